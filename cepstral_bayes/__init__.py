@@ -1,0 +1,62 @@
+"""Bayesian analysis of gridded spatial data with cepstral random fields."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that reading a file does not wait for PyMC.
+_HOMES = {
+    "AR1": "spectra",
+    "Cepstral": "spectra",
+    "CustomSpectrum": "spectra",
+    "Matern": "spectra",
+    "Nugget": "spectra",
+    "Prior": "spectra",
+    "GaussianField": "distributions",
+    "LatentField": "distributions",
+    "FieldModel": "model",
+    "load": "model",
+    "read": "data",
+}
+_MODULES = ("checks", "classical", "datasets", "errors", "ops", "plots", "studies")
+
+__all__ = [
+    "AR1",
+    "Cepstral",
+    "CustomSpectrum",
+    "FieldModel",
+    "GaussianField",
+    "LatentField",
+    "Matern",
+    "Nugget",
+    "Prior",
+    "checks",
+    "classical",
+    "datasets",
+    "errors",
+    "load",
+    "ops",
+    "plots",
+    "read",
+    "studies",
+]
+
+if TYPE_CHECKING:
+    from . import checks, classical, datasets, errors, ops, plots, studies
+    from .data import read
+    from .distributions import GaussianField, LatentField
+    from .model import FieldModel, load
+    from .spectra import AR1, Cepstral, CustomSpectrum, Matern, Nugget, Prior
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
