@@ -1,0 +1,6 @@
+"""From files and tables to a grid. Nothing here imports PyMC."""
+
+from .grid import Grid, locate
+from .tables import as_table
+
+__all__ = ["Grid", "as_table", "locate"]

@@ -1,0 +1,177 @@
+"""Placing records on a regular grid."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from .limits import MAX_CELLS, SMALL_BOX, SPARSEST, require_cells
+from .tables import MAP_NAMES
+
+# Coordinates may be rounded, by up to this share of their spacing.
+_ROUNDING = 0.03
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The labels of a grid's rows and columns, and the cell of each record."""
+
+    rows: NDArray[Any]
+    cols: NDArray[Any]
+    row_index: NDArray[np.int64]
+    col_index: NDArray[np.int64]
+    names: tuple[str, str] = ("row", "col")
+    # Further labels, such as map coordinates: name -> ("row" or "col", labels).
+    others: dict[str, tuple[str, NDArray[Any]]] = field(default_factory=dict)
+    attrs: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.cols)
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        """Coordinates for xarray, over the dimensions "row" and "col"."""
+        axes = {"row": self.rows, "col": self.cols}
+        named = {n: pair for n, pair in zip(self.names, axes.items(), strict=True) if n not in axes}
+        return {**axes, **named, **self.others}
+
+    def scatter(self, values: Any) -> NDArray[np.float64]:
+        """One value a record, laid out on the grid with NaN elsewhere."""
+        laid = np.full(self.shape, np.nan)
+        laid[self.row_index, self.col_index] = values
+        return laid
+
+    def extended(self, rows: tuple[int, int], cols: tuple[int, int]) -> "Grid":
+        """The grid with lines added before and after, along each axis."""
+        margins = {"row": rows, "col": cols}
+        return replace(
+            self,
+            rows=_continued(self.rows, *rows),
+            cols=_continued(self.cols, *cols),
+            row_index=self.row_index + rows[0],
+            col_index=self.col_index + cols[0],
+            others={n: (a, _continued(v, *margins[a])) for n, (a, v) in self.others.items()},
+        )
+
+
+def _continued(labels: NDArray[Any], before: int, after: int) -> NDArray[Any]:
+    step = (labels[-1] - labels[0]) / (len(labels) - 1) if len(labels) > 1 else 1
+    head, tail = labels[0] + step * np.arange(-before, 0), labels[-1] + step * np.arange(1, after + 1)
+    return np.concatenate([head, labels, tail]).astype(labels.dtype)
+
+
+def _numbers(table: pd.DataFrame, name: str) -> NDArray[Any]:
+    column = table[name]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    if column.dtype.kind in "mM":
+        raise InputError(f"The coordinate {name!r} holds times. Number them: days from the start, say.")
+    values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    if (bad := ~np.isfinite(values)).any():
+        shown = ", ".join(f"{v!r} in record {i}" for i, v in column[bad].head(5).items())
+        raise InputError(
+            f"The coordinate {name!r} is missing or not a number in {bad.sum():,} records: "
+            f"{shown}. Give every record its place, or drop those records."
+        )
+    whole = (values == np.rint(values)).all() and np.abs(values).max() < 2**53
+    return values.astype("int64") if whole else values
+
+
+def positions(values: NDArray[Any], name: str) -> NDArray[np.int64]:
+    """Each value's place on an evenly spaced axis, from 0."""
+    codes, distinct = pd.factorize(values, sort=True)
+    gaps = np.diff(distinct).astype(float)
+    if not len(gaps):
+        return np.zeros(len(values), "int64")
+    # Arithmetic leaves 0.1 + 0.2 beside 0.3.
+    real = gaps > max(1e-6 * gaps.max(), 1e-12 * np.abs(distinct).max()) * (values.dtype.kind == "f")
+    if not real.any():
+        return np.zeros(len(values), "int64")
+    smallest = real & (gaps < 1.25 * gaps[real].min())
+    steps = np.minimum(np.rint(gaps / gaps[smallest].mean()), 2.0**40)
+    places = np.concatenate([[0], np.cumsum(steps)])
+    spacing = (distinct[-1] - distinct[0]) / places[-1]
+    error = np.abs(distinct - distinct[0] - spacing * places) / spacing
+    if error.max() <= _ROUNDING and 2 * smallest.sum() >= real.sum():
+        return places.astype("int64")[codes]
+    if values.dtype.kind == "i" and 2 * len(distinct) > distinct[-1] - distinct[0]:
+        return values - distinct[0]
+    usual = np.median(gaps[real])
+    odd = int(np.argmax(np.where(real, np.abs(gaps / usual - np.maximum(np.rint(gaps / usual), 1)), 0)))
+    raise InputError(
+        f"The coordinate {name!r} is not evenly spaced: its usual step is {usual:g}, but it goes "
+        f"from {distinct[odd]:.10g} to {distinct[odd + 1]:.10g}. Mend those records, or round the "
+        "coordinates to a regular grid."
+    )
+
+
+def _labels(index: NDArray[np.int64], values: NDArray[Any]) -> NDArray[Any]:
+    """A label for every line, filling in those that have no record."""
+    known = np.full(index.max() + 1, np.nan)
+    known[index] = values
+    given = np.flatnonzero(~np.isnan(known))
+    labels = np.interp(np.arange(len(known)), given, known[given])
+    return np.rint(labels).astype("int64") if values.dtype.kind == "i" else labels
+
+
+def _require_sensible_box(table: pd.DataFrame, names: tuple[str, str], indices: list[Any]) -> None:
+    shape = tuple(int(index.max()) + 1 for index in indices)
+    cells = shape[0] * shape[1]
+    if cells > max(SMALL_BOX, SPARSEST * len(table)) or cells > max(MAX_CELLS, 2 * len(table)):
+        distances = [np.abs(i - np.median(i)) / (np.ptp(np.quantile(i, [0.1, 0.9])) + 1) for i in indices]
+        worst = int(np.argmax(np.maximum(*distances)))
+        place = ", ".join(f"{name} {table[name].iloc[worst]}" for name in names)
+        raise InputError(
+            f"The {len(table):,} records span {shape[0]:,} x {shape[1]:,} cells, and the limit is "
+            f"{SPARSEST} cells a record and {MAX_CELLS:,} in all. The farthest is record "
+            f"{table.index[worst]} ({place}). Mend it if it is mistyped; give separate fields a site column."
+        )
+    require_cells(shape, "A grid")
+
+
+def locate(table: pd.DataFrame, row: str, col: str) -> Grid:
+    """The smallest regular grid that holds the records. Refuses two records in one cell."""
+    if not len(table):
+        raise InputError("The table has no records.")
+    names = (row, col)
+    values = [_numbers(table, name) for name in names]
+    indices = list(map(positions, values, names))
+    _require_sensible_box(table, names, indices)
+    for axis, name in enumerate(names):
+        if name in table.attrs.get("descending", ()):
+            indices[axis] = indices[axis].max() - indices[axis]
+    cells = indices[0] * (indices[1].max() + 1) + indices[1]
+    if (repeated := np.bincount(cells)[cells] > 1).any():
+        groups = table.loc[repeated, list(names)].head(2000).groupby(cells[repeated][:2000])
+        shown = [
+            f"({row} {part.iloc[0, 0]}, {col} {part.iloc[0, 1]}) in records {part.index[:4].tolist()}"
+            for _, (_, part) in zip(range(4), groups, strict=False)
+        ]
+        raise InputError(
+            f"Duplicate cells: {len(np.unique(cells[repeated])):,} have more than one record, such as "
+            f"{'; '.join(shown)}. Average or drop them, or name the site or year with site=."
+        )
+    others = {}
+    for name in table.columns:
+        if name not in names and (str(name).lower() in MAP_NAMES or name in table.attrs.get("coordinates", ())):
+            others |= _along_an_axis(name, table[name], indices)
+    attrs = {"crs": str(table.attrs["crs"])} if table.attrs.get("crs") else {}
+    rows, cols = map(_labels, indices, values)
+    return Grid(rows, cols, indices[0], indices[1], names, others, attrs)
+
+
+def _along_an_axis(name: str, column: pd.Series, indices: list[Any]) -> dict[str, Any]:
+    """The column as labels, if it changes evenly along one axis and not along the other."""
+    if not pd.api.types.is_numeric_dtype(column) or column.isna().any():
+        return {}
+    values = column.to_numpy(dtype=float)
+    for axis, index in zip(("row", "col"), indices, strict=True):
+        first, last = np.argmin(index), np.argmax(index)
+        step = (values[last] - values[first]) / max(index[last], 1)
+        if step and np.abs(values - values[first] - step * index).max() <= _ROUNDING * abs(step):
+            return {name: (axis, _labels(index, values))}
+    return {}

@@ -1,0 +1,51 @@
+"""Limits on what is accepted, set well above real use, and the check on memory."""
+
+import contextlib
+from pathlib import Path
+
+import psutil
+
+from ..errors import InputError
+
+MAX_CELLS = 25_000_000  # in a grid held in memory; a streamed raster has no limit
+MAX_ORDER = 20
+MAX_LEVELS = 5000
+# A bounding box of more than SMALL_BOX cells must have a record in one of every SPARSEST.
+SMALL_BOX = 20_000
+SPARSEST = 50
+
+
+def available_memory() -> int:
+    """Bytes that this process may still take, given the machine, its container and its ulimit."""
+    process = psutil.Process()
+    room = [psutil.virtual_memory().available]
+    with contextlib.suppress(OSError, ValueError):
+        room.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - process.memory_info().rss)
+    if hasattr(process, "rlimit") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        room.append(cap - process.memory_info().vms)
+    return int(min(room))
+
+
+def require_memory(n_bytes: float, what: str, advice: str) -> None:
+    """Refuse work that cannot fit, before it starts."""
+    if n_bytes > 2**27 and n_bytes > (room := available_memory()):
+        raise InputError(
+            f"{what} needs about {n_bytes / 1e9:,.1f} GB of memory, and {room / 1e9:.1f} GB is "
+            f"free. {advice}"
+        )
+
+
+def require_cells(shape: tuple[int, ...], what: str) -> None:
+    """Refuse a grid of too many cells."""
+    cells = float(shape[0]) * shape[1]
+    advice = (
+        "Crop or coarsen it. A complete raster of any size can be streamed: pass FieldModel a "
+        'chunked xarray object, such as xr.open_zarr(path, chunks="auto").'
+    )
+    what = f"{what} of {shape[0]:,} x {shape[1]:,} cells"
+    if cells > MAX_CELLS:
+        raise InputError(
+            f"{what} is over the limit of {MAX_CELLS:,}, and would need about "
+            f"{cells * 400 / 1e9:,.0f} GB of memory. {advice}"
+        )
+    require_memory(cells * 100, what, advice)

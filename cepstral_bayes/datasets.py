@@ -1,0 +1,88 @@
+"""Example data."""
+
+import contextlib
+import http.client
+import io
+import os
+import re
+import urllib.error
+import urllib.request
+from importlib import resources
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import platformdirs
+from numpy.typing import NDArray
+
+from .data.atomic import replacing
+from .errors import InputError
+
+__all__ = ["agridat", "elevation", "wheat"]
+
+_AGRIDAT = (
+    "https://raw.githubusercontent.com/kwstat/agridat/"
+    "5919e3fb126c9c6da48946d0e8648d410dbddc53/data"
+)
+
+
+def wheat() -> pd.DataFrame:
+    """Mercer and Hall's (1911) wheat trial: pounds of `grain` on 20 x 25 plots.
+
+    The figures are those of the R package spData (CC0), with rows numbered as agridat does.
+
+    Examples
+    --------
+    >>> wheat().shape
+    (500, 3)
+    """
+    with resources.files("cepstral_bayes.data").joinpath("wheat.csv").open() as file:
+        return pd.read_csv(file)
+
+
+def elevation() -> NDArray[np.float64]:
+    """Matplotlib's 344 x 403 elevation grid of the Jacksboro fault, in metres."""
+    from matplotlib import cbook
+
+    return np.asarray(cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"], dtype=float)  # type: ignore[index,call-overload]
+
+
+def agridat(name: str) -> pd.DataFrame:
+    """A table of the R package agridat 1.27 (Kevin Wright, MIT), such as "stroup.nin".
+
+    It comes from the folder named by ``CEPSTRAL_BAYES_DATA``, else from the cache
+    (``CEPSTRAL_BAYES_CACHE``, by default the user's), else from agridat's repository.
+    """
+    if not re.fullmatch(r"\w[\w.-]*", str(name)):
+        raise InputError(f'{name!r} is not the name of an agridat table, such as "stroup.nin".')
+    file = f"{name}.txt"
+    cache = Path(os.environ.get("CEPSTRAL_BAYES_CACHE") or platformdirs.user_cache_dir("cepstral_bayes"))
+    for folder in (os.environ.get("CEPSTRAL_BAYES_DATA"), cache):
+        if folder and (Path(folder) / file).is_file():
+            return _parse((Path(folder) / file).read_bytes(), str(Path(folder) / file))
+    address = f"{_AGRIDAT}/{file}"
+    try:
+        with urllib.request.urlopen(address, timeout=30) as response:
+            content = response.read()
+    except (OSError, http.client.HTTPException) as error:
+        if isinstance(error, urllib.error.HTTPError) and error.code == 404:
+            raise InputError(f"agridat has no table {name!r}. Check its spelling.") from None
+        raise InputError(
+            f"Cannot download {address} ({error}). Save it in a folder, and name that folder in "
+            "CEPSTRAL_BAYES_DATA."
+        ) from None
+    table = _parse(content, address)
+    # A cache that cannot be written costs only another download.
+    with contextlib.suppress(OSError):
+        cache.mkdir(parents=True, exist_ok=True)
+        with replacing(cache / file) as draft:
+            draft.write_bytes(content)
+    return table
+
+
+def _parse(content: bytes, source: str) -> pd.DataFrame:
+    if b"\t" not in content.partition(b"\n")[0]:
+        raise InputError(f"{source} is not a tab-separated agridat table. Fetch it again.")
+    return pd.read_csv(
+        io.BytesIO(content), sep="\t", keep_default_na=False, na_values=["NA", ""], encoding_errors="replace"
+    )

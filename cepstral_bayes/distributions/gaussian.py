@@ -1,0 +1,179 @@
+"""The stationary Gaussian field as a PyMC distribution."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.logprob.abstract import _logprob
+from pymc.pytensorf import normalize_rng_param
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.utils import normalize_size_param
+
+from ..errors import InputError
+from ..ops.base import Tensor, as_float
+from ..ops.likelihood import CirculantColour, Colour, IterativeLogDensity, LogDensity
+from ..ops.series import sides
+from ..ops.whittle import whittle_log_density
+from ..solvers.interface import choose_exact
+from ..spectra.base import Spectrum, add_priors
+from ..spectra.defaults import require_spectrum
+
+SOLVERS = ("auto", "dense", "levinson", "iterative", "whittle")
+# Past this shorter side, FFTs beat block Levinson by far.
+_WIDEST_LEVINSON = 128
+
+
+def current_value(tensor: Any) -> Any:
+    """A tensor's value now, or None if it depends on anything but data."""
+    if not isinstance(tensor, Variable):
+        return np.asarray(tensor)
+    known = all(isinstance(leaf, Constant | SharedVariable) for leaf in graph_inputs([tensor]))
+    return tensor.eval(mode="FAST_COMPILE") if known else None
+
+
+class GaussianFieldRV(SymbolicRandomVariable):
+    name = "gaussian_field"
+    extended_signature = "[rng],[size],(m,n),(a,b)->[rng],(m,n)"
+    _print_name = ("GaussianField", "\\operatorname{GaussianField}")
+
+    def __init__(self, *args: Any, solver: str, grid: tuple[int, int], **kwargs: Any) -> None:
+        self.solver, self.grid = solver, grid
+        super().__init__(*args, **kwargs)
+
+    def __eq__(self, other: object) -> bool:
+        return super().__eq__(other) is True and self.solver == getattr(other, "solver", None)
+
+    def __hash__(self) -> int:
+        return hash((super().__hash__(), self.solver))
+
+    @classmethod
+    def rv_op(
+        cls, mu: Tensor, acf: Tensor, *, size: Any = None, rng: Any = None, solver: str = "auto",
+        grid: tuple[int, int] = (1, 1),
+    ) -> Tensor:
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        mean, covariance = mu.type(), acf.type()
+        length = size if rv_size_is_none(size) else size.type()
+        batch = sides(mean)[:-2] if rv_size_is_none(size) else list(length)
+        circulant = solver not in ("dense", "levinson") and min(grid) > _WIDEST_LEVINSON
+        noise_shape = sides(covariance) if circulant else sides(mean)[-2:]
+        count = pt.prod(batch) if batch else 1
+        next_rng, noise = pt.random.normal(size=(count, *noise_shape), rng=rng, return_next_rng=True)
+        fields = (CirculantColour if circulant else Colour)()(covariance, noise)
+        draws = mean + fields.reshape((*batch, *sides(mean)[-2:]))
+        op = cls(inputs=[rng, length, mean, covariance], outputs=[next_rng, draws], solver=solver, grid=grid)
+        return op(rng, size, mu, acf)
+
+    def rebuild_rv(self, *args: Any, **kwargs: Any) -> Tensor:
+        return self.rv_op(*args, **kwargs, solver=self.solver, grid=self.grid)
+
+
+class GaussianField(pm.Continuous):
+    """A stationary Gaussian field on a grid: the last two axes. Leading axes are replicates.
+
+    Parameters
+    ----------
+    spectrum : Spectrum
+        A parameter that is left out, or is a `Prior`, becomes a variable named after the
+        field, such as ``y_theta``.
+    mu : tensor_like
+        The mean; it broadcasts against the grid.
+    solver : {"auto", "dense", "levinson", "iterative", "whittle"}
+        "iterative" is for large complete grids. "whittle" is an approximate likelihood.
+    observed : array or tensor, optional
+        NaN marks a gap. Gaps are integrated out, not sampled.
+
+    Examples
+    --------
+    >>> import cepstral_bayes as cb
+    >>> field = cb.GaussianField.dist(cb.AR1(rho=(0.8, 0.3)), mu=1.0, shape=(4, 5))
+    >>> pm.draw(field, random_seed=1).shape
+    (4, 5)
+    """
+
+    rv_type = GaussianFieldRV
+    rv_op = GaussianFieldRV.rv_op
+
+    def __new__(
+        cls, name: str, spectrum: Spectrum, *args: Any, observed: Any = None, **kwargs: Any
+    ) -> Tensor:
+        require_spectrum(spectrum)
+        variance = 1.0
+        if observed is not None:
+            if not isinstance(observed, Variable):
+                # As a tensor, NaN escapes PyMC's imputation.
+                observed = pt.constant(np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan))
+            values = current_value(observed)
+            if values is not None:
+                _check_observed(name, values)
+                variance = float(np.nanvar(values)) or 1.0
+        if any(parameter.free for parameter in spectrum.parameters.values()):
+            spectrum = spectrum.with_values(**add_priors(spectrum, variance, f"{name}_"))
+        return super().__new__(cls, name, spectrum, *args, observed=observed, **kwargs)
+
+    @classmethod
+    def dist(
+        cls, spectrum: Spectrum, mu: Any = 0.0, *, solver: str = "auto", **kwargs: Any
+    ) -> Tensor:
+        """The field outside a model, for `pm.logp` and `pm.draw`."""
+        require_spectrum(spectrum)
+        if solver not in SOLVERS:
+            raise InputError(f"solver must be one of {SOLVERS}; got {solver!r}.")
+        mu, shape = as_float(mu), kwargs.get("shape")
+        shape = sides(mu) if shape is None else list(shape) if np.iterable(shape) else [shape]
+        if len(shape) < 2:
+            raise InputError(
+                "A field needs a (rows, cols) shape, from shape, dims, observed or mu. "
+                "A series is a 1 x N grid: series[None, :]."
+            )
+        rows, cols = (n if isinstance(n, Variable) else int(n) for n in shape[-2:])
+        if any(m not in (None, 1, n) for m, n in zip(mu.type.shape[::-1], (cols, rows), strict=False) if isinstance(n, int)):
+            raise InputError(f"mu has shape {mu.type.shape}, which does not fit a {rows} x {cols} grid.")
+        grid = tuple(int(current_value(n) or 1) for n in (rows, cols))
+        mu = pt.broadcast_to(mu, (*sides(mu)[:-2], rows, cols))
+        acf = spectrum.acf((rows - 1, cols - 1))
+        return super().dist([mu, acf], solver=solver, grid=grid, **kwargs)
+
+
+def _check_observed(name: str, values: Any) -> None:
+    if np.isinf(values).any():
+        cells = np.argwhere(np.isinf(values))[:5].tolist()
+        raise InputError(f"{name} is infinite at {cells}. Mend those cells, or set them to NaN.")
+    if np.isnan(values).all():
+        raise InputError(f"{name} has no observed cell: every value is NaN.")
+
+
+@_support_point.register(GaussianFieldRV)
+def _field_support_point(op: Any, rv: Tensor, rng: Any, size: Any, mu: Tensor, acf: Tensor) -> Tensor:
+    return mu if rv_size_is_none(size) else pt.broadcast_to(mu, (*size, *sides(mu)[-2:]))
+
+
+@_logprob.register(GaussianFieldRV)
+def _field_logp(
+    op: GaussianFieldRV, values: Any, rng: Any, size: Any, mu: Tensor, acf: Tensor, **_: Any
+) -> Tensor:
+    (value,) = values
+    residual = value - mu
+    stack = (-1, *sides(residual)[-2:])
+    fields = residual.reshape(stack)
+    data = current_value(value)
+    gaps = np.zeros((1, *op.grid), bool) if data is None else np.isnan(data).reshape(-1, *data.shape[-2:])
+    large = op.solver == "auto" and min(op.grid) > _WIDEST_LEVINSON and not gaps.any()
+    if op.solver == "whittle":
+        if (gaps != gaps[0]).any():
+            raise InputError('solver="whittle" needs the same gaps in every replicate. Use "auto".')
+        logp = whittle_log_density(acf, fields, ~gaps[0])
+    elif op.solver == "iterative" or large:
+        if gaps.any():
+            raise InputError('solver="iterative" needs a complete grid. Use FieldModel for gaps.')
+        logp = IterativeLogDensity()(acf, fields)[0]
+    else:
+        observed = pt.broadcast_to(~pt.isnan(value), residual.shape).reshape(stack)
+        method = choose_exact(~gaps[gaps.sum(axis=(1, 2)).argmax()], op.solver)
+        logp = LogDensity(method, op.solver)(acf, fields, observed)[0]
+    return logp[0] if residual.ndim == 2 else logp.reshape(sides(residual)[:-2])

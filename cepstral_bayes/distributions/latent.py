@@ -1,0 +1,69 @@
+"""A non-centred latent field, for counts, presence and any other likelihood."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from ..errors import InputError
+from ..ops.base import Tensor
+from ..ops.cepstrum import Pair, as_pair
+from ..ops.frequency import hartley
+from ..spectra.base import Spectrum, add_priors
+from ..spectra.defaults import require_spectrum
+from .gaussian import current_value
+
+
+def latent_torus(shape: tuple[int, ...], padding: Pair | None = None) -> tuple[int, int]:
+    """The padded grid. By default each side doubles, by no less than 12 and no more than 32."""
+    pads = [min(max(n, 12), 32) * (n > 1) for n in shape] if padding is None else as_pair(padding, "padding")
+    return shape[0] + pads[0], shape[1] + pads[1]
+
+
+def colour(spectrum: Spectrum, white: Tensor, torus: tuple[int, int], shape: tuple[int, ...]) -> Tensor:
+    """The field whose Hartley coefficients over the torus, standardised, are `white`."""
+    frequencies = [2 * np.pi * np.fft.fftfreq(n) for n in torus]
+    return hartley(white * pt.exp(0.5 * spectrum.log_density(*frequencies)), torus, shape)
+
+
+def LatentField(
+    name: str,
+    spectrum: Spectrum,
+    *,
+    shape: tuple[int, int] | None = None,
+    dims: Any = None,
+    padding: Pair | None = None,
+) -> Tensor:
+    """Add a zero-mean Gaussian field to the model in context, in a form that NUTS samples well.
+
+    The free variable, ``{name}_white``, holds standard normal Fourier coefficients on a padded
+    grid. The field wraps round that grid, so this is an approximation: opposite edges gain the
+    correlation that the spectrum has at lag ``padding + 1``. Read it off `spectrum.acf`.
+
+    Parameters
+    ----------
+    name : str
+    spectrum : Spectrum
+        Parameters that are left out get default priors for a field of variance about 1.
+    shape : (int, int), optional
+    dims : (str, str), optional
+        One of `shape` and `dims` is needed.
+    padding : int or (int, int), optional
+        Extra rows and columns. By default as many as the grid has, from 12 to 32.
+
+    Returns
+    -------
+    tensor
+        The field on the grid, a `pm.Deterministic`.
+    """
+    require_spectrum(spectrum)
+    if shape is None and dims is not None:
+        lengths = pm.modelcontext(None).dim_lengths
+        shape = tuple(int(current_value(lengths[dim])) for dim in dims)  # type: ignore[assignment]
+    if shape is None or len(shape) != 2:
+        raise InputError("A latent field needs shape=(rows, cols), or two dims.")
+    spectrum = spectrum.with_values(**add_priors(spectrum, 1.0, f"{name}_"))
+    torus = latent_torus(shape, padding)
+    white = pm.Normal(f"{name}_white", shape=torus)
+    return pm.Deterministic(name, colour(spectrum, white, torus, shape), dims=dims)

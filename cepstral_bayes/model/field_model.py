@@ -1,0 +1,206 @@
+"""The model that analysts use: a formula, data and a spectrum."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from ..spectra import Spectrum
+from . import effects, fitting, laplace, prediction, storage
+from .plan import Plan
+from .problem import Problem
+from .specification import Specification, build_problem
+
+
+class FieldModel:
+    """A regression with a stationary spatial field.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"yield ~ gen + (1|row)"``. Factors, interactions, ``C()``, ``I()``, ``poly()``,
+        ``bs()``, NumPy's elementary functions, group terms and ``offset()`` are understood.
+    data : DataFrame, 2-D array or xarray object
+        An array's response is called ``value``. NaN and absent records are gaps.
+    spectrum : Spectrum, optional
+        By default ``AR1() * Cepstral(2, prior_scale="learned") + Nugget()``; for counts,
+        ``AR1() * Cepstral(1, prior_scale=0.1)``. A summand with no scale gains ``Cepstral(0)``.
+    row, col : str, optional
+        The coordinate columns. By default they are found under their usual names.
+    site : str, optional
+        A column that separates sites or years, each with its own grid.
+    shared_spectrum : bool
+        Whether the sites share the spectrum's parameters.
+    family : {"gaussian", "poisson", "negative_binomial", "bernoulli", "binomial"}
+    trials : str or int, optional
+        The binomial's number of trials.
+    priors : dict, optional
+        A `Prior` by name: a spectrum's parameter (a number fixes it), ``"beta"``, a term,
+        ``"sd_gen"`` for ``(1|gen)``, or the negative binomial's ``"alpha"``.
+    solver : {"auto", "dense", "levinson", "window", "torus", "whittle"}
+    padding : int or (int, int), optional
+        Extra rows and columns of the torus that counts and large gappy grids are laid on.
+
+    Examples
+    --------
+    >>> import cepstral_bayes as cb
+    >>> cb.FieldModel("grain ~ row + col", cb.datasets.wheat(), cb.Cepstral(2))
+    FieldModel('grain ~ row + col', 20 x 25 with 0 gaps, Cepstral(2))
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        spectrum: Spectrum | None = None,
+        *,
+        row: str | None = None,
+        col: str | None = None,
+        site: str | None = None,
+        shared_spectrum: bool = True,
+        family: str = "gaussian",
+        trials: str | int | None = None,
+        priors: Mapping[str, Any] | None = None,
+        solver: str = "auto",
+        padding: int | tuple[int, int] | None = None,
+    ) -> None:
+        given = Specification(formula, row, col, site, shared_spectrum, family, trials, solver, padding)
+        self._adopt(*build_problem(given, data, spectrum, priors or {}))
+
+    def _adopt(self, specification: Specification, table: pd.DataFrame, problem: Problem) -> None:
+        self._specification, self._table, self._problem = specification, table, problem
+        self._plan = Plan(problem, specification.solver)
+
+    @classmethod
+    def _assembled(cls, specification: Specification, table: pd.DataFrame, problem: Problem) -> "FieldModel":
+        model = cls.__new__(cls)
+        model._adopt(specification, table, problem)
+        return model
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Compiled functions do not travel to other processes; they are rebuilt from the cache.
+        return self._assembled, (self._specification, self._table, self._problem)
+
+    @property
+    def formula(self) -> str:
+        return self._specification.formula
+
+    @property
+    def spectrum(self) -> Spectrum:
+        """The spectrum, with any priors that were given for its parameters."""
+        return self._problem.spectrum
+
+    @cached_property
+    def pymc(self) -> pm.Model:
+        """The PyMC model. If you add to it, `sample` hands it to `pm.sample` as it stands."""
+        model = self._plan.pymc_model()
+        self._built = set(model.named_vars)
+        return model
+
+    def with_priors(self, priors: Mapping[str, Any]) -> "FieldModel":
+        """The same model with some priors replaced, named as in the constructor."""
+        problem = replace(self._problem, priors={**self._problem.priors, **priors})
+        return self._assembled(self._specification, self._table, problem)
+
+    def sample(self, draws: int = 1000, **kwargs: Any) -> xr.DataTree:
+        """Sample the posterior by NUTS, with 4 chains unless told otherwise.
+
+        Takes the arguments of `pm.sample`. With only `tune`, `chains`, `cores`, `random_seed`,
+        `progressbar`, `target_accept`, `max_treedepth`, `blas_cores` and
+        `compute_convergence_checks`, it integrates the regression out and reparameterises, which
+        is several times faster. Any other argument sends `pymc` to `pm.sample`.
+
+        Ctrl-C keeps the draws made so far. The result's `attrs` name the solver and its error.
+        """
+        changed = "pymc" in vars(self) and set(self.pymc.named_vars) != self._built
+        if changed or not fitting.runs_directly(self._plan, kwargs):
+            return fitting.sample_with_pymc(self._plan, self.pymc, draws, kwargs)
+        self._plan, idata = fitting.sample(self._plan, draws, kwargs)
+        return idata
+
+    def laplace(self, draws: int = 1000, *, chains: int = 4, random_seed: Any = None, progressbar: bool = True) -> xr.DataTree:
+        """A quick approximate posterior, laid out as `sample`'s.
+
+        Draws from a heavy-tailed fit at the peak are resampled by Pareto-smoothed importance
+        weights. ``attrs["pareto_k"]`` measures the error: above 0.7 it warns.
+        """
+        return laplace.fit(self._plan, draws, chains, random_seed, progressbar)
+
+    def predict(
+        self,
+        idata: xr.DataTree,
+        *,
+        extend: int | tuple[int, int] = 0,
+        covariates: pd.DataFrame | None = None,
+        prob: float = 0.95,
+        conditional_draws: int = 0,
+        max_draws: int | None = None,
+        random_seed: Any = 0,
+        progressbar: bool = True,
+    ) -> xr.Dataset:
+        """The response in every cell given the data, and the data's split into parts.
+
+        Parameters
+        ----------
+        idata : DataTree
+        extend : int or (int, int)
+            Rows and columns to add beyond each border.
+        covariates : DataFrame, optional
+            Coordinates and covariates of cells that have none, such as those beyond the border.
+        prob : float
+            The intervals' probability.
+        conditional_draws : int
+            How many joint draws of the whole grid to return.
+        max_draws : int, optional
+            How many posterior draws to average over: by default 1000, fewer on large grids.
+
+        Returns
+        -------
+        Dataset
+            Over (row, col), or (site, row, col). ``mean``, ``sd``, ``lower`` and ``upper``
+            describe the response: an observed cell is its own mean, with sd 0, and a gap that
+            lacks a covariate is NaN. ``trend + signal + noise`` is the mean; ``signal_sd`` is the
+            signal's uncertainty. For counts, trend and signal are on the link's scale, and
+            ``expected`` is the mean of a new response in the cell.
+        """
+        return prediction.predict(
+            self._plan, idata, extend, covariates, prob, conditional_draws, max_draws, random_seed, progressbar
+        )
+
+    def adjusted_means(self, idata: xr.DataTree, factor: str, *, prob: float = 0.95, best: str = "highest") -> pd.DataFrame:
+        """Each level's mean had it been in every observed cell, best first.
+
+        The columns are mean, sd, lower, upper, rank and prob_best. `best` is "highest" or
+        "lowest". For counts the means are on the link's scale.
+        """
+        return effects.summarise(effects.level_draws(self._problem, idata, factor), prob, best)
+
+    def contrast(self, idata: xr.DataTree, factor: str, weights: Mapping[Any, float]) -> xr.DataArray:
+        """Draws of a weighted sum of adjusted means, such as ``{"Buckskin": 1, "Brule": -1}``."""
+        return effects.contrast(effects.level_draws(self._problem, idata, factor), weights)
+
+    def save(self, idata: xr.DataTree, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the fit and this model to one netCDF file, which `load` and ArviZ both open."""
+        storage.save(self._specification, self._table, self._problem, idata, path, overwrite)
+
+    def __repr__(self) -> str:
+        problem = self._problem
+        shapes = [problem.raster.statistics.shape] if problem.raster else [s.shape for s in problem.sites]
+        gaps = sum(rows * cols for rows, cols in shapes) - problem.count
+        grids = " + ".join(f"{rows} x {cols}" for rows, cols in shapes)
+        family = "" if problem.family.gaussian else f", {problem.family.name}"
+        return f"FieldModel({self.formula!r}, {grids} with {gaps:,} gaps, {self.spectrum!r}{family})"
+
+
+def load(path: str | os.PathLike[str], *, spectrum: Spectrum | None = None) -> tuple[FieldModel, xr.DataTree]:
+    """The model and the fit that `FieldModel.save` wrote. No code in the file is run.
+
+    A `CustomSpectrum` is code, so it is not saved: pass the same `spectrum` again.
+    """
+    parts, idata = storage.load(path, spectrum)
+    return FieldModel._assembled(*parts), idata

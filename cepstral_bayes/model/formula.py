@@ -1,0 +1,197 @@
+"""Reading a formula: response, fixed terms, group terms and offsets.
+
+Formulaic evaluates the expressions in a formula as Python. Formulas are also stored in saved
+fits, so only arithmetic and a fixed list of functions are let through.
+"""
+
+import ast
+import difflib
+import keyword
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from formulaic import Formula
+from formulaic.errors import FormulaicError
+
+from ..errors import InputError
+
+FUNCTIONS = {
+    name: getattr(np, name)
+    for name in (
+        *("log", "log1p", "log2", "log10", "exp", "sqrt", "abs", "sin", "cos", "tan", "tanh"),
+        *("arcsin", "floor", "ceil", "minimum", "maximum", "power", "square", "where", "pi"),
+    )
+}
+_TRANSFORMS = ("C", "I", "center", "scale", "standardize", "poly", "bs", "cr", "cc")
+_CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS")
+_ATTRIBUTES = {"np": tuple(FUNCTIONS), "contr": _CONTRASTS}
+_PLAIN_NODES = (
+    *(ast.Expression, ast.Constant, ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple),
+    *(ast.keyword, ast.operator, ast.unaryop, ast.cmpop, ast.Load),
+)
+_QUOTED = r"`[^`]*`|\"[^\"]*\"|'[^']*'"
+_KEYWORDS = "|".join(word for word in keyword.kwlist if word.islower())
+
+
+@dataclass(frozen=True)
+class GroupTerm:
+    """Exchangeable effects for the levels of `factors`, multiplying `slope` if there is one."""
+
+    factors: tuple[str, ...]
+    slope: str | None = None
+
+    @property
+    def name(self) -> str:
+        label = ":".join(self.factors)
+        return (f"{self.slope.strip('`')}|{label}" if self.slope else label).replace("/", "_")
+
+
+@dataclass(frozen=True)
+class ParsedFormula:
+    response: str
+    fixed: str
+    groups: tuple[GroupTerm, ...]
+    offsets: tuple[str, ...]
+
+
+def parse_formula(formula: str) -> ParsedFormula:
+    """Split a formula into its parts. Columns named like Python keywords get backticks."""
+    if not isinstance(formula, str) or len(sides := _split(formula, "~")) != 2 or not all(sides):
+        raise InputError(f'A formula is text like "yield ~ 1" or "yield ~ gen + (1|row)"; got {formula!r}.')
+    response, right = (
+        re.sub(rf"({_QUOTED})|(?<![\w.])({_KEYWORDS})(?![\w.])", lambda m: m[1] or f"`{m[2]}`", side)
+        for side in sides
+    )
+    fixed, groups, offsets = [], [], []
+    for piece in _split(right, "+"):
+        term, *removed = _split(piece, "-")
+        if term.startswith("(") and term.endswith(")") and len(_split(term[1:-1], "|")) > 1:
+            groups += _group_terms(term[1:-1])
+        elif offset := re.fullmatch(r"offset\((.*)\)", term):
+            offsets.append(f"I({offset[1]})")
+        else:
+            fixed.append(f"+ {piece}")
+            continue
+        fixed += [f"- {other}" for other in removed]
+    return ParsedFormula(response, " ".join(["1", *fixed]), tuple(dict.fromkeys(groups)), tuple(offsets))
+
+
+def _split(text: str, separator: str) -> list[str]:
+    """Split where the separator is outside all brackets and quotes."""
+    pieces, depth = [""], 0
+    for token in re.findall(rf"{_QUOTED}|.", text, flags=re.DOTALL):
+        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+        if token == separator and depth == 0:
+            pieces.append("")
+        else:
+            pieces[-1] += token
+    return [piece.strip() for piece in pieces]
+
+
+def _group_terms(text: str) -> list[GroupTerm]:
+    """(x|a/b) is an intercept and a slope, independent, for a and for a:b."""
+    effects, *_, grouping = _split(text, "|")
+    slopes = [
+        None if str(term) == "1" else ":".join(_as_written(factor) for factor in term.factors)
+        for term in terms_of(effects)
+    ]
+    factors: tuple[str, ...] = ()
+    terms = []
+    for level in _split(grouping, "/"):
+        factors += tuple(name.strip("`") for name in _split(level, ":"))
+        terms += [GroupTerm(factors, slope) for slope in slopes]
+    return terms
+
+
+def _as_written(factor: Any) -> str:
+    plain = factor.eval_method.value != "lookup" or factor.expr.isidentifier()
+    return str(factor.expr) if plain else f"`{factor.expr}`"
+
+
+def terms_of(text: str) -> Any:
+    """The terms of one side of a formula."""
+    try:
+        terms = Formula(text)
+    except (FormulaicError, SyntaxError) as error:
+        reason = str(error).splitlines()[0]
+        raise InputError(f"Cannot read {text!r} in the formula: {reason}") from None
+    if not hasattr(terms, "degree") and not all(hasattr(term, "factors") for term in terms):
+        raise InputError(f"Cannot read {text!r} in the formula. A group term is written + (1|name).")
+    return terms
+
+
+def columns_used(text: str, columns: Iterable[Any]) -> list[str]:
+    """The columns that part of a formula reads. Refuses unknown names and arbitrary code."""
+    available = [str(column) for column in columns]
+    names: list[str] = []
+    for term in terms_of(text):
+        for factor in term.factors:
+            if factor.eval_method.value == "lookup":
+                names.append(factor.expr)
+            elif factor.eval_method.value == "python":
+                names += [n for n in _names_in(factor.expr) if n != "pi" or n in available]
+    for name in names:
+        require_column(name, available)
+    return list(dict.fromkeys(names))
+
+
+def require_column(name: str, columns: Iterable[Any]) -> None:
+    available = [str(column) for column in columns]
+    if name not in available:
+        folded = {column.lower(): column for column in available}
+        close = difflib.get_close_matches(str(name).lower(), folded, n=1)
+        hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
+        raise InputError(
+            f"Unknown column {name!r}.{hint} The data have {available[:30]}. "
+            "In a formula, put a name with spaces or symbols in `backticks`."
+        )
+
+
+def _names_in(expression: str) -> list[str]:
+    quoted: dict[str, str] = {}
+
+    def stand_in(match: re.Match[str]) -> str:
+        if not match[0].startswith("`"):
+            return match[0]
+        quoted[name := f"_quoted_{len(quoted)}"] = match[0][1:-1]
+        return name
+
+    def refuse() -> InputError:
+        return InputError(
+            f"The formula may not contain {expression!r}: it allows columns, arithmetic and "
+            f"{', '.join([*_TRANSFORMS, *FUNCTIONS])}. Compute anything else as a column."
+        )
+
+    def walk(node: ast.AST) -> list[str]:
+        if isinstance(node, ast.Name):
+            return [quoted.get(node.id, node.id)]
+        if isinstance(node, ast.Attribute):
+            if node.attr not in _ATTRIBUTES.get(getattr(node.value, "id", ""), ()):
+                raise refuse()
+            return []
+        children = list(ast.iter_child_nodes(node))
+        if isinstance(node, ast.Call):
+            known = getattr(node.func, "id", "") in (*_TRANSFORMS, *FUNCTIONS)
+            if not (known or isinstance(node.func, ast.Attribute)):
+                raise refuse()
+            children = children[known:]
+        elif not isinstance(node, _PLAIN_NODES):
+            raise refuse()
+        names = [name for child in children for name in walk(child)]
+        if isinstance(node, ast.BinOp) and not names:
+            # Constants alone can be made to fill memory: 9**9**9, or "x" * 10000000000.
+            parts = list(ast.walk(node))
+            text = any(isinstance(getattr(p, "value", 0), str | bytes) for p in parts)
+            if text or any(isinstance(p, ast.Pow | ast.LShift | ast.List | ast.Tuple) for p in parts):
+                raise refuse()
+        return names
+
+    if any(symbol in expression for symbol in "\\#") or re.search(r"'''|\"\"\"|`[^`]*['\"][^`]*`", expression):
+        raise refuse()
+    try:
+        return walk(ast.parse(re.sub(_QUOTED, stand_in, expression).strip(), mode="eval"))
+    except SyntaxError:
+        raise refuse() from None

@@ -1,0 +1,188 @@
+"""Choosing a problem's solver, and for the window solver its window."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+
+from ..data.limits import require_memory
+from ..distributions.latent import latent_torus
+from ..errors import InputError
+from ..ops.optimise import Peak, climb
+from ..solvers.algebra import Array
+from ..solvers.fourier import torus_shape
+from ..solvers.interface import choose_exact, exact_costs
+from ..solvers.scatter import LARGEST_WINDOW, WindowStatistics, window_statistics
+from ..solvers.window import block_length
+from . import graph
+from .likelihoods import Exact, Likelihood, Whittle, Window
+from .problem import Problem
+from .sites import Site
+from .target import Target
+
+SOLVERS = ("auto", "dense", "levinson", "window", "torus", "whittle")
+# Each window, and the larger one that measures its error.
+WINDOWS = {8: 12, 12: 18, 16: 24, 22: LARGEST_WINDOW}
+# If the log-likelihood's error has sd e over the posterior, no mean moves by more than e sds.
+LARGEST_ERROR = 0.05
+_NARROWEST_FOR_WINDOWS = 48
+_MOST_WINDOW_FIELDS = 9
+# Operations in a gradient, past which an exact fit takes longer than one on a torus.
+_DEAREST_EXACT = 2.5e9
+
+
+class Plan:
+    """How a problem's likelihood is computed. Everything costly is worked out on first use."""
+
+    def __init__(self, problem: Problem, requested: str, smallest_window: int = 0) -> None:
+        if requested not in SOLVERS:
+            raise InputError(f"solver must be one of {SOLVERS}; got {requested!r}.")
+        if not problem.family.gaussian and requested not in ("auto", "torus"):
+            raise InputError(f'Counts and presence use a latent field on a torus: solver="{requested}" does not apply.')
+        self.problem, self.requested, self._smallest = problem, requested, smallest_window
+        self._fields = 1 + problem.design.width
+        if requested == "window" and (fault := self.why_not_windows()):
+            raise InputError(f'solver="window" needs {fault}. Use solver="auto".')
+        if requested in ("dense", "levinson"):
+            for site in problem.sites:
+                choose_exact(site.observed, requested, self._fields)
+
+    def why_not_windows(self, narrowest: int = LARGEST_WINDOW + 1) -> str | None:
+        sites = self.problem.sites
+        if not all(site.observed.all() for site in sites):
+            return "a grid without gaps"
+        if min(min(site.shape) for site in sites) < narrowest:
+            return f"at least {narrowest} rows and columns"
+        if self._fields > _MOST_WINDOW_FIELDS:
+            return f"at most {_MOST_WINDOW_FIELDS - 1} regression coefficients"
+        return None
+
+    @cached_property
+    def exact_is_affordable(self) -> bool:
+        costs = [min(exact_costs(site.observed, self._fields).values()) for site in self.problem.sites]
+        # On a torus every regressor needs its own solve, so a wide design stays exact for longer.
+        return self.problem.raster is None and max(costs) <= _DEAREST_EXACT * max(1, self._fields / 10)
+
+    @cached_property
+    def solver(self) -> str:
+        """ "latent", "exact", "window", "torus" or "whittle"."""
+        if not self.problem.family.gaussian:
+            return "latent"
+        if self.problem.raster is not None:
+            return "window"
+        if self.requested != "auto":
+            return "exact" if self.requested in ("dense", "levinson") else self.requested
+        if not self.why_not_windows(_NARROWEST_FOR_WINDOWS) and self._search[1] <= LARGEST_ERROR:
+            return "window"
+        return "exact" if self.exact_is_affordable else "torus"
+
+    @property
+    def name(self) -> str:
+        """The solver as a result records it."""
+        if self.solver != "exact":
+            return "torus" if self.solver == "latent" else self.solver
+        return ", ".join(dict.fromkeys(one.name for one in self.likelihoods))
+
+    @property
+    def exact_method(self) -> str:
+        return self.requested if self.requested in ("dense", "levinson") else "auto"
+
+    def torus(self, site: Site) -> tuple[int, int]:
+        """The padded grid of a site's latent field, or of its FFT solver."""
+        padding = self.problem.padding
+        if not self.problem.family.gaussian:
+            return latent_torus(site.shape, padding)
+        return torus_shape(site.shape, padding or tuple(int(np.clip(n // 7, 24, 128)) * (n > 1) for n in site.shape))
+
+    def _tagged(self) -> Iterator[tuple[Site, Array, str]]:
+        for site in self.problem.sites:
+            yield site, self.problem.regression.fields(site), self.problem.observed_name(site)
+
+    def exact_likelihoods(self) -> list[Likelihood]:
+        return [Exact(fields, site.observed, self.exact_method, tag) for site, fields, tag in self._tagged()]
+
+    def whittle_likelihoods(self) -> list[Likelihood]:
+        return [Whittle(fields, site.observed, tag) for site, fields, tag in self._tagged()]
+
+    @cached_property
+    def _statistics(self) -> list[WindowStatistics]:
+        if self.problem.raster is not None:
+            return [self.problem.raster.centred(self.problem.regression)]
+        return [
+            window_statistics(site.shape, lambda jobs, f=fields: [run(f[:, *block]) for block, run in jobs])  # type: ignore[misc]
+            for site, fields, _ in self._tagged()
+        ]
+
+    def window_likelihoods(self, size: int) -> list[Likelihood]:
+        require_memory(40 * self._fields**2 * block_length(size), f"A window of {size}", "Use fewer terms.")
+        tags = map(self.problem.observed_name, self.problem.sites)
+        return [Window(found, size, tag) for found, tag in zip(self._statistics, tags, strict=True)]
+
+    @cached_property
+    def _search(self) -> tuple[int, float, Peak | None]:
+        """The smallest window that is ample near the peak, its error there, and the peak."""
+        size, error, peak = 0, np.inf, None
+        for size in (size for size in WINDOWS if size >= self._smallest):
+            target = Target(self.problem, self.window_likelihoods(size), native=False)
+            peak = climb(target.function, *((peak.point, peak.root) if peak else (target.start(),)), widest=1.0)
+            offsets = np.random.default_rng(0).standard_normal((4, target.size)) @ peak.root.T
+            points = peak.point + np.concatenate([offsets, -offsets])
+            error = likelihood_error(target, self.window_likelihoods(WINDOWS[size]), points)
+            # The draws are checked again; leave them room.
+            if error <= LARGEST_ERROR / 2.5:
+                break
+        return size, error, peak
+
+    @property
+    def window(self) -> int:
+        return self._search[0]
+
+    @property
+    def error_at_peak(self) -> float:
+        return self._search[1] if self.solver == "window" else np.nan
+
+    def enlarged(self) -> "Plan | None":
+        """The plan to try when this one's window proved too small, if there is one."""
+        last = self.window == max(WINDOWS)
+        if last and (self.requested == "window" or self.problem.raster is not None):
+            return None
+        plan = Plan(self.problem, self.requested, self.window + 1)
+        plan._statistics = self._statistics
+        return plan
+
+    @cached_property
+    def likelihoods(self) -> list[Likelihood]:
+        if self.solver == "window":
+            return self.window_likelihoods(self.window)
+        if self.solver == "exact":
+            return self.exact_likelihoods()
+        return self.whittle_likelihoods() if self.solver == "whittle" else []
+
+    def pymc_model(self) -> pm.Model:
+        problem = self.problem
+        if self.solver == "latent":
+            return graph.latent_model(problem)
+        if self.solver == "window":
+            return graph.window_model(problem, self.likelihoods)
+        if self.solver == "torus":
+            return graph.torus_model(problem, [self.torus(site) for site in problem.sites])
+        return graph.gaussian_model(problem, "whittle" if self.solver == "whittle" else self.exact_method)
+
+    @cached_property
+    def target(self) -> Target:
+        return Target(self.problem, self.likelihoods)
+
+    @cached_property
+    def peak(self) -> Peak:
+        if self.solver == "window" and self._search[2] is not None:
+            return self._search[2]
+        return climb(self.target.function, self.target.start(), widest=1.0)
+
+
+def likelihood_error(target: Target, better: Sequence[Likelihood], points: Array) -> float:
+    """The sd over `points` of a target's log-likelihood less a better one."""
+    reference = Target(target.problem, better, native=False)
+    with np.errstate(invalid="ignore"):
+        error = np.std([target.function(p)[2] - reference.function(p)[2] for p in points], ddof=1)
+    return float(error) if np.isfinite(error) else np.inf

@@ -1,0 +1,126 @@
+"""A model as plain data, apart from any graph."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..solvers.algebra import Array
+from ..spectra import Cepstral, Prior, Spectrum
+from .design import Design
+from .families import Family
+from .raster import Raster
+from .regression import Regression, Scales, build_regression, prior_names
+from .sites import Site
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Data, spectrum and priors. A streamed `raster` keeps only a block of itself in `sites`."""
+
+    design: Design
+    sites: tuple[Site, ...]
+    scales: Scales
+    family: Family
+    given_spectrum: Spectrum
+    priors: Mapping[str, Any] = field(default_factory=dict)
+    site_column: str | None = None
+    shared_spectrum: bool = True
+    padding: tuple[int, int] | None = None
+    raster: Raster | None = None
+
+    def __post_init__(self) -> None:
+        groups = [f"sd_{term.name}" for term in self.design.levels]
+        own = [*self.given_spectrum.parameters, *groups, *["alpha"] * self.has_alpha]
+        known = [*own, *prior_names(self.design)]
+        if unknown := [name for name in self.priors if name not in known]:
+            raise InputError(f"priors names {unknown}, but this model has {known[:40]}.")
+        for name, parameter in self.spectrum.parameters.items():
+            if not (parameter.free or isinstance(parameter.value, np.ndarray)):
+                raise InputError(f"{name} is a tensor. In a FieldModel give a number or a Prior; tensors belong in GaussianField.")
+        self._require_identifiable()
+        _ = self.regression
+
+    def _require_identifiable(self) -> None:
+        shape = np.max([site.shape for site in self.sites], axis=0)
+        count = sum(int(site.observed.sum()) for site in self.sites)
+        for part in self.spectrum.components:
+            fitted = isinstance(part, Cepstral) and part.own["theta"].free
+            if isinstance(part, Cepstral) and fitted and ((part.order >= shape).any() or len(part.lags) >= count):
+                raise InputError(
+                    f"Order {part.order} is too large for a grid of {shape[0]} rows x {shape[1]} cols "
+                    f"with {count} observed cells: it has {len(part.lags)} coefficients, and each lag must occur "
+                    f"in the grid. Try Cepstral({tuple(min(p, int(n - 1) // 2) for p, n in zip(part.order, shape, strict=True))})."
+                )
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        names = self.given_spectrum.parameters
+        return self.given_spectrum.with_values(**{n: p for n, p in self.priors.items() if n in names})
+
+    @cached_property
+    def regression(self) -> Regression:
+        return build_regression(self.design, self.scales, self.priors)
+
+    @property
+    def free_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shapes of the free parameters that the spectrum depends on."""
+        leading = (len(self.sites),) * self.per_site
+        return {n: leading + p.shape for n, p in self.spectrum.parameters.items() if p.free and not p.hyper}
+
+    @property
+    def has_alpha(self) -> bool:
+        return self.family.name == "negative_binomial"
+
+    @property
+    def alpha(self) -> Any:
+        """The prior, or the value, of the negative binomial's shape."""
+        return self.priors.get("alpha", Prior("LogNormal", mu=1.5, sigma=1.2))
+
+    @property
+    def site_names(self) -> list[str]:
+        return [site.name for site in self.sites if site.name is not None]
+
+    @property
+    def per_site(self) -> bool:
+        return not self.shared_spectrum and self.site_column is not None
+
+    @property
+    def count(self) -> int:
+        """The number of observed cells."""
+        if self.raster is not None:
+            return int(np.prod(self.raster.statistics.shape))
+        return sum(int(site.observed.sum()) for site in self.sites)
+
+    @property
+    def response_name(self) -> str:
+        return self.design.parsed.response.replace("`", "").replace("/", "_")
+
+    def label(self, name: str, site: Site) -> str:
+        """The name of one site's variable or dimension."""
+        return name if site.name is None else f"{name}_{site.name}".replace("/", "_")
+
+    def observed_name(self, site: Site) -> str:
+        taken = ("beta", "alpha", "row", "col", "lag", "term", "axis", "site", "field", "chain", "draw")
+        name = self.response_name
+        return self.label(f"{name}_observed" if name in (*taken, *self.spectrum.parameters) else name, site)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of what determines the posterior, stable across machines."""
+        digest = hashlib.sha256(
+            repr((self.design.parsed, self.spectrum, sorted(self.priors.items()), self.family, self.per_site)).encode()
+        )
+        for site in self.sites:
+            values = np.where(site.observed, site.response, np.inf)
+            digest.update(repr(site.shape).encode() + values.astype("<f4").tobytes())
+        return digest.hexdigest()[:16]
+
+    def with_responses(self, responses: list[Array]) -> "Problem":
+        """Other responses on the same grids, under the very same priors."""
+        sites = tuple(replace(s, response=y) for s, y in zip(self.sites, responses, strict=True))
+        return replace(self, sites=sites)

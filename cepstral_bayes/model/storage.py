@@ -1,0 +1,132 @@
+"""Saved fits: an ArviZ netCDF file, with one more group that describes the model.
+
+The model is stored as data alone: JSON and arrays. See docs/files.md for the format.
+"""
+
+import json
+import os
+import warnings
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..data.atomic import replacing
+from ..errors import DataWarning, InputError
+from ..solvers.scatter import WindowStatistics
+from ..spectra import Spectrum
+from ..spectra.serial import decode, encode
+from .draws import require_fit
+from .problem import Problem
+from .raster import Raster
+from .specification import Specification, build_problem
+
+FORMAT = 1
+GROUP = "cepstral_bayes"
+_STRIPS = ("top", "bottom", "left", "right")
+
+
+def save(
+    specification: Specification, table: pd.DataFrame, problem: Problem, idata: xr.DataTree,
+    path: str | os.PathLike[str], overwrite: bool,
+) -> None:
+    require_fit(problem, idata)
+    path = Path(path)
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
+    if not path.parent.is_dir():
+        raise InputError(f"The folder {path.parent} does not exist. Make it first.")
+    arrays, columns = {}, []
+    for position, (name, values) in enumerate(table.items()):
+        array, description = _encode_column(values)
+        arrays[f"column_{position}"] = ("record", array)
+        columns.append({"name": name, **description})
+    if problem.raster is not None:
+        found = problem.raster.statistics
+        named = {"cross": found.cross, "origin": problem.raster.origin, "shape": np.array(found.shape)}
+        for name, array in (named | dict(zip(_STRIPS, found.frame, strict=True))).items():
+            arrays[f"raster_{name}"] = ([f"raster_{name}_{i}" for i in range(array.ndim)], array)  # type: ignore[assignment]
+    model = {
+        "specification": asdict(specification),
+        "spectrum": encode(problem.given_spectrum),
+        "priors": [[name, encode(prior)] for name, prior in problem.priors.items()],
+        "columns": columns,
+        "table_attrs": {key: table.attrs[key] for key in ("crs", "descending", "coordinates") if key in table.attrs},
+    }
+    tree = idata.copy()
+    tree[GROUP] = xr.Dataset(arrays, attrs={"format": FORMAT, "model": json.dumps(model, default=_plain)})
+    # Built in memory: HDF5 copes badly with a disk that fills under it.
+    content = tree.to_netcdf(engine="h5netcdf")
+    with replacing(path) as draft:
+        draft.write_bytes(content)
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else str(value)
+
+
+def _encode_column(values: pd.Series) -> tuple[Any, dict[str, Any]]:
+    """Numbers as they are; anything else as codes into a list of levels."""
+    if pd.api.types.is_numeric_dtype(values):
+        whole = values.dtype.kind in "iu" and not values.isna().any()
+        return values.to_numpy("int64") if whole else values.to_numpy(float, na_value=np.nan), {}
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.codes.to_numpy("int32"), {"levels": values.cat.categories.tolist(), "categorical": True}
+    codes, levels = pd.factorize(values.astype(str).where(values.notna()) if values.dtype.kind in "mM" else values)
+    return codes.astype("int32"), {"levels": levels.tolist()}
+
+
+def _decode_column(array: Any, description: dict[str, Any]) -> Any:
+    if "levels" not in description:
+        return array
+    if description.get("categorical"):
+        return pd.Categorical.from_codes(array, description["levels"])
+    return np.array([*description["levels"], None], dtype=object)[array]
+
+
+def load(path: str | os.PathLike[str], spectrum: Spectrum | None) -> tuple[tuple[Specification, pd.DataFrame, Problem], xr.DataTree]:
+    path = Path(path)
+    if not path.is_file():
+        raise InputError(f"There is no file {path}. Give the path of a fit saved by model.save().")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as opened:
+            tree = opened.load()
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(
+            f"{path} is truncated, damaged or not netCDF ({error}). Restore it from a copy, or fit again."
+        ) from None
+    if GROUP not in tree.children:
+        raise InputError(f"{path} holds no model: it was not written by model.save(). Open it with arviz.from_netcdf.")
+    stored = tree[GROUP].to_dataset()
+    version = stored.attrs.get("format")
+    if isinstance(version, int | np.integer) and version > FORMAT:
+        raise InputError(f"{path} has format {version}, newer than this release's {FORMAT}. Upgrade cepstral-bayes.")
+    idata = tree.drop_nodes(GROUP)
+    try:
+        model = json.loads(stored.attrs["model"])
+        specification = Specification(**model["specification"])
+        table = pd.DataFrame({c["name"]: _decode_column(stored[f"column_{i}"].values, c) for i, c in enumerate(model["columns"])})
+        table.attrs = model["table_attrs"]
+        raster = None
+        if "raster_cross" in stored:
+            rows, cols = stored["raster_shape"].values.tolist()
+            frame = tuple(stored[f"raster_{name}"].values for name in _STRIPS)
+            raster = Raster(WindowStatistics((rows, cols), stored["raster_cross"].values, frame), stored["raster_origin"].values)
+        priors = {name: decode(prior) for name, prior in model["priors"]}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # said when the model was first built
+            parts = build_problem(specification, table, spectrum or decode(model["spectrum"]), priors, raster)
+    except InputError:
+        raise
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"The model stored in {path} is damaged ({error!r}). Restore it from a copy.") from None
+    if spectrum is None:
+        # The file vouches that they belong together, however this release takes fingerprints.
+        for holder in (idata, *idata.children.values()):
+            if "model_fingerprint" in holder.attrs:
+                holder.attrs["model_fingerprint"] = parts[2].fingerprint
+    require_fit(parts[2], idata)
+    return parts, idata

@@ -1,0 +1,132 @@
+"""The density that the samplers explore, and how a point of it becomes a posterior draw.
+
+In a Gaussian model with Normal priors on its coefficients, the coefficients are integrated out:
+the sampler sees only the covariance parameters, and each draw's coefficients come exactly from
+their conditional. That leaves the posterior as it is, and removes its funnels.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_expression
+from pytensor.graph import clone_replace
+from scipy.linalg import lapack
+
+from ..ops.base import Tensor
+from ..ops.function import Function, split
+from ..ops.likelihood import Evidence
+from ..solvers.algebra import LOG_2PI, Array
+from ..spectra.priors import swappable
+from .graph import add_beta, build_priors, gram_log_likelihood, latent_model, total_terms
+from .likelihoods import Likelihood
+from .problem import Problem
+
+JOINT_LOG_LIKELIHOOD = "joint_log_likelihood"
+
+
+class Target:
+    """Calling `function` gives the log-density, its gradient, and what `record` needs."""
+
+    def __init__(self, problem: Problem, likelihoods: Sequence[Likelihood], native: bool = True) -> None:
+        self.problem = problem
+        self.collapsed = problem.family.gaussian and not problem.regression.others
+        extras: list[Tensor] = []
+        if problem.family.gaussian:
+            priors = build_priors(problem)
+            add_beta(problem, priors)
+            model = priors.model
+            log_det, gram = total_terms(likelihoods, priors.spectra)
+            if self.collapsed:
+                constant = swappable(problem.count * LOG_2PI, "normalising_constant")
+                likelihood = -0.5 * (log_det + Evidence()(gram, priors.variances)[0] + constant)
+                extras = [log_det, gram, priors.variances]
+            else:
+                likelihood = gram_log_likelihood(problem.count, priors, log_det, gram)
+            sampled = [rv for rv in model.free_RVs if not (self.collapsed and rv in priors.linear)]
+        else:
+            model = latent_model(problem)
+            likelihood, sampled = model.observedlogp, model.free_RVs
+        self.model: pm.Model = model
+        self.sampled = sampled
+        self.shapes = {rv.name: rv.type.shape for rv in model.free_RVs} | {"beta": (len(problem.regression.terms),)}
+        self._direct = [rv.name for rv in sampled] + ([] if self.collapsed else ["beta"])
+        self.shapes = {name: self.shapes[name] for name in dict.fromkeys([*self._direct, *self.shapes])}
+        self.size = sum(int(np.prod(rv.type.shape)) for rv in sampled)
+
+        point = pt.tensor("point", shape=(self.size,))
+        prior = model.logp(vars=sampled) if sampled else 0.0
+        reported = pt.concatenate([np.zeros(0), *(model[name].ravel() for name in self._direct)])
+        likelihood, *rest = model.replace_rvs_by_values([likelihood, reported, *extras])
+        pieces = split(point, [rv.type.shape for rv in sampled])
+        swaps = {model.rvs_to_values[rv]: pt.specify_shape(piece, rv.type.shape) for rv, piece in zip(sampled, pieces, strict=True)}
+        self._graph = point, clone_replace([prior + likelihood, likelihood, *rest], swaps)
+        self.function = Function(*self._graph, gradient=True, native=native)
+
+    def start(self) -> Array:
+        """The priors' support points, on the sampler's scale."""
+        model = self.model
+        values = make_initial_point_expression(
+            free_rvs=self.sampled, rvs_to_transforms=model.rvs_to_transforms,
+            initval_strategies=model.rvs_to_initial_values, return_transformed=True,
+        )
+        flat = pt.concatenate([np.zeros(0), *(value.ravel() for value in values)])
+        return Function(pt.dvector(), [flat])(np.zeros(0))[0]
+
+    @property
+    def hubs(self) -> np.ndarray:
+        """Whether each coordinate is one of the few, unlike coefficients, that bend the posterior."""
+        dims = self.model.named_vars_to_dims
+        many = ("lag", "_level", "term")
+        flags = [[not any(m in dim for dim in dims.get(rv.name, ()) for m in many)] * int(np.prod(rv.type.shape)) for rv in self.sampled]
+        return np.concatenate(flags)
+
+    @cached_property
+    def _inverse(self) -> Function:
+        given = pt.tensor("values", shape=(self.size,))
+        pieces = split(given, [rv.type.shape for rv in self.sampled])
+        values = {rv: pt.specify_shape(piece, rv.type.shape) for rv, piece in zip(self.sampled, pieces, strict=True)}
+        transforms = self.model.rvs_to_transforms
+        points = [transforms[rv].forward(rv, *rv.owner.inputs) if transforms[rv] else rv for rv in self.sampled]
+        return Function(given, clone_replace([pt.concatenate([p.ravel() for p in points])], values))
+
+    def point(self, values: Mapping[str, Array]) -> Array:
+        """One draw's sampled variables, on the sampler's scale."""
+        return self._inverse(np.concatenate([np.ravel(values[rv.name]) for rv in self.sampled]))[0]
+
+    def record(self, outputs: Sequence[Array], rng: np.random.Generator) -> Array:
+        """Every posterior variable, flat in the order of `shapes`, then the log-likelihood."""
+        if not self.collapsed:
+            return np.append(outputs[3], outputs[2])
+        reported, log_det, gram, variances = outputs[3:]
+        regression = self.problem.regression
+        deviations = draw_coefficients(gram, variances, rng)
+        weights = np.concatenate([[1.0], -deviations])
+        joint = -0.5 * (log_det + weights @ gram @ weights + self.problem.count * LOG_2PI)
+        count = len(regression.terms)
+        centred = regression.means + deviations[:count]
+        return np.concatenate([reported, centred, deviations[count:], regression.uncentre(centred), [joint]])
+
+    def unpack(self, records: Array) -> dict[str, Any]:
+        """Records (..., length) as named arrays."""
+        shapes = self.shapes | {JOINT_LOG_LIKELIHOOD: ()}
+        return dict(zip(shapes, split(records, list(shapes.values())), strict=True))
+
+    def deviations(self, record: Array) -> Array:
+        """One record's coefficients less their prior means."""
+        values, regression = self.unpack(record), self.problem.regression
+        groups = [values[f"u_{term.name}"] for term in regression.group_sds]
+        return np.concatenate([regression.centre(values["beta"]) - regression.means, *groups])
+
+
+def draw_coefficients(gram: Array, variances: Array, rng: np.random.Generator) -> Array:
+    """Zero-mean Normal coefficients given the Gram matrix of (response, regressors)."""
+    if not len(variances):
+        return np.zeros(0)
+    sds = np.sqrt(variances)
+    root = lapack.dpotrf(gram[1:, 1:] * sds * sds[:, None] + np.eye(len(sds)))[0]
+    centre = lapack.dtrtrs(root, sds * gram[1:, 0], trans=1)[0]
+    return sds * lapack.dtrtrs(root, centre + rng.standard_normal(len(sds)))[0]

@@ -1,0 +1,76 @@
+"""Fourier sums as matrix products, which every back end can compile and differentiate."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from itertools import pairwise
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.special import roots_legendre
+
+from ..solvers.algebra import Array
+from .base import Tensor
+
+
+@lru_cache(maxsize=64)
+def graded_rule(max_lag: int, both_ends: bool, refinement: int = 1) -> tuple[Array, Array]:
+    """Nodes in (0, pi), and weights that sum to one, for spectra with a sharp peak at an end.
+
+    Gauss-Legendre panels shrink by fours towards 0 (and pi), so that a peak as narrow as 1e-5
+    is resolved: a uniform mesh would need a million points a side.
+    """
+    top = np.pi / 2 if both_ends else np.pi
+    edges = np.concatenate([[0.0], top * 4.0 ** np.arange(-9, 1)])
+    nodes, weights = [], []
+    for low, high in pairwise(edges):
+        x, w = roots_legendre(refinement * (12 + int(0.33 * (high - low) * max_lag)))
+        nodes.append(low + (high - low) * (x + 1) / 2)
+        weights.append(w * (high - low) / (2 * np.pi))
+    x, w = np.concatenate(nodes), np.concatenate(weights)
+    return (np.r_[x, np.pi - x[::-1]], np.r_[w, w[::-1]]) if both_ends else (x, w)
+
+
+def quadrature_acf(
+    density: Callable[[Array, Array], Tensor],
+    max_lag: tuple[int, int],
+    rules: list[tuple[Array, Array]],
+    mirror_symmetric: bool,
+) -> Tensor:
+    """The acf of a spectrum, by a `graded_rule` along each axis."""
+    (down, row_weights), (across, col_weights) = rules
+    if not mirror_symmetric:
+        across, col_weights = np.r_[-across[::-1], across], np.r_[col_weights[::-1], col_weights] / 2
+    values = density(down, across)
+    rows = np.outer(np.arange(-max_lag[0], max_lag[0] + 1), down)
+    cols = np.outer(across, np.arange(-max_lag[1], max_lag[1] + 1))
+
+    def part(wave: Callable[[Array], Array]) -> Tensor:
+        return pt.dot(pt.dot(wave(rows) * row_weights, values), wave(cols) * col_weights[:, None])
+
+    return part(np.cos) if mirror_symmetric else part(np.cos) - part(np.sin)
+
+
+def hartley(values: Tensor, torus: tuple[int, ...], shape: tuple[int, ...] | None = None) -> Tensor:
+    """The orthonormal Hartley transform of the last two axes, cropped to `shape`.
+
+    It is its own inverse, and it diagonalises any covariance that wraps round the torus.
+    """
+    down, across = (
+        2 * np.pi * (np.outer(np.arange(n), np.arange(m)) % m) / m
+        for n, m in zip(shape or torus, torus, strict=True)
+    )
+    cos, sin = (wave(down) / np.sqrt(np.prod(torus)) for wave in (np.cos, np.sin))
+    return pt.matmul(cos + sin, values) @ np.cos(across).T + pt.matmul(cos - sin, values) @ np.sin(across).T
+
+
+def expected_periodogram(acf: Tensor, overlap: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The periodogram's mean at the Fourier frequencies.
+
+    `overlap` is the number of observed pairs at each lag, over the number of observed cells.
+    """
+    down, across = (2 * np.pi * np.outer(np.arange(n), np.arange(1 - n, n)) / n for n in shape)
+    damped = acf * overlap
+    return (
+        pt.dot(np.cos(down), damped) @ np.cos(across).T
+        - pt.dot(np.sin(down), damped) @ np.sin(across).T
+    )

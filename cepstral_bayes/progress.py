@@ -1,0 +1,58 @@
+"""Progress bars, and the threads and BLAS limits that long work runs under."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, Self
+
+from threadpoolctl import ThreadpoolController
+from tqdm.auto import tqdm
+
+
+class Bar:
+    """A progress bar on standard error, which appears only if the work lasts a second or two."""
+
+    def __init__(self, label: str, shown: Any = True) -> None:
+        self.shown = bool(shown) and not os.environ.get("CEPSTRAL_BAYES_QUIET")
+        # In a log file every refresh stays, so refresh seldom.
+        live = sys.stderr.isatty() or "ipykernel" in sys.modules
+        self._bar = tqdm(desc=label, disable=not self.shown, delay=1.5, leave=not live, mininterval=0.2 if live else 5)
+
+    def set(self, done: int, total: int) -> None:
+        self._bar.total = total
+        self._bar.update(done - self._bar.n)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._bar.close()
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded to be seen)
+
+    return ThreadpoolController()
+
+
+def blas_threads(count: int | None = 1) -> AbstractContextManager[Any]:
+    """Limit BLAS: on blocks this small its threads only fight with those that run the chains."""
+    return _controller().limit(limits=count, user_api="blas")  # type: ignore[no-any-return]
+
+
+def each[T, R](work: Callable[[T], R], items: Sequence[T], label: str, shown: Any = True, threads: int = 1) -> Iterator[R]:
+    """`work` on every item, in order, with a progress bar. Only `threads` results are held at once."""
+    with Bar(label, shown) as bar, blas_threads(), ThreadPoolExecutor(threads) as pool:
+        batch = 1 if threads == 1 else 2 * threads
+        for start in range(0, len(items), batch):
+            part = items[start : start + batch]
+            yield from (map if threads == 1 else pool.map)(work, part)
+            bar.set(start + len(part), len(items))

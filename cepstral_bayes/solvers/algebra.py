@@ -1,0 +1,204 @@
+"""Small compiled pieces that the solvers share."""
+
+import numpy as np
+from numba import types
+from numpy.typing import NDArray
+
+from .native import gemm_nn, gemm_nt, gemm_tn, given, helper, kernel, potrf, potri
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+LOG_2PI = float(np.log(2 * np.pi))
+
+
+@helper
+def invert(matrix: Array) -> float:
+    """Invert a symmetric matrix in place. Return its log-determinant, or inf on failure."""
+    size = len(matrix)
+    if not potrf(matrix):
+        return np.inf
+    log_det = 0.0
+    for i in range(size):
+        log_det += 2 * np.log(matrix[i, i])
+    if not (np.isfinite(log_det) and potri(matrix)):
+        return np.inf
+    for i in range(size):
+        for j in range(i):
+            matrix[i, j] = matrix[j, i]
+    return log_det
+
+
+@helper
+def inverse_root(matrix: Array, root: Array) -> float:
+    """Write the inverse Cholesky factor into `root`. Return the log-determinant, or inf.
+
+    Elimination over whole rows vectorises, and beats LAPACK on blocks of a few dozen rows.
+    """
+    size = len(matrix)
+    log_det = 0.0
+    for i in range(size):
+        for c in range(size):
+            root[i, c] = matrix[i, c]
+    pivot_row = np.empty(size)
+    for j in range(size):
+        pivot = root[j, j]
+        if not 0.0 < pivot < np.inf:
+            return np.inf
+        log_det += np.log(pivot)
+        root[j, j] = 1.0
+        for c in range(size):
+            pivot_row[c] = root[j, c]
+        for i in range(j + 1, size):
+            factor = pivot_row[i] / pivot
+            root[i, j] = 0.0
+            for c in range(size):
+                root[i, c] -= factor * pivot_row[c]
+        scale = 1.0 / np.sqrt(pivot)
+        for c in range(size):
+            root[j, c] = pivot_row[c] * scale if c <= j else 0.0
+    return log_det
+
+
+@helper
+def add_diagonals(block: Array, lag: int, sums: Array) -> None:
+    """Add the diagonal sums of one block of a symmetric matrix, at its row lag and the mirror."""
+    width = len(block)
+    middle, last = len(sums) // 2, 2 * width - 2
+    totals = np.zeros(last + 1)
+    for a in range(width):
+        shifted = totals[width - 1 - a :]
+        for c in range(width):
+            shifted[c] += block[a, c]
+    for d in range(last + 1):
+        sums[middle + lag, last - d] += totals[d]
+        if lag > 0:
+            sums[middle - lag, d] += totals[d]
+
+
+@helper
+def by_line(fields: Array, transposed: bool) -> Array:
+    """Stack fields (k, rows, cols) as (lines * k, width), so that a lag is one product."""
+    count, rows, cols = fields.shape
+    stacked = np.empty((cols * count, rows) if transposed else (rows * count, cols))
+    for k in range(count):
+        for i in range(rows):
+            if transposed:
+                for j in range(cols):
+                    stacked[j * count + k, i] = fields[k, i, j]
+            else:
+                for j in range(cols):
+                    stacked[i * count + k, j] = fields[k, i, j]
+    return stacked
+
+
+@helper
+def oriented(matrix: Array, transposed: bool) -> Array:
+    """A contiguous copy of a matrix or of its transpose."""
+    rows, cols = matrix.shape
+    copy = np.empty((cols, rows) if transposed else (rows, cols))
+    for i in range(rows):
+        for j in range(cols):
+            if transposed:
+                copy[j, i] = matrix[i, j]
+            else:
+                copy[i, j] = matrix[i, j]
+    return copy
+
+
+@helper
+def add_lag_sums(scale: float, left: Array, right: Array, count: int, sums: Array) -> None:
+    """Add `scale` times the lag sums of left' right, a symmetric matrix; both are `by_line`."""
+    total, width = left.shape
+    block = np.empty((width, width))
+    for lag in range(total // count):
+        gemm_tn(scale, left[lag * count :], right[: total - lag * count], 0.0, block)
+        add_diagonals(block, lag, sums)
+
+
+@kernel(given(3), given(3))
+def lag_sums(left: Array, right: Array) -> Array:
+    """Sum left[k, s + h] * right[k, s] over k and s at every lag h, given that it is even in h."""
+    count, rows, cols = left.shape
+    transposed = cols > rows
+    sums = np.zeros((2 * max(rows, cols) - 1, 2 * min(rows, cols) - 1))
+    add_lag_sums(1.0, by_line(left, transposed), by_line(right, transposed), count, sums)
+    return oriented(sums, transposed)
+
+
+@kernel(given(2), given(1))
+def evidence(gram: Array, variances: Array) -> tuple[float, Array]:
+    """Integrate zero-mean Gaussian coefficients out of a Gaussian likelihood.
+
+    `gram` holds the products, under the precision, of the response (first) and the regressors.
+    Returns what replaces the response's quadratic form in -2 log p, and its gradient in `gram`:
+    the posterior second moments of (1, -coefficients).
+    """
+    size = len(variances)
+    moments = np.zeros((size + 1, size + 1))
+    covariance = np.empty((size, size))
+    sd = np.empty(size)
+    for i in range(size):
+        sd[i] = np.sqrt(variances[i])
+    for i in range(size):
+        for j in range(size):
+            covariance[i, j] = sd[i] * gram[i + 1, j + 1] * sd[j]
+        covariance[i, i] += 1.0
+    deviance = invert(covariance) + gram[0, 0]
+    if not np.isfinite(deviance):
+        return np.inf, moments
+    weights = np.zeros(size + 1)
+    weights[0] = 1.0
+    for i in range(size):
+        for j in range(size):
+            moments[i + 1, j + 1] = sd[i] * covariance[i, j] * sd[j]
+            weights[i + 1] -= moments[i + 1, j + 1] * gram[0, j + 1]
+        deviance += weights[i + 1] * gram[0, i + 1]
+    for i in range(size + 1):
+        for j in range(size + 1):
+            moments[i, j] += weights[i] * weights[j]
+    return deviance, moments
+
+
+@kernel(given(3, types.boolean), types.int64)
+def run_end(observed: Mask, start: int) -> int:
+    """The first replicate after `start` whose gaps differ from those of `start`."""
+    count, rows, cols = observed.shape
+    for k in range(start + 1, count):
+        for i in range(rows):
+            for j in range(cols):
+                if observed[k, i, j] != observed[start, i, j]:
+                    return k
+    return count
+
+
+@kernel(types.float64, given(2), given(2), given(2, types.boolean))
+def gaussian_log_density(log_det: float, field: Array, solved: Array, observed: Mask) -> float:
+    """A field's log-density from a solver's output; -inf rather than NaN."""
+    deviance = log_det
+    for i in range(field.shape[0]):
+        for j in range(field.shape[1]):
+            if observed[i, j]:
+                deviance += LOG_2PI + field[i, j] * solved[i, j]
+    return -0.5 * deviance if np.isfinite(deviance) else -np.inf
+
+
+@kernel(types.float64, given(3), given(3))
+def gram_matrix(log_det: float, fields: Array, solved: Array) -> Array:
+    """Products of the fields under the precision. The fields hold no NaN."""
+    count, size = len(fields), fields.shape[1] * fields.shape[2]
+    gram = np.zeros((count, count))
+    if np.isfinite(log_det):
+        gemm_nt(1.0, fields.reshape(count, size), solved.reshape(count, size), 0.0, gram)
+    return gram
+
+
+@kernel(given(2), given(3))
+def mix(weights: Array, fields: Array) -> Array:
+    """(weights + weights') @ fields, along the first axis."""
+    count, size = len(fields), fields.shape[1] * fields.shape[2]
+    both, mixed = np.empty((count, count)), np.empty(fields.shape)
+    for a in range(count):
+        for b in range(count):
+            both[a, b] = weights[a, b] + weights[b, a]
+    gemm_nn(1.0, both, fields.reshape(count, size), 0.0, mixed.reshape(count, size))
+    return mixed

@@ -1,0 +1,65 @@
+"""The dense solver: one Cholesky factorisation over the observed cells. The reference."""
+
+import numpy as np
+from numba import types
+
+from .algebra import Array, Mask, invert
+from .native import gemm_nn, given, kernel
+
+
+@kernel(given(2), given(3), given(2, types.boolean), types.boolean)
+def dense_solve(
+    acf: Array, fields: Array, observed: Mask, gradient: bool
+) -> tuple[float, Array, Array, Array]:
+    """Return log det, lag sums of the precision, precision @ fields, and conditional variances.
+
+    With `gradient` the variances are left at zero; without it, the lag sums are.
+    """
+    count, rows, cols = fields.shape
+    sums, solved = np.zeros(acf.shape), np.zeros(fields.shape)
+    variances = np.zeros((rows, cols))
+    row, col = np.empty(rows * cols, np.int64), np.empty(rows * cols, np.int64)
+    size = 0
+    for i in range(rows):
+        for j in range(cols):
+            if observed[i, j]:
+                row[size], col[size] = i, j
+                size += 1
+    precision, values = np.empty((size, size)), np.empty((count, size))
+    for a in range(size):
+        for b in range(a, size):
+            precision[a, b] = acf[rows - 1 + row[a] - row[b], cols - 1 + col[a] - col[b]]
+        for k in range(count):
+            values[k, a] = fields[k, row[a], col[a]]
+    log_det = invert(precision)
+    if not np.isfinite(log_det):
+        return np.inf, sums, solved, variances
+    product = np.zeros((count, size))
+    gemm_nn(1.0, values, precision, 0.0, product)
+    for a in range(size):
+        for k in range(count):
+            solved[k, row[a], col[a]] = product[k, a]
+    if gradient:
+        for a in range(size):
+            for b in range(size):
+                sums[rows - 1 + row[a] - row[b], cols - 1 + col[a] - col[b]] += precision[a, b]
+        return log_det, sums, solved, variances
+    for a in range(size):
+        variances[row[a], col[a]] = 1.0 / precision[a, a]
+    cross, weights = np.empty((cols, size)), np.zeros((cols, size))
+    for i in range(rows):
+        gaps = 0
+        for j in range(cols):
+            if not observed[i, j]:
+                for a in range(size):
+                    cross[gaps, a] = acf[rows - 1 + i - row[a], cols - 1 + j - col[a]]
+                gaps += 1
+        gemm_nn(1.0, cross[:gaps], precision, 0.0, weights[:gaps])
+        gaps = 0
+        for j in range(cols):
+            if not observed[i, j]:
+                variances[i, j] = acf[rows - 1, cols - 1]
+                for a in range(size):
+                    variances[i, j] -= cross[gaps, a] * weights[gaps, a]
+                gaps += 1
+    return log_det, sums, solved, variances

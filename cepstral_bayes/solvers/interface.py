@@ -1,0 +1,124 @@
+"""What every solver offers, and the exact solvers behind it."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import signal
+
+from ..data.limits import require_memory
+from ..errors import InputError
+from .algebra import Array, Mask, gaussian_log_density
+from .dense import dense_solve
+from .levinson import levinson_filter, levinson_solve
+
+EXACT_KERNELS = {"dense": dense_solve, "levinson": levinson_solve}
+
+
+class Conditional(NamedTuple):
+    """A zero-mean field given its observed cells; each member has the grid's shape."""
+
+    mean: Array
+    variance: Array
+    weights: Array  # precision @ field
+    precision: Array  # the precision's diagonal
+
+
+class Solver(Protocol):
+    """A zero-mean Gaussian field on a grid with gaps. Values in the gaps are never read."""
+
+    def solve(self, fields: Array) -> Array:
+        """The observed cells' precision times fields (k, rows, cols); zero in the gaps."""
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """New complete fields (count, rows, cols)."""
+
+    def condition(self, field: Array, rng: np.random.Generator) -> Conditional:
+        """Moments given the observed cells, and given whatever else the solver has to draw."""
+
+    def complete(self, field: Array, rng: np.random.Generator) -> Array:
+        """The field with a joint conditional draw in its gaps."""
+
+    def whiten(self, field: Array, rng: np.random.Generator) -> Array:
+        """The completed field as independent standard normals."""
+
+
+def exact_costs(observed: Mask, fields: int = 1, depth: int | None = None) -> dict[str, float]:
+    """Rough operation counts of one gradient. `depth` is where Levinson is expected to stop."""
+    lines, width = float(max(observed.shape)), float(min(observed.shape))
+    cells, seen = float(observed.size), float(observed.sum())
+    used, gaps = min(lines, depth or lines), cells - seen
+    return {
+        # LAPACK's inverse runs at about half the speed of a matrix product.
+        "dense": 2 * seen**3 + 2 * fields * seen**2 + fields * cells**2,
+        "levinson": 3 * used**2 * width**3
+        + (fields + gaps) * cells * (cells + 2 * used * width)
+        + 2 * gaps**2 * cells,
+    }
+
+
+def choose_exact(observed: Mask, requested: str = "auto", fields: int = 1) -> str:
+    """The cheaper exact solver, unless one is requested. Refuses what memory cannot hold."""
+    costs = exact_costs(observed, fields)
+    method = min(costs, key=costs.__getitem__) if requested == "auto" else requested
+    seen = int(observed.sum())
+    held = 2 * min(observed.shape) + observed.size - seen + fields
+    require_memory(
+        8 * seen**2 if method == "dense" else 24 * observed.size * held,
+        f"The {method} solver on a {observed.shape[0]} x {observed.shape[1]} grid with "
+        f"{observed.size - seen:,} gaps",
+        'Use FieldModel with solver="auto", which turns to FFTs on large grids, or crop the grid.',
+    )
+    return method
+
+
+class ExactSolver:
+    """Dense or block Levinson algebra on an acf of shape (2 rows - 1, 2 cols - 1)."""
+
+    def __init__(self, acf: Array, observed: Mask, method: str = "auto") -> None:
+        if acf.shape != tuple(2 * n - 1 for n in observed.shape):
+            raise InputError(f"An acf of shape {acf.shape} does not fit a {observed.shape} grid.")
+        self.acf = np.ascontiguousarray(acf, dtype=float)
+        self.observed = np.ascontiguousarray(observed, dtype=bool)
+        self.method = choose_exact(self.observed, method)
+
+    def _run(self, fields: Array) -> tuple[float, Array, Array]:
+        log_det, _, solved, variances = EXACT_KERNELS[self.method](
+            self.acf, np.ascontiguousarray(fields, dtype=float), self.observed, False
+        )
+        if not np.isfinite(log_det):
+            raise np.linalg.LinAlgError("The covariance is singular to working precision.")
+        return log_det, solved, variances
+
+    def _spread(self, weights: Array) -> Array:
+        return signal.fftconvolve(self.acf, weights, mode="valid")
+
+    def log_density(self, field: Array) -> float:
+        log_det, solved, _ = self._run(field[None])
+        return gaussian_log_density(log_det, np.ascontiguousarray(field), solved[0], self.observed)
+
+    def solve(self, fields: Array) -> Array:
+        return self._run(fields)[1]
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        return levinson_filter(self.acf, rng.standard_normal((count, *self.observed.shape)), True)
+
+    def condition(self, field: Array, rng: np.random.Generator) -> Conditional:
+        _, (weights,), variances = self._run(field[None])
+        seen = self.observed
+        return Conditional(
+            mean=field if seen.all() else np.where(seen, field, self._spread(weights)),
+            variance=np.where(seen, 0.0, np.maximum(variances, 0.0)),
+            weights=weights,
+            precision=np.divide(1.0, variances, out=np.zeros(seen.shape), where=seen),
+        )
+
+    def complete(self, field: Array, rng: np.random.Generator) -> Array:
+        if self.observed.all():
+            return field
+        fresh = self.draw(rng, 1)
+        correction = self._spread(self.solve(field - fresh)[0])
+        return np.where(self.observed, field, fresh[0] + correction)
+
+    def whiten(self, field: Array, rng: np.random.Generator) -> Array:
+        complete = np.ascontiguousarray(self.complete(field, rng))
+        return levinson_filter(self.acf, complete[None], False)[0]

@@ -1,0 +1,177 @@
+"""Numba plumbing: kernels that compile once, and BLAS calls on strided views."""
+
+import hashlib
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+# Reordering sums lets loops vectorise; NaN and infinity must keep their meaning.
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_COMPILE_LOCK = threading.RLock()
+
+
+def given(ndim: int, dtype: Any = types.float64) -> Any:
+    """The Numba type of an array that a kernel only reads."""
+    return types.Array(dtype, ndim, "C", readonly=True)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+class Kernel:
+    """A Numba function of fixed argument types, compiled on first use and cached on disk."""
+
+    def __init__(self, function: Callable[..., Any], argument_types: tuple[Any, ...]) -> None:
+        self.argument_types = argument_types
+        self.name = f"{function.__module__}.{function.__name__}"
+        self._dispatcher = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(
+            function
+        )
+        self.__doc__ = function.__doc__
+
+    def _compiled(self) -> Any:
+        with _COMPILE_LOCK:
+            if not self._dispatcher.overloads:
+                self._dispatcher.compile(self.argument_types)
+                self._dispatcher.disable_compile()
+        return self._dispatcher.overloads[self.argument_types]
+
+    def __call__(self, *arguments: Any) -> Any:
+        self._compiled()
+        return self._dispatcher(*arguments)
+
+    def linked(self) -> tuple[Any, str]:
+        """A stand-in that compiled code calls with a tuple of arguments, and its symbol.
+
+        Numba optimises a callee's code anew inside every caller, which costs seconds for each
+        model. A call by symbol costs nothing, and lets a cached graph pick up a changed kernel.
+        """
+        compiled = self._compiled()
+        signature = compiled.signature
+        digest = hashlib.sha256(str(signature).encode()).hexdigest()[:12]
+        symbol = f"{self.name}.{digest}".replace(".", "_")
+        address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+        llvm.add_symbol(symbol, address)
+
+        def generate(context: Any, builder: Any, called: Any, values: Any) -> Any:
+            convention = context.call_conv
+            function = cgutils.get_or_insert_function(
+                builder.module,
+                convention.get_function_type(signature.return_type, signature.args),
+                symbol,
+            )
+            unpacked = cgutils.unpack_tuple(builder, values[0])
+            arguments = [
+                context.cast(builder, value, have, want)
+                for value, have, want in zip(unpacked, called.args[0], signature.args, strict=True)
+            ]
+            status, result = convention.call_function(
+                builder, function, signature.return_type, signature.args, arguments
+            )
+            with cgutils.if_unlikely(builder, status.is_error):
+                convention.return_status_propagate(builder, status)
+            return result
+
+        @intrinsic
+        def call(_: Any, arguments: Any) -> Any:
+            return signature.return_type(arguments), generate
+
+        return call, symbol
+
+
+def kernel(*argument_types: Any) -> Callable[[Callable[..., Any]], Kernel]:
+    """Decorate a function as a `Kernel`."""
+    return lambda function: Kernel(function, argument_types)
+
+
+for _library, _routine in [("blas", "dgemm"), ("lapack", "dpotrf"), ("lapack", "dpotri")]:
+    llvm.add_symbol(
+        f"cepstral_bayes_{_routine}",
+        get_cython_function_address(f"scipy.linalg.cython_{_library}", _routine),
+    )
+
+_INT = ir.IntType(32)
+_POINTER = ir.IntType(8).as_pointer()
+
+
+def _call_fortran(builder: Any, routine: str, arguments: list[Any]) -> list[Any]:
+    """Pass every argument by reference, and return the references."""
+    slots = [
+        value if value.type.is_pointer else cgutils.alloca_once_value(builder, value)
+        for value in arguments
+    ]
+    function = cgutils.get_or_insert_function(
+        builder.module,
+        ir.FunctionType(ir.VoidType(), [_POINTER] * len(slots)),
+        f"cepstral_bayes_{routine}",
+    )
+    builder.call(function, [builder.bitcast(slot, _POINTER) for slot in slots])
+    return slots
+
+
+def _describe(context: Any, builder: Any, kind: Any, value: Any) -> tuple[Any, Any, Any, Any]:
+    """Data pointer, rows, columns and row stride of a matrix whose rows are contiguous."""
+    array = context.make_array(kind)(context, builder, value)
+    rows, cols = (builder.trunc(n, _INT) for n in cgutils.unpack_tuple(builder, array.shape))
+    in_bytes = builder.extract_value(array.strides, 0)
+    stride = builder.trunc(builder.sdiv(in_bytes, in_bytes.type(8)), _INT)
+    # NumPy may report any stride for a single row, but BLAS insists on a sound one.
+    for floor in (cols, _INT(1)):
+        stride = builder.select(builder.icmp_signed("<", stride, floor), floor, stride)
+    return array.data, rows, cols, stride
+
+
+def _product(transpose_left: bool, transpose_right: bool) -> Any:
+    def generate(context: Any, builder: Any, called: Any, values: Any) -> Any:
+        left, right, out = (
+            _describe(context, builder, called.args[i], values[i]) for i in (1, 2, 4)
+        )
+        left_flag, right_flag = (
+            ir.IntType(8)(ord("T" if flag else "N")) for flag in (transpose_left, transpose_right)
+        )
+        inner = left[1] if transpose_left else left[2]
+        # Fortran sees each matrix transposed, so the operands swap.
+        sizes = [right_flag, left_flag, out[2], out[1], inner]
+        operands = [values[0], right[0], right[3], left[0], left[3], values[3], out[0], out[3]]
+        _call_fortran(builder, "dgemm", sizes + operands)
+        return context.get_dummy_value()
+
+    @intrinsic
+    def product(_: Any, scale: Any, left: Any, right: Any, keep: Any, out: Any) -> Any:
+        return types.none(types.float64, left, right, types.float64, out), generate
+
+    return product
+
+
+# out = scale * left @ right + keep * out, with "t" marking a transposed operand.
+gemm_nn = _product(False, False)
+gemm_nt = _product(False, True)
+gemm_tn = _product(True, False)
+
+
+def _in_place(routine: str) -> Any:
+    def generate(context: Any, builder: Any, called: Any, values: Any) -> Any:
+        data, size, _, stride = _describe(context, builder, called.args[0], values[0])
+        arguments = [ir.IntType(8)(ord("L")), size, data, stride, _INT(0)]
+        status = builder.load(_call_fortran(builder, routine, arguments)[-1])
+        return builder.icmp_signed("==", status, _INT(0))
+
+    @intrinsic
+    def routine_succeeded(_: Any, matrix: Any) -> Any:
+        return types.boolean(matrix), generate
+
+    return routine_succeeded
+
+
+# Both work on the upper triangle of a C-ordered matrix and say whether they succeeded.
+potrf = _in_place("dpotrf")
+potri = _in_place("dpotri")

@@ -1,0 +1,139 @@
+"""The one pass over a complete grid that the window solver needs.
+
+A window's scatter matrix is the fields' cross-correlation less what falls in a thin frame, so
+the pass keeps just those two. The cross-correlation adds up over tiles.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from .algebra import Array
+
+LARGEST_WINDOW = 32
+TILE = 960  # with its margins, a size that the FFT likes
+
+Block = tuple[slice, slice]
+Job = tuple[Block, Callable[[Array], Array]]
+
+
+@dataclass(frozen=True)
+class WindowStatistics:
+    """All that windows of up to `LARGEST_WINDOW` cells a side can tell of some fields."""
+
+    shape: tuple[int, int]
+    cross: Array  # [a, b, h] sums field a at s times field b at s + h
+    frame: tuple[Array, ...]  # top, bottom, left and right strips
+
+    def scatter(self, size: int) -> Array:
+        """Signed scatter matrices, a row for each pair of fields, laid out as `window` expects."""
+        first, second = np.triu_indices(len(self.cross))
+        kinds = list(product((0, 1), repeat=2))
+        full = {
+            (down, across): np.zeros((len(first), *(size - down, size - across) * 2))
+            for down, across in kinds
+        }
+        top, bottom, left, right = self.frame
+        # Each strip is turned so that its edge comes first, and the lags turn with it.
+        strips = [top, bottom[:, ::-1], left.swapaxes(1, 2), right[..., ::-1].swapaxes(1, 2)]
+        strips = [np.pad(s[:, : 2 * size], [(0, 0), (size, size), (size, size)]) for s in strips]
+        for lag in product(range(1 - size, size), repeat=2):
+            cut = self._cuts(strips, size, lag)
+            for (down, across), matrix in full.items():
+                i, j = (
+                    np.arange(max(0, -h), min(n, n - h))
+                    for h, n in zip(lag, (size - down, size - across), strict=True)
+                )
+                i, j = i[:, None], j[None, :]
+                sums = cut(i + down, size - 1 - i, j + across, size - 1 - j)
+                matrix[:, i, j, i + lag[0], j + lag[1]] = sums[first, second]
+        return np.concatenate(
+            [part for kind in kinds for part in _even_and_odd(full[kind], (-1) ** sum(kind))], axis=1
+        )
+
+    def _cuts(self, strips: list[Array], size: int, lag: tuple[int, ...]) -> Callable[..., Array]:
+        """The cross-correlation at one lag, with given numbers of lines cut off each edge."""
+        h, k = lag
+        lines, corners = [], []
+        for edge, (deep, along) in enumerate([(h, k), (-h, k), (k, h), (-k, h)]):
+            strip = strips[edge]
+            end = strip.shape[2] - size
+            here = strip[:, size : 2 * size, size:end]
+            there = strip[:, size + deep : 2 * size + deep, size + along : end + along]
+            sums = (here.transpose(1, 0, 2) @ there.transpose(1, 2, 0)).transpose(1, 2, 0)
+            lines.append(_running(sums, 1))
+            for part in (slice(size), slice(-1, -size - 1, -1)) if edge < 2 else ():
+                corners.append(_running(here[:, None, :, part] * there[None, :, :, part], 2))
+        middle = LARGEST_WINDOW - 1
+        total = self.cross[:, :, middle + h, middle + k, None, None]
+
+        def cut(*depths: Any) -> Array:
+            edges = sum(line[..., depth] for line, depth in zip(lines, depths, strict=True))
+            pairs = product(depths[:2], depths[2:])
+            twice = sum(corner[..., i, j] for corner, (i, j) in zip(corners, pairs, strict=True))
+            return total - edges + twice
+
+        return cut
+
+
+def _running(values: Array, axes: int) -> Array:
+    for axis in range(-axes, 0):
+        values = np.cumulative_sum(values, axis=axis, include_initial=True)
+    return values
+
+
+def _even_and_odd(matrix: Array, sign: int) -> list[Array]:
+    cells = matrix.shape[1] * matrix.shape[2]
+    square = matrix.reshape(len(matrix), cells, cells)
+    square = square + square[:, ::-1, ::-1]
+    square = sign * (square + square.swapaxes(1, 2)) / 4
+    return [
+        (square[:, :n, :n] + parity * square[:, :n, ::-1][..., :n]).reshape(len(matrix), -1)
+        for parity, n in [(1, (cells + 1) // 2), (-1, cells // 2)]
+    ]
+
+
+@dataclass(frozen=True)
+class _TileCorrelation:
+    """The cross-correlation of a tile's core with the tile and its margins."""
+
+    core: Block
+
+    def __call__(self, fields: Array) -> Array:
+        reach = LARGEST_WINDOW - 1
+        mesh = [
+            fft.next_fast_len(part.stop - part.start + 2 * reach, real=True) for part in self.core
+        ]
+        inner = np.zeros_like(fields)
+        inner[:, *self.core] = fields[:, *self.core]
+        here, there = fft.rfft2(inner, mesh).conj(), fft.rfft2(fields, mesh)
+        lags = np.arange(-reach, reach + 1)
+        cross = np.empty((len(fields), len(fields), len(lags), len(lags)))
+        for a, b in product(range(len(fields)), repeat=2):
+            cross[a, b] = fft.irfft(fft.ifft(here[a] * there[b], axis=0)[lags], mesh[1])[:, lags]
+        return cross
+
+
+def window_statistics(
+    shape: tuple[int, int], run: Callable[[Sequence[Job]], Sequence[Array]], tile: int = TILE
+) -> WindowStatistics:
+    """Make the pass. `run` applies each job's function to the fields (k, ., .) of its block."""
+    reach, depth = LARGEST_WINDOW - 1, 2 * LARGEST_WINDOW
+    whole, near, far = slice(None), slice(depth), slice(-depth, None)
+    jobs: list[Job] = [
+        (block, np.array) for block in [(near, whole), (far, whole), (whole, near), (whole, far)]
+    ]
+    for i, j in product(range(0, shape[0], tile), range(0, shape[1], tile)):
+        top, left = max(0, i - reach), max(0, j - reach)
+        block = (slice(top, i + tile + reach), slice(left, j + tile + reach))
+        core = (
+            slice(i - top, min(i + tile, shape[0]) - top),
+            slice(j - left, min(j + tile, shape[1]) - left),
+        )
+        jobs.append((block, _TileCorrelation(core)))
+    results = run(jobs)
+    return WindowStatistics(shape, np.sum(results[4:], axis=0), tuple(results[:4]))

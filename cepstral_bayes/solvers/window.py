@@ -1,0 +1,112 @@
+"""The window solver: a log-density whose cost does not depend on the grid's size.
+
+It sums the log-densities of all K x K windows, less the overlaps of neighbouring windows, plus
+the overlaps of those overlaps. That is exact once cells K apart are conditionally independent.
+Each window's covariance splits into a part even and a part odd under a half turn, which
+quarters the work. The eight blocks lie end to end in one flat vector.
+"""
+
+import numpy as np
+from numba import types
+
+from .algebra import Array, invert
+from .native import gemm_nn, given, helper, kernel
+
+
+@helper
+def _layout(size: int, block: int) -> tuple[int, int, int, float]:
+    """A block's window height and width, its own size, and its parity."""
+    height, width, odd = size - block // 4, size - block // 2 % 2, block % 2
+    return height, width, (height * width + 1 - odd) // 2, 1.0 - 2.0 * odd
+
+
+@helper
+def _multiplicity(size: int, block: int, rows: int, cols: int) -> float:
+    """How often a block's window occurs, negative where it is subtracted."""
+    down, across = block // 4, block // 2 % 2
+    sign = 1.0 if down == across else -1.0
+    return sign * (rows - size + 1 - down) * (cols - size + 1 - across)
+
+
+@helper
+def _exchange(acf: Array, matrix: Array, block: int, gather: bool) -> None:
+    """Fill a block from the acf, or add a block's gradient back to the acf's."""
+    size = (len(acf) + 1) // 2
+    height, width, n, parity = _layout(size, block)
+    flat, stride = acf.ravel(), 2 * size - 1
+    place = np.empty(n, np.int64)
+    for a in range(n):
+        place[a] = a // width * stride + a % width
+    centre = (size - 1) * stride + size - 1
+    turned = centre - (height - 1) * stride - (width - 1)
+    for a in range(n):
+        for b in range(n):
+            near = np.uint64(centre + place[a] - place[b])
+            far = np.uint64(turned + place[a] + place[b])
+            if gather:
+                matrix[a, b] = flat[near] + parity * flat[far]
+            else:
+                flat[near] += matrix[a, b]
+                flat[far] += parity * matrix[a, b]
+
+
+@kernel(given(2), given(2), types.int64, types.int64)
+def window_terms(acf: Array, scatter: Array, rows: int, cols: int) -> tuple[float, Array, Array]:
+    """Return the log-determinant, the fields' Gram matrix, and the inverted blocks."""
+    size, count = (len(acf) + 1) // 2, int(np.sqrt(2 * len(scatter)))
+    inverses, gram = np.zeros((1, scatter.shape[1])), np.zeros((count, count))
+    log_det, start, source = 0.0, 0, acf.copy()
+    for block in range(8):
+        height, width, n, parity = _layout(size, block)
+        matrix = inverses[0, start : start + n * n].reshape(n, n)
+        _exchange(source, matrix, block, True)
+        step = invert(matrix)
+        if not np.isfinite(step):
+            return np.inf, gram, np.zeros(inverses.shape)
+        if parity > 0 and height * width % 2:
+            step -= np.log(2.0)  # the middle cell is its own mirror, and was counted twice
+        log_det += _multiplicity(size, block, rows, cols) * step
+        start += n * n
+    pair = 0
+    for a in range(count):
+        for b in range(a, count):
+            total = 0.0
+            for i in range(scatter.shape[1]):
+                total += scatter[pair, i] * inverses[0, i]
+            gram[a, b] = gram[b, a] = total
+            pair += 1
+    return log_det, gram, inverses
+
+
+@kernel(given(2), given(2), given(2), types.int64, types.int64, types.float64, given(2))
+def window_gradient(
+    acf: Array, scatter: Array, inverses: Array, rows: int, cols: int, by_log_det: float,
+    by_gram: Array,
+) -> Array:
+    """Carry the gradients in the log-determinant and the Gram matrix back to the acf."""
+    size, count = (len(acf) + 1) // 2, len(by_gram)
+    mixed, pair = np.zeros(scatter.shape[1]), 0
+    for a in range(count):
+        for b in range(a, count):
+            weight = by_gram[a, b] + by_gram[b, a] if a < b else by_gram[a, a]
+            for i in range(len(mixed)):
+                mixed[i] += weight * scatter[pair, i]
+            pair += 1
+    gradient, start = np.zeros(acf.shape), 0
+    for block in range(8):
+        n = _layout(size, block)[2]
+        inverse = inverses[0, start : start + n * n].reshape(n, n)
+        matrix, half = mixed[start : start + n * n].reshape(n, n), np.empty((n, n))
+        gemm_nn(-1.0, inverse, matrix, 0.0, half)
+        for a in range(n):
+            half[a, a] += by_log_det * _multiplicity(size, block, rows, cols)
+        gemm_nn(1.0, half, inverse, 0.0, matrix)
+        _exchange(gradient, matrix, block, False)
+        start += n * n
+    return gradient
+
+
+def block_length(size: int) -> int:
+    """The length of the flat vector that holds the eight blocks."""
+    cells = [(size - down) * (size - across) for down in (0, 1) for across in (0, 1)]
+    return sum(((n + 1) // 2) ** 2 + (n // 2) ** 2 for n in cells)

@@ -1,0 +1,242 @@
+"""What all spectra share: parameters, and the algebra of sums and products."""
+
+import copy
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import add, mul
+from typing import Any, Literal, Self
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from ..errors import InputError
+from ..ops.base import Tensor, as_float
+from ..ops.cepstrum import Pair, as_pair
+from .priors import Prior, add_variable
+
+Domain = Literal["real", "positive", "correlation"]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One of a spectrum's parameters. `value` is a number, a tensor, a `Prior` or None."""
+
+    value: Any
+    domain: Domain
+    dim: str | None = None
+    labels: tuple[str, ...] = ()
+    # A scale of other parameters' priors, which the spectrum itself does not depend on.
+    hyper: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.labels),) if self.dim else ()
+
+    @property
+    def free(self) -> bool:
+        return self.value is None or isinstance(self.value, Prior)
+
+
+def checked(name: str, parameter: Parameter) -> Parameter:
+    """The parameter with its value as floats of the right shape, inside its domain."""
+    value, shape = parameter.value, parameter.shape
+    if parameter.free:
+        return parameter
+    if isinstance(value, tuple | list) and any(isinstance(v, Variable) for v in value):
+        value = pt.stack([as_float(v) for v in value])
+    if not isinstance(value, Variable):
+        try:
+            value = np.asarray(value, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be numbers, a tensor or a Prior; got {value!r}.") from None
+        inside, need = {
+            "real": (np.isfinite(value), "finite"),
+            "positive": ((value >= 0) & np.isfinite(value), "finite and not negative"),
+            "correlation": (np.abs(value) < 1, "strictly between -1 and 1"),
+        }[parameter.domain]
+        if not inside.all():
+            raise InputError(f"{name} must be {need}; got {value.tolist()}.")
+    found = value.type.shape if isinstance(value, Variable) else value.shape
+    if found == () and shape and (parameter.dim != "lag" or shape == (1,)):
+        value = value + np.zeros(shape)
+    elif len(found) != len(shape) or (shape and found[0] not in (None, shape[0])):
+        need = f"{shape[0]} values, for {parameter.dim} {list(parameter.labels)}" if shape else "one value"
+        raise InputError(f"{name} has the wrong length: it needs {need}, but its shape is {found}.")
+    return Parameter(**{**vars(parameter), "value": value})
+
+
+class Spectrum:
+    """A spectral density on the lattice: a sum of products of components.
+
+    Combine spectra with `*` and `+`. Lags and frequencies are always (row, col).
+    """
+
+    @property
+    def terms(self) -> tuple[tuple["Component", ...], ...]:
+        """The summands, each a tuple of factors."""
+        raise NotImplementedError
+
+    def __add__(self, other: "Spectrum") -> "Spectrum":
+        return Composite(self.terms + other.terms) if isinstance(other, Spectrum) else NotImplemented
+
+    def __mul__(self, other: "Spectrum") -> "Spectrum":
+        if not isinstance(other, Spectrum):
+            return NotImplemented
+        return Composite(tuple(mine + theirs for mine in self.terms for theirs in other.terms))
+
+    @property
+    def components(self) -> list["Component"]:
+        """Each distinct component once, in order."""
+        return list({id(factor): factor for term in self.terms for factor in term}.values())
+
+    def named(self) -> dict[str, tuple["Component", str]]:
+        """Each parameter's owner and own name, by its name in a model: theta, then theta_2."""
+        seen: Counter[str] = Counter()
+        names = {}
+        for component in self.components:
+            for name in component.own:
+                seen[name] += 1
+                names[name if seen[name] == 1 else f"{name}_{seen[name]}"] = (component, name)
+        return names
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """The parameters, by the names that they have in a posterior."""
+        return {name: owner.own[own] for name, (owner, own) in self.named().items()}
+
+    def with_values(self, **values: Any) -> "Spectrum":
+        """A copy in which the named parameters have new values or priors."""
+        names = self.named()
+        changes: dict[int, dict[str, Any]] = {id(component): {} for component in self.components}
+        for name, value in values.items():
+            if name not in names:
+                raise InputError(f"{self!r} has no parameter {name!r}; it has {list(names)}.")
+            owner, own = names[name]
+            changes[id(owner)][own] = value
+        return self.replaced({id(c): c.changed(changes[id(c)]) for c in self.components})
+
+    def replaced(self, by_id: Mapping[int, "Component"]) -> "Spectrum":
+        """A copy with some components swapped, keyed by their `id`."""
+        terms = tuple(tuple(by_id.get(id(factor), factor) for factor in term) for term in self.terms)
+        return terms[0][0] if isinstance(self, Component) else Composite(terms)
+
+    def acf(self, max_lag: Pair) -> Tensor:
+        """Autocovariances at lags up to `max_lag`, with lag zero in the middle."""
+        from .covariance import product_acf
+
+        return reduce(add, [product_acf(term, as_pair(max_lag, "max_lag")) for term in self.terms])
+
+    def log_density(self, row_frequencies: Any, col_frequencies: Any) -> Tensor:
+        """The log spectrum at every pair of the given frequencies, in radians a cell."""
+        logs = self._term_logs(row_frequencies, col_frequencies)
+        return logs[0] if len(logs) == 1 else pt.log(reduce(add, map(pt.exp, logs)))
+
+    def density(self, row_frequencies: Any, col_frequencies: Any) -> Tensor:
+        """The spectrum, whose mean over all frequencies is the variance."""
+        return reduce(add, map(pt.exp, self._term_logs(row_frequencies, col_frequencies)))
+
+    def _term_logs(self, row_frequencies: Any, col_frequencies: Any) -> list[Tensor]:
+        down, across = (np.atleast_1d(np.asarray(f, dtype=float)) for f in (row_frequencies, col_frequencies))
+        logs = [reduce(add, [f.log_factor(down, across) for f in term]) for term in self.terms]
+        return [pt.broadcast_to(logs[0], (len(down), len(across))), *logs[1:]]
+
+    def noise_variance(self) -> Tensor:
+        """The variance of the summands that are white noise."""
+        zero = np.zeros(1)
+        white = [term for term in self.terms if all(factor.white for factor in term)]
+        parts = [reduce(mul, [pt.exp(f.log_factor(zero, zero)).sum() for f in term]) for term in white]
+        return reduce(add, parts, as_float(0.0))
+
+    def __repr__(self) -> str:
+        return " + ".join(" * ".join(map(repr, term)) for term in self.terms)
+
+
+class Composite(Spectrum):
+    """What `*` and `+` return."""
+
+    def __init__(self, terms: tuple[tuple["Component", ...], ...]) -> None:
+        self._terms = terms
+
+    @property
+    def terms(self) -> tuple[tuple["Component", ...], ...]:
+        return self._terms
+
+
+class Component(Spectrum):
+    """A single factor."""
+
+    own: dict[str, Parameter]
+    white = False  # flat in frequency
+    carries_scale = False  # has a parameter in the data's units
+    mirror_symmetric = True  # even in each frequency alone
+
+    @property
+    def terms(self) -> tuple[tuple["Component", ...], ...]:
+        return ((self,),)
+
+    def declare(self, **parameters: Parameter) -> None:
+        self.own = {name: checked(name, parameter) for name, parameter in parameters.items()}
+
+    def changed(self, values: Mapping[str, Any]) -> Self:
+        twin = copy.copy(self)
+        updated = {n: Parameter(**{**vars(self.own[n]), "value": v}) for n, v in values.items()}
+        twin.declare(**{**self.own, **updated})
+        return twin
+
+    def tensor(self, name: str) -> Tensor:
+        """A parameter's value, which must have been given."""
+        parameter = self.own[name]
+        if parameter.free:
+            raise InputError(
+                f"{name} of {self!r} has no value. Give it a number or a tensor, or use the "
+                "spectrum in a FieldModel or a named GaussianField, which give it a prior."
+            )
+        value = as_float(parameter.value)
+        return pt.specify_shape(value, parameter.shape) if parameter.shape else value
+
+    def log_factor(self, down: Any, across: Any) -> Tensor:
+        """The log density, broadcastable to (len(down), len(across))."""
+        raise NotImplementedError
+
+    def default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
+        """A parameter's prior for data of this variance, given the parameters before it."""
+        raise NotImplementedError
+
+    def arguments(self) -> dict[str, Any]:
+        """The constructor's arguments, other than defaults."""
+        values = {name: p.value for name, p in self.own.items() if p.value is not None}
+        return {n: v.tolist() if isinstance(v, np.ndarray) else v for n, v in values.items()}
+
+    def __repr__(self) -> str:
+        given = [repr(v) if n == "order" else f"{n}={v!r}" for n, v in self.arguments().items()]
+        return f"{type(self).__name__}({', '.join(given)})"
+
+
+def add_priors(
+    spectrum: Spectrum, variance: float, prefix: str = "", sites: Sequence[str] = ()
+) -> dict[str, Tensor]:
+    """Give every free parameter a variable in the model in context, one a site if `sites`."""
+    model = pm.modelcontext(None)
+    variables, earlier = {}, {id(c): {} for c in spectrum.components}  # type: ignore[var-annotated]
+    scaled = {id(next((f for f in term if f.carries_scale), None)) for term in spectrum.terms}
+    for name, (owner, own) in spectrum.named().items():
+        parameter = owner.own[own]
+        if not parameter.free:
+            earlier[id(owner)][own] = parameter.value
+            continue
+        # In a product of two scaled factors, only the first takes the data's units.
+        units = variance if id(owner) in scaled else 1.0
+        prior = parameter.value or owner.default_prior(own, units, earlier[id(owner)])
+        shape, dims = parameter.shape, []
+        if parameter.dim:
+            dims = [prefix + parameter.dim + name.removeprefix(own)]
+            model.add_coord(dims[0], parameter.labels)
+        if sites:
+            shape, dims = (len(sites), *shape), ["site", *dims]
+        variables[name] = add_variable(prefix + name, prior, shape, dims or None)
+        earlier[id(owner)][own] = variables[name]
+    return variables

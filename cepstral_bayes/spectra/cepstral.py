@@ -1,0 +1,152 @@
+"""The cepstral spectrum."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+
+from ..data.limits import MAX_ORDER
+from ..errors import InputError
+from ..ops import cepstrum
+from ..ops.base import Tensor
+from .base import Component, Parameter
+from .priors import Prior
+
+Lag = tuple[int, int]
+DEFAULT_PRIOR_SCALE = 0.5
+LEARNED_SCALE = Prior("HalfNormal", sigma=0.25)
+
+
+class Cepstral(Component):
+    """The cepstral spectrum: log F = theta[0, 0] + 2 sum theta[j] cos(j . frequency).
+
+    Parameters
+    ----------
+    order : int or (int, int)
+        The largest (row, col) lag. May be left out when `lags` is given.
+    theta : array, tensor, dict or Prior, optional
+        Coefficients in the order of `lags`, or a dict from lag to value (the rest are zero).
+        The (0, 0) coefficient is a log variance, in the data's units. By default it is centred
+        on the data's, and lag j is Normal with sd ``prior_scale / |j|``.
+    lags : sequence of (int, int), optional
+        Keep only these lags and (0, 0).
+    separable : bool
+        Keep only lags on the axes, so that the acf is a row acf times a column acf.
+    symmetric : bool
+        Tie lag (j, -k) to (j, k), so that the field looks the same in a mirror.
+    prior_scale : float, Prior or "learned"
+        The default prior's sd at lag 1. A learned scale makes a generous order safe.
+
+    Examples
+    --------
+    >>> Cepstral(1, separable=True).lags.tolist()
+    [[0, 0], [0, 1], [1, 0]]
+    """
+
+    carries_scale = True
+
+    def __init__(
+        self,
+        order: cepstrum.Pair | None = None,
+        theta: Any = None,
+        *,
+        lags: Sequence[Lag] | NDArray[np.int64] | None = None,
+        separable: bool = False,
+        symmetric: bool = False,
+        prior_scale: Any = DEFAULT_PRIOR_SCALE,
+    ) -> None:
+        self.separable, self.symmetric = separable, symmetric
+        chosen = None if lags is None else {(0, 0), *map(self._canonical, lags)}
+        if order is None and chosen is not None:
+            order = (max(i for i, _ in chosen), max(abs(j) for _, j in chosen))
+        self.order = cepstrum.as_pair(order, "order")
+        if max(self.order) > MAX_ORDER:
+            raise InputError(
+                f"Order {self.order} is too large: the limit is {MAX_ORDER}. For a long range, "
+                "multiply a low order by AR1 or Matern."
+            )
+        full = [(int(i), int(j)) for i, j in cepstrum.lags(self.order)]
+        if chosen is not None and not chosen <= set(full):
+            raise InputError(f"Lags {sorted(chosen - set(full))} lie outside order {self.order}.")
+        self._subset = chosen is not None
+        self._lags = [
+            (i, j)
+            for i, j in full
+            if (chosen is None or (i, j) in chosen)
+            and not (separable and i and j)
+            and not (symmetric and j < 0)
+        ]
+        self.mirror_symmetric = symmetric or not any(i and j for i, j in self._lags)
+        labels = tuple(f"{i},{j}" for i, j in self._lags)
+        self.declare(
+            prior_scale=Parameter(self._read("prior_scale", prior_scale), "positive", hyper=True),
+            theta=Parameter(self._read("theta", theta), "real", "lag", labels),
+        )
+
+    @property
+    def lags(self) -> NDArray[np.int64]:
+        """The (row, col) lag of each coefficient: (0, 0), then one of each mirror pair."""
+        return np.array(self._lags)
+
+    def _canonical(self, lag: Any) -> Lag:
+        try:
+            i, j = (int(n) for n in (lag.split(",") if isinstance(lag, str) else lag))
+        except (TypeError, ValueError):
+            raise InputError(f"A lag is a (row, col) pair of integers; got {lag!r}.") from None
+        return (abs(i), abs(j)) if self.symmetric else max((i, j), (-i, -j))
+
+    def _read(self, name: str, value: Any) -> Any:
+        if name == "prior_scale" and isinstance(value, str) and value == "learned":
+            return LEARNED_SCALE
+        if not isinstance(value, Mapping):
+            return value
+        given = {self._canonical(lag): entry for lag, entry in value.items()}
+        if len(given) < len(value):
+            raise InputError("theta names a lag and its mirror, which are one coefficient. Give one.")
+        if outside := sorted(given.keys() - set(self._lags)):
+            raise InputError(f"theta names lags {outside}, but the model's lags are {self._lags}.")
+        return [given.get(lag, 0.0) for lag in self._lags]
+
+    def changed(self, values: Mapping[str, Any]) -> Self:
+        return super().changed({name: self._read(name, value) for name, value in values.items()})
+
+    def declare(self, **parameters: Parameter) -> None:
+        # The scale belongs to the default prior, and goes when that is replaced.
+        scale = parameters["prior_scale"]
+        if scale.free and (parameters["theta"].value is not None or len(self._lags) == 1):
+            parameters["prior_scale"] = Parameter(DEFAULT_PRIOR_SCALE, "positive", hyper=True)
+        super().declare(**parameters)
+
+    def grid(self, order: Lag | None = None) -> Tensor:
+        """The coefficients at all lags up to `order`, with (0, 0) in the middle."""
+        p, q = order or self.order
+        placement = np.zeros((2 * p + 1, 2 * q + 1, len(self._lags)))
+        for k, (i, j) in enumerate(self._lags):
+            for across in {j, -j} if self.symmetric else {j}:
+                placement[p + i, q + across, k] = placement[p - i, q - across, k] = 1.0
+        flat = pt.dot(placement.reshape(-1, len(self._lags)), self.tensor("theta"))
+        return flat.reshape(placement.shape[:2])
+
+    def log_factor(self, down: Any, across: Any) -> Tensor:
+        return cepstrum.grid_log_spectrum(self.grid(), down, across)
+
+    def default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
+        if name == "prior_scale":
+            return LEARNED_SCALE
+        distance = np.hypot(*self.lags.T)
+        origin = (distance == 0).astype(float)
+        scale = earlier["prior_scale"] if len(distance) > 1 else np.zeros(())
+        sigma = 2.0 * origin + scale[..., None] * ((1 - origin) / (distance + origin))
+        return Prior("Normal", mu=origin * np.log(variance), sigma=sigma)
+
+    def arguments(self) -> dict[str, Any]:
+        given = {"order": self.order[0] if self.order[0] == self.order[1] else self.order}
+        given |= super().arguments()
+        scale = given["prior_scale"]
+        if not isinstance(scale, Variable) and scale == DEFAULT_PRIOR_SCALE:
+            del given["prior_scale"]
+        flags = {"lags": self._subset and self._lags, "separable": self.separable, "symmetric": self.symmetric}
+        return given | {name: value for name, value in flags.items() if value}

@@ -1,0 +1,150 @@
+"""The spectra that combine with the cepstral one."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from ..errors import InputError
+from ..ops.base import Tensor, as_float
+from ..ops.frequency import graded_rule
+from .base import Component, Parameter
+from .priors import Prior
+
+
+class AR1(Component):
+    """AR1 x AR1, of unit variance: the acf is rho[0] ** |row lag| * rho[1] ** |col lag|.
+
+    Parameters
+    ----------
+    rho : (float, float), tensor or Prior, optional
+        The correlation of neighbours at row lag 1 and at column lag 1, within (-1, 1).
+    """
+
+    def __init__(self, rho: Any = None) -> None:
+        self.declare(rho=Parameter(rho, "correlation", "axis", ("row", "col")))
+
+    def log_factor(self, down: Any, across: Any) -> Tensor:
+        def along(rho: Tensor, frequencies: Any) -> Tensor:
+            return pt.log((1 - rho**2) / ((1 - rho) ** 2 + 4 * rho * np.sin(frequencies / 2) ** 2))
+
+        rho = self.tensor("rho")
+        return along(rho[0], down)[:, None] + along(rho[1], across)[None, :]
+
+    def default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
+        return Prior("TruncatedNormal", mu=0.6, sigma=0.4, lower=-1.0, upper=1.0)
+
+
+class Matern(Component):
+    """The lattice Matern spectrum, of unit variance.
+
+    F is proportional to (k ** 2 + a (2 - 2 cos f1) + (2 - 2 cos f2) / a) ** -(smoothness + 1),
+    with k = sqrt(8 smoothness) / range and a the anisotropy.
+
+    Parameters
+    ----------
+    range : float, tensor or Prior, optional
+        In cells: the distance at which the correlation falls to about 0.14.
+    smoothness : float, tensor or Prior, optional
+        0.5 is like the exponential covariance.
+    anisotropy : float, tensor or Prior, optional
+        The range at row lags over the range at column lags. Pass 1 for an isotropic field.
+    """
+
+    def __init__(self, range: Any = None, smoothness: Any = None, anisotropy: Any = None) -> None:
+        self.declare(
+            range=Parameter(range, "positive"),
+            smoothness=Parameter(smoothness, "positive"),
+            anisotropy=Parameter(anisotropy, "positive"),
+        )
+
+    def declare(self, **parameters: Parameter) -> None:
+        super().declare(**parameters)
+        for name, parameter in self.own.items():
+            if isinstance(parameter.value, np.ndarray) and parameter.value == 0:
+                raise InputError(f"{name} must be above zero.")
+
+    def log_shape(self, down: Any, across: Any) -> Tensor:
+        """The log density, zero at frequency zero and not yet normalised."""
+        smoothness, stretch = self.tensor("smoothness"), self.tensor("anisotropy")
+        reach = self.tensor("range") ** 2 / (2 * smoothness)
+        rows, cols = np.sin(down / 2) ** 2, np.sin(across / 2) ** 2
+        squared = (reach * stretch * rows)[:, None] + (reach / stretch * cols)[None, :]
+        return -(smoothness + 1) * pt.log1p(squared)
+
+    def log_factor(self, down: Any, across: Any) -> Tensor:
+        nodes, weights = graded_rule(0, False)
+        variance = (pt.exp(self.log_shape(nodes, nodes)) * np.outer(weights, weights)).sum()
+        return self.log_shape(down, across) - pt.log(variance)
+
+    def default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
+        median, spread = {"range": (10, 1.2), "smoothness": (0.6, 0.6), "anisotropy": (1, 0.8)}[name]
+        return Prior("LogNormal", mu=np.log(median), sigma=spread)
+
+
+class Nugget(Component):
+    """White noise.
+
+    Parameters
+    ----------
+    sigma : float, tensor or Prior, optional
+        Its standard deviation, in the data's units.
+    """
+
+    white = carries_scale = True
+
+    def __init__(self, sigma: Any = None) -> None:
+        self.declare(sigma=Parameter(sigma, "positive"))
+
+    def log_factor(self, down: Any, across: Any) -> Tensor:
+        return pt.log(self.tensor("sigma") ** 2)[None, None]
+
+    def default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
+        return Prior("Gamma", alpha=2.0, beta=4.0 / np.sqrt(variance))
+
+
+class CustomSpectrum(Component):
+    """A spectrum of your own, without units: a cepstral factor carries the scale.
+
+    Its acf is a quadrature that resolves sharp peaks at frequencies 0 and pi, and smooth
+    features elsewhere. `FieldModel.sample` measures the error against a rule twice as fine.
+
+    Parameters
+    ----------
+    log_density : callable
+        ``log_density(row_frequencies, col_frequencies, **parameters)`` in PyTensor operations.
+        The frequencies come as a column and a row. It must be unchanged when both change sign.
+    **parameters : float, tensor or Prior
+        Scalars.
+
+    Examples
+    --------
+    >>> def ridge(f1, f2, strength):
+    ...     return strength * pt.cos(f1 + f2)
+    >>> list(CustomSpectrum(ridge, strength=Prior("Normal", sigma=1)).parameters)
+    ['strength']
+    """
+
+    mirror_symmetric = False
+
+    def __init__(self, log_density: Callable[..., Tensor], **parameters: Any) -> None:
+        if missing := [name for name, value in parameters.items() if value is None]:
+            raise InputError(f"A custom spectrum has no default priors: give {missing} a value or a Prior.")
+        self.function = log_density
+        self.declare(**{name: Parameter(value, _domain(value)) for name, value in parameters.items()})
+
+    def log_factor(self, down: Any, across: Any) -> Tensor:
+        values = {name: self.tensor(name) for name in self.own}
+        result = self.function(as_float(down[:, None]), as_float(across[None, :]), **values)
+        return pt.broadcast_to(as_float(result), (len(down), len(across)))
+
+    def __repr__(self) -> str:
+        name = getattr(self.function, "__name__", "function")
+        return super().__repr__().replace("(", f"({name}{', ' * bool(self.own)}", 1)
+
+
+def _domain(value: Any) -> Any:
+    positive = ("Gamma", "InverseGamma", "LogNormal", "Exponential", "Weibull")
+    name = value.distribution if isinstance(value, Prior) else ""
+    return "positive" if name.startswith("Half") or name in positive else "real"

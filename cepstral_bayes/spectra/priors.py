@@ -1,0 +1,107 @@
+"""Priors as plain data, and the PyMC variables that they become."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+from pytensor.graph.basic import Variable
+
+from ..errors import InputError
+from ..ops.base import Tensor
+
+_BOUNDS = ("lower", "upper")
+_SCALES = ("sigma", "tau", "lam", "nu", "b", "scale")
+
+
+class Prior:
+    """A prior as data: the name of a PyMC distribution and its parameters, in the data's units.
+
+    Examples
+    --------
+    >>> Prior("Normal", mu=0, sigma=0.2)
+    Prior('Normal', mu=0.0, sigma=0.2)
+    """
+
+    def __init__(self, distribution: str, **parameters: Any) -> None:
+        family = getattr(pm.distributions, str(distribution), None)
+        if not (isinstance(family, type) and issubclass(family, pm.Continuous)):
+            raise InputError(
+                f"{distribution!r} is not a continuous PyMC distribution. Name one as PyMC does, "
+                'such as "Normal", "StudentT" or "HalfNormal".'
+            )
+        known = [n for n in inspect.signature(family.dist).parameters if n not in ("args", "kwargs")]
+        self.distribution = distribution
+        self.parameters: dict[str, Any] = {}
+        for name, value in parameters.items():
+            if name not in known:
+                raise InputError(f"{distribution} has no parameter {name!r}; it takes {known}.")
+            self.parameters[name] = value if isinstance(value, Variable) else _numbers(name, value)
+
+    def __repr__(self) -> str:
+        given = "".join(f", {name}={value!r}" for name, value in self.parameters.items())
+        return f"Prior({self.distribution!r}{given})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Prior) and repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+
+def _numbers(name: str, value: Any) -> Any:
+    try:
+        numbers = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"A prior's {name} must be a number or a list of them; got {value!r}.") from None
+    if np.isnan(numbers).any() or (name in _SCALES and not (numbers > 0).all()):
+        raise InputError(f"A prior's {name} must be a {'positive ' * (name in _SCALES)}number; got {value!r}.")
+    return numbers.tolist()
+
+
+class Standardise(Transform):
+    """Sample a Normal or Student-t variable in units of its own prior, whatever the data's units."""
+
+    name = "standardised"
+    ndim_supp = 0
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return (value - inputs[-2]) / inputs[-1]
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return inputs[-2] + inputs[-1] * value
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return pt.log(inputs[-1]) + pt.zeros_like(value)
+
+
+def swappable(value: Any, name: str) -> Tensor:
+    """Numbers that a compiled graph takes as input, so that changing them compiles nothing."""
+    value = np.asarray(value)
+    return pytensor.shared(value, name=name, shape=value.shape, borrow=True)
+
+
+def add_variable(name: str, prior: Prior, shape: tuple[int, ...], dims: Any = None) -> Tensor:
+    """Add a variable with this prior to the model in context."""
+    full_name = pm.modelcontext(None).name_for(name)
+    arguments = {}
+    for key, value in prior.parameters.items():
+        if isinstance(value, Variable) or key in _BOUNDS:
+            arguments[key] = value if isinstance(value, Variable) else np.asarray(value)
+            continue
+        try:
+            arguments[key] = swappable(np.broadcast_to(value, shape).copy(), f"{full_name}_prior_{key}")
+        except ValueError:
+            raise InputError(
+                f"The prior of {name} has a {key} of the wrong length, {np.shape(value)}: give "
+                f"one number or shape {shape}."
+            ) from None
+    if prior.distribution in ("Normal", "StudentT", "Cauchy", "Laplace", "Logistic"):
+        arguments["default_transform"] = Standardise()
+    try:
+        return getattr(pm, prior.distribution)(name, **arguments, shape=shape, dims=dims)
+    except TypeError as error:
+        raise InputError(f"The prior of {name}, {prior!r}, is incomplete: {error}") from None
