@@ -21,8 +21,7 @@ from .errors import InputError
 __all__ = ["agridat", "elevation", "wheat"]
 
 _AGRIDAT = (
-    "https://raw.githubusercontent.com/kwstat/agridat/"
-    "5919e3fb126c9c6da48946d0e8648d410dbddc53/data"
+    "https://raw.githubusercontent.com/kwstat/agridat/5919e3fb126c9c6da48946d0e8648d410dbddc53/data"
 )
 
 
@@ -56,7 +55,9 @@ def agridat(name: str) -> pd.DataFrame:
     if not re.fullmatch(r"\w[\w.-]*", str(name)):
         raise InputError(f'{name!r} is not the name of an agridat table, such as "stroup.nin".')
     file = f"{name}.txt"
-    cache = Path(os.environ.get("CEPSTRAL_BAYES_CACHE") or platformdirs.user_cache_dir("cepstral_bayes"))
+    cache = Path(
+        os.environ.get("CEPSTRAL_BAYES_CACHE") or platformdirs.user_cache_dir("cepstral_bayes")
+    )
     for folder in (os.environ.get("CEPSTRAL_BAYES_DATA"), cache):
         if folder and (Path(folder) / file).is_file():
             return _parse((Path(folder) / file).read_bytes(), str(Path(folder) / file))
@@ -84,5 +85,9 @@ def _parse(content: bytes, source: str) -> pd.DataFrame:
     if b"\t" not in content.partition(b"\n")[0]:
         raise InputError(f"{source} is not a tab-separated agridat table. Fetch it again.")
     return pd.read_csv(
-        io.BytesIO(content), sep="\t", keep_default_na=False, na_values=["NA", ""], encoding_errors="replace"
+        io.BytesIO(content),
+        sep="\t",
+        keep_default_na=False,
+        na_values=["NA", ""],
+        encoding_errors="replace",
     )

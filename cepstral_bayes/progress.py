@@ -9,7 +9,7 @@ from functools import cache
 from typing import Any, Self
 
 from threadpoolctl import ThreadpoolController
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 
 class Bar:
@@ -19,7 +19,13 @@ class Bar:
         self.shown = bool(shown) and not os.environ.get("CEPSTRAL_BAYES_QUIET")
         # In a log file every refresh stays, so refresh seldom.
         live = sys.stderr.isatty() or "ipykernel" in sys.modules
-        self._bar = tqdm(desc=label, disable=not self.shown, delay=1.5, leave=not live, mininterval=0.2 if live else 5)
+        self._bar = tqdm(
+            desc=label,
+            disable=not self.shown,
+            delay=1.5,
+            leave=not live,
+            mininterval=0.2 if live else 5,
+        )
 
     def set(self, done: int, total: int) -> None:
         self._bar.total = total
@@ -48,7 +54,9 @@ def blas_threads(count: int | None = 1) -> AbstractContextManager[Any]:
     return _controller().limit(limits=count, user_api="blas")  # type: ignore[no-any-return]
 
 
-def each[T, R](work: Callable[[T], R], items: Sequence[T], label: str, shown: Any = True, threads: int = 1) -> Iterator[R]:
+def each[T, R](
+    work: Callable[[T], R], items: Sequence[T], label: str, shown: Any = True, threads: int = 1
+) -> Iterator[R]:
     """`work` on every item, in order, with a progress bar. Only `threads` results are held at once."""
     with Bar(label, shown) as bar, blas_threads(), ThreadPoolExecutor(threads) as pool:
         batch = 1 if threads == 1 else 2 * threads

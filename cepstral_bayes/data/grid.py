@@ -60,7 +60,10 @@ class Grid:
 
 def _continued(labels: NDArray[Any], before: int, after: int) -> NDArray[Any]:
     step = (labels[-1] - labels[0]) / (len(labels) - 1) if len(labels) > 1 else 1
-    head, tail = labels[0] + step * np.arange(-before, 0), labels[-1] + step * np.arange(1, after + 1)
+    head, tail = (
+        labels[0] + step * np.arange(-before, 0),
+        labels[-1] + step * np.arange(1, after + 1),
+    )
     return np.concatenate([head, labels, tail]).astype(labels.dtype)
 
 
@@ -69,7 +72,9 @@ def _numbers(table: pd.DataFrame, name: str) -> NDArray[Any]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     if column.dtype.kind in "mM":
-        raise InputError(f"The coordinate {name!r} holds times. Number them: days from the start, say.")
+        raise InputError(
+            f"The coordinate {name!r} holds times. Number them: days from the start, say."
+        )
     values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     if (bad := ~np.isfinite(values)).any():
         shown = ", ".join(f"{v!r} in record {i}" for i, v in column[bad].head(5).items())
@@ -88,7 +93,9 @@ def positions(values: NDArray[Any], name: str) -> NDArray[np.int64]:
     if not len(gaps):
         return np.zeros(len(values), "int64")
     # Arithmetic leaves 0.1 + 0.2 beside 0.3.
-    real = gaps > max(1e-6 * gaps.max(), 1e-12 * np.abs(distinct).max()) * (values.dtype.kind == "f")
+    real = gaps > max(1e-6 * gaps.max(), 1e-12 * np.abs(distinct).max()) * (
+        values.dtype.kind == "f"
+    )
     if not real.any():
         return np.zeros(len(values), "int64")
     smallest = real & (gaps < 1.25 * gaps[real].min())
@@ -101,7 +108,9 @@ def positions(values: NDArray[Any], name: str) -> NDArray[np.int64]:
     if values.dtype.kind == "i" and 2 * len(distinct) > distinct[-1] - distinct[0]:
         return values - distinct[0]
     usual = np.median(gaps[real])
-    odd = int(np.argmax(np.where(real, np.abs(gaps / usual - np.maximum(np.rint(gaps / usual), 1)), 0)))
+    odd = int(
+        np.argmax(np.where(real, np.abs(gaps / usual - np.maximum(np.rint(gaps / usual), 1)), 0))
+    )
     raise InputError(
         f"The coordinate {name!r} is not evenly spaced: its usual step is {usual:g}, but it goes "
         f"from {distinct[odd]:.10g} to {distinct[odd + 1]:.10g}. Mend those records, or round the "
@@ -122,7 +131,9 @@ def _require_sensible_box(table: pd.DataFrame, names: tuple[str, str], indices: 
     shape = tuple(int(index.max()) + 1 for index in indices)
     cells = shape[0] * shape[1]
     if cells > max(SMALL_BOX, SPARSEST * len(table)) or cells > max(MAX_CELLS, 2 * len(table)):
-        distances = [np.abs(i - np.median(i)) / (np.ptp(np.quantile(i, [0.1, 0.9])) + 1) for i in indices]
+        distances = [
+            np.abs(i - np.median(i)) / (np.ptp(np.quantile(i, [0.1, 0.9])) + 1) for i in indices
+        ]
         worst = int(np.argmax(np.maximum(*distances)))
         place = ", ".join(f"{name} {table[name].iloc[worst]}" for name in names)
         raise InputError(
@@ -157,7 +168,9 @@ def locate(table: pd.DataFrame, row: str, col: str) -> Grid:
         )
     others = {}
     for name in table.columns:
-        if name not in names and (str(name).lower() in MAP_NAMES or name in table.attrs.get("coordinates", ())):
+        if name not in names and (
+            str(name).lower() in MAP_NAMES or name in table.attrs.get("coordinates", ())
+        ):
             others |= _along_an_axis(name, table[name], indices)
     attrs = {"crs": str(table.attrs["crs"])} if table.attrs.get("crs") else {}
     rows, cols = map(_labels, indices, values)

@@ -25,7 +25,9 @@ _PAIRS = [
 ]
 
 
-def usual_axes(columns: Iterable[Any], row: str | None = None, col: str | None = None) -> tuple[str, str] | None:
+def usual_axes(
+    columns: Iterable[Any], row: str | None = None, col: str | None = None
+) -> tuple[str, str] | None:
     """The columns that go by the usual names of a grid's axes, whatever their case."""
     names = [str(column) for column in columns]
 
@@ -55,7 +57,9 @@ def require_axes(columns: Iterable[Any], row: str | None, col: str | None) -> tu
     return axes
 
 
-def as_table(data: Any, row: str | None = None, col: str | None = None) -> tuple[pd.DataFrame, str, str]:
+def as_table(
+    data: Any, row: str | None = None, col: str | None = None
+) -> tuple[pd.DataFrame, str, str]:
     """The data as a table, with the names of its two coordinate columns."""
     xarray = sys.modules.get("xarray")
     if xarray is not None and isinstance(data, xarray.DataArray | xarray.Dataset):
@@ -115,7 +119,9 @@ def _from_xarray(data: Any, row: str | None, col: str | None) -> tuple[pd.DataFr
     data = data.squeeze([d for d, n in data.sizes.items() if n == 1 and d not in axes])
     data = data.drop_vars([name for name, values in data.coords.items() if not values.dims])
     order = [*(dim for dim in data.sizes if dim not in axes), *dict.fromkeys(axes)]
-    require_cells((int(np.prod([data.sizes[d] for d in order[:-1]])), data.sizes[order[-1]]), "A raster")
+    require_cells(
+        (int(np.prod([data.sizes[d] for d in order[:-1]])), data.sizes[order[-1]]), "A raster"
+    )
     table = data.to_dataframe(order).reset_index().rename(columns=str)
     aliases = dict(zip(("row", "col"), names, strict=True))
     if len(data.data_vars) == 1:

@@ -53,7 +53,13 @@ class GaussianFieldRV(SymbolicRandomVariable):
 
     @classmethod
     def rv_op(
-        cls, mu: Tensor, acf: Tensor, *, size: Any = None, rng: Any = None, solver: str = "auto",
+        cls,
+        mu: Tensor,
+        acf: Tensor,
+        *,
+        size: Any = None,
+        rng: Any = None,
+        solver: str = "auto",
         grid: tuple[int, int] = (1, 1),
     ) -> Tensor:
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
@@ -63,10 +69,17 @@ class GaussianFieldRV(SymbolicRandomVariable):
         circulant = solver not in ("dense", "levinson") and min(grid) > _WIDEST_LEVINSON
         noise_shape = sides(covariance) if circulant else sides(mean)[-2:]
         count = pt.prod(batch) if batch else 1
-        next_rng, noise = pt.random.normal(size=(count, *noise_shape), rng=rng, return_next_rng=True)
+        next_rng, noise = pt.random.normal(
+            size=(count, *noise_shape), rng=rng, return_next_rng=True
+        )
         fields = (CirculantColour if circulant else Colour)()(covariance, noise)
         draws = mean + fields.reshape((*batch, *sides(mean)[-2:]))
-        op = cls(inputs=[rng, length, mean, covariance], outputs=[next_rng, draws], solver=solver, grid=grid)
+        op = cls(
+            inputs=[rng, length, mean, covariance],
+            outputs=[next_rng, draws],
+            solver=solver,
+            grid=grid,
+        )
         return op(rng, size, mu, acf)
 
     def rebuild_rv(self, *args: Any, **kwargs: Any) -> Tensor:
@@ -132,8 +145,14 @@ class GaussianField(pm.Continuous):
                 "A series is a 1 x N grid: series[None, :]."
             )
         rows, cols = (n if isinstance(n, Variable) else int(n) for n in shape[-2:])
-        if any(m not in (None, 1, n) for m, n in zip(mu.type.shape[::-1], (cols, rows), strict=False) if isinstance(n, int)):
-            raise InputError(f"mu has shape {mu.type.shape}, which does not fit a {rows} x {cols} grid.")
+        if any(
+            m not in (None, 1, n)
+            for m, n in zip(mu.type.shape[::-1], (cols, rows), strict=False)
+            if isinstance(n, int)
+        ):
+            raise InputError(
+                f"mu has shape {mu.type.shape}, which does not fit a {rows} x {cols} grid."
+            )
         grid = tuple(int(current_value(n) or 1) for n in (rows, cols))
         mu = pt.broadcast_to(mu, (*sides(mu)[:-2], rows, cols))
         acf = spectrum.acf((rows - 1, cols - 1))
@@ -149,7 +168,9 @@ def _check_observed(name: str, values: Any) -> None:
 
 
 @_support_point.register(GaussianFieldRV)
-def _field_support_point(op: Any, rv: Tensor, rng: Any, size: Any, mu: Tensor, acf: Tensor) -> Tensor:
+def _field_support_point(
+    op: Any, rv: Tensor, rng: Any, size: Any, mu: Tensor, acf: Tensor
+) -> Tensor:
     return mu if rv_size_is_none(size) else pt.broadcast_to(mu, (*size, *sides(mu)[-2:]))
 
 
@@ -162,7 +183,11 @@ def _field_logp(
     stack = (-1, *sides(residual)[-2:])
     fields = residual.reshape(stack)
     data = current_value(value)
-    gaps = np.zeros((1, *op.grid), bool) if data is None else np.isnan(data).reshape(-1, *data.shape[-2:])
+    gaps = (
+        np.zeros((1, *op.grid), bool)
+        if data is None
+        else np.isnan(data).reshape(-1, *data.shape[-2:])
+    )
     large = op.solver == "auto" and min(op.grid) > _WIDEST_LEVINSON and not gaps.any()
     if op.solver == "whittle":
         if (gaps != gaps[0]).any():

@@ -17,11 +17,17 @@ from .gaussian import current_value
 
 def latent_torus(shape: tuple[int, ...], padding: Pair | None = None) -> tuple[int, int]:
     """The padded grid. By default each side doubles, by no less than 12 and no more than 32."""
-    pads = [min(max(n, 12), 32) * (n > 1) for n in shape] if padding is None else as_pair(padding, "padding")
+    pads = (
+        [min(max(n, 12), 32) * (n > 1) for n in shape]
+        if padding is None
+        else as_pair(padding, "padding")
+    )
     return shape[0] + pads[0], shape[1] + pads[1]
 
 
-def colour(spectrum: Spectrum, white: Tensor, torus: tuple[int, int], shape: tuple[int, ...]) -> Tensor:
+def colour(
+    spectrum: Spectrum, white: Tensor, torus: tuple[int, int], shape: tuple[int, ...]
+) -> Tensor:
     """The field whose Hartley coefficients over the torus, standardised, are `white`."""
     frequencies = [2 * np.pi * np.fft.fftfreq(n) for n in torus]
     return hartley(white * pt.exp(0.5 * spectrum.log_density(*frequencies)), torus, shape)

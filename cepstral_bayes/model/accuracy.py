@@ -28,7 +28,12 @@ def points_of(plan: Plan, idata: xr.DataTree) -> Array | None:
     if any(rv.name not in posterior for rv in target.sampled):
         return None
     picks = np.linspace(0, posterior.sizes["draw"] - 1, _CHECKED_DRAWS).astype(int)
-    return np.array([target.point({rv.name: posterior[rv.name].values[0, i] for rv in target.sampled}) for i in picks])
+    return np.array(
+        [
+            target.point({rv.name: posterior[rv.name].values[0, i] for rv in target.sampled})
+            for i in picks
+        ]
+    )
 
 
 def solver_error(plan: Plan, points: Array | None) -> dict[str, Any]:
@@ -65,11 +70,17 @@ def review(plan: Plan, idata: xr.DataTree) -> None:
             f'{error:.2g} sd. The range is long beside the window: use solver="auto" on a grid in memory.'
         )
     if plan.solver == "whittle" and not error <= 2:
-        size = f"could move a posterior mean by {error:.2g} sd" if np.isfinite(error) else "could not be measured"
+        size = (
+            f"could move a posterior mean by {error:.2g} sd"
+            if np.isfinite(error)
+            else "could not be measured"
+        )
         faults.append(f'The Whittle likelihood\'s error {size}. Use solver="auto".')
     custom = any(isinstance(part, CustomSpectrum) for part in plan.problem.spectrum.components)
     on_torus = plan.solver in ("torus", "latent")
-    if (custom or on_torus) and all(name in idata["posterior"] for name in ["beta", *plan.problem.free_shapes]):
+    if (custom or on_torus) and all(
+        name in idata["posterior"] for name in ["beta", *plan.problem.free_shapes]
+    ):
         draws = Draws(plan, idata)
         chosen = draws.parameters[draws.thinned(12).ravel()]
         found = _torus_error(plan, chosen) if on_torus else _quadrature_error(plan, chosen)
@@ -93,8 +104,12 @@ def _torus_error(plan: Plan, parameters: Array) -> dict[str, Any]:
     wraps, paddings = [], []
     for index, site in enumerate(plan.problem.sites):
         torus = plan.torus(site)
-        density = spectral_function(plan.problem, index, lambda s, t=torus: [s.density(*torus_frequencies(t))])  # type: ignore[misc]
-        wraps.append(np.median([wrap_correlation(density(p)[0], torus, site.shape) for p in parameters]))
+        density = spectral_function(
+            plan.problem, index, lambda s, t=torus: [s.density(*torus_frequencies(t))]
+        )  # type: ignore[misc]
+        wraps.append(
+            np.median([wrap_correlation(density(p)[0], torus, site.shape) for p in parameters])
+        )
         paddings.append(f"{torus[0] - site.shape[0]} x {torus[1] - site.shape[1]}")
     found = {"wrap_correlation": float(max(wraps)), "padding": ", ".join(paddings)}
     return found | ({"solver_tolerance": TOLERANCE} if plan.solver == "torus" else {})
@@ -104,7 +119,9 @@ def _quadrature_error(plan: Plan, parameters: Array) -> dict[str, Any]:
     rows, cols = (min(n - 1, 32) for n in plan.problem.sites[0].shape)
 
     def error(spectrum: Spectrum) -> list[Tensor]:
-        terms = [term for term in spectrum.terms if any(isinstance(f, CustomSpectrum) for f in term)]
+        terms = [
+            term for term in spectrum.terms if any(isinstance(f, CustomSpectrum) for f in term)
+        ]
         used, finer = (sum(integrated_acf(term, (rows, cols), k) for term in terms) for k in (1, 2))
         return [pt.abs(used - finer).max() / pt.max(finer)]
 

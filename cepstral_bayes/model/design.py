@@ -25,7 +25,9 @@ def _materialise(what: Any, table: pd.DataFrame) -> Any:
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", DataMismatchWarning)
-            return what.get_model_matrix(table, context=FUNCTIONS, na_action="ignore", output="numpy")
+            return what.get_model_matrix(
+                table, context=FUNCTIONS, na_action="ignore", output="numpy"
+            )
     except (FormulaicError, TypeError, ValueError) as error:
         raise InputError(f"Cannot evaluate the formula on these data: {error}") from None
 
@@ -38,7 +40,12 @@ def _plain(table: pd.DataFrame) -> pd.DataFrame:
             columns[name] = values.cat.remove_unused_categories()
         elif pd.api.types.is_numeric_dtype(values):
             columns[name] = values.astype(float if values.dtype.kind in "fb" else "int64")
-        elif pd.api.types.infer_dtype(values) in ("integer", "floating", "mixed-integer-float", "boolean"):
+        elif pd.api.types.infer_dtype(values) in (
+            "integer",
+            "floating",
+            "mixed-integer-float",
+            "boolean",
+        ):
             columns[name] = values.astype(float)
         else:
             columns[name] = values.astype(str).astype(object)
@@ -50,7 +57,9 @@ def evaluate(expression: str, table: pd.DataFrame) -> Array:
     used = table[columns_used(f"0 + {expression}", table.columns)]
     complete = used.notna().all(axis=1).to_numpy()
     matrix = _materialise(Formula(f"0 + {expression}"), _plain(used[complete]))
-    if matrix.shape[1] != 1 or any(kind.value == "categorical" for kind, _ in matrix.model_spec.encoder_state.values()):
+    if matrix.shape[1] != 1 or any(
+        kind.value == "categorical" for kind, _ in matrix.model_spec.encoder_state.values()
+    ):
         raise InputError(f"{expression} must be one numeric column or expression.")
     values = np.full(len(table), np.nan)
     values[complete] = np.asarray(matrix, dtype=float)[:, 0]
@@ -66,13 +75,19 @@ def level_labels(term: GroupTerm, table: pd.DataFrame) -> pd.Series:
         values.map(lambda v: f"{v:.15g}" if isinstance(v, float) else str(v)).astype(str)
         for _, values in complete.items()
     ]
-    return parts[0].str.cat(parts[1:], sep=":").reindex(table.index) if parts[1:] else parts[0].reindex(table.index)
+    return (
+        parts[0].str.cat(parts[1:], sep=":").reindex(table.index)
+        if parts[1:]
+        else parts[0].reindex(table.index)
+    )
 
 
 def covariates(parsed: ParsedFormula, columns: Any) -> list[str]:
     """Every column that the right-hand side reads."""
     slopes = [term.slope for term in parsed.groups if term.slope]
-    names = [n for text in (parsed.fixed, *parsed.offsets, *slopes) for n in columns_used(text, columns)]
+    names = [
+        n for text in (parsed.fixed, *parsed.offsets, *slopes) for n in columns_used(text, columns)
+    ]
     for term in parsed.groups:
         for factor in term.factors:
             require_column(factor, columns)
@@ -91,7 +106,9 @@ class Design:
     levels: dict[GroupTerm, list[str]]
 
     @classmethod
-    def learn(cls, parsed: ParsedFormula, observed: pd.DataFrame, everything: pd.DataFrame) -> "Design":
+    def learn(
+        cls, parsed: ParsedFormula, observed: pd.DataFrame, everything: pd.DataFrame
+    ) -> "Design":
         """Group levels come from `everything`: one never observed is drawn from its prior."""
         inputs = columns_used(parsed.fixed, observed.columns)
         plain = _plain(observed[inputs])

@@ -29,27 +29,41 @@ _DEAREST_SOLVE = 2.5e9
 def require_fit(problem: Problem, idata: Any, group: str = "posterior") -> xr.Dataset:
     """The group of `idata` that holds the draws, once it is known to come from this model."""
     if not isinstance(idata, xr.DataTree):
-        raise InputError(f"Expected the DataTree that model.sample() returns; got {type(idata).__name__}.")
+        raise InputError(
+            f"Expected the DataTree that model.sample() returns; got {type(idata).__name__}."
+        )
     if group not in idata.children:
-        raise InputError(f"This DataTree has no {group!r} group, only {list(idata.children)}. Pass the result of model.sample().")
+        raise InputError(
+            f"This DataTree has no {group!r} group, only {list(idata.children)}. Pass the result of model.sample()."
+        )
     draws = idata[group].to_dataset()
     stamp = draws.attrs.get("model_fingerprint", idata.attrs.get("model_fingerprint"))
     needed = ["beta", *(f"u_{term.name}" for term in problem.design.levels), *problem.free_shapes]
     mend = "Pass the result of this model's own sample()."
     if stamp not in (None, problem.fingerprint):
-        raise InputError(f"This DataTree comes from another model: its data, formula, spectrum or priors differ. {mend}")
+        raise InputError(
+            f"This DataTree comes from another model: its data, formula, spectrum or priors differ. {mend}"
+        )
     if missing := [name for name in needed if name not in draws]:
-        raise InputError(f"This DataTree lacks {missing}, so it is incomplete or from another model. {mend}")
+        raise InputError(
+            f"This DataTree lacks {missing}, so it is incomplete or from another model. {mend}"
+        )
     shapes = problem.free_shapes | {"beta": (len(problem.design.terms),)}
     if not {"chain", "draw"} <= set(draws.dims):
-        raise InputError("The draws have lost their chain or draw dimension. Select with a list, as in sel(chain=[0]).")
+        raise InputError(
+            "The draws have lost their chain or draw dimension. Select with a list, as in sel(chain=[0])."
+        )
     draws = draws.transpose("chain", "draw", ...)
     if wrong := [name for name, shape in shapes.items() if draws[name].shape[2:] != shape]:
-        raise InputError(f"This DataTree comes from another model: {wrong} have other shapes. {mend}")
+        raise InputError(
+            f"This DataTree comes from another model: {wrong} have other shapes. {mend}"
+        )
     return draws
 
 
-def spectral_function(problem: Problem, index: int, outputs: Callable[[Spectrum], Sequence[Tensor]]) -> Function:
+def spectral_function(
+    problem: Problem, index: int, outputs: Callable[[Spectrum], Sequence[Tensor]]
+) -> Function:
     """Anything computed from a site's spectrum, as a function of the flat free parameters."""
     shapes = problem.free_shapes
     vector = pt.tensor("parameters", shape=(sum(int(np.prod(shape)) for shape in shapes.values()),))
@@ -72,7 +86,9 @@ class Draws:
         self.dataset = require_fit(plan.problem, idata, group)
         self.chains, self.length = self.dataset.sizes["chain"], self.dataset.sizes["draw"]
         self.parameters = flat(self.dataset, self.problem.free_shapes)
-        self.coefficients = flat(self.dataset, ["beta", *(f"u_{t.name}" for t in self.problem.design.levels)])
+        self.coefficients = flat(
+            self.dataset, ["beta", *(f"u_{t.name}" for t in self.problem.design.levels)]
+        )
 
     def __len__(self) -> int:
         return self.chains * self.length
@@ -82,11 +98,17 @@ class Draws:
         if not (isinstance(most, int | np.integer) and most >= 1):
             raise InputError(f"The number of draws must be a whole number from 1; got {most!r}.")
         count = int(np.clip(most // self.chains, 1, self.length))
-        return np.arange(self.chains)[:, None] * self.length + np.arange(count) * self.length // count
+        return (
+            np.arange(self.chains)[:, None] * self.length + np.arange(count) * self.length // count
+        )
 
     def scalar(self, name: str, given: Any) -> Array:
         """A scalar's draws, whether it was sampled or fixed at `given`."""
-        return self.dataset[name].values.ravel() if isinstance(given, Prior) else np.full(len(self), float(given))
+        return (
+            self.dataset[name].values.ravel()
+            if isinstance(given, Prior)
+            else np.full(len(self), float(given))
+        )
 
     @cached_property
     def alpha(self) -> Array:
@@ -111,13 +133,21 @@ class SiteDraws:
         self.torus: tuple[int, int] | None = None
         if self.plan.solver == "latent":
             self.torus = self.plan.torus(self.original)
-        elif self.plan.solver == "torus" or (self.plan.exact_method == "auto" and min(exact_costs(site.observed).values()) > _DEAREST_SOLVE * (1 + 3 * (self.plan.solver == "exact"))):
+        elif self.plan.solver == "torus" or (
+            self.plan.exact_method == "auto"
+            and min(exact_costs(site.observed).values())
+            > _DEAREST_SOLVE * (1 + 3 * (self.plan.solver == "exact"))
+        ):
             added = np.subtract(site.shape, self.original.shape)
             self.torus = torus_shape(self.plan.torus(self.original), tuple(added))
 
         def outputs(spectrum: Spectrum) -> list[Tensor]:
             shape = site.shape[0] - 1, site.shape[1] - 1
-            second = spectrum.density(*torus_frequencies(self.torus)) if self.torus else spectrum.acf(shape)
+            second = (
+                spectrum.density(*torus_frequencies(self.torus))
+                if self.torus
+                else spectrum.acf(shape)
+            )
             return [spectrum.noise_variance(), second]
 
         self._function = spectral_function(draws.problem, index, outputs)
@@ -126,7 +156,11 @@ class SiteDraws:
         """How many draws, up to `most`, can be solved for in some tens of seconds."""
         if self.plan.solver == "latent":
             return most
-        cost = 3e4 * np.prod(self.torus) if self.torus else min(exact_costs(self.site.observed).values())
+        cost = (
+            3e4 * np.prod(self.torus)
+            if self.torus
+            else min(exact_costs(self.site.observed).values())
+        )
         return int(np.clip(1e12 / cost, min(24, most), most))
 
     def covariance(self, i: int, observed: Mask | None = None) -> Covariance:
@@ -146,8 +180,12 @@ class SiteDraws:
         if rng is None:
             name = self.draws.problem.label("field_white", self.original)
             if name not in self.draws.dataset:
-                raise InputError(f"This DataTree lacks {name!r}, the latent field. Sample again without var_names.")
-            transform = fft.fft2(self.draws.dataset[name].values[divmod(i, self.draws.length)], norm="ortho")
+                raise InputError(
+                    f"This DataTree lacks {name!r}, the latent field. Sample again without var_names."
+                )
+            transform = fft.fft2(
+                self.draws.dataset[name].values[divmod(i, self.draws.length)], norm="ortho"
+            )
             white = transform.real - transform.imag
         else:
             white = rng.standard_normal(self.torus)

@@ -23,7 +23,10 @@ class Family:
     @classmethod
     def named(cls, name: str) -> "Family":
         plain = str(name).lower().replace("_", "").replace(" ", "").replace("-", "")
-        known = {n.replace("_", ""): n for n in NAMES} | {"normal": "gaussian", "negbin": "negative_binomial"}
+        known = {n.replace("_", ""): n for n in NAMES} | {
+            "normal": "gaussian",
+            "negbin": "negative_binomial",
+        }
         if plain not in known:
             raise InputError(f"family must be one of {NAMES}; got {name!r}.")
         return cls(known[plain])
@@ -36,7 +39,9 @@ class Family:
     def logit(self) -> bool:
         return self.name in ("bernoulli", "binomial")
 
-    def observe(self, name: str, predictor: Tensor, counts: Array, trials: Array, alpha: Tensor) -> Tensor:
+    def observe(
+        self, name: str, predictor: Tensor, counts: Array, trials: Array, alpha: Tensor
+    ) -> Tensor:
         """Add the observed variable to the model in context."""
         observed = counts.astype("int64")
         if self.name == "bernoulli":
@@ -47,12 +52,32 @@ class Family:
             return pm.Poisson(name, mu=pm.math.exp(predictor), observed=observed)
         return pm.NegativeBinomial(name, mu=pm.math.exp(predictor), alpha=alpha, observed=observed)
 
+    def log_probability(
+        self, counts: Array, predictor: Array, trials: Array, alpha: Any
+    ) -> tuple[Array, Array, Array]:
+        """log p(counts), with its slope and minus its curvature in the predictor."""
+        if self.name == "poisson":
+            mean = np.exp(predictor)
+            return counts * predictor - mean - special.gammaln(counts + 1), counts - mean, mean
+        if self.logit:
+            ways = -np.log1p(trials) - special.betaln(counts + 1, trials - counts + 1)
+        else:
+            predictor, trials = predictor - np.log(alpha), counts + alpha
+            ways = -np.log(trials) - special.betaln(counts + 1, alpha)
+        chance = special.expit(predictor)
+        value = ways + counts * predictor - trials * np.logaddexp(0, predictor)
+        return value, counts - trials * chance, trials * chance * (1 - chance)
+
     def given(self, predictor: Array, trials: Array, alpha: Any) -> Any:
         """The response's distribution, frozen in SciPy."""
         if self.logit:
             return stats.binom(trials, special.expit(predictor))
         mean = np.exp(np.minimum(predictor, 35.0))  # NumPy cannot draw larger counts
-        return stats.poisson(mean) if self.name == "poisson" else stats.nbinom(alpha, alpha / (alpha + mean))
+        return (
+            stats.poisson(mean)
+            if self.name == "poisson"
+            else stats.nbinom(alpha, alpha / (alpha + mean))
+        )
 
     def moments(self, predictor: Array, trials: Array, alpha: Any) -> tuple[Array, Array]:
         """The response's mean and variance."""
@@ -66,7 +91,9 @@ class Family:
         """New responses; NaN where the predictor or the number of trials is unknown."""
         known = np.isfinite(predictor + trials)
         values = np.full(predictor.shape, np.nan)
-        values[known] = self.given(predictor[known], trials[known].astype("int64"), alpha).rvs(random_state=rng)
+        values[known] = self.given(predictor[known], trials[known].astype("int64"), alpha).rvs(
+            random_state=rng
+        )
         return values
 
     def centre(self, counts: Array, trials: Array, offset: Array) -> float:

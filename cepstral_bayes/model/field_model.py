@@ -69,7 +69,9 @@ class FieldModel:
         solver: str = "auto",
         padding: int | tuple[int, int] | None = None,
     ) -> None:
-        given = Specification(formula, row, col, site, shared_spectrum, family, trials, solver, padding)
+        given = Specification(
+            formula, row, col, site, shared_spectrum, family, trials, solver, padding
+        )
         self._adopt(*build_problem(given, data, spectrum, priors or {}))
 
     def _adopt(self, specification: Specification, table: pd.DataFrame, problem: Problem) -> None:
@@ -77,7 +79,9 @@ class FieldModel:
         self._plan = Plan(problem, specification.solver)
 
     @classmethod
-    def _assembled(cls, specification: Specification, table: pd.DataFrame, problem: Problem) -> "FieldModel":
+    def _assembled(
+        cls, specification: Specification, table: pd.DataFrame, problem: Problem
+    ) -> "FieldModel":
         model = cls.__new__(cls)
         model._adopt(specification, table, problem)
         return model
@@ -123,7 +127,14 @@ class FieldModel:
         self._plan, idata = fitting.sample(self._plan, draws, kwargs)
         return idata
 
-    def laplace(self, draws: int = 1000, *, chains: int = 4, random_seed: Any = None, progressbar: bool = True) -> xr.DataTree:
+    def laplace(
+        self,
+        draws: int = 1000,
+        *,
+        chains: int = 4,
+        random_seed: Any = None,
+        progressbar: bool = True,
+    ) -> xr.DataTree:
         """A quick approximate posterior, laid out as `sample`'s.
 
         Draws from a heavy-tailed fit at the peak are resampled by Pareto-smoothed importance
@@ -169,10 +180,20 @@ class FieldModel:
             ``expected`` is the mean of a new response in the cell.
         """
         return prediction.predict(
-            self._plan, idata, extend, covariates, prob, conditional_draws, max_draws, random_seed, progressbar
+            self._plan,
+            idata,
+            extend,
+            covariates,
+            prob,
+            conditional_draws,
+            max_draws,
+            random_seed,
+            progressbar,
         )
 
-    def adjusted_means(self, idata: xr.DataTree, factor: str, *, prob: float = 0.95, best: str = "highest") -> pd.DataFrame:
+    def adjusted_means(
+        self, idata: xr.DataTree, factor: str, *, prob: float = 0.95, best: str = "highest"
+    ) -> pd.DataFrame:
         """Each level's mean had it been in every observed cell, best first.
 
         The columns are mean, sd, lower, upper, rank and prob_best. `best` is "highest" or
@@ -180,24 +201,36 @@ class FieldModel:
         """
         return effects.summarise(effects.level_draws(self._problem, idata, factor), prob, best)
 
-    def contrast(self, idata: xr.DataTree, factor: str, weights: Mapping[Any, float]) -> xr.DataArray:
+    def contrast(
+        self, idata: xr.DataTree, factor: str, weights: Mapping[Any, float]
+    ) -> xr.DataArray:
         """Draws of a weighted sum of adjusted means, such as ``{"Buckskin": 1, "Brule": -1}``."""
         return effects.contrast(effects.level_draws(self._problem, idata, factor), weights)
 
-    def save(self, idata: xr.DataTree, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    def save(
+        self, idata: xr.DataTree, path: str | os.PathLike[str], *, overwrite: bool = False
+    ) -> None:
         """Write the fit and this model to one netCDF file, which `load` and ArviZ both open."""
         storage.save(self._specification, self._table, self._problem, idata, path, overwrite)
 
     def __repr__(self) -> str:
         problem = self._problem
-        shapes = [problem.raster.statistics.shape] if problem.raster else [s.shape for s in problem.sites]
+        shapes = (
+            [problem.raster.statistics.shape]
+            if problem.raster
+            else [s.shape for s in problem.sites]
+        )
         gaps = sum(rows * cols for rows, cols in shapes) - problem.count
         grids = " + ".join(f"{rows} x {cols}" for rows, cols in shapes)
         family = "" if problem.family.gaussian else f", {problem.family.name}"
-        return f"FieldModel({self.formula!r}, {grids} with {gaps:,} gaps, {self.spectrum!r}{family})"
+        return (
+            f"FieldModel({self.formula!r}, {grids} with {gaps:,} gaps, {self.spectrum!r}{family})"
+        )
 
 
-def load(path: str | os.PathLike[str], *, spectrum: Spectrum | None = None) -> tuple[FieldModel, xr.DataTree]:
+def load(
+    path: str | os.PathLike[str], *, spectrum: Spectrum | None = None
+) -> tuple[FieldModel, xr.DataTree]:
     """The model and the fit that `FieldModel.save` wrote. No code in the file is run.
 
     A `CustomSpectrum` is code, so it is not saved: pass the same `spectrum` again.

@@ -35,22 +35,30 @@ def seeded(random_seed: Any) -> tuple[np.random.Generator, int]:
         try:
             random_seed = np.random.default_rng(random_seed).integers(2**62)
         except (TypeError, ValueError):
-            raise InputError(f"random_seed must be a whole number from 0, or a generator; got {random_seed!r}.") from None
+            raise InputError(
+                f"random_seed must be a whole number from 0, or a generator; got {random_seed!r}."
+            ) from None
     return np.random.default_rng(random_seed), int(random_seed)
 
 
 def runs_directly(plan: Plan, arguments: Mapping[str, Any]) -> bool:
     """Whether the arguments ask for nothing that only `pm.sample` offers."""
     given = {name: value for name, value in arguments.items() if value is not None}
-    return set(given) - _DIRECT <= ({"nuts_sampler"} if given.get("nuts_sampler") == "nutpie" else set())
+    return set(given) - _DIRECT <= (
+        {"nuts_sampler"} if given.get("nuts_sampler") == "nutpie" else set()
+    )
 
 
 def _settings(plan: Plan, draws: int, given: Mapping[str, Any]) -> Settings:
     chains = given.get("chains", 4)
-    tune, accept = {"latent": (600, 0.9), "torus": (30, 0.8)}.get(plan.solver, (200, 0.8))
+    tune, accept = {"latent": (600, 0.9), "torus": (30, 0.8)}.get(plan.solver, (100, 0.8))
     settings = Settings(
-        draws, given.get("tune", tune), chains, given.get("cores", min(available_cores(), 4)),
-        given.get("target_accept", accept), given.get("max_treedepth", 10),
+        draws,
+        given.get("tune", tune),
+        chains,
+        given.get("cores", min(available_cores(), 4)),
+        given.get("target_accept", accept),
+        given.get("max_treedepth", 10),
     )
     for name, least in {"draws": 1, "tune": 0, "chains": 1, "cores": 1, "max_treedepth": 1}.items():
         if not (isinstance(value := getattr(settings, name), int | np.integer) and value >= least):
@@ -74,9 +82,14 @@ def sample(plan: Plan, draws: int, arguments: Mapping[str, Any]) -> tuple[Plan, 
             if plan.solver == "torus":
                 target, chains = gibbs.run(plan, settings, rng, shown)
             else:
-                target, chains = plan.target, _nuts(plan, settings, rng, shown, "target_accept" in given)
+                target, chains = (
+                    plan.target,
+                    _nuts(plan, settings, rng, shown, "target_accept" in given),
+                )
             points, chains.records = np.split(chains.records, [target.size], axis=2)
-            attrs = accuracy.solver_error(plan, points.reshape(-1, target.size) if target.size else None)
+            attrs = accuracy.solver_error(
+                plan, points.reshape(-1, target.size) if target.size else None
+            )
         too_small = plan.solver == "window" and attrs["solver_error"] > LARGEST_ERROR
         if chains.interrupted or not too_small or (larger := plan.enlarged()) is None:
             break
@@ -87,13 +100,19 @@ def sample(plan: Plan, draws: int, arguments: Mapping[str, Any]) -> tuple[Plan, 
     accuracy.review(plan, idata)
     if chains.interrupted:
         kept = chains.records.shape
-        warnings.warn(f"Sampling was interrupted: keeping {kept[1]} draws in each of {kept[0]} chains.", ConvergenceWarning, stacklevel=3)
+        warnings.warn(
+            f"Sampling was interrupted: keeping {kept[1]} draws in each of {kept[0]} chains.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
     if given.get("compute_convergence_checks", True):
         warn_unless_converged(idata)
     return plan, idata
 
 
-def _nuts(plan: Plan, settings: Settings, rng: np.random.Generator, shown: Any, fixed_accept: bool) -> Chains:
+def _nuts(
+    plan: Plan, settings: Settings, rng: np.random.Generator, shown: Any, fixed_accept: bool
+) -> Chains:
     target = plan.target
 
     def record(point: Array, outputs: Any, own: np.random.Generator) -> Array:
@@ -103,8 +122,13 @@ def _nuts(plan: Plan, settings: Settings, rng: np.random.Generator, shown: Any, 
         # The covariance is fixed, so the coefficients' draws are exact and independent.
         point = np.zeros(0)
         outputs = target.function(point)
-        records = np.array([record(point, outputs, rng) for _ in range(settings.chains * settings.draws)])
-        return Chains(records.reshape(settings.chains, settings.draws, -1), {"diverging": np.zeros((settings.chains, settings.draws), bool)})
+        records = np.array(
+            [record(point, outputs, rng) for _ in range(settings.chains * settings.draws)]
+        )
+        return Chains(
+            records.reshape(settings.chains, settings.draws, -1),
+            {"diverging": np.zeros((settings.chains, settings.draws), bool)},
+        )
     starts = rng.uniform(-1, 1, (64, target.size))
     coordinates: Coordinates
     if plan.solver == "latent":
@@ -112,9 +136,24 @@ def _nuts(plan: Plan, settings: Settings, rng: np.random.Generator, shown: Any, 
     else:
         coordinates = laplace = Affine(plan.peak.point, plan.peak.root)
         if settings.tune >= 100 and mismatch(target.function, laplace, rng) > _NEARLY_NORMAL:
-            pilot = replace(settings, draws=200, tune=75, chains=4, cores=settings.cores, max_treedepth=5)
+            pilot = replace(
+                settings,
+                draws=250,
+                tune=40,
+                chains=2,
+                cores=min(settings.cores, 2),
+                max_treedepth=4,
+            )
             with Bar("Learning the posterior's shape", shown) as bar:
-                seen = run_nuts(target.function, laplace, starts, lambda x, found, _: np.concatenate([x, found[1]]), pilot, rng, bar)
+                seen = run_nuts(
+                    target.function,
+                    laplace,
+                    starts,
+                    lambda x, found, _: np.concatenate([x, found[1]]),
+                    pilot,
+                    rng,
+                    bar,
+                )
             if seen.interrupted:
                 raise KeyboardInterrupt("Interrupted while tuning, before any draw was made.")
             points, gradients = np.split(seen.records.reshape(-1, 2 * target.size), 2, axis=1)
@@ -125,11 +164,15 @@ def _nuts(plan: Plan, settings: Settings, rng: np.random.Generator, shown: Any, 
         return run_nuts(target.function, coordinates, starts, record, settings, rng, bar)
 
 
-def sample_with_pymc(plan: Plan, model: pm.Model, draws: int, arguments: Mapping[str, Any]) -> xr.DataTree:
+def sample_with_pymc(
+    plan: Plan, model: pm.Model, draws: int, arguments: Mapping[str, Any]
+) -> xr.DataTree:
     """Hand the model to `pm.sample`."""
     given = {"chains": 4, **{name: value for name, value in arguments.items() if value is not None}}
     if given.get("return_inferencedata") is False:
-        raise InputError("FieldModel.sample returns a DataTree. For a MultiTrace call pm.sample(model=model.pymc).")
+        raise InputError(
+            "FieldModel.sample returns a DataTree. For a MultiTrace call pm.sample(model=model.pymc)."
+        )
     _, given["random_seed"] = seeded(given.get("random_seed"))
     check = given.pop("compute_convergence_checks", True)
     with blas_threads(), model:

@@ -60,9 +60,13 @@ class ParsedFormula:
 def parse_formula(formula: str) -> ParsedFormula:
     """Split a formula into its parts. Columns named like Python keywords get backticks."""
     if not isinstance(formula, str) or len(sides := _split(formula, "~")) != 2 or not all(sides):
-        raise InputError(f'A formula is text like "yield ~ 1" or "yield ~ gen + (1|row)"; got {formula!r}.')
+        raise InputError(
+            f'A formula is text like "yield ~ 1" or "yield ~ gen + (1|row)"; got {formula!r}.'
+        )
     response, right = (
-        re.sub(rf"({_QUOTED})|(?<![\w.])({_KEYWORDS})(?![\w.])", lambda m: m[1] or f"`{m[2]}`", side)
+        re.sub(
+            rf"({_QUOTED})|(?<![\w.])({_KEYWORDS})(?![\w.])", lambda m: m[1] or f"`{m[2]}`", side
+        )
         for side in sides
     )
     fixed, groups, offsets = [], [], []
@@ -76,7 +80,9 @@ def parse_formula(formula: str) -> ParsedFormula:
             fixed.append(f"+ {piece}")
             continue
         fixed += [f"- {other}" for other in removed]
-    return ParsedFormula(response, " ".join(["1", *fixed]), tuple(dict.fromkeys(groups)), tuple(offsets))
+    return ParsedFormula(
+        response, " ".join(["1", *fixed]), tuple(dict.fromkeys(groups)), tuple(offsets)
+    )
 
 
 def _split(text: str, separator: str) -> list[str]:
@@ -119,7 +125,9 @@ def terms_of(text: str) -> Any:
         reason = str(error).splitlines()[0]
         raise InputError(f"Cannot read {text!r} in the formula: {reason}") from None
     if not hasattr(terms, "degree") and not all(hasattr(term, "factors") for term in terms):
-        raise InputError(f"Cannot read {text!r} in the formula. A group term is written + (1|name).")
+        raise InputError(
+            f"Cannot read {text!r} in the formula. A group term is written + (1|name)."
+        )
     return terms
 
 
@@ -185,11 +193,15 @@ def _names_in(expression: str) -> list[str]:
             # Constants alone can be made to fill memory: 9**9**9, or "x" * 10000000000.
             parts = list(ast.walk(node))
             text = any(isinstance(getattr(p, "value", 0), str | bytes) for p in parts)
-            if text or any(isinstance(p, ast.Pow | ast.LShift | ast.List | ast.Tuple) for p in parts):
+            if text or any(
+                isinstance(p, ast.Pow | ast.LShift | ast.List | ast.Tuple) for p in parts
+            ):
                 raise refuse()
         return names
 
-    if any(symbol in expression for symbol in "\\#") or re.search(r"'''|\"\"\"|`[^`]*['\"][^`]*`", expression):
+    if any(symbol in expression for symbol in "\\#") or re.search(
+        r"'''|\"\"\"|`[^`]*['\"][^`]*`", expression
+    ):
         raise refuse()
     try:
         return walk(ast.parse(re.sub(_QUOTED, stand_in, expression).strip(), mode="eval"))

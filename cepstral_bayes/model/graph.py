@@ -31,9 +31,13 @@ def site_spectra(problem: Problem, values: dict[str, Tensor]) -> list[Spectrum]:
     ]
 
 
-def total_terms(likelihoods: Sequence[Likelihood], spectra: list[Spectrum]) -> tuple[Tensor, Tensor]:
+def total_terms(
+    likelihoods: Sequence[Likelihood], spectra: list[Spectrum]
+) -> tuple[Tensor, Tensor]:
     """The log-determinant and the Gram matrix, summed over the sites."""
-    log_dets, grams = zip(*(one.terms(s) for one, s in zip(likelihoods, spectra, strict=True)), strict=True)
+    log_dets, grams = zip(
+        *(one.terms(s) for one, s in zip(likelihoods, spectra, strict=True)), strict=True
+    )
     return sum(log_dets[1:], log_dets[0]), sum(grams[1:], grams[0])
 
 
@@ -57,7 +61,9 @@ def build_priors(problem: Problem) -> Priors:
         sites = problem.site_names if problem.per_site else ()
         values = add_priors(problem.spectrum, problem.scales.residual_variance, sites=sites)
         sds = {
-            term: add_variable(f"sd_{term.name}", sd, ()) if isinstance(sd, Prior) else as_float(np.float64(sd))
+            term: add_variable(f"sd_{term.name}", sd, ())
+            if isinstance(sd, Prior)
+            else as_float(np.float64(sd))
             for term, sd in regression.group_sds.items()
         }
         before = len(model.free_RVs)
@@ -67,11 +73,17 @@ def build_priors(problem: Problem) -> Priors:
         for term, levels in problem.design.levels.items():
             model.add_coord(f"{term.name}_level", levels)
             prior = Prior("Normal", mu=0.0, sigma=sds[term])
-            deviations.append(add_variable(f"u_{term.name}", prior, (len(levels),), f"{term.name}_level"))
+            deviations.append(
+                add_variable(f"u_{term.name}", prior, (len(levels),), f"{term.name}_level")
+            )
             variances.append(sds[term] ** 2 * np.ones(len(levels)))
     return Priors(
-        model, site_spectra(problem, values), centred, pt.concatenate(deviations),
-        pt.concatenate(variances), model.free_RVs[before:],
+        model,
+        site_spectra(problem, values),
+        centred,
+        pt.concatenate(deviations),
+        pt.concatenate(variances),
+        model.free_RVs[before:],
     )
 
 
@@ -88,7 +100,11 @@ def _fixed_coefficients(problem: Problem) -> Tensor:
         parts = [add_variable("beta_centred", prior, (len(normal),), dim)]
     for i, prior in regression.others.items():
         parts.append(add_variable(f"beta_{regression.terms[i]}".replace("/", "_"), prior, ())[None])
-    return pt.concatenate(parts)[np.argsort([*normal, *regression.others])] if regression.others else parts[0]
+    return (
+        pt.concatenate(parts)[np.argsort([*normal, *regression.others])]
+        if regression.others
+        else parts[0]
+    )
 
 
 def add_beta(problem: Problem, priors: Priors, shift: Tensor = 0.0) -> None:
@@ -106,7 +122,10 @@ def _mean(problem: Problem, priors: Priors, site: Site) -> Tensor:
     regressors = site.regressors.reshape(len(site.regressors), site.response.size).copy()
     regressors[:count] -= regression.centres[:, None]
     regressors = np.nan_to_num(regressors, posinf=0.0, neginf=0.0)
-    base = np.nan_to_num(site.offset, posinf=0.0, neginf=0.0).ravel() + regression.means @ regressors[:count]
+    base = (
+        np.nan_to_num(site.offset, posinf=0.0, neginf=0.0).ravel()
+        + regression.means @ regressors[:count]
+    )
     moved = pt.dot(priors.deviations, swappable(regressors, f"{tag}_regressors"))
     return (swappable(base, f"{tag}_base") + moved).reshape(site.shape)
 
@@ -132,8 +151,13 @@ def gaussian_model(problem: Problem, solver: str) -> pm.Model:
         for site, spectrum in zip(problem.sites, priors.spectra, strict=True):
             name = problem.observed_name(site)
             GaussianField(
-                name, spectrum, mu=_mean(problem, priors, site), solver=solver, shape=site.shape,
-                dims=_grid_dims(problem, site), observed=swappable(site.response, f"{name}_data"),
+                name,
+                spectrum,
+                mu=_mean(problem, priors, site),
+                solver=solver,
+                shape=site.shape,
+                dims=_grid_dims(problem, site),
+                observed=swappable(site.response, f"{name}_data"),
             )
     return model
 
@@ -143,18 +167,29 @@ def window_model(problem: Problem, likelihoods: Sequence[Likelihood]) -> pm.Mode
     priors = build_priors(problem)
     with priors.model as model:
         add_beta(problem, priors)
-        for site, spectrum, likelihood in zip(problem.sites, priors.spectra, likelihoods, strict=True):
-            name, count = problem.observed_name(site), problem.count if problem.raster else site.response.size
+        for site, spectrum, likelihood in zip(
+            problem.sites, priors.spectra, likelihoods, strict=True
+        ):
+            name, count = (
+                problem.observed_name(site),
+                problem.count if problem.raster else site.response.size,
+            )
             density = gram_log_likelihood(count, priors, *likelihood.terms(spectrum))
             if problem.raster is not None:
                 pm.Potential("likelihood", density)
                 continue
             pm.CustomDist(
-                name, _mean(problem, priors, site), spectrum.acf((site.shape[0] - 1, site.shape[1] - 1)), density,
-                dist=lambda mu, acf, _, size, grid=site.shape: GaussianField.rv_op(mu, acf, grid=grid),
+                name,
+                _mean(problem, priors, site),
+                spectrum.acf((site.shape[0] - 1, site.shape[1] - 1)),
+                density,
+                dist=lambda mu, acf, _, size, grid=site.shape: GaussianField.rv_op(
+                    mu, acf, grid=grid
+                ),
                 logp=lambda value, mu, acf, density: density,
                 signature="(m,n),(a,b),()->(m,n)",
-                dims=_grid_dims(problem, site), observed=swappable(site.response, f"{name}_data"),
+                dims=_grid_dims(problem, site),
+                observed=swappable(site.response, f"{name}_data"),
             )
     return model
 
@@ -196,7 +231,13 @@ def latent_model(problem: Problem) -> pm.Model:
         for site, field in zip(problem.sites, fields, strict=True):
             predictor = _at_observed(_mean(problem, priors, site), site) + field - level
             seen = site.observed
-            problem.family.observe(problem.observed_name(site), predictor, site.response[seen], site.trials[seen], alpha)
+            problem.family.observe(
+                problem.observed_name(site),
+                predictor,
+                site.response[seen],
+                site.trials[seen],
+                alpha,
+            )
     return model
 
 

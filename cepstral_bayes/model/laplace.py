@@ -38,7 +38,10 @@ def smoothed_weights(log_ratios: Array) -> tuple[Array, float]:
 
 def resample(weights: Array, count: int, rng: np.random.Generator) -> np.ndarray:
     """Systematic resampling. Repeats stay side by side, so that ArviZ's ESS sees them."""
-    return np.minimum(np.searchsorted(np.cumsum(weights), (np.arange(count) + rng.random()) / count), len(weights) - 1)
+    return np.minimum(
+        np.searchsorted(np.cumsum(weights), (np.arange(count) + rng.random()) / count),
+        len(weights) - 1,
+    )
 
 
 def fit(plan: Plan, draws: int, chains: int, random_seed: Any, shown: bool) -> xr.DataTree:
@@ -59,14 +62,28 @@ def fit(plan: Plan, draws: int, chains: int, random_seed: Any, shown: bool) -> x
 
     def evaluate(point: Array) -> tuple[float, Array | None]:
         outputs = target.function(point)
-        return (float(outputs[0]), target.record(outputs, rng)) if np.isfinite(outputs[0]) else (-np.inf, None)
+        return (
+            (float(outputs[0]), target.record(outputs, rng))
+            if np.isfinite(outputs[0])
+            else (-np.inf, None)
+        )
 
     densities, records = zip(*each(evaluate, list(points), "Weighing draws", shown), strict=True)
-    weights, k = smoothed_weights(np.array(densities) + (nu + size) / 2 * np.log1p((z**2).sum(axis=1) / nu))
+    weights, k = smoothed_weights(
+        np.array(densities) + (nu + size) / 2 * np.log1p((z**2).sum(axis=1) / nu)
+    )
     picks = resample(weights, count, rng)
-    statistics = {"lp": np.array(densities)[picks].reshape(chains, draws), "diverging": np.zeros((chains, draws), bool)}
+    statistics = {
+        "lp": np.array(densities)[picks].reshape(chains, draws),
+        "diverging": np.zeros((chains, draws), bool),
+    }
     found = Chains(np.array([records[i] for i in picks]).reshape(chains, draws, -1), statistics)
-    attrs = {"method": "laplace", "random_seed": seed, "pareto_k": k, "importance_ess": float(1 / np.sum(weights**2))}
+    attrs = {
+        "method": "laplace",
+        "random_seed": seed,
+        "pareto_k": k,
+        "importance_ess": float(1 / np.sum(weights**2)),
+    }
     attrs |= accuracy.solver_error(plan, points[picks]) | {"converged": int(k <= LARGEST_K)}
     idata = as_datatree(target, found, attrs)
     accuracy.review(plan, idata)

@@ -1,16 +1,17 @@
-"""Running nutpie's NUTS on a compiled density, in threads."""
+"""Running nutpie's NUTS on a compiled density."""
 
-from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 import nutpie
+import pyarrow
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from ..progress import Bar
 from ..solvers.algebra import Array
+from .lanes import Pulse, run_chains
 
 # nutpie's names for the sampler's statistics, and ArviZ's.
 _STATISTICS = {
@@ -24,12 +25,16 @@ _STATISTICS = {
     "mean_tree_accept": "acceptance_rate",
     "logp": "lp",
 }
+# For a longer vector, remembering every step costs more than one further evaluation.
+_MOST_REMEMBERED = 500
 
 
 class Coordinates(Protocol):
     """A change of variables under which the posterior is nearer a standard normal."""
 
-    def density(self, function: Callable[[Array], Sequence[Array]], z: Array) -> tuple[float, Array, Array, Sequence[Array]]:
+    def density(
+        self, function: Callable[[Array], Sequence[Array]], z: Array
+    ) -> tuple[float, Array, Array, Sequence[Array]]:
         """The log-density and its gradient in `z`, the point that it stands for, and the outputs there."""
 
 
@@ -62,69 +67,84 @@ def run_nuts(
     bar: Bar,
 ) -> Chains:
     """Sample, keeping `record(point, outputs, rng)` of each draw. Ctrl-C keeps the draws so far."""
-    # A draw is one of the points just visited, so its outputs need not be computed again.
-    recent: dict[bytes, Any] = {}
-    order: deque[bytes] = deque()
-    kept = 64 * settings.cores * (starts.shape[1] < 500)
+    size, tune = starts.shape[1], max(settings.tune, 1)
+    length = len(
+        record(*coordinates.density(function, np.zeros(size))[2:], np.random.default_rng(0))
+    )
+    generators = rng.spawn(settings.chains)
 
-    def log_density(z: Array) -> tuple[float, Array]:
-        value, gradient, *found = coordinates.density(function, z)
-        if kept:
-            order.append(key := z.tobytes())
-            recent[key] = found
-            if len(order) > kept:
-                recent.pop(order.popleft(), None)
-        return value, gradient
+    def chain(number: int, pulse: Pulse) -> tuple[Array, dict[str, Any]]:
+        own, steps = generators[number], 0
+        # A draw is one of the points just visited, so its outputs need not be computed again.
+        visited: dict[bytes, Any] = {}
 
-    def recorder(first: int, second: int, chain: int) -> Callable[[Array], dict[str, Array]]:
-        own = np.random.default_rng([first, second, chain])
+        def log_density(z: Array) -> tuple[float, Array]:
+            value, gradient, *found = coordinates.density(function, z)
+            if size < _MOST_REMEMBERED and len(visited) < 64:
+                visited[z.tobytes()] = found
+            return value, gradient
 
         def expand(z: Array) -> dict[str, Array]:
-            point, outputs = recent.get(z.tobytes()) or coordinates.density(function, z)[2:]
+            nonlocal steps
+            steps += 1
+            found = visited.get(z.tobytes())
+            visited.clear()
+            if steps <= tune:
+                return {"record": np.zeros(length)}
+            point, outputs = found or coordinates.density(function, z)[2:]
             return {"record": record(point, outputs, own)}
 
-        return expand
+        model = from_pyfunc(
+            size,
+            lambda: log_density,
+            lambda *_: expand,
+            [np.dtype("float64")],
+            [(length,)],
+            ["record"],
+            make_initial_point_fn=lambda _: starts[own.integers(len(starts))].copy(),
+        )
+        sampler = nutpie.sample(
+            model,
+            draws=settings.draws,
+            tune=tune,
+            chains=1,
+            cores=1,
+            seed=int(own.integers(2**62)),
+            target_accept=settings.target_accept,
+            maxdepth=settings.max_treedepth,
+            progress_bar=False,
+            blocking=False,
+            return_raw_trace=True,
+        )
+        trace = None
+        while trace is None:
+            try:
+                trace = sampler.wait(timeout=0.2)
+            except TimeoutError:
+                trace = sampler.abort() if pulse(steps) else None
+        pulse(steps)
+        (drawn,), (measured,) = trace.get_arrow_trace()
+        statistics = {
+            new: np.array(pyarrow.array(measured.column(old)))[tune:]
+            for old, new in _STATISTICS.items()
+        }
+        return pyarrow.array(drawn.column("record")).flatten().to_numpy().reshape(-1, length)[
+            tune:
+        ], statistics
 
-    def start(seed: int) -> Array:
-        return starts[np.random.default_rng(seed).integers(len(starts))].copy()
-
-    length = len(record(*coordinates.density(function, np.zeros(starts.shape[1]))[2:], np.random.default_rng(0)))
-    model = from_pyfunc(
-        starts.shape[1], lambda: log_density, recorder, [np.dtype("float64")], [(length,)], ["record"],
-        make_initial_point_fn=start,
-    )
-    tune = max(settings.tune, 1)
-    total = settings.chains * (tune + settings.draws)
-    sampler = nutpie.sample(
-        model, draws=settings.draws, tune=tune, chains=settings.chains, cores=settings.cores,
-        seed=int(rng.integers(2**62)), target_accept=settings.target_accept, maxdepth=settings.max_treedepth,
-        progress_bar=False, progress_rate=200, blocking=False, return_raw_trace=True,
-        progress_callback=(lambda chains: bar.set(sum(c.finished_draws for c in chains), total)) if bar.shown else None,
-    )
-    interrupted = False
-    try:
-        trace = sampler.wait()
-    except KeyboardInterrupt:
-        trace, interrupted = sampler.abort(), True
-    except BaseException:
-        sampler.cancel()
-        raise
-    bar.set(total, total)
-    records, statistics = [], []
-    for drawn, measured in zip(*trace.get_arrow_trace(), strict=True):
-        warm = int(measured.column("tuning").to_numpy().sum())
-        records.append(drawn.column("record").flatten().to_numpy().reshape(-1, length)[warm:])
-        statistics.append({new: measured.column(old).to_numpy()[warm:] for old, new in _STATISTICS.items()})
-    return gather(records, statistics, interrupted)
+    return gather(*run_chains(chain, settings.chains, settings.cores, tune + settings.draws, bar))
 
 
-def gather(records: Sequence[Any], statistics: Sequence[dict[str, Any]], interrupted: bool) -> Chains:
+def gather(chains: Sequence[tuple[Array, dict[str, Any]]], interrupted: bool) -> Chains:
     """Stack chains. After Ctrl-C their lengths differ: keep the largest even block of draws."""
+    records, statistics = [chain[0] for chain in chains], [chain[1] for chain in chains]
     lengths = np.array([len(chain) for chain in records], dtype=int)
     if not lengths.any():
         raise KeyboardInterrupt("Interrupted while tuning, before any draw was made.")
     length = max(lengths, key=lambda n: n * (lengths >= n).sum())
     kept = np.flatnonzero(lengths >= length)
-    stacked = {name: np.stack([statistics[c][name][:length] for c in kept]) for name in statistics[kept[0]]}
+    stacked = {
+        name: np.stack([statistics[c][name][:length] for c in kept]) for name in statistics[kept[0]]
+    }
     stacked = {name: v.astype("int64") if v.dtype.kind == "u" else v for name, v in stacked.items()}
     return Chains(np.stack([records[c][:length] for c in kept]), stacked, interrupted)

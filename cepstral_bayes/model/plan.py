@@ -39,7 +39,9 @@ class Plan:
         if requested not in SOLVERS:
             raise InputError(f"solver must be one of {SOLVERS}; got {requested!r}.")
         if not problem.family.gaussian and requested not in ("auto", "torus"):
-            raise InputError(f'Counts and presence use a latent field on a torus: solver="{requested}" does not apply.')
+            raise InputError(
+                f'Counts and presence use a latent field on a torus: solver="{requested}" does not apply.'
+            )
         self.problem, self.requested, self._smallest = problem, requested, smallest_window
         self._fields = 1 + problem.design.width
         if requested == "window" and (fault := self.why_not_windows()):
@@ -60,9 +62,13 @@ class Plan:
 
     @cached_property
     def exact_is_affordable(self) -> bool:
-        costs = [min(exact_costs(site.observed, self._fields).values()) for site in self.problem.sites]
+        costs = [
+            min(exact_costs(site.observed, self._fields).values()) for site in self.problem.sites
+        ]
         # On a torus every regressor needs its own solve, so a wide design stays exact for longer.
-        return self.problem.raster is None and max(costs) <= _DEAREST_EXACT * max(1, self._fields / 10)
+        return self.problem.raster is None and max(costs) <= _DEAREST_EXACT * max(
+            1, self._fields / 10
+        )
 
     @cached_property
     def solver(self) -> str:
@@ -93,14 +99,20 @@ class Plan:
         padding = self.problem.padding
         if not self.problem.family.gaussian:
             return latent_torus(site.shape, padding)
-        return torus_shape(site.shape, padding or tuple(int(np.clip(n // 7, 24, 128)) * (n > 1) for n in site.shape))
+        return torus_shape(
+            site.shape,
+            padding or tuple(int(np.clip(n // 7, 24, 128)) * (n > 1) for n in site.shape),
+        )
 
     def _tagged(self) -> Iterator[tuple[Site, Array, str]]:
         for site in self.problem.sites:
             yield site, self.problem.regression.fields(site), self.problem.observed_name(site)
 
     def exact_likelihoods(self) -> list[Likelihood]:
-        return [Exact(fields, site.observed, self.exact_method, tag) for site, fields, tag in self._tagged()]
+        return [
+            Exact(fields, site.observed, self.exact_method, tag)
+            for site, fields, tag in self._tagged()
+        ]
 
     def whittle_likelihoods(self) -> list[Likelihood]:
         return [Whittle(fields, site.observed, tag) for site, fields, tag in self._tagged()]
@@ -110,12 +122,16 @@ class Plan:
         if self.problem.raster is not None:
             return [self.problem.raster.centred(self.problem.regression)]
         return [
-            window_statistics(site.shape, lambda jobs, f=fields: [run(f[:, *block]) for block, run in jobs])  # type: ignore[misc]
+            window_statistics(
+                site.shape, lambda jobs, f=fields: [run(f[:, *block]) for block, run in jobs]
+            )  # type: ignore[misc]
             for site, fields, _ in self._tagged()
         ]
 
     def window_likelihoods(self, size: int) -> list[Likelihood]:
-        require_memory(40 * self._fields**2 * block_length(size), f"A window of {size}", "Use fewer terms.")
+        require_memory(
+            40 * self._fields**2 * block_length(size), f"A window of {size}", "Use fewer terms."
+        )
         tags = map(self.problem.observed_name, self.problem.sites)
         return [Window(found, size, tag) for found, tag in zip(self._statistics, tags, strict=True)]
 
@@ -125,7 +141,11 @@ class Plan:
         size, error, peak = 0, np.inf, None
         for size in (size for size in WINDOWS if size >= self._smallest):
             target = Target(self.problem, self.window_likelihoods(size), native=False)
-            peak = climb(target.function, *((peak.point, peak.root) if peak else (target.start(),)), widest=1.0)
+            peak = climb(
+                target.function,
+                *((peak.point, peak.root) if peak else (target.start(),)),
+                widest=1.0,
+            )
             offsets = np.random.default_rng(0).standard_normal((4, target.size)) @ peak.root.T
             points = peak.point + np.concatenate([offsets, -offsets])
             error = likelihood_error(target, self.window_likelihoods(WINDOWS[size]), points)
@@ -167,7 +187,9 @@ class Plan:
             return graph.window_model(problem, self.likelihoods)
         if self.solver == "torus":
             return graph.torus_model(problem, [self.torus(site) for site in problem.sites])
-        return graph.gaussian_model(problem, "whittle" if self.solver == "whittle" else self.exact_method)
+        return graph.gaussian_model(
+            problem, "whittle" if self.solver == "whittle" else self.exact_method
+        )
 
     @cached_property
     def target(self) -> Target:

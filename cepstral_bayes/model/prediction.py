@@ -35,7 +35,9 @@ class Moments:
 
     @property
     def sd(self) -> Array:
-        return np.sqrt(np.maximum(self._between / max(self.count - 1, 1) + self._within / self.count, 0.0))
+        return np.sqrt(
+            np.maximum(self._between / max(self.count - 1, 1) + self._within / self.count, 0.0)
+        )
 
 
 def require_probability(prob: float) -> Array:
@@ -54,38 +56,70 @@ def by_site(problem: Problem, parts: Sequence[Any]) -> Any:
 
 
 def predict(
-    plan: Plan, idata: xr.DataTree, extend: Any, covariates: pd.DataFrame | None, prob: float,
-    conditional_draws: int, max_draws: int | None, random_seed: Any, shown: bool,
+    plan: Plan,
+    idata: xr.DataTree,
+    extend: Any,
+    covariates: pd.DataFrame | None,
+    prob: float,
+    conditional_draws: int,
+    max_draws: int | None,
+    random_seed: Any,
+    shown: bool,
 ) -> xr.Dataset:
     draws, problem = Draws(plan, idata), plan.problem
     levels, margin = require_probability(prob), as_pair(extend, "extend")
     if not (isinstance(conditional_draws, int | np.integer) and conditional_draws >= 0):
-        raise InputError(f"conditional_draws must be a whole number from 0; got {conditional_draws!r}.")
+        raise InputError(
+            f"conditional_draws must be a whole number from 0; got {conditional_draws!r}."
+        )
     rng = np.random.default_rng(random_seed)
     parts, used = [], len(draws)
     for index, site in enumerate(problem.sites):
         if any(margin) or covariates is not None:
             require_cells(tuple(np.add(site.shape, np.multiply(2, margin))), "The extended grid")
-            fixed = {problem.site_column: site.cells[problem.site_column].iloc[0]} if problem.site_column else {}
+            fixed = (
+                {problem.site_column: site.cells[problem.site_column].iloc[0]}
+                if problem.site_column
+                else {}
+            )
             site = site.extended(problem.design, margin, fixed, covariates)
-        require_memory(16 * conditional_draws * site.response.size, f"{conditional_draws:,} conditional draws", "Ask for fewer.")
+        require_memory(
+            16 * conditional_draws * site.response.size,
+            f"{conditional_draws:,} conditional draws",
+            "Ask for fewer.",
+        )
         view = SiteDraws(draws, index, site)
         chosen = draws.thinned(view.budget(1000) if max_draws is None else max_draws).ravel()
         used = min(used, len(chosen))
         work = _Gaussian(view) if problem.family.gaussian else _Latent(view, margin)
         variables = work.summarise(chosen, levels, rng, shown)
-        for name, value in {"mean": site.response, "sd": 0.0, "lower": site.response, "upper": site.response}.items():
+        for name, value in {
+            "mean": site.response,
+            "sd": 0.0,
+            "lower": site.response,
+            "upper": site.response,
+        }.items():
             variables[name] = np.where(site.observed, value, variables[name])
-        part = xr.Dataset({name: (("row", "col"), v) for name, v in variables.items()}, site.grid.coords)
+        part = xr.Dataset(
+            {name: (("row", "col"), v) for name, v in variables.items()}, site.grid.coords
+        )
         part["observed"] = (("row", "col"), site.response)
         if conditional_draws:
             picks = np.arange(conditional_draws) * len(draws) // conditional_draws
             jobs = list(zip(picks, rng.spawn(conditional_draws), strict=True))
             joint = np.stack(list(each(work.complete, jobs, "Drawing fields", shown, work.threads)))
-            part["conditional_draws"] = (("sample", "row", "col"), np.where(site.observed, site.response, joint))
+            part["conditional_draws"] = (
+                ("sample", "row", "col"),
+                np.where(site.observed, site.response, joint),
+            )
         parts.append(part)
     result = by_site(problem, parts)
-    result.attrs = {**problem.sites[0].grid.attrs, "prob": prob, "draws_used": used, "draws_available": len(draws)}
+    result.attrs = {
+        **problem.sites[0].grid.attrs,
+        "prob": prob,
+        "draws_used": used,
+        "draws_available": len(draws),
+    }
     if problem.raster is not None:
         result.attrs["extent"] = "the central block of a streamed raster"
     if "crs" in result.attrs:
@@ -103,7 +137,9 @@ class _Predictor:
             labels = level_labels(term, self.site.cells)
             codes = pd.factorize(labels.where(~labels.isin(known)))[0].reshape(self.site.shape)
             if (codes >= 0).any():
-                loading = self.problem.design.loading(term, self.site.cells).reshape(self.site.shape)
+                loading = self.problem.design.loading(term, self.site.cells).reshape(
+                    self.site.shape
+                )
                 sds = view.draws.scalar(f"sd_{term.name}", self.problem.regression.group_sds[term])
                 self._new_levels.append((codes, np.where(codes >= 0, loading, 0.0), sds))
 
@@ -111,7 +147,10 @@ class _Predictor:
         return sum((loading * sds[i]) ** 2 for _, loading, sds in self._new_levels)
 
     def new_effects(self, i: int, rng: np.random.Generator) -> Any:
-        return sum(x * sds[i] * rng.standard_normal(codes.max() + 1)[codes] for codes, x, sds in self._new_levels)
+        return sum(
+            x * sds[i] * rng.standard_normal(codes.max() + 1)[codes]
+            for codes, x, sds in self._new_levels
+        )
 
 
 class _Gaussian(_Predictor):
@@ -126,11 +165,16 @@ class _Gaussian(_Predictor):
         return {
             "response": (trend + given.mean, given.variance + self.new_variance(i)),
             "trend": (trend, 0.0),
-            "signal": (given.mean - noise, np.where(drawn, uncertain, given.variance - covariance.noise)),
+            "signal": (
+                given.mean - noise,
+                np.where(drawn, uncertain, given.variance - covariance.noise),
+            ),
             "noise": (noise, 0.0),
         }
 
-    def summarise(self, chosen: Any, levels: Array, rng: np.random.Generator, shown: bool) -> dict[str, Array]:
+    def summarise(
+        self, chosen: Any, levels: Array, rng: np.random.Generator, shown: bool
+    ) -> dict[str, Array]:
         gaps = ~self.site.observed
         mixture = self.view.torus is None and gaps.sum() * len(chosen) < 2e7
         moments = {name: Moments() for name in ("response", "trend", "signal", "noise")}
@@ -145,14 +189,28 @@ class _Gaussian(_Predictor):
         ends = mean + special.ndtri(levels)[:, None, None] * sd
         if mixture:
             means, variances = np.transpose(kept, (1, 0, 2))
-            ends[:, gaps] = [_mixture_quantile(means, np.sqrt(variances), p, end[gaps]) for p, end in zip(levels, ends, strict=True)]
+            ends[:, gaps] = [
+                _mixture_quantile(means, np.sqrt(variances), p, end[gaps])
+                for p, end in zip(levels, ends, strict=True)
+            ]
         parts = {name: moments[name].mean for name in ("trend", "signal", "noise")}
-        return {"mean": mean, "sd": sd, "lower": ends[0], "upper": ends[1], **parts, "signal_sd": moments["signal"].sd}
+        return {
+            "mean": mean,
+            "sd": sd,
+            "lower": ends[0],
+            "upper": ends[1],
+            **parts,
+            "signal_sd": moments["signal"].sd,
+        }
 
     def complete(self, job: tuple[int, np.random.Generator]) -> Array:
         i, rng = job
         trend = self.view.trend(i)
-        return trend + self.view.covariance(i).solver.complete(self.site.response - trend, rng) + self.new_effects(i, rng)
+        return (
+            trend
+            + self.view.covariance(i).solver.complete(self.site.response - trend, rng)
+            + self.new_effects(i, rng)
+        )
 
 
 def _mixture_quantile(means: Array, sds: Array, level: float, guess: Array) -> Array:
@@ -163,7 +221,9 @@ def _mixture_quantile(means: Array, sds: Array, level: float, guess: Array) -> A
         for _ in range(6):
             z = (guess - means) / sds
             slope = (np.exp(-(z**2) / 2) / sds).mean(axis=0) / np.sqrt(2 * np.pi)
-            guess = guess - np.clip(np.nan_to_num((special.ndtr(z).mean(axis=0) - level) / slope), -limit, limit)
+            guess = guess - np.clip(
+                np.nan_to_num((special.ndtr(z).mean(axis=0) - level) / slope), -limit, limit
+            )
     return guess
 
 
@@ -177,7 +237,9 @@ class _Latent(_Predictor):
                 f"The latent field reaches only {tuple(room.tolist())} rows and columns beyond the "
                 f"border. To extend by {margin}, fit again with padding={tuple(4 * m for m in margin)}."
             )
-        self._cells = np.ix_(*(np.arange(-m, n + m) for m, n in zip(margin, view.original.shape, strict=True)))
+        self._cells = np.ix_(
+            *(np.arange(-m, n + m) for m, n in zip(margin, view.original.shape, strict=True))
+        )
 
     def _one(self, job: tuple[int, np.random.Generator]) -> Mapping[str, Array]:
         i, rng = job
@@ -187,12 +249,22 @@ class _Latent(_Predictor):
         mean, variance = family.moments(predictor, self.site.trials, alpha)
         gaps = np.where(self.site.observed, np.nan, predictor)
         drawn = family.draw(rng, gaps, self.site.trials, alpha)
-        return {"trend": trend, "signal": signal, "mean": mean, "variance": variance, "drawn": drawn}
+        return {
+            "trend": trend,
+            "signal": signal,
+            "mean": mean,
+            "variance": variance,
+            "drawn": drawn,
+        }
 
-    def summarise(self, chosen: Any, levels: Array, rng: np.random.Generator, shown: bool) -> dict[str, Array]:
+    def summarise(
+        self, chosen: Any, levels: Array, rng: np.random.Generator, shown: bool
+    ) -> dict[str, Array]:
         response, trend, signal, drawn = Moments(), Moments(), Moments(), []
         gaps = ~self.site.observed
-        for found in each(self._one, list(zip(chosen, rng.spawn(len(chosen)), strict=True)), "Predicting", shown):
+        for found in each(
+            self._one, list(zip(chosen, rng.spawn(len(chosen)), strict=True)), "Predicting", shown
+        ):
             response.add(found["mean"], found["variance"])
             trend.add(found["trend"])
             signal.add(found["signal"])
@@ -200,8 +272,14 @@ class _Latent(_Predictor):
         ends = np.full((2, *gaps.shape), np.nan)
         ends[:, gaps] = np.quantile(drawn, levels, axis=0, method="inverted_cdf")
         return {
-            "mean": response.mean, "sd": response.sd, "lower": ends[0], "upper": ends[1], "expected": response.mean,
-            "trend": trend.mean, "signal": signal.mean, "signal_sd": signal.sd,
+            "mean": response.mean,
+            "sd": response.sd,
+            "lower": ends[0],
+            "upper": ends[1],
+            "expected": response.mean,
+            "trend": trend.mean,
+            "signal": signal.mean,
+            "signal_sd": signal.sd,
         }
 
     def complete(self, job: tuple[int, np.random.Generator]) -> Array:

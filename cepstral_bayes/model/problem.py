@@ -41,7 +41,9 @@ class Problem:
             raise InputError(f"priors names {unknown}, but this model has {known[:40]}.")
         for name, parameter in self.spectrum.parameters.items():
             if not (parameter.free or isinstance(parameter.value, np.ndarray)):
-                raise InputError(f"{name} is a tensor. In a FieldModel give a number or a Prior; tensors belong in GaussianField.")
+                raise InputError(
+                    f"{name} is a tensor. In a FieldModel give a number or a Prior; tensors belong in GaussianField."
+                )
         self._require_identifiable()
         _ = self.regression
 
@@ -50,7 +52,11 @@ class Problem:
         count = sum(int(site.observed.sum()) for site in self.sites)
         for part in self.spectrum.components:
             fitted = isinstance(part, Cepstral) and part.own["theta"].free
-            if isinstance(part, Cepstral) and fitted and ((part.order >= shape).any() or len(part.lags) >= count):
+            if (
+                isinstance(part, Cepstral)
+                and fitted
+                and ((part.order >= shape).any() or len(part.lags) >= count)
+            ):
                 raise InputError(
                     f"Order {part.order} is too large for a grid of {shape[0]} rows x {shape[1]} cols "
                     f"with {count} observed cells: it has {len(part.lags)} coefficients, and each lag must occur "
@@ -60,7 +66,9 @@ class Problem:
     @cached_property
     def spectrum(self) -> Spectrum:
         names = self.given_spectrum.parameters
-        return self.given_spectrum.with_values(**{n: p for n, p in self.priors.items() if n in names})
+        return self.given_spectrum.with_values(
+            **{n: p for n, p in self.priors.items() if n in names}
+        )
 
     @cached_property
     def regression(self) -> Regression:
@@ -70,7 +78,11 @@ class Problem:
     def free_shapes(self) -> dict[str, tuple[int, ...]]:
         """The shapes of the free parameters that the spectrum depends on."""
         leading = (len(self.sites),) * self.per_site
-        return {n: leading + p.shape for n, p in self.spectrum.parameters.items() if p.free and not p.hyper}
+        return {
+            n: leading + p.shape
+            for n, p in self.spectrum.parameters.items()
+            if p.free and not p.hyper
+        }
 
     @property
     def has_alpha(self) -> bool:
@@ -105,15 +117,37 @@ class Problem:
         return name if site.name is None else f"{name}_{site.name}".replace("/", "_")
 
     def observed_name(self, site: Site) -> str:
-        taken = ("beta", "alpha", "row", "col", "lag", "term", "axis", "site", "field", "chain", "draw")
+        taken = (
+            "beta",
+            "alpha",
+            "row",
+            "col",
+            "lag",
+            "term",
+            "axis",
+            "site",
+            "field",
+            "chain",
+            "draw",
+        )
         name = self.response_name
-        return self.label(f"{name}_observed" if name in (*taken, *self.spectrum.parameters) else name, site)
+        return self.label(
+            f"{name}_observed" if name in (*taken, *self.spectrum.parameters) else name, site
+        )
 
     @cached_property
     def fingerprint(self) -> str:
         """A digest of what determines the posterior, stable across machines."""
         digest = hashlib.sha256(
-            repr((self.design.parsed, self.spectrum, sorted(self.priors.items()), self.family, self.per_site)).encode()
+            repr(
+                (
+                    self.design.parsed,
+                    self.spectrum,
+                    sorted(self.priors.items()),
+                    self.family,
+                    self.per_site,
+                )
+            ).encode()
         )
         for site in self.sites:
             values = np.where(site.observed, site.response, np.inf)

@@ -30,11 +30,15 @@ def should_stream(data: Any, solver: str) -> bool:
 def with_coordinates(data: Any) -> Any:
     """A raster whose blocks know where they lie."""
     data = data.squeeze()
-    return data.assign_coords({d: np.arange(n) for d, n in data.sizes.items() if d not in data.coords})
+    return data.assign_coords(
+        {d: np.arange(n) for d, n in data.sizes.items() if d not in data.coords}
+    )
 
 
 def central_block(data: Any) -> Any:
-    return data.isel({d: slice(max(0, n - BLOCK) // 2, (n + BLOCK) // 2) for d, n in data.sizes.items()}).compute()
+    return data.isel(
+        {d: slice(max(0, n - BLOCK) // 2, (n + BLOCK) // 2) for d, n in data.sizes.items()}
+    ).compute()
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,9 @@ class Raster:
         task = dask.delayed(_Fields(design, dims, origin), name="window_statistics")
 
         def run(jobs: Sequence[Job]) -> Any:
-            tasks = [task(data.isel(dict(zip(dims, part, strict=True))), then) for part, then in jobs]
+            tasks = [
+                task(data.isel(dict(zip(dims, part, strict=True))), then) for part, then in jobs
+            ]
             with ProgressBar(minimum=2.0):
                 return dask.compute(*tasks)
 
@@ -103,4 +109,6 @@ class Raster:
         mixing[0] -= regression.means @ mixing[1:]
         found = self.statistics
         cross = np.einsum("ac,bd,cdhk->abhk", mixing, mixing, found.cross)
-        return WindowStatistics(found.shape, cross, tuple(np.tensordot(mixing, s, 1) for s in found.frame))
+        return WindowStatistics(
+            found.shape, cross, tuple(np.tensordot(mixing, s, 1) for s in found.frame)
+        )

@@ -45,7 +45,11 @@ def scales_from_moments(means: Array, covariance: Array, terms: list[str], group
     norms[norms == 0] = 1.0
     eigenvalues, vectors = linalg.eigh(gram / np.outer(norms, norms))
     if (null := eigenvalues < 1e-11).any():
-        involved = [t for t, weight in zip(terms, np.abs(vectors[:, null]).max(axis=1), strict=True) if weight > 1e-5]
+        involved = [
+            t
+            for t, weight in zip(terms, np.abs(vectors[:, null]).max(axis=1), strict=True)
+            if weight > 1e-5
+        ]
         raise InputError(
             f"Collinear terms: among the observed cells, {some(involved, 12)} "
             f"{'is constant' if len(involved) == 1 else 'depend on one another'}. Drop {null.sum()} "
@@ -62,8 +66,18 @@ def scales_from_moments(means: Array, covariance: Array, terms: list[str], group
     total = covariance[0, 0] + level**2
     residual = total - products @ solve(products)
     if residual < 1e-13 * total:
-        raise InputError("The fixed terms fit the response exactly, so no field is left to model. Use fewer terms.")
-    return Scales(means[0], np.sqrt(total), residual, x_means, x_sds, constant if spans_constant else None, groups)
+        raise InputError(
+            "The fixed terms fit the response exactly, so no field is left to model. Use fewer terms."
+        )
+    return Scales(
+        means[0],
+        np.sqrt(total),
+        residual,
+        x_means,
+        x_sds,
+        constant if spans_constant else None,
+        groups,
+    )
 
 
 def measure(design: Design, sites: Sequence[Site], family: Family) -> Scales:
@@ -76,9 +90,16 @@ def measure(design: Design, sites: Sequence[Site], family: Family) -> Scales:
     response, offset = gather(lambda s: s.response), gather(lambda s: s.offset)
     columns = np.vstack([response - offset, gather(lambda s: s.regressors[:count])])
     if count >= len(response):
-        raise InputError(f"The formula has {count} fixed coefficients for {len(response)} observed cells. Use fewer terms.")
+        raise InputError(
+            f"The formula has {count} fixed coefficients for {len(response)} observed cells. Use fewer terms."
+        )
     groups = {
-        term: float(np.sqrt(np.mean(gather(lambda s, t=term: design.loading(t, s.cells).reshape(s.shape)) ** 2))) or 1.0
+        term: float(
+            np.sqrt(
+                np.mean(gather(lambda s, t=term: design.loading(t, s.cells).reshape(s.shape)) ** 2)
+            )
+        )
+        or 1.0
         for term in design.levels
     }
     covariance = np.atleast_2d(np.cov(columns, bias=True))
@@ -147,7 +168,9 @@ def build_regression(design: Design, scales: Scales, priors: Mapping[str, Any]) 
     chosen: dict[int, Prior] = {}
     for name, positions in prior_names(design).items():
         if name in priors:
-            chosen |= dict(zip(positions, _one_each(name, priors[name], len(positions)), strict=True))
+            chosen |= dict(
+                zip(positions, _one_each(name, priors[name], len(positions)), strict=True)
+            )
     others = {}
     for i, prior in chosen.items():
         if prior.distribution == "Normal" and set(prior.parameters) <= {"mu", "sigma"}:
@@ -167,9 +190,15 @@ def build_regression(design: Design, scales: Scales, priors: Mapping[str, Any]) 
 
 def _one_each(name: str, prior: Any, count: int) -> list[Prior]:
     if not isinstance(prior, Prior):
-        raise InputError(f'The prior of {name} must be a Prior, such as cb.Prior("Normal", mu=0, sigma=1).')
+        raise InputError(
+            f'The prior of {name} must be a Prior, such as cb.Prior("Normal", mu=0, sigma=1).'
+        )
     try:
         spread = {key: np.broadcast_to(value, count) for key, value in prior.parameters.items()}
     except ValueError:
-        raise InputError(f"The prior of {name} has the wrong length: give one value or {count}.") from None
-    return [Prior(prior.distribution, **{key: v[i] for key, v in spread.items()}) for i in range(count)]
+        raise InputError(
+            f"The prior of {name} has the wrong length: give one value or {count}."
+        ) from None
+    return [
+        Prior(prior.distribution, **{key: v[i] for key, v in spread.items()}) for i in range(count)
+    ]

@@ -28,21 +28,30 @@ def as_datatree(target: Target, chains: Chains, attrs: Mapping[str, Any]) -> xr.
     sample = {"chain": np.arange(len(chains.records)), "draw": np.arange(chains.records.shape[1])}
     variables, coords = {}, dict(sample)
     for name, draws in values.items():
-        dims = model.named_vars_to_dims.get(name) or [f"{name}_dim_{i}" for i in range(draws.ndim - 2)]
+        dims = model.named_vars_to_dims.get(name) or [
+            f"{name}_dim_{i}" for i in range(draws.ndim - 2)
+        ]
         variables[name] = ((*sample, *dims), np.ascontiguousarray(draws))
-        coords |= {dim: np.array(model.coords[dim], dtype=object) for dim in dims if dim in model.coords}
+        coords |= {
+            dim: np.array(model.coords[dim], dtype=object) for dim in dims if dim in model.coords
+        }
     stats = xr.Dataset({name: (tuple(sample), v) for name, v in statistics.items()}, sample)
-    tree = xr.DataTree.from_dict({"posterior": xr.Dataset(variables, coords), "sample_stats": stats})
+    tree = xr.DataTree.from_dict(
+        {"posterior": xr.Dataset(variables, coords), "sample_stats": stats}
+    )
     return finish(target.problem, tree, attrs)
 
 
 def finish(problem: Problem, tree: xr.DataTree, attrs: Mapping[str, Any]) -> xr.DataTree:
     """Add the data, and stamp the result with how it was made."""
-    tree["posterior"] = tree["posterior"].to_dataset().drop_vars("beta_centred", errors="ignore")
     if problem.raster is None:
-        tree["observed_data"] = xr.Dataset({problem.observed_name(s): labelled(problem, s, s.response) for s in problem.sites})
+        tree["observed_data"] = xr.Dataset(
+            {problem.observed_name(s): labelled(problem, s, s.response) for s in problem.sites}
+        )
     stamp = {**attrs, "model_fingerprint": problem.fingerprint}
-    tree.attrs.update(stamp | {"versions": ", ".join(f"{name} {version(name)}" for name in LIBRARIES)})
+    tree.attrs.update(
+        stamp | {"versions": ", ".join(f"{name} {version(name)}" for name in LIBRARIES)}
+    )
     tree["posterior"].attrs.update(stamp)
     return tree
 
@@ -50,12 +59,20 @@ def finish(problem: Problem, tree: xr.DataTree, attrs: Mapping[str, Any]) -> xr.
 def labelled(problem: Problem, site: Any, values: Array, *leading: str) -> xr.DataArray:
     """An array over a site's grid, with dimensions of its own if there are several sites."""
     dims = problem.label("row", site), problem.label("col", site)
-    return xr.DataArray(values, dims=(*leading, *dims), coords=dict(zip(dims, (site.grid.rows, site.grid.cols), strict=True)))
+    return xr.DataArray(
+        values,
+        dims=(*leading, *dims),
+        coords=dict(zip(dims, (site.grid.rows, site.grid.cols), strict=True)),
+    )
 
 
 def parameter_names(idata: xr.DataTree) -> list[str]:
-    """The posterior's variables, less the latent fields' thousands of Fourier coefficients."""
-    return [str(name) for name in idata["posterior"].data_vars if not str(name).startswith("field_white")]
+    """The posterior's variables, less the latent fields and `beta`'s centred twin."""
+    return [
+        str(name)
+        for name in idata["posterior"].data_vars
+        if not str(name).startswith(("field_white", "beta_centred", "unobserved"))
+    ]
 
 
 def diagnose(idata: xr.DataTree) -> dict[str, Any]:
@@ -70,7 +87,9 @@ def diagnose(idata: xr.DataTree) -> dict[str, Any]:
             f"{found['divergences']} of {chains * draws} draws diverged, so the posterior may be "
             "biased: pass target_accept=0.95, or simplify the spectrum"
         )
-    columns = {name: posterior[name].values.reshape(chains, draws, -1) for name in parameter_names(idata)}
+    columns = {
+        name: posterior[name].values.reshape(chains, draws, -1) for name in parameter_names(idata)
+    }
     names = np.repeat(list(columns), [values.shape[2] for values in columns.values()])
     values = np.concatenate(list(columns.values()), axis=2)
     moving = np.ptp(values, axis=(0, 1)) > 0
@@ -100,4 +119,8 @@ def warn_unless_converged(idata: xr.DataTree) -> None:
     found = diagnose(idata)
     idata.attrs["converged"] = int(not found["faults"])
     if found["faults"]:
-        warnings.warn(f"The sampler has not converged: {'; '.join(found['faults'])}.", ConvergenceWarning, stacklevel=4)
+        warnings.warn(
+            f"The sampler has not converged: {'; '.join(found['faults'])}.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )

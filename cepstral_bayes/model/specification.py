@@ -38,14 +38,20 @@ class Specification:
 
 
 def build_problem(
-    given: Specification, data: Any, spectrum: Spectrum | None, priors: Mapping[str, Any], raster: Raster | None = None
+    given: Specification,
+    data: Any,
+    spectrum: Spectrum | None,
+    priors: Mapping[str, Any],
+    raster: Raster | None = None,
 ) -> tuple[Specification, pd.DataFrame, Problem]:
     """The specification with its coordinates named, the columns that it uses, and the problem."""
     parsed, family = parse_formula(given.formula), Family.named(given.family)
     whole = None
     if should_stream(data, given.solver):
         if not family.gaussian or given.site is not None:
-            raise InputError("A streamed raster has one site and a Gaussian response. Crop it and call .compute().")
+            raise InputError(
+                "A streamed raster has one site and a Gaussian response. Crop it and call .compute()."
+            )
         whole = with_coordinates(data)
         data = central_block(whole)
     table, row, col = as_table(data, given.row, given.col)
@@ -56,11 +62,23 @@ def build_problem(
     rows, cols = np.max([site.shape for site in sites], axis=0).tolist()
     padding = None if given.padding is None else as_pair(given.padding, "padding")
     problem = Problem(
-        design, sites, scales, family,
-        default_spectrum((rows, cols), family.gaussian) if spectrum is None else with_scale(spectrum),
-        dict(priors), given.site, given.shared_spectrum, padding, raster,
+        design,
+        sites,
+        scales,
+        family,
+        default_spectrum((rows, cols), family.gaussian)
+        if spectrum is None
+        else with_scale(spectrum),
+        dict(priors),
+        given.site,
+        given.shared_spectrum,
+        padding,
+        raster,
     )
     used = {row, col, given.site, given.trials, *table.attrs.get("coordinates", ())}
-    used |= {*covariates(parsed, table.columns), *columns_used(f"0 + {parsed.response}", table.columns)}
+    used |= {
+        *covariates(parsed, table.columns),
+        *columns_used(f"0 + {parsed.response}", table.columns),
+    }
     kept = [name for name in table.columns if name in used or name.lower() in MAP_NAMES]
     return replace(given, row=row, col=col, padding=padding), table[kept], problem

@@ -30,8 +30,12 @@ _STRIPS = ("top", "bottom", "left", "right")
 
 
 def save(
-    specification: Specification, table: pd.DataFrame, problem: Problem, idata: xr.DataTree,
-    path: str | os.PathLike[str], overwrite: bool,
+    specification: Specification,
+    table: pd.DataFrame,
+    problem: Problem,
+    idata: xr.DataTree,
+    path: str | os.PathLike[str],
+    overwrite: bool,
 ) -> None:
     require_fit(problem, idata)
     path = Path(path)
@@ -46,7 +50,11 @@ def save(
         columns.append({"name": name, **description})
     if problem.raster is not None:
         found = problem.raster.statistics
-        named = {"cross": found.cross, "origin": problem.raster.origin, "shape": np.array(found.shape)}
+        named = {
+            "cross": found.cross,
+            "origin": problem.raster.origin,
+            "shape": np.array(found.shape),
+        }
         for name, array in (named | dict(zip(_STRIPS, found.frame, strict=True))).items():
             arrays[f"raster_{name}"] = ([f"raster_{name}_{i}" for i in range(array.ndim)], array)  # type: ignore[assignment]
     model = {
@@ -54,10 +62,16 @@ def save(
         "spectrum": encode(problem.given_spectrum),
         "priors": [[name, encode(prior)] for name, prior in problem.priors.items()],
         "columns": columns,
-        "table_attrs": {key: table.attrs[key] for key in ("crs", "descending", "coordinates") if key in table.attrs},
+        "table_attrs": {
+            key: table.attrs[key]
+            for key in ("crs", "descending", "coordinates")
+            if key in table.attrs
+        },
     }
     tree = idata.copy()
-    tree[GROUP] = xr.Dataset(arrays, attrs={"format": FORMAT, "model": json.dumps(model, default=_plain)})
+    tree[GROUP] = xr.Dataset(
+        arrays, attrs={"format": FORMAT, "model": json.dumps(model, default=_plain)}
+    )
     # Built in memory: HDF5 copes badly with a disk that fills under it.
     content = tree.to_netcdf(engine="h5netcdf")
     with replacing(path) as draft:
@@ -74,8 +88,13 @@ def _encode_column(values: pd.Series) -> tuple[Any, dict[str, Any]]:
         whole = values.dtype.kind in "iu" and not values.isna().any()
         return values.to_numpy("int64") if whole else values.to_numpy(float, na_value=np.nan), {}
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return values.cat.codes.to_numpy("int32"), {"levels": values.cat.categories.tolist(), "categorical": True}
-    codes, levels = pd.factorize(values.astype(str).where(values.notna()) if values.dtype.kind in "mM" else values)
+        return values.cat.codes.to_numpy("int32"), {
+            "levels": values.cat.categories.tolist(),
+            "categorical": True,
+        }
+    codes, levels = pd.factorize(
+        values.astype(str).where(values.notna()) if values.dtype.kind in "mM" else values
+    )
     return codes.astype("int32"), {"levels": levels.tolist()}
 
 
@@ -87,7 +106,9 @@ def _decode_column(array: Any, description: dict[str, Any]) -> Any:
     return np.array([*description["levels"], None], dtype=object)[array]
 
 
-def load(path: str | os.PathLike[str], spectrum: Spectrum | None) -> tuple[tuple[Specification, pd.DataFrame, Problem], xr.DataTree]:
+def load(
+    path: str | os.PathLike[str], spectrum: Spectrum | None
+) -> tuple[tuple[Specification, pd.DataFrame, Problem], xr.DataTree]:
     path = Path(path)
     if not path.is_file():
         raise InputError(f"There is no file {path}. Give the path of a fit saved by model.save().")
@@ -99,30 +120,46 @@ def load(path: str | os.PathLike[str], spectrum: Spectrum | None) -> tuple[tuple
             f"{path} is truncated, damaged or not netCDF ({error}). Restore it from a copy, or fit again."
         ) from None
     if GROUP not in tree.children:
-        raise InputError(f"{path} holds no model: it was not written by model.save(). Open it with arviz.from_netcdf.")
+        raise InputError(
+            f"{path} holds no model: it was not written by model.save(). Open it with arviz.from_netcdf."
+        )
     stored = tree[GROUP].to_dataset()
     version = stored.attrs.get("format")
     if isinstance(version, int | np.integer) and version > FORMAT:
-        raise InputError(f"{path} has format {version}, newer than this release's {FORMAT}. Upgrade cepstral-bayes.")
+        raise InputError(
+            f"{path} has format {version}, newer than this release's {FORMAT}. Upgrade cepstral-bayes."
+        )
     idata = tree.drop_nodes(GROUP)
     try:
         model = json.loads(stored.attrs["model"])
         specification = Specification(**model["specification"])
-        table = pd.DataFrame({c["name"]: _decode_column(stored[f"column_{i}"].values, c) for i, c in enumerate(model["columns"])})
+        table = pd.DataFrame(
+            {
+                c["name"]: _decode_column(stored[f"column_{i}"].values, c)
+                for i, c in enumerate(model["columns"])
+            }
+        )
         table.attrs = model["table_attrs"]
         raster = None
         if "raster_cross" in stored:
             rows, cols = stored["raster_shape"].values.tolist()
             frame = tuple(stored[f"raster_{name}"].values for name in _STRIPS)
-            raster = Raster(WindowStatistics((rows, cols), stored["raster_cross"].values, frame), stored["raster_origin"].values)
+            raster = Raster(
+                WindowStatistics((rows, cols), stored["raster_cross"].values, frame),
+                stored["raster_origin"].values,
+            )
         priors = {name: decode(prior) for name, prior in model["priors"]}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # said when the model was first built
-            parts = build_problem(specification, table, spectrum or decode(model["spectrum"]), priors, raster)
+            parts = build_problem(
+                specification, table, spectrum or decode(model["spectrum"]), priors, raster
+            )
     except InputError:
         raise
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(f"The model stored in {path} is damaged ({error!r}). Restore it from a copy.") from None
+        raise InputError(
+            f"The model stored in {path} is damaged ({error!r}). Restore it from a copy."
+        ) from None
     if spectrum is None:
         # The file vouches that they belong together, however this release takes fingerprints.
         for holder in (idata, *idata.children.values()):

@@ -31,7 +31,9 @@ JOINT_LOG_LIKELIHOOD = "joint_log_likelihood"
 class Target:
     """Calling `function` gives the log-density, its gradient, and what `record` needs."""
 
-    def __init__(self, problem: Problem, likelihoods: Sequence[Likelihood], native: bool = True) -> None:
+    def __init__(
+        self, problem: Problem, likelihoods: Sequence[Likelihood], native: bool = True
+    ) -> None:
         self.problem = problem
         self.collapsed = problem.family.gaussian and not problem.regression.others
         extras: list[Tensor] = []
@@ -52,9 +54,13 @@ class Target:
             likelihood, sampled = model.observedlogp, model.free_RVs
         self.model: pm.Model = model
         self.sampled = sampled
-        self.shapes = {rv.name: rv.type.shape for rv in model.free_RVs} | {"beta": (len(problem.regression.terms),)}
+        self.shapes = {rv.name: rv.type.shape for rv in model.free_RVs} | {
+            "beta": (len(problem.regression.terms),)
+        }
         self._direct = [rv.name for rv in sampled] + ([] if self.collapsed else ["beta"])
-        self.shapes = {name: self.shapes[name] for name in dict.fromkeys([*self._direct, *self.shapes])}
+        self.shapes = {
+            name: self.shapes[name] for name in dict.fromkeys([*self._direct, *self.shapes])
+        }
         self.size = sum(int(np.prod(rv.type.shape)) for rv in sampled)
 
         point = pt.tensor("point", shape=(self.size,))
@@ -62,7 +68,10 @@ class Target:
         reported = pt.concatenate([np.zeros(0), *(model[name].ravel() for name in self._direct)])
         likelihood, *rest = model.replace_rvs_by_values([likelihood, reported, *extras])
         pieces = split(point, [rv.type.shape for rv in sampled])
-        swaps = {model.rvs_to_values[rv]: pt.specify_shape(piece, rv.type.shape) for rv, piece in zip(sampled, pieces, strict=True)}
+        swaps = {
+            model.rvs_to_values[rv]: pt.specify_shape(piece, rv.type.shape)
+            for rv, piece in zip(sampled, pieces, strict=True)
+        }
         self._graph = point, clone_replace([prior + likelihood, likelihood, *rest], swaps)
         self.function = Function(*self._graph, gradient=True, native=native)
 
@@ -70,8 +79,10 @@ class Target:
         """The priors' support points, on the sampler's scale."""
         model = self.model
         values = make_initial_point_expression(
-            free_rvs=self.sampled, rvs_to_transforms=model.rvs_to_transforms,
-            initval_strategies=model.rvs_to_initial_values, return_transformed=True,
+            free_rvs=self.sampled,
+            rvs_to_transforms=model.rvs_to_transforms,
+            initval_strategies=model.rvs_to_initial_values,
+            return_transformed=True,
         )
         flat = pt.concatenate([np.zeros(0), *(value.ravel() for value in values)])
         return Function(pt.dvector(), [flat])(np.zeros(0))[0]
@@ -81,16 +92,26 @@ class Target:
         """Whether each coordinate is one of the few, unlike coefficients, that bend the posterior."""
         dims = self.model.named_vars_to_dims
         many = ("lag", "_level", "term")
-        flags = [[not any(m in dim for dim in dims.get(rv.name, ()) for m in many)] * int(np.prod(rv.type.shape)) for rv in self.sampled]
+        flags = [
+            [not any(m in dim for dim in dims.get(rv.name, ()) for m in many)]
+            * int(np.prod(rv.type.shape))
+            for rv in self.sampled
+        ]
         return np.concatenate(flags)
 
     @cached_property
     def _inverse(self) -> Function:
         given = pt.tensor("values", shape=(self.size,))
         pieces = split(given, [rv.type.shape for rv in self.sampled])
-        values = {rv: pt.specify_shape(piece, rv.type.shape) for rv, piece in zip(self.sampled, pieces, strict=True)}
+        values = {
+            rv: pt.specify_shape(piece, rv.type.shape)
+            for rv, piece in zip(self.sampled, pieces, strict=True)
+        }
         transforms = self.model.rvs_to_transforms
-        points = [transforms[rv].forward(rv, *rv.owner.inputs) if transforms[rv] else rv for rv in self.sampled]
+        points = [
+            transforms[rv].forward(rv, *rv.owner.inputs) if transforms[rv] else rv
+            for rv in self.sampled
+        ]
         return Function(given, clone_replace([pt.concatenate([p.ravel() for p in points])], values))
 
     def point(self, values: Mapping[str, Array]) -> Array:
@@ -108,7 +129,9 @@ class Target:
         joint = -0.5 * (log_det + weights @ gram @ weights + self.problem.count * LOG_2PI)
         count = len(regression.terms)
         centred = regression.means + deviations[:count]
-        return np.concatenate([reported, centred, deviations[count:], regression.uncentre(centred), [joint]])
+        return np.concatenate(
+            [reported, centred, deviations[count:], regression.uncentre(centred), [joint]]
+        )
 
     def unpack(self, records: Array) -> dict[str, Any]:
         """Records (..., length) as named arrays."""

@@ -1,13 +1,25 @@
-"""Changes of variables that bring a posterior near a standard normal."""
+"""Changes of variables that bring a posterior near a standard normal.
+
+A composite spectrum's posterior is curved: the nugget trades against the signal's variance, and
+the learned scale makes a funnel of the coefficients. A few parameters, the hubs, cause all of it.
+`Warp` lets each coordinate's mean and scale depend on the hubs before it, and skews the hubs.
+It is an exact change of variables, so a poor fit costs speed and never accuracy.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numba import types
+from scipy import optimize, special
 
 from ..solvers.algebra import Array
+from ..solvers.native import given, kernel
 
 Density = Callable[[Array], Sequence[Array]]
+_MOST_HUBS = 8
+# Curvature and scale level off beyond about this many sds, where the pilot run saw nothing.
+_REACH = 2.5
 
 
 @dataclass(frozen=True)
@@ -21,11 +33,190 @@ class Affine:
         full = self.root.ndim == 2
         point = self.centre + (self.root @ z if full else self.root * z)
         outputs = function(point)
-        return float(outputs[0]), outputs[1] @ self.root if full else outputs[1] * self.root, point, outputs
+        return (
+            float(outputs[0]),
+            outputs[1] @ self.root if full else outputs[1] * self.root,
+            point,
+            outputs,
+        )
 
-def mismatch(function, coordinates, rng):
-    z = rng.standard_normal((16, len(coordinates.centre)))
-    return float(np.mean([np.sum((coordinates.density(function, p)[1] + p) ** 2) for p in z]) / z.shape[1])
 
-def fit_warp(points, gradients, hubs):
-    return Affine(points.mean(0), np.linalg.cholesky(np.atleast_2d(np.cov(points.T))))
+def mismatch(function: Density, coordinates: Affine, rng: np.random.Generator) -> float:
+    """The mean square, a coordinate, by which the gradient differs from a standard normal's."""
+    trials = rng.standard_normal((24, len(coordinates.centre)))
+    errors = [coordinates.density(function, z)[1] + z for z in trials]
+    return float(np.nan_to_num(np.mean(np.square(errors)), nan=np.inf))
+
+
+@kernel(given(1), given(3), given(2), given(2), given(1, types.int64), given(1))
+def _warp(
+    mixed: Array, curves: Array, slopes: Array, margins: Array, order: Array, by_point: Array
+) -> tuple[Array, float, Array]:
+    """The point and the log Jacobian; and given the gradient there, that in `mixed`."""
+    size, hubs = len(mixed), curves.shape[1] - 1
+    inner, soft, spread = np.zeros(size), np.zeros(hubs + 1), np.empty(size)
+    point, by_inner, by_mixed = np.empty(size), np.zeros(size), np.zeros(size)
+    soft[hubs], log_jacobian = 1.0, 0.0
+    for i in range(size):
+        mean, log_spread = curves[i, hubs, hubs], 0.0
+        for a in range(min(i, hubs)):
+            mean += slopes[i, a] * inner[a]
+            log_spread += slopes[i, hubs + a] * soft[a]
+            for b in range(hubs + 1):
+                mean += curves[i, a, b] * soft[a] * soft[b]
+        spread[i] = np.exp(log_spread)
+        inner[i] = mean + spread[i] * mixed[i]
+        if i < hubs:
+            soft[i] = _REACH * np.tanh(inner[i] / _REACH)
+        centre, width, skew = margins[0, i], margins[1, i], margins[2, i]
+        arc = np.sqrt(4.0 + inner[i] ** 2)
+        point[order[i]], stretch = (
+            centre + width * inner[i] + skew * (arc - 2.0),
+            width + skew * inner[i] / arc,
+        )
+        log_jacobian += log_spread + np.log(stretch)
+        by_inner[i] = by_point[order[i]] * stretch + 4.0 * skew / (arc**3 * stretch)
+    by_soft = np.zeros(hubs + 1)
+    for i in range(size - 1, -1, -1):
+        if i < hubs:
+            by_inner[i] += by_soft[i] * (1.0 - (soft[i] / _REACH) ** 2)
+        by_mixed[i] = by_inner[i] * spread[i]
+        for a in range(min(i, hubs)):
+            by_inner[a] += by_inner[i] * slopes[i, a]
+            by_soft[a] += (by_mixed[i] * mixed[i] + 1.0) * slopes[i, hubs + a]
+            for b in range(hubs + 1):
+                by_soft[a] += by_inner[i] * curves[i, a, b] * soft[b]
+                by_soft[b] += by_inner[i] * curves[i, a, b] * soft[a]
+    return point, log_jacobian, by_mixed
+
+
+@dataclass(frozen=True)
+class Warp:
+    """See the module. The arrays are in `order`, which puts the hubs first."""
+
+    root: Array  # mixes the normals before all else
+    curves: Array  # each coordinate's quadratic in (softened hubs, 1)
+    slopes: Array  # its mean's slopes in the hubs, then its log scale's in the softened hubs
+    margins: Array  # centre, width and skew
+    order: np.ndarray
+
+    def density(self, function: Density, z: Array) -> tuple[float, Array, Array, Sequence[Array]]:
+        fixed = (self.root @ z, self.curves, self.slopes, self.margins, self.order)
+        point, log_jacobian, _ = _warp(*fixed, z)
+        outputs = function(point)
+        return (
+            float(outputs[0]) + log_jacobian,
+            _warp(*fixed, outputs[1])[2] @ self.root,
+            point,
+            outputs,
+        )
+
+
+def fit_warp(points: Array, gradients: Array, is_hub: np.ndarray) -> Warp:
+    """Make the gradients at some draws those of a standard normal, as nearly as can be."""
+    order = np.argsort(~is_hub, kind="stable")
+    size, hubs = len(order), min(int(is_hub.sum()), _MOST_HUBS, len(order))
+    margins, inner, scores = _unskew(points[:, order], gradients[:, order])
+    root, curves, slopes = (
+        np.zeros((size, size)),
+        np.zeros((size, hubs + 1, hubs + 1)),
+        np.zeros((size, 2 * hubs)),
+    )
+    # The last block first: what is left of the scores is then that of the hubs' own marginal.
+    for start, stop in [(hubs, size)] * (size > hubs) + [(i, i + 1) for i in reversed(range(hubs))]:
+        block = slice(start, stop)
+        soft = _REACH * np.tanh(inner[:, :start] / _REACH)
+        first, second = np.triu_indices(start)
+        features = np.column_stack(
+            [np.ones(len(inner)), inner[:, :start], soft, soft[:, first] * soft[:, second]]
+        )
+        means, scales, root[block, block] = _fit_block(
+            inner[:, block], scores[:, block], features, soft
+        )
+        constant, linear, bends, squares = np.split(means.T, [1, 1 + start, 1 + 2 * start], axis=1)
+        curves[block, hubs, hubs], curves[block, :start, hubs], curves[block, first, second] = (
+            constant[:, 0],
+            bends,
+            squares,
+        )
+        slopes[block, :start], slopes[block, hubs : hubs + start] = linear, scales.T
+        own, square = scores[:, block], curves[block, :start, :start]
+        by_soft = own @ bends + np.einsum(
+            "ni,iab,nb->na", own, square + square.swapaxes(1, 2), soft, optimize=True
+        )
+        by_soft += (own * (inner[:, block] - features @ means) + 1) @ scales.T
+        scores[:, :start] += own @ linear + by_soft * (1 - (soft / _REACH) ** 2)
+    return Warp(root, curves, slopes, margins, order)
+
+
+def _unskew(points: Array, gradients: Array) -> tuple[Array, Array, Array]:
+    """Each margin's centre, width and skew, and the draws and scores with those taken out."""
+    normal = special.ndtri((np.arange(len(points)) + 0.5) / len(points))
+    basis = np.column_stack([np.ones(len(points)), normal, np.sqrt(4 + normal**2) - 2])
+    centre, width, skew = np.linalg.lstsq(basis, np.sort(points, axis=0), rcond=None)[0]
+    width = np.maximum(width, 1e-12)
+    tilt = np.clip(skew / width, -0.8, 0.8)
+    shifted = (points - centre) / width + 2 * tilt
+    inner = (shifted - tilt * np.sqrt(shifted**2 + 4 * (1 - tilt**2))) / (1 - tilt**2)
+    arc = np.sqrt(4 + inner**2)
+    stretch = 1 + tilt * inner / arc
+    return (
+        np.array([centre, width, tilt * width]),
+        inner,
+        gradients * width * stretch + 4 * tilt / (arc**3 * stretch),
+    )
+
+
+def _fit_block(
+    values: Array, scores: Array, features: Array, soft: Array
+) -> tuple[Array, Array, Array]:
+    """values = features @ means + exp(soft @ scales) * (root @ z), by least Fisher divergence."""
+    count, width = values.shape
+    ridge = np.r_[0.0, np.ones(features.shape[1] - 1)]
+    # Steps are taken in units of the root and of orthonormal features, where they are even.
+    whitening = np.linalg.cholesky(np.linalg.inv((features.T @ features + np.diag(ridge)) / count))
+    means = whitening @ whitening.T @ features.T @ values / count
+    scales = np.zeros((soft.shape[1], width))
+    for last in (False, False, False, True):
+        spread = np.exp(soft @ scales)
+        root = _between((values - features @ means) / spread, scores * spread)
+        if last:
+            break
+        inverse = np.linalg.inv(root)
+
+        def unpack(step: Array, base: Array = means, root: Array = root) -> tuple[Array, Array]:
+            step = step.reshape(-1, width)
+            return base + whitening @ step[: len(base)] @ root.T, step[len(base) :]
+
+        def loss(step: Array, root: Array = root, inverse: Array = inverse) -> tuple[float, Array]:
+            means, scales = unpack(step)
+            spread = np.exp(np.clip(soft @ scales, -20, 20))
+            inner, pulled = (values - features @ means) / spread, scores * spread
+            error = inner @ inverse.T + pulled @ root
+            by_inner, by_pulled = error @ inverse, error @ root.T
+            by_means = -features.T @ (by_inner / spread) + ridge[:, None] * means
+            by_scales = soft.T @ (by_pulled * pulled - by_inner * inner) + 10 * scales
+            value = np.sum(error**2) + np.sum(ridge[:, None] * means**2) + 10 * np.sum(scales**2)
+            return value / (2 * count), np.vstack(
+                [whitening.T @ by_means @ root, by_scales]
+            ).ravel() / count
+
+        start = np.vstack([np.zeros(means.shape), scales]).ravel()
+        means, scales = unpack(
+            optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options={"maxiter": 40}).x
+        )
+    return means, scales, root
+
+
+def _between(values: Array, scores: Array) -> Array:
+    """A root of the geometric mean of the draws' covariance and the scores' inverse one."""
+
+    def power(matrix: Array, exponent: float) -> Array:
+        eigenvalues, vectors = np.linalg.eigh(matrix)
+        return vectors * np.maximum(eigenvalues, 1e-12) ** exponent @ vectors.T
+
+    spread, sharpness = (
+        part.T @ part / len(part) + 1e-6 * np.eye(part.shape[1]) for part in (values, scores)
+    )
+    half = power(spread, 0.5)
+    return power(half @ power(half @ sharpness @ half, -0.5) @ half, 0.5)

@@ -19,11 +19,11 @@ Pair = int | tuple[int, int]
 def as_pair(value: Any, what: str) -> tuple[Any, Any]:
     """(row, col) from one whole number or two. Tensors pass as they are."""
     pair = tuple(value) if isinstance(value, tuple | list | np.ndarray) else (value, value)
-    whole = [
-        isinstance(n, Variable) or (isinstance(n, int | np.integer) and n >= 0) for n in pair
-    ]
+    whole = [isinstance(n, Variable) or (isinstance(n, int | np.integer) and n >= 0) for n in pair]
     if len(pair) != 2 or not all(whole):
-        raise InputError(f"{what} must be a whole number from 0, or a (row, col) pair; got {value!r}.")
+        raise InputError(
+            f"{what} must be a whole number from 0, or a (row, col) pair; got {value!r}."
+        )
     row, col = (n if isinstance(n, Variable) else int(n) for n in pair)
     return row, col
 

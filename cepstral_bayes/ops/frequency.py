@@ -39,7 +39,10 @@ def quadrature_acf(
     """The acf of a spectrum, by a `graded_rule` along each axis."""
     (down, row_weights), (across, col_weights) = rules
     if not mirror_symmetric:
-        across, col_weights = np.r_[-across[::-1], across], np.r_[col_weights[::-1], col_weights] / 2
+        across, col_weights = (
+            np.r_[-across[::-1], across],
+            np.r_[col_weights[::-1], col_weights] / 2,
+        )
     values = density(down, across)
     rows = np.outer(np.arange(-max_lag[0], max_lag[0] + 1), down)
     cols = np.outer(across, np.arange(-max_lag[1], max_lag[1] + 1))
@@ -60,7 +63,10 @@ def hartley(values: Tensor, torus: tuple[int, ...], shape: tuple[int, ...] | Non
         for n, m in zip(shape or torus, torus, strict=True)
     )
     cos, sin = (wave(down) / np.sqrt(np.prod(torus)) for wave in (np.cos, np.sin))
-    return pt.matmul(cos + sin, values) @ np.cos(across).T + pt.matmul(cos - sin, values) @ np.sin(across).T
+    return (
+        pt.matmul(cos + sin, values) @ np.cos(across).T
+        + pt.matmul(cos - sin, values) @ np.sin(across).T
+    )
 
 
 def expected_periodogram(acf: Tensor, overlap: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -54,7 +54,9 @@ def _structure(inputs: list[Tensor], outputs: Sequence[Tensor]) -> Hashable:
         if not isinstance(value, Constant):
             return place[value]
         data = value.data
-        return value.type, (data.shape, data.tobytes()) if isinstance(data, np.ndarray) else repr(data)
+        return value.type, (data.shape, data.tobytes()) if isinstance(data, np.ndarray) else repr(
+            data
+        )
 
     steps = []
     for step, node in enumerate(toposort(outputs)):
@@ -70,7 +72,14 @@ class Function:
     runs its graph from Python: slower by a millisecond a call, but ready at once.
     """
 
-    def __init__(self, argument: Tensor, outputs: Sequence[Tensor], *, gradient: bool = False, native: bool = False) -> None:
+    def __init__(
+        self,
+        argument: Tensor,
+        outputs: Sequence[Tensor],
+        *,
+        gradient: bool = False,
+        native: bool = False,
+    ) -> None:
         self.data = [leaf for leaf in graph_inputs(outputs) if isinstance(leaf, SharedVariable)]
         self._values = [leaf.get_value(borrow=True) for leaf in self.data]
         inputs = [argument, *self.data]
@@ -85,21 +94,29 @@ class Function:
     def __call__(self, point: Array, data: Mapping[Tensor, Array] | None = None) -> Sequence[Array]:
         if data is None:
             return self._run(point, *self._values)
-        return self._run(point, *(data.get(leaf, v) for leaf, v in zip(self.data, self._values, strict=True)))
+        return self._run(
+            point, *(data.get(leaf, v) for leaf, v in zip(self.data, self._values, strict=True))
+        )
 
 
-def _compile(inputs: list[Tensor], outputs: Sequence[Tensor], gradient: bool, native: bool) -> Callable[..., Any]:
+def _compile(
+    inputs: list[Tensor], outputs: Sequence[Tensor], gradient: bool, native: bool
+) -> Callable[..., Any]:
     plain = [value.type() for value in inputs]
     graph = clone_replace(list(outputs), dict(zip(inputs, plain, strict=True)))
     # Transforms keep parameters in range, and a NaN is refused like -inf: the checks only cost.
-    graph = rewrite_graph(graph, include=["local_remove_check_parameter", *["canonicalize", "stabilize"] * native])
+    graph = rewrite_graph(
+        graph, include=["local_remove_check_parameter", *["canonicalize", "stabilize"] * native]
+    )
     if gradient:
         graph.insert(1, pt.grad(graph[0], plain[0], disconnected_inputs="ignore"))
     if native:
         mode = Mode(_ThreadedLinker(), get_mode("NUMBA").provided_optimizer)
         compiled = pytensor.function(plain, graph, mode=mode, on_unused_input="ignore").vm.jit_fn
         return compiled  # type: ignore[no-any-return]
-    function = pytensor.function(plain, graph, mode="FAST_COMPILE", on_unused_input="ignore", trust_input=True)
+    function = pytensor.function(
+        plain, graph, mode="FAST_COMPILE", on_unused_input="ignore", trust_input=True
+    )
     lock = Lock()
 
     def run(*arguments: Array) -> Any:

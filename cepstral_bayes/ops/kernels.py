@@ -62,7 +62,9 @@ def _waves(size: int, first: int, count: int, others: int) -> tuple[Array, Array
 
 
 @helper
-def _sandwich(scale: float, left: Array, middle: Array, right: Array, keep: float, out: Array) -> None:
+def _sandwich(
+    scale: float, left: Array, middle: Array, right: Array, keep: float, out: Array
+) -> None:
     """out = scale * left @ middle @ right' + keep * out."""
     half = np.empty((len(left), middle.shape[1]))
     gemm_nn(1.0, left, middle, 0.0, half)

@@ -165,7 +165,9 @@ class WindowGram(KernelOp):
     __props__ = ()
 
     def make_node(self, acf: Tensor, scatter: Tensor, shape: Tensor) -> Apply:
-        return Apply(self, [as_float(acf), scatter, shape], [pt.dscalar(), pt.dmatrix(), pt.dmatrix()])
+        return Apply(
+            self, [as_float(acf), scatter, shape], [pt.dscalar(), pt.dmatrix(), pt.dmatrix()]
+        )
 
     def implementation(self, link: Link) -> Callable[..., Any]:
         run = link(window.window_terms)

@@ -27,7 +27,9 @@ def curvature(objective: Objective, point: Array, steps: Array) -> Array:
     return np.nan_to_num((matrix + matrix.T) / 2, posinf=0.0, neginf=0.0)
 
 
-def climb(objective: Objective, start: Array, root: Array | None = None, widest: float = 3.0) -> Peak:
+def climb(
+    objective: Objective, start: Array, root: Array | None = None, widest: float = 3.0
+) -> Peak:
     """Maximise by L-BFGS, whitening by the curvature between rounds. No sd exceeds `widest`."""
     point, size = np.array(start, dtype=float), len(start)
     value, gradient = objective(point)[:2]
@@ -41,14 +43,18 @@ def climb(objective: Objective, start: Array, root: Array | None = None, widest:
     remaining = 0.0
     for _ in range(8 if size else 0):
 
-        def descent(z: Array, at: Array = point, root: Array = root, top: Any = value) -> tuple[float, Array]:
+        def descent(
+            z: Array, at: Array = point, root: Array = root, top: Any = value
+        ) -> tuple[float, Array]:
             found, slope = objective(at + root @ z)[:2]
             if not (np.isfinite(found) and np.isfinite(slope).all()):
                 return 1e3 * (1 + z @ z), 2e3 * z  # a slope back towards safe ground
             return float(top - found), -root.T @ slope
 
         options = {"maxiter": 40, "maxcor": 30, "gtol": 1e-5, "ftol": 1e-12}
-        step = optimize.minimize(descent, np.zeros(size), jac=True, method="L-BFGS-B", options=options)
+        step = optimize.minimize(
+            descent, np.zeros(size), jac=True, method="L-BFGS-B", options=options
+        )
         point = point + root @ step.x
         value, gradient = objective(point)[:2]
         root = _whitening(objective, point, root, widest)

@@ -26,7 +26,9 @@ def sides(tensor: Tensor) -> list[Tensor]:
 
 
 def _entries(vector: Tensor, length: int) -> list[Tensor]:
-    return vector.data.tolist() if isinstance(vector, Constant) else [vector[i] for i in range(length)]
+    return (
+        vector.data.tolist() if isinstance(vector, Constant) else [vector[i] for i in range(length)]
+    )
 
 
 def _static(values: list[Tensor]) -> tuple[int | None, ...]:

@@ -21,7 +21,9 @@ def pair_counts(observed: Mask) -> Array:
     return np.rint(signal.fftconvolve(seen, seen[::-1, ::-1]))
 
 
-def whittle_terms(acf: Tensor, overlap: Tensor, share: Any, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+def whittle_terms(
+    acf: Tensor, overlap: Tensor, share: Any, shape: tuple[int, ...]
+) -> tuple[Tensor, Tensor]:
     """The log-determinant, and the weight of each squared Hartley coefficient.
 
     `share` is the fraction of cells observed; see `expected_periodogram` for `overlap`.
@@ -33,7 +35,9 @@ def whittle_terms(acf: Tensor, overlap: Tensor, share: Any, shape: tuple[int, ..
 def whittle_log_density(acf: Tensor, fields: Tensor, observed: Mask) -> Tensor:
     """For fields (k, rows, cols) that share their gaps."""
     count = observed.sum()
-    log_det, weights = whittle_terms(acf, pair_counts(observed) / count, observed.mean(), observed.shape)
+    log_det, weights = whittle_terms(
+        acf, pair_counts(observed) / count, observed.mean(), observed.shape
+    )
     coefficients = hartley(pt.switch(observed, fields, 0.0), observed.shape)
     value = -0.5 * (log_det + (weights * coefficients**2).sum(axis=(1, 2)) + count * LOG_2PI)
     return pt.switch(pt.isnan(value), -np.inf, value)

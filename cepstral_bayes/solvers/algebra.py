@@ -8,6 +8,7 @@ from .native import gemm_nn, gemm_nt, gemm_tn, given, helper, kernel, potrf, pot
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
+Cells = NDArray[np.int64]
 LOG_2PI = float(np.log(2 * np.pi))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft, signal
 
 from ..errors import ApproximationWarning, ConvergenceWarning
-from .algebra import LOG_2PI, Array, Mask
+from .algebra import LOG_2PI, Array, Cells, Mask
 from .interface import Conditional
 from .window import block_length, window_gradient, window_terms
 
@@ -80,7 +80,12 @@ class TorusSolver:
     def __init__(
         self, density: Array, observed: Mask, torus: tuple[int, int], tolerance: float = TOLERANCE
     ) -> None:
-        self.density, self.observed, self.torus, self.tolerance = density, observed, torus, tolerance
+        self.density, self.observed, self.torus, self.tolerance = (
+            density,
+            observed,
+            torus,
+            tolerance,
+        )
         self._grid = tuple(slice(n) for n in observed.shape)
         self._unknown = np.ones(torus, dtype=bool)
         self._unknown[self._grid] = ~observed
@@ -137,6 +142,10 @@ class TorusSolver:
 
     def whiten(self, field: Array, rng: np.random.Generator) -> Array:
         return self._filter(self.fill(field, rng), self.density**-0.5)[self._grid]
+
+    def precision_within(self, rows: Cells, cols: Cells) -> Array:
+        inverse_acf = fft.irfft2(1 / self.density, self.torus)
+        return inverse_acf[rows[:, :, None] - rows[:, None, :], cols[:, :, None] - cols[:, None, :]]
 
 
 def circulant_colour(acf: Array, noise: Array) -> Array:

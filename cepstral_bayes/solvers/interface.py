@@ -7,7 +7,7 @@ from scipy import signal
 
 from ..data.limits import require_memory
 from ..errors import InputError
-from .algebra import Array, Mask, gaussian_log_density
+from .algebra import Array, Cells, Mask, gaussian_log_density
 from .dense import dense_solve
 from .levinson import levinson_filter, levinson_solve
 
@@ -40,6 +40,9 @@ class Solver(Protocol):
 
     def whiten(self, field: Array, rng: np.random.Generator) -> Array:
         """The completed field as independent standard normals."""
+
+    def precision_within(self, rows: Cells, cols: Cells) -> Array:
+        """The precision (blocks, m, m) among the observed cells (blocks, m) of compact blocks."""
 
 
 def exact_costs(observed: Mask, fields: int = 1, depth: int | None = None) -> dict[str, float]:
@@ -122,3 +125,39 @@ class ExactSolver:
     def whiten(self, field: Array, rng: np.random.Generator) -> Array:
         complete = np.ascontiguousarray(self.complete(field, rng))
         return levinson_filter(self.acf, complete[None], False)[0]
+
+    def precision_within(self, rows: Cells, cols: Cells) -> Array:
+        shape = self.observed.shape
+        if shape[1] > shape[0]:
+            return ExactSolver(self.acf.T, self.observed.T, self.method).precision_within(
+                cols, rows
+            )
+        lines, width = shape
+        gaps = np.flatnonzero(~self.observed)
+        units = np.zeros((width + len(gaps), lines * width))
+        units[np.arange(len(units)), np.r_[np.arange(width), gaps]] = 1.0
+        columns = ExactSolver(self.acf, np.ones(shape, bool), "levinson").solve(
+            units.reshape(-1, *shape)
+        )
+        # Gohberg and Heinig: the first line's columns give every diagonal of blocks, by sums.
+        first = columns[:width].reshape(width, -1)
+        forward = np.linalg.solve(np.linalg.cholesky(first[:, :width]), first).T.reshape(
+            lines, width, width
+        )
+        backward = np.concatenate([np.zeros((1, width, width)), forward[:0:-1, ::-1]])
+        down = rows[:, :, None] - rows[:, None, :]
+        bands = np.zeros((np.abs(down).max() + 1, lines, width, width))
+        for lag, band in enumerate(bands):
+            steps = [
+                part[: lines - lag] @ part[lag:].swapaxes(1, 2) for part in (forward, backward)
+            ]
+            band[: lines - lag] = np.cumsum(steps[0] - steps[1], axis=0)
+        found = bands[np.abs(down), rows[:, :, None], cols[:, :, None], cols[:, None, :]]
+        found = np.where(down <= 0, found, found.swapaxes(1, 2))
+        if len(gaps):
+            at_gaps = columns[width:].reshape(len(gaps), -1)
+            correction = np.linalg.solve(np.linalg.cholesky(at_gaps[:, gaps]), at_gaps).T[
+                rows * width + cols
+            ]
+            found -= correction @ correction.swapaxes(1, 2)
+        return found

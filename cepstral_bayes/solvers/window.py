@@ -80,7 +80,12 @@ def window_terms(acf: Array, scatter: Array, rows: int, cols: int) -> tuple[floa
 
 @kernel(given(2), given(2), given(2), types.int64, types.int64, types.float64, given(2))
 def window_gradient(
-    acf: Array, scatter: Array, inverses: Array, rows: int, cols: int, by_log_det: float,
+    acf: Array,
+    scatter: Array,
+    inverses: Array,
+    rows: int,
+    cols: int,
+    by_log_det: float,
     by_gram: Array,
 ) -> Array:
     """Carry the gradients in the log-determinant and the Gram matrix back to the acf."""

@@ -52,7 +52,9 @@ def checked(name: str, parameter: Parameter) -> Parameter:
         try:
             value = np.asarray(value, dtype=float)
         except (TypeError, ValueError):
-            raise InputError(f"{name} must be numbers, a tensor or a Prior; got {value!r}.") from None
+            raise InputError(
+                f"{name} must be numbers, a tensor or a Prior; got {value!r}."
+            ) from None
         inside, need = {
             "real": (np.isfinite(value), "finite"),
             "positive": ((value >= 0) & np.isfinite(value), "finite and not negative"),
@@ -64,7 +66,11 @@ def checked(name: str, parameter: Parameter) -> Parameter:
     if found == () and shape and (parameter.dim != "lag" or shape == (1,)):
         value = value + np.zeros(shape)
     elif len(found) != len(shape) or (shape and found[0] not in (None, shape[0])):
-        need = f"{shape[0]} values, for {parameter.dim} {list(parameter.labels)}" if shape else "one value"
+        need = (
+            f"{shape[0]} values, for {parameter.dim} {list(parameter.labels)}"
+            if shape
+            else "one value"
+        )
         raise InputError(f"{name} has the wrong length: it needs {need}, but its shape is {found}.")
     return Parameter(**{**vars(parameter), "value": value})
 
@@ -81,7 +87,9 @@ class Spectrum:
         raise NotImplementedError
 
     def __add__(self, other: "Spectrum") -> "Spectrum":
-        return Composite(self.terms + other.terms) if isinstance(other, Spectrum) else NotImplemented
+        return (
+            Composite(self.terms + other.terms) if isinstance(other, Spectrum) else NotImplemented
+        )
 
     def __mul__(self, other: "Spectrum") -> "Spectrum":
         if not isinstance(other, Spectrum):
@@ -121,7 +129,9 @@ class Spectrum:
 
     def replaced(self, by_id: Mapping[int, "Component"]) -> "Spectrum":
         """A copy with some components swapped, keyed by their `id`."""
-        terms = tuple(tuple(by_id.get(id(factor), factor) for factor in term) for term in self.terms)
+        terms = tuple(
+            tuple(by_id.get(id(factor), factor) for factor in term) for term in self.terms
+        )
         return terms[0][0] if isinstance(self, Component) else Composite(terms)
 
     def acf(self, max_lag: Pair) -> Tensor:
@@ -140,7 +150,9 @@ class Spectrum:
         return reduce(add, map(pt.exp, self._term_logs(row_frequencies, col_frequencies)))
 
     def _term_logs(self, row_frequencies: Any, col_frequencies: Any) -> list[Tensor]:
-        down, across = (np.atleast_1d(np.asarray(f, dtype=float)) for f in (row_frequencies, col_frequencies))
+        down, across = (
+            np.atleast_1d(np.asarray(f, dtype=float)) for f in (row_frequencies, col_frequencies)
+        )
         logs = [reduce(add, [f.log_factor(down, across) for f in term]) for term in self.terms]
         return [pt.broadcast_to(logs[0], (len(down), len(across))), *logs[1:]]
 
@@ -148,7 +160,9 @@ class Spectrum:
         """The variance of the summands that are white noise."""
         zero = np.zeros(1)
         white = [term for term in self.terms if all(factor.white for factor in term)]
-        parts = [reduce(mul, [pt.exp(f.log_factor(zero, zero)).sum() for f in term]) for term in white]
+        parts = [
+            reduce(mul, [pt.exp(f.log_factor(zero, zero)).sum() for f in term]) for term in white
+        ]
         return reduce(add, parts, as_float(0.0))
 
     def __repr__(self) -> str:

@@ -105,7 +105,9 @@ class Cepstral(Component):
             return value
         given = {self._canonical(lag): entry for lag, entry in value.items()}
         if len(given) < len(value):
-            raise InputError("theta names a lag and its mirror, which are one coefficient. Give one.")
+            raise InputError(
+                "theta names a lag and its mirror, which are one coefficient. Give one."
+            )
         if outside := sorted(given.keys() - set(self._lags)):
             raise InputError(f"theta names lags {outside}, but the model's lags are {self._lags}.")
         return [given.get(lag, 0.0) for lag in self._lags]
@@ -148,5 +150,9 @@ class Cepstral(Component):
         scale = given["prior_scale"]
         if not isinstance(scale, Variable) and scale == DEFAULT_PRIOR_SCALE:
             del given["prior_scale"]
-        flags = {"lags": self._subset and self._lags, "separable": self.separable, "symmetric": self.symmetric}
+        flags = {
+            "lags": self._subset and self._lags,
+            "separable": self.separable,
+            "symmetric": self.symmetric,
+        }
         return given | {name: value for name, value in flags.items() if value}

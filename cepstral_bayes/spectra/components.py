@@ -79,7 +79,9 @@ class Matern(Component):
         return self.log_shape(down, across) - pt.log(variance)
 
     def default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
-        median, spread = {"range": (10, 1.2), "smoothness": (0.6, 0.6), "anisotropy": (1, 0.8)}[name]
+        median, spread = {"range": (10, 1.2), "smoothness": (0.6, 0.6), "anisotropy": (1, 0.8)}[
+            name
+        ]
         return Prior("LogNormal", mu=np.log(median), sigma=spread)
 
 
@@ -130,9 +132,13 @@ class CustomSpectrum(Component):
 
     def __init__(self, log_density: Callable[..., Tensor], **parameters: Any) -> None:
         if missing := [name for name, value in parameters.items() if value is None]:
-            raise InputError(f"A custom spectrum has no default priors: give {missing} a value or a Prior.")
+            raise InputError(
+                f"A custom spectrum has no default priors: give {missing} a value or a Prior."
+            )
         self.function = log_density
-        self.declare(**{name: Parameter(value, _domain(value)) for name, value in parameters.items()})
+        self.declare(
+            **{name: Parameter(value, _domain(value)) for name, value in parameters.items()}
+        )
 
     def log_factor(self, down: Any, across: Any) -> Tensor:
         values = {name: self.tensor(name) for name in self.own}

@@ -26,4 +26,6 @@ def with_scale(spectrum: Spectrum) -> Spectrum:
 
 def require_spectrum(spectrum: object) -> None:
     if not isinstance(spectrum, Spectrum):
-        raise InputError(f"Expected a spectrum such as cb.Cepstral(2) or cb.AR1(); got {spectrum!r}.")
+        raise InputError(
+            f"Expected a spectrum such as cb.Cepstral(2) or cb.AR1(); got {spectrum!r}."
+        )

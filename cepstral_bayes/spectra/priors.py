@@ -33,7 +33,9 @@ class Prior:
                 f"{distribution!r} is not a continuous PyMC distribution. Name one as PyMC does, "
                 'such as "Normal", "StudentT" or "HalfNormal".'
             )
-        known = [n for n in inspect.signature(family.dist).parameters if n not in ("args", "kwargs")]
+        known = [
+            n for n in inspect.signature(family.dist).parameters if n not in ("args", "kwargs")
+        ]
         self.distribution = distribution
         self.parameters: dict[str, Any] = {}
         for name, value in parameters.items():
@@ -56,9 +58,13 @@ def _numbers(name: str, value: Any) -> Any:
     try:
         numbers = np.asarray(value, dtype=float)
     except (TypeError, ValueError):
-        raise InputError(f"A prior's {name} must be a number or a list of them; got {value!r}.") from None
+        raise InputError(
+            f"A prior's {name} must be a number or a list of them; got {value!r}."
+        ) from None
     if np.isnan(numbers).any() or (name in _SCALES and not (numbers > 0).all()):
-        raise InputError(f"A prior's {name} must be a {'positive ' * (name in _SCALES)}number; got {value!r}.")
+        raise InputError(
+            f"A prior's {name} must be a {'positive ' * (name in _SCALES)}number; got {value!r}."
+        )
     return numbers.tolist()
 
 
@@ -93,7 +99,9 @@ def add_variable(name: str, prior: Prior, shape: tuple[int, ...], dims: Any = No
             arguments[key] = value if isinstance(value, Variable) else np.asarray(value)
             continue
         try:
-            arguments[key] = swappable(np.broadcast_to(value, shape).copy(), f"{full_name}_prior_{key}")
+            arguments[key] = swappable(
+                np.broadcast_to(value, shape).copy(), f"{full_name}_prior_{key}"
+            )
         except ValueError:
             raise InputError(
                 f"The prior of {name} has a {key} of the wrong length, {np.shape(value)}: give "

@@ -22,7 +22,9 @@ def encode(value: Any) -> Any:
         parts = value.components
         places = {id(part): i for i, part in enumerate(parts)}
         return {
-            "components": [[type(p).__name__, {k: encode(v) for k, v in p.arguments().items()}] for p in parts],
+            "components": [
+                [type(p).__name__, {k: encode(v) for k, v in p.arguments().items()}] for p in parts
+            ],
             "terms": [[places[id(factor)] for factor in term] for term in value.terms],
         }
     if isinstance(value, dict):
@@ -37,10 +39,17 @@ def decode(value: Any) -> Any:
     if "prior" in value:
         return Prior(value["prior"], **value["parameters"])
     if "by_lag" in value:
-        return {lag if isinstance(lag, str) else tuple(lag): entry for lag, entry in value["by_lag"]}
+        return {
+            lag if isinstance(lag, str) else tuple(lag): entry for lag, entry in value["by_lag"]
+        }
     if any(kind not in _KINDS for kind, _ in value["components"]):
-        raise InputError("This fit has a custom spectrum, whose code is not saved. Pass it again: load(path, spectrum=...).")
-    parts = [_KINDS[kind](**{k: decode(v) for k, v in given.items()}) for kind, given in value["components"]]
+        raise InputError(
+            "This fit has a custom spectrum, whose code is not saved. Pass it again: load(path, spectrum=...)."
+        )
+    parts = [
+        _KINDS[kind](**{k: decode(v) for k, v in given.items()})
+        for kind, given in value["components"]
+    ]
     terms = tuple(tuple(parts[i] for i in term) for term in value["terms"])
     return parts[0] if terms == ((parts[0],),) else Composite(terms)
 
@@ -58,7 +67,9 @@ def parse_spectrum(text: str) -> Spectrum:
         call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
         name = ast.unparse(call.func).removeprefix("cb.")
         if name.lower() in kinds:
-            return kinds[name.lower()](*map(build, call.args), **{k.arg: build(k.value) for k in call.keywords})
+            return kinds[name.lower()](
+                *map(build, call.args), **{k.arg: build(k.value) for k in call.keywords}
+            )
         if isinstance(call.func, ast.Name):
             raise ValueError(f"{name} is unknown")
         return ast.literal_eval(node)

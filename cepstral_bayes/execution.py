@@ -1,0 +1,85 @@
+"""Running independent fits: in this process, in local workers, or on a Dask client."""
+
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
+from typing import Any
+
+import cloudpickle
+
+from .errors import InputError
+from .model.lanes import can_fork
+from .progress import Bar, available_cores
+
+
+def _run(payload: bytes) -> Any:
+    work, job = cloudpickle.loads(payload)
+    return work(job)
+
+
+def _start_worker(parent: int) -> None:
+    def leave_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=leave_with_parent, daemon=True).start()
+
+
+def completed[T, R](
+    work: Callable[[T], R],
+    jobs: Sequence[T],
+    workers: int | None,
+    client: Any,
+    label: str,
+    shown: bool,
+) -> Iterator[tuple[int, R]]:
+    """Each job's position and result, as it finishes."""
+    if workers is not None and not (isinstance(workers, int) and workers >= 1):
+        raise InputError(f"workers must be a whole number from 1; got {workers!r}.")
+    count = min(workers or available_cores(), len(jobs))
+    if client is not None:
+        results = _on_dask(work, jobs, client)
+    else:
+        results = _locally(work, jobs, count) if count > 1 else enumerate(map(work, jobs))
+    with Bar(label, shown) as bar:
+        for done, result in enumerate(results, 1):
+            bar.set(done, len(jobs))
+            yield result
+
+
+def _locally(work: Any, jobs: Sequence[Any], count: int) -> Iterator[tuple[int, Any]]:
+    # The first job compiles here, so that forked workers inherit its functions.
+    yield 0, work(jobs[0])
+    pool: futures.Executor = futures.ThreadPoolExecutor(count)
+    if can_fork():
+        pool = futures.ProcessPoolExecutor(
+            count, multiprocessing.get_context("fork"), _start_worker, (os.getpid(),)
+        )
+    try:
+        pending = {
+            pool.submit(_run, cloudpickle.dumps((work, job))): i for i, job in enumerate(jobs) if i
+        }
+        for future in futures.as_completed(pending):
+            yield pending[future], future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _on_dask(work: Any, jobs: Sequence[Any], client: Any) -> Iterator[tuple[int, Any]]:
+    from distributed import as_completed
+
+    pending = {
+        client.submit(_run, cloudpickle.dumps((work, job)), pure=False): i
+        for i, job in enumerate(jobs)
+    }
+    try:
+        for future in as_completed(pending, loop=client.loop):
+            yield pending[future], future.result()
+    finally:
+        client.cancel(list(pending))
