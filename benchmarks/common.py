@@ -9,6 +9,12 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from cepstral_bayes.solvers.fourier import draw_field
+from cepstral_bayes.spectra.integrals import value_of
+
 ROOT = Path(__file__).parents[1]
 CHECKPOINTS = Path(
     os.environ.get("CEPSTRAL_BAYES_CHECKPOINTS", ROOT / "benchmarks" / "checkpoints")
@@ -73,3 +79,18 @@ def print_table(rows: list[dict[str, Any]]) -> None:
             f"{v:.3g}" if isinstance(v := row.get(name, ""), float) else str(v) for name in names
         )
         print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def simulate(
+    spectrum: Any, shape: tuple[int, int], rng: np.random.Generator, beta: Any = (0, 0, 0)
+) -> pd.DataFrame:
+    """A table of one field plus a plane, with rows and columns numbered from 1."""
+    field = draw_field(value_of(spectrum.acf((shape[0] - 1, shape[1] - 1))), rng)
+    rows, cols = np.indices(shape).reshape(2, -1) + 1
+    return pd.DataFrame(
+        {
+            "row": rows,
+            "col": cols,
+            "value": field.ravel() + beta[0] + beta[1] * rows + beta[2] * cols,
+        }
+    )

@@ -4,7 +4,9 @@ from pathlib import Path
 # Test workers run side by side, so each keeps to one BLAS thread.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("CEPSTRAL_BAYES_QUIET", "1")
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import settings
@@ -30,3 +32,26 @@ def data_folder():
 @pytest.fixture(scope="session")
 def trial(data_folder):
     return lambda name: pd.read_csv(data_folder / f"{name}.txt", sep="\t")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(20140201)
+
+
+@pytest.fixture(scope="session")
+def small_fit():
+    """A composite model of a gappy 12 x 10 field, and its posterior."""
+    import reference as ref
+
+    import cepstral_bayes as cb
+
+    rng = np.random.default_rng(1)
+    field = ref.simulate(ref.density(ref.MILD, (0.6, 0.3), 0.4), (12, 10), rng) + 0.1 * np.arange(
+        10
+    )
+    field[3, 4:7] = field[0, 0] = np.nan
+    model = cb.FieldModel(
+        "value ~ col", field, cb.AR1() * cb.Cepstral(1, prior_scale="learned") + cb.Nugget()
+    )
+    return model, model.sample(400, chains=2, random_seed=1, compute_convergence_checks=False)

@@ -1,1 +1,20 @@
-from .crossvalidation import *
+"""Predictive checks, cross-validation, prior sensitivity and readable summaries of a fit."""
+
+from .crossvalidation import block_cv, compare, loo, loo_cells
+from .predictive import posterior_predictive, prior_predictive
+from .readable import quantities, structure_evidence
+from .sensitivity import power_scale, prior_sweep, sensitivity_data
+
+__all__ = [
+    "block_cv",
+    "compare",
+    "loo",
+    "loo_cells",
+    "posterior_predictive",
+    "power_scale",
+    "prior_predictive",
+    "prior_sweep",
+    "quantities",
+    "sensitivity_data",
+    "structure_evidence",
+]

@@ -18,7 +18,7 @@ from ..model.prediction import by_site
 from ..ops.cepstrum import as_pair
 from ..progress import available_cores, each
 from ..solvers.algebra import LOG_2PI, Array, Cells, Mask
-from ..solvers.fourier import TorusSolver
+from ..solvers.torus import TorusSolver
 
 # Past this many cells or blocks a site, a random sample of them stands for the rest.
 MOST_UNITS = 20_000
@@ -297,11 +297,7 @@ def compare(
         raise InputError("Give at least two fits to compare, as {name: (model, idata)}.")
     (first, reference), *others = ((name, model._problem) for name, (model, _) in fits.items())
     for name, problem in others:
-        pairs = zip(reference.sites, problem.sites, strict=False)
-        same = len(reference.sites) == len(problem.sites) and all(
-            np.array_equal(a.response, b.response, equal_nan=True) for a, b in pairs
-        )
-        if not same or problem.family.gaussian != reference.family.gaussian:
+        if not problem.same_response(reference):
             raise InputError(
                 f"{name!r} and {first!r} cannot be compared: they need the same response on the "
                 "same cells, and both must be Gaussian or both counts."

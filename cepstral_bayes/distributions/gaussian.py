@@ -19,13 +19,12 @@ from ..ops.base import Tensor, as_float
 from ..ops.likelihood import CirculantColour, Colour, IterativeLogDensity, LogDensity
 from ..ops.series import sides
 from ..ops.whittle import whittle_log_density
+from ..solvers.fourier import WIDEST_LEVINSON
 from ..solvers.interface import choose_exact
 from ..spectra.base import Spectrum, add_priors
 from ..spectra.defaults import require_spectrum
 
 SOLVERS = ("auto", "dense", "levinson", "iterative", "whittle")
-# Past this shorter side, FFTs beat block Levinson by far.
-_WIDEST_LEVINSON = 128
 
 
 def current_value(tensor: Any) -> Any:
@@ -66,7 +65,7 @@ class GaussianFieldRV(SymbolicRandomVariable):
         mean, covariance = mu.type(), acf.type()
         length = size if rv_size_is_none(size) else size.type()
         batch = sides(mean)[:-2] if rv_size_is_none(size) else list(length)
-        circulant = solver not in ("dense", "levinson") and min(grid) > _WIDEST_LEVINSON
+        circulant = solver not in ("dense", "levinson") and min(grid) > WIDEST_LEVINSON
         noise_shape = sides(covariance) if circulant else sides(mean)[-2:]
         count = pt.prod(batch) if batch else 1
         next_rng, noise = pt.random.normal(
@@ -188,7 +187,7 @@ def _field_logp(
         if data is None
         else np.isnan(data).reshape(-1, *data.shape[-2:])
     )
-    large = op.solver == "auto" and min(op.grid) > _WIDEST_LEVINSON and not gaps.any()
+    large = op.solver == "auto" and min(op.grid) > WIDEST_LEVINSON and not gaps.any()
     if op.solver == "whittle":
         if (gaps != gaps[0]).any():
             raise InputError('solver="whittle" needs the same gaps in every replicate. Use "auto".')

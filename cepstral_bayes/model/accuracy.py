@@ -10,7 +10,7 @@ import xarray as xr
 from ..errors import ApproximationWarning
 from ..ops.base import Tensor
 from ..solvers.algebra import Array
-from ..solvers.fourier import TOLERANCE, torus_frequencies, wrap_correlation
+from ..solvers.torus import TOLERANCE, torus_frequencies, wrap_correlation
 from ..spectra import CustomSpectrum, Spectrum
 from ..spectra.covariance import integrated_acf
 from .draws import Draws, spectral_function

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,9 @@ from ..errors import InputError
 from ..ops.base import Tensor
 from ..ops.function import Function, split
 from ..solvers.algebra import Array, Mask
-from ..solvers.fourier import TorusSolver, torus_frequencies, torus_shape
+from ..solvers.fourier import torus_shape
 from ..solvers.interface import ExactSolver, Solver, exact_costs
+from ..solvers.torus import TorusSolver, torus_frequencies
 from ..spectra import Prior, Spectrum
 from .graph import site_spectra
 from .plan import Plan
@@ -78,11 +80,20 @@ def flat(draws: xr.Dataset, names: Any) -> Array:
     return np.concatenate([np.zeros((count, 0)), *columns], axis=1)
 
 
+def element_labels(draws: xr.Dataset) -> list[str]:
+    """The names of `flat`'s columns, as ArviZ writes them."""
+    labels = []
+    for name, values in draws.items():
+        inside = product(*(map(str, values[dim].values) for dim in values.dims[2:]))
+        labels += [f"{name}[{', '.join(parts)}]" if parts else str(name) for parts in inside]
+    return labels
+
+
 class Draws:
     """The posterior (or prior) of a plan's problem, draw by draw."""
 
     def __init__(self, plan: Plan, idata: Any, group: str = "posterior") -> None:
-        self.plan, self.problem = plan, plan.problem
+        self.plan, self.problem, self.group = plan, plan.problem, group
         self.dataset = require_fit(plan.problem, idata, group)
         self.chains, self.length = self.dataset.sizes["chain"], self.dataset.sizes["draw"]
         self.parameters = flat(self.dataset, self.problem.free_shapes)
@@ -173,20 +184,20 @@ class SiteDraws:
     def trend(self, i: int) -> Array:
         return self.site.mean(self.draws.coefficients[i])
 
+    def latent_noise(self, i: int) -> Array:
+        """The white noise over the torus that a draw's latent field is coloured from."""
+        name = self.draws.problem.label("field_white", self.original)
+        if name not in self.draws.dataset:
+            raise InputError(
+                f"This DataTree lacks {name!r}, the latent field. Sample again without var_names."
+            )
+        transform = fft.fft2(
+            self.draws.dataset[name].values[divmod(i, self.draws.length)], norm="ortho"
+        )
+        return transform.real - transform.imag
+
     def latent(self, i: int, rng: np.random.Generator | None = None) -> tuple[Array, Array]:
         """A draw's latent field over its torus, or with `rng` a new one, and its spectrum."""
-        assert self.torus is not None
         density = self._function(self.draws.parameters[i])[1]
-        if rng is None:
-            name = self.draws.problem.label("field_white", self.original)
-            if name not in self.draws.dataset:
-                raise InputError(
-                    f"This DataTree lacks {name!r}, the latent field. Sample again without var_names."
-                )
-            transform = fft.fft2(
-                self.draws.dataset[name].values[divmod(i, self.draws.length)], norm="ortho"
-            )
-            white = transform.real - transform.imag
-        else:
-            white = rng.standard_normal(self.torus)
+        white = self.latent_noise(i) if rng is None else rng.standard_normal(self.torus)
         return fft.irfft2(fft.rfft2(white) * np.sqrt(density), self.torus), density

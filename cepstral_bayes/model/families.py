@@ -10,6 +10,7 @@ from scipy import special, stats
 from ..errors import InputError
 from ..ops.base import Tensor
 from ..solvers.algebra import Array
+from ..spectra.priors import swappable
 
 NAMES = ("gaussian", "poisson", "negative_binomial", "bernoulli", "binomial")
 
@@ -43,7 +44,7 @@ class Family:
         self, name: str, predictor: Tensor, counts: Array, trials: Array, alpha: Tensor
     ) -> Tensor:
         """Add the observed variable to the model in context."""
-        observed = counts.astype("int64")
+        observed = swappable(counts.astype("int64"), f"{name}_data")
         if self.name == "bernoulli":
             return pm.Bernoulli(name, logit_p=predictor, observed=observed)
         if self.name == "binomial":

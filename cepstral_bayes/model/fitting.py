@@ -51,7 +51,7 @@ def runs_directly(plan: Plan, arguments: Mapping[str, Any]) -> bool:
 
 def _settings(plan: Plan, draws: int, given: Mapping[str, Any]) -> Settings:
     chains = given.get("chains", 4)
-    tune, accept = {"latent": (600, 0.9), "torus": (30, 0.8)}.get(plan.solver, (100, 0.8))
+    tune, accept = {"latent": (600, 0.9), "torus": (20, 0.8)}.get(plan.solver, (100, 0.8))
     settings = Settings(
         draws,
         given.get("tune", tune),
@@ -94,7 +94,11 @@ def sample(plan: Plan, draws: int, arguments: Mapping[str, Any]) -> tuple[Plan, 
         if chains.interrupted or not too_small or (larger := plan.enlarged()) is None:
             break
         plan = larger
-    attrs |= {"method": "nuts", "random_seed": seed, "tuning_steps": settings.tune}
+    attrs |= {
+        "method": "gibbs" if plan.solver == "torus" else "nuts",
+        "random_seed": seed,
+        "tuning_steps": settings.tune,
+    }
     attrs |= {"sampling_time": time.perf_counter() - began, "interrupted": int(chains.interrupted)}
     idata = as_datatree(target, chains, attrs)
     accuracy.review(plan, idata)

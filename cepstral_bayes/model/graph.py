@@ -15,7 +15,7 @@ from ..ops.frequency import hartley
 from ..solvers.algebra import LOG_2PI
 from ..spectra import Prior, Spectrum
 from ..spectra.base import add_priors
-from ..spectra.priors import add_variable, swappable
+from ..spectra.priors import ReusableModel, add_variable, swappable
 from .likelihoods import Likelihood
 from .problem import Problem
 from .sites import Site
@@ -53,9 +53,11 @@ class Priors:
     linear: list[Tensor]  # the free variables behind `deviations`
 
 
-def build_priors(problem: Problem) -> Priors:
+def build_priors(problem: Problem, reusable: bool = False) -> Priors:
     regression = problem.regression
-    with pm.Model(model=None, coords={"term": regression.terms}) as model:
+    with (ReusableModel if reusable else pm.Model)(
+        model=None, coords={"term": regression.terms}
+    ) as model:
         if problem.per_site:
             model.add_coord("site", problem.site_names)
         sites = problem.site_names if problem.per_site else ()
@@ -212,9 +214,9 @@ def torus_model(problem: Problem, tori: Sequence[tuple[int, int]]) -> pm.Model:
     return model
 
 
-def latent_model(problem: Problem) -> pm.Model:
+def latent_model(problem: Problem, reusable: bool = False) -> pm.Model:
     """Priors, a latent field for each site, and counts or presence at the observed cells."""
-    priors = build_priors(problem)
+    priors = build_priors(problem, reusable)
     with priors.model as model:
         alpha: Any = None
         if problem.has_alpha:

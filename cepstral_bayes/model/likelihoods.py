@@ -12,11 +12,12 @@ from scipy import fft
 
 from ..ops.base import Tensor
 from ..ops.likelihood import Gram, WindowGram
-from ..ops.whittle import pair_counts, whittle_terms
+from ..ops.whittle import whittle_terms
 from ..solvers.algebra import Array, Mask
-from ..solvers.fourier import torus_frequencies
+from ..solvers.empirical import pair_counts
 from ..solvers.interface import choose_exact
 from ..solvers.scatter import WindowStatistics
+from ..solvers.torus import torus_frequencies
 from ..spectra import Spectrum
 from ..spectra.priors import swappable
 
@@ -84,7 +85,7 @@ class Torus:
     def products(self, first: np.ndarray, others: np.ndarray) -> Array:
         """Rows of `periodograms`, from orthonormal real FFTs."""
         real = first.real * others.real + first.imag * others.imag
-        return (real * self.repeats).reshape(len(others), -1)
+        return (real * self.repeats).reshape(len(others), first.size)
 
     def terms(self, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
         log_density = spectrum.log_density(*torus_frequencies(self.torus))

@@ -85,6 +85,24 @@ class Problem:
         }
 
     @property
+    def fixed_values(self) -> dict[str, Any]:
+        """The parameters of the likelihood that were given as numbers."""
+        spectral = {
+            n: p.value.tolist()
+            for n, p in self.spectrum.parameters.items()
+            if not (p.free or p.hyper)
+        }
+        return spectral | ({} if isinstance(self.alpha, Prior) else {"alpha": self.alpha})
+
+    def same_response(self, other: "Problem") -> bool:
+        """Whether both describe the same values on the same cells, so that densities compare."""
+        pairs = zip(self.sites, other.sites, strict=False)
+        alike = (len(self.sites), self.family.gaussian) == (len(other.sites), other.family.gaussian)
+        return alike and all(
+            np.array_equal(a.response, b.response, equal_nan=True) for a, b in pairs
+        )
+
+    @property
     def has_alpha(self) -> bool:
         return self.family.name == "negative_binomial"
 
@@ -101,7 +119,7 @@ class Problem:
     def per_site(self) -> bool:
         return not self.shared_spectrum and self.site_column is not None
 
-    @property
+    @cached_property
     def count(self) -> int:
         """The number of observed cells."""
         if self.raster is not None:

@@ -20,10 +20,12 @@ from ..ops.base import Tensor
 from ..ops.function import Function, split
 from ..ops.likelihood import Evidence
 from ..solvers.algebra import LOG_2PI, Array
+from ..spectra.integrals import value_of
 from ..spectra.priors import swappable
 from .graph import add_beta, build_priors, gram_log_likelihood, latent_model, total_terms
 from .likelihoods import Likelihood
 from .problem import Problem
+from .shear import cepstral_shifts
 
 JOINT_LOG_LIKELIHOOD = "joint_log_likelihood"
 
@@ -37,11 +39,13 @@ class Target:
         self.problem = problem
         self.collapsed = problem.family.gaussian and not problem.regression.others
         extras: list[Tensor] = []
+        self._shifts: dict[Tensor, Tensor] = {}
         if problem.family.gaussian:
-            priors = build_priors(problem)
+            priors = build_priors(problem, reusable=True)
             add_beta(problem, priors)
             model = priors.model
             log_det, gram = total_terms(likelihoods, priors.spectra)
+            self._shifts = cepstral_shifts(problem, model, priors.spectra)
             if self.collapsed:
                 constant = swappable(problem.count * LOG_2PI, "normalising_constant")
                 likelihood = -0.5 * (log_det + Evidence()(gram, priors.variances)[0] + constant)
@@ -50,7 +54,7 @@ class Target:
                 likelihood = gram_log_likelihood(problem.count, priors, log_det, gram)
             sampled = [rv for rv in model.free_RVs if not (self.collapsed and rv in priors.linear)]
         else:
-            model = latent_model(problem)
+            model = latent_model(problem, reusable=True)
             likelihood, sampled = model.observedlogp, model.free_RVs
         self.model: pm.Model = model
         self.sampled = sampled
@@ -65,15 +69,33 @@ class Target:
 
         point = pt.tensor("point", shape=(self.size,))
         prior = model.logp(vars=sampled) if sampled else 0.0
-        reported = pt.concatenate([np.zeros(0), *(model[name].ravel() for name in self._direct)])
+        reported = pt.concatenate([pt.zeros(0), *(model[name].ravel() for name in self._direct)])
         likelihood, *rest = model.replace_rvs_by_values([likelihood, reported, *extras])
-        pieces = split(point, [rv.type.shape for rv in sampled])
+        pieces = self._pieces(point)
         swaps = {
-            model.rvs_to_values[rv]: pt.specify_shape(piece, rv.type.shape)
-            for rv, piece in zip(sampled, pieces, strict=True)
+            model.rvs_to_values[rv]: piece for rv, piece in pieces.items() if rv not in self._shifts
         }
-        self._graph = point, clone_replace([prior + likelihood, likelihood, *rest], swaps)
-        self.function = Function(*self._graph, gradient=True, native=native)
+        sheared = {}
+        for rv, shift in self._shifts.items():
+            transform, given = model.rvs_to_transforms[rv], rv.owner.inputs
+            value = transform.forward(pieces[rv] - shift, *given)
+            stretch = transform.log_jac_det(pt.zeros(rv.type.shape), *given).sum()
+            value, stretch = model.replace_rvs_by_values([value, stretch])
+            sheared[model.rvs_to_values[rv]], prior = (
+                pt.specify_shape(value, rv.type.shape),
+                prior - stretch,
+            )
+        graph = clone_replace(
+            clone_replace([prior + likelihood, likelihood, *rest], sheared), swaps
+        )
+        self.function = Function(point, graph, gradient=True, native=native)
+
+    def _pieces(self, vector: Tensor) -> dict[Tensor, Tensor]:
+        pieces = split(vector, [rv.type.shape for rv in self.sampled])
+        return {
+            rv: pt.specify_shape(piece, rv.type.shape)
+            for rv, piece in zip(self.sampled, pieces, strict=True)
+        }
 
     def start(self) -> Array:
         """The priors' support points, on the sampler's scale."""
@@ -82,10 +104,10 @@ class Target:
             free_rvs=self.sampled,
             rvs_to_transforms=model.rvs_to_transforms,
             initval_strategies=model.rvs_to_initial_values,
-            return_transformed=True,
+            return_transformed=not self._shifts,
         )
-        flat = pt.concatenate([np.zeros(0), *(value.ravel() for value in values)])
-        return Function(pt.dvector(), [flat])(np.zeros(0))[0]
+        flat = value_of(pt.concatenate([pt.zeros(0), *(value.ravel() for value in values)]))
+        return self._inverse(flat)[0] if self._shifts else flat
 
     @property
     def hubs(self) -> np.ndarray:
@@ -102,36 +124,51 @@ class Target:
     @cached_property
     def _inverse(self) -> Function:
         given = pt.tensor("values", shape=(self.size,))
-        pieces = split(given, [rv.type.shape for rv in self.sampled])
-        values = {
-            rv: pt.specify_shape(piece, rv.type.shape)
-            for rv, piece in zip(self.sampled, pieces, strict=True)
-        }
-        transforms = self.model.rvs_to_transforms
-        points = [
-            transforms[rv].forward(rv, *rv.owner.inputs) if transforms[rv] else rv
-            for rv in self.sampled
-        ]
-        return Function(given, clone_replace([pt.concatenate([p.ravel() for p in points])], values))
+        points = [pt.zeros(0)]
+        for rv in self.sampled:
+            transform = self.model.rvs_to_transforms[rv]
+            plain = transform.forward(rv, *rv.owner.inputs) if transform else rv
+            points.append((rv + self._shifts[rv] if rv in self._shifts else plain).ravel())
+        return Function(given, clone_replace([pt.concatenate(points)], self._pieces(given)))
 
     def point(self, values: Mapping[str, Array]) -> Array:
         """One draw's sampled variables, on the sampler's scale."""
-        return self._inverse(np.concatenate([np.ravel(values[rv.name]) for rv in self.sampled]))[0]
+        return self._inverse(
+            np.concatenate([np.zeros(0), *(np.ravel(values[rv.name]) for rv in self.sampled)])
+        )[0]
 
     def record(self, outputs: Sequence[Array], rng: np.random.Generator) -> Array:
         """Every posterior variable, flat in the order of `shapes`, then the log-likelihood."""
         if not self.collapsed:
             return np.append(outputs[3], outputs[2])
-        reported, log_det, gram, variances = outputs[3:]
+        reported, _, gram, variances = outputs[3:]
         regression = self.problem.regression
         deviations = draw_coefficients(gram, variances, rng)
-        weights = np.concatenate([[1.0], -deviations])
-        joint = -0.5 * (log_det + weights @ gram @ weights + self.problem.count * LOG_2PI)
+        joint = self._joint(outputs, deviations)
         count = len(regression.terms)
         centred = regression.means + deviations[:count]
         return np.concatenate(
             [reported, centred, deviations[count:], regression.uncentre(centred), [joint]]
         )
+
+    def _joint(self, outputs: Sequence[Array], deviations: Array) -> float:
+        weights = np.concatenate([[1.0], -deviations])
+        return float(
+            -0.5 * (outputs[4] + weights @ outputs[5] @ weights + self.problem.count * LOG_2PI)
+        )
+
+    def joint_log_likelihood(self, outputs: Sequence[Array], coefficients: Array) -> float:
+        """Given `beta` and the group effects, end to end."""
+        return (
+            self._joint(outputs, self._centred(coefficients))
+            if self.collapsed
+            else float(outputs[2])
+        )
+
+    def _centred(self, coefficients: Array) -> Array:
+        regression = self.problem.regression
+        beta, groups = np.split(coefficients, [len(regression.terms)])
+        return np.concatenate([regression.centre(beta) - regression.means, groups])
 
     def unpack(self, records: Array) -> dict[str, Any]:
         """Records (..., length) as named arrays."""
@@ -142,7 +179,7 @@ class Target:
         """One record's coefficients less their prior means."""
         values, regression = self.unpack(record), self.problem.regression
         groups = [values[f"u_{term.name}"] for term in regression.group_sds]
-        return np.concatenate([regression.centre(values["beta"]) - regression.means, *groups])
+        return self._centred(np.concatenate([values["beta"], *groups]))
 
 
 def draw_coefficients(gram: Array, variances: Array, rng: np.random.Generator) -> Array:

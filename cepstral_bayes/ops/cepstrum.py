@@ -63,7 +63,7 @@ def coefficient_grid(theta: Tensor, order: Pair) -> Tensor:
 def grid_log_spectrum(grid: Tensor, row_frequencies: Tensor, col_frequencies: Tensor) -> Tensor:
     """`log_spectrum` from a `coefficient_grid`."""
     down, across = (
-        pt.outer(as_float(frequencies), np.arange(n) - n // 2)
+        as_float(frequencies)[:, None] * (np.arange(n) - n // 2)
         for frequencies, n in zip((row_frequencies, col_frequencies), sides(grid), strict=True)
     )
     return pt.cos(down) @ grid @ pt.cos(across).T - pt.sin(down) @ grid @ pt.sin(across).T

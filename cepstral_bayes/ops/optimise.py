@@ -28,9 +28,16 @@ def curvature(objective: Objective, point: Array, steps: Array) -> Array:
 
 
 def climb(
-    objective: Objective, start: Array, root: Array | None = None, widest: float = 3.0
+    objective: Objective,
+    start: Array,
+    root: Array | None = None,
+    widest: float = 3.0,
+    enough: float = 1e-7,
 ) -> Peak:
-    """Maximise by L-BFGS, whitening by the curvature between rounds. No sd exceeds `widest`."""
+    """Maximise by L-BFGS, whitening by the curvature between rounds.
+
+    No sd exceeds `widest`. It stops once the rise still to come is below `enough`.
+    """
     point, size = np.array(start, dtype=float), len(start)
     value, gradient = objective(point)[:2]
     if not (np.isfinite(value) and np.isfinite(gradient).all()):
@@ -51,7 +58,7 @@ def climb(
                 return 1e3 * (1 + z @ z), 2e3 * z  # a slope back towards safe ground
             return float(top - found), -root.T @ slope
 
-        options = {"maxiter": 40, "maxcor": 30, "gtol": 1e-5, "ftol": 1e-12}
+        options = {"maxiter": 40, "maxcor": 30, "gtol": np.sqrt(enough) / 30, "ftol": 1e-12}
         step = optimize.minimize(
             descent, np.zeros(size), jac=True, method="L-BFGS-B", options=options
         )
@@ -59,7 +66,7 @@ def climb(
         value, gradient = objective(point)[:2]
         root = _whitening(objective, point, root, widest)
         remaining = float(np.sum((root.T @ gradient) ** 2) / 2)
-        if remaining < 1e-7:
+        if remaining < enough:
             break
     return Peak(point, float(value), root, remaining)
 

@@ -8,17 +8,11 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import signal
 
-from ..solvers.algebra import LOG_2PI, Array, Mask
+from ..solvers.algebra import LOG_2PI, Mask
+from ..solvers.empirical import pair_counts
 from .base import Tensor
 from .frequency import expected_periodogram, hartley
-
-
-def pair_counts(observed: Mask) -> Array:
-    """The number of pairs of observed cells at each lag."""
-    seen = observed.astype(float)
-    return np.rint(signal.fftconvolve(seen, seen[::-1, ::-1]))
 
 
 def whittle_terms(

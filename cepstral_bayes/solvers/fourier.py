@@ -1,4 +1,4 @@
-"""Solvers of cost O(n log n): FFTs and conjugate gradients."""
+"""Conjugate gradients, and draws and densities of large complete grids by FFT."""
 
 import warnings
 from collections.abc import Callable
@@ -7,14 +7,13 @@ import numpy as np
 from scipy import fft, signal
 
 from ..errors import ApproximationWarning, ConvergenceWarning
-from .algebra import LOG_2PI, Array, Cells, Mask
-from .interface import Conditional
+from .algebra import LOG_2PI, Array
+from .levinson import levinson_filter
 from .window import block_length, window_gradient, window_terms
 
 MAX_ITERATIONS = 3000
-# A solve stops once its error, whitened and summed in squares over the whole grid, is below
-# this squared. A conditional draw is then within TOLERANCE**2 / 2 nats of an exact one.
-TOLERANCE = 0.05
+# Past this shorter side, FFTs beat block Levinson by far.
+WIDEST_LEVINSON = 128
 
 
 def conjugate_gradients(
@@ -22,130 +21,39 @@ def conjugate_gradients(
     precondition: Callable[[Array], Array],
     target: Array,
     tolerance: float,
-) -> tuple[Array, int]:
-    """Solve apply(x) = target until the preconditioned residual norm is below `tolerance`."""
+) -> tuple[Array, int, float]:
+    """Solve apply(x) = target. Return x, the iterations, and the preconditioned residual norm."""
     solution, residual = np.zeros_like(target), target.copy()
     direction = precondition(residual)
     energy = float(np.vdot(residual, direction))
-    for iteration in range(MAX_ITERATIONS):
-        if not energy > tolerance**2:
-            break
+    iterations = 0
+    while energy > tolerance**2 and iterations < MAX_ITERATIONS:
+        iterations += 1
         image = apply(direction)
         step = energy / float(np.vdot(direction, image))
         solution += step * direction
         residual -= step * image
         preconditioned = precondition(residual)
         energy, before = float(np.vdot(residual, preconditioned)), energy
-        direction = preconditioned + energy / before * direction
-    if not energy <= tolerance**2:
-        warnings.warn(
-            f"Conjugate gradients did not converge in {iteration + 1} iterations: the error is "
-            f"{np.sqrt(energy):.2g} against a tolerance of {tolerance:.2g}. The spectrum spans too "
-            "many orders of magnitude; add a Nugget or lower the smoothness.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
-    return solution, iteration
+        direction *= energy / before
+        direction += preconditioned
+    return solution, iterations, float(np.sqrt(abs(energy)))
+
+
+def warn_unconverged(iterations: int, error: float, tolerance: float) -> None:
+    warnings.warn(
+        f"Conjugate gradients did not converge in {iterations} iterations: the error is "
+        f"{error:.2g} against a tolerance of {tolerance:.2g}. The spectrum spans too many orders "
+        "of magnitude; add a Nugget or lower the smoothness.",
+        ConvergenceWarning,
+        stacklevel=3,
+    )
 
 
 def torus_shape(shape: tuple[int, ...], padding: tuple[int, ...]) -> tuple[int, int]:
     """The padded shape, rounded up to sizes that the FFT likes."""
     rows, cols = (fft.next_fast_len(n + p, real=True) for n, p in zip(shape, padding, strict=True))
     return rows, cols
-
-
-def torus_frequencies(torus: tuple[int, int]) -> tuple[Array, Array]:
-    """The frequencies of a real FFT over the torus."""
-    return 2 * np.pi * fft.fftfreq(torus[0]), 2 * np.pi * fft.rfftfreq(torus[1])
-
-
-def wrap_correlation(density: Array, torus: tuple[int, ...], shape: tuple[int, ...]) -> float:
-    """The largest correlation that the torus puts between opposite edges of the grid."""
-    acf = fft.irfft2(density, torus)
-    edges = [
-        np.abs(np.take(acf, m - n + 1, axis=axis)).max()
-        for axis, (m, n) in enumerate(zip(torus, shape, strict=True))
-        if n > 1
-    ]
-    return float(max(edges, default=0.0) / acf[0, 0])
-
-
-class TorusSolver:
-    """A field that wraps round a padded grid, given by its spectrum at `torus_frequencies`.
-
-    The padding counts as a gap. This approximates a stationary field as well as the padding
-    exceeds the range: see `wrap_correlation`.
-    """
-
-    def __init__(
-        self, density: Array, observed: Mask, torus: tuple[int, int], tolerance: float = TOLERANCE
-    ) -> None:
-        self.density, self.observed, self.torus, self.tolerance = (
-            density,
-            observed,
-            torus,
-            tolerance,
-        )
-        self._grid = tuple(slice(n) for n in observed.shape)
-        self._unknown = np.ones(torus, dtype=bool)
-        self._unknown[self._grid] = ~observed
-        self.iterations = 0
-
-    def _filter(self, field: Array, gain: Array) -> Array:
-        coefficients = fft.rfft2(field)
-        coefficients *= gain
-        return fft.irfft2(coefficients, self.torus, overwrite_x=True)
-
-    def fill(self, field: Array, rng: np.random.Generator | None = None) -> Array:
-        """The field over the whole torus: its conditional mean, or with `rng` a draw."""
-        unknown = self._unknown
-        precision = 1 / self.density
-        whole = np.zeros(self.torus)
-        whole[self._grid] = np.where(self.observed, field, 0.0)
-        target = -self._filter(whole, precision)
-        if rng is not None:
-            target += self._filter(rng.standard_normal(self.torus), np.sqrt(precision))
-        scratch = np.zeros(self.torus)
-        cells = np.flatnonzero(unknown)
-
-        def among_unknown(gain: Array) -> Callable[[Array], Array]:
-            def apply(values: Array) -> Array:
-                scratch.ravel()[cells] = values
-                return self._filter(scratch, gain).ravel().take(cells)
-
-            return apply
-
-        whole[unknown], self.iterations = conjugate_gradients(
-            among_unknown(precision), among_unknown(self.density), target[unknown], self.tolerance
-        )
-        return whole
-
-    def solve(self, fields: Array) -> Array:
-        solved = [self._filter(self.fill(field), 1 / self.density)[self._grid] for field in fields]
-        return np.where(self.observed, np.array(solved), 0.0)
-
-    def draw(self, rng: np.random.Generator, count: int) -> Array:
-        noise = rng.standard_normal((count, *self.torus))
-        return self._filter(noise, np.sqrt(self.density))[:, *self._grid]
-
-    def condition(self, field: Array, rng: np.random.Generator) -> Conditional:
-        whole, precision = self.fill(field, rng), 1 / self.density
-        return Conditional(
-            mean=whole[self._grid],
-            variance=np.zeros(field.shape),
-            weights=self._filter(whole, precision)[self._grid],
-            precision=np.full(field.shape, fft.irfft2(precision, self.torus)[0, 0]),
-        )
-
-    def complete(self, field: Array, rng: np.random.Generator) -> Array:
-        return field if self.observed.all() else self.fill(field, rng)[self._grid]
-
-    def whiten(self, field: Array, rng: np.random.Generator) -> Array:
-        return self._filter(self.fill(field, rng), self.density**-0.5)[self._grid]
-
-    def precision_within(self, rows: Cells, cols: Cells) -> Array:
-        inverse_acf = fft.irfft2(1 / self.density, self.torus)
-        return inverse_acf[rows[:, :, None] - rows[:, None, :], cols[:, :, None] - cols[:, None, :]]
 
 
 def circulant_colour(acf: Array, noise: Array) -> Array:
@@ -164,6 +72,14 @@ def circulant_colour(acf: Array, noise: Array) -> Array:
         )
     fields = fft.irfft2(fft.rfft2(noise) * np.sqrt(np.maximum(eigenvalues, 0.0)), acf.shape)
     return np.ascontiguousarray(fields[:, : (acf.shape[0] + 1) // 2, : (acf.shape[1] + 1) // 2])
+
+
+def draw_field(acf: Array, rng: np.random.Generator) -> Array:
+    """One field on the grid that `acf` spans, by Levinson or on a wide grid by FFT."""
+    shape = [(n + 1) // 2 for n in acf.shape]
+    if min(shape) > WIDEST_LEVINSON:
+        return circulant_colour(acf, rng.standard_normal((1, *acf.shape)))[0]
+    return levinson_filter(np.ascontiguousarray(acf), rng.standard_normal((1, *shape)), True)[0]
 
 
 def _window_log_det(acf: Array, rows: int, cols: int) -> tuple[float, Array]:
@@ -212,7 +128,9 @@ def iterative_log_density(acf: Array, fields: Array) -> tuple[Array, Array, Arra
 
     for k, field in enumerate(fields):
         tolerance = 1e-9 * np.sqrt(np.vdot(field, precondition(field)))
-        weights, _ = conjugate_gradients(apply, precondition, field, tolerance)
+        weights, iterations, error = conjugate_gradients(apply, precondition, field, tolerance)
+        if not error <= tolerance:
+            warn_unconverged(iterations, error, tolerance)
         by_acf[k] = 0.5 * (signal.fftconvolve(weights, weights[::-1, ::-1]) - sums)
         by_field[k] = -weights
     quadratic = -np.sum(fields * by_field, axis=(1, 2))

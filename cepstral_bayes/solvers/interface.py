@@ -35,6 +35,9 @@ class Solver(Protocol):
     def condition(self, field: Array, rng: np.random.Generator) -> Conditional:
         """Moments given the observed cells, and given whatever else the solver has to draw."""
 
+    def conditional_mean(self, field: Array) -> Array:
+        """The field with its conditional mean in its gaps."""
+
     def complete(self, field: Array, rng: np.random.Generator) -> Array:
         """The field with a joint conditional draw in its gaps."""
 
@@ -115,12 +118,16 @@ class ExactSolver:
             precision=np.divide(1.0, variances, out=np.zeros(seen.shape), where=seen),
         )
 
+    def conditional_mean(self, field: Array) -> Array:
+        if self.observed.all():
+            return field
+        return np.where(self.observed, field, self._spread(self.solve(field[None])[0]))
+
     def complete(self, field: Array, rng: np.random.Generator) -> Array:
         if self.observed.all():
             return field
-        fresh = self.draw(rng, 1)
-        correction = self._spread(self.solve(field - fresh)[0])
-        return np.where(self.observed, field, fresh[0] + correction)
+        fresh = self.draw(rng, 1)[0]
+        return np.where(self.observed, field, fresh + self.conditional_mean(field - fresh))
 
     def whiten(self, field: Array, rng: np.random.Generator) -> Array:
         complete = np.ascontiguousarray(self.complete(field, rng))

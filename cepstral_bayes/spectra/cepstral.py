@@ -59,7 +59,7 @@ class Cepstral(Component):
         prior_scale: Any = DEFAULT_PRIOR_SCALE,
     ) -> None:
         self.separable, self.symmetric = separable, symmetric
-        chosen = None if lags is None else {(0, 0), *map(self._canonical, lags)}
+        chosen = None if lags is None else {(0, 0), *map(self.canonical, lags)}
         if order is None and chosen is not None:
             order = (max(i for i, _ in chosen), max(abs(j) for _, j in chosen))
         self.order = cepstrum.as_pair(order, "order")
@@ -91,7 +91,8 @@ class Cepstral(Component):
         """The (row, col) lag of each coefficient: (0, 0), then one of each mirror pair."""
         return np.array(self._lags)
 
-    def _canonical(self, lag: Any) -> Lag:
+    def canonical(self, lag: Any) -> Lag:
+        """The one lag of a mirror pair, or with `symmetric` of four, that stands for it."""
         try:
             i, j = (int(n) for n in (lag.split(",") if isinstance(lag, str) else lag))
         except (TypeError, ValueError):
@@ -103,7 +104,7 @@ class Cepstral(Component):
             return LEARNED_SCALE
         if not isinstance(value, Mapping):
             return value
-        given = {self._canonical(lag): entry for lag, entry in value.items()}
+        given = {self.canonical(lag): entry for lag, entry in value.items()}
         if len(given) < len(value):
             raise InputError(
                 "theta names a lag and its mirror, which are one coefficient. Give one."

@@ -90,18 +90,24 @@ def swappable(value: Any, name: str) -> Tensor:
     return pytensor.shared(value, name=name, shape=value.shape, borrow=True)
 
 
+class ReusableModel(pm.Model):
+    """A model whose priors' settings are `swappable`.
+
+    Users' models hold constants instead: PyMC takes a shared value for data that have changed.
+    """
+
+
 def add_variable(name: str, prior: Prior, shape: tuple[int, ...], dims: Any = None) -> Tensor:
     """Add a variable with this prior to the model in context."""
-    full_name = pm.modelcontext(None).name_for(name)
+    reusable = isinstance(pm.modelcontext(None), ReusableModel)
     arguments = {}
     for key, value in prior.parameters.items():
         if isinstance(value, Variable) or key in _BOUNDS:
             arguments[key] = value if isinstance(value, Variable) else np.asarray(value)
             continue
         try:
-            arguments[key] = swappable(
-                np.broadcast_to(value, shape).copy(), f"{full_name}_prior_{key}"
-            )
+            numbers = np.broadcast_to(value, shape).copy()
+            arguments[key] = swappable(numbers, f"{name}_prior_{key}") if reusable else numbers
         except ValueError:
             raise InputError(
                 f"The prior of {name} has a {key} of the wrong length, {np.shape(value)}: give "

@@ -1,0 +1,125 @@
+"""Three covariances of the estimates, on the unconstrained and centred scales."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import fft, signal
+
+from ..errors import InputError
+from ..model.draws import SiteDraws
+from ..ops.function import Function
+from ..ops.optimise import Peak, curvature
+from ..solvers import empirical
+from ..solvers.algebra import Array
+from ..spectra.integrals import half_plane, log_density_slopes, rule_for
+from .criteria import Criterion
+
+KINDS = ("observed", "asymptotic", "sandwich")
+
+
+def by_kind(
+    kind: str, criterion: Criterion, peak: Peak, fixed: Array, views: Callable[[], list[SiteDraws]]
+) -> tuple[Array, Array]:
+    """The covariances of the covariance parameters and of the fixed coefficients."""
+    if kind not in KINDS:
+        raise InputError(f"se must be one of {KINDS}; got {kind!r}.")
+    if kind != "observed" and criterion.problem.design.levels:
+        raise InputError(
+            f'The {kind} formula is for a stationary field, and group terms are not one. Use se="observed".'
+        )
+    if kind == "asymptotic":
+        return _inverse(fisher_information(criterion, peak.point)), fixed
+    observed = peak.root @ _inverse(curvature(criterion, peak.point, peak.root)) @ peak.root.T
+    if kind == "observed":
+        return observed, fixed
+    scores, coefficient_scores = map(
+        sum,
+        zip(
+            *(_score_variances(criterion, peak.point, i, view) for i, view in enumerate(views())),
+            strict=True,
+        ),
+    )
+    return observed @ scores @ observed, fixed @ coefficient_scores @ fixed
+
+
+def _inverse(matrix: Array) -> Array:
+    """A direction that the data do not inform gets a huge variance."""
+    eigenvalues, vectors = np.linalg.eigh(matrix)
+    return vectors / np.maximum(eigenvalues, 1e-14 * eigenvalues.max(initial=1e-200)) @ vectors.T
+
+
+def _slopes(criterion: Criterion, point: Array, index: int, down: Any, across: Any) -> Array:
+    function = Function(criterion.vector, [criterion.spectra[index].log_density(down, across)])
+    return log_density_slopes(function, point).reshape(len(point), len(down) * len(across))
+
+
+def fisher_information(criterion: Criterion, point: Array) -> Array:
+    """Half the number of cells, times the mean outer product of the log spectrum's gradient."""
+    problem = criterion.problem
+    rule = rule_for(problem.spectrum)
+    down, across, weights = half_plane(rule, rule)
+    total = np.zeros((len(point), len(point)))
+    for index, site in enumerate(problem.sites):
+        slopes = _slopes(criterion, point, index, down, across)
+        total += (
+            (problem.count if problem.raster else site.observed.sum())
+            / 2
+            * (slopes * weights.ravel())
+            @ slopes.T
+        )
+    return total
+
+
+def excess_kurtosis(white: Array) -> float:
+    """That of a linear field's innovations, from the long-run variance of squared residuals.
+
+    Whitening recovers the innovations only up to an all-pass filter, which spreads their
+    kurtosis over neighbouring cells; summing over lags gathers it again.
+    """
+    rows, cols = (min(2, (n - 1) // 4) for n in white.shape)
+    squares = white**2 - np.nanmean(white**2)
+    of_squares, plain = (
+        empirical.autocovariances(x, (rows, cols), "biased") for x in (squares, white)
+    )
+    return float(max((of_squares.sum() - 2 * np.sum(plain**2)) / plain[rows, cols] ** 2, -2.0))
+
+
+def _score_variances(
+    criterion: Criterion, point: Array, index: int, view: SiteDraws
+) -> tuple[Array, Array]:
+    """Theorem 4.1's V, and its match for the coefficients, estimated from whitened residuals.
+
+    Their periodogram estimates the true spectrum over the fitted one, and half its square
+    estimates the square of that ratio.
+    """
+    site, rng = view.site, np.random.default_rng(0)
+    if criterion.problem.raster is not None:
+        raise InputError(
+            'The sandwich needs the residuals of the whole grid, and this one is streamed. Use se="observed".'
+        )
+    solver = view.covariance(0).solver
+    white = solver.whiten(site.response - view.trend(0), rng)
+    ratio, count = empirical.periodogram_values(white).ravel(), site.observed.sum()
+    slopes = _slopes(criterion, point, index, *(2 * np.pi * fft.fftfreq(n) for n in site.shape))
+    first = slopes @ ratio / len(ratio)
+    kurtosis = excess_kurtosis(np.where(site.observed, white, np.nan))
+    spectral = (
+        count
+        / 4
+        * ((slopes * ratio**2) @ slopes.T / len(ratio) + kurtosis * np.outer(first, first))
+    )
+
+    # Whitening a regressor's conditional mean equals whitening it among the observed cells.
+    complete = view.covariance(0, np.ones(site.shape, bool)).solver
+    regressors = criterion.problem.regression.fields(site)[1:]
+    whitened = np.array(
+        [complete.whiten(solver.conditional_mean(x), rng) for x in regressors]
+    ).reshape(-1, *site.shape)
+    lags = tuple(min(n - 1, int(n ** (1 / 3) * 1.5)) for n in site.shape)
+    window = np.outer(*(1 - np.abs(np.arange(-h, h + 1)) / (h + 1) for h in lags))
+    acf = empirical.autocovariances(white, lags, "biased") * window  # type: ignore[arg-type]
+    spread = np.array([signal.fftconvolve(x, acf, "same") for x in whitened]).reshape(
+        whitened.shape
+    )
+    return spectral, np.tensordot(whitened, spread, [(1, 2), (1, 2)])

@@ -1,0 +1,234 @@
+"""What the estimators maximise, as functions of the unconstrained covariance parameters."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import signal
+
+from ..errors import InputError
+from ..model.graph import site_spectra, total_terms
+from ..model.plan import Plan
+from ..model.problem import Problem
+from ..ops.base import Tensor, as_float
+from ..ops.cepstrum import mesh_acf
+from ..ops.frequency import quadrature_acf
+from ..ops.function import Function
+from ..ops.optimise import Peak, climb
+from ..solvers.algebra import LOG_2PI, Array
+from ..solvers.empirical import autocovariances
+from ..spectra import Cepstral, Prior, Spectrum
+from ..spectra.base import Parameter
+from ..spectra.integrals import Unconstrained, even_rule, half_plane, rule_for, typical_values
+from ..spectra.priors import swappable
+
+# A fit has converged when a Newton step promises less than this in log-likelihood.
+CONVERGED = 1e-4
+
+
+class Criterion:
+    """Calling it gives the log-likelihood and its gradient, with the coefficients profiled out."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        sds = {
+            f"sd_{t.name}": Parameter(None, "positive")
+            for t, sd in problem.regression.group_sds.items()
+            if isinstance(sd, Prior)
+        }
+        parameters = {name: problem.spectrum.parameters[name] for name in problem.free_shapes}
+        self.free = Unconstrained(parameters | sds, problem.free_shapes | dict.fromkeys(sds, ()))
+        self.vector = pt.tensor("vector", shape=(self.free.size,))
+        self.values = self.free.values(self.vector)
+        self.spectra = site_spectra(problem, {name: self.values[name] for name in parameters})
+
+    def __call__(self, point: Array) -> Sequence[Array]:
+        raise NotImplementedError
+
+    def coefficients(self, point: Array) -> tuple[Array, Array]:
+        """All coefficients of `Regression.fields`, and the covariance of the fixed ones."""
+        raise NotImplementedError
+
+    def start(self) -> Array:
+        scales = self.problem.scales
+        sds = {
+            f"sd_{t.name}": np.sqrt(scales.residual_variance) / (2 * size)
+            for t, size in scales.group_sizes.items()
+        }
+        return self.free.vector(
+            typical_values(self.problem.spectrum, scales.residual_variance) | sds
+        )
+
+    def maximise(self, start: Array, moving: Any = slice(None)) -> Peak:
+        """Climb in the `moving` coordinates, holding the rest at `start`."""
+
+        def placed(part: Array) -> Array:
+            point = start.copy()
+            point[moving] = part
+            return point
+
+        def objective(part: Array) -> tuple[Any, Array]:
+            value, gradient = self(placed(part))[:2]
+            return value, gradient[moving]
+
+        peak = climb(objective, start[moving])
+        return peak._replace(point=placed(peak.point))
+
+
+class Gaussian(Criterion):
+    """The exact likelihood, or with `restricted` that of the residuals (REML)."""
+
+    def __init__(self, plan: Plan, restricted: bool) -> None:
+        super().__init__(problem := plan.problem)
+        if plan.solver in ("torus", "whittle") and not plan.exact_is_affordable:
+            raise InputError(
+                'The exact likelihood is too costly on this grid. Use method="whittle", or model.sample().'
+            )
+        likelihoods = (
+            plan.likelihoods if plan.solver in ("exact", "window") else plan.exact_likelihoods()
+        )
+        log_det, gram = total_terms(likelihoods, self.spectra)
+        fixed = len(problem.design.terms)
+        variances = [
+            as_float(self.values.get(f"sd_{term.name}", sd)) ** 2
+            * np.ones(len(problem.design.levels[term]))
+            for term, sd in problem.regression.group_sds.items()
+        ]
+        precisions = pt.concatenate([np.zeros(fixed), *(1 / v for v in variances)])
+        scale = swappable(
+            np.r_[problem.regression.sds, np.ones(problem.design.width - fixed)], "scale"
+        )
+        if variances:
+            scale = pt.concatenate([scale[:fixed], *map(pt.sqrt, variances)])
+        # Henderson's equations, in units that keep them well conditioned.
+        normal = (gram[1:, 1:] + pt.diag(precisions)) * pt.outer(scale, scale)
+        inverse = pt.linalg.inv(normal) if problem.design.width else normal
+        solution = scale * (inverse @ (scale * gram[1:, 0]))
+        deviance = (
+            log_det
+            + gram[0, 0]
+            - gram[0, 1:] @ solution
+            + swappable(problem.count * LOG_2PI, "constant")
+        )
+        if restricted and problem.design.width:
+            deviance += (
+                pt.linalg.slogdet(normal)[1] - 2 * pt.log(scale[:fixed]).sum() - fixed * LOG_2PI
+            )
+        elif variances:
+            deviance += pt.linalg.slogdet(normal[fixed:, fixed:])[1]
+        covariance = (inverse * pt.outer(scale, scale))[:fixed, :fixed]
+        self._function = Function(
+            self.vector, [-0.5 * deviance, solution, covariance], gradient=True
+        )
+
+    def __call__(self, point: Array) -> Sequence[Array]:
+        try:
+            return self._function(point)
+        except np.linalg.LinAlgError:
+            return np.array(-np.inf), np.zeros(len(point))
+
+    def coefficients(self, point: Array) -> tuple[Array, Array]:
+        solution, covariance = self._function(point)[2:]
+        return solution, covariance
+
+
+def _whittle_terms(
+    spectrum: Spectrum, shape: tuple[int, int], discrete: bool
+) -> tuple[Tensor, Tensor]:
+    """The mean log spectrum, and the inverse acf at every lag of the grid."""
+    lags = (shape[0] - 1, shape[1] - 1)
+    if isinstance(spectrum, Cepstral) and not discrete:
+        return spectrum.tensor("theta")[0], mesh_acf(-spectrum.grid(), lags)
+    rules = [even_rule(n) if discrete else rule_for(spectrum, max_lag=n - 1) for n in shape]
+    down, across, weights = half_plane(*rules)
+    log_density = spectrum.log_density(down, across)
+    return (weights * log_density).sum(), quadrature_acf(
+        lambda *_: pt.exp(-log_density), lags, rules, False
+    )
+
+
+class Whittle(Criterion):
+    """The paper's Whittle likelihood, at the coefficients of the latest update."""
+
+    def __init__(self, problem: Problem, discrete: bool, kind: str) -> None:
+        super().__init__(problem)
+        if problem.design.levels or problem.raster is not None:
+            raise InputError(
+                'Whittle estimates take neither group terms nor a streamed raster. Use method="ml" or "reml".'
+            )
+        self.kind, self.went_negative = kind, False
+        self._fields = [problem.regression.fields(site) for site in problem.sites]
+        self._acfs = [
+            swappable(np.zeros([2 * n - 1 for n in site.shape]), "sample_acf")
+            for site in problem.sites
+        ]
+        deviance, quadratics, inverses = 0.0, [], []
+        for site, spectrum, acf in zip(problem.sites, self.spectra, self._acfs, strict=True):
+            mean_log, inverse = _whittle_terms(spectrum, site.shape, discrete)
+            quadratics.append((acf * inverse).sum())
+            inverses.append(inverse)
+            deviance += swappable(float(site.observed.sum()), "count") * (
+                mean_log + quadratics[-1] + LOG_2PI
+            )
+        self._function = Function(
+            self.vector, [-0.5 * deviance, pt.stack(quadratics).min()], gradient=True
+        )
+        self._inverses = Function(self.vector, inverses)
+        self._data: dict[Tensor, Array] = {}
+        self._centre_on(
+            self._solve([fields.reshape(len(fields), -1) for fields in self._fields])[0]
+        )
+
+    def __call__(self, point: Array) -> Sequence[Array]:
+        value, gradient, quadratic = self._function(point, self._data)
+        # Where the quadratic form is negative, shrinking the scale raises the criterion for ever.
+        self.went_negative |= bool(quadratic <= 0)
+        return value if quadratic > 0 else np.array(-np.inf), gradient
+
+    def _solve(self, weighted: list[Array]) -> tuple[Array, Array]:
+        gram = sum(
+            f.reshape(len(f), -1) @ w.reshape(len(w), -1).T
+            for f, w in zip(self._fields, weighted, strict=True)
+        )
+        scale = np.outer(*[self.problem.regression.sds] * 2)
+        covariance = np.linalg.inv(gram[1:, 1:] * scale) * scale  # type: ignore[index]
+        return covariance @ gram[1:, 0], covariance  # type: ignore[index]
+
+    def _centre_on(self, coefficients: Array) -> None:
+        for site, fields, acf in zip(self.problem.sites, self._fields, self._acfs, strict=True):
+            residual = np.where(
+                site.observed, fields[0] - np.tensordot(coefficients, fields[1:], 1), np.nan
+            )
+            self._data[acf] = autocovariances(
+                residual, (site.shape[0] - 1, site.shape[1] - 1), self.kind
+            )
+
+    def coefficients(self, point: Array) -> tuple[Array, Array]:
+        pairs = zip(self._inverses(point), self._fields, strict=True)
+        return self._solve(
+            [
+                np.array([signal.fftconvolve(inverse, x, "valid") for x in fields])
+                for inverse, fields in pairs
+            ]
+        )
+
+    def maximise(self, start: Array, moving: Any = slice(None)) -> Peak:
+        """Alternate with the paper's update of the coefficients, until neither moves."""
+        change = np.inf
+        for _ in range(50):
+            peak = super().maximise(start, moving)
+            if peak.remaining > CONVERGED:
+                break
+            start = peak.point
+            self._centre_on(self.coefficients(start)[0])
+            value, gradient = self(start)
+            if (change := float(np.sum((gradient[moving] @ peak.root) ** 2) / 2)) < 1e-7:
+                return peak._replace(value=float(value))
+        if self.went_negative:
+            raise InputError(
+                "The Whittle criterion is unbounded here: the unbiased sample acf is not positive "
+                'definite, and this spectrum can exploit that. Use acf="tapered" or acf="biased", '
+                'a lower order, or method="ml".'
+            )
+        return peak._replace(remaining=max(peak.remaining, min(change, 1.0)))

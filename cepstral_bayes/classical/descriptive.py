@@ -1,0 +1,122 @@
+"""The periodogram, the sample acf, Moran's I, and the KL discrepancy between spectra."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+import xarray as xr
+from scipy import fft, stats
+
+from ..errors import ConvergenceWarning, InputError
+from ..ops.base import Tensor
+from ..ops.cepstrum import as_pair
+from ..ops.function import Function
+from ..ops.optimise import climb
+from ..solvers import empirical
+from ..solvers.algebra import Array
+from ..spectra import Spectrum
+from ..spectra.defaults import require_spectrum, with_scale
+from ..spectra.integrals import Unconstrained, half_plane, rule_for, typical_values, value_of
+
+ACF_KINDS = ("unbiased", "biased", "tapered")
+
+
+def require_kind(kind: str) -> None:
+    if kind not in ACF_KINDS:
+        raise InputError(f"The sample acf is one of {ACF_KINDS}; got {kind!r}.")
+
+
+def _grid(field: Any, demean: bool) -> Array:
+    values = np.ma.filled(np.ma.asarray(field, dtype=float), np.nan)
+    if values.ndim != 2 or np.isinf(values).any() or np.isnan(values).all():
+        raise InputError(
+            f"Expected a 2-D grid of finite values, with NaN for gaps; got shape {values.shape}."
+        )
+    return values - np.nanmean(values) * demean
+
+
+def periodogram(field: Any, *, demean: bool = True) -> xr.DataArray:
+    """The periodogram at the Fourier frequencies, scaled so that its mean is the variance."""
+    values = _grid(field, demean)
+    coords = {
+        f"{axis}_frequency": 2 * np.pi * fft.fftshift(fft.fftfreq(n))
+        for axis, n in zip(("row", "col"), values.shape, strict=True)
+    }
+    return xr.DataArray(
+        fft.fftshift(empirical.periodogram_values(values)), coords, list(coords), "periodogram"
+    )
+
+
+def sample_acf(
+    field: Any, max_lag: Any = None, *, kind: str = "unbiased", demean: bool = True
+) -> xr.DataArray:
+    """Sample autocovariances, with lag zero in the middle; zero at a lag with no pair.
+
+    `kind` is "unbiased" (divided by each lag's pairs), "biased" (by the cells) or "tapered".
+    """
+    require_kind(kind)
+    values = _grid(field, demean)
+    lags = (
+        (values.shape[0] - 1, values.shape[1] - 1)
+        if max_lag is None
+        else as_pair(max_lag, "max_lag")
+    )
+    coords = {
+        f"{axis}_lag": np.arange(-h, h + 1) for axis, h in zip(("row", "col"), lags, strict=True)
+    }
+    return xr.DataArray(empirical.autocovariances(values, lags, kind), coords, list(coords), "acf")
+
+
+def moran(field: Any) -> pd.Series:
+    """Moran's I with binary rook weights, and its two-sided test against normal white noise."""
+    value, mean, variance = empirical.moran_moments(_grid(field, False))
+    z = (value - mean) / np.sqrt(variance)
+    return pd.Series(
+        {
+            "I": value,
+            "expected": mean,
+            "sd": np.sqrt(variance),
+            "z": z,
+            "p_value": 2 * stats.norm.sf(abs(z)),
+        }
+    )
+
+
+def _discrepancy(spectrum: Spectrum, truth: Spectrum) -> Tensor:
+    rule = rule_for(spectrum, truth)
+    down, across, weights = half_plane(rule, rule)
+    log_density = spectrum.log_density(down, across)
+    return (
+        weights * (log_density + value_of(truth.density(down, across)) * pt.exp(-log_density))
+    ).sum()
+
+
+def kl(spectrum: Spectrum, truth: Spectrum) -> float:
+    """The paper's discrepancy: the mean over frequencies of log F + truth / F."""
+    require_spectrum(spectrum)
+    require_spectrum(truth)
+    return float(value_of(_discrepancy(spectrum, truth)))
+
+
+def pseudo_true(spectrum: Spectrum, truth: Spectrum) -> pd.Series:
+    """The values of `spectrum`'s free parameters that minimise `kl`: where estimates converge."""
+    require_spectrum(truth)
+    spectrum = with_scale(spectrum)
+    free = Unconstrained.of(spectrum)
+    vector = pt.tensor("vector", shape=(free.size,))
+    # As the log-likelihood of 2,000 cells, the scale that the optimiser's tolerances are set for.
+    objective = Function(
+        vector,
+        [-1000 * _discrepancy(spectrum.with_values(**free.values(vector)), truth)],
+        gradient=True,
+    )
+    peak = climb(objective, free.vector(typical_values(spectrum, value_of(truth.acf(0)).item())))
+    if peak.remaining > 1e-4:
+        warnings.warn(
+            "The search for pseudo-true values did not converge. Simplify the spectrum.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return pd.Series(free.natural(peak.point), free.labels(), name="pseudo_true")

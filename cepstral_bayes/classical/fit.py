@@ -1,0 +1,234 @@
+"""Point estimates, and what is reported about them."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from ..errors import ConvergenceWarning, InputError
+from ..model import FieldModel
+from ..model.draws import Draws, SiteDraws
+from ..model.graph import site_spectra
+from ..model.prediction import by_site
+from ..ops.optimise import Peak
+from ..progress import blas_threads
+from ..solvers.algebra import Array
+from . import covariance as covariances
+from .criteria import CONVERGED, Criterion, Gaussian, Whittle
+from .descriptive import require_kind
+
+METHODS = ("ml", "reml", "whittle", "whittle_discrete")
+
+
+def criterion_for(model: FieldModel, method: str, acf: str) -> Criterion:
+    if not isinstance(model, FieldModel):
+        raise InputError(f"Expected a FieldModel; got {type(model).__name__}.")
+    if method not in METHODS:
+        raise InputError(f"method must be one of {METHODS}; got {method!r}.")
+    require_kind(acf)
+    if not model._problem.family.gaussian:
+        raise InputError(
+            "Classical estimates need a Gaussian response. For counts and presence use model.sample()."
+        )
+    if method.startswith("whittle"):
+        return Whittle(model._problem, method == "whittle_discrete", acf)
+    return Gaussian(model._plan, method == "reml")
+
+
+def estimate(model: FieldModel, method: str = "ml", *, acf: str = "unbiased") -> "Fit":
+    """Estimate a model's parameters, ignoring its priors.
+
+    Parameters
+    ----------
+    model : FieldModel
+    method : {"ml", "reml", "whittle", "whittle_discrete"}
+        The Whittle estimates are the paper's exact and discretised ones.
+    acf : {"unbiased", "biased", "tapered"}
+        The sample acf that the Whittle estimates use.
+
+    Examples
+    --------
+    >>> import cepstral_bayes as cb
+    >>> model = cb.FieldModel("grain ~ 1", cb.datasets.wheat(), cb.Cepstral(1))
+    >>> estimate(model).theta.sel(lag="1,0").round(2).item()
+    0.38
+    """
+    with blas_threads():
+        criterion = criterion_for(model, method, acf)
+        peak = criterion.maximise(criterion.start())
+    fit = Fit(model, method, criterion, peak)
+    if not fit.converged:
+        warnings.warn(
+            f"The {method} fit did not converge: the log-likelihood could still rise by about "
+            f"{peak.remaining:.2g}. A parameter may be unidentified; simplify the spectrum or use model.sample().",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return fit
+
+
+@dataclass(frozen=True, repr=False)
+class Fit:
+    """What `estimate` returns. It prints as a table."""
+
+    model: FieldModel
+    method: str
+    _criterion: Criterion
+    _peak: Peak
+
+    @property
+    def converged(self) -> bool:
+        return self._peak.remaining < CONVERGED
+
+    @property
+    def loglik(self) -> float:
+        """The method's own log-likelihood (restricted, or Whittle's), with the 2 pi constant."""
+        return self._peak.value
+
+    @cached_property
+    def _solution(self) -> tuple[Array, Array]:
+        return self._criterion.coefficients(self._peak.point)
+
+    @cached_property
+    def parameters(self) -> xr.Dataset:
+        """All estimates, named and labelled as in a posterior; group effects are predictions."""
+        problem, free = self.model._problem, self._criterion.free
+        found = xr.Dataset()
+        for name, value in free.values(self._peak.point).items():
+            parameter = free.parameters[name]
+            coords = {"site": problem.site_names} if np.ndim(value) > len(parameter.shape) else {}
+            if parameter.dim:
+                suffix = name.removeprefix(problem.spectrum.named()[name][1])
+                coords[parameter.dim + suffix] = list(parameter.labels)
+            found[name] = xr.DataArray(value, coords, list(coords))
+        regression, levels = problem.regression, problem.design.levels
+        fixed, *groups = np.split(
+            self._solution[0], np.cumsum([len(regression.terms), *map(len, levels.values())])[:-1]
+        )
+        found["beta"] = xr.DataArray(
+            regression.uncentre(regression.means + fixed), {"term": regression.terms}
+        )
+        for term, effects in zip(levels, groups, strict=True):
+            found[f"u_{term.name}"] = xr.DataArray(effects, {f"{term.name}_level": levels[term]})
+        return found
+
+    @property
+    def theta(self) -> xr.DataArray:
+        """The cepstral coefficients, in the order of `Cepstral.lags`."""
+        if "theta" not in self.parameters:
+            raise AttributeError(
+                "This spectrum has no free cepstral coefficients: see `parameters`."
+            )
+        return self.parameters["theta"]
+
+    @property
+    def beta(self) -> xr.DataArray:
+        return self.parameters["beta"]
+
+    @property
+    def spectrum(self) -> Any:
+        """The fitted spectrum; a dict of them by site, if the sites have their own."""
+        problem = self.model._problem
+        spectra = site_spectra(
+            problem, {name: self.parameters[name].values for name in problem.free_shapes}
+        )
+        return (
+            dict(zip(problem.site_names, spectra, strict=True)) if problem.per_site else spectra[0]
+        )
+
+    @property
+    def n_parameters(self) -> int:
+        """The number that AIC and BIC count; under REML, without the fixed coefficients."""
+        return self._criterion.free.size + self.beta.size * (self.method != "reml")
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.n_parameters - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        count = self.model._problem.count - self.beta.size * (self.method == "reml")
+        return float(np.log(count) * self.n_parameters - 2 * self.loglik)
+
+    @cached_property
+    def _views(self) -> list[SiteDraws]:
+        draws = Draws(
+            self.model._plan,
+            xr.DataTree.from_dict({"posterior": self.parameters.expand_dims(["chain", "draw"])}),
+        )
+        return [SiteDraws(draws, i) for i in range(len(draws.problem.sites))]
+
+    def residuals(self) -> xr.DataArray:
+        """Whitened residuals: independent standard normals if the model is right.
+
+        Gaps are filled by one seeded conditional draw before whitening, and are NaN here.
+        """
+        parts = []
+        for view in self._views:
+            white = view.covariance(0).solver.whiten(
+                view.site.response - view.trend(0), np.random.default_rng(0)
+            )
+            parts.append(
+                xr.DataArray(
+                    np.where(view.site.observed, white, np.nan),
+                    view.site.grid.coords,
+                    ("row", "col"),
+                    "residual",
+                )
+            )
+        return by_site(self.model._problem, parts)  # type: ignore[no-any-return]
+
+    def covariance(self, se: str = "observed") -> pd.DataFrame:
+        """The estimates' covariance matrix.
+
+        `se` is "observed" (the observed information), "asymptotic" (the paper's Fisher
+        information) or "sandwich" (Theorem 4.1, for a wrong spectrum or a non-Gaussian field).
+        """
+        problem, free, point = self.model._problem, self._criterion.free, self._peak.point
+        with blas_threads():
+            spectral, fixed = covariances.by_kind(
+                se, self._criterion, self._peak, self._solution[1], lambda: self._views
+            )
+        slopes, uncentre = free.slopes(point), problem.regression.uncentre(np.eye(len(fixed)))
+        labels = free.labels(problem.site_names) + [
+            f"beta[{term}]" for term in problem.design.terms
+        ]
+        whole = np.zeros((len(labels), len(labels)))
+        whole[: free.size, : free.size] = spectral * np.outer(slopes, slopes)
+        whole[free.size :, free.size :] = uncentre.T @ fixed @ uncentre
+        return pd.DataFrame(whole, labels, labels)
+
+    def summary(self, se: str = "observed") -> pd.DataFrame:
+        """Estimates, standard errors (see `covariance`), and Wald tests of the unbounded ones."""
+        free, covariance = self._criterion.free, self.covariance(se)
+        values = np.r_[free.natural(self._peak.point), self.beta.values]
+        variances = np.diag(covariance)
+        table = pd.DataFrame(
+            {"estimate": values, "se": np.sqrt(np.where(variances >= 0, variances, np.nan))},
+            covariance.index,
+        )
+        positive = [
+            free.parameters[n].domain == "positive"
+            for n, s in free.shapes.items()
+            for _ in np.ndindex(s)
+        ]
+        table["z"] = (table["estimate"] / table["se"]).mask(
+            np.r_[positive, [False] * self.beta.size].astype(bool)
+        )
+        table["p_value"] = 2 * stats.norm.sf(table["z"].abs())
+        return table
+
+    def _headline(self) -> str:
+        state = "" if self.converged else ", NOT CONVERGED"
+        return f"{self.method} fit{state}: log-likelihood {self.loglik:.3f}, AIC {self.aic:.1f}, BIC {self.bic:.1f}"
+
+    def __repr__(self) -> str:
+        return f"{self._headline()}\n{self.summary().to_string(float_format='{:.4g}'.format)}"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self._headline()}</p>{self.summary().to_html(float_format='{:.4g}'.format)}"

@@ -1,0 +1,141 @@
+"""Wald and likelihood-ratio tests, and stepwise selection of cepstral coefficients."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..errors import InputError
+from ..model import FieldModel
+from ..progress import Bar, blas_threads
+from ..spectra import Cepstral
+from ..spectra.restrictions import constraints, first_cepstral, restricted
+from .fit import Fit, criterion_for, estimate
+
+
+def _test(name: Any, statistic: float, df: int) -> pd.DataFrame:
+    row = {"statistic": statistic, "df": df, "p_value": stats.chi2.sf(statistic, df)}
+    return pd.DataFrame([row], index=pd.Index([str(name)], name="hypothesis"))
+
+
+def wald_test(fit: Fit, hypothesis: Any, *, se: str = "observed") -> pd.DataFrame:
+    """Test "separable", "symmetric", or that a list of lags or of `Fit.summary` labels is zero."""
+    covariance, values = fit.covariance(se), fit.summary(se)["estimate"]
+    if (
+        not isinstance(hypothesis, str)
+        and all(label in values.index for label in hypothesis)
+        and len(hypothesis)
+    ):
+        labels = list(dict.fromkeys(hypothesis))
+        matrix = np.eye(len(labels))
+    else:
+        name, part = first_cepstral(fit.model.spectrum)
+        labels = [label for label in values.index if label.startswith(f"{name}[")]
+        matrix = np.kron(np.eye(len(labels) // len(part.lags)), constraints(part, hypothesis))
+    gap = matrix @ values[labels].to_numpy()
+    spread = matrix @ covariance.loc[labels, labels].to_numpy() @ matrix.T
+    return _test(hypothesis, float(gap @ np.linalg.solve(spread, gap)), len(gap))
+
+
+def _with_factor(model: FieldModel, factor: Cepstral) -> FieldModel:
+    name, part = first_cepstral(model.spectrum)
+    priors = {key: prior for key, prior in model._problem.priors.items() if key != name}
+    problem = replace(
+        model._problem, given_spectrum=model.spectrum.replaced({id(part): factor}), priors=priors
+    )
+    return FieldModel._assembled(model._specification, model._table, problem)
+
+
+def lr_test(fit: Fit, null: Any) -> pd.DataFrame:
+    """Test a fit against `null`: a smaller fit nested in it, or a hypothesis as in `wald_test`."""
+    name = null
+    if isinstance(null, Fit):
+        name = f"{null.model.formula}, {null.model.spectrum!r}"
+    else:
+        smaller = restricted(first_cepstral(fit.model.spectrum)[1], null)
+        null = estimate(
+            _with_factor(fit.model, smaller),
+            fit.method,
+            acf=getattr(fit._criterion, "kind", "unbiased"),
+        )
+    if null.method != fit.method or not fit.model._problem.same_response(null.model._problem):
+        raise InputError(
+            "A likelihood-ratio test needs two fits of the same data by the same method."
+        )
+    if fit.method == "reml" and null.model._problem.design.terms != fit.model._problem.design.terms:
+        raise InputError(
+            'REML likelihoods with different fixed terms cannot be compared. Use method="ml".'
+        )
+    df, statistic = fit.n_parameters - null.n_parameters, 2 * (fit.loglik - null.loglik)
+    if df < 1 or statistic < -0.01:
+        raise InputError(
+            "The null fit must have fewer parameters and no higher likelihood. Pass the larger fit first, and nest the null in it."
+        )
+    return _test(name, max(statistic, 0.0), df)
+
+
+class Selection(NamedTuple):
+    """What `select` returns."""
+
+    fit: Fit
+    steps: pd.DataFrame
+
+
+def select(
+    model: FieldModel,
+    direction: str = "backward",
+    *,
+    criterion: str = "bic",
+    method: str = "ml",
+    acf: str = "unbiased",
+) -> Selection:
+    """Add ("forward") or drop ("backward") cepstral coefficients, one at a time.
+
+    The candidates are the lags of the model's first cepstral factor. Each step tries them all,
+    and it stops when none lowers `criterion`, "aic" or "bic".
+    """
+    if direction not in ("forward", "backward") or criterion not in ("aic", "bic"):
+        raise InputError('direction must be "forward" or "backward", and criterion "aic" or "bic".')
+    name, part = first_cepstral(model.spectrum)
+    objective = criterion_for(model, method, acf)
+    problem = model._problem
+    fixed = len(problem.design.terms)
+    penalty = 2.0 if criterion == "aic" else np.log(problem.count - fixed * (method == "reml"))
+    places = objective.free.values(
+        np.arange(objective.free.size, dtype=float)
+        * np.array(
+            [label.startswith(f"{name}[") for label in objective.free.labels(problem.site_names)]
+        )
+    )
+    places = places[name].astype(int).reshape(-1, len(part.lags))
+
+    def score(kept: frozenset[int], start: Any) -> tuple[float, Any]:
+        moving = np.ones(len(start), bool)
+        moving[places[:, [k for k in range(len(part.lags)) if k not in kept]]] = False
+        peak = objective.maximise(start * moving, moving)
+        return penalty * (moving.sum() + fixed * (method != "reml")) - 2 * peak.value, peak.point
+
+    everything, forward = frozenset(range(len(part.lags))), direction == "forward"
+    kept = frozenset([0]) if forward else everything
+    with blas_threads(), Bar("Selecting") as bar:
+        best, point = score(kept, objective.start())
+        steps = [{"step": "start", "coefficients": len(kept), criterion: best}]
+        while candidates := sorted(everything - kept if forward else kept - {0}):
+            trials = {k: score(kept ^ {k}, point) for k in candidates}
+            choice = min(trials, key=lambda k: trials[k][0])
+            if trials[choice][0] >= best:
+                break
+            kept, (best, point) = kept ^ {choice}, trials[choice]
+            label = part.own["theta"].labels[choice]
+            steps.append(
+                {
+                    "step": f"{'add' if forward else 'drop'} {label}",
+                    "coefficients": len(kept),
+                    criterion: best,
+                }
+            )
+            bar.set(len(steps), len(everything))
+    chosen = Cepstral(lags=part.lags[sorted(kept)], symmetric=part.symmetric)
+    return Selection(estimate(_with_factor(model, chosen), method, acf=acf), pd.DataFrame(steps))

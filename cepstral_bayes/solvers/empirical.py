@@ -1,0 +1,75 @@
+"""Sample statistics of a zero-mean field, in which NaN is a gap."""
+
+import numpy as np
+from scipy import fft
+
+from .algebra import Array
+
+DIRECTIONS = {"row": (1, 0), "col": (0, 1), "diagonal": (1, 1), "antidiagonal": (1, -1)}
+
+
+def lag_products(field: Array, max_lag: tuple[int, int]) -> Array:
+    """Sums of field[s] * field[s + h] for lags up to `max_lag`, with zero in the middle."""
+    mesh = [fft.next_fast_len(n + h, real=True) for n, h in zip(field.shape, max_lag, strict=True)]
+    sums = fft.irfft2(np.abs(fft.rfft2(np.nan_to_num(field), mesh)) ** 2, mesh)
+    return sums[np.ix_(*(np.arange(-h, h + 1) % m for h, m in zip(max_lag, mesh, strict=True)))]
+
+
+def pair_counts(observed: np.ndarray, max_lag: tuple[int, int] | None = None) -> Array:
+    """The number of pairs of observed cells at each lag."""
+    return np.rint(
+        lag_products(
+            observed.astype(float), max_lag or (observed.shape[0] - 1, observed.shape[1] - 1)
+        )
+    )
+
+
+def autocovariances(field: Array, max_lag: tuple[int, int], kind: str) -> Array:
+    """ "unbiased" divides by the pairs, "biased" by the cells; "tapered" fades the edges first."""
+    weights = np.isfinite(field).astype(float)
+    if kind == "unbiased":
+        pairs = pair_counts(weights, max_lag)
+        return np.where(pairs > 0, lag_products(field, max_lag) / np.maximum(pairs, 1), 0.0)
+    if kind == "tapered":
+        weights = weights * np.outer(*map(_taper, field.shape))
+    return lag_products(field * weights, max_lag) / np.sum(weights**2)
+
+
+def _taper(length: int) -> Array:
+    """A cosine bell over the outer tenth of each end, or two cells if that is more."""
+    inwards = np.minimum(np.arange(length), np.arange(length)[::-1]) + 0.5
+    return np.sin(np.pi / 2 * np.minimum(inwards / max(length / 10, 2), 1)) ** 2
+
+
+def periodogram_values(field: Array) -> Array:
+    """At the Fourier frequencies, in the FFT's order."""
+    return np.abs(fft.fft2(np.nan_to_num(field))) ** 2 / np.isfinite(field).sum()
+
+
+def semivariance(field: Array, lag: tuple[int, int]) -> float:
+    """Half the mean squared difference of cells this far apart; NaN if there are none."""
+    (down, across), (rows, cols) = lag, field.shape
+    if down >= rows or abs(across) >= cols:
+        return np.nan
+    field = field[:, ::-1] if across < 0 else field
+    squares = (field[down:, abs(across) :] - field[: rows - down, : cols - abs(across)]) ** 2
+    known = np.isfinite(squares)
+    return float(squares.sum(where=known) / (2 * known.sum())) if known.any() else np.nan
+
+
+def moran_moments(field: Array) -> tuple[float, float, float]:
+    """Moran's I with binary rook weights, and its mean and variance for normal white noise."""
+    seen = np.isfinite(field)
+    count, centred = int(seen.sum()), np.where(seen, field - np.nanmean(field), 0.0)
+    padded = np.pad(seen, 1).astype(float)
+    neighbours = (
+        padded[2:, 1:-1] + padded[:-2, 1:-1] + padded[1:-1, 2:] + padded[1:-1, :-2]
+    ) * seen
+    links, mean = neighbours.sum(), -1 / max(count - 1, 1)
+    if not links:
+        return np.nan, mean, np.nan
+    products = 2 * (np.sum(centred[1:] * centred[:-1]) + np.sum(centred[:, 1:] * centred[:, :-1]))
+    second = (2 * count**2 * links - 4 * count * np.sum(neighbours**2) + 3 * links**2) / (
+        (count**2 - 1) * links**2
+    )
+    return float(count / links * products / np.sum(centred**2)), mean, float(second - mean**2)

@@ -1,0 +1,136 @@
+"""Means over all frequencies, and a spectrum's parameters as one unconstrained vector."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+
+from ..ops.base import Tensor
+from ..ops.frequency import graded_rule
+from ..ops.function import Function, split
+from ..solvers.algebra import Array
+from .base import Parameter, Spectrum
+from .cepstral import Cepstral
+from .components import Nugget
+
+Rule = tuple[Array, Array]
+
+
+def even_rule(intervals: int) -> Rule:
+    """The frequencies pi j / intervals, folded on to [0, pi]."""
+    weights = np.r_[0.5, np.ones(intervals - 1), 0.5] / intervals
+    return np.linspace(0, np.pi, intervals + 1), weights
+
+
+def rule_for(*spectra: Spectrum, max_lag: int = 0) -> Rule:
+    """Nodes in [0, pi] that integrate smooth functions of these spectra times a lag's wave."""
+    parts = [part for spectrum in spectra for part in spectrum.components]
+    margin = 24 * max(
+        (max(part.order) + 1 for part in parts if isinstance(part, Cepstral)), default=1
+    )
+    if all(isinstance(part, Cepstral | Nugget) for part in parts):
+        return even_rule((max_lag + margin) // 2 + 8)
+    return graded_rule(max_lag + margin, True)
+
+
+def half_plane(rows: Rule, cols: Rule) -> tuple[Array, Array, Array]:
+    """Row frequencies, column frequencies of both signs, and weights that sum to one."""
+    return (
+        rows[0],
+        np.r_[-cols[0][::-1], cols[0]],
+        np.outer(rows[1], np.r_[cols[1][::-1], cols[1]] / 2),
+    )
+
+
+def values_of(tensors: list[Tensor]) -> list[Array]:
+    """Constant tensors' values, without compiling. A value outside a prior gives -inf."""
+    with np.errstate(all="ignore"):
+        return pm.compile([], tensors, mode="FAST_COMPILE")()  # type: ignore[no-any-return]
+
+
+def value_of(tensor: Tensor) -> Array:
+    """A constant tensor's value, without compiling."""
+    return Function(pt.dvector(), [tensor])(np.zeros(0))[0]
+
+
+@dataclass(frozen=True)
+class Unconstrained:
+    """Free parameters end to end: logs of the positive ones, inverse tanh of correlations."""
+
+    parameters: Mapping[str, Parameter]
+    shapes: Mapping[str, tuple[int, ...]]
+
+    @classmethod
+    def of(cls, spectrum: Spectrum) -> "Unconstrained":
+        free = {name: p for name, p in spectrum.parameters.items() if p.free and not p.hyper}
+        return cls(free, {name: p.shape for name, p in free.items()})
+
+    @property
+    def size(self) -> int:
+        return sum(int(np.prod(shape)) for shape in self.shapes.values())
+
+    def values(self, vector: Any) -> dict[str, Any]:
+        """The parameters, from an array or a tensor."""
+        library = np if isinstance(vector, np.ndarray) else pt
+        maps = {"real": lambda x: x, "positive": library.exp, "correlation": library.tanh}
+        pieces = zip(self.shapes, split(vector, list(self.shapes.values())), strict=True)
+        return {name: maps[self.parameters[name].domain](piece) for name, piece in pieces}
+
+    def natural(self, vector: Array) -> Array:
+        return np.concatenate([np.zeros(0), *map(np.ravel, self.values(vector).values())])
+
+    def slopes(self, vector: Array) -> Array:
+        """Each natural parameter's derivative in its coordinate."""
+        return (self.natural(vector + 1e-6) - self.natural(vector - 1e-6)) / 2e-6
+
+    def vector(self, values: Mapping[str, Any]) -> Array:
+        maps: Any = {"real": np.asarray, "positive": np.log, "correlation": np.arctanh}
+        parts = [
+            np.broadcast_to(maps[self.parameters[n].domain](values[n]), s).ravel()
+            for n, s in self.shapes.items()
+        ]
+        return np.concatenate([np.zeros(0), *parts])
+
+    def labels(self, sites: Any = ()) -> list[str]:
+        """As ArviZ writes them, such as theta[1,-2]."""
+        found = []
+        for name, shape in self.shapes.items():
+            parameter = self.parameters[name]
+            axes = [sites] * (len(shape) > len(parameter.shape)) + [parameter.labels] * bool(
+                parameter.dim
+            )
+            inside = [
+                ", ".join(axis[i] for axis, i in zip(axes, at, strict=True))
+                for at in np.ndindex(shape)
+            ]
+            found += [f"{name}[{text}]" if text else name for text in inside]
+        return found
+
+
+def typical_values(spectrum: Spectrum, variance: float) -> dict[str, Array]:
+    """Where a search starts: the middle of each free parameter's prior."""
+    values = {}
+    for name, (owner, own) in spectrum.named().items():
+        if (parameter := owner.own[own]).free and not parameter.hyper:
+            prior = parameter.value or owner.default_prior(
+                own, variance, {"prior_scale": np.ones(())}
+            )
+            if prior.distribution == "Normal" and parameter.domain == "real":
+                values[name] = np.asarray(prior.parameters.get("mu", 0.0))
+            else:
+                values[name] = value_of(
+                    support_point(getattr(pm, prior.distribution).dist(**prior.parameters))
+                )
+    return values
+
+
+def log_density_slopes(function: Any, point: Array) -> Array:
+    """Central differences (parameters, frequencies) of a function that returns a log spectrum."""
+    steps = 1e-5 * np.eye(len(point))
+    return np.array(
+        [(function(point + step)[0] - function(point - step)[0]).ravel() / 2e-5 for step in steps]
+    )

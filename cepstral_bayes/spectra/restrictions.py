@@ -1,0 +1,69 @@
+"""Hypotheses about a cepstral factor: separable, symmetric, or some lags zero."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..solvers.algebra import Array
+from .base import Spectrum
+from .cepstral import Cepstral
+
+
+def first_cepstral(spectrum: Spectrum) -> tuple[str, Cepstral]:
+    """The first cepstral factor with free coefficients beyond its scale, and their name."""
+    for name, (owner, own) in spectrum.named().items():
+        if (
+            isinstance(owner, Cepstral)
+            and own == "theta"
+            and owner.own[own].free
+            and len(owner.lags) > 1
+        ):
+            return name, owner
+    raise InputError(
+        f"{spectrum!r} has no free cepstral coefficients to test. Multiply it by Cepstral(1) or more."
+    )
+
+
+def _zero_lags(part: Cepstral, hypothesis: Any) -> set[tuple[int, int]]:
+    lags = {(i, j) for i, j in part.lags.tolist()}
+    if isinstance(hypothesis, str):
+        if hypothesis not in ("separable", "symmetric"):
+            raise InputError(
+                f'A hypothesis is "separable", "symmetric" or a list of lags; got {hypothesis!r}.'
+            )
+        if part.mirror_symmetric and (
+            hypothesis == "symmetric" or not any(i and j for i, j in lags)
+        ):
+            raise InputError(f"{part!r} is {hypothesis} already. Fit one that is not, to test it.")
+        return {
+            (i, j)
+            for i, j in lags
+            if i and j and (hypothesis == "separable" or (i, -j) not in lags)
+        }
+    zero = set(map(part.canonical, hypothesis))
+    if not zero or not zero <= lags - {(0, 0)}:
+        raise InputError(
+            f"Name one or more of the lags {sorted(lags - {(0, 0)})}; got {hypothesis!r}."
+        )
+    return zero
+
+
+def constraints(part: Cepstral, hypothesis: Any) -> Array:
+    """Orthogonal rows whose products with theta are zero under the hypothesis."""
+    zero = _zero_lags(part, hypothesis)
+    unit = dict(zip(map(tuple, part.lags.tolist()), np.eye(len(part.lags)), strict=True))
+    rows = [unit[lag] for lag in sorted(zero)]
+    if isinstance(hypothesis, str) and hypothesis == "symmetric":
+        rows += [unit[i, j] - unit[i, -j] for i, j in unit if j < 0 and (i, -j) in unit]
+    return np.array(rows)
+
+
+def restricted(part: Cepstral, hypothesis: Any) -> Cepstral:
+    """The factor under the hypothesis."""
+    zero = _zero_lags(part, hypothesis)
+    kept = [(i, j) for i, j in part.lags.tolist() if (i, j) not in zero]
+    return Cepstral(
+        lags=kept,
+        symmetric=part.symmetric or (isinstance(hypothesis, str) and hypothesis == "symmetric"),
+    )

@@ -1,0 +1,123 @@
+"""Running a study's fits, with each result on disk as soon as it exists."""
+
+import json
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..data.atomic import replacing
+from ..errors import ApproximationWarning, ConvergenceWarning, InputError
+from ..execution import completed
+from ..model import FieldModel
+from ..model.results import diagnose
+
+# A study's chains are short, so it asks less of them than `sample` does.
+LARGEST_RHAT, LEAST_ESS, MOST_DIVERGENT = 1.05, 100, 0.01
+MOST_UNCONVERGED = 0.1
+
+
+@dataclass(frozen=True, repr=False)
+class Study:
+    """A study's labelled `results`, and its `verdict`: a table of checks that can fail."""
+
+    results: xr.Dataset
+    verdict: pd.DataFrame
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.verdict["passed"].all())
+
+    def _headline(self) -> str:
+        converged = self.results["converged"]
+        return f"{'Passed' if self.passed else 'FAILED'}: {converged.size} fits, of which {int((~converged).sum())} did not converge"
+
+    def __repr__(self) -> str:
+        return f"{self._headline()}\n{self.verdict.to_string(float_format='{:.3f}'.format)}"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self._headline()}</p>{self.verdict.to_html(float_format='{:.3f}'.format)}"
+
+
+def verdict_table(checks: dict[str, tuple[float, float, float]], converged: Any) -> pd.DataFrame:
+    """From each check's value and the limits that it must lie within."""
+    rows = checks | {
+        "share of fits unconverged": (float(np.mean(~converged)), 0.0, MOST_UNCONVERGED)
+    }
+    table = pd.DataFrame(rows, ["value", "at_least", "at_most"]).T.rename_axis("check")
+    return table.assign(passed=table["value"].between(table["at_least"], table["at_most"]))
+
+
+def short_fit(
+    model: FieldModel, sampling: dict[str, Any], rng: np.random.Generator
+) -> tuple[xr.DataTree, bool]:
+    """A quiet fit on one core, and whether it converged by a study's standard."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.simplefilter("ignore", ApproximationWarning)
+        idata = model.sample(
+            **sampling,
+            cores=1,
+            random_seed=rng,
+            progressbar=False,
+            compute_convergence_checks=False,
+        )
+    found = diagnose(idata)
+    divergent = found["divergences"] / (sampling["draws"] * sampling["chains"])
+    return idata, bool(
+        found["r_hat"] < LARGEST_RHAT
+        and found["ess_bulk"] >= LEAST_ESS
+        and divergent <= MOST_DIVERGENT
+    )
+
+
+def run(
+    work: Callable[[Any], dict[str, Any]],
+    jobs: Sequence[tuple[int, ...]],
+    settings: Any,
+    checkpoint: str | os.PathLike[str] | None,
+    workers: int | None,
+    client: Any,
+    shown: bool,
+) -> list[dict[str, Any]]:
+    """Each job's result, from the checkpoint folder if it is there already."""
+    results: dict[tuple[int, ...], dict[str, Any]] = {}
+    folder = None if checkpoint is None else _opened(Path(checkpoint), repr(settings))
+
+    def file(job: tuple[int, ...]) -> Path:
+        return Path(folder or "") / f"{'-'.join(map(str, job))}.json"
+
+    if folder:
+        results = {job: json.loads(file(job).read_text()) for job in jobs if file(job).exists()}
+    waiting = [job for job in jobs if job not in results]
+    for position, result in completed(work, waiting, workers, client, "Fitting replicates", shown):
+        text = json.dumps(result, default=lambda value: value.tolist())
+        results[waiting[position]] = json.loads(text)
+        if folder:
+            with replacing(file(waiting[position])) as draft:
+                draft.write_text(text)
+    return [results[job] for job in jobs]
+
+
+def _opened(folder: Path, settings: str) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    record = folder / "settings.txt"
+    if not record.exists():
+        with replacing(record) as draft:
+            draft.write_text(settings, encoding="utf-8")
+    if record.read_text(encoding="utf-8") != settings:
+        raise InputError(
+            f"{folder} holds a study with other settings (see {record.name}). Choose another checkpoint folder."
+        )
+    return folder
+
+
+def require_count(name: str, value: Any, least: int) -> None:
+    if not (isinstance(value, int | np.integer) and value >= least):
+        raise InputError(f"{name} must be a whole number from {least}; got {value!r}.")
