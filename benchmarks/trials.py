@@ -35,10 +35,14 @@ SPECTRA = {
     STANDARD: cb.AR1() + cb.Nugget(),
     "Cepstral(2)": cb.Cepstral(2),
     **{
-        f"order {p}, learned": cb.AR1() * cb.Cepstral(p, prior_scale="learned") + cb.Nugget()
-        for p in (1, 2, 3)
+        f"order {p}, {name}": cb.AR1() * cb.Cepstral(p, prior_scale=scale) + cb.Nugget()
+        for name, scale, orders in [
+            ("fixed", 0.25, [2]),
+            ("half-normal", cb.Prior("HalfNormal", sigma=0.25), [1, 2, 3]),
+            ("log-normal", cb.Prior("LogNormal", mu=-3.5, sigma=1.5), [2, 3]),
+        ]
+        for p in orders
     },
-    "order 2, fixed": cb.AR1() * cb.Cepstral(2, prior_scale=0.25) + cb.Nugget(),
 }
 CORES = int(os.environ.get("CORES", 2))
 

@@ -1,6 +1,7 @@
 """From files and tables to a grid. Nothing here imports PyMC."""
 
 from .grid import Grid, locate
+from .reading import read
 from .tables import as_table
 
-__all__ = ["Grid", "as_table", "locate"]
+__all__ = ["Grid", "as_table", "locate", "read"]

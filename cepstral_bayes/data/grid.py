@@ -127,7 +127,7 @@ def _labels(index: NDArray[np.int64], values: NDArray[Any]) -> NDArray[Any]:
     return np.rint(labels).astype("int64") if values.dtype.kind == "i" else labels
 
 
-def _require_sensible_box(table: pd.DataFrame, names: tuple[str, str], indices: list[Any]) -> None:
+def require_sensible_box(table: pd.DataFrame, names: tuple[str, str], indices: list[Any]) -> None:
     shape = tuple(int(index.max()) + 1 for index in indices)
     cells = shape[0] * shape[1]
     if cells > max(SMALL_BOX, SPARSEST * len(table)) or cells > max(MAX_CELLS, 2 * len(table)):
@@ -151,7 +151,7 @@ def locate(table: pd.DataFrame, row: str, col: str) -> Grid:
     names = (row, col)
     values = [_numbers(table, name) for name in names]
     indices = list(map(positions, values, names))
-    _require_sensible_box(table, names, indices)
+    require_sensible_box(table, names, indices)
     for axis, name in enumerate(names):
         if name in table.attrs.get("descending", ()):
             indices[axis] = indices[axis].max() - indices[axis]

@@ -8,6 +8,8 @@ import psutil
 from ..errors import InputError
 
 MAX_CELLS = 25_000_000  # in a grid held in memory; a streamed raster has no limit
+# A chunked raster of more cells than this is streamed; a smaller one is simply loaded.
+STREAM_ABOVE = 4_000_000
 MAX_ORDER = 20
 MAX_LEVELS = 5000
 # A bounding box of more than SMALL_BOX cells must have a record in one of every SPARSEST.

@@ -11,9 +11,9 @@ import pandas as pd
 from ..errors import InputError
 from .limits import require_cells
 
-_NORTH = ("y", "lat", "latitude", "northing")
-_EAST = ("x", "lon", "long", "lng", "longitude", "easting")
-MAP_NAMES = (*_NORTH, *_EAST)
+NORTH_NAMES = ("y", "lat", "latitude", "northing")
+EAST_NAMES = ("x", "lon", "long", "lng", "longitude", "easting")
+MAP_NAMES = (*NORTH_NAMES, *EAST_NAMES)
 ROW_NAMES, COL_NAMES = ("row", "rows"), ("col", "cols", "column", "columns")
 # The usual names of the two axes, the most trusted first.
 _PAIRS = [
@@ -21,7 +21,7 @@ _PAIRS = [
     (ROW_NAMES, ("range", "bed")),
     (("range", "bed"), COL_NAMES),
     (("range",), ("bed",)),
-    (_NORTH, _EAST),
+    (NORTH_NAMES, EAST_NAMES),
 ]
 
 
@@ -51,8 +51,8 @@ def require_axes(columns: Iterable[Any], row: str | None, col: str | None) -> tu
     if unknown or axes is None or axes[0] == axes[1]:
         fault = f"Unknown column {unknown[0]!r}" if unknown else "Found no row and col columns"
         raise InputError(
-            f"{fault}: the data have {names[:30]}. Name the two coordinates with row= and col=. "
-            "For a table that is itself the grid, pass table.to_numpy()."
+            f"{fault}: the data have {names[:30]}. Name the two coordinates with row= and col= (--row, --col). "
+            'If the table is itself the grid, pass table.to_numpy(), or read it with layout="matrix".'
         )
     return axes
 

@@ -137,6 +137,13 @@ class Design:
         return [str(name).replace("`", "") for name in self.spec.column_names]
 
     @property
+    def factors(self) -> list[str]:
+        """The columns that are factors or groups."""
+        return list(
+            dict.fromkeys([*self.categories, *(f for term in self.levels for f in term.factors)])
+        )
+
+    @property
     def width(self) -> int:
         return len(self.terms) + sum(map(len, self.levels.values()))
 

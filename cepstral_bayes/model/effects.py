@@ -20,9 +20,7 @@ def level_draws(problem: Problem, idata: xr.DataTree, factor: str) -> xr.DataArr
     """Draws of the regression mean over the observed cells, with `factor` set to each level."""
     design = problem.design
     posterior = require_fit(problem, idata)
-    factors = list(
-        dict.fromkeys([*design.categories, *(f for term in design.levels for f in term.factors)])
-    )
+    factors = design.factors
     if factor not in factors:
         raise InputError(
             f"{factor!r} is not a factor of this model, which has {factors or 'none'}. Write a "

@@ -8,14 +8,13 @@ import numpy as np
 import xarray as xr
 
 from ..data import as_table
+from ..data.limits import STREAM_ABOVE
 from ..errors import InputError
 from ..solvers.algebra import Array
 from ..solvers.scatter import LARGEST_WINDOW, Job, WindowStatistics, window_statistics
 from .design import Design, evaluate
 from .regression import Regression, Scales, scales_from_moments
 
-# A chunked raster of more cells than this is streamed; a smaller one is simply loaded.
-STREAM_ABOVE = 4_000_000
 BLOCK = 512
 
 

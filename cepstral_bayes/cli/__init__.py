@@ -1,0 +1,56 @@
+"""The command line. It imports PyMC only once a command needs it."""
+
+import json
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from ..errors import InputError
+from .arguments import parser
+from .output import BAD_INPUT, INTERRUPTED, SYSTEM_FAULT, Outcome, jsonable
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
+    given = parser().parse_args(arguments)
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    if given.quiet:
+        os.environ["CEPSTRAL_BAYES_QUIET"] = "1"
+    given.warnings = []
+
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        if issubclass(category, UserWarning) and str(message) not in given.warnings:
+            given.warnings.append(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = show
+        try:
+            module = import_module(
+                f"{__name__}.{'inspection' if given.command == 'inspect' else 'commands'}"
+            )
+            outcome = getattr(module, given.command)(given)
+        except InputError as error:
+            outcome = _failure(str(error), BAD_INPUT)
+        except MemoryError:
+            outcome = _failure(
+                "Out of memory. Crop the grid, or use fewer terms or draws.", SYSTEM_FAULT
+            )
+        except OSError as error:
+            outcome = _failure(f"{error}. Earlier results are unchanged.", SYSTEM_FAULT)
+        except KeyboardInterrupt as error:
+            outcome = _failure(str(error) or "Interrupted.", INTERRUPTED)
+    if given.json:
+        print(json.dumps(jsonable(outcome.facts | {"warnings": given.warnings}), indent=1))
+    elif outcome.text:
+        encoding = sys.stdout.encoding or "utf-8"
+        print(outcome.text.encode(encoding, "backslashreplace").decode(encoding))
+    return outcome.code
+
+
+def _failure(message: str, code: int) -> Outcome:
+    print(f"error: {message}", file=sys.stderr)
+    return Outcome("", {"error": message}, code)

@@ -1,0 +1,214 @@
+"""The command line's arguments and help."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+
+READER_OPTIONS: dict[str, dict[str, Any]] = {
+    "row": {"metavar": "NAME", "help": "the column of row coordinates (default: found by name)"},
+    "col": {"metavar": "NAME", "help": "the column of column coordinates (default: found by name)"},
+    "site": {"metavar": "NAME", "help": "a column that separates sites or years"},
+    "layout": {"choices": ["table", "matrix"], "help": "a record a line, or the grid itself"},
+    "labels": {"choices": ["none", "rows", "cols", "both"], "help": "which labels a matrix has"},
+    "delimiter": {"metavar": "CHAR", "help": "one character, tab or space"},
+    "decimal": {"metavar": "MARK", "help": "the decimal mark, . or ,"},
+    "encoding": {"metavar": "NAME", "help": "such as cp1250"},
+    "no_data": {
+        "metavar": "VALUE",
+        "action": "append",
+        "help": "a value that means a gap, as in --no-data=-9999; may be repeated",
+    },
+    "empty_rows": {"choices": ["skip", "gaps"], "help": "what an empty row inside a matrix is"},
+    "sheet": {"metavar": "NAME", "help": "a workbook's sheet"},
+    "band": {"type": int, "metavar": "N", "help": "a raster's band or layer, from 1"},
+    "variable": {"metavar": "NAME", "help": "a netCDF or Zarr variable"},
+}
+_EXIT_CODES = """exit codes:
+  0    success
+  1    the system failed: a full disk, say
+  2    bad input
+  3    the fit did not converge (its results are still written)
+  4    a study's verdict failed
+  130  interrupted (the draws so far are written)"""
+
+
+def _whole(least: int) -> Any:
+    def whole_number(text: str) -> int:
+        if int(text) < least:
+            raise argparse.ArgumentTypeError(f"must be at least {least}")
+        return int(text)
+
+    return whole_number
+
+
+def parser() -> argparse.ArgumentParser:
+    layout: dict[str, Any] = {
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    top = argparse.ArgumentParser(
+        "cepstral-bayes",
+        description="Bayesian analysis of gridded spatial data.",
+        epilog=_EXIT_CODES,
+        **layout,
+    )
+    top.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, example: str) -> argparse.ArgumentParser:
+        epilog = f"example:\n  cepstral-bayes {name} {example}\n\n{_EXIT_CODES}"
+        one = commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            epilog=epilog,
+            **layout,
+        )
+        one.add_argument("--json", action="store_true", help="print the result as JSON")
+        one.add_argument("--quiet", action="store_true", help="show no progress bars")
+        if name != "inspect":
+            one.add_argument("--seed", type=_whole(0), help="makes the result repeatable")
+        if name in ("fit", "predict", "study"):
+            one.add_argument("--overwrite", action="store_true", help="replace earlier results")
+        if name in ("inspect", "fit"):
+            one.add_argument(
+                "file",
+                nargs="?",
+                type=Path,
+                metavar="FILE",
+                help="text, Excel, .npy, netCDF, Zarr, GeoTIFF or ESRI ASCII",
+            )
+            one.add_argument(
+                "--example",
+                choices=["wheat"],
+                help="Mercer and Hall's grain yields, in place of FILE",
+            )
+            reading = one.add_argument_group("reading (needed only where a file is ambiguous)")
+            for option, settings in READER_OPTIONS.items():
+                reading.add_argument(f"--{option.replace('_', '-')}", **settings)
+        return one
+
+    command("inspect", "show a file's shape, gaps and columns, and how it was read", "trial.csv")
+
+    fit = command(
+        "fit",
+        "fit a model, and write the posterior and a report",
+        'trial.csv --formula "yield ~ gen" --out trial-fit',
+    )
+    fit.add_argument(
+        "--formula", help='such as "yield ~ gen + (1|row)" (default: the only response ~ 1)'
+    )
+    fit.add_argument(
+        "--spectrum", help='such as "Matern() * Cepstral(3)" (default: AR1 x Cepstral + Nugget)'
+    )
+    fit.add_argument(
+        "--family",
+        default="gaussian",
+        help="gaussian (default), poisson, negative_binomial, bernoulli or binomial",
+    )
+    fit.add_argument("--trials", metavar="NAME|N", help="the binomial's number of trials")
+    fit.add_argument("--per-site", action="store_true", help="give each site a spectrum of its own")
+    fit.add_argument(
+        "--solver", default="auto", help="auto (default), dense, levinson, window, torus or whittle"
+    )
+    fit.add_argument(
+        "--padding",
+        type=_whole(0),
+        metavar="N",
+        help="of the torus, for counts and large gappy grids",
+    )
+    fit.add_argument(
+        "--laplace", action="store_true", help="a quick approximate fit, in place of NUTS"
+    )
+    fit.add_argument("--draws", type=_whole(1), default=1000, help="in each chain (default: 1000)")
+    fit.add_argument("--tune", type=_whole(0), help="warm-up steps (default: to suit the model)")
+    fit.add_argument("--chains", type=_whole(1), default=4, help="(default: 4)")
+    fit.add_argument("--cores", type=_whole(1), help="(default: all, up to 4)")
+    fit.add_argument(
+        "--target-accept", type=float, metavar="P", help="raise towards 1 against divergences"
+    )
+    fit.add_argument("--out", type=Path, metavar="DIR", help="(default: a new folder in results/)")
+
+    predict = command(
+        "predict",
+        "predict gaps and beyond the border from a saved fit",
+        "trial-fit --out predicted.csv",
+    )
+    predict.add_argument("fit", type=Path, metavar="FIT", help="a saved fit, or its folder")
+    predict.add_argument(
+        "--out", type=Path, required=True, metavar="FILE", help="a .csv or .nc file"
+    )
+    predict.add_argument(
+        "--extend",
+        type=_whole(0),
+        default=0,
+        metavar="N",
+        help="rows and columns beyond each border",
+    )
+    predict.add_argument(
+        "--covariates",
+        type=Path,
+        metavar="FILE",
+        help="a table of covariates for cells that lack them",
+    )
+    predict.add_argument(
+        "--prob", type=float, default=0.95, help="the intervals' probability (default: 0.95)"
+    )
+
+    compare = command(
+        "compare",
+        "rank saved fits of the same data by cross-validation",
+        "plain-fit trend-fit --block 3",
+    )
+    compare.add_argument(
+        "fits", type=Path, nargs="+", metavar="FIT", help="saved fits, or their folders"
+    )
+    compare.add_argument(
+        "--block",
+        type=_whole(1),
+        default=1,
+        metavar="N",
+        help="leave out N x N cells at a time (default: 1)",
+    )
+
+    study = command(
+        "study",
+        "check consistency or calibration by simulation; run again to resume",
+        "trial-fit --shapes 15 30 60 --out study",
+    )
+    study.add_argument(
+        "fit",
+        type=Path,
+        nargs="?",
+        metavar="FIT",
+        help="a saved fit, whose estimates are the truth",
+    )
+    study.add_argument(
+        "--spectrum", help='or a truth of your own, such as "Cepstral(1, {(1, 0): 0.4})"'
+    )
+    study.add_argument(
+        "--beta",
+        type=float,
+        nargs="+",
+        default=[0.0],
+        help="with --spectrum: an intercept, and perhaps row and col slopes",
+    )
+    study.add_argument(
+        "--calibration", action="store_true", help="run simulation-based calibration of FIT instead"
+    )
+    study.add_argument(
+        "--shapes",
+        nargs="+",
+        default=["15", "30", "60"],
+        metavar="N|RxC",
+        help="(default: 15 30 60)",
+    )
+    study.add_argument("--replicates", type=_whole(3), default=40, help="(default: 40)")
+    study.add_argument(
+        "--draws", type=_whole(10), default=250, help="in each of two chains (default: 250)"
+    )
+    study.add_argument("--workers", type=_whole(1), help="(default: one a core)")
+    study.add_argument("--out", type=Path, required=True, metavar="DIR")
+    return top

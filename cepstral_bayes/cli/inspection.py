@@ -1,0 +1,131 @@
+"""The inspect command, and the reading that fit shares with it. No PyMC here."""
+
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+
+from .. import datasets
+from ..data import locate, rasters, read
+from ..data.limits import STREAM_ABOVE
+from ..data.options import Options, optional
+from ..data.reading import RASTERS, damage_named, kind_of
+from ..data.tables import raster_axes
+from ..errors import InputError
+from .arguments import READER_OPTIONS
+from .output import Outcome
+
+
+def load_data(given: Namespace) -> tuple[Any, list[str]]:
+    """A table, or a lazy Dataset if it is a raster large enough to stream; and how it was read."""
+    if (given.file is None) == (given.example is None):
+        raise InputError("Give a FILE, or --example wheat.")
+    if given.example:
+        return datasets.wheat(), ["the bundled example"]
+    settings = {name: getattr(given, name) for name in READER_OPTIONS}
+    if (kind := kind_of(given.file)) in RASTERS:
+        options = Options(**settings)
+        with damage_named(given.file, kind):
+            data = rasters.open_raster(given.file, kind, options)
+        rows, cols = raster_axes(data, given.row, given.col)
+        if data[rows].size * data[cols].size > STREAM_ABOVE:
+            return data, [*options.notes, "too large to load, so its gaps are not counted"]
+        data.close()
+    table = read(given.file, **settings)
+    return table, table.attrs["read_as"]
+
+
+def streamed(data: Any, given: Namespace) -> Any:
+    optional("dask.array", "dask", "Streaming a large raster")
+    data = data.chunk(dict.fromkeys(raster_axes(data, given.row, given.col), 1024))
+    declared = (
+        pd.to_numeric(pd.Series(given.no_data or [], dtype=object), errors="coerce")
+        .dropna()
+        .tolist()
+    )
+    return data.where(~data.isin(declared)) if declared else data
+
+
+def responses(data: Any) -> list[str]:
+    """The numeric columns that are not coordinates."""
+    if not isinstance(data, pd.DataFrame):
+        return [str(name) for name, values in data.items() if values.ndim >= 2]
+    places = {"row", "col", *data.attrs.get("coordinates", ())}
+    names = [name for name in data if name not in places and data[name].dtype.kind in "fiu"]
+    return ["value"] if "value" in names else names
+
+
+def _describe(values: pd.Series) -> dict[str, Any]:
+    found: dict[str, Any] = {"missing": int(values.isna().sum())}
+    if values.dtype.kind in "fiu":
+        return {
+            "type": "number",
+            **found,
+            "min": values.min(),
+            "mean": float(f"{values.mean():.10g}"),
+            "max": values.max(),
+        }
+    levels = sorted(map(str, values.dropna().unique()))
+    return {"type": "text", **found, "levels": len(levels), "first_levels": levels[:5]}
+
+
+def _grid(table: pd.DataFrame) -> dict[str, Any]:
+    rows, cols = locate(table, "row", "col").shape
+    absent = rows * cols - len(table)
+    return {
+        "shape": [rows, cols],
+        "records": len(table),
+        "gaps": {name: absent + int(table[name].isna().sum()) for name in responses(table)},
+    }
+
+
+def inspect(given: Namespace) -> Outcome:
+    data, how = load_data(given)
+    if not isinstance(data, pd.DataFrame):
+        shape = [data[name].size for name in raster_axes(data, given.row, given.col)]
+        facts = {
+            "shape": shape,
+            "columns": {name: {"type": "number"} for name in responses(data)},
+            "read_as": how,
+        }
+        return Outcome(
+            f"Grid: {shape[0]} rows x {shape[1]} columns\nColumns: {', '.join(responses(data))}\nRead as: {'; '.join(how)}",
+            facts,
+        )
+    grids = (
+        {str(name): _grid(part) for name, part in data.groupby(given.site)}
+        if given.site
+        else {"": _grid(data)}
+    )
+    columns = {name: _describe(values) for name, values in data.items()}
+    lines = []
+    for site, grid in grids.items():
+        gaps = (
+            ", ".join(f"{count:,} in {name}" for name, count in grid["gaps"].items())
+            or "no numeric column"
+        )
+        lines += [
+            f"Grid{f' {site}' * bool(site)}: {grid['shape'][0]} rows x {grid['shape'][1]} columns, {grid['records']:,} records",
+            f"Gaps: {gaps}",
+        ]
+    lines.append("Columns:")
+    width = max(len(str(name)) for name in columns)
+    for name, found in columns.items():
+        if found["type"] == "number":
+            detail = (
+                f"numbers from {found['min']:.8g} to {found['max']:.8g}, mean {found['mean']:.6g}"
+            )
+        else:
+            detail = f"text, {found['levels']} levels: {', '.join(map(repr, found['first_levels']))}{', ...' * (found['levels'] > 5)}"
+        lines.append(f"  {name:<{width}}  {detail}; {found['missing']:,} missing")
+    crs = {"crs": data.attrs["crs"]} if "crs" in data.attrs else {}
+    lines += [f"CRS: {text[:80]}" for text in crs.values()] + [f"Read as: {'; '.join(how)}"]
+    return Outcome(
+        "\n".join(lines),
+        {
+            **({"sites": grids} if given.site else grids[""]),
+            "columns": columns,
+            **crs,
+            "read_as": how,
+        },
+    )

@@ -1,0 +1,67 @@
+"""What a command gives back, and how its files are written."""
+
+import csv
+import math
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..data.atomic import replacing
+from ..errors import InputError
+
+SYSTEM_FAULT, BAD_INPUT, UNCONVERGED, FAILED_VERDICT, INTERRUPTED = 1, 2, 3, 4, 130
+
+
+class Outcome(NamedTuple):
+    text: str
+    facts: dict[str, Any]
+    code: int = 0
+
+
+def jsonable(value: Any) -> Any:
+    """Plain values, with null for what JSON cannot hold."""
+    if hasattr(value, "iterrows"):
+        value = value.to_dict("index")
+    if isinstance(value, dict):
+        return {str(key): jsonable(entry) for key, entry in value.items()}
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return [jsonable(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def require_free(paths: Iterable[Path], overwrite: bool) -> None:
+    """Refuse, before any work, to replace earlier results or to write where no folder can be."""
+    for path in paths:
+        if path.is_dir() or (path.exists() and not overwrite):
+            raise InputError(
+                f"{path} exists already. Choose another --out{', or pass --overwrite' * path.is_file()}."
+            )
+        nearest = next(folder for folder in path.absolute().parents if folder.exists())
+        if not nearest.is_dir():
+            raise InputError(
+                f"{nearest} is a file, so {path} cannot be written. Choose another --out."
+            )
+
+
+def write(path: Path, content: str | bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as draft:
+        draft.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
+
+
+def write_csv(path: Path, table: Any) -> None:
+    text = {name: table[name].map(_inert) for name in table if table[name].dtype.kind not in "fiub"}
+    # Quoted, so that no delimiter in users' text can start a cell of its own.
+    write(
+        path,
+        table.assign(**text)
+        .rename(columns=_inert)
+        .to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC),
+    )

@@ -1,0 +1,219 @@
+"""Telling numbers from text, in whichever way the numbers were written."""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from .options import Options, option
+
+MISSING = {"", "NA", ".", "*", "-", "–", "—", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "NULL"}
+# These are gaps among numbers, but may be names among text.
+_MISSING_NUMBER = {
+    "na",
+    "n.a.",
+    "nan",
+    "n/a",
+    "null",
+    "none",
+    "missing",
+    "?",
+    "--",
+    "#div/0!",
+    "#value!",
+}
+_SENTINELS = (
+    -99,
+    -99.9,
+    -99.99,
+    -999,
+    -999.9,
+    -999.99,
+    -9999,
+    -9999.9,
+    -99999,
+    -32768,
+    -32767,
+    999.9,
+    9999,
+    99999,
+    32767,
+    65535,
+)
+_SPACERS = " '’\u00a0\u202f\u2009"
+
+
+def _pattern(decimal: str) -> str:
+    grouping = ("," if decimal == "." else ".") + _SPACERS
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{grouping}][0-9]{{2,3}})*[{grouping}][0-9]{{3}})"
+    return (
+        rf"[-+−]?(?:(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?|[iI]nf)"
+    )
+
+
+_PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
+_NUMBER = re.compile("|".join(_PATTERNS.values()))
+
+
+def is_number(cell: Any) -> bool:
+    return not isinstance(cell, str) or bool(_NUMBER.fullmatch(cell))
+
+
+def is_missing(cell: Any, options: Options) -> bool:
+    return isinstance(cell, str) and (
+        cell in MISSING or cell.lower() in _MISSING_NUMBER or cell in (options.no_data or ())
+    )
+
+
+class _Column:
+    """A column's distinct cells, and the numbers that they spell with each decimal mark."""
+
+    def __init__(self, cells: Any, options: Options) -> None:
+        self.codes, distinct = pd.factorize(np.asarray(cells, dtype=object))
+        # A spreadsheet's own numbers need no reading.
+        self.typed = np.array([not isinstance(cell, str) for cell in distinct], dtype=bool)
+        self.known = np.where(self.typed, distinct, np.nan).astype(float)
+        self.text = (
+            pd.Series(distinct)
+            .map(lambda v: v if isinstance(v, str) else f"{v:.15g}")
+            .astype("string[pyarrow]")
+        )
+        self.absent = self.text.isin(MISSING | set(options.no_data or ())).to_numpy()
+        gap = self.absent | self.text.str.lower().isin(_MISSING_NUMBER).to_numpy()
+        fits = {
+            d: self.text.str.fullmatch(p).to_numpy(dtype=bool) | self.typed
+            for d, p in _PATTERNS.items()
+        }
+        self.fits = {d: fit & ~gap for d, fit in fits.items()}
+        self.odd = {d: ~fit & ~gap for d, fit in fits.items()}
+        self.marks = [d for d in _PATTERNS if not self.odd[d].any()]
+
+    def read(self, decimal: str) -> Any:
+        chosen, values = self.fits[decimal] & ~self.typed, np.where(self.absent, np.nan, self.known)
+        plain = self.text[chosen].str.replace(
+            f"[{',' if decimal == '.' else '.'}{_SPACERS}]", "", regex=True
+        )
+        values[chosen] = (
+            plain.str.replace(",", ".").str.replace("−", "-").to_numpy(dtype=object).astype(float)
+        )
+        return values
+
+    def first(self, chosen: Any) -> tuple[int, str]:
+        """The position and text of the first record whose cell is among `chosen`."""
+        position = int(np.argmax(chosen[self.codes]))
+        return position, self.text[self.codes[position]]
+
+
+def convert(
+    cells: Mapping[str, Any],
+    numeric: Any,
+    where: Callable[[int], str],
+    comma_is_likely: bool,
+    options: Options,
+) -> dict[str, Any]:
+    """Columns of cells as numbers or as text. Those named in `numeric` must be numbers."""
+    columns = {name: _Column(values, options) for name, values in cells.items()}
+    # One column that can be read in only one way settles the others.
+    evident = {column.marks[0] for column in columns.values() if len(column.marks) == 1}
+    found = {}
+    for name, column in columns.items():
+        marks = [mark for mark in column.marks if options.decimal in (None, mark)]
+        padded = (
+            column.text.str.fullmatch(r"0[0-9]+").any()
+            and not column.text.str.contains(r"[.,]").any()
+        )
+        if not marks or (padded and name not in numeric):
+            found[name] = _as_text(name, column, name in numeric, where, options)
+            continue
+        mark = (
+            marks[0]
+            if len(marks) == 1
+            else _choose_mark(name, column, evident, where, comma_is_likely)
+        )
+        values = column.read(mark)
+        if mark == "," and "decimal commas" not in options.notes:
+            options.notes.append("decimal commas")
+        values = without_no_data(values[column.codes], name, where, options)
+        whole = np.all(np.abs(values) < 2**53) and np.all(values == np.rint(values))
+        found[name] = values.astype("int64") if whole else values
+    return found
+
+
+def _choose_mark(
+    name: str,
+    column: _Column,
+    evident: set[str],
+    where: Callable[[int], str],
+    comma_is_likely: bool,
+) -> str:
+    dots, commas = (
+        (
+            column.text.str.contains(m, regex=False).to_numpy(dtype=bool)
+            & column.fits[m]
+            & ~column.typed
+        )
+        for m in ".,"
+    )
+    if not (dots | commas).any():
+        return "."
+    if len(evident) == 1:
+        return next(iter(evident))
+    # 1.234 is a plain decimal, unless the file looks continental or 987 stands beside it.
+    beside_hundreds = column.text.str.fullmatch(r"-?[0-9]{3}").any()
+    if not commas.any() and not comma_is_likely and not beside_hundreds:
+        return "."
+    position, text = column.first(dots | commas)
+    raise InputError(
+        f"{text!r} in {name!r} ({where(position)}) is ambiguous: the mark may be a decimal mark or a "
+        f"thousands separator. Say which is the decimal mark, with {option('decimal', '.')} or {option('decimal', ',')}."
+    )
+
+
+def _as_text(
+    name: str, column: _Column, must_be_numeric: bool, where: Callable[[int], str], options: Options
+) -> Any:
+    mark = options.decimal or min(column.odd, key=lambda d: column.odd[d].sum())
+    if column.odd[mark].any():
+        position, text = column.first(column.odd[mark])
+        fault = f"{text!r} in {name!r} ({where(position)}) is not a number"
+        fault += f" with the decimal mark {mark!r}" * is_number(text)
+        mend = f"Mend it, or make it a gap with {option('no_data', text)}."
+        if must_be_numeric:
+            raise InputError(f"{fault}. {mend}")
+        if column.fits[mark][column.codes].sum() > 2 * column.odd[mark][column.codes].sum():
+            options.warn(f"{fault}, so the whole column is read as text. {mend}")
+    return pd.array(
+        np.where(column.absent, None, column.text.to_numpy(dtype=object))[column.codes], dtype="str"
+    )
+
+
+def without_no_data(values: Any, name: str, where: Callable[[int], str], options: Options) -> Any:
+    """Declared no-data values as NaN. Refuses a usual no-data value that was not declared."""
+    if options.no_data is not None:
+        declared = (
+            pd.to_numeric(pd.Series(options.no_data, dtype=object), errors="coerce")
+            .dropna()
+            .to_numpy(dtype=float)
+        )
+        # A raster in single precision holds the nearest value that it can.
+        return np.where(
+            np.isin(values, np.r_[declared, declared.astype("float32")]), np.nan, values
+        )
+    suspect = np.isin(values, np.r_[_SENTINELS, np.float32(_SENTINELS)]) | (
+        (np.abs(values) > 9e29) & np.isfinite(values)
+    )
+    others = values[~suspect & np.isfinite(values)]
+    if suspect.any() and len(others):
+        low, high = others.min(), others.max()
+        apart = np.maximum(low - values, values - high) > high - low
+        if (suspect := suspect & (apart | ((values < 0) & (low >= 0)))).any():
+            position = int(np.argmax(suspect))
+            value = f"{values[position]:.9g}"
+            raise InputError(
+                f"{name!r} holds {value} ({where(position)}; {suspect.sum():,} in all), far from its other values, "
+                f"and that often means no data. Make it a gap with {option('no_data', value)}, or keep it with {option('no_data', 'none')}."
+            )
+    return values

@@ -1,0 +1,65 @@
+"""What a reader was told, and what it decided."""
+
+import importlib
+import warnings
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+
+from ..errors import DataWarning, InputError
+
+CHOICES = {
+    "layout": ("table", "matrix"),
+    "labels": ("none", "rows", "cols", "both"),
+    "decimal": (".", ","),
+    "empty_rows": ("skip", "gaps"),
+}
+
+
+@dataclass
+class Options:
+    """See `read`."""
+
+    row: str | None = None
+    col: str | None = None
+    site: str | None = None
+    layout: str | None = None
+    labels: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    no_data: Any = None
+    empty_rows: str | None = None
+    sheet: str | int | None = None
+    band: int | None = None
+    variable: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        for name, allowed in CHOICES.items():
+            if getattr(self, name) not in (None, *allowed):
+                raise InputError(f"{name} must be one of {allowed}; got {getattr(self, name)!r}.")
+        if self.no_data is not None:
+            many = isinstance(self.no_data, list | tuple | set)
+            self.no_data = [
+                str(value).strip() for value in (self.no_data if many else [self.no_data])
+            ]
+
+    def warn(self, message: str) -> None:
+        self.notes.append(message)
+        warnings.warn(message, DataWarning, stacklevel=2)
+
+
+def option(name: str, value: Any) -> str:
+    """How to give an option, in Python and on the command line."""
+    return f"{name}={value!r} (--{name.replace('_', '-')}={value})"
+
+
+def optional(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import a library that only some users need."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f'{purpose} needs {module}. Install it with: pip install "cepstral-bayes[{extra}]"'
+        ) from None

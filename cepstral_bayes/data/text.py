@@ -1,0 +1,191 @@
+"""From a text file or a workbook to rows of cells."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..errors import InputError
+from .limits import require_memory
+from .numbers import is_number
+from .options import Options, option, optional
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "whitespace"}
+_SAMPLED_LINES = 60
+
+
+class Sheet(NamedTuple):
+    """Rows of stripped text or of a spreadsheet's numbers, with the line that each came from."""
+
+    rows: list[list[Any]]
+    lines: list[int]
+    delimiter: str | None
+
+
+def decode(path: Path, options: Options) -> str:
+    """The file's text, with plain line ends."""
+    require_memory(
+        30 * path.stat().st_size, f"Reading {path.name}", "Save it as .npy, netCDF or Zarr."
+    )
+    content = path.read_bytes()
+    encoding = options.encoding or _encoding(content, options)
+    try:
+        text = content.decode(encoding)
+    except (UnicodeError, LookupError) as error:
+        raise InputError(
+            f"{path.name} is not {encoding} text ({error}). Give its encoding, as in {option('encoding', 'cp1250')}."
+        ) from None
+    if "\0" in text.rstrip("\0"):
+        raise InputError(
+            f"{path.name} is not text, nor Excel, .npy, netCDF or GeoTIFF. Save it as one of those."
+        )
+    options.notes.append(f"{encoding} text")
+    return re.sub("\r+\n?", "\n", text.replace("\ufeff", "").replace("\u200b", "").rstrip("\0\x1a"))
+
+
+def _encoding(content: bytes, options: Options) -> str:
+    for mark, name in _MARKS.items():
+        if content.startswith(mark):
+            return name
+    for start, name in [(1, "utf-16-le"), (0, "utf-16-be")]:
+        if content[start:400:2].count(0) > 0.4 * len(content[:400]):
+            return name
+    try:
+        content.decode()
+    except UnicodeDecodeError:
+        if b"\0" in content:
+            return "latin-1"
+    else:
+        return "utf-8"
+    guess = "cp1252"
+    # Western accents come one or two at a time; other scripts fill whole words.
+    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content):
+        import charset_normalizer
+
+        best = charset_normalizer.from_bytes(content).best()
+        guess = best.encoding if best else "latin-1"
+    example = re.search(r"\w*[^\x00-\x7f]\w*", content.decode(guess, "replace"))
+    options.warn(
+        f"The file is not UTF-8, so it is read as {guess}, which gives {example[0] if example else ''!r}. "
+        f"If that is wrong, give the encoding, as in {option('encoding', 'cp1250')}."
+    )
+    return guess
+
+
+def _reader(text: str, delimiter: str) -> Any:
+    if delimiter == " ":
+        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
+    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+
+
+def _delimiter(text: str) -> str:
+    """The first that splits most lines alike, without leaving several numbers in one cell."""
+    lines = [
+        line
+        for line in islice(io.StringIO(text), 4 * _SAMPLED_LINES)
+        if line.strip() and line[0] != "#"
+    ]
+    sample = "".join(lines[-_SAMPLED_LINES:])
+    for delimiter in _DELIMITERS:
+        rows = [row for row in _reader(sample, delimiter) if row]
+        split = [row for row in rows if len(row) > 1]
+        if not split or (
+            2 * len(split) < len(rows)
+            and not any(is_number(c.strip()) for row in split for c in row)
+        ):
+            continue
+        if (
+            2 * len(split) < len(rows)
+            and Counter(map(len, split)).most_common(1)[0][1] < len(rows) / 4
+        ):
+            continue
+        if sum(any(map(_is_glued, row[:20])) for row in split) <= len(split) / 3:
+            return delimiter
+    return " "
+
+
+def _is_glued(cell: str) -> bool:
+    parts = re.split(r"[\s;|]+|,(?=.*,)", cell.strip())
+    return (
+        not is_number(cell.strip())
+        and len(parts) > 1
+        and sum(map(is_number, parts)) >= 2
+        and is_number(parts[0])
+    )
+
+
+def split_text(text: str, options: Options) -> Sheet:
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}.get(
+        options.delimiter or "", options.delimiter
+    )
+    if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's hint
+        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
+    if delimiter is not None and len(delimiter) != 1:
+        raise InputError(
+            f'The delimiter must be one character, "tab" or "space"; got {delimiter!r}.'
+        )
+    rows, lines, ended = [], [], 0
+    try:
+        reader = _reader(text, delimiter := delimiter or _delimiter(text))
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            if reader.line_num > ended + 2 and any(
+                cell.count(delimiter) > len(cells) for cell in cells
+            ):
+                raise csv.Error("a quotation mark is never closed")
+            if (len(cells) > 1 or any(cells)) and not (
+                cells[0].startswith("# ") and len(rows) and not any(map(is_number, cells[1:2]))
+            ):
+                rows.append(cells)
+                lines.append(ended + 1)
+            ended = reader.line_num
+    except csv.Error as error:
+        raise InputError(f"Cannot read line {ended + 1}: {error}. Mend that line.") from None
+    options.notes.append(f"separated by {_DELIMITERS.get(delimiter, repr(delimiter))}")
+    return Sheet(rows, lines, delimiter)
+
+
+def read_workbook(path: Path, old: bool, options: Options) -> Sheet:
+    import pandas as pd
+
+    optional("xlrd" if old else "openpyxl", "excel", "Reading Excel")
+    require_memory(100 * path.stat().st_size, f"Reading {path.name}", "Save it as CSV.")
+    with path.open("rb") as file, pd.ExcelFile(file, engine="xlrd" if old else "openpyxl") as book:
+        names = [str(name) for name in book.sheet_names]
+        if options.sheet is None:
+            wanted = names
+        elif str(options.sheet) in names:
+            wanted = [str(options.sheet)]
+        elif str(options.sheet).isdigit() and int(options.sheet) < len(names):
+            wanted = [names[int(options.sheet)]]
+        else:
+            raise InputError(f"{path.name} has no sheet {options.sheet!r}; it has {names}.")
+        sheets = {
+            name: book.parse(name, header=None, dtype=object, keep_default_na=False)
+            for name in wanted
+        }
+    filled = [name for name, sheet in sheets.items() if sheet.size] or wanted[:1]
+    if len(filled) > 1:
+        raise InputError(
+            f"{path.name} has several sheets: {filled}. Choose one, as in {option('sheet', filled[0])}."
+        )
+    options.notes.append(f"Excel sheet {filled[0]!r}")
+    rows = [[_cell(value) for value in row] for row in sheets[filled[0]].to_numpy()]
+    return Sheet(rows, list(range(1, len(rows) + 1)), None)
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return "" if value != value else value
+    return str(value).strip()

@@ -1,0 +1,223 @@
+"""Plots of checks and studies."""
+
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, NullLocator
+from scipy import stats
+
+from ..errors import InputError
+from ..studies import Study
+from .maps import BLUE, DIVERGING, GREEN, ORANGE, literal, one_site, panels
+from .spectral import COLOURS
+
+_MOST_ROWS = 30
+
+
+def predictive(
+    check: xr.DataTree, names: Any = None, *, site: str | None = None, ax: Any = None
+) -> Any:
+    """A panel for each of a predictive check's statistics, or for those in `names`."""
+    known = check["check"].values[check["p_value"].notnull()].tolist()
+    names = known if names is None else [names] if isinstance(names, str) else list(names)
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(f"There is no check {unknown}; there are {known}.")
+    axes = panels(ax, len(names), 3, (4.0, 3.1))
+    for name, one in zip(names, axes, strict=True):
+        group = one_site(check[name].to_dataset(), site)
+        dims = group["median"].dims
+        if name == "variogram":
+            _variograms(group, one)
+        elif len(dims) == 2:
+            _departures(group, one)
+        elif not dims:
+            one.hist(
+                group["replicated"].dropna("replicate"),
+                bins=25,
+                color=BLUE,
+                alpha=0.4,
+                label="replicates",
+            )
+            one.axvline(float(group["observed"].mean()), color="black", label="data")
+            one.set(xlabel=literal(name), yticks=[])
+            one.legend(frameon=False)
+        else:
+            _envelope(group, one)
+        one.set_title(literal(f"{name}: p = {float(check['p_value'].sel(check=name)):.2g}"))
+    return axes
+
+
+def _variograms(group: xr.Dataset, ax: Axes) -> None:
+    for direction, colour in COLOURS.items():
+        one = group.sel(direction=direction)
+        ax.fill_between(
+            one["distance"], one["lower"], one["upper"], color=colour, alpha=0.12, linewidth=0
+        )
+        ax.plot(one["distance"], one["observed"], "o-", color=colour, markersize=3, label=direction)
+    ax.set(xlabel="lag (steps)", ylabel="semivariance")
+    ax.legend(frameon=False, fontsize=8, ncols=2)
+
+
+def _envelope(group: xr.Dataset, ax: Axes) -> None:
+    lower, upper, observed = (group[name].values.ravel() for name in ("lower", "upper", "observed"))
+    dim = group["median"].dims[0]
+    x = group[dim].values if group["median"].ndim == 1 else np.arange(len(lower))
+    if len(x) > 3:
+        ax.fill_between(
+            x, lower, upper, color=BLUE, alpha=0.25, linewidth=0, label="95% of replicates"
+        )
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=x.dtype.kind == "i"))
+    else:
+        ax.vlines(x, lower, upper, color=BLUE, alpha=0.3, linewidth=14, label="95% of replicates")
+        ax.margins(x=0.6, y=0.25)
+    ax.plot(x, observed, "o", color="black", markersize=3, label="data")
+    ax.set(
+        xlabel=literal(dim),
+        ylabel={"axis": "residual slope", "row": "mean residual", "col": "mean residual"}.get(
+            str(dim), ""
+        ),
+    )
+    ax.legend(frameon=False, fontsize=8)
+
+
+def _departures(group: xr.Dataset, ax: Axes) -> None:
+    """The data's distance from the replicates, with a cross where it leaves their envelope."""
+    spread = group["replicated"].std("replicate")
+    z = ((group["observed"] - group["median"]) / spread.where(spread > 1e-12)).values
+    image = ax.imshow(z, cmap=DIVERGING, vmin=-4, vmax=4, aspect="auto")
+    rows, cols = np.nonzero(
+        ((group["observed"] < group["lower"]) | (group["observed"] > group["upper"])).values
+        & np.isfinite(z)
+    )
+    ax.plot(cols, rows, "kx")
+    down, across = group["median"].dims
+    ax.set_yticks(range(z.shape[0]), group[down].values)
+    ax.set_xticks(range(z.shape[1]), group[across].values)
+    ax.set(ylabel=str(down).replace("_", " "), xlabel=str(across).replace("_", " "))
+    ax.figure.colorbar(image, ax=ax, shrink=0.85, label="data less replicates, in sds")
+
+
+def loo_pit(cells: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """How far the PIT values of `checks.loo_cells` are from uniform, with a pointwise 95% band."""
+    values = np.sort(cells["pit"].values[cells["pit"].notnull().values])
+    axes, x = panels(ax, 1)[0], np.linspace(0, 1, 201)
+    band = stats.norm.ppf(0.975) * np.sqrt(x * (1 - x) / len(values))
+    axes.fill_between(x, -band, band, color=BLUE, alpha=0.2, linewidth=0)
+    axes.plot(x, np.searchsorted(values, x, "right") / len(values) - x, color="black")
+    axes.set(xlabel="PIT", ylabel="ECDF less uniform", title="Leave-one-out calibration")
+    return axes
+
+
+def _rows(labels: Any, ax: Any, width: float = 5.5) -> Axes:
+    axes = panels(ax, 1, size=(width, 1.3 + 0.22 * len(labels)))[0]
+    axes.set_yticks(range(len(labels)), map(literal, labels), fontsize=8)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    return axes
+
+
+def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Each model's score below the best, with two standard errors, from `checks.compare`."""
+    axes = _rows(table.index, ax)
+    axes.errorbar(
+        -table["elpd_diff"].abs(), range(len(table)), xerr=2 * table["dse"], fmt="o", color=BLUE
+    )
+    axes.axvline(0, color="0.4", linewidth=0.6)
+    axes.set(xlabel="held-out log score less the best's", title="Model comparison")
+    return axes
+
+
+def _largest(sizes: pd.Series) -> pd.Index:
+    return sizes.index[sizes.fillna(0).rank(ascending=False, method="first") <= _MOST_ROWS]
+
+
+def power_scale(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Sensitivity to prior and likelihood, from `checks.power_scale`: the 30 most prior-sensitive."""
+    table = table.loc[_largest(table["prior"])]
+    axes = _rows(table.index, ax)
+    for name, colour, marker in [("prior", ORANGE, "o"), ("likelihood", BLUE, "s")]:
+        axes.plot(table[name], range(len(table)), marker, color=colour, markersize=4, label=name)
+    axes.axvline(0.05, color="0.4", linestyle=":")
+    axes.set(xlabel="sensitivity (dotted: ArviZ's threshold)", title="Power-scaling")
+    axes.legend(frameon=False)
+    return axes
+
+
+def prior_sweep(sweep: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """How far each other prior moves the means, from `checks.prior_sweep`: the 30 largest."""
+    shifts = sweep["shift"].drop_sel(prior="fitted").to_pandas().T
+    shifts = shifts.loc[_largest(shifts.abs().max(axis=1))]
+    axes = _rows(shifts.index, ax, 6.5)
+    for k, name in enumerate(shifts):
+        label = literal(f"{name} ({sweep['method'].sel(prior=name).item()})")
+        axes.plot(
+            shifts[name],
+            range(len(shifts)),
+            "osD^vP"[k % 6],
+            color=list(COLOURS.values())[k % 4],
+            markersize=4,
+            label=label,
+        )
+    axes.axvline(0, color="0.4", linewidth=0.6)
+    axes.set(xlabel="shift of the posterior mean, in sds", title="Other priors")
+    axes.legend(fontsize=8)
+    return axes
+
+
+def consistency(study: Study, *, ax: Any = None) -> Any:
+    """A consistency study against N, the root of the number of cells: four axes."""
+    found, axes = study.results, panels(ax, 4, 2)
+    size, both = found["N"].values, ("replicate", "parameter")
+    is_beta = found["parameter"].str.startswith("beta[")
+    is_scale = found["parameter"].str.endswith("[0,0]")
+    for label, chosen, colour in [
+        ("spectrum", ~is_beta & ~is_scale, BLUE),
+        ("scale (0,0)", is_scale, ORANGE),
+        ("beta", is_beta, GREEN),
+    ]:
+        if not chosen.any():
+            continue
+        part = found.sel(parameter=chosen)
+        rmse = np.sqrt(((part["mean"] - part["truth"]) ** 2).mean(both))
+        axes[0].loglog(size, rmse, "o-", color=colour, label=label)
+        if label != "beta":
+            axes[0].loglog(size, float(part["limit"].mean()) / size, ":", color=colour)
+            axes[1].semilogx(size, part["sd"].mean(both) * size, "o-", color=colour)
+            axes[1].axhline(float(part["limit"].mean()), color=colour, linestyle=":")
+        axes[2].semilogx(
+            size,
+            ((part["lower"] <= part["truth"]) & (part["truth"] <= part["upper"])).mean(both),
+            "o-",
+            color=colour,
+        )
+        axes[3].semilogx(
+            size,
+            np.sqrt((((part["mean"] - part["mle"]) / part["sd"]) ** 2).mean(both)),
+            "o-",
+            color=colour,
+        )
+    axes[2].axhline(0.95, color="0.4", linestyle=":")
+    axes[2].set_ylim(min(0.8, axes[2].get_ylim()[0]), 1.01)
+    axes[3].set_ylim(bottom=0)
+    axes[0].legend(frameon=False)
+    titles = [
+        "RMSE of posterior means (dotted: theory)",
+        "N x posterior sd",
+        "Coverage of 95% intervals",
+        "Posterior mean less MLE, in sds",
+    ]
+    for one, title in zip(axes, titles, strict=True):
+        one.set(title=title, xlabel="N")
+        one.set_xticks(size, [f"{n:.0f}" for n in size], fontsize=7)
+        one.xaxis.set_minor_locator(NullLocator())
+    return axes
+
+
+def calibration(study: Study, **options: Any) -> Any:
+    """ArviZ's rank plots of a calibration study; `options` go to `az.plot_ecdf_pit`."""
+    ranks = study.results["pit"].rename(replicate="draw").expand_dims(chain=[0])
+    tree = xr.DataTree.from_dict({"prior_sbc": ranks.to_dataset("parameter")})
+    return az.plot_ecdf_pit(tree, group="prior_sbc", **options)

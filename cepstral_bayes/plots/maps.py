@@ -1,0 +1,207 @@
+"""Maps of data, predictions and cell-wise diagnostics."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from ..data.tables import EAST_NAMES, NORTH_NAMES
+from ..errors import InputError
+from ..model import FieldModel
+from ..model.prediction import by_site
+
+SEQUENTIAL, DIVERGING, GAP = "viridis", "RdBu_r", "0.75"
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, PINK = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
+
+
+def panels(
+    ax: Any, count: int, columns: int | None = None, size: tuple[float, float] = (4.2, 3.4)
+) -> Any:
+    """`count` axes as a flat array: the caller's, or those of a new figure."""
+    if ax is not None:
+        axes = np.ravel(np.array(ax, dtype=object))
+        if len(axes) < count:
+            raise InputError(f"This plot needs {count} axes; ax has {len(axes)}.")
+        return axes[:count]
+    columns = min(columns or count, count)
+    rows = -(-count // columns)
+    _, axes = plt.subplots(
+        rows,
+        columns,
+        figsize=(size[0] * columns, size[1] * rows),
+        layout="constrained",
+        squeeze=False,
+    )
+    for spare in axes.flat[count:]:
+        spare.remove()
+    return axes.ravel()[:count]
+
+
+def literal(text: Any) -> str:
+    """Users' text, kept from being read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def one_site[T: (xr.Dataset, xr.DataArray)](values: T, site: str | None) -> T:
+    """One site's part, the first by default, without the lines that only other sites have."""
+    if "site" not in values.dims:
+        return values
+    names = values["site"].values.tolist()
+    if site is not None and str(site) not in names:
+        raise InputError(f"There is no site {site!r}; the sites are {names}.")
+    values = values.sel(site=names[0] if site is None else str(site))
+    for dim in {"row", "col"} & set(values.dims):
+        known = (
+            values.notnull()
+            if isinstance(values, xr.DataArray)
+            else values[[n for n in values if dim in values[n].dims]].notnull().to_dataarray()
+        )  # type: ignore[attr-defined]
+        used = np.flatnonzero(known.any([d for d in known.dims if d != dim]))
+        values = values.isel({dim: slice(used[0], used[-1] + 1)}) if len(used) else values
+    return values
+
+
+def _axis(values: xr.DataArray, dim: str) -> tuple[str, Any, tuple[float, float]]:
+    """An axis's name, labels and outer edges, in map coordinates if there are any."""
+    name = next((str(n) for n, c in values.coords.items() if c.dims == (dim,) and n != dim), dim)
+    labels = values[name].values
+    half = (labels[-1] - labels[0]) / (len(labels) - 1) / 2 if len(labels) > 1 else 0.5
+    return name, labels, (labels[0] - half, labels[-1] + half)
+
+
+def draw_map(
+    values: xr.DataArray,
+    ax: Axes,
+    title: str,
+    *,
+    centred: bool = False,
+    bar: bool = True,
+    **options: Any,
+) -> Axes:
+    """The first row is at the top, as in an image, unless a map coordinate says where north is."""
+    values = values.transpose("row", "col")
+    (row_name, rows, down), (col_name, cols, across) = (
+        _axis(values, dim) for dim in ("row", "col")
+    )
+    if centred:
+        limit = float(np.abs(values.fillna(0)).max()) or 1.0
+        options = {"vmin": -limit, "vmax": limit, **options}
+    colours = plt.get_cmap(DIVERGING if centred else SEQUENTIAL).with_extremes(bad=GAP)
+    aspect = "equal" if 0.3 < abs((down[1] - down[0]) / (across[1] - across[0])) < 3.3 else "auto"
+    image = ax.imshow(
+        values.values,
+        cmap=colours,
+        extent=(*across, down[1], down[0]),
+        aspect=aspect,
+        interpolation="nearest",
+        **options,
+    )
+    if row_name.lower() in NORTH_NAMES:
+        ax.set_ylim(sorted(down))
+    if col_name.lower() in EAST_NAMES:
+        ax.set_xlim(sorted(across))
+    for axis, labels in [(ax.xaxis, cols), (ax.yaxis, rows)]:
+        axis.set_major_locator(MaxNLocator(5, integer=labels.dtype.kind == "i", min_n_ticks=1))
+    ax.set(xlabel=literal(col_name), ylabel=literal(row_name), title=literal(title))
+    if bar:
+        ax.figure.colorbar(image, ax=ax, shrink=0.85)
+    return ax
+
+
+def field(data: Any, *, site: str | None = None, ax: Axes | None = None) -> Axes:
+    """A model's response, or any grid, with gaps in grey."""
+    title = getattr(data, "name", None) or "value"
+    if isinstance(data, FieldModel):
+        problem, title = data._problem, data._problem.response_name
+        data = by_site(
+            problem,
+            [xr.DataArray(s.response, s.grid.coords, ("row", "col")) for s in problem.sites],
+        )
+    elif not {"row", "col"} <= set(getattr(data, "dims", ())):
+        if np.ndim(data) != 2:
+            raise InputError(f"Expected a FieldModel or a 2-D grid; got shape {np.shape(data)}.")
+        dims = getattr(data, "dims", ())
+        labels = {n: (axis, data[n].values) for n, axis in zip(dims, ("row", "col"), strict=False)}
+        data = xr.DataArray(np.asarray(data, dtype=float), labels, ("row", "col"))
+    return draw_map(one_site(data, site), panels(ax, 1)[0], str(title))
+
+
+def prediction(predicted: xr.Dataset, *, site: str | None = None, ax: Any = None) -> Any:
+    """The data, the predicted mean and its sd, from `FieldModel.predict`: three axes."""
+    predicted, axes = one_site(predicted, site), panels(ax, 3)
+    limits: Any = {"vmin": float(predicted["mean"].min()), "vmax": float(predicted["mean"].max())}
+    draw_map(predicted["observed"], axes[0], "Data", **limits)
+    draw_map(predicted["mean"], axes[1], "Predicted mean", **limits)
+    draw_map(
+        predicted["sd"], axes[2], "Predictive sd", vmin=0, vmax=float(predicted["sd"].max()) or 1.0
+    )
+    return axes
+
+
+def decomposition(predicted: xr.Dataset, *, site: str | None = None, ax: Any = None) -> Any:
+    """The data, and their trend, signal and noise (for counts, expected value): four axes."""
+    predicted, axes = one_site(predicted, site), panels(ax, 4, 2)
+    draw_map(predicted["observed"], axes[0], "Data")
+    draw_map(predicted["trend"], axes[1], "Regression mean")
+    draw_map(predicted["signal"], axes[2], "Spatial signal", centred=True)
+    if "noise" in predicted:
+        draw_map(
+            predicted["noise"].where(predicted["observed"].notnull()),
+            axes[3],
+            "Noise",
+            centred=True,
+        )
+    else:
+        draw_map(predicted["expected"], axes[3], "Expected response")
+    return axes
+
+
+def influence(cells: xr.Dataset, *, site: str | None = None, ax: Axes | None = None) -> Axes:
+    """Each cell's Pareto k, from `checks.loo_cells`. Those too high to trust are ringed."""
+    k = one_site(cells, site)["pareto_k"]
+    axes = draw_map(k, panels(ax, 1)[0], "Influence (Pareto k)")
+    rows, cols = np.nonzero(k.values > cells.attrs.get("good_k", 0.7))
+    axes.scatter(
+        _axis(k, "col")[1][cols],
+        _axis(k, "row")[1][rows],
+        s=80,
+        facecolors="none",
+        edgecolors=ORANGE,
+        linewidths=2,
+    )
+    return axes
+
+
+def lineup(
+    check: xr.DataTree,
+    count: int = 9,
+    *,
+    reveal: bool = False,
+    random_seed: Any = 0,
+    site: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """The real map among replicates from a predictive check. If you can spot it, the model misfits."""
+    fields = one_site(check["fields"].to_dataset(), site)
+    maps = list(fields["replicated_fields"].transpose("field", ...)[: count - 1])
+    place = int(np.random.default_rng(random_seed).integers(len(maps) + 1))
+    maps.insert(place, fields["observed"])
+    low, high = np.nanquantile([m.values for m in maps], [0.002, 0.998])
+    axes = panels(ax, len(maps), 3, (3.0, 2.6))
+    for i, (values, one) in enumerate(zip(maps, axes, strict=True)):
+        draw_map(
+            values,
+            one,
+            f"{i + 1}{' (data)' * (reveal and i == place)}",
+            bar=False,
+            vmin=low,
+            vmax=high,
+        )
+        if one.get_subplotspec() is not None:
+            one.label_outer()
+    axes[0].figure.colorbar(axes[0].images[0], ax=list(axes), shrink=0.6)
+    return axes

@@ -1,0 +1,124 @@
+"""A fitted spectrum, acf and coefficients, with their uncertainty."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from ..errors import InputError
+from ..model import FieldModel
+from ..model.draws import Draws, spectral_function
+from ..solvers.algebra import Array
+from ..solvers.empirical import DIRECTIONS
+from ..spectra import Spectrum
+from ..spectra.restrictions import first_cepstral
+from .maps import BLUE, DIVERGING, GREEN, ORANGE, PINK, SEQUENTIAL, one_site, panels
+
+COLOURS = dict(zip(DIRECTIONS, (BLUE, ORANGE, GREEN, PINK), strict=True))
+_DRAWS = 200
+
+
+def _over_draws(
+    model: FieldModel, idata: xr.DataTree, site: str | None, output: Callable[[Spectrum], Any]
+) -> Array:
+    draws, names = Draws(model._plan, idata), model._problem.site_names
+    if site is not None and site not in names:
+        raise InputError(f"There is no site {site!r}; the sites are {names}.")
+    function = spectral_function(
+        draws.problem, 0 if site is None else names.index(site), lambda s: [output(s)]
+    )
+    return np.array([function(p)[0] for p in draws.parameters[draws.thinned(_DRAWS).ravel()]])
+
+
+def _band(ax: Axes, x: Array, draws: Array, direction: str, **line: Any) -> None:
+    low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
+    ax.fill_between(x, low, high, color=COLOURS[direction], alpha=0.18, linewidth=0)
+    ax.plot(x, middle, color=COLOURS[direction], label=direction, **line)
+
+
+def spectrum(
+    model: FieldModel, idata: xr.DataTree, *, site: str | None = None, ax: Any = None
+) -> Any:
+    """The mean log spectrum, and slices along its axes with 95% bands: two axes."""
+    frequencies = np.linspace(-np.pi, np.pi, 81)
+    logs = _over_draws(model, idata, site, lambda s: s.log_density(frequencies, frequencies))
+    axes = panels(ax, 2)
+    image = axes[0].imshow(
+        logs.mean(axis=0), cmap=SEQUENTIAL, extent=(-np.pi, np.pi, np.pi, -np.pi)
+    )
+    axes[0].figure.colorbar(image, ax=axes[0], shrink=0.85)
+    axes[0].set(xlabel="col frequency", ylabel="row frequency", title="Log spectrum")
+    _band(axes[1], frequencies[40:], logs[:, 40:, 40], "row")
+    _band(axes[1], frequencies[40:], logs[:, 40, 40:], "col")
+    axes[1].set(
+        xlabel="frequency (radians a cell)", ylabel="log spectrum", title="Slices, with 95% bands"
+    )
+    axes[1].legend(title="frequency", frameon=False)
+    return axes
+
+
+def acf(
+    model: FieldModel,
+    idata: xr.DataTree,
+    max_lag: int = 10,
+    *,
+    site: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The autocorrelation by direction, with 95% bands."""
+    acfs = _over_draws(model, idata, site, lambda s: s.acf(max_lag))
+    axes, lags = panels(ax, 1)[0], np.arange(max_lag + 1)
+    shape = np.max([s.shape for s in model._problem.sites], axis=0)
+    for direction, (down, across) in DIRECTIONS.items():
+        if shape[0] > down and shape[1] > abs(across):
+            values = acfs[:, max_lag + down * lags, max_lag + across * lags]
+            _band(axes, lags, values / values[:, :1], direction, marker="o", markersize=3)
+    axes.axhline(0, color="0.4", linewidth=0.6)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="lag (steps)", ylabel="correlation", title="Autocorrelation, with 95% bands")
+    axes.legend(title="lag", frameon=False)
+    return axes
+
+
+def coefficients(
+    model: FieldModel, idata: xr.DataTree, *, site: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The cepstral coefficients' means on their lag grid; bold where the 95% interval excludes 0."""
+    name, part = first_cepstral(model.spectrum)
+    draws = one_site(Draws(model._plan, idata).dataset[name], site).values.reshape(
+        -1, len(part.lags)
+    )
+    means, clear = (
+        draws.mean(axis=0),
+        np.prod(np.quantile(draws, [0.025, 0.975], axis=0), axis=0) > 0,
+    )
+    (p, q), axes = part.order, panels(ax, 1, size=(4.8, 4.0))[0]
+    grid, limit = np.full((2 * p + 1, 2 * q + 1), np.nan), np.abs(means[1:]).max()
+    places = {tuple(lag): k for k, lag in enumerate(part.lags.tolist()) if k}
+    for i, j in np.ndindex(grid.shape):
+        if (k := places.get(part.canonical((i - p, j - q)))) is not None:
+            grid[i, j] = means[k]
+            if max(p, q) <= 4:
+                colour = "white" if abs(means[k]) > 0.6 * limit else "black"
+                axes.text(
+                    j - q,
+                    i - p,
+                    f"{means[k]:.2f}",
+                    ha="center",
+                    va="center",
+                    color=colour,
+                    size=9 - max(p, q) // 3 * 2,
+                    weight="bold" if clear[k] else "normal",
+                )
+    image = axes.imshow(
+        grid, cmap=DIVERGING, vmin=-limit, vmax=limit, extent=(-q - 0.5, q + 0.5, p + 0.5, -p - 0.5)
+    )
+    axes.text(0, 0, "scale", ha="center", va="center", color="0.4", size=7)
+    axes.figure.colorbar(image, ax=axes, shrink=0.85)
+    axes.set(xlabel="col lag", ylabel="row lag", title="Cepstral coefficients")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return axes
