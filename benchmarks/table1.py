@@ -65,7 +65,8 @@ def main() -> None:
                 )
         p_values = stats.shapiro(found[:, :13], axis=0).pvalue
         print(
-            f"{shape}: {int(found[:, -1].sum())} converged; Shapiro-Wilk mean p {p_values.mean():.2f}, {(p_values < 0.05).sum()} of 13 below 0.05"
+            f"{shape}: {int(found[:, -1].sum())} converged; Shapiro-Wilk mean p "
+            f"{p_values.mean():.2f}, {(p_values < 0.05).sum()} of 13 below 0.05"
         )
     print_table(list(rows.values()))
 

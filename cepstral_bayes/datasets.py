@@ -43,7 +43,7 @@ def elevation() -> NDArray[np.float64]:
     """Matplotlib's 344 x 403 elevation grid of the Jacksboro fault, in metres."""
     from matplotlib import cbook
 
-    return np.asarray(cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"], dtype=float)  # type: ignore[index,call-overload]
+    return np.asarray(cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"], dtype=float)  # type: ignore[index]
 
 
 def agridat(name: str) -> pd.DataFrame:

@@ -51,13 +51,13 @@ def _controller() -> ThreadpoolController:
 
 def blas_threads(count: int | None = 1) -> AbstractContextManager[Any]:
     """Limit BLAS: on blocks this small its threads only fight with those that run the chains."""
-    return _controller().limit(limits=count, user_api="blas")  # type: ignore[no-any-return]
+    return _controller().limit(limits=count, user_api="blas")
 
 
 def each[T, R](
     work: Callable[[T], R], items: Sequence[T], label: str, shown: Any = True, threads: int = 1
 ) -> Iterator[R]:
-    """`work` on every item, in order, with a progress bar. Only `threads` results are held at once."""
+    """`work` on every item, in order, with progress. Only `threads` results are held at once."""
     with Bar(label, shown) as bar, blas_threads(), ThreadPoolExecutor(threads) as pool:
         batch = 1 if threads == 1 else 2 * threads
         for start in range(0, len(items), batch):

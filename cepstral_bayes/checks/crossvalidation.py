@@ -158,6 +158,7 @@ def _cross_validate(
     views = [SiteDraws(draws, i) for i in range(len(draws.problem.sites))]
     units = [_Units.of(view.site.observed, block) for view in views]
     count = sum(len(unit.rows) for unit in units)
+    asked = max_draws is not None
     if max_draws is None:
         usual = 4000 if block == (1, 1) and draws.problem.family.gaussian else 1000
         max_draws = max(100, min(_MOST_VALUES // count, *(view.budget(usual) for view in views)))
@@ -201,7 +202,7 @@ def _cross_validate(
     )
     if count < population:
         _scale_up(result, population, name)
-    if chosen.size < min(len(draws), 1000):
+    if not asked and chosen.size < min(len(draws), 1000):
         warnings.warn(
             f"Thinned to {chosen.size} of {len(draws)} draws. max_draws= sets this.",
             ApproximationWarning,
@@ -267,7 +268,7 @@ def loo_cells(
                 site.grid.coords,
             )
         )
-    return by_site(model._problem, parts).assign_attrs(good_k=result.good_k)  # type: ignore[no-any-return]
+    return by_site(model._problem, parts).assign_attrs(good_k=result.good_k)
 
 
 def block_cv(
@@ -303,4 +304,4 @@ def compare(
                 "same cells, and both must be Gaussian or both counts."
             )
     results = {name: block_cv(model, idata, block) for name, (model, idata) in fits.items()}
-    return az.compare(results)  # type: ignore[no-any-return]
+    return az.compare(results)

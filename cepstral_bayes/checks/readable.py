@@ -125,7 +125,8 @@ def structure_evidence(model: FieldModel, idata: xr.DataTree) -> pd.DataFrame:
         and "tau" not in prior.parameters
     ):
         raise InputError(
-            f"This evidence needs a Normal prior, given by mu and sigma, on {name}. Use compare() instead."
+            f"This evidence needs a Normal prior, given by mu and sigma, on {name}. Use compare() "
+            "instead."
         )
     mean, sd = (
         np.broadcast_to(prior.parameters.get(key, default), len(part.lags))

@@ -100,7 +100,8 @@ def _of_interest(
     }.items():
         if not (isinstance(values, xr.DataArray) and {"chain", "draw"} <= set(values.dims)):
             raise InputError(
-                f"derived[{name!r}] must be a DataArray over chain and draw, such as model.contrast() gives."
+                f"derived[{name!r}] must be a DataArray over chain and draw, such as "
+                "model.contrast() gives."
             )
         found[name] = values.sel(draw=found["draw"]).transpose("chain", "draw", ...)
     varies = [
@@ -151,12 +152,12 @@ def power_scale(
     """
     data = sensitivity_data(model, idata, derived, max_draws=max_draws)
     if data["log_likelihood"]["joint"].notnull().all():
-        return az.psense_summary(data)  # type: ignore[no-any-return]
+        return az.psense_summary(data)
     data["log_likelihood"] = data["log_prior"].to_dataset()
     table = az.psense_summary(data).assign(likelihood=np.nan)
     return table.assign(
         diagnosis=table["diagnosis"].where(table["prior"] < 0.05, "sensitive to the prior")
-    )  # type: ignore[no-any-return]
+    )
 
 
 def _log_ratios(model: FieldModel, other: FieldModel, draws: xr.Dataset) -> Array | None:

@@ -54,7 +54,8 @@ class Statistics:
         }
         if taken := [name for name in own if name in self.coords or not str(name).isidentifier()]:
             raise InputError(
-                f"Give the statistics {taken} other names: plain words, and none of {list(self.coords)}."
+                f"Give the statistics {taken} other names: plain words, and none of "
+                f"{list(self.coords)}."
             )
 
     def __call__(self, response: Array) -> dict[str, Array]:
@@ -76,7 +77,10 @@ class Statistics:
             found = {
                 "variogram": np.array(
                     [
-                        [empirical.semivariance(residual, (d * i, d * j)) for d in self._distances]
+                        [
+                            empirical.semivariance(residual, (int(d * i), int(d * j)))
+                            for d in self._distances
+                        ]
                         for i, j in empirical.DIRECTIONS.values()
                     ]
                 ),

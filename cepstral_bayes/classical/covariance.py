@@ -26,7 +26,8 @@ def by_kind(
         raise InputError(f"se must be one of {KINDS}; got {kind!r}.")
     if kind != "observed" and criterion.problem.design.levels:
         raise InputError(
-            f'The {kind} formula is for a stationary field, and group terms are not one. Use se="observed".'
+            f"The {kind} formula is for a stationary field, and group terms are not one. Use "
+            'se="observed".'
         )
     if kind == "asymptotic":
         return _inverse(fisher_information(criterion, peak.point)), fixed
@@ -96,7 +97,8 @@ def _score_variances(
     site, rng = view.site, np.random.default_rng(0)
     if criterion.problem.raster is not None:
         raise InputError(
-            'The sandwich needs the residuals of the whole grid, and this one is streamed. Use se="observed".'
+            "The sandwich needs the residuals of the whole grid, and this one is streamed. Use "
+            'se="observed".'
         )
     solver = view.covariance(0).solver
     white = solver.whiten(site.response - view.trend(0), rng)
@@ -122,4 +124,4 @@ def _score_variances(
     spread = np.array([signal.fftconvolve(x, acf, "same") for x in whitened]).reshape(
         whitened.shape
     )
-    return spectral, np.tensordot(whitened, spread, [(1, 2), (1, 2)])
+    return spectral, np.tensordot(whitened, spread, ((1, 2), (1, 2)))

@@ -83,7 +83,8 @@ class Gaussian(Criterion):
         super().__init__(problem := plan.problem)
         if plan.solver in ("torus", "whittle") and not plan.exact_is_affordable:
             raise InputError(
-                'The exact likelihood is too costly on this grid. Use method="whittle", or model.sample().'
+                'The exact likelihood is too costly on this grid. Use method="whittle", or '
+                "model.sample()."
             )
         likelihoods = (
             plan.likelihoods if plan.solver in ("exact", "window") else plan.exact_likelihoods()
@@ -155,7 +156,8 @@ class Whittle(Criterion):
         super().__init__(problem)
         if problem.design.levels or problem.raster is not None:
             raise InputError(
-                'Whittle estimates take neither group terms nor a streamed raster. Use method="ml" or "reml".'
+                "Whittle estimates take neither group terms nor a streamed raster. Use "
+                'method="ml" or "reml".'
             )
         self.kind, self.went_negative = kind, False
         self._fields = [problem.regression.fields(site) for site in problem.sites]

@@ -33,7 +33,8 @@ def criterion_for(model: FieldModel, method: str, acf: str) -> Criterion:
     require_kind(acf)
     if not model._problem.family.gaussian:
         raise InputError(
-            "Classical estimates need a Gaussian response. For counts and presence use model.sample()."
+            "Classical estimates need a Gaussian response. For counts and presence use "
+            "model.sample()."
         )
     if method.startswith("whittle"):
         return Whittle(model._problem, method == "whittle_discrete", acf)
@@ -65,7 +66,8 @@ def estimate(model: FieldModel, method: str = "ml", *, acf: str = "unbiased") ->
     if not fit.converged:
         warnings.warn(
             f"The {method} fit did not converge: the log-likelihood could still rise by about "
-            f"{peak.remaining:.2g}. A parameter may be unidentified; simplify the spectrum or use model.sample().",
+            f"{peak.remaining:.2g}. A parameter may be unidentified; simplify the spectrum or use "
+            "model.sample().",
             ConvergenceWarning,
             stacklevel=2,
         )
@@ -181,7 +183,7 @@ class Fit:
                     "residual",
                 )
             )
-        return by_site(self.model._problem, parts)  # type: ignore[no-any-return]
+        return by_site(self.model._problem, parts)
 
     def covariance(self, se: str = "observed") -> pd.DataFrame:
         """The estimates' covariance matrix.
@@ -225,7 +227,10 @@ class Fit:
 
     def _headline(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
-        return f"{self.method} fit{state}: log-likelihood {self.loglik:.3f}, AIC {self.aic:.1f}, BIC {self.bic:.1f}"
+        return (
+            f"{self.method} fit{state}: log-likelihood {self.loglik:.3f}, AIC {self.aic:.1f}, BIC "
+            f"{self.bic:.1f}"
+        )
 
     def __repr__(self) -> str:
         return f"{self._headline()}\n{self.summary().to_string(float_format='{:.4g}'.format)}"

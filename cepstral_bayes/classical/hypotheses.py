@@ -29,7 +29,7 @@ def wald_test(fit: Fit, hypothesis: Any, *, se: str = "observed") -> pd.DataFram
         and len(hypothesis)
     ):
         labels = list(dict.fromkeys(hypothesis))
-        matrix = np.eye(len(labels))
+        matrix: np.ndarray = np.eye(len(labels))
     else:
         name, part = first_cepstral(fit.model.spectrum)
         labels = [label for label in values.index if label.startswith(f"{name}[")]
@@ -71,7 +71,8 @@ def lr_test(fit: Fit, null: Any) -> pd.DataFrame:
     df, statistic = fit.n_parameters - null.n_parameters, 2 * (fit.loglik - null.loglik)
     if df < 1 or statistic < -0.01:
         raise InputError(
-            "The null fit must have fewer parameters and no higher likelihood. Pass the larger fit first, and nest the null in it."
+            "The null fit must have fewer parameters and no higher likelihood. Pass the larger "
+            "fit first, and nest the null in it."
         )
     return _test(name, max(statistic, 0.0), df)
 

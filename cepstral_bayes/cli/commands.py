@@ -107,7 +107,10 @@ def fit(given: Namespace) -> Outcome:
     )
     faults, found = report.convergence_faults(idata), diagnose(idata)
     verdict = f"NOT CONVERGED: {'; '.join(faults)}." if faults else "Converged."
-    text = f"{model!r}\n\n{table.to_string(float_format='{:.4g}'.format)}\n\n{verdict} Wrote {', '.join(_FILES)} in {folder}"
+    text = (
+        f"{model!r}\n\n{table.to_string(float_format='{:.4g}'.format)}\n\n{verdict} Wrote "
+        f"{', '.join(_FILES)} in {folder}"
+    )
     facts = {
         "model": repr(model),
         "converged": not faults,

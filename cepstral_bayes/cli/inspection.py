@@ -89,7 +89,8 @@ def inspect(given: Namespace) -> Outcome:
             "read_as": how,
         }
         return Outcome(
-            f"Grid: {shape[0]} rows x {shape[1]} columns\nColumns: {', '.join(responses(data))}\nRead as: {'; '.join(how)}",
+            f"Grid: {shape[0]} rows x {shape[1]} columns\nColumns: "
+            f"{', '.join(responses(data))}\nRead as: {'; '.join(how)}",
             facts,
         )
     grids = (
@@ -105,7 +106,8 @@ def inspect(given: Namespace) -> Outcome:
             or "no numeric column"
         )
         lines += [
-            f"Grid{f' {site}' * bool(site)}: {grid['shape'][0]} rows x {grid['shape'][1]} columns, {grid['records']:,} records",
+            f"Grid{f' {site}' * bool(site)}: {grid['shape'][0]} rows x {grid['shape'][1]} "
+            f"columns, {grid['records']:,} records",
             f"Gaps: {gaps}",
         ]
     lines.append("Columns:")
@@ -116,7 +118,10 @@ def inspect(given: Namespace) -> Outcome:
                 f"numbers from {found['min']:.8g} to {found['max']:.8g}, mean {found['mean']:.6g}"
             )
         else:
-            detail = f"text, {found['levels']} levels: {', '.join(map(repr, found['first_levels']))}{', ...' * (found['levels'] > 5)}"
+            detail = (
+                f"text, {found['levels']} levels: "
+                f"{', '.join(map(repr, found['first_levels']))}{', ...' * (found['levels'] > 5)}"
+            )
         lines.append(f"  {name:<{width}}  {detail}; {found['missing']:,} missing")
     crs = {"crs": data.attrs["crs"]} if "crs" in data.attrs else {}
     lines += [f"CRS: {text[:80]}" for text in crs.values()] + [f"Read as: {'; '.join(how)}"]

@@ -36,7 +36,8 @@ def require_free(paths: Iterable[Path], overwrite: bool) -> None:
     for path in paths:
         if path.is_dir() or (path.exists() and not overwrite):
             raise InputError(
-                f"{path} exists already. Choose another --out{', or pass --overwrite' * path.is_file()}."
+                f"{path} exists already. Choose another "
+                f"--out{', or pass --overwrite' * path.is_file()}."
             )
         nearest = next(folder for folder in path.absolute().parents if folder.exists())
         if not nearest.is_dir():

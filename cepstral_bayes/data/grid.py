@@ -139,7 +139,8 @@ def require_sensible_box(table: pd.DataFrame, names: tuple[str, str], indices: l
         raise InputError(
             f"The {len(table):,} records span {shape[0]:,} x {shape[1]:,} cells, and the limit is "
             f"{SPARSEST} cells a record and {MAX_CELLS:,} in all. The farthest is record "
-            f"{table.index[worst]} ({place}). Mend it if it is mistyped; give separate fields a site column."
+            f"{table.index[worst]} ({place}). Mend it if it is mistyped; give separate fields a "
+            "site column."
         )
     require_cells(shape, "A grid")
 
@@ -159,14 +160,16 @@ def locate(table: pd.DataFrame, row: str, col: str) -> Grid:
     if (repeated := np.bincount(cells)[cells] > 1).any():
         groups = table.loc[repeated, list(names)].head(2000).groupby(cells[repeated][:2000])
         shown = [
-            f"({row} {part.iloc[0, 0]}, {col} {part.iloc[0, 1]}) in records {part.index[:4].tolist()}"
+            f"({row} {part.iloc[0, 0]}, {col} {part.iloc[0, 1]}) in records "
+            f"{part.index[:4].tolist()}"
             for _, (_, part) in zip(range(4), groups, strict=False)
         ]
         raise InputError(
-            f"Duplicate cells: {len(np.unique(cells[repeated])):,} have more than one record, such as "
-            f"{'; '.join(shown)}. Average or drop them, or name the site or year with site=."
+            f"Duplicate cells: {len(np.unique(cells[repeated])):,} have more than one record, "
+            f"such as {'; '.join(shown)}. Average or drop them, or name the site or year with "
+            "site=."
         )
-    others = {}
+    others: dict[str, Any] = {}
     for name in table.columns:
         if name not in names and (
             str(name).lower() in MAP_NAMES or name in table.attrs.get("coordinates", ())

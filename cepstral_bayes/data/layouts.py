@@ -17,6 +17,9 @@ from .tables import matrix_table, require_axes, usual_axes
 from .text import Sheet
 
 _MOST_TITLE_LINES = 100
+_SUMMARY = re.compile(
+    r"((grand|row|col|column) )?(totals?|sum|means?|average|avg|median|sd|min|max):?", re.IGNORECASE
+)
 
 
 def _filled(row: list[Any]) -> int:
@@ -62,9 +65,7 @@ def _table(sheet: Sheet, start: int, options: Options) -> pd.DataFrame:
         and len({row[0] for _, row in body}) == len(body)
         and any(row[-1] != "" for _, row in body)
         and sheet.delimiter != ","
-    ):
-        header = ["", *header]
-    elif (
+    ) or (
         body
         and sheet.delimiter == ","
         and all(
@@ -87,7 +88,8 @@ def _table(sheet: Sheet, start: int, options: Options) -> pd.DataFrame:
         ):
             line, row = body.pop(end)
             options.warn(
-                f"Line {line} has no coordinates and is skipped: {' '.join(map(str, row)).strip()[:60]!r}."
+                f"Line {line} has no coordinates and is skipped: "
+                f"{' '.join(map(str, row)).strip()[:60]!r}."
             )
     if not body:
         raise InputError(f"There are no records under the header on line {sheet.lines[start]}.")
@@ -109,7 +111,8 @@ def _table(sheet: Sheet, start: int, options: Options) -> pd.DataFrame:
     for name in axes:
         if (gap := table[name].isna()).any():
             raise InputError(
-                f"{name!r} is missing on line {lines[int(np.argmax(gap))]}. Give every record its place, or delete the line."
+                f"{name!r} is missing on line {lines[int(np.argmax(gap))]}. Give every record its "
+                "place, or delete the line."
             )
     options.notes.append(f"a long table with its header on line {sheet.lines[start]}")
     return table
@@ -122,8 +125,9 @@ def _fitted(
         return row
     if _filled(row[width:]) or (len(row) < width and (strict or sheet.delimiter == " ")):
         raise InputError(
-            f"Line {line} has {len(row)} cells where {width} are expected. Write NA in an empty cell, put "
-            f"quotes round one that holds the delimiter, or give the delimiter, as in {option('delimiter', ';')}."
+            f"Line {line} has {len(row)} cells where {width} are expected. Write NA in an empty "
+            "cell, put quotes round one that holds the delimiter, or give the delimiter, as in "
+            f"{option('delimiter', ';')}."
         )
     if len(row) < width and not any("too few cells" in note for note in options.notes):
         options.warn(
@@ -179,21 +183,32 @@ def _matrix(sheet: Sheet, options: Options) -> pd.DataFrame:
     used = np.flatnonzero((cells != "").any(axis=0))
     cells = cells[:, used[0] : used[-1] + 1]
     has_rows, has_cols = _find_labels(cells, options)
+    if used[0] and not has_rows and sheet.delimiter:
+        options.warn(f"The first {used[0]} of the matrix's columns are empty, and are skipped.")
     empty = (cells == "").all(axis=1)
     if empty.any() and not has_rows and options.empty_rows is None:
         raise InputError(
-            f"Line {lines[int(np.argmax(empty))]} is empty, inside a matrix with no row labels. Say if it is "
-            f"a row of gaps, with {option('empty_rows', 'gaps')}, or only space, with {option('empty_rows', 'skip')}."
+            f"Line {lines[int(np.argmax(empty))]} is empty, inside a matrix with no row labels. "
+            f"Say if it is a row of gaps, with {option('empty_rows', 'gaps')}, or only space, "
+            f"with {option('empty_rows', 'skip')}."
         )
     if has_rows or options.empty_rows == "skip":
         cells, lines = cells[~empty], np.array(lines)[~empty].tolist()
+    if has_rows:
+        cells = cells[: len(cells) - _count_margins(cells[int(has_cols) :, 0], "row", options)]
+    if has_cols:
+        margins = _count_margins(cells[0, int(has_rows) :], "column", options)
+        cells = cells[:, : cells.shape[1] - margins]
     body = cells[int(has_cols) :, int(has_rows) :]
     require_cells(body.shape, "A matrix")
     if not body.size:
         raise InputError("The matrix has labels and no values.")
 
     def where(i: int) -> str:
-        return f"line {lines[i // body.shape[1] + has_cols]}, cell {i % body.shape[1] + has_rows + used[0] + 1}"
+        return (
+            f"line {lines[i // body.shape[1] + has_cols]}, cell "
+            f"{i % body.shape[1] + has_rows + used[0] + 1}"
+        )
 
     values = convert({"value": body.ravel()}, ["value"], where, sheet.delimiter == ";", options)[
         "value"
@@ -209,7 +224,8 @@ def _matrix(sheet: Sheet, options: Options) -> pd.DataFrame:
             places = positions(numbers, f"{axis} labels")
             if len(set(places)) < len(places):
                 raise InputError(
-                    f"The matrix repeats one of its {axis} labels. Mend them, or if they are data pass {option('labels', 'none')}."
+                    f"The matrix repeats one of its {axis} labels. Mend them, or if they are data "
+                    f"pass {option('labels', 'none')}."
                 )
             counted = numbers.min() in (0, 1) and np.array_equal(places, numbers - numbers.min())
             if not counted and is_number(labels[0]):
@@ -224,6 +240,21 @@ def _matrix(sheet: Sheet, options: Options) -> pd.DataFrame:
     }[has_rows, has_cols]
     options.notes.append(f"a matrix from line {lines[0]} with {kind} labels")
     return table
+
+
+def _count_margins(labels: Any, what: str, options: Options) -> int:
+    """How many of the last labels, such as Total, mark summaries and not the field."""
+    count = 0
+    while count < len(labels) - 1 and _SUMMARY.fullmatch(str(labels[-1 - count])):
+        count += 1
+        options.warn(f"The {what} labelled {labels[-count]!r} is a summary, and is skipped.")
+    kept = labels[: len(labels) - count]
+    if len(kept) > 3 and _is_sequence(kept[:-1]) and _label_numbers(kept) is None:
+        raise InputError(
+            f"The last {what} label, {kept[-1]!r}, is unlike those before it. Delete that {what} "
+            "if it is a summary, or label it as the others are."
+        )
+    return count
 
 
 def _label_numbers(labels: Any) -> Any:
@@ -269,7 +300,8 @@ def _find_labels(cells: Any, options: Options) -> tuple[bool, bool]:
 
     def ambiguous(what: str) -> InputError:
         return InputError(
-            f"The {what} may be labels or data. Say which are labels, with {option('labels', 'both')}, 'rows', 'cols' or 'none'."
+            f"The {what} may be labels or data. Say which are labels, with "
+            f"{option('labels', 'both')}, 'rows', 'cols' or 'none'."
         )
 
     def counts(line: Any, rest: Any, what: str) -> bool:
@@ -298,8 +330,11 @@ def _find_labels(cells: Any, options: Options) -> tuple[bool, bool]:
     if worded_top:
         alike = _label_numbers(cells[0]) is not None or "".join(cells[0]).upper() in ascii_uppercase
         return bool(corner == "" or worded_side or (not alike and _is_sequence(side))), True
+    # One mistyped value in the corner must not turn a row and a column of data into labels.
+    if is_word(corner) and not worded_side and not _is_sequence(top[: max(3, len(top) - 2)]):
+        raise ambiguous(f"first row and column, which meet at {corner!r},")
     if is_word(corner) and not (worded_side and not _is_sequence(top)):
-        return True, worded_side and _label_numbers(cells[:, 0]) is None or not worded_side
+        return True, (worded_side and _label_numbers(cells[:, 0]) is None) or not worded_side
     if corner == "" and (
         worded_side
         or (_is_sequence(top) and _is_sequence(side))
@@ -334,6 +369,7 @@ def _refuse_headless_table(values: Any) -> None:
             values
         ) == 1.5 * len(np.unique(values[:, k : k + 2], axis=0)):
             raise InputError(
-                f"Columns {k + 1} and {k + 2} look like coordinates, but there is no header to name them. Add a "
-                f'line such as "row,col,yield", or if this is a matrix pass {option("layout", "matrix")}.'
+                f"Columns {k + 1} and {k + 2} look like coordinates, but there is no header to "
+                'name them. Add a line such as "row,col,yield", or if this is a matrix pass '
+                f"{option('layout', 'matrix')}."
             )

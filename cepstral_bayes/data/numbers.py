@@ -167,8 +167,9 @@ def _choose_mark(
         return "."
     position, text = column.first(dots | commas)
     raise InputError(
-        f"{text!r} in {name!r} ({where(position)}) is ambiguous: the mark may be a decimal mark or a "
-        f"thousands separator. Say which is the decimal mark, with {option('decimal', '.')} or {option('decimal', ',')}."
+        f"{text!r} in {name!r} ({where(position)}) is ambiguous: the mark may be a decimal mark "
+        f"or a thousands separator. Say which is the decimal mark, with {option('decimal', '.')} "
+        f"or {option('decimal', ',')}."
     )
 
 
@@ -202,7 +203,7 @@ def without_no_data(values: Any, name: str, where: Callable[[int], str], options
         return np.where(
             np.isin(values, np.r_[declared, declared.astype("float32")]), np.nan, values
         )
-    suspect = np.isin(values, np.r_[_SENTINELS, np.float32(_SENTINELS)]) | (
+    suspect = np.isin(values, np.r_[_SENTINELS, np.array(_SENTINELS, "float32")]) | (
         (np.abs(values) > 9e29) & np.isfinite(values)
     )
     others = values[~suspect & np.isfinite(values)]
@@ -213,7 +214,8 @@ def without_no_data(values: Any, name: str, where: Callable[[int], str], options
             position = int(np.argmax(suspect))
             value = f"{values[position]:.9g}"
             raise InputError(
-                f"{name!r} holds {value} ({where(position)}; {suspect.sum():,} in all), far from its other values, "
-                f"and that often means no data. Make it a gap with {option('no_data', value)}, or keep it with {option('no_data', 'none')}."
+                f"{name!r} holds {value} ({where(position)}; {suspect.sum():,} in all), far from "
+                "its other values, and that often means no data. Make it a gap with "
+                f"{option('no_data', value)}, or keep it with {option('no_data', 'none')}."
             )
     return values

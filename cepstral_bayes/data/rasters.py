@@ -79,9 +79,10 @@ def open_raster(path: Path, kind: str, options: Options) -> Any:
         for name, values in data.items()
         if values.ndim >= 2 and not re.search("(bnds|bounds)$", str(name))
     ]
-    if options.variable is not None and options.variable not in layers or not layers:
+    if (options.variable is not None and options.variable not in layers) or not layers:
         raise InputError(
-            f"{path.name} has no gridded variable {options.variable or 'at all'!r}; it has {layers}."
+            f"{path.name} has no gridded variable {options.variable or 'at all'!r}; it has "
+            f"{layers}."
         )
     unwanted = [
         name
@@ -96,7 +97,8 @@ def open_raster(path: Path, kind: str, options: Options) -> Any:
     extra = [dim for dim, size in data.sizes.items() if dim not in axes and size > 1]
     if len(extra) > 1:
         raise InputError(
-            f"{path.name} has the further dimensions {extra}. Choose a variable with variable=, or select a layer in xarray."
+            f"{path.name} has the further dimensions {extra}. Choose a variable with variable=, "
+            "or select a layer in xarray."
         )
     if extra or options.band is not None:
         position = _band(
@@ -155,7 +157,8 @@ def read_esri(path: Path, text: str, options: Options) -> pd.DataFrame:
     cells = text[at:].split()
     if len(cells) != rows * cols:
         raise InputError(
-            f"{path.name} declares {rows} x {cols} cells and holds {len(cells):,} values. It may be truncated: export it again."
+            f"{path.name} declares {rows} x {cols} cells and holds {len(cells):,} values. It may "
+            "be truncated: export it again."
         )
     if "nodata_value" in header:
         options.no_data = [

@@ -120,7 +120,8 @@ def damage_named(path: Path, kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise InputError(
-            f"Cannot read {path.name} as {kind} ({type(error).__name__}: {error}). If it is damaged, export it again."
+            f"Cannot read {path.name} as {kind} ({type(error).__name__}: {error}). If it is "
+            "damaged, export it again."
         ) from error
 
 

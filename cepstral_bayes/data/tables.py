@@ -51,8 +51,9 @@ def require_axes(columns: Iterable[Any], row: str | None, col: str | None) -> tu
     if unknown or axes is None or axes[0] == axes[1]:
         fault = f"Unknown column {unknown[0]!r}" if unknown else "Found no row and col columns"
         raise InputError(
-            f"{fault}: the data have {names[:30]}. Name the two coordinates with row= and col= (--row, --col). "
-            'If the table is itself the grid, pass table.to_numpy(), or read it with layout="matrix".'
+            f"{fault}: the data have {names[:30]}. Name the two coordinates with row= and col= "
+            "(--row, --col). If the table is itself the grid, pass table.to_numpy(), or read it "
+            'with layout="matrix".'
         )
     return axes
 

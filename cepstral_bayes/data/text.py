@@ -44,7 +44,8 @@ def decode(path: Path, options: Options) -> str:
         text = content.decode(encoding)
     except (UnicodeError, LookupError) as error:
         raise InputError(
-            f"{path.name} is not {encoding} text ({error}). Give its encoding, as in {option('encoding', 'cp1250')}."
+            f"{path.name} is not {encoding} text ({error}). Give its encoding, as in "
+            f"{option('encoding', 'cp1250')}."
         ) from None
     if "\0" in text.rstrip("\0"):
         raise InputError(
@@ -77,8 +78,9 @@ def _encoding(content: bytes, options: Options) -> str:
         guess = best.encoding if best else "latin-1"
     example = re.search(r"\w*[^\x00-\x7f]\w*", content.decode(guess, "replace"))
     options.warn(
-        f"The file is not UTF-8, so it is read as {guess}, which gives {example[0] if example else ''!r}. "
-        f"If that is wrong, give the encoding, as in {option('encoding', 'cp1250')}."
+        f"The file is not UTF-8, so it is read as {guess}, which gives "
+        f"{example[0] if example else ''!r}. If that is wrong, give the encoding, as in "
+        f"{option('encoding', 'cp1250')}."
     )
     return guess
 
@@ -135,7 +137,8 @@ def split_text(text: str, options: Options) -> Sheet:
         raise InputError(
             f'The delimiter must be one character, "tab" or "space"; got {delimiter!r}.'
         )
-    rows, lines, ended = [], [], 0
+    rows: list[list[Any]] = []
+    lines, ended = [], 0
     try:
         reader = _reader(text, delimiter := delimiter or _delimiter(text))
         for row in reader:
@@ -176,13 +179,21 @@ def read_workbook(path: Path, old: bool, options: Options) -> Sheet:
             for name in wanted
         }
     filled = [name for name, sheet in sheets.items() if sheet.size] or wanted[:1]
+    # A sheet of notes beside the data leaves no choice to make.
+    numeric = [name for name in filled if _has_rows_of_numbers(sheets[name])]
+    filled = numeric or filled
     if len(filled) > 1:
         raise InputError(
-            f"{path.name} has several sheets: {filled}. Choose one, as in {option('sheet', filled[0])}."
+            f"{path.name} has several sheets: {filled}. Choose one, as in "
+            f"{option('sheet', filled[0])}."
         )
     options.notes.append(f"Excel sheet {filled[0]!r}")
     rows = [[_cell(value) for value in row] for row in sheets[filled[0]].to_numpy()]
     return Sheet(rows, list(range(1, len(rows) + 1)), None)
+
+
+def _has_rows_of_numbers(sheet: Any) -> bool:
+    return any(sum(is_number(_cell(v)) for v in row) > 1 for row in sheet.to_numpy())
 
 
 def _cell(value: Any) -> Any:

@@ -10,10 +10,10 @@ import xarray as xr
 from ..errors import ApproximationWarning
 from ..ops.base import Tensor
 from ..solvers.algebra import Array
-from ..solvers.torus import TOLERANCE, torus_frequencies, wrap_correlation
+from ..solvers.torus import TOLERANCE, wrap_correlation
 from ..spectra import CustomSpectrum, Spectrum
 from ..spectra.covariance import integrated_acf
-from .draws import Draws, spectral_function
+from .draws import Draws, spectral_function, torus_density
 from .plan import LARGEST_ERROR, WINDOWS, Plan, likelihood_error
 
 _CHECKED_DRAWS = 24
@@ -24,7 +24,7 @@ def points_of(plan: Plan, idata: xr.DataTree) -> Array | None:
     """Some of a posterior's draws on the sampler's scale, if the solver's error needs them."""
     if plan.solver not in ("window", "whittle"):
         return None
-    posterior, target = idata["posterior"], plan.target
+    posterior, target = idata["posterior"].dataset, plan.target
     if any(rv.name not in posterior for rv in target.sampled):
         return None
     picks = np.linspace(0, posterior.sizes["draw"] - 1, _CHECKED_DRAWS).astype(int)
@@ -67,7 +67,8 @@ def review(plan: Plan, idata: xr.DataTree) -> None:
     if plan.solver == "window" and error > LARGEST_ERROR:
         faults.append(
             f"Even at a window of {plan.window}, the solver's error could move a posterior mean by "
-            f'{error:.2g} sd. The range is long beside the window: use solver="auto" on a grid in memory.'
+            f'{error:.2g} sd. The range is long beside the window: use solver="auto" on a grid in '
+            "memory."
         )
     if plan.solver == "whittle" and not error <= 2:
         size = (
@@ -86,13 +87,14 @@ def review(plan: Plan, idata: xr.DataTree) -> None:
         found = _torus_error(plan, chosen) if on_torus else _quadrature_error(plan, chosen)
     if found.get("wrap_correlation", 0.0) > LARGEST_WRAP:
         faults.append(
-            f"The torus joins opposite edges of the grid with a correlation of {found['wrap_correlation']:.2f}, "
-            f"as the range is long beside the padding ({found['padding']}). Pass a larger padding=."
+            "The torus joins opposite edges of the grid with a correlation of "
+            f"{found['wrap_correlation']:.2f}, as the range is long beside the padding "
+            f"({found['padding']}). Pass a larger padding=."
         )
     if found.get("quadrature_error", 0.0) > 1e-6:
         faults.append(
-            f"The custom spectrum's acf is off by {found['quadrature_error']:.2g} of the variance: it "
-            "has a sharp peak away from frequencies 0 and pi. Broaden the peak."
+            f"The custom spectrum's acf is off by {found['quadrature_error']:.2g} of the "
+            "variance: it has a sharp peak away from frequencies 0 and pi. Broaden the peak."
         )
     for holder in (idata, idata["posterior"]):
         holder.attrs.update(found)
@@ -104,9 +106,7 @@ def _torus_error(plan: Plan, parameters: Array) -> dict[str, Any]:
     wraps, paddings = [], []
     for index, site in enumerate(plan.problem.sites):
         torus = plan.torus(site)
-        density = spectral_function(
-            plan.problem, index, lambda s, t=torus: [s.density(*torus_frequencies(t))]
-        )  # type: ignore[misc]
+        density = torus_density(plan.problem, index, torus)
         wraps.append(
             np.median([wrap_correlation(density(p)[0], torus, site.shape) for p in parameters])
         )

@@ -36,7 +36,8 @@ def require_fit(problem: Problem, idata: Any, group: str = "posterior") -> xr.Da
         )
     if group not in idata.children:
         raise InputError(
-            f"This DataTree has no {group!r} group, only {list(idata.children)}. Pass the result of model.sample()."
+            f"This DataTree has no {group!r} group, only {list(idata.children)}. Pass the result "
+            "of model.sample()."
         )
     draws = idata[group].to_dataset()
     stamp = draws.attrs.get("model_fingerprint", idata.attrs.get("model_fingerprint"))
@@ -44,7 +45,8 @@ def require_fit(problem: Problem, idata: Any, group: str = "posterior") -> xr.Da
     mend = "Pass the result of this model's own sample()."
     if stamp not in (None, problem.fingerprint):
         raise InputError(
-            f"This DataTree comes from another model: its data, formula, spectrum or priors differ. {mend}"
+            "This DataTree comes from another model: its data, formula, spectrum or priors "
+            f"differ. {mend}"
         )
     if missing := [name for name in needed if name not in draws]:
         raise InputError(
@@ -53,7 +55,8 @@ def require_fit(problem: Problem, idata: Any, group: str = "posterior") -> xr.Da
     shapes = problem.free_shapes | {"beta": (len(problem.design.terms),)}
     if not {"chain", "draw"} <= set(draws.dims):
         raise InputError(
-            "The draws have lost their chain or draw dimension. Select with a list, as in sel(chain=[0])."
+            "The draws have lost their chain or draw dimension. Select with a list, as in "
+            "sel(chain=[0])."
         )
     draws = draws.transpose("chain", "draw", ...)
     if wrong := [name for name, shape in shapes.items() if draws[name].shape[2:] != shape]:
@@ -71,6 +74,11 @@ def spectral_function(
     vector = pt.tensor("parameters", shape=(sum(int(np.prod(shape)) for shape in shapes.values()),))
     values = dict(zip(shapes, split(vector, list(shapes.values())), strict=True))
     return Function(vector, outputs(site_spectra(problem, values)[index]))
+
+
+def torus_density(problem: Problem, index: int, torus: tuple[int, int]) -> Function:
+    """A site's spectrum at a torus's frequencies, as a function of the flat free parameters."""
+    return spectral_function(problem, index, lambda s: [s.density(*torus_frequencies(torus))])
 
 
 def flat(draws: xr.Dataset, names: Any) -> Array:

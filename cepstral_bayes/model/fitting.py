@@ -175,7 +175,8 @@ def sample_with_pymc(
     given = {"chains": 4, **{name: value for name, value in arguments.items() if value is not None}}
     if given.get("return_inferencedata") is False:
         raise InputError(
-            "FieldModel.sample returns a DataTree. For a MultiTrace call pm.sample(model=model.pymc)."
+            "FieldModel.sample returns a DataTree. For a MultiTrace call "
+            "pm.sample(model=model.pymc)."
         )
     _, given["random_seed"] = seeded(given.get("random_seed"))
     check = given.pop("compute_convergence_checks", True)

@@ -15,8 +15,8 @@ from ..data.limits import require_memory
 from ..ops.optimise import climb
 from ..progress import Bar
 from ..solvers.algebra import Array
-from ..solvers.torus import TorusSolver, torus_frequencies
-from .draws import spectral_function
+from ..solvers.torus import TorusSolver
+from .draws import torus_density
 from .lanes import Pulse, run_chains
 from .likelihoods import Torus
 from .nuts import Chains, Settings, gather
@@ -50,14 +50,9 @@ class _Augmented:
             for t, s in zip(self.tori, problem.sites, strict=True)
         ]
         self.target = Target(problem, self.likelihoods)
-        self._densities = [
-            spectral_function(
-                problem, i, lambda spectrum, t=t: [spectrum.density(*torus_frequencies(t))]
-            )  # type: ignore[misc]
-            for i, t in enumerate(self.tori)
-        ]
+        self._densities = [torus_density(problem, i, t) for i, t in enumerate(self.tori)]
         self._regressors: list[Any] = []
-        self._fixed: list[Array] = []
+        self._fixed: list[list[Array]] = []
 
     def _solvers(self, record: Array, **options: float) -> list[TorusSolver]:
         values = self.target.unpack(record)
@@ -89,7 +84,7 @@ class _Augmented:
             self._regressors.append(transforms)
             self._fixed.append(
                 [likelihood.products(x, transforms[i:]) for i, x in enumerate(transforms)]
-            )  # type: ignore[arg-type]
+            )
 
     def conditional(self, responses: list[Any]) -> Density:
         """The parameters' density given each site's transformed response."""
@@ -168,7 +163,7 @@ def _swing(
         outputs = density(centre + root @ z)
         momentum = momentum + size / 2 * (outputs[1] @ root + z)
     gain = energy - (momentum @ momentum / 2 - outputs[0])
-    chance = float(np.exp(min(gain, 0.0))) if np.isfinite(gain) else 0.0
+    chance = float(np.exp(np.minimum(gain, 0.0))) if np.isfinite(gain) else 0.0
     return (centre + root @ z, outputs, chance) if rng.random() < chance else (point, first, chance)
 
 

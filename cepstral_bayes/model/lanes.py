@@ -57,7 +57,8 @@ def run_chains[R](
         pipe.close()
 
     start: Any = multiprocessing.get_context("fork").Process if forked else threading.Thread
-    waiting, workers, found = [], [], {}
+    waiting, workers = [], []
+    found: dict[int, R] = {}
     try:
         for first in range(cores):
             receiver, sender = multiprocessing.Pipe(duplex=False)

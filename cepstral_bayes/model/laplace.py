@@ -52,8 +52,8 @@ def fit(plan: Plan, draws: int, chains: int, random_seed: Any, shown: bool) -> x
     with blas_threads():
         if plan.solver in ("latent", "torus"):
             raise InputError(
-                "A Laplace fit needs a likelihood in closed form, which counts and large gappy grids "
-                'lack. Use sample(), or for a Gaussian field solver="whittle".'
+                "A Laplace fit needs a likelihood in closed form, which counts and large gappy "
+                'grids lack. Use sample(), or for a Gaussian field solver="whittle".'
             )
         target, peak = plan.target, plan.peak
     nu, size = _DEGREES_OF_FREEDOM, target.size
@@ -89,7 +89,8 @@ def fit(plan: Plan, draws: int, chains: int, random_seed: Any, shown: bool) -> x
     accuracy.review(plan, idata)
     if not k <= LARGEST_K:
         warnings.warn(
-            f"The Laplace fit is unreliable: its Pareto k is {k:.2f}, above {LARGEST_K}. Use sample().",
+            f"The Laplace fit is unreliable: its Pareto k is {k:.2f}, above {LARGEST_K}. Use "
+            "sample().",
             ApproximationWarning,
             stacklevel=3,
         )

@@ -35,7 +35,7 @@ class Coordinates(Protocol):
     def density(
         self, function: Callable[[Array], Sequence[Array]], z: Array
     ) -> tuple[float, Array, Array, Sequence[Array]]:
-        """The log-density and its gradient in `z`, the point that it stands for, and the outputs there."""
+        """The log-density and its gradient in `z`, the point it stands for, and its outputs."""
 
 
 @dataclass(frozen=True)

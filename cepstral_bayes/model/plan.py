@@ -40,7 +40,8 @@ class Plan:
             raise InputError(f"solver must be one of {SOLVERS}; got {requested!r}.")
         if not problem.family.gaussian and requested not in ("auto", "torus"):
             raise InputError(
-                f'Counts and presence use a latent field on a torus: solver="{requested}" does not apply.'
+                f'Counts and presence use a latent field on a torus: solver="{requested}" does '
+                "not apply."
             )
         self.problem, self.requested, self._smallest = problem, requested, smallest_window
         self._fields = 1 + problem.design.width
@@ -72,7 +73,7 @@ class Plan:
 
     @cached_property
     def solver(self) -> str:
-        """ "latent", "exact", "window", "torus" or "whittle"."""
+        """One of "latent", "exact", "window", "torus" or "whittle"."""
         if not self.problem.family.gaussian:
             return "latent"
         if self.problem.raster is not None:
@@ -121,12 +122,7 @@ class Plan:
     def _statistics(self) -> list[WindowStatistics]:
         if self.problem.raster is not None:
             return [self.problem.raster.centred(self.problem.regression)]
-        return [
-            window_statistics(
-                site.shape, lambda jobs, f=fields: [run(f[:, *block]) for block, run in jobs]
-            )  # type: ignore[misc]
-            for site, fields, _ in self._tagged()
-        ]
+        return [_statistics_in_memory(fields) for _, fields, _ in self._tagged()]
 
     def window_likelihoods(self, size: int) -> list[Likelihood]:
         require_memory(
@@ -141,11 +137,8 @@ class Plan:
         size, error, peak = 0, np.inf, None
         for size in (size for size in WINDOWS if size >= self._smallest):
             target = Target(self.problem, self.window_likelihoods(size), native=False)
-            peak = climb(
-                target.function,
-                *((peak.point, peak.root) if peak else (target.start(),)),
-                widest=1.0,
-            )
+            start, root = (peak.point, peak.root) if peak else (target.start(), None)
+            peak = climb(target.function, start, root, widest=1.0)
             offsets = np.random.default_rng(0).standard_normal((4, target.size)) @ peak.root.T
             points = peak.point + np.concatenate([offsets, -offsets])
             error = likelihood_error(target, self.window_likelihoods(WINDOWS[size]), points)
@@ -200,6 +193,12 @@ class Plan:
         if self.solver == "window" and self._search[2] is not None:
             return self._search[2]
         return climb(self.target.function, self.target.start(), widest=1.0)
+
+
+def _statistics_in_memory(fields: Array) -> WindowStatistics:
+    return window_statistics(
+        fields.shape[1:], lambda jobs: [run(fields[:, *block]) for block, run in jobs]
+    )
 
 
 def likelihood_error(target: Target, better: Sequence[Likelihood], points: Array) -> float:

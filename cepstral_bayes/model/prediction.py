@@ -93,20 +93,16 @@ def predict(
         used = min(used, len(chosen))
         work = _Gaussian(view) if problem.family.gaussian else _Latent(view, margin)
         variables = work.summarise(chosen, levels, rng, shown)
-        for name, value in {
-            "mean": site.response,
-            "sd": 0.0,
-            "lower": site.response,
-            "upper": site.response,
-        }.items():
-            variables[name] = np.where(site.observed, value, variables[name])
+        for name in ("mean", "sd", "lower", "upper"):
+            known = 0.0 if name == "sd" else site.response
+            variables[name] = np.where(site.observed, known, variables[name])
         part = xr.Dataset(
             {name: (("row", "col"), v) for name, v in variables.items()}, site.grid.coords
         )
         part["observed"] = (("row", "col"), site.response)
         if conditional_draws:
             picks = np.arange(conditional_draws) * len(draws) // conditional_draws
-            jobs = list(zip(picks, rng.spawn(conditional_draws), strict=True))
+            jobs = list(zip(picks.tolist(), rng.spawn(conditional_draws), strict=True))
             joint = np.stack(list(each(work.complete, jobs, "Drawing fields", shown, work.threads)))
             part["conditional_draws"] = (
                 ("sample", "row", "col"),
@@ -124,7 +120,7 @@ def predict(
         result.attrs["extent"] = "the central block of a streamed raster"
     if "crs" in result.attrs:
         result = result.assign_coords(spatial_ref=((), 0, {"crs_wkt": result.attrs["crs"]}))
-    return result  # type: ignore[no-any-return]
+    return result
 
 
 class _Predictor:
@@ -235,7 +231,8 @@ class _Latent(_Predictor):
         if (np.array(margin) > room).any():
             raise InputError(
                 f"The latent field reaches only {tuple(room.tolist())} rows and columns beyond the "
-                f"border. To extend by {margin}, fit again with padding={tuple(4 * m for m in margin)}."
+                f"border. To extend by {margin}, fit again with "
+                f"padding={tuple(4 * m for m in margin)}."
             )
         self._cells = np.ix_(
             *(np.arange(-m, n + m) for m, n in zip(margin, view.original.shape, strict=True))

@@ -42,7 +42,8 @@ class Problem:
         for name, parameter in self.spectrum.parameters.items():
             if not (parameter.free or isinstance(parameter.value, np.ndarray)):
                 raise InputError(
-                    f"{name} is a tensor. In a FieldModel give a number or a Prior; tensors belong in GaussianField."
+                    f"{name} is a tensor. In a FieldModel give a number or a Prior; tensors "
+                    "belong in GaussianField."
                 )
         self._require_identifiable()
         _ = self.regression
@@ -57,10 +58,11 @@ class Problem:
                 and fitted
                 and ((part.order >= shape).any() or len(part.lags) >= count)
             ):
+                fitting = tuple(np.minimum(part.order, np.subtract(shape, 1) // 2).tolist())
                 raise InputError(
-                    f"Order {part.order} is too large for a grid of {shape[0]} rows x {shape[1]} cols "
-                    f"with {count} observed cells: it has {len(part.lags)} coefficients, and each lag must occur "
-                    f"in the grid. Try Cepstral({tuple(min(p, int(n - 1) // 2) for p, n in zip(part.order, shape, strict=True))})."
+                    f"Order {part.order} is too large for a grid of {shape[0]} rows x {shape[1]} "
+                    f"cols with {count} observed cells: it has {len(part.lags)} coefficients, and "
+                    f"each lag must occur in the grid. Try Cepstral({fitting})."
                 )
 
     @cached_property

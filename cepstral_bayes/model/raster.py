@@ -55,8 +55,9 @@ class _Fields:
         if not (finite := np.isfinite(fields).all(axis=0)).all():
             where = table.loc[~finite, list(self.dims)].iloc[0].to_dict()
             raise InputError(
-                f"A streamed raster must be complete, but it has a gap or an infinite value at {where}. "
-                "Crop it to a complete part, or to one that fits in memory and call .compute() on it."
+                "A streamed raster must be complete, but it has a gap or an infinite value at "
+                f"{where}. Crop it to a complete part, or to one that fits in memory and call "
+                ".compute() on it."
             )
         shape = [block.sizes[dim] for dim in self.dims]
         return then((fields.T - self.origin).T.reshape(-1, *shape))

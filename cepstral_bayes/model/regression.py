@@ -52,8 +52,8 @@ def scales_from_moments(means: Array, covariance: Array, terms: list[str], group
         ]
         raise InputError(
             f"Collinear terms: among the observed cells, {some(involved, 12)} "
-            f"{'is constant' if len(involved) == 1 else 'depend on one another'}. Drop {null.sum()} "
-            "of them, or make a factor a group term such as (1|name)."
+            f"{'is constant' if len(involved) == 1 else 'depend on one another'}. Drop "
+            f"{null.sum()} of them, or make a factor a group term such as (1|name)."
         )
 
     def solve(products: Array) -> Array:
@@ -67,7 +67,8 @@ def scales_from_moments(means: Array, covariance: Array, terms: list[str], group
     residual = total - products @ solve(products)
     if residual < 1e-13 * total:
         raise InputError(
-            "The fixed terms fit the response exactly, so no field is left to model. Use fewer terms."
+            "The fixed terms fit the response exactly, so no field is left to model. Use fewer "
+            "terms."
         )
     return Scales(
         means[0],
@@ -91,7 +92,8 @@ def measure(design: Design, sites: Sequence[Site], family: Family) -> Scales:
     columns = np.vstack([response - offset, gather(lambda s: s.regressors[:count])])
     if count >= len(response):
         raise InputError(
-            f"The formula has {count} fixed coefficients for {len(response)} observed cells. Use fewer terms."
+            f"The formula has {count} fixed coefficients for {len(response)} observed cells. Use "
+            "fewer terms."
         )
     groups = {
         term: float(
@@ -155,7 +157,7 @@ class Regression:
 
 
 def prior_names(design: Design) -> dict[str, list[int]]:
-    """The fixed columns that each name in `priors` stands for, the general before the particular."""
+    """The fixed columns that each name in `priors` stands for, general names first."""
     names = {"beta": list(range(len(design.terms)))}
     for term, positions in design.spec.term_indices.items():
         names[str(term).replace("`", "")] = list(positions)

@@ -77,7 +77,7 @@ def parameter_names(idata: xr.DataTree) -> list[str]:
 
 def diagnose(idata: xr.DataTree) -> dict[str, Any]:
     """The worst R-hat and bulk ESS, where they are, the divergences, and each fault in words."""
-    posterior = idata["posterior"]
+    posterior = idata["posterior"].dataset
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
     found: dict[str, Any] = {"r_hat": np.nan, "ess_bulk": np.nan, "divergences": 0, "faults": []}
     if "sample_stats" in idata.children and "diverging" in idata["sample_stats"]:

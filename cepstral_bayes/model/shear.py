@@ -4,6 +4,8 @@ Many cells pin down the product's cepstral coefficients, each to 1 / N. In the f
 parameters that is a thin curved ridge; in these it is a round hill.
 """
 
+from typing import cast
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -31,15 +33,16 @@ def cepstral_shifts(
             continue
         if isinstance(model.rvs_to_transforms[model[name]], Standardise):
             by_site = [
-                _others_cepstrum(s, s.named()[name][0])
+                _others_cepstrum(s, name)
                 for s in spectra[: len(spectra) if problem.per_site else 1]
             ]
             shifts[model[name]] = pt.stack(by_site) if problem.per_site else by_site[0]
     return shifts
 
 
-def _others_cepstrum(spectrum: Spectrum, part: Cepstral) -> Tensor:
+def _others_cepstrum(spectrum: Spectrum, name: str) -> Tensor:
     """Roughly, and only its mirror-symmetric part: any shift leaves the posterior as it is."""
+    part = cast(Cepstral, spectrum.named()[name][0])
     term = next(term for term in spectrum.terms if any(factor is part for factor in term))
     others = tuple(factor for factor in term if not isinstance(factor, Cepstral))
     if not others:

@@ -71,7 +71,9 @@ def cell_table(records: pd.DataFrame, grid: Grid, fixed: dict[str, Any]) -> pd.D
     axes = {"row": ("row", grid.rows), "col": ("col", grid.cols)}
     along = [(name, *axes[axis]) for name, axis in zip(grid.names, axes, strict=True)]
     along += [(name, *axes[name]) for name in axes if name not in grid.names]
-    along += [(n, *entry[:2]) for n, entry in grid.coords.items() if isinstance(entry, tuple)]
+    along += [
+        (n, entry[0], entry[1]) for n, entry in grid.coords.items() if isinstance(entry, tuple)
+    ]
     for name, axis, labels in along:
         values = np.repeat(labels, cols) if axis == "row" else np.tile(labels, rows)
         if name not in cells or not pd.api.types.is_numeric_dtype(records[name]):
@@ -104,7 +106,8 @@ def _filled(
         )
     if (outside := np.minimum(*places) < 0).any():
         raise InputError(
-            f"covariates has records off the grid, at {_where(more, grid.names, outside)}. Raise extend=."
+            f"covariates has records off the grid, at {_where(more, grid.names, outside)}. Raise "
+            "extend=."
         )
     more = more.set_axis(pd.Index(places[0] * grid.shape[1] + places[1]))
     if (repeated := more.index.duplicated()).any():
@@ -152,9 +155,9 @@ def read_response(
             )
             if (bad := read.isna() & values.notna()).any():
                 raise InputError(
-                    f"The response {column!r} is not numeric: it holds {some(values[bad].unique())} at "
-                    f"{_where(table, names, bad)}. Mend them, or set them to NaN to leave gaps. "
-                    'A yes/no response needs family="bernoulli".'
+                    f"The response {column!r} is not numeric: it holds "
+                    f"{some(values[bad].unique())} at {_where(table, names, bad)}. Mend them, or "
+                    'set them to NaN to leave gaps. A yes/no response needs family="bernoulli".'
                 )
             values = read
         numeric[column] = values.astype(float)
@@ -217,7 +220,8 @@ def build_sites(
         raise InputError(f"The response {label!r} has no observed value: every record is missing.")
     if np.ptp((response / np.maximum(sizes, 1))[seen]) == 0:
         raise InputError(
-            f"The response {label!r} is constant ({response[seen][0]:g}), so there is nothing to fit. Check the column."
+            f"The response {label!r} is constant ({response[seen][0]:g}), so there is nothing to "
+            "fit. Check the column."
         )
     if not family.gaussian:
         bad = seen & (
@@ -228,8 +232,9 @@ def build_sites(
         if bad.any():
             need = {"bernoulli": "0 or 1", "binomial": "a whole number from 0 to its trials"}
             raise InputError(
-                f"With family={family.name!r}, {label!r} must be {need.get(family.name, 'a whole number from 0')}; "
-                f"it is not at {_where(table, names, bad)}. Mend them, or choose another family."
+                f"With family={family.name!r}, {label!r} must be "
+                f"{need.get(family.name, 'a whole number from 0')}; it is not at "
+                f"{_where(table, names, bad)}. Mend them, or choose another family."
             )
 
     parts = []

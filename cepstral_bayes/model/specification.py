@@ -50,7 +50,8 @@ def build_problem(
     if should_stream(data, given.solver):
         if not family.gaussian or given.site is not None:
             raise InputError(
-                "A streamed raster has one site and a Gaussian response. Crop it and call .compute()."
+                "A streamed raster has one site and a Gaussian response. Crop it and call "
+                ".compute()."
             )
         whole = with_coordinates(data)
         data = central_block(whole)

@@ -117,17 +117,20 @@ def load(
             tree = opened.load()
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(
-            f"{path} is truncated, damaged or not netCDF ({error}). Restore it from a copy, or fit again."
+            f"{path} is truncated, damaged or not netCDF ({error}). Restore it from a copy, or "
+            "fit again."
         ) from None
     if GROUP not in tree.children:
         raise InputError(
-            f"{path} holds no model: it was not written by model.save(). Open it with arviz.from_netcdf."
+            f"{path} holds no model: it was not written by model.save(). Open it with "
+            "arviz.from_netcdf."
         )
     stored = tree[GROUP].to_dataset()
     version = stored.attrs.get("format")
     if isinstance(version, int | np.integer) and version > FORMAT:
         raise InputError(
-            f"{path} has format {version}, newer than this release's {FORMAT}. Upgrade cepstral-bayes."
+            f"{path} has format {version}, newer than this release's {FORMAT}. Upgrade "
+            "cepstral-bayes."
         )
     idata = tree.drop_nodes(GROUP)
     try:

@@ -111,7 +111,7 @@ class Target:
 
     @property
     def hubs(self) -> np.ndarray:
-        """Whether each coordinate is one of the few, unlike coefficients, that bend the posterior."""
+        """Whether each coordinate is one of the few that bend the posterior: no coefficient is."""
         dims = self.model.named_vars_to_dims
         many = ("lag", "_level", "term")
         flags = [

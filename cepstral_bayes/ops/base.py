@@ -3,12 +3,15 @@
 import hashlib
 import inspect
 from collections.abc import Callable, Sequence
+from importlib import import_module
 from typing import Any
 
 import numba
 import pytensor.tensor as pt
+from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from ..solvers.native import Kernel
@@ -76,3 +79,13 @@ def _fourier_to_numba(op: FourierOp, node: Any, **_: Any) -> Any:
         return result
 
     return through_python
+
+
+class _LoadJaxVersions(GraphRewriter):
+    """Runs as a graph is compiled for JAX, so that nobody else waits for JAX to import."""
+
+    def apply(self, fgraph: Any) -> None:
+        import_module(f"{__package__}.jax_dispatch")
+
+
+optdb.register("cepstral_bayes_jax", _LoadJaxVersions(), "jax", position=0)

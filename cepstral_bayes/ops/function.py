@@ -113,7 +113,7 @@ def _compile(
     if native:
         mode = Mode(_ThreadedLinker(), get_mode("NUMBA").provided_optimizer)
         compiled = pytensor.function(plain, graph, mode=mode, on_unused_input="ignore").vm.jit_fn
-        return compiled  # type: ignore[no-any-return]
+        return compiled
     function = pytensor.function(
         plain, graph, mode="FAST_COMPILE", on_unused_input="ignore", trust_input=True
     )

@@ -38,7 +38,7 @@ def _reach(grid: Array, axis: int, negligible: float) -> int:
 
 
 @kernel(given(2), types.float64)
-def reach(grid: Array, negligible: float) -> Array:
+def reach(grid: Array, negligible: float) -> np.ndarray:
     """`_reach` along both axes."""
     lags = np.empty(2, np.int64)
     for axis in range(2):

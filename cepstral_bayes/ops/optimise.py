@@ -55,7 +55,7 @@ def climb(
         ) -> tuple[float, Array]:
             found, slope = objective(at + root @ z)[:2]
             if not (np.isfinite(found) and np.isfinite(slope).all()):
-                return 1e3 * (1 + z @ z), 2e3 * z  # a slope back towards safe ground
+                return 1e3 * float(1 + z @ z), 2e3 * z  # a slope back towards safe ground
             return float(top - found), -root.T @ slope
 
         options = {"maxiter": 40, "maxcor": 30, "gtol": np.sqrt(enough) / 30, "ftol": 1e-12}

@@ -22,7 +22,7 @@ def predictive(
     check: xr.DataTree, names: Any = None, *, site: str | None = None, ax: Any = None
 ) -> Any:
     """A panel for each of a predictive check's statistics, or for those in `names`."""
-    known = check["check"].values[check["p_value"].notnull()].tolist()
+    known = np.asarray(check["check"])[check["p_value"].notnull()].tolist()
     names = known if names is None else [names] if isinstance(names, str) else list(names)
     if unknown := [name for name in names if name not in known]:
         raise InputError(f"There is no check {unknown}; there are {known}.")
@@ -135,7 +135,7 @@ def _largest(sizes: pd.Series) -> pd.Index:
 
 
 def power_scale(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Sensitivity to prior and likelihood, from `checks.power_scale`: the 30 most prior-sensitive."""
+    """Sensitivity to prior and likelihood, from `checks.power_scale`, for up to 30 quantities."""
     table = table.loc[_largest(table["prior"])]
     axes = _rows(table.index, ax)
     for name, colour, marker in [("prior", ORANGE, "o"), ("likelihood", BLUE, "s")]:

@@ -59,7 +59,7 @@ def one_site[T: (xr.Dataset, xr.DataArray)](values: T, site: str | None) -> T:
             values.notnull()
             if isinstance(values, xr.DataArray)
             else values[[n for n in values if dim in values[n].dims]].notnull().to_dataarray()
-        )  # type: ignore[attr-defined]
+        )
         used = np.flatnonzero(known.any([d for d in known.dims if d != dim]))
         values = values.isel({dim: slice(used[0], used[-1] + 1)}) if len(used) else values
     return values
@@ -91,19 +91,19 @@ def draw_map(
         limit = float(np.abs(values.fillna(0)).max()) or 1.0
         options = {"vmin": -limit, "vmax": limit, **options}
     colours = plt.get_cmap(DIVERGING if centred else SEQUENTIAL).with_extremes(bad=GAP)
-    aspect = "equal" if 0.3 < abs((down[1] - down[0]) / (across[1] - across[0])) < 3.3 else "auto"
+    squarish = 0.3 < abs((down[1] - down[0]) / (across[1] - across[0])) < 3.3
     image = ax.imshow(
         values.values,
         cmap=colours,
         extent=(*across, down[1], down[0]),
-        aspect=aspect,
+        aspect="equal" if squarish else "auto",
         interpolation="nearest",
         **options,
     )
     if row_name.lower() in NORTH_NAMES:
-        ax.set_ylim(sorted(down))
+        ax.set_ylim(min(down), max(down))
     if col_name.lower() in EAST_NAMES:
-        ax.set_xlim(sorted(across))
+        ax.set_xlim(min(across), max(across))
     for axis, labels in [(ax.xaxis, cols), (ax.yaxis, rows)]:
         axis.set_major_locator(MaxNLocator(5, integer=labels.dtype.kind == "i", min_n_ticks=1))
     ax.set(xlabel=literal(col_name), ylabel=literal(row_name), title=literal(title))
@@ -148,7 +148,10 @@ def decomposition(predicted: xr.Dataset, *, site: str | None = None, ax: Any = N
     draw_map(predicted["observed"], axes[0], "Data")
     draw_map(predicted["trend"], axes[1], "Regression mean")
     draw_map(predicted["signal"], axes[2], "Spatial signal", centred=True)
-    if "noise" in predicted:
+    if "noise" in predicted and not predicted["noise"].any():
+        axes[3].set_axis_off()
+        axes[3].text(0.5, 0.5, "The spectrum has no nugget,\nso there is no noise.", ha="center")
+    elif "noise" in predicted:
         draw_map(
             predicted["noise"].where(predicted["observed"].notnull()),
             axes[3],
@@ -185,7 +188,7 @@ def lineup(
     site: str | None = None,
     ax: Any = None,
 ) -> Any:
-    """The real map among replicates from a predictive check. If you can spot it, the model misfits."""
+    """The real map among a predictive check's replicates. If you can spot it, the model misfits."""
     fields = one_site(check["fields"].to_dataset(), site)
     maps = list(fields["replicated_fields"].transpose("field", ...)[: count - 1])
     place = int(np.random.default_rng(random_seed).integers(len(maps) + 1))

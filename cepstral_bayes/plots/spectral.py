@@ -33,7 +33,7 @@ def _over_draws(
     return np.array([function(p)[0] for p in draws.parameters[draws.thinned(_DRAWS).ravel()]])
 
 
-def _band(ax: Axes, x: Array, draws: Array, direction: str, **line: Any) -> None:
+def _band(ax: Axes, x: np.ndarray, draws: Array, direction: str, **line: Any) -> None:
     low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
     ax.fill_between(x, low, high, color=COLOURS[direction], alpha=0.18, linewidth=0)
     ax.plot(x, middle, color=COLOURS[direction], label=direction, **line)
@@ -86,7 +86,7 @@ def acf(
 def coefficients(
     model: FieldModel, idata: xr.DataTree, *, site: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The cepstral coefficients' means on their lag grid; bold where the 95% interval excludes 0."""
+    """The coefficients' means on their lag grid; bold where the 95% interval excludes 0."""
     name, part = first_cepstral(model.spectrum)
     draws = one_site(Draws(model._plan, idata).dataset[name], site).values.reshape(
         -1, len(part.lags)

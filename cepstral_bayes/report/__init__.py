@@ -43,7 +43,7 @@ def summary(model: FieldModel, idata: xr.DataTree) -> pd.DataFrame:
     """ArviZ's summary, without the group effects."""
     groups = [f"u_{term.name}" for term in model._problem.design.levels]
     names = [n for n in parameter_names(idata) if n not in groups and idata["posterior"][n].size]
-    return az.summary(idata["posterior"].to_dataset()[names], ci_prob=0.95, round_to="none")  # type: ignore[no-any-return]
+    return az.summary(idata["posterior"].to_dataset()[names], ci_prob=0.95, round_to="none")
 
 
 def overview(model: FieldModel, idata: xr.DataTree) -> Any:
@@ -64,7 +64,7 @@ def convergence_faults(idata: xr.DataTree) -> list[str]:
         )
     return ["sampling was interrupted"] * int(idata.attrs.get("interrupted", 0)) + diagnose(idata)[
         "faults"
-    ]  # type: ignore[no-any-return]
+    ]
 
 
 class _Page:
@@ -82,15 +82,19 @@ class _Page:
             self.verdicts.append(
                 (
                     True,
-                    f"The Laplace approximation is reliable (Pareto k {idata.attrs['pareto_k']:.2f}).",
+                    "The Laplace approximation is reliable (Pareto k "
+                    f"{idata.attrs['pareto_k']:.2f}).",
                 )
             )
         else:
-            figures = f"R-hat at most {found['r_hat']:.3f}, bulk ESS at least {found['ess_bulk']:.0f}, {found['divergences']} divergences"
+            figures = (
+                f"R-hat at most {found['r_hat']:.3f}, bulk ESS at least {found['ess_bulk']:.0f}, "
+                f"{found['divergences']} divergences"
+            )
             self.verdicts.append((True, f"The sampler converged: {figures}."))
 
     def maps(self, section: Section) -> None:
-        """Grey cells are gaps. The data split into a regression mean, a spatial signal and noise."""
+        """Grey cells are gaps. The data split into a regression mean, spatial signal and noise."""
         sites: list[Any] = self.model._problem.site_names[:_MOST_SITES] or [None]
         for site in sites:
             where = f" at {site}" if site else ""
@@ -123,11 +127,14 @@ class _Page:
                 )
 
     def checks(self, section: Section) -> None:
-        """The data beside fields simulated from the fit. A small p marks a feature that it misses."""
+        """The data beside fields simulated from the fit. A small p marks a missed feature."""
         found = checks.posterior_predictive(self.model, self.idata, random_seed=self.seed)
         limit = max(_MISFIT, 1 / found.attrs["replicates"])
-        failed = found["check"].values[found["p_value"] <= limit].tolist()
-        text = f"The model misses these features of the data: {', '.join(failed)}. Try a higher order, or more terms."
+        failed = np.asarray(found["check"])[found["p_value"] <= limit].tolist()
+        text = (
+            f"The model misses these features of the data: {', '.join(failed)}. Try a higher "
+            "order, or more terms."
+        )
         self.verdicts.append(
             (
                 not failed,
@@ -149,7 +156,7 @@ class _Page:
         section.draw(f"Leaving out one cell at a time: 95% intervals cover {covered:.1%}", axes)
 
     def prior_sensitivity(self, section: Section) -> None:
-        """How much each estimate moves when the prior or the likelihood is weighted a little more."""
+        """How much each estimate moves when the prior or the likelihood gains a little weight."""
         table = checks.power_scale(self.model, self.idata, max_draws=1000)
         flagged = table.index[table["prior"] >= 0.05].tolist()
         text = (

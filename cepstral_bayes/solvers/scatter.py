@@ -52,7 +52,11 @@ class WindowStatistics:
                 sums = cut(i + down, size - 1 - i, j + across, size - 1 - j)
                 matrix[:, i, j, i + lag[0], j + lag[1]] = sums[first, second]
         return np.concatenate(
-            [part for kind in kinds for part in _even_and_odd(full[kind], (-1) ** sum(kind))],
+            [
+                part
+                for kind in kinds
+                for part in _even_and_odd(full[kind[0], kind[1]], (-1) ** sum(kind))
+            ],
             axis=1,
         )
 

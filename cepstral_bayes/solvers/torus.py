@@ -90,7 +90,7 @@ class TorusSolver:
         """
         down, across = torus_frequencies(self.torus)
         frequency = np.hypot(down[:, None], across)
-        bands, lower, level = [], 0.0, 0.0
+        bands, lower, level = [], np.zeros(()), 0.0
         for scale, weight in zip((*_SCALES, None), self._depth_weights, strict=True):
             upper = self.density
             if scale is not None:

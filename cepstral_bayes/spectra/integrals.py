@@ -49,7 +49,7 @@ def half_plane(rows: Rule, cols: Rule) -> tuple[Array, Array, Array]:
 def values_of(tensors: list[Tensor]) -> list[Array]:
     """Constant tensors' values, without compiling. A value outside a prior gives -inf."""
     with np.errstate(all="ignore"):
-        return pm.compile([], tensors, mode="FAST_COMPILE")()  # type: ignore[no-any-return]
+        return pm.compile([], tensors, mode="FAST_COMPILE")()
 
 
 def value_of(tensor: Tensor) -> Array:

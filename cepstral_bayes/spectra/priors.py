@@ -27,8 +27,8 @@ class Prior:
     """
 
     def __init__(self, distribution: str, **parameters: Any) -> None:
-        family = getattr(pm.distributions, str(distribution), None)
-        if not (isinstance(family, type) and issubclass(family, pm.Continuous)):
+        family: Any = getattr(pm.distributions, str(distribution), None)
+        if pm.Continuous not in getattr(family, "__mro__", ()):
             raise InputError(
                 f"{distribution!r} is not a continuous PyMC distribution. Name one as PyMC does, "
                 'such as "Normal", "StudentT" or "HalfNormal".'
@@ -69,7 +69,7 @@ def _numbers(name: str, value: Any) -> Any:
 
 
 class Standardise(Transform):
-    """Sample a Normal or Student-t variable in units of its own prior, whatever the data's units."""
+    """Sample a Normal or Student-t variable in its prior's units, whatever the data's."""
 
     name = "standardised"
     ndim_supp = 0

@@ -21,7 +21,8 @@ def first_cepstral(spectrum: Spectrum) -> tuple[str, Cepstral]:
         ):
             return name, owner
     raise InputError(
-        f"{spectrum!r} has no free cepstral coefficients to test. Multiply it by Cepstral(1) or more."
+        f"{spectrum!r} has no free cepstral coefficients to test. Multiply it by Cepstral(1) or "
+        "more."
     )
 
 

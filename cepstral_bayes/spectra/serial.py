@@ -44,7 +44,8 @@ def decode(value: Any) -> Any:
         }
     if any(kind not in _KINDS for kind, _ in value["components"]):
         raise InputError(
-            "This fit has a custom spectrum, whose code is not saved. Pass it again: load(path, spectrum=...)."
+            "This fit has a custom spectrum, whose code is not saved. Pass it again: load(path, "
+            "spectrum=...)."
         )
     parts = [
         _KINDS[kind](**{k: decode(v) for k, v in given.items()})
@@ -68,7 +69,7 @@ def parse_spectrum(text: str) -> Spectrum:
         name = ast.unparse(call.func).removeprefix("cb.")
         if name.lower() in kinds:
             return kinds[name.lower()](
-                *map(build, call.args), **{k.arg: build(k.value) for k in call.keywords}
+                *map(build, call.args), **{str(k.arg): build(k.value) for k in call.keywords}
             )
         if isinstance(call.func, ast.Name):
             raise ValueError(f"{name} is unknown")
@@ -80,7 +81,8 @@ def parse_spectrum(text: str) -> Spectrum:
             raise ValueError("it is no spectrum")
     except (SyntaxError, TypeError, ValueError) as error:
         raise InputError(
-            f"Cannot read the spectrum {text!r}: {str(error).rstrip('.')}. Combine {', '.join(_KINDS)} "
+            f"Cannot read the spectrum {text!r}: {str(error).rstrip('.')}. Combine "
+            f"{', '.join(_KINDS)} "
             'with * and +, as in "AR1() * Cepstral(2) + Nugget()".'
         ) from None
     return spectrum

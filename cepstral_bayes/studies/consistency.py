@@ -196,7 +196,7 @@ def consistency_at(
     replicates: int = 40,
     **options: Any,
 ) -> Study:
-    """`consistency` with a fitted model's posterior means as the truth, under its spectrum's priors.
+    """`consistency` with a fit's posterior means as the truth, under its spectrum's priors.
 
     Only the intercept and any ``row`` and ``col`` slopes extend to other grids, so other terms are
     left out. Of several spectra, the first site's is used.

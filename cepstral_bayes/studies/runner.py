@@ -36,7 +36,10 @@ class Study:
 
     def _headline(self) -> str:
         converged = self.results["converged"]
-        return f"{'Passed' if self.passed else 'FAILED'}: {converged.size} fits, of which {int((~converged).sum())} did not converge"
+        return (
+            f"{'Passed' if self.passed else 'FAILED'}: {converged.size} fits, of which "
+            f"{int((~converged).sum())} did not converge"
+        )
 
     def __repr__(self) -> str:
         return f"{self._headline()}\n{self.verdict.to_string(float_format='{:.3f}'.format)}"
@@ -113,7 +116,8 @@ def _opened(folder: Path, settings: str) -> Path:
             draft.write_text(settings, encoding="utf-8")
     if record.read_text(encoding="utf-8") != settings:
         raise InputError(
-            f"{folder} holds a study with other settings (see {record.name}). Choose another checkpoint folder."
+            f"{folder} holds a study with other settings (see {record.name}). Choose another "
+            "checkpoint folder."
         )
     return folder
 

@@ -26,14 +26,14 @@ def consistency_verdict(results: xr.Dataset) -> pd.DataFrame:
     shapes, replicates = mean.shape[:2]
     picks = np.random.default_rng(0).integers(replicates, size=(_RESAMPLES, shapes, replicates))
 
-    def measured(values: Array, statistic: Callable[[Array], float]) -> tuple[float, float]:
+    def measured(values: np.ndarray, statistic: Callable[[Array], float]) -> tuple[float, float]:
         """A statistic of the replicates' means (shape, parameter), and three standard errors."""
         resampled = [
             statistic(values[np.arange(shapes)[:, None], pick].mean(axis=1)) for pick in picks
         ]
         return statistic(values.mean(axis=1)), 3 * float(np.std(resampled))
 
-    def slope(chosen: Array) -> tuple[float, float]:
+    def slope(chosen: np.ndarray) -> tuple[float, float]:
         # Errors are in units of the first size's sd, so that parameters weigh alike.
         squares = ((mean - truth) / sd[0].mean(axis=0))[..., chosen] ** 2
         return measured(
