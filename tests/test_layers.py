@@ -1,0 +1,39 @@
+import ast
+from importlib.util import resolve_name
+from pathlib import Path
+
+import cepstral_bayes as cb
+
+PACKAGE = Path(cb.__file__).parent
+LAYERS = [
+    *("errors", "progress", "data", "datasets", "solvers", "ops", "spectra", "distributions"),
+    *("model", "execution", "classical", "checks", "studies", "plots", "report", "cli"),
+]
+
+
+def imports(path):
+    package = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+def test_a_layer_imports_only_those_before_it():
+    for path in PACKAGE.rglob("*.py"):
+        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        if layer.startswith("__"):
+            continue
+        allowed = [*LAYERS[: LAYERS.index(layer) + 1], "__version__"]
+        for top, *rest in (name.split(".") for name in imports(path)):
+            assert top != "cepstral_bayes" or rest[0] in allowed, (path, rest)
+            if LAYERS.index(layer) < LAYERS.index("ops"):
+                assert top not in ("pymc", "pytensor"), path
+
+
+def test_every_public_name_is_documented():
+    modules = [cb, cb.checks, cb.classical, cb.datasets, cb.ops, cb.plots, cb.studies]
+    for module in modules:
+        assert all(getattr(module, name).__doc__ for name in module.__all__), module
