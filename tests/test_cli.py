@@ -46,7 +46,7 @@ def test_inspect_reports_without_importing_pymc(folder):
 def test_the_report_is_self_contained_and_users_text_stays_text(folder):
     page = (folder / "fit" / "report.html").read_text()
     assert "The sampler converged" in page and page.count('src="data:image/png') >= 5
-    assert "<script" not in page and "&lt;script&gt;" in page and "http" not in page[:3000]
+    assert "<script" not in page and "&lt;script&gt;" in page and "://" not in page
 
 
 def test_predict_writes_csv_without_formulas_and_netcdf(folder):

@@ -6,7 +6,6 @@ import xarray as xr
 
 import cepstral_bayes as cb
 from cepstral_bayes.errors import ApproximationWarning, InputError
-from cepstral_bayes.solvers import scatter
 
 QUICK = {"chains": 2, "random_seed": 1, "compute_convergence_checks": False}
 SAMPLE = ("chain", "draw")
@@ -44,7 +43,9 @@ def test_a_window_that_is_too_small_is_replaced_or_warned_of(rng):
     spectrum = cb.AR1() + cb.Nugget()
     assert cb.FieldModel("value ~ 1", field, spectrum)._plan.solver == "exact"
     with pytest.warns(ApproximationWarning, match=r"could move a posterior mean by \d"):
-        cb.FieldModel("value ~ 1", field, spectrum, solver="window").sample(30, tune=30, **QUICK)
+        cb.FieldModel("value ~ 1", field, spectrum, solver="window").sample(
+            10, tune=10, max_treedepth=3, **QUICK
+        )
 
 
 def test_checks_thin_and_say_so(large_fit):
@@ -61,20 +62,20 @@ def test_checks_thin_and_say_so(large_fit):
     assert predicted.attrs["draws_used"] == 8 and (predicted["sd"][0] > 0).all()
 
 
-def test_a_zarr_raster_streams_to_the_same_posterior(monkeypatch, rng, tmp_path):
-    field = ref.simulate(ref.density(ref.MILD), (600, 130), rng) + 1e3
-    coords = {"y": 5000.0 - 30 * np.arange(600), "x": 30.0 * np.arange(130)}
+def test_a_zarr_raster_streams_to_the_same_posterior(rng, tmp_path):
+    field = ref.simulate(ref.density(ref.MILD), (1100, 70), rng) + 1e3
+    coords = {"y": 5000.0 - 30 * np.arange(1100), "x": 30.0 * np.arange(70)}
     raster = xr.DataArray(field, coords, name="height")
     raster.chunk(y=170, x=50).to_zarr(tmp_path / "a.zarr", consolidated=False)
-    monkeypatch.setattr(scatter, "TILE", 128)
     lazy = xr.open_zarr(tmp_path / "a.zarr", consolidated=False)
     models = [
         cb.FieldModel("height ~ 1", d, cb.Cepstral(1), solver="window") for d in (lazy, raster)
     ]
-    streamed, in_memory = (model.sample(50, **QUICK) for model in models)
+    streamed = models[0].sample(50, **QUICK)
     assert "observed_data" not in streamed.children
-    for name in ("theta", "beta"):
-        np.testing.assert_allclose(streamed.posterior[name], in_memory.posterior[name], atol=1e-5)
+    point = models[1]._plan.peak.point + 0.01
+    for ours, theirs in zip(*(m._plan.target.function(point)[:2] for m in models), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-8)
     models[0].save(streamed, tmp_path / "fit.nc")
     model, idata = cb.load(tmp_path / "fit.nc")
     assert "central block" in model.predict(idata, max_draws=2).attrs["extent"]

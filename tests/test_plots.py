@@ -23,6 +23,7 @@ def test_a_map_shows_its_gaps_and_keeps_north_up():
         np.testing.assert_allclose(ax.get_ylim(), [49.95, 50.25])
 
 
+@pytest.mark.filterwarnings("ignore:Pareto k")
 def test_every_plot_draws_on_the_axes_it_is_given(small_fit):
     model, idata = small_fit
     predicted, cells = model.predict(idata, max_draws=50), cb.checks.loo_cells(model, idata)
@@ -40,7 +41,7 @@ def test_every_plot_draws_on_the_axes_it_is_given(small_fit):
         ("influence", [cells], 1),
         ("loo_pit", [cells], 1),
         ("predictive", [check], 7),
-        ("lineup", [check], 12),
+        ("lineup", [check], 9),
         ("power_scale", [cb.checks.power_scale(model, idata)], 1),
         ("prior_sweep", [sweep], 1),
         ("comparison", [cb.checks.compare({"a": small_fit, "b": small_fit})], 1),

@@ -136,7 +136,7 @@ def test_sites_keep_their_own_shapes_and_spectra(two_sites):
     assert found["mean"].notnull().sum(("row", "col")).values.tolist() == [14 * 11, 10 * 16]
 
 
-@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.filterwarnings("ignore:Pareto k")
 def test_every_check_works_with_sites(two_sites, tmp_path):
     model, idata = two_sites
     assert cb.checks.loo(model, idata).n_data_points == 219
@@ -180,7 +180,7 @@ def test_counts_recover_the_slope_and_the_field(counts):
     assert idata.attrs["wrap_correlation"] < 0.2
 
 
-@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.filterwarnings("ignore:Pareto k")
 def test_every_check_works_with_counts(counts):
     model, idata, _ = counts
     cells = cb.checks.loo_cells(model, idata)

@@ -107,7 +107,7 @@ def test_habits_of_r_and_of_spreadsheets(read, text, values):
     [
         ("row\tcol\tv\n1\t1\t1,234\n1\t2\t2,345\n", "decimal", ","),
         ("row,col,v\n1,1,2.5\n1,2,-9999\n1,3,3.5\n", "no_data", -9999),
-        ("1.5,2.5\n\n3.5,4.1\n", "empty_rows", "gaps"),
+        ("1.5,2.5\n,\n3.5,4.1\n", "empty_rows", "gaps"),
         ("1,2,3\n7,4,9\n5,5,2\n", "labels", "none"),
         ("1,1,2.5\n1,2,3.5\n1,3,1.5\n2,1,4.5\n2,2,0.5\n2,3,2.5\n", "layout", "matrix"),
         ("plot,4.5,2.5,9.1\n1.5,2.5,8.5,1.5\n7.5,3.5,0.5,2.5\n", "labels", "both"),
@@ -124,6 +124,8 @@ def test_totals_round_a_matrix_are_not_data(read):
     with pytest.warns(DataWarning, match="summary, and is skipped"):
         table = read(",1,2,3,Mean\n1,1.5,2.5,5,3\n2,3.5,4.5,1,3\n3,2,4,9,5\nTotal,7,11,15,11\n")
     assert as_grid(table).shape == (3, 3)
+    with pytest.raises(InputError, match="'Gesamt', is unlike"):
+        read(",1,2,3\n1,1.5,2.5,5\n2,3.5,4.5,1\n3,2,4,9\nGesamt,7,11,15\n")
 
 
 def test_workbooks(tmp_path):

@@ -20,6 +20,7 @@ def saved(small_fit, tmp_path):
     return tmp_path / "fit.nc"
 
 
+@pytest.mark.filterwarnings("ignore:Pareto k")
 def test_a_loaded_fit_predicts_and_checks_identically(small_fit, saved):
     results = [
         (model.predict(idata, max_draws=50), cb.checks.loo_cells(model, idata))

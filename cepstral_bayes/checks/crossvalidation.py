@@ -23,6 +23,8 @@ from ..solvers.torus import TorusSolver
 # Past this many cells or blocks a site, a random sample of them stands for the rest.
 MOST_UNITS = 20_000
 _MOST_VALUES = 20_000_000
+# Weights are even if their effective sample is this share of the draws.
+_EVEN_SHARE = 0.8
 
 
 @dataclass(frozen=True)
@@ -194,7 +196,10 @@ def _cross_validate(
     tree = xr.DataTree.from_dict(
         {"log_likelihood": densities.to_dataset(name=draws.problem.response_name + "_left_out")}
     )
-    result = az.loo(tree, pointwise=True, reff=1.0)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Estimated shape parameter")
+        result = az.loo(tree, pointwise=True, reff=1.0)
+    _warn_of_influence(result, found[:, 0], name)
     population = (
         sum(unit.population for unit in units)
         if draws.problem.raster is None
@@ -212,6 +217,21 @@ def _cross_validate(
         result.log_weights.transpose("chain", "draw", name).values.reshape(-1, count), axis=0
     )
     return result, units, (weights * found[:, 1]).sum(axis=0)
+
+
+def _warn_of_influence(result: Any, log_densities: Array, name: str) -> None:
+    """Of many cells, some get a high k by chance. It does no harm where the weights are even."""
+    weights = special.softmax(-log_densities, axis=0)
+    uneven = 1 / (weights**2).sum(axis=0) < _EVEN_SHARE * len(weights)
+    count = int(np.sum(uneven & (result.pareto_k.values > result.good_k)))
+    result.warning = bool(count)
+    if count:
+        warnings.warn(
+            f"Pareto k is above {result.good_k:.2f} for {count} {name}s, so their scores are "
+            "unreliable. Use more draws or smaller blocks; plots.influence maps the cells.",
+            ApproximationWarning,
+            stacklevel=4,
+        )
 
 
 def _scale_up(result: Any, population: int, name: str) -> None:

@@ -182,6 +182,8 @@ def _matrix(sheet: Sheet, options: Options) -> pd.DataFrame:
     )
     used = np.flatnonzero((cells != "").any(axis=0))
     cells = cells[:, used[0] : used[-1] + 1]
+    cells = _without_summaries(_without_summaries(cells, "row", options).T, "column", options).T
+    lines = lines[: len(cells)]
     has_rows, has_cols = _find_labels(cells, options)
     if used[0] and not has_rows and sheet.delimiter:
         options.warn(f"The first {used[0]} of the matrix's columns are empty, and are skipped.")
@@ -194,11 +196,6 @@ def _matrix(sheet: Sheet, options: Options) -> pd.DataFrame:
         )
     if has_rows or options.empty_rows == "skip":
         cells, lines = cells[~empty], np.array(lines)[~empty].tolist()
-    if has_rows:
-        cells = cells[: len(cells) - _count_margins(cells[int(has_cols) :, 0], "row", options)]
-    if has_cols:
-        margins = _count_margins(cells[0, int(has_rows) :], "column", options)
-        cells = cells[:, : cells.shape[1] - margins]
     body = cells[int(has_cols) :, int(has_rows) :]
     require_cells(body.shape, "A matrix")
     if not body.size:
@@ -220,6 +217,8 @@ def _matrix(sheet: Sheet, options: Options) -> pd.DataFrame:
         ("row", "y", cells[int(has_cols) :, 0] if has_rows else None),
         ("col", "x", cells[0, int(has_rows) :] if has_cols else None),
     ]:
+        if labels is not None:
+            _refuse_odd_last_label(labels, axis)
         if labels is not None and (numbers := _label_numbers(labels)) is not None:
             places = positions(numbers, f"{axis} labels")
             if len(set(places)) < len(places):
@@ -242,19 +241,20 @@ def _matrix(sheet: Sheet, options: Options) -> pd.DataFrame:
     return table
 
 
-def _count_margins(labels: Any, what: str, options: Options) -> int:
-    """How many of the last labels, such as Total, mark summaries and not the field."""
-    count = 0
-    while count < len(labels) - 1 and _SUMMARY.fullmatch(str(labels[-1 - count])):
-        count += 1
-        options.warn(f"The {what} labelled {labels[-count]!r} is a summary, and is skipped.")
-    kept = labels[: len(labels) - count]
-    if len(kept) > 3 and _is_sequence(kept[:-1]) and _label_numbers(kept) is None:
+def _without_summaries(cells: Any, what: str, options: Options) -> Any:
+    """The rows, less the last ones if they have labels such as Total."""
+    while len(cells) > 1 and _SUMMARY.fullmatch(str(cells[-1, 0])):
+        options.warn(f"The {what} labelled {cells[-1, 0]!r} is a summary, and is skipped.")
+        cells = cells[:-1]
+    return cells
+
+
+def _refuse_odd_last_label(labels: Any, what: str) -> None:
+    if len(labels) > 3 and _is_sequence(labels[:-1]) and _label_numbers(labels) is None:
         raise InputError(
-            f"The last {what} label, {kept[-1]!r}, is unlike those before it. Delete that {what} "
+            f"The last {what} label, {labels[-1]!r}, is unlike those before it. Delete that {what} "
             "if it is a summary, or label it as the others are."
         )
-    return count
 
 
 def _label_numbers(labels: Any) -> Any:
