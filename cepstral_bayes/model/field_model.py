@@ -28,7 +28,7 @@ class FieldModel:
     data : DataFrame, 2-D array or xarray object
         An array's response is called ``value``. NaN and absent records are gaps.
     spectrum : Spectrum, optional
-        By default ``AR1() * Cepstral(2, prior_scale="learned") + Nugget()``; for counts,
+        By default ``AR1() * Cepstral(3, prior_scale="learned") + Nugget()``; for counts,
         ``AR1() * Cepstral(1, prior_scale=0.1)``. A summand with no scale gains ``Cepstral(0)``.
     row, col : str, optional
         The coordinate columns. By default they are found under their usual names.

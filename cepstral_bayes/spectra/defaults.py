@@ -8,7 +8,7 @@ from .components import AR1, Nugget
 
 def default_spectrum(shape: tuple[int, int], gaussian: bool = True) -> Spectrum:
     """AR1 x AR1, corrected by a shrunken cepstral factor, plus noise."""
-    order = 2 if gaussian else 1
+    order = 3 if gaussian else 1
     p, q = (min(order, (n - 1) // 2) for n in shape)
     signal = AR1() * Cepstral((p, q), prior_scale="learned" if gaussian else 0.1)
     return signal + Nugget() if gaussian else signal
