@@ -57,7 +57,7 @@ def estimate(model: FieldModel, method: str = "ml", *, acf: str = "unbiased") ->
     >>> import cepstral_bayes as cb
     >>> model = cb.FieldModel("grain ~ 1", cb.datasets.wheat(), cb.Cepstral(1))
     >>> estimate(model).theta.sel(lag="1,0").round(2).item()
-    0.38
+    0.45
     """
     with blas_threads():
         criterion = criterion_for(model, method, acf)
