@@ -144,7 +144,22 @@ def mesh_acf(grid: Array, rho: Array, down: int, across: int) -> Array:
 @kernel(given(2), given(2), given(1, types.int64))
 def correlate(image: Array, pattern: Array, window: Array) -> Array:
     """out[h] = sum over s of image[s + h - offset] * pattern[s]; window is (*shape, *offset)."""
-    out = np.zeros((window[0], window[1]))
+    out, (rows, cols), width = np.zeros((window[0], window[1])), pattern.shape, image.shape[1]
+    inside = window[0] + rows - 1 <= len(image) and window[1] + cols - 1 <= width
+    if inside and window[2] == 0 and window[3] == 0:
+        # Padded to the image's width, the pattern meets each shift in one long product.
+        padded, flat = np.zeros((rows - 1) * width + cols), image.ravel()
+        for i in range(rows):
+            target = padded[i * width :]
+            for j in range(cols):
+                target[j] = pattern[i, j]
+        for h in range(window[0]):
+            for k in range(window[1]):
+                shifted, total = flat[h * width + k :], 0.0
+                for j in range(len(padded)):
+                    total += shifted[j] * padded[j]
+                out[h, k] = total
+        return out
     for h in range(window[0]):
         down = h - window[2]
         for k in range(window[1]):

@@ -49,8 +49,21 @@ def inverse_root(matrix: Array, root: Array) -> float:
         root[j, j] = 1.0
         for c in range(size):
             pivot_row[c] = root[j, c]
-        for i in range(j + 1, size):
-            factor = pivot_row[i] / pivot
+        # Four rows at a time: on rows this short, starting a loop costs as much as running it.
+        odd, reciprocal = j + 1 + (size - j - 1) % 4, 1.0 / pivot
+        for i in range(odd, size, 4):
+            first, second, third, fourth = root[i], root[i + 1], root[i + 2], root[i + 3]
+            first[j] = second[j] = third[j] = fourth[j] = 0.0
+            f1, f2 = pivot_row[i] * reciprocal, pivot_row[i + 1] * reciprocal
+            f3, f4 = pivot_row[i + 2] * reciprocal, pivot_row[i + 3] * reciprocal
+            for c in range(size):
+                entry = pivot_row[c]
+                first[c] -= f1 * entry
+                second[c] -= f2 * entry
+                third[c] -= f3 * entry
+                fourth[c] -= f4 * entry
+        for i in range(j + 1, odd):
+            factor = pivot_row[i] * reciprocal
             root[i, j] = 0.0
             for c in range(size):
                 root[i, c] -= factor * pivot_row[c]
