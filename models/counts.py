@@ -17,7 +17,8 @@ def build(plots: pd.DataFrame) -> pm.Model:
         # The (0, 0) coefficient is the field's log variance; AR1 gives it its range.
         spectrum = cb.AR1() * cb.Cepstral(0, theta=cb.Prior("Normal", mu=-1, sigma=1))
         field = cb.LatentField("field", spectrum, shape=(row.max() + 1, col.max() + 1))
-        rate = np.exp(level + treated @ effect + field[row, col])
+        # Taking out the field's mean keeps it from trading against the level.
+        rate = np.exp(level + treated @ effect + field[row, col] - field.mean())
         pm.Poisson("y", rate, observed=plots["y"].to_numpy())
     return model
 

@@ -324,4 +324,4 @@ def compare(
                 "same cells, and both must be Gaussian or both counts."
             )
     results = {name: block_cv(model, idata, block) for name, (model, idata) in fits.items()}
-    return az.compare(results)
+    return az.compare(results, round_to="none")

@@ -1,5 +1,6 @@
 """How much the posterior owes to the priors: power-scaling, and sweeps over other priors."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -152,12 +153,18 @@ def power_scale(
     """
     data = sensitivity_data(model, idata, derived, max_draws=max_draws)
     if data["log_likelihood"]["joint"].notnull().all():
-        return az.psense_summary(data)
+        return _summary(data)
     data["log_likelihood"] = data["log_prior"].to_dataset()
-    table = az.psense_summary(data).assign(likelihood=np.nan)
+    table = _summary(data).assign(likelihood=np.nan)
     return table.assign(
         diagnosis=table["diagnosis"].where(table["prior"] < 0.05, "sensitive to the prior")
     )
+
+
+def _summary(data: xr.DataTree) -> pd.DataFrame:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "DataTree.ds is deprecated")  # inside ArviZ
+        return az.psense_summary(data)
 
 
 def _log_ratios(model: FieldModel, other: FieldModel, draws: xr.Dataset) -> Array | None:

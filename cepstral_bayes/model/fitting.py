@@ -17,14 +17,16 @@ from . import accuracy, gibbs
 from .nuts import Chains, Coordinates, Settings, run_nuts
 from .plan import LARGEST_ERROR, Plan
 from .results import as_datatree, finish, warn_unless_converged
+from .target import Target
 from .warp import Affine, fit_warp, mismatch
 
 _DIRECT = {
     *("tune", "chains", "cores", "random_seed", "progressbar", "quiet", "blas_cores"),
     *("target_accept", "max_treedepth", "compute_convergence_checks"),
 }
-# Below this mismatch with a standard normal, a pilot run would cost more than it saves.
-_NEARLY_NORMAL = 0.5
+# The mismatches with a standard normal that call for a pilot run, and for a second one: a pilot
+# in very poor coordinates misses the tails.
+_PILOT_ABOVE = (0.5, 20.0)
 
 
 def seeded(random_seed: Any) -> tuple[np.random.Generator, int]:
@@ -138,34 +140,36 @@ def _nuts(
     if plan.solver == "latent":
         coordinates = Affine(target.start(), np.full(target.size, 0.3))
     else:
-        coordinates = laplace = Affine(plan.peak.point, plan.peak.root)
-        if settings.tune >= 100 and mismatch(target.function, laplace, rng) > _NEARLY_NORMAL:
-            pilot = replace(
-                settings,
-                draws=250,
-                tune=40,
-                chains=2,
-                cores=min(settings.cores, 2),
-                max_treedepth=4,
-            )
-            with Bar("Learning the posterior's shape", shown) as bar:
-                seen = run_nuts(
-                    target.function,
-                    laplace,
-                    starts,
-                    lambda x, found, _: np.concatenate([x, found[1]]),
-                    pilot,
-                    rng,
-                    bar,
-                )
-            if seen.interrupted:
-                raise KeyboardInterrupt("Interrupted while tuning, before any draw was made.")
-            points, gradients = np.split(seen.records.reshape(-1, 2 * target.size), 2, axis=1)
-            coordinates = fit_warp(points, gradients, target.hubs)
+        coordinates = Affine(plan.peak.point, plan.peak.root)
+        misfit = mismatch(target.function, coordinates, rng) if settings.tune >= 100 else 0.0
+        for _ in range(sum(misfit > limit for limit in _PILOT_ABOVE)):
+            coordinates = _learn_shape(target, coordinates, starts, settings, rng, shown)
             if not fixed_accept:
-                settings = replace(settings, target_accept=0.85)
+                settings = replace(settings, target_accept=0.9)
     with Bar("Sampling", shown) as bar:
         return run_nuts(target.function, coordinates, starts, record, settings, rng, bar)
+
+
+def _learn_shape(
+    target: Target,
+    coordinates: Coordinates,
+    starts: Array,
+    settings: Settings,
+    rng: np.random.Generator,
+    shown: Any,
+) -> Coordinates:
+    """Better coordinates, from the draws and gradients of a short pilot run."""
+    pilot = Settings(draws=250, tune=40, chains=2, cores=min(settings.cores, 2), max_treedepth=4)
+
+    def record(point: Array, outputs: Any, _: np.random.Generator) -> Array:
+        return np.concatenate([point, outputs[1]])
+
+    with Bar("Learning the posterior's shape", shown) as bar:
+        seen = run_nuts(target.function, coordinates, starts, record, pilot, rng, bar)
+    if seen.interrupted:
+        raise KeyboardInterrupt("Interrupted while tuning, before any draw was made.")
+    points, gradients = np.split(seen.records.reshape(-1, 2 * target.size), 2, axis=1)
+    return fit_warp(points, gradients, target.hubs)
 
 
 def sample_with_pymc(

@@ -81,7 +81,8 @@ def _envelope(group: xr.Dataset, ax: Axes) -> None:
             str(dim), ""
         ),
     )
-    ax.legend(frameon=False, fontsize=8)
+    ax.margins(y=0.25)
+    ax.legend(frameon=False, fontsize=8, loc="upper center", ncols=2)
 
 
 def _departures(group: xr.Dataset, ax: Axes) -> None:

@@ -194,17 +194,19 @@ def lineup(
     place = int(np.random.default_rng(random_seed).integers(len(maps) + 1))
     maps.insert(place, fields["observed"])
     low, high = np.nanquantile([m.values for m in maps], [0.002, 0.998])
+    # A prior's fields differ so much in scale that shared colours would show only the wildest.
+    apart = check.attrs["kind"] == "prior"
+    colours: dict[str, Any] = {} if apart else {"bar": False, "vmin": low, "vmax": high}
     axes = panels(ax, len(maps), 3, (3.0, 2.6))
     for i, (values, one) in enumerate(zip(maps, axes, strict=True)):
         draw_map(
             values,
             one,
             f"{i + 1}{' (data)' * (reveal and i == place)}",
-            bar=False,
-            vmin=low,
-            vmax=high,
+            **colours,
         )
         if one.get_subplotspec() is not None:
             one.label_outer()
-    axes[0].figure.colorbar(axes[0].images[0], ax=list(axes), shrink=0.6)
+    if not apart:
+        axes[0].figure.colorbar(axes[0].images[0], ax=list(axes), shrink=0.6)
     return axes
