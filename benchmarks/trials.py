@@ -38,7 +38,8 @@ SPECTRA = {
         f"order {p}, {name}": cb.AR1() * cb.Cepstral(p, prior_scale=scale) + cb.Nugget()
         for name, scale, orders in [
             ("fixed", 0.25, [2]),
-            ("half-normal", cb.Prior("HalfNormal", sigma=0.25), [1, 2, 3]),
+            ("half-normal 0.25", cb.Prior("HalfNormal", sigma=0.25), [1, 2, 3]),
+            ("half-normal 0.1", cb.Prior("HalfNormal", sigma=0.1), [3]),
             ("log-normal", cb.Prior("LogNormal", mu=-3.5, sigma=1.5), [2, 3]),
         ]
         for p in orders

@@ -74,16 +74,16 @@ class Statistics:
                 self._bins, empirical.periodogram_values(residual).ravel()
             ) / np.bincount(self._bins)
             means = [filled.sum(axis=axis) / seen.sum(axis=axis) for axis in (1, 0)]
+            variogram = [
+                [
+                    empirical.semivariance(residual, (int(d * i), int(d * j)))
+                    for d in self._distances
+                ]
+                for i, j in empirical.DIRECTIONS.values()
+            ]
             found = {
-                "variogram": np.array(
-                    [
-                        [
-                            empirical.semivariance(residual, (int(d * i), int(d * j)))
-                            for d in self._distances
-                        ]
-                        for i, j in empirical.DIRECTIONS.values()
-                    ]
-                ),
+                # Over the variance: its uncertainty would otherwise hide the variogram's shape.
+                "variogram": np.array(variogram) / acf[self._lags],
                 "acf": acf[self._lags[0] :] / acf[self._lags],
                 "periodogram": np.log(power[: _BINS**2]).reshape(_BINS, _BINS),
                 "row_means": means[0],

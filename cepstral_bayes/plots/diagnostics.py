@@ -58,7 +58,7 @@ def _variograms(group: xr.Dataset, ax: Axes) -> None:
             one["distance"], one["lower"], one["upper"], color=colour, alpha=0.12, linewidth=0
         )
         ax.plot(one["distance"], one["observed"], "o-", color=colour, markersize=3, label=direction)
-    ax.set(xlabel="lag (steps)", ylabel="semivariance")
+    ax.set(xlabel="lag (steps)", ylabel="semivariance / variance")
     ax.legend(frameon=False, fontsize=8, ncols=2)
 
 

@@ -17,8 +17,8 @@ from .priors import Prior
 
 Lag = tuple[int, int]
 DEFAULT_PRIOR_SCALE = 0.5
-# Most of its mass is near zero, where AR1 alone will do; its tail lets a large correction in.
-LEARNED_SCALE = Prior("LogNormal", mu=-3.5, sigma=1.5)
+# A heavier tail predicts no better, and on small trials it makes NUTS diverge.
+LEARNED_SCALE = Prior("HalfNormal", sigma=0.1)
 
 
 class Cepstral(Component):
