@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from arviz_stats.base import array_stats
 
 from ..errors import ConvergenceWarning, InputError
 from ..progress import Bar, available_cores, blas_threads
@@ -18,7 +19,7 @@ from .nuts import Chains, Coordinates, Settings, run_nuts
 from .plan import LARGEST_ERROR, Plan
 from .results import as_datatree, finish, warn_unless_converged
 from .target import Target
-from .warp import Affine, fit_warp, mismatch
+from .warp import Affine, Block, fit_warp, mismatch
 
 _DIRECT = {
     *("tune", "chains", "cores", "random_seed", "progressbar", "quiet", "blas_cores"),
@@ -27,6 +28,9 @@ _DIRECT = {
 # The mismatches with a standard normal that call for a pilot run, and for a second one: a pilot
 # in very poor coordinates misses the tails.
 _PILOT_ABOVE = (0.5, 20.0)
+_LARGEST_BLOCK = 150
+# A latent field can mix slowly, and its draws are too large to keep them all.
+_WANTED_ESS_SHARE, _MOST_THINNING = 0.2, 6
 
 
 def seeded(random_seed: Any) -> tuple[np.random.Generator, int]:
@@ -53,7 +57,7 @@ def runs_directly(plan: Plan, arguments: Mapping[str, Any]) -> bool:
 
 def _settings(plan: Plan, draws: int, given: Mapping[str, Any]) -> Settings:
     chains = given.get("chains", 4)
-    tune, accept = {"latent": (600, 0.9), "torus": (20, 0.8)}.get(plan.solver, (100, 0.8))
+    tune, accept = {"latent": (400, 0.9), "torus": (20, 0.8)}.get(plan.solver, (100, 0.8))
     settings = Settings(
         draws,
         given.get("tune", tune),
@@ -139,37 +143,51 @@ def _nuts(
     coordinates: Coordinates
     if plan.solver == "latent":
         coordinates = Affine(target.start(), np.full(target.size, 0.3))
+        # The field's variance trades against the coefficients, which a diagonal metric cannot see.
+        places = target.parameters
+        if settings.tune >= 200 and 1 < len(places) <= _LARGEST_BLOCK:
+            pilot = Settings(300, 200, 2, min(settings.cores, 2), max_treedepth=6)
+            seen = _pilot(target, coordinates, starts, pilot, rng, shown, places)
+            coordinates = Block.fitted(places, seen[0], seen[1])
+            settings = replace(settings, thin=_thinning(seen[0].reshape(2, pilot.draws, -1)))
     else:
         coordinates = Affine(plan.peak.point, plan.peak.root)
         misfit = mismatch(target.function, coordinates, rng) if settings.tune >= 100 else 0.0
         for _ in range(sum(misfit > limit for limit in _PILOT_ABOVE)):
-            coordinates = _learn_shape(target, coordinates, starts, settings, rng, shown)
+            pilot = Settings(250, 40, 2, min(settings.cores, 2), max_treedepth=4)
+            seen = _pilot(target, coordinates, starts, pilot, rng, shown)
+            coordinates = fit_warp(seen[0], seen[1], target.hubs)
             if not fixed_accept:
                 settings = replace(settings, target_accept=0.9)
     with Bar("Sampling", shown) as bar:
         return run_nuts(target.function, coordinates, starts, record, settings, rng, bar)
 
 
-def _learn_shape(
+def _thinning(draws: Array) -> int:
+    """How many steps to take for each draw kept, given a pilot's (chain, draw, parameter)."""
+    share = array_stats.ess(draws, chain_axis=0, draw_axis=1).min() / draws[..., 0].size
+    return int(np.clip(np.nan_to_num(np.ceil(_WANTED_ESS_SHARE / share)), 1, _MOST_THINNING))
+
+
+def _pilot(
     target: Target,
     coordinates: Coordinates,
     starts: Array,
     settings: Settings,
     rng: np.random.Generator,
     shown: Any,
-) -> Coordinates:
-    """Better coordinates, from the draws and gradients of a short pilot run."""
-    pilot = Settings(draws=250, tune=40, chains=2, cores=min(settings.cores, 2), max_treedepth=4)
+    places: Any = slice(None),
+) -> list[Array]:
+    """The draws and gradients of a short run, at some coordinates."""
 
     def record(point: Array, outputs: Any, _: np.random.Generator) -> Array:
-        return np.concatenate([point, outputs[1]])
+        return np.concatenate([point[places], outputs[1][places]])
 
     with Bar("Learning the posterior's shape", shown) as bar:
-        seen = run_nuts(target.function, coordinates, starts, record, pilot, rng, bar)
+        seen = run_nuts(target.function, coordinates, starts, record, settings, rng, bar)
     if seen.interrupted:
         raise KeyboardInterrupt("Interrupted while tuning, before any draw was made.")
-    points, gradients = np.split(seen.records.reshape(-1, 2 * target.size), 2, axis=1)
-    return fit_warp(points, gradients, target.hubs)
+    return np.split(np.concatenate(seen.records), 2, axis=1)
 
 
 def sample_with_pymc(

@@ -46,6 +46,7 @@ class Settings:
     cores: int
     target_accept: float = 0.8
     max_treedepth: int = 10
+    thin: int = 1
 
 
 @dataclass
@@ -68,13 +69,12 @@ def run_nuts(
 ) -> Chains:
     """Sample, keeping `record(point, outputs, rng)` of each draw. Ctrl-C keeps the draws so far."""
     size, tune = starts.shape[1], max(settings.tune, 1)
-    length = len(
-        record(*coordinates.density(function, np.zeros(size))[2:], np.random.default_rng(0))
-    )
+    thin = settings.thin
     generators = rng.spawn(settings.chains)
 
     def chain(number: int, pulse: Pulse) -> tuple[Array, dict[str, Any]]:
         own, steps = generators[number], 0
+        records: list[Array] = []
         # A draw is one of the points just visited, so its outputs need not be computed again.
         visited: dict[bytes, Any] = {}
 
@@ -89,23 +89,23 @@ def run_nuts(
             steps += 1
             found = visited.get(z.tobytes())
             visited.clear()
-            if steps <= tune:
-                return {"record": np.zeros(length)}
-            point, outputs = found or coordinates.density(function, z)[2:]
-            return {"record": record(point, outputs, own)}
+            if steps > tune and (steps - tune) % thin == 0:
+                point, outputs = found or coordinates.density(function, z)[2:]
+                records.append(record(point, outputs, own))
+            return {"unused": np.zeros(1)}
 
         model = from_pyfunc(
             size,
             lambda: log_density,
             lambda *_: expand,
             [np.dtype("float64")],
-            [(length,)],
-            ["record"],
+            [(1,)],
+            ["unused"],
             make_initial_point_fn=lambda _: starts[own.integers(len(starts))].copy(),
         )
         sampler = nutpie.sample(
             model,
-            draws=settings.draws,
+            draws=settings.draws * thin,
             tune=tune,
             chains=1,
             cores=1,
@@ -123,16 +123,22 @@ def run_nuts(
             except TimeoutError:
                 trace = sampler.abort() if pulse(steps) else None
         pulse(steps)
-        (drawn,), (measured,) = trace.get_arrow_trace()
-        statistics = {
+        measured = trace.get_arrow_trace()[1][0]
+        columns = {
             new: np.array(pyarrow.array(measured.column(old)))[tune:]
             for old, new in _STATISTICS.items()
         }
-        return pyarrow.array(drawn.column("record")).flatten().to_numpy().reshape(-1, length)[
-            tune:
-        ], statistics
+        count = min(len(records), len(columns["diverging"]) // thin)
+        statistics = {}
+        for name, values in columns.items():
+            runs = values[: count * thin].reshape(count, thin)
+            # A thinned draw answers for the work and the divergences of those dropped before it.
+            whole = {"diverging": runs.any(axis=1), "n_steps": runs.sum(axis=1)}
+            statistics[name] = whole.get(name, runs[:, -1])
+        return np.array(records[:count]), statistics
 
-    return gather(*run_chains(chain, settings.chains, settings.cores, tune + settings.draws, bar))
+    length = tune + settings.draws * thin
+    return gather(*run_chains(chain, settings.chains, settings.cores, length, bar))
 
 
 def gather(chains: Sequence[tuple[Array, dict[str, Any]]], interrupted: bool) -> Chains:

@@ -67,9 +67,7 @@ def build_problem(
         sites,
         scales,
         family,
-        default_spectrum((rows, cols), family.gaussian)
-        if spectrum is None
-        else with_scale(spectrum),
+        default_spectrum((rows, cols), family.name) if spectrum is None else with_scale(spectrum),
         dict(priors),
         given.site,
         given.shared_spectrum,

@@ -121,6 +121,13 @@ class Target:
         ]
         return np.concatenate(flags)
 
+    @property
+    def parameters(self) -> np.ndarray:
+        """The coordinates that are neither a latent field's nor group effects."""
+        flags = [not rv.name.startswith(("field_white", "u_")) for rv in self.sampled]
+        sizes = [int(np.prod(rv.type.shape)) for rv in self.sampled]
+        return np.flatnonzero(np.repeat(flags, sizes))
+
     @cached_property
     def _inverse(self) -> Function:
         given = pt.tensor("values", shape=(self.size,))

@@ -41,6 +41,28 @@ class Affine:
         )
 
 
+@dataclass(frozen=True)
+class Block:
+    """An `Affine` change of a few coordinates among very many."""
+
+    places: np.ndarray
+    centre: Array
+    root: Array
+
+    @classmethod
+    def fitted(cls, places: np.ndarray, values: Array, gradients: Array) -> "Block":
+        centre = values.mean(axis=0)
+        return cls(places, centre, _between(values - centre, gradients))
+
+    def density(self, function: Density, z: Array) -> tuple[float, Array, Array, Sequence[Array]]:
+        point = z.copy()
+        point[self.places] = self.centre + self.root @ z[self.places]
+        outputs = function(point)
+        gradient = outputs[1].copy()
+        gradient[self.places] = gradient[self.places] @ self.root
+        return float(outputs[0]), gradient, point, outputs
+
+
 def mismatch(function: Density, coordinates: Affine, rng: np.random.Generator) -> float:
     """The mean square, a coordinate, by which the gradient differs from a standard normal's."""
     trials = rng.standard_normal((24, len(coordinates.centre)))

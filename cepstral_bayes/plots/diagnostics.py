@@ -221,4 +221,5 @@ def calibration(study: Study, **options: Any) -> Any:
     """ArviZ's rank plots of a calibration study; `options` go to `az.plot_ecdf_pit`."""
     ranks = study.results["pit"].rename(replicate="draw").expand_dims(chain=[0])
     tree = xr.DataTree.from_dict({"prior_sbc": ranks.to_dataset("parameter")})
+    options = {"figure_kwargs": {"layout": "constrained"}, **options}
     return az.plot_ecdf_pit(tree, group="prior_sbc", **options)

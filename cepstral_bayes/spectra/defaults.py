@@ -1,17 +1,25 @@
 """The default spectrum, and what a spectrum needs before it can be fitted."""
 
+import numpy as np
+
 from ..errors import InputError
+from ..ops import lags
 from .base import Composite, Spectrum
 from .cepstral import Cepstral
 from .components import AR1, Nugget
+from .priors import Prior
 
 
-def default_spectrum(shape: tuple[int, int], gaussian: bool = True) -> Spectrum:
+def default_spectrum(shape: tuple[int, int], family: str = "gaussian") -> Spectrum:
     """AR1 x AR1, corrected by a shrunken cepstral factor, plus noise."""
-    order = 3 if gaussian else 1
-    p, q = (min(order, (n - 1) // 2) for n in shape)
-    signal = AR1() * Cepstral((p, q), prior_scale="learned" if gaussian else 0.1)
-    return signal + Nugget() if gaussian else signal
+    p, q = (min(3 if family == "gaussian" else 1, (n - 1) // 2) for n in shape)
+    if family == "gaussian":
+        return AR1() * Cepstral((p, q), prior_scale="learned") + Nugget()
+    if family != "bernoulli":
+        return AR1() * Cepstral((p, q), prior_scale=0.1)
+    # Zeros and ones cannot tell a large variance from a huge one, so the prior has to.
+    sds = np.r_[1.0, 0.1 / np.hypot(*lags((p, q))[1:].T)]
+    return AR1() * Cepstral((p, q), Prior("Normal", mu=0.0, sigma=sds))
 
 
 def with_scale(spectrum: Spectrum) -> Spectrum:
