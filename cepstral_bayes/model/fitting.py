@@ -26,8 +26,8 @@ _DIRECT = {
     *("target_accept", "max_treedepth", "compute_convergence_checks"),
 }
 # The mismatches with a standard normal that call for a pilot run, and for a second one: a pilot
-# in very poor coordinates misses the tails.
-_PILOT_ABOVE = (0.5, 20.0)
+# in poor coordinates misses the tails.
+_PILOT_ABOVE = (0.5, 2.0)
 _LARGEST_BLOCK = 150
 # A latent field can mix slowly, and its draws are too large to keep them all.
 _WANTED_ESS_SHARE, _MOST_THINNING = 0.2, 6
