@@ -87,17 +87,25 @@ def test_mistakes_get_a_message_and_results_are_not_overwritten(folder, capsys):
     assert (folder / "fit" / "fit.nc").read_bytes() == before and not (folder / "new").exists()
 
 
+@pytest.fixture
+def interruptible():
+    """A background job starts with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("cores", ["1", "2"])
-def test_ctrl_c_keeps_the_draws_so_far(folder, cores, monkeypatch):
+def test_ctrl_c_keeps_the_draws_so_far(folder, cores, monkeypatch, interruptible):
     pressed = threading.Event()
 
     def press_ctrl_c(bar, done, total):
-        if total > 10**5 and done > 1000 and not pressed.is_set():
+        if total > 40_000 and done > 1000 and not pressed.is_set():
             pressed.set()
             os.kill(os.getpid(), signal.SIGINT)
 
     monkeypatch.setattr(Bar, "set", press_ctrl_c)
-    assert main([*fit(folder, f"cut{cores}"), "--draws", "100000", "--cores", cores]) == 130
+    assert main([*fit(folder, f"cut{cores}"), "--draws", "10000", "--cores", cores]) == 130
     model, idata = cb.load(folder / f"cut{cores}" / "fit.nc")
-    assert 100 < idata.posterior.sizes["draw"] < 100_000 and idata.attrs["interrupted"]
+    assert 100 < idata.posterior.sizes["draw"] < 10_000 and idata.attrs["interrupted"]
     assert model.predict(idata, max_draws=10)["signal"].notnull().all()

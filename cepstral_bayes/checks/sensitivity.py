@@ -108,7 +108,8 @@ def _of_interest(
     varies = [
         name
         for name, values in found.items()
-        if values.size and (values.std(("chain", "draw")) > 0).all()
+        # A constant's sd is rounding error, not zero.
+        if values.size and (values.max(("chain", "draw")) > values.min(("chain", "draw"))).all()
     ]
     return found[sorted(varies, key=lambda name: name not in names)]
 

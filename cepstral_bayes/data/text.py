@@ -175,7 +175,7 @@ def read_workbook(path: Path, old: bool, options: Options) -> Sheet:
         else:
             raise InputError(f"{path.name} has no sheet {options.sheet!r}; it has {names}.")
         sheets = {
-            name: book.parse(name, header=None, dtype=object, keep_default_na=False)
+            name: pd.read_excel(book, name, header=None, dtype=object, keep_default_na=False)
             for name in wanted
         }
     filled = [name for name, sheet in sheets.items() if sheet.size] or wanted[:1]
