@@ -109,7 +109,7 @@ def _of_interest(
         name
         for name, values in found.items()
         # A constant's sd is rounding error, not zero.
-        if values.size and (values.max(("chain", "draw")) > values.min(("chain", "draw"))).all()
+        if values.size and (values.std(("chain", "draw")) > 1e-11 * abs(values[0, 0])).all()
     ]
     return found[sorted(varies, key=lambda name: name not in names)]
 
