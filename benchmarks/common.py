@@ -41,15 +41,20 @@ def remembered(name: str, work: Callable[[], Any]) -> Any:
     return json.loads(path.read_text())
 
 
-def median_time(work: Callable[[], Any], seconds: float = 1.0) -> float:
+def median_time(work: Callable[[], Any], seconds: float = 1.0, least: int = 3) -> float:
     """Seconds a call: the median over about `seconds`, after one call to warm up."""
     work()
     times: list[float] = []
-    while len(times) < 3 or sum(times) < seconds:
+    while len(times) < least or sum(times) < seconds:
         began = time.perf_counter()
         work()
         times.append(time.perf_counter() - began)
     return sorted(times)[len(times) // 2]
+
+
+def side_by_side(*works: Callable[[], Any], rounds: int = 15) -> np.ndarray:
+    """Seconds a call (round, work). The works take turns, so a busy spell slows them all."""
+    return np.array([[median_time(work, 0.1, 1) for work in works] for _ in range(rounds)])
 
 
 def machine() -> str:
@@ -70,13 +75,18 @@ def machine() -> str:
     return f"{cpu}, {os.cpu_count()} cores; Python {platform.python_version()}, {libraries}"
 
 
+def figure(value: float) -> str:
+    """Three significant digits, with no exponent on large numbers."""
+    return f"{float(f'{value:.3g}'):,.0f}" if abs(value) >= 999.5 else f"{value:.3g}"
+
+
 def print_table(rows: list[dict[str, Any]]) -> None:
     """As Markdown, ready for the manual."""
     names = list(dict.fromkeys(name for row in rows for name in row))
     print(f"\n| {' | '.join(names)} |\n|{'---|' * len(names)}")
     for row in rows:
         cells = (
-            f"{v:.3g}" if isinstance(v := row.get(name, ""), float) else str(v) for name in names
+            figure(v) if isinstance(v := row.get(name, ""), float) else str(v) for name in names
         )
         print(f"| {' | '.join(cells)} |", flush=True)
 

@@ -12,7 +12,16 @@ from typing import Any
 import numpy as np
 import peer_models
 import pymc as pm
-from common import ROOT, STRAW_THETA, machine, median_time, print_table, simulate
+from common import (
+    ROOT,
+    STRAW_THETA,
+    figure,
+    machine,
+    median_time,
+    print_table,
+    side_by_side,
+    simulate,
+)
 from processes import whole_process
 from pymc.initial_point import make_initial_point_fn
 from threadpoolctl import threadpool_limits
@@ -73,15 +82,17 @@ def gradients() -> None:
         peer = peer_models.plain(field, composite) if same else getattr(peer_models, name)(field)
         theirs = gradient_at(peer[0], values if same else {})
         with threadpool_limits(1):
-            times = [1e3 * median_time(work) for work in (ours[shape, composite][0], theirs)]
+            times = 1e3 * side_by_side(ours[shape, composite][0], theirs)
+        low, ratio, high = np.quantile(times[:, 1] / times[:, 0], [0.25, 0.5, 0.75])
         rows.append(
             {
                 "grid": f"{shape[0]} x {shape[1]}" + f", {gaps} gaps" * bool(gaps),
                 "peer": name,
                 "solver": ours[shape, composite][1],
-                "ours, ms": times[0],
-                "peer, ms": times[1],
-                "ratio": round(times[1] / times[0], 1),
+                "ours, ms": np.median(times[:, 0]),
+                "peer, ms": np.median(times[:, 1]),
+                "ratio": ratio,
+                "quartiles": f"{figure(low)} to {figure(high)}",
                 "difference": likelihood_gap(field, peer, values) if same else "another model",
             }
         )

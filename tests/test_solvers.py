@@ -3,10 +3,12 @@ import pytest
 import reference as ref
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import signal
 
 from cepstral_bayes.errors import ApproximationWarning, ConvergenceWarning, InputError
-from cepstral_bayes.solvers import fourier
+from cepstral_bayes.solvers import algebra, fourier
 from cepstral_bayes.solvers.interface import EXACT_KERNELS, ExactSolver, choose_exact
+from cepstral_bayes.solvers.lag_sums import lag_sums
 from cepstral_bayes.solvers.scatter import window_statistics
 from cepstral_bayes.solvers.torus import TorusSolver, torus_frequencies, wrap_correlation
 from cepstral_bayes.solvers.window import window_terms
@@ -28,6 +30,26 @@ def test_density_matches_dense_algebra_for_any_shape_and_gaps(method, rows, cols
     field, acf = gappy((rows, cols), share, seed), ref.acf(LONG, (rows, cols))
     found = ExactSolver(acf, np.isfinite(field), method).log_density(field)
     assert found == pytest.approx(ref.log_density(field, acf), rel=1e-8)
+
+
+@given(st.integers(1, 140), st.integers(1, 5), st.booleans(), st.integers(0, 999))
+def test_lag_sums_match_direct_correlation(lines, width, transposed, seed):
+    shape = (width, lines) if transposed else (lines, width)
+    fields = np.random.default_rng(seed).standard_normal((2, *shape))
+    left, right = fields, fields[::-1].copy()
+    expected = sum(map(signal.correlate2d, left, right))
+    np.testing.assert_allclose(lag_sums(left, right), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (6, 9), (70, 3), (2, 131)])
+@pytest.mark.parametrize("share", [0, 0.1])
+def test_levinson_gives_the_dense_precisions_lag_sums(shape, share):
+    field, acf = gappy(shape, share, 2), np.ascontiguousarray(ref.acf(LONG, shape))
+    dense, found = (
+        EXACT_KERNELS[name](acf, field[None], np.isfinite(field), True)[1]
+        for name in ("dense", "levinson")
+    )
+    np.testing.assert_allclose(found, dense, atol=1e-8 * dense.max())
 
 
 @pytest.mark.parametrize("shape", [(2, 3), (125, 12), (1, 60), (40, 9)])
@@ -84,6 +106,13 @@ def test_a_covariance_that_cannot_be_factorised_gives_an_infinite_determinant(me
         )[0]
         == np.inf
     )
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_sum_that_is_not_finite_is_noticed(bad):
+    ones, seen = np.ones((2, 2)), np.ones((2, 2), bool)
+    assert algebra.gaussian_log_density(0.0, bad * ones, ones, seen) == -np.inf
+    assert algebra.evidence(np.array([[bad, 0], [0, 1]]), np.ones(1))[0] == np.inf
 
 
 def test_the_cheaper_solver_is_chosen_and_the_impossible_refused(rng):

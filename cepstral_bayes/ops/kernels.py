@@ -3,7 +3,7 @@
 import numpy as np
 from numba import types
 
-from ..solvers.algebra import Array, oriented
+from ..solvers.algebra import Array, oriented, waves
 from ..solvers.native import gemm_nn, gemm_nt, given, helper, kernel
 
 # Past this sum of absolute coefficients the spectrum spans more than a double can hold.
@@ -47,21 +47,6 @@ def reach(grid: Array, negligible: float) -> np.ndarray:
 
 
 @helper
-def _waves(size: int, first: int, count: int, others: int) -> tuple[Array, Array]:
-    """cos and sin of 2 pi i j / size, for `count` values of i from `first`, and j from 0."""
-    cos_table, sin_table = np.empty(size), np.empty(size)
-    for i in range(size):
-        cos_table[i], sin_table[i] = np.cos(2 * np.pi * i / size), np.sin(2 * np.pi * i / size)
-    cos, sin = np.empty((count, others)), np.empty((count, others))
-    for i in range(count):
-        at, step = 0, (first + i) % size
-        for j in range(others):
-            cos[i, j], sin[i, j] = cos_table[at], sin_table[at]
-            at += step if at + step < size else step - size
-    return cos, sin
-
-
-@helper
 def _sandwich(
     scale: float, left: Array, middle: Array, right: Array, keep: float, out: Array
 ) -> None:
@@ -77,8 +62,8 @@ def _cepstral_acf(grid: Array, down: int, across: int) -> Array:
     rows, cols = 2 * down + 1, 2 * across + 1
     p, q = grid.shape[0] // 2, grid.shape[1] // 2
     # The spectrum is even, so half of the row frequencies serve.
-    cos_rows, sin_rows = _waves(rows, -p, 2 * p + 1, down + 1)
-    cos_cols, sin_cols = _waves(cols, -q, 2 * q + 1, cols)
+    cos_rows, sin_rows = waves(rows, -p, 2 * p + 1, down + 1)
+    cos_cols, sin_cols = waves(cols, -q, 2 * q + 1, cols)
     density = np.empty((down + 1, cols))
     _sandwich(1.0, oriented(cos_rows, True), grid, oriented(cos_cols, True), 0.0, density)
     _sandwich(-1.0, oriented(sin_rows, True), grid, oriented(sin_cols, True), 1.0, density)
@@ -86,8 +71,8 @@ def _cepstral_acf(grid: Array, down: int, across: int) -> Array:
         weight = (2.0 if a else 1.0) / (rows * cols)
         for b in range(cols):
             density[a, b] = weight * np.exp(density[a, b])
-    cos_rows, sin_rows = _waves(rows, 0, down + 1, down + 1)
-    cos_cols, sin_cols = _waves(cols, 0, across + 1, cols)
+    cos_rows, sin_rows = waves(rows, 0, down + 1, down + 1)
+    cos_cols, sin_cols = waves(cols, 0, across + 1, cols)
     even, odd = np.empty((down + 1, across + 1)), np.empty((down + 1, across + 1))
     _sandwich(1.0, cos_rows, density, cos_cols, 0.0, even)
     _sandwich(1.0, sin_rows, density, sin_cols, 0.0, odd)

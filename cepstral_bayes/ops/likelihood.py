@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_type, grad_not_implemented
 from pytensor.graph.basic import Apply
 
-from ..solvers import algebra, fourier, levinson, window
+from ..solvers import algebra, fourier, lag_sums, levinson, window
 from ..solvers.interface import EXACT_KERNELS
 from .base import FourierOp, KernelOp, Link, Tensor, as_float, is_used
 
@@ -68,7 +68,7 @@ class LogDensity(_LogDensityGradient, _ExactOp):
         return self._node(acf, fields, observed)
 
     def implementation(self, link: Link) -> Callable[..., Any]:
-        solve, lag_sums = link(EXACT_KERNELS[self.method]), link(algebra.lag_sums)
+        solve, by_lag = link(EXACT_KERNELS[self.method]), link(lag_sums.lag_sums)
         run_end, density = link(algebra.run_end), link(algebra.gaussian_log_density)
 
         def log_density(acf: Any, fields: Any, observed: Any) -> Any:
@@ -87,7 +87,7 @@ class LogDensity(_LogDensityGradient, _ExactOp):
                     weights = solved[k - start : k - start + 1]
                     values[k] = density((log_det, fields[k], weights[0], observed[k]))
                     if values[k] > -np.inf:
-                        np.subtract(lag_sums((weights, weights)), sums, by_acf[k])
+                        np.subtract(by_lag((weights, weights)), sums, by_acf[k])
                         np.negative(weights[0], by_field[k])
                 start = stop
             return values, by_acf / 2, by_field
@@ -150,11 +150,11 @@ class WeightedLagSums(KernelOp):
         return Apply(self, [as_float(weights), as_float(fields)], [pt.dmatrix()])
 
     def implementation(self, link: Link) -> Callable[..., Any]:
-        mix, lag_sums = link(algebra.mix), link(algebra.lag_sums)
+        mix, by_lag = link(algebra.mix), link(lag_sums.lag_sums)
 
         def weighted_lag_sums(weights: Any, fields: Any) -> Any:
             fields = np.ascontiguousarray(fields)
-            return lag_sums((mix((np.ascontiguousarray(weights), fields)), fields))
+            return by_lag((mix((np.ascontiguousarray(weights), fields)), fields))
 
         return weighted_lag_sums
 

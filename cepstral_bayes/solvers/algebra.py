@@ -4,12 +4,18 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from .native import gemm_nn, gemm_nt, gemm_tn, given, helper, kernel, potrf, potri
+from .native import gemm_nn, gemm_nt, given, helper, kernel, potrf, potri
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Cells = NDArray[np.int64]
 LOG_2PI = float(np.log(2 * np.pi))
+
+
+@helper
+def finite(value: float) -> bool:
+    """Numba's `np.isfinite` tests x - x, which reordered arithmetic may simplify to zero."""
+    return abs(value) < np.inf
 
 
 @helper
@@ -21,7 +27,7 @@ def invert(matrix: Array) -> float:
     log_det = 0.0
     for i in range(size):
         log_det += 2 * np.log(matrix[i, i])
-    if not (np.isfinite(log_det) and potri(matrix)):
+    if not (finite(log_det) and potri(matrix)):
         return np.inf
     for i in range(size):
         for j in range(i):
@@ -74,38 +80,6 @@ def inverse_root(matrix: Array, root: Array) -> float:
 
 
 @helper
-def add_diagonals(block: Array, lag: int, sums: Array) -> None:
-    """Add the diagonal sums of one block of a symmetric matrix, at its row lag and the mirror."""
-    width = len(block)
-    middle, last = len(sums) // 2, 2 * width - 2
-    totals = np.zeros(last + 1)
-    for a in range(width):
-        shifted = totals[width - 1 - a :]
-        for c in range(width):
-            shifted[c] += block[a, c]
-    for d in range(last + 1):
-        sums[middle + lag, last - d] += totals[d]
-        if lag > 0:
-            sums[middle - lag, d] += totals[d]
-
-
-@helper
-def by_line(fields: Array, transposed: bool) -> Array:
-    """Stack fields (k, rows, cols) as (lines * k, width), so that a lag is one product."""
-    count, rows, cols = fields.shape
-    stacked = np.empty((cols * count, rows) if transposed else (rows * count, cols))
-    for k in range(count):
-        for i in range(rows):
-            if transposed:
-                for j in range(cols):
-                    stacked[j * count + k, i] = fields[k, i, j]
-            else:
-                for j in range(cols):
-                    stacked[i * count + k, j] = fields[k, i, j]
-    return stacked
-
-
-@helper
 def oriented(matrix: Array, transposed: bool) -> Array:
     """A contiguous copy of a matrix or of its transpose."""
     rows, cols = matrix.shape
@@ -120,23 +94,35 @@ def oriented(matrix: Array, transposed: bool) -> Array:
 
 
 @helper
-def add_lag_sums(scale: float, left: Array, right: Array, count: int, sums: Array) -> None:
-    """Add `scale` times the lag sums of left' right, a symmetric matrix; both are `by_line`."""
-    total, width = left.shape
-    block = np.empty((width, width))
-    for lag in range(total // count):
-        gemm_tn(scale, left[lag * count :], right[: total - lag * count], 0.0, block)
-        add_diagonals(block, lag, sums)
+def each_oriented(fields: Array, transposed: bool) -> Array:
+    """A contiguous copy of fields (k, rows, cols), or of their transposes."""
+    count, rows, cols = fields.shape
+    copy = np.empty((count, cols, rows) if transposed else (count, rows, cols))
+    for k in range(count):
+        for i in range(rows):
+            if transposed:
+                for j in range(cols):
+                    copy[k, j, i] = fields[k, i, j]
+            else:
+                for j in range(cols):
+                    copy[k, i, j] = fields[k, i, j]
+    return copy
 
 
-@kernel(given(3), given(3))
-def lag_sums(left: Array, right: Array) -> Array:
-    """Sum left[k, s + h] * right[k, s] over k and s at every lag h, given that it is even in h."""
-    count, rows, cols = left.shape
-    transposed = cols > rows
-    sums = np.zeros((2 * max(rows, cols) - 1, 2 * min(rows, cols) - 1))
-    add_lag_sums(1.0, by_line(left, transposed), by_line(right, transposed), count, sums)
-    return oriented(sums, transposed)
+@helper
+def waves(size: int, first: int, count: int, others: int) -> tuple[Array, Array]:
+    """cos and sin of 2 pi i j / size, for `count` values of i from `first`, and j from 0."""
+    cos_table, sin_table = np.ones(size), np.zeros(size)
+    for i in range(1, size // 2 + 1):
+        cos_table[i], sin_table[i] = np.cos(2 * np.pi * i / size), np.sin(2 * np.pi * i / size)
+        cos_table[size - i], sin_table[size - i] = cos_table[i], -sin_table[i]
+    cos, sin = np.empty((count, others)), np.empty((count, others))
+    for i in range(count):
+        at, step = 0, (first + i) % size
+        for j in range(others):
+            cos[i, j], sin[i, j] = cos_table[at], sin_table[at]
+            at += step if at + step < size else step - size
+    return cos, sin
 
 
 @kernel(given(2), given(1))
@@ -158,7 +144,7 @@ def evidence(gram: Array, variances: Array) -> tuple[float, Array]:
             covariance[i, j] = sd[i] * gram[i + 1, j + 1] * sd[j]
         covariance[i, i] += 1.0
     deviance = invert(covariance) + gram[0, 0]
-    if not np.isfinite(deviance):
+    if not finite(deviance):
         return np.inf, moments
     weights = np.zeros(size + 1)
     weights[0] = 1.0
@@ -193,7 +179,7 @@ def gaussian_log_density(log_det: float, field: Array, solved: Array, observed: 
         for j in range(field.shape[1]):
             if observed[i, j]:
                 deviance += LOG_2PI + field[i, j] * solved[i, j]
-    return -0.5 * deviance if np.isfinite(deviance) else -np.inf
+    return -0.5 * deviance if finite(deviance) else -np.inf
 
 
 @kernel(types.float64, given(3), given(3))
@@ -201,7 +187,7 @@ def gram_matrix(log_det: float, fields: Array, solved: Array) -> Array:
     """Products of the fields under the precision. The fields hold no NaN."""
     count, size = len(fields), fields.shape[1] * fields.shape[2]
     gram = np.zeros((count, count))
-    if np.isfinite(log_det):
+    if finite(log_det):
         gemm_nt(1.0, fields.reshape(count, size), solved.reshape(count, size), 0.0, gram)
     return gram
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import types
 
-from .algebra import Array, Mask, invert
+from .algebra import Array, Mask, finite, invert
 from .native import gemm_nn, given, kernel
 
 
@@ -32,7 +32,7 @@ def dense_solve(
         for k in range(count):
             values[k, a] = fields[k, row[a], col[a]]
     log_det = invert(precision)
-    if not np.isfinite(log_det):
+    if not finite(log_det):
         return np.inf, sums, solved, variances
     product = np.zeros((count, size))
     gemm_nn(1.0, values, precision, 0.0, product)

@@ -7,77 +7,88 @@ backward predictor is the forward one reversed. Gaps are a correction of low ran
 import numpy as np
 from numba import types
 
-from .algebra import Array, Mask, add_diagonals, add_lag_sums, inverse_root, oriented
-from .native import gemm_nn, gemm_nt, gemm_tn, given, helper, kernel
+from .algebra import Array, Mask, each_oriented, finite, inverse_root, oriented
+from .lag_sums import across_width, add_lag_sums
+from .native import gemm_nn, gemm_nt, given, helper, kernel
 
 # The predictor stops growing once its errors correlate less than this with all earlier lines.
 NEGLIGIBLE_CORRELATION = 1e-9
 
 
 @helper
-def _first_lines(acf: Array) -> Array:
-    """Covariances of the first line (rows) with every cell (columns)."""
+def _start(acf: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """The recursion's state before the first line.
+
+    That is: each cell's covariances with the first line; the taps, a row for each error of a
+    line, filled from the right; the errors' covariance; and room for its root and for a copy.
+    """
     lines, width = (acf.shape[0] + 1) // 2, (acf.shape[1] + 1) // 2
-    top = np.empty((width, lines * width))
+    size = lines * width
+    covariances = np.empty((size, width))
+    for t in range(lines):
+        for c in range(width):
+            source = acf[lines - 1 - t, width - 1 - c :]
+            for a in range(width):
+                covariances[t * width + c, a] = source[a]
+    # Rows an odd number of cache lines long do not evict one another.
+    length = (size + 7) // 16 * 16 + 8
+    taps = np.zeros((width, length))
     for a in range(width):
-        for t in range(lines):
-            source, target = acf[lines - 1 + t, width - 1 - a :], top[a, t * width :]
-            for c in range(width):
-                target[c] = source[c]
-    return top
+        taps[a, length - width + a] = 1.0
+    errors = covariances[:width].copy()
+    return covariances, taps, errors, np.empty((width, width)), np.empty((width, length))
 
 
 @helper
-def _predicts_fully(top: Array, active: Array, root: Array) -> bool:
+def _predicts_fully(covariances: Array, taps: Array, span: int, root: Array) -> bool:
     """Whether one generic mixture of the prediction errors is uncorrelated with all the past.
 
     One vanishing reflection proves nothing: a model with only lag 3 has two before the third.
     """
-    span, width = active.shape
-    probe, mixture = np.zeros(width), np.zeros(span)
+    size, width = covariances.shape
+    probe, mixture, found = np.zeros((1, width)), np.empty((1, span)), np.empty((1, width))
     for a in range(width):
         weight = np.sin(1.0 + 2.4 * a * (a + 1))
         for c in range(width):
-            probe[c] += weight * root[a, c]
-    for i in range(span):
-        for c in range(width):
-            mixture[i] += active[i, c] * probe[c]
+            probe[0, c] += weight * root[a, c]
+    gemm_nn(1.0, probe, taps[:, -span:], 0.0, mixture)
     limit = 2 * NEGLIGIBLE_CORRELATION * np.sqrt(width) / root[width - 1, width - 1]
-    for start in range(width, top.shape[1] - span + 1, width):
+    for start in range(width, size - span + 1, width):
+        gemm_nn(1.0, mixture, covariances[start : start + span], 0.0, found)
         for a in range(width):
-            covariances, total = top[a, start:], 0.0
-            for i in range(span):
-                total += covariances[i] * mixture[i]
-            if not abs(total) < limit:
+            if not abs(found[0, a]) < limit:
                 return False
     return True
 
 
 @helper
-def _grow(top: Array, taps: Array, span: int, errors: Array, root: Array, spare: Array) -> bool:
-    """Let the predictor in the last `span` rows of `taps` use one more line, if that helps."""
-    size, width = taps.shape
-    active = taps[size - span :]
-    cross, backward = np.empty((width, width)), np.empty((width, width))
-    half, reflection = np.empty((width, width)), np.empty((width, width))
-    gemm_nn(1.0, top[:, width : width + span], active, 0.0, cross)
+def _grow(
+    covariances: Array, taps: Array, span: int, errors: Array, root: Array, spare: Array
+) -> bool:
+    """Let the predictor in the last `span` columns of `taps` use one more line, if that helps."""
+    width, length = taps.shape
+    scratch = np.empty((4, width, width))
+    cross, backward, half, reflection = scratch[0], scratch[1], scratch[2], scratch[3]
+    gemm_nn(1.0, taps[:, -span:], covariances[width : width + span], 0.0, cross)
     for a in range(width):
         for c in range(width):
-            backward[a, c] = root[width - 1 - a, width - 1 - c]
-    gemm_nn(1.0, backward, cross, 0.0, half)
-    gemm_nt(1.0, half, root, 0.0, reflection)
+            backward[a, c] = root[width - 1 - c, width - 1 - a]
+    gemm_nn(1.0, cross, backward, 0.0, half)
+    gemm_nn(1.0, root, half, 0.0, reflection)
     large = 0
     for a in range(width):
         for c in range(width):
             large += not abs(reflection[a, c]) < NEGLIGIBLE_CORRELATION
-    if large == 0 and _predicts_fully(top, active, root):
+    if large == 0 and _predicts_fully(covariances, taps, span, root):
         return False
-    gemm_tn(1.0, backward, half, 0.0, reflection)
-    gemm_tn(-1.0, half, half, 1.0, errors)
-    source, target, last = taps.ravel(), spare.ravel(), np.uint64(size * width - 1)
-    for i in range(np.uint64(span * width)):
-        target[i] = source[last - i]
-    gemm_nn(-1.0, spare[:span], reflection, 1.0, taps[size - span - width : size - width])
+    gemm_nt(1.0, half, backward, 0.0, reflection)
+    gemm_nt(-1.0, half, half, 1.0, errors)
+    last = np.uint64(length - 1)
+    for a in range(width):
+        source, target = taps[width - 1 - a], spare[a]
+        for i in range(np.uint64(span)):
+            target[i] = source[last - i]
+    gemm_nn(-1.0, reflection, spare[:, :span], 1.0, taps[:, -span - width : -width])
     return True
 
 
@@ -87,74 +98,65 @@ def _sweep(acf: Array, values: Array, gaps: Array, solved: Array) -> tuple[float
 
     Returns the log-determinant and the last prediction-error filter, whitened.
     """
-    top = _first_lines(acf)
-    width, size = top.shape
-    count = len(values)
-    taps, spare = np.zeros((size, width)), np.empty((size, width))
-    errors, root = np.empty((width, width)), np.empty((width, width))
-    for a in range(width):
-        taps[size - width + a, a] = 1.0
-        for c in range(width):
-            errors[a, c] = top[a, c]
+    covariances, taps, errors, root, spare = _start(acf)
+    (size, width), count = covariances.shape, len(values)
     raw, white = np.empty((len(solved), width)), np.empty((len(solved), width))
     span, growing, log_det, step, passed = width, True, 0.0, 0.0, 0
     for end in range(width, size + 1, width):
         if growing and end > width:
-            growing = _grow(top, taps, span, errors, root, spare)
+            growing = _grow(covariances, taps, span, errors, root, spare)
             span += width * growing
         if growing:
             step = inverse_root(errors, root)
-            if not np.isfinite(step):
-                return np.inf, spare[:0]
+            if not finite(step):
+                return np.inf, np.empty((width, 0))
         log_det += step
-        active, start = taps[size - span :], end - span
-        gemm_nn(1.0, values[:, start:end], active, 0.0, raw[:count])
+        active, start = taps[:, -span:], end - span
+        gemm_nt(1.0, values[:, start:end], active, 0.0, raw[:count])
         while passed < len(gaps) and gaps[passed] < end:
             passed += 1
         for g in range(passed):
             for c in range(width):
-                raw[count + g, c] = active[gaps[g] - start, c] if gaps[g] >= start else 0.0
+                raw[count + g, c] = active[c, gaps[g] - start] if gaps[g] >= start else 0.0
         used = count + passed
         gemm_nt(1.0, raw[:used], root, 0.0, white[:used])
         gemm_nn(1.0, white[:used], root, 0.0, raw[:used])
-        gemm_nt(1.0, raw[:used], active, 1.0, solved[:used, start:end])
-    gemm_nt(1.0, taps[size - span :], root, 0.0, spare[:span])
-    return log_det, spare[:span]
+        gemm_nn(1.0, raw[:used], active, 1.0, solved[:used, start:end])
+    whitened = np.empty((width, span))
+    gemm_nn(1.0, root, taps[:, -span:], 0.0, whitened)
+    return log_det, whitened
 
 
 @helper
-def _add_precision_lag_sums(taps: Array, lines: int, sums: Array) -> None:
-    """Gohberg and Heinig: taps j and j + h of the last filter meet (lines - h - 2j) times."""
-    span, width = taps.shape
-    depth = span // width
-    stacked, weighted = np.empty((span, width)), np.empty((span, width))
-    block = np.empty((width, width))
-    for t in range(depth):
-        for a in range(width):
-            for c in range(width):
-                stacked[t * width + c, a] = taps[t * width + a, c]
-    source, target = stacked.ravel(), weighted.ravel()
-    for lag in range(depth):
-        for t in range(lag, depth):
-            meetings = float(lines - lag - 2 * (depth - 1 - t))
-            for i in range(np.uint64(t * width * width), np.uint64((t + 1) * width * width)):
-                target[i] = meetings * source[i]
-        gemm_tn(1.0, weighted[lag * width :], stacked[: span - lag * width], 0.0, block)
-        add_diagonals(block, lag, sums)
+def _precision_lag_sums(taps: Array, correction: Array) -> Array:
+    """Gohberg and Heinig: taps i and j lines back in the last filter meet lines - i - j times."""
+    width, span = taps.shape
+    gaps, size = correction.shape
+    depth, lines = span // width, size // width
+    sums = np.zeros((2 * lines - 1, 2 * width - 1))
+    filters = across_width(taps.reshape(width, depth, width))
+    add_lag_sums(filters, filters, lines - 2.0 * (depth - 1), 1.0, sums)
+    if gaps > 0:
+        fields = across_width(correction.reshape(gaps, lines, width))
+        add_lag_sums(fields, fields, -1.0, 0.0, sums)
+    return sums
 
 
 @helper
-def _precision_diagonal(taps: Array, size: int) -> Array:
-    span, width = taps.shape
+def _precision_diagonal(taps: Array, correction: Array) -> Array:
+    (width, span), size = taps.shape, correction.shape[1]
     diagonal = np.zeros(size)
     for i in range(span):
         energy, lag, a = 0.0, (span - 1 - i) // width, i % width
         for c in range(width):
-            energy += taps[i, c] ** 2
+            energy += taps[c, i] ** 2
         for t in range(size // width - lag):
             diagonal[t * width + a] += energy
         for t in range(lag):
             diagonal[t * width + width - 1 - a] -= energy
+    for g in range(len(correction)):
+        for cell in range(size):
+            diagonal[cell] -= correction[g, cell] ** 2
     return diagonal
 
 
@@ -166,18 +168,15 @@ def levinson_solve(
     count, rows, cols = fields.shape
     transposed, size = cols > rows, rows * cols
     lines, width = max(rows, cols), min(rows, cols)
-    down, across = (1, width) if transposed else (width, 1)
-    result, variances = np.zeros(fields.shape), np.zeros((rows, cols))
-    values, gaps, m = np.zeros((count, size)), np.empty(size, np.int64), 0
-    for cell in range(size):
-        if not observed[cell // down % rows, cell // across % cols]:
-            gaps[m] = cell
-            m += 1
-    for k in range(count):
-        for i in range(rows):
-            for j in range(cols):
-                if observed[i, j]:
-                    values[k, i * down + j * across] = fields[k, i, j]
+    values = each_oriented(fields, transposed).reshape(count, size)
+    gaps, m = np.empty(size, np.int64), 0
+    for t in range(lines):
+        for a in range(width):
+            if not (observed[a, t] if transposed else observed[t, a]):
+                gaps[m] = t * width + a
+                for k in range(count):
+                    values[k, gaps[m]] = 0.0
+                m += 1
     solved = np.zeros((count + m, size))
     log_det, taps = _sweep(oriented(acf, transposed), values, gaps[:m], solved)
 
@@ -187,44 +186,34 @@ def levinson_solve(
         for h in range(m):
             between[g, h] = solved[count + g, gaps[h]]
     log_det += inverse_root(between, root)
-    if not np.isfinite(log_det):
-        return np.inf, np.zeros(acf.shape), result, variances
+    if not finite(log_det):
+        return np.inf, np.zeros(acf.shape), np.zeros(fields.shape), np.zeros((rows, cols))
     if m > 0:
         loadings = np.empty((count, m))
         gemm_nn(1.0, root, solved[count:], 0.0, correction)
         gemm_nt(1.0, values, correction, 0.0, loadings)
         gemm_nn(-1.0, loadings, correction, 1.0, solved[:count])
     for k in range(count):
-        for i in range(rows):
-            for j in range(cols):
-                if observed[i, j]:
-                    result[k, i, j] = solved[k, i * down + j * across]
-
-    sums = np.zeros((2 * lines - 1, 2 * width - 1))
+        for g in range(m):
+            solved[k, gaps[g]] = 0.0
+    result = each_oriented(solved[:count].reshape(count, lines, width), transposed)
     if gradient:
-        _add_precision_lag_sums(taps, lines, sums)
-        if m > 0:
-            stacked = np.empty((lines * m, width))
-            for g in range(m):
-                for t in range(lines):
-                    source, target = correction[g, t * width :], stacked[t * m + g]
-                    for c in range(width):
-                        target[c] = source[c]
-            add_lag_sums(-1.0, stacked, stacked, m, sums)
-    else:
-        diagonal = _precision_diagonal(taps, size)
-        for g in range(m):
-            for cell in range(size):
-                diagonal[cell] -= correction[g, cell] ** 2
-        for g in range(m):
-            variance = 0.0
-            for h in range(m):
-                variance += root[h, g] ** 2
-            diagonal[gaps[g]] = 1.0 / variance
-        for i in range(rows):
-            for j in range(cols):
-                variances[i, j] = 1.0 / diagonal[i * down + j * across]
-    return log_det, oriented(sums, transposed), result, variances
+        sums = oriented(_precision_lag_sums(taps, correction), transposed)
+        return log_det, sums, result, np.zeros((rows, cols))
+
+    variances = _precision_diagonal(taps, correction)
+    for cell in range(size):
+        variances[cell] = 1.0 / variances[cell]
+    for g in range(m):
+        variances[gaps[g]] = 0.0
+        for h in range(m):
+            variances[gaps[g]] += root[h, g] ** 2
+    return (
+        log_det,
+        np.zeros(acf.shape),
+        result,
+        oriented(variances.reshape(lines, width), transposed),
+    )
 
 
 @kernel(given(2), given(3), types.boolean)
@@ -232,41 +221,24 @@ def levinson_filter(acf: Array, fields: Array, colour: bool) -> Array:
     """Whiten complete fields, or `colour` white noise. NaN where the acf cannot be factorised."""
     count, rows, cols = fields.shape
     transposed = cols > rows
-    top = _first_lines(oriented(acf, transposed))
-    width, size = top.shape
-    down, across = (1, width) if transposed else (width, 1)
-    source, target = np.empty((count, size)), np.zeros((count, size))
-    for k in range(count):
-        for i in range(rows):
-            for j in range(cols):
-                source[k, i * down + j * across] = fields[k, i, j]
-    taps, spare = np.zeros((size, width)), np.empty((size, width))
-    errors, root = np.empty((width, width)), np.empty((width, width))
+    covariances, taps, errors, root, spare = _start(oriented(acf, transposed))
+    size, width = covariances.shape
+    source, target = each_oriented(fields, transposed).reshape(count, size), np.zeros((count, size))
     factor, raw = np.empty((width, width)), np.empty((count, width))
-    for a in range(width):
-        taps[size - width + a, a] = 1.0
-        for c in range(width):
-            errors[a, c] = top[a, c]
     span, growing = width, True
     for end in range(width, size + 1, width):
         if growing and end > width:
-            growing = _grow(top, taps, span, errors, root, spare)
+            growing = _grow(covariances, taps, span, errors, root, spare)
             span += width * growing
         if growing:
-            if not np.isfinite(inverse_root(errors, root)):
+            if not finite(inverse_root(errors, root)):
                 return np.full(fields.shape, np.nan)
             gemm_nt(1.0, errors, root, 0.0, factor)
         line = target[:, end - width : end]
         if colour:
             gemm_nt(1.0, source[:, end - width : end], factor, 0.0, line)
-            past = target[:, end - span : end - width]
-            gemm_nn(-1.0, past, taps[size - span : size - width], 1.0, line)
+            gemm_nt(-1.0, target[:, end - span : end - width], taps[:, -span:-width], 1.0, line)
         else:
-            gemm_nn(1.0, source[:, end - span : end], taps[size - span :], 0.0, raw)
+            gemm_nt(1.0, source[:, end - span : end], taps[:, -span:], 0.0, raw)
             gemm_nt(1.0, raw, root, 0.0, line)
-    result = np.empty(fields.shape)
-    for k in range(count):
-        for i in range(rows):
-            for j in range(cols):
-                result[k, i, j] = target[k, i * down + j * across]
-    return result
+    return each_oriented(target.reshape(count, size // width, width), transposed)

@@ -9,7 +9,7 @@ quarters the work. The eight blocks lie end to end in one flat vector.
 import numpy as np
 from numba import types
 
-from .algebra import Array, invert
+from .algebra import Array, finite, invert
 from .native import gemm_nn, given, helper, kernel
 
 
@@ -61,7 +61,7 @@ def window_terms(acf: Array, scatter: Array, rows: int, cols: int) -> tuple[floa
         matrix = inverses[0, start : start + n * n].reshape(n, n)
         _exchange(source, matrix, block, True)
         step = invert(matrix)
-        if not np.isfinite(step):
+        if not finite(step):
             return np.inf, gram, np.zeros(inverses.shape)
         if parity > 0 and height * width % 2:
             step -= np.log(2.0)  # the middle cell is its own mirror, and was counted twice

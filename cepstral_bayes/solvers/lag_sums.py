@@ -1,0 +1,87 @@
+"""Sums of products of cells at every lag, which carry each gradient back to the acf.
+
+A Fourier transform across the width leaves one small matrix product for each frequency. That
+divides the work of the direct sums by about a third of the width.
+"""
+
+import numpy as np
+
+from .algebra import Array, each_oriented, oriented, waves
+from .native import gemm_nn, gemm_nt, gemm_tn, given, helper, kernel
+
+# Lines taken at once, so that a long thin grid needs no matrix of all pairs of lines.
+_BATCH = 64
+
+
+@helper
+def across_width(fields: Array) -> Array:
+    """Fields (k, lines, width) as (frequency, 2 k, lines): cosine sums, then sine sums."""
+    count, lines, width = fields.shape
+    cos, sin = waves(2 * width - 1, 0, width, width)
+    basis, sums = np.empty((2 * width, width)), np.empty((2 * width, count * lines))
+    for f in range(width):
+        for a in range(width):
+            basis[2 * f, a], basis[2 * f + 1, a] = cos[f, a], sin[f, a]
+    gemm_nt(1.0, basis, fields.reshape(count * lines, width), 0.0, sums)
+    return sums.reshape(width, 2 * count, lines)
+
+
+@helper
+def _by_frequency(left: Array, right: Array, weight: float, slope: float) -> Array:
+    """At each frequency and lag of lines, the cross-spectrum's real plus imaginary part.
+
+    The first is even in the lag and the second odd, so their sum loses nothing.
+    """
+    width, doubled, lines = left.shape
+    batch, half = min(lines, _BATCH), doubled // 2 * lines
+    totals, turned = np.zeros((width, 2 * lines - 1)), np.empty((doubled, lines))
+    # Each row of `pairs` lies one place further left in `skewed`, so diagonals become columns.
+    skewed, columns = np.zeros((batch, lines + batch)), np.empty((2, lines + batch))
+    pairs = skewed.ravel()[batch - 1 : -1].reshape(batch, lines + batch - 1)
+    weights = np.empty((2, lines))
+    for t in range(lines):
+        weights[0, t], weights[1, t] = weight + 2 * slope * t, slope
+    for f in range(width):
+        source, target = left[f].ravel(), turned.ravel()
+        cos, sin, first, second = source[:half], source[half:], target[:half], target[half:]
+        for i in range(half):
+            first[i], second[i] = cos[i] - sin[i], cos[i] + sin[i]
+        for start in range(0, lines, batch):
+            stop = min(start + batch, lines)
+            gemm_tn(1.0, right[f, :, start:stop], turned, 0.0, pairs[start - stop :, :lines])
+            gemm_nn(1.0, weights[:, start:stop], skewed[start - stop :], 0.0, columns)
+            by_lag = totals[f, lines - stop :]
+            for d in range(lines + stop - start - 1):
+                by_lag[d] += columns[0, d] + (d + 1 - stop) * columns[1, d]
+    return totals
+
+
+@helper
+def add_lag_sums(left: Array, right: Array, weight: float, slope: float, sums: Array) -> None:
+    """Add the lag sums of left' right, a symmetric matrix, given both `across_width`.
+
+    A pair of cells in lines s and t counts weight + slope * (s + t) times.
+    """
+    width, _, lines = left.shape
+    size = 2 * width - 1
+    basis, sin = waves(size, 1 - width, size, width)
+    for k in range(size):
+        for f in range(width):
+            basis[k, f] = (basis[k, f] - sin[k, f]) * (1.0 if f else 0.5) / size
+    half = np.empty((size, 2 * lines - 1))
+    gemm_nn(1.0, basis, _by_frequency(left, right, weight, slope), 0.0, half)
+    first, last = len(sums) // 2 - (lines - 1), 2 * lines - 2
+    for h in range(last + 1):
+        for k in range(size):
+            sums[first + h, k] += half[k, h] + half[size - 1 - k, last - h]
+
+
+@kernel(given(3), given(3))
+def lag_sums(left: Array, right: Array) -> Array:
+    """Sum left[k, s + h] * right[k, s] over k and s at every lag h, given that it is even in h."""
+    _, rows, cols = left.shape
+    transposed, lines = cols > rows, max(rows, cols)
+    sums = np.zeros((2 * lines - 1, 2 * min(rows, cols) - 1))
+    first = across_width(each_oriented(left, transposed))
+    add_lag_sums(first, across_width(each_oriented(right, transposed)), 1.0, 0.0, sums)
+    return oriented(sums, transposed)
