@@ -1,5 +1,9 @@
 """The errors and warnings that the package raises on purpose."""
 
+from numbers import Integral
+
+__all__ = ["ApproximationWarning", "ConvergenceWarning", "DataWarning", "InputError"]
+
 
 class InputError(ValueError):
     """The data or the request cannot be used. The message names the cause and the mend."""
@@ -15,3 +19,8 @@ class ConvergenceWarning(UserWarning):
 
 class ApproximationWarning(UserWarning):
     """An approximation's measured error is large enough to matter, or work was thinned."""
+
+
+def require_count(name: str, value: object, least: int) -> None:
+    if not (isinstance(value, Integral) and int(value) >= least):
+        raise InputError(f"{name} must be a whole number from {least}; got {value!r}.")

@@ -11,7 +11,7 @@ from typing import Any
 
 import cloudpickle
 
-from .errors import InputError
+from .errors import require_count
 from .model.lanes import can_fork
 from .progress import Bar, available_cores
 
@@ -40,8 +40,8 @@ def completed[T, R](
     shown: bool,
 ) -> Iterator[tuple[int, R]]:
     """Each job's position and result, as it finishes."""
-    if workers is not None and not (isinstance(workers, int) and workers >= 1):
-        raise InputError(f"workers must be a whole number from 1; got {workers!r}.")
+    if workers is not None:
+        require_count("workers", workers, 1)
     count = min(workers or available_cores(), len(jobs))
     if client is not None:
         results = _on_dask(work, jobs, client)

@@ -144,9 +144,8 @@ def _integrated(
         alpha,
     )
     # Ties are split at random, by the same amount for a cell in every draw.
-    return density, (fresh < counts[:, 0, 0]) + (fresh == counts[:, 0, 0]) * np.random.default_rng(
-        0
-    ).random(len(fresh))
+    shares = np.random.default_rng(0).random(len(fresh))
+    return density, (fresh < counts[:, 0, 0]) + (fresh == counts[:, 0, 0]) * shares
 
 
 def _cross_validate(

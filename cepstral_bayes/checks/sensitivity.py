@@ -50,11 +50,7 @@ def _log_priors(problem: Problem, draws: xr.Dataset) -> dict[str, Array]:
 
 def _top_level(problem: Problem, log_priors: dict[str, Array]) -> dict[str, Array]:
     """Only the priors that depend on no other parameter: the rest are part of the model."""
-    kept = {
-        name: values
-        for name, values in log_priors.items()
-        if name not in [f"u_{t.name}" for t in problem.design.levels]
-    }
+    kept = {name: v for name, v in log_priors.items() if name not in problem.design.effects}
     for name, (owner, own) in problem.spectrum.named().items():
         if (
             isinstance(owner, Cepstral)
@@ -93,8 +89,7 @@ def _of_interest(
 ) -> xr.Dataset:
     """Thinned draws of the parameters, the readable quantities and the user's own."""
     found = quantities(model, idata, max_draws=most, progressbar=False)
-    groups = [f"u_{term.name}" for term in model._problem.design.levels]
-    names = [name for name in parameter_names(idata) if name not in groups]
+    names = parameter_names(idata, model._problem.design.effects)
     for name, values in {
         **{name: idata["posterior"][name] for name in names},
         **(derived or {}),
@@ -313,9 +308,8 @@ def prior_sweep(
         {key: (("prior", "quantity"), values[..., i]) for i, key in enumerate(("mean", "sd"))},
         {"prior": list(notes), "quantity": list(labels)},
     )
-    found["shift"] = (found["mean"] - found["mean"][0].drop_vars("prior")) / found["sd"][
-        0
-    ].drop_vars("prior")
+    fitted = found.isel(prior=0, drop=True)
+    found["shift"] = (found["mean"] - fitted["mean"]) / fitted["sd"]
     return found.assign(
         {
             key: ("prior", [note[i] for note in notes.values()])

@@ -116,7 +116,7 @@ class Fit:
             regression.uncentre(regression.means + fixed), {"term": regression.terms}
         )
         for term, effects in zip(levels, groups, strict=True):
-            found[f"u_{term.name}"] = xr.DataArray(effects, {f"{term.name}_level": levels[term]})
+            found[term.effect] = xr.DataArray(effects, {f"{term.name}_level": levels[term]})
         return found
 
     @property

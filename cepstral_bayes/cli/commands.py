@@ -1,6 +1,5 @@
 """The commands that fit, predict, compare and study."""
 
-import io
 from argparse import Namespace
 from itertools import count
 from pathlib import Path
@@ -29,12 +28,6 @@ from .output import (
 
 _FIT = "fit.nc"
 _FILES = (_FIT, "summary.csv", "overview.png", "report.html")
-
-
-def _png(figure: Any) -> bytes:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=100)
-    return image.getvalue()
 
 
 def _model(given: Namespace) -> tuple[FieldModel, list[str]]:
@@ -99,7 +92,7 @@ def fit(given: Namespace) -> Outcome:
         )
     table = report.summary(model, idata)
     write_csv(folder / "summary.csv", table.rename_axis("parameter").reset_index())
-    write(folder / "overview.png", _png(report.overview(model, idata)[0].figure))
+    write(folder / "overview.png", report.png(report.overview(model, idata)[0].figure))
     predicted = model.predict(idata, random_seed=seed)
     source = f"{given.file.name if given.file else name}: {'; '.join(how)}"
     write(
@@ -196,7 +189,7 @@ def study(given: Namespace) -> Outcome:
         figure = np.ravel(plots.consistency(found))[0].figure
     write(files[0], bytes(found.results.to_netcdf(engine="h5netcdf")))
     write_csv(files[1], found.verdict.reset_index())
-    write(files[2], _png(figure))
+    write(files[2], report.png(figure))
     facts = {"passed": found.passed, "verdict": found.verdict, "files": list(map(str, files))}
     return Outcome(
         f"{found!r}\n\nWrote {', '.join(f.name for f in files)} in {given.out}",

@@ -207,9 +207,8 @@ def _matrix(sheet: Sheet, options: Options) -> pd.DataFrame:
             f"{i % body.shape[1] + has_rows + used[0] + 1}"
         )
 
-    values = convert({"value": body.ravel()}, ["value"], where, sheet.delimiter == ";", options)[
-        "value"
-    ].reshape(body.shape)
+    columns = convert({"value": body.ravel()}, ["value"], where, sheet.delimiter == ";", options)
+    values = columns["value"].reshape(body.shape)
     if options.layout is None and options.labels is None and not has_rows:
         _refuse_headless_table(values)
     table = matrix_table(values)

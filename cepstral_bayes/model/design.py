@@ -144,6 +144,11 @@ class Design:
         )
 
     @property
+    def effects(self) -> list[str]:
+        """The names of the group terms' variables."""
+        return [term.effect for term in self.levels]
+
+    @property
     def width(self) -> int:
         return len(self.terms) + sum(map(len, self.levels.values()))
 

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy import fft
 
-from ..errors import InputError
+from ..errors import InputError, require_count
 from ..ops.base import Tensor
 from ..ops.function import Function, split
 from ..solvers.algebra import Array, Mask
@@ -41,7 +41,7 @@ def require_fit(problem: Problem, idata: Any, group: str = "posterior") -> xr.Da
         )
     draws = idata[group].to_dataset()
     stamp = draws.attrs.get("model_fingerprint", idata.attrs.get("model_fingerprint"))
-    needed = ["beta", *(f"u_{term.name}" for term in problem.design.levels), *problem.free_shapes]
+    needed = ["beta", *problem.design.effects, *problem.free_shapes]
     mend = "Pass the result of this model's own sample()."
     if stamp not in (None, problem.fingerprint):
         raise InputError(
@@ -105,17 +105,14 @@ class Draws:
         self.dataset = require_fit(plan.problem, idata, group)
         self.chains, self.length = self.dataset.sizes["chain"], self.dataset.sizes["draw"]
         self.parameters = flat(self.dataset, self.problem.free_shapes)
-        self.coefficients = flat(
-            self.dataset, ["beta", *(f"u_{t.name}" for t in self.problem.design.levels)]
-        )
+        self.coefficients = flat(self.dataset, ["beta", *self.problem.design.effects])
 
     def __len__(self) -> int:
         return self.chains * self.length
 
     def thinned(self, most: int) -> np.ndarray:
         """Positions (chain, draw) of at most about `most` evenly spread draws."""
-        if not (isinstance(most, int | np.integer) and most >= 1):
-            raise InputError(f"The number of draws must be a whole number from 1; got {most!r}.")
+        require_count("The number of draws", most, 1)
         count = int(np.clip(most // self.chains, 1, self.length))
         return (
             np.arange(self.chains)[:, None] * self.length + np.arange(count) * self.length // count

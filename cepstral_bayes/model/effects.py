@@ -51,7 +51,7 @@ def level_draws(problem: Problem, idata: xr.DataTree, factor: str) -> xr.DataArr
             )
         return np.concatenate(parts)
 
-    coefficients = flat(posterior, ["beta", *(f"u_{term.name}" for term in design.levels)])
+    coefficients = flat(posterior, ["beta", *design.effects])
     means = coefficients @ np.array([average(value) for value in values]).T
     if problem.family.gaussian:
         means += design.offset(cells).mean()

@@ -11,7 +11,7 @@ import pymc as pm
 import xarray as xr
 from arviz_stats.base import array_stats
 
-from ..errors import ConvergenceWarning, InputError
+from ..errors import ConvergenceWarning, InputError, require_count
 from ..progress import Bar, available_cores, blas_threads
 from ..solvers.algebra import Array
 from . import accuracy, gibbs
@@ -67,8 +67,7 @@ def _settings(plan: Plan, draws: int, given: Mapping[str, Any]) -> Settings:
         given.get("max_treedepth", 10),
     )
     for name, least in {"draws": 1, "tune": 0, "chains": 1, "cores": 1, "max_treedepth": 1}.items():
-        if not (isinstance(value := getattr(settings, name), int | np.integer) and value >= least):
-            raise InputError(f"{name} must be a whole number from {least}; got {value!r}.")
+        require_count(name, getattr(settings, name), least)
     if not 0 < settings.target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1; got {settings.target_accept!r}.")
     return replace(settings, cores=min(settings.cores, chains))
@@ -82,7 +81,7 @@ def sample(plan: Plan, draws: int, arguments: Mapping[str, Any]) -> tuple[Plan, 
     blas = given.get("blas_cores")
     began = time.perf_counter()
     while True:
-        with blas_threads():
+        with blas_threads():  # choosing the solver may search for the peak
             settings = _settings(plan, draws, given)
         with blas_threads(max(1, blas // settings.cores) if isinstance(blas, int) else 1):
             if plan.solver == "torus":

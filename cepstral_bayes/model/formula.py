@@ -48,6 +48,11 @@ class GroupTerm:
         label = ":".join(self.factors)
         return (f"{self.slope.strip('`')}|{label}" if self.slope else label).replace("/", "_")
 
+    @property
+    def effect(self) -> str:
+        """The name of the variable that holds its effects."""
+        return f"u_{self.name}"
+
 
 @dataclass(frozen=True)
 class ParsedFormula:

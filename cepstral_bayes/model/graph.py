@@ -76,7 +76,7 @@ def build_priors(problem: Problem, reusable: bool = False) -> Priors:
             model.add_coord(f"{term.name}_level", levels)
             prior = Prior("Normal", mu=0.0, sigma=sds[term])
             deviations.append(
-                add_variable(f"u_{term.name}", prior, (len(levels),), f"{term.name}_level")
+                add_variable(term.effect, prior, (len(levels),), f"{term.name}_level")
             )
             variances.append(sds[term] ** 2 * np.ones(len(levels)))
     return Priors(
@@ -101,7 +101,7 @@ def _fixed_coefficients(problem: Problem) -> Tensor:
         prior = Prior("Normal", mu=regression.means[normal], sigma=regression.sds[normal])
         parts = [add_variable("beta_centred", prior, (len(normal),), dim)]
     for i, prior in regression.others.items():
-        parts.append(add_variable(f"beta_{regression.terms[i]}".replace("/", "_"), prior, ())[None])
+        parts.append(add_variable(regression.own_name(i), prior, ())[None])
     return (
         pt.concatenate(parts)[np.argsort([*normal, *regression.others])]
         if regression.others

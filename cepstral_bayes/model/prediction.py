@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import special
 
 from ..data.limits import require_cells, require_memory
-from ..errors import InputError
+from ..errors import InputError, require_count
 from ..ops.cepstrum import as_pair
 from ..progress import available_cores, each
 from ..solvers.algebra import Array
@@ -68,10 +68,7 @@ def predict(
 ) -> xr.Dataset:
     draws, problem = Draws(plan, idata), plan.problem
     levels, margin = require_probability(prob), as_pair(extend, "extend")
-    if not (isinstance(conditional_draws, int | np.integer) and conditional_draws >= 0):
-        raise InputError(
-            f"conditional_draws must be a whole number from 0; got {conditional_draws!r}."
-        )
+    require_count("conditional_draws", conditional_draws, 0)
     rng = np.random.default_rng(random_seed)
     parts, used = [], len(draws)
     for index, site in enumerate(problem.sites):

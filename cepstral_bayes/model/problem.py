@@ -17,6 +17,9 @@ from .raster import Raster
 from .regression import Regression, Scales, build_regression, prior_names
 from .sites import Site
 
+# The model's own variables and dimensions, which a response may not be called.
+_TAKEN = ("beta", "alpha", "row", "col", "lag", "term", "axis", "site", "field", "chain", "draw")
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -52,12 +55,9 @@ class Problem:
         shape = np.max([site.shape for site in self.sites], axis=0)
         count = sum(int(site.observed.sum()) for site in self.sites)
         for part in self.spectrum.components:
-            fitted = isinstance(part, Cepstral) and part.own["theta"].free
-            if (
-                isinstance(part, Cepstral)
-                and fitted
-                and ((part.order >= shape).any() or len(part.lags) >= count)
-            ):
+            if not (isinstance(part, Cepstral) and part.own["theta"].free):
+                continue
+            if (part.order >= shape).any() or len(part.lags) >= count:
                 fitting = tuple(np.minimum(part.order, np.subtract(shape, 1) // 2).tolist())
                 raise InputError(
                     f"Order {part.order} is too large for a grid of {shape[0]} rows x {shape[1]} "
@@ -137,38 +137,16 @@ class Problem:
         return name if site.name is None else f"{name}_{site.name}".replace("/", "_")
 
     def observed_name(self, site: Site) -> str:
-        taken = (
-            "beta",
-            "alpha",
-            "row",
-            "col",
-            "lag",
-            "term",
-            "axis",
-            "site",
-            "field",
-            "chain",
-            "draw",
-        )
         name = self.response_name
-        return self.label(
-            f"{name}_observed" if name in (*taken, *self.spectrum.parameters) else name, site
-        )
+        taken = name in _TAKEN or name in self.spectrum.parameters
+        return self.label(f"{name}_observed" if taken else name, site)
 
     @cached_property
     def fingerprint(self) -> str:
         """A digest of what determines the posterior, stable across machines."""
-        digest = hashlib.sha256(
-            repr(
-                (
-                    self.design.parsed,
-                    self.spectrum,
-                    sorted(self.priors.items()),
-                    self.family,
-                    self.per_site,
-                )
-            ).encode()
-        )
+        priors = sorted(self.priors.items())
+        model = self.design.parsed, self.spectrum, priors, self.family, self.per_site
+        digest = hashlib.sha256(repr(model).encode())
         for site in self.sites:
             values = np.where(site.observed, site.response, np.inf)
             digest.update(repr(site.shape).encode() + values.astype("<f4").tobytes())

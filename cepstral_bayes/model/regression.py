@@ -140,10 +140,14 @@ class Regression:
     def centre(self, beta: Array) -> Array:
         return beta + self.intercept * (beta @ self.centres)[..., None]
 
+    def own_name(self, position: int) -> str:
+        """The variable of a coefficient whose prior is not Normal."""
+        return f"beta_{self.terms[position]}".replace("/", "_")
+
     def free_values(self, centred: Array) -> dict[str, Array]:
         """Centred coefficients, by the names of the PyMC variables that hold them."""
         normal = [i for i in range(len(self.terms)) if i not in self.others]
-        own = {f"beta_{self.terms[i]}".replace("/", "_"): centred[..., i] for i in self.others}
+        own = {self.own_name(i): centred[..., i] for i in self.others}
         return own | ({"beta_centred": centred[..., normal]} if normal else {})
 
     def fields(self, site: Site) -> Array:

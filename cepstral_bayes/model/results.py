@@ -1,7 +1,7 @@
 """Draws as an ArviZ DataTree, and what is wrong with them."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
 
@@ -66,12 +66,13 @@ def labelled(problem: Problem, site: Any, values: Array, *leading: str) -> xr.Da
     )
 
 
-def parameter_names(idata: xr.DataTree) -> list[str]:
-    """The posterior's variables, less the latent fields and `beta`'s centred twin."""
+def parameter_names(idata: xr.DataTree, without: Sequence[str] = ()) -> list[str]:
+    """The posterior's variables, less the latent fields, `beta`'s centred twin and `without`."""
     return [
         str(name)
         for name in idata["posterior"].data_vars
-        if not str(name).startswith(("field_white", "beta_centred", "unobserved"))
+        if name not in without
+        and not str(name).startswith(("field_white", "beta_centred", "unobserved"))
     ]
 
 

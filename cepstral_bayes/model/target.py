@@ -184,9 +184,8 @@ class Target:
 
     def deviations(self, record: Array) -> Array:
         """One record's coefficients less their prior means."""
-        values, regression = self.unpack(record), self.problem.regression
-        groups = [values[f"u_{term.name}"] for term in regression.group_sds]
-        return self._centred(np.concatenate([values["beta"], *groups]))
+        values, names = self.unpack(record), ["beta", *self.problem.design.effects]
+        return self._centred(np.concatenate([values[name] for name in names]))
 
 
 def draw_coefficients(gram: Array, variances: Array, rng: np.random.Generator) -> Array:

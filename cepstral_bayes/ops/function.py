@@ -53,10 +53,9 @@ def _structure(inputs: list[Tensor], outputs: Sequence[Tensor]) -> Hashable:
     def name(value: Tensor) -> Hashable:
         if not isinstance(value, Constant):
             return place[value]
-        data = value.data
-        return value.type, (data.shape, data.tobytes()) if isinstance(data, np.ndarray) else repr(
-            data
-        )
+        if isinstance(data := value.data, np.ndarray):
+            return value.type, data.shape, data.tobytes()
+        return value.type, repr(data)
 
     steps = []
     for step, node in enumerate(toposort(outputs)):
@@ -112,8 +111,7 @@ def _compile(
         graph.insert(1, pt.grad(graph[0], plain[0], disconnected_inputs="ignore"))
     if native:
         mode = Mode(_ThreadedLinker(), get_mode("NUMBA").provided_optimizer)
-        compiled = pytensor.function(plain, graph, mode=mode, on_unused_input="ignore").vm.jit_fn
-        return compiled
+        return pytensor.function(plain, graph, mode=mode, on_unused_input="ignore").vm.jit_fn
     function = pytensor.function(
         plain, graph, mode="FAST_COMPILE", on_unused_input="ignore", trust_input=True
     )

@@ -25,6 +25,14 @@ _MISFIT = 0.01
 _MOST_SITES = 6
 
 
+def png(figure: Any) -> bytes:
+    """The figure as an image. It is closed afterwards."""
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=100)
+    plt.close(figure)
+    return image.getvalue()
+
+
 @dataclass
 class Section:
     title: str
@@ -33,16 +41,13 @@ class Section:
     tables: list[tuple[str, pd.DataFrame]] = field(default_factory=list)
 
     def draw(self, description: str, axes: Any) -> None:
-        figure, image = np.ravel(axes)[0].figure, io.BytesIO()
-        figure.savefig(image, format="png", dpi=100)
-        plt.close(figure)
-        self.figures.append((description, base64.b64encode(image.getvalue()).decode()))
+        self.figures.append((description, base64.b64encode(png(np.ravel(axes)[0].figure)).decode()))
 
 
 def summary(model: FieldModel, idata: xr.DataTree) -> pd.DataFrame:
     """ArviZ's summary, without the group effects."""
-    groups = [f"u_{term.name}" for term in model._problem.design.levels]
-    names = [n for n in parameter_names(idata) if n not in groups and idata["posterior"][n].size]
+    names = parameter_names(idata, model._problem.design.effects)
+    names = [name for name in names if idata["posterior"][name].size]
     return az.summary(idata["posterior"].to_dataset()[names], ci_prob=0.95, round_to="none")
 
 
@@ -57,14 +62,10 @@ def overview(model: FieldModel, idata: xr.DataTree) -> Any:
 
 def convergence_faults(idata: xr.DataTree) -> list[str]:
     if idata.attrs.get("method") == "laplace":
-        return (
-            []
-            if idata.attrs["converged"]
-            else [f"the Laplace fit's Pareto k is {idata.attrs['pareto_k']:.2f}: sample by NUTS"]
-        )
-    return ["sampling was interrupted"] * int(idata.attrs.get("interrupted", 0)) + diagnose(idata)[
-        "faults"
-    ]
+        fault = f"the Laplace fit's Pareto k is {idata.attrs['pareto_k']:.2f}: sample by NUTS"
+        return [] if idata.attrs["converged"] else [fault]
+    interrupted = ["sampling was interrupted"] if idata.attrs.get("interrupted") else []
+    return interrupted + diagnose(idata)["faults"]
 
 
 class _Page:

@@ -3,7 +3,7 @@
 import copy
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add, mul
 from typing import Any, Literal, Self
@@ -72,7 +72,7 @@ def checked(name: str, parameter: Parameter) -> Parameter:
             else "one value"
         )
         raise InputError(f"{name} has the wrong length: it needs {need}, but its shape is {found}.")
-    return Parameter(**{**vars(parameter), "value": value})
+    return replace(parameter, value=value)
 
 
 class Spectrum:
@@ -197,7 +197,7 @@ class Component(Spectrum):
 
     def changed(self, values: Mapping[str, Any]) -> Self:
         twin = copy.copy(self)
-        updated = {n: Parameter(**{**vars(self.own[n]), "value": v}) for n, v in values.items()}
+        updated = {n: replace(self.own[n], value=v) for n, v in values.items()}
         twin.declare(**{**self.own, **updated})
         return twin
 

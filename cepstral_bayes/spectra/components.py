@@ -79,9 +79,8 @@ class Matern(Component):
         return self.log_shape(down, across) - pt.log(variance)
 
     def default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
-        median, spread = {"range": (10, 1.2), "smoothness": (0.6, 0.6), "anisotropy": (1, 0.8)}[
-            name
-        ]
+        settings = {"range": (10, 1.2), "smoothness": (0.6, 0.6), "anisotropy": (1, 0.8)}
+        median, spread = settings[name]
         return Prior("LogNormal", mu=np.log(median), sigma=spread)
 
 

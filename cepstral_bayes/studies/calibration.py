@@ -13,7 +13,7 @@ from ..model import FieldModel
 from ..model.draws import Draws, SiteDraws, element_labels, flat
 from ..model.results import parameter_names
 from ..model.simulation import prior_draws, replicate
-from .runner import Study, require_count, run, short_fit, verdict_table
+from .runner import Study, require_counts, run, short_fit, verdict_table
 
 _RANKS = 100
 
@@ -33,11 +33,7 @@ class _Replicate:
         )
         idata, converged = short_fit(model, self.sampling, rng)
         draws = Draws(model._plan, idata)
-        names = [
-            n
-            for n in parameter_names(idata)
-            if n not in [f"u_{t.name}" for t in problem.design.levels]
-        ]
+        names = parameter_names(idata, problem.design.effects)
         if not problem.family.gaussian:
             names = [n for n in names if n != "beta" or not problem.regression.floating]
         kept = flat(draws.dataset, names)[draws.thinned(_RANKS).ravel()]
@@ -74,13 +70,7 @@ def calibration(
         raise InputError(
             "A streamed raster is too large to simulate many times. Calibrate on a crop of it."
         )
-    for name, value, least in [
-        ("replicates", replicates, 3),
-        ("draws", draws, 10),
-        ("chains", chains, 1),
-        ("random_seed", random_seed, 0),
-    ]:
-        require_count(name, value, least)
+    require_counts(replicates, draws, chains, random_seed, fewest_chains=1)
     work = _Replicate(model, {"draws": draws, "chains": chains}, random_seed)
     found = run(
         work,

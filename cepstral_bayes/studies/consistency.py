@@ -24,7 +24,7 @@ from ..solvers.fourier import draw_field
 from ..spectra import CustomSpectrum, Spectrum
 from ..spectra.defaults import with_scale
 from ..spectra.integrals import value_of
-from .runner import Study, require_count, run, short_fit
+from .runner import Study, require_counts, run, short_fit
 from .verdict import consistency_verdict
 
 _FORMULAS = {1: "value ~ 1", 3: "value ~ row + col"}
@@ -132,13 +132,7 @@ def consistency(
     grids = sorted({as_pair(shape, "A shape") for shape in shapes}, key=lambda s: (s[0] * s[1], s))
     if len({rows * cols for rows, cols in grids}) < 2:
         raise InputError("Give shapes of at least two sizes, such as [15, 30, 60].")
-    for name, value, least in [
-        ("replicates", replicates, 3),
-        ("draws", draws, 10),
-        ("chains", chains, 2),
-        ("random_seed", random_seed, 0),
-    ]:
-        require_count(name, value, least)
+    require_counts(replicates, draws, chains, random_seed, fewest_chains=2)
     # A custom spectrum has no default priors, so its parameters stay fixed unless given one.
     freed = {
         n: None

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from ..data.atomic import replacing
-from ..errors import ApproximationWarning, ConvergenceWarning, InputError
+from ..errors import ApproximationWarning, ConvergenceWarning, InputError, require_count
 from ..execution import completed
 from ..model import FieldModel
 from ..model.results import diagnose
@@ -55,6 +55,13 @@ def verdict_table(checks: dict[str, tuple[float, float, float]], converged: Any)
     }
     table = pd.DataFrame(rows, ["value", "at_least", "at_most"]).T.rename_axis("check")
     return table.assign(passed=table["value"].between(table["at_least"], table["at_most"]))
+
+
+def require_counts(replicates: int, draws: int, chains: int, seed: int, fewest_chains: int) -> None:
+    require_count("replicates", replicates, 3)
+    require_count("draws", draws, 10)
+    require_count("chains", chains, fewest_chains)
+    require_count("random_seed", seed, 0)
 
 
 def short_fit(
@@ -120,8 +127,3 @@ def _opened(folder: Path, settings: str) -> Path:
             "checkpoint folder."
         )
     return folder
-
-
-def require_count(name: str, value: Any, least: int) -> None:
-    if not (isinstance(value, int | np.integer) and value >= least):
-        raise InputError(f"{name} must be a whole number from {least}; got {value!r}.")
