@@ -103,19 +103,19 @@ def structure_evidence(model: FieldModel, idata: xr.DataTree) -> pd.DataFrame:
     """
     draws = Draws(model._plan, idata).dataset
     name, part = first_cepstral(model.spectrum)
-    prior, scale = part.own["theta"].value, part.own["prior_scale"]
+    prior, scale = part._own["theta"].value, part._own["prior_scale"]
     theta = draws[name].values.reshape(
         draws.sizes["chain"] * draws.sizes["draw"], -1, len(part.lags)
     )
     scales = np.ones(theta.shape[:2])
     if prior is None:
-        prior = part.default_prior(
+        prior = part._default_prior(
             "theta", 1.0, {"prior_scale": np.ones(()) if scale.free else scale.value}
         )
         if scale.free:
             key = next(
                 n
-                for n, (owner, own) in model.spectrum.named().items()
+                for n, (owner, own) in model.spectrum._named().items()
                 if owner is part and own == "prior_scale"
             )
             scales = draws[key].values.reshape(scales.shape)

@@ -51,12 +51,12 @@ def _log_priors(problem: Problem, draws: xr.Dataset) -> dict[str, Array]:
 def _top_level(problem: Problem, log_priors: dict[str, Array]) -> dict[str, Array]:
     """Only the priors that depend on no other parameter: the rest are part of the model."""
     kept = {name: v for name, v in log_priors.items() if name not in problem.design.effects}
-    for name, (owner, own) in problem.spectrum.named().items():
+    for name, (owner, own) in problem.spectrum._named().items():
         if (
             isinstance(owner, Cepstral)
             and own == "theta"
             and name in kept
-            and owner.own["prior_scale"].free
+            and owner._own["prior_scale"].free
         ):
             kept[name] = kept[name][..., :1]
     return {

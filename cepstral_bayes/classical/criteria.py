@@ -140,7 +140,7 @@ def _whittle_terms(
     """The mean log spectrum, and the inverse acf at every lag of the grid."""
     lags = (shape[0] - 1, shape[1] - 1)
     if isinstance(spectrum, Cepstral) and not discrete:
-        return spectrum.tensor("theta")[0], mesh_acf(-spectrum.grid(), lags)
+        return spectrum._tensor("theta")[0], mesh_acf(-spectrum._grid(), lags)
     rules = [even_rule(n) if discrete else rule_for(spectrum, max_lag=n - 1) for n in shape]
     down, across, weights = half_plane(*rules)
     log_density = spectrum.log_density(down, across)

@@ -105,7 +105,7 @@ class Fit:
             parameter = free.parameters[name]
             coords = {"site": problem.site_names} if np.ndim(value) > len(parameter.shape) else {}
             if parameter.dim:
-                suffix = name.removeprefix(problem.spectrum.named()[name][1])
+                suffix = name.removeprefix(problem.spectrum._named()[name][1])
                 coords[parameter.dim + suffix] = list(parameter.labels)
             found[name] = xr.DataArray(value, coords, list(coords))
         regression, levels = problem.regression, problem.design.levels

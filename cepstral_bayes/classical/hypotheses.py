@@ -43,7 +43,7 @@ def _with_factor(model: FieldModel, factor: Cepstral) -> FieldModel:
     name, part = first_cepstral(model.spectrum)
     priors = {key: prior for key, prior in model._problem.priors.items() if key != name}
     problem = replace(
-        model._problem, given_spectrum=model.spectrum.replaced({id(part): factor}), priors=priors
+        model._problem, given_spectrum=model.spectrum._replaced({id(part): factor}), priors=priors
     )
     return FieldModel._assembled(model._specification, model._table, problem)
 
@@ -129,7 +129,7 @@ def select(
             if trials[choice][0] >= best:
                 break
             kept, (best, point) = kept ^ {choice}, trials[choice]
-            label = part.own["theta"].labels[choice]
+            label = part._own["theta"].labels[choice]
             steps.append(
                 {
                     "step": f"{'add' if forward else 'drop'} {label}",

@@ -77,7 +77,7 @@ def review(plan: Plan, idata: xr.DataTree) -> None:
             else "could not be measured"
         )
         faults.append(f'The Whittle likelihood\'s error {size}. Use solver="auto".')
-    custom = any(isinstance(part, CustomSpectrum) for part in plan.problem.spectrum.components)
+    custom = any(isinstance(part, CustomSpectrum) for part in plan.problem.spectrum._components)
     on_torus = plan.solver in ("torus", "latent")
     if (custom or on_torus) and all(
         name in idata["posterior"] for name in ["beta", *plan.problem.free_shapes]
@@ -120,7 +120,7 @@ def _quadrature_error(plan: Plan, parameters: Array) -> dict[str, Any]:
 
     def error(spectrum: Spectrum) -> list[Tensor]:
         terms = [
-            term for term in spectrum.terms if any(isinstance(f, CustomSpectrum) for f in term)
+            term for term in spectrum._terms if any(isinstance(f, CustomSpectrum) for f in term)
         ]
         used, finer = (sum(integrated_acf(term, (rows, cols), k) for term in terms) for k in (1, 2))
         return [pt.abs(used - finer).max() / pt.max(finer)]

@@ -54,8 +54,8 @@ class Problem:
     def _require_identifiable(self) -> None:
         shape = np.max([site.shape for site in self.sites], axis=0)
         count = sum(int(site.observed.sum()) for site in self.sites)
-        for part in self.spectrum.components:
-            if not (isinstance(part, Cepstral) and part.own["theta"].free):
+        for part in self.spectrum._components:
+            if not (isinstance(part, Cepstral) and part._own["theta"].free):
                 continue
             if (part.order >= shape).any() or len(part.lags) >= count:
                 fitting = tuple(np.minimum(part.order, np.subtract(shape, 1) // 2).tolist())

@@ -28,8 +28,8 @@ def cepstral_shifts(
     shifts: dict[Tensor, Tensor] = {}
     if problem.count < _FEWEST_CELLS:
         return shifts
-    for name, (owner, own) in problem.spectrum.named().items():
-        if not (isinstance(owner, Cepstral) and own == "theta" and owner.own[own].free):
+    for name, (owner, own) in problem.spectrum._named().items():
+        if not (isinstance(owner, Cepstral) and own == "theta" and owner._own[own].free):
             continue
         if isinstance(model.rvs_to_transforms[model[name]], Standardise):
             by_site = [
@@ -42,8 +42,8 @@ def cepstral_shifts(
 
 def _others_cepstrum(spectrum: Spectrum, name: str) -> Tensor:
     """Roughly, and only its mirror-symmetric part: any shift leaves the posterior as it is."""
-    part = cast(Cepstral, spectrum.named()[name][0])
-    term = next(term for term in spectrum.terms if any(factor is part for factor in term))
+    part = cast(Cepstral, spectrum._named()[name][0])
+    term = next(term for term in spectrum._terms if any(factor is part for factor in term))
     others = tuple(factor for factor in term if not isinstance(factor, Cepstral))
     if not others:
         return pt.zeros(len(part.lags))

@@ -99,7 +99,7 @@ def coefficients(
     grid, limit = np.full((2 * p + 1, 2 * q + 1), np.nan), np.abs(means[1:]).max()
     places = {tuple(lag): k for k, lag in enumerate(part.lags.tolist()) if k}
     for i, j in np.ndindex(grid.shape):
-        if (k := places.get(part.canonical((i - p, j - q)))) is not None:
+        if (k := places.get(part._canonical((i - p, j - q)))) is not None:
             grid[i, j] = means[k]
             if max(p, q) <= 4:
                 colour = "white" if abs(means[k]) > 0.6 * limit else "black"

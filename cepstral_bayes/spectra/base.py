@@ -82,31 +82,31 @@ class Spectrum:
     """
 
     @property
-    def terms(self) -> tuple[tuple["Component", ...], ...]:
+    def _terms(self) -> tuple[tuple["Component", ...], ...]:
         """The summands, each a tuple of factors."""
         raise NotImplementedError
 
     def __add__(self, other: "Spectrum") -> "Spectrum":
         return (
-            Composite(self.terms + other.terms) if isinstance(other, Spectrum) else NotImplemented
+            Composite(self._terms + other._terms) if isinstance(other, Spectrum) else NotImplemented
         )
 
     def __mul__(self, other: "Spectrum") -> "Spectrum":
         if not isinstance(other, Spectrum):
             return NotImplemented
-        return Composite(tuple(mine + theirs for mine in self.terms for theirs in other.terms))
+        return Composite(tuple(mine + theirs for mine in self._terms for theirs in other._terms))
 
     @property
-    def components(self) -> list["Component"]:
+    def _components(self) -> list["Component"]:
         """Each distinct component once, in order."""
-        return list({id(factor): factor for term in self.terms for factor in term}.values())
+        return list({id(factor): factor for term in self._terms for factor in term}.values())
 
-    def named(self) -> dict[str, tuple["Component", str]]:
+    def _named(self) -> dict[str, tuple["Component", str]]:
         """Each parameter's owner and own name, by its name in a model: theta, then theta_2."""
         seen: Counter[str] = Counter()
         names = {}
-        for component in self.components:
-            for name in component.own:
+        for component in self._components:
+            for name in component._own:
                 seen[name] += 1
                 names[name if seen[name] == 1 else f"{name}_{seen[name]}"] = (component, name)
         return names
@@ -114,23 +114,23 @@ class Spectrum:
     @property
     def parameters(self) -> dict[str, Parameter]:
         """The parameters, by the names that they have in a posterior."""
-        return {name: owner.own[own] for name, (owner, own) in self.named().items()}
+        return {name: owner._own[own] for name, (owner, own) in self._named().items()}
 
     def with_values(self, **values: Any) -> "Spectrum":
         """A copy in which the named parameters have new values or priors."""
-        names = self.named()
-        changes: dict[int, dict[str, Any]] = {id(component): {} for component in self.components}
+        names = self._named()
+        changes: dict[int, dict[str, Any]] = {id(component): {} for component in self._components}
         for name, value in values.items():
             if name not in names:
                 raise InputError(f"{self!r} has no parameter {name!r}; it has {list(names)}.")
             owner, own = names[name]
             changes[id(owner)][own] = value
-        return self.replaced({id(c): c.changed(changes[id(c)]) for c in self.components})
+        return self._replaced({id(c): c._changed(changes[id(c)]) for c in self._components})
 
-    def replaced(self, by_id: Mapping[int, "Component"]) -> "Spectrum":
+    def _replaced(self, by_id: Mapping[int, "Component"]) -> "Spectrum":
         """A copy with some components swapped, keyed by their `id`."""
         terms = tuple(
-            tuple(by_id.get(id(factor), factor) for factor in term) for term in self.terms
+            tuple(by_id.get(id(factor), factor) for factor in term) for term in self._terms
         )
         return terms[0][0] if isinstance(self, Component) else Composite(terms)
 
@@ -138,7 +138,7 @@ class Spectrum:
         """Autocovariances at lags up to `max_lag`, with lag zero in the middle."""
         from .covariance import product_acf
 
-        return reduce(add, [product_acf(term, as_pair(max_lag, "max_lag")) for term in self.terms])
+        return reduce(add, [product_acf(term, as_pair(max_lag, "max_lag")) for term in self._terms])
 
     def log_density(self, row_frequencies: Any, col_frequencies: Any) -> Tensor:
         """The log spectrum at every pair of the given frequencies, in radians a cell."""
@@ -153,57 +153,57 @@ class Spectrum:
         down, across = (
             np.atleast_1d(np.asarray(f, dtype=float)) for f in (row_frequencies, col_frequencies)
         )
-        logs = [reduce(add, [f.log_factor(down, across) for f in term]) for term in self.terms]
+        logs = [reduce(add, [f._log_factor(down, across) for f in term]) for term in self._terms]
         return [pt.broadcast_to(logs[0], (len(down), len(across))), *logs[1:]]
 
     def noise_variance(self) -> Tensor:
         """The variance of the summands that are white noise."""
         zero = np.zeros(1)
-        white = [term for term in self.terms if all(factor.white for factor in term)]
+        white = [term for term in self._terms if all(factor._white for factor in term)]
         parts = [
-            reduce(mul, [pt.exp(f.log_factor(zero, zero)).sum() for f in term]) for term in white
+            reduce(mul, [pt.exp(f._log_factor(zero, zero)).sum() for f in term]) for term in white
         ]
         return reduce(add, parts, as_float(0.0))
 
     def __repr__(self) -> str:
-        return " + ".join(" * ".join(map(repr, term)) for term in self.terms)
+        return " + ".join(" * ".join(map(repr, term)) for term in self._terms)
 
 
 class Composite(Spectrum):
     """What `*` and `+` return."""
 
     def __init__(self, terms: tuple[tuple["Component", ...], ...]) -> None:
-        self._terms = terms
+        self._summands = terms
 
     @property
-    def terms(self) -> tuple[tuple["Component", ...], ...]:
-        return self._terms
+    def _terms(self) -> tuple[tuple["Component", ...], ...]:
+        return self._summands
 
 
 class Component(Spectrum):
     """A single factor."""
 
-    own: dict[str, Parameter]
-    white = False  # flat in frequency
-    carries_scale = False  # has a parameter in the data's units
-    mirror_symmetric = True  # even in each frequency alone
+    _own: dict[str, Parameter]
+    _white = False  # flat in frequency
+    _carries_scale = False  # has a parameter in the data's units
+    _mirror_symmetric = True  # even in each frequency alone
 
     @property
-    def terms(self) -> tuple[tuple["Component", ...], ...]:
+    def _terms(self) -> tuple[tuple["Component", ...], ...]:
         return ((self,),)
 
-    def declare(self, **parameters: Parameter) -> None:
-        self.own = {name: checked(name, parameter) for name, parameter in parameters.items()}
+    def _declare(self, **parameters: Parameter) -> None:
+        self._own = {name: checked(name, parameter) for name, parameter in parameters.items()}
 
-    def changed(self, values: Mapping[str, Any]) -> Self:
+    def _changed(self, values: Mapping[str, Any]) -> Self:
         twin = copy.copy(self)
-        updated = {n: replace(self.own[n], value=v) for n, v in values.items()}
-        twin.declare(**{**self.own, **updated})
+        updated = {n: replace(self._own[n], value=v) for n, v in values.items()}
+        twin._declare(**{**self._own, **updated})
         return twin
 
-    def tensor(self, name: str) -> Tensor:
+    def _tensor(self, name: str) -> Tensor:
         """A parameter's value, which must have been given."""
-        parameter = self.own[name]
+        parameter = self._own[name]
         if parameter.free:
             raise InputError(
                 f"{name} of {self!r} has no value. Give it a number or a tensor, or use the "
@@ -212,21 +212,21 @@ class Component(Spectrum):
         value = as_float(parameter.value)
         return pt.specify_shape(value, parameter.shape) if parameter.shape else value
 
-    def log_factor(self, down: Any, across: Any) -> Tensor:
+    def _log_factor(self, down: Any, across: Any) -> Tensor:
         """The log density, broadcastable to (len(down), len(across))."""
         raise NotImplementedError
 
-    def default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
+    def _default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
         """A parameter's prior for data of this variance, given the parameters before it."""
         raise NotImplementedError
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments, other than defaults."""
-        values = {name: p.value for name, p in self.own.items() if p.value is not None}
+        values = {name: p.value for name, p in self._own.items() if p.value is not None}
         return {n: v.tolist() if isinstance(v, np.ndarray) else v for n, v in values.items()}
 
     def __repr__(self) -> str:
-        given = [repr(v) if n == "order" else f"{n}={v!r}" for n, v in self.arguments().items()]
+        given = [repr(v) if n == "order" else f"{n}={v!r}" for n, v in self._arguments().items()]
         return f"{type(self).__name__}({', '.join(given)})"
 
 
@@ -235,16 +235,16 @@ def add_priors(
 ) -> dict[str, Tensor]:
     """Give every free parameter a variable in the model in context, one a site if `sites`."""
     model = pm.modelcontext(None)
-    variables, earlier = {}, {id(c): {} for c in spectrum.components}  # type: ignore[var-annotated]
-    scaled = {id(next((f for f in term if f.carries_scale), None)) for term in spectrum.terms}
-    for name, (owner, own) in spectrum.named().items():
-        parameter = owner.own[own]
+    variables, earlier = {}, {id(c): {} for c in spectrum._components}  # type: ignore[var-annotated]
+    scaled = {id(next((f for f in term if f._carries_scale), None)) for term in spectrum._terms}
+    for name, (owner, own) in spectrum._named().items():
+        parameter = owner._own[own]
         if not parameter.free:
             earlier[id(owner)][own] = parameter.value
             continue
         # In a product of two scaled factors, only the first takes the data's units.
         units = variance if id(owner) in scaled else 1.0
-        prior = parameter.value or owner.default_prior(own, units, earlier[id(owner)])
+        prior = parameter.value or owner._default_prior(own, units, earlier[id(owner)])
         shape, dims = parameter.shape, []
         if parameter.dim:
             dims = [prefix + parameter.dim + name.removeprefix(own)]

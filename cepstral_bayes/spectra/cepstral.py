@@ -47,7 +47,7 @@ class Cepstral(Component):
     [[0, 0], [0, 1], [1, 0]]
     """
 
-    carries_scale = True
+    _carries_scale = True
 
     def __init__(
         self,
@@ -60,7 +60,7 @@ class Cepstral(Component):
         prior_scale: Any = DEFAULT_PRIOR_SCALE,
     ) -> None:
         self.separable, self.symmetric = separable, symmetric
-        chosen = None if lags is None else {(0, 0), *map(self.canonical, lags)}
+        chosen = None if lags is None else {(0, 0), *map(self._canonical, lags)}
         if order is None and chosen is not None:
             order = (max(i for i, _ in chosen), max(abs(j) for _, j in chosen))
         self.order = cepstrum.as_pair(order, "order")
@@ -80,9 +80,9 @@ class Cepstral(Component):
             and not (separable and i and j)
             and not (symmetric and j < 0)
         ]
-        self.mirror_symmetric = symmetric or not any(i and j for i, j in self._lags)
+        self._mirror_symmetric = symmetric or not any(i and j for i, j in self._lags)
         labels = tuple(f"{i},{j}" for i, j in self._lags)
-        self.declare(
+        self._declare(
             prior_scale=Parameter(self._read("prior_scale", prior_scale), "positive", hyper=True),
             theta=Parameter(self._read("theta", theta), "real", "lag", labels),
         )
@@ -92,7 +92,7 @@ class Cepstral(Component):
         """The (row, col) lag of each coefficient: (0, 0), then one of each mirror pair."""
         return np.array(self._lags)
 
-    def canonical(self, lag: Any) -> Lag:
+    def _canonical(self, lag: Any) -> Lag:
         """The one lag of a mirror pair, or with `symmetric` of four, that stands for it."""
         try:
             i, j = (int(n) for n in (lag.split(",") if isinstance(lag, str) else lag))
@@ -105,7 +105,7 @@ class Cepstral(Component):
             return LEARNED_SCALE
         if not isinstance(value, Mapping):
             return value
-        given = {self.canonical(lag): entry for lag, entry in value.items()}
+        given = {self._canonical(lag): entry for lag, entry in value.items()}
         if len(given) < len(value):
             raise InputError(
                 "theta names a lag and its mirror, which are one coefficient. Give one."
@@ -114,30 +114,30 @@ class Cepstral(Component):
             raise InputError(f"theta names lags {outside}, but the model's lags are {self._lags}.")
         return [given.get(lag, 0.0) for lag in self._lags]
 
-    def changed(self, values: Mapping[str, Any]) -> Self:
-        return super().changed({name: self._read(name, value) for name, value in values.items()})
+    def _changed(self, values: Mapping[str, Any]) -> Self:
+        return super()._changed({name: self._read(name, value) for name, value in values.items()})
 
-    def declare(self, **parameters: Parameter) -> None:
+    def _declare(self, **parameters: Parameter) -> None:
         # The scale belongs to the default prior, and goes when that is replaced.
         scale = parameters["prior_scale"]
         if scale.free and (parameters["theta"].value is not None or len(self._lags) == 1):
             parameters["prior_scale"] = Parameter(DEFAULT_PRIOR_SCALE, "positive", hyper=True)
-        super().declare(**parameters)
+        super()._declare(**parameters)
 
-    def grid(self, order: Lag | None = None) -> Tensor:
+    def _grid(self, order: Lag | None = None) -> Tensor:
         """The coefficients at all lags up to `order`, with (0, 0) in the middle."""
         p, q = order or self.order
         placement = np.zeros((2 * p + 1, 2 * q + 1, len(self._lags)))
         for k, (i, j) in enumerate(self._lags):
             for across in {j, -j} if self.symmetric else {j}:
                 placement[p + i, q + across, k] = placement[p - i, q - across, k] = 1.0
-        flat = pt.dot(placement.reshape(-1, len(self._lags)), self.tensor("theta"))
+        flat = pt.dot(placement.reshape(-1, len(self._lags)), self._tensor("theta"))
         return flat.reshape(placement.shape[:2])
 
-    def log_factor(self, down: Any, across: Any) -> Tensor:
-        return cepstrum.grid_log_spectrum(self.grid(), down, across)
+    def _log_factor(self, down: Any, across: Any) -> Tensor:
+        return cepstrum.grid_log_spectrum(self._grid(), down, across)
 
-    def default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
+    def _default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
         if name == "prior_scale":
             return LEARNED_SCALE
         distance = np.hypot(*self.lags.T)
@@ -146,9 +146,9 @@ class Cepstral(Component):
         sigma = 2.0 * origin + scale[..., None] * ((1 - origin) / (distance + origin))
         return Prior("Normal", mu=origin * np.log(variance), sigma=sigma)
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         given = {"order": self.order[0] if self.order[0] == self.order[1] else self.order}
-        given |= super().arguments()
+        given |= super()._arguments()
         scale = given["prior_scale"]
         if not isinstance(scale, Variable) and scale == DEFAULT_PRIOR_SCALE:
             del given["prior_scale"]

@@ -23,16 +23,16 @@ class AR1(Component):
     """
 
     def __init__(self, rho: Any = None) -> None:
-        self.declare(rho=Parameter(rho, "correlation", "axis", ("row", "col")))
+        self._declare(rho=Parameter(rho, "correlation", "axis", ("row", "col")))
 
-    def log_factor(self, down: Any, across: Any) -> Tensor:
+    def _log_factor(self, down: Any, across: Any) -> Tensor:
         def along(rho: Tensor, frequencies: Any) -> Tensor:
             return pt.log((1 - rho**2) / ((1 - rho) ** 2 + 4 * rho * np.sin(frequencies / 2) ** 2))
 
-        rho = self.tensor("rho")
+        rho = self._tensor("rho")
         return along(rho[0], down)[:, None] + along(rho[1], across)[None, :]
 
-    def default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
+    def _default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
         return Prior("TruncatedNormal", mu=0.6, sigma=0.4, lower=-1.0, upper=1.0)
 
 
@@ -53,32 +53,32 @@ class Matern(Component):
     """
 
     def __init__(self, range: Any = None, smoothness: Any = None, anisotropy: Any = None) -> None:
-        self.declare(
+        self._declare(
             range=Parameter(range, "positive"),
             smoothness=Parameter(smoothness, "positive"),
             anisotropy=Parameter(anisotropy, "positive"),
         )
 
-    def declare(self, **parameters: Parameter) -> None:
-        super().declare(**parameters)
-        for name, parameter in self.own.items():
+    def _declare(self, **parameters: Parameter) -> None:
+        super()._declare(**parameters)
+        for name, parameter in self._own.items():
             if isinstance(parameter.value, np.ndarray) and parameter.value == 0:
                 raise InputError(f"{name} must be above zero.")
 
-    def log_shape(self, down: Any, across: Any) -> Tensor:
+    def _log_shape(self, down: Any, across: Any) -> Tensor:
         """The log density, zero at frequency zero and not yet normalised."""
-        smoothness, stretch = self.tensor("smoothness"), self.tensor("anisotropy")
-        reach = self.tensor("range") ** 2 / (2 * smoothness)
+        smoothness, stretch = self._tensor("smoothness"), self._tensor("anisotropy")
+        reach = self._tensor("range") ** 2 / (2 * smoothness)
         rows, cols = np.sin(down / 2) ** 2, np.sin(across / 2) ** 2
         squared = (reach * stretch * rows)[:, None] + (reach / stretch * cols)[None, :]
         return -(smoothness + 1) * pt.log1p(squared)
 
-    def log_factor(self, down: Any, across: Any) -> Tensor:
+    def _log_factor(self, down: Any, across: Any) -> Tensor:
         nodes, weights = graded_rule(0, False)
-        variance = (pt.exp(self.log_shape(nodes, nodes)) * np.outer(weights, weights)).sum()
-        return self.log_shape(down, across) - pt.log(variance)
+        variance = (pt.exp(self._log_shape(nodes, nodes)) * np.outer(weights, weights)).sum()
+        return self._log_shape(down, across) - pt.log(variance)
 
-    def default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
+    def _default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
         settings = {"range": (10, 1.2), "smoothness": (0.6, 0.6), "anisotropy": (1, 0.8)}
         median, spread = settings[name]
         return Prior("LogNormal", mu=np.log(median), sigma=spread)
@@ -93,15 +93,15 @@ class Nugget(Component):
         Its standard deviation, in the data's units.
     """
 
-    white = carries_scale = True
+    _white = _carries_scale = True
 
     def __init__(self, sigma: Any = None) -> None:
-        self.declare(sigma=Parameter(sigma, "positive"))
+        self._declare(sigma=Parameter(sigma, "positive"))
 
-    def log_factor(self, down: Any, across: Any) -> Tensor:
-        return pt.log(self.tensor("sigma") ** 2)[None, None]
+    def _log_factor(self, down: Any, across: Any) -> Tensor:
+        return pt.log(self._tensor("sigma") ** 2)[None, None]
 
-    def default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
+    def _default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
         return Prior("Gamma", alpha=2.0, beta=4.0 / np.sqrt(variance))
 
 
@@ -127,26 +127,26 @@ class CustomSpectrum(Component):
     ['strength']
     """
 
-    mirror_symmetric = False
+    _mirror_symmetric = False
 
     def __init__(self, log_density: Callable[..., Tensor], **parameters: Any) -> None:
         if missing := [name for name, value in parameters.items() if value is None]:
             raise InputError(
                 f"A custom spectrum has no default priors: give {missing} a value or a Prior."
             )
-        self.function = log_density
-        self.declare(
+        self._function = log_density
+        self._declare(
             **{name: Parameter(value, _domain(value)) for name, value in parameters.items()}
         )
 
-    def log_factor(self, down: Any, across: Any) -> Tensor:
-        values = {name: self.tensor(name) for name in self.own}
-        result = self.function(as_float(down[:, None]), as_float(across[None, :]), **values)
+    def _log_factor(self, down: Any, across: Any) -> Tensor:
+        values = {name: self._tensor(name) for name in self._own}
+        result = self._function(as_float(down[:, None]), as_float(across[None, :]), **values)
         return pt.broadcast_to(as_float(result), (len(down), len(across)))
 
     def __repr__(self) -> str:
-        name = getattr(self.function, "__name__", "function")
-        return super().__repr__().replace("(", f"({name}{', ' * bool(self.own)}", 1)
+        name = getattr(self._function, "__name__", "function")
+        return super().__repr__().replace("(", f"({name}{', ' * bool(self._own)}", 1)
 
 
 def _domain(value: Any) -> Any:

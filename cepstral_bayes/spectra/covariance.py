@@ -25,11 +25,11 @@ def product_acf(factors: tuple[Component, ...], max_lag: tuple[Any, Any]) -> Ten
     long = [factor for factor in factors if not isinstance(factor, Cepstral | Nugget)]
     if len(long) > 1 or (long and not isinstance(long[0], AR1)):
         return integrated_acf(factors, max_lag)
-    scales = [factor.tensor("sigma") ** 2 for factor in factors if isinstance(factor, Nugget)]
+    scales = [factor._tensor("sigma") ** 2 for factor in factors if isinstance(factor, Nugget)]
     if len(scales) == len(factors):
         down, across = (pt.eq(pt.arange(-lag, lag + 1), 0).astype("float64") for lag in max_lag)
         return reduce(mul, scales, down[:, None] * across[None, :])
-    rho = long[0].tensor("rho") if long else None
+    rho = long[0]._tensor("rho") if long else None
     return reduce(mul, scales, mesh_acf(_joint_grid(factors)[0], max_lag, rho))
 
 
@@ -37,7 +37,7 @@ def _joint_grid(factors: tuple[Component, ...]) -> tuple[Tensor, tuple[int, int]
     """Cepstral factors multiply by adding their coefficients."""
     cepstral = [factor for factor in factors if isinstance(factor, Cepstral)]
     p, q = (max((factor.order[axis] for factor in cepstral), default=0) for axis in (0, 1))
-    grids = [factor.grid((p, q)) for factor in cepstral] or [np.zeros((1, 1))]
+    grids = [factor._grid((p, q)) for factor in cepstral] or [np.zeros((1, 1))]
     return reduce(add, grids), (p, q)
 
 
@@ -56,7 +56,7 @@ def integrated_acf(
         graded_rule(int(lag + margin), both_ends, refinement)
         for lag, margin in zip((down, across), margins, strict=True)
     ]
-    symmetric = all(factor.mirror_symmetric for factor in factors)
+    symmetric = all(factor._mirror_symmetric for factor in factors)
     acf = quadrature_acf(Composite((factors,)).density, (down, across), rules, symmetric)
     if max(order) == 0:
         return acf

@@ -25,10 +25,10 @@ def default_spectrum(shape: tuple[int, int], family: str = "gaussian") -> Spectr
 def with_scale(spectrum: Spectrum) -> Spectrum:
     """The spectrum with a free variance, `Cepstral(0)`, in each summand that has no scale."""
     require_spectrum(spectrum)
-    scaled = [any(factor.carries_scale for factor in term) for term in spectrum.terms]
+    scaled = [any(factor._carries_scale for factor in term) for term in spectrum._terms]
     if all(scaled):
         return spectrum
-    pairs = zip(spectrum.terms, scaled, strict=True)
+    pairs = zip(spectrum._terms, scaled, strict=True)
     return Composite(tuple(term if has else (*term, Cepstral(0)) for term, has in pairs))
 
 

@@ -28,7 +28,7 @@ def even_rule(intervals: int) -> Rule:
 
 def rule_for(*spectra: Spectrum, max_lag: int = 0) -> Rule:
     """Nodes in [0, pi] that integrate smooth functions of these spectra times a lag's wave."""
-    parts = [part for spectrum in spectra for part in spectrum.components]
+    parts = [part for spectrum in spectra for part in spectrum._components]
     margin = 24 * max(
         (max(part.order) + 1 for part in parts if isinstance(part, Cepstral)), default=1
     )
@@ -114,9 +114,9 @@ class Unconstrained:
 def typical_values(spectrum: Spectrum, variance: float) -> dict[str, Array]:
     """Where a search starts: the middle of each free parameter's prior."""
     values = {}
-    for name, (owner, own) in spectrum.named().items():
-        if (parameter := owner.own[own]).free and not parameter.hyper:
-            prior = parameter.value or owner.default_prior(
+    for name, (owner, own) in spectrum._named().items():
+        if (parameter := owner._own[own]).free and not parameter.hyper:
+            prior = parameter.value or owner._default_prior(
                 own, variance, {"prior_scale": np.ones(())}
             )
             if prior.distribution == "Normal" and parameter.domain == "real":

@@ -12,11 +12,11 @@ from .cepstral import Cepstral
 
 def first_cepstral(spectrum: Spectrum) -> tuple[str, Cepstral]:
     """The first cepstral factor with free coefficients beyond its scale, and their name."""
-    for name, (owner, own) in spectrum.named().items():
+    for name, (owner, own) in spectrum._named().items():
         if (
             isinstance(owner, Cepstral)
             and own == "theta"
-            and owner.own[own].free
+            and owner._own[own].free
             and len(owner.lags) > 1
         ):
             return name, owner
@@ -33,7 +33,7 @@ def _zero_lags(part: Cepstral, hypothesis: Any) -> set[tuple[int, int]]:
             raise InputError(
                 f'A hypothesis is "separable", "symmetric" or a list of lags; got {hypothesis!r}.'
             )
-        if part.mirror_symmetric and (
+        if part._mirror_symmetric and (
             hypothesis == "symmetric" or not any(i and j for i, j in lags)
         ):
             raise InputError(f"{part!r} is {hypothesis} already. Fit one that is not, to test it.")
@@ -42,7 +42,7 @@ def _zero_lags(part: Cepstral, hypothesis: Any) -> set[tuple[int, int]]:
             for i, j in lags
             if i and j and (hypothesis == "separable" or (i, -j) not in lags)
         }
-    zero = set(map(part.canonical, hypothesis))
+    zero = set(map(part._canonical, hypothesis))
     if not zero or not zero <= lags - {(0, 0)}:
         raise InputError(
             f"Name one or more of the lags {sorted(lags - {(0, 0)})}; got {hypothesis!r}."

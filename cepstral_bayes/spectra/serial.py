@@ -19,13 +19,13 @@ def encode(value: Any) -> Any:
     if isinstance(value, Prior):
         return {"prior": value.distribution, "parameters": value.parameters}
     if isinstance(value, Spectrum):
-        parts = value.components
+        parts = value._components
         places = {id(part): i for i, part in enumerate(parts)}
         return {
             "components": [
-                [type(p).__name__, {k: encode(v) for k, v in p.arguments().items()}] for p in parts
+                [type(p).__name__, {k: encode(v) for k, v in p._arguments().items()}] for p in parts
             ],
-            "terms": [[places[id(factor)] for factor in term] for term in value.terms],
+            "terms": [[places[id(factor)] for factor in term] for term in value._terms],
         }
     if isinstance(value, dict):
         return {"by_lag": [[lag, entry] for lag, entry in value.items()]}

@@ -136,8 +136,8 @@ def consistency(
     # A custom spectrum has no default priors, so its parameters stay fixed unless given one.
     freed = {
         n: None
-        for n, (owner, own) in truth.named().items()
-        if not (owner.own[own].hyper or isinstance(owner, CustomSpectrum))
+        for n, (owner, own) in truth._named().items()
+        if not (owner._own[own].hyper or isinstance(owner, CustomSpectrum))
     }
     work = _Replicate(
         truth,
