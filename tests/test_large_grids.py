@@ -63,6 +63,17 @@ def test_checks_thin_and_say_so(large_fit):
     assert predicted.attrs["draws_used"] == 8 and (predicted["sd"][0] > 0).all()
 
 
+def test_intervals_from_a_few_torus_draws_still_cover(rng):
+    truth = ref.simulate(ref.density(ref.MILD), (90, 90), rng)
+    hidden = rng.random(truth.shape) < 0.5
+    seen = np.where(hidden, np.nan, truth)
+    model = cb.FieldModel("value ~ 1", seen, cb.Cepstral(1, ref.MILD), solver="torus")
+    draws = xr.Dataset({"beta": ((*SAMPLE, "term"), np.zeros((1, 6, 1)))})
+    found = model.predict(xr.DataTree.from_dict({"posterior": draws}))
+    covered = ((found["lower"] < truth) & (truth < found["upper"])).values[hidden]
+    assert covered.mean() == pytest.approx(0.95, abs=0.015)  # normal quantiles would give 0.87
+
+
 def test_a_zarr_raster_streams_to_the_same_posterior(rng, tmp_path):
     field = ref.simulate(ref.density(ref.MILD), (1100, 70), rng) + 1e3
     coords = {"y": 5000.0 - 30 * np.arange(1100), "x": 30.0 * np.arange(70)}

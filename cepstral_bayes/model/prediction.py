@@ -179,7 +179,11 @@ class _Gaussian(_Predictor):
             if mixture:
                 kept.append([part[gaps] for part in found["response"]])
         mean, sd = moments["response"].mean, moments["response"].sd
-        ends = mean + special.ndtri(levels)[:, None, None] * sd
+        widths, count = special.ndtri(levels), len(chosen)
+        if self.view.torus is not None:
+            # The mean and sd are those of a few drawn values, so the interval is Student's.
+            widths = special.stdtrit(max(count - 1, 1), levels) * np.sqrt(1 + 1 / count)
+        ends = mean + widths[:, None, None] * sd
         if mixture:
             means, variances = np.transpose(kept, (1, 0, 2))
             ends[:, gaps] = [
