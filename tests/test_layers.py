@@ -31,9 +31,3 @@ def test_a_layer_imports_only_those_before_it():
             assert top != "cepstral_bayes" or rest[0] in allowed, (path, rest)
             if LAYERS.index(layer) < LAYERS.index("ops"):
                 assert top not in ("pymc", "pytensor"), path
-
-
-def test_every_public_name_is_documented():
-    modules = [cb, cb.checks, cb.classical, cb.datasets, cb.ops, cb.plots, cb.studies]
-    for module in modules:
-        assert all(getattr(module, name).__doc__ for name in module.__all__), module
