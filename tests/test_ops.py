@@ -1,4 +1,5 @@
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
@@ -10,6 +11,7 @@ from scipy import signal, special
 import cepstral_bayes as cb
 from cepstral_bayes.errors import InputError
 from cepstral_bayes.ops import function
+from cepstral_bayes.ops.function import Function
 
 
 def as_dict(theta, order):
@@ -118,3 +120,9 @@ def test_graphs_of_one_structure_share_a_function_but_not_their_data():
     first, second, third = build(np.ones(2)), build(np.full(2, 3.0)), build(np.ones(2), 5.0)
     assert first._run is second._run is not third._run
     assert [f(np.ones(2))[0] for f in (first, second, third)] == [4, 12, 10]
+
+
+def test_a_scale_that_underflows_gives_no_density_and_no_exception():
+    point = pt.tensor("point", shape=(1,))
+    function = Function(point, [pm.logp(pm.Normal.dist(0, pt.exp(point[0])), 1.0)], gradient=True)
+    assert not np.isfinite(function(np.array([-1e4]))[0])

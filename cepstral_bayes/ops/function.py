@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.logprob.utils import local_remove_check_parameter
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph import clone_replace, rewrite_graph
 from pytensor.graph.basic import Constant
+from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.linker import NumbaLinker
@@ -104,9 +106,9 @@ def _compile(
     plain = [value.type() for value in inputs]
     graph = clone_replace(list(outputs), dict(zip(inputs, plain, strict=True)))
     # Transforms keep parameters in range, and a NaN is refused like -inf: the checks only cost.
-    graph = rewrite_graph(
-        graph, include=["local_remove_check_parameter", *["canonicalize", "stabilize"] * native]
-    )
+    graph = rewrite_graph(graph, include=[], custom_rewrite=in2out(local_remove_check_parameter))
+    if native:
+        graph = rewrite_graph(graph, include=["canonicalize", "stabilize"])
     if gradient:
         graph.insert(1, pt.grad(graph[0], plain[0], disconnected_inputs="ignore"))
     if native:
