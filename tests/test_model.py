@@ -91,7 +91,7 @@ def test_the_warp_is_an_exact_change_of_variables(rng):
     points = np.column_stack(
         [hub[:, None] ** 2 + np.exp(hub[:, None] / 2) * rng.standard_normal((500, 2)), hub]
     )
-    warp = fit_warp(points, np.array([funnel(x)[1] for x in points]), np.array([False, True, True]))
+    warp = fit_warp(points, np.array([funnel(x)[1] for x in points]), np.array([1, 2]))
     z = rng.standard_normal(3)
     value, gradient, point, _ = warp.density(funnel, z)
     jacobian = [ref.slope(lambda z: warp.density(funnel, z)[2], z, e) for e in np.eye(3)]

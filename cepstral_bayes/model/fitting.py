@@ -9,28 +9,21 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from arviz_stats.base import array_stats
 
 from ..errors import ConvergenceWarning, InputError, require_count
 from ..progress import Bar, available_cores, blas_threads
 from ..solvers.algebra import Array
 from . import accuracy, gibbs
-from .nuts import Chains, Coordinates, Settings, run_nuts
+from .nuts import Chains, Settings, run_nuts
+from .pilots import gaussian_coordinates, latent_coordinates
 from .plan import LARGEST_ERROR, Plan
 from .results import as_datatree, finish, warn_unless_converged
-from .target import Target
-from .warp import Affine, Block, fit_warp, mismatch
+from .warp import Affine
 
 _DIRECT = {
     *("tune", "chains", "cores", "random_seed", "progressbar", "quiet", "blas_cores"),
     *("target_accept", "max_treedepth", "compute_convergence_checks"),
 }
-# The mismatches with a standard normal that call for a pilot run, and for a second one: a pilot
-# in poor coordinates misses the tails.
-_PILOT_ABOVE = (0.5, 2.0)
-_LARGEST_BLOCK = 150
-# A latent field can mix slowly, and its draws are too large to keep them all.
-_WANTED_ESS_SHARE, _MOST_THINNING = 0.2, 6
 
 
 def seeded(random_seed: Any) -> tuple[np.random.Generator, int]:
@@ -79,7 +72,7 @@ def sample(plan: Plan, draws: int, arguments: Mapping[str, Any]) -> tuple[Plan, 
     shown = given.get("progressbar", True) and not given.get("quiet")
     rng, seed = seeded(given.get("random_seed"))
     blas = given.get("blas_cores")
-    began = time.perf_counter()
+    began, error = time.perf_counter(), np.inf
     while True:
         with blas_threads():  # choosing the solver may search for the peak
             settings = _settings(plan, draws, given)
@@ -95,10 +88,13 @@ def sample(plan: Plan, draws: int, arguments: Mapping[str, Any]) -> tuple[Plan, 
             attrs = accuracy.solver_error(
                 plan, points.reshape(-1, target.size) if target.size else None
             )
-        too_small = plan.solver == "window" and attrs["solver_error"] > LARGEST_ERROR
-        if chains.interrupted or not too_small or (larger := plan.enlarged()) is None:
+        if chains.interrupted or not (
+            plan.solver == "window" and attrs["solver_error"] > LARGEST_ERROR
+        ):
             break
-        plan = larger
+        if (larger := plan.enlarged(helped=attrs["solver_error"] < error / 2)) is None:
+            break
+        plan, error = larger, attrs["solver_error"]
     attrs |= {
         "method": "gibbs" if plan.solver == "torus" else "nuts",
         "random_seed": seed,
@@ -139,54 +135,18 @@ def _nuts(
             {"diverging": np.zeros((settings.chains, settings.draws), bool)},
         )
     starts = rng.uniform(-1, 1, (64, target.size))
-    coordinates: Coordinates
     if plan.solver == "latent":
-        coordinates = Affine(target.start(), np.full(target.size, 0.3))
-        # The field's variance trades against the coefficients, which a diagonal metric cannot see.
-        places = target.parameters
-        if settings.tune >= 200 and 1 < len(places) <= _LARGEST_BLOCK:
-            pilot = Settings(300, 200, 2, min(settings.cores, 2), max_treedepth=6)
-            seen = _pilot(target, coordinates, starts, pilot, rng, shown, places)
-            coordinates = Block.fitted(places, seen[0], seen[1])
-            settings = replace(settings, thin=_thinning(seen[0].reshape(2, pilot.draws, -1)))
-    else:
+        coordinates, settings = latent_coordinates(target, starts, settings, rng, shown)
+    elif settings.tune < 100:
         coordinates = Affine(plan.peak.point, plan.peak.root)
-        misfit = mismatch(target.function, coordinates, rng) if settings.tune >= 100 else 0.0
-        for _ in range(sum(misfit > limit for limit in _PILOT_ABOVE)):
-            pilot = Settings(250, 40, 2, min(settings.cores, 2), max_treedepth=4)
-            seen = _pilot(target, coordinates, starts, pilot, rng, shown)
-            coordinates = fit_warp(seen[0], seen[1], target.hubs)
-            if not fixed_accept:
-                settings = replace(settings, target_accept=0.9)
+    else:
+        coordinates = gaussian_coordinates(
+            target, target.function, plan.peak, starts, settings.cores, rng, shown
+        )
+    if plan.solver != "latent" and not isinstance(coordinates, Affine) and not fixed_accept:
+        settings = replace(settings, target_accept=0.9)
     with Bar("Sampling", shown) as bar:
         return run_nuts(target.function, coordinates, starts, record, settings, rng, bar)
-
-
-def _thinning(draws: Array) -> int:
-    """How many steps to take for each draw kept, given a pilot's (chain, draw, parameter)."""
-    share = array_stats.ess(draws, chain_axis=0, draw_axis=1).min() / draws[..., 0].size
-    return int(np.clip(np.nan_to_num(np.ceil(_WANTED_ESS_SHARE / share)), 1, _MOST_THINNING))
-
-
-def _pilot(
-    target: Target,
-    coordinates: Coordinates,
-    starts: Array,
-    settings: Settings,
-    rng: np.random.Generator,
-    shown: Any,
-    places: Any = slice(None),
-) -> list[Array]:
-    """The draws and gradients of a short run, at some coordinates."""
-
-    def record(point: Array, outputs: Any, _: np.random.Generator) -> Array:
-        return np.concatenate([point[places], outputs[1][places]])
-
-    with Bar("Learning the posterior's shape", shown) as bar:
-        seen = run_nuts(target.function, coordinates, starts, record, settings, rng, bar)
-    if seen.interrupted:
-        raise KeyboardInterrupt("Interrupted while tuning, before any draw was made.")
-    return np.split(np.concatenate(seen.records), 2, axis=1)
 
 
 def sample_with_pymc(

@@ -5,27 +5,32 @@ is nearly normal. They move by Hamiltonian Monte Carlo that solves the normal pa
 trajectory swings past the centre, which cancels the stickiness of data augmentation.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
 from ..data.limits import require_memory
-from ..ops.optimise import climb
+from ..ops.optimise import Peak, climb
 from ..progress import Bar
 from ..solvers.algebra import Array
 from ..solvers.torus import TorusSolver
 from .draws import torus_density
 from .lanes import Pulse, run_chains
 from .likelihoods import Torus
-from .nuts import Chains, Settings, gather
+from .nuts import Chains, Coordinates, Settings, gather
+from .pilots import gaussian_coordinates
 from .plan import Plan
+from .shear import needs_anchor
 from .target import Target
+from .warp import Density
 
-Density = Callable[[Array], Sequence[Array]]
 _MOST_SEARCH_STEPS = 40
 _LOOSE_TOLERANCE = 3.0
+_FINE_SHARE = 0.15
+# A swing cannot lengthen as NUTS does, so it needs coordinates that fit more closely.
+_PILOT_ABOVE = 0.05
 
 
 class _Augmented:
@@ -116,8 +121,8 @@ class _Augmented:
         return self.conditional(responses), sum(solver.iterations for solver in solvers)
 
 
-def _search(state: _Augmented, rng: np.random.Generator, bar: Bar) -> tuple[Array, Array, Array]:
-    """Stochastic EM, until its steps are noise. Returns a point, the root there, and its record."""
+def _search(state: _Augmented, rng: np.random.Generator, bar: Bar) -> tuple[Peak, Array]:
+    """Stochastic EM, until its steps are noise. Returns the last peak, and its record."""
     target = state.target
     state.krige(None)
     point, root = target.start(), None
@@ -136,44 +141,54 @@ def _search(state: _Augmented, rng: np.random.Generator, bar: Bar) -> tuple[Arra
         if step > 3 and turns >= 2:
             break
     state.krige(record)
-    return point, peak.root, record
+    return peak, record
 
 
 def _swing(
     density: Density,
-    point: Array,
-    reference: Array,
-    root: Array,
+    coordinates: Coordinates,
+    start: Array,
     angle: float,
     steps: int,
     rng: np.random.Generator,
-) -> tuple[Array, Sequence[Array], float]:
-    """One Metropolised trajectory. Returns the new point, the outputs there, and its chance."""
+) -> tuple[Array, Array, Sequence[Array], float]:
+    """One Metropolised trajectory: its end, the point and outputs there, and its chance."""
     # The centre must not depend on the current point, or the move would not be reversible.
-    centre = reference + root @ (density(reference)[1] @ root)
-    first = outputs = density(point)
-    z, momentum = np.linalg.solve(root, point - centre), rng.standard_normal(len(point))
+    centre = coordinates.density(density, np.zeros(len(start)))[1]
+    first = found = coordinates.density(density, start)
+    z, momentum = start - centre, rng.standard_normal(len(start))
     energy, size = momentum @ momentum / 2 - first[0], angle / steps
     for _ in range(steps):
-        momentum = momentum + size / 2 * (outputs[1] @ root + z)
+        momentum = momentum + size / 2 * (found[1] + z)
         z, momentum = (
             z * np.cos(size) + momentum * np.sin(size),
             momentum * np.cos(size) - z * np.sin(size),
         )
-        outputs = density(centre + root @ z)
-        momentum = momentum + size / 2 * (outputs[1] @ root + z)
-    gain = energy - (momentum @ momentum / 2 - outputs[0])
+        found = coordinates.density(density, centre + z)
+        momentum = momentum + size / 2 * (found[1] + z)
+    gain = energy - (momentum @ momentum / 2 - found[0])
     chance = float(np.exp(np.minimum(gain, 0.0))) if np.isfinite(gain) else 0.0
-    return (centre + root @ z, outputs, chance) if rng.random() < chance else (point, first, chance)
+    if rng.random() < chance:
+        return centre + z, found[2], found[3], chance
+    return start, first[2], first[3], chance
 
 
 def run(
     plan: Plan, settings: Settings, rng: np.random.Generator, shown: Any
 ) -> tuple[Target, Chains]:
     state = _Augmented(plan, settings.cores)
-    target = state.target
     with Bar("Finding a starting point", shown) as bar:
-        reference, root, start = _search(state, rng, bar)
+        peak, start = _search(state, rng, bar)
+    typical = state.refill(start, rng)[0]
+    if needs_anchor(plan.problem):
+        anchor = state.target.parameters_at(typical(peak.point))
+        state.target = Target(plan.problem, state.likelihoods, anchor=anchor)
+    target = state.target
+    peak = climb(typical, peak.point, peak.root, widest=1.0, enough=1.0)
+    starts = rng.uniform(-1, 1, (64, target.size))
+    coordinates = gaussian_coordinates(
+        target, typical, peak, starts, settings.cores, rng, shown, _PILOT_ABOVE
+    )
     # Augmentation leaves an autocorrelation of about the share of cells that are unknown.
     unknown = 1 - plan.problem.count / sum(rows * cols for rows, cols in state.tori)
     angle = float(np.arccos(-np.clip(unknown / (1 - unknown), 0.3, 0.85)))
@@ -181,29 +196,30 @@ def run(
 
     def chain(number: int, pulse: Pulse) -> tuple[Array, dict[str, Any]]:
         own, steps = generators[number], 3.0
-        point, record = reference + root @ own.standard_normal(target.size), start
+        z, record = own.standard_normal(target.size), start
         records, statistics = [], []
         for draw in range(-settings.tune, settings.draws):
             if pulse(draw + settings.tune):
                 break
             density, iterations = state.refill(record, own)
+            # Now and then much finer steps, which can leave a tail where the usual ones fail.
+            count = round(steps) * (4 if draw >= 0 and own.random() < _FINE_SHARE else 1)
             with np.errstate(all="ignore"):
-                point, outputs, chance = _swing(
+                z, point, outputs, chance = _swing(
                     density,
-                    point,
-                    reference,
-                    root,
+                    coordinates,
+                    z,
                     angle * own.uniform(0.92, 1.08),
-                    round(steps),
+                    count,
                     own,
                 )
             record = target.record(outputs, own)
             if draw < 0:
-                steps = float(np.clip(steps * np.exp(0.9 - chance), 2, 32))
+                steps = float(np.clip(steps * np.exp(0.93 - chance), 2, 32))
             else:
                 # The last entry is the likelihood of the augmented data, which would mislead.
                 records.append(np.concatenate([point, record[:-1], [np.nan]]))
-                statistics.append((chance, round(steps), iterations, chance == 0))
+                statistics.append((chance, count, iterations, chance == 0))
         names = {
             "acceptance_rate": float,
             "n_steps": int,

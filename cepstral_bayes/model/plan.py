@@ -18,6 +18,7 @@ from ..solvers.window import block_length
 from . import graph
 from .likelihoods import Exact, Likelihood, Whittle, Window
 from .problem import Problem
+from .shear import needs_anchor
 from .sites import Site
 from .target import Target
 
@@ -155,12 +156,16 @@ class Plan:
     def error_at_peak(self) -> float:
         return self._search[1] if self.solver == "window" else np.nan
 
-    def enlarged(self) -> "Plan | None":
-        """The plan to try when this one's window proved too small, if there is one."""
-        last = self.window == max(WINDOWS)
-        if last and (self.requested == "window" or self.problem.raster is not None):
+    def enlarged(self, helped: bool) -> "Plan | None":
+        """The plan to try when this one's window proved too small, if there is one.
+
+        Unless the last enlargement `helped`, another solver is a better hope than another window.
+        """
+        only_windows = self.requested == "window" or self.problem.raster is not None
+        if only_windows and self.window == max(WINDOWS):
             return None
-        plan = Plan(self.problem, self.requested, self.window + 1)
+        failed = self.window if helped or only_windows else max(WINDOWS)
+        plan = Plan(self.problem, self.requested, failed + 1)
         plan._statistics = self._statistics
         return plan
 
@@ -186,13 +191,29 @@ class Plan:
 
     @cached_property
     def target(self) -> Target:
-        return Target(self.problem, self.likelihoods)
+        if not (needs_anchor(self.problem) and self.problem.family.gaussian):
+            return self._first_target
+        anchor = self._first_target.parameters_at(
+            self._first_target.function(self._first_peak.point)
+        )
+        return Target(self.problem, self.likelihoods, anchor=anchor)
 
     @cached_property
     def peak(self) -> Peak:
+        first = self._first_peak
+        if self.target is self._first_target:
+            return first
+        return climb(self.target.function, first.point, first.root, widest=1.0)
+
+    @cached_property
+    def _first_target(self) -> Target:
+        return Target(self.problem, self.likelihoods)
+
+    @cached_property
+    def _first_peak(self) -> Peak:
         if self.solver == "window" and self._search[2] is not None:
             return self._search[2]
-        return climb(self.target.function, self.target.start(), widest=1.0)
+        return climb(self._first_target.function, self._first_target.start(), widest=1.0)
 
 
 def _statistics_in_memory(fields: Array) -> WindowStatistics:
@@ -203,7 +224,7 @@ def _statistics_in_memory(fields: Array) -> WindowStatistics:
 
 def likelihood_error(target: Target, better: Sequence[Likelihood], points: Array) -> float:
     """The sd over `points` of a target's log-likelihood less a better one."""
-    reference = Target(target.problem, better, native=False)
+    reference = Target(target.problem, better, native=False, anchor=target.anchor)
     with np.errstate(invalid="ignore"):
         error = np.std([target.function(p)[2] - reference.function(p)[2] for p in points], ddof=1)
     return float(error) if np.isfinite(error) else np.inf

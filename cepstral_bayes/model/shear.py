@@ -2,9 +2,13 @@
 
 Many cells pin down the product's cepstral coefficients, each to 1 / N. In the factors' own
 parameters that is a thin curved ridge; in these it is a round hill.
+
+A learned prior scale may instead pin the factor's coefficients near zero, more tightly than the
+data can. So their unit follows the prior's sd as that falls below the data's, and they follow the
+other factors only as far as the data, and not the prior, decide them.
 """
 
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pymc as pm
@@ -12,36 +16,70 @@ import pytensor.tensor as pt
 
 from ..ops.base import Tensor
 from ..ops.frequency import graded_rule
+from ..solvers.algebra import Array
 from ..spectra import Cepstral, Spectrum
 from ..spectra.base import Composite
-from ..spectra.priors import Standardise
+from ..spectra.integrals import value_of
+from ..spectra.priors import Standardise, swappable
+from .graph import site_spectra
 from .problem import Problem
 
 # With fewer cells the priors matter, and their own scales serve better.
 _FEWEST_CELLS = 10_000
+# A coefficient's variance given n cells is 1 / n, or some times that under a nugget.
+_VARIANCE_A_CELL = 4.0
 
 
-def cepstral_shifts(
-    problem: Problem, model: pm.Model, spectra: list[Spectrum]
-) -> dict[Tensor, Tensor]:
-    """For each free theta, what the other factors of its product add at its lags."""
-    shifts: dict[Tensor, Tensor] = {}
+class Shear(NamedTuple):
+    """theta = gain * coordinates - shift."""
+
+    gain: Tensor
+    shift: Tensor
+
+
+def needs_anchor(problem: Problem) -> bool:
+    """Whether the coordinates are better once `cepstral_shears` knows where the peak is."""
+    learned = any(p.hyper and p.free for p in problem.spectrum.parameters.values())
+    return learned and problem.count >= _FEWEST_CELLS
+
+
+def cepstral_shears(
+    problem: Problem, model: pm.Model, spectra: list[Spectrum], anchor: dict[str, Array] | None
+) -> dict[Tensor, Shear]:
+    """The coordinates of each free theta. `anchor` holds the parameters' values at the peak."""
+    shears: dict[Tensor, Shear] = {}
     if problem.count < _FEWEST_CELLS:
-        return shifts
+        return shears
+    sites = len(spectra) if problem.per_site else 1
+
+    def others(spectra: list[Spectrum], name: str) -> Tensor:
+        by_site = [_others_cepstrum(spectrum, name) for spectrum in spectra[:sites]]
+        return pt.stack(by_site) if problem.per_site else by_site[0]
+
     for name, (owner, own) in problem.spectrum._named().items():
         if not (isinstance(owner, Cepstral) and own == "theta" and owner._own[own].free):
             continue
-        if isinstance(model.rvs_to_transforms[model[name]], Standardise):
-            by_site = [
-                _others_cepstrum(s, name)
-                for s in spectra[: len(spectra) if problem.per_site else 1]
-            ]
-            shifts[model[name]] = pt.stack(by_site) if problem.per_site else by_site[0]
-    return shifts
+        theta, shift = model[name], others(spectra, name)
+        if not isinstance(model.rvs_to_transforms[theta], Standardise):
+            continue
+        sd = theta.owner.inputs[-1]
+        gain = sd / pt.sqrt(sd**2 + swappable(_VARIANCE_A_CELL * sites / problem.count, "variance"))
+        if owner._own["prior_scale"].free:
+            origin = np.zeros(theta.type.shape)
+            if anchor is not None:
+                origin = value_of(others(site_spectra(problem, anchor), name))
+            share = swappable(float(anchor is not None), "anchored") * gain**2
+            moved = share * (shift - swappable(origin, "origin"))
+            shift = pt.switch(owner.lags.any(axis=1), moved, shift)
+        shears[theta] = Shear(gain, shift)
+    return shears
 
 
 def _others_cepstrum(spectrum: Spectrum, name: str) -> Tensor:
-    """Roughly, and only its mirror-symmetric part: any shift leaves the posterior as it is."""
+    """What the other factors of a product add at its cepstral factor's lags.
+
+    Roughly, and only its mirror-symmetric part: any shift leaves the posterior as it is.
+    """
     part = cast(Cepstral, spectrum._named()[name][0])
     term = next(term for term in spectrum._terms if any(factor is part for factor in term))
     others = tuple(factor for factor in term if not isinstance(factor, Cepstral))

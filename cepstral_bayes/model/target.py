@@ -25,7 +25,7 @@ from ..spectra.priors import swappable
 from .graph import add_beta, build_priors, gram_log_likelihood, latent_model, total_terms
 from .likelihoods import Likelihood
 from .problem import Problem
-from .shear import cepstral_shifts
+from .shear import Shear, cepstral_shears
 
 JOINT_LOG_LIKELIHOOD = "joint_log_likelihood"
 
@@ -34,18 +34,22 @@ class Target:
     """Calling `function` gives the log-density, its gradient, and what `record` needs."""
 
     def __init__(
-        self, problem: Problem, likelihoods: Sequence[Likelihood], native: bool = True
+        self,
+        problem: Problem,
+        likelihoods: Sequence[Likelihood],
+        native: bool = True,
+        anchor: dict[str, Array] | None = None,
     ) -> None:
-        self.problem = problem
+        self.problem, self.anchor = problem, anchor
         self.collapsed = problem.family.gaussian and not problem.regression.others
         extras: list[Tensor] = []
-        self._shifts: dict[Tensor, Tensor] = {}
+        self._shears: dict[Tensor, Shear] = {}
         if problem.family.gaussian:
             priors = build_priors(problem, reusable=True)
             add_beta(problem, priors)
             model = priors.model
             log_det, gram = total_terms(likelihoods, priors.spectra)
-            self._shifts = cepstral_shifts(problem, model, priors.spectra)
+            self._shears = cepstral_shears(problem, model, priors.spectra, anchor)
             if self.collapsed:
                 constant = swappable(problem.count * LOG_2PI, "normalising_constant")
                 likelihood = -0.5 * (log_det + Evidence()(gram, priors.variances)[0] + constant)
@@ -73,13 +77,13 @@ class Target:
         likelihood, *rest = model.replace_rvs_by_values([likelihood, reported, *extras])
         pieces = self._pieces(point)
         swaps = {
-            model.rvs_to_values[rv]: piece for rv, piece in pieces.items() if rv not in self._shifts
+            model.rvs_to_values[rv]: piece for rv, piece in pieces.items() if rv not in self._shears
         }
         sheared = {}
-        for rv, shift in self._shifts.items():
+        for rv, (gain, shift) in self._shears.items():
             transform, given = model.rvs_to_transforms[rv], rv.owner.inputs
-            value = transform.forward(pieces[rv] - shift, *given)
-            stretch = transform.log_jac_det(pt.zeros(rv.type.shape), *given).sum()
+            value = transform.forward(gain * pieces[rv] - shift, *given)
+            stretch = (transform.log_jac_det(pt.zeros(rv.type.shape), *given) - pt.log(gain)).sum()
             value, stretch = model.replace_rvs_by_values([value, stretch])
             sheared[model.rvs_to_values[rv]], prior = (
                 pt.specify_shape(value, rv.type.shape),
@@ -104,10 +108,15 @@ class Target:
             free_rvs=self.sampled,
             rvs_to_transforms=model.rvs_to_transforms,
             initval_strategies=model.rvs_to_initial_values,
-            return_transformed=not self._shifts,
+            return_transformed=not self._shears,
         )
         flat = value_of(pt.concatenate([pt.zeros(0), *(value.ravel() for value in values)]))
-        return self._inverse(flat)[0] if self._shifts else flat
+        return self._inverse(flat)[0] if self._shears else flat
+
+    def places(self, name: str) -> np.ndarray:
+        """Where a sampled variable lies in a point."""
+        pieces = split(np.arange(self.size), [rv.type.shape for rv in self.sampled])
+        return pieces[[rv.name for rv in self.sampled].index(name)]
 
     @property
     def hubs(self) -> np.ndarray:
@@ -134,8 +143,12 @@ class Target:
         points = [pt.zeros(0)]
         for rv in self.sampled:
             transform = self.model.rvs_to_transforms[rv]
-            plain = transform.forward(rv, *rv.owner.inputs) if transform else rv
-            points.append((rv + self._shifts[rv] if rv in self._shifts else plain).ravel())
+            if shear := self._shears.get(rv):
+                points.append(((rv + shear.shift) / shear.gain).ravel())
+            else:
+                points.append(
+                    (transform.forward(rv, *rv.owner.inputs) if transform else rv).ravel()
+                )
         return Function(given, clone_replace([pt.concatenate(points)], self._pieces(given)))
 
     def point(self, values: Mapping[str, Array]) -> Array:
@@ -143,6 +156,13 @@ class Target:
         return self._inverse(
             np.concatenate([np.zeros(0), *(np.ravel(values[rv.name]) for rv in self.sampled)])
         )[0]
+
+    def parameters_at(self, outputs: Sequence[Array]) -> dict[str, Array]:
+        """The spectrum's free parameters, from `function`'s outputs."""
+        values = split(outputs[3], [self.shapes[name] for name in self._direct])
+        return {
+            n: v for n, v in zip(self._direct, values, strict=True) if n in self.problem.free_shapes
+        }
 
     def record(self, outputs: Sequence[Array], rng: np.random.Generator) -> Array:
         """Every posterior variable, flat in the order of `shapes`, then the log-likelihood."""

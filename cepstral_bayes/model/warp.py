@@ -134,10 +134,10 @@ class Warp:
         )
 
 
-def fit_warp(points: Array, gradients: Array, is_hub: np.ndarray) -> Warp:
+def fit_warp(points: Array, gradients: Array, hub_places: np.ndarray) -> Warp:
     """Make the gradients at some draws those of a standard normal, as nearly as can be."""
-    order = np.argsort(~is_hub, kind="stable")
-    size, hubs = len(order), min(int(is_hub.sum()), _MOST_HUBS, len(order))
+    size, hubs = points.shape[1], min(len(hub_places), _MOST_HUBS)
+    order = np.r_[hub_places, np.setdiff1d(np.arange(size), hub_places)]
     margins, inner, scores = _unskew(points[:, order], gradients[:, order])
     root, curves, slopes = (
         np.zeros((size, size)),

@@ -1,0 +1,86 @@
+"""Sample the total variance and the noise's share of it, rather than the two variances.
+
+Where a field is nearly white, the data fix only the sum of the signal's and the nugget's
+variances. In their logarithms that is a thin ridge with a right-angled bend; here it is straight.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..solvers.algebra import Array
+from .nuts import Coordinates
+from .target import Target
+from .warp import Density
+
+
+@dataclass(frozen=True)
+class NoiseShare:
+    """Two log variances become the log of their sum and their difference, which keeps volume.
+
+    Each is taken as `offset + slope * coordinate`. Any such line leaves the posterior as it is.
+    """
+
+    places: np.ndarray  # (signal, noise) by site
+    offsets: Array
+    slopes: Array
+
+    @classmethod
+    def near(cls, target: Target, function: Density, point: Array) -> "NoiseShare | None":
+        """The change for a posterior's first scale and first nugget, if it has both."""
+        if not {"theta", "sigma"} <= set(target.problem.free_shapes):
+            return None
+        sites = target.places("sigma").size
+
+        def pair(theta: Any, sigma: Any) -> Any:
+            return np.array([np.reshape(theta, (sites, -1))[:, 0], np.ravel(sigma)])
+
+        def log_variances(at: Array) -> Array:
+            values = target.parameters_at(function(at))
+            return pair(values["theta"], 2 * np.log(values["sigma"]))
+
+        places, moved = pair(target.places("theta"), target.places("sigma")), point.copy()
+        moved[places] += 0.01
+        here = log_variances(point)
+        slopes = (log_variances(moved) - here) / 0.01
+        return cls(places, here - slopes * point[places], slopes)
+
+    def forward(self, point: Array) -> Array:
+        signal, noise = self.offsets + self.slopes * point[self.places]
+        shared = point.copy()
+        shared[self.places] = np.logaddexp(signal, noise), (noise - signal) / 2
+        return shared
+
+    def of(self, function: Density) -> Density:
+        """The density and its gradient in the new coordinates, then the point and its outputs."""
+
+        def shared_function(shared: Array) -> Sequence[Any]:
+            total, half_gap = shared[self.places]
+            signal, point = total - np.logaddexp(0, 2 * half_gap), shared.copy()
+            point[self.places] = ((signal, signal + 2 * half_gap) - self.offsets) / self.slopes
+            outputs = function(point)
+            gradient = outputs[1].copy()
+            by_signal, by_noise = gradient[self.places] / self.slopes
+            by_total = by_signal + by_noise
+            gradient[self.places] = (
+                by_total,
+                2 * (by_noise - special.expit(2 * half_gap) * by_total),
+            )
+            return outputs[0], gradient, point, outputs
+
+        return shared_function
+
+
+@dataclass(frozen=True)
+class Shared:
+    """Coordinates that were found after a `NoiseShare`."""
+
+    share: NoiseShare
+    inner: Coordinates
+
+    def density(self, function: Density, z: Array) -> tuple[float, Array, Array, Any]:
+        value, gradient, _, found = self.inner.density(self.share.of(function), z)
+        return value, gradient, found[2], found[3]
