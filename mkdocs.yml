@@ -2,6 +2,7 @@ site_name: cepstral_bayes
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [tables.css]
 nav:
   - index.md
   - model.md
@@ -22,6 +23,10 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             docstring_options: { warnings: false }
+            merge_init_into_class: true
+            separate_signature: true
+            show_if_no_docstring: true
+            show_attribute_values: false
             show_source: false
             show_bases: false
             show_root_heading: true

@@ -224,9 +224,8 @@ def test_lemma_4_1_holds_with_a_remainder_of_order_one_over_n():
         / n**2
         for n in sizes
     ]
-    assert np.polyfit(np.log(sizes), np.log(np.abs(np.array(traces) - limit)), 1)[
-        0
-    ] == pytest.approx(-1, abs=0.05)
+    rate = np.polyfit(np.log(sizes), np.log(np.abs(np.array(traces) - limit)), 1)[0]
+    assert rate == pytest.approx(-1, abs=0.05)
 
 
 def test_lemma_4_2_only_the_biased_acf_has_an_edge_bias():

@@ -3,6 +3,9 @@
 import argparse
 import dataclasses
 import inspect
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import cepstral_bayes as cb
@@ -56,6 +59,15 @@ def test_no_public_name_is_lost_or_added_by_accident():
 
 def test_every_public_name_is_documented():
     assert not [name for name, found in public_objects() if not found.__doc__]
+
+
+def test_the_api_reference_shows_every_public_name(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--quiet", "--site-dir", tmp_path]
+    subprocess.run(command, cwd=Path(__file__).parents[1], check=True)
+    page = (tmp_path / "api" / "index.html").read_text()
+    for name, _ in public_objects():
+        *module, own = name.split(".")[1:]
+        assert re.search(rf'id="{".".join([cb.__name__, *module])}(\.\w+)?\.{own}"', page), name
 
 
 if __name__ == "__main__":

@@ -37,12 +37,14 @@ class FieldModel:
     shared_spectrum : bool
         Whether the sites share the spectrum's parameters.
     family : {"gaussian", "poisson", "negative_binomial", "bernoulli", "binomial"}
+        Counts use the log link, and presence the logit.
     trials : str or int, optional
         The binomial's number of trials.
     priors : dict, optional
         A `Prior` by name: a spectrum's parameter (a number fixes it), ``"beta"``, a term,
         ``"sd_gen"`` for ``(1|gen)``, or the negative binomial's ``"alpha"``.
     solver : {"auto", "dense", "levinson", "window", "torus", "whittle"}
+        "auto" is exact where that is affordable; the result's `attrs` give any error.
     padding : int or (int, int), optional
         Extra rows and columns of the torus that counts and large gappy grids are laid on.
 
