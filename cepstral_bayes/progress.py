@@ -2,9 +2,10 @@
 
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any, Self
 
@@ -15,13 +16,14 @@ from tqdm import tqdm
 class Bar:
     """A progress bar on standard error, which appears only if the work lasts a second or two."""
 
-    def __init__(self, label: str, shown: Any = True) -> None:
+    def __init__(self, label: str, shown: Any = True, layout: str | None = None) -> None:
         self.shown = bool(shown) and not os.environ.get("CEPSTRAL_BAYES_QUIET")
         # In a log file every refresh stays, so refresh seldom.
         live = sys.stderr.isatty() or "ipykernel" in sys.modules
         self._bar = tqdm(
             desc=label,
             disable=not self.shown,
+            bar_format=layout,
             delay=1.5,
             leave=not live,
             mininterval=0.2 if live else 5,
@@ -31,11 +33,33 @@ class Bar:
         self._bar.total = total
         self._bar.update(done - self._bar.n)
 
+    def advance(self) -> None:
+        self._bar.update()
+
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self._bar.close()
+
+
+@contextmanager
+def waiting(label: str, shown: Any = True) -> Iterator[None]:
+    """Show the time that passes in work whose length is unknown, such as compiling."""
+    done = threading.Event()
+    with Bar(label, shown, "{desc}: {elapsed}") as bar:
+
+        def tick() -> None:
+            while not done.wait(0.5):
+                bar.advance()
+
+        clock = threading.Thread(target=tick, daemon=True)
+        clock.start()
+        try:
+            yield
+        finally:
+            done.set()
+            clock.join()
 
 
 def available_cores() -> int:

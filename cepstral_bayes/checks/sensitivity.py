@@ -17,7 +17,7 @@ from ..errors import InputError
 from ..execution import completed
 from ..model import FieldModel
 from ..model.draws import Draws, element_labels, flat
-from ..model.laplace import LARGEST_K, smoothed_weights
+from ..model.importance import LARGEST_K, smoothed_weights
 from ..model.problem import Problem
 from ..model.results import parameter_names
 from ..model.simulation import prior_draws, prior_model

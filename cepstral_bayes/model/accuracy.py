@@ -16,7 +16,7 @@ from ..spectra.covariance import integrated_acf
 from .draws import Draws, spectral_function, torus_density
 from .plan import LARGEST_ERROR, WINDOWS, Plan, likelihood_error
 
-_CHECKED_DRAWS = 24
+CHECKED_DRAWS = 24
 LARGEST_WRAP = 0.2
 
 
@@ -27,7 +27,7 @@ def points_of(plan: Plan, idata: xr.DataTree) -> Array | None:
     posterior, target = idata["posterior"].dataset, plan.target
     if any(rv.name not in posterior for rv in target.sampled):
         return None
-    picks = np.linspace(0, posterior.sizes["draw"] - 1, _CHECKED_DRAWS).astype(int)
+    picks = np.linspace(0, posterior.sizes["draw"] - 1, CHECKED_DRAWS).astype(int)
     return np.array(
         [
             target.point({rv.name: posterior[rv.name].values[0, i] for rv in target.sampled})
@@ -47,7 +47,7 @@ def solver_error(plan: Plan, points: Array | None) -> dict[str, Any]:
         attrs["window"] = plan.window
     if points is None or len(points) < 2:
         return attrs | {"solver_error": plan.error_at_peak}
-    points = points[np.unique(np.linspace(0, len(points) - 1, _CHECKED_DRAWS).astype(int))]
+    points = points[np.unique(np.linspace(0, len(points) - 1, CHECKED_DRAWS).astype(int))]
     if plan.solver == "window":
         better = plan.window_likelihoods(WINDOWS[plan.window])
     elif plan.exact_is_affordable:
@@ -69,6 +69,11 @@ def review(plan: Plan, idata: xr.DataTree) -> None:
             f"Even at a window of {plan.window}, the solver's error could move a posterior mean by "
             f'{error:.2g} sd. The range is long beside the window: use solver="auto" on a grid in '
             "memory."
+        )
+    if plan.solver == "exact" and error > LARGEST_ERROR:
+        faults.append(
+            f"The surrogate's error could move a posterior mean by {error:.2g} sd, as sampling was "
+            "interrupted before it could be mended. Sample again."
         )
     if plan.solver == "whittle" and not error <= 2:
         size = (

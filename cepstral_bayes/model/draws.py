@@ -101,8 +101,11 @@ class Draws:
     """The posterior (or prior) of a plan's problem, draw by draw."""
 
     def __init__(self, plan: Plan, idata: Any, group: str = "posterior") -> None:
-        self.plan, self.problem, self.group = plan, plan.problem, group
+        self.problem, self.group = plan.problem, group
         self.dataset = require_fit(plan.problem, idata, group)
+        # A surrogate stands for the exact solver, even on a grid too large for its gradients.
+        by_surrogate = self.dataset.attrs.get("method") == "surrogate"
+        self.plan = plan.exact if by_surrogate and not plan.why_no_surrogate() else plan
         self.chains, self.length = self.dataset.sizes["chain"], self.dataset.sizes["draw"]
         self.parameters = flat(self.dataset, self.problem.free_shapes)
         self.coefficients = flat(self.dataset, ["beta", *self.problem.design.effects])

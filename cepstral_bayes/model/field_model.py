@@ -10,6 +10,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from ..errors import InputError
 from ..spectra import Spectrum
 from . import effects, fitting, laplace, prediction, storage
 from .plan import Plan
@@ -113,20 +114,33 @@ class FieldModel:
         problem = replace(self._problem, priors={**self._problem.priors, **priors})
         return self._assembled(self._specification, self._table, problem)
 
-    def sample(self, draws: int = 1000, **kwargs: Any) -> xr.DataTree:
+    def sample(
+        self, draws: int = 1000, *, surrogate: bool | None = None, **kwargs: Any
+    ) -> xr.DataTree:
         """Sample the posterior by NUTS, with 4 chains unless told otherwise.
 
         Takes the arguments of `pm.sample`. With only `tune`, `chains`, `cores`, `random_seed`,
         `progressbar`, `target_accept`, `max_treedepth`, `blas_cores` and
         `compute_convergence_checks`, it integrates the regression out and reparameterises, which
-        is several times faster. Any other argument sends `pymc` to `pm.sample`.
+        is many times faster. Any other argument sends `pymc` to `pm.sample`.
 
-        Ctrl-C keeps the draws made so far. The result's `attrs` name the solver and its error.
+        Where it saves time, NUTS runs on a surrogate that exact values correct or vouch for.
+        ``surrogate=False`` takes every gradient from the solver itself; ``True`` insists on trying.
+
+        Ctrl-C keeps the draws made so far. The result's `attrs` name the method and the solver,
+        and give their error.
         """
+        if surrogate not in (None, True, False):
+            raise InputError(f"surrogate must be True, False or None; got {surrogate!r}.")
         changed = "pymc" in vars(self) and set(self.pymc.named_vars) != self._built
         if changed or not fitting.runs_directly(self._plan, kwargs):
+            if surrogate:
+                raise InputError(
+                    "surrogate=True cannot go with a changed PyMC model, or with arguments that "
+                    "only pm.sample knows. Leave it out."
+                )
             return fitting.sample_with_pymc(self._plan, self.pymc, draws, kwargs)
-        self._plan, idata = fitting.sample(self._plan, draws, kwargs)
+        self._plan, idata = fitting.sample(self._plan, draws, surrogate, kwargs)
         return idata
 
     def laplace(

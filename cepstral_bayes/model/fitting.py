@@ -11,15 +11,17 @@ import pymc as pm
 import xarray as xr
 
 from ..errors import ConvergenceWarning, InputError, require_count
-from ..progress import Bar, available_cores, blas_threads
+from ..progress import Bar, available_cores, blas_threads, waiting
 from ..solvers.algebra import Array
-from . import accuracy, gibbs
+from . import accuracy, gibbs, surrogate_nuts
 from .nuts import Chains, Settings, run_nuts
-from .pilots import gaussian_coordinates, latent_coordinates
+from .pilots import Pilots, latent_coordinates
 from .plan import LARGEST_ERROR, Plan
 from .results import as_datatree, finish, warn_unless_converged
+from .target import Target
 from .warp import Affine
 
+_TUNE = {"latent": 400, "torus": 20}
 _DIRECT = {
     *("tune", "chains", "cores", "random_seed", "progressbar", "quiet", "blas_cores"),
     *("target_accept", "max_treedepth", "compute_convergence_checks"),
@@ -48,61 +50,57 @@ def runs_directly(plan: Plan, arguments: Mapping[str, Any]) -> bool:
     )
 
 
-def _settings(plan: Plan, draws: int, given: Mapping[str, Any]) -> Settings:
+def _settings(draws: int, given: Mapping[str, Any]) -> Settings:
     chains = given.get("chains", 4)
-    tune, accept = {"latent": (400, 0.9), "torus": (20, 0.8)}.get(plan.solver, (100, 0.8))
     settings = Settings(
         draws,
-        given.get("tune", tune),
+        given.get("tune", 100),
         chains,
         given.get("cores", min(available_cores(), 4)),
-        given.get("target_accept", accept),
+        given.get("target_accept"),
         given.get("max_treedepth", 10),
     )
     for name, least in {"draws": 1, "tune": 0, "chains": 1, "cores": 1, "max_treedepth": 1}.items():
         require_count(name, getattr(settings, name), least)
-    if not 0 < settings.target_accept < 1:
+    if settings.target_accept is not None and not 0 < settings.target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1; got {settings.target_accept!r}.")
     return replace(settings, cores=min(settings.cores, chains))
 
 
-def sample(plan: Plan, draws: int, arguments: Mapping[str, Any]) -> tuple[Plan, xr.DataTree]:
-    """The posterior, and the plan that gave it: a window that proves too small is enlarged."""
+def sample(
+    plan: Plan, draws: int, surrogate: bool | None, arguments: Mapping[str, Any]
+) -> tuple[Plan, xr.DataTree]:
+    """The posterior, and the plan to keep: a window that proves too small is enlarged."""
     given = {name: value for name, value in arguments.items() if value is not None}
     shown = given.get("progressbar", True) and not given.get("quiet")
     rng, seed = seeded(given.get("random_seed"))
-    blas = given.get("blas_cores")
-    began, error = time.perf_counter(), np.inf
-    while True:
-        with blas_threads():  # choosing the solver may search for the peak
-            settings = _settings(plan, draws, given)
-        with blas_threads(max(1, blas // settings.cores) if isinstance(blas, int) else 1):
-            if plan.solver == "torus":
-                target, chains = gibbs.run(plan, settings, rng, shown)
-            else:
-                target, chains = (
-                    plan.target,
-                    _nuts(plan, settings, rng, shown, "target_accept" in given),
-                )
-            points, chains.records = np.split(chains.records, [target.size], axis=2)
-            attrs = accuracy.solver_error(
-                plan, points.reshape(-1, target.size) if target.size else None
-            )
-        if chains.interrupted or not (
-            plan.solver == "window" and attrs["solver_error"] > LARGEST_ERROR
-        ):
-            break
-        if (larger := plan.enlarged(helped=attrs["solver_error"] < error / 2)) is None:
-            break
-        plan, error = larger, attrs["solver_error"]
-    attrs |= {
-        "method": "gibbs" if plan.solver == "torus" else "nuts",
-        "random_seed": seed,
-        "tuning_steps": settings.tune,
-    }
+    settings, blas = _settings(draws, given), given.get("blas_cores")
+    if surrogate and (need := plan.why_no_surrogate()):
+        raise InputError(f"surrogate=True needs {need}. Leave it out.")
+    began, error, notes = time.perf_counter(), np.inf, {}
+    with blas_threads(max(1, blas // settings.cores) if isinstance(blas, int) else 1):
+        while True:
+            with waiting("Choosing a solver", shown):
+                work = settings.chains * (settings.draws + settings.tune)
+                attempt = surrogate or (surrogate is None and plan.surrogate_pays(work))
+            if attempt:
+                if found := surrogate_nuts.run(plan, settings, rng, shown):
+                    (target, chains, attrs), used = found, plan.exact
+                    break
+                surrogate, notes = False, {"surrogate": "tried, and not accurate enough"}
+            with waiting("Choosing a solver", shown):
+                tune = given.get("tune", _TUNE.get(plan.solver, settings.tune))
+            target, chains, attrs = _by_gradients(plan, replace(settings, tune=tune), rng, shown)
+            used, failed = plan, plan.solver == "window" and attrs["solver_error"] > LARGEST_ERROR
+            if chains.interrupted or not failed:
+                break
+            if (larger := plan.enlarged(helped=attrs["solver_error"] < error / 2)) is None:
+                break
+            plan, error = larger, attrs["solver_error"]
+    attrs = {"tuning_steps": settings.tune, **attrs, **notes, "random_seed": seed}
     attrs |= {"sampling_time": time.perf_counter() - began, "interrupted": int(chains.interrupted)}
     idata = as_datatree(target, chains, attrs)
-    accuracy.review(plan, idata)
+    accuracy.review(used, idata)
     if chains.interrupted:
         kept = chains.records.shape
         warnings.warn(
@@ -115,38 +113,44 @@ def sample(plan: Plan, draws: int, arguments: Mapping[str, Any]) -> tuple[Plan, 
     return plan, idata
 
 
+def _by_gradients(
+    plan: Plan, settings: Settings, rng: np.random.Generator, shown: Any
+) -> tuple[Target, Chains, dict[str, Any]]:
+    """Sample with the gradients of the plan's own solver."""
+    method, run = ("gibbs", gibbs.run) if plan.solver == "torus" else ("nuts", _nuts)
+    target, chains = run(plan, settings, rng, shown)
+    points, chains.records = np.split(chains.records, [target.size], axis=2)
+    attrs = accuracy.solver_error(plan, points.reshape(-1, target.size) if target.size else None)
+    return target, chains, attrs | {"method": method, "tuning_steps": settings.tune}
+
+
 def _nuts(
-    plan: Plan, settings: Settings, rng: np.random.Generator, shown: Any, fixed_accept: bool
-) -> Chains:
-    target = plan.target
+    plan: Plan, settings: Settings, rng: np.random.Generator, shown: Any
+) -> tuple[Target, Chains]:
+    with waiting("Compiling, and finding the peak", shown):
+        target = plan.target
+        peak = plan.peak if target.size and plan.solver != "latent" else None
 
     def record(point: Array, outputs: Any, own: np.random.Generator) -> Array:
         return np.concatenate([point, target.record(outputs, own)])
 
     if not target.size:
         # The covariance is fixed, so the coefficients' draws are exact and independent.
-        point = np.zeros(0)
+        point, shape = np.zeros(0), (settings.chains, settings.draws)
         outputs = target.function(point)
-        records = np.array(
-            [record(point, outputs, rng) for _ in range(settings.chains * settings.draws)]
-        )
-        return Chains(
-            records.reshape(settings.chains, settings.draws, -1),
-            {"diverging": np.zeros((settings.chains, settings.draws), bool)},
-        )
+        records = [record(point, outputs, rng) for _ in np.ndindex(shape)]
+        return target, Chains(np.reshape(records, (*shape, -1)), {"diverging": np.zeros(shape, bool)})
     starts = rng.uniform(-1, 1, (64, target.size))
-    if plan.solver == "latent":
+    if peak is None:
         coordinates, settings = latent_coordinates(target, starts, settings, rng, shown)
     elif settings.tune < 100:
-        coordinates = Affine(plan.peak.point, plan.peak.root)
+        coordinates = Affine(peak.point, peak.root)
     else:
-        coordinates = gaussian_coordinates(
-            target, target.function, plan.peak, starts, settings.cores, rng, shown
-        )
-    if plan.solver != "latent" and not isinstance(coordinates, Affine) and not fixed_accept:
-        settings = replace(settings, target_accept=0.9)
+        pilots = Pilots(target, target.function, peak, starts, settings.cores, rng)
+        pilots.settle(target.function, shown)
+        coordinates, settings = pilots.coordinates, pilots.suited(settings)
     with Bar("Sampling", shown) as bar:
-        return run_nuts(target.function, coordinates, starts, record, settings, rng, bar)
+        return target, run_nuts(target.function, coordinates, starts, record, settings, rng, bar)
 
 
 def sample_with_pymc(

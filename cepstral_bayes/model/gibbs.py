@@ -20,7 +20,7 @@ from .draws import torus_density
 from .lanes import Pulse, run_chains
 from .likelihoods import Torus
 from .nuts import Chains, Coordinates, Settings, gather
-from .pilots import gaussian_coordinates
+from .pilots import Pilots
 from .plan import Plan
 from .shear import needs_anchor
 from .target import Target
@@ -100,7 +100,7 @@ class _Augmented:
             data[one.periodograms] = np.concatenate(
                 [one.products(response, response[None]), one.products(response, regressors), *fixed]
             )
-        return lambda point: self.target.function(point, data)
+        return self.target.function.given(data)
 
     def zero_filled(self) -> Density:
         return self.conditional(
@@ -186,9 +186,9 @@ def run(
     target = state.target
     peak = climb(typical, peak.point, peak.root, widest=1.0, enough=1.0)
     starts = rng.uniform(-1, 1, (64, target.size))
-    coordinates = gaussian_coordinates(
-        target, typical, peak, starts, settings.cores, rng, shown, _PILOT_ABOVE
-    )
+    pilots = Pilots(target, typical, peak, starts, settings.cores, rng, _PILOT_ABOVE)
+    pilots.settle(typical, shown)
+    coordinates = pilots.coordinates
     # Augmentation leaves an autocorrelation of about the share of cells that are unknown.
     unknown = 1 - plan.problem.count / sum(rows * cols for rows, cols in state.tori)
     angle = float(np.arccos(-np.clip(unknown / (1 - unknown), 0.3, 0.85)))

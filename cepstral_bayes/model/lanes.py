@@ -11,7 +11,7 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
@@ -85,6 +85,20 @@ def run_chains[R](
             if forked and waiting:
                 worker.kill()
             worker.join()
+
+
+def in_lanes[T, R](work: Callable[[T], R], items: Sequence[T], cores: int, bar: Bar) -> list[R]:
+    """`work` on every item, side by side."""
+
+    def one(number: int, pulse: Pulse) -> R:
+        result = work(items[number])
+        pulse(1)
+        return result
+
+    results, interrupted = run_chains(one, len(items), cores, 1, bar)
+    if interrupted:
+        raise KeyboardInterrupt("Interrupted before any draw was kept.")
+    return results
 
 
 def _received(pipe: Any) -> Any:

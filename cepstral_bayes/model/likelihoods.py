@@ -36,9 +36,17 @@ class Exact:
         self.fields = swappable(fields, f"{tag}_fields")
         self.observed = swappable(observed, f"{tag}_cells")
 
-    def terms(self, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
+    def _outputs(self, spectrum: Spectrum) -> list[Tensor]:
         acf = spectrum.acf((self.shape[0] - 1, self.shape[1] - 1))
-        return Gram(self.name, self.requested)(acf, self.fields, self.observed)[:2]
+        return Gram(self.name, self.requested)(acf, self.fields, self.observed)
+
+    def terms(self, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
+        log_det, gram, *_ = self._outputs(spectrum)
+        return log_det, gram
+
+    def solved(self, spectrum: Spectrum) -> Tensor:
+        """The precision times the fields, which `terms` works out on its way."""
+        return self._outputs(spectrum)[3]
 
 
 class Window:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from ..solvers.algebra import Array
+from ..spectra import Cepstral, Nugget
 from .nuts import Coordinates
 from .target import Target
 from .warp import Density
@@ -31,18 +32,25 @@ class NoiseShare:
     @classmethod
     def near(cls, target: Target, function: Density, point: Array) -> "NoiseShare | None":
         """The change for a posterior's first scale and first nugget, if it has both."""
-        if not {"theta", "sigma"} <= set(target.problem.free_shapes):
+        problem = target.problem
+        names = {
+            (type(owner), own): name
+            for name, (owner, own) in reversed(problem.spectrum._named().items())
+            if name in problem.free_shapes
+        }
+        theta, sigma = names.get((Cepstral, "theta")), names.get((Nugget, "sigma"))
+        if theta is None or sigma is None:
             return None
-        sites = target.places("sigma").size
+        sites = target.places(sigma).size
 
         def pair(theta: Any, sigma: Any) -> Any:
             return np.array([np.reshape(theta, (sites, -1))[:, 0], np.ravel(sigma)])
 
         def log_variances(at: Array) -> Array:
             values = target.parameters_at(function(at))
-            return pair(values["theta"], 2 * np.log(values["sigma"]))
+            return pair(values[theta], np.log(values[sigma] ** 2))
 
-        places, moved = pair(target.places("theta"), target.places("sigma")), point.copy()
+        places, moved = pair(target.places(theta), target.places(sigma)), point.copy()
         moved[places] += 0.01
         here = log_variances(point)
         slopes = (log_variances(moved) - here) / 0.01
@@ -54,13 +62,17 @@ class NoiseShare:
         shared[self.places] = np.logaddexp(signal, noise), (noise - signal) / 2
         return shared
 
+    def backward(self, shared: Array) -> Array:
+        total, half_gap = shared[self.places]
+        signal, point = total - np.logaddexp(0, 2 * half_gap), shared.copy()
+        point[self.places] = ((signal, signal + 2 * half_gap) - self.offsets) / self.slopes
+        return point
+
     def of(self, function: Density) -> Density:
         """The density and its gradient in the new coordinates, then the point and its outputs."""
 
         def shared_function(shared: Array) -> Sequence[Any]:
-            total, half_gap = shared[self.places]
-            signal, point = total - np.logaddexp(0, 2 * half_gap), shared.copy()
-            point[self.places] = ((signal, signal + 2 * half_gap) - self.offsets) / self.slopes
+            point, half_gap = self.backward(shared), shared[self.places[1]]
             outputs = function(point)
             gradient = outputs[1].copy()
             by_signal, by_noise = gradient[self.places] / self.slopes

@@ -44,7 +44,7 @@ class Settings:
     tune: int
     chains: int
     cores: int
-    target_accept: float = 0.8
+    target_accept: float | None = None  # by default, to suit the coordinates
     max_treedepth: int = 10
     thin: int = 1
 
@@ -110,7 +110,7 @@ def run_nuts(
             chains=1,
             cores=1,
             seed=int(own.integers(2**62)),
-            target_accept=settings.target_accept,
+            target_accept=settings.target_accept or 0.8,
             maxdepth=settings.max_treedepth,
             progress_bar=False,
             blocking=False,

@@ -24,41 +24,66 @@ _LARGEST_BLOCK = 150
 _WANTED_ESS_SHARE, _MOST_THINNING = 0.2, 6
 
 
-def gaussian_coordinates(
-    target: Target,
-    function: Density,
-    peak: Peak,
-    starts: Array,
-    cores: int,
-    rng: np.random.Generator,
-    shown: Any,
-    tolerated: float = _PILOT_ABOVE,
-) -> Coordinates:
-    """Those of the curvature at the peak, or if they misfit more than is `tolerated`, a `Warp`."""
-    plain = Affine(peak.point, peak.root)
-    misfit = mismatch(function, plain, rng)
-    if misfit <= tolerated:
-        return plain
-    hubs = np.flatnonzero(target.hubs)
-    if share := NoiseShare.near(target, function, peak.point):
-        function = share.of(function)
-        peak = climb(function, share.forward(peak.point), widest=1.0, enough=0.01)
-        # First, since it decides how much the data say of all the others.
-        hubs = hubs[np.argsort(~np.isin(hubs, share.places), kind="stable")]
-    coordinates: Coordinates = Affine(peak.point, peak.root)
-    for done, depth in enumerate(_DEPTHS, 1):
-        pilot = Settings(250, 40, 2, min(cores, 2), max_treedepth=depth)
-        points, gradients = _pilot(function, coordinates, starts, pilot, rng, shown)
-        coordinates = fit_warp(points, gradients, hubs)
-        if (done > 1 or misfit <= _SECOND_ABOVE) and _least_ess(points, pilot) >= _ENOUGH_ESS:
-            break
-    return Shared(share, coordinates) if share else coordinates
+class Pilots:
+    """Coordinates that start from the curvature at the peak, and improve with each short run.
+
+    They stay as they start if they misfit no more than is `tolerated`; else they become a `Warp`.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        function: Density,
+        peak: Peak,
+        starts: Array,
+        cores: int,
+        rng: np.random.Generator,
+        tolerated: float = _PILOT_ABOVE,
+    ) -> None:
+        self.starts, self._cores, self._rng = starts, cores, rng
+        self._misfit = mismatch(function, Affine(peak.point, peak.root), rng)
+        self.curved = self._misfit > tolerated
+        self.settled, self._runs = not self.curved, 0
+        self._hubs = np.flatnonzero(target.hubs)
+        self._share = NoiseShare.near(target, function, peak.point) if self.curved else None
+        if share := self._share:
+            peak = climb(share.of(function), share.forward(peak.point), widest=1.0, enough=0.01)
+            # First, since it decides how much the data say of all the others.
+            self._hubs = self._hubs[np.argsort(~np.isin(self._hubs, share.places), kind="stable")]
+        self._inner: Coordinates = Affine(peak.point, peak.root)
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return Shared(self._share, self._inner) if self._share else self._inner
+
+    def suited(self, settings: Settings) -> Settings:
+        """The settings, with shorter steps by default where the posterior is curved."""
+        return replace(settings, target_accept=settings.target_accept or 0.9) if self.curved else settings
+
+    def run(self, function: Density, shown: Any) -> Array:
+        """Make one more run, and return its draws."""
+        depth = _DEPTHS[min(self._runs, len(_DEPTHS) - 1)]
+        pilot = Settings(250, 40, 2, min(self._cores, 2), max_treedepth=depth)
+        explored = self._share.of(function) if self._share else function
+        points, gradients = _pilot(explored, self._inner, self.starts, pilot, self._rng, shown)
+        self._runs += 1
+        if self.curved:
+            self._inner = fit_warp(points, gradients, self._hubs)
+            explored_tails = self._runs > 1 or self._misfit <= _SECOND_ABOVE
+            mixed = explored_tails and _least_ess(points, pilot) >= _ENOUGH_ESS
+            self.settled = mixed or self._runs >= len(_DEPTHS)
+        return np.array([self._share.backward(p) for p in points]) if self._share else points
+
+    def settle(self, function: Density, shown: Any) -> None:
+        while not self.settled:
+            self.run(function, shown)
 
 
 def latent_coordinates(
     target: Target, starts: Array, settings: Settings, rng: np.random.Generator, shown: Any
 ) -> tuple[Coordinates, Settings]:
     """Coordinates for counts, and the settings with as much thinning as they need."""
+    settings = replace(settings, target_accept=settings.target_accept or 0.9)
     plain, places = Affine(target.start(), np.full(target.size, 0.3)), target.parameters
     if settings.tune < 200 or not 1 < len(places) <= _LARGEST_BLOCK:
         return plain, settings

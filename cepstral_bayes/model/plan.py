@@ -27,10 +27,19 @@ SOLVERS = ("auto", "dense", "levinson", "window", "torus", "whittle")
 WINDOWS = {8: 12, 12: 18, 16: 24, 22: LARGEST_WINDOW}
 # If the log-likelihood's error has sd e over the posterior, no mean moves by more than e sds.
 LARGEST_ERROR = 0.05
+# At the peak. The draws are checked again; this leaves them room.
+_AMPLE = LARGEST_ERROR / 2.5
 _NARROWEST_FOR_WINDOWS = 48
-_MOST_WINDOW_FIELDS = 9
+_MOST_NARROW_FIELDS = 9
 # Operations in a gradient, past which an exact fit takes longer than one on a torus.
 _DEAREST_EXACT = 2.5e9
+# The same for a surrogate, which takes only some dozens of them.
+_DEAREST_FOR_SURROGATE = 1e11
+# Past this, an exact value for every draw would be most of a surrogate's time.
+_DEAR_VALUE = 8e7
+# Operations in a gradient times draws, below which a surrogate saves less than it costs to fit.
+_LEAST_WORK = 8e9
+_MOST_GAPS, _LEAST_OBSERVED = 3000, 0.3
 
 
 class Plan:
@@ -46,6 +55,8 @@ class Plan:
             )
         self.problem, self.requested, self._smallest = problem, requested, smallest_window
         self._fields = 1 + problem.design.width
+        self.narrow = self._fields <= _MOST_NARROW_FIELDS
+        self._windows_tried: dict[int, tuple[float, Peak]] = {}
         if requested == "window" and (fault := self.why_not_windows()):
             raise InputError(f'solver="window" needs {fault}. Use solver="auto".')
         if requested in ("dense", "levinson"):
@@ -58,19 +69,59 @@ class Plan:
             return "a grid without gaps"
         if min(min(site.shape) for site in sites) < narrowest:
             return f"at least {narrowest} rows and columns"
-        if self._fields > _MOST_WINDOW_FIELDS:
-            return f"at most {_MOST_WINDOW_FIELDS - 1} regression coefficients"
+        if not self.narrow:
+            return f"at most {_MOST_NARROW_FIELDS - 1} regression coefficients"
         return None
 
     @cached_property
+    def exact_cost(self) -> float:
+        """Operations in an exact gradient at the dearest site."""
+        return max(min(exact_costs(s.observed, self._fields).values()) for s in self.problem.sites)
+
+    @property
     def exact_is_affordable(self) -> bool:
-        costs = [
-            min(exact_costs(site.observed, self._fields).values()) for site in self.problem.sites
-        ]
         # On a torus every regressor needs its own solve, so a wide design stays exact for longer.
-        return self.problem.raster is None and max(costs) <= _DEAREST_EXACT * max(
-            1, self._fields / 10
-        )
+        dearest = _DEAREST_EXACT * max(1, self._fields / 10)
+        return self.problem.raster is None and self.exact_cost <= dearest
+
+    @property
+    def values_are_dear(self) -> bool:
+        """Whether a surrogate should do without an exact value for each draw, if it can."""
+        return self.narrow and self.exact_cost > _DEAR_VALUE
+
+    def why_no_surrogate(self) -> str | None:
+        problem = self.problem
+        gaps = sum(site.response.size for site in problem.sites) - problem.count
+        if not problem.collapsed:
+            return "a Gaussian response, and Normal priors on the terms"
+        if problem.raster is not None or self.requested not in ("auto", "dense", "levinson"):
+            return 'data in memory, and solver="auto", "dense" or "levinson"'
+        if not problem.free_shapes:
+            return "a spectrum with a free parameter"
+        if gaps > _MOST_GAPS or problem.count < _LEAST_OBSERVED * (problem.count + gaps):
+            return f"at most {_MOST_GAPS:,} gaps, and {_LEAST_OBSERVED:.0%} of the cells observed"
+        return None
+
+    def surrogate_pays(self, draws: int) -> bool:
+        """Whether a surrogate is the fastest way to this many draws, warm-up included."""
+        if self.why_no_surrogate():
+            return False
+        if self.requested == "auto":
+            within_reach = self.narrow and self.exact_cost <= _DEAREST_FOR_SURROGATE
+            if not (within_reach or self.exact_is_affordable):
+                return False
+            # The smallest window is as cheap as a surrogate, and needs no exact gradient.
+            fits = self._smallest <= min(WINDOWS) and not self.why_not_windows(_NARROWEST_FOR_WINDOWS)
+            if fits and self._try_window(min(WINDOWS))[0] <= _AMPLE:
+                return False
+        return self.exact_cost * len(self.problem.sites) * draws > _LEAST_WORK
+
+    @cached_property
+    def exact(self) -> "Plan":
+        """The plan with the exact solver, whatever that costs."""
+        plan = Plan(self.problem, self.requested)
+        plan.solver = "exact"
+        return plan
 
     @cached_property
     def solver(self) -> str:
@@ -110,7 +161,7 @@ class Plan:
         for site in self.problem.sites:
             yield site, self.problem.regression.fields(site), self.problem.observed_name(site)
 
-    def exact_likelihoods(self) -> list[Likelihood]:
+    def exact_likelihoods(self) -> list[Exact]:
         return [
             Exact(fields, site.observed, self.exact_method, tag)
             for site, fields, tag in self._tagged()
@@ -132,19 +183,26 @@ class Plan:
         tags = map(self.problem.observed_name, self.problem.sites)
         return [Window(found, size, tag) for found, tag in zip(self._statistics, tags, strict=True)]
 
+    def _try_window(self, size: int) -> tuple[float, Peak]:
+        """A window's error near its peak, and the peak."""
+        if size not in self._windows_tried:
+            target = Target(self.problem, self.window_likelihoods(size), native=False)
+            peaks = [peak for _, peak in self._windows_tried.values()]
+            start, root = (peaks[-1].point, peaks[-1].root) if peaks else (target.start(), None)
+            peak = climb(target.function, start, root, widest=1.0)
+            offsets = np.random.default_rng(0).standard_normal((4, target.size)) @ peak.root.T
+            points = peak.point + np.concatenate([offsets, -offsets])
+            error = likelihood_error(target, self.window_likelihoods(WINDOWS[size]), points)
+            self._windows_tried[size] = error, peak
+        return self._windows_tried[size]
+
     @cached_property
     def _search(self) -> tuple[int, float, Peak | None]:
         """The smallest window that is ample near the peak, its error there, and the peak."""
         size, error, peak = 0, np.inf, None
         for size in (size for size in WINDOWS if size >= self._smallest):
-            target = Target(self.problem, self.window_likelihoods(size), native=False)
-            start, root = (peak.point, peak.root) if peak else (target.start(), None)
-            peak = climb(target.function, start, root, widest=1.0)
-            offsets = np.random.default_rng(0).standard_normal((4, target.size)) @ peak.root.T
-            points = peak.point + np.concatenate([offsets, -offsets])
-            error = likelihood_error(target, self.window_likelihoods(WINDOWS[size]), points)
-            # The draws are checked again; leave them room.
-            if error <= LARGEST_ERROR / 2.5:
+            error, peak = self._try_window(size)
+            if error <= _AMPLE:
                 break
         return size, error, peak
 
@@ -170,7 +228,7 @@ class Plan:
         return plan
 
     @cached_property
-    def likelihoods(self) -> list[Likelihood]:
+    def likelihoods(self) -> Sequence[Likelihood]:
         if self.solver == "window":
             return self.window_likelihoods(self.window)
         if self.solver == "exact":

@@ -76,7 +76,7 @@ class Problem:
     def regression(self) -> Regression:
         return build_regression(self.design, self.scales, self.priors)
 
-    @property
+    @cached_property
     def free_shapes(self) -> dict[str, tuple[int, ...]]:
         """The shapes of the free parameters that the spectrum depends on."""
         leading = (len(self.sites),) * self.per_site
@@ -103,6 +103,11 @@ class Problem:
         return alike and all(
             np.array_equal(a.response, b.response, equal_nan=True) for a, b in pairs
         )
+
+    @property
+    def collapsed(self) -> bool:
+        """Whether the coefficients can be integrated out."""
+        return self.family.gaussian and not self.regression.others
 
     @property
     def has_alpha(self) -> bool:

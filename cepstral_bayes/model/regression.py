@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -130,7 +131,7 @@ class Regression:
     group_sds: dict[GroupTerm, Any]  # a Prior or a number
     floating: bool  # whether the intercept has its default prior
 
-    @property
+    @cached_property
     def intercept(self) -> Array:
         return np.array([term == "Intercept" for term in self.terms], dtype=float)
 

@@ -5,7 +5,7 @@ the sampler sees only the covariance parameters, and each draw's coefficients co
 their conditional. That leaves the posterior as it is, and removes its funnels.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,6 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pytensor.graph import clone_replace
-from scipy.linalg import lapack
 
 from ..ops.base import Tensor
 from ..ops.function import Function, split
@@ -22,12 +21,26 @@ from ..ops.likelihood import Evidence
 from ..solvers.algebra import LOG_2PI, Array
 from ..spectra.integrals import value_of
 from ..spectra.priors import swappable
-from .graph import add_beta, build_priors, gram_log_likelihood, latent_model, total_terms
+from .coefficients import Coefficients
+from .graph import Priors, add_beta, build_priors, gram_log_likelihood, latent_model, total_terms
 from .likelihoods import Likelihood
 from .problem import Problem
 from .shear import Shear, cepstral_shears
 
 JOINT_LOG_LIKELIHOOD = "joint_log_likelihood"
+# Builds a log-likelihood, then any further outputs.
+LogLikelihood = Callable[[Priors], list[Tensor]]
+
+
+def gaussian_log_likelihood(
+    problem: Problem, likelihoods: Sequence[Likelihood], priors: Priors
+) -> list[Tensor]:
+    """The value; and with the coefficients integrated out, the log-determinant and Gram matrix."""
+    log_det, gram = total_terms(likelihoods, priors.spectra)
+    if not problem.collapsed:
+        return [gram_log_likelihood(problem.count, priors, log_det, gram)]
+    constant = swappable(problem.count * LOG_2PI, "normalising_constant")
+    return [-0.5 * (log_det + Evidence()(gram, priors.variances)[0] + constant), log_det, gram]
 
 
 class Target:
@@ -36,26 +49,26 @@ class Target:
     def __init__(
         self,
         problem: Problem,
-        likelihoods: Sequence[Likelihood],
+        likelihoods: Sequence[Likelihood] | LogLikelihood,
         native: bool = True,
         anchor: dict[str, Array] | None = None,
+        sheared: bool = True,
     ) -> None:
         self.problem, self.anchor = problem, anchor
-        self.collapsed = problem.family.gaussian and not problem.regression.others
+        self.collapsed = problem.collapsed
         extras: list[Tensor] = []
         self._shears: dict[Tensor, Shear] = {}
         if problem.family.gaussian:
             priors = build_priors(problem, reusable=True)
             add_beta(problem, priors)
             model = priors.model
-            log_det, gram = total_terms(likelihoods, priors.spectra)
-            self._shears = cepstral_shears(problem, model, priors.spectra, anchor)
-            if self.collapsed:
-                constant = swappable(problem.count * LOG_2PI, "normalising_constant")
-                likelihood = -0.5 * (log_det + Evidence()(gram, priors.variances)[0] + constant)
-                extras = [log_det, gram, priors.variances]
-            else:
-                likelihood = gram_log_likelihood(problem.count, priors, log_det, gram)
+            if sheared:
+                self._shears = cepstral_shears(problem, model, priors.spectra, anchor)
+            likelihood, *extras = (
+                likelihoods(priors)
+                if callable(likelihoods)
+                else gaussian_log_likelihood(problem, likelihoods, priors)
+            )
             sampled = [rv for rv in model.free_RVs if not (self.collapsed and rv in priors.linear)]
         else:
             model = latent_model(problem, reusable=True)
@@ -79,18 +92,18 @@ class Target:
         swaps = {
             model.rvs_to_values[rv]: piece for rv, piece in pieces.items() if rv not in self._shears
         }
-        sheared = {}
+        unsheared = {}
         for rv, (gain, shift) in self._shears.items():
             transform, given = model.rvs_to_transforms[rv], rv.owner.inputs
             value = transform.forward(gain * pieces[rv] - shift, *given)
             stretch = (transform.log_jac_det(pt.zeros(rv.type.shape), *given) - pt.log(gain)).sum()
             value, stretch = model.replace_rvs_by_values([value, stretch])
-            sheared[model.rvs_to_values[rv]], prior = (
+            unsheared[model.rvs_to_values[rv]], prior = (
                 pt.specify_shape(value, rv.type.shape),
                 prior - stretch,
             )
         graph = clone_replace(
-            clone_replace([prior + likelihood, likelihood, *rest], sheared), swaps
+            clone_replace([prior + likelihood, likelihood, *rest], unsheared), swaps
         )
         self.function = Function(point, graph, gradient=True, native=native)
 
@@ -157,40 +170,51 @@ class Target:
             np.concatenate([np.zeros(0), *(np.ravel(values[rv.name]) for rv in self.sampled)])
         )[0]
 
+    def _reported(self, outputs: Sequence[Array]) -> dict[str, Array]:
+        values = split(outputs[3], [self.shapes[name] for name in self._direct])
+        return dict(zip(self._direct, values, strict=True))
+
     def parameters_at(self, outputs: Sequence[Array]) -> dict[str, Array]:
         """The spectrum's free parameters, from `function`'s outputs."""
-        values = split(outputs[3], [self.shapes[name] for name in self._direct])
-        return {
-            n: v for n, v in zip(self._direct, values, strict=True) if n in self.problem.free_shapes
-        }
+        values = self._reported(outputs)
+        return {name: values[name] for name in self.problem.free_shapes}
+
+    def prior_variances(self, outputs: Sequence[Array]) -> Array:
+        """Those of the coefficients, from `function`'s outputs."""
+        regression, levels = self.problem.regression, self.problem.design.levels
+        values = self._reported(outputs) if levels else {}
+        groups = [
+            np.full(len(levels[term]), values.get(f"sd_{term.name}", sd))
+            for term, sd in regression.group_sds.items()
+        ]
+        return np.concatenate([regression.sds, *groups]) ** 2
 
     def record(self, outputs: Sequence[Array], rng: np.random.Generator) -> Array:
         """Every posterior variable, flat in the order of `shapes`, then the log-likelihood."""
         if not self.collapsed:
             return np.append(outputs[3], outputs[2])
-        reported, _, gram, variances = outputs[3:]
+        deviations = Coefficients(outputs[5], self.prior_variances(outputs)).draw(rng)
+        return self.record_of(outputs, deviations, self.joint(*outputs[4:6], deviations))
+
+    def record_of(self, outputs: Sequence[Array], deviations: Array, joint: float) -> Array:
+        """`record`, given the coefficients less their prior means, and the log-likelihood."""
         regression = self.problem.regression
-        deviations = draw_coefficients(gram, variances, rng)
-        joint = self._joint(outputs, deviations)
         count = len(regression.terms)
         centred = regression.means + deviations[:count]
         return np.concatenate(
-            [reported, centred, deviations[count:], regression.uncentre(centred), [joint]]
+            [outputs[3], centred, deviations[count:], regression.uncentre(centred), [joint]]
         )
 
-    def _joint(self, outputs: Sequence[Array], deviations: Array) -> float:
+    def joint(self, log_det: Any, gram: Array, deviations: Array) -> float:
+        """The log-likelihood, given the coefficients less their prior means."""
         weights = np.concatenate([[1.0], -deviations])
-        return float(
-            -0.5 * (outputs[4] + weights @ outputs[5] @ weights + self.problem.count * LOG_2PI)
-        )
+        return float(-0.5 * (log_det + weights @ gram @ weights + self.problem.count * LOG_2PI))
 
     def joint_log_likelihood(self, outputs: Sequence[Array], coefficients: Array) -> float:
         """Given `beta` and the group effects, end to end."""
-        return (
-            self._joint(outputs, self._centred(coefficients))
-            if self.collapsed
-            else float(outputs[2])
-        )
+        if not self.collapsed:
+            return float(outputs[2])
+        return self.joint(*outputs[4:6], self._centred(coefficients))
 
     def _centred(self, coefficients: Array) -> Array:
         regression = self.problem.regression
@@ -206,13 +230,3 @@ class Target:
         """One record's coefficients less their prior means."""
         values, names = self.unpack(record), ["beta", *self.problem.design.effects]
         return self._centred(np.concatenate([values[name] for name in names]))
-
-
-def draw_coefficients(gram: Array, variances: Array, rng: np.random.Generator) -> Array:
-    """Zero-mean Normal coefficients given the Gram matrix of (response, regressors)."""
-    if not len(variances):
-        return np.zeros(0)
-    sds = np.sqrt(variances)
-    root = lapack.dpotrf(gram[1:, 1:] * sds * sds[:, None] + np.eye(len(sds)))[0]
-    centre = lapack.dtrtrs(root, sds * gram[1:, 0], trans=1)[0]
-    return sds * lapack.dtrtrs(root, centre + rng.standard_normal(len(sds)))[0]

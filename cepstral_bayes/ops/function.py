@@ -4,6 +4,7 @@ Data and prior settings are shared variables, and become arguments. So a second 
 same shape, or another prior scale, finds its function already compiled.
 """
 
+import copy
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from threading import Lock
 from typing import Any
@@ -92,12 +93,14 @@ class Function:
                 _compiled[key] = _compile(inputs, outputs, gradient, native)
             self._run = _compiled[key]
 
-    def __call__(self, point: Array, data: Mapping[Tensor, Array] | None = None) -> Sequence[Array]:
-        if data is None:
-            return self._run(point, *self._values)
-        return self._run(
-            point, *(data.get(leaf, v) for leaf, v in zip(self.data, self._values, strict=True))
-        )
+    def __call__(self, point: Array) -> Sequence[Array]:
+        return self._run(point, *self._values)
+
+    def given(self, data: Mapping[Tensor, Array]) -> "Function":
+        """The function with other values for some of its shared variables."""
+        twin = copy.copy(self)
+        twin._values = [data.get(leaf, v) for leaf, v in zip(self.data, self._values, strict=True)]
+        return twin
 
 
 def _compile(

@@ -93,7 +93,7 @@ def _grow(
 
 
 @helper
-def _sweep(acf: Array, values: Array, gaps: Array, solved: Array) -> tuple[float, Array]:
+def sweep(acf: Array, values: Array, gaps: Array, solved: Array) -> tuple[float, Array]:
     """Apply the complete grid's precision to `values`, then to a unit vector at each gap.
 
     Returns the log-determinant and the last prediction-error filter, whitened.
@@ -178,7 +178,7 @@ def levinson_solve(
                     values[k, gaps[m]] = 0.0
                 m += 1
     solved = np.zeros((count + m, size))
-    log_det, taps = _sweep(oriented(acf, transposed), values, gaps[:m], solved)
+    log_det, taps = sweep(oriented(acf, transposed), values, gaps[:m], solved)
 
     # The observed cells' precision is the complete grid's less correction' correction.
     between, root, correction = np.empty((m, m)), np.empty((m, m)), np.empty((m, size))

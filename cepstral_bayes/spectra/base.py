@@ -151,10 +151,11 @@ class Spectrum:
 
     def _term_logs(self, row_frequencies: Any, col_frequencies: Any) -> list[Tensor]:
         down, across = (
-            np.atleast_1d(np.asarray(f, dtype=float)) for f in (row_frequencies, col_frequencies)
+            f if isinstance(f, Variable) else np.atleast_1d(np.asarray(f, dtype=float))
+            for f in (row_frequencies, col_frequencies)
         )
         logs = [reduce(add, [f._log_factor(down, across) for f in term]) for term in self._terms]
-        return [pt.broadcast_to(logs[0], (len(down), len(across))), *logs[1:]]
+        return [pt.broadcast_to(logs[0], (down.shape[0], across.shape[0])), *logs[1:]]
 
     def noise_variance(self) -> Tensor:
         """The variance of the summands that are white noise."""

@@ -13,6 +13,11 @@ from .base import Component, Parameter
 from .priors import Prior
 
 
+def _half_sine(frequencies: Any) -> Any:
+    """sin(f / 2) ** 2, which unlike 1 - cos f keeps its precision near zero."""
+    return (np if isinstance(frequencies, np.ndarray) else pt).sin(frequencies / 2) ** 2
+
+
 class AR1(Component):
     """AR1 x AR1, of unit variance: the acf is rho[0] ** |row lag| * rho[1] ** |col lag|.
 
@@ -27,7 +32,7 @@ class AR1(Component):
 
     def _log_factor(self, down: Any, across: Any) -> Tensor:
         def along(rho: Tensor, frequencies: Any) -> Tensor:
-            return pt.log((1 - rho**2) / ((1 - rho) ** 2 + 4 * rho * np.sin(frequencies / 2) ** 2))
+            return pt.log((1 - rho**2) / ((1 - rho) ** 2 + 4 * rho * _half_sine(frequencies)))
 
         rho = self._tensor("rho")
         return along(rho[0], down)[:, None] + along(rho[1], across)[None, :]
@@ -69,7 +74,7 @@ class Matern(Component):
         """The log density, zero at frequency zero and not yet normalised."""
         smoothness, stretch = self._tensor("smoothness"), self._tensor("anisotropy")
         reach = self._tensor("range") ** 2 / (2 * smoothness)
-        rows, cols = np.sin(down / 2) ** 2, np.sin(across / 2) ** 2
+        rows, cols = _half_sine(down), _half_sine(across)
         squared = (reach * stretch * rows)[:, None] + (reach / stretch * cols)[None, :]
         return -(smoothness + 1) * pt.log1p(squared)
 
@@ -142,7 +147,7 @@ class CustomSpectrum(Component):
     def _log_factor(self, down: Any, across: Any) -> Tensor:
         values = {name: self._tensor(name) for name in self._own}
         result = self._function(as_float(down[:, None]), as_float(across[None, :]), **values)
-        return pt.broadcast_to(as_float(result), (len(down), len(across)))
+        return pt.broadcast_to(as_float(result), (down.shape[0], across.shape[0]))
 
     def __repr__(self) -> str:
         name = getattr(self._function, "__name__", "function")

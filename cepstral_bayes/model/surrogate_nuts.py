@@ -1,0 +1,262 @@
+"""NUTS on a surrogate that is fitted to a few exact gradients, and judged by exact values.
+
+Short runs choose where the gradients are taken, and also find the sampler's coordinates. Then each
+draw is weighed by its exact value. Where those are dear, and the surrogate's error at some draws
+is as small as any solver's must be, the weighing is left out.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..ops.base import Tensor
+from ..ops.optimise import Peak, climb
+from ..progress import Bar, waiting
+from ..solvers.algebra import LOG_2PI, Array
+from ..solvers.gram import ExactGram, ProjectedGram
+from ..solvers.surrogate import Observations, fit_correction
+from .accuracy import CHECKED_DRAWS
+from .coefficients import Coefficients
+from .draws import spectral_function
+from .graph import Priors
+from .importance import LARGEST_K, resample, smoothed_weights
+from .lanes import in_lanes
+from .nuts import Chains, Settings, run_nuts
+from .pilots import Pilots
+from .plan import LARGEST_ERROR, Plan
+from .surrogate import Surrogate
+from .target import Target, gaussian_log_likelihood
+
+_BASE_MOVES, _MOST_ROUNDS = 3, 6
+# The sd of the surrogate's error that ends the rounds, with weighing and without. It is measured
+# before the last refit, which usually halves it. Above the third, weights would be too uneven.
+_GOOD_WEIGHED, _GOOD_UNWEIGHED, _HOPELESS = 0.2, 0.06, 1.5
+# The weights' effective sample, as a share of the draws: the least that is accepted, and that
+# above which they are too even for a Pareto k to mean anything.
+_LEAST_SHARE, _EVEN_SHARE = 0.5, 0.9
+# Operations that one round's exact gradients may take, within these counts.
+_ROUND_COST, _FEWEST_GRADIENTS, _USUAL_GRADIENTS = 2e10, 10, 32
+# The directions that `ProjectedGram` keeps for the response, and for each regressor.
+_RESPONSE_DIRECTIONS, _REGRESSOR_DIRECTIONS = 4, 12
+
+Outputs = Sequence[Array]
+
+
+class _Learner:
+    """A surrogate, and the exact gradients that it has been fitted to."""
+
+    def __init__(self, plan: Plan, cores: int, rng: np.random.Generator) -> None:
+        self.problem = problem = plan.problem
+        self.surrogate, self.cores = Surrogate(problem), cores
+        self.target = Target(problem, self.surrogate.log_likelihood, sheared=False)
+        self.likelihoods = plan.exact_likelihoods()
+
+        def exact(priors: Priors) -> list[Tensor]:
+            pairs = zip(self.likelihoods, priors.spectra, strict=True)
+            solves = [one.solved(spectrum) for one, spectrum in pairs if plan.narrow]
+            return [gaussian_log_likelihood(problem, self.likelihoods, priors)[0], *solves]
+
+        self._exact = Target(problem, exact, native=False, sheared=False).function
+        self.seen: list[tuple[Array, Outputs]] = []
+        usual = max(_USUAL_GRADIENTS, self.target.size // 2)
+        self._batch = int(np.clip(_ROUND_COST / plan.exact_cost, _FEWEST_GRADIENTS, usual))
+        peak, starts = self._place_base(), rng.uniform(-1, 1, (64, self.target.size))
+        self.pilots = Pilots(self.target, self.function, peak, starts, cores, rng)
+
+    def _place_base(self) -> Peak:
+        target = self.target
+        point, root, variances = target.start(), None, None
+        outputs = target.function(point)
+        for _ in range(_BASE_MOVES):
+            self.surrogate.move_base(variances, target.prior_variances(outputs))
+            self.function = target.function.given(self.surrogate.settings())
+            peak = climb(self.function, point, root, widest=1.0, enough=0.01)
+            point, root, outputs = peak.point, peak.root, self.function(peak.point)
+            variances = outputs[4]
+        return peak
+
+    def learn(self, draws: Array, shown: Any) -> float:
+        """Refit with exact gradients at some of `draws`. Returns the error there before."""
+        count = max(self._batch, len(self.seen) // 2)
+        points = list(draws[_spread(len(draws), count)])
+        with Bar("Taking exact gradients", shown) as bar:
+            # The first compiles here, so that the others inherit its kernels.
+            first = [] if self.seen else [self._exact(points[0])]
+            exact = first + in_lanes(self._exact, points[len(first) :], self.cores, bar)
+        fresh = list(zip(points, exact, strict=True))
+        error = _sd([outputs[0] - self.function(point)[0] for point, outputs in fresh])
+        self.seen += [pair for pair in fresh if np.isfinite(pair[1][0] + pair[1][1].sum())]
+        if len(self.seen) > 1:
+            self._refit(draws[_spread(len(draws), 500)])
+        return error
+
+    def _refit(self, draws: Array) -> None:
+        sizes, vectors = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
+        directions, step = (vectors * np.sqrt(np.abs(sizes))).T, 1e-6
+        rows = []
+        for point, exact in self.seen:
+            # With no counts and no squares, the target is the prior alone.
+            _, prior_gradient, _, _, variances = self.target.function(point)
+            moved = np.array([self.target.function(point + step * d)[4] for d in directions])
+            slopes = directions @ (exact[1] - prior_gradient)
+            rows.append((variances, np.log(moved / variances) / step, exact[2], slopes))
+        cloud = np.array([self.target.function(point)[4] for point in draws])
+        seen = Observations(*map(np.array, zip(*rows, strict=True)))
+        correction = fit_correction(self.surrogate.base, cloud, seen, 2 * self.target.size + 12)
+        self.function = self.target.function.given(self.surrogate.settings(correction))
+
+
+class _Draws:
+    """Completes a draw of the surrogate: its coefficients, and its log-likelihood."""
+
+    def __init__(self, learner: _Learner) -> None:
+        self.learner, self.target, problem = learner, learner.target, learner.problem
+        self._fields = [problem.regression.fields(site) for site in problem.sites]
+        self._acfs = [
+            spectral_function(problem, i, lambda s, n=site.shape: [s.acf((n[0] - 1, n[1] - 1))])
+            for i, site in enumerate(problem.sites)
+        ]
+        self._grams = [
+            ExactGram(fields, site.observed, one.name)
+            for fields, site, one in zip(
+                self._fields, problem.sites, learner.likelihoods, strict=True
+            )
+        ]
+        self._constant = problem.count * LOG_2PI
+        self.exact_terms(learner.function(learner.seen[-1][0]))  # compiles before any fork
+
+    def _acfs_at(self, outputs: Outputs) -> list[Array]:
+        values = self.target.parameters_at(outputs).values()
+        parameters = np.concatenate([np.zeros(0), *map(np.ravel, values)])
+        return [acf(parameters)[0] for acf in self._acfs]
+
+    def exact_terms(self, outputs: Outputs) -> tuple[float, Array]:
+        pairs = zip(self._grams, self._acfs_at(outputs), strict=True)
+        log_dets, grams = zip(*(gram(acf) for gram, acf in pairs), strict=True)
+        return sum(log_dets), sum(grams[1:], grams[0])
+
+    def weighed(self, point: Array, outputs: Outputs, rng: np.random.Generator) -> Array:
+        """The point, the log of its weight, and its record."""
+        log_det, gram = self.exact_terms(outputs)
+        coefficients = Coefficients(gram, self.target.prior_variances(outputs))
+        log_weight = -0.5 * (log_det + coefficients.deviance + self._constant) - outputs[2]
+        deviations = coefficients.draw(rng)
+        joint = self.target.joint(log_det, gram, deviations)
+        return np.r_[point, log_weight, self.target.record_of(outputs, deviations, joint)]
+
+    def unweighed(self) -> Callable[[Array, Outputs, np.random.Generator], Array]:
+        """As `weighed`, but with no exact value: the weights are equal."""
+        points, exact = zip(*self.learner.seen, strict=True)
+        typical = self._acfs_at(self.learner.function(points[-1]))
+        kept = [_RESPONSE_DIRECTIONS] + [_REGRESSOR_DIRECTIONS] * self.learner.problem.design.width
+        projections = [
+            ProjectedGram(fields, np.array([one[4 + i] for one in exact]), typical[i], kept)
+            for i, fields in enumerate(self._fields)
+        ]
+
+        def record(point: Array, outputs: Outputs, rng: np.random.Generator) -> Array:
+            pairs = zip(projections, self._acfs_at(outputs), strict=True)
+            gram: Any = sum(projection(acf) for projection, acf in pairs)
+            coefficients = Coefficients(gram, self.target.prior_variances(outputs))
+            # The log-determinant under which the coefficients integrate to the surrogate's value.
+            log_det = -2 * outputs[2] - coefficients.deviance - self._constant
+            deviations = coefficients.draw(rng)
+            joint = self.target.joint(log_det, gram, deviations)
+            return np.concatenate([point, [0.0], self.target.record_of(outputs, deviations, joint)])
+
+        return record
+
+    def error(self, points: Array, records: Array, shown: Any) -> float:
+        """The sd of the exact log-likelihood less that recorded, coefficients included."""
+
+        def difference(i: int) -> float:
+            terms = self.exact_terms(self.learner.function(points[i]))
+            return self.target.joint(*terms, self.target.deviations(records[i])) - records[i, -1]
+
+        with Bar("Measuring the error", shown) as bar:
+            chosen = _spread(len(points), CHECKED_DRAWS).tolist()
+            return _sd(in_lanes(difference, chosen, self.learner.cores, bar))
+
+
+def _spread(length: int, count: int) -> np.ndarray:
+    return np.unique(np.linspace(0, length - 1, count).astype(int))
+
+
+def _sd(differences: Any) -> float:
+    usable = np.size(differences) > 1 and np.isfinite(differences).all()
+    return float(np.std(differences, ddof=1)) if usable else np.inf
+
+
+def _weigh(chains: Chains, log_weights: Array, rng: np.random.Generator) -> dict[str, Any] | None:
+    """Resample each chain in place, and describe the weights; None if they are too uneven."""
+    log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
+    if not np.isfinite(log_weights).any(axis=1).all():
+        return None
+    share = 1 / np.sum(special.softmax(log_weights) ** 2) / log_weights.size
+    weights, k = smoothed_weights(log_weights.ravel())
+    if not (share >= _EVEN_SHARE or (share >= _LEAST_SHARE and k <= LARGEST_K)):
+        return None
+    for records, own in zip(chains.records, weights.reshape(log_weights.shape), strict=True):
+        records[:] = records[resample(own / own.sum(), len(own), rng)]
+    return {
+        "correction": "importance resampling",
+        "solver_error": 0.0,
+        "surrogate_error": _sd(log_weights[np.isfinite(log_weights)]),
+        "importance_ess": float(share * log_weights.size),
+        "pareto_k": k,
+    }
+
+
+def run(
+    plan: Plan, settings: Settings, rng: np.random.Generator, shown: Any
+) -> tuple[Target, Chains, dict[str, Any]] | None:
+    """The target, the draws and their `attrs`; or None if no surrogate proved good enough."""
+    with waiting("Compiling, and finding the peak", shown):
+        learner = _Learner(plan, settings.cores, rng)
+    pilots, target = learner.pilots, learner.target
+    goal = _GOOD_UNWEIGHED if plan.values_are_dear else _GOOD_WEIGHED
+    with Bar("Fitting a surrogate", shown) as bar:
+        for done in range(1, _MOST_ROUNDS + 1):
+            error = learner.learn(pilots.run(learner.function, False), shown)
+            bar.set(done, _MOST_ROUNDS)
+            if error <= goal and pilots.settled:
+                bar.set(done, done)
+                break
+    if not error <= _HOPELESS:
+        return None
+    with waiting("Compiling", shown):
+        draws, values = _Draws(learner), 1
+    unweighed = plan.values_are_dear and error <= 3 * _GOOD_UNWEIGHED
+    for weighing in [False, False] * unweighed + [True, True]:
+        with Bar("Sampling", shown) as bar:
+            record = draws.weighed if weighing else draws.unweighed()
+            chains = run_nuts(
+                learner.function,
+                pilots.coordinates,
+                pilots.starts,
+                record,
+                pilots.suited(settings),
+                rng,
+                bar,
+            )
+        points, log_weights, records = np.split(chains.records, [target.size, target.size + 1], 2)
+        chains, points = replace(chains, records=records), points.reshape(-1, target.size)
+        if weighing:
+            values += len(points)
+            attrs = _weigh(chains, log_weights[..., 0], rng)
+        else:
+            values += min(len(points), CHECKED_DRAWS)
+            error = draws.error(points, np.concatenate(records), shown)
+            attrs = {"correction": "none", "solver_error": error, "surrogate_error": error}
+            attrs = attrs if error <= LARGEST_ERROR or chains.interrupted else None
+        if attrs is not None:
+            counts = {"exact_gradients": len(learner.seen), "exact_evaluations": values}
+            counts["exact_evaluations"] += len(learner.seen)
+            return target, chains, {"method": "surrogate", "solver": plan.exact.name} | counts | attrs
+        if chains.interrupted:
+            raise KeyboardInterrupt("Interrupted before the surrogate was good enough to keep.")
+        learner.learn(points, shown)
+    return None

@@ -1,0 +1,97 @@
+"""Bands of a grid's cosine frequencies, within which a smooth spectrum hardly changes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from .algebra import Array
+
+# A band is at most this share of its own frequency wide, since spectra peak at zero.
+_RELATIVE_WIDTH = 0.4
+# The mean of a line sees all frequencies below the first, down to a range of thousands of cells.
+_LOWEST, _STEP = 1e-3, 3.0
+
+
+@dataclass(frozen=True)
+class AxisBands:
+    """Along one axis. A band's variance is `mixing` @ the spectrum at `nodes`."""
+
+    band: np.ndarray  # of each cosine frequency
+    nodes: Array
+    mixing: Array
+
+    @classmethod
+    def of(cls, length: int, finest: int) -> "AxisBands":
+        """No band is wider than pi / `finest`."""
+        edges = [0, 1]
+        while edges[-1] < length:
+            width = min(_RELATIVE_WIDTH * edges[-1], length / finest)
+            edges.append(min(length, edges[-1] + max(1, round(width))))
+        band = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+        centres = np.pi * np.bincount(band, np.arange(length)) / np.bincount(band) / length
+        top = np.pi / length
+        low = top * _STEP ** -np.arange(np.ceil(np.log(top / _LOWEST) / np.log(_STEP)), -1, -1)
+        nodes = np.r_[low[:-1], centres[1:]] if length > 1 else np.linspace(0.1, 0.9, 5) * np.pi
+        mixing = np.eye(len(centres), len(nodes), len(nodes) - len(centres))
+        mixing[0] = _fejer_weights(nodes, length)
+        return cls(band, nodes, mixing)
+
+
+def _fejer_weights(nodes: Array, length: int) -> Array:
+    """The variance of a line's mean, times its length, is the spectrum under Fejer's kernel."""
+    fine = np.geomspace(nodes[0] / 100, np.pi, 2000)
+    mass = (np.sin(length * fine / 2) / np.sin(fine / 2)) ** 2 * fine
+    shares = [np.interp(np.log(fine), np.log(nodes), unit) for unit in np.eye(len(nodes))]
+    weights = np.array(shares) @ mass
+    return weights / weights.sum()
+
+
+@dataclass(frozen=True)
+class Bands:
+    """A grid's bands, laid out (row band, col band): negative column frequencies, then positive."""
+
+    rows: AxisBands
+    cols: AxisBands
+
+    @classmethod
+    def of(cls, shape: tuple[int, int], finest: tuple[int, int]) -> "Bands":
+        return cls(*(AxisBands.of(n, f) for n, f in zip(shape, finest, strict=True)))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows.mixing), 2 * len(self.cols.mixing)
+
+    @property
+    def col_nodes(self) -> Array:
+        return np.r_[-self.cols.nodes, self.cols.nodes]
+
+    @property
+    def col_mixing(self) -> Array:
+        return np.kron(np.eye(2), self.cols.mixing)
+
+    def spread(self, variances: Array) -> Array:
+        """The bands' variances at each cosine frequency, which cannot tell the signs apart."""
+        even = variances.reshape(self.shape[0], 2, -1).mean(axis=1)
+        return even[np.ix_(self.rows.band, self.cols.band)]
+
+    def sums(self, values: Array) -> Array:
+        """Values at each cosine frequency, summed in each band and split between the signs."""
+        return np.tile(self._total(values) / 2, 2)
+
+    def power(self, cosines: Array) -> Array:
+        """The periodogram's sum in each band, of a field given by its cosine transform.
+
+        Cosines do not leak as Fourier waves do, so they give the power; Fourier waves share it
+        between the two diagonal directions.
+        """
+        rows, cols = cosines.shape
+        field = fft.idctn(cosines, norm="ortho")
+        waves = np.abs(fft.fft2(field - field.mean(), (2 * rows, 2 * cols))[:rows]) ** 2
+        sides = [self._total(waves[:, sign * np.arange(cols)]) + 1e-300 for sign in (-1, 1)]
+        return np.hstack([self._total(cosines**2) * side / sum(sides) for side in sides])
+
+    def _total(self, values: Array) -> Array:
+        for axis, band in enumerate((self.rows.band, self.cols.band)):
+            values = np.add.reduceat(values, np.flatnonzero(np.diff(band, prepend=-1)), axis)
+        return values

@@ -1,0 +1,158 @@
+"""A cheap function of some variances that stands in for a log-likelihood, and its fitting.
+
+Its base is Whittle's likelihood of the variances. Its correction is a quadratic in the principal
+components of their logs and their reciprocals, the two things that the base is linear in.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+from .algebra import Array, finite
+from .native import given, kernel
+
+# A slope's prior sd beside a curvature's, a value's weight beside a gradient's, and the ridge.
+_SLOPE_SD, _VALUE_WEIGHT, _RIDGE = 3.0, 2.0, 0.15
+_ITERATIONS = 200
+# The correction levels off this many of its own sds from its mean, so it cannot run away.
+_REACH = 5.0
+
+
+class Base(NamedTuple):
+    """Each variance's degrees of freedom and sum of squares."""
+
+    counts: Array
+    squares: Array
+
+
+class Correction(NamedTuple):
+    """slopes @ s + s @ curvature @ s / 2, where s = basis @ features - origin."""
+
+    typical: Array  # the variances, which `features` are relative to
+    basis: Array
+    origin: Array
+    slopes: Array
+    curvature: Array
+    limits: Array  # its mean, how far from that it levels off, and a constant to add
+
+    @classmethod
+    def none(cls, count: int) -> "Correction":
+        zero = np.zeros(0)
+        return cls(np.ones(count), np.zeros((0, 2 * count)), zero, zero, np.eye(0), np.zeros(3))
+
+
+@kernel(*[given(1)] * 4, given(2), given(1), given(1), given(2), given(1))
+def surrogate_value(
+    variances: Array,
+    counts: Array,
+    squares: Array,
+    typical: Array,
+    basis: Array,
+    origin: Array,
+    slopes: Array,
+    curvature: Array,
+    limits: Array,
+) -> tuple[float, Array]:
+    """The base plus the correction, and its gradient in the variances."""
+    size, rank = len(variances), len(slopes)
+    features, base = np.empty(2 * size), 0.0
+    for i in range(size):
+        ratio = typical[i] / variances[i]
+        features[i] = -np.log(ratio)
+        features[size + i] = ratio - 1.0 + features[i]
+        base -= 0.5 * (counts[i] * features[i] + squares[i] / variances[i])
+    scores, pulled, correction = np.empty(rank), np.zeros(2 * size), 0.0
+    for a in range(rank):
+        total = -origin[a]
+        for i in range(2 * size):
+            total += basis[a, i] * features[i]
+        scores[a] = total
+    for a in range(rank - 1, -1, -1):
+        bend = 0.0
+        for b in range(rank):
+            bend += curvature[a, b] * scores[b]
+        correction += scores[a] * (slopes[a] + 0.5 * bend)
+        bend += slopes[a]
+        for i in range(2 * size):
+            pulled[i] += bend * basis[a, i]
+    away = correction - limits[0]
+    excess = np.tanh(max(abs(away) - limits[1], 0.0))
+    value = base + np.copysign(min(abs(away), limits[1]) + excess, away) + limits[2]
+    gradient = np.zeros(size)
+    if not (finite(base) and finite(correction)):
+        return -np.inf, gradient
+    for i in range(size):
+        by_log = pulled[i] + pulled[size + i] * (1.0 - typical[i] / variances[i])
+        by_log = (1.0 - excess**2) * by_log + 0.5 * (squares[i] / variances[i] - counts[i])
+        gradient[i] = by_log / variances[i]
+    return value, gradient
+
+
+class Observations(NamedTuple):
+    """Exact log-likelihoods, and their slopes along directions of about one posterior sd."""
+
+    variances: Array  # (point, variance)
+    log_slopes: Array  # (point, direction, variance): of the log variances
+    values: Array  # (point,)
+    slopes: Array  # (point, direction)
+
+
+def _features(ratios: Array) -> Array:
+    return np.hstack([np.log(ratios), 1 / ratios - 1 + np.log(ratios)])
+
+
+def fit_correction(base: Base, cloud: Array, seen: Observations, rank: int) -> Correction:
+    """By ridge regression, on the principal components of a `cloud` of draws of the variances."""
+    typical = np.exp(np.log(cloud).mean(axis=0))
+    spread, unit = _features(cloud / typical), np.tile(np.sqrt(base.counts / 2 + 0.1), 2)
+    centred = (spread - spread.mean(axis=0)) * unit / np.sqrt(len(cloud))
+    squared_sizes, vectors = np.linalg.eigh(centred @ centred.T)
+    kept = np.flatnonzero(squared_sizes > 1e-10 * squared_sizes[-1])[-rank:]
+    basis = vectors[:, kept].T @ centred * unit / squared_sizes[kept, None]
+    origin = basis @ spread.mean(axis=0)
+
+    ratios, fitted = seen.variances / typical, base.squares / seen.variances
+    scores = _features(ratios) @ basis.T - origin
+    by_log, by_reciprocal = np.split(basis.T, 2)
+    moves = seen.log_slopes @ by_log + (seen.log_slopes * (1 - 1 / ratios)[:, None]) @ by_reciprocal
+    values = seen.values + 0.5 * (np.log(ratios) @ base.counts + fitted.sum(axis=1))
+    slopes = seen.slopes - 0.5 * (seen.log_slopes @ (fitted - base.counts)[..., None])[..., 0]
+    sizes = np.minimum(np.sqrt(squared_sizes[kept]), 1)
+    linear, curvature = _fit_quadratic(scores, moves, values, slopes, sizes)
+
+    level = np.mean(scores @ linear + np.sum(scores @ curvature * scores, axis=1) / 2)
+    limits = np.array([level, 1 + _REACH * values.std(), values.mean()])
+    return Correction(typical, basis, origin, linear, curvature, limits)
+
+
+def _fit_quadratic(
+    scores: Array, moves: Array, values: Array, slopes: Array, sizes: Array
+) -> tuple[Array, Array]:
+    """Match values, up to a constant, and slopes along `moves`. Small `sizes` shrink the most."""
+    count, rank = scores.shape
+    linear_sd, curvature_sd = _SLOPE_SD * np.sqrt(sizes), np.outer(sizes, sizes)
+
+    def weighted(values: Array) -> Array:
+        return _VALUE_WEIGHT * (values - values.mean())
+
+    def coefficients(unknowns: Array) -> tuple[Array, Array]:
+        square = unknowns[rank:].reshape(rank, rank) * curvature_sd
+        return unknowns[:rank] * linear_sd, (square + square.T) / 2
+
+    def predict(unknowns: Array) -> Array:
+        linear, curvature = coefficients(unknowns)
+        bent = scores @ curvature
+        heights = np.sum(scores * (linear + bent / 2), axis=1)
+        return np.concatenate([weighted(heights), (moves @ (linear + bent)[..., None]).ravel()])
+
+    def transposed(residuals: Array) -> Array:
+        heights = weighted(residuals[:count])
+        pulled = (residuals[count:].reshape(count, 1, -1) @ moves)[:, 0]
+        square = scores.T @ (pulled + heights[:, None] * scores / 2)
+        linear = (pulled.sum(axis=0) + heights @ scores) * linear_sd
+        return np.concatenate([linear, ((square + square.T) / 2 * curvature_sd).ravel()])
+
+    wanted = np.concatenate([weighted(values), slopes.ravel()])
+    design = LinearOperator((len(wanted), rank + rank**2), predict, transposed, dtype=float)
+    return coefficients(lsqr(design, wanted, _RIDGE, iter_lim=_ITERATIONS)[0])
