@@ -1,8 +1,10 @@
 """One warm fit with default settings, by whichever release is importable: one_trial.py CASE OUT
 
-It uses only released names, so that `recommended.py` can time an earlier release with it.
+`recommended.py` runs it under this release and under an earlier one. With a third argument, the
+fit is a quarter as long, and only its last phase is timed.
 """
 
+import inspect
 import os
 import sys
 import time
@@ -15,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 import cepstral_bayes as cb
+from cepstral_bayes.model import fitting
 
 
 def agridat(name: str, formula: str = "yield ~ 1", *spectrum: Any, **more: Any) -> Any:
@@ -57,13 +60,26 @@ CASES: dict[str, Callable[[], cb.FieldModel]] = {
 }
 
 
-def main(case: str, out: str) -> None:
+def clocks() -> np.ndarray:
+    """CPU-seconds, those of finished children included, and seconds."""
+    return np.array([sum(os.times()[:4]), time.perf_counter()])
+
+
+def main(case: str, out: str, short: str = "") -> None:
     warnings.simplefilter("ignore")  # the tables show the diagnostics
     settings = {"random_seed": 1, "cores": int(os.environ.get("CORES", 2)), "progressbar": False}
-    CASES[case]().sample(5, tune=1, chains=1, **settings)
-    began, used = time.perf_counter(), sum(os.times()[:4])
+    if "surrogate" in inspect.signature(cb.FieldModel.sample).parameters:
+        CASES[case]().sample(50, surrogate=True, **settings)
+    elif not short:
+        CASES[case]().sample(5, tune=1, chains=1, **settings)
+    began = [clocks()]
+    if short:
+        settings |= {"draws": 500, "chains": 2}
+        last_phase = fitting.run_nuts
+        fitting.run_nuts = lambda *given: began.append(clocks()) or last_phase(*given)
     idata = CASES[case]().sample(**settings)
-    idata.attrs |= {"cpu": sum(os.times()[:4]) - used, "seconds": time.perf_counter() - began}
+    cpu, seconds = clocks() - began[-1]
+    idata.attrs |= {"cpu": cpu, "seconds": seconds, "short": int(bool(short))}
     Path(out).write_bytes(idata.to_netcdf(engine="h5netcdf"))
 
 

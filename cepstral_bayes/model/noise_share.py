@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
+from numba import types
 
-from ..solvers.algebra import Array
+from ..solvers.algebra import Array, Cells
+from ..solvers.native import given, kernel
 from ..spectra import Cepstral, Nugget
 from .nuts import Coordinates
 from .target import Target
@@ -63,27 +64,36 @@ class NoiseShare:
         return shared
 
     def backward(self, shared: Array) -> Array:
-        total, half_gap = shared[self.places]
-        signal, point = total - np.logaddexp(0, 2 * half_gap), shared.copy()
-        point[self.places] = ((signal, signal + 2 * half_gap) - self.offsets) / self.slopes
-        return point
+        return _unshare(shared, self.places, self.offsets, self.slopes, shared)[0]
 
     def of(self, function: Density) -> Density:
         """The density and its gradient in the new coordinates, then the point and its outputs."""
+        line = self.places, self.offsets, self.slopes
 
         def shared_function(shared: Array) -> Sequence[Any]:
-            point, half_gap = self.backward(shared), shared[self.places[1]]
+            point = self.backward(shared)
             outputs = function(point)
-            gradient = outputs[1].copy()
-            by_signal, by_noise = gradient[self.places] / self.slopes
-            by_total = by_signal + by_noise
-            gradient[self.places] = (
-                by_total,
-                2 * (by_noise - special.expit(2 * half_gap) * by_total),
-            )
-            return outputs[0], gradient, point, outputs
+            return outputs[0], _unshare(shared, *line, outputs[1])[1], point, outputs
 
         return shared_function
+
+
+@kernel(given(1), given(2, types.int64), given(2), given(2), given(1))
+def _unshare(
+    shared: Array, places: Cells, offsets: Array, slopes: Array, by_point: Array
+) -> tuple[Array, Array]:
+    """The point; and given the gradient there, that in `shared`."""
+    point, by_shared = shared.copy(), by_point.copy()
+    for site in range(places.shape[1]):
+        first, second = places[0, site], places[1, site]
+        gap = 2 * shared[second]
+        signal = shared[first] - np.logaddexp(0.0, gap)
+        point[first] = (signal - offsets[0, site]) / slopes[0, site]
+        point[second] = (signal + gap - offsets[1, site]) / slopes[1, site]
+        by_noise = by_point[second] / slopes[1, site]
+        by_shared[first] = by_point[first] / slopes[0, site] + by_noise
+        by_shared[second] = 2 * (by_noise - by_shared[first] / (1 + np.exp(-gap)))
+    return point, by_shared
 
 
 @dataclass(frozen=True)

@@ -57,6 +57,10 @@ class Surrogate:
         values = self._errors, *self.base, *(correction or Correction.none(len(self.base.counts)))
         return dict(zip(self._inputs, map(np.ascontiguousarray, values), strict=True))
 
+    def without_data(self) -> dict[Tensor, Array]:
+        """Settings that give the same variances, and a log-likelihood of zero."""
+        return {self._inputs[0]: np.ascontiguousarray(self._errors)}
+
     def log_likelihood(self, priors: Priors) -> list[Tensor]:
         """The value, and the variances behind it."""
         errors, *settings = self._inputs

@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from ..ops.base import Tensor
 from ..ops.optimise import Peak, climb
@@ -33,14 +33,14 @@ from .target import Target, gaussian_log_likelihood
 _BASE_MOVES, _MOST_ROUNDS = 3, 6
 # The sd of the surrogate's error that ends the rounds, with weighing and without. It is measured
 # before the last refit, which usually halves it. Above the third, weights would be too uneven.
-_GOOD_WEIGHED, _GOOD_UNWEIGHED, _HOPELESS = 0.2, 0.06, 1.5
+_GOOD_WEIGHED, _GOOD_UNWEIGHED, _HOPELESS = 0.3, 0.04, 1.5
 # The weights' effective sample, as a share of the draws: the least that is accepted, and that
 # above which they are too even for a Pareto k to mean anything.
 _LEAST_SHARE, _EVEN_SHARE = 0.5, 0.9
 # Operations that one round's exact gradients may take, within these counts.
 _ROUND_COST, _FEWEST_GRADIENTS, _USUAL_GRADIENTS = 2e10, 10, 32
 # The directions that `ProjectedGram` keeps for the response, and for each regressor.
-_RESPONSE_DIRECTIONS, _REGRESSOR_DIRECTIONS = 4, 12
+_RESPONSE_DIRECTIONS, _REGRESSOR_DIRECTIONS = 2, 8
 
 Outputs = Sequence[Array]
 
@@ -94,18 +94,22 @@ class _Learner:
         return error
 
     def _refit(self, draws: Array) -> None:
+        outputs = [self.function(point) for point in draws[::10]]
+        self.surrogate.move_base(
+            stats.gmean([one[4] for one in outputs]),
+            np.median([self.target.prior_variances(one) for one in outputs], axis=0),
+        )
         sizes, vectors = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
         directions, step = (vectors * np.sqrt(np.abs(sizes))).T, 1e-6
-        rows = []
+        prior, rows = self.target.function.given(self.surrogate.without_data()), []
         for point, exact in self.seen:
-            # With no counts and no squares, the target is the prior alone.
-            _, prior_gradient, _, _, variances = self.target.function(point)
-            moved = np.array([self.target.function(point + step * d)[4] for d in directions])
+            _, prior_gradient, _, _, variances = prior(point)
+            moved = np.array([prior(point + step * d)[4] for d in directions])
             slopes = directions @ (exact[1] - prior_gradient)
             rows.append((variances, np.log(moved / variances) / step, exact[2], slopes))
-        cloud = np.array([self.target.function(point)[4] for point in draws])
+        cloud = np.array([prior(point)[4] for point in draws])
         seen = Observations(*map(np.array, zip(*rows, strict=True)))
-        correction = fit_correction(self.surrogate.base, cloud, seen, 2 * self.target.size + 12)
+        correction = fit_correction(self.surrogate.base, cloud, seen, min(3 * self.target.size + 16, 200))
         self.function = self.target.function.given(self.surrogate.settings(correction))
 
 

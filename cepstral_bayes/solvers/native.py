@@ -3,6 +3,7 @@
 import hashlib
 import threading
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -38,16 +39,16 @@ class Kernel:
         )
         self.__doc__ = function.__doc__
 
+    @cached_property
     def _compiled(self) -> Any:
         with _COMPILE_LOCK:
             if not self._dispatcher.overloads:
                 self._dispatcher.compile(self.argument_types)
                 self._dispatcher.disable_compile()
-        return self._dispatcher.overloads[self.argument_types]
+        return self._dispatcher
 
     def __call__(self, *arguments: Any) -> Any:
-        self._compiled()
-        return self._dispatcher(*arguments)
+        return self._compiled(*arguments)
 
     def linked(self) -> tuple[Any, str]:
         """A stand-in that compiled code calls with a tuple of arguments, and its symbol.
@@ -55,7 +56,7 @@ class Kernel:
         Numba optimises a callee's code anew inside every caller, which costs seconds for each
         model. A call by symbol costs nothing, and lets a cached graph pick up a changed kernel.
         """
-        compiled = self._compiled()
+        compiled = self._compiled.overloads[self.argument_types]
         signature = compiled.signature
         digest = hashlib.sha256(str(signature).encode()).hexdigest()[:12]
         symbol = f"{self.name}.{digest}".replace(".", "_")

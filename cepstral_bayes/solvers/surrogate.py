@@ -13,8 +13,8 @@ from .algebra import Array, finite
 from .native import given, kernel
 
 # A slope's prior sd beside a curvature's, a value's weight beside a gradient's, and the ridge.
-_SLOPE_SD, _VALUE_WEIGHT, _RIDGE = 3.0, 2.0, 0.15
-_ITERATIONS = 200
+_SLOPE_SD, _VALUE_WEIGHT, _RIDGE = 3.0, 2.0, 0.05
+_ITERATIONS = 400
 # The correction levels off this many of its own sds from its mean, so it cannot run away.
 _REACH = 5.0
 
