@@ -9,7 +9,7 @@ BIN := .venv/bin
 .PHONY: demo test lint notebooks docs benchmark
 
 demo: .venv/base
-	$(BIN)/cepstral-bayes fit --example wheat
+	$(BIN)/cepstral-bayes fit --example wheat --spectrum default
 
 test: .venv/dev
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -12,7 +12,7 @@ import xarray as xr
 
 import cepstral_bayes as cb
 from cepstral_bayes.errors import InputError
-from cepstral_bayes.model import target
+from cepstral_bayes.model.coefficients import Coefficients
 
 TRUTH = cb.Cepstral(1, ref.MILD)
 TINY = (TRUTH, 1.0, [8, 12], 6)
@@ -92,7 +92,7 @@ def test_calibration_passes_and_catches_a_faulty_sampler(monkeypatch, rng):
     study = cb.studies.calibration(model, 50, workers=1)
     assert study.passed, study
     assert cb.plots.calibration(study).viz["figure"].item().axes
-    monkeypatch.setattr(target, "draw_coefficients", lambda gram, variances, rng: variances * 0)
+    monkeypatch.setattr(Coefficients, "draw", lambda self, rng: np.zeros(1))
     assert not cb.studies.calibration(model, 50, workers=1, draws=50).verdict["passed"].iloc[0]
 
 

@@ -104,7 +104,7 @@ def _check_site(
         return measure(response), _morans(view, i, own_rng), kept
 
     jobs = list(enumerate(zip(chosen, rng.spawn(len(chosen)), strict=True)))
-    threads = available_cores() if site.response.size > 10_000 and not own else 1
+    threads = available_cores() if site.response.size > 1000 and not own else 1
     results = [found for found in each(one, jobs, "Replicating", shown, threads) if found]
     if len(results) < len(jobs):
         if len(results) < 2:

@@ -183,7 +183,7 @@ class Whittle(Criterion):
         )
 
     def __call__(self, point: Array) -> Sequence[Array]:
-        value, gradient, quadratic = self._function(point, self._data)
+        value, gradient, quadratic = self._function.given(self._data)(point)
         # Where the quadratic form is negative, shrinking the scale raises the criterion for ever.
         self.went_negative |= bool(quadratic <= 0)
         return value if quadratic > 0 else np.array(-np.inf), gradient

@@ -83,7 +83,7 @@ def parser() -> argparse.ArgumentParser:
             one.add_argument(
                 "--example",
                 choices=["wheat"],
-                help="Mercer and Hall's grain yields, in place of FILE",
+                help="Mercer and Hall's grain yields in place of FILE, by default with Cepstral(2)",
             )
             reading = one.add_argument_group("reading (needed only where a file is ambiguous)")
             for option, settings in READER_OPTIONS.items():
@@ -101,7 +101,8 @@ def parser() -> argparse.ArgumentParser:
         "--formula", help='such as "yield ~ gen + (1|row)" (default: the only response ~ 1)'
     )
     fit.add_argument(
-        "--spectrum", help='such as "Matern() * Cepstral(3)" (default: AR1 x Cepstral + Nugget)'
+        "--spectrum",
+        help='such as "Matern() * Cepstral(3)"; left out or "default": AR1 x Cepstral + Nugget',
     )
     fit.add_argument(
         "--family",
@@ -121,6 +122,9 @@ def parser() -> argparse.ArgumentParser:
     )
     fit.add_argument(
         "--laplace", action="store_true", help="a quick approximate fit, in place of NUTS"
+    )
+    fit.add_argument(
+        "--no-surrogate", action="store_true", help="take every gradient from the solver: slower"
     )
     fit.add_argument("--draws", type=_whole(1), default=1000, help="in each chain (default: 1000)")
     fit.add_argument("--tune", type=_whole(0), help="warm-up steps (default: to suit the model)")

@@ -13,7 +13,6 @@ from .. import checks, plots, report, studies
 from ..data import read
 from ..errors import InputError
 from ..model import FieldModel, load
-from ..model.results import diagnose
 from ..spectra.serial import parse_spectrum
 from .inspection import load_data, responses, streamed
 from .output import (
@@ -27,6 +26,7 @@ from .output import (
 )
 
 _FIT = "fit.nc"
+_METHOD = ("solver", "method", "solver_error", "exact_evaluations", "sampling_time")
 _FILES = (_FIT, "summary.csv", "overview.png", "report.html")
 
 
@@ -45,7 +45,7 @@ def _model(given: Namespace) -> tuple[FieldModel, list[str]]:
     model = FieldModel(
         formula,
         streamed(data, given) if lazy else data,
-        None if spectrum is None else parse_spectrum(spectrum),
+        None if spectrum in (None, "default") else parse_spectrum(spectrum),
         row=given.row if lazy else "row",
         col=given.col if lazy else "col",
         site=given.site,
@@ -75,6 +75,7 @@ def fit(given: Namespace) -> Outcome:
         idata = model.sample(
             given.draws,
             **settings,
+            surrogate=False if given.no_surrogate else None,
             tune=given.tune,
             cores=given.cores,
             target_accept=given.target_accept,
@@ -90,15 +91,12 @@ def fit(given: Namespace) -> Outcome:
             {"converged": False, "files": [str(folder / _FIT)]},
             INTERRUPTED,
         )
-    table = report.summary(model, idata)
+    said = report.Report(model, idata)
+    table, faults = said.summary, said.faults
     write_csv(folder / "summary.csv", table.rename_axis("parameter").reset_index())
-    write(folder / "overview.png", report.png(report.overview(model, idata)[0].figure))
-    predicted = model.predict(idata, random_seed=seed)
+    write(folder / "overview.png", said.overview)
     source = f"{given.file.name if given.file else name}: {'; '.join(how)}"
-    write(
-        folder / "report.html", report.render(model, idata, predicted, source, given.warnings, seed)
-    )
-    faults, found = report.convergence_faults(idata), diagnose(idata)
+    write(folder / "report.html", said.html(source, given.warnings))
     verdict = f"NOT CONVERGED: {'; '.join(faults)}." if faults else "Converged."
     text = (
         f"{model!r}\n\n{table.to_string(float_format='{:.4g}'.format)}\n\n{verdict} Wrote "
@@ -107,10 +105,10 @@ def fit(given: Namespace) -> Outcome:
     facts = {
         "model": repr(model),
         "converged": not faults,
-        **found,
+        **said.diagnosis,
         "faults": faults,
         "seed": seed,
-        "solver": idata.attrs["solver"],
+        **{key: idata.attrs[key] for key in _METHOD if key in idata.attrs},
     }
     return Outcome(
         text,

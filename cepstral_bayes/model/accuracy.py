@@ -1,6 +1,7 @@
 """Measuring the error of whatever approximations a fit used."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..solvers.torus import TOLERANCE, wrap_correlation
 from ..spectra import CustomSpectrum, Spectrum
 from ..spectra.covariance import integrated_acf
 from .draws import Draws, spectral_function, torus_density
+from .likelihoods import Likelihood
 from .plan import LARGEST_ERROR, WINDOWS, Plan, likelihood_error
 
 CHECKED_DRAWS = 24
@@ -48,6 +50,7 @@ def solver_error(plan: Plan, points: Array | None) -> dict[str, Any]:
     if points is None or len(points) < 2:
         return attrs | {"solver_error": plan.error_at_peak}
     points = points[np.unique(np.linspace(0, len(points) - 1, CHECKED_DRAWS).astype(int))]
+    better: Sequence[Likelihood]
     if plan.solver == "window":
         better = plan.window_likelihoods(WINDOWS[plan.window])
     elif plan.exact_is_affordable:

@@ -139,7 +139,9 @@ def _nuts(
         point, shape = np.zeros(0), (settings.chains, settings.draws)
         outputs = target.function(point)
         records = [record(point, outputs, rng) for _ in np.ndindex(shape)]
-        return target, Chains(np.reshape(records, (*shape, -1)), {"diverging": np.zeros(shape, bool)})
+        return target, Chains(
+            np.reshape(records, (*shape, -1)), {"diverging": np.zeros(shape, bool)}
+        )
     starts = rng.uniform(-1, 1, (64, target.size))
     if peak is None:
         coordinates, settings = latent_coordinates(target, starts, settings, rng, shown)

@@ -58,7 +58,11 @@ class Pilots:
 
     def suited(self, settings: Settings) -> Settings:
         """The settings, with shorter steps by default where the posterior is curved."""
-        return replace(settings, target_accept=settings.target_accept or 0.9) if self.curved else settings
+        return (
+            replace(settings, target_accept=settings.target_accept or 0.9)
+            if self.curved
+            else settings
+        )
 
     def run(self, function: Density, shown: Any) -> Array:
         """Make one more run, and return its draws."""

@@ -36,7 +36,7 @@ _DEAREST_EXACT = 2.5e9
 # The same for a surrogate, which takes only some dozens of them.
 _DEAREST_FOR_SURROGATE = 1e11
 # Past this, an exact value for every draw would be most of a surrogate's time.
-_DEAR_VALUE = 8e7
+_DEAR_VALUE = 3e8
 # Operations in a gradient times draws, below which a surrogate saves less than it costs to fit.
 _LEAST_WORK = 8e9
 _MOST_GAPS, _LEAST_OBSERVED = 3000, 0.3
@@ -111,7 +111,9 @@ class Plan:
             if not (within_reach or self.exact_is_affordable):
                 return False
             # The smallest window is as cheap as a surrogate, and needs no exact gradient.
-            fits = self._smallest <= min(WINDOWS) and not self.why_not_windows(_NARROWEST_FOR_WINDOWS)
+            fits = self._smallest <= min(WINDOWS) and not self.why_not_windows(
+                _NARROWEST_FOR_WINDOWS
+            )
             if fits and self._try_window(min(WINDOWS))[0] <= _AMPLE:
                 return False
         return self.exact_cost * len(self.problem.sites) * draws > _LEAST_WORK

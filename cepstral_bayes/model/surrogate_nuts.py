@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special, stats
 
 from ..ops.base import Tensor
+from ..ops.function import Function
 from ..ops.optimise import Peak, climb
 from ..progress import Bar, waiting
 from ..solvers.algebra import LOG_2PI, Array
@@ -27,10 +28,11 @@ from .lanes import in_lanes
 from .nuts import Chains, Settings, run_nuts
 from .pilots import Pilots
 from .plan import LARGEST_ERROR, Plan
+from .problem import Problem
 from .surrogate import Surrogate
 from .target import Target, gaussian_log_likelihood
 
-_BASE_MOVES, _MOST_ROUNDS = 3, 6
+_BASE_MOVES, _MOST_ROUNDS, _MOST_COMPONENTS = 3, 6, 200
 # The sd of the surrogate's error that ends the rounds, with weighing and without. It is measured
 # before the last refit, which usually halves it. Above the third, weights would be too uneven.
 _GOOD_WEIGHED, _GOOD_UNWEIGHED, _HOPELESS = 0.3, 0.04, 1.5
@@ -61,6 +63,7 @@ class _Learner:
 
         self._exact = Target(problem, exact, native=False, sheared=False).function
         self.seen: list[tuple[Array, Outputs]] = []
+        self.gradients = 0
         usual = max(_USUAL_GRADIENTS, self.target.size // 2)
         self._batch = int(np.clip(_ROUND_COST / plan.exact_cost, _FEWEST_GRADIENTS, usual))
         peak, starts = self._place_base(), rng.uniform(-1, 1, (64, self.target.size))
@@ -86,6 +89,7 @@ class _Learner:
             # The first compiles here, so that the others inherit its kernels.
             first = [] if self.seen else [self._exact(points[0])]
             exact = first + in_lanes(self._exact, points[len(first) :], self.cores, bar)
+        self.gradients += len(points)
         fresh = list(zip(points, exact, strict=True))
         error = _sd([outputs[0] - self.function(point)[0] for point, outputs in fresh])
         self.seen += [pair for pair in fresh if np.isfinite(pair[1][0] + pair[1][1].sum())]
@@ -109,7 +113,8 @@ class _Learner:
             rows.append((variances, np.log(moved / variances) / step, exact[2], slopes))
         cloud = np.array([prior(point)[4] for point in draws])
         seen = Observations(*map(np.array, zip(*rows, strict=True)))
-        correction = fit_correction(self.surrogate.base, cloud, seen, min(3 * self.target.size + 16, 200))
+        rank = min(3 * self.target.size + 16, _MOST_COMPONENTS)
+        correction = fit_correction(self.surrogate.base, cloud, seen, rank)
         self.function = self.target.function.given(self.surrogate.settings(correction))
 
 
@@ -119,10 +124,7 @@ class _Draws:
     def __init__(self, learner: _Learner) -> None:
         self.learner, self.target, problem = learner, learner.target, learner.problem
         self._fields = [problem.regression.fields(site) for site in problem.sites]
-        self._acfs = [
-            spectral_function(problem, i, lambda s, n=site.shape: [s.acf((n[0] - 1, n[1] - 1))])
-            for i, site in enumerate(problem.sites)
-        ]
+        self._acfs = [_acf_function(problem, i) for i in range(len(problem.sites))]
         self._grams = [
             ExactGram(fields, site.observed, one.name)
             for fields, site, one in zip(
@@ -183,6 +185,11 @@ class _Draws:
         with Bar("Measuring the error", shown) as bar:
             chosen = _spread(len(points), CHECKED_DRAWS).tolist()
             return _sd(in_lanes(difference, chosen, self.learner.cores, bar))
+
+
+def _acf_function(problem: Problem, index: int) -> Function:
+    rows, cols = problem.sites[index].shape
+    return spectral_function(problem, index, lambda s: [s.acf((rows - 1, cols - 1))])
 
 
 def _spread(length: int, count: int) -> np.ndarray:
@@ -250,17 +257,15 @@ def run(
         chains, points = replace(chains, records=records), points.reshape(-1, target.size)
         if weighing:
             values += len(points)
-            attrs = _weigh(chains, log_weights[..., 0], rng)
+            error, attrs = _sd(log_weights), _weigh(chains, log_weights[..., 0], rng)
         else:
             values += min(len(points), CHECKED_DRAWS)
-            error = draws.error(points, np.concatenate(records), shown)
+            error, attrs = draws.error(points, np.concatenate(records), shown), None
+        if attrs is None and (chains.interrupted or (not weighing and error <= LARGEST_ERROR)):
             attrs = {"correction": "none", "solver_error": error, "surrogate_error": error}
-            attrs = attrs if error <= LARGEST_ERROR or chains.interrupted else None
         if attrs is not None:
-            counts = {"exact_gradients": len(learner.seen), "exact_evaluations": values}
-            counts["exact_evaluations"] += len(learner.seen)
-            return target, chains, {"method": "surrogate", "solver": plan.exact.name} | counts | attrs
-        if chains.interrupted:
-            raise KeyboardInterrupt("Interrupted before the surrogate was good enough to keep.")
+            gradients = learner.gradients
+            attrs |= {"exact_gradients": gradients, "exact_evaluations": gradients + values}
+            return target, chains, {"method": "surrogate", "solver": plan.exact.name, **attrs}
         learner.learn(points, shown)
     return None

@@ -194,7 +194,7 @@ class Target:
         if not self.collapsed:
             return np.append(outputs[3], outputs[2])
         deviations = Coefficients(outputs[5], self.prior_variances(outputs)).draw(rng)
-        return self.record_of(outputs, deviations, self.joint(*outputs[4:6], deviations))
+        return self.record_of(outputs, deviations, self.joint(outputs[4], outputs[5], deviations))
 
     def record_of(self, outputs: Sequence[Array], deviations: Array, joint: float) -> Array:
         """`record`, given the coefficients less their prior means, and the log-likelihood."""
@@ -214,7 +214,7 @@ class Target:
         """Given `beta` and the group effects, end to end."""
         if not self.collapsed:
             return float(outputs[2])
-        return self.joint(*outputs[4:6], self._centred(coefficients))
+        return self.joint(outputs[4], outputs[5], self._centred(coefficients))
 
     def _centred(self, coefficients: Array) -> Array:
         regression = self.problem.regression

@@ -279,7 +279,9 @@ class SurrogateValue(KernelOp):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
         gradients = _first_order_only(self, inputs[:1], cotangents[1:])
-        return (gradients or [cotangents[0] * outputs[1]]) + [disconnected_type() for _ in inputs[1:]]
+        return (gradients or [cotangents[0] * outputs[1]]) + [
+            disconnected_type() for _ in inputs[1:]
+        ]
 
 
 class Colour(KernelOp):

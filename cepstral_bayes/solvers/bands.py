@@ -77,7 +77,7 @@ class Bands:
 
     def sums(self, values: Array) -> Array:
         """Values at each cosine frequency, summed in each band and split between the signs."""
-        return np.tile(self._total(values) / 2, 2)
+        return np.hstack([self._total(values) / 2] * 2, dtype=float)
 
     def power(self, cosines: Array) -> Array:
         """The periodogram's sum in each band, of a field given by its cosine transform.

@@ -126,7 +126,7 @@ class ProjectedGram:
         waves = self._waves(basis)
         whitening = _whitening((waves * typical) @ waves.T)
         self._basis = whitening @ waves
-        self._products = whitening @ np.tensordot(basis, fields, [(1, 2), (1, 2)])
+        self._products = whitening @ np.tensordot(basis, fields, ((1, 2), (1, 2)))
 
     def _waves(self, fields: Array) -> Array:
         """Real coordinates in which any covariance of the grid is diagonal."""

@@ -3,7 +3,7 @@
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import signal
+from scipy import linalg, signal
 
 from ..data.limits import require_memory
 from ..errors import InputError
@@ -130,8 +130,21 @@ class ExactSolver:
         return np.where(self.observed, field, fresh + self.conditional_mean(field - fresh))
 
     def whiten(self, field: Array, rng: np.random.Generator) -> Array:
-        complete = np.ascontiguousarray(self.complete(field, rng))
-        return levinson_filter(self.acf, complete[None], False)[0]
+        gaps = np.flatnonzero(~self.observed)
+        if self.method == "dense" or not len(gaps):
+            complete = np.ascontiguousarray(self.complete(field, rng))
+            return levinson_filter(self.acf, complete[None], False)[0]
+        # A draw in the gaps puts fresh normals in the directions that they span, once whitened.
+        fields = np.zeros((1 + len(gaps), field.size))
+        fields[0], fields[1 + np.arange(len(gaps)), gaps] = (
+            np.where(self.observed, field, 0).ravel(),
+            1,
+        )
+        white = levinson_filter(self.acf, fields.reshape(-1, *field.shape), False)
+        known, spanned = white[0].ravel(), white[1:].reshape(len(gaps), -1)
+        root = np.linalg.cholesky(spanned @ spanned.T)
+        shift = root @ rng.standard_normal(len(gaps)) - spanned @ known
+        return (known + linalg.cho_solve((root, True), shift) @ spanned).reshape(field.shape)
 
     def precision_within(self, rows: Cells, cols: Cells) -> Array:
         shape = self.observed.shape
