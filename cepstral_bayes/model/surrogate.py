@@ -1,15 +1,17 @@
 """A problem's surrogate: a stand-in for its log-likelihood that costs microseconds on any grid.
 
 It depends on the parameters through some variances: the field's in each band of frequencies, and
-each group term's plus a few error variances. The regression is integrated out.
+those of a group term's estimated effects, which are its own plus errors that follow the field's.
+The regression is integrated out.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from scipy import fft, linalg
+from scipy import linalg
 
 from ..ops.base import Tensor
 from ..ops.function import split
@@ -21,7 +23,7 @@ from ..spectra import Cepstral, CustomSpectrum, Prior
 from .graph import Priors
 from .problem import Problem
 
-_GROUP_VARIANCES = 6
+_GROUP_VARIANCES = 8
 
 
 def _input(value: Any) -> Tensor:
@@ -37,7 +39,7 @@ class Surrogate:
         parts = problem.spectrum._components
         order = np.max([(3, 3), *(p.order for p in parts if isinstance(p, Cepstral))], axis=0)
         finest = (3 * order + 1) * (1 + any(isinstance(p, CustomSpectrum) for p in parts))
-        self.bands = [Bands.of(site.shape, finest) for site in problem.sites]
+        self.bands = [Bands.of(s.response - np.nanmean(s.response), finest) for s in problem.sites]
         design = problem.design
         columns = split(
             np.arange(len(design.terms), design.width), [(len(v),) for v in design.levels.values()]
@@ -48,28 +50,37 @@ class Surrogate:
             for term, own in zip(design.levels, columns, strict=True)
             if isinstance(problem.regression.group_sds[term], Prior)
         }
-        self._errors = np.ones((len(self._groups), _GROUP_VARIANCES))
-        count = sum(int(np.prod(bands.shape)) for bands in self.bands) + self._errors.size
+        bands = sum(int(np.prod(bands.shape)) for bands in self.bands)
+        # From the bands' variances to the errors'; and the group variances that the base is near.
+        self._errors = np.zeros((_GROUP_VARIANCES * len(self._groups), bands))
+        self._near = np.ones(len(self._errors))
+        count = bands + 2 * len(self._errors)
         self.base = Base(np.zeros(count), np.zeros(count))
-        self._inputs = list(map(_input, [self._errors, *self.base, *Correction.none(count)]))
+        self._inputs = [
+            _input(v) for v in (self._errors, self._near, *self.base, *Correction.none(count))
+        ]
 
     def settings(self, correction: Correction | None = None) -> dict[Tensor, Array]:
-        values = self._errors, *self.base, *(correction or Correction.none(len(self.base.counts)))
+        correction = correction or Correction.none(len(self.base.counts))
+        values = self._errors, self._near, *self.base, *correction
         return dict(zip(self._inputs, map(np.ascontiguousarray, values), strict=True))
 
     def without_data(self) -> dict[Tensor, Array]:
         """Settings that give the same variances, and a log-likelihood of zero."""
-        return {self._inputs[0]: np.ascontiguousarray(self._errors)}
+        return dict(zip(self._inputs, (self._errors, self._near), strict=False))
 
     def log_likelihood(self, priors: Priors) -> list[Tensor]:
         """The value, and the variances behind it."""
-        errors, *settings = self._inputs
+        to_errors, near, *settings = self._inputs
         parts = []
         for bands, spectrum in zip(self.bands, priors.spectra, strict=True):
             density = spectrum.density(_input(bands.rows.nodes), _input(bands.col_nodes))
             parts.append((_input(bands.rows.mixing) @ density @ _input(bands.col_mixing.T)).ravel())
-        parts += [priors.model[name] ** 2 + errors[i] for i, name in enumerate(self._groups)]
         variances = pt.concatenate(parts)
+        if self._groups:
+            errors, ones = to_errors @ variances, np.ones(_GROUP_VARIANCES)
+            own = pt.concatenate([priors.model[name] ** 2 * ones for name in self._groups])
+            variances = pt.concatenate([variances, own + errors, near + errors])
         return [SurrogateValue()(variances, *settings)[0], variances]
 
     def move_base(self, variances: Array | None, prior_variances: Array) -> None:
@@ -90,7 +101,7 @@ class Surrogate:
             units.reshape(-1, site.response.size)[np.arange(len(units)), gaps[i]] = 1.0
             fields = np.concatenate([problem.regression.fields(site), units])
             sd = np.sqrt(bands.spread(by_site[i]))
-            cosines = (fft.dctn(fields, axes=(1, 2), norm="ortho") / sd).reshape(len(fields), -1)
+            cosines = (bands.cosines(fields) / sd).reshape(len(fields), -1)
             places = np.r_[: 1 + width, ends[i] : ends[i + 1]]
             gram[np.ix_(places, places)] += cosines @ cosines.T
             whitened.append((places[1:] - 1, cosines, sd))
@@ -104,30 +115,46 @@ class Surrogate:
             residual = (cosines[0] - mean[places] @ cosines[1:]).reshape(sd.shape) * sd
             counts.append(bands.sums(np.maximum(1 - leverage, 0).reshape(sd.shape)).ravel())
             squares.append(bands.power(residual).ravel())
-        groups = np.reshape(
-            [
-                _group_base(covariance[np.ix_(own, own)], mean[own], prior_variances[own[0]])
-                for own in self._groups.values()
-            ],
-            (-1, 3, _GROUP_VARIANCES),
+        field = Base(np.concatenate(counts), np.concatenate(squares))
+        rows, near = [], []
+        for own in self._groups.values():
+            variance = prior_variances[own[0]]
+            near += [variance] * _GROUP_VARIANCES
+            for vectors, error, square in _estimates(
+                covariance[np.ix_(own, own)], mean[own], variance
+            ):
+                # An error grows with the bands that its effects lie in.
+                energy = np.concatenate(
+                    [
+                        bands.sums(
+                            np.sum((vectors @ x[1 + own]) ** 2, axis=0).reshape(sd.shape)
+                        ).ravel()
+                        for bands, (_, x, sd) in zip(self.bands, whitened, strict=True)
+                    ]
+                )
+                energy += not energy.any()  # an empty set still needs a variance that is not 0
+                shares = energy / energy.sum() / variances[: len(energy)]
+                rows.append(np.r_[len(vectors), square, error * shares])
+        groups = np.reshape(rows, (len(near), 2 + len(field.counts)))
+        self._errors, self._near = np.ascontiguousarray(groups[:, 2:]), np.array(near, dtype=float)
+        # The bands already allow for the groups at the variances `near`, so those are taken out.
+        self.base = Base(
+            *(np.r_[part, groups[:, i], -groups[:, i]] for i, part in enumerate(field))
         )
-        self.base = Base(np.r_[*counts, *groups[:, 0]], np.r_[*squares, *groups[:, 1]])
-        self._errors = groups[:, 2]
 
 
-def _group_base(covariance: Array, mean: Array, variance: float) -> Array:
-    """A group term's counts, squares and error variances, from its effects' posterior.
+def _estimates(
+    covariance: Array, mean: Array, variance: float
+) -> Iterator[tuple[Array, float, float]]:
+    """From a group term's posterior: sets of directions, their error variance and sum of squares.
 
     Along each eigenvector, the data are one estimate of an effect, with an error of its own.
     """
     shrunk, vectors = np.linalg.eigh(covariance / variance)
     seen = (shrunk > 0) & (shrunk < 1 - 1e-7)
-    errors = variance * shrunk[seen] / (1 - shrunk[seen])
-    squares = ((mean @ vectors)[seen] / (1 - shrunk[seen])) ** 2
-    found = np.outer([0, 0, variance], np.ones(_GROUP_VARIANCES))
-    for i, alike in enumerate(np.array_split(np.arange(len(errors)), _GROUP_VARIANCES)):
-        if len(alike):
-            error = np.median(errors[alike])
-            scaled = squares[alike] * (variance + error) / (variance + errors[alike])
-            found[:, i] = len(alike), scaled.sum(), error
-    return found
+    shrunk, vectors = shrunk[seen], vectors.T[seen]
+    errors, squares = variance * shrunk / (1 - shrunk), (vectors @ mean / (1 - shrunk)) ** 2
+    for alike in np.array_split(np.arange(len(errors)), _GROUP_VARIANCES):
+        error = float(np.median(errors[alike])) if len(alike) else variance
+        scaled = squares[alike] * (variance + error) / (variance + errors[alike])
+        yield vectors[alike], error, float(scaled.sum())

@@ -5,6 +5,7 @@ draw is weighed by its exact value. Where those are dear, and the surrogate's er
 is as small as any solver's must be, the weighing is left out.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -32,7 +33,7 @@ from .problem import Problem
 from .surrogate import Surrogate
 from .target import Target, gaussian_log_likelihood
 
-_BASE_MOVES, _MOST_ROUNDS, _MOST_COMPONENTS = 3, 6, 200
+_BASE_MOVES, _MOST_ROUNDS, _MOST_COMPONENTS = 3, 8, 200
 # The sd of the surrogate's error that ends the rounds, with weighing and without. It is measured
 # before the last refit, which usually halves it. Above the third, weights would be too uneven.
 _GOOD_WEIGHED, _GOOD_UNWEIGHED, _HOPELESS = 0.3, 0.04, 1.5
@@ -83,7 +84,7 @@ class _Learner:
 
     def learn(self, draws: Array, shown: Any) -> float:
         """Refit with exact gradients at some of `draws`. Returns the error there before."""
-        count = max(self._batch, len(self.seen) // 2)
+        count = int(np.clip(len(self.seen) // 2, self._batch, 2 * self._batch))
         points = list(draws[_spread(len(draws), count)])
         with Bar("Taking exact gradients", shown) as bar:
             # The first compiles here, so that the others inherit its kernels.
@@ -97,12 +98,18 @@ class _Learner:
             self._refit(draws[_spread(len(draws), 500)])
         return error
 
+    def _base_error(self, surrogate: Surrogate) -> float:
+        base = self.target.function.given(surrogate.settings())
+        return _sd([exact[0] - base(point)[0] for point, exact in self.seen])
+
     def _refit(self, draws: Array) -> None:
         outputs = [self.function(point) for point in draws[::10]]
-        self.surrogate.move_base(
+        moved = copy.copy(self.surrogate)
+        moved.move_base(
             stats.gmean([one[4] for one in outputs]),
             np.median([self.target.prior_variances(one) for one in outputs], axis=0),
         )
+        self.surrogate = min(moved, self.surrogate, key=self._base_error)
         sizes, vectors = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
         directions, step = (vectors * np.sqrt(np.abs(sizes))).T, 1e-6
         prior, rows = self.target.function.given(self.surrogate.without_data()), []
@@ -111,7 +118,7 @@ class _Learner:
             moved = np.array([prior(point + step * d)[4] for d in directions])
             slopes = directions @ (exact[1] - prior_gradient)
             rows.append((variances, np.log(moved / variances) / step, exact[2], slopes))
-        cloud = np.array([prior(point)[4] for point in draws])
+        cloud = np.array([prior(point)[4] for point in draws] + [row[0] for row in rows])
         seen = Observations(*map(np.array, zip(*rows, strict=True)))
         rank = min(3 * self.target.size + 16, _MOST_COMPONENTS)
         correction = fit_correction(self.surrogate.base, cloud, seen, rank)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, special
 
 from .algebra import Array
 
@@ -11,6 +11,10 @@ from .algebra import Array
 _RELATIVE_WIDTH = 0.4
 # The mean of a line sees all frequencies below the first, down to a range of thousands of cells.
 _LOWEST, _STEP = 1e-3, 3.0
+# On a shorter axis every cosine sees all frequencies.
+_SHORTEST = 7
+# Below this correlation of neighbours, the spectrum's peak is taken to be at pi.
+_ALTERNATING = -0.3
 
 
 @dataclass(frozen=True)
@@ -20,10 +24,28 @@ class AxisBands:
     band: np.ndarray  # of each cosine frequency
     nodes: Array
     mixing: Array
+    signs: Array  # these alternate to bring a peak at pi to zero, where the bands are narrow
 
     @classmethod
-    def of(cls, length: int, finest: int) -> "AxisBands":
+    def of(cls, length: int, finest: int, alternating: bool = False) -> "AxisBands":
         """No band is wider than pi / `finest`."""
+        band, nodes, mixing = (
+            cls._short(length) if length < _SHORTEST else cls._long(length, finest)
+        )
+        return cls(
+            band, nodes + np.pi * alternating, mixing, (-1.0) ** (alternating * np.arange(length))
+        )
+
+    @staticmethod
+    def _short(length: int) -> tuple[np.ndarray, Array, Array]:
+        """A band for each cosine, by a quadrature that is graded towards 0 and pi."""
+        shares = special.expit(np.arange(-7, 7.1, 0.4))
+        waves = np.exp(1j * np.pi * np.outer(np.arange(length), shares))
+        mixing = np.abs(fft.dct(waves, axis=0, norm="ortho")) ** 2 * shares * (1 - shares)
+        return np.arange(length), np.pi * shares, mixing / mixing.sum(axis=1, keepdims=True)
+
+    @staticmethod
+    def _long(length: int, finest: int) -> tuple[np.ndarray, Array, Array]:
         edges = [0, 1]
         while edges[-1] < length:
             width = min(_RELATIVE_WIDTH * edges[-1], length / finest)
@@ -32,10 +54,10 @@ class AxisBands:
         centres = np.pi * np.bincount(band, np.arange(length)) / np.bincount(band) / length
         top = np.pi / length
         low = top * _STEP ** -np.arange(np.ceil(np.log(top / _LOWEST) / np.log(_STEP)), -1, -1)
-        nodes = np.r_[low[:-1], centres[1:]] if length > 1 else np.linspace(0.1, 0.9, 5) * np.pi
+        nodes = np.r_[low[:-1], centres[1:]]
         mixing = np.eye(len(centres), len(nodes), len(nodes) - len(centres))
         mixing[0] = _fejer_weights(nodes, length)
-        return cls(band, nodes, mixing)
+        return band, nodes, mixing
 
 
 def _fejer_weights(nodes: Array, length: int) -> Array:
@@ -55,8 +77,19 @@ class Bands:
     cols: AxisBands
 
     @classmethod
-    def of(cls, shape: tuple[int, int], finest: tuple[int, int]) -> "Bands":
-        return cls(*(AxisBands.of(n, f) for n, f in zip(shape, finest, strict=True)))
+    def of(cls, residual: Array, finest: tuple[int, int]) -> "Bands":
+        """For a field like this one, which has mean zero and NaN in its gaps."""
+        variance, axes = np.nanmean(residual**2), []
+        for lines, most in zip((residual, residual.T), finest, strict=True):
+            products = lines[1:] * lines[:-1]
+            covariance = np.nansum(products) / max(np.isfinite(products).sum(), 1)
+            axes.append(AxisBands.of(len(lines), most, covariance < _ALTERNATING * variance))
+        return cls(*axes)
+
+    def cosines(self, fields: Array) -> Array:
+        """The orthonormal cosine transform of fields (k, rows, cols)."""
+        signs = np.outer(self.rows.signs, self.cols.signs)
+        return fft.dctn(fields * signs, axes=(1, 2), norm="ortho")
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -16,7 +16,9 @@ from .native import given, kernel
 _SLOPE_SD, _VALUE_WEIGHT, _RIDGE = 3.0, 2.0, 0.05
 _ITERATIONS = 400
 # The correction levels off this many of its own sds from its mean, so it cannot run away.
-_REACH = 5.0
+_REACH = 4.0
+# A point this many sds from the cloud, a component, would outweigh all the others.
+_FARTHEST = 4.0
 
 
 class Base(NamedTuple):
@@ -105,13 +107,16 @@ def _features(ratios: Array) -> Array:
 def fit_correction(base: Base, cloud: Array, seen: Observations, rank: int) -> Correction:
     """By ridge regression, on the principal components of a `cloud` of draws of the variances."""
     typical = np.exp(np.log(cloud).mean(axis=0))
-    spread, unit = _features(cloud / typical), np.tile(np.sqrt(base.counts / 2 + 0.1), 2)
+    spread, unit = _features(cloud / typical), np.tile(np.sqrt(np.abs(base.counts) / 2 + 0.1), 2)
     centred = (spread - spread.mean(axis=0)) * unit / np.sqrt(len(cloud))
     squared_sizes, vectors = np.linalg.eigh(centred @ centred.T)
     kept = np.flatnonzero(squared_sizes > 1e-10 * squared_sizes[-1])[-rank:]
     basis = vectors[:, kept].T @ centred * unit / squared_sizes[kept, None]
     origin = basis @ spread.mean(axis=0)
 
+    distances = np.std(_features(seen.variances / typical) @ basis.T - origin, axis=1)
+    near = distances <= max(_FARTHEST, np.median(distances))
+    seen = Observations(*(np.asarray(part)[near] for part in seen))
     ratios, fitted = seen.variances / typical, base.squares / seen.variances
     scores = _features(ratios) @ basis.T - origin
     by_log, by_reciprocal = np.split(basis.T, 2)
@@ -122,7 +127,9 @@ def fit_correction(base: Base, cloud: Array, seen: Observations, rank: int) -> C
     linear, curvature = _fit_quadratic(scores, moves, values, slopes, sizes)
 
     level = np.mean(scores @ linear + np.sum(scores @ curvature * scores, axis=1) / 2)
-    limits = np.array([level, 1 + _REACH * values.std(), values.mean()])
+    limits = np.array(
+        [level, max(_REACH * values.std(), np.abs(values - values.mean()).max()), values.mean()]
+    )
     return Correction(typical, basis, origin, linear, curvature, limits)
 
 
