@@ -217,12 +217,15 @@ def _weigh(chains: Chains, log_weights: Array, rng: np.random.Generator) -> dict
     weights, k = smoothed_weights(log_weights.ravel())
     if not (share >= _EVEN_SHARE or (share >= _LEAST_SHARE and k <= LARGEST_K)):
         return None
+    error = _sd(log_weights[np.isfinite(log_weights)])
+    if error > _HOPELESS:  # a chain has spent time where the surrogate is far too high
+        return None
     for records, own in zip(chains.records, weights.reshape(log_weights.shape), strict=True):
         records[:] = records[resample(own / own.sum(), len(own), rng)]
     return {
         "correction": "importance resampling",
         "solver_error": 0.0,
-        "surrogate_error": _sd(log_weights[np.isfinite(log_weights)]),
+        "surrogate_error": error,
         "importance_ess": float(share * log_weights.size),
         "pareto_k": k,
     }
