@@ -78,6 +78,13 @@ class Pilots:
             self.settled = mixed or self._runs >= len(_DEPTHS)
         return np.array([self._share.backward(p) for p in points]) if self._share else points
 
+    def refit(self, function: Density, draws: Array) -> None:
+        """Fit the coordinates to a long run's draws, which reach further into the tails."""
+        explored = self._share.of(function) if self._share else function
+        points = np.array([self._share.forward(p) for p in draws]) if self._share else draws
+        gradients = np.array([explored(point)[1] for point in points])
+        self._inner, self.curved = fit_warp(points, gradients, self._hubs), True
+
     def settle(self, function: Density, shown: Any) -> None:
         while not self.settled:
             self.run(function, shown)

@@ -30,6 +30,7 @@ from .nuts import Chains, Settings, run_nuts
 from .pilots import Pilots
 from .plan import LARGEST_ERROR, Plan
 from .problem import Problem
+from .results import MOST_DIVERGENT
 from .surrogate import Surrogate
 from .target import Target, gaussian_log_likelihood
 
@@ -231,6 +232,29 @@ def _weigh(chains: Chains, log_weights: Array, rng: np.random.Generator) -> dict
     }
 
 
+def _sample(
+    learner: _Learner, record: Any, settings: Settings, rng: np.random.Generator, shown: Any
+) -> tuple[Chains, int]:
+    """The draws, and the number of runs: steps are cheap, so one that diverges is made again."""
+    pilots, function = learner.pilots, learner.function
+
+    def once(settings: Settings) -> Chains:
+        with Bar("Sampling", shown) as bar:
+            return run_nuts(function, pilots.coordinates, pilots.starts, record, settings, rng, bar)
+
+    chains = once(pilots.suited(settings))
+    points = np.concatenate(chains.records)[:, : learner.target.size]
+    mendable = settings.target_accept is None and len(points) >= 1000 and not chains.interrupted
+    if not mendable or chains.statistics["diverging"].mean() < MOST_DIVERGENT:
+        return chains, 1
+    pilots.refit(function, points[_spread(len(points), 2000)])
+    try:
+        again = once(replace(settings, target_accept=0.95))
+    except KeyboardInterrupt:
+        return replace(chains, interrupted=True), 2
+    return replace(chains, interrupted=True) if again.interrupted else again, 2
+
+
 def run(
     plan: Plan, settings: Settings, rng: np.random.Generator, shown: Any
 ) -> tuple[Target, Chains, dict[str, Any]] | None:
@@ -252,21 +276,12 @@ def run(
         draws, values = _Draws(learner), 1
     unweighed = plan.values_are_dear and error <= 3 * _GOOD_UNWEIGHED
     for weighing in [False, False] * unweighed + [True, True]:
-        with Bar("Sampling", shown) as bar:
-            record = draws.weighed if weighing else draws.unweighed()
-            chains = run_nuts(
-                learner.function,
-                pilots.coordinates,
-                pilots.starts,
-                record,
-                pilots.suited(settings),
-                rng,
-                bar,
-            )
+        record = draws.weighed if weighing else draws.unweighed()
+        chains, runs = _sample(learner, record, settings, rng, shown)
         points, log_weights, records = np.split(chains.records, [target.size, target.size + 1], 2)
         chains, points = replace(chains, records=records), points.reshape(-1, target.size)
         if weighing:
-            values += len(points)
+            values += runs * len(points)
             error, attrs = _sd(log_weights), _weigh(chains, log_weights[..., 0], rng)
         else:
             values += min(len(points), CHECKED_DRAWS)
