@@ -3,7 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .caches import ensure_writable as _ensure_writable
+
 __version__ = "0.1.0"
+
+_ensure_writable()
 
 # Names load on first use, so that reading a file does not wait for PyMC.
 _HOMES = {

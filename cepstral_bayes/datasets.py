@@ -9,6 +9,7 @@ import urllib.error
 import urllib.request
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ import platformdirs
 from numpy.typing import NDArray
 
 from .data.atomic import replacing
+from .data.names import names_varieties
 from .errors import InputError
 
 __all__ = ["agridat", "elevation", "wheat"]
@@ -82,12 +84,26 @@ def agridat(name: str) -> pd.DataFrame:
 
 
 def _parse(content: bytes, source: str) -> pd.DataFrame:
-    if b"\t" not in content.partition(b"\n")[0]:
-        raise InputError(f"{source} is not a tab-separated agridat table. Fetch it again.")
-    return pd.read_csv(
-        io.BytesIO(content),
-        sep="\t",
-        keep_default_na=False,
-        na_values=["NA", ""],
-        encoding_errors="replace",
-    )
+    """As R's read.table: split by tabs or by spaces, and perhaps with row names."""
+    lines = [line for line in content.splitlines() if line.strip()]
+    if len(lines) < 2 or lines[0].lstrip().startswith(b"<"):
+        raise InputError(f"{source} is not a table of agridat's. Fetch it again.")
+    tabs = {line.count(b"\t") for line in lines[1:]}
+    named = lines[0].count(b"\t")
+    separator = "\t" if named and tabs <= {named, named + 1} else r"\s+"
+    if b"," in lines[0] and len(lines[0].split()) == 1:
+        separator = ","
+    options: dict[str, Any] = {"sep": separator, "encoding_errors": "replace"}
+    options |= {"keep_default_na": False, "na_values": ["NA", ""]}
+    try:
+        table, text = (
+            pd.read_csv(io.BytesIO(content), dtype=kind, **options) for kind in (None, str)
+        )
+    except ValueError as error:
+        raise InputError(f"{source} is not a table of agridat's ({error}).") from None
+    for name in filter(names_varieties, table):
+        if text[name].nunique() > table[name].nunique():
+            table[name] = text[name]
+    if str(table.columns[0]).startswith("Unnamed"):
+        table = table.set_index(table.columns[0]).rename_axis(None)
+    return table.reset_index(drop=table.index.dtype.kind in "iu", names="name")

@@ -21,6 +21,8 @@ class ApproximationWarning(UserWarning):
     """An approximation's measured error is large enough to matter, or work was thinned."""
 
 
-def require_count(name: str, value: object, least: int) -> None:
+def require_count(name: str, value: object, least: int, most: int = 10_000_000) -> None:
+    if isinstance(value, Integral) and int(value) > most:
+        raise InputError(f"{name} is {int(value):,}, and the limit is {most:,}. Ask for fewer.")
     if not (isinstance(value, Integral) and int(value) >= least):
         raise InputError(f"{name} must be a whole number from {least}; got {value!r}.")

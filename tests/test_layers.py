@@ -6,7 +6,17 @@ import cepstral_bayes as cb
 
 PACKAGE = Path(cb.__file__).parent
 LAYERS = [
-    *("errors", "progress", "data", "datasets", "solvers", "ops", "spectra", "distributions"),
+    *(
+        "caches",
+        "errors",
+        "progress",
+        "data",
+        "datasets",
+        "solvers",
+        "ops",
+        "spectra",
+        "distributions",
+    ),
     *("model", "execution", "classical", "checks", "studies", "plots", "report", "cli"),
 ]
 

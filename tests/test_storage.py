@@ -87,3 +87,16 @@ def test_loading_runs_no_code_from_the_formula(term, saved, tmp_path):
     with pytest.raises(InputError):
         cb.load(saved)
     assert list(tmp_path.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize("name", ["format1_transforms.nc", "format2.nc"])
+def test_transforms_mean_what_they_did_when_the_fit_was_saved(name, tmp_path):
+    """Format 1 scaled each site apart, and its integers overflowed."""
+    model, idata = cb.load(FORMAT_1.with_name(name))
+    model.save(idata, tmp_path / "again.nc")
+    for opened, draws in [(model, idata), cb.load(tmp_path / "again.nc")]:
+        predicted = opened.predict(draws)
+        for variable in ("mean", "sd", "trend"):
+            np.testing.assert_allclose(
+                predicted[variable], idata["predictions"][variable], atol=1e-9
+            )

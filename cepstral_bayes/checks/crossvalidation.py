@@ -186,7 +186,7 @@ def _cross_validate(
             [v.site.grid.cols[u.cols[:, 0]] for v, u in zip(views, units, strict=True)]
         ),
     }
-    if draws.problem.site_column:
+    if draws.problem.site_columns:
         coords["site"] = np.repeat(draws.problem.site_names, [len(unit.rows) for unit in units])
     labels = {name: np.arange(count)} | {key: (name, values) for key, values in coords.items()}
     densities = xr.DataArray(
@@ -323,4 +323,10 @@ def compare(
                 "same cells, and both must be Gaussian or both counts."
             )
     results = {name: block_cv(model, idata, block) for name, (model, idata) in fits.items()}
-    return az.compare(results, round_to="none")
+    table, scored = az.compare(results, round_to="none"), results[first]
+    # On a thinned grid the totals are scaled up from a sample, so the differences must be too.
+    if (ratio := scored.n_data_points / scored.elpd_i.size) > 1:
+        table[["elpd_diff", "dse"]] *= ratio
+        small = table["elpd_diff"].abs().between(0, 4, inclusive="neither")
+        table["diag_diff"] = np.where(small, "|elpd_diff| < 4", "")
+    return table

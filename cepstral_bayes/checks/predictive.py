@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import ApproximationWarning, InputError
+from ..errors import ApproximationWarning, InputError, require_count
 from ..model import FieldModel
 from ..model.draws import Draws, SiteDraws
 from ..model.prediction import by_site
@@ -67,6 +67,7 @@ def prior_predictive(
     progressbar: bool = True,
 ) -> xr.DataTree:
     """As `posterior_predictive`, under parameters drawn from the priors."""
+    require_count("replicates", replicates or _USUAL_REPLICATES, 1)
     rng = np.random.default_rng(random_seed)
     draws = Draws(
         model._plan, prior_draws(model._problem, replicates or _USUAL_REPLICATES, rng), "prior"

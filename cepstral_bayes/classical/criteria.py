@@ -104,6 +104,11 @@ class Gaussian(Criterion):
             scale = pt.concatenate([scale[:fixed], *map(pt.sqrt, variances)])
         # Henderson's equations, in units that keep them well conditioned.
         normal = (gram[1:, 1:] + pt.diag(precisions)) * pt.outer(scale, scale)
+
+        def log_det_of(matrix: Tensor) -> Tensor:
+            # A determinant itself would overflow, with some hundreds of levels.
+            return 2 * pt.log(pt.diagonal(pt.linalg.cholesky(matrix))).sum()
+
         inverse = pt.linalg.inv(normal) if problem.design.width else normal
         solution = scale * (inverse @ (scale * gram[1:, 0]))
         deviance = (
@@ -113,11 +118,9 @@ class Gaussian(Criterion):
             + swappable(problem.count * LOG_2PI, "constant")
         )
         if restricted and problem.design.width:
-            deviance += (
-                pt.linalg.slogdet(normal)[1] - 2 * pt.log(scale[:fixed]).sum() - fixed * LOG_2PI
-            )
+            deviance += log_det_of(normal) - 2 * pt.log(scale[:fixed]).sum() - fixed * LOG_2PI
         elif variances:
-            deviance += pt.linalg.slogdet(normal[fixed:, fixed:])[1]
+            deviance += log_det_of(normal[fixed:, fixed:])
         covariance = (inverse * pt.outer(scale, scale))[:fixed, :fixed]
         self._function = Function(
             self.vector, [-0.5 * deviance, solution, covariance], gradient=True

@@ -9,7 +9,11 @@ from .. import __version__
 READER_OPTIONS: dict[str, dict[str, Any]] = {
     "row": {"metavar": "NAME", "help": "the column of row coordinates (default: found by name)"},
     "col": {"metavar": "NAME", "help": "the column of column coordinates (default: found by name)"},
-    "site": {"metavar": "NAME", "help": "a column that separates sites or years"},
+    "site": {
+        "metavar": "NAME",
+        "action": "append",
+        "help": "a column that separates sites or years; may be repeated",
+    },
     "layout": {"choices": ["table", "matrix"], "help": "a record a line, or the grid itself"},
     "labels": {"choices": ["none", "rows", "cols", "both"], "help": "which labels a matrix has"},
     "delimiter": {"metavar": "CHAR", "help": "one character, tab or space"},

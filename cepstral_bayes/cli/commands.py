@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from .. import checks, plots, report, studies
-from ..data import read
+from ..data.reading import read_records
 from ..errors import InputError
 from ..model import FieldModel, load
 from ..spectra.serial import parse_spectrum
@@ -46,9 +46,9 @@ def _model(given: Namespace) -> tuple[FieldModel, list[str]]:
         formula,
         streamed(data, given) if lazy else data,
         None if spectrum in (None, "default") else parse_spectrum(spectrum),
-        row=given.row if lazy else "row",
-        col=given.col if lazy else "col",
-        site=given.site,
+        row=given.row if lazy else None,
+        col=given.col if lazy else None,
+        site=given.site[0] if len(given.site or ()) == 1 else given.site,
         shared_spectrum=not given.per_site,
         family=given.family,
         solver=given.solver,
@@ -126,7 +126,7 @@ def predict(given: Namespace) -> Outcome:
         raise InputError(f"--out must end in .csv or .nc; got {given.out}.")
     require_free([given.out], given.overwrite)
     model, idata = _load(given.fit)
-    covariates = None if given.covariates is None else read(given.covariates)
+    covariates = None if given.covariates is None else read_records(given.covariates)
     found = model.predict(
         idata,
         extend=given.extend,

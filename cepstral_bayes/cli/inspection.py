@@ -7,10 +7,11 @@ import pandas as pd
 
 from .. import datasets
 from ..data import locate, rasters, read
+from ..data.conventions import as_dataset, raster_axes
+from ..data.labels import site_columns, split_sites
 from ..data.limits import STREAM_ABOVE
 from ..data.options import Options, optional
 from ..data.reading import RASTERS, damage_named, kind_of
-from ..data.tables import raster_axes
 from ..errors import InputError
 from .arguments import READER_OPTIONS
 from .output import Outcome
@@ -38,12 +39,7 @@ def load_data(given: Namespace) -> tuple[Any, list[str]]:
 def streamed(data: Any, given: Namespace) -> Any:
     optional("dask.array", "dask", "Streaming a large raster")
     data = data.chunk(dict.fromkeys(raster_axes(data, given.row, given.col), 1024))
-    declared = (
-        pd.to_numeric(pd.Series(given.no_data or [], dtype=object), errors="coerce")
-        .dropna()
-        .tolist()
-    )
-    return data.where(~data.isin(declared)) if declared else data
+    return as_dataset(data, given.row, given.col, given.no_data or ())
 
 
 def responses(data: Any) -> list[str]:
@@ -93,11 +89,8 @@ def inspect(given: Namespace) -> Outcome:
             f"{', '.join(responses(data))}\nRead as: {'; '.join(how)}",
             facts,
         )
-    grids = (
-        {str(name): _grid(part) for name, part in data.groupby(given.site)}
-        if given.site
-        else {"": _grid(data)}
-    )
+    sites = split_sites(data, site_columns(given.site))
+    grids = {name or "": _grid(data.iloc[members]) for name, members in sites.items()}
     columns = {name: _describe(values) for name, values in data.items()}
     lines = []
     for site, grid in grids.items():

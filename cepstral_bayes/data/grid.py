@@ -8,11 +8,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from .axes import positions, tolerance
 from .limits import MAX_CELLS, SMALL_BOX, SPARSEST, require_cells
-from .tables import MAP_NAMES
-
-# Coordinates may be rounded, by up to this share of their spacing.
-_ROUNDING = 0.03
+from .names import MAP_NAMES, plain
 
 
 @dataclass(frozen=True)
@@ -86,38 +84,6 @@ def _numbers(table: pd.DataFrame, name: str) -> NDArray[Any]:
     return values.astype("int64") if whole else values
 
 
-def positions(values: NDArray[Any], name: str) -> NDArray[np.int64]:
-    """Each value's place on an evenly spaced axis, from 0."""
-    codes, distinct = pd.factorize(values, sort=True)
-    gaps = np.diff(distinct).astype(float)
-    if not len(gaps):
-        return np.zeros(len(values), "int64")
-    # Arithmetic leaves 0.1 + 0.2 beside 0.3.
-    real = gaps > max(1e-6 * gaps.max(), 1e-12 * np.abs(distinct).max()) * (
-        values.dtype.kind == "f"
-    )
-    if not real.any():
-        return np.zeros(len(values), "int64")
-    smallest = real & (gaps < 1.25 * gaps[real].min())
-    steps = np.minimum(np.rint(gaps / gaps[smallest].mean()), 2.0**40)
-    places = np.concatenate([[0], np.cumsum(steps)])
-    spacing = (distinct[-1] - distinct[0]) / places[-1]
-    error = np.abs(distinct - distinct[0] - spacing * places) / spacing
-    if error.max() <= _ROUNDING and 2 * smallest.sum() >= real.sum():
-        return places.astype("int64")[codes]
-    if values.dtype.kind == "i" and 2 * len(distinct) > distinct[-1] - distinct[0]:
-        return values - distinct[0]
-    usual = np.median(gaps[real])
-    odd = int(
-        np.argmax(np.where(real, np.abs(gaps / usual - np.maximum(np.rint(gaps / usual), 1)), 0))
-    )
-    raise InputError(
-        f"The coordinate {name!r} is not evenly spaced: its usual step is {usual:g}, but it goes "
-        f"from {distinct[odd]:.10g} to {distinct[odd + 1]:.10g}. Mend those records, or round the "
-        "coordinates to a regular grid."
-    )
-
-
 def _labels(index: NDArray[np.int64], values: NDArray[Any]) -> NDArray[Any]:
     """A label for every line, filling in those that have no record."""
     known = np.full(index.max() + 1, np.nan)
@@ -172,10 +138,12 @@ def locate(table: pd.DataFrame, row: str, col: str) -> Grid:
     others: dict[str, Any] = {}
     for name in table.columns:
         if name not in names and (
-            str(name).lower() in MAP_NAMES or name in table.attrs.get("coordinates", ())
+            plain(name) in MAP_NAMES or name in table.attrs.get("coordinates", ())
         ):
             others |= _along_an_axis(name, table[name], indices)
-    attrs = {"crs": str(table.attrs["crs"])} if table.attrs.get("crs") else {}
+    attrs: dict[str, Any] = {"crs": str(table.attrs["crs"])} if table.attrs.get("crs") else {}
+    if "transform" in table.attrs:
+        attrs["transform"] = table.attrs["transform"]
     rows, cols = map(_labels, indices, values)
     return Grid(rows, cols, indices[0], indices[1], names, others, attrs)
 
@@ -188,6 +156,6 @@ def _along_an_axis(name: str, column: pd.Series, indices: list[Any]) -> dict[str
     for axis, index in zip(("row", "col"), indices, strict=True):
         first, last = np.argmin(index), np.argmax(index)
         step = (values[last] - values[first]) / max(index[last], 1)
-        if step and np.abs(values - values[first] - step * index).max() <= _ROUNDING * abs(step):
+        if step and np.abs(values - values[first] - step * index).max() <= tolerance(values, step):
             return {name: (axis, _labels(index, values))}
     return {}

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .grid import positions
+from .axes import choose_axes, positions, require_axes
+from .labels import split_sites
 from .limits import require_cells
+from .names import axis_pairs, names_sites, usual_axes
 from .numbers import convert, is_missing, is_number
 from .options import Options, option
-from .tables import matrix_table, require_axes, usual_axes
+from .tables import matrix_table
 from .text import Sheet
 
 _MOST_TITLE_LINES = 100
@@ -73,10 +75,17 @@ def _table(sheet: Sheet, start: int, options: Options) -> pd.DataFrame:
         )
     ):
         header = ["", *header]
-    axes = require_axes(header, options.row, options.col)
-    places = [header.index(name) for name in axes]
+    require_axes(header, options.row, options.col)
+    pairs = list(axis_pairs(header, options.row, options.col))
+    places = [header.index(name) for name in {name for pair in pairs for name in pair}]
+    site = options.site or tuple(filter(names_sites, header))[:1]
+    site_places = [header.index(name) for name in site if name in header]
 
     def is_record(row: list[Any]) -> bool:
+        # An export lists the plots of a trial that has no map, too.
+        unmapped = site_places and len(row) == len(header) and any(map(is_number, row))
+        if unmapped and all(is_missing(row[header.index(name)], options) for name in pairs[0]):
+            return all(row[at] != "" and not _SUMMARY.match(str(row[at])) for at in site_places)
         return any(at < len(row) and is_number(row[at]) for at in places)
 
     # Units under the header, and totals or notes under the table.
@@ -105,11 +114,23 @@ def _table(sheet: Sheet, start: int, options: Options) -> pd.DataFrame:
             )
         if name or (position and any(value != "" for value in values)):
             cells[name or f"column_{position + 1}"] = values
-    table = pd.DataFrame(
-        convert(cells, axes, lambda i: f"line {lines[i]}", sheet.delimiter == ";", options)
+    texts = pd.DataFrame(
+        {
+            n: v[:20_000]
+            for n, v in cells.items()
+            if n in header and header.index(n) in places + site_places
+        }
     )
+    axes = choose_axes(texts.replace(",", ".", regex=True), options.row, options.col, site)
+    table = convert(cells, axes, lambda i: f"line {lines[i]}", sheet.delimiter == ";", options)
+    options.row, options.col = axes
+    placed = table[list(axes)].notna().all(axis=1).to_numpy(copy=True)
+    sites = split_sites(table, site) if site and not placed.all() else {}
+    if unmapped := [name for name, members in sites.items() if not placed[members].any()]:
+        options.site = site  # so that those sites are named, and left out
+        placed[np.concatenate([sites[name] for name in unmapped])] = True
     for name in axes:
-        if (gap := table[name].isna()).any():
+        if (gap := table[name].isna() & ~placed).any():
             raise InputError(
                 f"{name!r} is missing on line {lines[int(np.argmax(gap))]}. Give every record its "
                 "place, or delete the line."
@@ -208,7 +229,7 @@ def _matrix(sheet: Sheet, options: Options) -> pd.DataFrame:
         )
 
     columns = convert({"value": body.ravel()}, ["value"], where, sheet.delimiter == ";", options)
-    values = columns["value"].reshape(body.shape)
+    values = columns["value"].to_numpy().reshape(body.shape)
     if options.layout is None and options.labels is None and not has_rows:
         _refuse_headless_table(values)
     table = matrix_table(values)

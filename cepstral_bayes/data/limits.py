@@ -12,6 +12,9 @@ MAX_CELLS = 25_000_000  # in a grid held in memory; a streamed raster has no lim
 STREAM_ABOVE = 4_000_000
 MAX_ORDER = 20
 MAX_LEVELS = 5000
+MAX_TERMS = 2000  # that a formula expands to
+MAX_BASIS = 500  # the degree or df of a polynomial or a spline
+MAX_DRAWS = 10_000_000  # in all chains, warm-up included
 # A bounding box of more than SMALL_BOX cells must have a record in one of every SPARSEST.
 SMALL_BOX = 20_000
 SPARSEST = 50

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from .limits import MAX_LEVELS
+from .names import names_varieties
 from .options import Options, option
 
 MISSING = {"", "NA", ".", "*", "-", "–", "—", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "NULL"}
@@ -101,6 +103,28 @@ class _Column:
         )
         return values
 
+    def spellings(self, values: Any) -> dict[str, str]:
+        """The text of each number that was not written in the plainest way, keyed by its repr.
+
+        Lines 1.1 and 1.10 are one number. So the second becomes the next number that a double can
+        hold: as a measurement it is the same, and as a label it stays apart.
+        """
+        if len(values) > MAX_LEVELS:
+            return {}
+        found, taken = {}, set()
+        for i in sorted(
+            np.flatnonzero(np.isfinite(values)), key=lambda i: (len(self.text[i]), self.text[i])
+        ):
+            plainest = f"{values[i]:.15g}"
+            if values[i] in taken and values[i].is_integer():
+                continue
+            while values[i] in taken:
+                values[i] = np.nextafter(values[i], np.inf)
+            taken.add(values[i])
+            if self.text[i] != plainest:
+                found[repr(float(values[i]))] = self.text[i]
+        return found
+
     def first(self, chosen: Any) -> tuple[int, str]:
         """The position and text of the first record whose cell is among `chosen`."""
         position = int(np.argmax(chosen[self.codes]))
@@ -113,20 +137,24 @@ def convert(
     where: Callable[[int], str],
     comma_is_likely: bool,
     options: Options,
-) -> dict[str, Any]:
-    """Columns of cells as numbers or as text. Those named in `numeric` must be numbers."""
+) -> pd.DataFrame:
+    """Columns of cells as numbers or as text. Those named in `numeric` must be numbers.
+
+    `attrs["spellings"]` lets a column of numbers become labels again: see `labels.as_typed`.
+    """
     columns = {name: _Column(values, options) for name, values in cells.items()}
     # One column that can be read in only one way settles the others.
     evident = {column.marks[0] for column in columns.values() if len(column.marks) == 1}
-    found = {}
+    found, spellings = {}, {}
     for name, column in columns.items():
         marks = [mark for mark in column.marks if options.decimal in (None, mark)]
-        padded = (
-            column.text.str.fullmatch(r"0[0-9]+").any()
-            and not column.text.str.contains(r"[.,]").any()
-        )
-        if not marks or (padded and name not in numeric):
-            found[name] = _as_text(name, column, name in numeric, where, options)
+        labels = name not in numeric and (names_varieties(name) or name in options.site)
+        # A leading zero, or more digits than a double holds, marks a code.
+        code = column.text.str.fullmatch(r"0[0-9]+|[0-9]{16,}").any()
+        code = code and not column.text.str.contains(r"[.,]").any() and name not in numeric
+        counted = (column.text.str.fullmatch(r"-?[0-9]+(\.0)?") | column.absent).all()
+        if not marks or code or (labels and not counted):
+            found[name] = _as_text(name, column, name in numeric, labels, where, options)
             continue
         mark = (
             marks[0]
@@ -136,10 +164,16 @@ def convert(
         values = column.read(mark)
         if mark == "," and "decimal commas" not in options.notes:
             options.notes.append("decimal commas")
-        values = without_no_data(values[column.codes], name, where, options)
+        if name not in numeric and (typed := column.spellings(values)):
+            spellings[name] = typed
+        values = values[column.codes]
+        if not labels or options.no_data is not None:
+            values = without_no_data(values, name, where, options)
         whole = np.all(np.abs(values) < 2**53) and np.all(values == np.rint(values))
         found[name] = values.astype("int64") if whole else values
-    return found
+    table = pd.DataFrame(found)
+    table.attrs = {"spellings": spellings} if spellings else {}
+    return table
 
 
 def _choose_mark(
@@ -174,10 +208,15 @@ def _choose_mark(
 
 
 def _as_text(
-    name: str, column: _Column, must_be_numeric: bool, where: Callable[[int], str], options: Options
+    name: str,
+    column: _Column,
+    must_be_numeric: bool,
+    labels: bool,
+    where: Callable[[int], str],
+    options: Options,
 ) -> Any:
     mark = options.decimal or min(column.odd, key=lambda d: column.odd[d].sum())
-    if column.odd[mark].any():
+    if column.odd[mark].any() and not labels:
         position, text = column.first(column.odd[mark])
         fault = f"{text!r} in {name!r} ({where(position)}) is not a number"
         fault += f" with the decimal mark {mark!r}" * is_number(text)
@@ -186,9 +225,7 @@ def _as_text(
             raise InputError(f"{fault}. {mend}")
         if column.fits[mark][column.codes].sum() > 2 * column.odd[mark][column.codes].sum():
             options.warn(f"{fault}, so the whole column is read as text. {mend}")
-    return pd.array(
-        np.where(column.absent, None, column.text.to_numpy(dtype=object))[column.codes], dtype="str"
-    )
+    return np.where(column.absent, None, column.text.to_numpy(dtype=object))[column.codes]
 
 
 def without_no_data(values: Any, name: str, where: Callable[[int], str], options: Options) -> Any:
@@ -203,19 +240,37 @@ def without_no_data(values: Any, name: str, where: Callable[[int], str], options
         return np.where(
             np.isin(values, np.r_[declared, declared.astype("float32")]), np.nan, values
         )
+    if (suspect := _usual_no_data(values)).any():
+        position = int(np.argmax(suspect))
+        value = f"{values[position]:.9g}"
+        raise InputError(
+            f"{name!r} holds {value} ({where(position)}; {suspect.sum():,} in all), far from "
+            "its other values, and that often means no data. Make it a gap with "
+            f"{option('no_data', value)}, or keep it with {option('no_data', 'none')}."
+        )
+    return values
+
+
+def _usual_no_data(values: Any) -> Any:
     suspect = np.isin(values, np.r_[_SENTINELS, np.array(_SENTINELS, "float32")]) | (
         (np.abs(values) > 9e29) & np.isfinite(values)
     )
     others = values[~suspect & np.isfinite(values)]
-    if suspect.any() and len(others):
-        low, high = others.min(), others.max()
-        apart = np.maximum(low - values, values - high) > high - low
-        if (suspect := suspect & (apart | ((values < 0) & (low >= 0)))).any():
-            position = int(np.argmax(suspect))
-            value = f"{values[position]:.9g}"
-            raise InputError(
-                f"{name!r} holds {value} ({where(position)}; {suspect.sum():,} in all), far from "
-                "its other values, and that often means no data. Make it a gap with "
-                f"{option('no_data', value)}, or keep it with {option('no_data', 'none')}."
-            )
-    return values
+    if not (suspect.any() and len(others)):
+        return np.zeros(len(values), bool)
+    low, high = others.min(), others.max()
+    apart = np.maximum(low - values, values - high) > high - low
+    return suspect & (apart | ((values < 0) & (low >= 0)))
+
+
+def likely_no_data(values: Any) -> tuple[float, int] | None:
+    """A usual no-data value, or any that many cells share far from all others; and its count."""
+    values = values[np.isfinite(values)]
+    if (suspect := _usual_no_data(values)).any():
+        return float(values[suspect][0]), int(suspect.sum())
+    for end in (values.min(), values.max()) if len(values) else ():
+        others = values[values != end]
+        many = len(values) - len(others) >= 5 and len(np.unique(others[:10_000])) >= 10
+        if many and np.abs(others - end).min() > np.ptp(others):
+            return float(end), len(values) - len(others)
+    return None

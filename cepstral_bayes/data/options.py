@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import Any
 
 from ..errors import DataWarning, InputError
+from .labels import site_columns
 
 CHOICES = {
     "layout": ("table", "matrix"),
@@ -22,7 +23,7 @@ class Options:
 
     row: str | None = None
     col: str | None = None
-    site: str | None = None
+    site: Any = None  # made a tuple of names
     layout: str | None = None
     labels: str | None = None
     delimiter: str | None = None
@@ -39,6 +40,7 @@ class Options:
         for name, allowed in CHOICES.items():
             if getattr(self, name) not in (None, *allowed):
                 raise InputError(f"{name} must be one of {allowed}; got {getattr(self, name)!r}.")
+        self.site = site_columns(self.site)
         if self.no_data is not None:
             many = isinstance(self.no_data, list | tuple | set)
             self.no_data = [

@@ -9,15 +9,18 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .grid import positions
+from .axes import positions
+from .conventions import as_dataset, raster_axes, without_bounds
 from .limits import require_cells
 from .numbers import convert, without_no_data
 from .options import Options, option, optional
-from .tables import as_table, matrix_table, raster_axes
+from .tables import matrix_table, raster_records
 
 _ESRI_KEY = re.compile(
     r"\s*(ncols|nrows|[xy]ll(?:corner|center)|cellsize|d[xy]|nodata_value)\s+(\S+)", re.IGNORECASE
 )
+# A layer is chosen by its number, so no calendar need be understood.
+_UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 
 
 def _screened(table: pd.DataFrame, names: Any, options: Options) -> pd.DataFrame:
@@ -71,14 +74,11 @@ def open_raster(path: Path, kind: str, options: Options) -> Any:
             )
     elif kind == "Zarr":
         optional("zarr", "zarr", "Reading Zarr")
-        data = xr.open_dataset(path, engine="zarr", consolidated=False)
+        data = xr.open_dataset(path, engine="zarr", consolidated=False, **_UNDECODED)
     else:
-        data = xr.open_dataset(path)
-    layers = [
-        name
-        for name, values in data.items()
-        if values.ndim >= 2 and not re.search("(bnds|bounds)$", str(name))
-    ]
+        data = xr.open_dataset(path, **_UNDECODED)
+    opened, data = data, without_bounds(data)
+    layers = [name for name, values in data.items() if values.ndim >= 2]
     if (options.variable is not None and options.variable not in layers) or not layers:
         raise InputError(
             f"{path.name} has no gridded variable {options.variable or 'at all'!r}; it has "
@@ -89,7 +89,7 @@ def open_raster(path: Path, kind: str, options: Options) -> Any:
         for name, values in data.items()
         if values.ndim and name not in ([options.variable] if options.variable else layers)
     ]
-    opened, data = data, data.drop_vars(unwanted)
+    data = data.drop_vars(unwanted)
     data = data.drop_dims(
         [dim for dim in data.dims if not any(dim in values.dims for values in data.values())]
     )
@@ -112,7 +112,8 @@ def open_raster(path: Path, kind: str, options: Options) -> Any:
 
 def raster_table(data: Any, options: Options) -> pd.DataFrame:
     """Integer row and col from 0, in the raster's own order, beside its coordinates."""
-    table, *names = as_table(data, options.row, options.col)
+    data = as_dataset(data, options.row, options.col, options.no_data or ())
+    table, *names = raster_records(data, options.row, options.col)
     for axis, name in zip(("row", "col"), names, strict=True):
         if name == axis and table[name].dtype.kind != "i":
             table[name := f"{axis}_coordinate"] = table[axis]
@@ -166,10 +167,11 @@ def read_esri(path: Path, text: str, options: Options) -> pd.DataFrame:
             header["nodata_value"],
             repr(numbers["nodata_value"]),
         ]
+    options.decimal = options.decimal or ("," if "," in text[at:] else ".")
     values = convert(
         {"value": cells}, ["value"], lambda i: f"row {i // cols}, col {i % cols}", False, options
     )["value"]
-    table = matrix_table(values.reshape(rows, cols))
+    table = matrix_table(values.to_numpy().reshape(rows, cols))
     table["y"] = origins["y"] + (rows - 1 - table["row"]) * steps["y"]
     table["x"] = origins["x"] + table["col"] * steps["x"]
     if (projection := path.with_suffix(".prj")).is_file():

@@ -1,20 +1,23 @@
 """One entry to all the readers."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..errors import InputError
 from . import rasters
-from .grid import positions, require_sensible_box
+from .axes import across_seam, choose_axes, positions
+from .grid import require_sensible_box
+from .labels import require_places, split_sites, usable_sites
 from .layouts import interpret
 from .options import Options
-from .tables import COL_NAMES, ROW_NAMES, require_axes
-from .text import decode, read_workbook, split_text
+from .text import decode, split_text
+from .workbooks import read_workbook
 
 # A file is known by how it begins, whatever it is called.
 _SIGNATURES = {
@@ -47,7 +50,7 @@ def read(
     *,
     row: str | None = None,
     col: str | None = None,
-    site: str | None = None,
+    site: str | Sequence[str] | None = None,
     layout: str | None = None,
     labels: str | None = None,
     delimiter: str | None = None,
@@ -71,8 +74,8 @@ def read(
     path : path
     row, col : str, optional
         The coordinate columns, if they have unusual names.
-    site : str, optional
-        A column that separates fields, whose map coordinates are then numbered apart.
+    site : str or list of str, optional
+        The columns that separate fields, whose map coordinates are then numbered apart.
     layout : {"table", "matrix"}, optional
     labels : {"none", "rows", "cols", "both"}, optional
         Which of a matrix's first column ("rows") and first row ("cols") are labels.
@@ -103,11 +106,23 @@ def read(
         band,
         variable,
     )
+    return _open(path, options, _with_row_and_col)
+
+
+def read_records(path: str | os.PathLike[str]) -> pd.DataFrame:
+    """A table of any cells, such as covariates for a few gaps, with its coordinates as written."""
+    return _open(path, Options(), lambda table, _: table)
+
+
+def _open(path: str | os.PathLike[str], options: Options, place: Any) -> pd.DataFrame:
     path = Path(path).expanduser()
     kind = kind_of(path)
     with damage_named(path, kind):
         table = _read(path, kind, options)
+        table = table if kind in RASTERS else place(table, options)
     table.attrs["read_as"] = options.notes
+    if options.no_data is not None:
+        table.attrs["no_data"] = options.no_data
     return table
 
 
@@ -130,39 +145,44 @@ def _read(path: Path, kind: str, options: Options) -> pd.DataFrame:
         with rasters.open_raster(path, kind, options) as data:
             return rasters.raster_table(data, options)
     if kind == "npy":
-        table = rasters.read_npy(path, options)
-    elif kind != "text":
-        table = interpret(read_workbook(path, kind == "xls", options), options)
-    elif rasters.is_esri(text := decode(path, options)):
-        table = rasters.read_esri(path, text, options)
-    else:
-        table = interpret(split_text(text, options), options)
-    return _with_row_and_col(table, options)
+        return rasters.read_npy(path, options)
+    if kind != "text":
+        return interpret(read_workbook(path, kind == "xls", options), options)
+    if rasters.is_esri(text := decode(path, options)):
+        return rasters.read_esri(path, text, options)
+    return interpret(split_text(text, options), options)
+
+
+def _numbered(table: pd.DataFrame, names: tuple[str, str]) -> np.ndarray:
+    """One site's row and col numbers: as given if they count lines, else from 0."""
+    require_places(table, names)
+    numbers = []
+    for name in names:
+        values = table[name].to_numpy()
+        values = values.astype("int64") if (values == np.rint(values)).all() else values
+        places = positions(values, name)
+        counted = values.dtype.kind == "i" and (places == values - values.min()).all()
+        numbers.append(values if counted else places)
+    require_sensible_box(table, names, [v - v.min() for v in numbers])
+    return np.column_stack(numbers)
 
 
 def _with_row_and_col(table: pd.DataFrame, options: Options) -> pd.DataFrame:
-    names = require_axes(table.columns, options.row, options.col)
-    if options.site is not None and options.site not in table:
-        raise InputError(f"Unknown column {options.site!r}: the file has {list(table.columns)}.")
-    sites = (
-        [*table.groupby(options.site, dropna=False).indices.values()]
-        if options.site
-        else [slice(None)]
-    )
-    columns, kept = {}, []
-    for axis, name in zip(("row", "col"), names, strict=True):
-        values = table[name].to_numpy()
-        numbers = values.astype("int64")
-        for members in sites:
-            places = positions(values[members], name)
-            if (
-                values.dtype.kind != "i"
-                or (places != values[members] - values[members].min()).any()
-            ):
-                numbers[members] = places
-        columns[axis] = numbers
-        if name.lower() not in (*ROW_NAMES, *COL_NAMES) or (numbers != values).any():
-            kept.append(name)
+    names = choose_axes(table, options.row, options.col, options.site)
+    if not options.site:
+        table = table.assign(**{name: across_seam(table[name].to_numpy(), name) for name in names})
+    sites = split_sites(table, options.site)
+    numbered = usable_sites(sites, lambda members: _numbered(table.iloc[members], names))
+    members = np.concatenate([sites[name] for name in numbered])
+    numbers = np.concatenate(list(numbered.values()))[np.argsort(members)]
+    table = table.iloc[np.sort(members)].reset_index(drop=True)
+    columns = dict(zip(("row", "col"), numbers.T, strict=True))
+    kept = [
+        name
+        for name, values in zip(names, numbers.T, strict=True)
+        if name.lower() not in ("row", "rows", "col", "cols", "column", "columns")
+        or (values != table[name]).any()
+    ]
     # Nothing is lost: a column whose name is needed gets a longer one.
     renamed = {
         name: f"{name}_coordinate" if name in names else f"{name}_original"
@@ -173,9 +193,5 @@ def _with_row_and_col(table: pd.DataFrame, options: Options) -> pd.DataFrame:
     result.attrs = table.attrs | (
         {"coordinates": [renamed.get(name, name) for name in kept]} if kept else {}
     )
-    for members in sites:
-        require_sensible_box(
-            table.iloc[members], names, [v[members] - v[members].min() for v in columns.values()]
-        )
     options.notes.append(f"rows from {names[0]!r} and columns from {names[1]!r}")
     return result

@@ -1,7 +1,7 @@
 """Tables, arrays and xarray objects as one table with a record for each cell."""
 
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
@@ -9,62 +9,27 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from .axes import across_seam, choose_axes
+from .conventions import as_dataset, crs_of, raster_axes, rotation_of
 from .limits import require_cells
-
-NORTH_NAMES = ("y", "lat", "latitude", "northing")
-EAST_NAMES = ("x", "lon", "long", "lng", "longitude", "easting")
-MAP_NAMES = (*NORTH_NAMES, *EAST_NAMES)
-ROW_NAMES, COL_NAMES = ("row", "rows"), ("col", "cols", "column", "columns")
-# The usual names of the two axes, the most trusted first.
-_PAIRS = [
-    (ROW_NAMES, COL_NAMES),
-    (ROW_NAMES, ("range", "bed")),
-    (("range", "bed"), COL_NAMES),
-    (("range",), ("bed",)),
-    (NORTH_NAMES, EAST_NAMES),
-]
+from .names import usual_axes
 
 
-def usual_axes(
-    columns: Iterable[Any], row: str | None = None, col: str | None = None
-) -> tuple[str, str] | None:
-    """The columns that go by the usual names of a grid's axes, whatever their case."""
-    names = [str(column) for column in columns]
-
-    def find(given: str | None, usual: tuple[str, ...], other: str | None) -> str | None:
-        if given is not None:
-            return given
-        found = [n for want in usual for n in names if n.strip().lower() == want and n != other]
-        return next((n for n in found if n.islower()), found[0]) if found else None
-
-    for rows, cols in _PAIRS:
-        first, second = find(row, rows, col), find(col, cols, row)
-        if first is not None and second is not None:
-            return first, second
-    return None
-
-
-def require_axes(columns: Iterable[Any], row: str | None, col: str | None) -> tuple[str, str]:
-    names = [str(column) for column in columns]
-    axes = usual_axes(names, row, col)
-    unknown = [name for name in (row, col) if name is not None and name not in names]
-    if unknown or axes is None or axes[0] == axes[1]:
-        fault = f"Unknown column {unknown[0]!r}" if unknown else "Found no row and col columns"
-        raise InputError(
-            f"{fault}: the data have {names[:30]}. Name the two coordinates with row= and col= "
-            "(--row, --col). If the table is itself the grid, pass table.to_numpy(), or read it "
-            'with layout="matrix".'
-        )
-    return axes
+def is_xarray(data: Any) -> bool:
+    xarray = sys.modules.get("xarray")
+    return xarray is not None and isinstance(data, xarray.DataArray | xarray.Dataset)
 
 
 def as_table(
-    data: Any, row: str | None = None, col: str | None = None
+    data: Any,
+    row: str | None = None,
+    col: str | None = None,
+    site: Sequence[str] = (),
+    response: Sequence[str] = (),
 ) -> tuple[pd.DataFrame, str, str]:
-    """The data as a table, with the names of its two coordinate columns."""
-    xarray = sys.modules.get("xarray")
-    if xarray is not None and isinstance(data, xarray.DataArray | xarray.Dataset):
-        return _from_xarray(data, row, col)
+    """The data as a table, with the names of its two coordinate columns: never the `response`."""
+    if is_xarray(data):
+        return raster_records(as_dataset(data, row, col), row, col)
     if isinstance(data, str | PurePath):
         raise InputError(f"Expected data but got the path {str(data)!r}. Pass cb.read(path).")
     if isinstance(data, Mapping) or hasattr(data, "to_pandas"):
@@ -77,7 +42,32 @@ def as_table(
     if table.columns.has_duplicates:
         repeated = table.columns[table.columns.duplicated()].tolist()
         raise InputError(f"More than one column is called {repeated}. Rename them.")
-    return table, *require_axes(table.columns, row, col)
+    unfit = set(response)
+    # The reader numbered the grid before it knew the formula, and may have taken the response.
+    if unfit & set(table.attrs.get("coordinates", ())):
+        unfit |= {"row", "col"}
+    others = table[[name for name in table if name not in unfit]]
+    if unfit & {row, col} or (usual_axes(table, row, col) and not usual_axes(others, row, col)):
+        raise InputError(
+            f"{response[0]!r} is the response, so it cannot be a coordinate too. Name the "
+            "coordinates with row= and col= (--row, --col), when reading the file too."
+        )
+    names = choose_axes(others, row, col, site)
+    if {"row", "col"} <= unfit:
+        table = table.drop(columns=["row", "col"])
+        table.attrs = {key: v for key, v in table.attrs.items() if key != "coordinates"}
+    if not site:
+        table = table.assign(
+            **{name: joined for name in names if (joined := _joined(table[name])) is not None}
+        )
+    return table, *names
+
+
+def _joined(column: pd.Series) -> Any:
+    """A longitude that runs on across its seam, if it has one."""
+    values = column.to_numpy()
+    joined = across_seam(values, str(column.name))
+    return None if joined is values else joined
 
 
 def matrix_table(matrix: Any) -> pd.DataFrame:
@@ -98,21 +88,9 @@ def matrix_table(matrix: Any) -> pd.DataFrame:
     return pd.DataFrame({"row": rows, "col": cols, "value": np.asarray(values).ravel()})
 
 
-def raster_axes(data: Any, row: str | None = None, col: str | None = None) -> tuple[str, str]:
-    """The two dimensions of an xarray object that span its grid."""
-    dims = [str(dim) for dim in data.sizes]
-    if row is None and col is None and usual_axes(dims) is None:
-        long = dims if len(dims) == 2 else [dim for dim in dims if data.sizes[dim] > 1]
-        if len(long) == 2:
-            return long[0], long[1]
-    return require_axes([*dims, *data.coords], row, col)
-
-
-def _from_xarray(data: Any, row: str | None, col: str | None) -> tuple[pd.DataFrame, str, str]:
-    names = raster_axes(data, row, col)
-    crs = _crs(data)
-    if not hasattr(data, "data_vars"):
-        data = data.to_dataset(name="value" if data.name is None else data.name)
+def raster_records(data: Any, row: str | None, col: str | None) -> tuple[pd.DataFrame, str, str]:
+    """`as_table`, for what `conventions.as_dataset` returns."""
+    names, crs, rotation = raster_axes(data, row, col), crs_of(data), rotation_of(data)
     axes = [data[name].dims[0] for name in names]
     data = data[[name for name, values in data.items() if set(axes) <= set(values.dims)]]
     if not data.data_vars:
@@ -130,14 +108,5 @@ def _from_xarray(data: Any, row: str | None, col: str | None) -> tuple[pd.DataFr
     table = table.assign(**{new: table[old] for new, old in aliases.items() if new not in table})
     descending = [name for name in names if table[name].iloc[0] > table[name].iloc[-1]]
     table.attrs = {"descending": descending} | ({"crs": crs} if crs else {})
+    table.attrs |= {"transform": rotation} if rotation else {}
     return table, *names
-
-
-def _crs(data: Any) -> str | None:
-    """The coordinate reference system, wherever rioxarray or the CF conventions put it."""
-    variables = [*data.coords.values(), *getattr(data, "data_vars", {}).values()]
-    for holder in (*variables, data):
-        for key in ("crs_wkt", "spatial_ref", "crs"):
-            if holder.attrs.get(key):
-                return str(holder.attrs[key])
-    return None

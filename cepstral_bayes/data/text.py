@@ -1,4 +1,4 @@
-"""From a text file or a workbook to rows of cells."""
+"""From a text file to rows of cells."""
 
 import codecs
 import csv
@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 from ..errors import InputError
 from .limits import require_memory
+from .names import usual_axes
 from .numbers import is_number
-from .options import Options, option, optional
+from .options import Options, option
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -23,6 +24,7 @@ _MARKS = {
 }
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "whitespace"}
 _SAMPLED_LINES = 60
+_DATE = re.compile(r"\d\d? [^\W\d]{3,}\.? \d{2,4}")
 
 
 class Sheet(NamedTuple):
@@ -91,13 +93,25 @@ def _reader(text: str, delimiter: str) -> Any:
     return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
 
 
-def _delimiter(text: str) -> str:
-    """The first that splits most lines alike, without leaving several numbers in one cell."""
+def _delimiter(text: str, options: Options) -> str:
+    """The one that splits a header into coordinates' names.
+
+    Failing that, the first that splits most lines alike, and leaves no numbers together in a cell.
+    """
     lines = [
         line
         for line in islice(io.StringIO(text), 4 * _SAMPLED_LINES)
         if line.strip() and line[0] != "#"
     ]
+    for delimiter in _DELIMITERS:
+        rows = [[cell.strip() for cell in row] for row in _reader("".join(lines), delimiter)]
+        for i, row in enumerate(rows[:-1]):
+            axes = usual_axes(row, options.row, options.col) if len(row) < 1000 else None
+            below = [len(other) - len(row) in (0, 1) for other in rows[i + 1 :]]
+            if axes and set(axes) <= set(row) and 2 * sum(below) > len(below):
+                return delimiter
+            if sum(map(is_number, row[:20])) > 1 and i > 20:
+                break
     sample = "".join(lines[-_SAMPLED_LINES:])
     for delimiter in _DELIMITERS:
         rows = [row for row in _reader(sample, delimiter) if row]
@@ -123,6 +137,7 @@ def _is_glued(cell: str) -> bool:
         not is_number(cell.strip())
         and len(parts) > 1
         and sum(map(is_number, parts)) >= 2
+        and not _DATE.fullmatch(cell.strip())
         and is_number(parts[0])
     )
 
@@ -140,7 +155,7 @@ def split_text(text: str, options: Options) -> Sheet:
     rows: list[list[Any]] = []
     lines, ended = [], 0
     try:
-        reader = _reader(text, delimiter := delimiter or _delimiter(text))
+        reader = _reader(text, delimiter := delimiter or _delimiter(text, options))
         for row in reader:
             cells = [cell.strip() for cell in row]
             if reader.line_num > ended + 2 and any(
@@ -157,46 +172,3 @@ def split_text(text: str, options: Options) -> Sheet:
         raise InputError(f"Cannot read line {ended + 1}: {error}. Mend that line.") from None
     options.notes.append(f"separated by {_DELIMITERS.get(delimiter, repr(delimiter))}")
     return Sheet(rows, lines, delimiter)
-
-
-def read_workbook(path: Path, old: bool, options: Options) -> Sheet:
-    import pandas as pd
-
-    optional("xlrd" if old else "openpyxl", "excel", "Reading Excel")
-    require_memory(100 * path.stat().st_size, f"Reading {path.name}", "Save it as CSV.")
-    with path.open("rb") as file, pd.ExcelFile(file, engine="xlrd" if old else "openpyxl") as book:
-        names = [str(name) for name in book.sheet_names]
-        if options.sheet is None:
-            wanted = names
-        elif str(options.sheet) in names:
-            wanted = [str(options.sheet)]
-        elif str(options.sheet).isdigit() and int(options.sheet) < len(names):
-            wanted = [names[int(options.sheet)]]
-        else:
-            raise InputError(f"{path.name} has no sheet {options.sheet!r}; it has {names}.")
-        sheets = {
-            name: pd.read_excel(book, name, header=None, dtype=object, keep_default_na=False)
-            for name in wanted
-        }
-    filled = [name for name, sheet in sheets.items() if sheet.size] or wanted[:1]
-    # A sheet of notes beside the data leaves no choice to make.
-    numeric = [name for name in filled if _has_rows_of_numbers(sheets[name])]
-    filled = numeric or filled
-    if len(filled) > 1:
-        raise InputError(
-            f"{path.name} has several sheets: {filled}. Choose one, as in "
-            f"{option('sheet', filled[0])}."
-        )
-    options.notes.append(f"Excel sheet {filled[0]!r}")
-    rows = [[_cell(value) for value in row] for row in sheets[filled[0]].to_numpy()]
-    return Sheet(rows, list(range(1, len(rows) + 1)), None)
-
-
-def _has_rows_of_numbers(sheet: Any) -> bool:
-    return any(sum(is_number(_cell(v)) for v in row) > 1 for row in sheet.to_numpy())
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return "" if value != value else value
-    return str(value).strip()

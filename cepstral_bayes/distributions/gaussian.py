@@ -12,6 +12,7 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.utils import normalize_size_param
 
 from ..errors import InputError
@@ -189,12 +190,20 @@ def _field_logp(
     )
     large = op.solver == "auto" and min(op.grid) > WIDEST_LEVINSON and not gaps.any()
     if op.solver == "whittle":
+        refusal = 'solver="whittle" needs the same gaps in every replicate. Use "auto".'
         if (gaps != gaps[0]).any():
-            raise InputError('solver="whittle" needs the same gaps in every replicate. Use "auto".')
-        logp = whittle_log_density(acf, fields, ~gaps[0])
+            raise InputError(refusal)
+        observed: Any = ~gaps[0]
+        if not isinstance(value, Constant):  # the data may be swapped
+            masks = ~pt.isnan(value).reshape(stack)
+            observed = CheckAndRaise(InputError, refusal)(masks[0], pt.eq(masks, masks[:1]).all())
+        logp = whittle_log_density(acf, fields, observed, op.grid)
     elif op.solver == "iterative" or large:
+        refusal = "The iterative solver needs a complete grid. Use FieldModel for gaps."
         if gaps.any():
-            raise InputError('solver="iterative" needs a complete grid. Use FieldModel for gaps.')
+            raise InputError(refusal)
+        if data is not None and not isinstance(value, Constant):
+            fields = CheckAndRaise(InputError, refusal)(fields, ~pt.isnan(value).any())
         logp = IterativeLogDensity()(acf, fields)[0]
     else:
         observed = pt.broadcast_to(~pt.isnan(value), residual.shape).reshape(stack)

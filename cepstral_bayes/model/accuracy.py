@@ -8,11 +8,11 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
-from ..errors import ApproximationWarning
+from ..errors import ApproximationWarning, InputError
 from ..ops.base import Tensor
 from ..solvers.algebra import Array
 from ..solvers.torus import TOLERANCE, wrap_correlation
-from ..spectra import CustomSpectrum, Spectrum
+from ..spectra import AR1, Cepstral, CustomSpectrum, Spectrum
 from ..spectra.covariance import integrated_acf
 from .draws import Draws, spectral_function, torus_density
 from .likelihoods import Likelihood
@@ -20,6 +20,14 @@ from .plan import LARGEST_ERROR, WINDOWS, Plan, likelihood_error
 
 CHECKED_DRAWS = 24
 LARGEST_WRAP = 0.2
+# An acf is good to some 1e-14 of the variance. Rounding then shows in a cell's variance given the
+# others once that is this share of the variance, and swamps it a hundred times lower.
+_LEAST_ROUGHNESS = 1e-10
+_TOO_SMOOTH = (
+    "The field is so smooth that its covariance is singular to working precision: a cell's "
+    "neighbours leave only {:.0e} of its variance. Add Nugget() with a small fixed sigma, or fix a "
+    "lower smoothness, as in Matern(smoothness=1.5)."
+)
 
 
 def points_of(plan: Plan, idata: xr.DataTree) -> Array | None:
@@ -62,6 +70,28 @@ def solver_error(plan: Plan, points: Array | None) -> dict[str, Any]:
     return attrs | {"solver_error": likelihood_error(plan.target, better, points)}
 
 
+def _roughness(plan: Plan, parameters: Array) -> float:
+    """A cell's variance given all others, as a share of the variance: the least over the sites."""
+    problem, mesh = plan.problem, np.linspace(-np.pi, np.pi, 17)[1:]
+    if plan.solver not in ("exact", "window") or isinstance(problem.spectrum, Cepstral | AR1):
+        return 1.0
+
+    def share(spectrum: Spectrum) -> list[Tensor]:
+        return [1 / pt.mean(1 / spectrum.density(mesh, mesh)) / spectrum.acf(0).sum()]
+
+    sites = range(len(problem.sites) if problem.per_site else 1)
+    return min(float(spectral_function(problem, i, share)(parameters)[0]) for i in sites)
+
+
+def require_precision(plan: Plan, peak: dict[str, Array]) -> None:
+    """Refuse a peak where rounding error would hold a sampler still. A scale alone can be found."""
+    if not plan.problem.per_site and sum(map(np.size, peak.values())) <= 1:
+        return
+    roughness = _roughness(plan, np.concatenate([np.ravel(value) for value in peak.values()]))
+    if roughness < _LEAST_ROUGHNESS / 100:
+        raise InputError(_TOO_SMOOTH.format(roughness))
+
+
 def review(plan: Plan, idata: xr.DataTree) -> None:
     """Record the remaining approximations' errors in `idata`, and warn of any that matter."""
     found: dict[str, Any] = {}
@@ -87,12 +117,16 @@ def review(plan: Plan, idata: xr.DataTree) -> None:
         faults.append(f'The Whittle likelihood\'s error {size}. Use solver="auto".')
     custom = any(isinstance(part, CustomSpectrum) for part in plan.problem.spectrum._components)
     on_torus = plan.solver in ("torus", "latent")
-    if (custom or on_torus) and all(
-        name in idata["posterior"] for name in ["beta", *plan.problem.free_shapes]
+    if all(
+        name in idata["posterior"]
+        for name in ["beta", *plan.problem.design.effects, *plan.problem.free_shapes]
     ):
         draws = Draws(plan, idata)
         chosen = draws.parameters[draws.thinned(12).ravel()]
-        found = _torus_error(plan, chosen) if on_torus else _quadrature_error(plan, chosen)
+        if custom or on_torus:
+            found = _torus_error(plan, chosen) if on_torus else _quadrature_error(plan, chosen)
+        if (roughness := _roughness(plan, chosen[0])) < _LEAST_ROUGHNESS:
+            faults.append(f"Estimates and sds may be wrong. {_TOO_SMOOTH.format(roughness)}")
     if found.get("wrap_correlation", 0.0) > LARGEST_WRAP:
         faults.append(
             "The torus joins opposite edges of the grid with a correlation of "

@@ -1,69 +1,26 @@
 """From a table to a design matrix: fixed terms first, then a column for each group level."""
 
-import warnings
-from dataclasses import dataclass
+import contextlib
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula
-from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from ..data.limits import MAX_LEVELS, require_memory
 from ..errors import InputError
 from ..solvers.algebra import Array
-from .formula import FUNCTIONS, GroupTerm, ParsedFormula, columns_used, require_column
+from .expressions import Expression, categorical_factors, materialise, plain_columns
+from .formula import GroupTerm, ParsedFormula, columns_used, require_column, terms_of
 
 
 def some(labels: Any, most: int = 5) -> str:
     """The first few of many labels, for a message."""
     shown = [str(label) for label in list(labels[:most])]
     return ", ".join(shown) + (f" and {len(labels) - most:,} more" if len(labels) > most else "")
-
-
-def _materialise(what: Any, table: pd.DataFrame) -> Any:
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore", DataMismatchWarning)
-            return what.get_model_matrix(
-                table, context=FUNCTIONS, na_action="ignore", output="numpy"
-            )
-    except (FormulaicError, TypeError, ValueError) as error:
-        raise InputError(f"Cannot evaluate the formula on these data: {error}") from None
-
-
-def _plain(table: pd.DataFrame) -> pd.DataFrame:
-    """Complete records, in dtypes that Formulaic reads as we mean them."""
-    columns = {}
-    for name, values in table.items():
-        if isinstance(values.dtype, pd.CategoricalDtype):
-            columns[name] = values.cat.remove_unused_categories()
-        elif pd.api.types.is_numeric_dtype(values):
-            columns[name] = values.astype(float if values.dtype.kind in "fb" else "int64")
-        elif pd.api.types.infer_dtype(values) in (
-            "integer",
-            "floating",
-            "mixed-integer-float",
-            "boolean",
-        ):
-            columns[name] = values.astype(float)
-        else:
-            columns[name] = values.astype(str).astype(object)
-    return pd.DataFrame(columns, index=table.index)
-
-
-def evaluate(expression: str, table: pd.DataFrame) -> Array:
-    """One numeric expression of the columns; NaN where any of them is missing."""
-    used = table[columns_used(f"0 + {expression}", table.columns)]
-    complete = used.notna().all(axis=1).to_numpy()
-    matrix = _materialise(Formula(f"0 + {expression}"), _plain(used[complete]))
-    if matrix.shape[1] != 1 or any(
-        kind.value == "categorical" for kind, _ in matrix.model_spec.encoder_state.values()
-    ):
-        raise InputError(f"{expression} must be one numeric column or expression.")
-    values = np.full(len(table), np.nan)
-    values[complete] = np.asarray(matrix, dtype=float)[:, 0]
-    return values
 
 
 def level_labels(term: GroupTerm, table: pd.DataFrame) -> pd.Series:
@@ -95,46 +52,84 @@ def covariates(parsed: ParsedFormula, columns: Any) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def label_columns(parsed: ParsedFormula, columns: Any) -> list[str]:
+    """The columns that serve only as labels: in `C(name)`, or as groups."""
+    labels, numbers = [f for term in parsed.groups for f in term.factors], []
+    slopes = [term.slope for term in parsed.groups if term.slope]
+    for text in (parsed.fixed, parsed.response, *parsed.offsets, *slopes):
+        for factor in (factor for term in terms_of(text) for factor in term.factors):
+            if bare := re.fullmatch(
+                r"C\(\s*(?:`([^`]+)`|(\w+))\s*(,\s*contr\.\w+)?\)", factor.expr
+            ):
+                labels.append(bare[1] or bare[2])
+            elif factor.eval_method.value == "lookup":
+                numbers.append(factor.expr)
+            elif factor.eval_method.value == "python":
+                numbers += columns_used(f"{{{factor.expr}}}", columns)
+    return [name for name in labels if name not in numbers]
+
+
 @dataclass(frozen=True)
 class Design:
     """How any table becomes regressors, as learned from the records that were observed."""
 
     parsed: ParsedFormula
     spec: Any
+    names: Any  # the same spec learned on whole numbers, whose levels are 1, 2 and not 1.0, 2.0
     inputs: list[str]  # the columns behind the fixed terms
     categories: dict[str, Any]  # the observed values of each column used as a factor
+    indicators: list[Any]  # the spec of every level of each factor that is an expression
     levels: dict[GroupTerm, list[str]]
+    expressions: dict[str, Expression]  # the slopes and the offsets
+    response: Expression
 
     @classmethod
     def learn(
-        cls, parsed: ParsedFormula, observed: pd.DataFrame, everything: pd.DataFrame
+        cls,
+        parsed: ParsedFormula,
+        response: Expression,
+        observed: pd.DataFrame,
+        everything: pd.DataFrame,
     ) -> "Design":
         """Group levels come from `everything`: one never observed is drawn from its prior."""
         inputs = columns_used(parsed.fixed, observed.columns)
-        plain = _plain(observed[inputs])
+        plain = plain_columns(observed[inputs], response.integers)
         for name in inputs:
             if not pd.api.types.is_numeric_dtype(plain[name]) or f"C({name}" in parsed.fixed:
                 _require_few_levels(name, plain[name])
-        spec = _materialise(Formula(parsed.fixed), plain).model_spec
-        categories = {
-            name: plain[name].unique()
-            for factor, (kind, _) in spec.encoder_state.items()
-            if kind.value == "categorical"
-            for name in inputs
-            if factor == name or factor.replace("`", "").startswith((f"C({name})", f"C({name},"))
-        }
+        names = spec = materialise(Formula(parsed.fixed), plain).model_spec
+        if "C(" in parsed.fixed:
+            with contextlib.suppress(InputError):
+                factors = [f for f in categorical_factors(spec) if f.startswith("C(")]
+                labels = [n for f in factors for n in columns_used(f"{{{f}}}", None) if n in inputs]
+                numbered = plain_columns(observed[list(dict.fromkeys(labels))], True)
+                whole = materialise(Formula(parsed.fixed), plain.assign(**numbered))
+                names = whole.model_spec if whole.shape[1] == len(spec.column_names) else spec
+        categories, indicators = {}, []
+        for factor in categorical_factors(spec):
+            text = factor.replace("`", "")
+            bare = [n for n in inputs if text == n or text.startswith((f"C({n})", f"C({n},"))]
+            categories |= {name: plain[name].unique() for name in bare}
+            if not bare or "levels" in text:
+                indicators.append(materialise(Formula(f"0 + {{{factor}}}"), plain).model_spec)
         levels = {}
         for term in parsed.groups:
             distinct = everything[list(term.factors)].dropna().drop_duplicates()
             labels = level_labels(term, distinct.sort_values(list(term.factors), key=_sortable))
             _require_few_levels(term.name, labels)
             levels[term] = list(dict.fromkeys(labels))
-        return cls(parsed, spec, inputs, categories, levels)
+        design = cls(parsed, spec, names, inputs, categories, indicators, levels, {}, response)
+        return design.with_expressions_from(observed)
 
-    @property
+    def with_expressions_from(self, table: pd.DataFrame) -> "Design":
+        texts = [*self.parsed.offsets, *(term.slope for term in self.levels if term.slope)]
+        learned = {text: Expression.learn(text, table, self.response.integers) for text in texts}
+        return replace(self, expressions=learned)
+
+    @cached_property
     def terms(self) -> list[str]:
         """The names of the fixed columns."""
-        return [str(name).replace("`", "") for name in self.spec.column_names]
+        return [str(name).replace("`", "") for name in self.names.column_names]
 
     @property
     def factors(self) -> list[str]:
@@ -156,16 +151,19 @@ class Design:
         """(terms, records); NaN where a covariate is missing or its level was never observed."""
         used = table[self.inputs]
         known = used.notna().all(axis=1).to_numpy(copy=True)
-        plain = _plain(used if known.all() else used[known])
+        plain = plain_columns(used if known.all() else used[known], self.response.integers)
         for name, values in self.categories.items():
             seen = plain[name].isin(values).to_numpy()
             known[known] = seen
             plain = plain[seen]
             if plain[name].dtype.kind == "f":
                 plain = plain.astype({name: values.dtype})
+        for spec in self.indicators if known.any() else ():
+            seen = np.asarray(materialise(spec, plain)).any(axis=1)
+            known[known], plain = seen, plain[seen]
         matrix = np.full((len(self.terms), len(table)), np.nan)
         if known.any() and self.terms:
-            matrix[:, known] = np.asarray(_materialise(self.spec, plain), dtype=float).T
+            matrix[:, known] = np.asarray(materialise(self.spec, plain), dtype=float).T
         return matrix
 
     def matrix(self, table: pd.DataFrame) -> Array:
@@ -185,10 +183,12 @@ class Design:
     def loading(self, term: GroupTerm, table: pd.DataFrame) -> Array:
         """What multiplies each record's group effect; NaN where its group is unknown."""
         known = np.where(table[list(term.factors)].notna().all(axis=1), 1.0, np.nan)
-        return known * evaluate(term.slope, table) if term.slope else known
+        return known * self.expressions[term.slope](table) if term.slope else known
 
     def offset(self, table: pd.DataFrame) -> Array:
-        return sum((evaluate(text, table) for text in self.parsed.offsets), np.zeros(len(table)))
+        return sum(
+            (self.expressions[text](table) for text in self.parsed.offsets), np.zeros(len(table))
+        )
 
 
 def _sortable(values: pd.Series) -> pd.Series:

@@ -115,7 +115,7 @@ class Draws:
 
     def thinned(self, most: int) -> np.ndarray:
         """Positions (chain, draw) of at most about `most` evenly spread draws."""
-        require_count("The number of draws", most, 1)
+        require_count("The number of draws", most, 1, 2**128)
         count = int(np.clip(most // self.chains, 1, self.length))
         return (
             np.arange(self.chains)[:, None] * self.length + np.arange(count) * self.length // count

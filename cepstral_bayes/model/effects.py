@@ -9,11 +9,36 @@ import xarray as xr
 
 from ..errors import InputError
 from ..solvers.algebra import Array
+from .advice import own_columns, warn_if_disconnected
 from .design import level_labels, some
 from .draws import flat, require_fit
 from .formula import GroupTerm
 from .prediction import require_probability
 from .problem import Problem
+from .sites import Site
+
+
+def _averages(sites: list[Site], records: pd.DataFrame, count: int) -> Any:
+    """The offset and regressors, summed and over `count`, were each record sown everywhere."""
+    design = sites[0].design
+    cells = pd.concat([site.cells[site.observed.ravel()] for site in sites], ignore_index=True)
+    # Cells that differ only in what is sown need be worked out once.
+    distinct = cells.assign(**dict.fromkeys(records, 0)).value_counts(sort=False, dropna=False)
+    distinct = distinct[distinct > 0]
+    table, shares = distinct.index.to_frame(index=False), distinct.to_numpy() / count
+
+    def average(i: int) -> Array:
+        sown = table.assign(
+            **{name: values.iloc[[i] * len(table)].array for name, values in records.items()}
+        )
+        parts = [design.offset(sown)[None] @ shares, design.fixed_matrix(sown) @ shares]
+        for term, levels in design.levels.items():
+            codes = pd.Index(levels).get_indexer(pd.Index(level_labels(term, sown)))
+            weights = design.loading(term, sown) * shares
+            parts.append(np.bincount(codes + 1, weights, len(levels) + 1)[1:])
+        return np.concatenate(parts)
+
+    return np.array([average(i) for i in range(len(records))])
 
 
 def level_draws(problem: Problem, idata: xr.DataTree, factor: str) -> xr.DataArray:
@@ -26,35 +51,24 @@ def level_draws(problem: Problem, idata: xr.DataTree, factor: str) -> xr.DataArr
             f"{factor!r} is not a factor of this model, which has {factors or 'none'}. Write a "
             f"numeric column as C({factor}) or (1|{factor}) to make it one."
         )
-    cells = pd.concat(
-        [site.cells[site.observed.ravel()] for site in problem.sites], ignore_index=True
-    )
+    cells = pd.concat([site.cells[site.observed.ravel()] for site in problem.sites])
     everywhere = (
         cells if factor in design.categories else pd.concat([s.cells for s in problem.sites])
     )
-    values = everywhere[factor].dropna().drop_duplicates().reset_index(drop=True)
-    labels = level_labels(GroupTerm((factor,)), values.to_frame())
-    # Cells that differ only in the factor need be worked out once.
-    distinct = cells.assign(**{factor: values.iloc[0]}).value_counts(
-        sort=False, dropna=False, normalize=True
+    own = own_columns(problem, factor)
+    warn_if_disconnected(problem, factor)
+    # A level's record: the first value that it has in each of its own columns.
+    records = (
+        everywhere[[factor, *own]].groupby(factor, sort=False, observed=True).first().reset_index()
     )
-    distinct = distinct[distinct > 0]
-    table, shares = distinct.index.to_frame(index=False), distinct.to_numpy()
-
-    def average(value: Any) -> Array:
-        planted = table.assign(**{factor: value})
-        parts = [design.fixed_matrix(planted) @ shares]
-        for term, levels in design.levels.items():
-            codes = pd.Index(levels).get_indexer(pd.Index(level_labels(term, planted)))
-            parts.append(
-                np.bincount(codes + 1, design.loading(term, planted) * shares, len(levels) + 1)[1:]
-            )
-        return np.concatenate(parts)
-
+    labels = level_labels(GroupTerm((factor,)), records)
+    # A fit saved in format 1 has a design for each site.
+    by_design: dict[int, list[Site]] = {}
+    for site in problem.sites:
+        by_design.setdefault(id(site.design), []).append(site)
+    averages = sum(_averages(sites, records, problem.count) for sites in by_design.values())
     coefficients = flat(posterior, ["beta", *design.effects])
-    means = coefficients @ np.array([average(value) for value in values]).T
-    if problem.family.gaussian:
-        means += design.offset(cells).mean()
+    means = coefficients @ averages[:, 1:].T + averages[:, 0] * problem.family.gaussian
     coords = {
         "chain": posterior["chain"],
         "draw": posterior["draw"],
@@ -70,12 +84,17 @@ def summarise(means: xr.DataArray, prob: float, best: str) -> pd.DataFrame:
         raise InputError(f'best must be "highest" or "lowest"; got {best!r}.')
     draws = means.values.reshape(-1, means.shape[-1])
     lower, upper = np.quantile(draws, require_probability(prob), axis=0)
-    winners = draws.argmax(axis=1) if best == "highest" else draws.argmin(axis=1)
+    # A level whose own term was never observed has no mean.
+    winners = np.nanargmax(draws if best == "highest" else -draws, axis=1)
     table = pd.DataFrame(
         {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper},
         index=means.get_index(means.dims[-1]),
     )
-    table["rank"] = table["mean"].rank(ascending=best == "lowest", method="first").astype(int)
+    table["rank"] = (
+        table["mean"]
+        .rank(ascending=best == "lowest", method="first", na_option="bottom")
+        .astype(int)
+    )
     table["prob_best"] = np.bincount(winners, minlength=len(table)) / len(draws)
     return table.sort_values("rank")
 

@@ -1,7 +1,7 @@
 """The model that analysts use: a formula, data and a spectrum."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -9,6 +9,8 @@ from typing import Any
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from ..errors import InputError
 from ..spectra import Spectrum
@@ -33,8 +35,9 @@ class FieldModel:
         ``AR1() * Cepstral(1, prior_scale=0.1)``. A summand with no scale gains ``Cepstral(0)``.
     row, col : str, optional
         The coordinate columns. By default they are found under their usual names.
-    site : str, optional
-        A column that separates sites or years, each with its own grid.
+    site : str or list of str, optional
+        The columns that separate sites or years, each with its own grid. A site that has no
+        observed response or no map is named in a warning, and left out.
     shared_spectrum : bool
         Whether the sites share the spectrum's parameters.
     family : {"gaussian", "poisson", "negative_binomial", "bernoulli", "binomial"}
@@ -64,7 +67,7 @@ class FieldModel:
         *,
         row: str | None = None,
         col: str | None = None,
-        site: str | None = None,
+        site: str | Sequence[str] | None = None,
         shared_spectrum: bool = True,
         family: str = "gaussian",
         trials: str | int | None = None,
@@ -107,6 +110,13 @@ class FieldModel:
         """The PyMC model. If you add to it, `sample` hands it to `pm.sample` as it stands."""
         model = self._plan.pymc_model()
         self._built = set(model.named_vars)
+        self._data = [
+            (v, v.get_value(borrow=True))
+            for v in graph_inputs(
+                [*model.observed_RVs, *map(model.rvs_to_values.get, model.observed_RVs)]
+            )
+            if isinstance(v, TensorSharedVariable)
+        ]
         return model
 
     def with_priors(self, priors: Mapping[str, Any]) -> "FieldModel":
@@ -132,6 +142,13 @@ class FieldModel:
         """
         if surrogate not in (None, True, False):
             raise InputError(f"surrogate must be True, False or None; got {surrogate!r}.")
+        if "pymc" in vars(self) and any(
+            v.get_value(borrow=True) is not was for v, was in self._data
+        ):
+            raise InputError(
+                "The data of this model's `pymc` were swapped, but its priors and checks belong to "
+                "the old data. Build a new FieldModel, or call pm.sample(model=model.pymc)."
+            )
         changed = "pymc" in vars(self) and set(self.pymc.named_vars) != self._built
         if changed or not fitting.runs_directly(self._plan, kwargs):
             if surrogate:
@@ -212,6 +229,7 @@ class FieldModel:
     ) -> pd.DataFrame:
         """Each level's mean had it been in every observed cell, best first.
 
+        A term that is constant within each level, such as a variety's family, stays its own.
         The columns are mean, sd, lower, upper, rank and prob_best. `best` is "highest" or
         "lowest". For counts the means are on the link's scale.
         """

@@ -1,5 +1,6 @@
 """Sampling a problem: the choice of sampler, and the measurement of any approximation."""
 
+import math
 import time
 import warnings
 from collections.abc import Mapping
@@ -10,6 +11,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from ..data.limits import MAX_DRAWS, require_memory
 from ..errors import ConvergenceWarning, InputError, require_count
 from ..progress import Bar, available_cores, blas_threads, waiting
 from ..solvers.algebra import Array
@@ -17,6 +19,7 @@ from . import accuracy, gibbs, surrogate_nuts
 from .nuts import Chains, Settings, run_nuts
 from .pilots import Pilots, latent_coordinates
 from .plan import LARGEST_ERROR, Plan
+from .problem import Problem
 from .results import as_datatree, finish, warn_unless_converged
 from .target import Target
 from .warp import Affine
@@ -50,6 +53,22 @@ def runs_directly(plan: Plan, arguments: Mapping[str, Any]) -> bool:
     )
 
 
+def require_room(problem: Problem, draws: int, chains: int, tune: int = 0) -> None:
+    """Refuse at once more draws than could be kept."""
+    require_count("draws", draws, 0)
+    require_count("tune", tune, 0)
+    require_count("chains", chains, 1, 1000)
+    require_count("The number of draws in all chains", chains * (draws + tune), 0, MAX_DRAWS)
+    latent = 0 if problem.family.gaussian else 2 * sum(s.response.size for s in problem.sites)
+    each = (
+        60
+        + latent
+        + 2 * problem.design.width
+        + 2 * sum(map(math.prod, problem.free_shapes.values()))
+    )
+    require_memory(24.0 * chains * draws * each, f"{chains * draws:,} draws", "Ask for fewer.")
+
+
 def _settings(draws: int, given: Mapping[str, Any]) -> Settings:
     chains = given.get("chains", 4)
     settings = Settings(
@@ -75,6 +94,7 @@ def sample(
     shown = given.get("progressbar", True) and not given.get("quiet")
     rng, seed = seeded(given.get("random_seed"))
     settings, blas = _settings(draws, given), given.get("blas_cores")
+    require_room(plan.problem, draws, settings.chains, settings.tune)
     if surrogate and (need := plan.why_no_surrogate()):
         raise InputError(f"surrogate=True needs {need}. Leave it out.")
     began, error, notes = time.perf_counter(), np.inf, {}
@@ -130,6 +150,8 @@ def _nuts(
     with waiting("Compiling, and finding the peak", shown):
         target = plan.target
         peak = plan.peak if target.size and plan.solver != "latent" else None
+    if peak is not None:
+        accuracy.require_precision(plan, target.parameters_at(target.function(peak.point)))
 
     def record(point: Array, outputs: Any, own: np.random.Generator) -> Array:
         return np.concatenate([point, target.record(outputs, own)])
@@ -166,6 +188,11 @@ def sample_with_pymc(
             "pm.sample(model=model.pymc)."
         )
     _, given["random_seed"] = seeded(given.get("random_seed"))
+    require_room(plan.problem, draws, given["chains"], given.get("tune", 0))
+    if "max_treedepth" in given:
+        given["nuts"] = {"max_treedepth": given.pop("max_treedepth"), **given.get("nuts", {})}
+    if "target_accept" in given and "nuts" in given:
+        given["nuts"] = {"target_accept": given.pop("target_accept"), **given["nuts"]}
     check = given.pop("compute_convergence_checks", True)
     with blas_threads(), model:
         idata = pm.sample(draws, compute_convergence_checks=False, **given)

@@ -7,6 +7,7 @@ fits, so only arithmetic and a fixed list of functions are let through.
 import ast
 import difflib
 import keyword
+import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -15,7 +16,9 @@ from typing import Any
 import numpy as np
 from formulaic import Formula
 from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
 
+from ..data.limits import MAX_BASIS, MAX_TERMS
 from ..errors import InputError
 
 FUNCTIONS = {
@@ -122,9 +125,32 @@ def _as_written(factor: Any) -> str:
     return str(factor.expr) if plain else f"`{factor.expr}`"
 
 
+def _require_few_terms(text: str, node: Any) -> float:
+    """At most how many terms a part of a formula expands to. Refuses too many, before they are."""
+    if not hasattr(node, "operator"):
+        return 1.0
+    counts, symbol = [_require_few_terms(text, part) for part in node.args], node.operator.symbol
+    count = work = sum(counts)
+    if symbol in ("**", "^"):
+        power = getattr(node.args[1], "token", "")
+        power = min(int(power), 99) if power.isdigit() else 1
+        # Every sequence of terms is tried, though few of them are distinct.
+        work = max(counts[0], 2.0) ** power / 100
+        count = float(sum(math.comb(int(counts[0]), k + 1) for k in range(power)))
+    elif symbol in ("*", ":", "/", "in"):
+        count = work = math.prod(counts) + sum(counts) * (symbol != ":")
+    if max(count, work) > MAX_TERMS:
+        raise InputError(
+            f"{text.removeprefix('1 + ')!r} expands to too many terms: the limit is {MAX_TERMS:,}. "
+            "Use fewer interactions. A power of a column is written I(x**2)."
+        )
+    return count
+
+
 def terms_of(text: str) -> Any:
     """The terms of one side of a formula."""
     try:
+        _require_few_terms(text, DefaultFormulaParser().get_ast(text))
         terms = Formula(text)
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
@@ -136,9 +162,9 @@ def terms_of(text: str) -> Any:
     return terms
 
 
-def columns_used(text: str, columns: Iterable[Any]) -> list[str]:
+def columns_used(text: str, columns: Iterable[Any] | None) -> list[str]:
     """The columns that part of a formula reads. Refuses unknown names and arbitrary code."""
-    available = [str(column) for column in columns]
+    available = [] if columns is None else [str(column) for column in columns]
     names: list[str] = []
     for term in terms_of(text):
         for factor in term.factors:
@@ -146,7 +172,7 @@ def columns_used(text: str, columns: Iterable[Any]) -> list[str]:
                 names.append(factor.expr)
             elif factor.eval_method.value == "python":
                 names += [n for n in _names_in(factor.expr) if n != "pi" or n in available]
-    for name in names:
+    for name in names if columns is not None else ():
         require_column(name, available)
     return list(dict.fromkeys(names))
 
@@ -191,6 +217,15 @@ def _names_in(expression: str) -> list[str]:
             if not (known or isinstance(node.func, ast.Attribute)):
                 raise refuse()
             children = children[known:]
+            if getattr(node.func, "id", "") in ("poly", "bs", "cr", "cc"):
+                sizes = [
+                    *node.args[1:2],
+                    *(k.value for k in node.keywords if k.arg in ("df", "degree")),
+                ]
+                if any(_too_large(size) for size in sizes):
+                    raise InputError(
+                        f"The degree or df in {expression!r} is over the limit of {MAX_BASIS}."
+                    )
         elif not isinstance(node, _PLAIN_NODES):
             raise refuse()
         names = [name for child in children for name in walk(child)]
@@ -212,3 +247,8 @@ def _names_in(expression: str) -> list[str]:
         return walk(ast.parse(re.sub(_QUOTED, stand_in, expression).strip(), mode="eval"))
     except SyntaxError:
         raise refuse() from None
+
+
+def _too_large(size: ast.expr) -> bool:
+    numbers = [n.value for n in ast.walk(size) if isinstance(getattr(n, "value", ""), int | float)]  # type: ignore[attr-defined]
+    return math.prod(max(abs(number), 1) for number in numbers) > MAX_BASIS

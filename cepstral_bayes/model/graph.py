@@ -1,7 +1,8 @@
 """From a problem to a PyMC model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ..distributions import GaussianField
+from ..distributions.gaussian import current_value
 from ..distributions.latent import colour, latent_torus
+from ..errors import InputError
 from ..ops.base import Tensor, as_float
 from ..ops.frequency import hartley
 from ..solvers.algebra import LOG_2PI
@@ -109,12 +112,19 @@ def _fixed_coefficients(problem: Problem) -> Tensor:
     )
 
 
-def add_beta(problem: Problem, priors: Priors, shift: Tensor = 0.0) -> None:
-    """Report the coefficients of the terms as the user wrote them."""
+def add_beta(problem: Problem, priors: Priors, shift: Tensor = 0.0) -> Priors:
+    """Report the coefficients of the terms as the user wrote them.
+
+    Returns priors whose coefficients follow from `beta`, so that `pm.do` on it reaches the data.
+    """
     regression = problem.regression
-    at_means = pt.dot(priors.centred, swappable(regression.centres, "term_centres"))
-    beta = priors.centred - regression.intercept * (at_means + shift)
-    pm.Deterministic("beta", beta, dims="term", model=priors.model)
+    centres = swappable(regression.centres, "term_centres")
+    beta = priors.centred - regression.intercept * (pt.dot(priors.centred, centres) + shift)
+    beta = pm.Deterministic("beta", beta, dims="term", model=priors.model)
+    fixed = beta + regression.intercept * pt.dot(beta, centres)
+    fixed = fixed - swappable(regression.means, "beta_prior_means")
+    groups = priors.deviations[len(regression.terms) :]
+    return replace(priors, deviations=pt.concatenate([fixed, groups]))
 
 
 def _mean(problem: Problem, priors: Priors, site: Site) -> Tensor:
@@ -149,7 +159,7 @@ def gaussian_model(problem: Problem, solver: str) -> pm.Model:
     """Priors, and an observed `GaussianField` for each site."""
     priors = build_priors(problem)
     with priors.model as model:
-        add_beta(problem, priors)
+        priors = add_beta(problem, priors)
         for site, spectrum in zip(problem.sites, priors.spectra, strict=True):
             name = problem.observed_name(site)
             GaussianField(
@@ -168,50 +178,78 @@ def window_model(problem: Problem, likelihoods: Sequence[Likelihood]) -> pm.Mode
     """As `gaussian_model`, but the density sees the data only through their window statistics."""
     priors = build_priors(problem)
     with priors.model as model:
-        add_beta(problem, priors)
+        priors = add_beta(problem, priors)
         for site, spectrum, likelihood in zip(
             problem.sites, priors.spectra, likelihoods, strict=True
         ):
-            name, count = (
-                problem.observed_name(site),
-                problem.count if problem.raster else site.response.size,
-            )
+            count = problem.count if problem.raster else site.response.size
             density = gram_log_likelihood(count, priors, *likelihood.terms(spectrum))
             if problem.raster is not None:
                 pm.Potential("likelihood", density)
                 continue
-            pm.CustomDist(
-                name,
-                _mean(problem, priors, site),
-                spectrum.acf((site.shape[0] - 1, site.shape[1] - 1)),
-                density,
-                dist=lambda mu, acf, _, size, grid=site.shape: GaussianField.rv_op(
-                    mu, acf, grid=grid
-                ),
-                logp=lambda value, mu, acf, density: density,
-                signature="(m,n),(a,b),()->(m,n)",
-                dims=_grid_dims(problem, site),
-                observed=swappable(site.response, f"{name}_data"),
-            )
+
+            def logp(
+                value: Tensor, mu: Tensor, acf: Tensor, density: Tensor, site: Site = site
+            ) -> Tensor:
+                # The statistics are those of the model's own data. Any other has a plain density.
+                if np.array_equal(current_value(value), site.response):
+                    return density
+                return pm.logp(GaussianField.rv_op(mu, acf, grid=site.shape), value)
+
+            _observe(problem, priors, site, spectrum, logp, "()", density)
     return model
+
+
+def _observe(
+    problem: Problem,
+    priors: Priors,
+    site: Site,
+    spectrum: Spectrum,
+    logp: Any,
+    signature: str,
+    *more: Tensor,
+) -> None:
+    """A site's response: drawn as a `GaussianField`, with a density of the solver's own."""
+    pm.CustomDist(
+        problem.observed_name(site),
+        _mean(problem, priors, site),
+        spectrum.acf((site.shape[0] - 1, site.shape[1] - 1)),
+        *more,
+        dist=lambda mu, acf, *_: GaussianField.rv_op(mu, acf, grid=site.shape),
+        logp=logp,
+        signature=f"(m,n),(a,b),{signature}->(m,n)",
+        dims=_grid_dims(problem, site),
+        observed=pt.constant(site.response),
+    )
 
 
 def torus_model(problem: Problem, tori: Sequence[tuple[int, int]]) -> pm.Model:
     """Priors, the residuals in the gaps and the padding as unknowns, and their joint density."""
     priors = build_priors(problem)
     with priors.model as model:
-        add_beta(problem, priors)
+        priors = add_beta(problem, priors)
         for site, spectrum, torus in zip(problem.sites, priors.spectra, tori, strict=True):
-            seen = np.nonzero(site.observed)
-            unknown = np.ones(torus, dtype=bool)
-            unknown[seen] = False
-            free = pm.Flat(problem.label("unobserved", site), shape=int(unknown.sum()))
-            whole = pt.zeros(torus)[np.nonzero(unknown)].set(free)
-            whole = whole[seen].set(site.response[seen] - _mean(problem, priors, site)[seen])
+            unknown = torus[0] * torus[1] - int(site.observed.sum())
+            free = pm.Flat(problem.label("unobserved", site), shape=unknown)
             log_density = spectrum.log_density(*(2 * np.pi * np.fft.fftfreq(n) for n in torus))
-            deviance = LOG_2PI + log_density + hartley(whole, torus) ** 2 * pt.exp(-log_density)
-            pm.Potential(problem.label("likelihood", site), -0.5 * deviance.sum())
+            logp = partial(_torus_logp, site.observed, torus)
+            _observe(problem, priors, site, spectrum, logp, "(k),(p,q)", free, log_density)
     return model
+
+
+def _torus_logp(
+    observed: Any, torus: tuple[int, int], value: Tensor, mu: Tensor, *rest: Tensor
+) -> Tensor:
+    _, free, log_density = rest
+    if (data := current_value(value)) is not None and (np.isnan(data) == observed).any():
+        raise InputError(
+            "On a torus the gaps are part of the model, so other data must have the same gaps. "
+            "Build a new FieldModel."
+        )
+    seen, unknown = np.nonzero(observed), np.ones(torus, dtype=bool)
+    unknown[seen] = False
+    whole = pt.zeros(torus)[np.nonzero(unknown)].set(free)[seen].set(value[seen] - mu[seen])
+    return -0.5 * (LOG_2PI + log_density + hartley(whole, torus) ** 2 * pt.exp(-log_density)).sum()
 
 
 def latent_model(problem: Problem, reusable: bool = False) -> pm.Model:
@@ -229,9 +267,9 @@ def latent_model(problem: Problem, reusable: bool = False) -> pm.Model:
             fields.append(_at_observed(colour(spectrum, white, torus, site.shape), site))
         # The data fix the intercept plus the field's mean. Sampling that sum removes a ridge.
         level = pt.concatenate(fields).mean() if problem.regression.floating else 0.0
-        add_beta(problem, priors, level)
+        priors = add_beta(problem, priors, level)
         for site, field in zip(problem.sites, fields, strict=True):
-            predictor = _at_observed(_mean(problem, priors, site), site) + field - level
+            predictor = _at_observed(_mean(problem, priors, site), site) + field
             seen = site.observed
             problem.family.observe(
                 problem.observed_name(site),

@@ -4,10 +4,12 @@ On Linux the lanes are forked processes, which inherit the compiled density. Els
 threads, which contend for the GIL and for OpenBLAS's allocator and so gain less from a core.
 """
 
+import contextlib
 import gc
 import mmap
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
@@ -51,10 +53,14 @@ def run_chains[R](
 
                 if not shared[-1]:
                     results[i] = chain(i, pulse)
-        except Exception as error:
+        except BaseException as error:
             results = error
-        pipe.send(results)
-        pipe.close()
+        # The pipe is shut once another chain has failed, or Ctrl-C is pressed again.
+        with pipe, contextlib.suppress(OSError):
+            try:
+                pipe.send(results)
+            except (pickle.PicklingError, AttributeError, TypeError):
+                pipe.send(RuntimeError(f"A chain failed: {results!r}"))
 
     start: Any = multiprocessing.get_context("fork").Process if forked else threading.Thread
     waiting, workers = [], []
@@ -81,6 +87,8 @@ def run_chains[R](
         return [found[i] for i in sorted(found)], bool(shared[-1])
     finally:
         shared[-1] = 1
+        for receiver in waiting:
+            receiver.close()  # or a thread would wait for ever to send its draws
         for worker in workers:
             if forked and waiting:
                 worker.kill()
@@ -109,6 +117,6 @@ def _received(pipe: Any) -> Any:
         raise RuntimeError(
             "A chain's process died, perhaps for lack of memory. Try cores=1."
         ) from None
-    if isinstance(results, Exception):
+    if isinstance(results, BaseException):
         raise results
     return results

@@ -10,7 +10,7 @@ from ..errors import ApproximationWarning, InputError
 from ..progress import blas_threads, each
 from ..solvers.algebra import Array
 from . import accuracy
-from .fitting import seeded
+from .fitting import require_room, seeded
 from .importance import LARGEST_K, resample, smoothed_weights
 from .nuts import Chains
 from .plan import Plan
@@ -21,6 +21,7 @@ _DEGREES_OF_FREEDOM = 20
 
 def fit(plan: Plan, draws: int, chains: int, random_seed: Any, shown: bool) -> xr.DataTree:
     rng, seed = seeded(random_seed)
+    require_room(plan.problem, draws, chains)
     count = draws * chains
     if min(draws, chains) < 1 or count < 100:
         raise InputError("A Laplace fit needs at least 100 draws in all, to measure its own error.")

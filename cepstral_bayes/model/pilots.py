@@ -41,7 +41,7 @@ class Pilots:
         tolerated: float = _PILOT_ABOVE,
     ) -> None:
         self.starts, self._cores, self._rng = starts, cores, rng
-        self._misfit = mismatch(function, Affine(peak.point, peak.root), rng)
+        self._misfit = mismatch(function, Affine(peak.point, peak.root), rng) if target.size else 0
         self.curved = self._misfit > tolerated
         self.settled, self._runs = not self.curved, 0
         self._hubs = np.flatnonzero(target.hubs)

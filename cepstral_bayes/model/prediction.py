@@ -49,7 +49,7 @@ def require_probability(prob: float) -> Array:
 
 def by_site(problem: Problem, parts: Sequence[Any]) -> Any:
     """One site's result as it is, or several along "site", aligned by their labels."""
-    if problem.site_column is None:
+    if not problem.site_columns:
         return parts[0]
     parts = [part.reset_coords(drop=True) for part in parts]
     return xr.concat(parts, pd.Index(problem.site_names, name="site", dtype=object), join="outer")
@@ -74,12 +74,7 @@ def predict(
     for index, site in enumerate(problem.sites):
         if any(margin) or covariates is not None:
             require_cells(tuple(np.add(site.shape, np.multiply(2, margin))), "The extended grid")
-            fixed = (
-                {problem.site_column: site.cells[problem.site_column].iloc[0]}
-                if problem.site_column
-                else {}
-            )
-            site = site.extended(problem.design, margin, fixed, covariates)
+            site = site.extended(margin, covariates)
         require_memory(
             16 * conditional_draws * site.response.size,
             f"{conditional_draws:,} conditional draws",
@@ -115,8 +110,13 @@ def predict(
     }
     if problem.raster is not None:
         result.attrs["extent"] = "the central block of a streamed raster"
-    if "crs" in result.attrs:
-        result = result.assign_coords(spatial_ref=((), 0, {"crs_wkt": result.attrs["crs"]}))
+    placing = {"crs_wkt": result.attrs["crs"]} if "crs" in result.attrs else {}
+    if turned := result.attrs.pop("transform", None):
+        x, x_col, x_row, y, y_col, y_row = turned
+        x, y = x - x_row * margin[0] - x_col * margin[1], y - y_row * margin[0] - y_col * margin[1]
+        placing["GeoTransform"] = " ".join(map(str, (x, x_col, x_row, y, y_col, y_row)))
+    if placing:
+        result = result.assign_coords(spatial_ref=((), 0, placing))
     return result
 
 
@@ -130,9 +130,7 @@ class _Predictor:
             labels = level_labels(term, self.site.cells)
             codes = pd.factorize(labels.where(~labels.isin(known)))[0].reshape(self.site.shape)
             if (codes >= 0).any():
-                loading = self.problem.design.loading(term, self.site.cells).reshape(
-                    self.site.shape
-                )
+                loading = self.site.design.loading(term, self.site.cells).reshape(self.site.shape)
                 sds = view.draws.scalar(f"sd_{term.name}", self.problem.regression.group_sds[term])
                 self._new_levels.append((codes, np.where(codes >= 0, loading, 0.0), sds))
 

@@ -31,7 +31,7 @@ class Problem:
     family: Family
     given_spectrum: Spectrum
     priors: Mapping[str, Any] = field(default_factory=dict)
-    site_column: str | None = None
+    site_columns: tuple[str, ...] = ()
     shared_spectrum: bool = True
     padding: tuple[int, int] | None = None
     raster: Raster | None = None
@@ -124,7 +124,7 @@ class Problem:
 
     @property
     def per_site(self) -> bool:
-        return not self.shared_spectrum and self.site_column is not None
+        return not self.shared_spectrum and bool(self.site_columns)
 
     @cached_property
     def count(self) -> int:

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..data import as_table
+from ..data.conventions import as_dataset, without_bounds
 from ..data.limits import STREAM_ABOVE
+from ..data.tables import raster_records
 from ..errors import InputError
 from ..solvers.algebra import Array
 from ..solvers.scatter import LARGEST_WINDOW, Job, WindowStatistics, window_statistics
-from .design import Design, evaluate
+from .design import Design
 from .regression import Regression, Scales, scales_from_moments
 
 BLOCK = 512
@@ -21,14 +22,15 @@ BLOCK = 512
 def should_stream(data: Any, solver: str) -> bool:
     if not isinstance(data, xr.DataArray | xr.Dataset) or not data.chunks:
         return False
+    data = without_bounds(data) if isinstance(data, xr.Dataset) else data
     sizes = [n for n in data.sizes.values() if n > 1]
     large = solver == "window" or (solver == "auto" and np.prod(sizes, dtype=float) > STREAM_ABOVE)
     return len(sizes) == 2 and bool(large)
 
 
-def with_coordinates(data: Any) -> Any:
-    """A raster whose blocks know where they lie."""
-    data = data.squeeze()
+def with_coordinates(data: Any, row: str | None, col: str | None) -> Any:
+    """A decoded raster whose blocks know where they lie."""
+    data = as_dataset(data, row, col).squeeze()
     return data.assign_coords(
         {d: np.arange(n) for d, n in data.sizes.items() if d not in data.coords}
     )
@@ -49,8 +51,8 @@ class _Fields:
     origin: Array | float = 0.0
 
     def __call__(self, block: Any, then: Callable[[Array], Array] = np.asarray) -> Array:
-        table, _, _ = as_table(block.transpose(*self.dims), *self.dims)
-        response = evaluate(self.design.parsed.response, table) - self.design.offset(table)
+        table, _, _ = raster_records(block.transpose(*self.dims), *self.dims)
+        response = self.design.response(table) - self.design.offset(table)
         fields = np.vstack([response, self.design.fixed_matrix(table)])
         if not (finite := np.isfinite(fields).all(axis=0)).all():
             where = table.loc[~finite, list(self.dims)].iloc[0].to_dict()

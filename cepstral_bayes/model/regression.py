@@ -99,7 +99,9 @@ def measure(design: Design, sites: Sequence[Site], family: Family) -> Scales:
     groups = {
         term: float(
             np.sqrt(
-                np.mean(gather(lambda s, t=term: design.loading(t, s.cells).reshape(s.shape)) ** 2)
+                np.mean(
+                    gather(lambda s, t=term: s.design.loading(t, s.cells).reshape(s.shape)) ** 2
+                )
             )
         )
         or 1.0

@@ -8,9 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ..data import Grid, locate
+from ..data.labels import Empty, require_places, split_sites, usable_sites
+from ..data.numbers import likely_no_data
 from ..errors import DataWarning, InputError
 from ..solvers.algebra import Array, Mask
-from .design import Design, covariates, evaluate, some
+from .covariates import filled, where
+from .design import Design, covariates, some
+from .expressions import Expression
 from .families import Family
 from .formula import ParsedFormula, columns_used, require_column
 
@@ -25,6 +29,8 @@ class Site:
     """One grid. Every array ends in (rows, cols), and NaN means unknown."""
 
     name: str | None
+    place: dict[str, Any]  # its value in each of the site columns
+    design: Design
     grid: Grid
     cells: pd.DataFrame  # a record for every cell, in row-major order
     response: Array
@@ -43,22 +49,25 @@ class Site:
     def mean(self, coefficients: Array) -> Array:
         return self.offset + np.tensordot(coefficients, self.regressors, axes=1)
 
-    def extended(
-        self, design: Design, margin: tuple[int, int], fixed: dict[str, Any], more: Any
-    ) -> "Site":
+    def extended(self, margin: tuple[int, int], more: Any) -> "Site":
         """The site with unobserved rows and columns round it, and `more` covariates filled in."""
         margins = ((margin[0], margin[0]), (margin[1], margin[1]))
         rows, cols = np.divmod(np.arange(len(self.cells)), self.shape[1])
         grid = replace(self.grid, row_index=rows, col_index=cols).extended(*margins)
-        cells = cell_table(self.cells, grid, fixed)
+        cells = cell_table(self.cells, grid, self.place)
         if more is not None:
-            cells = _filled(cells, grid, fixed, pd.DataFrame(more))
+            cells = filled(
+                cells,
+                grid,
+                self.place,
+                more if isinstance(more, pd.DataFrame) else pd.DataFrame(more),
+            )
         response, trials = (
             np.pad(a, margins, constant_values=np.nan) for a in (self.response, self.trials)
         )
         if np.nanmin(trials) == np.nanmax(trials):
             trials = np.full(trials.shape, np.nanmax(trials))
-        return _lay_out(self.name, grid, cells, design, response, trials)
+        return _lay_out(self.name, self.place, grid, cells, self.design, response, trials)
 
 
 def cell_table(records: pd.DataFrame, grid: Grid, fixed: dict[str, Any]) -> pd.DataFrame:
@@ -88,61 +97,33 @@ def cell_table(records: pd.DataFrame, grid: Grid, fixed: dict[str, Any]) -> pd.D
     return cells.assign(**fixed)
 
 
-def _filled(
-    cells: pd.DataFrame, grid: Grid, fixed: dict[str, Any], more: pd.DataFrame
-) -> pd.DataFrame:
-    """The cells, with unknown covariates taken from the records of `more` that lie on the grid."""
-    for name in (*grid.names, *fixed):
-        require_column(name, more.columns)
-    for name, value in fixed.items():
-        more = more[more[name] == value]
-    places = []
-    for name, labels in zip(grid.names, (grid.rows, grid.cols), strict=True):
-        tolerance = 0.05 * abs(labels[-1] - labels[0]) / max(len(labels) - 1, 1)
-        places.append(
-            pd.Index(labels.astype(float)).get_indexer(
-                more[name].astype(float), "nearest", tolerance=tolerance
-            )
-        )
-    if (outside := np.minimum(*places) < 0).any():
-        raise InputError(
-            f"covariates has records off the grid, at {_where(more, grid.names, outside)}. Raise "
-            "extend=."
-        )
-    more = more.set_axis(pd.Index(places[0] * grid.shape[1] + places[1]))
-    if (repeated := more.index.duplicated()).any():
-        raise InputError(
-            f"covariates has two records at {_where(more, grid.names, repeated)}. Drop one."
-        )
-    given = more.reindex(cells.index)
-    known = {
-        name: cells[name].astype(object).fillna(given[name].astype(object)).infer_objects()
-        for name in cells
-        if name in more
-    }
-    return cells.assign(**known)
-
-
 def _lay_out(
-    name: Any, grid: Grid, cells: pd.DataFrame, design: Design, response: Array, trials: Array
+    name: Any,
+    place: dict[str, Any],
+    grid: Grid,
+    cells: pd.DataFrame,
+    design: Design,
+    response: Array,
+    trials: Array,
 ) -> Site:
     regressors = design.matrix(cells).reshape(-1, *grid.shape)
     return Site(
-        name, grid, cells, response, regressors, design.offset(cells).reshape(grid.shape), trials
+        name,
+        place,
+        design,
+        grid,
+        cells,
+        response,
+        regressors,
+        design.offset(cells).reshape(grid.shape),
+        trials,
     )
 
 
-def _where(table: pd.DataFrame, names: tuple[str, str], bad: Any) -> str:
-    """The offending records, by their coordinates."""
-    chosen = table.loc[np.asarray(bad), list(names)]
-    first = [f"({names[0]} {i}, {names[1]} {j})" for i, j in chosen.head(5).itertuples(index=False)]
-    return ", ".join(first) + (f" and {len(chosen) - 5:,} more" if len(chosen) > 5 else "")
-
-
-def read_response(
+def _response_inputs(
     parsed: ParsedFormula, table: pd.DataFrame, names: tuple[str, str], family: Family
-) -> Array:
-    """The response of each record, NaN for a gap."""
+) -> pd.DataFrame:
+    """The columns behind the response as numbers, with NaN for a gap."""
     numeric = {}
     for column in columns_used(f"0 + {parsed.response}", table.columns):
         values = table[column]
@@ -156,21 +137,48 @@ def read_response(
             if (bad := read.isna() & values.notna()).any():
                 raise InputError(
                     f"The response {column!r} is not numeric: it holds "
-                    f"{some(values[bad].unique())} at {_where(table, names, bad)}. Mend them, or "
+                    f"{some(values[bad].unique())} at {where(table, names, bad)}. Mend them, or "
                     'set them to NaN to leave gaps. A yes/no response needs family="bernoulli".'
                 )
             values = read
         numeric[column] = values.astype(float)
     if not numeric:
         raise InputError(f"The response {parsed.response!r} names no column.")
-    inputs = pd.DataFrame(numeric)
-    response = evaluate(parsed.response, inputs)
+    for column, values in (
+        numeric.items() if family.gaussian and "no_data" not in table.attrs else ()
+    ):
+        if suspect := likely_no_data(values.to_numpy()):
+            warnings.warn(
+                f"{column!r} is {suspect[0]:.9g} in {suspect[1]:,} cells, far from its other "
+                "values, and is fitted as it is. If that means no data, set those cells to NaN, or "
+                "read the file with no_data=.",
+                DataWarning,
+                stacklevel=5,
+            )
+    return pd.DataFrame(numeric)
+
+
+def _read_response(
+    parsed: ParsedFormula,
+    table: pd.DataFrame,
+    names: tuple[str, str],
+    family: Family,
+    integers: bool,
+) -> tuple[Expression, Array]:
+    inputs = _response_inputs(parsed, table, names, family)
+    if inputs.dropna().empty:
+        raise InputError(
+            f"The response {parsed.response.strip('`')!r} has no observed value: every record is "
+            "missing."
+        )
+    expression = Expression.learn(parsed.response, inputs, integers)
+    response = expression(inputs)
     if (bad := inputs.notna().all(axis=1).to_numpy() & ~np.isfinite(response)).any():
         raise InputError(
             f"The response {parsed.response.strip('`')!r} is infinite or undefined at "
-            f"{_where(table, names, bad)}. Mend them, or set them to NaN to leave gaps."
+            f"{where(table, names, bad)}. Mend them, or set them to NaN to leave gaps."
         )
-    return response
+    return expression, response
 
 
 def _read_trials(trials: Any, table: pd.DataFrame, family: Family) -> Array:
@@ -180,7 +188,7 @@ def _read_trials(trials: Any, table: pd.DataFrame, family: Family) -> Array:
         )
     if isinstance(trials, str):
         require_column(trials, table.columns)
-        return evaluate(f"`{trials}`", table)
+        return Expression.learn(f"`{trials}`", table)(table)
     return np.full(len(table), 1.0 if trials is None else float(trials))
 
 
@@ -188,29 +196,32 @@ def build_sites(
     parsed: ParsedFormula,
     table: pd.DataFrame,
     names: tuple[str, str],
-    site: str | None,
+    site: tuple[str, ...],
     family: Family,
     trials: Any,
+    format_1: bool = False,
 ) -> tuple[Design, tuple[Site, ...]]:
-    """Check a table against a formula, and lay it out."""
+    """Check a table against a formula, and lay it out.
+
+    A fit saved in `format_1` was made in integer arithmetic, with each site's own transforms in its
+    offsets and group terms. It must be laid out so again.
+    """
     table = table.reset_index(drop=True) if not table.index.is_unique else table
     label = parsed.response.strip("`")
-    response, sizes = (
-        read_response(parsed, table, names, family),
-        _read_trials(trials, table, family),
-    )
+    expression, response = _read_response(parsed, table, names, family, format_1)
+    sizes = _read_trials(trials, table, family)
     used = covariates(parsed, table.columns)
     for column in used:
         if table[column].dtype.kind == "f" and (bad := np.isinf(table[column])).any():
             raise InputError(
-                f"{column!r} is infinite at {_where(table, names, bad)}. Mend those records."
+                f"{column!r} is infinite at {where(table, names, bad)}. Mend those records."
             )
     lacking = ~np.isnan(response) & (table[used].isna().any(axis=1).to_numpy() | np.isnan(sizes))
     if lacking.any():
         which = [column for column in used if table.loc[lacking, column].isna().any()] or [trials]
         warnings.warn(
             f"{lacking.sum():,} records have a missing covariate ({some(which)}) and become gaps: "
-            f"{_where(table, names, lacking)}.",
+            f"{where(table, names, lacking)}.",
             DataWarning,
             stacklevel=4,
         )
@@ -234,43 +245,42 @@ def build_sites(
             raise InputError(
                 f"With family={family.name!r}, {label!r} must be "
                 f"{need.get(family.name, 'a whole number from 0')}; it is not at "
-                f"{_where(table, names, bad)}. Mend them, or choose another family."
+                f"{where(table, names, bad)}. Mend them, or choose another family."
             )
 
-    parts = []
-    for name, members in _split_sites(table, site, names):
-        grid = locate(table.iloc[members], *names)
+    def place(members: Any) -> tuple[Any, Grid]:
+        require_places(table.iloc[members], names)
         if not seen[members].any():
-            raise InputError(f"Site {name!r} has no observed response. Leave it out.")
-        fixed = {site: table[site].iloc[members[0]]} if site else {}
-        kept = list(dict.fromkeys([*used, *fixed]))
-        parts.append((name, grid, cell_table(table[kept].iloc[members], grid, fixed), members))
-    design = Design.learn(parsed, table.loc[seen, used], pd.concat([part[2] for part in parts]))
-    sites = []
-    for name, grid, cells, members in parts:
-        counts = (
-            np.full(grid.shape, sizes[0])
-            if not isinstance(trials, str)
-            else grid.scatter(sizes[members])
+            raise Empty(f"It has no observed {label!r}.")
+        return members, locate(table.iloc[members], *names)
+
+    everywhere = split_sites(table, site)
+    for column in site:
+        if (bad := table[column].isna()).any():
+            raise InputError(
+                f"{column!r} is missing at {where(table, names, bad)}. Every record needs its site."
+            )
+    parts, kept, fitted = [], list(dict.fromkeys([*used, *site])), np.zeros(len(table), bool)
+    for name, (members, grid) in usable_sites(everywhere, place).items():
+        fixed = {column: table[column].iloc[members[0]] for column in site}
+        parts.append(
+            (name, fixed, grid, cell_table(table[kept].iloc[members], grid, fixed), members)
         )
-        sites.append(_lay_out(name, grid, cells, design, grid.scatter(response[members]), counts))
+        fitted[members] = seen[members]
+    everything = pd.concat([part[3] for part in parts])
+    design, sites = Design.learn(parsed, expression, table.loc[fitted, used], everything), []
+    for name, fixed, grid, cells, members in parts:
+        counts = (
+            grid.scatter(sizes[members])
+            if isinstance(trials, str)
+            else np.full(grid.shape, sizes[0])
+        )
+        own = design.with_expressions_from(cells) if format_1 else design
+        sites.append(
+            _lay_out(name, fixed, grid, cells, own, grid.scatter(response[members]), counts)
+        )
         _require_finite(sites[-1], design)
     return design, tuple(sites)
-
-
-def _split_sites(
-    table: pd.DataFrame, site: str | None, names: tuple[str, str]
-) -> list[tuple[Any, Any]]:
-    if site is None:
-        return [(None, np.arange(len(table)))]
-    require_column(site, table.columns)
-    if (bad := table[site].isna()).any():
-        raise InputError(
-            f"{site!r} is missing at {_where(table, names, bad)}. Every record needs its site."
-        )
-    return [
-        (str(name), members) for name, members in table.groupby(site, observed=True).indices.items()
-    ]
 
 
 def _require_finite(site: Site, design: Design) -> None:

@@ -22,9 +22,9 @@ from ..spectra.serial import decode, encode
 from .draws import require_fit
 from .problem import Problem
 from .raster import Raster
-from .specification import Specification, build_problem
+from .specification import Specification, lay_out
 
-FORMAT = 1
+FORMAT = 2
 GROUP = "cepstral_bayes"
 _STRIPS = ("top", "bottom", "left", "right")
 
@@ -64,7 +64,7 @@ def save(
         "columns": columns,
         "table_attrs": {
             key: table.attrs[key]
-            for key in ("crs", "descending", "coordinates")
+            for key in ("crs", "descending", "coordinates", "transform")
             if key in table.attrs
         },
     }
@@ -92,9 +92,9 @@ def _encode_column(values: pd.Series) -> tuple[Any, dict[str, Any]]:
             "levels": values.cat.categories.tolist(),
             "categorical": True,
         }
-    codes, levels = pd.factorize(
-        values.astype(str).where(values.notna()) if values.dtype.kind in "mM" else values
-    )
+    codes, levels = pd.factorize(values)
+    if values.dtype.kind in "mM":
+        return codes.astype("int32"), {"levels": list(map(str, levels)), "dtype": str(values.dtype)}
     return codes.astype("int32"), {"levels": levels.tolist()}
 
 
@@ -103,7 +103,8 @@ def _decode_column(array: Any, description: dict[str, Any]) -> Any:
         return array
     if description.get("categorical"):
         return pd.Categorical.from_codes(array, description["levels"])
-    return np.array([*description["levels"], None], dtype=object)[array]
+    values = np.array([*description["levels"], None], dtype=object)[array]
+    return pd.Series(values).astype(description["dtype"]) if "dtype" in description else values
 
 
 def load(
@@ -135,7 +136,7 @@ def load(
     idata = tree.drop_nodes(GROUP)
     try:
         model = json.loads(stored.attrs["model"])
-        specification = Specification(**model["specification"])
+        specification = Specification(**{"format_1": bool(version == 1), **model["specification"]})
         table = pd.DataFrame(
             {
                 c["name"]: _decode_column(stored[f"column_{i}"].values, c)
@@ -154,8 +155,12 @@ def load(
         priors = {name: decode(prior) for name, prior in model["priors"]}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # said when the model was first built
-            parts = build_problem(
-                specification, table, spectrum or decode(model["spectrum"]), priors, raster
+            parts = lay_out(
+                specification,
+                table,
+                spectrum or decode(model["spectrum"]),
+                priors,
+                lambda _: raster,
             )
     except InputError:
         raise

@@ -20,7 +20,7 @@ from ..progress import Bar, waiting
 from ..solvers.algebra import LOG_2PI, Array
 from ..solvers.gram import ExactGram, ProjectedGram
 from ..solvers.surrogate import Observations, fit_correction
-from .accuracy import CHECKED_DRAWS
+from .accuracy import CHECKED_DRAWS, require_precision
 from .coefficients import Coefficients
 from .draws import spectral_function
 from .graph import Priors
@@ -69,6 +69,7 @@ class _Learner:
         usual = max(_USUAL_GRADIENTS, self.target.size // 2)
         self._batch = int(np.clip(_ROUND_COST / plan.exact_cost, _FEWEST_GRADIENTS, usual))
         peak, starts = self._place_base(), rng.uniform(-1, 1, (64, self.target.size))
+        require_precision(plan.exact, self.target.parameters_at(self.function(peak.point)))
         self.pilots = Pilots(self.target, self.function, peak, starts, cores, rng)
 
     def _place_base(self) -> Peak:

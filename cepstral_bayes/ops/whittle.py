@@ -26,12 +26,22 @@ def whittle_terms(
     return share * pt.log(variances).sum(), 1 / variances
 
 
-def whittle_log_density(acf: Tensor, fields: Tensor, observed: Mask) -> Tensor:
+def _pair_counts(observed: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """`pair_counts` of a mask that may change."""
+    torus = (2 * shape[0] - 1, 2 * shape[1] - 1)
+    padded = pt.zeros(torus)[: shape[0], : shape[1]].set(observed)
+    sums = hartley(hartley(padded, torus) ** 2, torus) * np.sqrt(torus[0] * torus[1])
+    centred = sums[np.ix_(*(np.arange(1 - n, n) for n in shape))]
+    return (centred + centred[::-1, ::-1]) / 2
+
+
+def whittle_log_density(
+    acf: Tensor, fields: Tensor, observed: Mask | Tensor, shape: tuple[int, ...]
+) -> Tensor:
     """For fields (k, rows, cols) that share their gaps."""
-    count = observed.sum()
-    log_det, weights = whittle_terms(
-        acf, pair_counts(observed) / count, observed.mean(), observed.shape
-    )
-    coefficients = hartley(pt.switch(observed, fields, 0.0), observed.shape)
+    known = isinstance(observed, np.ndarray)
+    count, pairs = observed.sum(), pair_counts(observed) if known else _pair_counts(observed, shape)
+    log_det, weights = whittle_terms(acf, pairs / count, count / (shape[0] * shape[1]), shape)
+    coefficients = hartley(pt.switch(observed, fields, 0.0), shape)
     value = -0.5 * (log_det + (weights * coefficients**2).sum(axis=(1, 2)) + count * LOG_2PI)
     return pt.switch(pt.isnan(value), -np.inf, value)

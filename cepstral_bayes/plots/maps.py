@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..data.tables import EAST_NAMES, NORTH_NAMES
+from ..data.names import EAST_NAMES, NORTH_NAMES, plain
 from ..errors import InputError
 from ..model import FieldModel
 from ..model.prediction import by_site
@@ -100,9 +100,9 @@ def draw_map(
         interpolation="nearest",
         **options,
     )
-    if row_name.lower() in NORTH_NAMES:
+    if plain(row_name) in NORTH_NAMES:
         ax.set_ylim(min(down), max(down))
-    if col_name.lower() in EAST_NAMES:
+    if plain(col_name) in EAST_NAMES:
         ax.set_xlim(min(across), max(across))
     for axis, labels in [(ax.xaxis, cols), (ax.yaxis, rows)]:
         axis.set_major_locator(MaxNLocator(5, integer=labels.dtype.kind == "i", min_n_ticks=1))

@@ -1,9 +1,11 @@
 """Numba plumbing: kernels that compile once, and BLAS calls on strided views."""
 
+import contextlib
 import hashlib
 import threading
 from collections.abc import Callable
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -11,6 +13,8 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.caching import FunctionCache
+from numba.core.dispatcher import Dispatcher
 from numba.extending import get_cython_function_address, intrinsic
 
 # Reordering sums lets loops vectorise; NaN and infinity must keep their meaning.
@@ -28,24 +32,56 @@ def helper(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
+def source_digest(function: Any) -> str:
+    """Of the files that hold a function and all that it calls, and of the constants they use."""
+    files, constants, seen, waiting = {__file__}, set(), set(), [function]
+    while waiting:
+        if (one := waiting.pop()) in seen:
+            continue
+        seen.add(one)
+        files.add(one.__code__.co_filename)
+        for name in one.__code__.co_names:
+            found = one.__globals__.get(name)
+            waiting += [found.py_func] if isinstance(found, Dispatcher) else []
+            constants |= {f"{name}={found!r}"} if isinstance(found, int | float | tuple) else set()
+    parts = [Path(file).read_bytes() for file in files] + [text.encode() for text in constants]
+    return hashlib.sha256(b"".join(sorted(parts))).hexdigest()
+
+
+class _SourceCache(FunctionCache):
+    """Numba's own cache watches only a function's own file, and would keep a stale helper."""
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        return (*super()._index_key(signature, codegen), source_digest(self._py_func))
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):  # a full disk costs only another compilation
+            super().save_overload(signature, data)
+
+
 class Kernel:
     """A Numba function of fixed argument types, compiled on first use and cached on disk."""
 
     def __init__(self, function: Callable[..., Any], argument_types: tuple[Any, ...]) -> None:
         self.argument_types = argument_types
         self.name = f"{function.__module__}.{function.__name__}"
-        self._dispatcher = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(
-            function
-        )
-        self.__doc__ = function.__doc__
+        self._function, self.__doc__ = function, function.__doc__
 
     @cached_property
     def _compiled(self) -> Any:
         with _COMPILE_LOCK:
-            if not self._dispatcher.overloads:
-                self._dispatcher.compile(self.argument_types)
-                self._dispatcher.disable_compile()
-        return self._dispatcher
+            if "_compiled" not in vars(self):
+                dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(
+                    self._function
+                )
+                with contextlib.suppress(
+                    RuntimeError
+                ):  # no folder can be written: compile each time
+                    dispatcher._cache = _SourceCache(self._function)
+                dispatcher.compile(self.argument_types)
+                dispatcher.disable_compile()
+                vars(self)["_compiled"] = dispatcher  # before the lock is let go
+        return vars(self)["_compiled"]
 
     def __call__(self, *arguments: Any) -> Any:
         return self._compiled(*arguments)

@@ -10,9 +10,13 @@ from .components import AR1, Nugget
 from .priors import Prior
 
 
-def default_spectrum(shape: tuple[int, int], family: str = "gaussian") -> Spectrum:
+def default_spectrum(
+    shape: tuple[int, int], family: str = "gaussian", observed: float = np.inf
+) -> Spectrum:
     """AR1 x AR1, corrected by a shrunken cepstral factor, plus noise."""
     p, q = (min(3 if family == "gaussian" else 1, (n - 1) // 2) for n in shape)
+    while len(lags((p, q))) >= observed and max(p, q):
+        p, q = (min(order, max(p, q) - 1) for order in (p, q))
     if family == "gaussian":
         return AR1() * Cepstral((p, q), prior_scale="learned") + Nugget()
     if family != "bernoulli":

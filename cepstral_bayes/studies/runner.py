@@ -61,7 +61,7 @@ def require_counts(replicates: int, draws: int, chains: int, seed: int, fewest_c
     require_count("replicates", replicates, 3)
     require_count("draws", draws, 10)
     require_count("chains", chains, fewest_chains)
-    require_count("random_seed", seed, 0)
+    require_count("random_seed", seed, 0, 2**128)
 
 
 def short_fit(

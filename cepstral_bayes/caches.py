@@ -1,0 +1,24 @@
+"""Letting PyTensor load where its usual cache folder cannot be written."""
+
+import atexit
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+
+def ensure_writable() -> None:
+    """Give PyTensor a temporary folder, unless it has a usable one or was told of another."""
+    flags = os.environ.get("PYTENSOR_FLAGS", "")
+    usual = Path(os.path.expanduser("~/.pytensor"))
+    told = "compiledir" in flags or "PYTENSORRC" in os.environ or os.path.exists(f"{usual}rc")
+    if told or "pytensor" in sys.modules or sys.platform == "win32":
+        return
+    try:
+        usual.mkdir(exist_ok=True)
+        tempfile.TemporaryFile(dir=usual).close()
+    except OSError:
+        folder, owner = tempfile.mkdtemp(prefix="cepstral_bayes_"), os.getpid()
+        atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+        os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={folder},{flags}".rstrip(",")

@@ -1,0 +1,124 @@
+"""Which columns are a grid's coordinates, and where each of their values lies on its axis."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..errors import DataWarning, InputError
+from .names import LONGITUDES, axis_pairs, plain, usual_axes
+
+# Coordinates may be rounded, by up to this share of their spacing.
+_ROUNDING = 0.03
+
+
+def require_axes(columns: Iterable[Any], row: str | None, col: str | None) -> tuple[str, str]:
+    names = [str(column) for column in columns]
+    axes = usual_axes(names, row, col)
+    unknown = [name for name in (row, col) if name is not None and name not in names]
+    if unknown or axes is None or axes[0] == axes[1]:
+        fault = f"Unknown column {unknown[0]!r}" if unknown else "Found no row and col columns"
+        raise InputError(
+            f"{fault}: the data have {names[:30]}. Name the two coordinates with row= and col= "
+            "(--row, --col). If the table is itself the grid, pass table.to_numpy(), or read it "
+            'with layout="matrix".'
+        )
+    return axes
+
+
+def choose_axes(
+    table: pd.DataFrame, row: str | None, col: str | None, site: Sequence[str] = ()
+) -> tuple[str, str]:
+    """The likeliest pair of coordinates by name, unless its values are plainly something else.
+
+    That is so if they are empty, not numbers, or one point, or lie at no regular spacing when
+    another kind of pair does. A mistyped value must not change the choice.
+    """
+    first = require_axes(table.columns, row, col)
+    pairs = list(axis_pairs(table.columns, row, col))
+    if len(pairs) == 1:
+        return first
+    sample = table.head(20_000)
+    if site and set(site) <= set(table.columns):
+        sizes = sample.groupby(list(site), observed=True).indices.values()
+        sample = sample.iloc[max(sizes, key=len, default=slice(None))]
+
+    def plausible(pair: tuple[str, str]) -> bool:
+        values = sample[list(pair)].apply(pd.to_numeric, errors="coerce").dropna()
+        down, across = values.nunique()
+        # Measurements are nearly all distinct, where coordinates repeat along each line.
+        measured = min(down, across) > 2 and max(down, across) > 0.7 * len(values)
+        return 2 * len(values) > len(sample) and down * across > 1 and not measured
+
+    return next(filter(plausible, pairs), first)
+
+
+def tolerance(values: NDArray[Any], spacing: float) -> float:
+    """How far a coordinate may lie from its line: rounding, and single precision if it has that."""
+    with np.errstate(over="ignore"):
+        single = values.astype("float32")
+    coarse = float(np.spacing(np.abs(single).max())) if (single == values).all() else 0.0
+    return _ROUNDING * abs(spacing) + min(1.5 * coarse, 0.45 * abs(spacing))
+
+
+def positions(values: NDArray[Any], name: str) -> NDArray[np.int64]:
+    """Each value's place on an evenly spaced axis, from 0."""
+    codes, distinct = pd.factorize(values, sort=True)
+    distinct = distinct.astype(float) if distinct.dtype.kind == "f" else distinct
+    gaps = np.diff(distinct).astype(float)
+    if not len(gaps):
+        return np.zeros(len(values), "int64")
+    # Arithmetic leaves 0.1 + 0.2 beside 0.3.
+    real = gaps > max(1e-6 * gaps.max(), 1e-12 * np.abs(distinct).max()) * (
+        values.dtype.kind == "f"
+    )
+    if not real.any():
+        return np.zeros(len(values), "int64")
+    smallest = real & (gaps < 1.25 * gaps[real].min())
+    counted = np.minimum(np.rint(gaps / gaps[smallest].mean()), 2.0**40)
+    usual = np.median(gaps[real])
+    # In single precision the smallest step may be far from the true one.
+    coarse = tolerance(distinct, usual) > 2 * _ROUNDING * usual
+    tries = [np.rint(gaps / usual), np.ones(len(gaps))] * bool(coarse)
+    for steps in [counted] * bool(2 * smallest.sum() >= real.sum()) + tries:
+        places = np.concatenate([[0], np.cumsum(steps)])
+        spacing = (distinct[-1] - distinct[0]) / places[-1]
+        if np.abs(distinct - distinct[0] - spacing * places).max() <= tolerance(distinct, spacing):
+            return places.astype("int64")[codes]
+    if values.dtype.kind == "i" and 2 * len(distinct) > distinct[-1] - distinct[0]:
+        return values - distinct[0]
+    odd = int(
+        np.argmax(np.where(real, np.abs(gaps / usual - np.maximum(np.rint(gaps / usual), 1)), 0))
+    )
+    raise InputError(
+        f"The coordinate {name!r} is not evenly spaced: its usual step is {usual:g}, but it goes "
+        f"from {distinct[odd]:.10g} to {distinct[odd + 1]:.10g}. Mend those records, or round the "
+        "coordinates to a regular grid."
+    )
+
+
+def across_seam(values: NDArray[Any], name: str, in_degrees: bool = False) -> NDArray[Any]:
+    """Longitudes made to run on across 0 or 180 degrees. Other coordinates are left as they are."""
+    if values.dtype.kind not in "fi" or not (in_degrees or plain(name) in LONGITUDES):
+        return values
+    distinct = np.unique(values[np.isfinite(values)])
+    if len(distinct) < 3 or distinct[0] < -180.5 or distinct[-1] > 360.5:
+        return values
+    gaps, outside = np.diff(distinct), 360 - float(distinct[-1] - distinct[0])
+    if outside < 0 or outside > 1.5 * max(gaps.max(), np.median(gaps)):
+        return values
+    if gaps.max() < 1.5 * np.median(gaps):
+        warnings.warn(
+            f"{name!r} goes all round the globe, but the field does not: its first and last "
+            "longitudes are treated as far apart. Put the seam where it matters least.",
+            DataWarning,
+            stacklevel=4,
+        )
+    if gaps.max() < 1.5 * max(outside, np.median(gaps)):
+        return values
+    # Keeps to -180 to 180 where it can, and to 0 to 360 where it cannot.
+    east = values > distinct[gaps.argmax()]
+    return values - 360 * east if distinct[0] >= 0 else values + 360 * ~east

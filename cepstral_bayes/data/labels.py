@@ -1,0 +1,69 @@
+"""Labels that look like numbers, and the sites that a table falls into."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataWarning, InputError
+
+
+def as_typed(table: pd.DataFrame, factors: Iterable[str]) -> pd.DataFrame:
+    """The table, with these columns spelt as they were in its file, and still in numeric order."""
+    columns = {}
+    for name in factors:
+        spellings = table.attrs.get("spellings", {}).get(name)
+        if spellings and name in table and table[name].dtype.kind in "fi":
+            codes, numbers = pd.factorize(table[name], sort=True)
+            labels = [spellings.get(repr(float(x)), f"{x:.15g}") for x in numbers]
+            if len(set(labels)) == len(labels):
+                columns[name] = pd.Categorical.from_codes(codes, labels)
+    return table.assign(**columns) if columns else table
+
+
+def site_columns(site: Any) -> tuple[str, ...]:
+    """From None, one name or several."""
+    names = () if site is None else tuple(site) if isinstance(site, list | tuple) else (site,)
+    return tuple(dict.fromkeys(map(str, names)))
+
+
+def split_sites(table: pd.DataFrame, site: Sequence[str]) -> dict[Any, np.ndarray]:
+    """Each site's name, and the positions of its records. With no site columns the name is None."""
+    if not site:
+        return {None: np.arange(len(table))}
+    if unknown := [name for name in site if name not in table]:
+        raise InputError(
+            f"Unknown column {unknown[0]!r}: the data have {list(table.columns)[:30]}."
+        )
+    groups = table.groupby(list(site) if site[1:] else site[0], observed=True, dropna=False).indices
+    return {":".join(map(str, key if site[1:] else [key])): v for key, v in groups.items()}
+
+
+class Empty(InputError):
+    """A site has nothing to fit. Exports hold many such, so any number of them may be left out."""
+
+
+def usable_sites[R](sites: dict[Any, np.ndarray], work: Callable[[Any], R]) -> dict[Any, R]:
+    """`work` on each site's positions. Those where it fails are named and left out, if few."""
+    found, faults = {}, {}
+    for name, members in sites.items():
+        try:
+            found[name] = work(members)
+        except InputError as error:
+            if name is None:
+                raise
+            faults[name] = error
+    broken = [name for name, error in faults.items() if not isinstance(error, Empty)]
+    if not found or len(broken) > len(found):
+        name = (broken or list(faults))[0]
+        raise InputError(f"At site {name!r}: {faults[name]}")
+    for name, fault in faults.items():
+        warnings.warn(f"Site {name!r} is left out. {fault}", DataWarning, stacklevel=4)
+    return found
+
+
+def require_places(table: pd.DataFrame, names: Sequence[str]) -> None:
+    if table[list(names)].isna().any(axis=1).all():
+        raise Empty(f"None of its records has both {names[0]!r} and {names[1]!r}.")

@@ -1,0 +1,93 @@
+"""What the usual names of columns say of them, whatever their case and punctuation."""
+
+import re
+from collections.abc import Iterable, Iterator
+from itertools import product
+from typing import Any
+
+
+def _numbered(*stems: str) -> tuple[str, ...]:
+    starts = ("", "plot", "field", "fieldmap")
+    ends = ("", "s", "number", "num", "no", "nr", "id", "index", "coord")
+    return tuple("".join(parts) for parts in product(starts, stems, ends))
+
+
+def _measured(stem: str) -> tuple[str, ...]:
+    return stem, f"{stem}coord", f"{stem}coordinate", f"{stem}pos", f"positioncoordinate{stem}"
+
+
+ROW_NAMES, COL_NAMES = _numbered("row"), _numbered("col", "column")
+_RANGE, _BED = _numbered("range"), _numbered("bed", "pass")
+LONGITUDES = ("lon", "long", "lng", "longitude")
+_MAP_PAIRS = [
+    (_measured("y"), _measured("x")),
+    (("lat", "latitude"), LONGITUDES),
+    (("northing",), ("easting",)),
+]
+NORTH_NAMES, EAST_NAMES = (sum(names, ()) for names in zip(*_MAP_PAIRS, strict=True))
+MAP_NAMES = NORTH_NAMES + EAST_NAMES
+# The most trusted first: plot numbers before map coordinates, and whole pairs before mixed ones.
+_PAIRS = [
+    (ROW_NAMES, COL_NAMES),
+    (_RANGE, _BED),
+    (ROW_NAMES, _RANGE + _BED),
+    (_RANGE + _BED, COL_NAMES),
+    *_MAP_PAIRS,
+    (NORTH_NAMES, EAST_NAMES),
+]
+
+_LABEL = "(name|id|dbid|code|number|num|no|nr)?"
+_VARIETY = re.compile(
+    "(gen|geno|genotype|variety|cultivar|entry|line|germplasm|accession|hybrid|clone|family|"
+    f"pedigree|designation|selection|gid){_LABEL}"
+)
+_SITE = re.compile(f"(site|loc|location|env|environment|trial|study|experiment|expt|field){_LABEL}")
+_BLOCK = re.compile(f"(rep|replicate|replication|(i|sub|incomplete)?(block|blk)){_LABEL}")
+_SEASON = re.compile("(study)?(year|season)")
+
+
+def plain(name: Any) -> str:
+    """A name in lower case, without spaces, punctuation, or a unit in brackets."""
+    return re.sub(r"\s*[(\[].*[)\]]$|[\W_]", "", str(name).lower())
+
+
+def names_varieties(name: Any) -> bool:
+    return bool(_VARIETY.fullmatch(plain(name)))
+
+
+def names_sites(name: Any) -> bool:
+    return bool(_SITE.fullmatch(plain(name)))
+
+
+def names_blocks(name: Any) -> bool:
+    return bool(_BLOCK.fullmatch(plain(name)))
+
+
+def names_layout(name: Any) -> bool:
+    """Whether a column tells where or when a plot was sown, rather than what was sown in it."""
+    place = plain(name) in (*ROW_NAMES, *COL_NAMES, *_RANGE, *_BED, *MAP_NAMES)
+    return place or names_sites(name) or names_blocks(name) or bool(_SEASON.fullmatch(plain(name)))
+
+
+def axis_pairs(
+    columns: Iterable[Any], row: str | None = None, col: str | None = None
+) -> Iterator[tuple[str, str]]:
+    """The pairs of columns that go by the names of a grid's axes, the likeliest first."""
+    by_name: dict[str, list[str]] = {}
+    for column in map(str, columns):
+        by_name.setdefault(plain(column), []).append(column)
+
+    def find(given: str | None, usual: tuple[str, ...], other: str | None) -> list[str]:
+        if given is not None:
+            return [given]
+        alike = (sorted(by_name.get(want, ()), key=lambda n: not n.islower()) for want in usual)
+        return [name for names in alike for name in names if name != other]
+
+    pairs = (product(find(row, rows, col), find(col, cols, row)) for rows, cols in _PAIRS)
+    yield from dict.fromkeys(pair for some in pairs for pair in some)
+
+
+def usual_axes(
+    columns: Iterable[Any], row: str | None = None, col: str | None = None
+) -> tuple[str, str] | None:
+    return next(axis_pairs(columns, row, col), None)

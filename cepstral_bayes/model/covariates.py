@@ -1,0 +1,83 @@
+"""Placing further covariates on a model's grid, by the coordinates that their own file gave."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data import Grid
+from ..data.labels import as_typed
+from ..data.names import COL_NAMES, LONGITUDES, ROW_NAMES, plain, usual_axes
+from ..errors import InputError
+from .design import some
+from .formula import require_column
+
+
+def where(table: pd.DataFrame, names: Any, bad: Any) -> str:
+    """The offending records, by their coordinates."""
+    chosen = table.loc[np.asarray(bad), list(names)]
+    first = [f"({names[0]} {i}, {names[1]} {j})" for i, j in chosen.head(5).itertuples(index=False)]
+    return ", ".join(first) + (f" and {len(chosen) - 5:,} more" if len(chosen) > 5 else "")
+
+
+def _shared_axis(grid: Grid, axis: int, more: pd.DataFrame) -> tuple[str, Any]:
+    """A column of `more`, and the grid's labels in the same units.
+
+    A reader numbers each file's rows and columns afresh, so those numbers may not be compared.
+    """
+    own, word = grid.names[axis], ("row", "col")[axis]
+    labels = {name: v for name, (along, v) in grid.others.items() if along == word}
+    numbers = (grid.rows, grid.cols)[axis]
+    if shared := [name for name in labels if name in more]:
+        return shared[0], labels[shared[0]]
+    if "read_as" not in more.attrs or (own != word and own in more):
+        require_column(own, more.columns)
+        return own, numbers
+    kept = [name.removesuffix("_coordinate") for name in more.attrs.get("coordinates", ())]
+    name = (usual_axes(kept) or usual_axes(more.columns) or ("row", "col"))[axis]
+    column = f"{name}_coordinate" if f"{name}_coordinate" in more else name
+    require_column(column, more.columns)
+    counts = (ROW_NAMES, COL_NAMES)[axis]
+    for other, values in (*labels.items(), (own, numbers)):
+        pair = {plain(other.removesuffix("_coordinate")), plain(name)}
+        if len(pair) == 1 or pair <= set(counts):
+            return column, values
+    raise InputError(
+        f"covariates is placed by {name!r}, but the model's data by {some([*labels, own])}. Give "
+        "it one of those."
+    )
+
+
+def filled(
+    cells: pd.DataFrame, grid: Grid, fixed: dict[str, Any], more: pd.DataFrame
+) -> pd.DataFrame:
+    """The cells, with unknown covariates taken from the records of `more` that lie on the grid."""
+    more = as_typed(more, [n for n in cells if not pd.api.types.is_numeric_dtype(cells[n])])
+    for name, value in fixed.items():
+        require_column(name, more.columns)
+        more = more[(more[name] == value) | (more[name].astype(str) == str(value))]
+    axes, places = [_shared_axis(grid, axis, more) for axis in (0, 1)], []
+    names = [name for name, _ in axes]
+    for name, labels in axes:
+        tolerance = 0.05 * abs(labels[-1] - labels[0]) / max(len(labels) - 1, 1)
+        wanted = pd.to_numeric(more[name], errors="coerce").to_numpy(float, na_value=np.nan)
+        if plain(name) in LONGITUDES and np.ptp(labels) < 360:
+            wanted = (wanted - labels.min() + tolerance) % 360 + labels.min() - tolerance
+        found = pd.Index(labels.astype(float)).get_indexer(wanted, "nearest", tolerance=tolerance)
+        places.append(np.where(np.isnan(wanted), -1, found))
+    if (outside := np.minimum(*places) < 0).any():
+        raise InputError(
+            f"covariates has records off the grid, at {where(more, names, outside)}. Raise extend=."
+        )
+    more = more.set_axis(pd.Index(places[0] * grid.shape[1] + places[1]))
+    if (repeated := more.index.duplicated()).any():
+        raise InputError(f"covariates has two records at {where(more, names, repeated)}. Drop one.")
+    given, known = more.reindex(cells.index), {}
+    for name in cells.columns.intersection(more.columns):
+        new = given[name].astype(object)
+        if more[name].dtype.kind in "fi" and not pd.api.types.is_numeric_dtype(cells[name]):
+            # Labels that are all numbers in the one file may stand beside words in the other.
+            levels = set(cells[name].dropna())
+            new = new.map(lambda v, seen=levels: v if v in seen else f"{v:.15g}", "ignore")
+        known[name] = cells[name].astype(object).fillna(new).infer_objects()
+    return cells.assign(**known)

@@ -1,0 +1,93 @@
+"""Parts of a formula that are learned on one table, and then mean the same on any other."""
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula
+from formulaic.errors import FormulaicError
+from formulaic.transforms import TRANSFORMS
+
+from ..errors import InputError
+from ..solvers.algebra import Array
+from .formula import FUNCTIONS, columns_used
+
+# A spline goes on past the values that it was learned on, to gaps at an edge and beyond.
+_SPLINE = partial(TRANSFORMS["bs"], extrapolation="extend")
+vars(_SPLINE).update(vars(TRANSFORMS["bs"]))
+_CONTEXT = FUNCTIONS | {"bs": _SPLINE}
+
+
+def materialise(what: Any, table: pd.DataFrame) -> Any:
+    """The matrix of a `Formula`, or of the spec that was learned from one."""
+    try:
+        # Callers find for themselves the values that are undefined, and the levels that are new.
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            return what.get_model_matrix(
+                table, context=_CONTEXT, na_action="ignore", output="numpy"
+            )
+    except (FormulaicError, TypeError, ValueError) as error:
+        raise InputError(f"Cannot evaluate the formula on these data: {error}") from None
+
+
+def plain_columns(table: pd.DataFrame, integers: bool = False) -> pd.DataFrame:
+    """Complete records, in dtypes that Formulaic reads as we mean them.
+
+    Whole numbers become floating point, so that they cannot overflow, unless `integers`.
+    """
+    columns = {}
+    for name, values in table.items():
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            columns[name] = values.cat.remove_unused_categories()
+        elif pd.api.types.is_numeric_dtype(values):
+            # A code too long for a double must stay exact.
+            whole = values.dtype.kind in "iu" and (integers or (values.abs() > 2**53).any())
+            columns[name] = values.astype("int64" if whole else float)
+        elif values.dtype.kind in "mM":
+            # One by one: pandas would spell a time according to the others beside it.
+            labels = {time: str(time).removesuffix(" 00:00:00") for time in values.unique()}
+            columns[name] = values.map(labels).astype(object)
+        elif pd.api.types.infer_dtype(values) in (
+            "integer",
+            "floating",
+            "mixed-integer-float",
+            "boolean",
+        ):
+            columns[name] = values.astype(float)
+        else:
+            columns[name] = values.astype(str).astype(object)
+    return pd.DataFrame(columns, index=table.index)
+
+
+def categorical_factors(spec: Any) -> list[str]:
+    return [name for name, (kind, _) in spec.encoder_state.items() if kind.value == "categorical"]
+
+
+@dataclass(frozen=True)
+class Expression:
+    """One number for each record; NaN where any of its columns is missing."""
+
+    inputs: list[str]
+    spec: Any
+    integers: bool
+
+    @classmethod
+    def learn(cls, text: str, table: pd.DataFrame, integers: bool = False) -> "Expression":
+        inputs = columns_used(f"0 + {text}", table.columns)
+        matrix = materialise(
+            Formula(f"0 + {text}"), plain_columns(table[inputs].dropna(), integers)
+        )
+        if matrix.shape[1] != 1 or categorical_factors(matrix.model_spec):
+            raise InputError(f"{text} must be one numeric column or expression.")
+        return cls(inputs, matrix.model_spec, integers)
+
+    def __call__(self, table: pd.DataFrame) -> Array:
+        used, values = table[self.inputs], np.full(len(table), np.nan)
+        if (complete := used.notna().all(axis=1).to_numpy()).any():
+            matrix = materialise(self.spec, plain_columns(used[complete], self.integers))
+            values[complete] = np.asarray(matrix, dtype=float)[:, 0]
+        return values
