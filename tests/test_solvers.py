@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
+import cepstral_bayes as cb
 from cepstral_bayes.errors import ApproximationWarning, ConvergenceWarning, InputError
 from cepstral_bayes.solvers import algebra, fourier
 from cepstral_bayes.solvers.interface import EXACT_KERNELS, ExactSolver, choose_exact
@@ -189,3 +190,15 @@ def test_circulant_draws_are_exact_or_say_that_they_are_not():
     lags = np.hypot(*np.ogrid[-3:4, -3:4])
     with pytest.warns(ApproximationWarning, match="off by"):
         fourier.circulant_colour(np.exp(-((lags / 4) ** 2)), np.zeros((1, 7, 7)))
+
+
+def test_a_very_smooth_fields_gap_variances_agree_between_solvers_and_extents():
+    observed = np.ones((12, 14), bool)
+    observed[4:8, 5:9] = False
+    spectrum, found = cb.Matern(range=30.0, smoothness=5.0, anisotropy=1.0), []
+    for margin, method in [(0, "levinson"), (0, "dense"), (3, "dense")]:
+        seen = np.pad(observed, margin)
+        acf = ref.evaluate(spectrum.acf((11 + 2 * margin, 13 + 2 * margin)))
+        given = ExactSolver(acf, seen, method).condition(np.zeros(seen.shape), None)
+        found.append(given.variance[5 + margin, 6 + margin])
+    np.testing.assert_allclose(found, found[0], rtol=1e-3)

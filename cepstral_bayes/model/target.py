@@ -141,7 +141,7 @@ class Target:
             * int(np.prod(rv.type.shape))
             for rv in self.sampled
         ]
-        return np.concatenate(flags)
+        return np.concatenate([np.zeros(0, bool), *flags])
 
     @property
     def parameters(self) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from .native import gemm_nn, gemm_nt, given, helper, kernel, potrf, potri
+from .native import gemm_nn, gemm_nt, given, helper, kernel, lauum, potrf, trtri
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -19,16 +19,23 @@ def finite(value: float) -> bool:
 
 
 @helper
-def invert(matrix: Array) -> float:
-    """Invert a symmetric matrix in place. Return its log-determinant, or inf on failure."""
+def invert(matrix: Array, root: Array) -> float:
+    """Invert a symmetric matrix in place. Return its log-determinant, or inf on failure.
+
+    A `root` of zeros, unless it is empty, becomes triangular with root @ root.T the inverse.
+    """
     size = len(matrix)
     if not potrf(matrix):
         return np.inf
     log_det = 0.0
     for i in range(size):
         log_det += 2 * np.log(matrix[i, i])
-    if not (finite(log_det) and potri(matrix)):
+    if not (finite(log_det) and trtri(matrix)):
         return np.inf
+    for i in range(len(root)):
+        for j in range(i, size):
+            root[i, j] = matrix[i, j]
+    lauum(matrix)
     for i in range(size):
         for j in range(i):
             matrix[i, j] = matrix[j, i]
@@ -143,7 +150,7 @@ def evidence(gram: Array, variances: Array) -> tuple[float, Array]:
         for j in range(size):
             covariance[i, j] = sd[i] * gram[i + 1, j + 1] * sd[j]
         covariance[i, i] += 1.0
-    deviance = invert(covariance) + gram[0, 0]
+    deviance = invert(covariance, covariance[:0]) + gram[0, 0]
     if not finite(deviance):
         return np.inf, moments
     weights = np.zeros(size + 1)

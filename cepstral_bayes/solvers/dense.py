@@ -31,7 +31,9 @@ def dense_solve(
             precision[a, b] = acf[rows - 1 + row[a] - row[b], cols - 1 + col[a] - col[b]]
         for k in range(count):
             values[k, a] = fields[k, row[a], col[a]]
-    log_det = invert(precision)
+    # Through the precision itself, a smooth field's small variances would be lost to rounding.
+    root = np.zeros((0 if gradient or size == rows * cols else size, size))
+    log_det = invert(precision, root)
     if not finite(log_det):
         return np.inf, sums, solved, variances
     product = np.zeros((count, size))
@@ -46,20 +48,20 @@ def dense_solve(
         return log_det, sums, solved, variances
     for a in range(size):
         variances[row[a], col[a]] = 1.0 / precision[a, a]
-    cross, weights = np.empty((cols, size)), np.zeros((cols, size))
-    for i in range(rows):
+    cross, white = np.empty((cols, size)), np.zeros((cols, size))
+    for i in range(rows if len(root) else 0):
         gaps = 0
         for j in range(cols):
             if not observed[i, j]:
                 for a in range(size):
                     cross[gaps, a] = acf[rows - 1 + i - row[a], cols - 1 + j - col[a]]
                 gaps += 1
-        gemm_nn(1.0, cross[:gaps], precision, 0.0, weights[:gaps])
+        gemm_nn(1.0, cross[:gaps], root, 0.0, white[:gaps])
         gaps = 0
         for j in range(cols):
             if not observed[i, j]:
                 variances[i, j] = acf[rows - 1, cols - 1]
                 for a in range(size):
-                    variances[i, j] -= cross[gaps, a] * weights[gaps, a]
+                    variances[i, j] -= white[gaps, a] ** 2
                 gaps += 1
     return log_det, sums, solved, variances

@@ -130,7 +130,10 @@ def kernel(*argument_types: Any) -> Callable[[Callable[..., Any]], Kernel]:
     return lambda function: Kernel(function, argument_types)
 
 
-for _library, _routine in [("blas", "dgemm"), ("lapack", "dpotrf"), ("lapack", "dpotri")]:
+for _library, _routine in [
+    ("blas", "dgemm"),
+    *(("lapack", r) for r in ("dpotrf", "dtrtri", "dlauum")),
+]:
     llvm.add_symbol(
         f"cepstral_bayes_{_routine}",
         get_cython_function_address(f"scipy.linalg.cython_{_library}", _routine),
@@ -195,10 +198,10 @@ gemm_nt = _product(False, True)
 gemm_tn = _product(True, False)
 
 
-def _in_place(routine: str) -> Any:
+def _in_place(routine: str, flags: str = "L") -> Any:
     def generate(context: Any, builder: Any, called: Any, values: Any) -> Any:
         data, size, _, stride = _describe(context, builder, called.args[0], values[0])
-        arguments = [ir.IntType(8)(ord("L")), size, data, stride, _INT(0)]
+        arguments = [*(ir.IntType(8)(ord(flag)) for flag in flags), size, data, stride, _INT(0)]
         status = builder.load(_call_fortran(builder, routine, arguments)[-1])
         return builder.icmp_signed("==", status, _INT(0))
 
@@ -209,6 +212,7 @@ def _in_place(routine: str) -> Any:
     return routine_succeeded
 
 
-# Both work on the upper triangle of a C-ordered matrix and say whether they succeeded.
+# All work on the upper triangle of a C-ordered matrix and say whether they succeeded.
 potrf = _in_place("dpotrf")
-potri = _in_place("dpotri")
+trtri = _in_place("dtrtri", "LN")
+lauum = _in_place("dlauum")

@@ -60,7 +60,7 @@ def window_terms(acf: Array, scatter: Array, rows: int, cols: int) -> tuple[floa
         height, width, n, parity = _layout(size, block)
         matrix = inverses[0, start : start + n * n].reshape(n, n)
         _exchange(source, matrix, block, True)
-        step = invert(matrix)
+        step = invert(matrix, matrix[:0])
         if not finite(step):
             return np.inf, gram, np.zeros(inverses.shape)
         if parity > 0 and height * width % 2:
