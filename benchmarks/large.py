@@ -16,7 +16,8 @@ from scipy import fft
 from threadpoolctl import threadpool_limits
 
 import cepstral_bayes as cb
-from cepstral_bayes.model.results import diagnose
+from cepstral_bayes.inference.results import diagnose
+from cepstral_bayes.model import method_of
 from cepstral_bayes.solvers.torus import torus_frequencies
 from cepstral_bayes.spectra.integrals import value_of
 
@@ -36,12 +37,16 @@ def gradients() -> None:
     for shape in SHAPES:
         field, row = straw_field(shape), {"grid": f"{shape[0]} x {shape[1]}"}
         for solver in ["auto"] + ["levinson"] * (max(shape) <= 200):
-            plan = cb.FieldModel("value ~ row + col", field, cb.Cepstral(2), solver=solver)._plan
-            point = plan.peak.point
+            method = method_of(
+                cb.FieldModel("value ~ row + col", field, cb.Cepstral(2), solver=solver)
+            )
+            target, mode = method.target_and_mode
             with threadpool_limits(1):
-                row[solver] = 1e3 * median_time(lambda f=plan.target.function, x=point: f(x))
+                row[solver] = 1e3 * median_time(lambda f=target.function, x=mode.point: f(x))
             if solver == "auto":
-                row["chosen"] = plan.name + (f" of {plan.window}" if plan.name == "window" else "")
+                row["chosen"] = method.name + (
+                    f" of {method.size}" if method.name == "window" else ""
+                )
         rows.append(row)
     print_table(rows)
     _, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")

@@ -4,6 +4,7 @@
 fit is a quarter as long, and only its last phase is timed.
 """
 
+import importlib
 import inspect
 import os
 import sys
@@ -17,7 +18,6 @@ import numpy as np
 import pandas as pd
 
 import cepstral_bayes as cb
-from cepstral_bayes.model import fitting
 
 
 def agridat(name: str, formula: str = "yield ~ 1", *spectrum: Any, **more: Any) -> Any:
@@ -75,6 +75,7 @@ def main(case: str, out: str, short: str = "") -> None:
     began = [clocks()]
     if short:
         settings |= {"draws": 500, "chains": 2}
+        fitting = importlib.import_module("cepstral_bayes.model.fitting")  # the earlier release's
         last_phase = fitting.run_nuts
         fitting.run_nuts = lambda *given: began.append(clocks()) or last_phase(*given)
     idata = CASES[case]().sample(**settings)

@@ -27,6 +27,7 @@ from pymc.initial_point import make_initial_point_fn
 from threadpoolctl import threadpool_limits
 
 import cepstral_bayes as cb
+from cepstral_bayes.model import method_of
 
 ONE_FIT = Path(__file__).with_name("one_fit.py")
 STRAW = cb.Cepstral(2, STRAW_THETA)
@@ -77,7 +78,7 @@ def gradients() -> None:
         values = COMPOSITE if composite else straw
         if (shape, composite) not in ours:
             model = cb.FieldModel("value ~ row + col", field, None if composite else cb.Cepstral(2))
-            ours[shape, composite] = gradient_at(model.pymc, values), model._plan.name
+            ours[shape, composite] = gradient_at(model.pymc, values), method_of(model).name
         same = name.startswith("plain")
         peer = peer_models.plain(field, composite) if same else getattr(peer_models, name)(field)
         theirs = gradient_at(peer[0], values if same else {})

@@ -22,7 +22,10 @@ from one_trial import CASES
 from processes import whole_process
 
 import cepstral_bayes as cb
-from cepstral_bayes.model.results import diagnose, parameter_names
+from cepstral_bayes.inference.choice import choose
+from cepstral_bayes.inference.results import diagnose, parameter_names
+from cepstral_bayes.inference.surrogate import Surrogate
+from cepstral_bayes.model import problem_of
 
 RELEASE = "6d8e72c"
 # The release would take hours over these, so it makes a quarter of the draws.
@@ -114,7 +117,7 @@ def calibration() -> None:
     plots = pd.DataFrame({"row": rows, "col": cols, "gen": rng.permutation(320) % 25})
     plots["yield"] = np.where(rng.random(320) < 0.1, np.nan, rng.normal(size=320))
     model = cb.FieldModel("yield ~ (1|gen)", plots)
-    assert model._plan.surrogate_pays(2 * (250 + 100))
+    assert isinstance(next(choose(problem_of(model), "auto", 2 * (250 + 100))), Surrogate)
     workers = int(os.environ.get("CORES", 2))
     checkpoint = CHECKPOINTS / "calibration"
     print(cb.studies.calibration(model, 100, draws=250, checkpoint=checkpoint, workers=workers))

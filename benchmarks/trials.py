@@ -14,7 +14,7 @@ import numpy as np
 from common import machine, print_table, remembered
 
 import cepstral_bayes as cb
-from cepstral_bayes.model.results import diagnose
+from cepstral_bayes.inference.results import diagnose
 
 TRIALS = {
     "kempton.barley.uniformity": "yield ~ 1",

@@ -21,6 +21,7 @@ _HOMES = {
     "LatentField": "distributions",
     "FieldModel": "model",
     "load": "model",
+    "predict": "model",
     "read": "data",
 }
 _MODULES = ("checks", "classical", "datasets", "errors", "ops", "plots", "studies")
@@ -42,6 +43,7 @@ __all__ = [
     "load",
     "ops",
     "plots",
+    "predict",
     "read",
     "studies",
 ]
@@ -50,7 +52,7 @@ if TYPE_CHECKING:
     from . import checks, classical, datasets, errors, ops, plots, studies
     from .data import read
     from .distributions import GaussianField, LatentField
-    from .model import FieldModel, load
+    from .model import FieldModel, load, predict
     from .spectra import AR1, Cepstral, CustomSpectrum, Matern, Nugget, Prior
 
 

@@ -1,5 +1,7 @@
 """The errors and warnings that the package raises on purpose."""
 
+import os
+import warnings
 from numbers import Integral
 
 __all__ = ["ApproximationWarning", "ConvergenceWarning", "DataWarning", "InputError"]
@@ -19,6 +21,11 @@ class ConvergenceWarning(UserWarning):
 
 class ApproximationWarning(UserWarning):
     """An approximation's measured error is large enough to matter, or work was thinned."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    warnings.warn(message, category, skip_file_prefixes=(os.path.dirname(__file__),))
 
 
 def require_count(name: str, value: object, least: int, most: int = 10_000_000) -> None:

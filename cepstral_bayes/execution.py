@@ -12,8 +12,8 @@ from typing import Any
 import cloudpickle
 
 from .errors import require_count
-from .model.lanes import can_fork
 from .progress import Bar, available_cores
+from .sampling.parallel import can_fork
 
 
 def _run(payload: bytes) -> Any:

@@ -53,6 +53,6 @@ def test_the_examples_run(page, monkeypatch, tmp_path, request):
 
 
 def test_the_papers_page_names_tests_that_exist():
-    tests = "".join(path.read_text() for path in ROOT.glob("tests/test_*.py"))
+    tests = "".join(path.read_text() for path in ROOT.glob("tests/**/test_*.py"))
     named = re.findall(r"`(test_\w+)`", (ROOT / "docs" / "paper.md").read_text())
     assert named and all(f"def {name}(" in tests for name in named)

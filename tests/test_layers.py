@@ -6,18 +6,9 @@ import cepstral_bayes as cb
 
 PACKAGE = Path(cb.__file__).parent
 LAYERS = [
-    *(
-        "caches",
-        "errors",
-        "progress",
-        "data",
-        "datasets",
-        "solvers",
-        "ops",
-        "spectra",
-        "distributions",
-    ),
-    *("model", "execution", "classical", "checks", "studies", "plots", "report", "cli"),
+    *("caches", "errors", "progress", "data", "datasets", "solvers", "sampling", "ops", "spectra"),
+    *("distributions", "regression", "problem", "inference", "posterior", "model", "execution"),
+    *("classical", "checks", "studies", "plots", "report", "cli"),
 ]
 
 
@@ -41,3 +32,16 @@ def test_a_layer_imports_only_those_before_it():
             assert top != "cepstral_bayes" or rest[0] in allowed, (path, rest)
             if LAYERS.index(layer) < LAYERS.index("ops"):
                 assert top not in ("pymc", "pytensor"), path
+
+
+def test_only_the_model_touches_its_private_parts_and_no_import_hides_a_circle():
+    private = set(vars(cb.FieldModel("grain ~ 1", cb.datasets.wheat())))
+    private |= {"_method", "_assembled", "_adopt"}
+    for path in PACKAGE.rglob("*.py"):
+        tree = ast.parse(path.read_text())
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "self":
+                assert node.attr not in private or path.name == "field_model.py", (path, node.attr)
+            if isinstance(node, ast.FunctionDef):
+                late = [n for n in ast.walk(node) if isinstance(n, ast.ImportFrom) and n.level]
+                assert not late, path

@@ -1,4 +1,8 @@
-"""Predictive checks, cross-validation, prior sensitivity and readable summaries of a fit."""
+"""Predictive checks, cross-validation, prior sensitivity and readable summaries of a fit.
+
+`model` is a `FieldModel`, or any PyMC model with an observed `GaussianField`: `var_name` chooses
+among several.
+"""
 
 from .crossvalidation import block_cv, compare, loo, loo_cells
 from .predictive import posterior_predictive, prior_predictive

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import ApproximationWarning, InputError, require_count
-from ..model import FieldModel
-from ..model.draws import Draws, SiteDraws
-from ..model.prediction import by_site
-from ..model.simulation import prior_draws, replicate
+from ..errors import ApproximationWarning, InputError, require_count, warn
+from ..model import describe
+from ..posterior.fitted import FittedField, FittedGrid
+from ..posterior.graphs import prior_draws
 from ..progress import available_cores, each
 from ..solvers.algebra import Array
 from ..solvers.empirical import moran_moments
@@ -21,10 +20,11 @@ _USUAL_REPLICATES, _FEWEST, _FIELDS_KEPT = 400, 39, 11
 
 
 def posterior_predictive(
-    model: FieldModel,
+    model: Any,
     idata: xr.DataTree,
     statistics: Mapping[str, Callable[[Array], Any]] | None = None,
     *,
+    var_name: str | None = None,
     replicates: int | None = None,
     random_seed: Any = 0,
     progressbar: bool = True,
@@ -33,9 +33,12 @@ def posterior_predictive(
 
     Parameters
     ----------
-    model, idata
+    model : FieldModel, or PyMC model with an observed GaussianField
+    idata : DataTree
     statistics : dict, optional
         Your own, by name. Each takes a 2-D response with NaN in the gaps.
+    var_name : str, optional
+        Which field, if a PyMC model has several.
     replicates : int, optional
         By default 400, fewer on large grids.
 
@@ -49,74 +52,62 @@ def posterior_predictive(
         all of least-squares residuals, and moran, of whitened residuals. The group ``fields``
         holds the data and a few ``replicated_fields``.
     """
-    return _check(
-        Draws(model._plan, idata),
-        statistics or {},
-        replicates,
-        np.random.default_rng(random_seed),
-        progressbar,
-    )
+    field, rng = describe(model, var_name).given(idata), np.random.default_rng(random_seed)
+    return _check(field, statistics or {}, replicates, rng, progressbar)
 
 
 def prior_predictive(
-    model: FieldModel,
+    model: Any,
     statistics: Mapping[str, Callable[[Array], Any]] | None = None,
     *,
+    var_name: str | None = None,
     replicates: int | None = None,
     random_seed: Any = 0,
     progressbar: bool = True,
 ) -> xr.DataTree:
     """As `posterior_predictive`, under parameters drawn from the priors."""
     require_count("replicates", replicates or _USUAL_REPLICATES, 1)
-    rng = np.random.default_rng(random_seed)
-    draws = Draws(
-        model._plan, prior_draws(model._problem, replicates or _USUAL_REPLICATES, rng), "prior"
-    )
-    return _check(draws, statistics or {}, replicates, rng, progressbar)
+    field, rng = describe(model, var_name), np.random.default_rng(random_seed)
+    field.given(prior_draws(field.prior_model, replicates or _USUAL_REPLICATES, rng), "prior")
+    return _check(field, statistics or {}, replicates, rng, progressbar)
 
 
-def _morans(view: SiteDraws, i: int, rng: np.random.Generator) -> tuple[float, float]:
+def _morans(grid: FittedGrid, i: int, rng: np.random.Generator) -> tuple[float, float]:
     """Moran's I of the data's whitened residuals, and of a replicate's, which are white noise."""
-    site = view.site
-    if view.plan.solver != "latent":
-        white = view.covariance(i).solver.whiten(site.response - view.trend(i), rng)
-    elif view.draws.group == "posterior":
-        white = view.latent_noise(i)[: site.shape[0], : site.shape[1]]
-    else:
+    if np.isnan(white := grid.whitened(i, rng)).all():
         return np.nan, np.nan
     observed, fresh = (
-        moran_moments(np.where(site.observed, x, np.nan))[0]
-        for x in (white, rng.standard_normal(site.shape))
+        moran_moments(np.where(grid.observed, x, np.nan))[0]
+        for x in (white, rng.standard_normal(grid.shape))
     )
     return observed, fresh
 
 
 def _check_site(
-    view: SiteDraws, chosen: Any, own: Any, rng: np.random.Generator, shown: bool
+    grid: FittedGrid, chosen: Any, own: Any, rng: np.random.Generator, shown: bool
 ) -> dict[str, xr.Dataset]:
-    site, measure = view.site, Statistics(view.draws.problem, view.site, own)
+    measure = Statistics(grid, own)
 
     def one(job: tuple[int, tuple[int, np.random.Generator]]) -> Any:
         number, (i, own_rng) = job
-        response = replicate(view, i, own_rng)
-        if not np.isfinite(response[site.observed]).all():
+        response = grid.replicate(i, own_rng)
+        if not np.isfinite(response[grid.observed]).all():
             return None  # a prior can give a spectrum beyond working precision
         kept = response if number % max(1, len(chosen) // _FIELDS_KEPT) == 0 else None
-        return measure(response), _morans(view, i, own_rng), kept
+        return measure(response), _morans(grid, i, own_rng), kept
 
     jobs = list(enumerate(zip(chosen, rng.spawn(len(chosen)), strict=True)))
-    threads = available_cores() if site.response.size > 1000 and not own else 1
+    threads = available_cores() if grid.response.size > 1000 and not own else 1
     results = [found for found in each(one, jobs, "Replicating", shown, threads) if found]
     if len(results) < len(jobs):
         if len(results) < 2:
             raise InputError("The priors give spectra beyond working precision. Narrow them.")
-        warnings.warn(
+        warn(
             f"{len(jobs) - len(results)} replicates overflowed and were left out.",
             ApproximationWarning,
-            stacklevel=4,
         )
     groups = {}
-    for name, observed in measure(site.response).items():
+    for name, observed in measure(grid.response).items():
         replicated = measure.labelled(name, np.array([found[0][name] for found in results]))
         groups[name] = xr.Dataset(
             {"observed": (replicated.dims[1:], observed), "replicated": replicated}
@@ -127,19 +118,12 @@ def _check_site(
     )
     fields = np.array(
         [found[2] for found in results if found[2] is not None][:_FIELDS_KEPT]
-    ).reshape(-1, *site.shape)
-    groups["fields"] = xr.Dataset(
-        {
-            "observed": (("row", "col"), site.response),
-            "replicated_fields": (("field", "row", "col"), fields),
-        },
-        site.grid.coords,
-    )
+    ).reshape(-1, *grid.shape)
+    groups["fields"] = grid.labelled(observed=grid.response)
+    groups["fields"]["replicated_fields"] = ("field", "row", "col"), fields
+    numbers = np.arange(len(results))
     return {
-        name: group.assign_coords(replicate=np.arange(len(results)))
-        if "replicate" in group.dims
-        else group
-        for name, group in groups.items()
+        n: g if n == "fields" else g.assign_coords(replicate=numbers) for n, g in groups.items()
     }
 
 
@@ -160,46 +144,30 @@ def _judge(group: xr.Dataset) -> float:
             np.nanmax(np.abs((x - centre) / spread).reshape(len(x), -1), axis=1)
             for x in (values, observed)
         )
-    group.update(
-        {
-            "lower": (dims, lower),
-            "median": (dims, median),
-            "upper": (dims, upper),
-            "p_value": (dims, np.where(np.isnan(median), np.nan, above)),
-        }
-    )
+    above = np.where(np.isnan(median), np.nan, above)
+    envelope = {"lower": lower, "median": median, "upper": upper, "p_value": above}
+    group.update({name: (dims, part) for name, part in envelope.items()})
     known = np.isfinite(theirs + ours)
-    return (
-        float((1 + np.sum(theirs[known] >= ours[known])) / (1 + known.sum()))
-        if known.any()
-        else np.nan
-    )
+    farther = int(np.sum(theirs[known] >= ours[known]))
+    return (1 + farther) / (1 + int(known.sum())) if known.any() else np.nan
 
 
 def _check(
-    draws: Draws, own: Any, replicates: int | None, rng: np.random.Generator, shown: bool
+    field: FittedField, own: Any, replicates: int | None, rng: np.random.Generator, shown: bool
 ) -> xr.DataTree:
-    views = [SiteDraws(draws, i) for i in range(len(draws.problem.sites))]
-    count = (
-        max(_FEWEST + 1, min(view.budget(_USUAL_REPLICATES) for view in views))
-        if replicates is None
-        else replicates
-    )
-    chosen = draws.thinned(count).ravel()
-    if replicates is None and count < min(_USUAL_REPLICATES, len(draws)):
-        warnings.warn(
+    affordable = min(grid.budget(_USUAL_REPLICATES) for grid in field.grids)
+    count = max(_FEWEST + 1, affordable) if replicates is None else replicates
+    chosen = field.thinned(count).ravel()
+    if replicates is None and count < min(_USUAL_REPLICATES, len(field)):
+        warn(
             f"Thinned to {len(chosen)} replicates on this large grid. replicates= sets this.",
             ApproximationWarning,
-            stacklevel=3,
         )
-    sites = [_check_site(view, chosen, own, rng, shown) for view in views]
-    groups = {name: by_site(draws.problem, [site[name] for site in sites]) for name in sites[0]}
+    sites = [_check_site(grid, chosen, own, rng, shown) for grid in field.grids]
+    groups = {name: field.by_site([site[name] for site in sites]) for name in sites[0]}
     p_values = {name: _judge(group) for name, group in groups.items() if name != "fields"}
-    root = xr.Dataset(
-        {"p_value": ("check", list(p_values.values()))},
-        {"check": list(p_values)},
-        {"kind": draws.group, "replicates": len(chosen)},
-    )
-    if draws.problem.raster is not None:
-        root.attrs["extent"] = "the central block of a streamed raster"
+    root = xr.Dataset({"p_value": ("check", list(p_values.values()))}, {"check": list(p_values)})
+    root.attrs = {"kind": field.group, "replicates": len(chosen)}
+    if "extent" in field.attrs:
+        root.attrs["extent"] = field.attrs["extent"]
     return xr.DataTree.from_dict({"/": root, **groups})

@@ -8,8 +8,7 @@ import xarray as xr
 from scipy import special, stats
 
 from ..errors import InputError
-from ..model import FieldModel
-from ..model.draws import Draws, spectral_function
+from ..model import FieldModel, describe, problem_of
 from ..progress import each
 from ..solvers.algebra import Array
 from ..solvers.empirical import DIRECTIONS
@@ -20,7 +19,12 @@ _FADED = 0.05
 
 
 def quantities(
-    model: FieldModel, idata: xr.DataTree, *, max_draws: int = 1000, progressbar: bool = True
+    model: Any,
+    idata: xr.DataTree,
+    *,
+    var_name: str | None = None,
+    max_draws: int = 1000,
+    progressbar: bool = True,
 ) -> xr.Dataset:
     """Draws of the field's summaries, ready for `az.summary`.
 
@@ -32,23 +36,16 @@ def quantities(
         0.05 (extrapolated if past the grid); and ``anisotropy``, the row range over the col range.
         The direction "row" is that of a row lag: from one row to the next.
     """
-    draws = Draws(model._plan, idata)
-    problem, chosen = draws.problem, draws.thinned(max_draws)
-    reach = int(np.clip(max(max(site.shape) for site in problem.sites), 24, 128))
+    field = describe(model, var_name).given(idata)
+    chosen = field.thinned(max_draws)
+    reach = int(np.clip(max(max(grid.shape) for grid in field.grids), 24, 128))
     steps = np.array(list(DIRECTIONS.values()))
     rays = tuple(reach + steps[:, axis, None] * np.arange(reach + 1) for axis in (0, 1))
     parts = []
-    for index in range(len(problem.sites) if problem.per_site else 1):
-        function = spectral_function(
-            problem, index, lambda s: [s.acf(reach)[rays], s.noise_variance()]
-        )
-        acfs, noise = map(
-            np.array,
-            zip(
-                *each(function, list(draws.parameters[chosen.ravel()]), "Summarising", progressbar),
-                strict=True,
-            ),
-        )
+    for grid in field.grids[:1] if field.shared_spectrum else field.grids:
+        function = grid.spectral(lambda s: [s.acf(reach)[rays], s.noise_variance()])
+        found = list(each(function, chosen.ravel().tolist(), "Summarising", progressbar))
+        acfs, noise = map(np.array, zip(*found, strict=True))
         variance = acfs[:, 0, 0]
         signal = np.maximum(variance - noise, 1e-12 * variance)
         ranges = _effective_range(acfs / signal[:, None, None]) * np.hypot(*steps.T)
@@ -60,25 +57,12 @@ def quantities(
             "anisotropy": ranges[:, 0] / ranges[:, 1],
         }
         dims = ("chain", "draw", "direction")
-        parts.append(
-            xr.Dataset(
-                {
-                    name: (dims[: v.ndim + 1], v.reshape(*chosen.shape, *v.shape[1:]))
-                    for name, v in values.items()
-                }
-            )
-        )
-    found = (
-        xr.concat(parts, pd.Index(problem.site_names, name="site", dtype=object))
-        if problem.per_site
-        else parts[0]
-    )
-    coords = {
-        "chain": draws.dataset["chain"].values,
-        "draw": draws.dataset["draw"].values[chosen[0]],
-        "direction": list(DIRECTIONS),
-    }
-    return found.assign_coords(coords).transpose("chain", "draw", ...)
+        shaped = {name: v.reshape(*chosen.shape, *v.shape[1:]) for name, v in values.items()}
+        parts.append(xr.Dataset({name: (dims[: v.ndim], v) for name, v in shaped.items()}))
+    joined = parts[0] if field.shared_spectrum else field.by_site(parts)
+    sample = field.draws.isel(draw=chosen[0])
+    coords = {"chain": sample["chain"], "draw": sample["draw"], "direction": list(DIRECTIONS)}
+    return joined.assign_coords(coords).transpose("chain", "draw", ...)
 
 
 def _effective_range(correlations: Array) -> Array:
@@ -101,8 +85,8 @@ def structure_evidence(model: FieldModel, idata: xr.DataTree) -> pd.DataFrame:
     ``log_bayes_factor`` between the chains' halves, and ``probability`` assumes even prior odds.
     Like any Bayes factor it depends on the width of the prior.
     """
-    draws = Draws(model._plan, idata).dataset
-    name, part = first_cepstral(model.spectrum)
+    name, part = first_cepstral(problem_of(model, "structure_evidence").spectrum)
+    draws = describe(model).given(idata).draws
     prior, scale = part._own["theta"].value, part._own["prior_scale"]
     theta = draws[name].values.reshape(
         draws.sizes["chain"] * draws.sizes["draw"], -1, len(part.lags)
@@ -113,11 +97,8 @@ def structure_evidence(model: FieldModel, idata: xr.DataTree) -> pd.DataFrame:
             "theta", 1.0, {"prior_scale": np.ones(()) if scale.free else scale.value}
         )
         if scale.free:
-            key = next(
-                n
-                for n, (owner, own) in model.spectrum._named().items()
-                if owner is part and own == "prior_scale"
-            )
+            named = model.spectrum._named().items()
+            key = next(name for name, place in named if place == (part, "prior_scale"))
             scales = draws[key].values.reshape(scales.shape)
     if not (
         isinstance(prior, Prior)

@@ -8,88 +8,61 @@ from typing import Any
 import arviz as az
 import numpy as np
 import pandas as pd
-import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.replace import graph_replace, vectorize_graph
 
 from ..errors import InputError
 from ..execution import completed
-from ..model import FieldModel
-from ..model.draws import Draws, element_labels, flat
-from ..model.importance import LARGEST_K, smoothed_weights
-from ..model.problem import Problem
-from ..model.results import parameter_names
-from ..model.simulation import prior_draws, prior_model
-from ..model.target import JOINT_LOG_LIKELIHOOD
+from ..inference.graph import prior_model
+from ..inference.results import element_labels, flat, parameter_names
+from ..inference.target import JOINT_LOG_LIKELIHOOD
+from ..model import FieldModel, describe, problem_of
+from ..posterior.fitted import FittedField
+from ..posterior.graphs import by_draw, log_likelihood, log_priors, prior_draws
+from ..problem.problem import Problem
 from ..progress import each
+from ..sampling.importance import LARGEST_K, smoothed_weights
 from ..solvers.algebra import Array
-from ..spectra import Cepstral
-from ..spectra.integrals import values_of
 from .readable import quantities
 
 _LEAST_ESS = 100
 
 
-def _log_priors(problem: Problem, draws: xr.Dataset) -> dict[str, Array]:
-    """Each free parameter's log prior given the others, element by element: (chain, draw, ...)."""
-    model = prior_model(problem)
-    stand_ins = {rv: rv.type() for rv in model.free_RVs}
-    terms = graph_replace(
-        [pm.logp(rv, stand_ins[rv]) for rv in model.free_RVs], stand_ins, strict=False
-    )
-    given = {value: pt.constant(draws[rv.name].values) for rv, value in stand_ins.items()}
-    return dict(
-        zip(
-            (rv.name for rv in model.free_RVs),
-            values_of(vectorize_graph(terms, given)),
-            strict=True,
-        )
-    )
-
-
-def _top_level(problem: Problem, log_priors: dict[str, Array]) -> dict[str, Array]:
-    """Only the priors that depend on no other parameter: the rest are part of the model."""
-    kept = {name: v for name, v in log_priors.items() if name not in problem.design.effects}
-    for name, (owner, own) in problem.spectrum._named().items():
-        if (
-            isinstance(owner, Cepstral)
-            and own == "theta"
-            and name in kept
-            and owner._own["prior_scale"].free
-        ):
-            kept[name] = kept[name][..., :1]
+def _top_level_priors(field: FittedField, draws: xr.Dataset) -> dict[str, Array]:
+    """The log priors that depend on no other parameter: the rest are part of the model."""
+    model, few = field.prior_model, draws.isel(chain=[0], draw=[0, draws.sizes["draw"] // 2, -1])
+    plain, moved = (log_priors(model, few, parents) for parents in (few, few.roll(draw=1)))
+    top = {name: (plain[name] == moved[name]).all(axis=(0, 1)) for name in plain}
     return {
-        name: values.reshape(*values.shape[:2], -1).sum(axis=2) for name, values in kept.items()
+        name: np.where(top[name], values, 0.0).reshape(*values.shape[:2], -1).sum(axis=2)
+        for name, values in log_priors(model, draws).items()
+        if top[name].any() and name not in field.effects
     }
 
 
-def _joint_log_likelihood(draws: Draws, idata: xr.DataTree) -> Array:
+def _joint_log_likelihood(field: FittedField, idata: xr.DataTree, chosen: np.ndarray) -> Array:
     if "sample_stats" in idata.children and JOINT_LOG_LIKELIHOOD in idata["sample_stats"]:
-        return idata["sample_stats"][JOINT_LOG_LIKELIHOOD].transpose("chain", "draw").values
-    if draws.plan.solver == "torus":
-        return np.full((draws.chains, draws.length), np.nan)
-    target = draws.plan.target
-    arrays = {rv.name: draws.dataset[rv.name].values for rv in target.sampled}
-
-    def one(i: int) -> float:
-        point = target.point(
-            {name: values[divmod(i, draws.length)] for name, values in arrays.items()}
-        )
-        return target.joint_log_likelihood(target.function(point), draws.coefficients[i])
-
-    return np.reshape(
-        list(each(one, range(len(draws)), "Evaluating the likelihood")),
-        (draws.chains, draws.length),
-    )
+        recorded = idata["sample_stats"][JOINT_LOG_LIKELIHOOD].transpose("chain", "draw")
+        return recorded.values.ravel()[chosen]
+    if (model := field.likelihood_model) is None:
+        return np.full(chosen.shape, np.nan)
+    function = by_draw(model, field.draws, [log_likelihood(model)])
+    found = each(function, chosen.ravel().tolist(), "Evaluating the likelihood")
+    return np.reshape(list(found), chosen.shape)
 
 
 def _of_interest(
-    model: FieldModel, idata: xr.DataTree, derived: Mapping[str, xr.DataArray] | None, most: int
+    model: Any,
+    idata: xr.DataTree,
+    derived: Mapping[str, xr.DataArray] | None,
+    most: int,
+    var_name: str | None = None,
 ) -> xr.Dataset:
     """Thinned draws of the parameters, the readable quantities and the user's own."""
-    found = quantities(model, idata, max_draws=most, progressbar=False)
-    names = parameter_names(idata, model._problem.design.effects)
+    found = quantities(model, idata, var_name=var_name, max_draws=most, progressbar=False)
+    field = describe(model, var_name)
+    shape = field.grids[0].shape
+    maps = [name for name, v in idata["posterior"].items() if v.shape[2:][-2:] == shape]
+    names = parameter_names(idata, [*field.effects, *maps])
     for name, values in {
         **{name: idata["posterior"][name] for name in names},
         **(derived or {}),
@@ -110,44 +83,47 @@ def _of_interest(
 
 
 def sensitivity_data(
-    model: FieldModel,
+    model: Any,
     idata: xr.DataTree,
     derived: Mapping[str, xr.DataArray] | None = None,
     *,
+    var_name: str | None = None,
     max_draws: int = 2000,
 ) -> xr.DataTree:
     """A DataTree for ArviZ's `psense` functions, with the joint log-likelihood and the log prior.
 
     Its posterior holds the parameters, `quantities`, and any `derived` draws.
     """
-    draws = Draws(model._plan, idata)
-    posterior = _of_interest(model, idata, derived, max_draws)
-    sample = {name: draws.dataset[name].values for name in ("chain", "draw")}
+    field = describe(model, var_name).given(idata)
+    posterior, chosen = (
+        _of_interest(model, idata, derived, max_draws, var_name),
+        field.thinned(max_draws),
+    )
+    sample = {name: posterior[name].values for name in ("chain", "draw")}
     groups = {
-        "log_prior": _top_level(draws.problem, _log_priors(draws.problem, draws.dataset)),
-        "log_likelihood": {"joint": _joint_log_likelihood(draws, idata)},
+        "log_prior": _top_level_priors(field, field.draws.isel(draw=chosen[0])),
+        "log_likelihood": {"joint": _joint_log_likelihood(field, idata, chosen)},
     }
     labelled = {
-        g: xr.Dataset({n: (tuple(sample), v) for n, v in terms.items()}, sample).sel(
-            draw=posterior["draw"]
-        )
-        for g, terms in groups.items()
+        group: xr.Dataset({name: (tuple(sample), v) for name, v in terms.items()}, sample)
+        for group, terms in groups.items()
     }
     return xr.DataTree.from_dict({"posterior": posterior, **labelled})
 
 
 def power_scale(
-    model: FieldModel,
+    model: Any,
     idata: xr.DataTree,
     derived: Mapping[str, xr.DataArray] | None = None,
     *,
+    var_name: str | None = None,
     max_draws: int = 2000,
 ) -> pd.DataFrame:
     """ArviZ's power-scaling diagnosis, for parameters, `quantities` and any `derived` draws.
 
     A large gappy grid has no joint likelihood in closed form, so only its priors are scaled.
     """
-    data = sensitivity_data(model, idata, derived, max_draws=max_draws)
+    data = sensitivity_data(model, idata, derived, var_name=var_name, max_draws=max_draws)
     if data["log_likelihood"]["joint"].notnull().all():
         return _summary(data)
     data["log_likelihood"] = data["log_prior"].to_dataset()
@@ -163,17 +139,10 @@ def _summary(data: xr.DataTree) -> pd.DataFrame:
         return az.psense_summary(data)
 
 
-def _log_ratios(model: FieldModel, other: FieldModel, draws: xr.Dataset) -> Array | None:
+def _log_ratios(base: Problem, changed: Problem, draws: xr.Dataset) -> Array | None:
     """The other prior over the model's at each draw; None if no weights could stand for it."""
-    base, changed = model._problem, other._problem
-    names = [
-        [
-            (rv.name, rv.type.shape)
-            for rv in prior_model(p).free_RVs
-            if not rv.name.startswith("beta_")
-        ]
-        for p in (base, changed)
-    ]
+    free = [prior_model(problem).free_RVs for problem in (base, changed)]
+    names = [[(v.name, v.type.shape) for v in rvs if v.name[:5] != "beta_"] for rvs in free]
     if names[0] != names[1] or base.fixed_values != changed.fixed_values:
         return None
     if not base.family.gaussian and base.regression.floating != changed.regression.floating:
@@ -193,11 +162,14 @@ def _log_ratios(model: FieldModel, other: FieldModel, draws: xr.Dataset) -> Arra
         )
         return sum(
             v.reshape(at.sizes["chain"] * at.sizes["draw"], -1).sum(axis=1)
-            for v in _log_priors(problem, at).values()
+            for v in log_priors(prior_model(problem), at).values()
         )  # type: ignore[return-value]
 
     if not np.isfinite(
-        total(base, prior_draws(changed, 200, np.random.default_rng(0))["prior"].to_dataset())
+        total(
+            base,
+            prior_draws(prior_model(changed), 200, np.random.default_rng(0))["prior"].to_dataset(),
+        )
     ).all():
         return None  # the other prior reaches where the model's does not
     return total(changed, draws, True) - total(base, draws, True)
@@ -277,14 +249,15 @@ def prior_sweep(
         raise InputError(
             'alternatives is like {"tight": {"theta": cb.Prior(...)}}, with any name but "fitted".'
         )
-    draws = Draws(model._plan, idata).dataset
+    problem, draws = problem_of(model, "prior_sweep"), describe(model).given(idata).draws
     interest = _of_interest(model, idata, derived and derived(model, idata), max_draws)
     tables = {"fitted": _moments(interest)}
     notes = {"fitted": ["fitted", np.nan, bool(idata.attrs.get("converged", True))]}
     waiting = {}
     for name, priors in alternatives.items():
         other = model.with_priors(priors)
-        ratios = None if refit else _log_ratios(model, other, draws.sel(draw=interest["draw"]))
+        thinned = draws.sel(draw=interest["draw"])
+        ratios = None if refit else _log_ratios(problem, problem_of(other), thinned)
         weights, k = (np.zeros(1), np.nan) if ratios is None else smoothed_weights(ratios)
         notes[name] = ["reweighted", k, notes["fitted"][2]]
         if k <= LARGEST_K and 1 / np.sum(weights**2) >= _LEAST_ESS:
@@ -310,9 +283,5 @@ def prior_sweep(
     )
     fitted = found.isel(prior=0, drop=True)
     found["shift"] = (found["mean"] - fitted["mean"]) / fitted["sd"]
-    return found.assign(
-        {
-            key: ("prior", [note[i] for note in notes.values()])
-            for i, key in enumerate(("method", "pareto_k", "converged"))
-        }
-    )
+    columns = zip(("method", "pareto_k", "converged"), *notes.values(), strict=True)
+    return found.assign({key: ("prior", values) for key, *values in columns})

@@ -8,8 +8,7 @@ import xarray as xr
 from scipy import fft
 
 from ..errors import InputError
-from ..model.problem import Problem
-from ..model.sites import Site
+from ..posterior.fitted import FittedGrid
 from ..solvers import empirical
 from ..solvers.algebra import Array
 
@@ -19,20 +18,19 @@ _ACF_LAGS, _VARIOGRAM_LAGS, _BINS = 4, 10, 4
 class Statistics:
     """Summaries of one site's responses, after the same least-squares detrending for each."""
 
-    def __init__(
-        self, problem: Problem, site: Site, own: Mapping[str, Callable[[Array], Any]]
-    ) -> None:
-        self.site, self.own, self.gaussian = site, own, problem.family.gaussian
-        regressors = site.regressors[: len(problem.design.terms), site.observed].T
+    def __init__(self, grid: FittedGrid, own: Mapping[str, Callable[[Array], Any]]) -> None:
+        self.grid, self.own = grid, own
+        self._origin, directions = grid.trend_space()
+        regressors = directions[:, grid.observed].T
         norms = np.linalg.norm(regressors, axis=0)
         basis, sizes, _ = np.linalg.svd(
             regressors / np.where(norms > 0, norms, 1), full_matrices=False
         )
         self._basis = basis[:, sizes > 1e-10]
-        self._lags = (min(_ACF_LAGS, site.shape[0] - 1), min(_ACF_LAGS, site.shape[1] - 1))
-        self._pairs = empirical.pair_counts(site.observed, self._lags)
-        self._distances = np.arange(1, min(_VARIOGRAM_LAGS, max(site.shape) // 2) + 1)
-        down, across = (np.abs(fft.fftfreq(n)) for n in site.shape)
+        self._lags = (min(_ACF_LAGS, grid.shape[0] - 1), min(_ACF_LAGS, grid.shape[1] - 1))
+        self._pairs = empirical.pair_counts(grid.observed, self._lags)
+        self._distances = np.arange(1, min(_VARIOGRAM_LAGS, max(grid.shape) // 2) + 1)
+        down, across = (np.abs(fft.fftfreq(n)) for n in grid.shape)
         # Bins are narrower at low frequencies, where spectra change fastest.
         first, second = (
             np.minimum((np.sqrt(2 * f) * _BINS).astype(int), _BINS - 1) for f in (down, across)
@@ -47,8 +45,8 @@ class Statistics:
                 "col_lag": np.arange(-self._lags[1], self._lags[1] + 1),
             },
             "periodogram": {"row_frequency": centres, "col_frequency": centres},
-            "row_means": {"row": site.grid.rows},
-            "col_means": {"col": site.grid.cols},
+            "row_means": {"row": grid.coords["row"]},
+            "col_means": {"col": grid.coords["col"]},
             "trend": {"axis": ["row", "col"]},
             "moran": {},
         }
@@ -59,11 +57,9 @@ class Statistics:
             )
 
     def __call__(self, response: Array) -> dict[str, Array]:
-        site, seen = self.site, self.site.observed
-        values = (
-            response - site.offset if self.gaussian else response / np.maximum(site.trials, 1)
-        )[seen]
-        residual = np.full(site.shape, np.nan)
+        grid, seen = self.grid, self.grid.observed
+        values = (grid.continuous(response) - self._origin)[seen]
+        residual = np.full(grid.shape, np.nan)
         residual[seen] = values - self._basis @ (values @ self._basis)
         filled = np.nan_to_num(residual)
         with np.errstate(all="ignore"):
@@ -74,12 +70,9 @@ class Statistics:
                 self._bins, empirical.periodogram_values(residual).ravel()
             ) / np.bincount(self._bins)
             means = [filled.sum(axis=axis) / seen.sum(axis=axis) for axis in (1, 0)]
+            lags = np.array(list(empirical.DIRECTIONS.values()))[:, None] * self._distances[:, None]
             variogram = [
-                [
-                    empirical.semivariance(residual, (int(d * i), int(d * j)))
-                    for d in self._distances
-                ]
-                for i, j in empirical.DIRECTIONS.values()
+                [empirical.semivariance(residual, h) for h in ray] for ray in lags.tolist()
             ]
             found = {
                 # Over the variance: its uncertainty would otherwise hide the variogram's shape.

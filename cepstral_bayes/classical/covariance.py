@@ -1,15 +1,15 @@
 """Three covariances of the estimates, on the unconstrained and centred scales."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import fft, signal
 
 from ..errors import InputError
-from ..model.draws import SiteDraws
 from ..ops.function import Function
-from ..ops.optimise import Peak, curvature
+from ..posterior.fitted import FittedGrid
+from ..sampling.mode import Mode, curvature
 from ..solvers import empirical
 from ..solvers.algebra import Array
 from ..spectra.integrals import half_plane, log_density_slopes, rule_for
@@ -19,7 +19,7 @@ KINDS = ("observed", "asymptotic", "sandwich")
 
 
 def by_kind(
-    kind: str, criterion: Criterion, peak: Peak, fixed: Array, views: Callable[[], list[SiteDraws]]
+    kind: str, criterion: Criterion, mode: Mode, fixed: Array, grids: Sequence[FittedGrid]
 ) -> tuple[Array, Array]:
     """The covariances of the covariance parameters and of the fixed coefficients."""
     if kind not in KINDS:
@@ -30,17 +30,12 @@ def by_kind(
             'se="observed".'
         )
     if kind == "asymptotic":
-        return _inverse(fisher_information(criterion, peak.point)), fixed
-    observed = peak.root @ _inverse(curvature(criterion, peak.point, peak.root)) @ peak.root.T
+        return _inverse(fisher_information(criterion, mode.point)), fixed
+    observed = mode.root @ _inverse(curvature(criterion, mode.point, mode.root)) @ mode.root.T
     if kind == "observed":
         return observed, fixed
-    scores, coefficient_scores = map(
-        sum,
-        zip(
-            *(_score_variances(criterion, peak.point, i, view) for i, view in enumerate(views())),
-            strict=True,
-        ),
-    )
+    by_site = [_score_variances(criterion, mode.point, i, grid) for i, grid in enumerate(grids)]
+    scores, coefficient_scores = map(sum, zip(*by_site, strict=True))
     return observed @ scores @ observed, fixed @ coefficient_scores @ fixed
 
 
@@ -63,12 +58,8 @@ def fisher_information(criterion: Criterion, point: Array) -> Array:
     total = np.zeros((len(point), len(point)))
     for index, site in enumerate(problem.sites):
         slopes = _slopes(criterion, point, index, down, across)
-        total += (
-            (problem.count if problem.raster else site.observed.sum())
-            / 2
-            * (slopes * weights.ravel())
-            @ slopes.T
-        )
+        count = problem.count if problem.raster else site.observed.sum()
+        total += count / 2 * (slopes * weights.ravel()) @ slopes.T
     return total
 
 
@@ -87,33 +78,29 @@ def excess_kurtosis(white: Array) -> float:
 
 
 def _score_variances(
-    criterion: Criterion, point: Array, index: int, view: SiteDraws
+    criterion: Criterion, point: Array, index: int, grid: FittedGrid
 ) -> tuple[Array, Array]:
     """Theorem 4.1's V, and its match for the coefficients, estimated from whitened residuals.
 
     Their periodogram estimates the true spectrum over the fitted one, and half its square
     estimates the square of that ratio.
     """
-    site, rng = view.site, np.random.default_rng(0)
+    site, rng = criterion.problem.sites[index], np.random.default_rng(0)
     if criterion.problem.raster is not None:
         raise InputError(
             "The sandwich needs the residuals of the whole grid, and this one is streamed. Use "
             'se="observed".'
         )
-    solver = view.covariance(0).solver
-    white = solver.whiten(site.response - view.trend(0), rng)
+    solver, white = grid.solver(0), grid.whitened(0, rng)
     ratio, count = empirical.periodogram_values(white).ravel(), site.observed.sum()
     slopes = _slopes(criterion, point, index, *(2 * np.pi * fft.fftfreq(n) for n in site.shape))
     first = slopes @ ratio / len(ratio)
     kurtosis = excess_kurtosis(np.where(site.observed, white, np.nan))
-    spectral = (
-        count
-        / 4
-        * ((slopes * ratio**2) @ slopes.T / len(ratio) + kurtosis * np.outer(first, first))
-    )
+    gaussian = (slopes * ratio**2) @ slopes.T / len(ratio)
+    spectral = count / 4 * (gaussian + kurtosis * np.outer(first, first))
 
     # Whitening a regressor's conditional mean equals whitening it among the observed cells.
-    complete = view.covariance(0, np.ones(site.shape, bool)).solver
+    complete = grid.solver(0, np.ones(site.shape, bool))
     regressors = criterion.problem.regression.fields(site)[1:]
     whitened = np.array(
         [complete.whiten(solver.conditional_mean(x), rng) for x in regressors]

@@ -8,14 +8,14 @@ import pytensor.tensor as pt
 from scipy import signal
 
 from ..errors import InputError
-from ..model.graph import site_spectra, total_terms
-from ..model.plan import Plan
-from ..model.problem import Problem
+from ..inference.likelihoods import total_terms
+from ..inference.method import Method
 from ..ops.base import Tensor, as_float
 from ..ops.cepstrum import mesh_acf
 from ..ops.frequency import quadrature_acf
 from ..ops.function import Function
-from ..ops.optimise import Peak, climb
+from ..problem.problem import Problem
+from ..sampling.mode import Mode, find_mode
 from ..solvers.algebra import LOG_2PI, Array
 from ..solvers.empirical import autocovariances
 from ..spectra import Cepstral, Prior, Spectrum
@@ -32,16 +32,15 @@ class Criterion:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        groups = problem.regression.group_sds.items()
         sds = {
-            f"sd_{t.name}": Parameter(None, "positive")
-            for t, sd in problem.regression.group_sds.items()
-            if isinstance(sd, Prior)
+            f"sd_{t.name}": Parameter(None, "positive") for t, sd in groups if isinstance(sd, Prior)
         }
         parameters = {name: problem.spectrum.parameters[name] for name in problem.free_shapes}
         self.free = Unconstrained(parameters | sds, problem.free_shapes | dict.fromkeys(sds, ()))
         self.vector = pt.tensor("vector", shape=(self.free.size,))
         self.values = self.free.values(self.vector)
-        self.spectra = site_spectra(problem, {name: self.values[name] for name in parameters})
+        self.spectra = problem.spectra({name: self.values[name] for name in parameters})
 
     def __call__(self, point: Array) -> Sequence[Array]:
         raise NotImplementedError
@@ -60,7 +59,7 @@ class Criterion:
             typical_values(self.problem.spectrum, scales.residual_variance) | sds
         )
 
-    def maximise(self, start: Array, moving: Any = slice(None)) -> Peak:
+    def maximise(self, start: Array, moving: Any = slice(None)) -> Mode:
         """Climb in the `moving` coordinates, holding the rest at `start`."""
 
         def placed(part: Array) -> Array:
@@ -72,23 +71,20 @@ class Criterion:
             value, gradient = self(placed(part))[:2]
             return value, gradient[moving]
 
-        peak = climb(objective, start[moving])
-        return peak._replace(point=placed(peak.point))
+        mode = find_mode(objective, start[moving])
+        return mode._replace(point=placed(mode.point))
 
 
 class Gaussian(Criterion):
     """The exact likelihood, or with `restricted` that of the residuals (REML)."""
 
-    def __init__(self, plan: Plan, restricted: bool) -> None:
-        super().__init__(problem := plan.problem)
-        if plan.solver in ("torus", "whittle") and not plan.exact_is_affordable:
+    def __init__(self, method: Method, restricted: bool) -> None:
+        super().__init__(problem := method.problem)
+        if (likelihoods := method.best_likelihoods()) is None:
             raise InputError(
                 'The exact likelihood is too costly on this grid. Use method="whittle", or '
                 "model.sample()."
             )
-        likelihoods = (
-            plan.likelihoods if plan.solver in ("exact", "window") else plan.exact_likelihoods()
-        )
         log_det, gram = total_terms(likelihoods, self.spectra)
         fixed = len(problem.design.terms)
         variances = [
@@ -111,12 +107,8 @@ class Gaussian(Criterion):
 
         inverse = pt.linalg.inv(normal) if problem.design.width else normal
         solution = scale * (inverse @ (scale * gram[1:, 0]))
-        deviance = (
-            log_det
-            + gram[0, 0]
-            - gram[0, 1:] @ solution
-            + swappable(problem.count * LOG_2PI, "constant")
-        )
+        constant = swappable(problem.count * LOG_2PI, "constant")
+        deviance = log_det + gram[0, 0] - gram[0, 1:] @ solution + constant
         if restricted and problem.design.width:
             deviance += log_det_of(normal) - 2 * pt.log(scale[:fixed]).sum() - fixed * LOG_2PI
         elif variances:
@@ -211,29 +203,27 @@ class Whittle(Criterion):
 
     def coefficients(self, point: Array) -> tuple[Array, Array]:
         pairs = zip(self._inverses(point), self._fields, strict=True)
-        return self._solve(
-            [
-                np.array([signal.fftconvolve(inverse, x, "valid") for x in fields])
-                for inverse, fields in pairs
-            ]
-        )
+        weighted = [
+            [signal.fftconvolve(inverse, x, "valid") for x in fields] for inverse, fields in pairs
+        ]
+        return self._solve(list(map(np.array, weighted)))
 
-    def maximise(self, start: Array, moving: Any = slice(None)) -> Peak:
+    def maximise(self, start: Array, moving: Any = slice(None)) -> Mode:
         """Alternate with the paper's update of the coefficients, until neither moves."""
         change = np.inf
         for _ in range(50):
-            peak = super().maximise(start, moving)
-            if peak.remaining > CONVERGED:
+            mode = super().maximise(start, moving)
+            if mode.remaining > CONVERGED:
                 break
-            start = peak.point
+            start = mode.point
             self._centre_on(self.coefficients(start)[0])
             value, gradient = self(start)
-            if (change := float(np.sum((gradient[moving] @ peak.root) ** 2) / 2)) < 1e-7:
-                return peak._replace(value=float(value))
+            if (change := float(np.sum((gradient[moving] @ mode.root) ** 2) / 2)) < 1e-7:
+                return mode._replace(value=float(value))
         if self.went_negative:
             raise InputError(
                 "The Whittle criterion is unbounded here: the unbiased sample acf is not positive "
                 'definite, and this spectrum can exploit that. Use acf="tapered" or acf="biased", '
                 'a lower order, or method="ml".'
             )
-        return peak._replace(remaining=max(peak.remaining, min(change, 1.0)))
+        return mode._replace(remaining=max(mode.remaining, min(change, 1.0)))

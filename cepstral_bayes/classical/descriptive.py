@@ -1,6 +1,5 @@
 """The periodogram, the sample acf, Moran's I, and the KL discrepancy between spectra."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,11 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy import fft, stats
 
-from ..errors import ConvergenceWarning, InputError
+from ..errors import ConvergenceWarning, InputError, warn
 from ..ops.base import Tensor
 from ..ops.cepstrum import as_pair
 from ..ops.function import Function
-from ..ops.optimise import climb
+from ..sampling.mode import find_mode
 from ..solvers import empirical
 from ..solvers.algebra import Array
 from ..spectra import Spectrum
@@ -58,11 +57,8 @@ def sample_acf(
     """
     require_kind(kind)
     values = _grid(field, demean)
-    lags = (
-        (values.shape[0] - 1, values.shape[1] - 1)
-        if max_lag is None
-        else as_pair(max_lag, "max_lag")
-    )
+    longest = values.shape[0] - 1, values.shape[1] - 1
+    lags = longest if max_lag is None else as_pair(max_lag, "max_lag")
     coords = {
         f"{axis}_lag": np.arange(-h, h + 1) for axis, h in zip(("row", "col"), lags, strict=True)
     }
@@ -73,15 +69,8 @@ def moran(field: Any) -> pd.Series:
     """Moran's I with binary rook weights, and its two-sided test against normal white noise."""
     value, mean, variance = empirical.moran_moments(_grid(field, False))
     z = (value - mean) / np.sqrt(variance)
-    return pd.Series(
-        {
-            "I": value,
-            "expected": mean,
-            "sd": np.sqrt(variance),
-            "z": z,
-            "p_value": 2 * stats.norm.sf(abs(z)),
-        }
-    )
+    p = 2 * stats.norm.sf(abs(z))
+    return pd.Series({"I": value, "expected": mean, "sd": np.sqrt(variance), "z": z, "p_value": p})
 
 
 def _discrepancy(spectrum: Spectrum, truth: Spectrum) -> Tensor:
@@ -107,16 +96,14 @@ def pseudo_true(spectrum: Spectrum, truth: Spectrum) -> pd.Series:
     free = Unconstrained.of(spectrum)
     vector = pt.tensor("vector", shape=(free.size,))
     # As the log-likelihood of 2,000 cells, the scale that the optimiser's tolerances are set for.
-    objective = Function(
-        vector,
-        [-1000 * _discrepancy(spectrum.with_values(**free.values(vector)), truth)],
-        gradient=True,
+    discrepancy = _discrepancy(spectrum.with_values(**free.values(vector)), truth)
+    objective = Function(vector, [-1000 * discrepancy], gradient=True)
+    mode = find_mode(
+        objective, free.vector(typical_values(spectrum, value_of(truth.acf(0)).item()))
     )
-    peak = climb(objective, free.vector(typical_values(spectrum, value_of(truth.acf(0)).item())))
-    if peak.remaining > 1e-4:
-        warnings.warn(
+    if mode.remaining > 1e-4:
+        warn(
             "The search for pseudo-true values did not converge. Simplify the spectrum.",
             ConvergenceWarning,
-            stacklevel=2,
         )
-    return pd.Series(free.natural(peak.point), free.labels(), name="pseudo_true")
+    return pd.Series(free.natural(mode.point), free.labels(), name="pseudo_true")

@@ -1,6 +1,5 @@
 """Point estimates, and what is reported about them."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,13 +9,11 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from ..errors import ConvergenceWarning, InputError
-from ..model import FieldModel
-from ..model.draws import Draws, SiteDraws
-from ..model.graph import site_spectra
-from ..model.prediction import by_site
-from ..ops.optimise import Peak
+from ..errors import ConvergenceWarning, InputError, warn
+from ..model import FieldModel, describe, method_of, problem_of
+from ..posterior.fitted import FittedField
 from ..progress import blas_threads
+from ..sampling.mode import Mode
 from ..solvers.algebra import Array
 from . import covariance as covariances
 from .criteria import CONVERGED, Criterion, Gaussian, Whittle
@@ -26,19 +23,18 @@ METHODS = ("ml", "reml", "whittle", "whittle_discrete")
 
 
 def criterion_for(model: FieldModel, method: str, acf: str) -> Criterion:
-    if not isinstance(model, FieldModel):
-        raise InputError(f"Expected a FieldModel; got {type(model).__name__}.")
+    problem = problem_of(model, "A classical estimate")
     if method not in METHODS:
         raise InputError(f"method must be one of {METHODS}; got {method!r}.")
     require_kind(acf)
-    if not model._problem.family.gaussian:
+    if not problem.family.gaussian:
         raise InputError(
             "Classical estimates need a Gaussian response. For counts and presence use "
             "model.sample()."
         )
     if method.startswith("whittle"):
-        return Whittle(model._problem, method == "whittle_discrete", acf)
-    return Gaussian(model._plan, method == "reml")
+        return Whittle(problem, method == "whittle_discrete", acf)
+    return Gaussian(method_of(model), method == "reml")
 
 
 def estimate(model: FieldModel, method: str = "ml", *, acf: str = "unbiased") -> "Fit":
@@ -61,15 +57,14 @@ def estimate(model: FieldModel, method: str = "ml", *, acf: str = "unbiased") ->
     """
     with blas_threads():
         criterion = criterion_for(model, method, acf)
-        peak = criterion.maximise(criterion.start())
-    fit = Fit(model, method, criterion, peak)
+        mode = criterion.maximise(criterion.start())
+    fit = Fit(model, method, criterion, mode)
     if not fit.converged:
-        warnings.warn(
+        warn(
             f"The {method} fit did not converge: the log-likelihood could still rise by about "
-            f"{peak.remaining:.2g}. A parameter may be unidentified; simplify the spectrum or use "
+            f"{mode.remaining:.2g}. A parameter may be unidentified; simplify the spectrum or use "
             "model.sample().",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return fit
 
@@ -81,27 +76,27 @@ class Fit:
     model: FieldModel
     method: str
     _criterion: Criterion
-    _peak: Peak
+    _mode: Mode
 
     @property
     def converged(self) -> bool:
-        return self._peak.remaining < CONVERGED
+        return self._mode.remaining < CONVERGED
 
     @property
     def loglik(self) -> float:
         """The method's own log-likelihood (restricted, or Whittle's), with the 2 pi constant."""
-        return self._peak.value
+        return self._mode.value
 
     @cached_property
     def _solution(self) -> tuple[Array, Array]:
-        return self._criterion.coefficients(self._peak.point)
+        return self._criterion.coefficients(self._mode.point)
 
     @cached_property
     def parameters(self) -> xr.Dataset:
         """All estimates, named and labelled as in a posterior; group effects are predictions."""
-        problem, free = self.model._problem, self._criterion.free
+        problem, free = self._criterion.problem, self._criterion.free
         found = xr.Dataset()
-        for name, value in free.values(self._peak.point).items():
+        for name, value in free.values(self._mode.point).items():
             parameter = free.parameters[name]
             coords = {"site": problem.site_names} if np.ndim(value) > len(parameter.shape) else {}
             if parameter.dim:
@@ -135,9 +130,9 @@ class Fit:
     @property
     def spectrum(self) -> Any:
         """The fitted spectrum; a dict of them by site, if the sites have their own."""
-        problem = self.model._problem
-        spectra = site_spectra(
-            problem, {name: self.parameters[name].values for name in problem.free_shapes}
+        problem = self._criterion.problem
+        spectra = problem.spectra(
+            {name: self.parameters[name].values for name in problem.free_shapes}
         )
         return (
             dict(zip(problem.site_names, spectra, strict=True)) if problem.per_site else spectra[0]
@@ -154,16 +149,13 @@ class Fit:
 
     @property
     def bic(self) -> float:
-        count = self.model._problem.count - self.beta.size * (self.method == "reml")
+        count = self._criterion.problem.count - self.beta.size * (self.method == "reml")
         return float(np.log(count) * self.n_parameters - 2 * self.loglik)
 
     @cached_property
-    def _views(self) -> list[SiteDraws]:
-        draws = Draws(
-            self.model._plan,
-            xr.DataTree.from_dict({"posterior": self.parameters.expand_dims(["chain", "draw"])}),
-        )
-        return [SiteDraws(draws, i) for i in range(len(draws.problem.sites))]
+    def _field(self) -> FittedField:
+        draw = self.parameters.expand_dims(["chain", "draw"])
+        return describe(self.model).given(xr.DataTree.from_dict({"posterior": draw}))
 
     def residuals(self) -> xr.DataArray:
         """Whitened residuals: independent standard normals if the model is right.
@@ -171,19 +163,10 @@ class Fit:
         Gaps are filled by one seeded conditional draw before whitening, and are NaN here.
         """
         parts = []
-        for view in self._views:
-            white = view.covariance(0).solver.whiten(
-                view.site.response - view.trend(0), np.random.default_rng(0)
-            )
-            parts.append(
-                xr.DataArray(
-                    np.where(view.site.observed, white, np.nan),
-                    view.site.grid.coords,
-                    ("row", "col"),
-                    "residual",
-                )
-            )
-        return by_site(self.model._problem, parts)
+        for grid in self._field.grids:
+            white = np.where(grid.observed, grid.whitened(0, np.random.default_rng(0)), np.nan)
+            parts.append(grid.labelled(residual=white)["residual"])
+        return self._field.by_site(parts)
 
     def covariance(self, se: str = "observed") -> pd.DataFrame:
         """The estimates' covariance matrix.
@@ -191,10 +174,10 @@ class Fit:
         `se` is "observed" (the observed information), "asymptotic" (the paper's Fisher
         information) or "sandwich" (Theorem 4.1, for a wrong spectrum or a non-Gaussian field).
         """
-        problem, free, point = self.model._problem, self._criterion.free, self._peak.point
+        problem, free, point = self._criterion.problem, self._criterion.free, self._mode.point
         with blas_threads():
             spectral, fixed = covariances.by_kind(
-                se, self._criterion, self._peak, self._solution[1], lambda: self._views
+                se, self._criterion, self._mode, self._solution[1], self._field.grids
             )
         slopes, uncentre = free.slopes(point), problem.regression.uncentre(np.eye(len(fixed)))
         labels = free.labels(problem.site_names) + [
@@ -208,17 +191,14 @@ class Fit:
     def summary(self, se: str = "observed") -> pd.DataFrame:
         """Estimates, standard errors (see `covariance`), and Wald tests of the unbounded ones."""
         free, covariance = self._criterion.free, self.covariance(se)
-        values = np.r_[free.natural(self._peak.point), self.beta.values]
+        values = np.r_[free.natural(self._mode.point), self.beta.values]
         variances = np.diag(covariance)
         table = pd.DataFrame(
             {"estimate": values, "se": np.sqrt(np.where(variances >= 0, variances, np.nan))},
             covariance.index,
         )
-        positive = [
-            free.parameters[n].domain == "positive"
-            for n, s in free.shapes.items()
-            for _ in np.ndindex(s)
-        ]
+        domains = [free.parameters[n].domain for n, s in free.shapes.items() for _ in np.ndindex(s)]
+        positive = [domain == "positive" for domain in domains]
         table["z"] = (table["estimate"] / table["se"]).mask(
             np.r_[positive, [False] * self.beta.size].astype(bool)
         )

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from ..errors import InputError
-from ..model import FieldModel
+from ..model import FieldModel, describe, problem_of, with_problem
 from ..progress import Bar, blas_threads
 from ..spectra import Cepstral
 from ..spectra.restrictions import constraints, first_cepstral, restricted
@@ -41,11 +41,9 @@ def wald_test(fit: Fit, hypothesis: Any, *, se: str = "observed") -> pd.DataFram
 
 def _with_factor(model: FieldModel, factor: Cepstral) -> FieldModel:
     name, part = first_cepstral(model.spectrum)
-    priors = {key: prior for key, prior in model._problem.priors.items() if key != name}
-    problem = replace(
-        model._problem, given_spectrum=model.spectrum._replaced({id(part): factor}), priors=priors
-    )
-    return FieldModel._assembled(model._specification, model._table, problem)
+    problem, spectrum = problem_of(model), model.spectrum._replaced({id(part): factor})
+    priors = {key: prior for key, prior in problem.priors.items() if key != name}
+    return with_problem(model, replace(problem, given_spectrum=spectrum, priors=priors))
 
 
 def lr_test(fit: Fit, null: Any) -> pd.DataFrame:
@@ -55,16 +53,13 @@ def lr_test(fit: Fit, null: Any) -> pd.DataFrame:
         name = f"{null.model.formula}, {null.model.spectrum!r}"
     else:
         smaller = restricted(first_cepstral(fit.model.spectrum)[1], null)
-        null = estimate(
-            _with_factor(fit.model, smaller),
-            fit.method,
-            acf=getattr(fit._criterion, "kind", "unbiased"),
-        )
-    if null.method != fit.method or not fit.model._problem.same_response(null.model._problem):
+        acf = getattr(fit._criterion, "kind", "unbiased")
+        null = estimate(_with_factor(fit.model, smaller), fit.method, acf=acf)
+    if null.method != fit.method or not describe(fit.model).same_response(describe(null.model)):
         raise InputError(
             "A likelihood-ratio test needs two fits of the same data by the same method."
         )
-    if fit.method == "reml" and null.model._problem.design.terms != fit.model._problem.design.terms:
+    if fit.method == "reml" and not null.beta["term"].equals(fit.beta["term"]):
         raise InputError(
             'REML likelihoods with different fixed terms cannot be compared. Use method="ml".'
         )
@@ -99,24 +94,19 @@ def select(
     """
     if direction not in ("forward", "backward") or criterion not in ("aic", "bic"):
         raise InputError('direction must be "forward" or "backward", and criterion "aic" or "bic".')
+    objective, problem = criterion_for(model, method, acf), problem_of(model)
     name, part = first_cepstral(model.spectrum)
-    objective = criterion_for(model, method, acf)
-    problem = model._problem
     fixed = len(problem.design.terms)
     penalty = 2.0 if criterion == "aic" else np.log(problem.count - fixed * (method == "reml"))
-    places = objective.free.values(
-        np.arange(objective.free.size, dtype=float)
-        * np.array(
-            [label.startswith(f"{name}[") for label in objective.free.labels(problem.site_names)]
-        )
-    )
+    is_theta = [label.startswith(f"{name}[") for label in objective.free.labels(problem.site_names)]
+    places = objective.free.values(np.arange(objective.free.size, dtype=float) * is_theta)
     places = places[name].astype(int).reshape(-1, len(part.lags))
 
     def score(kept: frozenset[int], start: Any) -> tuple[float, Any]:
         moving = np.ones(len(start), bool)
         moving[places[:, [k for k in range(len(part.lags)) if k not in kept]]] = False
-        peak = objective.maximise(start * moving, moving)
-        return penalty * (moving.sum() + fixed * (method != "reml")) - 2 * peak.value, peak.point
+        mode = objective.maximise(start * moving, moving)
+        return penalty * (moving.sum() + fixed * (method != "reml")) - 2 * mode.value, mode.point
 
     everything, forward = frozenset(range(len(part.lags))), direction == "forward"
     kept = frozenset([0]) if forward else everything
@@ -130,13 +120,8 @@ def select(
                 break
             kept, (best, point) = kept ^ {choice}, trials[choice]
             label = part._own["theta"].labels[choice]
-            steps.append(
-                {
-                    "step": f"{'add' if forward else 'drop'} {label}",
-                    "coefficients": len(kept),
-                    criterion: best,
-                }
-            )
+            step = f"{'add' if forward else 'drop'} {label}"
+            steps.append({"step": step, "coefficients": len(kept), criterion: best})
             bar.set(len(steps), len(everything))
     chosen = Cepstral(lags=part.lags[sorted(kept)], symmetric=part.symmetric)
     return Selection(estimate(_with_factor(model, chosen), method, acf=acf), pd.DataFrame(steps))

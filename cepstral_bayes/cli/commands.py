@@ -60,11 +60,8 @@ def _model(given: Namespace) -> tuple[FieldModel, list[str]]:
 
 def fit(given: Namespace) -> Outcome:
     name = given.example or (given.file.stem if given.file else "")
-    folder = given.out or next(
-        p
-        for n in count(1)
-        if not (p := Path("results", name if n == 1 else f"{name}-{n}")).exists()
-    )
+    numbered = (Path("results", name if n == 1 else f"{name}-{n}") for n in count(1))
+    folder = given.out or next(path for path in numbered if not path.exists())
     require_free([folder / file for file in _FILES], given.overwrite)
     model, how = _model(given)
     folder.mkdir(parents=True, exist_ok=True)
@@ -86,11 +83,8 @@ def fit(given: Namespace) -> Outcome:
         (folder / stale).unlink(missing_ok=True)
     seed = int(idata.attrs["random_seed"])
     if idata.attrs.get("interrupted"):
-        return Outcome(
-            f"Interrupted. The draws so far are in {folder / _FIT}.",
-            {"converged": False, "files": [str(folder / _FIT)]},
-            INTERRUPTED,
-        )
+        text = f"Interrupted. The draws so far are in {folder / _FIT}."
+        return Outcome(text, {"converged": False, "files": [str(folder / _FIT)]}, INTERRUPTED)
     said = report.Report(model, idata)
     table, faults = said.summary, said.faults
     write_csv(folder / "summary.csv", table.rename_axis("parameter").reset_index())
@@ -110,11 +104,8 @@ def fit(given: Namespace) -> Outcome:
         "seed": seed,
         **{key: idata.attrs[key] for key in _METHOD if key in idata.attrs},
     }
-    return Outcome(
-        text,
-        facts | {"summary": table, "files": [str(folder / file) for file in _FILES]},
-        UNCONVERGED if faults else 0,
-    )
+    facts |= {"summary": table, "files": [str(folder / file) for file in _FILES]}
+    return Outcome(text, facts, UNCONVERGED if faults else 0)
 
 
 def _load(path: Path) -> tuple[FieldModel, xr.DataTree]:
@@ -127,21 +118,13 @@ def predict(given: Namespace) -> Outcome:
     require_free([given.out], given.overwrite)
     model, idata = _load(given.fit)
     covariates = None if given.covariates is None else read_records(given.covariates)
-    found = model.predict(
-        idata,
-        extend=given.extend,
-        covariates=covariates,
-        prob=given.prob,
-        random_seed=given.seed or 0,
-    )
+    options = {"extend": given.extend, "prob": given.prob, "random_seed": given.seed or 0}
+    found = model.predict(idata, covariates=covariates, **options)
     if given.out.suffix == ".nc":
         write(given.out, bytes(found.to_netcdf(engine="h5netcdf")))
     else:
-        table = (
-            found.drop_vars("spatial_ref", errors="ignore")
-            .to_dataframe(list(found["mean"].dims))
-            .reset_index()
-        )
+        maps = found.drop_vars("spatial_ref", errors="ignore")
+        table = maps.to_dataframe(list(found["mean"].dims)).reset_index()
         write_csv(given.out, table[table["signal"].notna()])
     gaps = int((found["observed"].isnull() & found["mean"].notnull()).sum())
     return Outcome(
@@ -189,8 +172,5 @@ def study(given: Namespace) -> Outcome:
     write_csv(files[1], found.verdict.reset_index())
     write(files[2], report.png(figure))
     facts = {"passed": found.passed, "verdict": found.verdict, "files": list(map(str, files))}
-    return Outcome(
-        f"{found!r}\n\nWrote {', '.join(f.name for f in files)} in {given.out}",
-        facts,
-        0 if found.passed else FAILED_VERDICT,
-    )
+    text = f"{found!r}\n\nWrote {', '.join(f.name for f in files)} in {given.out}"
+    return Outcome(text, facts, 0 if found.passed else FAILED_VERDICT)

@@ -54,13 +54,8 @@ def responses(data: Any) -> list[str]:
 def _describe(values: pd.Series) -> dict[str, Any]:
     found: dict[str, Any] = {"missing": int(values.isna().sum())}
     if values.dtype.kind in "fiu":
-        return {
-            "type": "number",
-            **found,
-            "min": values.min(),
-            "mean": float(f"{values.mean():.10g}"),
-            "max": values.max(),
-        }
+        mean = float(f"{values.mean():.10g}")
+        return {"type": "number", **found, "min": values.min(), "mean": mean, "max": values.max()}
     levels = sorted(map(str, values.dropna().unique()))
     return {"type": "text", **found, "levels": len(levels), "first_levels": levels[:5]}
 
@@ -68,22 +63,16 @@ def _describe(values: pd.Series) -> dict[str, Any]:
 def _grid(table: pd.DataFrame) -> dict[str, Any]:
     rows, cols = locate(table, "row", "col").shape
     absent = rows * cols - len(table)
-    return {
-        "shape": [rows, cols],
-        "records": len(table),
-        "gaps": {name: absent + int(table[name].isna().sum()) for name in responses(table)},
-    }
+    gaps = {name: absent + int(table[name].isna().sum()) for name in responses(table)}
+    return {"shape": [rows, cols], "records": len(table), "gaps": gaps}
 
 
 def inspect(given: Namespace) -> Outcome:
     data, how = load_data(given)
     if not isinstance(data, pd.DataFrame):
         shape = [data[name].size for name in raster_axes(data, given.row, given.col)]
-        facts = {
-            "shape": shape,
-            "columns": {name: {"type": "number"} for name in responses(data)},
-            "read_as": how,
-        }
+        numbers = {name: {"type": "number"} for name in responses(data)}
+        facts = {"shape": shape, "columns": numbers, "read_as": how}
         return Outcome(
             f"Grid: {shape[0]} rows x {shape[1]} columns\nColumns: "
             f"{', '.join(responses(data))}\nRead as: {'; '.join(how)}",
@@ -118,12 +107,5 @@ def inspect(given: Namespace) -> Outcome:
         lines.append(f"  {name:<{width}}  {detail}; {found['missing']:,} missing")
     crs = {"crs": data.attrs["crs"]} if "crs" in data.attrs else {}
     lines += [f"CRS: {text[:80]}" for text in crs.values()] + [f"Read as: {'; '.join(how)}"]
-    return Outcome(
-        "\n".join(lines),
-        {
-            **({"sites": grids} if given.site else grids[""]),
-            "columns": columns,
-            **crs,
-            "read_as": how,
-        },
-    )
+    layout = {"sites": grids} if given.site else grids[""]
+    return Outcome("\n".join(lines), {**layout, "columns": columns, **crs, "read_as": how})

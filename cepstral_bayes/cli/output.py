@@ -60,9 +60,5 @@ def _inert(cell: Any) -> Any:
 def write_csv(path: Path, table: Any) -> None:
     text = {name: table[name].map(_inert) for name in table if table[name].dtype.kind not in "fiub"}
     # Quoted, so that no delimiter in users' text can start a cell of its own.
-    write(
-        path,
-        table.assign(**text)
-        .rename(columns=_inert)
-        .to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC),
-    )
+    table = table.assign(**text).rename(columns=_inert)
+    write(path, table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC))

@@ -1,6 +1,5 @@
 """Which columns are a grid's coordinates, and where each of their values lies on its axis."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..errors import DataWarning, InputError
+from ..errors import DataWarning, InputError, warn
 from .names import LONGITUDES, axis_pairs, plain, usual_axes
 
 # Coordinates may be rounded, by up to this share of their spacing.
@@ -111,11 +110,10 @@ def across_seam(values: NDArray[Any], name: str, in_degrees: bool = False) -> ND
     if outside < 0 or outside > 1.5 * max(gaps.max(), np.median(gaps)):
         return values
     if gaps.max() < 1.5 * np.median(gaps):
-        warnings.warn(
+        warn(
             f"{name!r} goes all round the globe, but the field does not: its first and last "
             "longitudes are treated as far apart. Put the seam where it matters least.",
             DataWarning,
-            stacklevel=4,
         )
     if gaps.max() < 1.5 * max(outside, np.median(gaps)):
         return values

@@ -3,13 +3,12 @@
 Everything here is lazy, so it serves a stream as it does a raster in memory.
 """
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ..errors import DataWarning
+from ..errors import DataWarning, warn
 from .axes import across_seam, require_axes
 from .names import usual_axes
 
@@ -78,11 +77,10 @@ def decoded(variable: Any, no_data: Sequence[Any] = ()) -> Any:
     )
     scaled = (scale, offset) != (1.0, 0.0)
     if scaled and packed and (_corner(values.where(~_equal_to_any(values, declared))) % 1).any():
-        warnings.warn(
+        warn(
             f"{name!r} has a scale_factor or add_offset, but its values are not whole numbers, so "
             "they are taken as unpacked already. If they are not, pass xr.decode_cf(data).",
             DataWarning,
-            stacklevel=4,
         )
         packed = False
     gaps, stored = [*declared, *_numbers(list(no_data))], values
@@ -105,11 +103,10 @@ def decoded(variable: Any, no_data: Sequence[Any] = ()) -> Any:
             judged = values if inside[0] > inside[1] else stored
         sample = _corner(judged.where(valid))
         if 2 * np.sum((sample < low) | (sample > high)) > len(sample):
-            warnings.warn(
+            warn(
                 f"Most of {name!r} lies outside its valid range, {low:g} to {high:g}, and becomes "
                 "gaps. If its units were changed, delete that attribute.",
                 DataWarning,
-                stacklevel=4,
             )
         valid = valid & (judged >= low) & (judged <= high)
     result = values.where(valid).rename(variable.name)

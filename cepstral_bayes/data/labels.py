@@ -1,13 +1,12 @@
 """Labels that look like numbers, and the sites that a table falls into."""
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import DataWarning, InputError
+from ..errors import DataWarning, InputError, warn
 
 
 def as_typed(table: pd.DataFrame, factors: Iterable[str]) -> pd.DataFrame:
@@ -60,7 +59,7 @@ def usable_sites[R](sites: dict[Any, np.ndarray], work: Callable[[Any], R]) -> d
         name = (broken or list(faults))[0]
         raise InputError(f"At site {name!r}: {faults[name]}")
     for name, fault in faults.items():
-        warnings.warn(f"Site {name!r} is left out. {fault}", DataWarning, stacklevel=4)
+        warn(f"Site {name!r} is left out. {fault}", DataWarning)
     return found
 
 

@@ -1,12 +1,11 @@
 """What a reader was told, and what it decided."""
 
 import importlib
-import warnings
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
 
-from ..errors import DataWarning, InputError
+from ..errors import DataWarning, InputError, warn
 from .labels import site_columns
 
 CHOICES = {
@@ -49,7 +48,7 @@ class Options:
 
     def warn(self, message: str) -> None:
         self.notes.append(message)
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message, DataWarning)
 
 
 def option(name: str, value: Any) -> str:

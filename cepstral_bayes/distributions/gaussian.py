@@ -41,8 +41,11 @@ class GaussianFieldRV(SymbolicRandomVariable):
     extended_signature = "[rng],[size],(m,n),(a,b)->[rng],(m,n)"
     _print_name = ("GaussianField", "\\operatorname{GaussianField}")
 
-    def __init__(self, *args: Any, solver: str, grid: tuple[int, int], **kwargs: Any) -> None:
-        self.solver, self.grid = solver, grid
+    def __init__(
+        self, *args: Any, solver: str, grid: tuple[int, int], spectrum: Any, **kwargs: Any
+    ) -> None:
+        # The density needs only the acf. The spectrum is kept for checks and prediction.
+        self.solver, self.grid, self.spectrum = solver, grid, spectrum
         super().__init__(*args, **kwargs)
 
     def __eq__(self, other: object) -> bool:
@@ -61,6 +64,7 @@ class GaussianFieldRV(SymbolicRandomVariable):
         rng: Any = None,
         solver: str = "auto",
         grid: tuple[int, int] = (1, 1),
+        spectrum: Spectrum | None = None,
     ) -> Tensor:
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         mean, covariance = mu.type(), acf.type()
@@ -79,11 +83,14 @@ class GaussianFieldRV(SymbolicRandomVariable):
             outputs=[next_rng, draws],
             solver=solver,
             grid=grid,
+            spectrum=spectrum,
         )
         return op(rng, size, mu, acf)
 
     def rebuild_rv(self, *args: Any, **kwargs: Any) -> Tensor:
-        return self.rv_op(*args, **kwargs, solver=self.solver, grid=self.grid)
+        return self.rv_op(
+            *args, **kwargs, solver=self.solver, grid=self.grid, spectrum=self.spectrum
+        )
 
 
 class GaussianField(pm.Continuous):
@@ -156,7 +163,7 @@ class GaussianField(pm.Continuous):
         grid = tuple(int(current_value(n) or 1) for n in (rows, cols))
         mu = pt.broadcast_to(mu, (*sides(mu)[:-2], rows, cols))
         acf = spectrum.acf((rows - 1, cols - 1))
-        return super().dist([mu, acf], solver=solver, grid=grid, **kwargs)
+        return super().dist([mu, acf], solver=solver, grid=grid, spectrum=spectrum, **kwargs)
 
 
 def _check_observed(name: str, values: Any) -> None:

@@ -1,5 +1,5 @@
-"""From a formula, data and a spectrum to a posterior, predictions and a saved fit."""
+"""The model that analysts use, and its saved fits."""
 
-from .field_model import FieldModel, load
+from .field_model import FieldModel, describe, load, method_of, predict, problem_of, with_problem
 
-__all__ = ["FieldModel", "load"]
+__all__ = ["FieldModel", "describe", "load", "method_of", "predict", "problem_of", "with_problem"]

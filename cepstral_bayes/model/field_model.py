@@ -13,11 +13,17 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from ..errors import InputError
+from ..inference import fitting
+from ..inference.choice import choose, require_suitable
+from ..inference.method import Method
+from ..posterior import effects, prediction
+from ..posterior.fitted import FittedField
+from ..posterior.of_field_model import RegressionField
+from ..posterior.of_pymc import PymcField
+from ..problem.problem import Problem
+from ..problem.specification import Specification, build_problem
 from ..spectra import Spectrum
-from . import effects, fitting, laplace, prediction, storage
-from .plan import Plan
-from .problem import Problem
-from .specification import Specification, build_problem
+from . import storage
 
 
 class FieldModel:
@@ -82,7 +88,15 @@ class FieldModel:
 
     def _adopt(self, specification: Specification, table: pd.DataFrame, problem: Problem) -> None:
         self._specification, self._table, self._problem = specification, table, problem
-        self._plan = Plan(problem, specification.solver)
+        require_suitable(problem, specification.solver)
+
+    @cached_property
+    def _method(self) -> Method:
+        """The first choice that takes every gradient from its solver."""
+        return next(choose(self._problem, self._specification.solver))
+
+    def _field(self) -> RegressionField:
+        return RegressionField(self._problem, self._specification.solver, lambda: self._method)
 
     @classmethod
     def _assembled(
@@ -108,21 +122,18 @@ class FieldModel:
     @cached_property
     def pymc(self) -> pm.Model:
         """The PyMC model. If you add to it, `sample` hands it to `pm.sample` as it stands."""
-        model = self._plan.pymc_model()
+        model = self._method.pymc_model()
         self._built = set(model.named_vars)
-        self._data = [
-            (v, v.get_value(borrow=True))
-            for v in graph_inputs(
-                [*model.observed_RVs, *map(model.rvs_to_values.get, model.observed_RVs)]
-            )
-            if isinstance(v, TensorSharedVariable)
-        ]
+        leaves = graph_inputs(
+            [*model.observed_RVs, *map(model.rvs_to_values.get, model.observed_RVs)]
+        )
+        shared = (leaf for leaf in leaves if isinstance(leaf, TensorSharedVariable))
+        self._data = [(leaf, leaf.get_value(borrow=True)) for leaf in shared]
         return model
 
     def with_priors(self, priors: Mapping[str, Any]) -> "FieldModel":
         """The same model with some priors replaced, named as in the constructor."""
-        problem = replace(self._problem, priors={**self._problem.priors, **priors})
-        return self._assembled(self._specification, self._table, problem)
+        return with_problem(self, replace(self._problem, priors={**self._problem.priors, **priors}))
 
     def sample(
         self, draws: int = 1000, *, surrogate: bool | None = None, **kwargs: Any
@@ -150,15 +161,14 @@ class FieldModel:
                 "the old data. Build a new FieldModel, or call pm.sample(model=model.pymc)."
             )
         changed = "pymc" in vars(self) and set(self.pymc.named_vars) != self._built
-        if changed or not fitting.runs_directly(self._plan, kwargs):
+        if changed or not fitting.runs_directly(kwargs):
             if surrogate:
                 raise InputError(
                     "surrogate=True cannot go with a changed PyMC model, or with arguments that "
                     "only pm.sample knows. Leave it out."
                 )
-            return fitting.sample_with_pymc(self._plan, self.pymc, draws, kwargs)
-        self._plan, idata = fitting.sample(self._plan, draws, surrogate, kwargs)
-        return idata
+            return fitting.sample_with_pymc(self._method, self.pymc, draws, kwargs)
+        return fitting.sample(self._problem, self._specification.solver, draws, surrogate, kwargs)
 
     def laplace(
         self,
@@ -170,10 +180,10 @@ class FieldModel:
     ) -> xr.DataTree:
         """A quick approximate posterior, laid out as `sample`'s.
 
-        Draws from a heavy-tailed fit at the peak are resampled by Pareto-smoothed importance
+        Draws from a heavy-tailed fit at the mode are resampled by Pareto-smoothed importance
         weights. ``attrs["pareto_k"]`` measures the error: above 0.7 it warns.
         """
-        return laplace.fit(self._plan, draws, chains, random_seed, progressbar)
+        return fitting.laplace(self._method, draws, chains, random_seed, progressbar)
 
     def predict(
         self,
@@ -212,17 +222,8 @@ class FieldModel:
             signal's uncertainty. For counts, trend and signal are on the link's scale, and
             ``expected`` is the mean of a new response in the cell.
         """
-        return prediction.predict(
-            self._plan,
-            idata,
-            extend,
-            covariates,
-            prob,
-            conditional_draws,
-            max_draws,
-            random_seed,
-            progressbar,
-        )
+        options = prob, conditional_draws, max_draws, random_seed, progressbar
+        return prediction.predict(self._field().given(idata), extend, covariates, *options)
 
     def adjusted_means(
         self, idata: xr.DataTree, factor: str, *, prob: float = 0.95, best: str = "highest"
@@ -233,27 +234,28 @@ class FieldModel:
         The columns are mean, sd, lower, upper, rank and prob_best. `best` is "highest" or
         "lowest". For counts the means are on the link's scale.
         """
-        return effects.summarise(effects.level_draws(self._problem, idata, factor), prob, best)
+        return effects.summarise(
+            effects.level_draws(self._field().given(idata), factor), prob, best
+        )
 
     def contrast(
         self, idata: xr.DataTree, factor: str, weights: Mapping[Any, float]
     ) -> xr.DataArray:
         """Draws of a weighted sum of adjusted means, such as ``{"Buckskin": 1, "Brule": -1}``."""
-        return effects.contrast(effects.level_draws(self._problem, idata, factor), weights)
+        return effects.contrast(effects.level_draws(self._field().given(idata), factor), weights)
 
     def save(
         self, idata: xr.DataTree, path: str | os.PathLike[str], *, overwrite: bool = False
     ) -> None:
         """Write the fit and this model to one netCDF file, which `load` and ArviZ both open."""
+        self._field().given(idata)
         storage.save(self._specification, self._table, self._problem, idata, path, overwrite)
 
     def __repr__(self) -> str:
         problem = self._problem
-        shapes = (
-            [problem.raster.statistics.shape]
-            if problem.raster
-            else [s.shape for s in problem.sites]
-        )
+        shapes = [
+            s.shape for s in ([problem.raster.statistics] if problem.raster else problem.sites)
+        ]
         gaps = sum(rows * cols for rows, cols in shapes) - problem.count
         grids = " + ".join(f"{rows} x {cols}" for rows, cols in shapes)
         family = "" if problem.family.gaussian else f", {problem.family.name}"
@@ -270,4 +272,46 @@ def load(
     A `CustomSpectrum` is code, so it is not saved: pass the same `spectrum` again.
     """
     parts, idata = storage.load(path, spectrum)
-    return FieldModel._assembled(*parts), idata
+    model = FieldModel._assembled(*parts)
+    describe(model).given(idata)
+    return model, idata
+
+
+def predict(
+    model: Any, idata: xr.DataTree, *, var_name: str | None = None, **options: Any
+) -> xr.Dataset:
+    """`FieldModel.predict`, or the same for any PyMC model with an observed `GaussianField`.
+
+    The result is over that field's dimensions, and `var_name` chooses among several fields. The
+    `options` are those of `FieldModel.predict`.
+    """
+    return prediction.predict(describe(model, var_name).given(idata), **options)
+
+
+# The layers above reach a model through these alone.
+
+
+def describe(model: Any, var_name: str | None = None) -> FittedField:
+    """The field of a `FieldModel`, or the one called `var_name` in a PyMC model."""
+    if isinstance(model, pm.Model):
+        return PymcField(model, var_name)
+    if not isinstance(model, FieldModel):
+        raise InputError(f"Expected a FieldModel or a PyMC model; got {type(model).__name__}.")
+    return model._field()
+
+
+def problem_of(model: Any, purpose: str = "This") -> Problem:
+    if not isinstance(model, FieldModel):
+        raise InputError(
+            f"{purpose} needs a FieldModel, whose formula and priors it works from; got "
+            f"{'a PyMC model' if isinstance(model, pm.Model) else type(model).__name__}."
+        )
+    return model._problem
+
+
+def method_of(model: FieldModel) -> Method:
+    return model._method
+
+
+def with_problem(model: FieldModel, problem: Problem) -> FieldModel:
+    return FieldModel._assembled(model._specification, model._table, problem)

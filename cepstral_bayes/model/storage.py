@@ -16,13 +16,12 @@ import xarray as xr
 
 from ..data.atomic import replacing
 from ..errors import DataWarning, InputError
+from ..problem.problem import Problem
+from ..problem.raster import Raster
+from ..problem.specification import Specification, lay_out
 from ..solvers.scatter import WindowStatistics
 from ..spectra import Spectrum
 from ..spectra.serial import decode, encode
-from .draws import require_fit
-from .problem import Problem
-from .raster import Raster
-from .specification import Specification, lay_out
 
 FORMAT = 2
 GROUP = "cepstral_bayes"
@@ -37,7 +36,6 @@ def save(
     path: str | os.PathLike[str],
     overwrite: bool,
 ) -> None:
-    require_fit(problem, idata)
     path = Path(path)
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
@@ -50,23 +48,17 @@ def save(
         columns.append({"name": name, **description})
     if problem.raster is not None:
         found = problem.raster.statistics
-        named = {
-            "cross": found.cross,
-            "origin": problem.raster.origin,
-            "shape": np.array(found.shape),
-        }
+        origin = problem.raster.origin
+        named = {"cross": found.cross, "origin": origin, "shape": np.array(found.shape)}
         for name, array in (named | dict(zip(_STRIPS, found.frame, strict=True))).items():
             arrays[f"raster_{name}"] = ([f"raster_{name}_{i}" for i in range(array.ndim)], array)  # type: ignore[assignment]
+    kept = ("crs", "descending", "coordinates", "transform")
     model = {
         "specification": asdict(specification),
         "spectrum": encode(problem.given_spectrum),
         "priors": [[name, encode(prior)] for name, prior in problem.priors.items()],
         "columns": columns,
-        "table_attrs": {
-            key: table.attrs[key]
-            for key in ("crs", "descending", "coordinates", "transform")
-            if key in table.attrs
-        },
+        "table_attrs": {key: table.attrs[key] for key in kept if key in table.attrs},
     }
     tree = idata.copy()
     tree[GROUP] = xr.Dataset(
@@ -137,12 +129,8 @@ def load(
     try:
         model = json.loads(stored.attrs["model"])
         specification = Specification(**{"format_1": bool(version == 1), **model["specification"]})
-        table = pd.DataFrame(
-            {
-                c["name"]: _decode_column(stored[f"column_{i}"].values, c)
-                for i, c in enumerate(model["columns"])
-            }
-        )
+        columns = [(c, stored[f"column_{i}"].values) for i, c in enumerate(model["columns"])]
+        table = pd.DataFrame({c["name"]: _decode_column(values, c) for c, values in columns})
         table.attrs = model["table_attrs"]
         raster = None
         if "raster_cross" in stored:
@@ -155,13 +143,8 @@ def load(
         priors = {name: decode(prior) for name, prior in model["priors"]}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # said when the model was first built
-            parts = lay_out(
-                specification,
-                table,
-                spectrum or decode(model["spectrum"]),
-                priors,
-                lambda _: raster,
-            )
+            used = spectrum or decode(model["spectrum"])
+            parts = lay_out(specification, table, used, priors, lambda _: raster)
     except InputError:
         raise
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
@@ -173,5 +156,4 @@ def load(
         for holder in (idata, *idata.children.values()):
             if "model_fingerprint" in holder.attrs:
                 holder.attrs["model_fingerprint"] = parts[2].fingerprint
-    require_fit(parts[2], idata)
     return parts, idata

@@ -35,13 +35,8 @@ def predictive(
         elif len(dims) == 2:
             _departures(group, one)
         elif not dims:
-            one.hist(
-                group["replicated"].dropna("replicate"),
-                bins=25,
-                color=BLUE,
-                alpha=0.4,
-                label="replicates",
-            )
+            replicated = group["replicated"].dropna("replicate")
+            one.hist(replicated, bins=25, color=BLUE, alpha=0.4, label="replicates")
             one.axvline(float(group["observed"].mean()), color="black", label="data")
             one.set(xlabel=literal(name), yticks=[])
             one.legend(frameon=False)
@@ -75,12 +70,8 @@ def _envelope(group: xr.Dataset, ax: Axes) -> None:
         ax.vlines(x, lower, upper, color=BLUE, alpha=0.3, linewidth=14, label="95% of replicates")
         ax.margins(x=0.6, y=0.25)
     ax.plot(x, observed, "o", color="black", markersize=3, label="data")
-    ax.set(
-        xlabel=literal(dim),
-        ylabel={"axis": "residual slope", "row": "mean residual", "col": "mean residual"}.get(
-            str(dim), ""
-        ),
-    )
+    what = {"axis": "residual slope", "row": "mean residual", "col": "mean residual"}
+    ax.set(xlabel=literal(dim), ylabel=what.get(str(dim), ""))
     ax.margins(y=0.25)
     ax.legend(frameon=False, fontsize=8, loc="upper center", ncols=2)
 
@@ -154,14 +145,8 @@ def prior_sweep(sweep: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     axes = _rows(shifts.index, ax, 6.5)
     for k, name in enumerate(shifts):
         label = literal(f"{name} ({sweep['method'].sel(prior=name).item()})")
-        axes.plot(
-            shifts[name],
-            range(len(shifts)),
-            "osD^vP"[k % 6],
-            color=list(COLOURS.values())[k % 4],
-            markersize=4,
-            label=label,
-        )
+        style = {"color": list(COLOURS.values())[k % 4], "markersize": 4, "label": label}
+        axes.plot(shifts[name], range(len(shifts)), "osD^vP"[k % 6], **style)
     axes.axvline(0, color="0.4", linewidth=0.6)
     axes.set(xlabel="shift of the posterior mean, in sds", title="Other priors")
     axes.legend(fontsize=8)
@@ -188,18 +173,10 @@ def consistency(study: Study, *, ax: Any = None) -> Any:
             axes[0].loglog(size, float(part["limit"].mean()) / size, ":", color=colour)
             axes[1].semilogx(size, part["sd"].mean(both) * size, "o-", color=colour)
             axes[1].axhline(float(part["limit"].mean()), color=colour, linestyle=":")
-        axes[2].semilogx(
-            size,
-            ((part["lower"] <= part["truth"]) & (part["truth"] <= part["upper"])).mean(both),
-            "o-",
-            color=colour,
-        )
-        axes[3].semilogx(
-            size,
-            np.sqrt((((part["mean"] - part["mle"]) / part["sd"]) ** 2).mean(both)),
-            "o-",
-            color=colour,
-        )
+        covered = (part["lower"] <= part["truth"]) & (part["truth"] <= part["upper"])
+        axes[2].semilogx(size, covered.mean(both), "o-", color=colour)
+        gap = (part["mean"] - part["mle"]) / part["sd"]
+        axes[3].semilogx(size, np.sqrt((gap**2).mean(both)), "o-", color=colour)
     axes[2].axhline(0.95, color="0.4", linestyle=":")
     axes[2].set_ylim(min(0.8, axes[2].get_ylim()[0]), 1.01)
     axes[3].set_ylim(bottom=0)

@@ -1,17 +1,18 @@
 """Maps of data, predictions and cell-wise diagnostics."""
 
+from itertools import product
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pymc as pm
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..data.names import EAST_NAMES, NORTH_NAMES, plain
 from ..errors import InputError
-from ..model import FieldModel
-from ..model.prediction import by_site
+from ..model import FieldModel, describe
 
 SEQUENTIAL, DIVERGING, GAP = "viridis", "RdBu_r", "0.75"
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -29,13 +30,8 @@ def panels(
         return axes[:count]
     columns = min(columns or count, count)
     rows = -(-count // columns)
-    _, axes = plt.subplots(
-        rows,
-        columns,
-        figsize=(size[0] * columns, size[1] * rows),
-        layout="constrained",
-        squeeze=False,
-    )
+    inches = size[0] * columns, size[1] * rows
+    _, axes = plt.subplots(rows, columns, figsize=inches, layout="constrained", squeeze=False)
     for spare in axes.flat[count:]:
         spare.remove()
     return axes.ravel()[:count]
@@ -65,10 +61,28 @@ def one_site[T: (xr.Dataset, xr.DataArray)](values: T, site: str | None) -> T:
     return values
 
 
+def _one_map(values: xr.Dataset, site: str | None) -> xr.Dataset:
+    """One site's or replicate's maps over "row" and "col", whatever the field calls its axes."""
+    *leading, down, across = next(iter(values.values())).dims
+    if (down, across) != ("row", "col"):
+        axes = {down: "row", across: "col"}
+        labels = {
+            d: (axis, values[d].values) for d, axis in axes.items() if d not in ("row", "col")
+        }
+        values = values.rename({down: "row", across: "col"}).assign_coords(labels)
+    if leading and leading != ["site"]:
+        names = [":".join(map(str, at)) for at in product(*(values[d].values for d in leading))]
+        values = values.stack(replicate_=leading, create_index=False).drop_vars(leading)
+        values = values.rename(replicate_="site").assign_coords(site=names)
+    return one_site(values, site)
+
+
 def _axis(values: xr.DataArray, dim: str) -> tuple[str, Any, tuple[float, float]]:
     """An axis's name, labels and outer edges, in map coordinates if there are any."""
     name = next((str(n) for n, c in values.coords.items() if c.dims == (dim,) and n != dim), dim)
     labels = values[name].values
+    if labels.dtype.kind not in "fiu":
+        labels = np.arange(len(labels))
     half = (labels[-1] - labels[0]) / (len(labels) - 1) / 2 if len(labels) > 1 else 0.5
     return name, labels, (labels[0] - half, labels[-1] + half)
 
@@ -92,14 +106,8 @@ def draw_map(
         options = {"vmin": -limit, "vmax": limit, **options}
     colours = plt.get_cmap(DIVERGING if centred else SEQUENTIAL).with_extremes(bad=GAP)
     squarish = 0.3 < abs((down[1] - down[0]) / (across[1] - across[0])) < 3.3
-    image = ax.imshow(
-        values.values,
-        cmap=colours,
-        extent=(*across, down[1], down[0]),
-        aspect="equal" if squarish else "auto",
-        interpolation="nearest",
-        **options,
-    )
+    place: Any = {"extent": (*across, down[1], down[0]), "aspect": "equal" if squarish else "auto"}
+    image = ax.imshow(values.values, cmap=colours, interpolation="nearest", **place, **options)
     if plain(row_name) in NORTH_NAMES:
         ax.set_ylim(min(down), max(down))
     if plain(col_name) in EAST_NAMES:
@@ -112,14 +120,16 @@ def draw_map(
     return ax
 
 
-def field(data: Any, *, site: str | None = None, ax: Axes | None = None) -> Axes:
+def field(
+    data: Any, *, var_name: str | None = None, site: str | None = None, ax: Axes | None = None
+) -> Axes:
     """A model's response, or any grid, with gaps in grey."""
     title = getattr(data, "name", None) or "value"
-    if isinstance(data, FieldModel):
-        problem, title = data._problem, data._problem.response_name
-        data = by_site(
-            problem,
-            [xr.DataArray(s.response, s.grid.coords, ("row", "col")) for s in problem.sites],
+    if isinstance(data, FieldModel | pm.Model):
+        found = describe(data, var_name)
+        title, data = (
+            found.name,
+            found.by_site([g.labelled(y=g.response)["y"] for g in found.grids]),
         )
     elif not {"row", "col"} <= set(getattr(data, "dims", ())):
         if np.ndim(data) != 2:
@@ -131,8 +141,8 @@ def field(data: Any, *, site: str | None = None, ax: Axes | None = None) -> Axes
 
 
 def prediction(predicted: xr.Dataset, *, site: str | None = None, ax: Any = None) -> Any:
-    """The data, the predicted mean and its sd, from `FieldModel.predict`: three axes."""
-    predicted, axes = one_site(predicted, site), panels(ax, 3)
+    """The data, the predicted mean and its sd, from `predict`: three axes."""
+    predicted, axes = _one_map(predicted, site), panels(ax, 3)
     limits: Any = {"vmin": float(predicted["mean"].min()), "vmax": float(predicted["mean"].max())}
     draw_map(predicted["observed"], axes[0], "Data", **limits)
     draw_map(predicted["mean"], axes[1], "Predicted mean", **limits)
@@ -144,7 +154,7 @@ def prediction(predicted: xr.Dataset, *, site: str | None = None, ax: Any = None
 
 def decomposition(predicted: xr.Dataset, *, site: str | None = None, ax: Any = None) -> Any:
     """The data, and their trend, signal and noise (for counts, expected value): four axes."""
-    predicted, axes = one_site(predicted, site), panels(ax, 4, 2)
+    predicted, axes = _one_map(predicted, site), panels(ax, 4, 2)
     draw_map(predicted["observed"], axes[0], "Data")
     draw_map(predicted["trend"], axes[1], "Regression mean")
     draw_map(predicted["signal"], axes[2], "Spatial signal", centred=True)
@@ -152,12 +162,8 @@ def decomposition(predicted: xr.Dataset, *, site: str | None = None, ax: Any = N
         axes[3].set_axis_off()
         axes[3].text(0.5, 0.5, "The spectrum has no nugget,\nso there is no noise.", ha="center")
     elif "noise" in predicted:
-        draw_map(
-            predicted["noise"].where(predicted["observed"].notnull()),
-            axes[3],
-            "Noise",
-            centred=True,
-        )
+        noise = predicted["noise"].where(predicted["observed"].notnull())
+        draw_map(noise, axes[3], "Noise", centred=True)
     else:
         draw_map(predicted["expected"], axes[3], "Expected response")
     return axes
@@ -165,17 +171,11 @@ def decomposition(predicted: xr.Dataset, *, site: str | None = None, ax: Any = N
 
 def influence(cells: xr.Dataset, *, site: str | None = None, ax: Axes | None = None) -> Axes:
     """Each cell's Pareto k, from `checks.loo_cells`. Those too high to trust are ringed."""
-    k = one_site(cells, site)["pareto_k"]
+    k = _one_map(cells, site)["pareto_k"]
     axes = draw_map(k, panels(ax, 1)[0], "Influence (Pareto k)")
     rows, cols = np.nonzero(k.values > cells.attrs.get("good_k", 0.7))
-    axes.scatter(
-        _axis(k, "col")[1][cols],
-        _axis(k, "row")[1][rows],
-        s=80,
-        facecolors="none",
-        edgecolors=ORANGE,
-        linewidths=2,
-    )
+    x, y = _axis(k, "col")[1][cols], _axis(k, "row")[1][rows]
+    axes.scatter(x, y, s=80, facecolors="none", edgecolors=ORANGE, linewidths=2)
     return axes
 
 
@@ -199,12 +199,7 @@ def lineup(
     colours: dict[str, Any] = {} if apart else {"bar": False, "vmin": low, "vmax": high}
     axes = panels(ax, len(maps), 3, (3.0, 2.6))
     for i, (values, one) in enumerate(zip(maps, axes, strict=True)):
-        draw_map(
-            values,
-            one,
-            f"{i + 1}{' (data)' * (reveal and i == place)}",
-            **colours,
-        )
+        draw_map(values, one, f"{i + 1}{' (data)' * (reveal and i == place)}", **colours)
         if one.get_subplotspec() is not None:
             one.label_outer()
     if not apart:

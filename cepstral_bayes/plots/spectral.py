@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..errors import InputError
-from ..model import FieldModel
-from ..model.draws import Draws, spectral_function
+from ..model import FieldModel, describe, problem_of
+from ..posterior.fitted import FittedField
 from ..solvers.algebra import Array
 from ..solvers.empirical import DIRECTIONS
 from ..spectra import Spectrum
@@ -21,16 +21,12 @@ COLOURS = dict(zip(DIRECTIONS, (BLUE, ORANGE, GREEN, PINK), strict=True))
 _DRAWS = 200
 
 
-def _over_draws(
-    model: FieldModel, idata: xr.DataTree, site: str | None, output: Callable[[Spectrum], Any]
-) -> Array:
-    draws, names = Draws(model._plan, idata), model._problem.site_names
-    if site is not None and site not in names:
-        raise InputError(f"There is no site {site!r}; the sites are {names}.")
-    function = spectral_function(
-        draws.problem, 0 if site is None else names.index(site), lambda s: [output(s)]
-    )
-    return np.array([function(p)[0] for p in draws.parameters[draws.thinned(_DRAWS).ravel()]])
+def _over_draws(field: FittedField, site: str | None, output: Callable[[Spectrum], Any]) -> Array:
+    if site is not None and site not in field.site_names:
+        raise InputError(f"There is no site {site!r}; the sites are {field.site_names}.")
+    grid = field.grids[0 if site is None else field.site_names.index(site)]
+    function = grid.spectral(lambda spectrum: [output(spectrum)])
+    return np.array([function(i)[0] for i in field.thinned(_DRAWS).ravel()])
 
 
 def _band(ax: Axes, x: np.ndarray, draws: Array, direction: str, **line: Any) -> None:
@@ -40,11 +36,17 @@ def _band(ax: Axes, x: np.ndarray, draws: Array, direction: str, **line: Any) ->
 
 
 def spectrum(
-    model: FieldModel, idata: xr.DataTree, *, site: str | None = None, ax: Any = None
+    model: Any,
+    idata: xr.DataTree,
+    *,
+    var_name: str | None = None,
+    site: str | None = None,
+    ax: Any = None,
 ) -> Any:
     """The mean log spectrum, and slices along its axes with 95% bands: two axes."""
     frequencies = np.linspace(-np.pi, np.pi, 81)
-    logs = _over_draws(model, idata, site, lambda s: s.log_density(frequencies, frequencies))
+    field = describe(model, var_name).given(idata)
+    logs = _over_draws(field, site, lambda s: s.log_density(frequencies, frequencies))
     axes = panels(ax, 2)
     image = axes[0].imshow(
         logs.mean(axis=0), cmap=SEQUENTIAL, extent=(-np.pi, np.pi, np.pi, -np.pi)
@@ -61,17 +63,19 @@ def spectrum(
 
 
 def acf(
-    model: FieldModel,
+    model: Any,
     idata: xr.DataTree,
     max_lag: int = 10,
     *,
+    var_name: str | None = None,
     site: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The autocorrelation by direction, with 95% bands."""
-    acfs = _over_draws(model, idata, site, lambda s: s.acf(max_lag))
+    field = describe(model, var_name).given(idata)
+    acfs = _over_draws(field, site, lambda s: s.acf(max_lag))
     axes, lags = panels(ax, 1)[0], np.arange(max_lag + 1)
-    shape = np.max([s.shape for s in model._problem.sites], axis=0)
+    shape = np.max([grid.shape for grid in field.grids], axis=0)
     for direction, (down, across) in DIRECTIONS.items():
         if shape[0] > down and shape[1] > abs(across):
             values = acfs[:, max_lag + down * lags, max_lag + across * lags]
@@ -87,8 +91,8 @@ def coefficients(
     model: FieldModel, idata: xr.DataTree, *, site: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """The coefficients' means on their lag grid; bold where the 95% interval excludes 0."""
-    name, part = first_cepstral(model.spectrum)
-    draws = one_site(Draws(model._plan, idata).dataset[name], site).values.reshape(
+    name, part = first_cepstral(problem_of(model, "This plot").spectrum)
+    draws = one_site(describe(model).given(idata).draws[name], site).values.reshape(
         -1, len(part.lags)
     )
     means, clear = (
@@ -103,16 +107,12 @@ def coefficients(
             grid[i, j] = means[k]
             if max(p, q) <= 4:
                 colour = "white" if abs(means[k]) > 0.6 * limit else "black"
-                axes.text(
-                    j - q,
-                    i - p,
-                    f"{means[k]:.2f}",
-                    ha="center",
-                    va="center",
-                    color=colour,
-                    size=9 - max(p, q) // 3 * 2,
-                    weight="bold" if clear[k] else "normal",
-                )
+                font: Any = {
+                    "size": 9 - max(p, q) // 3 * 2,
+                    "weight": "bold" if clear[k] else "normal",
+                }
+                text = f"{means[k]:.2f}"
+                axes.text(j - q, i - p, text, ha="center", va="center", color=colour, **font)
     image = axes.imshow(
         grid, cmap=DIVERGING, vmin=-limit, vmax=limit, extent=(-q - 0.5, q + 0.5, p + 0.5, -p - 0.5)
     )

@@ -3,7 +3,6 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from importlib import resources
@@ -18,9 +17,8 @@ import xarray as xr
 
 from .. import __version__, checks, plots
 from ..errors import InputError
-from ..model import FieldModel
-from ..model.draws import Draws, SiteDraws
-from ..model.results import diagnose, parameter_names
+from ..inference.results import diagnose, parameter_names
+from ..model import FieldModel, describe, problem_of
 from ..plots.maps import panels
 
 _MISFIT = 0.01
@@ -54,6 +52,7 @@ class Report:
 
     def __init__(self, model: FieldModel, idata: xr.DataTree) -> None:
         self.model, self.idata, self.seed = model, idata, int(idata.attrs["random_seed"])
+        self.field, self.problem = describe(model).given(idata), problem_of(model)
         self.diagnosis = diagnose(idata)
         self.faults = ["sampling was interrupted"] * idata.attrs.get("interrupted", 0)
         self.faults += self.diagnosis["faults"]
@@ -73,7 +72,7 @@ class Report:
     def summary(self) -> pd.DataFrame:
         """ArviZ's summary, without the group effects."""
         posterior = self.idata["posterior"].to_dataset()
-        names = parameter_names(self.idata, self.model._problem.design.effects)
+        names = parameter_names(self.idata, self.field.effects)
         names = [name for name in names if posterior[name].size]
         return az.summary(posterior[names], ci_prob=0.95, round_to="none")
 
@@ -89,16 +88,15 @@ class Report:
     @cached_property
     def _draws(self) -> int:
         """How many draws the checks use: each costs a factorisation."""
-        draws, problem = Draws(self.model._plan, self.idata), self.model._problem
-        usual = 400 if problem.count <= 1000 or not problem.family.gaussian else 200
-        return max(40, min(SiteDraws(draws, i).budget(usual) for i in range(len(problem.sites))))
+        usual = 400 if self.field.count <= 1000 or not self.field.family.gaussian else 200
+        return max(40, min(grid.budget(usual) for grid in self.field.grids))
 
     def maps(self, section: Section) -> None:
         """Grey cells are gaps. The data split into a regression mean, spatial signal and noise."""
         predicted = self.model.predict(
             self.idata, max_draws=self._draws // 2, random_seed=self.seed
         )
-        sites: list[Any] = self.model._problem.site_names[:_MOST_SITES] or [None]
+        sites: list[Any] = list(self.field.site_names[:_MOST_SITES]) or [None]
         for site in sites:
             where = f" at {site}" if site else ""
             section.draw(
@@ -113,18 +111,14 @@ class Report:
         """Posterior means, sds and 95% intervals. Lags are (row, col), and ranges are in cells."""
         model, idata = self.model, self.idata
         section.show("The data, the autocorrelation and the spectrum", self.overview)
-        readable = az.summary(
-            checks.quantities(model, idata, max_draws=400),
-            kind="stats",
-            ci_prob=0.95,
-            round_to="none",
-        )
+        quantities = checks.quantities(model, idata, max_draws=400)
+        readable = az.summary(quantities, kind="stats", ci_prob=0.95, round_to="none")
         section.tables += [
             ("The field", readable),
             ("Parameters", self.summary.iloc[:, :7]),
         ]
-        for factor in model._problem.design.factors:
-            if factor not in model._problem.sites[0].grid.names:
+        for factor in self.problem.design.factors:
+            if factor not in self.problem.sites[0].grid.names:
                 section.tables.append(
                     (f"Adjusted means of {factor}", model.adjusted_means(idata, factor))
                 )
@@ -140,14 +134,8 @@ class Report:
             f"The model misses these features of the data: {', '.join(failed)}. Try a higher "
             "order, or more terms."
         )
-        self.verdicts.append(
-            (
-                not failed,
-                text
-                if failed
-                else "The model reproduces the data's spatial features in every predictive check.",
-            )
-        )
+        good = "The model reproduces the data's spatial features in every predictive check."
+        self.verdicts.append((not failed, text if failed else good))
         section.draw("Predictive checks", plots.predictive(found))
         cells, axes = (
             checks.loo_cells(self.model, self.idata, max_draws=max(100, self._draws)),
@@ -173,12 +161,7 @@ class Report:
     def html(self, source: str, notes: list[str]) -> str:
         """The page. `notes` are what the reader and the sampler had to say."""
         sections = []
-        parts: list[Callable[[Section], None]] = [
-            self.maps,
-            self.estimates,
-            self.checks,
-            self.prior_sensitivity,
-        ]
+        parts = self.maps, self.estimates, self.checks, self.prior_sensitivity
         with warnings.catch_warnings(record=True) as raised:
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", UserWarning)
@@ -207,13 +190,9 @@ class Report:
             "Method": _method(self.idata.attrs),
             "Seed": self.seed,
         }
+        page = {"facts": facts, "verdicts": self.verdicts, "notes": list(dict.fromkeys(said))}
         return template.render(
-            title=self.model.formula,
-            facts=facts,
-            verdicts=self.verdicts,
-            notes=list(dict.fromkeys(said)),
-            sections=sections,
-            version=__version__,
+            page, title=self.model.formula, sections=sections, version=__version__
         )
 
 

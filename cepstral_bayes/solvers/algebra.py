@@ -87,20 +87,6 @@ def inverse_root(matrix: Array, root: Array) -> float:
 
 
 @helper
-def oriented(matrix: Array, transposed: bool) -> Array:
-    """A contiguous copy of a matrix or of its transpose."""
-    rows, cols = matrix.shape
-    copy = np.empty((cols, rows) if transposed else (rows, cols))
-    for i in range(rows):
-        for j in range(cols):
-            if transposed:
-                copy[j, i] = matrix[i, j]
-            else:
-                copy[i, j] = matrix[i, j]
-    return copy
-
-
-@helper
 def each_oriented(fields: Array, transposed: bool) -> Array:
     """A contiguous copy of fields (k, rows, cols), or of their transposes."""
     count, rows, cols = fields.shape
@@ -114,6 +100,11 @@ def each_oriented(fields: Array, transposed: bool) -> Array:
                 for j in range(cols):
                     copy[k, i, j] = fields[k, i, j]
     return copy
+
+
+@helper
+def oriented(matrix: Array, transposed: bool) -> Array:
+    return each_oriented(matrix[None], transposed)[0]
 
 
 @helper

@@ -1,12 +1,11 @@
 """Conjugate gradients, and draws and densities of large complete grids by FFT."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 from scipy import fft, signal
 
-from ..errors import ApproximationWarning, ConvergenceWarning
+from ..errors import ApproximationWarning, ConvergenceWarning, warn
 from .algebra import LOG_2PI, Array
 from .levinson import levinson_filter
 from .window import block_length, window_gradient, window_terms
@@ -41,12 +40,11 @@ def conjugate_gradients(
 
 
 def warn_unconverged(iterations: int, error: float, tolerance: float) -> None:
-    warnings.warn(
+    warn(
         f"Conjugate gradients did not converge in {iterations} iterations: the error is "
         f"{error:.2g} against a tolerance of {tolerance:.2g}. The spectrum spans too many orders "
         "of magnitude; add a Nugget or lower the smoothness.",
         ConvergenceWarning,
-        stacklevel=3,
     )
 
 
@@ -64,11 +62,10 @@ def circulant_colour(acf: Array, noise: Array) -> Array:
     eigenvalues = fft.rfft2(fft.ifftshift(acf)).real
     error = fft.irfft2(np.maximum(-eigenvalues, 0.0), acf.shape)[0, 0] / acf.max()
     if error > 1e-6:
-        warnings.warn(
+        warn(
             f"The range is long beside the grid, so these draws are approximate: covariances are "
             f'off by up to {error:.2g} of the variance. solver="levinson" draws exactly.',
             ApproximationWarning,
-            stacklevel=2,
         )
     fields = fft.irfft2(fft.rfft2(noise) * np.sqrt(np.maximum(eigenvalues, 0.0)), acf.shape)
     return np.ascontiguousarray(fields[:, : (acf.shape[0] + 1) // 2, : (acf.shape[1] + 1) // 2])
@@ -95,11 +92,10 @@ def _window_log_det(acf: Array, rows: int, cols: int) -> tuple[float, Array]:
         if change < 1e-9 * rows * cols:
             break
     if change > 0.05:
-        warnings.warn(
+        warn(
             f"The log-determinant still moved by {change:.2g} at the largest window. Use "
             'solver="levinson", or FieldModel, which has a solver for long ranges.',
             ApproximationWarning,
-            stacklevel=2,
         )
     gradient[near] = window_gradient(local, no_data, inverses, rows, cols, 1.0, gram)
     return log_det, gradient

@@ -83,5 +83,7 @@ def lag_sums(left: Array, right: Array) -> Array:
     transposed, lines = cols > rows, max(rows, cols)
     sums = np.zeros((2 * lines - 1, 2 * min(rows, cols) - 1))
     first = across_width(each_oriented(left, transposed))
-    add_lag_sums(first, across_width(each_oriented(right, transposed)), 1.0, 0.0, sums)
+    same = left.ctypes.data == right.ctypes.data
+    second = first if same else across_width(each_oriented(right, transposed))
+    add_lag_sums(first, second, 1.0, 0.0, sums)
     return oriented(sums, transposed)

@@ -16,6 +16,7 @@ from pytensor.graph.basic import Variable
 from ..errors import InputError
 from ..ops.base import Tensor, as_float
 from ..ops.cepstrum import Pair, as_pair
+from .covariance import Factor, product_acf, product_log_density
 from .priors import Prior, add_variable
 
 Domain = Literal["real", "positive", "correlation"]
@@ -136,8 +137,6 @@ class Spectrum:
 
     def acf(self, max_lag: Pair) -> Tensor:
         """Autocovariances at lags up to `max_lag`, with lag zero in the middle."""
-        from .covariance import product_acf
-
         return reduce(add, [product_acf(term, as_pair(max_lag, "max_lag")) for term in self._terms])
 
     def log_density(self, row_frequencies: Any, col_frequencies: Any) -> Tensor:
@@ -154,7 +153,7 @@ class Spectrum:
             f if isinstance(f, Variable) else np.atleast_1d(np.asarray(f, dtype=float))
             for f in (row_frequencies, col_frequencies)
         )
-        logs = [reduce(add, [f._log_factor(down, across) for f in term]) for term in self._terms]
+        logs = [product_log_density(term, down, across) for term in self._terms]
         return [pt.broadcast_to(logs[0], (down.shape[0], across.shape[0])), *logs[1:]]
 
     def noise_variance(self) -> Tensor:
@@ -181,13 +180,11 @@ class Composite(Spectrum):
         return self._summands
 
 
-class Component(Spectrum):
+class Component(Spectrum, Factor):
     """A single factor."""
 
     _own: dict[str, Parameter]
-    _white = False  # flat in frequency
     _carries_scale = False  # has a parameter in the data's units
-    _mirror_symmetric = True  # even in each frequency alone
 
     @property
     def _terms(self) -> tuple[tuple["Component", ...], ...]:
@@ -212,10 +209,6 @@ class Component(Spectrum):
             )
         value = as_float(parameter.value)
         return pt.specify_shape(value, parameter.shape) if parameter.shape else value
-
-    def _log_factor(self, down: Any, across: Any) -> Tensor:
-        """The log density, broadcastable to (len(down), len(across))."""
-        raise NotImplementedError
 
     def _default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
         """A parameter's prior for data of this variance, given the parameters before it."""

@@ -63,7 +63,7 @@ class Cepstral(Component):
         chosen = None if lags is None else {(0, 0), *map(self._canonical, lags)}
         if order is None and chosen is not None:
             order = (max(i for i, _ in chosen), max(abs(j) for _, j in chosen))
-        self.order = cepstrum.as_pair(order, "order")
+        self.order = self._cepstral_order = cepstrum.as_pair(order, "order")
         if max(self.order) > MAX_ORDER:
             raise InputError(
                 f"Order {self.order} is too large: the limit is {MAX_ORDER}. For a long range, "

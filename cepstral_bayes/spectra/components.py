@@ -27,6 +27,8 @@ class AR1(Component):
         The correlation of neighbours at row lag 1 and at column lag 1, within (-1, 1).
     """
 
+    _autoregressive = _may_peak_at_pi = True
+
     def __init__(self, rho: Any = None) -> None:
         self._declare(rho=Parameter(rho, "correlation", "axis", ("row", "col")))
 
@@ -132,7 +134,7 @@ class CustomSpectrum(Component):
     ['strength']
     """
 
-    _mirror_symmetric = False
+    _mirror_symmetric, _may_peak_at_pi, _extra_lags = False, True, 96
 
     def __init__(self, log_density: Callable[..., Tensor], **parameters: Any) -> None:
         if missing := [name for name, value in parameters.items() if value is None]:

@@ -1,5 +1,6 @@
 """The acf of a product of components, by the cheapest method that is accurate for it."""
 
+from collections.abc import Sequence
 from functools import reduce
 from operator import add, mul
 from typing import Any
@@ -12,20 +13,43 @@ from ..ops.base import Tensor
 from ..ops.cepstrum import mesh_acf
 from ..ops.frequency import graded_rule, quadrature_acf
 from ..ops.series import Reach
-from .base import Component, Composite
-from .cepstral import Cepstral
-from .components import AR1, CustomSpectrum, Matern, Nugget
+from ..solvers.algebra import Array
 
 # The quadrature allows this many lags, for each unit of order, for a cepstral factor's acf.
 _REACH_PER_ORDER = 24
 
 
-def product_acf(factors: tuple[Component, ...], max_lag: tuple[Any, Any]) -> Tensor:
+class Factor:
+    """What a component says of itself, so that the acf of a product can be taken."""
+
+    _white = False  # flat in frequency
+    _mirror_symmetric = True  # even in each frequency alone
+    _cepstral_order: tuple[int, int] | None = None  # if its log is a cosine series: see `_grid`
+    _autoregressive = False  # AR1 x AR1, with the parameter "rho"
+    _may_peak_at_pi = False
+    _extra_lags = 0  # that a quadrature allows for features of unknown shape
+
+    def _tensor(self, name: str) -> Tensor:
+        raise NotImplementedError
+
+    def _grid(self, order: tuple[int, int]) -> Tensor:
+        raise NotImplementedError
+
+    def _log_factor(self, down: Any, across: Any) -> Tensor:
+        """The log density, broadcastable to (len(down), len(across))."""
+        raise NotImplementedError
+
+
+def product_log_density(factors: Sequence[Factor], down: Any, across: Any) -> Tensor:
+    return reduce(add, [factor._log_factor(down, across) for factor in factors])
+
+
+def product_acf(factors: Sequence[Factor], max_lag: tuple[Any, Any]) -> Tensor:
     """The acf of one summand of a spectrum."""
-    long = [factor for factor in factors if not isinstance(factor, Cepstral | Nugget)]
-    if len(long) > 1 or (long and not isinstance(long[0], AR1)):
+    long = [factor for factor in factors if not (factor._cepstral_order or factor._white)]
+    if len(long) > 1 or (long and not long[0]._autoregressive):
         return integrated_acf(factors, max_lag)
-    scales = [factor._tensor("sigma") ** 2 for factor in factors if isinstance(factor, Nugget)]
+    scales = [factor._tensor("sigma") ** 2 for factor in factors if factor._white]
     if len(scales) == len(factors):
         down, across = (pt.eq(pt.arange(-lag, lag + 1), 0).astype("float64") for lag in max_lag)
         return reduce(mul, scales, down[:, None] * across[None, :])
@@ -33,31 +57,37 @@ def product_acf(factors: tuple[Component, ...], max_lag: tuple[Any, Any]) -> Ten
     return reduce(mul, scales, mesh_acf(_joint_grid(factors)[0], max_lag, rho))
 
 
-def _joint_grid(factors: tuple[Component, ...]) -> tuple[Tensor, tuple[int, int]]:
+def _joint_grid(factors: Sequence[Factor]) -> tuple[Tensor, tuple[int, int]]:
     """Cepstral factors multiply by adding their coefficients."""
-    cepstral = [factor for factor in factors if isinstance(factor, Cepstral)]
-    p, q = (max((factor.order[axis] for factor in cepstral), default=0) for axis in (0, 1))
-    grids = [factor._grid((p, q)) for factor in cepstral] or [np.zeros((1, 1))]
+    p, q = np.max([factor._cepstral_order or (0, 0) for factor in factors], axis=0).tolist()
+    grids = [factor._grid((p, q)) for factor in factors if factor._cepstral_order] or [
+        np.zeros((1, 1))
+    ]
     return reduce(add, grids), (p, q)
 
 
 def integrated_acf(
-    factors: tuple[Component, ...], max_lag: tuple[Any, Any], refinement: int = 1
+    factors: Sequence[Factor], max_lag: tuple[Any, Any], refinement: int = 1
 ) -> Tensor:
     """The acf by quadrature; NaN where the cepstral factor is too rough for the rule."""
     down, across = (
         int(lag.eval(mode="FAST_COMPILE")) if isinstance(lag, Variable) else lag for lag in max_lag
     )
     grid, order = _joint_grid(factors)
-    custom = any(isinstance(factor, CustomSpectrum) for factor in factors)
-    both_ends = not all(isinstance(factor, Cepstral | Matern | Nugget) for factor in factors)
-    margins = np.array([_REACH_PER_ORDER * (p + bool(p)) + 96 * custom for p in order])
+    extra = max(factor._extra_lags for factor in factors)
+    both_ends = any(factor._may_peak_at_pi for factor in factors)
+    margins = np.array([_REACH_PER_ORDER * (p + bool(p)) + extra for p in order])
     rules = [
         graded_rule(int(lag + margin), both_ends, refinement)
         for lag, margin in zip((down, across), margins, strict=True)
     ]
     symmetric = all(factor._mirror_symmetric for factor in factors)
-    acf = quadrature_acf(Composite((factors,)).density, (down, across), rules, symmetric)
+
+    def density(down: Array, across: Array) -> Tensor:
+        logs = product_log_density(factors, down, across)
+        return pt.exp(pt.broadcast_to(logs, (len(down), len(across))))
+
+    acf = quadrature_acf(density, (down, across), rules, symmetric)
     if max(order) == 0:
         return acf
     reach = Reach()(grid, 1e-10)

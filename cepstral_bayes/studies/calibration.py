@@ -9,10 +9,9 @@ import xarray as xr
 from scipy import stats
 
 from ..errors import InputError
-from ..model import FieldModel
-from ..model.draws import Draws, SiteDraws, element_labels, flat
-from ..model.results import parameter_names
-from ..model.simulation import prior_draws, replicate
+from ..inference.results import element_labels, flat, parameter_names
+from ..model import FieldModel, describe, problem_of, with_problem
+from ..posterior.graphs import prior_draws
 from .runner import Study, require_counts, run, short_fit, verdict_table
 
 _RANKS = 100
@@ -25,26 +24,21 @@ class _Replicate:
     seed: int
 
     def __call__(self, job: tuple[int]) -> dict[str, Any]:
-        rng, problem = np.random.default_rng([self.seed, *job]), self.model._problem
-        truth = Draws(self.model._plan, prior_draws(problem, 1, rng), "prior")
-        responses = [replicate(SiteDraws(truth, i), 0, rng) for i in range(len(problem.sites))]
-        model = FieldModel._assembled(
-            self.model._specification, self.model._table, problem.with_responses(responses)
-        )
+        rng, problem = np.random.default_rng([self.seed, *job]), problem_of(self.model)
+        truth = describe(self.model)
+        truth.given(prior_draws(truth.prior_model, 1, rng), "prior")
+        responses = [grid.replicate(0, rng) for grid in truth.grids]
+        model = with_problem(self.model, problem.with_responses(responses))
         idata, converged = short_fit(model, self.sampling, rng)
-        draws = Draws(model._plan, idata)
+        fitted = describe(model).given(idata)
         names = parameter_names(idata, problem.design.effects)
         if not problem.family.gaussian:
             names = [n for n in names if n != "beta" or not problem.regression.floating]
-        kept = flat(draws.dataset, names)[draws.thinned(_RANKS).ravel()]
-        ranks = (kept < flat(truth.dataset, names)).sum(axis=0)
+        kept = flat(fitted.draws, names)[fitted.thinned(_RANKS).ravel()]
+        ranks = (kept < flat(truth.draws, names)).sum(axis=0)
         pit = (ranks + rng.random(len(ranks))) / (len(kept) + 1)
-        return {
-            "labels": element_labels(draws.dataset[names]),
-            "rank": ranks,
-            "pit": pit,
-            "converged": converged,
-        }
+        labels = element_labels(fitted.draws[names])
+        return {"labels": labels, "rank": ranks, "pit": pit, "converged": converged}
 
 
 def calibration(
@@ -66,38 +60,22 @@ def calibration(
     ``p_value``, a Kolmogorov-Smirnov test of uniformity. The verdict fails at the 1% level,
     corrected for the number of parameters.
     """
-    if model._problem.raster is not None:
+    if problem_of(model, "A study").raster is not None:
         raise InputError(
             "A streamed raster is too large to simulate many times. Calibrate on a crop of it."
         )
     require_counts(replicates, draws, chains, random_seed, fewest_chains=1)
     work = _Replicate(model, {"draws": draws, "chains": chains}, random_seed)
-    found = run(
-        work,
-        [(i,) for i in range(replicates)],
-        (work, model._problem.fingerprint),
-        checkpoint,
-        workers,
-        client,
-        progressbar,
-    )
-    results = xr.Dataset(
-        {
-            name: (("replicate", "parameter"), [one[name] for one in found])
-            for name in ("rank", "pit")
-        },
-        {"replicate": np.arange(replicates), "parameter": found[0]["labels"]},
-    )
+    jobs, settings = [(i,) for i in range(replicates)], (work, problem_of(model).fingerprint)
+    found = run(work, jobs, settings, checkpoint, workers, client, progressbar)
+    coords = {"replicate": np.arange(replicates), "parameter": found[0]["labels"]}
+    ranks = {name: (tuple(coords), [one[name] for one in found]) for name in ("rank", "pit")}
+    results = xr.Dataset(ranks, coords)
     results["converged"] = ("replicate", [one["converged"] for one in found])
     results["p_value"] = (
         "parameter",
         stats.kstest(results["pit"].values, "uniform", axis=0).pvalue,
     )
     corrected = min(1.0, float(results["p_value"].min()) * results.sizes["parameter"])
-    return Study(
-        results,
-        verdict_table(
-            {"ranks are uniform (corrected p-value)": (corrected, 0.01, 1.0)},
-            results["converged"].values,
-        ),
-    )
+    checks = {"ranks are uniform (corrected p-value)": (corrected, 0.01, 1.0)}
+    return Study(results, verdict_table(checks, results["converged"].values))

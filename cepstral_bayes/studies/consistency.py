@@ -15,9 +15,8 @@ from ..classical import estimate
 from ..classical.covariance import fisher_information
 from ..classical.criteria import Criterion
 from ..errors import ConvergenceWarning, InputError
-from ..model import FieldModel
-from ..model.draws import Draws, flat
-from ..model.graph import site_spectra
+from ..inference.results import flat
+from ..model import FieldModel, describe, problem_of
 from ..ops.cepstrum import as_pair
 from ..solvers.algebra import Array
 from ..solvers.fourier import draw_field
@@ -50,7 +49,7 @@ class _Replicate:
         rng = np.random.default_rng([self.seed, *job])
         model = self.model(job[:2], rng)
         idata, converged = short_fit(model, self.sampling, rng)
-        posterior, names = idata["posterior"].to_dataset(), [*model._problem.free_shapes, "beta"]
+        posterior, names = idata["posterior"].to_dataset(), [*problem_of(model).free_shapes, "beta"]
         draws = flat(posterior, names).reshape(self.sampling["chains"], self.sampling["draws"], -1)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
@@ -139,14 +138,8 @@ def consistency(
         for n, (owner, own) in truth._named().items()
         if not (owner._own[own].hyper or isinstance(owner, CustomSpectrum))
     }
-    work = _Replicate(
-        truth,
-        coefficients,
-        truth.with_values(**freed),
-        dict(priors or {}),
-        {"draws": draws, "chains": chains},
-        random_seed,
-    )
+    fitted, sampling = truth.with_values(**freed), {"draws": draws, "chains": chains}
+    work = _Replicate(truth, coefficients, fitted, dict(priors or {}), sampling, random_seed)
     labels, values, limits = _expectations(work, grids[0])
     jobs = [(*grid, replicate) for grid in grids for replicate in range(replicates)]
     found = run(work, jobs, work, checkpoint, workers, client, progressbar)
@@ -170,7 +163,7 @@ def consistency(
 
 def _expectations(work: _Replicate, shape: tuple[int, int]) -> tuple[list[str], Array, Array]:
     """The parameters' labels and true values, and the limits of N times their sds."""
-    problem = work.model(shape, np.random.default_rng(0))._problem
+    problem = problem_of(work.model(shape, np.random.default_rng(0)))
     criterion = Criterion(problem)
     if not criterion.free.size:
         raise InputError(
@@ -195,22 +188,17 @@ def consistency_at(
     Only the intercept and any ``row`` and ``col`` slopes extend to other grids, so other terms are
     left out. Of several spectra, the first site's is used.
     """
-    problem = model._problem
+    problem = problem_of(model, "A study")
     if not problem.family.gaussian:
         raise InputError(
             "The consistency theorem is for Gaussian fields. For counts use calibration()."
         )
-    means = Draws(model._plan, idata).dataset.mean(("chain", "draw"))
-    truth = site_spectra(problem, {name: means[name].values for name in problem.free_shapes})[0]
+    means = describe(model).given(idata).draws.mean(("chain", "draw"))
+    truth = problem.spectra({name: means[name].values for name in problem.free_shapes})[0]
     known = dict(zip(problem.design.terms, means["beta"].values, strict=True))
     beta = [known.get(term, 0.0) for term in ("Intercept", "row", "col")]
     priors = {
         name: p.value for name, p in problem.spectrum.parameters.items() if p.value is not None
     }
-    return consistency(
-        truth,
-        beta if any(beta[1:]) else beta[0],
-        shapes,
-        replicates,
-        **{"priors": priors, **options},
-    )
+    true_beta = beta if any(beta[1:]) else beta[0]
+    return consistency(truth, true_beta, shapes, replicates, **{"priors": priors, **options})

@@ -15,8 +15,8 @@ import xarray as xr
 from ..data.atomic import replacing
 from ..errors import ApproximationWarning, ConvergenceWarning, InputError, require_count
 from ..execution import completed
+from ..inference.results import diagnose
 from ..model import FieldModel
-from ..model.results import diagnose
 
 # A study's chains are short, so it asks less of them than `sample` does.
 LARGEST_RHAT, LEAST_ESS, MOST_DIVERGENT = 1.05, 100, 0.01
@@ -71,20 +71,12 @@ def short_fit(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.simplefilter("ignore", ApproximationWarning)
-        idata = model.sample(
-            **sampling,
-            cores=1,
-            random_seed=rng,
-            progressbar=False,
-            compute_convergence_checks=False,
-        )
+        quiet: dict[str, Any] = {"progressbar": False, "compute_convergence_checks": False}
+        idata = model.sample(**sampling, **quiet, cores=1, random_seed=rng)
     found = diagnose(idata)
     divergent = found["divergences"] / (sampling["draws"] * sampling["chains"])
-    return idata, bool(
-        found["r_hat"] < LARGEST_RHAT
-        and found["ess_bulk"] >= LEAST_ESS
-        and divergent <= MOST_DIVERGENT
-    )
+    mixed = found["r_hat"] < LARGEST_RHAT and found["ess_bulk"] >= LEAST_ESS
+    return idata, bool(mixed and divergent <= MOST_DIVERGENT)
 
 
 def run(

@@ -43,11 +43,8 @@ def consistency_verdict(results: xr.Dataset) -> pd.DataFrame:
     checks = {}
     for name, chosen in {"spectrum": spectral, "beta": ~spectral}.items():
         value, error = slope(chosen)
-        checks[f"{name}: error shrinks (slope of log RMSE on log N)"] = (
-            value,
-            -np.inf,
-            min(-0.25, -error / 1.5),
-        )
+        most = min(-0.25, -error / 1.5)
+        checks[f"{name}: error shrinks (slope of log RMSE on log N)"] = value, -np.inf, most
     value, error = slope(spectral)
     checks["spectrum: that slope is near -1"] = (value, -1.15 - error, -0.85 + error)
     for name, chosen in {"spectrum": spectral & ~scale, "scale (0,0)": scale}.items():
@@ -56,11 +53,8 @@ def consistency_verdict(results: xr.Dataset) -> pd.DataFrame:
                 (size[:, None, None] * sd / limit)[..., chosen], lambda m: m[-1].mean()
             )
             allowed, target = 3 / size[-1] + 0.02 + error, limit[chosen].mean()
-            checks[f"{name}: N x sd on the largest grid"] = (
-                ratio * target,
-                target * (1 - allowed),
-                target * (1 + allowed),
-            )
+            limits = target * (1 - allowed), target * (1 + allowed)
+            checks[f"{name}: N x sd on the largest grid"] = ratio * target, *limits
     inside = (lower <= truth) & (truth <= upper)
     # Intervals of one fit are not independent; never claim less error than if they were.
     value, error = measured(inside, np.mean)
@@ -71,9 +65,6 @@ def consistency_verdict(results: xr.Dataset) -> pd.DataFrame:
     checks["95% intervals cover"] = (value, 0.94 - error, min(0.96 + error, 1.0))
     value, error = measured(((mean - mle) / sd) ** 2, lambda m: np.sqrt(m[-1].mean()))
     noise = np.sqrt(np.mean((mcse[-1] / sd[-1]) ** 2))
-    checks["mean less MLE on the largest grid, in sds"] = (
-        value,
-        0.0,
-        np.hypot(8 / size[-1], noise) + min(error, 0.2),
-    )
+    most = np.hypot(8 / size[-1], noise) + min(error, 0.2)
+    checks["mean less MLE on the largest grid, in sds"] = value, 0.0, most
     return verdict_table(checks, results["converged"].values)

@@ -1,0 +1,1 @@
+"""One class for each way to compute a posterior, and one function that chooses."""

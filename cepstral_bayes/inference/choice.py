@@ -1,0 +1,92 @@
+"""The one place that chooses how a posterior is computed."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..problem.problem import Problem
+from ..solvers.interface import choose_exact
+from .accuracy import LARGEST_ERROR
+from .exact import Exact
+from .latent import Latent
+from .likelihoods import FEW_COEFFICIENTS, exact_cost, exact_is_affordable
+from .method import Method
+from .surrogate import Surrogate, why_no_surrogate
+from .torus import Torus
+from .whittle import Whittle
+from .window import Window, why_no_windows
+
+SOLVERS = ("auto", "dense", "levinson", "window", "torus", "whittle")
+_NARROWEST_FOR_WINDOWS = 48
+# Operations in a gradient, past which even a surrogate's few dozen take longer than a torus.
+_DEAREST_FOR_SURROGATE = 1e11
+# Operations in a gradient times draws, below which a surrogate saves less than it costs to fit.
+_LEAST_WORK = 8e9
+
+
+def require_suitable(problem: Problem, requested: str) -> None:
+    if requested not in SOLVERS:
+        raise InputError(f"solver must be one of {SOLVERS}; got {requested!r}.")
+    if not problem.family.gaussian and requested not in ("auto", "torus"):
+        raise InputError(
+            f'Counts and presence use a latent field on a torus: solver="{requested}" does not '
+            "apply."
+        )
+    if requested == "window" and (fault := why_no_windows(problem)):
+        raise InputError(f'solver="window" needs {fault}. Use solver="auto".')
+    for site in problem.sites if requested in ("dense", "levinson") else ():
+        choose_exact(site.observed, requested, 1 + problem.design.width)
+
+
+def choose(
+    problem: Problem, requested: str, draws: int = 0, surrogate: bool | None = None
+) -> Iterator[Method]:
+    """The best method for this many draws; then others, while the last proves inaccurate."""
+    if surrogate and (need := why_no_surrogate(problem, requested)):
+        raise InputError(f"surrogate=True needs {need}. Leave it out.")
+    only_windows = requested == "window" or problem.raster is not None
+    free = requested == "auto" and problem.family.gaussian
+    windows = only_windows or (free and not why_no_windows(problem, _NARROWEST_FOR_WINDOWS))
+    window = Window(problem)
+    if surrogate is None and _surrogate_pays(problem, requested, draws):
+        # The smallest window is as cheap as a surrogate, and needs no exact gradient.
+        surrogate = not (windows and window.is_ample())
+    if surrogate:
+        yield Surrogate(problem, requested)
+    last_error = np.inf
+    while windows:
+        while not window.is_ample() and window.enlarge():
+            pass
+        if window.error > LARGEST_ERROR and not only_windows:
+            break
+        yield window
+        # Unless the last enlargement helped, another solver is a better hope than another window.
+        helped, last_error = window.error < last_error / 2, window.error
+        windows = (helped or only_windows) and window.enlarge(afresh=True)
+    if not problem.family.gaussian:
+        yield Latent(problem)
+    elif requested == "whittle":
+        yield Whittle(problem)
+    elif not only_windows:
+        too_large = requested == "torus" or (free and not exact_is_affordable(problem))
+        yield Torus(problem) if too_large else Exact(problem, requested)
+
+
+def _surrogate_pays(problem: Problem, requested: str, draws: int) -> bool:
+    if why_no_surrogate(problem, requested):
+        return False
+    cost = exact_cost(problem)
+    within_reach = problem.design.width <= FEW_COEFFICIENTS and cost <= _DEAREST_FOR_SURROGATE
+    possible = requested != "auto" or within_reach or exact_is_affordable(problem)
+    return possible and cost * len(problem.sites) * draws > _LEAST_WORK
+
+
+def recorded(problem: Problem, requested: str, attrs: Mapping[str, Any]) -> Method | None:
+    """The method that a result says it came from, where `choose` might now say otherwise."""
+    solver = str(attrs.get("solver")).split(",")[0]
+    if requested != "auto" or not problem.family.gaussian or problem.raster is not None:
+        return None
+    kind = {"dense": Exact, "levinson": Exact, "torus": Torus}.get(solver)
+    return kind(problem) if kind else None

@@ -1,0 +1,56 @@
+"""How the covariance of one draw is solved, for prediction and checks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..ops.base import Tensor
+from ..solvers.algebra import Array, Mask
+from ..solvers.fourier import torus_shape
+from ..solvers.interface import ExactSolver, Solver, exact_costs
+from ..solvers.torus import TorusSolver, torus_frequencies
+from ..spectra import Spectrum
+
+Shape = tuple[int, int]
+
+
+def padded(shape: Shape, padding: Shape | None = None) -> Shape:
+    """The torus of a Gaussian field."""
+    return torus_shape(
+        shape, padding or tuple(int(np.clip(n // 7, 24, 128)) * (n > 1) for n in shape)
+    )
+
+
+@dataclass(frozen=True)
+class DrawSolver:
+    """On a torus if there is one, and otherwise exactly."""
+
+    observed: Mask
+    torus: Shape | None = None
+    exact: str = "auto"
+
+    @classmethod
+    def suited_to(
+        cls, observed: Mask, shape: Shape, torus: Shape, exact: str, dearest: float
+    ) -> "DrawSolver":
+        """`torus` is that of a grid of this `shape`, which `observed` may extend."""
+        if exact != "auto" or min(exact_costs(observed).values()) <= dearest:
+            return cls(observed, None, exact)
+        return cls(observed, torus_shape(torus, tuple(np.subtract(observed.shape, shape))))
+
+    def covariance(self, spectrum: Spectrum) -> list[Tensor]:
+        """What the solver needs of a spectrum. It is linear in the covariance."""
+        if self.torus:
+            return [spectrum.density(*torus_frequencies(self.torus))]
+        return [spectrum.acf((self.observed.shape[0] - 1, self.observed.shape[1] - 1))]
+
+    def __call__(self, covariance: Array, observed: Mask | None = None) -> Solver:
+        observed = self.observed if observed is None else observed
+        if self.torus:
+            return TorusSolver(covariance, observed, self.torus)
+        return ExactSolver(covariance, observed, self.exact)
+
+    def budget(self, most: int) -> int:
+        """How many draws, up to `most`, can be solved for in some tens of seconds."""
+        cost = 3e4 * np.prod(self.torus) if self.torus else min(exact_costs(self.observed).values())
+        return int(np.clip(1e12 / cost, min(24, most), most))

@@ -1,0 +1,37 @@
+"""NUTS on exact gradients, by dense algebra or block Levinson."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import xarray as xr
+
+from ..problem.problem import Problem
+from .graph import Priors, observe_field
+from .likelihoods import ExactLikelihood, exact_likelihoods
+from .method import Errors, Method
+
+
+class Exact(Method):
+    dearest_solve = 1e10
+
+    def __init__(self, problem: Problem, exact_solver: str = "auto") -> None:
+        self.problem, self.exact_solver = problem, exact_solver
+
+    @cached_property
+    def likelihoods(self) -> list[ExactLikelihood]:
+        return exact_likelihoods(self.problem, self.exact_solver)
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return ", ".join(dict.fromkeys(one.name for one in self.likelihoods))
+
+    def best_likelihoods(self) -> list[ExactLikelihood]:
+        return self.likelihoods
+
+    def observe(self, priors: Priors, index: int) -> None:
+        observe_field(self.problem, priors, index, self.exact_solver)
+
+    def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
+        found, faults = super().errors(posterior, attrs)
+        return found | {"solver_error": attrs.get("solver_error", 0.0)}, faults

@@ -1,0 +1,171 @@
+"""From a problem and a user's arguments to a posterior, with its errors measured."""
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from ..data.limits import MAX_DRAWS, require_memory
+from ..errors import ApproximationWarning, ConvergenceWarning, InputError, require_count, warn
+from ..problem.problem import Problem
+from ..progress import available_cores, blas_threads, waiting
+from ..sampling.importance import LARGEST_K
+from ..sampling.laplace import laplace_draws
+from ..sampling.nuts import Settings
+from .accuracy import LARGEST_ERROR
+from .choice import choose
+from .method import Method
+from .results import as_datatree, stamp, warn_unless_converged
+
+_DIRECT = {
+    *("tune", "chains", "cores", "random_seed", "progressbar", "quiet", "blas_cores"),
+    *("target_accept", "max_treedepth", "compute_convergence_checks"),
+}
+
+
+def seeded(random_seed: Any) -> tuple[np.random.Generator, int]:
+    """A generator, and a plain integer that makes it again."""
+    if isinstance(random_seed, np.random.RandomState):
+        random_seed = random_seed.randint(2**31)
+    if not (isinstance(random_seed, int | np.integer) and 0 <= random_seed < 2**63):
+        try:
+            random_seed = np.random.default_rng(random_seed).integers(2**62)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"random_seed must be a whole number from 0, or a generator; got {random_seed!r}."
+            ) from None
+    return np.random.default_rng(random_seed), int(random_seed)
+
+
+def runs_directly(arguments: Mapping[str, Any]) -> bool:
+    """Whether the arguments ask for nothing that only `pm.sample` offers."""
+    given = {name: value for name, value in arguments.items() if value is not None}
+    return set(given) - _DIRECT <= (
+        {"nuts_sampler"} if given.get("nuts_sampler") == "nutpie" else set()
+    )
+
+
+def require_room(problem: Problem, draws: int, chains: int, tune: int = 0) -> None:
+    """Refuse at once more draws than could be kept."""
+    require_count("draws", draws, 0)
+    require_count("tune", tune, 0)
+    require_count("chains", chains, 1, 1000)
+    require_count("The number of draws in all chains", chains * (draws + tune), 0, MAX_DRAWS)
+    latent = 0 if problem.family.gaussian else 2 * sum(s.response.size for s in problem.sites)
+    parameters = problem.design.width + sum(map(math.prod, problem.free_shapes.values()))
+    each = 60 + latent + 2 * parameters
+    require_memory(24.0 * chains * draws * each, f"{chains * draws:,} draws", "Ask for fewer.")
+
+
+def _settings(draws: int, given: Mapping[str, Any]) -> Settings:
+    chains = given.get("chains", 4)
+    tune, cores = given.get("tune", Method.tune), given.get("cores", min(available_cores(), 4))
+    accept, depth = given.get("target_accept"), given.get("max_treedepth", 10)
+    settings = Settings(draws, tune, chains, cores, accept, depth)
+    for name, least in {"draws": 1, "tune": 0, "chains": 1, "cores": 1, "max_treedepth": 1}.items():
+        require_count(name, getattr(settings, name), least)
+    if settings.target_accept is not None and not 0 < settings.target_accept < 1:
+        raise InputError(f"target_accept must lie between 0 and 1; got {settings.target_accept!r}.")
+    return replace(settings, cores=min(settings.cores, chains))
+
+
+def _reviewed(method: Method, idata: xr.DataTree, attrs: dict[str, Any]) -> list[str]:
+    """Record how a result was made and its measured errors. Returns those that matter, in words."""
+    found, faults = method.errors(idata["posterior"].to_dataset(), attrs)
+    stamp(method.problem, idata, {"method": "nuts", "solver": method.name, **attrs, **found})
+    return faults
+
+
+def _warn_of(faults: list[str]) -> None:
+    for fault in faults:
+        warn(fault, ApproximationWarning)
+
+
+def sample(
+    problem: Problem, solver: str, draws: int, surrogate: bool | None, arguments: Mapping[str, Any]
+) -> xr.DataTree:
+    """The posterior, by the first method that proves accurate."""
+    given = {name: value for name, value in arguments.items() if value is not None}
+    shown = given.get("progressbar", True) and not given.get("quiet")
+    rng, seed = seeded(given.get("random_seed"))
+    settings, blas = _settings(draws, given), given.get("blas_cores")
+    require_room(problem, draws, settings.chains, settings.tune)
+    methods = choose(problem, solver, settings.chains * (draws + settings.tune), surrogate)
+    began, attrs = time.perf_counter(), dict[str, Any](random_seed=seed)
+    with blas_threads(max(1, blas // settings.cores) if isinstance(blas, int) else 1):
+        while True:
+            with waiting("Choosing a solver", shown):
+                if (method := next(methods, None)) is None:
+                    break
+            attrs["tuning_steps"] = tune = given.get("tune", method.tune)
+            if (sampled := method.sample(replace(settings, tune=tune), rng, shown)) is None:
+                attrs["surrogate"] = "tried, and not accurate enough"
+                continue
+            target, chains, own = sampled
+            attrs |= {
+                "sampling_time": time.perf_counter() - began,
+                "interrupted": int(chains.interrupted),
+            }
+            idata = as_datatree(target, chains)
+            faults = _reviewed(method, idata, attrs | own)
+            if chains.interrupted or not idata.attrs.get("solver_error", 0.0) > LARGEST_ERROR:
+                break
+    _warn_of(faults)
+    if chains.interrupted:
+        kept = chains.records.shape
+        warn(
+            f"Sampling was interrupted: keeping {kept[1]} draws in each of {kept[0]} chains.",
+            ConvergenceWarning,
+        )
+    if given.get("compute_convergence_checks", True):
+        warn_unless_converged(idata)
+    return idata
+
+
+def laplace(method: Method, draws: int, chains: int, random_seed: Any, shown: bool) -> xr.DataTree:
+    rng, seed = seeded(random_seed)
+    require_room(method.problem, draws, chains)
+    if draws * chains < 100:
+        raise InputError("A Laplace fit needs at least 100 draws in all, to measure its own error.")
+    with blas_threads():
+        target, mode = method.target_and_mode
+    found, attrs = laplace_draws(target.function, mode, target.record, (chains, draws), rng, shown)
+    idata = as_datatree(target, found)
+    faults = _reviewed(method, idata, {"method": "laplace", "random_seed": seed, **attrs})
+    if not attrs["converged"]:
+        faults.append(
+            f"The Laplace fit is unreliable: its Pareto k is {attrs['pareto_k']:.2f}, above "
+            f"{LARGEST_K}. Use sample()."
+        )
+    _warn_of(faults)
+    return idata
+
+
+def sample_with_pymc(
+    method: Method, model: pm.Model, draws: int, arguments: Mapping[str, Any]
+) -> xr.DataTree:
+    """Hand the model to `pm.sample`."""
+    given = {"chains": 4, **{name: value for name, value in arguments.items() if value is not None}}
+    if given.get("return_inferencedata") is False:
+        raise InputError(
+            "FieldModel.sample returns a DataTree. For a MultiTrace call "
+            "pm.sample(model=model.pymc)."
+        )
+    _, given["random_seed"] = seeded(given.get("random_seed"))
+    require_room(method.problem, draws, given["chains"], given.get("tune", 0))
+    if "max_treedepth" in given:
+        given["nuts"] = {"max_treedepth": given.pop("max_treedepth"), **given.get("nuts", {})}
+    if "target_accept" in given and "nuts" in given:
+        given["nuts"] = {"target_accept": given.pop("target_accept"), **given["nuts"]}
+    check = given.pop("compute_convergence_checks", True)
+    with blas_threads(), model:
+        idata = pm.sample(draws, compute_convergence_checks=False, **given)
+    _warn_of(_reviewed(method, idata, {"random_seed": given["random_seed"]}))
+    if check:
+        warn_unless_converged(idata)
+    return idata

@@ -1,0 +1,75 @@
+"""Counts and presence: NUTS on a latent field's Fourier coefficients, over a torus."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from ..distributions.latent import colour, latent_torus
+from ..ops.base import Tensor
+from ..progress import waiting
+from ..regression.sites import Site
+from ..sampling.nuts import Settings
+from ..sampling.pilots import block_coordinates, starting_points
+from ..solvers.algebra import Mask
+from .accuracy import wrap_errors
+from .draw_solver import DrawSolver
+from .graph import Priors, add_alpha, add_beta, build_priors, site_mean
+from .method import Errors, Method, Sampled, sample_by_nuts
+from .target import Target
+
+
+class Latent(Method):
+    name, tune = "torus", 400
+
+    def _torus(self, site: Site) -> tuple[int, int]:
+        return latent_torus(site.shape, self.problem.padding)
+
+    def _complete(self, priors: Priors) -> pm.Model:
+        """Add a latent field for each site, and counts or presence at the observed cells."""
+        problem, fields = self.problem, []
+        with priors.model as model:
+            alpha = add_alpha(problem)
+            for site, spectrum in zip(problem.sites, priors.spectra, strict=True):
+                torus = self._torus(site)
+                white = pm.Normal(problem.label("field_white", site), shape=torus)
+                fields.append(_at_observed(colour(spectrum, white, torus, site.shape), site))
+            # The data fix the intercept plus the field's mean. Sampling that sum removes a ridge.
+            level = pt.concatenate(fields).mean() if problem.regression.floating else 0.0
+            priors = add_beta(problem, priors, level)
+            for site, field in zip(problem.sites, fields, strict=True):
+                predictor = _at_observed(site_mean(problem, priors, site), site) + field
+                counts, trials = site.response[site.observed], site.trials[site.observed]
+                problem.family.observe(
+                    problem.observed_name(site), predictor, counts, trials, alpha
+                )
+        return model
+
+    def pymc_model(self) -> pm.Model:
+        return self._complete(build_priors(self.problem))
+
+    def sample(self, settings: Settings, rng: np.random.Generator, shown: Any) -> Sampled:
+        with waiting("Compiling", shown):
+            target = Target(
+                self.problem, lambda p: [self._complete(p).observedlogp], whole_product=False
+            )
+        starts = starting_points(target.size, rng)
+        # The field's variance trades against the coefficients, which a diagonal metric cannot see.
+        few = target.places(lambda rv: not rv.name.startswith(("field_white", "u_")))
+        coordinates, settings = block_coordinates(
+            target.function, target.start(), few, starts, settings, rng, shown
+        )
+        return sample_by_nuts(target, coordinates, starts, settings, rng, shown)
+
+    def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
+        return wrap_errors(self.problem, list(map(self._torus, self.problem.sites)), posterior)
+
+    def draw_solver(self, site: Site, observed: Mask) -> DrawSolver:
+        return DrawSolver(observed, self._torus(site))
+
+
+def _at_observed(field: Tensor, site: Site) -> Tensor:
+    return field.ravel() if site.observed.all() else field.ravel()[np.flatnonzero(site.observed)]

@@ -1,0 +1,72 @@
+"""Gaussian likelihoods of one site, each reduced to a log-determinant and a Gram matrix.
+
+The Gram matrix holds the products, under the precision, of `Regression.fields`. Sampling,
+integrating the coefficients out, least squares and REML all start from those two.
+"""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from ..ops.base import Tensor
+from ..ops.likelihood import Gram
+from ..problem.problem import Problem
+from ..regression.sites import Site
+from ..solvers.interface import choose_exact, exact_costs
+from ..spectra import Spectrum
+from ..spectra.priors import swappable
+
+# Operations in a gradient, past which an exact fit takes longer than one on a torus.
+_DEAREST_EXACT = 2.5e9
+# Up to this many coefficients, work that grows with their square stays small.
+FEW_COEFFICIENTS = 8
+
+
+class Likelihood(Protocol):
+    def terms(self, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
+        """The log-determinant and the Gram matrix."""
+
+
+class ExactLikelihood:
+    def __init__(self, problem: Problem, site: Site, requested: str) -> None:
+        fields, tag = problem.regression.fields(site), problem.observed_name(site)
+        self.name, self.requested = choose_exact(site.observed, requested, len(fields)), requested
+        self.shape = site.shape
+        self.fields = swappable(fields, f"{tag}_fields")
+        self.observed = swappable(site.observed, f"{tag}_cells")
+
+    def _outputs(self, spectrum: Spectrum) -> list[Tensor]:
+        acf = spectrum.acf((self.shape[0] - 1, self.shape[1] - 1))
+        return Gram(self.name, self.requested)(acf, self.fields, self.observed)
+
+    def terms(self, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
+        log_det, gram, *_ = self._outputs(spectrum)
+        return log_det, gram
+
+    def solved(self, spectrum: Spectrum) -> Tensor:
+        """The precision times the fields, which `terms` works out on its way."""
+        return self._outputs(spectrum)[3]
+
+
+def total_terms(
+    likelihoods: Sequence[Likelihood], spectra: list[Spectrum]
+) -> tuple[Tensor, Tensor]:
+    """The log-determinant and the Gram matrix, summed over the sites."""
+    terms = [one.terms(spectrum) for one, spectrum in zip(likelihoods, spectra, strict=True)]
+    log_dets, grams = zip(*terms, strict=True)
+    return sum(log_dets[1:], log_dets[0]), sum(grams[1:], grams[0])
+
+
+def exact_likelihoods(problem: Problem, requested: str) -> list[ExactLikelihood]:
+    return [ExactLikelihood(problem, site, requested) for site in problem.sites]
+
+
+def exact_cost(problem: Problem) -> float:
+    """Operations in an exact gradient at the dearest site."""
+    fields = 1 + problem.design.width
+    return max(min(exact_costs(site.observed, fields).values()) for site in problem.sites)
+
+
+def exact_is_affordable(problem: Problem) -> bool:
+    # On a torus every regressor needs its own solve, so a wide design stays exact for longer.
+    dearest = _DEAREST_EXACT * max(1, (1 + problem.design.width) / 10)
+    return problem.raster is None and exact_cost(problem) <= dearest

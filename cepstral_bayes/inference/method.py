@@ -1,0 +1,135 @@
+"""What every way to compute a posterior offers. Its defaults are NUTS on a closed form."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from ..errors import InputError
+from ..problem.problem import Problem
+from ..progress import Bar, waiting
+from ..regression.sites import Site
+from ..sampling.mode import Mode, find_mode
+from ..sampling.nuts import Chains, Settings, run_nuts
+from ..sampling.pilots import starting_points
+from ..sampling.transport import Affine, Coordinates
+from ..solvers.algebra import Array, Mask
+from .accuracy import precision_errors, require_precision
+from .draw_solver import DrawSolver, padded
+from .graph import Priors, add_beta, build_priors
+from .likelihoods import Likelihood, exact_is_affordable, exact_likelihoods
+from .target import Target
+
+# Attributes for the result, and a sentence for each error that is large enough to matter.
+Errors = tuple[dict[str, Any], list[str]]
+
+
+class Sampled(NamedTuple):
+    target: Target
+    chains: Chains
+    attrs: dict[str, Any]
+
+
+class Method:
+    """A subclass gives `name`, `likelihoods` and `observe`, and changes what else it must."""
+
+    name: str  # the solver, as a result records it
+    tune = 100
+    exact_solver = "auto"
+    # Operations in one exact solve, past which a draw's covariance is solved by FFTs.
+    dearest_solve = 2.5e9
+    has_likelihood = True  # that of the data alone, given the parameters
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @property
+    def likelihoods(self) -> Sequence[Likelihood]:
+        """Each site's, in closed form."""
+        raise InputError(
+            "A Laplace fit needs a likelihood in closed form, which counts and large gappy grids "
+            'lack. Use sample(), or for a Gaussian field solver="whittle".'
+        )
+
+    def best_likelihoods(self) -> Sequence[Likelihood] | None:
+        """Exact ones, or as good; None if they cost too much."""
+        return (
+            exact_likelihoods(self.problem, "auto") if exact_is_affordable(self.problem) else None
+        )
+
+    def observe(self, priors: Priors, index: int) -> None:
+        """Add a site's response to the model in context."""
+        raise NotImplementedError
+
+    def pymc_model(self) -> pm.Model:
+        priors = build_priors(self.problem)
+        with priors.model as model:
+            priors = add_beta(self.problem, priors)
+            for index in range(len(self.problem.sites)):
+                self.observe(priors, index)
+        return model
+
+    def first_mode(self, target: Target) -> Mode:
+        return find_mode(target.function, target.start(), widest=1.0)
+
+    @cached_property
+    def target_and_mode(self) -> tuple[Target, Mode]:
+        first = Target(self.problem, self.likelihoods)
+        mode = self.first_mode(first)
+        if (target := first.anchored(first.function, mode)) is not first:
+            mode = find_mode(target.function, mode.point, mode.root, widest=1.0)
+        return target, mode
+
+    def sample(self, settings: Settings, rng: np.random.Generator, shown: Any) -> Sampled | None:
+        """The draws, or None if the method gives up."""
+        with waiting("Compiling, and finding the mode", shown):
+            target, mode = self.target_and_mode
+        outputs = target.function(mode.point)
+        require_precision(self.problem, target.flat_parameters(target.parameters_at(outputs)))
+        if not target.size:
+            # The covariance is fixed, so the coefficients' draws are exact and independent.
+            shape = settings.chains, settings.draws
+            records = np.reshape(
+                [target.record(outputs, rng) for _ in np.ndindex(shape)], (*shape, -1)
+            )
+            return Sampled(target, Chains(records, {"diverging": np.zeros(shape, bool)}), {})
+        if settings.tune < 100:
+            starts = starting_points(target.size, rng)
+            return sample_by_nuts(
+                target, Affine(mode.point, mode.root), starts, settings, rng, shown
+            )
+        pilots = target.pilots(target.function, mode, settings.cores, rng)
+        pilots.settle(target.function, shown)
+        return sample_by_nuts(
+            target, pilots.coordinates, pilots.starts, pilots.suited(settings), rng, shown
+        )
+
+    def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
+        """The errors of the method's approximations, measured on a posterior that it made."""
+        return precision_errors(self.problem, posterior)
+
+    def draw_solver(self, site: Site, observed: Mask) -> DrawSolver:
+        """How to solve one draw's covariance on a site, or on a copy that has been extended."""
+        torus = padded(site.shape, self.problem.padding)
+        return DrawSolver.suited_to(
+            observed, site.shape, torus, self.exact_solver, self.dearest_solve
+        )
+
+
+def sample_by_nuts(
+    target: Target,
+    coordinates: Coordinates,
+    starts: Array,
+    settings: Settings,
+    rng: np.random.Generator,
+    shown: Any,
+) -> Sampled:
+    def record(_: Array, outputs: Sequence[Array], own: np.random.Generator) -> Array:
+        return target.record(outputs, own)
+
+    with Bar("Sampling", shown) as bar:
+        chains = run_nuts(target.function, coordinates, starts, record, settings, rng, bar)
+    return Sampled(target, chains, {})

@@ -1,0 +1,127 @@
+"""Draws as an ArviZ DataTree, and what is wrong with them."""
+
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from ..errors import ConvergenceWarning, warn
+from ..problem.problem import Problem
+from ..sampling.nuts import Chains
+from ..solvers.algebra import Array
+from .target import JOINT_LOG_LIKELIHOOD, Target
+
+LARGEST_RHAT = 1.01
+LEAST_ESS_PER_CHAIN = 100
+MOST_DIVERGENT = 0.001
+LIBRARIES = ("cepstral-bayes", "pymc", "pytensor", "nutpie", "arviz", "numba", "numpy", "scipy")
+
+
+def as_datatree(target: Target, chains: Chains) -> xr.DataTree:
+    model = target.model
+    values = target.unpack(chains.records)
+    statistics = chains.statistics | {JOINT_LOG_LIKELIHOOD: values.pop(JOINT_LOG_LIKELIHOOD)}
+    sample = {"chain": np.arange(len(chains.records)), "draw": np.arange(chains.records.shape[1])}
+    variables, coords = {}, dict(sample)
+    for name, draws in values.items():
+        dims = model.named_vars_to_dims.get(name) or [
+            f"{name}_dim_{i}" for i in range(draws.ndim - 2)
+        ]
+        variables[name] = ((*sample, *dims), np.ascontiguousarray(draws))
+        coords |= {
+            dim: np.array(model.coords[dim], dtype=object) for dim in dims if dim in model.coords
+        }
+    stats = xr.Dataset({name: (tuple(sample), v) for name, v in statistics.items()}, sample)
+    return xr.DataTree.from_dict(
+        {"posterior": xr.Dataset(variables, coords), "sample_stats": stats}
+    )
+
+
+def stamp(problem: Problem, tree: xr.DataTree, attrs: Mapping[str, Any]) -> None:
+    """Add the data to a result, and say how it was made."""
+    observed = {}
+    for site in problem.sites:
+        coords = {
+            problem.label("row", site): site.grid.rows,
+            problem.label("col", site): site.grid.cols,
+        }
+        observed[problem.observed_name(site)] = xr.DataArray(site.response, coords, list(coords))
+    if problem.raster is None:
+        tree["observed_data"] = xr.Dataset(observed)
+    for holder in (tree, tree["posterior"]):
+        holder.attrs.update({**attrs, "model_fingerprint": problem.fingerprint})
+    tree.attrs["versions"] = ", ".join(f"{name} {version(name)}" for name in LIBRARIES)
+
+
+def flat(draws: xr.Dataset, names: Any) -> Array:
+    """Variables side by side, a row for each draw."""
+    count = draws.sizes["chain"] * draws.sizes["draw"]
+    columns = [draws[name].values.reshape(count, draws[name].size // count) for name in names]
+    return np.concatenate([np.zeros((count, 0)), *columns], axis=1)
+
+
+def element_labels(draws: xr.Dataset) -> list[str]:
+    """The names of `flat`'s columns, as ArviZ writes them."""
+    labels = []
+    for name, values in draws.items():
+        inside = product(*(map(str, values[dim].values) for dim in values.dims[2:]))
+        labels += [f"{name}[{', '.join(parts)}]" if parts else str(name) for parts in inside]
+    return labels
+
+
+def parameter_names(idata: xr.DataTree, without: Sequence[str] = ()) -> list[str]:
+    """The posterior's variables, less the latent fields, `beta`'s centred twin and `without`."""
+    names = map(str, idata["posterior"].data_vars)
+    hidden = ("field_white", "beta_centred", "unobserved")
+    return [name for name in names if name not in without and not name.startswith(hidden)]
+
+
+def diagnose(idata: xr.DataTree) -> dict[str, Any]:
+    """The worst R-hat and bulk ESS, where they are, the divergences, and each fault in words."""
+    posterior = idata["posterior"].dataset
+    chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
+    found: dict[str, Any] = {"r_hat": np.nan, "ess_bulk": np.nan, "divergences": 0, "faults": []}
+    if "sample_stats" in idata.children and "diverging" in idata["sample_stats"]:
+        found["divergences"] = int(idata["sample_stats"]["diverging"].sum())
+    if found["divergences"] >= MOST_DIVERGENT * chains * draws:
+        found["faults"].append(
+            f"{found['divergences']} of {chains * draws} draws diverged, so the posterior may be "
+            "biased: pass target_accept=0.95, or simplify the spectrum"
+        )
+    columns = {
+        name: posterior[name].values.reshape(chains, draws, -1) for name in parameter_names(idata)
+    }
+    names = np.repeat(list(columns), [values.shape[2] for values in columns.values()])
+    values = np.concatenate(list(columns.values()), axis=2)
+    moving = np.ptp(values, axis=(0, 1)) > 0
+    if draws < 4 or not moving.any():
+        found["faults"].append("there are too few distinct draws to judge convergence: take more")
+        return found
+    names, values = names[moving], values[..., moving]
+    ess = array_stats.ess(values, chain_axis=0, draw_axis=1, method="bulk")
+    # A lone chain is judged by its halves.
+    halves = values if chains > 1 else values[:, : draws // 2 * 2].reshape(2, draws // 2, -1)
+    r_hat = array_stats.rhat(halves, chain_axis=0, draw_axis=1)
+    found |= {"r_hat": float(np.max(r_hat)), "ess_bulk": float(np.min(ess))}
+    if not found["r_hat"] < LARGEST_RHAT:
+        found["faults"].append(
+            f"R-hat is {found['r_hat']:.3f} for {names[np.argmax(r_hat)]} (it should be below "
+            f"{LARGEST_RHAT}), so the chains disagree: take more draws"
+        )
+    if not found["ess_bulk"] >= LEAST_ESS_PER_CHAIN * chains:
+        found["faults"].append(
+            f"the bulk ESS is {found['ess_bulk']:.0f} for {names[np.argmin(ess)]} (it should be "
+            f"{LEAST_ESS_PER_CHAIN * chains} or more), so summaries are imprecise: take more draws"
+        )
+    return found
+
+
+def warn_unless_converged(idata: xr.DataTree) -> None:
+    found = diagnose(idata)
+    idata.attrs["converged"] = int(not found["faults"])
+    if found["faults"]:
+        warn(f"The sampler has not converged: {'; '.join(found['faults'])}.", ConvergenceWarning)

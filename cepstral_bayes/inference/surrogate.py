@@ -1,0 +1,312 @@
+"""NUTS on a surrogate that is fitted to a few exact gradients, and judged by exact values.
+
+Short runs choose where the gradients are taken, and also find the sampler's coordinates. Then each
+draw is weighed by its exact value. Where those are dear, and the surrogate's error at some draws
+is as small as any solver's must be, the weighing is left out.
+"""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special, stats
+
+from ..ops.base import Tensor
+from ..problem.problem import Problem
+from ..progress import Bar, waiting
+from ..sampling.importance import LARGEST_K, resample, smoothed_weights
+from ..sampling.mode import Mode, find_mode
+from ..sampling.nuts import Chains, Settings, run_nuts
+from ..sampling.parallel import in_parallel
+from ..solvers.algebra import LOG_2PI, Array
+from ..solvers.gram import ExactGram, ProjectedGram
+from ..solvers.surrogate import Observations, fit_correction
+from .accuracy import CHECKED_DRAWS, LARGEST_ERROR, require_precision, sd_of, spread
+from .coefficients import Coefficients
+from .draw_solver import DrawSolver
+from .exact import Exact
+from .graph import Priors
+from .likelihoods import FEW_COEFFICIENTS, exact_cost
+from .method import Errors, Sampled
+from .results import MOST_DIVERGENT
+from .surrogate_density import SurrogateDensity
+from .target import Target, gaussian_log_likelihood
+
+_MOST_GAPS, _LEAST_OBSERVED = 3000, 0.3
+# Operations in a gradient, past which an exact value for every draw would be most of the time.
+_DEAR_VALUE = 3e8
+_BASE_MOVES, _MOST_ROUNDS, _MOST_COMPONENTS = 3, 8, 200
+# The sd of the surrogate's error that ends the rounds, with weighing and without. It is measured
+# before the last refit, which usually halves it. Above the third, weights would be too uneven.
+_GOOD_WEIGHED, _GOOD_UNWEIGHED, _HOPELESS = 0.3, 0.04, 1.5
+# The weights' effective sample, as a share of the draws: the least that is accepted, and that
+# above which they are too even for a Pareto k to mean anything.
+_LEAST_SHARE, _EVEN_SHARE = 0.5, 0.9
+# Operations that one round's exact gradients may take, within these counts.
+_ROUND_COST, _FEWEST_GRADIENTS, _USUAL_GRADIENTS = 2e10, 10, 32
+# The directions that `ProjectedGram` keeps for the response, and for each regressor.
+_RESPONSE_DIRECTIONS, _REGRESSOR_DIRECTIONS = 2, 8
+
+Outputs = Sequence[Array]
+
+
+class _Learner:
+    """A surrogate, and the exact gradients that it has been fitted to."""
+
+    def __init__(self, method: Exact, cores: int, rng: np.random.Generator) -> None:
+        self.problem = problem = method.problem
+        self.narrow = problem.design.width <= FEW_COEFFICIENTS
+        self.surrogate, self.cores = SurrogateDensity(problem), cores
+        self.target = Target(problem, self.surrogate.log_likelihood, whole_product=False)
+        self.likelihoods = method.likelihoods
+
+        def exact(priors: Priors) -> list[Tensor]:
+            pairs = zip(self.likelihoods, priors.spectra, strict=True)
+            solves = [one.solved(spectrum) for one, spectrum in pairs if self.narrow]
+            return [gaussian_log_likelihood(problem, self.likelihoods, priors)[0], *solves]
+
+        self._exact = Target(problem, exact, native=False, whole_product=False).function
+        self.seen: list[tuple[Array, Outputs]] = []
+        self.gradients = 0
+        usual = max(_USUAL_GRADIENTS, self.target.size // 2)
+        self._batch = int(np.clip(_ROUND_COST / exact_cost(problem), _FEWEST_GRADIENTS, usual))
+        mode = self._place_base()
+        require_precision(problem, self.parameters(self.function(mode.point)))
+        self.pilots = self.target.pilots(self.function, mode, cores, rng)
+
+    def parameters(self, outputs: Outputs) -> Array:
+        return self.target.flat_parameters(self.target.parameters_at(outputs))
+
+    def _place_base(self) -> Mode:
+        target = self.target
+        point, root, variances = target.start(), None, None
+        outputs = target.function(point)
+        for _ in range(_BASE_MOVES):
+            self.surrogate.move_base(variances, target.prior_variances(outputs))
+            self.function = target.function.given(self.surrogate.settings())
+            mode = find_mode(self.function, point, root, widest=1.0, enough=0.01)
+            point, root, outputs = mode.point, mode.root, self.function(mode.point)
+            variances = outputs[4]
+        return mode
+
+    def learn(self, draws: Array, shown: Any) -> float:
+        """Refit with exact gradients at some of `draws`. Returns the error there before."""
+        count = int(np.clip(len(self.seen) // 2, self._batch, 2 * self._batch))
+        points = list(draws[spread(len(draws), count)])
+        with Bar("Taking exact gradients", shown) as bar:
+            # The first compiles here, so that the others inherit its kernels.
+            first = [] if self.seen else [self._exact(points[0])]
+            exact = first + in_parallel(self._exact, points[len(first) :], self.cores, bar)
+        self.gradients += len(points)
+        fresh = list(zip(points, exact, strict=True))
+        error = sd_of([outputs[0] - self.function(point)[0] for point, outputs in fresh])
+        self.seen += [pair for pair in fresh if np.isfinite(pair[1][0] + pair[1][1].sum())]
+        if len(self.seen) > 1:
+            self._refit(draws[spread(len(draws), 500)])
+        return error
+
+    def _base_error(self, surrogate: SurrogateDensity) -> float:
+        base = self.target.function.given(surrogate.settings())
+        return sd_of([exact[0] - base(point)[0] for point, exact in self.seen])
+
+    def _refit(self, draws: Array) -> None:
+        outputs = [self.function(point) for point in draws[::10]]
+        moved = copy.copy(self.surrogate)
+        moved.move_base(
+            stats.gmean([one[4] for one in outputs]),
+            np.median([self.target.prior_variances(one) for one in outputs], axis=0),
+        )
+        self.surrogate = min(moved, self.surrogate, key=self._base_error)
+        sizes, vectors = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
+        directions, step = (vectors * np.sqrt(np.abs(sizes))).T, 1e-6
+        prior, rows = self.target.function.given(self.surrogate.without_data()), []
+        for point, exact in self.seen:
+            _, prior_gradient, _, _, variances = prior(point)
+            moved = np.array([prior(point + step * d)[4] for d in directions])
+            slopes = directions @ (exact[1] - prior_gradient)
+            rows.append((variances, np.log(moved / variances) / step, exact[2], slopes))
+        cloud = np.array([prior(point)[4] for point in draws] + [row[0] for row in rows])
+        seen = Observations(*map(np.array, zip(*rows, strict=True)))
+        rank = min(3 * self.target.size + 16, _MOST_COMPONENTS)
+        correction = fit_correction(self.surrogate.base, cloud, seen, rank)
+        self.function = self.target.function.given(self.surrogate.settings(correction))
+
+
+class _Draws:
+    """Completes a draw of the surrogate: its coefficients, and its log-likelihood."""
+
+    def __init__(self, learner: _Learner) -> None:
+        self.learner, self.target, problem = learner, learner.target, learner.problem
+        self._fields = [problem.regression.fields(site) for site in problem.sites]
+        self._acfs = [
+            problem.spectral_function(i, DrawSolver(site.observed).covariance)
+            for i, site in enumerate(problem.sites)
+        ]
+        parts = zip(self._fields, problem.sites, learner.likelihoods, strict=True)
+        self._grams = [ExactGram(fields, site.observed, one.name) for fields, site, one in parts]
+        self._constant = problem.count * LOG_2PI
+        self.exact_terms(learner.function(learner.seen[-1][0]))  # compiles before any fork
+
+    def _acfs_at(self, outputs: Outputs) -> list[Array]:
+        parameters = self.learner.parameters(outputs)
+        return [acf(parameters)[0] for acf in self._acfs]
+
+    def exact_terms(self, outputs: Outputs) -> tuple[float, Array]:
+        pairs = zip(self._grams, self._acfs_at(outputs), strict=True)
+        log_dets, grams = zip(*(gram(acf) for gram, acf in pairs), strict=True)
+        return sum(log_dets), sum(grams[1:], grams[0])
+
+    def weighed(self, point: Array, outputs: Outputs, rng: np.random.Generator) -> Array:
+        """The point, the log of its weight, and its record."""
+        log_det, gram = self.exact_terms(outputs)
+        coefficients = Coefficients(gram, self.target.prior_variances(outputs))
+        log_weight = -0.5 * (log_det + coefficients.deviance + self._constant) - outputs[2]
+        deviations = coefficients.draw(rng)
+        joint = self.target.joint(log_det, gram, deviations)
+        return np.r_[point, log_weight, self.target.record_of(outputs, deviations, joint)]
+
+    def unweighed(self) -> Callable[[Array, Outputs, np.random.Generator], Array]:
+        """As `weighed`, but with no exact value: the weights are equal."""
+        points, exact = zip(*self.learner.seen, strict=True)
+        typical = self._acfs_at(self.learner.function(points[-1]))
+        kept = [_RESPONSE_DIRECTIONS] + [_REGRESSOR_DIRECTIONS] * self.learner.problem.design.width
+        projections = [
+            ProjectedGram(fields, np.array([one[4 + i] for one in exact]), typical[i], kept)
+            for i, fields in enumerate(self._fields)
+        ]
+
+        def record(point: Array, outputs: Outputs, rng: np.random.Generator) -> Array:
+            pairs = zip(projections, self._acfs_at(outputs), strict=True)
+            gram: Any = sum(projection(acf) for projection, acf in pairs)
+            coefficients = Coefficients(gram, self.target.prior_variances(outputs))
+            # The log-determinant under which the coefficients integrate to the surrogate's value.
+            log_det = -2 * outputs[2] - coefficients.deviance - self._constant
+            deviations = coefficients.draw(rng)
+            joint = self.target.joint(log_det, gram, deviations)
+            return np.concatenate([point, [0.0], self.target.record_of(outputs, deviations, joint)])
+
+        return record
+
+    def error(self, points: Array, records: Array, shown: Any) -> float:
+        """The sd of the exact log-likelihood less that recorded, coefficients included."""
+
+        def difference(i: int) -> float:
+            terms = self.exact_terms(self.learner.function(points[i]))
+            return self.target.joint(*terms, self.target.deviations(records[i])) - records[i, -1]
+
+        with Bar("Measuring the error", shown) as bar:
+            chosen = spread(len(points), CHECKED_DRAWS).tolist()
+            return sd_of(in_parallel(difference, chosen, self.learner.cores, bar))
+
+
+def _weigh(chains: Chains, log_weights: Array, rng: np.random.Generator) -> dict[str, Any] | None:
+    """Resample each chain in place, and describe the weights; None if they are too uneven."""
+    log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
+    if not np.isfinite(log_weights).any(axis=1).all():
+        return None
+    share = 1 / np.sum(special.softmax(log_weights) ** 2) / log_weights.size
+    weights, k = smoothed_weights(log_weights.ravel())
+    if not (share >= _EVEN_SHARE or (share >= _LEAST_SHARE and k <= LARGEST_K)):
+        return None
+    error = sd_of(log_weights[np.isfinite(log_weights)])
+    if error > _HOPELESS:  # a chain has spent time where the surrogate is far too high
+        return None
+    for records, own in zip(chains.records, weights.reshape(log_weights.shape), strict=True):
+        records[:] = records[resample(own / own.sum(), len(own), rng)]
+    return {
+        "correction": "importance resampling",
+        "solver_error": 0.0,
+        "surrogate_error": error,
+        "importance_ess": float(share * log_weights.size),
+        "pareto_k": k,
+    }
+
+
+def _sample(
+    learner: _Learner, record: Any, settings: Settings, rng: np.random.Generator, shown: Any
+) -> tuple[Chains, int]:
+    """The draws, and the number of runs: steps are cheap, so one that diverges is made again."""
+    pilots, function = learner.pilots, learner.function
+
+    def once(settings: Settings) -> Chains:
+        with Bar("Sampling", shown) as bar:
+            return run_nuts(function, pilots.coordinates, pilots.starts, record, settings, rng, bar)
+
+    chains = once(pilots.suited(settings))
+    points = np.concatenate(chains.records)[:, : learner.target.size]
+    mendable = settings.target_accept is None and len(points) >= 1000 and not chains.interrupted
+    if not mendable or chains.statistics["diverging"].mean() < MOST_DIVERGENT:
+        return chains, 1
+    pilots.refit(function, points[spread(len(points), 2000)])
+    try:
+        again = once(replace(settings, target_accept=0.95))
+    except KeyboardInterrupt:
+        return replace(chains, interrupted=True), 2
+    return replace(chains, interrupted=True) if again.interrupted else again, 2
+
+
+def why_no_surrogate(problem: Problem, requested: str) -> str | None:
+    gaps = sum(site.response.size for site in problem.sites) - problem.count
+    if not problem.collapsed:
+        return "a Gaussian response, and Normal priors on the terms"
+    if problem.raster is not None or requested not in ("auto", "dense", "levinson"):
+        return 'data in memory, and solver="auto", "dense" or "levinson"'
+    if not problem.free_shapes:
+        return "a spectrum with a free parameter"
+    if gaps > _MOST_GAPS or problem.count < _LEAST_OBSERVED * (problem.count + gaps):
+        return f"at most {_MOST_GAPS:,} gaps, and {_LEAST_OBSERVED:.0%} of the cells observed"
+    return None
+
+
+class Surrogate(Exact):
+    def sample(self, settings: Settings, rng: np.random.Generator, shown: Any) -> Sampled | None:
+        with waiting("Compiling, and finding the mode", shown):
+            learner = _Learner(self, settings.cores, rng)
+        pilots, target = learner.pilots, learner.target
+        values_are_dear = learner.narrow and exact_cost(self.problem) > _DEAR_VALUE
+        goal = _GOOD_UNWEIGHED if values_are_dear else _GOOD_WEIGHED
+        with Bar("Fitting a surrogate", shown) as bar:
+            for done in range(1, _MOST_ROUNDS + 1):
+                error = learner.learn(pilots.run(learner.function, False), shown)
+                bar.set(done, _MOST_ROUNDS)
+                if error <= goal and pilots.settled:
+                    bar.set(done, done)
+                    break
+        if not error <= _HOPELESS:
+            return None
+        with waiting("Compiling", shown):
+            draws, values = _Draws(learner), 1
+        unweighed = values_are_dear and error <= 3 * _GOOD_UNWEIGHED
+        for weighing in [False, False] * unweighed + [True, True]:
+            record = draws.weighed if weighing else draws.unweighed()
+            chains, runs = _sample(learner, record, settings, rng, shown)
+            points, log_weights, records = np.split(
+                chains.records, [target.size, target.size + 1], 2
+            )
+            chains, points = replace(chains, records=records), points.reshape(-1, target.size)
+            if weighing:
+                values += runs * len(points)
+                error, attrs = sd_of(log_weights), _weigh(chains, log_weights[..., 0], rng)
+            else:
+                values += min(len(points), CHECKED_DRAWS)
+                error, attrs = draws.error(points, np.concatenate(records), shown), None
+            if attrs is None and (chains.interrupted or (not weighing and error <= LARGEST_ERROR)):
+                attrs = {"correction": "none", "solver_error": error, "surrogate_error": error}
+            if attrs is not None:
+                gradients = learner.gradients
+                attrs |= {"exact_gradients": gradients, "exact_evaluations": gradients + values}
+                return Sampled(target, chains, {"method": "surrogate", **attrs})
+            learner.learn(points, shown)
+        return None
+
+    def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
+        found, faults = super().errors(posterior, attrs)
+        if (error := attrs["solver_error"]) > LARGEST_ERROR:
+            faults.append(
+                f"The surrogate's error could move a posterior mean by {error:.2g} sd, as sampling "
+                "was interrupted before it could be mended. Sample again."
+            )
+        return found, faults

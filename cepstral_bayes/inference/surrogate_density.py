@@ -1,0 +1,155 @@
+"""A problem's surrogate: a stand-in for its log-likelihood that costs microseconds on any grid.
+
+It depends on the parameters through some variances: the field's in each band of frequencies, and
+those of a group term's estimated effects, which are its own plus errors that follow the field's.
+The regression is integrated out.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from scipy import linalg
+
+from ..ops.base import Tensor
+from ..ops.function import split
+from ..ops.likelihood import SurrogateValue
+from ..problem.problem import Problem
+from ..solvers.algebra import Array
+from ..solvers.bands import Bands
+from ..solvers.surrogate import Base, Correction
+from ..spectra import Cepstral, CustomSpectrum, Prior
+from .graph import Priors
+
+_GROUP_VARIANCES = 8
+
+
+def _input(value: Any) -> Tensor:
+    """Numbers whose shape may change, so that another grid compiles nothing."""
+    return pytensor.shared(np.ascontiguousarray(value, dtype=float), borrow=True)
+
+
+class SurrogateDensity:
+    """`log_likelihood` builds the graph, and `settings` gives values to its inputs."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        parts = problem.spectrum._components
+        order = np.max([(3, 3), *(p.order for p in parts if isinstance(p, Cepstral))], axis=0)
+        finest = (3 * order + 1) * (1 + any(isinstance(p, CustomSpectrum) for p in parts))
+        self.bands = [Bands.of(s.response - np.nanmean(s.response), finest) for s in problem.sites]
+        design = problem.design
+        columns = split(
+            np.arange(len(design.terms), design.width), [(len(v),) for v in design.levels.values()]
+        )
+        # The columns of each group term whose sd is free.
+        self._groups = {
+            f"sd_{term.name}": own
+            for term, own in zip(design.levels, columns, strict=True)
+            if isinstance(problem.regression.group_sds[term], Prior)
+        }
+        bands = sum(int(np.prod(bands.shape)) for bands in self.bands)
+        # From the bands' variances to the errors'; and the group variances that the base is near.
+        self._errors = np.zeros((_GROUP_VARIANCES * len(self._groups), bands))
+        self._near = np.ones(len(self._errors))
+        count = bands + 2 * len(self._errors)
+        self.base = Base(np.zeros(count), np.zeros(count))
+        self._inputs = [
+            _input(v) for v in (self._errors, self._near, *self.base, *Correction.none(count))
+        ]
+
+    def settings(self, correction: Correction | None = None) -> dict[Tensor, Array]:
+        correction = correction or Correction.none(len(self.base.counts))
+        values = self._errors, self._near, *self.base, *correction
+        return dict(zip(self._inputs, map(np.ascontiguousarray, values), strict=True))
+
+    def without_data(self) -> dict[Tensor, Array]:
+        """Settings that give the same variances, and a log-likelihood of zero."""
+        return dict(zip(self._inputs, (self._errors, self._near), strict=False))
+
+    def log_likelihood(self, priors: Priors) -> list[Tensor]:
+        """The value, and the variances behind it."""
+        to_errors, near, *settings = self._inputs
+        parts = []
+        for bands, spectrum in zip(self.bands, priors.spectra, strict=True):
+            density = spectrum.density(_input(bands.rows.nodes), _input(bands.col_nodes))
+            parts.append((_input(bands.rows.mixing) @ density @ _input(bands.col_mixing.T)).ravel())
+        variances = pt.concatenate(parts)
+        if self._groups:
+            errors, ones = to_errors @ variances, np.ones(_GROUP_VARIANCES)
+            own = pt.concatenate([priors.model[name] ** 2 * ones for name in self._groups])
+            variances = pt.concatenate([variances, own + errors, near + errors])
+        return [SurrogateValue()(variances, *settings)[0], variances]
+
+    def move_base(self, variances: Array | None, prior_variances: Array) -> None:
+        """Make the base right near these variances (by default, white noise) and coefficients'.
+
+        Regressors and gaps are fitted as if cosines were independent. A band then has the
+        residuals' power, and the degrees of freedom that the fit leaves it.
+        """
+        problem, width = self.problem, self.problem.design.width
+        if variances is None:
+            variances = np.full(len(self.base.counts), problem.scales.residual_variance)
+        by_site = split(variances, [bands.shape for bands in self.bands])
+        gaps = [np.flatnonzero(~site.observed) for site in problem.sites]
+        ends = np.cumsum([1 + width, *map(len, gaps)])
+        gram, whitened = np.zeros((ends[-1], ends[-1])), []
+        for i, (site, bands) in enumerate(zip(problem.sites, self.bands, strict=True)):
+            units = np.zeros((len(gaps[i]), *site.shape))
+            units.reshape(-1, site.response.size)[np.arange(len(units)), gaps[i]] = 1.0
+            fields = np.concatenate([problem.regression.fields(site), units])
+            sd = np.sqrt(bands.spread(by_site[i]))
+            cosines = (bands.cosines(fields) / sd).reshape(len(fields), -1)
+            places = np.r_[: 1 + width, ends[i] : ends[i + 1]]
+            gram[np.ix_(places, places)] += cosines @ cosines.T
+            whitened.append((places[1:] - 1, cosines, sd))
+        precision = gram[1:, 1:] + np.diag(np.r_[1 / prior_variances, np.zeros(ends[-1] - ends[0])])
+        precision[np.diag_indices_from(precision)] *= 1 + 1e-10
+        covariance = linalg.cho_solve(linalg.cho_factor(precision), np.eye(len(precision)))
+        mean = covariance @ gram[1:, 0]
+        counts, squares = [], []
+        for bands, (places, cosines, sd) in zip(self.bands, whitened, strict=True):
+            leverage = np.sum(covariance[np.ix_(places, places)] @ cosines[1:] * cosines[1:], 0)
+            residual = (cosines[0] - mean[places] @ cosines[1:]).reshape(sd.shape) * sd
+            counts.append(bands.sums(np.maximum(1 - leverage, 0).reshape(sd.shape)).ravel())
+            squares.append(bands.power(residual).ravel())
+        field = Base(np.concatenate(counts), np.concatenate(squares))
+        rows, near = [], []
+        for own in self._groups.values():
+            variance = prior_variances[own[0]]
+            near += [variance] * _GROUP_VARIANCES
+            for vectors, error, square in _estimates(
+                covariance[np.ix_(own, own)], mean[own], variance
+            ):
+                # An error grows with the bands that its effects lie in.
+                powers = [np.sum((vectors @ x[1 + own]) ** 2, axis=0) for _, x, _ in whitened]
+                parts = zip(self.bands, powers, problem.sites, strict=True)
+                energy = np.concatenate([b.sums(p.reshape(s.shape)).ravel() for b, p, s in parts])
+                energy += not energy.any()  # an empty set still needs a variance that is not 0
+                shares = energy / energy.sum() / variances[: len(energy)]
+                rows.append(np.r_[len(vectors), square, error * shares])
+        groups = np.reshape(rows, (len(near), 2 + len(field.counts)))
+        self._errors, self._near = np.ascontiguousarray(groups[:, 2:]), np.array(near, dtype=float)
+        # The bands already allow for the groups at the variances `near`, so those are taken out.
+        self.base = Base(
+            *(np.r_[part, groups[:, i], -groups[:, i]] for i, part in enumerate(field))
+        )
+
+
+def _estimates(
+    covariance: Array, mean: Array, variance: float
+) -> Iterator[tuple[Array, float, float]]:
+    """From a group term's posterior: sets of directions, their error variance and sum of squares.
+
+    Along each eigenvector, the data are one estimate of an effect, with an error of its own.
+    """
+    shrunk, vectors = np.linalg.eigh(covariance / variance)
+    seen = (shrunk > 0) & (shrunk < 1 - 1e-7)
+    shrunk, vectors = shrunk[seen], vectors.T[seen]
+    errors, squares = variance * shrunk / (1 - shrunk), (vectors @ mean / (1 - shrunk)) ** 2
+    for alike in np.array_split(np.arange(len(errors)), _GROUP_VARIANCES):
+        error = float(np.median(errors[alike])) if len(alike) else variance
+        scaled = squares[alike] * (variance + error) / (variance + errors[alike])
+        yield vectors[alike], error, float(scaled.sum())

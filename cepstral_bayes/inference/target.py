@@ -1,0 +1,241 @@
+"""The density that the samplers explore, and how a point of it becomes a posterior draw.
+
+In a Gaussian model with Normal priors on its coefficients, the coefficients are integrated out:
+the sampler sees only the covariance parameters, and each draw's coefficients come exactly from
+their conditional. That leaves the posterior as it is, and removes its funnels.
+"""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_expression
+from pytensor.graph import clone_replace
+
+from ..ops.base import Tensor
+from ..ops.function import Function, split
+from ..ops.likelihood import Evidence
+from ..problem.problem import Problem
+from ..sampling.mode import Mode
+from ..sampling.pilots import Pilots
+from ..sampling.transport import Density
+from ..sampling.variance_share import VarianceShare
+from ..solvers.algebra import LOG_2PI, Array
+from ..spectra import Cepstral, Nugget
+from ..spectra.integrals import value_of
+from ..spectra.priors import swappable
+from .coefficients import Coefficients
+from .graph import Priors, add_beta, build_priors, gram_log_likelihood
+from .likelihoods import Likelihood, total_terms
+from .product_cepstrum import AffineMap, needs_anchor, product_coordinates
+
+JOINT_LOG_LIKELIHOOD = "joint_log_likelihood"
+# Builds a log-likelihood, then any further outputs.
+LogLikelihood = Callable[[Priors], list[Tensor]]
+
+
+def gaussian_log_likelihood(
+    problem: Problem, likelihoods: Sequence[Likelihood], priors: Priors
+) -> list[Tensor]:
+    """The value; and with the coefficients integrated out, the log-determinant and Gram matrix."""
+    log_det, gram = total_terms(likelihoods, priors.spectra)
+    if not problem.collapsed:
+        return [gram_log_likelihood(problem.count, priors, log_det, gram)]
+    constant = swappable(problem.count * LOG_2PI, "normalising_constant")
+    return [-0.5 * (log_det + Evidence()(gram, priors.variances)[0] + constant), log_det, gram]
+
+
+class Target:
+    """Calling `function` gives the log-density, its gradient, and what `record` needs."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        likelihoods: Sequence[Likelihood] | LogLikelihood,
+        native: bool = True,
+        anchor: dict[str, Array] | None = None,
+        whole_product: bool = True,
+    ) -> None:
+        self.problem, self.collapsed, self._likelihoods = problem, problem.collapsed, likelihoods
+        priors = build_priors(problem, reusable=True)
+        model = priors.model
+        closed_form = partial(gaussian_log_likelihood, problem, likelihoods)
+        likelihood, *extras = (likelihoods if callable(likelihoods) else closed_form)(priors)
+        if "beta" not in model.named_vars:
+            add_beta(problem, priors)
+        self._maps: dict[Tensor, AffineMap] = (
+            product_coordinates(problem, model, priors.spectra, anchor) if whole_product else {}
+        )
+        sampled = [rv for rv in model.free_RVs if not (self.collapsed and rv in priors.linear)]
+        self.model: pm.Model = model
+        self.sampled = sampled
+        self.shapes = {rv.name: rv.type.shape for rv in model.free_RVs} | {
+            "beta": (len(problem.regression.terms),)
+        }
+        self._direct = [rv.name for rv in sampled] + ([] if self.collapsed else ["beta"])
+        self.shapes = {
+            name: self.shapes[name] for name in dict.fromkeys([*self._direct, *self.shapes])
+        }
+        self.size = sum(int(np.prod(rv.type.shape)) for rv in sampled)
+
+        point = pt.tensor("point", shape=(self.size,))
+        prior = model.logp(vars=sampled) if sampled else 0.0
+        reported = pt.concatenate([pt.zeros(0), *(model[name].ravel() for name in self._direct)])
+        likelihood, *rest = model.replace_rvs_by_values([likelihood, reported, *extras])
+        pieces = self._pieces(point)
+        swaps = {
+            model.rvs_to_values[rv]: piece for rv, piece in pieces.items() if rv not in self._maps
+        }
+        mapped = {}
+        for rv, (gain, shift) in self._maps.items():
+            transform, given = model.rvs_to_transforms[rv], rv.owner.inputs
+            value = transform.forward(gain * pieces[rv] - shift, *given)
+            stretch = (transform.log_jac_det(pt.zeros(rv.type.shape), *given) - pt.log(gain)).sum()
+            value, stretch = model.replace_rvs_by_values([value, stretch])
+            mapped[model.rvs_to_values[rv]], prior = (
+                pt.specify_shape(value, rv.type.shape),
+                prior - stretch,
+            )
+        graph = clone_replace(clone_replace([prior + likelihood, likelihood, *rest], mapped), swaps)
+        self.function = Function(point, graph, gradient=True, native=native)
+
+    def _pieces(self, vector: Tensor) -> dict[Tensor, Tensor]:
+        pieces = split(vector, [rv.type.shape for rv in self.sampled])
+        return {
+            rv: pt.specify_shape(piece, rv.type.shape)
+            for rv, piece in zip(self.sampled, pieces, strict=True)
+        }
+
+    def start(self) -> Array:
+        """The priors' support points, on the sampler's scale."""
+        model = self.model
+        values = make_initial_point_expression(
+            free_rvs=self.sampled,
+            rvs_to_transforms=model.rvs_to_transforms,
+            initval_strategies=model.rvs_to_initial_values,
+            return_transformed=not self._maps,
+        )
+        flat = value_of(pt.concatenate([pt.zeros(0), *(value.ravel() for value in values)]))
+        return self._inverse(flat)[0] if self._maps else flat
+
+    def anchored(self, function: Density, mode: Mode) -> "Target":
+        """The target in coordinates that know where its mode is, if those are better."""
+        if not needs_anchor(self.problem):
+            return self
+        anchor = self.parameters_at(function(mode.point))
+        return Target(self.problem, self._likelihoods, anchor=anchor)
+
+    def places(self, chosen: Callable[[Tensor], bool]) -> np.ndarray:
+        """Where the chosen variables lie in a point."""
+        sizes = [int(np.prod(rv.type.shape)) for rv in self.sampled]
+        return np.flatnonzero(np.repeat(list(map(chosen, self.sampled)), sizes))
+
+    def pilots(self, function: Density, mode: Mode, *settings: Any) -> Pilots:
+        """Pilot runs that know which few coordinates bend the posterior: no coefficient does."""
+        dims = self.model.named_vars_to_dims
+        leading = self.places(
+            lambda rv: not re.search("lag|_level|term", " ".join(dims.get(rv.name, ())))
+        )
+        return Pilots(function, mode, leading, self.variance_share(function, mode.point), *settings)
+
+    def variance_share(self, function: Density, point: Array) -> VarianceShare | None:
+        """The change of variables for the first scale and the first nugget, if there are both."""
+        names = {
+            (type(owner), own): name
+            for name, (owner, own) in reversed(self.problem.spectrum._named().items())
+            if name in self.problem.free_shapes
+        }
+        theta, sigma = names.get((Cepstral, "theta")), names.get((Nugget, "sigma"))
+        if theta is None or sigma is None:
+            return None
+
+        def pairs(theta: Any, sigma: Any) -> Any:
+            return np.array([np.reshape(theta, (np.size(sigma), -1))[:, 0], np.ravel(sigma)])
+
+        def log_variances(at: Array) -> Array:
+            values = self.parameters_at(function(at))
+            return pairs(values[theta], np.log(values[sigma] ** 2))
+
+        places = pairs(
+            self.places(lambda v: v.name == theta), self.places(lambda v: v.name == sigma)
+        )
+        return VarianceShare.near(point, places, log_variances)
+
+    @cached_property
+    def _inverse(self) -> Function:
+        given = pt.tensor("values", shape=(self.size,))
+        points = [pt.zeros(0)]
+        for rv in self.sampled:
+            transform = self.model.rvs_to_transforms[rv]
+            if affine := self._maps.get(rv):
+                points.append(((rv + affine.shift) / affine.gain).ravel())
+            else:
+                points.append(
+                    (transform.forward(rv, *rv.owner.inputs) if transform else rv).ravel()
+                )
+        return Function(given, clone_replace([pt.concatenate(points)], self._pieces(given)))
+
+    def point(self, values: Mapping[str, Array]) -> Array:
+        """One draw's sampled variables, on the sampler's scale."""
+        return self._inverse(
+            np.concatenate([np.zeros(0), *(np.ravel(values[rv.name]) for rv in self.sampled)])
+        )[0]
+
+    def _reported(self, outputs: Sequence[Array]) -> dict[str, Array]:
+        values = split(outputs[3], [self.shapes[name] for name in self._direct])
+        return dict(zip(self._direct, values, strict=True))
+
+    def parameters_at(self, outputs: Sequence[Array]) -> dict[str, Array]:
+        """The spectrum's free parameters, from `function`'s outputs."""
+        values = self._reported(outputs)
+        return {name: values[name] for name in self.problem.free_shapes}
+
+    def flat_parameters(self, values: Mapping[str, Array]) -> Array:
+        """The argument of `Problem.spectral_function`."""
+        return np.concatenate([[], *(np.ravel(values[name]) for name in self.problem.free_shapes)])
+
+    def prior_variances(self, outputs: Sequence[Array]) -> Array:
+        """Those of the coefficients, from `function`'s outputs."""
+        regression, levels = self.problem.regression, self.problem.design.levels
+        values = self._reported(outputs) if levels else {}
+        groups = [
+            np.full(len(levels[term]), values.get(f"sd_{term.name}", sd))
+            for term, sd in regression.group_sds.items()
+        ]
+        return np.concatenate([regression.sds, *groups]) ** 2
+
+    def record(self, outputs: Sequence[Array], rng: np.random.Generator) -> Array:
+        """Every posterior variable, flat in the order of `shapes`, then the log-likelihood."""
+        if not self.collapsed:
+            return np.append(outputs[3], outputs[2])
+        deviations = Coefficients(outputs[5], self.prior_variances(outputs)).draw(rng)
+        return self.record_of(outputs, deviations, self.joint(outputs[4], outputs[5], deviations))
+
+    def record_of(self, outputs: Sequence[Array], deviations: Array, joint: float) -> Array:
+        """`record`, given the coefficients less their prior means, and the log-likelihood."""
+        regression = self.problem.regression
+        count = len(regression.terms)
+        centred = regression.means + deviations[:count]
+        return np.concatenate(
+            [outputs[3], centred, deviations[count:], regression.uncentre(centred), [joint]]
+        )
+
+    def joint(self, log_det: Any, gram: Array, deviations: Array) -> float:
+        """The log-likelihood, given the coefficients less their prior means."""
+        weights = np.concatenate([[1.0], -deviations])
+        return float(-0.5 * (log_det + weights @ gram @ weights + self.problem.count * LOG_2PI))
+
+    def unpack(self, records: Array) -> dict[str, Any]:
+        """Records (..., length) as named arrays."""
+        shapes = self.shapes | {JOINT_LOG_LIKELIHOOD: ()}
+        return dict(zip(shapes, split(records, list(shapes.values())), strict=True))
+
+    def deviations(self, record: Array) -> Array:
+        """One record's coefficients less their prior means."""
+        values, regression = self.unpack(record), self.problem.regression
+        groups = [values[name] for name in self.problem.design.effects]
+        return np.concatenate([regression.centre(values["beta"]) - regression.means, *groups])

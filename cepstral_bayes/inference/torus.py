@@ -1,0 +1,261 @@
+"""Sampling on a torus: draw the gaps and the padding, then the parameters given the whole field.
+
+Given the whole field the likelihood is a sum over frequencies, and the parameters' conditional
+is nearly normal. They move by Hamiltonian Monte Carlo that solves the normal part exactly. Its
+trajectory runs past the centre, which cancels the stickiness of data augmentation.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from scipy import fft
+
+from ..data.limits import require_memory
+from ..distributions.gaussian import current_value
+from ..errors import InputError
+from ..ops.base import Tensor
+from ..ops.frequency import hartley
+from ..problem.problem import Problem
+from ..progress import Bar
+from ..sampling.mode import Mode, find_mode
+from ..sampling.nuts import Settings, gather
+from ..sampling.parallel import Progress, run_chains
+from ..sampling.split_hmc import trajectory
+from ..sampling.transport import Density
+from ..solvers.algebra import LOG_2PI, Array
+from ..solvers.torus import TOLERANCE, TorusSolver, torus_frequencies
+from ..spectra import Spectrum
+from ..spectra.priors import swappable
+from .accuracy import wrap_errors
+from .draw_solver import padded
+from .graph import Priors, observe_with_density
+from .method import Errors, Method, Sampled
+from .target import Target
+
+_MOST_SEARCH_STEPS = 40
+_LOOSE_TOLERANCE = 3.0
+_FINE_SHARE = 0.15
+# A trajectory cannot lengthen as NUTS does, so it needs coordinates that fit more closely.
+_PILOT_ABOVE = 0.05
+_STATISTICS = [
+    ("acceptance_rate", float),
+    ("n_steps", int),
+    ("solver_iterations", int),
+    ("diverging", bool),
+]
+
+
+class TorusLikelihood:
+    """The likelihood of fields that are known all over a torus; `periodograms` is their data."""
+
+    def __init__(self, count: int, torus: tuple[int, int], tag: str) -> None:
+        self.torus, self.count = torus, count
+        # A real FFT holds each frequency once, but most stand for their mirror too.
+        columns = np.arange(torus[1] // 2 + 1)
+        self.repeats = np.where((columns == 0) | (2 * columns == torus[1]), 1.0, 2.0)
+        size = (count * (count + 1) // 2, torus[0] * len(columns))
+        self.periodograms = swappable(np.zeros(size), f"{tag}_periodograms")
+
+    def products(self, first: np.ndarray, others: np.ndarray) -> Array:
+        """Rows of `periodograms`, from orthonormal real FFTs."""
+        real = first.real * others.real + first.imag * others.imag
+        return (real * self.repeats).reshape(len(others), first.size)
+
+    def density(self, spectrum: Spectrum) -> list[Tensor]:
+        return [spectrum.density(*torus_frequencies(self.torus))]
+
+    def terms(self, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
+        log_density = spectrum.log_density(*torus_frequencies(self.torus))
+        pairs = np.zeros((self.count, self.count), dtype="int64")
+        pairs[np.triu_indices(self.count)] = np.arange(self.count * (self.count + 1) // 2)
+        gram = pt.dot(self.periodograms, pt.exp(-log_density).ravel())
+        return pt.dot(log_density, self.repeats).sum(), gram[np.maximum(pairs, pairs.T)]
+
+
+class _Augmented:
+    """The sites on their tori. The regressors are carried into the gaps by kriging.
+
+    Any values there would give the same posterior. These make the coefficients nearly
+    independent of what is drawn in the gaps.
+    """
+
+    def __init__(self, problem: Problem, tori: list[tuple[int, int]], chains: int) -> None:
+        self.problem = problem
+        self.fields = [problem.regression.fields(site) for site in problem.sites]
+        self.tori, count = tori, len(self.fields[0])
+        cells = sum(rows * cols for rows, cols in self.tori)
+        require_memory(
+            cells * (chains + 1) * (400 + 4 * count**2 + 24 * count),
+            f"Sampling {count - 1:,} coefficients on a torus of {cells:,} cells",
+            "Use fewer terms, pass cores=1, or crop the grid.",
+        )
+        self.likelihoods = [
+            TorusLikelihood(count, t, problem.observed_name(s))
+            for t, s in zip(self.tori, problem.sites, strict=True)
+        ]
+        self.target = Target(problem, self.likelihoods)
+        self._densities = [
+            problem.spectral_function(i, one.density) for i, one in enumerate(self.likelihoods)
+        ]
+        self._regressors: list[Any] = []
+        self._fixed: list[list[Array]] = []
+
+    def _solvers(self, record: Array, **options: float) -> list[TorusSolver]:
+        parameters = self.target.flat_parameters(self.target.unpack(record))
+        parts = zip(self._densities, self.problem.sites, self.tori, strict=True)
+        return [
+            TorusSolver(density(parameters)[0], site.observed, torus, **options)
+            for density, site, torus in parts
+        ]
+
+    def krige(self, record: Array | None) -> None:
+        """Extend the regressors under a draw's spectrum; at first, with zeros."""
+        self._regressors, self._fixed = [], []
+        solvers = [None] * len(self.tori) if record is None else self._solvers(record)
+        for fields, solver, likelihood in zip(self.fields, solvers, self.likelihoods, strict=True):
+            regressors = fields[1:]
+            if solver is not None and len(regressors):
+                unit = np.sqrt(np.median(solver.density))
+                sizes = np.abs(regressors).max(axis=(1, 2)) + 1e-300
+                pairs = zip(regressors, sizes, strict=True)
+                regressors = np.array([solver.fill(x * (unit / n)) * (n / unit) for x, n in pairs])
+            transforms = fft.rfft2(regressors, likelihood.torus, norm="ortho")
+            self._regressors.append(transforms)
+            self._fixed.append(
+                [likelihood.products(x, transforms[i:]) for i, x in enumerate(transforms)]
+            )
+
+    def conditional(self, responses: list[Any]) -> Density:
+        """The parameters' density given each site's transformed response."""
+        data = {}
+        for response, regressors, fixed, one in zip(
+            responses, self._regressors, self._fixed, self.likelihoods, strict=True
+        ):
+            data[one.periodograms] = np.concatenate(
+                [one.products(response, response[None]), one.products(response, regressors), *fixed]
+            )
+        return self.target.function.given(data)
+
+    def zero_filled(self) -> Density:
+        return self.conditional(
+            [fft.rfft2(f[0], t, norm="ortho") for f, t in zip(self.fields, self.tori, strict=True)]
+        )
+
+    def refill(
+        self, record: Array, rng: np.random.Generator, **options: float
+    ) -> tuple[Density, int]:
+        """Draw the unknown cells. Return the parameters' new density, and the iterations."""
+        deviations, solvers = self.target.deviations(record), self._solvers(record, **options)
+        responses = []
+        for fields, regressors, solver in zip(self.fields, self._regressors, solvers, strict=True):
+            whole = solver.fill(fields[0] - np.tensordot(deviations, fields[1:], 1), rng)
+            responses.append(
+                fft.rfft2(whole, norm="ortho") + np.tensordot(deviations, regressors, 1)
+            )
+        return self.conditional(responses), sum(solver.iterations for solver in solvers)
+
+
+def _search(state: _Augmented, rng: np.random.Generator, bar: Bar) -> tuple[Mode, Array]:
+    """Stochastic EM, until its steps are noise. Returns the last mode, and its record."""
+    target = state.target
+    state.krige(None)
+    point, root = target.start(), None
+    record = target.record(state.zero_filled()(point), rng)
+    previous, turns = np.zeros(target.size), 0
+    for step in range(_MOST_SEARCH_STEPS):
+        if step in (0, 3):
+            state.krige(record)
+        density = state.refill(record, rng, tolerance=_LOOSE_TOLERANCE)[0]
+        mode = find_mode(density, point, root, widest=1.0, enough=1.0)
+        move = np.linalg.solve(mode.root, mode.point - point)
+        point, root, record = mode.point, mode.root, target.record(density(mode.point), rng)
+        turns += bool(move @ previous <= 0 and move @ move < 4 * target.size + 4)
+        previous = move
+        bar.set(step + 1, _MOST_SEARCH_STEPS)
+        if step > 3 and turns >= 2:
+            break
+    state.krige(record)
+    return mode, record
+
+
+class Torus(Method):
+    name, tune, dearest_solve, has_likelihood = "torus", 20, 0.0, False
+
+    @property
+    def _tori(self) -> list[tuple[int, int]]:
+        return [padded(site.shape, self.problem.padding) for site in self.problem.sites]
+
+    def sample(self, settings: Settings, rng: np.random.Generator, shown: Any) -> Sampled:
+        state = _Augmented(self.problem, self._tori, settings.cores)
+        with Bar("Finding a starting point", shown) as bar:
+            mode, start = _search(state, rng, bar)
+        typical = state.refill(start, rng)[0]
+        state.target = target = state.target.anchored(typical, mode)
+        mode = find_mode(typical, mode.point, mode.root, widest=1.0, enough=1.0)
+        pilots = target.pilots(typical, mode, settings.cores, rng, _PILOT_ABOVE)
+        pilots.settle(typical, shown)
+        # Augmentation leaves an autocorrelation of about the share of cells that are unknown.
+        unknown = 1 - self.problem.count / sum(rows * cols for rows, cols in state.tori)
+        angle = float(np.arccos(-np.clip(unknown / (1 - unknown), 0.3, 0.85)))
+        generators = rng.spawn(settings.chains)
+
+        def chain(number: int, progress: Progress) -> tuple[Array, dict[str, Any]]:
+            own, steps = generators[number], 3.0
+            z, record = own.standard_normal(target.size), start
+            records, statistics = [], []
+            for draw in range(-settings.tune, settings.draws):
+                if progress(draw + settings.tune):
+                    break
+                density, iterations = state.refill(record, own)
+                # Now and then much finer steps, which can leave a tail where the usual ones fail.
+                count = round(steps) * (4 if draw >= 0 and own.random() < _FINE_SHARE else 1)
+                length = angle * own.uniform(0.92, 1.08)
+                with np.errstate(all="ignore"):
+                    z, outputs, chance = trajectory(
+                        density, pilots.coordinates, z, length, count, own
+                    )
+                record = target.record(outputs, own)
+                if draw < 0:
+                    steps = float(np.clip(steps * np.exp(0.93 - chance), 2, 32))
+                else:
+                    # The last entry is the likelihood of the augmented data, which would mislead.
+                    records.append(np.append(record[:-1], np.nan))
+                    statistics.append((chance, count, iterations, chance == 0))
+            table = np.array(statistics, _STATISTICS)
+            return np.array(records), {name: table[name] for name, _ in _STATISTICS}
+
+        with Bar("Sampling", shown) as bar:
+            length = settings.tune + settings.draws
+            chains = gather(*run_chains(chain, settings.chains, settings.cores, length, bar))
+        return Sampled(target, chains, {"method": "gibbs"})
+
+    def observe(self, priors: Priors, index: int) -> None:
+        """The residuals in the gaps and the padding are unknowns, in one density with the data."""
+        site, torus = self.problem.sites[index], self._tori[index]
+        seen, unknown = np.nonzero(site.observed), np.ones(torus, dtype=bool)
+        unknown[seen] = False
+
+        def logp(value: Tensor, mu: Tensor, _: Tensor, free: Tensor, log_density: Tensor) -> Tensor:
+            data = current_value(value)
+            if data is not None and (np.isnan(data) == site.observed).any():
+                raise InputError(
+                    "On a torus the gaps are part of the model, so other data must have the same "
+                    "gaps. Build a new FieldModel."
+                )
+            whole = pt.zeros(torus)[np.nonzero(unknown)].set(free)[seen].set(value[seen] - mu[seen])
+            squares = hartley(whole, torus) ** 2 * pt.exp(-log_density)
+            return -0.5 * (LOG_2PI + log_density + squares).sum()
+
+        free = pm.Flat(self.problem.label("unobserved", site), shape=int(unknown.sum()))
+        log_density = priors.spectra[index].log_density(
+            *(2 * np.pi * fft.fftfreq(n) for n in torus)
+        )
+        observe_with_density(self.problem, priors, index, logp, "(k),(p,q)", free, log_density)
+
+    def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
+        found, faults = wrap_errors(self.problem, self._tori, posterior)
+        return found | {"solver_tolerance": TOLERANCE}, faults

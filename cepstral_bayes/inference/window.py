@@ -1,0 +1,146 @@
+"""NUTS on the likelihood of all small windows, whose cost does not grow with the grid."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from ..data.limits import require_memory
+from ..distributions.gaussian import GaussianField, current_value
+from ..ops.base import Tensor
+from ..ops.likelihood import WindowGram
+from ..problem.problem import Problem
+from ..sampling.mode import Mode, find_mode
+from ..solvers.algebra import Array
+from ..solvers.scatter import LARGEST_WINDOW, WindowStatistics, window_statistics
+from ..solvers.window import block_length
+from ..spectra import Spectrum
+from ..spectra.priors import swappable
+from .accuracy import LARGEST_ERROR, likelihood_error, some_points
+from .graph import Priors, gram_log_likelihood, observe_with_density
+from .likelihoods import FEW_COEFFICIENTS
+from .method import Errors, Method
+from .target import Target
+
+# Each window, and the larger one that measures its error.
+SIZES = {8: 12, 12: 18, 16: 24, 22: LARGEST_WINDOW}
+# At the mode. The draws are checked again; this leaves them room.
+_AMPLE = LARGEST_ERROR / 2.5
+
+
+def why_no_windows(problem: Problem, narrowest: int = LARGEST_WINDOW + 1) -> str | None:
+    if not all(site.observed.all() for site in problem.sites):
+        return "a grid without gaps"
+    if min(min(site.shape) for site in problem.sites) < narrowest:
+        return f"at least {narrowest} rows and columns"
+    if problem.design.width > FEW_COEFFICIENTS:
+        return f"at most {FEW_COEFFICIENTS} regression coefficients"
+    return None
+
+
+class WindowLikelihood:
+    def __init__(self, statistics: WindowStatistics, size: int, tag: str) -> None:
+        self.size = size
+        self.scatter = swappable(statistics.scatter(size), f"{tag}_scatter")
+        self.shape = swappable(np.array(statistics.shape), f"{tag}_shape")
+
+    def terms(self, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
+        return WindowGram()(spectrum.acf(self.size - 1), self.scatter, self.shape)[:2]
+
+
+def _statistics_in_memory(fields: Array) -> WindowStatistics:
+    return window_statistics(
+        fields.shape[1:], lambda jobs: [run(fields[:, *block]) for block, run in jobs]
+    )
+
+
+class Window(Method):
+    """The smallest window, until `enlarge` is called."""
+
+    name = "window"
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.size, self.error = problem, min(SIZES), np.inf
+        self._tried = 0
+        self._mode: Mode | None = None
+
+    @cached_property
+    def _statistics(self) -> list[WindowStatistics]:
+        problem = self.problem
+        if problem.raster is not None:
+            return [problem.raster.centred(problem.regression)]
+        return [_statistics_in_memory(problem.regression.fields(site)) for site in problem.sites]
+
+    def likelihoods_at(self, size: int) -> list[WindowLikelihood]:
+        needed = 40 * (1 + self.problem.design.width) ** 2 * block_length(size)
+        require_memory(needed, f"A window of {size}", "Use fewer terms.")
+        tags = map(self.problem.observed_name, self.problem.sites)
+        return [
+            WindowLikelihood(s, size, tag) for s, tag in zip(self._statistics, tags, strict=True)
+        ]
+
+    @property
+    def likelihoods(self) -> list[WindowLikelihood]:
+        return self.likelihoods_at(self.size)
+
+    def best_likelihoods(self) -> list[WindowLikelihood]:
+        return self.likelihoods
+
+    def is_ample(self) -> bool:
+        """Whether the error near the mode leaves room to spare. Sets `error`."""
+        if self._tried != self.size:
+            target, last = Target(self.problem, self.likelihoods, native=False), self._mode
+            start, root = (last.point, last.root) if last else (target.start(), None)
+            self._mode = mode = find_mode(target.function, start, root, widest=1.0)
+            offsets = np.random.default_rng(0).standard_normal((4, target.size)) @ mode.root.T
+            points = mode.point + np.concatenate([offsets, -offsets])
+            self.error = likelihood_error(target, self.likelihoods_at(SIZES[self.size]), points)
+            self._tried, self._target = self.size, target
+        return self.error <= _AMPLE
+
+    def enlarge(self, afresh: bool = False) -> bool:
+        """Take the next size, if there is one. `afresh` forgets the last mode."""
+        if self.size == max(SIZES):
+            return False
+        self.size = min(size for size in SIZES if size > self.size)
+        self._mode = None if afresh else self._mode
+        vars(self).pop("target_and_mode", None)
+        return True
+
+    def first_mode(self, target: Target) -> Mode:
+        return self._mode or super().first_mode(target)
+
+    def observe(self, priors: Priors, index: int) -> None:
+        """The density sees the data only through their window statistics."""
+        problem, site = self.problem, self.problem.sites[index]
+        terms = self.likelihoods[index].terms(priors.spectra[index])
+        count = problem.count if problem.raster else site.response.size
+        density = gram_log_likelihood(count, priors, *terms)
+
+        def logp(value: Tensor, mu: Tensor, acf: Tensor, density: Tensor) -> Tensor:
+            # The statistics are those of the model's own data. Any other has a plain density.
+            if np.array_equal(current_value(value), site.response):
+                return density
+            return pm.logp(GaussianField.rv_op(mu, acf, grid=site.shape), value)
+
+        if problem.raster is not None:
+            pm.Potential("likelihood", density)
+        else:
+            observe_with_density(problem, priors, index, logp, "()", density)
+
+    def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
+        found, faults = super().errors(posterior, attrs)
+        if len(points := some_points(self._target, posterior)) > 1:
+            self.error = likelihood_error(
+                self._target, self.likelihoods_at(SIZES[self.size]), points
+            )
+        if self.error > LARGEST_ERROR:
+            faults.append(
+                f"Even at a window of {self.size}, the solver's error could move a posterior mean "
+                f'by {self.error:.2g} sd. The range is long beside the window: use solver="auto" '
+                "on a grid in memory."
+            )
+        return found | {"window": self.size, "solver_error": self.error}, faults

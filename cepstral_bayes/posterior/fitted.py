@@ -1,0 +1,152 @@
+"""What checks, prediction and plots see of a fit: the data, and each draw's mean and covariance."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from ..errors import InputError, require_count
+from ..inference.draw_solver import DrawSolver
+from ..ops.base import Tensor
+from ..regression.families import Family
+from ..solvers.algebra import Array, Mask
+from ..solvers.interface import Solver
+from ..spectra import Spectrum
+
+# Some outputs, as a function of a draw's position among all draws.
+ByDraw = Callable[[int], Sequence[Array]]
+
+
+class FittedGrid:
+    """One site or replicate. A subclass gives these attributes and the first three methods."""
+
+    response: Array  # NaN in the gaps
+    coords: dict[str, Any]  # over "row" and "col"
+    draw_solver: DrawSolver
+
+    def mean(self, i: int) -> Array:
+        raise NotImplementedError
+
+    def spectral(self, outputs: Callable[[Spectrum], Sequence[Tensor]]) -> ByDraw:
+        """Anything computed from the grid's spectrum."""
+        raise NotImplementedError
+
+    def trend_space(self) -> tuple[Array, Array]:
+        """An origin, and the directions (k, rows, cols) in which the data can move the mean."""
+        raise NotImplementedError
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.response.shape[0], self.response.shape[1]
+
+    @property
+    def observed(self) -> Mask:
+        return ~np.isnan(self.response)
+
+    @cached_property
+    def covariance(self) -> ByDraw:
+        return self.spectral(self.draw_solver.covariance)
+
+    def solver(self, i: int, observed: Mask | None = None) -> Solver:
+        return self.draw_solver(self.covariance(i)[0], observed)
+
+    def budget(self, most: int) -> int:
+        """How many draws, up to `most`, can be worked through in some tens of seconds."""
+        return self.draw_solver.budget(most)
+
+    def unexplained(self, i: int, rng: np.random.Generator | None = None) -> Any:
+        """The variance of any part of the mean that the fit never saw; with `rng`, a draw of it."""
+        return 0.0
+
+    def continuous(self, response: Array) -> Array:
+        """A response on a scale where cells compare."""
+        return response
+
+    def replicate(self, i: int, rng: np.random.Generator) -> Array:
+        """A new response under draw `i`, with a new field and the data's gaps."""
+        return np.where(self.observed, self.mean(i), np.nan) + self.solver(i).draw(rng, 1)[0]
+
+    def whitened(self, i: int, rng: np.random.Generator) -> Array:
+        """The field as independent standard normals, if the draw is right."""
+        return self.solver(i).whiten(self.response - self.mean(i), rng)
+
+    def labelled(self, **values: Array) -> xr.Dataset:
+        return xr.Dataset({name: (("row", "col"), v) for name, v in values.items()}, self.coords)
+
+
+class FittedField:
+    """All of a model's grids. It has draws once it is `given` them."""
+
+    name: str  # the response's
+    grids: Sequence[FittedGrid]
+    count: int  # of observed cells, which a streamed raster's grid holds only some of
+    attrs: dict[str, Any]
+    prior_model: pm.Model  # one that holds the priors
+    likelihood_model: pm.Model | None  # one that holds the likelihood, if there is any
+    family = Family("gaussian")
+    site_names: Sequence[str] = ()
+    shared_spectrum = True
+    effects: Sequence[str] = ()  # variables too many to summarise, whose priors are the model
+
+    def given(self, idata: Any, group: str = "posterior") -> Self:
+        if not isinstance(idata, xr.DataTree):
+            raise InputError(
+                f"Expected the DataTree that sampling returns; got {type(idata).__name__}."
+            )
+        if group not in idata.children:
+            raise InputError(
+                f"This DataTree has no {group!r} group, only {list(idata.children)}. Pass the "
+                "result of model.sample()."
+            )
+        draws = idata[group].to_dataset()
+        if not {"chain", "draw"} <= set(draws.dims):
+            raise InputError(
+                "The draws have lost their chain or draw dimension. Select with a list, as in "
+                "sel(chain=[0])."
+            )
+        self.group, self.draws = group, draws.transpose("chain", "draw", ...)
+        self.chains, self.length = draws.sizes["chain"], draws.sizes["draw"]
+        self._require_own(idata)
+        return self
+
+    def _require_own(self, idata: xr.DataTree) -> None:
+        """Refuse draws from another model."""
+        raise NotImplementedError
+
+    def extend(self, margin: tuple[int, int], covariates: Any) -> None:
+        """Add unobserved rows and columns round each grid, and covariates where they lack."""
+        raise NotImplementedError
+
+    def __len__(self) -> int:
+        return self.chains * self.length
+
+    def thinned(self, most: int) -> np.ndarray:
+        """Positions (chain, draw) of at most about `most` evenly spread draws."""
+        require_count("The number of draws", most, 1, 2**128)
+        count = int(np.clip(most // self.chains, 1, self.length))
+        return (
+            np.arange(self.chains)[:, None] * self.length + np.arange(count) * self.length // count
+        )
+
+    def by_site(self, parts: Sequence[Any]) -> Any:
+        """One grid's result as it is, or several along "site", aligned by their labels."""
+        if not self.site_names:
+            return parts[0]
+        parts = [part.reset_coords(drop=True) for part in parts]
+        return xr.concat(parts, pd.Index(self.site_names, name="site", dtype=object), join="outer")
+
+    def joined(self, parts: Sequence[xr.Dataset]) -> xr.Dataset:
+        """The grids' maps, over the field's own dimensions."""
+        return self.by_site(parts)
+
+    def same_response(self, other: "FittedField") -> bool:
+        """Whether both describe the same values on the same cells, so that densities compare."""
+        pairs = zip(self.grids, other.grids, strict=False)
+        alike = (len(self.grids), self.family.gaussian) == (len(other.grids), other.family.gaussian)
+        return alike and all(
+            np.array_equal(a.response, b.response, equal_nan=True) for a, b in pairs
+        )

@@ -1,0 +1,107 @@
+"""Evaluating parts of any PyMC model at its draws."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph import clone_replace
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors
+
+from ..errors import ApproximationWarning, InputError, warn
+from ..inference.results import flat
+from ..ops.base import Tensor
+from ..ops.function import Function, split
+from ..solvers.algebra import Array
+from ..spectra.integrals import values_of
+from .fitted import ByDraw
+
+
+def _data(model: pm.Model) -> dict[Tensor, Tensor]:
+    return {rv: model.rvs_to_values[rv].astype(rv.dtype) for rv in model.observed_RVs}
+
+
+def _require_draws(variables: Sequence[Tensor], draws: xr.Dataset) -> None:
+    if missing := [rv.name for rv in variables if rv.name not in draws]:
+        raise InputError(
+            f"This DataTree lacks {missing}, so it is incomplete or from another model. Pass the "
+            "result of sampling this model, without var_names."
+        )
+    for rv in variables:
+        shape = draws[rv.name].shape[2:]
+        if len(shape) != rv.ndim or any(
+            m not in (None, n) for m, n in zip(rv.type.shape, shape, strict=True)
+        ):
+            raise InputError(
+                f"This DataTree comes from another model: {rv.name} has another shape."
+            )
+
+
+def by_draw(model: pm.Model, draws: xr.Dataset, tensors: Sequence[Tensor]) -> ByDraw:
+    """Tensors of the model's variables."""
+    used = set(ancestors(tensors, blockers=model.basic_RVs))
+    free = [rv for rv in model.free_RVs if rv in used]
+    _require_draws(free, draws)
+    values, shapes = (
+        flat(draws, [rv.name for rv in free]),
+        [draws[rv.name].shape[2:] for rv in free],
+    )
+    vector = pt.tensor("draw", shape=values.shape[1:])
+    pieces = zip(free, split(vector, shapes), shapes, strict=True)
+    swaps = {rv: pt.specify_shape(piece, shape).astype(rv.dtype) for rv, piece, shape in pieces}
+    function = Function(vector, clone_replace(list(tensors), swaps | _data(model)))
+    return lambda i: function(values[i])
+
+
+def log_likelihood(model: pm.Model) -> Tensor:
+    """That of every observed variable, and any potentials."""
+    terms = [pm.logp(rv, model.rvs_to_values[rv], warn_rvs=False) for rv in model.observed_RVs]
+    return pt.sum([term.sum() for term in (*terms, *model.potentials)])
+
+
+def log_priors(
+    model: pm.Model, draws: xr.Dataset, parents: xr.Dataset | None = None
+) -> dict[str, Array]:
+    """Each free variable's log prior, element by element: (chain, draw, ...).
+
+    The variables that a prior depends on take the values in `parents`, by default those in `draws`.
+    """
+    free, parents = model.free_RVs, draws if parents is None else parents
+    _require_draws(free, draws)
+    own, given = ({rv: rv.type() for rv in free} for _ in range(2))
+    terms = clone_replace(
+        [pm.logp(rv, own[rv], warn_rvs=False) for rv in free], given | _data(model)
+    )
+    values = {
+        stand_in: pt.constant(source[rv.name].values.astype(rv.dtype))
+        for stand_ins, source in [(own, draws), (given, parents)]
+        for rv, stand_in in stand_ins.items()
+    }
+    return dict(
+        zip((rv.name for rv in free), values_of(vectorize_graph(terms, values)), strict=True)
+    )
+
+
+def prior_draws(model: pm.Model, count: int, rng: np.random.Generator) -> xr.DataTree:
+    """A DataTree with a "prior" group of one chain."""
+    if model.potentials:
+        warn("Draws from the priors ignore the model's potentials.", ApproximationWarning)
+    variables = [*model.free_RVs, *(v for v in model.deterministics if v.name == "beta")]
+    try:
+        values = pm.draw(variables, max(count, 2), random_seed=rng, mode="FAST_COMPILE")
+    except NotImplementedError:
+        raise InputError(
+            "A prior is improper, so it cannot be drawn from. Give it a proper one."
+        ) from None
+    draws = xr.Dataset(coords={"chain": [0], "draw": np.arange(count)})
+    for variable, value in zip(variables, values, strict=True):
+        draws[variable.name] = ("chain", "draw", *dims_of(model, variable)), value[None, :count]
+    return xr.DataTree.from_dict({"prior": draws})
+
+
+def dims_of(model: pm.Model, variable: Tensor) -> list[str]:
+    """As ArviZ names them."""
+    dims = model.named_vars_to_dims.get(variable.name) or [None] * variable.ndim
+    return [dim or f"{variable.name}_dim_{i}" for i, dim in enumerate(dims)]

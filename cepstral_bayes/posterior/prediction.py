@@ -1,0 +1,187 @@
+"""Prediction in gaps and beyond the border, and the split into trend, signal and noise."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from ..data.limits import require_memory
+from ..errors import InputError, require_count
+from ..ops.cepstrum import as_pair
+from ..progress import available_cores, each
+from ..solvers.algebra import Array
+from .fitted import FittedField, FittedGrid
+from .of_field_model import LatentGrid
+
+
+class Moments:
+    """The running mean and variance of a mixture."""
+
+    def __init__(self) -> None:
+        self.count, self.mean = 0, np.zeros(())
+        self._between = self._within = np.zeros(())
+
+    def add(self, mean: Any, variance: Any = 0.0) -> None:
+        self.count += 1
+        step = mean - self.mean
+        self.mean = self.mean + step / self.count
+        self._between = self._between + step * (mean - self.mean)
+        self._within = self._within + variance
+
+    @property
+    def sd(self) -> Array:
+        return np.sqrt(
+            np.maximum(self._between / max(self.count - 1, 1) + self._within / self.count, 0.0)
+        )
+
+
+def require_probability(prob: float) -> Array:
+    """The levels of a central interval's ends."""
+    if not (isinstance(prob, float) and 0 < prob < 1):
+        raise InputError(f"prob must lie between 0 and 1, such as 0.95; got {prob!r}.")
+    return np.array([(1 - prob) / 2, (1 + prob) / 2])
+
+
+def predict(
+    field: FittedField,
+    extend: Any = 0,
+    covariates: Any = None,
+    prob: float = 0.95,
+    conditional_draws: int = 0,
+    max_draws: int | None = None,
+    random_seed: Any = 0,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    levels, margin = require_probability(prob), as_pair(extend, "extend")
+    require_count("conditional_draws", conditional_draws, 0)
+    if any(margin) or covariates is not None:
+        field.extend(margin, covariates)
+    rng, parts, used = np.random.default_rng(random_seed), [], len(field)
+    for grid in field.grids:
+        needed = 16 * conditional_draws * grid.response.size
+        require_memory(needed, f"{conditional_draws:,} conditional draws", "Ask for fewer.")
+        chosen = field.thinned(grid.budget(1000) if max_draws is None else max_draws).ravel()
+        used = min(used, len(chosen))
+        work: Any = (_Gaussian if field.family.gaussian else _Latent)(grid, rng, progressbar)  # type: ignore[arg-type]
+        variables = work.summarise(chosen, levels)
+        for name in ("mean", "sd", "lower", "upper"):
+            known = 0.0 if name == "sd" else grid.response
+            variables[name] = np.where(grid.observed, known, variables[name])
+        parts.append(grid.labelled(**variables, observed=grid.response))
+        if conditional_draws:
+            picks = np.arange(conditional_draws) * len(field) // conditional_draws
+            joint = np.stack(list(work.over(work.complete, picks, "Drawing fields")))
+            joint = np.where(grid.observed, grid.response, joint)
+            parts[-1]["conditional_draws"] = ("sample", "row", "col"), joint
+    result = field.joined(parts)
+    result.attrs = {**field.attrs, "prob": prob, "draws_used": used, "draws_available": len(field)}
+    placing = {"crs_wkt": result.attrs["crs"]} if "crs" in result.attrs else {}
+    if turned := result.attrs.pop("transform", None):
+        x, x_col, x_row, y, y_col, y_row = turned
+        x, y = x - x_row * margin[0] - x_col * margin[1], y - y_row * margin[0] - y_col * margin[1]
+        placing["GeoTransform"] = " ".join(map(str, (x, x_col, x_row, y, y_col, y_row)))
+    if placing:
+        result = result.assign_coords(spatial_ref=((), 0, placing))
+    return result
+
+
+class _Predictor[G: FittedGrid]:
+    def __init__(self, grid: G, rng: np.random.Generator, shown: bool) -> None:
+        self.grid, self._rng, self._shown = grid, rng, shown
+        self._noise = grid.spectral(lambda spectrum: [spectrum.noise_variance()])
+
+    def over[R](
+        self, work: Callable[[int, np.random.Generator], R], draws: Any, label: str
+    ) -> Iterator[R]:
+        jobs = list(zip(draws.tolist(), self._rng.spawn(len(draws)), strict=True))
+        threads = available_cores() if self.grid.response.size > 1500 else 1
+        return each(lambda job: work(*job), jobs, label, self._shown, threads)
+
+
+class _Gaussian(_Predictor[FittedGrid]):
+    def _one(self, i: int, rng: np.random.Generator) -> dict[str, tuple[Array, Any]]:
+        grid = self.grid
+        trend, white = grid.mean(i), float(self._noise(i)[0])
+        given = grid.solver(i).condition(grid.response - trend, rng)
+        noise = white * given.weights
+        uncertain = white * (1 - white * given.precision)
+        # A torus solver draws the gaps, their noise included, and so treats them as observed.
+        drawn = grid.observed | bool(grid.draw_solver.torus)
+        signal = given.mean - noise, np.where(drawn, uncertain, given.variance - white)
+        whole = trend + given.mean, given.variance + grid.unexplained(i)
+        return {"response": whole, "trend": (trend, 0.0), "signal": signal, "noise": (noise, 0.0)}
+
+    def summarise(self, chosen: Any, levels: Array) -> dict[str, Array]:
+        gaps, drawn = ~self.grid.observed, bool(self.grid.draw_solver.torus)
+        mixture = not drawn and gaps.sum() * len(chosen) < 2e7
+        moments = {name: Moments() for name in ("response", "trend", "signal", "noise")}
+        kept = []
+        for found in self.over(self._one, chosen, "Predicting"):
+            for name, pair in found.items():
+                moments[name].add(*pair)
+            if mixture:
+                kept.append([part[gaps] for part in found["response"]])
+        mean, sd = moments["response"].mean, moments["response"].sd
+        widths, count = special.ndtri(levels), len(chosen)
+        if drawn:
+            # The mean and sd are those of a few drawn values, so the interval is Student's.
+            widths = special.stdtrit(max(count - 1, 1), levels) * np.sqrt(1 + 1 / count)
+        ends = mean + widths[:, None, None] * sd
+        if mixture:
+            means, variances = np.transpose(kept, (1, 0, 2))
+            ends[:, gaps] = [
+                _mixture_quantile(means, np.sqrt(variances), p, end[gaps])
+                for p, end in zip(levels, ends, strict=True)
+            ]
+        parts = {name: moments[name].mean for name in ("trend", "signal", "noise")}
+        parts["signal_sd"] = moments["signal"].sd
+        return {"mean": mean, "sd": sd, "lower": ends[0], "upper": ends[1], **parts}
+
+    def complete(self, i: int, rng: np.random.Generator) -> Array:
+        grid, trend = self.grid, self.grid.mean(i)
+        return (
+            trend + grid.solver(i).complete(grid.response - trend, rng) + grid.unexplained(i, rng)
+        )
+
+
+def _mixture_quantile(means: Array, sds: Array, level: float, guess: Array) -> Array:
+    """Newton's method, from the quantile of the normal with the mixture's moments."""
+    sds = np.maximum(sds, 1e-300)
+    limit = np.sqrt(means.var(axis=0) + (sds**2).mean(axis=0))
+    with np.errstate(all="ignore"):
+        for _ in range(6):
+            z = (guess - means) / sds
+            slope = (np.exp(-(z**2) / 2) / sds).mean(axis=0) / np.sqrt(2 * np.pi)
+            guess = guess - np.clip(
+                np.nan_to_num((special.ndtr(z).mean(axis=0) - level) / slope), -limit, limit
+            )
+    return guess
+
+
+class _Latent(_Predictor[LatentGrid]):
+    def _one(self, i: int, rng: np.random.Generator) -> tuple[Array, ...]:
+        """The trend, the signal, the response's mean and variance, and a draw of it in the gaps."""
+        grid, family = self.grid, self.grid.field.family
+        trend, signal, rest = grid.mean(i), grid.signal(i), (grid.site.trials, grid.alpha[i])
+        predictor = trend + signal + grid.unexplained(i, rng)
+        drawn = family.draw(rng, np.where(grid.observed, np.nan, predictor), *rest)
+        return trend, signal, *family.moments(predictor, *rest), drawn
+
+    def summarise(self, chosen: Any, levels: Array) -> dict[str, Array]:
+        response, trend, signal, drawn = Moments(), Moments(), Moments(), []
+        gaps = ~self.grid.observed
+        for found in self.over(self._one, chosen, "Predicting"):
+            trend.add(found[0])
+            signal.add(found[1])
+            response.add(*found[2:4])
+            drawn.append(found[4][gaps])
+        ends = np.full((2, *gaps.shape), np.nan)
+        ends[:, gaps] = np.quantile(drawn, levels, axis=0, method="inverted_cdf")
+        whole = {"mean": response.mean, "sd": response.sd, "lower": ends[0], "upper": ends[1]}
+        parts = {"trend": trend.mean, "signal": signal.mean, "signal_sd": signal.sd}
+        return {**whole, "expected": response.mean, **parts}
+
+    def complete(self, i: int, rng: np.random.Generator) -> Array:
+        return self._one(i, rng)[4]

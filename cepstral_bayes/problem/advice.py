@@ -1,0 +1,77 @@
+"""What a trial's design says of its factors, and warnings of formulas that rarely are meant."""
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from ..data.names import names_blocks, names_layout, names_sites, names_varieties
+from ..errors import DataWarning, warn
+from ..regression.design import covariates
+from .problem import Problem
+
+
+def _observed_cells(problem: Problem) -> pd.DataFrame:
+    return pd.concat([site.cells[site.observed.ravel()] for site in problem.sites])
+
+
+def own_columns(problem: Problem, factor: str) -> list[str]:
+    """The columns that are constant within each of a factor's levels, and so belong to it.
+
+    Where a plot lies never belongs to a variety. And if no level is sown twice, anything is
+    constant within each: then only other factors count.
+    """
+    design, cells = problem.design, _observed_cells(problem)
+    placing = {"row", "col", *problem.sites[0].grid.coords}
+    groups = cells.groupby(factor, observed=True)
+    replicated = groups.size().max() > 1
+
+    def belongs(name: str) -> bool:
+        laid_out = names_layout(name) or name in problem.site_columns
+        if name in (factor, *placing) or (laid_out and not names_layout(factor)):
+            return False
+        return (replicated or name in design.factors) and groups[name].nunique().max() <= 1
+
+    return list(filter(belongs, covariates(design.parsed, cells.columns)))
+
+
+def warn_if_disconnected(problem: Problem, factor: str) -> None:
+    """Warn if a factor's levels fall into sets that never meet in a level of another term."""
+    if names_layout(factor) or factor in problem.site_columns:
+        return
+    design, cells = problem.design, _observed_cells(problem)
+    # Random rows or blocks are meant to be compared through their prior; random sites seldom are.
+    sites = [n for n in design.factors if names_sites(n) or n in problem.site_columns]
+    ignored = {factor, *own_columns(problem, factor)}
+    for other in (
+        name for name in dict.fromkeys([*design.categories, *sites]) if name not in ignored
+    ):
+        first, second = (pd.factorize(cells[name])[0] for name in (factor, other))
+        second, size = second + first.max() + 1, first.max() + second.max() + 2
+        links = coo_array((np.ones(len(first)), (first, second)), shape=(size, size))
+        count = connected_components(links, directed=False)[0]
+        # A factor that merely groups the levels of the other, as a family does, is no fault.
+        if count > 1 and (
+            names_layout(other) or other in sites or factor not in own_columns(problem, other)
+        ):
+            warn(
+                f"The design is disconnected: the levels of {factor} fall into {count} sets that "
+                f"share no level of {other}. Differences between the sets rest on the priors and "
+                "the field alone. Compare within a set, or add checks that link them.",
+                DataWarning,
+            )
+
+
+def warn_of_likely_mistakes(problem: Problem) -> None:
+    design = problem.design
+    for name in design.terms:
+        if name in design.inputs and (names_varieties(name) or names_blocks(name)):
+            values = pd.to_numeric(_observed_cells(problem)[name])
+            if values.nunique() > 2 and (values % 1 == 0).all():
+                warn(
+                    f"{name!r} holds numbers, so it is fitted as one slope. If they are labels, "
+                    f"write C({name}) or (1|{name}).",
+                    DataWarning,
+                )
+    for factor in filter(names_varieties, design.factors):
+        warn_if_disconnected(problem, factor)

@@ -1,0 +1,170 @@
+"""A model as plain data, apart from any sampler or solver."""
+
+import hashlib
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from ..errors import InputError
+from ..ops.function import Function, split
+from ..regression.design import Design
+from ..regression.families import Family
+from ..regression.priors import Regression, Scales, build_regression, prior_names
+from ..regression.sites import Site
+from ..solvers.algebra import Array
+from ..spectra import Cepstral, Prior, Spectrum
+from .raster import Raster
+
+# The model's own variables and dimensions, which a response may not be called.
+_TAKEN = ("beta", "alpha", "row", "col", "lag", "term", "axis", "site", "field", "chain", "draw")
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Data, spectrum and priors. A streamed `raster` keeps only a block of itself in `sites`."""
+
+    design: Design
+    sites: tuple[Site, ...]
+    scales: Scales
+    family: Family
+    given_spectrum: Spectrum
+    priors: Mapping[str, Any] = field(default_factory=dict)
+    site_columns: tuple[str, ...] = ()
+    shared_spectrum: bool = True
+    padding: tuple[int, int] | None = None
+    raster: Raster | None = None
+
+    def __post_init__(self) -> None:
+        groups = [f"sd_{term.name}" for term in self.design.levels]
+        own = [*self.given_spectrum.parameters, *groups, *["alpha"] * self.has_alpha]
+        known = [*own, *prior_names(self.design)]
+        if unknown := [name for name in self.priors if name not in known]:
+            raise InputError(f"priors names {unknown}, but this model has {known[:40]}.")
+        for name, parameter in self.spectrum.parameters.items():
+            if not (parameter.free or isinstance(parameter.value, np.ndarray)):
+                raise InputError(
+                    f"{name} is a tensor. In a FieldModel give a number or a Prior; tensors "
+                    "belong in GaussianField."
+                )
+        self._require_identifiable()
+        _ = self.regression
+
+    def _require_identifiable(self) -> None:
+        shape = np.max([site.shape for site in self.sites], axis=0)
+        count = sum(int(site.observed.sum()) for site in self.sites)
+        for part in self.spectrum._components:
+            if not (isinstance(part, Cepstral) and part._own["theta"].free):
+                continue
+            if (part.order >= shape).any() or len(part.lags) >= count:
+                fitting = tuple(np.minimum(part.order, np.subtract(shape, 1) // 2).tolist())
+                raise InputError(
+                    f"Order {part.order} is too large for a grid of {shape[0]} rows x {shape[1]} "
+                    f"cols with {count} observed cells: it has {len(part.lags)} coefficients, and "
+                    f"each lag must occur in the grid. Try Cepstral({fitting})."
+                )
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        names = self.given_spectrum.parameters
+        return self.given_spectrum.with_values(
+            **{n: p for n, p in self.priors.items() if n in names}
+        )
+
+    @cached_property
+    def regression(self) -> Regression:
+        return build_regression(self.design, self.scales, self.priors)
+
+    @cached_property
+    def free_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shapes of the free parameters that the spectrum depends on."""
+        leading = (len(self.sites),) * self.per_site
+        named = self.spectrum.parameters.items()
+        return {name: leading + p.shape for name, p in named if p.free and not p.hyper}
+
+    def spectra(self, values: Mapping[str, Any]) -> list[Spectrum]:
+        """Each site's spectrum at these values of the free parameters."""
+        if not self.per_site:
+            return [self.spectrum.with_values(**values)] * len(self.sites)
+        return [
+            self.spectrum.with_values(**{name: value[i] for name, value in values.items()})
+            for i in range(len(self.sites))
+        ]
+
+    def spectral_function(
+        self, index: int, outputs: Callable[[Spectrum], Sequence[Any]]
+    ) -> Function:
+        """Anything computed from a site's spectrum, as a function of the flat free parameters."""
+        shapes = self.free_shapes
+        vector = pt.tensor("parameters", shape=(sum(map(math.prod, shapes.values())),))
+        values = dict(zip(shapes, split(vector, list(shapes.values())), strict=True))
+        return Function(vector, outputs(self.spectra(values)[index]))
+
+    @property
+    def fixed_values(self) -> dict[str, Any]:
+        """The parameters of the likelihood that were given as numbers."""
+        named = self.spectrum.parameters.items()
+        spectral = {name: p.value.tolist() for name, p in named if not (p.free or p.hyper)}
+        return spectral | ({} if isinstance(self.alpha, Prior) else {"alpha": self.alpha})
+
+    @property
+    def collapsed(self) -> bool:
+        """Whether the coefficients can be integrated out."""
+        return self.family.gaussian and not self.regression.others
+
+    @property
+    def has_alpha(self) -> bool:
+        return self.family.name == "negative_binomial"
+
+    @property
+    def alpha(self) -> Any:
+        """The prior, or the value, of the negative binomial's shape."""
+        return self.priors.get("alpha", Prior("LogNormal", mu=1.5, sigma=1.2))
+
+    @property
+    def site_names(self) -> list[str]:
+        return [site.name for site in self.sites if site.name is not None]
+
+    @property
+    def per_site(self) -> bool:
+        return not self.shared_spectrum and bool(self.site_columns)
+
+    @cached_property
+    def count(self) -> int:
+        """The number of observed cells."""
+        if self.raster is not None:
+            return int(np.prod(self.raster.statistics.shape))
+        return sum(int(site.observed.sum()) for site in self.sites)
+
+    @property
+    def response_name(self) -> str:
+        return self.design.parsed.response.replace("`", "").replace("/", "_")
+
+    def label(self, name: str, site: Site) -> str:
+        """The name of one site's variable or dimension."""
+        return name if site.name is None else f"{name}_{site.name}".replace("/", "_")
+
+    def observed_name(self, site: Site) -> str:
+        name = self.response_name
+        taken = name in _TAKEN or name in self.spectrum.parameters
+        return self.label(f"{name}_observed" if taken else name, site)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of what determines the posterior, stable across machines."""
+        priors = sorted(self.priors.items())
+        model = self.design.parsed, self.spectrum, priors, self.family, self.per_site
+        digest = hashlib.sha256(repr(model).encode())
+        for site in self.sites:
+            values = np.where(site.observed, site.response, np.inf)
+            digest.update(repr(site.shape).encode() + values.astype("<f4").tobytes())
+        return digest.hexdigest()[:16]
+
+    def with_responses(self, responses: list[Array]) -> "Problem":
+        """Other responses on the same grids, under the very same priors."""
+        sites = tuple(replace(s, response=y) for s, y in zip(self.sites, responses, strict=True))
+        return replace(self, sites=sites)

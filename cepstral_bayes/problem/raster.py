@@ -1,0 +1,116 @@
+"""Rasters larger than memory: one pass through Dask, and a central block kept for checks."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..data.conventions import as_dataset, without_bounds
+from ..data.limits import STREAM_ABOVE
+from ..data.tables import raster_records
+from ..errors import InputError
+from ..regression.design import Design
+from ..regression.priors import Regression, Scales, scales_from_moments
+from ..solvers.algebra import Array
+from ..solvers.scatter import LARGEST_WINDOW, Job, WindowStatistics, window_statistics
+
+BLOCK = 512
+
+
+def should_stream(data: Any, solver: str) -> bool:
+    if not isinstance(data, xr.DataArray | xr.Dataset) or not data.chunks:
+        return False
+    data = without_bounds(data) if isinstance(data, xr.Dataset) else data
+    sizes = [n for n in data.sizes.values() if n > 1]
+    large = solver == "window" or (solver == "auto" and np.prod(sizes, dtype=float) > STREAM_ABOVE)
+    return len(sizes) == 2 and bool(large)
+
+
+def with_coordinates(data: Any, row: str | None, col: str | None) -> Any:
+    """A decoded raster whose blocks know where they lie."""
+    data = as_dataset(data, row, col).squeeze()
+    return data.assign_coords(
+        {d: np.arange(n) for d, n in data.sizes.items() if d not in data.coords}
+    )
+
+
+def central_block(data: Any) -> Any:
+    return data.isel(
+        {d: slice(max(0, n - BLOCK) // 2, (n + BLOCK) // 2) for d, n in data.sizes.items()}
+    ).compute()
+
+
+@dataclass(frozen=True)
+class _Fields:
+    """The response and the fixed terms of any block, less rough means that keep precision."""
+
+    design: Design
+    dims: tuple[str, str]
+    origin: Array | float = 0.0
+
+    def __call__(self, block: Any, then: Callable[[Array], Array] = np.asarray) -> Array:
+        table, _, _ = raster_records(block.transpose(*self.dims), *self.dims)
+        response = self.design.response(table) - self.design.offset(table)
+        fields = np.vstack([response, self.design.fixed_matrix(table)])
+        if not (finite := np.isfinite(fields).all(axis=0)).all():
+            where = table.loc[~finite, list(self.dims)].iloc[0].to_dict()
+            raise InputError(
+                "A streamed raster must be complete, but it has a gap or an infinite value at "
+                f"{where}. Crop it to a complete part, or to one that fits in memory and call "
+                ".compute() on it."
+            )
+        shape = [block.sizes[dim] for dim in self.dims]
+        return then((fields.T - self.origin).T.reshape(-1, *shape))
+
+
+@dataclass(frozen=True)
+class Raster:
+    """The window statistics of (response, fixed terms) less `origin`."""
+
+    statistics: WindowStatistics
+    origin: Array
+
+    @classmethod
+    def scan(cls, data: Any, block: Any, design: Design, dims: tuple[str, str]) -> "Raster":
+        """Make the one pass, on the current Dask scheduler or client."""
+        import dask
+        from dask.diagnostics.progress import ProgressBar
+
+        stateful = any(design.spec.transform_state.values())
+        if design.levels or design.categories or stateful or "Intercept" not in design.terms:
+            raise InputError(
+                "A streamed raster takes an intercept and plain numeric terms, such as "
+                '"value ~ x + y + I(x * y)". Drop factors, groups, scale() and splines.'
+            )
+        origin = _Fields(design, dims)(block).mean(axis=(1, 2))
+        origin[1 + design.terms.index("Intercept")] = 0.0
+        task = dask.delayed(_Fields(design, dims, origin), name="window_statistics")
+
+        def run(jobs: Sequence[Job]) -> Any:
+            tasks = [
+                task(data.isel(dict(zip(dims, part, strict=True))), then) for part, then in jobs
+            ]
+            with ProgressBar(minimum=2.0):
+                return dask.compute(*tasks)
+
+        return cls(window_statistics((data.sizes[dims[0]], data.sizes[dims[1]]), run), origin)
+
+    def scales(self, terms: list[str]) -> Scales:
+        middle = LARGEST_WINDOW - 1
+        moments = self.statistics.cross[:, :, middle, middle] / np.prod(self.statistics.shape)
+        means = moments[1 + terms.index("Intercept")]
+        return scales_from_moments(means + self.origin, moments - np.outer(means, means), terms, {})
+
+    def centred(self, regression: Regression) -> WindowStatistics:
+        """The statistics of `Regression.fields`, which are linear in those of the pass."""
+        mixing = np.eye(len(self.origin))
+        ones = 1 + regression.terms.index("Intercept")
+        mixing[:, ones] += self.origin - np.r_[0.0, regression.centres]
+        mixing[0] -= regression.means @ mixing[1:]
+        found = self.statistics
+        cross = np.einsum("ac,bd,cdhk->abhk", mixing, mixing, found.cross)
+        return WindowStatistics(
+            found.shape, cross, tuple(np.tensordot(mixing, s, 1) for s in found.frame)
+        )

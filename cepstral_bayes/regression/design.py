@@ -1,0 +1,200 @@
+"""From a table to a design matrix: fixed terms first, then a column for each group level."""
+
+import contextlib
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula
+
+from ..data.limits import MAX_LEVELS, require_memory
+from ..errors import InputError
+from ..solvers.algebra import Array
+from .expressions import Expression, categorical_factors, materialise, plain_columns
+from .formula import GroupTerm, ParsedFormula, columns_used, require_column, terms_of
+
+
+def some(labels: Any, most: int = 5) -> str:
+    """The first few of many labels, for a message."""
+    shown = [str(label) for label in list(labels[:most])]
+    return ", ".join(shown) + (f" and {len(labels) - most:,} more" if len(labels) > most else "")
+
+
+def level_labels(term: GroupTerm, table: pd.DataFrame) -> pd.Series:
+    """Each record's level of a group term as text, or NaN."""
+    used = table[list(term.factors)]
+    complete = used[used.notna().all(axis=1)]
+    parts = [
+        # Gaps turn a column of integers into floats; the levels are still 1, 2, 3.
+        values.map(lambda v: f"{v:.15g}" if isinstance(v, float) else str(v)).astype(str)
+        for _, values in complete.items()
+    ]
+    return (parts[0].str.cat(parts[1:], sep=":") if parts[1:] else parts[0]).reindex(table.index)
+
+
+def covariates(parsed: ParsedFormula, columns: Any) -> list[str]:
+    """Every column that the right-hand side reads."""
+    slopes = [term.slope for term in parsed.groups if term.slope]
+    names = [
+        n for text in (parsed.fixed, *parsed.offsets, *slopes) for n in columns_used(text, columns)
+    ]
+    for term in parsed.groups:
+        for factor in term.factors:
+            require_column(factor, columns)
+            names.append(factor)
+    return list(dict.fromkeys(names))
+
+
+def label_columns(parsed: ParsedFormula, columns: Any) -> list[str]:
+    """The columns that serve only as labels: in `C(name)`, or as groups."""
+    labels, numbers = [f for term in parsed.groups for f in term.factors], []
+    slopes = [term.slope for term in parsed.groups if term.slope]
+    for text in (parsed.fixed, parsed.response, *parsed.offsets, *slopes):
+        for factor in (factor for term in terms_of(text) for factor in term.factors):
+            if bare := re.fullmatch(
+                r"C\(\s*(?:`([^`]+)`|(\w+))\s*(,\s*contr\.\w+)?\)", factor.expr
+            ):
+                labels.append(bare[1] or bare[2])
+            elif factor.eval_method.value == "lookup":
+                numbers.append(factor.expr)
+            elif factor.eval_method.value == "python":
+                numbers += columns_used(f"{{{factor.expr}}}", columns)
+    return [name for name in labels if name not in numbers]
+
+
+@dataclass(frozen=True)
+class Design:
+    """How any table becomes regressors, as learned from the records that were observed."""
+
+    parsed: ParsedFormula
+    spec: Any
+    names: Any  # the same spec learned on whole numbers, whose levels are 1, 2 and not 1.0, 2.0
+    inputs: list[str]  # the columns behind the fixed terms
+    categories: dict[str, Any]  # the observed values of each column used as a factor
+    indicators: list[Any]  # the spec of every level of each factor that is an expression
+    levels: dict[GroupTerm, list[str]]
+    expressions: dict[str, Expression]  # the slopes and the offsets
+    response: Expression
+
+    @classmethod
+    def learn(
+        cls,
+        parsed: ParsedFormula,
+        response: Expression,
+        observed: pd.DataFrame,
+        everything: pd.DataFrame,
+    ) -> "Design":
+        """Group levels come from `everything`: one never observed is drawn from its prior."""
+        inputs = columns_used(parsed.fixed, observed.columns)
+        plain = plain_columns(observed[inputs], response.integers)
+        for name in inputs:
+            if not pd.api.types.is_numeric_dtype(plain[name]) or f"C({name}" in parsed.fixed:
+                _require_few_levels(name, plain[name])
+        names = spec = materialise(Formula(parsed.fixed), plain).model_spec
+        if "C(" in parsed.fixed:
+            with contextlib.suppress(InputError):
+                factors = [f for f in categorical_factors(spec) if f.startswith("C(")]
+                labels = [n for f in factors for n in columns_used(f"{{{f}}}", None) if n in inputs]
+                numbered = plain_columns(observed[list(dict.fromkeys(labels))], True)
+                whole = materialise(Formula(parsed.fixed), plain.assign(**numbered))
+                names = whole.model_spec if whole.shape[1] == len(spec.column_names) else spec
+        categories, indicators = {}, []
+        for factor in categorical_factors(spec):
+            text = factor.replace("`", "")
+            bare = [n for n in inputs if text == n or text.startswith((f"C({n})", f"C({n},"))]
+            categories |= {name: plain[name].unique() for name in bare}
+            if not bare or "levels" in text:
+                indicators.append(materialise(Formula(f"0 + {{{factor}}}"), plain).model_spec)
+        levels = {}
+        for term in parsed.groups:
+            distinct = everything[list(term.factors)].dropna().drop_duplicates()
+            labels = level_labels(term, distinct.sort_values(list(term.factors), key=_sortable))
+            _require_few_levels(term.name, labels)
+            levels[term] = list(dict.fromkeys(labels))
+        design = cls(parsed, spec, names, inputs, categories, indicators, levels, {}, response)
+        return design.with_expressions_from(observed)
+
+    def with_expressions_from(self, table: pd.DataFrame) -> "Design":
+        texts = [*self.parsed.offsets, *(term.slope for term in self.levels if term.slope)]
+        learned = {text: Expression.learn(text, table, self.response.integers) for text in texts}
+        return replace(self, expressions=learned)
+
+    @cached_property
+    def terms(self) -> list[str]:
+        """The names of the fixed columns."""
+        return [str(name).replace("`", "") for name in self.names.column_names]
+
+    @property
+    def factors(self) -> list[str]:
+        """The columns that are factors or groups."""
+        return list(
+            dict.fromkeys([*self.categories, *(f for term in self.levels for f in term.factors)])
+        )
+
+    @property
+    def effects(self) -> list[str]:
+        """The names of the group terms' variables."""
+        return [term.effect for term in self.levels]
+
+    @property
+    def width(self) -> int:
+        return len(self.terms) + sum(map(len, self.levels.values()))
+
+    def fixed_matrix(self, table: pd.DataFrame) -> Array:
+        """(terms, records); NaN where a covariate is missing or its level was never observed."""
+        used = table[self.inputs]
+        known = used.notna().all(axis=1).to_numpy(copy=True)
+        plain = plain_columns(used if known.all() else used[known], self.response.integers)
+        for name, values in self.categories.items():
+            seen = plain[name].isin(values).to_numpy()
+            known[known] = seen
+            plain = plain[seen]
+            if plain[name].dtype.kind == "f":
+                plain = plain.astype({name: values.dtype})
+        for spec in self.indicators if known.any() else ():
+            seen = np.asarray(materialise(spec, plain)).any(axis=1)
+            known[known], plain = seen, plain[seen]
+        matrix = np.full((len(self.terms), len(table)), np.nan)
+        if known.any() and self.terms:
+            matrix[:, known] = np.asarray(materialise(self.spec, plain), dtype=float).T
+        return matrix
+
+    def matrix(self, table: pd.DataFrame) -> Array:
+        """All regressors (width, records). A group level that is new has no column."""
+        require_memory(
+            24 * self.width * len(table),
+            f"A design of {self.width:,} columns on {len(table):,} cells",
+            "Use fewer factor levels, or crop the grid.",
+        )
+        blocks = [self.fixed_matrix(table)]
+        for term, levels in self.levels.items():
+            labels = level_labels(term, table)
+            codes = pd.Index(levels).get_indexer(pd.Index(labels))
+            blocks.append((np.arange(len(levels))[:, None] == codes) * self.loading(term, table))
+        return np.concatenate(blocks)
+
+    def loading(self, term: GroupTerm, table: pd.DataFrame) -> Array:
+        """What multiplies each record's group effect; NaN where its group is unknown."""
+        known = np.where(table[list(term.factors)].notna().all(axis=1), 1.0, np.nan)
+        return known * self.expressions[term.slope](table) if term.slope else known
+
+    def offset(self, table: pd.DataFrame) -> Array:
+        return sum(
+            (self.expressions[text](table) for text in self.parsed.offsets), np.zeros(len(table))
+        )
+
+
+def _sortable(values: pd.Series) -> pd.Series:
+    return values.astype(str) if values.dtype == object else values
+
+
+def _require_few_levels(name: str, values: pd.Series) -> None:
+    count = values.nunique()
+    if count > MAX_LEVELS:
+        raise InputError(
+            f"{name} has {count:,} levels, and the limit is {MAX_LEVELS:,}. If it is a number "
+            "stored as text, convert it; otherwise merge levels."
+        )

@@ -1,0 +1,201 @@
+"""The regression part: its checks, its data-scaled priors, and its centring."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from ..errors import InputError
+from ..solvers.algebra import Array
+from ..spectra.priors import Prior
+from .design import Design, some
+from .families import Family
+from .formula import GroupTerm
+from .sites import Site
+
+# A default prior lets one sd of a covariate move the response by this many of its own sds.
+_PRIOR_WIDTH = 2.5
+
+
+@dataclass(frozen=True)
+class Scales:
+    """What the default priors take from the data. For counts, on the link's scale."""
+
+    mean: float
+    sd: float
+    residual_variance: float
+    term_means: Array
+    term_sds: Array
+    constant: Array | None  # the coefficients that make a constant 1, if any do
+    group_sizes: dict[GroupTerm, float]  # the root mean square of each group term's loading
+
+
+def scales_from_moments(means: Array, covariance: Array, terms: list[str], groups: Any) -> Scales:
+    """From the means and covariances of (response, fixed terms). Refuses collinear terms."""
+    sds = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    sds[sds < 1e-11 * np.abs(means)] = 0.0
+    x_means, x_sds = means[1:], sds[1:]
+    centred = "Intercept" in terms
+    # Products of the terms: about their means if an intercept absorbs those, else about zero.
+    shift = np.where(np.array(terms) == "Intercept", 1.0, 0.0) if centred else x_means
+    gram = covariance[1:, 1:] * np.outer(x_sds > 0, x_sds > 0) + np.outer(shift, shift)
+    norms = np.sqrt(np.diag(gram))
+    norms[norms == 0] = 1.0
+    eigenvalues, vectors = linalg.eigh(gram / np.outer(norms, norms))
+    if (null := eigenvalues < 1e-11).any():
+        involved = np.compress(np.abs(vectors[:, null]).max(axis=1) > 1e-5, terms)
+        raise InputError(
+            f"Collinear terms: among the observed cells, {some(involved, 12)} "
+            f"{'is constant' if len(involved) == 1 else 'depend on one another'}. Drop "
+            f"{null.sum()} of them, or make a factor a group term such as (1|name)."
+        )
+
+    def solve(products: Array) -> Array:
+        return vectors @ (vectors.T @ (products / norms) / eigenvalues) / norms
+
+    constant = solve(shift)
+    spans_constant = abs(constant @ shift - 1) < 1e-9
+    level = 0.0 if spans_constant else means[0]
+    products = covariance[1:, 0] * (x_sds > 0) + level * shift
+    total = covariance[0, 0] + level**2
+    residual = total - products @ solve(products)
+    if residual < 1e-13 * total:
+        raise InputError(
+            "The fixed terms fit the response exactly, so no field is left to model. Use fewer "
+            "terms."
+        )
+    spanning = constant if spans_constant else None
+    return Scales(means[0], np.sqrt(total), residual, x_means, x_sds, spanning, groups)
+
+
+def measure(design: Design, sites: Sequence[Site], family: Family) -> Scales:
+    """The scales of the observed cells."""
+
+    def gather(part: Any) -> Array:
+        return np.concatenate([part(site)[..., site.observed] for site in sites], axis=-1)
+
+    count = len(design.terms)
+    response, offset = gather(lambda s: s.response), gather(lambda s: s.offset)
+    columns = np.vstack([response - offset, gather(lambda s: s.regressors[:count])])
+    if count >= len(response):
+        raise InputError(
+            f"The formula has {count} fixed coefficients for {len(response)} observed cells. Use "
+            "fewer terms."
+        )
+    groups = {}
+    for term in design.levels:
+        loadings = gather(lambda s, t=term: s.design.loading(t, s.cells).reshape(s.shape))
+        groups[term] = float(np.sqrt(np.mean(loadings**2))) or 1.0
+    covariance = np.atleast_2d(np.cov(columns, bias=True))
+    if not family.gaussian:
+        covariance[0], covariance[:, 0], covariance[0, 0] = 0.0, 0.0, 1.0
+    scales = scales_from_moments(columns.mean(axis=1), covariance, design.terms, groups)
+    if family.gaussian:
+        return scales
+    centre = family.centre(response, gather(lambda s: s.trials), offset)
+    return Scales(centre, 1.0, 1.0, scales.term_means, scales.term_sds, scales.constant, groups)
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Priors of the coefficients.
+
+    The default intercept prior is for the response at the covariates' means, so the model's
+    own coefficients are those of centred terms; `uncentre` turns them into `beta`.
+    """
+
+    terms: list[str]
+    centres: Array
+    means: Array
+    sds: Array
+    others: dict[int, Prior]  # the priors that are not Normal, by position
+    group_sds: dict[GroupTerm, Any]  # a Prior or a number
+    floating: bool  # whether the intercept has its default prior
+
+    @cached_property
+    def intercept(self) -> Array:
+        return np.array([term == "Intercept" for term in self.terms], dtype=float)
+
+    def uncentre(self, centred: Any) -> Any:
+        return centred - self.intercept * (centred @ self.centres)[..., None]
+
+    def centre(self, beta: Array) -> Array:
+        return beta + self.intercept * (beta @ self.centres)[..., None]
+
+    def own_name(self, position: int) -> str:
+        """The variable of a coefficient whose prior is not Normal."""
+        return f"beta_{self.terms[position]}".replace("/", "_")
+
+    def free_values(self, centred: Array) -> dict[str, Array]:
+        """Centred coefficients, by the names of the PyMC variables that hold them."""
+        normal = [i for i in range(len(self.terms)) if i not in self.others]
+        own = {self.own_name(i): centred[..., i] for i in self.others}
+        return own | ({"beta_centred": centred[..., normal]} if normal else {})
+
+    def fields(self, site: Site) -> Array:
+        """The response less its prior mean, then the centred regressors; zero in the gaps."""
+        count = len(self.terms)
+        fields = np.concatenate([(site.response - site.offset)[None], site.regressors])
+        fields[1 : count + 1] -= self.centres[:, None, None]
+        fields[0] -= np.tensordot(self.means, fields[1 : count + 1], axes=1)
+        fields[:, ~site.observed] = 0.0
+        return fields
+
+
+def prior_names(design: Design) -> dict[str, list[int]]:
+    """The fixed columns that each name in `priors` stands for, general names first."""
+    names = {"beta": list(range(len(design.terms)))}
+    for term, positions in design.spec.term_indices.items():
+        names[str(term).replace("`", "")] = list(positions)
+    names.pop("1", None)
+    return names | {name: [i] for i, name in enumerate(design.terms)}
+
+
+def build_regression(design: Design, scales: Scales, priors: Mapping[str, Any]) -> Regression:
+    """Default priors, overridden by those of `priors` that name regression parameters."""
+    terms = design.terms
+    sizes = np.where(scales.term_sds > 0, scales.term_sds, np.abs(scales.term_means))
+    if scales.constant is None:
+        sizes = np.hypot(scales.term_sds, scales.term_means)
+    sds = _PRIOR_WIDTH * scales.sd / sizes
+    means = np.zeros(len(terms)) if scales.constant is None else scales.mean * scales.constant
+    chosen: dict[int, Prior] = {}
+    for name, positions in prior_names(design).items():
+        if name in priors:
+            chosen |= dict(
+                zip(positions, _one_each(name, priors[name], len(positions)), strict=True)
+            )
+    others = {}
+    for i, prior in chosen.items():
+        if prior.distribution == "Normal" and set(prior.parameters) <= {"mu", "sigma"}:
+            means[i], sds[i] = prior.parameters.get("mu", 0.0), prior.parameters.get("sigma", 1.0)
+        else:
+            others[i] = prior
+    floating = "Intercept" in terms and terms.index("Intercept") not in chosen
+    centres = np.where(np.array(terms) != "Intercept", scales.term_means, 0.0) * floating
+    group_sds = {}
+    for term, size in scales.group_sizes.items():
+        default = Prior("HalfNormal", sigma=np.sqrt(scales.residual_variance) / size)
+        group_sds[term] = sd = priors.get(f"sd_{term.name}", default)
+        if not (isinstance(sd, Prior) or (isinstance(sd, int | float) and sd > 0)):
+            raise InputError(f"sd_{term.name} must be a Prior or a positive number; got {sd!r}.")
+    return Regression(terms, centres, means, sds, others, group_sds, floating)
+
+
+def _one_each(name: str, prior: Any, count: int) -> list[Prior]:
+    if not isinstance(prior, Prior):
+        raise InputError(
+            f'The prior of {name} must be a Prior, such as cb.Prior("Normal", mu=0, sigma=1).'
+        )
+    try:
+        spread = {key: np.broadcast_to(value, count) for key, value in prior.parameters.items()}
+    except ValueError:
+        raise InputError(
+            f"The prior of {name} has the wrong length: give one value or {count}."
+        ) from None
+    return [
+        Prior(prior.distribution, **{key: v[i] for key, v in spread.items()}) for i in range(count)
+    ]

@@ -1,0 +1,272 @@
+"""The data of a model, checked and laid out on one grid for each site."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data import Grid, locate
+from ..data.labels import Empty, require_places, split_sites, usable_sites
+from ..data.numbers import likely_no_data
+from ..errors import DataWarning, InputError, warn
+from ..solvers.algebra import Array, Mask
+from .covariates import filled, where
+from .design import Design, covariates, some
+from .expressions import Expression
+from .families import Family
+from .formula import ParsedFormula, columns_used, require_column
+
+_PRESENCE = {
+    **dict.fromkeys(("1", "y", "yes", "t", "true", "present", "1.0"), 1.0),
+    **dict.fromkeys(("0", "n", "no", "f", "false", "absent", "0.0"), 0.0),
+}
+
+
+@dataclass(frozen=True)
+class Site:
+    """One grid. Every array ends in (rows, cols), and NaN means unknown."""
+
+    name: str | None
+    place: dict[str, Any]  # its value in each of the site columns
+    design: Design
+    grid: Grid
+    cells: pd.DataFrame  # a record for every cell, in row-major order
+    response: Array
+    regressors: Array
+    offset: Array
+    trials: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.response.shape[0], self.response.shape[1]
+
+    @property
+    def observed(self) -> Mask:
+        return ~np.isnan(self.response)
+
+    def mean(self, coefficients: Array) -> Array:
+        return self.offset + np.tensordot(coefficients, self.regressors, axes=1)
+
+    def extended(self, margin: tuple[int, int], more: Any) -> "Site":
+        """The site with unobserved rows and columns round it, and `more` covariates filled in."""
+        margins = ((margin[0], margin[0]), (margin[1], margin[1]))
+        rows, cols = np.divmod(np.arange(len(self.cells)), self.shape[1])
+        grid = replace(self.grid, row_index=rows, col_index=cols).extended(*margins)
+        cells = cell_table(self.cells, grid, self.place)
+        if more is not None:
+            records = more if isinstance(more, pd.DataFrame) else pd.DataFrame(more)
+            cells = filled(cells, grid, self.place, records)
+        response, trials = (
+            np.pad(a, margins, constant_values=np.nan) for a in (self.response, self.trials)
+        )
+        if np.nanmin(trials) == np.nanmax(trials):
+            trials = np.full(trials.shape, np.nanmax(trials))
+        return _lay_out(self.name, self.place, grid, cells, self.design, response, trials)
+
+
+def cell_table(records: pd.DataFrame, grid: Grid, fixed: dict[str, Any]) -> pd.DataFrame:
+    """A record for every cell. Where none was given, only its place and `fixed` are known."""
+    rows, cols = grid.shape
+    places = grid.row_index * cols + grid.col_index
+    cells = records.set_axis(pd.Index(places)).reindex(pd.RangeIndex(rows * cols))
+    if len(records) == rows * cols:
+        return cells
+    axes = {"row": ("row", grid.rows), "col": ("col", grid.cols)}
+    along = [(name, *axes[axis]) for name, axis in zip(grid.names, axes, strict=True)]
+    along += [(name, *axes[name]) for name in axes if name not in grid.names]
+    along += [
+        (n, entry[0], entry[1]) for n, entry in grid.coords.items() if isinstance(entry, tuple)
+    ]
+    for name, axis, labels in along:
+        values = np.repeat(labels, cols) if axis == "row" else np.tile(labels, rows)
+        if name not in cells or not pd.api.types.is_numeric_dtype(records[name]):
+            continue
+        given = records[name].to_numpy()
+        if name in grid.names or np.allclose(
+            values[places], given.astype(float), rtol=1e-6, atol=0
+        ):
+            values = values.astype(np.result_type(values, given))
+            values[places] = given
+            cells[name] = values
+    return cells.assign(**fixed)
+
+
+def _lay_out(
+    name: Any,
+    place: dict[str, Any],
+    grid: Grid,
+    cells: pd.DataFrame,
+    design: Design,
+    response: Array,
+    trials: Array,
+) -> Site:
+    regressors = design.matrix(cells).reshape(-1, *grid.shape)
+    offset = design.offset(cells).reshape(grid.shape)
+    return Site(name, place, design, grid, cells, response, regressors, offset, trials)
+
+
+def _response_inputs(
+    parsed: ParsedFormula, table: pd.DataFrame, names: tuple[str, str], family: Family
+) -> pd.DataFrame:
+    """The columns behind the response as numbers, with NaN for a gap."""
+    numeric = {}
+    for column in columns_used(f"0 + {parsed.response}", table.columns):
+        values = table[column]
+        if not pd.api.types.is_numeric_dtype(values):
+            text = values.astype(str).str.strip().str.lower()
+            presence = family.name == "bernoulli"
+            read = text.map(_PRESENCE) if presence else pd.to_numeric(text, errors="coerce")
+            if (bad := read.isna() & values.notna()).any():
+                raise InputError(
+                    f"The response {column!r} is not numeric: it holds "
+                    f"{some(values[bad].unique())} at {where(table, names, bad)}. Mend them, or "
+                    'set them to NaN to leave gaps. A yes/no response needs family="bernoulli".'
+                )
+            values = read
+        numeric[column] = values.astype(float)
+    if not numeric:
+        raise InputError(f"The response {parsed.response!r} names no column.")
+    for column, values in (
+        numeric.items() if family.gaussian and "no_data" not in table.attrs else ()
+    ):
+        if suspect := likely_no_data(values.to_numpy()):
+            warn(
+                f"{column!r} is {suspect[0]:.9g} in {suspect[1]:,} cells, far from its other "
+                "values, and is fitted as it is. If that means no data, set those cells to NaN, or "
+                "read the file with no_data=.",
+                DataWarning,
+            )
+    return pd.DataFrame(numeric)
+
+
+def _read_response(
+    parsed: ParsedFormula,
+    table: pd.DataFrame,
+    names: tuple[str, str],
+    family: Family,
+    integers: bool,
+) -> tuple[Expression, Array]:
+    inputs = _response_inputs(parsed, table, names, family)
+    if inputs.dropna().empty:
+        raise InputError(
+            f"The response {parsed.response.strip('`')!r} has no observed value: every record is "
+            "missing."
+        )
+    expression = Expression.learn(parsed.response, inputs, integers)
+    response = expression(inputs)
+    if (bad := inputs.notna().all(axis=1).to_numpy() & ~np.isfinite(response)).any():
+        raise InputError(
+            f"The response {parsed.response.strip('`')!r} is infinite or undefined at "
+            f"{where(table, names, bad)}. Mend them, or set them to NaN to leave gaps."
+        )
+    return expression, response
+
+
+def _read_trials(trials: Any, table: pd.DataFrame, family: Family) -> Array:
+    if (trials is None) == (family.name == "binomial"):
+        raise InputError(
+            'trials= (a column or a number) goes with family="binomial", which needs it.'
+        )
+    if isinstance(trials, str):
+        require_column(trials, table.columns)
+        return Expression.learn(f"`{trials}`", table)(table)
+    return np.full(len(table), 1.0 if trials is None else float(trials))
+
+
+def build_sites(
+    parsed: ParsedFormula,
+    table: pd.DataFrame,
+    names: tuple[str, str],
+    site: tuple[str, ...],
+    family: Family,
+    trials: Any,
+    format_1: bool = False,
+) -> tuple[Design, tuple[Site, ...]]:
+    """Check a table against a formula, and lay it out.
+
+    A fit saved in `format_1` was made in integer arithmetic, with each site's own transforms in its
+    offsets and group terms. It must be laid out so again.
+    """
+    table = table.reset_index(drop=True) if not table.index.is_unique else table
+    label = parsed.response.strip("`")
+    expression, response = _read_response(parsed, table, names, family, format_1)
+    sizes = _read_trials(trials, table, family)
+    used = covariates(parsed, table.columns)
+    for column in used:
+        if table[column].dtype.kind == "f" and (bad := np.isinf(table[column])).any():
+            raise InputError(
+                f"{column!r} is infinite at {where(table, names, bad)}. Mend those records."
+            )
+    lacking = ~np.isnan(response) & (table[used].isna().any(axis=1).to_numpy() | np.isnan(sizes))
+    if lacking.any():
+        which = [column for column in used if table.loc[lacking, column].isna().any()] or [trials]
+        warn(
+            f"{lacking.sum():,} records have a missing covariate ({some(which)}) and become gaps: "
+            f"{where(table, names, lacking)}.",
+            DataWarning,
+        )
+        response = np.where(lacking, np.nan, response)
+    seen = ~np.isnan(response)
+    if not seen.any():
+        raise InputError(f"The response {label!r} has no observed value: every record is missing.")
+    if np.ptp((response / np.maximum(sizes, 1))[seen]) == 0:
+        raise InputError(
+            f"The response {label!r} is constant ({response[seen][0]:g}), so there is nothing to "
+            "fit. Check the column."
+        )
+    if not family.gaussian:
+        too_many = family.logit & ((response > sizes) | (sizes % 1 > 0))
+        bad = seen & ((response < 0) | (response % 1 > 0) | too_many)
+        if bad.any():
+            need = {"bernoulli": "0 or 1", "binomial": "a whole number from 0 to its trials"}
+            raise InputError(
+                f"With family={family.name!r}, {label!r} must be "
+                f"{need.get(family.name, 'a whole number from 0')}; it is not at "
+                f"{where(table, names, bad)}. Mend them, or choose another family."
+            )
+
+    def place(members: Any) -> tuple[Any, Grid]:
+        require_places(table.iloc[members], names)
+        if not seen[members].any():
+            raise Empty(f"It has no observed {label!r}.")
+        return members, locate(table.iloc[members], *names)
+
+    everywhere = split_sites(table, site)
+    for column in site:
+        if (bad := table[column].isna()).any():
+            raise InputError(
+                f"{column!r} is missing at {where(table, names, bad)}. Every record needs its site."
+            )
+    parts, kept, fitted = [], list(dict.fromkeys([*used, *site])), np.zeros(len(table), bool)
+    for name, (members, grid) in usable_sites(everywhere, place).items():
+        fixed = {column: table[column].iloc[members[0]] for column in site}
+        parts.append(
+            (name, fixed, grid, cell_table(table[kept].iloc[members], grid, fixed), members)
+        )
+        fitted[members] = seen[members]
+    everything = pd.concat([part[3] for part in parts])
+    design, sites = Design.learn(parsed, expression, table.loc[fitted, used], everything), []
+    for name, fixed, grid, cells, members in parts:
+        counts = grid.scatter(sizes[members])
+        counts = counts if isinstance(trials, str) else np.full(grid.shape, sizes[0])
+        own = design.with_expressions_from(cells) if format_1 else design
+        sites.append(
+            _lay_out(name, fixed, grid, cells, own, grid.scatter(response[members]), counts)
+        )
+        _require_finite(sites[-1], design)
+    return design, tuple(sites)
+
+
+def _require_finite(site: Site, design: Design) -> None:
+    bad = site.observed & ~np.isfinite(site.offset + site.regressors.sum(axis=0))
+    if bad.any():
+        finite = np.isfinite(site.regressors[: len(design.terms), bad]).all(axis=1)
+        broken = np.compress(~finite, design.terms)
+        cells = [
+            f"(row {site.grid.rows[i]}, col {site.grid.cols[j]})" for i, j in np.argwhere(bad)[:6]
+        ]
+        raise InputError(
+            f"{some(broken) or 'An offset or a group slope'} is infinite or undefined at "
+            f"{', '.join(cells)}. Mend those records, or change the formula."
+        )

@@ -1,0 +1,1 @@
+"""Draws from any density. Nothing here knows of fields."""
