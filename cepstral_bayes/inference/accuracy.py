@@ -11,9 +11,10 @@ from ..errors import InputError
 from ..ops.base import Tensor
 from ..problem.problem import Problem
 from ..solvers.algebra import Array
-from ..solvers.torus import torus_frequencies, wrap_correlation
+from ..solvers.torus import wrap_correlation
 from ..spectra import AR1, Cepstral, CustomSpectrum, Spectrum
 from ..spectra.covariance import integrated_acf
+from .draw_solver import DrawSolver
 from .likelihoods import Likelihood
 from .results import flat
 from .target import Target
@@ -119,9 +120,7 @@ def wrap_errors(
         return {}, []
     wrap, paddings = 0.0, []
     for index, (site, torus) in enumerate(zip(problem.sites, tori, strict=True)):
-        density = problem.spectral_function(
-            index, lambda s, t=torus: [s.density(*torus_frequencies(t))]
-        )  # type: ignore[misc]
+        density = problem.spectral_function(index, DrawSolver(site.observed, torus).covariance)
         wraps = [wrap_correlation(density(p)[0], torus, site.shape) for p in parameters]
         wrap = max(wrap, float(np.median(wraps)))
         paddings.append(f"{torus[0] - site.shape[0]} x {torus[1] - site.shape[1]}")

@@ -125,9 +125,9 @@ class _Learner:
         prior, rows = self.target.function.given(self.surrogate.without_data()), []
         for point, exact in self.seen:
             _, prior_gradient, _, _, variances = prior(point)
-            moved = np.array([prior(point + step * d)[4] for d in directions])
+            nearby = np.array([prior(point + step * d)[4] for d in directions])
             slopes = directions @ (exact[1] - prior_gradient)
-            rows.append((variances, np.log(moved / variances) / step, exact[2], slopes))
+            rows.append((variances, np.log(nearby / variances) / step, exact[2], slopes))
         cloud = np.array([prior(point)[4] for point in draws] + [row[0] for row in rows])
         seen = Observations(*map(np.array, zip(*rows, strict=True)))
         rank = min(3 * self.target.size + 16, _MOST_COMPONENTS)

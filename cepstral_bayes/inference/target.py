@@ -63,8 +63,9 @@ class Target:
         self.problem, self.collapsed, self._likelihoods = problem, problem.collapsed, likelihoods
         priors = build_priors(problem, reusable=True)
         model = priors.model
-        closed_form = partial(gaussian_log_likelihood, problem, likelihoods)
-        likelihood, *extras = (likelihoods if callable(likelihoods) else closed_form)(priors)
+        if not callable(likelihoods):
+            likelihoods = partial(gaussian_log_likelihood, problem, likelihoods)
+        likelihood, *extras = likelihoods(priors)
         if "beta" not in model.named_vars:
             add_beta(problem, priors)
         self._maps: dict[Tensor, AffineMap] = (

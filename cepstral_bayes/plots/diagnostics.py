@@ -145,7 +145,7 @@ def prior_sweep(sweep: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     axes = _rows(shifts.index, ax, 6.5)
     for k, name in enumerate(shifts):
         label = literal(f"{name} ({sweep['method'].sel(prior=name).item()})")
-        style = {"color": list(COLOURS.values())[k % 4], "markersize": 4, "label": label}
+        style: Any = {"color": list(COLOURS.values())[k % 4], "markersize": 4, "label": label}
         axes.plot(shifts[name], range(len(shifts)), "osD^vP"[k % 6], **style)
     axes.axvline(0, color="0.4", linewidth=0.6)
     axes.set(xlabel="shift of the posterior mean, in sds", title="Other priors")

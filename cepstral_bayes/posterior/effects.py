@@ -64,7 +64,7 @@ def level_draws(field: RegressionField, factor: str) -> xr.DataArray:
     by_design: dict[int, list[Site]] = {}
     for site in problem.sites:
         by_design.setdefault(id(site.design), []).append(site)
-    averages = sum(_averages(sites, records, problem.count) for sites in by_design.values())
+    averages: Any = sum(_averages(sites, records, problem.count) for sites in by_design.values())
     means = field.coefficients @ averages[:, 1:].T + averages[:, 0] * problem.family.gaussian
     coords = {name: posterior[name] for name in ("chain", "draw")}
     coords[factor] = labels.to_numpy(dtype=object)

@@ -9,6 +9,7 @@ import xarray as xr
 from pytensor.graph import clone_replace
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
 
 from ..errors import ApproximationWarning, InputError, warn
 from ..inference.results import flat
@@ -42,6 +43,8 @@ def _require_draws(variables: Sequence[Tensor], draws: xr.Dataset) -> None:
 def by_draw(model: pm.Model, draws: xr.Dataset, tensors: Sequence[Tensor]) -> ByDraw:
     """Tensors of the model's variables."""
     used = set(ancestors(tensors, blockers=model.basic_RVs))
+    if any(isinstance(v.type, RandomType) for v in used):
+        raise InputError("The field depends on a random variable that has no name. Give it one.")
     free = [rv for rv in model.free_RVs if rv in used]
     _require_draws(free, draws)
     values, shapes = (

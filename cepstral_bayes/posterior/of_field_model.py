@@ -67,7 +67,7 @@ class RegressionField(FittedField):
         return recorded(self.problem, self._solver, self.draws.attrs) or self._method()
 
     @cached_property
-    def prior_model(self) -> pm.Model:  # type: ignore[override]
+    def prior_model(self) -> pm.Model:
         return prior_model(self.problem)
 
     @cached_property

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph import clone_replace
+from pytensor.graph import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from ..distributions.gaussian import GaussianFieldRV, current_value
@@ -77,9 +77,12 @@ class PymcField(FittedField):
     def spectral(self, outputs: Callable[[Spectrum], Sequence[Tensor]]) -> ByDraw:
         tensors, named = list(outputs(self.variable.owner.op.spectrum)), self.model.named_vars
         # pm.observe and pm.do copy a model's variables, and keep their names.
-        copied = {v: named[v.name] for v in ancestors(tensors) if named.get(v.name, v) is not v}
+        blockers = [v for v in ancestors(tensors) if v.name in named]
+        copied = {
+            v: named[v.name] for v in ancestors(tensors, blockers) if named.get(v.name, v) is not v
+        }
         return by_draw(
-            self.model, self.draws, clone_replace(tensors, copied) if copied else tensors
+            self.model, self.draws, graph_replace(tensors, copied) if copied else tensors
         )
 
     def extend(self, margin: tuple[int, int], covariates: Any) -> None:

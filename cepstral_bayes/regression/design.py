@@ -101,7 +101,7 @@ class Design:
                 numbered = plain_columns(observed[list(dict.fromkeys(labels))], True)
                 whole = materialise(Formula(parsed.fixed), plain.assign(**numbered))
                 names = whole.model_spec if whole.shape[1] == len(spec.column_names) else spec
-        categories, indicators = {}, []
+        categories, indicators = dict[str, Any](), []
         for factor in categorical_factors(spec):
             text = factor.replace("`", "")
             bare = [n for n in inputs if text == n or text.startswith((f"C({n})", f"C({n},"))]

@@ -33,7 +33,10 @@ class AxisBands:
             cls._short(length) if length < _SHORTEST else cls._long(length, finest)
         )
         return cls(
-            band, nodes + np.pi * alternating, mixing, (-1.0) ** (alternating * np.arange(length))
+            band,
+            nodes + np.pi * alternating,
+            mixing,
+            np.resize([1.0, 1.0 - 2 * alternating], length),
         )
 
     @staticmethod
@@ -83,7 +86,7 @@ class Bands:
         for lines, most in zip((residual, residual.T), finest, strict=True):
             products = lines[1:] * lines[:-1]
             covariance = np.nansum(products) / max(np.isfinite(products).sum(), 1)
-            axes.append(AxisBands.of(len(lines), most, covariance < _ALTERNATING * variance))
+            axes.append(AxisBands.of(len(lines), most, bool(covariance < _ALTERNATING * variance)))
         return cls(*axes)
 
     def cosines(self, fields: Array) -> Array:
@@ -101,7 +104,7 @@ class Bands:
 
     @property
     def col_mixing(self) -> Array:
-        return np.kron(np.eye(2), self.cols.mixing)
+        return np.kron(np.eye(2), self.cols.mixing).astype(float)
 
     def spread(self, variances: Array) -> Array:
         """The bands' variances at each cosine frequency, which cannot tell the signs apart."""
