@@ -23,6 +23,7 @@ _HOMES = {
     "load": "model",
     "predict": "model",
     "read": "data",
+    "relationship": "regression.kinship",
 }
 _MODULES = ("checks", "classical", "datasets", "errors", "ops", "plots", "studies")
 
@@ -45,6 +46,7 @@ __all__ = [
     "plots",
     "predict",
     "read",
+    "relationship",
     "studies",
 ]
 
@@ -53,6 +55,7 @@ if TYPE_CHECKING:
     from .data import read
     from .distributions import GaussianField, LatentField
     from .model import FieldModel, load, predict
+    from .regression.kinship import relationship
     from .spectra import AR1, Cepstral, CustomSpectrum, Matern, Nugget, Prior
 
 

@@ -5,6 +5,7 @@ among several.
 """
 
 from .crossvalidation import block_cv, compare, loo, loo_cells
+from .deletion import outliers
 from .predictive import posterior_predictive, prior_predictive
 from .readable import quantities, structure_evidence
 from .sensitivity import power_scale, prior_sweep, sensitivity_data
@@ -14,6 +15,7 @@ __all__ = [
     "compare",
     "loo",
     "loo_cells",
+    "outliers",
     "posterior_predictive",
     "power_scale",
     "prior_predictive",

@@ -49,8 +49,9 @@ def posterior_predictive(
         standardised departure exceeds the data's. Each check has a group with ``observed``,
         ``replicated``, a 95% envelope (``lower``, ``upper``) and pointwise upper-tail ``p_value``.
         The checks are variogram, acf, periodogram (log, binned), row_means, col_means and trend,
-        all of least-squares residuals, and moran, of whitened residuals. The group ``fields``
-        holds the data and a few ``replicated_fields``.
+        all of least-squares residuals; moran, of whitened residuals; and for a Gaussian response
+        skew, ties and unequal_variance. The group ``fields`` holds the data and a few
+        ``replicated_fields``.
     """
     field, rng = describe(model, var_name).given(idata), np.random.default_rng(random_seed)
     return _check(field, statistics or {}, replicates, rng, progressbar)
@@ -166,6 +167,8 @@ def _check(
     sites = [_check_site(grid, chosen, own, rng, shown) for grid in field.grids]
     groups = {name: field.by_site([site[name] for site in sites]) for name in sites[0]}
     p_values = {name: _judge(group) for name, group in groups.items() if name != "fields"}
+    if "ties" in p_values and "ties" not in own:
+        p_values["ties"] = float(np.nan_to_num(p_values["ties"], nan=1.0))  # there are none
     root = xr.Dataset({"p_value": ("check", list(p_values.values()))}, {"check": list(p_values)})
     root.attrs = {"kind": field.group, "replicates": len(chosen)}
     if "extent" in field.attrs:

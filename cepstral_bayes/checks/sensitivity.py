@@ -35,7 +35,7 @@ def _top_level_priors(field: FittedField, draws: xr.Dataset) -> dict[str, Array]
     return {
         name: np.where(top[name], values, 0.0).reshape(*values.shape[:2], -1).sum(axis=2)
         for name, values in log_priors(model, draws).items()
-        if top[name].any() and name not in field.effects
+        if top[name].any() and name not in field.effects and not name.endswith("_white")
     }
 
 

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..posterior.fitted import FittedGrid
 from ..solvers import empirical
 from ..solvers.algebra import Array
+from .marginal import Marginal
 
 _ACF_LAGS, _VARIOGRAM_LAGS, _BINS = 4, 10, 4
 
@@ -56,6 +57,10 @@ class Statistics:
                 f"{list(self.coords)}."
             )
 
+        self._marginal = Marginal(grid) if grid.gaussian else None
+        if self._marginal:
+            self.coords |= {n: v for n, v in self._marginal.coords.items() if n not in own}
+
     def __call__(self, response: Array) -> dict[str, Array]:
         grid, seen = self.grid, self.grid.observed
         values = (grid.continuous(response) - self._origin)[seen]
@@ -83,6 +88,7 @@ class Statistics:
                 "col_means": means[1],
                 "trend": np.array([_slope(filled, seen, axis) for axis in (0, 1)]),
             }
+        found |= self._marginal(response, residual) if self._marginal else {}
         return found | {
             name: np.asarray(function(response.copy()), dtype=float)
             for name, function in self.own.items()

@@ -8,9 +8,11 @@ import pytensor.tensor as pt
 from scipy import signal
 
 from ..errors import InputError
+from ..inference.coefficients import integrated, with_precision
+from ..inference.graph import coefficient_prior
 from ..inference.likelihoods import total_terms
 from ..inference.method import Method
-from ..ops.base import Tensor, as_float
+from ..ops.base import Tensor
 from ..ops.cepstrum import mesh_acf
 from ..ops.frequency import quadrature_acf
 from ..ops.function import Function
@@ -18,8 +20,7 @@ from ..problem.problem import Problem
 from ..sampling.mode import Mode, find_mode
 from ..solvers.algebra import LOG_2PI, Array
 from ..solvers.empirical import autocovariances
-from ..spectra import Cepstral, Prior, Spectrum
-from ..spectra.base import Parameter
+from ..spectra import Cepstral, Spectrum
 from ..spectra.integrals import Unconstrained, even_rule, half_plane, rule_for, typical_values
 from ..spectra.priors import swappable
 
@@ -32,31 +33,41 @@ class Criterion:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        groups = problem.regression.group_sds.items()
-        sds = {
-            f"sd_{t.name}": Parameter(None, "positive") for t, sd in groups if isinstance(sd, Prior)
-        }
+        groups = problem.regression.group_parameters
+        free = {name: parameter for name, parameter in groups.items() if parameter.free}
         parameters = {name: problem.spectrum.parameters[name] for name in problem.free_shapes}
-        self.free = Unconstrained(parameters | sds, problem.free_shapes | dict.fromkeys(sds, ()))
+        shapes = problem.free_shapes | {name: parameter.shape for name, parameter in free.items()}
+        self.free = Unconstrained(parameters | free, shapes)
         self.vector = pt.tensor("vector", shape=(self.free.size,))
         self.values = self.free.values(self.vector)
         self.spectra = problem.spectra({name: self.values[name] for name in parameters})
+        given = {name: parameter.value for name, parameter in groups.items()} | self.values
+        self.summaries = {
+            n: v for g in problem.regression.groups for n, v in g.summaries(given).items()
+        }
 
     def __call__(self, point: Array) -> Sequence[Array]:
         raise NotImplementedError
 
     def coefficients(self, point: Array) -> tuple[Array, Array]:
-        """All coefficients of `Regression.fields`, and the covariance of the fixed ones."""
+        """All coefficients of `Regression.fields`, and the covariance of their errors."""
         raise NotImplementedError
 
     def start(self) -> Array:
-        scales = self.problem.scales
-        sds = {
-            f"sd_{t.name}": np.sqrt(scales.residual_variance) / (2 * size)
-            for t, size in scales.group_sizes.items()
-        }
+        scales, values = self.problem.scales, {}
+        for term, group in self.problem.design.groups.items():
+            size = np.sqrt(scales.residual_variance) / (2 * scales.group_sizes[term])
+            for name, parameter in group.default_parameters(size).items():
+                usual = {
+                    "positive": size,
+                    "share": 0.6,
+                    "real": parameter.value.parameters.get("mu"),
+                }
+                values[name] = np.multiply(
+                    usual[parameter.domain], 1 + (parameter.domain == "real")
+                )
         return self.free.vector(
-            typical_values(self.problem.spectrum, scales.residual_variance) | sds
+            typical_values(self.problem.spectrum, scales.residual_variance) | values
         )
 
     def maximise(self, start: Array, moving: Any = slice(None)) -> Mode:
@@ -87,36 +98,18 @@ class Gaussian(Criterion):
             )
         log_det, gram = total_terms(likelihoods, self.spectra)
         fixed = len(problem.design.terms)
-        variances = [
-            as_float(self.values.get(f"sd_{term.name}", sd)) ** 2
-            * np.ones(len(problem.design.levels[term]))
-            for term, sd in problem.regression.group_sds.items()
-        ]
-        precisions = pt.concatenate([np.zeros(fixed), *(1 / v for v in variances)])
-        scale = swappable(
-            np.r_[problem.regression.sds, np.ones(problem.design.width - fixed)], "scale"
+        # Henderson's equations: the group effects have their prior, and the fixed terms none.
+        normal, log_det_prior = with_precision(
+            gram, coefficient_prior(problem, self.summaries), fixed
         )
-        if variances:
-            scale = pt.concatenate([scale[:fixed], *map(pt.sqrt, variances)])
-        # Henderson's equations, in units that keep them well conditioned.
-        normal = (gram[1:, 1:] + pt.diag(precisions)) * pt.outer(scale, scale)
-
-        def log_det_of(matrix: Tensor) -> Tensor:
-            # A determinant itself would overflow, with some hundreds of levels.
-            return 2 * pt.log(pt.diagonal(pt.linalg.cholesky(matrix))).sum()
-
-        inverse = pt.linalg.inv(normal) if problem.design.width else normal
-        solution = scale * (inverse @ (scale * gram[1:, 0]))
-        constant = swappable(problem.count * LOG_2PI, "constant")
-        deviance = log_det + gram[0, 0] - gram[0, 1:] @ solution + constant
-        if restricted and problem.design.width:
-            deviance += log_det_of(normal) - 2 * pt.log(scale[:fixed]).sum() - fixed * LOG_2PI
-        elif variances:
-            deviance += log_det_of(normal[fixed:, fixed:])
-        covariance = (inverse * pt.outer(scale, scale))[:fixed, :fixed]
-        self._function = Function(
-            self.vector, [-0.5 * deviance, solution, covariance], gradient=True
-        )
+        constant = swappable((problem.count - fixed * restricted) * LOG_2PI, "constant")
+        deviance = log_det + log_det_prior + integrated(normal) + constant
+        if not restricted:
+            # Of the equations' log-determinant, only that of the group effects belongs.
+            bare = normal[0].set(0.0)[:, 0].set(0.0)
+            groups = np.concatenate([[0], *(at.ravel() + 1 for at in problem.regression.places)])
+            deviance += integrated(bare[groups][:, groups]) - integrated(bare)
+        self._function = Function(self.vector, [-0.5 * deviance, normal], gradient=True)
 
     def __call__(self, point: Array) -> Sequence[Array]:
         try:
@@ -125,8 +118,10 @@ class Gaussian(Criterion):
             return np.array(-np.inf), np.zeros(len(point))
 
     def coefficients(self, point: Array) -> tuple[Array, Array]:
-        solution, covariance = self._function(point)[2:]
-        return solution, covariance
+        normal = self._function(point)[2]
+        scale = np.outer(*[np.diag(normal)[1:] ** -0.5] * 2)
+        covariance = np.linalg.inv(normal[1:, 1:] * scale) * scale
+        return covariance @ normal[1:, 0], covariance
 
 
 def _whittle_terms(

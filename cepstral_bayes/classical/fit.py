@@ -1,5 +1,6 @@
 """Point estimates, and what is reported about them."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,9 +11,13 @@ import xarray as xr
 from scipy import stats
 
 from ..errors import ConvergenceWarning, InputError, warn
+from ..inference.results import element_labels
 from ..model import FieldModel, describe, method_of, problem_of
-from ..posterior.fitted import FittedField
+from ..ops.function import Function
+from ..posterior import effects
+from ..posterior.heritability import Heritability
 from ..progress import blas_threads
+from ..regression.priors import CoefficientPrior
 from ..sampling.mode import Mode
 from ..solvers.algebra import Array
 from . import covariance as covariances
@@ -100,19 +105,66 @@ class Fit:
             parameter = free.parameters[name]
             coords = {"site": problem.site_names} if np.ndim(value) > len(parameter.shape) else {}
             if parameter.dim:
-                suffix = name.removeprefix(problem.spectrum._named()[name][1])
-                coords[parameter.dim + suffix] = list(parameter.labels)
+                own = problem.spectrum._named().get(name, (None, name))[1]
+                coords[parameter.dim + name.removeprefix(own)] = list(parameter.labels)
             found[name] = xr.DataArray(value, coords, list(coords))
-        regression, levels = problem.regression, problem.design.levels
-        fixed, *groups = np.split(
-            self._solution[0], np.cumsum([len(regression.terms), *map(len, levels.values())])[:-1]
-        )
-        found["beta"] = xr.DataArray(
-            regression.uncentre(regression.means + fixed), {"term": regression.terms}
-        )
-        for term, effects in zip(levels, groups, strict=True):
-            found[term.effect] = xr.DataArray(effects, {f"{term.name}_level": levels[term]})
+        regression, summaries = problem.regression, self._summaries(self._mode.point)
+        centred = regression.means + self._solution[0][: len(regression.terms)]
+        found["beta"] = xr.DataArray(regression.uncentre(centred), {"term": regression.terms})
+        for group, at in zip(regression.groups, regression.places, strict=True):
+            u = self._solution[0][at]
+            u = u @ group.kinship.basis.T if group.kinship else u
+            found[group.term.effect] = xr.DataArray(u if group.sites else u[0], group.coords)
+            if group.sites:
+                name, (dim, pairs) = group.term.name, group.pairs
+                found[f"sd_{name}"] = next(iter(group.coords)), summaries[f"sd_{name}"]
+                found[f"corr_{name}"] = xr.DataArray(summaries[f"corr_{name}"], {dim: list(pairs)})
         return found
+
+    @cached_property
+    def _summaries(self) -> Callable[[Array], dict[str, Array]]:
+        """The group terms' sds and correlations at a point."""
+        tensors = self._criterion.summaries
+        function = Function(self._criterion.vector, list(tensors.values()))
+        return lambda point: dict(zip(tensors, function(point), strict=True))
+
+    @cached_property
+    def _prior(self) -> CoefficientPrior:
+        return self._criterion.problem.regression.prior(self._summaries(self._mode.point))
+
+    def adjusted_means(
+        self,
+        factor: str,
+        *,
+        by: str | None = None,
+        checks: Any = None,
+        prob: float = 0.95,
+        best: str = "highest",
+    ) -> pd.DataFrame:
+        """As `FieldModel.adjusted_means`: BLUEs or BLUPs, with the variances taken as known."""
+        problem, tables = self._criterion.problem, {}
+        regression, field = problem.regression, self._field
+        for key, levels in effects.levels_of(problem, factor, by).items():
+            fixed, *groups = regression.by_group(np.nan_to_num(levels.weights).T)
+            centred = fixed - np.outer(regression.centres, regression.intercept @ fixed)
+            weights = regression.to_coordinates(np.concatenate([centred, *groups]))
+            covariance = weights.T @ self._solution[1] @ weights
+            for group, own, between in zip(
+                regression.groups, groups, self._prior.covariances, strict=True
+            ):
+                covariance += group.untouched(own.T, between)
+            mean, (sizes, axes) = effects.level_draws(field, levels)[0], np.linalg.eigh(covariance)
+            white = np.random.default_rng(0).standard_normal((10_000, len(mean)))
+            draws, known = mean + white * np.sqrt(np.maximum(sizes, 0)) @ axes.T, 0 * mean
+            normal = mean, covariance + known + known[:, None]  # NaN where there is no mean
+            tables[key] = effects.level_table(levels, draws, prob, best, checks, normal)
+        return effects.stacked(tables, by)
+
+    def heritability(self, factor: str, *, by: str | None = None) -> Any:
+        """Cullis's heritability of a random factor: a number, or a Series over `by`."""
+        heritability = Heritability(self._criterion.problem, factor, by)
+        values = heritability(self._prior, self._solution[1].__matmul__)
+        return pd.Series(values, pd.Index(heritability.keys, name=by)) if by else values[0]
 
     @property
     def theta(self) -> xr.DataArray:
@@ -153,7 +205,7 @@ class Fit:
         return float(np.log(count) * self.n_parameters - 2 * self.loglik)
 
     @cached_property
-    def _field(self) -> FittedField:
+    def _field(self) -> Any:
         draw = self.parameters.expand_dims(["chain", "draw"])
         return describe(self.model).given(xr.DataTree.from_dict({"posterior": draw}))
 
@@ -177,7 +229,11 @@ class Fit:
         problem, free, point = self._criterion.problem, self._criterion.free, self._mode.point
         with blas_threads():
             spectral, fixed = covariances.by_kind(
-                se, self._criterion, self._mode, self._solution[1], self._field.grids
+                se,
+                self._criterion,
+                self._mode,
+                self._solution[1][: self.beta.size, : self.beta.size],
+                self._field.grids,
             )
         slopes, uncentre = free.slopes(point), problem.regression.uncentre(np.eye(len(fixed)))
         labels = free.labels(problem.site_names) + [
@@ -198,12 +254,29 @@ class Fit:
             covariance.index,
         )
         domains = [free.parameters[n].domain for n, s in free.shapes.items() for _ in np.ndindex(s)]
-        positive = [domain == "positive" for domain in domains]
+        positive = [domain in ("positive", "share") for domain in domains]
         table["z"] = (table["estimate"] / table["se"]).mask(
             np.r_[positive, [False] * self.beta.size].astype(bool)
         )
         table["p_value"] = 2 * stats.norm.sf(table["z"].abs())
-        return table
+        return pd.concat([table, *self._derived(covariance.to_numpy())])
+
+    def _derived(self, covariance: Array) -> Iterator[pd.DataFrame]:
+        """The sds and correlations between sites that are no parameters, by the delta method."""
+        free, point = self._criterion.free, self._mode.point
+        for name in self._criterion.summaries:
+            if name in self.parameters and name not in free.shapes:
+                steps = 1e-6 * np.eye(free.size)
+                changes = [
+                    self._summaries(point + s)[name] - self._summaries(point - s)[name]
+                    for s in steps
+                ]
+                slopes = np.transpose(changes) / 2e-6 / np.maximum(free.slopes(point), 1e-12)
+                se = np.sqrt(
+                    np.abs(np.diag(slopes @ covariance[: free.size, : free.size] @ slopes.T))
+                )
+                labels = element_labels(self._field.draws[[name]])
+                yield pd.DataFrame({"estimate": self.parameters[name].values, "se": se}, labels)
 
     def _headline(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"

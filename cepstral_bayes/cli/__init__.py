@@ -11,6 +11,8 @@ from ..errors import InputError
 from .arguments import parser
 from .output import BAD_INPUT, INTERRUPTED, SYSTEM_FAULT, Outcome, jsonable
 
+_MODULES = {"inspect": "inspection", "fit": "fitting"}
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
@@ -21,17 +23,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     given.warnings = []
 
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
-        if issubclass(category, UserWarning) and str(message) not in given.warnings:
+        if issubclass(category, UserWarning):
+            if str(message) not in given.warnings:
+                print(f"warning: {message}", file=sys.stderr)
             given.warnings.append(str(message))
-            print(f"warning: {message}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = show
         try:
-            module = import_module(
-                f"{__name__}.{'inspection' if given.command == 'inspect' else 'commands'}"
-            )
+            module = import_module(f"{__name__}.{_MODULES.get(given.command, 'commands')}")
             outcome = getattr(module, given.command)(given)
         except InputError as error:
             outcome = _failure(str(error), BAD_INPUT)
@@ -44,7 +45,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt as error:
             outcome = _failure(str(error) or "Interrupted.", INTERRUPTED)
     if given.json:
-        print(json.dumps(jsonable(outcome.facts | {"warnings": given.warnings}), indent=1))
+        print(
+            json.dumps(
+                jsonable(outcome.facts | {"warnings": list(dict.fromkeys(given.warnings))}),
+                indent=1,
+            )
+        )
     elif outcome.text:
         encoding = sys.stdout.encoding or "utf-8"
         print(outcome.text.encode(encoding, "backslashreplace").decode(encoding))

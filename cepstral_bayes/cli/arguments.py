@@ -130,6 +130,12 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--no-surrogate", action="store_true", help="take every gradient from the solver: slower"
     )
+    fit.add_argument(
+        "--method",
+        choices=["nuts", "laplace", "reml"],
+        default="nuts",
+        help="reml gives point estimates in seconds, by default with AR1 + Nugget (default: nuts)",
+    )
     fit.add_argument("--draws", type=_whole(1), default=1000, help="in each chain (default: 1000)")
     fit.add_argument("--tune", type=_whole(0), help="warm-up steps (default: to suit the model)")
     fit.add_argument("--chains", type=_whole(1), default=4, help="(default: 4)")
@@ -138,6 +144,19 @@ def parser() -> argparse.ArgumentParser:
         "--target-accept", type=float, metavar="P", help="raise towards 1 against divergences"
     )
     fit.add_argument("--out", type=Path, metavar="DIR", help="(default: a new folder in results/)")
+
+    trial = fit.add_argument_group("field trials").add_argument
+    names: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
+    trial("--traits", **names, help='fit each in place of the response, as in --formula "~ gen"')
+    trial("--sites", **names, help="keep only these levels of --site")
+    trial("--checks", **names, help="give differences from these varieties, not from the mean")
+    trial("--relationship", type=Path, metavar="FILE", help="a labelled matrix for the varieties")
+    trial(
+        "--markers", type=Path, metavar="FILE", help="or lines x markers of 0, 1, 2 to make it from"
+    )
+    trial("--related", metavar="NAME", help="the group that it is for (default: found by name)")
+    trial("--average", action="store_true", help="average the records of each plot")
+    trial("--close-alleys", action="store_true", help="join the rows and columns that have records")
 
     predict = command(
         "predict",

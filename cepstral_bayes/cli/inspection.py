@@ -6,12 +6,12 @@ from typing import Any
 import pandas as pd
 
 from .. import datasets
-from ..data import locate, rasters, read
+from ..data import locate, rasters
 from ..data.conventions import as_dataset, raster_axes
 from ..data.labels import site_columns, split_sites
 from ..data.limits import STREAM_ABOVE
 from ..data.options import Options, optional
-from ..data.reading import RASTERS, damage_named, kind_of
+from ..data.reading import RASTERS, damage_named, kind_of, read_grid
 from ..errors import InputError
 from .arguments import READER_OPTIONS
 from .output import Outcome
@@ -32,7 +32,9 @@ def load_data(given: Namespace) -> tuple[Any, list[str]]:
         if data[rows].size * data[cols].size > STREAM_ABOVE:
             return data, [*options.notes, "too large to load, so its gaps are not counted"]
         data.close()
-    table = read(given.file, **settings)
+    table = read_grid(
+        given.file, Options(**settings, close_alleys=getattr(given, "close_alleys", False))
+    )
     return table, table.attrs["read_as"]
 
 

@@ -33,6 +33,7 @@ class Options:
     sheet: str | int | None = None
     band: int | None = None
     variable: str | None = None
+    close_alleys: bool = False
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:

@@ -15,6 +15,7 @@ from .axes import across_seam, choose_axes, positions
 from .grid import require_sensible_box
 from .labels import require_places, split_sites, usable_sites
 from .layouts import interpret
+from .numbers import convert
 from .options import Options
 from .text import decode, split_text
 from .workbooks import read_workbook
@@ -106,7 +107,38 @@ def read(
         band,
         variable,
     )
+    return read_grid(path, options)
+
+
+def read_grid(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
     return _open(path, options, _with_row_and_col)
+
+
+def read_labelled(path: Path) -> pd.DataFrame:
+    """A table of numbers whose first row and first column are names, such as markers."""
+    options, kind = Options(), kind_of(path)
+    with damage_named(path, kind):
+        sheet = (
+            split_text(decode(path, options), options)
+            if kind == "text"
+            else read_workbook(path, kind == "xls", options)
+        )
+    header, *rows = [row for row in sheet.rows if sum(cell != "" for cell in row) > 1] or [[]]
+    # R leaves out the cell above the names.
+    if len({len(row) for row in rows}) != 1 or len(rows[0]) - len(header) not in (0, 1):
+        raise InputError(
+            f"{path.name} must have a header, then equal lines that each begin with a name."
+        )
+    cells = np.array(rows, dtype=object)
+    width, names = cells.shape[1] - 1, [list(map(str, part)) for part in (cells[:, 0], header)]
+
+    def where(i: int) -> str:
+        return f"{names[0][i // width]}, {names[1][i % width - width]} of {path.name}"
+
+    values = convert(
+        {"value": cells[:, 1:].ravel()}, ["value"], where, sheet.delimiter == ";", options
+    )
+    return pd.DataFrame(values["value"].to_numpy().reshape(-1, width), names[0], names[1][-width:])
 
 
 def read_records(path: str | os.PathLike[str]) -> pd.DataFrame:
@@ -153,13 +185,17 @@ def _read(path: Path, kind: str, options: Options) -> pd.DataFrame:
     return interpret(split_text(text, options), options)
 
 
-def _numbered(table: pd.DataFrame, names: tuple[str, str]) -> np.ndarray:
+def _numbered(table: pd.DataFrame, names: tuple[str, str], close_alleys: bool) -> np.ndarray:
     """One site's row and col numbers: as given if they count lines, else from 0."""
     require_places(table, names)
     numbers = []
     for name in names:
         values = table[name].to_numpy()
         values = values.astype("int64") if (values == np.rint(values)).all() else values
+        if close_alleys:
+            values = pd.factorize(values.round(6), sort=True)[0] + (
+                values.min() if values.dtype.kind == "i" else 0
+            )
         places = positions(values, name)
         counted = values.dtype.kind == "i" and (places == values - values.min()).all()
         numbers.append(values if counted else places)
@@ -172,7 +208,9 @@ def _with_row_and_col(table: pd.DataFrame, options: Options) -> pd.DataFrame:
     if not options.site:
         table = table.assign(**{name: across_seam(table[name].to_numpy(), name) for name in names})
     sites = split_sites(table, options.site)
-    numbered = usable_sites(sites, lambda members: _numbered(table.iloc[members], names))
+    numbered = usable_sites(
+        sites, lambda members: _numbered(table.iloc[members], names, options.close_alleys)
+    )
     members = np.concatenate([sites[name] for name in numbered])
     numbers = np.concatenate(list(numbered.values()))[np.argsort(members)]
     table = table.iloc[np.sort(members)].reset_index(drop=True)

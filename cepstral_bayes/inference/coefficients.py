@@ -1,30 +1,118 @@
-"""The regression coefficients' conditional, given the covariance."""
+"""The regression coefficients given the covariance: integrating them out, and drawing them."""
+
+from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import lapack
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
+from scipy.linalg import cho_solve, lapack
 
+from ..ops.base import Tensor
+from ..ops.likelihood import Evidence
+from ..problem.problem import Problem
+from ..regression.priors import CoefficientPrior
 from ..solvers.algebra import Array
+from ..solvers.gram import ExactGram
+from ..solvers.interface import choose_exact
 
 
 class Coefficients:
-    """From zero-mean Normal priors and the Gram matrix of (response, regressors).
+    """From their prior and the Gram matrix of (response, regressors).
 
     `deviance` replaces the response's quadratic form in -2 log p once they are integrated out.
     """
 
-    def __init__(self, gram: Array, variances: Array) -> None:
-        self._sds, self._centre, self.deviance = np.sqrt(variances), np.zeros(0), gram[0, 0]
-        if not len(variances):
+    def __init__(self, gram: Array, prior: CoefficientPrior) -> None:
+        self._centre, self.deviance = np.zeros(0), gram[0, 0]
+        if len(gram) == 1:
             return
-        precision = gram[1:, 1:] + np.diag(1 / variances)
+        precision = gram[1:, 1:].copy()
+        log_det = prior.add_precision(precision)
         # Symmetric, so its transpose is the same matrix in the order that LAPACK works in.
         self._root, failed = lapack.dpotrf(precision.T, lower=1, overwrite_a=1, clean=0)
         self._centre = lapack.dtrtrs(self._root, gram[1:, 0], lower=1)[0]
-        log_det = np.inf if failed else 2 * np.log(np.diag(self._root) * self._sds).sum()
+        log_det += np.inf if failed else 2 * np.log(np.diag(self._root)).sum()
         self.deviance += log_det - self._centre @ self._centre
 
     def draw(self, rng: np.random.Generator) -> Array:
-        if not len(self._sds):
+        if not len(self._centre):
             return np.zeros(0)
-        white = self._centre + rng.standard_normal(len(self._sds))
+        white = self._centre + rng.standard_normal(len(self._centre))
         return lapack.dtrtrs(self._root, white, lower=1, trans=1)[0]
+
+    def times_covariance(self, vectors: Array) -> Array:
+        return cho_solve((self._root, True), vectors) if len(self._centre) else vectors
+
+
+class ProblemGram:
+    """The exact log-determinant and Gram matrix of `Regression.fields`, given each site's acf.
+
+    A variety's column is sparse and its coordinate's is not, so products are taken of the first.
+    """
+
+    def __init__(self, problem: Problem, requested: str = "auto") -> None:
+        regression, self._sites = problem.regression, []
+        for site in problem.sites:
+            fields = regression.fields(site, coordinates=False)
+            used = np.flatnonzero(np.r_[True, fields[1:].any(axis=(1, 2))])
+            units = (np.arange(len(fields))[:, None] == used).astype(float)
+            basis = np.vstack([units[:1], regression.to_coordinates(units[1:])])
+            reached, self._size = np.flatnonzero(basis.any(axis=1)), len(basis)
+            related = any(group.kinship for group in regression.groups)
+            gram = ExactGram(
+                fields[used], site.observed, choose_exact(site.observed, requested, len(used))
+            )
+            self._sites.append(
+                (
+                    gram,
+                    basis[reached] if related else None,
+                    (reached[:, None] * len(basis) + reached).ravel(),
+                )
+            )
+
+    def __call__(self, acfs: Sequence[Array]) -> tuple[float, Array]:
+        log_det, total = 0.0, np.zeros((self._size, self._size))
+        for (exact, basis, places), acf in zip(self._sites, acfs, strict=True):
+            own, gram = exact(acf)
+            log_det, gram = log_det + own, gram if basis is None else basis @ gram @ basis.T
+            if gram.shape == total.shape:
+                total += gram
+            else:
+                total.ravel()[places] += gram.ravel()
+        return log_det, total
+
+
+def with_precision(gram: Tensor, prior: CoefficientPrior, flat: int = 0) -> tuple[Tensor, Tensor]:
+    """The Gram matrix plus the prior's precision, and the prior's log-determinant.
+
+    The first `flat` coefficients have no prior.
+    """
+    correlated = [at.ravel() for at, _ in prior.correlated]
+    count = prior.places[-1].max() + 1 if prior.places else flat
+    alone = np.setdiff1d(np.arange(flat, count), np.concatenate([[-1], *correlated]))
+    gram, log_det = (
+        gram[alone + 1, alone + 1].inc(1 / prior.variances[alone]),
+        pt.log(prior.variances[alone]).sum(),
+    )
+    for at, covariance in prior.correlated:
+        rows, cols = (index.ravel() + 1 for index in np.broadcast_arrays(at[:, None], at))
+        gram = gram[rows, cols].inc(pt.repeat(pt.linalg.inv(covariance).ravel(), at.shape[1]))
+        log_det += at.shape[1] * pt.log(pt.linalg.det(covariance))
+    return gram, log_det
+
+
+def integrated(normal: Tensor) -> Tensor:
+    """`Evidence` under flat priors: the least sum of squares plus the log-determinant."""
+    # Any variances give the same result, and these keep the equations well conditioned.
+    variances = disconnected_grad(1 / pt.diagonal(normal)[1:])
+    places = pt.arange(1, normal.shape[0])
+    deviance = Evidence()(normal[places, places].inc(-1 / variances), variances)[0]
+    return deviance - pt.log(variances).sum()
+
+
+def evidence(gram: Tensor, prior: CoefficientPrior) -> Tensor:
+    """`Coefficients.deviance`, as a tensor."""
+    if not prior.correlated:
+        return Evidence()(gram, prior.variances)[0]
+    normal, log_det = with_precision(gram, prior)
+    return integrated(normal) + log_det

@@ -1,5 +1,6 @@
 """The parts of a problem's PyMC model that every method shares."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,8 @@ import pytensor.tensor as pt
 from ..distributions import GaussianField
 from ..ops.base import Tensor, as_float
 from ..problem.problem import Problem
+from ..regression.groups import Grouping
+from ..regression.priors import CoefficientPrior
 from ..regression.sites import Site
 from ..solvers.algebra import LOG_2PI
 from ..spectra import Prior, Spectrum
@@ -24,39 +27,75 @@ class Priors:
     model: pm.Model
     spectra: list[Spectrum]
     centred: Tensor  # the fixed coefficients, of centred terms
-    deviations: Tensor  # all coefficients less their prior means
-    variances: Tensor  # their prior variances
-    linear: list[Tensor]  # the free variables behind `deviations`
+    moves: Tensor  # the coefficients of the design's columns, less their prior means
+    deviations: Tensor  # the same for `Regression.fields`
+    prior: CoefficientPrior  # that of the deviations
+    linear: list[Tensor]  # the variables behind them
+    derived: list[Tensor]  # sds and correlations that follow from other variables
 
 
 def build_priors(problem: Problem, reusable: bool = False) -> Priors:
-    regression = problem.regression
-    with (ReusableModel if reusable else pm.Model)(
-        model=None, coords={"term": regression.terms}
-    ) as model:
+    regression, kind = problem.regression, ReusableModel if reusable else pm.Model
+    with kind(model=None, coords={"term": regression.terms}) as model:
         if problem.per_site:
             model.add_coord("site", problem.site_names)
         sites = problem.site_names if problem.per_site else ()
         values = add_priors(problem.spectrum, problem.scales.residual_variance, sites=sites)
-        sds = {
-            term: add_variable(f"sd_{term.name}", sd, ())
-            if isinstance(sd, Prior)
-            else as_float(np.float64(sd))
-            for term, sd in regression.group_sds.items()
-        }
-        before = len(model.free_RVs)
+        summaries = _group_summaries(problem, model)
+        derived, before = list(model.deterministics), len(model.named_vars)
         centred = _fixed_coefficients(problem)
-        deviations = [centred - swappable(regression.means, "beta_prior_means")]
-        variances = [swappable(regression.sds**2, "beta_prior_variances")]
-        for term, levels in problem.design.levels.items():
-            model.add_coord(f"{term.name}_level", levels)
-            prior = Prior("Normal", mu=0.0, sigma=sds[term])
-            deviations.append(
-                add_variable(term.effect, prior, (len(levels),), f"{term.name}_level")
-            )
-            variances.append(sds[term] ** 2 * np.ones(len(levels)))
-    stacked = pt.concatenate(deviations), pt.concatenate(variances)
-    return Priors(model, problem.spectra(values), centred, *stacked, model.free_RVs[before:])
+        fixed = centred - swappable(regression.means, "beta_prior_means")
+        effects = [_effects(group, summaries, model) for group in regression.groups]
+    moves = pt.concatenate([fixed, *(u.ravel() for u in effects)])
+    deviations = pt.concatenate([fixed, *map(Grouping.coordinates_of, regression.groups, effects)])
+    prior, linear = coefficient_prior(problem, summaries), list(model.named_vars.values())[before:]
+    return Priors(
+        model, problem.spectra(values), centred, moves, deviations, prior, linear, derived
+    )
+
+
+def _group_summaries(problem: Problem, model: pm.Model) -> dict[str, Tensor]:
+    """Add the group terms' parameters, and return their sds and correlations."""
+    values, summaries = {}, {}
+    for name, parameter in problem.regression.group_parameters.items():
+        if parameter.dim:
+            model.add_coord(parameter.dim, parameter.labels)
+        values[name] = parameter.value
+        if parameter.free:
+            values[name] = add_variable(name, parameter.value, parameter.shape, parameter.dim)
+    for group in problem.regression.groups:
+        summaries |= (found := group.summaries(values))
+        for dim, labels in [*group.coords.items(), *[group.pairs] * bool(group.sites)]:
+            model.add_coord(dim, labels)
+        for name, dim in zip(found, (next(iter(group.coords)), group.pairs[0]), strict=False):
+            if name not in values:
+                pm.Deterministic(name, found[name], dims=dim)
+    return summaries
+
+
+def _effects(group: Grouping, summaries: dict[str, Tensor], model: pm.Model) -> Tensor:
+    name, dims, sd = group.term.effect, tuple(group.coords), summaries[f"sd_{group.term.name}"]
+    shape = tuple(map(len, group.coords.values()))
+    if group.plain:
+        return add_variable(name, Prior("Normal", mu=0.0, sigma=sd), shape, dims)
+    white = pm.Normal(f"{name}_white", shape=shape, dims=dims)
+    effects = pt.linalg.cholesky(group.covariance(summaries)) @ white if group.sites else sd * white
+    if group.kinship:
+        effects = effects @ swappable(group.kinship.root, f"{name}_relationship")
+    return pm.Deterministic(name, pt.specify_shape(effects, shape), dims=dims)
+
+
+def coefficient_prior(problem: Problem, summaries: Mapping[str, Tensor]) -> CoefficientPrior:
+    """`Regression.prior`, as tensors."""
+    regression = problem.regression
+    variances = [swappable(regression.sds**2, "beta_prior_variances")]
+    for group in regression.groups:
+        variance = summaries[f"sd_{group.term.name}"] ** 2
+        variances.append(
+            ((variance[:, None] if group.sites else variance) * np.ones(group.shape)).ravel()
+        )
+    covariances = [group.covariance(summaries) for group in regression.groups]
+    return CoefficientPrior(pt.concatenate(variances), covariances, regression.places)
 
 
 def _fixed_coefficients(problem: Problem) -> Tensor:
@@ -87,8 +126,11 @@ def add_beta(problem: Problem, priors: Priors, shift: Tensor = 0.0) -> Priors:
     beta = pm.Deterministic("beta", beta, dims="term", model=priors.model)
     fixed = beta + regression.intercept * pt.dot(beta, centres)
     fixed = fixed - swappable(regression.means, "beta_prior_means")
-    groups = priors.deviations[len(regression.terms) :]
-    return replace(priors, deviations=pt.concatenate([fixed, groups]))
+    moves, deviations = (
+        pt.concatenate([fixed, v[len(regression.terms) :]])
+        for v in (priors.moves, priors.deviations)
+    )
+    return replace(priors, moves=moves, deviations=deviations)
 
 
 def site_mean(problem: Problem, priors: Priors, site: Site) -> Tensor:
@@ -102,7 +144,7 @@ def site_mean(problem: Problem, priors: Priors, site: Site) -> Tensor:
         np.nan_to_num(site.offset, posinf=0.0, neginf=0.0).ravel()
         + regression.means @ regressors[:count]
     )
-    moved = pt.dot(priors.deviations, swappable(regressors, f"{tag}_regressors"))
+    moved = pt.dot(priors.moves, swappable(regressors, f"{tag}_regressors"))
     return (swappable(base, f"{tag}_base") + moved).reshape(site.shape)
 
 

@@ -7,6 +7,9 @@ integrating the coefficients out, least squares and REML all start from those tw
 from collections.abc import Sequence
 from typing import Protocol
 
+import numpy as np
+import pytensor.tensor as pt
+
 from ..ops.base import Tensor
 from ..ops.likelihood import Gram
 from ..problem.problem import Problem
@@ -29,6 +32,13 @@ class Likelihood(Protocol):
 class ExactLikelihood:
     def __init__(self, problem: Problem, site: Site, requested: str) -> None:
         fields, tag = problem.regression.fields(site), problem.observed_name(site)
+        # Where each site has effects of its own, most fields are zero at any one.
+        self._size, self._used = (
+            len(fields),
+            np.flatnonzero(np.r_[True, fields[1:].any(axis=(1, 2))]),
+        )
+        if len(fields) - len(self._used) > 2 * FEW_COEFFICIENTS:
+            fields = fields[self._used]
         self.name, self.requested = choose_exact(site.observed, requested, len(fields)), requested
         self.shape = site.shape
         self.fields = swappable(fields, f"{tag}_fields")
@@ -40,6 +50,11 @@ class ExactLikelihood:
 
     def terms(self, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
         log_det, gram, *_ = self._outputs(spectrum)
+        if self.fields.type.shape[0] < self._size:
+            places = (self._used[:, None] * self._size + self._used).ravel()
+            gram = (
+                pt.zeros(self._size**2)[places].set(gram.ravel()).reshape((self._size, self._size))
+            )
         return log_det, gram
 
     def solved(self, spectrum: Spectrum) -> Tensor:

@@ -1,5 +1,6 @@
 """Draws as an ArviZ DataTree, and what is wrong with them."""
 
+import re
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from itertools import product
@@ -18,6 +19,8 @@ from .target import JOINT_LOG_LIKELIHOOD, Target
 LARGEST_RHAT = 1.01
 LEAST_ESS_PER_CHAIN = 100
 MOST_DIVERGENT = 0.001
+# White noise, unknown cells, `beta`'s centred twin, and what group correlations are made from.
+_HIDDEN = re.compile(r"field_white|u_.*_white$|unobserved|beta_centred|(partial|loadings)_.*\|")
 LIBRARIES = ("cepstral-bayes", "pymc", "pytensor", "nutpie", "arviz", "numba", "numpy", "scipy")
 
 
@@ -74,10 +77,9 @@ def element_labels(draws: xr.Dataset) -> list[str]:
 
 
 def parameter_names(idata: xr.DataTree, without: Sequence[str] = ()) -> list[str]:
-    """The posterior's variables, less the latent fields, `beta`'s centred twin and `without`."""
+    """The posterior's variables, less `without` and those that only serve the sampler."""
     names = map(str, idata["posterior"].data_vars)
-    hidden = ("field_white", "beta_centred", "unobserved")
-    return [name for name in names if name not in without and not name.startswith(hidden)]
+    return [name for name in names if name not in without and not _HIDDEN.match(name)]
 
 
 def diagnose(idata: xr.DataTree) -> dict[str, Any]:

@@ -22,10 +22,10 @@ from ..sampling.mode import Mode, find_mode
 from ..sampling.nuts import Chains, Settings, run_nuts
 from ..sampling.parallel import in_parallel
 from ..solvers.algebra import LOG_2PI, Array
-from ..solvers.gram import ExactGram, ProjectedGram
+from ..solvers.gram import ProjectedGram
 from ..solvers.surrogate import Observations, fit_correction
 from .accuracy import CHECKED_DRAWS, LARGEST_ERROR, require_precision, sd_of, spread
-from .coefficients import Coefficients
+from .coefficients import Coefficients, ProblemGram
 from .draw_solver import DrawSolver
 from .exact import Exact
 from .graph import Priors
@@ -85,7 +85,7 @@ class _Learner:
         point, root, variances = target.start(), None, None
         outputs = target.function(point)
         for _ in range(_BASE_MOVES):
-            self.surrogate.move_base(variances, target.prior_variances(outputs))
+            self.surrogate.move_base(variances, target.coefficient_prior(outputs))
             self.function = target.function.given(self.surrogate.settings())
             mode = find_mode(self.function, point, root, widest=1.0, enough=0.01)
             point, root, outputs = mode.point, mode.root, self.function(mode.point)
@@ -115,23 +115,28 @@ class _Learner:
     def _refit(self, draws: Array) -> None:
         outputs = [self.function(point) for point in draws[::10]]
         moved = copy.copy(self.surrogate)
+        # A median of correlations need not be a correlation matrix.
+        values = [self.target.reported(one) for one in outputs]
+        typical = {
+            n: (np.mean if n[:5] == "corr_" else np.median)([v[n] for v in values], axis=0)
+            for n in values[0]
+        }
         moved.move_base(
-            stats.gmean([one[4] for one in outputs]),
-            np.median([self.target.prior_variances(one) for one in outputs], axis=0),
+            stats.gmean([one[4] for one in outputs]), self.problem.regression.prior(typical)
         )
         self.surrogate = min(moved, self.surrogate, key=self._base_error)
         sizes, vectors = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
         directions, step = (vectors * np.sqrt(np.abs(sizes))).T, 1e-6
         prior, rows = self.target.function.given(self.surrogate.without_data()), []
         for point, exact in self.seen:
-            _, prior_gradient, _, _, variances = prior(point)
+            _, prior_gradient, fixed, _, variances = prior(point)
             nearby = np.array([prior(point + step * d)[4] for d in directions])
             slopes = directions @ (exact[1] - prior_gradient)
-            rows.append((variances, np.log(nearby / variances) / step, exact[2], slopes))
+            rows.append((variances, np.log(nearby / variances) / step, exact[2] - fixed, slopes))
         cloud = np.array([prior(point)[4] for point in draws] + [row[0] for row in rows])
         seen = Observations(*map(np.array, zip(*rows, strict=True)))
         rank = min(3 * self.target.size + 16, _MOST_COMPONENTS)
-        correction = fit_correction(self.surrogate.base, cloud, seen, rank)
+        correction = fit_correction(self.surrogate.base, cloud, seen, rank, self.surrogate.worth)
         self.function = self.target.function.given(self.surrogate.settings(correction))
 
 
@@ -140,13 +145,11 @@ class _Draws:
 
     def __init__(self, learner: _Learner) -> None:
         self.learner, self.target, problem = learner, learner.target, learner.problem
-        self._fields = [problem.regression.fields(site) for site in problem.sites]
         self._acfs = [
             problem.spectral_function(i, DrawSolver(site.observed).covariance)
             for i, site in enumerate(problem.sites)
         ]
-        parts = zip(self._fields, problem.sites, learner.likelihoods, strict=True)
-        self._grams = [ExactGram(fields, site.observed, one.name) for fields, site, one in parts]
+        self._gram = ProblemGram(problem, learner.likelihoods[0].requested)
         self._constant = problem.count * LOG_2PI
         self.exact_terms(learner.function(learner.seen[-1][0]))  # compiles before any fork
 
@@ -155,38 +158,39 @@ class _Draws:
         return [acf(parameters)[0] for acf in self._acfs]
 
     def exact_terms(self, outputs: Outputs) -> tuple[float, Array]:
-        pairs = zip(self._grams, self._acfs_at(outputs), strict=True)
-        log_dets, grams = zip(*(gram(acf) for gram, acf in pairs), strict=True)
-        return sum(log_dets), sum(grams[1:], grams[0])
+        return self._gram(self._acfs_at(outputs))
 
     def weighed(self, point: Array, outputs: Outputs, rng: np.random.Generator) -> Array:
         """The point, the log of its weight, and its record."""
         log_det, gram = self.exact_terms(outputs)
-        coefficients = Coefficients(gram, self.target.prior_variances(outputs))
+        coefficients = Coefficients(gram, self.target.coefficient_prior(outputs))
         log_weight = -0.5 * (log_det + coefficients.deviance + self._constant) - outputs[2]
         deviations = coefficients.draw(rng)
         joint = self.target.joint(log_det, gram, deviations)
-        return np.r_[point, log_weight, self.target.record_of(outputs, deviations, joint)]
+        return np.r_[point, log_weight, self.target.record_of(outputs, deviations, joint, rng)]
 
     def unweighed(self) -> Callable[[Array, Outputs, np.random.Generator], Array]:
         """As `weighed`, but with no exact value: the weights are equal."""
         points, exact = zip(*self.learner.seen, strict=True)
         typical = self._acfs_at(self.learner.function(points[-1]))
-        kept = [_RESPONSE_DIRECTIONS] + [_REGRESSOR_DIRECTIONS] * self.learner.problem.design.width
-        projections = [
-            ProjectedGram(fields, np.array([one[4 + i] for one in exact]), typical[i], kept)
-            for i, fields in enumerate(self._fields)
-        ]
+        problem, projections = self.learner.problem, []
+        for i, fields in enumerate(map(problem.regression.fields, problem.sites)):
+            kept = [_RESPONSE_DIRECTIONS] + [_REGRESSOR_DIRECTIONS] * (len(fields) - 1)
+            projections.append(
+                ProjectedGram(fields, np.array([one[4 + i] for one in exact]), typical[i], kept)
+            )
 
         def record(point: Array, outputs: Outputs, rng: np.random.Generator) -> Array:
             pairs = zip(projections, self._acfs_at(outputs), strict=True)
             gram: Any = sum(projection(acf) for projection, acf in pairs)
-            coefficients = Coefficients(gram, self.target.prior_variances(outputs))
+            coefficients = Coefficients(gram, self.target.coefficient_prior(outputs))
             # The log-determinant under which the coefficients integrate to the surrogate's value.
             log_det = -2 * outputs[2] - coefficients.deviance - self._constant
             deviations = coefficients.draw(rng)
             joint = self.target.joint(log_det, gram, deviations)
-            return np.concatenate([point, [0.0], self.target.record_of(outputs, deviations, joint)])
+            return np.concatenate(
+                [point, [0.0], self.target.record_of(outputs, deviations, joint, rng)]
+            )
 
         return record
 

@@ -17,11 +17,13 @@ from ..ops.base import Tensor
 from ..ops.function import split
 from ..ops.likelihood import SurrogateValue
 from ..problem.problem import Problem
+from ..regression.priors import CoefficientPrior
 from ..solvers.algebra import Array
 from ..solvers.bands import Bands
 from ..solvers.surrogate import Base, Correction
-from ..spectra import Cepstral, CustomSpectrum, Prior
+from ..spectra import Cepstral, CustomSpectrum
 from .graph import Priors
+from .surrogate_sites import Pools
 
 _GROUP_VARIANCES = 8
 
@@ -40,34 +42,36 @@ class SurrogateDensity:
         order = np.max([(3, 3), *(p.order for p in parts if isinstance(p, Cepstral))], axis=0)
         finest = (3 * order + 1) * (1 + any(isinstance(p, CustomSpectrum) for p in parts))
         self.bands = [Bands.of(s.response - np.nanmean(s.response), finest) for s in problem.sites]
-        design = problem.design
-        columns = split(
-            np.arange(len(design.terms), design.width), [(len(v),) for v in design.levels.values()]
-        )
-        # The columns of each group term whose sd is free.
+        regression = problem.regression
+        pairs = list(zip(regression.groups, regression.places, strict=True))
+        # The coordinates of each group term that has one sd, which is free.
         self._groups = {
-            f"sd_{term.name}": own
-            for term, own in zip(design.levels, columns, strict=True)
-            if isinstance(problem.regression.group_sds[term], Prior)
+            name: at[0]
+            for group, at in pairs
+            if not group.sites and regression.group_parameters[name := f"sd_{group.term.name}"].free
         }
         bands = sum(int(np.prod(bands.shape)) for bands in self.bands)
         # From the bands' variances to the errors'; and the group variances that the base is near.
         self._errors = np.zeros((_GROUP_VARIANCES * len(self._groups), bands))
         self._near = np.ones(len(self._errors))
-        count = bands + 2 * len(self._errors)
-        self.base = Base(np.zeros(count), np.zeros(count))
-        self._inputs = [
-            _input(v) for v in (self._errors, self._near, *self.base, *Correction.none(count))
-        ]
+        self._pools = [Pools.none(len(at), bands) for _, at in pairs if len(at) > 1]
+        count = bands + 2 * len(self._errors) + sum(one.near.size for one in self._pools)
+        self.base, self.worth = Base(np.zeros(count), np.zeros(count)), np.zeros(count)
+        self._inputs = list(map(_input, self._values()))
+
+    def _values(self, correction: Correction | None = None) -> list[Array]:
+        pools = (part for one in self._pools for part in one)
+        correction = correction or Correction.none(len(self.base.counts))
+        return [self._errors, self._near, *pools, *self.base, *correction]
 
     def settings(self, correction: Correction | None = None) -> dict[Tensor, Array]:
-        correction = correction or Correction.none(len(self.base.counts))
-        values = self._errors, self._near, *self.base, *correction
-        return dict(zip(self._inputs, map(np.ascontiguousarray, values), strict=True))
+        return dict(
+            zip(self._inputs, map(np.ascontiguousarray, self._values(correction)), strict=True)
+        )
 
     def without_data(self) -> dict[Tensor, Array]:
-        """Settings that give the same variances, and a log-likelihood of zero."""
-        return dict(zip(self._inputs, (self._errors, self._near), strict=False))
+        """Settings that give the same variances, with neither base nor correction."""
+        return dict(list(self.settings().items())[: -len(Base._fields + Correction._fields)])
 
     def log_likelihood(self, priors: Priors) -> list[Tensor]:
         """The value, and the variances behind it."""
@@ -76,20 +80,25 @@ class SurrogateDensity:
         for bands, spectrum in zip(self.bands, priors.spectra, strict=True):
             density = spectrum.density(_input(bands.rows.nodes), _input(bands.col_nodes))
             parts.append((_input(bands.rows.mixing) @ density @ _input(bands.col_mixing.T)).ravel())
-        variances = pt.concatenate(parts)
+        variances = field = pt.concatenate(parts)
         if self._groups:
             errors, ones = to_errors @ variances, np.ones(_GROUP_VARIANCES)
             own = pt.concatenate([priors.model[name] ** 2 * ones for name in self._groups])
             variances = pt.concatenate([variances, own + errors, near + errors])
-        return [SurrogateValue()(variances, *settings)[0], variances]
+        between, size = [], len(Pools._fields)
+        for at, covariance in priors.prior.correlated:
+            pools, settings = Pools(*settings[:size]), settings[size:]
+            value, more = pools.log_likelihood(covariance, field, len(at))
+            between, variances = [*between, value], pt.concatenate([variances, more])
+        return [sum(between, SurrogateValue()(variances, *settings)[0]), variances]
 
-    def move_base(self, variances: Array | None, prior_variances: Array) -> None:
+    def move_base(self, variances: Array | None, prior: CoefficientPrior) -> None:
         """Make the base right near these variances (by default, white noise) and coefficients'.
 
         Regressors and gaps are fitted as if cosines were independent. A band then has the
         residuals' power, and the degrees of freedom that the fit leaves it.
         """
-        problem, width = self.problem, self.problem.design.width
+        problem, width = self.problem, len(prior.variances)
         if variances is None:
             variances = np.full(len(self.base.counts), problem.scales.residual_variance)
         by_site = split(variances, [bands.shape for bands in self.bands])
@@ -105,7 +114,7 @@ class SurrogateDensity:
             places = np.r_[: 1 + width, ends[i] : ends[i + 1]]
             gram[np.ix_(places, places)] += cosines @ cosines.T
             whitened.append((places[1:] - 1, cosines, sd))
-        precision = gram[1:, 1:] + np.diag(np.r_[1 / prior_variances, np.zeros(ends[-1] - ends[0])])
+        prior.add_precision(precision := gram[1:, 1:].copy())
         precision[np.diag_indices_from(precision)] *= 1 + 1e-10
         covariance = linalg.cho_solve(linalg.cho_factor(precision), np.eye(len(precision)))
         mean = covariance @ gram[1:, 0]
@@ -116,26 +125,37 @@ class SurrogateDensity:
             counts.append(bands.sums(np.maximum(1 - leverage, 0).reshape(sd.shape)).ravel())
             squares.append(bands.power(residual).ravel())
         field = Base(np.concatenate(counts), np.concatenate(squares))
-        rows, near = [], []
+
+        def error_shares(own: np.ndarray, vectors: Array) -> Array:
+            """An error grows with the bands that its effects lie in."""
+            powers = [np.sum((vectors @ x[1 + own]) ** 2, axis=0) for _, x, _ in whitened]
+            parts = zip(self.bands, powers, problem.sites, strict=True)
+            energy = np.concatenate([b.sums(p.reshape(s.shape)).ravel() for b, p, s in parts])
+            energy += not energy.any()  # an empty set still needs a variance that is not 0
+            return energy / energy.sum() / variances[: len(energy)]
+
+        rows, near, self._pools = [], [], []
         for own in self._groups.values():
-            variance = prior_variances[own[0]]
-            near += [variance] * _GROUP_VARIANCES
+            near += [variance := prior.variances[own[0]]] * _GROUP_VARIANCES
             for vectors, error, square in _estimates(
                 covariance[np.ix_(own, own)], mean[own], variance
             ):
-                # An error grows with the bands that its effects lie in.
-                powers = [np.sum((vectors @ x[1 + own]) ** 2, axis=0) for _, x, _ in whitened]
-                parts = zip(self.bands, powers, problem.sites, strict=True)
-                energy = np.concatenate([b.sums(p.reshape(s.shape)).ravel() for b, p, s in parts])
-                energy += not energy.any()  # an empty set still needs a variance that is not 0
-                shares = energy / energy.sum() / variances[: len(energy)]
-                rows.append(np.r_[len(vectors), square, error * shares])
+                rows.append(np.r_[len(vectors), square, error * error_shares(own, vectors)])
+        for at, between in prior.correlated:
+            posterior = covariance[at[:, :, None, None], at], mean[at]
+            self._pools.append(
+                Pools.of(*posterior, between, lambda s, v, at=at: error_shares(at[s], v))
+            )  # type: ignore[misc]
         groups = np.reshape(rows, (len(near), 2 + len(field.counts)))
         self._errors, self._near = np.ascontiguousarray(groups[:, 2:]), np.array(near, dtype=float)
         # The bands already allow for the groups at the variances `near`, so those are taken out.
-        self.base = Base(
-            *(np.r_[part, groups[:, i], -groups[:, i]] for i, part in enumerate(field))
+        pooled = np.concatenate(
+            [[], *(np.repeat(p.counts, p.near[0].size) / 2 for p in self._pools)]
         )
+        self.base = Base(
+            *(np.r_[part, groups[:, i], -groups[:, i], 0 * pooled] for i, part in enumerate(field))
+        )
+        self.worth = np.r_[field.counts, groups[:, 0], groups[:, 0], pooled]
 
 
 def _estimates(

@@ -18,8 +18,8 @@ from pytensor.graph import clone_replace
 
 from ..ops.base import Tensor
 from ..ops.function import Function, split
-from ..ops.likelihood import Evidence
 from ..problem.problem import Problem
+from ..regression.priors import CoefficientPrior
 from ..sampling.mode import Mode
 from ..sampling.pilots import Pilots
 from ..sampling.transport import Density
@@ -28,7 +28,7 @@ from ..solvers.algebra import LOG_2PI, Array
 from ..spectra import Cepstral, Nugget
 from ..spectra.integrals import value_of
 from ..spectra.priors import swappable
-from .coefficients import Coefficients
+from .coefficients import Coefficients, evidence
 from .graph import Priors, add_beta, build_priors, gram_log_likelihood
 from .likelihoods import Likelihood, total_terms
 from .product_cepstrum import AffineMap, needs_anchor, product_coordinates
@@ -46,7 +46,7 @@ def gaussian_log_likelihood(
     if not problem.collapsed:
         return [gram_log_likelihood(problem.count, priors, log_det, gram)]
     constant = swappable(problem.count * LOG_2PI, "normalising_constant")
-    return [-0.5 * (log_det + Evidence()(gram, priors.variances)[0] + constant), log_det, gram]
+    return [-0.5 * (log_det + evidence(gram, priors.prior) + constant), log_det, gram]
 
 
 class Target:
@@ -74,13 +74,11 @@ class Target:
         sampled = [rv for rv in model.free_RVs if not (self.collapsed and rv in priors.linear)]
         self.model: pm.Model = model
         self.sampled = sampled
-        self.shapes = {rv.name: rv.type.shape for rv in model.free_RVs} | {
-            "beta": (len(problem.regression.terms),)
-        }
-        self._direct = [rv.name for rv in sampled] + ([] if self.collapsed else ["beta"])
-        self.shapes = {
-            name: self.shapes[name] for name in dict.fromkeys([*self._direct, *self.shapes])
-        }
+        linear = [v.name for v in (*priors.linear, model["beta"])]
+        direct = [v.name for v in (*sampled, *priors.derived)] + ([] if self.collapsed else linear)
+        self._direct = list(dict.fromkeys(direct))
+        self.shapes = {name: model[name].type.shape for name in (*direct, *linear)}
+        self.shapes["beta"] = (len(problem.regression.terms),)
         self.size = sum(int(np.prod(rv.type.shape)) for rv in sampled)
 
         point = pt.tensor("point", shape=(self.size,))
@@ -186,43 +184,44 @@ class Target:
             np.concatenate([np.zeros(0), *(np.ravel(values[rv.name]) for rv in self.sampled)])
         )[0]
 
-    def _reported(self, outputs: Sequence[Array]) -> dict[str, Array]:
+    def reported(self, outputs: Sequence[Array]) -> dict[str, Array]:
         values = split(outputs[3], [self.shapes[name] for name in self._direct])
         return dict(zip(self._direct, values, strict=True))
 
     def parameters_at(self, outputs: Sequence[Array]) -> dict[str, Array]:
         """The spectrum's free parameters, from `function`'s outputs."""
-        values = self._reported(outputs)
+        values = self.reported(outputs)
         return {name: values[name] for name in self.problem.free_shapes}
 
     def flat_parameters(self, values: Mapping[str, Array]) -> Array:
         """The argument of `Problem.spectral_function`."""
         return np.concatenate([[], *(np.ravel(values[name]) for name in self.problem.free_shapes)])
 
-    def prior_variances(self, outputs: Sequence[Array]) -> Array:
-        """Those of the coefficients, from `function`'s outputs."""
-        regression, levels = self.problem.regression, self.problem.design.levels
-        values = self._reported(outputs) if levels else {}
-        groups = [
-            np.full(len(levels[term]), values.get(f"sd_{term.name}", sd))
-            for term, sd in regression.group_sds.items()
-        ]
-        return np.concatenate([regression.sds, *groups]) ** 2
+    def coefficient_prior(self, outputs: Sequence[Array]) -> CoefficientPrior:
+        regression = self.problem.regression
+        return regression.prior(self.reported(outputs) if regression.groups else {})
 
     def record(self, outputs: Sequence[Array], rng: np.random.Generator) -> Array:
         """Every posterior variable, flat in the order of `shapes`, then the log-likelihood."""
         if not self.collapsed:
             return np.append(outputs[3], outputs[2])
-        deviations = Coefficients(outputs[5], self.prior_variances(outputs)).draw(rng)
-        return self.record_of(outputs, deviations, self.joint(outputs[4], outputs[5], deviations))
+        deviations = Coefficients(outputs[5], self.coefficient_prior(outputs)).draw(rng)
+        return self.record_of(
+            outputs, deviations, self.joint(outputs[4], outputs[5], deviations), rng
+        )
 
-    def record_of(self, outputs: Sequence[Array], deviations: Array, joint: float) -> Array:
+    def record_of(
+        self, outputs: Sequence[Array], deviations: Array, joint: float, rng: np.random.Generator
+    ) -> Array:
         """`record`, given the coefficients less their prior means, and the log-likelihood."""
-        regression = self.problem.regression
-        count = len(regression.terms)
-        centred = regression.means + deviations[:count]
+        regression, prior, effects = self.problem.regression, self.coefficient_prior(outputs), []
+        centred = regression.means + deviations[: len(regression.terms)]
+        for group, at, covariance in zip(
+            regression.groups, prior.places, prior.covariances, strict=True
+        ):
+            effects += group.completed(deviations[at.ravel()], covariance, rng)
         return np.concatenate(
-            [outputs[3], centred, deviations[count:], regression.uncentre(centred), [joint]]
+            [outputs[3], centred, *effects, regression.uncentre(centred), [joint]]
         )
 
     def joint(self, log_det: Any, gram: Array, deviations: Array) -> float:
@@ -238,5 +237,5 @@ class Target:
     def deviations(self, record: Array) -> Array:
         """One record's coefficients less their prior means."""
         values, regression = self.unpack(record), self.problem.regression
-        groups = [values[name] for name in self.problem.design.effects]
+        groups = [group.coordinates_of(values[group.term.effect]) for group in regression.groups]
         return np.concatenate([regression.centre(values["beta"]) - regression.means, *groups])

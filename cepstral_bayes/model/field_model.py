@@ -18,6 +18,7 @@ from ..inference.choice import choose, require_suitable
 from ..inference.method import Method
 from ..posterior import effects, prediction
 from ..posterior.fitted import FittedField
+from ..posterior.heritability import heritability_draws
 from ..posterior.of_field_model import RegressionField
 from ..posterior.of_pymc import PymcField
 from ..problem.problem import Problem
@@ -34,6 +35,7 @@ class FieldModel:
     formula : str
         Such as ``"yield ~ gen + (1|row)"``. Factors, interactions, ``C()``, ``I()``, ``poly()``,
         ``bs()``, NumPy's elementary functions, group terms and ``offset()`` are understood.
+        ``(us(site)|gen)`` and ``(fa(site, 2)|gen)`` correlate effects between sites.
     data : DataFrame, 2-D array or xarray object
         An array's response is called ``value``. NaN and absent records are gaps.
     spectrum : Spectrum, optional
@@ -53,6 +55,9 @@ class FieldModel:
     priors : dict, optional
         A `Prior` by name: a spectrum's parameter (a number fixes it), ``"beta"``, a term,
         ``"sd_gen"`` for ``(1|gen)``, or the negative binomial's ``"alpha"``.
+    relationship : dict, optional
+        A labelled matrix for a group's effects, as in ``{"gen": cb.relationship(markers)}``. It may
+        be singular, and hold levels that were not sown. Levels that it lacks are independent.
     solver : {"auto", "dense", "levinson", "window", "torus", "whittle"}
         "auto" is exact where that is affordable; the result's `attrs` give any error.
     padding : int or (int, int), optional
@@ -78,13 +83,18 @@ class FieldModel:
         family: str = "gaussian",
         trials: str | int | None = None,
         priors: Mapping[str, Any] | None = None,
+        relationship: Mapping[str, pd.DataFrame] | None = None,
         solver: str = "auto",
         padding: int | tuple[int, int] | None = None,
     ) -> None:
         given = Specification(
             formula, row, col, site, shared_spectrum, family, trials, solver, padding
         )
-        self._adopt(*build_problem(given, data, spectrum, priors or {}))
+        self._adopt(
+            *build_problem(
+                given, data, spectrum, priors or {}, {} if relationship is None else relationship
+            )
+        )
 
     def _adopt(self, specification: Specification, table: pd.DataFrame, problem: Problem) -> None:
         self._specification, self._table, self._problem = specification, table, problem
@@ -226,23 +236,63 @@ class FieldModel:
         return prediction.predict(self._field().given(idata), extend, covariates, *options)
 
     def adjusted_means(
-        self, idata: xr.DataTree, factor: str, *, prob: float = 0.95, best: str = "highest"
+        self,
+        idata: xr.DataTree,
+        factor: str,
+        *,
+        by: str | None = None,
+        checks: Any = None,
+        prob: float = 0.95,
+        best: str = "highest",
     ) -> pd.DataFrame:
         """Each level's mean had it been in every observed cell, best first.
 
-        A term that is constant within each level, such as a variety's family, stays its own.
-        The columns are mean, sd, lower, upper, rank and prob_best. `best` is "highest" or
-        "lowest". For counts the means are on the link's scale.
+        A term that is constant within each level, such as a variety's family, stays its own. For
+        counts the means are on the link's scale.
+
+        Parameters
+        ----------
+        idata : DataTree
+        factor : str
+        by : str, optional
+            Another factor, such as the site: a table for each of its levels.
+        checks : label or list, optional
+            The levels whose mean the differences are from. By default, all that have a response.
+        prob : float
+            The intervals' probability.
+        best : {"highest", "lowest"}
+
+        Returns
+        -------
+        DataFrame
+            mean, sd, lower, upper, rank, prob_best, plots, difference and difference_sd. A level
+            with no response has 0 plots, and if it is fixed no mean. ``attrs["sed"]`` is the root
+            mean variance of a difference between two levels that have plots.
         """
-        return effects.summarise(
-            effects.level_draws(self._field().given(idata), factor), prob, best
-        )
+        field, tables = self._field().given(idata), {}
+        for key, levels in effects.levels_of(self._problem, factor, by).items():
+            tables[key] = effects.level_table(
+                levels, effects.level_draws(field, levels), prob, best, checks
+            )
+        return effects.stacked(tables, by)
+
+    def heritability(
+        self,
+        idata: xr.DataTree,
+        factor: str,
+        *,
+        by: str | None = None,
+        max_draws: int = 1000,
+        progressbar: bool = True,
+    ) -> xr.DataArray:
+        """Draws of Cullis's heritability of a random factor: overall, or in each level of `by`."""
+        return heritability_draws(self._field().given(idata), factor, by, max_draws, progressbar)
 
     def contrast(
         self, idata: xr.DataTree, factor: str, weights: Mapping[Any, float]
     ) -> xr.DataArray:
         """Draws of a weighted sum of adjusted means, such as ``{"Buckskin": 1, "Brule": -1}``."""
-        return effects.contrast(effects.level_draws(self._field().given(idata), factor), weights)
+        return effects.contrast(self._field().given(idata), factor, weights)
 
     def save(
         self, idata: xr.DataTree, path: str | os.PathLike[str], *, overwrite: bool = False

@@ -41,7 +41,7 @@ def save(
         raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
     if not path.parent.is_dir():
         raise InputError(f"The folder {path.parent} does not exist. Make it first.")
-    arrays, columns = {}, []
+    arrays, columns = dict[str, Any](), []
     for position, (name, values) in enumerate(table.items()):
         array, description = _encode_column(values)
         arrays[f"column_{position}"] = ("record", array)
@@ -51,13 +51,19 @@ def save(
         origin = problem.raster.origin
         named = {"cross": found.cross, "origin": origin, "shape": np.array(found.shape)}
         for name, array in (named | dict(zip(_STRIPS, found.frame, strict=True))).items():
-            arrays[f"raster_{name}"] = ([f"raster_{name}_{i}" for i in range(array.ndim)], array)  # type: ignore[assignment]
+            arrays[f"raster_{name}"] = ([f"raster_{name}_{i}" for i in range(array.ndim)], array)
+    for i, matrix in enumerate(problem.relationship.values()):
+        arrays[f"relationship_{i}"] = (
+            [f"relationship_{i}_{axis}" for axis in (0, 1)],
+            matrix.to_numpy(),
+        )
     kept = ("crs", "descending", "coordinates", "transform")
     model = {
         "specification": asdict(specification),
         "spectrum": encode(problem.given_spectrum),
         "priors": [[name, encode(prior)] for name, prior in problem.priors.items()],
         "columns": columns,
+        "relationship": [[name, list(k.index)] for name, k in problem.relationship.items()],
         "table_attrs": {key: table.attrs[key] for key in kept if key in table.attrs},
     }
     tree = idata.copy()
@@ -141,10 +147,14 @@ def load(
                 stored["raster_origin"].values,
             )
         priors = {name: decode(prior) for name, prior in model["priors"]}
+        relationship = {
+            name: pd.DataFrame(stored[f"relationship_{i}"].values, labels, labels)
+            for i, (name, labels) in enumerate(model.get("relationship", ()))
+        }
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # said when the model was first built
             used = spectrum or decode(model["spectrum"])
-            parts = lay_out(specification, table, used, priors, lambda _: raster)
+            parts = lay_out(specification, table, used, priors, relationship, lambda _: raster)
     except InputError:
         raise
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:

@@ -284,6 +284,23 @@ class SurrogateValue(KernelOp):
         ]
 
 
+class WishartValue(SurrogateValue):
+    """See `surrogate.wishart_value`."""
+
+    def make_node(self, covariances: Tensor, *settings: Tensor) -> Apply:
+        return Apply(self, [as_float(covariances), *settings], [pt.dscalar(), pt.dtensor3()])
+
+    def implementation(self, link: Link) -> Callable[..., Any]:
+        run = link(surrogate.wishart_value)
+
+        def wishart_value(covariances: Any, counts: Any, scatters: Any) -> Any:
+            whole = np.ascontiguousarray
+            value, gradient = run((whole(covariances), whole(counts), whole(scatters)))
+            return np.array(value), gradient
+
+        return wishart_value
+
+
 class Colour(KernelOp):
     """Exact fields from white noise (k, rows, cols)."""
 

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
 from scipy import stats
 
+from ..checks import marginal
 from ..errors import InputError
 from ..studies import Study
 from .maps import BLUE, DIVERGING, GREEN, ORANGE, literal, one_site, panels
@@ -23,6 +24,8 @@ def predictive(
 ) -> Any:
     """A panel for each of a predictive check's statistics, or for those in `names`."""
     known = np.asarray(check["check"])[check["p_value"].notnull()].tolist()
+    if names is None and ax is not None and np.size(ax) < len(known):
+        names = [name for name in known if name not in marginal.NAMES]
     names = known if names is None else [names] if isinstance(names, str) else list(names)
     if unknown := [name for name in names if name not in known]:
         raise InputError(f"There is no check {unknown}; there are {known}.")
@@ -61,17 +64,18 @@ def _envelope(group: xr.Dataset, ax: Axes) -> None:
     lower, upper, observed = (group[name].values.ravel() for name in ("lower", "upper", "observed"))
     dim = group["median"].dims[0]
     x = group[dim].values if group["median"].ndim == 1 else np.arange(len(lower))
-    if len(x) > 3:
+    if len(x) > 3 and x.dtype.kind in "fiu":
         ax.fill_between(
             x, lower, upper, color=BLUE, alpha=0.25, linewidth=0, label="95% of replicates"
         )
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=x.dtype.kind == "i"))
     else:
         ax.vlines(x, lower, upper, color=BLUE, alpha=0.3, linewidth=14, label="95% of replicates")
-        ax.margins(x=0.6, y=0.25)
+        ax.margins(x=1.2 / len(x), y=0.25)
     ax.plot(x, observed, "o", color="black", markersize=3, label="data")
     what = {"axis": "residual slope", "row": "mean residual", "col": "mean residual"}
-    ax.set(xlabel=literal(dim), ylabel=what.get(str(dim), ""))
+    what |= {"of": "skewness", "among": "ties", "part": "log size of local residuals"}
+    ax.set(xlabel=literal(dim) if x.dtype.kind in "fiu" else "", ylabel=what.get(str(dim), ""))
     ax.margins(y=0.25)
     ax.legend(frameon=False, fontsize=8, loc="upper center", ncols=2)
 

@@ -27,6 +27,7 @@ class FittedGrid:
     response: Array  # NaN in the gaps
     coords: dict[str, Any]  # over "row" and "col"
     draw_solver: DrawSolver
+    gaussian = True
 
     def mean(self, i: int) -> Array:
         raise NotImplementedError
@@ -61,6 +62,10 @@ class FittedGrid:
     def unexplained(self, i: int, rng: np.random.Generator | None = None) -> Any:
         """The variance of any part of the mean that the fit never saw; with `rng`, a draw of it."""
         return 0.0
+
+    def labels(self, row: int, col: int) -> dict[str, Any]:
+        """What else names a cell, such as its variety."""
+        return {}
 
     def continuous(self, response: Array) -> Array:
         """A response on a scale where cells compare."""
@@ -119,6 +124,13 @@ class FittedField:
 
     def extend(self, margin: tuple[int, int], covariates: Any) -> None:
         """Add unobserved rows and columns round each grid, and covariates where they lack."""
+        raise NotImplementedError
+
+    def linear_part(self, draws: Sequence[int]) -> tuple[list[Array], Array]:
+        """The mean as a regression, typical of these draws.
+
+        Returns each grid's response and regressors, zero in the gaps, and the prior's precision.
+        """
         raise NotImplementedError
 
     def __len__(self) -> int:

@@ -91,7 +91,7 @@ def prior_draws(model: pm.Model, count: int, rng: np.random.Generator) -> xr.Dat
     """A DataTree with a "prior" group of one chain."""
     if model.potentials:
         warn("Draws from the priors ignore the model's potentials.", ApproximationWarning)
-    variables = [*model.free_RVs, *(v for v in model.deterministics if v.name == "beta")]
+    variables = [*model.free_RVs, *model.deterministics]
     try:
         values = pm.draw(variables, max(count, 2), random_seed=rng, mode="FAST_COMPILE")
     except NotImplementedError:

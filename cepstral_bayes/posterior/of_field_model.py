@@ -19,7 +19,9 @@ from ..inference.method import Method
 from ..inference.results import flat
 from ..ops.base import Tensor
 from ..problem.problem import Problem
-from ..regression.design import level_labels
+from ..regression.groups import Grouping
+from ..regression.labels import level_labels
+from ..regression.priors import CoefficientPrior
 from ..regression.sites import Site
 from ..solvers.algebra import Array
 from ..spectra import Prior, Spectrum
@@ -74,11 +76,27 @@ class RegressionField(FittedField):
     def likelihood_model(self) -> pm.Model | None:  # type: ignore[override]
         return self.method.pymc_model() if self.method.has_likelihood else None
 
-    def scalar(self, name: str, given: Any) -> Array:
-        """A scalar's draws, whether it was sampled or fixed at `given`."""
-        if isinstance(given, Prior):
-            return self.draws[name].values.ravel()
-        return np.full(len(self), float(given))
+    @cached_property
+    def _summaries(self) -> dict[str, Array]:
+        names = [
+            f"{kind}_{term.name}" for term in self.problem.design.groups for kind in ("sd", "corr")
+        ]
+        return {name: self.draws[name].values for name in names if name in self.draws}
+
+    def prior(self, i: int) -> CoefficientPrior:
+        """The coefficients' prior under a draw's sds and correlations."""
+        place = divmod(i, self.length)
+        return self.problem.regression.prior({n: v[place] for n, v in self._summaries.items()})
+
+    def linear_part(self, draws: Sequence[int]) -> tuple[list[Array], Array]:
+        regression, priors = self.problem.regression, list(map(self.prior, draws))
+        variances, *covariances = (
+            np.mean(v, axis=0)
+            for v in zip(*((p.variances, *p.covariances) for p in priors), strict=True)
+        )
+        precision = np.zeros((len(variances), len(variances)))
+        CoefficientPrior(variances, covariances, regression.places).add_precision(precision)
+        return list(map(regression.fields, self.problem.sites)), precision
 
 
 class SiteGrid(FittedGrid):
@@ -100,37 +118,59 @@ class SiteGrid(FittedGrid):
         function = self.field.problem.spectral_function(self.index, outputs)
         return lambda i: function(self.field.parameters[i])
 
+    def labels(self, row: int, col: int) -> dict[str, Any]:
+        record = self.site.cells.iloc[row * self.shape[1] + col]
+        return {name: record[name] for name in self.site.design.factors}
+
     def trend_space(self) -> tuple[Array, Array]:
         offset = self.site.offset if self.field.family.gaussian else np.zeros(self.shape)
         return offset, self.site.regressors[: len(self.site.design.terms)]
 
     @cached_property
-    def _new_levels(self) -> list[tuple[np.ndarray, Array, Array]]:
+    def _new_levels(self) -> list[tuple[np.ndarray, Array, Grouping, np.ndarray]]:
         """A group level first met outside the fitted grid has an effect drawn from its prior."""
         problem, site, found = self.field.problem, self.site, []
-        for term, known in problem.design.levels.items():
-            labels = level_labels(term, site.cells)
-            codes = pd.factorize(labels.where(~labels.isin(known)))[0].reshape(site.shape)
+        for term, group in problem.design.groups.items():
+            labels = level_labels(term.factors, site.cells)
+            codes = pd.factorize(labels.where(~labels.isin(group.columns)))[0].reshape(site.shape)
             if (codes >= 0).any():
-                loading = site.design.loading(term, site.cells).reshape(site.shape)
-                sds = self.field.scalar(f"sd_{term.name}", problem.regression.group_sds[term])
-                found.append((codes, np.where(codes >= 0, loading, 0.0), sds))
+                loading = site.design.loading(term, site.cells) * (
+                    group.kinship.typical if group.kinship else 1
+                )
+                sites = pd.Index(group.sites).get_indexer(
+                    pd.Index(level_labels(term.factors[:1], site.cells))
+                )
+                # Nothing is known of a new site's variance.
+                loading = np.where((sites < 0) & bool(group.sites), np.nan, loading).reshape(
+                    site.shape
+                )
+                found.append(
+                    (codes, np.where(codes >= 0, loading, 0.0), group, sites.reshape(site.shape))
+                )
         return found
 
     def unexplained(self, i: int, rng: np.random.Generator | None = None) -> Any:
-        effects = [(codes, loading * sds[i]) for codes, loading, sds in self._new_levels]
-        if rng is None:
-            return sum(sd**2 for _, sd in effects)
-        return sum(sd * rng.standard_normal(codes.max() + 1)[codes] for codes, sd in effects)
+        total = 0.0
+        for codes, loading, group, sites in self._new_levels:
+            covariance = self.field.prior(i).covariances[
+                self.field.problem.regression.groups.index(group)
+            ]
+            sd = loading * np.sqrt(np.diag(covariance))[sites]
+            total += sd**2 if rng is None else sd * rng.standard_normal(codes.max() + 1)[codes]
+        return total
 
 
 class LatentGrid(SiteGrid):
     """Counts or presence, given a mean and a field on the link's scale."""
 
+    gaussian = False
+
     @cached_property
     def alpha(self) -> Array:
-        problem = self.field.problem
-        return self.field.scalar("alpha", problem.alpha if problem.has_alpha else np.nan)
+        given = self.field.problem.alpha if self.field.problem.has_alpha else np.nan
+        if isinstance(given, Prior):
+            return self.field.draws["alpha"].values.ravel()
+        return np.full(len(self.field), float(given))
 
     def budget(self, most: int) -> int:
         return most

@@ -1,6 +1,7 @@
 """The fitted field of any PyMC model that holds an observed `GaussianField`."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -91,6 +92,30 @@ class PymcField(FittedField):
             "Pad the observed array with NaN, and give the mean there too."
         )
 
+    def linear_part(self, draws: Sequence[int]) -> tuple[list[Array], Array]:
+        origin, directions = self.principal_means
+        fields = np.nan_to_num(np.concatenate([[self.values - origin], directions])) * ~np.isnan(
+            self.values
+        )
+        by_grid = fields.reshape(len(fields), -1, *self.values.shape[-2:]).swapaxes(0, 1)
+        return list(by_grid), np.zeros((len(directions), len(directions)))
+
+    @cached_property
+    def principal_means(self) -> tuple[Array, Array]:
+        """The mean's mean and principal components over the draws: if linear, its regressors."""
+        chosen = self.thinned(max(24, min(400, 20_000_000 // self.values.size))).ravel()
+        means = np.array(
+            [np.where(np.isnan(self.values), 0.0, self.mean(i)[0]).ravel() for i in chosen]
+        )
+        means = means[np.isfinite(means).all(axis=1)]
+        _, sizes, directions = np.linalg.svd(means - means.mean(axis=0), full_matrices=False)
+        leading = directions[sizes > 1e-3 * sizes[0] + 1e-12 * np.abs(means).max()]
+        # A mean as free as the data would leave no residual to check.
+        leading = leading[: self.count // len(self.grids) // 2]
+        return means.mean(axis=0).reshape(self.values.shape), leading.reshape(
+            -1, *self.values.shape
+        )
+
     def joined(self, parts: Sequence[xr.Dataset]) -> xr.Dataset:
         joined = {}
         for name, first in parts[0].items():
@@ -117,13 +142,5 @@ class _Replicate(FittedGrid):
         return self.field.spectral(outputs)
 
     def trend_space(self) -> tuple[Array, Array]:
-        """The mean's principal components over the draws: for a linear mean, its regressors."""
-        chosen = self.field.thinned(max(24, min(400, 20_000_000 // self.response.size))).ravel()
-        means = np.array([np.where(self.observed, self.mean(i), 0.0).ravel() for i in chosen])
-        means = means[np.isfinite(means).all(axis=1)]
-        _, sizes, directions = np.linalg.svd(means - means.mean(axis=0), full_matrices=False)
-        # A mean as free as the data would leave no residual to check.
-        leading = directions[sizes > 1e-3 * sizes[0] + 1e-12 * np.abs(means).max()][
-            : self.observed.sum() // 2
-        ]
-        return means.mean(axis=0).reshape(self.shape), leading.reshape(-1, *self.shape)
+        origin, directions = self.field.principal_means
+        return origin[self.place], directions[:, *self.place]

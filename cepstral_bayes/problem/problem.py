@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 
 from ..errors import InputError
@@ -38,9 +39,10 @@ class Problem:
     shared_spectrum: bool = True
     padding: tuple[int, int] | None = None
     raster: Raster | None = None
+    relationship: Mapping[str, pd.DataFrame] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        groups = [f"sd_{term.name}" for term in self.design.levels]
+        groups = self.regression.group_parameters
         own = [*self.given_spectrum.parameters, *groups, *["alpha"] * self.has_alpha]
         known = [*own, *prior_names(self.design)]
         if unknown := [name for name in self.priors if name not in known]:
@@ -52,7 +54,6 @@ class Problem:
                     "belong in GaussianField."
                 )
         self._require_identifiable()
-        _ = self.regression
 
     def _require_identifiable(self) -> None:
         shape = np.max([site.shape for site in self.sites], axis=0)
@@ -107,7 +108,9 @@ class Problem:
     @property
     def fixed_values(self) -> dict[str, Any]:
         """The parameters of the likelihood that were given as numbers."""
-        named = self.spectrum.parameters.items()
+        named = list(self.spectrum.parameters.items())
+        if not all(group.plain for group in self.regression.groups):  # non-centred effects
+            named += self.regression.group_parameters.items()
         spectral = {name: p.value.tolist() for name, p in named if not (p.free or p.hyper)}
         return spectral | ({} if isinstance(self.alpha, Prior) else {"alpha": self.alpha})
 
@@ -162,6 +165,8 @@ class Problem:
         for site in self.sites:
             values = np.where(site.observed, site.response, np.inf)
             digest.update(repr(site.shape).encode() + values.astype("<f4").tobytes())
+        for name, matrix in sorted(self.relationship.items()):
+            digest.update(repr([name, *matrix.index]).encode() + matrix.to_numpy("<f4").tobytes())
         return digest.hexdigest()[:16]
 
     def with_responses(self, responses: list[Array]) -> "Problem":

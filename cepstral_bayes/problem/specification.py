@@ -15,6 +15,7 @@ from ..ops.cepstrum import as_pair
 from ..regression.design import Design, covariates, label_columns
 from ..regression.families import Family
 from ..regression.formula import columns_used, parse_formula
+from ..regression.kinship import checked
 from ..regression.priors import measure
 from ..regression.sites import build_sites
 from ..spectra import Spectrum
@@ -41,10 +42,17 @@ class Specification:
 
 
 def build_problem(
-    given: Specification, data: Any, spectrum: Spectrum | None, priors: Mapping[str, Any]
+    given: Specification,
+    data: Any,
+    spectrum: Spectrum | None,
+    priors: Mapping[str, Any],
+    relationship: Any,
 ) -> tuple[Specification, pd.DataFrame, Problem]:
     """The specification with its coordinates named, the columns that it uses, and the problem."""
     parsed, site = parse_formula(given.formula), site_columns(given.site)
+    if not isinstance(relationship, Mapping):
+        raise InputError('relationship is a dict by group, such as {"gen": matrix}.')
+    relationship = {name: checked(matrix, name) for name, matrix in relationship.items()}
     whole = None
     if should_stream(data, given.solver):
         if not Family.named(given.family).gaussian or site:
@@ -62,7 +70,7 @@ def build_problem(
     def scan(design: Design) -> Raster | None:
         return None if whole is None else Raster.scan(whole, data, design, (row, col))
 
-    parts = lay_out(replace(given, row=row, col=col), table, spectrum, priors, scan)
+    parts = lay_out(replace(given, row=row, col=col), table, spectrum, priors, relationship, scan)
     warn_of_likely_mistakes(parts[2])
     return parts
 
@@ -72,12 +80,15 @@ def lay_out(
     table: pd.DataFrame,
     spectrum: Spectrum | None,
     priors: Mapping[str, Any],
+    relationship: Mapping[str, pd.DataFrame],
     scan: Callable[[Design], Raster | None],
 ) -> tuple[Specification, pd.DataFrame, Problem]:
     """`build_problem` from a table that is taken as it stands, as a saved one must be."""
     parsed, family = parse_formula(given.formula), Family.named(given.family)
     names, site = (str(given.row), str(given.col)), site_columns(given.site)
-    design, sites = build_sites(parsed, table, names, site, family, given.trials, given.format_1)
+    design, sites = build_sites(
+        parsed, table, names, site, family, given.trials, relationship, given.format_1
+    )
     raster = scan(design)
     scales = measure(design, sites, family) if raster is None else raster.scales(design.terms)
     rows, cols = np.max([site.shape for site in sites], axis=0).tolist()
@@ -85,7 +96,7 @@ def lay_out(
     padding = None if given.padding is None else as_pair(given.padding, "padding")
     if spectrum is None:
         spectrum = default_spectrum((rows, cols), family.name, count)
-    options = site, given.shared_spectrum, padding, raster
+    options = site, given.shared_spectrum, padding, raster, relationship
     problem = Problem(design, sites, scales, family, with_scale(spectrum), dict(priors), *options)
     used = {*names, *site, given.trials, *table.attrs.get("coordinates", ())}
     used |= {

@@ -9,8 +9,8 @@ from ..data import Grid
 from ..data.labels import as_typed
 from ..data.names import COL_NAMES, LONGITUDES, ROW_NAMES, plain, usual_axes
 from ..errors import InputError
-from .design import some
 from .formula import require_column
+from .labels import some
 
 
 def where(table: pd.DataFrame, names: Any, bad: Any) -> str:

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,29 +11,13 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula
 
-from ..data.limits import MAX_LEVELS, require_memory
+from ..data.limits import require_memory
 from ..errors import InputError
 from ..solvers.algebra import Array
 from .expressions import Expression, categorical_factors, materialise, plain_columns
 from .formula import GroupTerm, ParsedFormula, columns_used, require_column, terms_of
-
-
-def some(labels: Any, most: int = 5) -> str:
-    """The first few of many labels, for a message."""
-    shown = [str(label) for label in list(labels[:most])]
-    return ", ".join(shown) + (f" and {len(labels) - most:,} more" if len(labels) > most else "")
-
-
-def level_labels(term: GroupTerm, table: pd.DataFrame) -> pd.Series:
-    """Each record's level of a group term as text, or NaN."""
-    used = table[list(term.factors)]
-    complete = used[used.notna().all(axis=1)]
-    parts = [
-        # Gaps turn a column of integers into floats; the levels are still 1, 2, 3.
-        values.map(lambda v: f"{v:.15g}" if isinstance(v, float) else str(v)).astype(str)
-        for _, values in complete.items()
-    ]
-    return (parts[0].str.cat(parts[1:], sep=":") if parts[1:] else parts[0]).reindex(table.index)
+from .groups import Grouping, learn_groupings, require_few_levels
+from .labels import level_labels
 
 
 def covariates(parsed: ParsedFormula, columns: Any) -> list[str]:
@@ -75,7 +60,7 @@ class Design:
     inputs: list[str]  # the columns behind the fixed terms
     categories: dict[str, Any]  # the observed values of each column used as a factor
     indicators: list[Any]  # the spec of every level of each factor that is an expression
-    levels: dict[GroupTerm, list[str]]
+    groups: dict[GroupTerm, Grouping]
     expressions: dict[str, Expression]  # the slopes and the offsets
     response: Expression
 
@@ -86,13 +71,14 @@ class Design:
         response: Expression,
         observed: pd.DataFrame,
         everything: pd.DataFrame,
+        relationship: Mapping[str, pd.DataFrame],
     ) -> "Design":
         """Group levels come from `everything`: one never observed is drawn from its prior."""
         inputs = columns_used(parsed.fixed, observed.columns)
         plain = plain_columns(observed[inputs], response.integers)
         for name in inputs:
             if not pd.api.types.is_numeric_dtype(plain[name]) or f"C({name}" in parsed.fixed:
-                _require_few_levels(name, plain[name])
+                require_few_levels(name, plain[name].nunique())
         names = spec = materialise(Formula(parsed.fixed), plain).model_spec
         if "C(" in parsed.fixed:
             with contextlib.suppress(InputError):
@@ -108,13 +94,8 @@ class Design:
             categories |= {name: plain[name].unique() for name in bare}
             if not bare or "levels" in text:
                 indicators.append(materialise(Formula(f"0 + {{{factor}}}"), plain).model_spec)
-        levels = {}
-        for term in parsed.groups:
-            distinct = everything[list(term.factors)].dropna().drop_duplicates()
-            labels = level_labels(term, distinct.sort_values(list(term.factors), key=_sortable))
-            _require_few_levels(term.name, labels)
-            levels[term] = list(dict.fromkeys(labels))
-        design = cls(parsed, spec, names, inputs, categories, indicators, levels, {}, response)
+        groups = learn_groupings(parsed.groups, observed, everything, relationship)
+        design = cls(parsed, spec, names, inputs, categories, indicators, groups, {}, response)
         return design.with_expressions_from(observed)
 
     def with_expressions_from(self, table: pd.DataFrame) -> "Design":
@@ -126,6 +107,11 @@ class Design:
     def terms(self) -> list[str]:
         """The names of the fixed columns."""
         return [str(name).replace("`", "") for name in self.names.column_names]
+
+    @cached_property
+    def levels(self) -> dict[GroupTerm, list[str]]:
+        """The labels of each group term's columns."""
+        return {term: grouping.columns for term, grouping in self.groups.items()}
 
     @property
     def factors(self) -> list[str]:
@@ -171,7 +157,7 @@ class Design:
         )
         blocks = [self.fixed_matrix(table)]
         for term, levels in self.levels.items():
-            labels = level_labels(term, table)
+            labels = level_labels(term.factors, table)
             codes = pd.Index(levels).get_indexer(pd.Index(labels))
             blocks.append((np.arange(len(levels))[:, None] == codes) * self.loading(term, table))
         return np.concatenate(blocks)
@@ -184,17 +170,4 @@ class Design:
     def offset(self, table: pd.DataFrame) -> Array:
         return sum(
             (self.expressions[text](table) for text in self.parsed.offsets), np.zeros(len(table))
-        )
-
-
-def _sortable(values: pd.Series) -> pd.Series:
-    return values.astype(str) if values.dtype == object else values
-
-
-def _require_few_levels(name: str, values: pd.Series) -> None:
-    count = values.nunique()
-    if count > MAX_LEVELS:
-        raise InputError(
-            f"{name} has {count:,} levels, and the limit is {MAX_LEVELS:,}. If it is a number "
-            "stored as text, convert it; otherwise merge levels."
         )

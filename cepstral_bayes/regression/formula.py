@@ -58,6 +58,17 @@ class GroupTerm:
 
 
 @dataclass(frozen=True)
+class CorrelatedTerm(GroupTerm):
+    """Effects that are correlated between the levels of the first factor, such as sites."""
+
+    rank: int | None = None  # of a factor-analytic covariance; None leaves it unstructured
+
+    @property
+    def name(self) -> str:
+        return f"{self.factors[0]}|{':'.join(self.factors[1:])}".replace("/", "_")
+
+
+@dataclass(frozen=True)
 class ParsedFormula:
     response: str
     fixed: str
@@ -88,6 +99,8 @@ def parse_formula(formula: str) -> ParsedFormula:
             fixed.append(f"+ {piece}")
             continue
         fixed += [f"- {other}" for other in removed]
+    if len({term.name for term in groups}) < len(set(groups)):
+        raise InputError("Two group terms describe the same effects. Keep one of us() and fa().")
     return ParsedFormula(
         response, " ".join(["1", *fixed]), tuple(dict.fromkeys(groups)), tuple(offsets)
     )
@@ -108,16 +121,28 @@ def _split(text: str, separator: str) -> list[str]:
 def _group_terms(text: str) -> list[GroupTerm]:
     """(x|a/b) is an intercept and a slope, independent, for a and for a:b."""
     effects, *_, grouping = _split(text, "|")
-    slopes = [
-        None if str(term) == "1" else ":".join(_as_written(factor) for factor in term.factors)
-        for term in terms_of(effects)
-    ]
+    structure = re.fullmatch(r"(?:0\s*\+\s*)?(us|fa)\((.*)\)", effects)
     factors: tuple[str, ...] = ()
-    terms = []
+    terms: list[GroupTerm] = []
     for level in _split(grouping, "/"):
         factors += tuple(name.strip("`") for name in _split(level, ":"))
-        terms += [GroupTerm(factors, slope) for slope in slopes]
+        if structure:
+            terms.append(_correlated_term(structure[1], _split(structure[2], ","), factors))
+            continue
+        for term in terms_of(effects):
+            slope = None if str(term) == "1" else ":".join(map(_as_written, term.factors))
+            terms.append(GroupTerm(factors, slope))
     return terms
+
+
+def _correlated_term(kind: str, arguments: list[str], factors: tuple[str, ...]) -> CorrelatedTerm:
+    by, rank = arguments[0].strip("`"), ",".join(arguments[1:]).rpartition("=")[2].strip() or "1"
+    if by in factors or (kind == "us" and arguments[1:]) or not (rank.isdecimal() and int(rank)):
+        raise InputError(
+            f"Cannot read {kind}({', '.join(arguments)}). Write (us(site)|gen), or for one or more "
+            "factors (fa(site, 1)|gen)."
+        )
+    return CorrelatedTerm((by, *factors), rank=int(rank) if kind == "fa" else None)
 
 
 def _as_written(factor: Any) -> str:

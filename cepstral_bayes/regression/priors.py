@@ -1,19 +1,24 @@
 """The regression part: its checks, its data-scaled priors, and its centring."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 from scipy import linalg
 
+from ..distributions.gaussian import current_value
 from ..errors import InputError
 from ..solvers.algebra import Array
+from ..spectra.base import Parameter, checked
 from ..spectra.priors import Prior
-from .design import Design, some
+from .design import Design
 from .families import Family
 from .formula import GroupTerm
+from .groups import Grouping
+from .labels import some
 from .sites import Site
 
 # A default prior lets one sd of a covariate move the response by this many of its own sds.
@@ -99,6 +104,32 @@ def measure(design: Design, sites: Sequence[Site], family: Family) -> Scales:
     return Scales(centre, 1.0, 1.0, scales.term_means, scales.term_sds, scales.constant, groups)
 
 
+class CoefficientPrior(NamedTuple):
+    """The zero-mean Normal prior of the coefficients of `Regression.fields`: arrays or tensors."""
+
+    variances: Any
+    covariances: list[Any]  # each group term's, between sites
+    places: list[np.ndarray]  # (sites, coordinates): where each group term lies
+
+    @property
+    def correlated(self) -> list[tuple[np.ndarray, Any]]:
+        return [
+            (at, matrix)
+            for at, matrix in zip(self.places, self.covariances, strict=True)
+            if len(at) > 1
+        ]
+
+    def add_precision(self, matrix: Array) -> float:
+        """Add the precision to a matrix. Returns the log-determinant of the covariance."""
+        apart, log_det = np.ones(len(self.variances), bool), 0.0
+        for at, covariance in self.correlated:
+            matrix[at[:, None], at] += np.linalg.inv(covariance)[..., None]
+            apart[at], log_det = False, log_det + at.shape[1] * np.linalg.slogdet(covariance)[1]
+        alone = np.flatnonzero(apart)
+        matrix[alone, alone] += 1 / self.variances[alone]
+        return log_det + float(np.log(self.variances[alone]).sum())
+
+
 @dataclass(frozen=True)
 class Regression:
     """Priors of the coefficients.
@@ -112,7 +143,8 @@ class Regression:
     means: Array
     sds: Array
     others: dict[int, Prior]  # the priors that are not Normal, by position
-    group_sds: dict[GroupTerm, Any]  # a Prior or a number
+    groups: list[Grouping]
+    group_parameters: dict[str, Parameter]
     floating: bool  # whether the intercept has its default prior
 
     @cached_property
@@ -135,13 +167,54 @@ class Regression:
         own = {self.own_name(i): centred[..., i] for i in self.others}
         return own | ({"beta_centred": centred[..., normal]} if normal else {})
 
-    def fields(self, site: Site) -> Array:
+    @cached_property
+    def places(self) -> list[np.ndarray]:
+        """Where each group term's coordinates lie among the coefficients of `fields`."""
+        ends = np.cumsum([len(self.terms), *(np.prod(group.shape) for group in self.groups)])
+        return [np.arange(*ends[i : i + 2]).reshape(g.shape) for i, g in enumerate(self.groups)]
+
+    @cached_property
+    def _fixed_summaries(self) -> dict[str, Array]:
+        """Those of the sds and correlations that depend on no free parameter."""
+        values = {
+            n: pt.tensor(shape=p.shape) if p.free else p.value
+            for n, p in self.group_parameters.items()
+        }
+        found = {n: v for group in self.groups for n, v in group.summaries(values).items()}
+        return {n: value for n, v in found.items() if (value := current_value(v)) is not None}
+
+    def prior(self, values: Mapping[str, Any]) -> CoefficientPrior:
+        """Given one draw's sds and correlations of the group terms."""
+        covariances = [
+            group.covariance({**self._fixed_summaries, **values}) for group in self.groups
+        ]
+        groups = [
+            np.repeat(np.diag(c), at.shape[1])
+            for c, at in zip(covariances, self.places, strict=True)
+        ]
+        return CoefficientPrior(np.concatenate([self.sds**2, *groups]), covariances, self.places)
+
+    def by_group(self, columns: Array) -> list[Array]:
+        """Split along the design's columns: the fixed terms, then each group term."""
+        sizes = [len(self.terms), *(len(group.columns) for group in self.groups)]
+        return np.split(columns, np.cumsum(sizes)[:-1])
+
+    def to_coordinates(self, regressors: Array) -> Array:
+        """From the design's columns, along the first axis, to the regressors of `fields`."""
+        if not any(group.kinship for group in self.groups):
+            return regressors
+        fixed, *parts = self.by_group(regressors)
+        return np.concatenate([fixed, *map(Grouping.to_coordinates, self.groups, parts)])
+
+    def fields(self, site: Site, coordinates: bool = True) -> Array:
         """The response less its prior mean, then the centred regressors; zero in the gaps."""
         count = len(self.terms)
         fields = np.concatenate([(site.response - site.offset)[None], site.regressors])
         fields[1 : count + 1] -= self.centres[:, None, None]
         fields[0] -= np.tensordot(self.means, fields[1 : count + 1], axes=1)
         fields[:, ~site.observed] = 0.0
+        if coordinates and any(group.kinship for group in self.groups):
+            return np.concatenate([fields[:1], self.to_coordinates(fields[1:])])
         return fields
 
 
@@ -176,13 +249,19 @@ def build_regression(design: Design, scales: Scales, priors: Mapping[str, Any]) 
             others[i] = prior
     floating = "Intercept" in terms and terms.index("Intercept") not in chosen
     centres = np.where(np.array(terms) != "Intercept", scales.term_means, 0.0) * floating
-    group_sds = {}
+    parameters = {}
     for term, size in scales.group_sizes.items():
-        default = Prior("HalfNormal", sigma=np.sqrt(scales.residual_variance) / size)
-        group_sds[term] = sd = priors.get(f"sd_{term.name}", default)
-        if not (isinstance(sd, Prior) or (isinstance(sd, int | float) and sd > 0)):
-            raise InputError(f"sd_{term.name} must be a Prior or a positive number; got {sd!r}.")
-    return Regression(terms, centres, means, sds, others, group_sds, floating)
+        parameters |= design.groups[term].default_parameters(
+            np.sqrt(scales.residual_variance) / size
+        )
+    for name in (name for name in priors if name in parameters):
+        parameters[name] = given = checked(name, replace(parameters[name], value=priors[name]))
+        if given.value is None or (
+            given.domain == "positive" and not (given.free or given.value.all())
+        ):
+            raise InputError(f"{name} must be a Prior or a positive number; got {priors[name]!r}.")
+    groups = list(design.groups.values())
+    return Regression(terms, centres, means, sds, others, groups, parameters, floating)
 
 
 def _one_each(name: str, prior: Any, count: int) -> list[Prior]:

@@ -1,5 +1,6 @@
 """The data of a model, checked and laid out on one grid for each site."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,10 +13,11 @@ from ..data.numbers import likely_no_data
 from ..errors import DataWarning, InputError, warn
 from ..solvers.algebra import Array, Mask
 from .covariates import filled, where
-from .design import Design, covariates, some
+from .design import Design, covariates
 from .expressions import Expression
 from .families import Family
 from .formula import ParsedFormula, columns_used, require_column
+from .labels import some
 
 _PRESENCE = {
     **dict.fromkeys(("1", "y", "yes", "t", "true", "present", "1.0"), 1.0),
@@ -181,6 +183,7 @@ def build_sites(
     site: tuple[str, ...],
     family: Family,
     trials: Any,
+    relationship: Mapping[str, pd.DataFrame],
     format_1: bool = False,
 ) -> tuple[Design, tuple[Site, ...]]:
     """Check a table against a formula, and lay it out.
@@ -246,7 +249,10 @@ def build_sites(
         )
         fitted[members] = seen[members]
     everything = pd.concat([part[3] for part in parts])
-    design, sites = Design.learn(parsed, expression, table.loc[fitted, used], everything), []
+    design, sites = (
+        Design.learn(parsed, expression, table.loc[fitted, used], everything, relationship),
+        [],
+    )
     for name, fixed, grid, cells, members in parts:
         counts = grid.scatter(sizes[members])
         counts = counts if isinstance(trials, str) else np.full(grid.shape, sizes[0])

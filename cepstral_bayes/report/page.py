@@ -3,6 +3,7 @@
 import base64
 import io
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from importlib import resources
@@ -16,12 +17,14 @@ import pandas as pd
 import xarray as xr
 
 from .. import __version__, checks, plots
+from ..classical import Fit
 from ..errors import InputError
-from ..inference.results import diagnose, parameter_names
+from ..inference.results import diagnose, element_labels, flat, parameter_names
 from ..model import FieldModel, describe, problem_of
 from ..plots.maps import panels
+from . import verdicts
+from .varieties import Varieties, tabulated
 
-_MISFIT = 0.01
 _MOST_SITES = 6
 
 
@@ -50,9 +53,31 @@ class Section:
 class Report:
     """What is said of a fit. Each part is worked out once, for the page and for other files."""
 
-    def __init__(self, model: FieldModel, idata: xr.DataTree) -> None:
+    def __init__(
+        self,
+        model: FieldModel,
+        idata: xr.DataTree,
+        estimate: Fit | None = None,
+        checks: Sequence[str] | None = None,
+        places: pd.DataFrame | None = None,
+    ) -> None:
+        """`idata` may stand for an `estimate`. `places` has the file's coordinates of each cell."""
         self.model, self.idata, self.seed = model, idata, int(idata.attrs["random_seed"])
+        self.places = places
         self.field, self.problem = describe(model).given(idata), problem_of(model)
+        self.estimate, self.tables = estimate, Varieties(model, idata, estimate, checks)
+        if estimate is not None:
+            self.diagnosis, self.faults = (
+                {},
+                ["its likelihood could still rise"] * (not estimate.converged),
+            )
+            text = (
+                "REML converged."
+                if estimate.converged
+                else "REML did not converge: simplify the model."
+            )
+            self.verdicts = [(estimate.converged, text)]
+            return
         self.diagnosis = diagnose(idata)
         self.faults = ["sampling was interrupted"] * idata.attrs.get("interrupted", 0)
         self.faults += self.diagnosis["faults"]
@@ -71,10 +96,39 @@ class Report:
     @cached_property
     def summary(self) -> pd.DataFrame:
         """ArviZ's summary, without the group effects."""
+        if self.estimate is not None:
+            return self.estimate.summary()
         posterior = self.idata["posterior"].to_dataset()
         names = parameter_names(self.idata, self.field.effects)
         names = [name for name in names if posterior[name].size]
         return az.summary(posterior[names], ci_prob=0.95, round_to="none")
+
+    @cached_property
+    def outliers(self) -> pd.DataFrame | None:
+        if not self.field.family.gaussian:
+            return None
+        table = checks.outliers(self.model, self.idata)
+        if self.places is None or table.empty:
+            return table
+        # Rows and columns may have been numbered afresh, so give the file's own too.
+        keys = [name for name in ("site", "row", "col") if name in table]
+        return table.merge(self.places.drop_duplicates(keys), "left", keys)
+
+    def varieties(self, section: Section) -> None:
+        """Each level's mean had it been in every plot, with its 95% interval. Compare levels by the
+        difference and its sd: the mean's own sd is mostly that of the whole trial's level."""
+        for (factor, by), table in self.tables.means.items():
+            title, sed = f"Adjusted means of {factor}" + f" by {by}" * bool(by), table.attrs["sed"]
+            seds = ", ".join(f"{v:.4g} at {k}" for k, v in sed.items()) if by else f"{sed:.4g}"
+            section.tables.append((f"{title} (average SED {seds})", table))
+        if self.tables.heritabilities:
+            section.tables.insert(
+                0, ("Heritability (Cullis)", pd.DataFrame(self.tables.heritabilities).T)
+            )
+        if len(between := self.summary.filter(regex=r"^(sd|corr)_.*\|.*\[", axis=0)):
+            section.tables.insert(
+                0, ("Genetic sds and correlations", between.iloc[:, :4].dropna(axis=1))
+            )
 
     @cached_property
     def overview(self) -> bytes:
@@ -108,35 +162,39 @@ class Report:
                 )
 
     def estimates(self, section: Section) -> None:
-        """Posterior means, sds and 95% intervals. Lags are (row, col), and ranges are in cells."""
-        model, idata = self.model, self.idata
+        """The parameters and their uncertainty. Lags are (row, col), and ranges are in cells."""
         section.show("The data, the autocorrelation and the spectrum", self.overview)
-        quantities = checks.quantities(model, idata, max_draws=400)
-        readable = az.summary(quantities, kind="stats", ci_prob=0.95, round_to="none")
-        section.tables += [
-            ("The field", readable),
-            ("Parameters", self.summary.iloc[:, :7]),
-        ]
+        quantities = checks.quantities(
+            self.model, self.idata, max_draws=1 if self.estimate else 400
+        )
+        if self.estimate:
+            readable = pd.DataFrame(
+                {"estimate": flat(quantities, quantities)[0]}, element_labels(quantities)
+            )
+        else:
+            readable = az.summary(quantities, kind="stats", ci_prob=0.95, round_to="none")
+        section.tables += [("The field", readable), ("Parameters", self.summary.iloc[:, :7])]
+        treatments = {factor for factor, _ in self.tables.means}
         for factor in self.problem.design.factors:
-            if factor not in self.problem.sites[0].grid.names:
-                section.tables.append(
-                    (f"Adjusted means of {factor}", model.adjusted_means(idata, factor))
-                )
+            if factor not in (*self.problem.sites[0].grid.names, *treatments):
+                table = self.model.adjusted_means(self.idata, factor).iloc[:, :6]
+                section.tables.append((f"Adjusted means of {factor}", table))
 
     def checks(self, section: Section) -> None:
         """The data beside fields simulated from the fit. A small p marks a missed feature."""
         found = checks.posterior_predictive(
             self.model, self.idata, replicates=self._draws, random_seed=self.seed
         )
-        limit = max(_MISFIT, 1 / found.attrs["replicates"])
-        failed = np.asarray(found["check"])[found["p_value"] <= limit].tolist()
-        text = (
-            f"The model misses these features of the data: {', '.join(failed)}. Try a higher "
-            "order, or more terms."
-        )
-        good = "The model reproduces the data's spatial features in every predictive check."
-        self.verdicts.append((not failed, text if failed else good))
-        section.draw("Predictive checks", plots.predictive(found))
+        if self.outliers is not None:
+            self.verdicts.append(verdicts.of_outliers(self.outliers, verdicts.failed_checks(found)))
+            section.tables += [
+                ("Outliers", self.outliers.set_axis(self.outliers.index + 1))
+            ] * bool(len(self.outliers))
+        self.verdicts += verdicts.of_checks(found, self.field.shared_spectrum)
+        names = [str(n) for n in found["check"].values[found["p_value"].notnull()] if n != "moran"]
+        section.draw("Predictive checks", plots.predictive(found, names))
+        if self.estimate:
+            return
         cells, axes = (
             checks.loo_cells(self.model, self.idata, max_draws=max(100, self._draws)),
             panels(None, 2),
@@ -161,7 +219,12 @@ class Report:
     def html(self, source: str, notes: list[str]) -> str:
         """The page. `notes` are what the reader and the sampler had to say."""
         sections = []
-        parts = self.maps, self.estimates, self.checks, self.prior_sensitivity
+        parts = [self.varieties] * bool(tabulated(self.problem)) + [
+            self.maps,
+            self.estimates,
+            self.checks,
+        ]
+        parts += [self.prior_sensitivity] * (self.estimate is None)
         with warnings.catch_warnings(record=True) as raised:
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", UserWarning)
@@ -178,9 +241,7 @@ class Report:
                     )
         said = [*notes, *(str(w.message) for w in raised if "Glyph" not in str(w.message))]
         environment = jinja2.Environment(autoescape=True)
-        environment.filters["number"] = lambda value: (
-            f"{value:.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.4g}"
-        )
+        environment.filters["number"] = _shown
         template = environment.from_string(
             resources.files(__package__).joinpath("page.html").read_text("utf-8")
         )
@@ -196,7 +257,17 @@ class Report:
         )
 
 
+def _shown(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ", ".join(map(str, value))
+    if not isinstance(value, float):
+        return str(value)
+    return "" if np.isnan(value) else f"{value:.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.4g}"
+
+
 def _method(attrs: Any) -> str:
+    if attrs.get("method") == "reml":
+        return "REML. Intervals take the variances as known, so they are somewhat narrow"
     solver = f"the {attrs['solver']} solver"
     if attrs.get("method") != "surrogate":
         return {"nuts": "NUTS", "laplace": "Laplace", "gibbs": "Gibbs sampling"}[

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from .algebra import Array, finite
-from .native import given, kernel
+from .algebra import Array, finite, invert
+from .native import gemm_nn, given, kernel
 
 # A slope's prior sd beside a curvature's, a value's weight beside a gradient's, and the ridge.
 _SLOPE_SD, _VALUE_WEIGHT, _RIDGE = 3.0, 2.0, 0.05
@@ -91,6 +91,28 @@ def surrogate_value(
     return value, gradient
 
 
+@kernel(given(3), given(1), given(3))
+def wishart_value(covariances: Array, counts: Array, scatters: Array) -> tuple[float, Array]:
+    """The log-likelihood of sets of normal vectors, and its gradient in each set's covariance."""
+    size, value, gradient = covariances.shape[1], 0.0, np.zeros(covariances.shape)
+    inverse, product = np.empty((size, size)), np.empty((size, size))
+    for k in range(len(counts)):
+        for a in range(size):
+            for b in range(size):
+                inverse[a, b] = covariances[k, a, b]
+        log_det = invert(inverse, inverse[:0])
+        if not finite(log_det):
+            return -np.inf, gradient
+        gemm_nn(1.0, inverse, scatters[k], 0.0, product)
+        gemm_nn(0.5, product, inverse, 0.0, gradient[k])
+        value -= 0.5 * counts[k] * log_det
+        for a in range(size):
+            value -= 0.5 * product[a, a]
+            for b in range(size):
+                gradient[k, a, b] -= 0.5 * counts[k] * inverse[a, b]
+    return value, gradient
+
+
 class Observations(NamedTuple):
     """Exact log-likelihoods, and their slopes along directions of about one posterior sd."""
 
@@ -104,10 +126,15 @@ def _features(ratios: Array) -> Array:
     return np.hstack([np.log(ratios), 1 / ratios - 1 + np.log(ratios)])
 
 
-def fit_correction(base: Base, cloud: Array, seen: Observations, rank: int) -> Correction:
-    """By ridge regression, on the principal components of a `cloud` of draws of the variances."""
+def fit_correction(
+    base: Base, cloud: Array, seen: Observations, rank: int, worth: Array
+) -> Correction:
+    """By ridge regression, on the principal components of a `cloud` of draws of the variances.
+
+    `worth` is about how many degrees of freedom the data have for each.
+    """
     typical = np.exp(np.log(cloud).mean(axis=0))
-    spread, unit = _features(cloud / typical), np.tile(np.sqrt(np.abs(base.counts) / 2 + 0.1), 2)
+    spread, unit = _features(cloud / typical), np.tile(np.sqrt(worth / 2 + 0.1), 2)
     centred = (spread - spread.mean(axis=0)) * unit / np.sqrt(len(cloud))
     squared_sizes, vectors = np.linalg.eigh(centred @ centred.T)
     kept = np.flatnonzero(squared_sizes > 1e-10 * squared_sizes[-1])[-rank:]

@@ -19,7 +19,7 @@ from ..ops.cepstrum import Pair, as_pair
 from .covariance import Factor, product_acf, product_log_density
 from .priors import Prior, add_variable
 
-Domain = Literal["real", "positive", "correlation"]
+Domain = Literal["real", "positive", "correlation", "share"]
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,7 @@ def checked(name: str, parameter: Parameter) -> Parameter:
             "real": (np.isfinite(value), "finite"),
             "positive": ((value >= 0) & np.isfinite(value), "finite and not negative"),
             "correlation": (np.abs(value) < 1, "strictly between -1 and 1"),
+            "share": ((value > 0) & (value < 1), "strictly between 0 and 1"),
         }[parameter.domain]
         if not inside.all():
             raise InputError(f"{name} must be {need}; got {value.tolist()}.")

@@ -77,6 +77,7 @@ class Unconstrained:
         """The parameters, from an array or a tensor."""
         library = np if isinstance(vector, np.ndarray) else pt
         maps = {"real": lambda x: x, "positive": library.exp, "correlation": library.tanh}
+        maps["share"] = lambda x: (1 + library.tanh(x)) / 2
         pieces = zip(self.shapes, split(vector, list(self.shapes.values())), strict=True)
         return {name: maps[self.parameters[name].domain](piece) for name, piece in pieces}
 
@@ -89,6 +90,7 @@ class Unconstrained:
 
     def vector(self, values: Mapping[str, Any]) -> Array:
         maps: Any = {"real": np.asarray, "positive": np.log, "correlation": np.arctanh}
+        maps["share"] = lambda x: np.arctanh(2 * x - 1)
         parts = [
             np.broadcast_to(maps[self.parameters[n].domain](values[n]), s).ravel()
             for n, s in self.shapes.items()

@@ -82,7 +82,10 @@ def test_the_correction_learns_a_function_and_has_its_gradient_and_a_bound(rng):
     slopes = [[ref.slope(truth, x, e) for e in np.eye(4)] for x in points[:20]]
     cloud, values = np.exp(points @ mixing), np.array(list(map(truth, points)))
     seen = surrogate.Observations(cloud[:20], np.tile(mixing, (20, 1, 1)), values[:20], slopes)
-    fitted = [*base, *map(np.ascontiguousarray, surrogate.fit_correction(base, cloud, seen, 24))]
+    fitted = [
+        *base,
+        *map(np.ascontiguousarray, surrogate.fit_correction(base, cloud, seen, 24, base.counts)),
+    ]
 
     def value(variances):
         return surrogate.surrogate_value(variances, *fitted)
@@ -164,12 +167,12 @@ def test_the_unweighed_posterior_measures_its_error(small_fit, monkeypatch):
 def spoil(monkeypatch, tilt):
     """Make every fitted surrogate favour a larger variance, by `tilt` nats an sd."""
 
-    def fit(base, cloud, seen, rank):
+    def fit(base, cloud, seen, *rest):
         logs = np.log(cloud).mean(axis=1)
         values = seen.values + tilt / logs.std() * np.log(seen.variances).mean(axis=1)
         slopes = seen.slopes + tilt / logs.std() * seen.log_slopes.mean(axis=2)
         wrong = seen._replace(values=values, slopes=slopes)
-        return surrogate.fit_correction(base, cloud, wrong, rank)
+        return surrogate.fit_correction(base, cloud, wrong, *rest)
 
     monkeypatch.setattr(surrogate_nuts, "fit_correction", fit)
     monkeypatch.setattr(surrogate_nuts, "_MOST_ROUNDS", 2)

@@ -1,0 +1,66 @@
+"""Summaries of how a grid's values are distributed: skew, ties and unequal variance."""
+
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from ..posterior.fitted import FittedGrid
+from ..solvers.algebra import Array
+
+NAMES = ("skew", "ties", "unequal_variance")
+_NEIGHBOURS = np.array([[0.0, 1, 0], [1, 0, 1], [0, 1, 0]])
+_PARTS = ("top", "bottom", "left", "right", "middle", "edge")
+
+
+class Marginal:
+    """Each is robust, so that one wild cell is left for `outliers` to name."""
+
+    def __init__(self, grid: FittedGrid) -> None:
+        self._seen = seen = grid.observed
+        self._sorted = np.sort(grid.response[seen])
+        # Recorded values are rounded, which ties some by chance. Replicates are rounded alike.
+        distinct = np.unique(self._sorted)
+        steps = np.diff(distinct[len(distinct) // 4 : 3 * len(distinct) // 4 + 2])
+        rounded = len(distinct) < len(self._sorted)
+        self._step = float(np.median(steps)) if rounded and len(steps) else 0.0
+        self._count = ndimage.correlate(seen.astype(float), _NEIGHBOURS, mode="constant")
+        down, across = (
+            (i + 0.5) / n - 0.5 for i, n in zip(np.indices(seen.shape), seen.shape, strict=True)
+        )
+        middle = np.maximum(abs(down), abs(across)) < 0.35
+        self._parts = np.array([down < 0, down >= 0, across < 0, across >= 0, middle, ~middle])[
+            :, seen
+        ]
+        self._data = grid.response
+        self.coords: dict[str, dict[str, Any]] = {
+            "skew": {"of": ["residuals", "local residuals"]},
+            "ties": {"among": ["neighbours", "all cells"]},
+            "unequal_variance": {"part": list(_PARTS)},
+        }
+
+    def __call__(self, response: Array, residual: Array) -> dict[str, Array]:
+        seen = self._seen
+        around = ndimage.correlate(np.nan_to_num(residual), _NEIGHBOURS, mode="constant")
+        local = (residual - around / np.maximum(self._count, 1))[seen]
+        sizes = np.minimum(abs(local), np.quantile(abs(local), 0.98))
+        with np.errstate(all="ignore"):
+            spread = np.log(self._parts @ sizes / self._parts.sum(axis=1))
+            skew = np.array([_skewness(residual[seen]), _skewness(local)])
+        return {"skew": skew, "ties": self._ties(response), "unequal_variance": spread}
+
+    def _ties(self, response: Array) -> Array:
+        """Equal neighbours, with the data's values by rank; and the commonest value's lead."""
+        values, ranked = response[self._seen], np.full(response.shape, np.nan)
+        ranked[self._seen] = self._sorted[np.argsort(np.argsort(values))]
+        equal = np.sum(ranked[1:] == ranked[:-1]) + np.sum(ranked[:, 1:] == ranked[:, :-1])
+        if self._step and response is not self._data:
+            values = np.round(values / self._step)
+        counts = np.sort(np.r_[1, 1, np.unique(values, return_counts=True)[1]])
+        return np.array([equal, (counts[-1] - counts[-3]) / np.sqrt(counts[-3] + 2)], float)
+
+
+def _skewness(values: Array) -> float:
+    values = np.clip(values, *np.quantile(values, [0.01, 0.99]))
+    values = values - values.mean()
+    return float(np.mean(values**3) / np.mean(values**2) ** 1.5)

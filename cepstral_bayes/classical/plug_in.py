@@ -1,0 +1,39 @@
+"""A point estimate laid out as a posterior, so that it can be saved, checked and predicted from."""
+
+import numpy as np
+import xarray as xr
+
+from ..inference.results import stamp
+from .fit import Fit
+
+
+def plug_in_draws(fit: Fit, count: int, seed: int) -> xr.DataTree:
+    """The variances are held at their estimates. The coefficients have their errors."""
+    problem, (solution, covariance), rng = (
+        fit._criterion.problem,
+        fit._solution,
+        np.random.default_rng(seed),
+    )
+    regression, sds = problem.regression, np.sqrt(np.diag(covariance))
+    root = sds[:, None] * np.linalg.cholesky(
+        covariance / np.outer(sds, sds) + 1e-10 * np.eye(len(sds))
+    )
+    deviations = solution + rng.standard_normal((count, len(sds))) @ root.T
+    draws = fit.parameters.expand_dims(chain=[0], draw=np.arange(count)).copy(deep=True)
+    values = {
+        "beta": regression.uncentre(regression.means + deviations[:, : len(regression.terms)])
+    }
+    for group, at, between in zip(
+        regression.groups, regression.places, fit._prior.covariances, strict=True
+    ):
+        between = between + 1e-10 * np.diag(np.diag(between))  # an estimate may be singular
+        values[group.term.effect] = [
+            group.completed(d[at.ravel()], between, rng)[-1] for d in deviations
+        ]
+    for name, drawn in values.items():
+        draws[name] = draws[name].copy(data=np.reshape(drawn, draws[name].shape))
+    idata = xr.DataTree.from_dict({"posterior": draws})
+    stamp(
+        problem, idata, {"method": fit.method, "random_seed": seed, "converged": int(fit.converged)}
+    )
+    return idata

@@ -1,0 +1,88 @@
+"""The surrogate's term for effects that are correlated between sites.
+
+Along each direction among the varieties, the data are one estimate at each site, with errors. Alike
+directions are pooled, so their log-likelihood in the sites' covariance is that of a few Wisharts.
+"""
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from ..ops.base import Tensor
+from ..ops.likelihood import WishartValue
+from ..solvers.algebra import Array
+
+POOLS = 8
+
+
+class Pools(NamedTuple):
+    """Arrays, or the tensors that stand for them. The estimates are in units of their errors."""
+
+    to_signal: Any  # from the covariance between sites to the estimates'
+    to_errors: Any  # from the bands' variances to the errors'
+    near: Any  # the signal that the bands already allow for
+    counts: Any
+    scatters: Any
+
+    @classmethod
+    def none(cls, sites: int, bands: int) -> "Pools":
+        square = np.zeros((POOLS, sites, sites))
+        to_signal = np.zeros((square.size, sites**2))
+        return cls(to_signal, np.ones((POOLS * sites, bands)), square, np.zeros(POOLS), square)
+
+    @classmethod
+    def of(
+        cls,
+        covariance: Array,
+        mean: Array,
+        prior: Array,
+        error_shares: Callable[[int, Array], Array],
+    ) -> "Pools":
+        """From the coordinates' posterior (sites, k, sites, k) and (sites, k), under `prior`.
+
+        `error_shares(site, directions)` is how their error grows with each band's variance.
+        """
+        sites, sds = len(prior), np.sqrt(np.diag(prior))
+        # Unequal weights keep apart varieties that were sown at different sites.
+        weights = np.linspace(1, 0.7, sites) / sds**2
+        vectors = np.linalg.eigh(np.einsum("s,sasb->ab", weights, covariance))[1]
+        blocks = np.einsum("ak,satk->kst", vectors, covariance @ vectors) / np.outer(sds, sds)
+        means, rows = (mean @ vectors).T / sds, []
+        for alike in np.array_split(np.arange(len(vectors)), POOLS):
+            correlation = prior / np.outer(sds, sds)
+            sharpness = np.linalg.inv(blocks[alike].mean(axis=0) if len(alike) else correlation)
+            sizes, axes = np.linalg.eigh(sharpness - np.linalg.inv(correlation))
+            seen = sizes > 1e-6
+            root, inverse = (
+                axes[:, seen] * sizes[seen] ** p @ axes[:, seen].T for p in (0.5, -0.5)
+            )
+            estimates, root = means[alike] @ sharpness @ inverse, root / sds
+            errors = [error_shares(site, vectors.T[alike]) for site in range(sites)]
+            rows.append(
+                (
+                    np.kron(root, root),
+                    errors,
+                    root @ prior @ root.T,
+                    len(alike),
+                    estimates.T @ estimates,
+                )
+            )
+        to_signal, to_errors, *rest = (np.array(part, float) for part in zip(*rows, strict=True))
+        return cls(np.concatenate(to_signal), np.concatenate(to_errors), *rest)
+
+    def log_likelihood(self, between: Tensor, bands: Tensor, sites: int) -> tuple[Tensor, Tensor]:
+        """The value; and variances of sites, sums and differences, for a correction to follow."""
+        unit = np.eye(sites)
+        errors = (self.to_errors @ bands).reshape((POOLS, sites, 1)) * unit
+        total = (self.to_signal @ between.ravel()).reshape((POOLS, sites, sites)) + errors
+        ours, allowed = (
+            WishartValue()(c, self.counts, self.scatters)[0] for c in (total, self.near + errors)
+        )
+        contrasts = [*unit, *(a + sign * b for a, b in combinations(unit, 2) for sign in (1, -1))]
+        squares = np.array([np.outer(one, one).ravel() for one in contrasts])
+        scale = pt.sqrt(1 + (self.near * unit).sum(axis=2))
+        scaled = (total / (scale[:, :, None] * scale[:, None, :])).reshape((POOLS, sites**2))
+        return ours - allowed, (scaled @ squares.T).ravel()

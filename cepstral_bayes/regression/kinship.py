@@ -1,0 +1,124 @@
+"""Relationship matrices: making one from markers, and checking one that is given."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataWarning, InputError, warn
+from ..solvers.algebra import Array
+from .labels import label_of, some
+
+# An eigenvalue this far below zero, over the mean diagonal, is more than rounding.
+_ROUNDING = 0.01
+
+
+def _named(table: pd.DataFrame, what: str) -> pd.DataFrame:
+    """The table as numbers, with text labels. A first column of text is taken for the names."""
+    first = table.iloc[:, 0] if table.shape[1] else None
+    if isinstance(table.index, pd.RangeIndex) and not pd.api.types.is_numeric_dtype(first):
+        table = table.set_index(table.columns[0])
+    table = table.rename(index=label_of, columns=label_of)
+    if table.index.has_duplicates:
+        repeated = table.index[table.index.duplicated()].unique()
+        raise InputError(f"{what} names {some(repeated)} more than once. Keep one of each.")
+    try:
+        return pd.DataFrame(table.to_numpy(float, na_value=np.nan), table.index, table.columns)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{what} must hold numbers, with the names as its index ({error})."
+        ) from None
+
+
+def relationship(markers: Any) -> pd.DataFrame:
+    """The genomic relationship matrix of VanRaden (2008, J. Dairy Sci. 91:4414), his first.
+
+    Parameters
+    ----------
+    markers : DataFrame
+        Lines x markers, indexed by the lines' names: 0, 1 or 2 copies of an allele, or a dosage
+        between them. NaN counts as the marker's mean. A line with no call at all is left out.
+
+    Examples
+    --------
+    >>> relationship(pd.DataFrame([[0, 2], [2, 0]], index=["A", "B"]))
+         A    B
+    A  2.0 -2.0
+    B -2.0  2.0
+    """
+    if np.ndim(markers) != 2 or not np.size(markers):
+        raise InputError("markers must be a table with a row a line and a column a marker.")
+    table = _named(pd.DataFrame(markers), "markers").dropna(axis=1, how="all")
+    if (bad := ((table < 0) | (table > 2)).to_numpy()).any():
+        line, marker = np.argwhere(bad)[0]
+        raise InputError(
+            f"markers must be 0, 1, 2 or NaN, but {table.index[line]} has "
+            f"{table.iat[line, marker]:g} at {table.columns[marker]}. Add 1 to a coding of "
+            "-1, 0, 1; make missing calls NaN."
+        )
+    if (uncalled := table.isna().all(axis=1)).any():
+        warn(f"{some(table.index[uncalled])} have no marker call, and are left out.", DataWarning)
+        table = table[~uncalled]
+    calls = table.to_numpy()
+    frequency = np.nanmean(calls, axis=0) / 2
+    centred = np.nan_to_num(calls - 2 * frequency)
+    if not centred.any():
+        raise InputError("No marker differs between the lines, so they cannot be related.")
+    names = table.index.rename(None)
+    matrix = centred @ centred.T / (2 * frequency @ (1 - frequency))
+    return pd.DataFrame(matrix, names, names)
+
+
+def checked(matrix: Any, name: str) -> pd.DataFrame:
+    """A labelled, symmetric and finite matrix, with its columns in the order of its rows."""
+    what = f"The relationship of {name}"
+    if hasattr(matrix, "to_pandas"):
+        matrix = matrix.to_pandas()
+    counted = pd.RangeIndex(len(matrix)) if isinstance(matrix, pd.DataFrame) else None
+    if counted is None or (
+        isinstance(matrix.columns, pd.RangeIndex) and matrix.columns.equals(counted)
+    ):
+        raise InputError(
+            f"{what} is unlabelled. Pass pd.DataFrame(matrix, index=names, columns=names), with "
+            "the names that the data use."
+        )
+    matrix = _named(matrix, what)
+    if matrix.columns.has_duplicates or set(matrix.index) != set(matrix.columns):
+        odd = matrix.index.symmetric_difference(matrix.columns)
+        raise InputError(
+            f"{what} must be square, with the same labels on its rows and columns; {some(odd)} are "
+            "on only one. Make one from markers with cb.relationship."
+        )
+    matrix = matrix[matrix.index]
+    values = matrix.to_numpy()
+    finite = np.isfinite(values)
+    uneven = (
+        abs(values - values.T) > 1e-5 * abs(values[finite]).max(initial=0)
+        if finite.all()
+        else ~finite
+    )
+    if uneven.any():
+        first, second = matrix.index[np.argwhere(uneven)[0]]
+        fault = "is not symmetric" if finite.all() else "has a missing or infinite entry"
+        raise InputError(
+            f"{what} {fault}, at {first} and {second}. Give both of its triangles in full."
+        )
+    return matrix
+
+
+def square_root(matrix: Array, name: str) -> Array:
+    """The symmetric root, which unlike a set of eigenvectors is the same on every machine."""
+    eigenvalues, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    typical = np.trace(matrix) / len(matrix)
+    if not (typical > 0 and eigenvalues[0] >= -_ROUNDING * typical):
+        raise InputError(
+            f"The relationship of {name} is not positive semi-definite: its least eigenvalue is "
+            f"{eigenvalues[0]:.3g}. It may hold distances. Make it with cb.relationship."
+        )
+    if eigenvalues[0] < -1e-6 * typical:
+        warn(
+            f"The relationship of {name} has an eigenvalue of {eigenvalues[0]:.2g}, as rounding "
+            "would give. Those below zero are set to zero.",
+            DataWarning,
+        )
+    return vectors * np.sqrt(eigenvalues * (eigenvalues > 1e-11 * eigenvalues[-1])) @ vectors.T

@@ -1,0 +1,107 @@
+"""A fit's tables of varieties and other treatments, for the page and for files."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..classical import Fit
+from ..data.names import names_layout
+from ..errors import InputError
+from ..model import FieldModel, problem_of
+from ..problem.problem import Problem
+from ..regression.labels import levels_in, some
+
+
+def tabulated(problem: Problem) -> list[tuple[str, str | None]]:
+    """Each treatment; and again with the sites, if its effects differ between them."""
+    design, found = problem.design, list[tuple[str, str | None]]()
+    crossed = [{*term.factors} for term in design.groups]
+    crossed += [set(map(str, names)) for names in design.spec.term_variables.values()]
+    for factor in design.factors:
+        sites = [
+            g.term.factors[0]
+            for g in design.groups.values()
+            if g.sites and factor in g.term.factors
+        ]
+        if not (
+            names_layout(factor)
+            or factor in (*problem.site_columns, *sites, *problem.sites[0].grid.names)
+        ):
+            sites += [
+                name for name in problem.site_columns if any({name, factor} <= c for c in crossed)
+            ]
+            found += [(factor, by) for by in (None, *dict.fromkeys(sites))]
+    return found
+
+
+def factors_with(problem: Problem, checks: Sequence[str] | None) -> list[str]:
+    """The treatments that have all these levels."""
+    if not checks:
+        return []
+    cells, factors = pd.concat([site.cells for site in problem.sites]), dict(tabulated(problem))
+    if not (found := [name for name in factors if set(checks) <= set(levels_in((name,), cells))]):
+        raise InputError(
+            f"No one factor of {list(factors)} has the checks {some(checks)}. Mend their names."
+        )
+    return found
+
+
+class Varieties:
+    def __init__(
+        self,
+        model: FieldModel,
+        idata: xr.DataTree,
+        estimate: Fit | None,
+        checks: Sequence[str] | None,
+    ) -> None:
+        """`idata` may stand for an `estimate`. Differences are from the `checks`."""
+        self.model, self.idata, self.estimate, self._checks = model, idata, estimate, checks
+        self.problem = problem_of(model)
+
+    @cached_property
+    def means(self) -> dict[tuple[str, str | None], pd.DataFrame]:
+        """The table of each treatment, and within the sites if its effects differ between them."""
+        tables = {}
+        source = (
+            self.estimate.adjusted_means
+            if self.estimate
+            else partial(self.model.adjusted_means, self.idata)
+        )
+        for factor, by in tabulated(self.problem):
+            named = factor in factors_with(self.problem, self._checks)
+            table = source(factor, by=by, checks=self._checks if named else None)
+            lacking = np.where(table["mean"].isna(), "no data", "no data: predicted")
+            tables[factor, by] = table.assign(note=np.where(table["plots"], "", lacking))
+        return tables
+
+    @cached_property
+    def heritabilities(self) -> dict[str, dict[str, float]]:
+        found = {}
+        for factor, by in self.means:
+            with suppress(InputError):  # the factor is fixed
+                if self.estimate:
+                    values = pd.DataFrame(
+                        {"mean": pd.Series(self.estimate.heritability(factor, by=by))}
+                    )
+                else:
+                    draws = self.model.heritability(self.idata, factor, by=by, max_draws=200)
+                    each = pd.DataFrame(
+                        draws.values.reshape(draws.sizes["chain"] * draws.sizes["draw"], -1),
+                        columns=draws[by].values if by else None,
+                    )
+                    values = pd.DataFrame(
+                        {
+                            "mean": each.mean(),
+                            "lower": each.quantile(0.025),
+                            "upper": each.quantile(0.975),
+                        }
+                    )
+                found |= {
+                    f"{factor} at {key}" if by else factor: dict(row)
+                    for key, row in values.iterrows()
+                }
+        return found
