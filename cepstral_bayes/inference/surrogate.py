@@ -38,7 +38,7 @@ from .target import Target, gaussian_log_likelihood
 _MOST_GAPS, _LEAST_OBSERVED = 3000, 0.3
 # Operations in a gradient, past which an exact value for every draw would be most of the time.
 _DEAR_VALUE = 3e8
-_BASE_MOVES, _MOST_ROUNDS, _MOST_COMPONENTS = 3, 8, 200
+_BASE_MOVES, _MOST_ROUNDS = 12, 8
 # The sd of the surrogate's error that ends the rounds, with weighing and without. It is measured
 # before the last refit, which usually halves it. Above the third, weights would be too uneven.
 _GOOD_WEIGHED, _GOOD_UNWEIGHED, _HOPELESS = 0.3, 0.04, 1.5
@@ -71,7 +71,7 @@ class _Learner:
         self._exact = Target(problem, exact, native=False, whole_product=False).function
         self.seen: list[tuple[Array, Outputs]] = []
         self.gradients = 0
-        usual = max(_USUAL_GRADIENTS, self.target.size // 2)
+        usual = max(_USUAL_GRADIENTS, max(map(len, self.target.blocks)) // 2)
         self._batch = int(np.clip(_ROUND_COST / exact_cost(problem), _FEWEST_GRADIENTS, usual))
         mode = self._place_base()
         require_precision(problem, self.parameters(self.function(mode.point)))
@@ -84,10 +84,12 @@ class _Learner:
         target = self.target
         point, root, variances = target.start(), None, None
         outputs = target.function(point)
-        for _ in range(_BASE_MOVES):
+        for move in range(_BASE_MOVES):
             self.surrogate.move_base(variances, target.coefficient_prior(outputs))
             self.function = target.function.given(self.surrogate.settings())
             mode = find_mode(self.function, point, root, widest=1.0, enough=0.01)
+            if move > 1 and np.linalg.norm(np.linalg.solve(mode.root, mode.point - point)) < 0.5:
+                break
             point, root, outputs = mode.point, mode.root, self.function(mode.point)
             variances = outputs[4]
         return mode
@@ -135,8 +137,8 @@ class _Learner:
             rows.append((variances, np.log(nearby / variances) / step, exact[2] - fixed, slopes))
         cloud = np.array([prior(point)[4] for point in draws] + [row[0] for row in rows])
         seen = Observations(*map(np.array, zip(*rows, strict=True)))
-        rank = min(3 * self.target.size + 16, _MOST_COMPONENTS)
-        correction = fit_correction(self.surrogate.base, cloud, seen, rank, self.surrogate.worth)
+        blocks = self.surrogate.blocks(list(map(len, self.target.blocks)))
+        correction = fit_correction(self.surrogate.base, cloud, seen, blocks, self.surrogate.worth)
         self.function = self.target.function.given(self.surrogate.settings(correction))
 
 
@@ -271,7 +273,12 @@ class Surrogate(Exact):
             learner = _Learner(self, settings.cores, rng)
         pilots, target = learner.pilots, learner.target
         values_are_dear = learner.narrow and exact_cost(self.problem) > _DEAR_VALUE
-        goal = _GOOD_UNWEIGHED if values_are_dear else _GOOD_WEIGHED
+        # Each site's spectrum adds an error of its own, and with them a round costs more.
+        goal = (
+            _GOOD_UNWEIGHED
+            if values_are_dear
+            else _GOOD_WEIGHED * min(len(target.blocks), 3) ** 0.5
+        )
         with Bar("Fitting a surrogate", shown) as bar:
             for done in range(1, _MOST_ROUNDS + 1):
                 error = learner.learn(pilots.run(learner.function, False), shown)

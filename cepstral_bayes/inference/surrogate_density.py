@@ -5,7 +5,8 @@ those of a group term's estimated effects, which are its own plus errors that fo
 The regression is integrated out.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,12 @@ from ..problem.problem import Problem
 from ..regression.priors import CoefficientPrior
 from ..solvers.algebra import Array
 from ..solvers.bands import Bands
-from ..solvers.surrogate import Base, Correction
+from ..solvers.surrogate import Base, Block, Correction
 from ..spectra import Cepstral, CustomSpectrum
 from .graph import Priors
 from .surrogate_sites import Pools
 
-_GROUP_VARIANCES = 8
+_GROUP_VARIANCES, _MOST_COMPONENTS = 8, 200
 
 
 def _input(value: Any) -> Tensor:
@@ -72,6 +73,17 @@ class SurrogateDensity:
     def without_data(self) -> dict[Tensor, Array]:
         """Settings that give the same variances, with neither base nor correction."""
         return dict(list(self.settings().items())[: -len(Base._fields + Correction._fields)])
+
+    def blocks(self, parameters: Sequence[int]) -> list[Block]:
+        """Given the size of each of `Target.blocks`."""
+        ends = np.cumsum([0, *(np.prod(bands.shape) for bands in self.bands)])
+        ends = [*ends[: len(parameters)], len(self.worth)]
+        ranks = (min(3 * size + 16, _MOST_COMPONENTS) for size in parameters)
+        return [
+            Block(*span, rank)
+            for span, rank in zip(pairwise(ends), ranks, strict=True)
+            if span[0] < span[1]
+        ]
 
     def log_likelihood(self, priors: Priors) -> list[Tensor]:
         """The value, and the variances behind it."""

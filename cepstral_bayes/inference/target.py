@@ -133,13 +133,31 @@ class Target:
         sizes = [int(np.prod(rv.type.shape)) for rv in self.sampled]
         return np.flatnonzero(np.repeat(list(map(chosen, self.sampled)), sizes))
 
+    @cached_property
+    def blocks(self) -> list[np.ndarray]:
+        """Nearly independent parts of a point: each site's own spectrum, then all else."""
+        sites, names = (
+            len(self.problem.sites) * self.problem.per_site,
+            self.problem.spectrum.parameters,
+        )
+        own = [self.places(lambda rv, n=name: rv.name == n) for name in names]  # type: ignore[misc]
+        by_site = np.hstack(
+            [
+                np.zeros((sites, 0), int),
+                *(at.reshape(sites, len(at) // max(sites, 1)) for at in own if sites),
+            ]
+        )
+        rest = np.setdiff1d(np.arange(self.size), by_site)
+        return [*by_site, *[rest] * bool(len(rest))]
+
     def pilots(self, function: Density, mode: Mode, *settings: Any) -> Pilots:
         """Pilot runs that know which few coordinates bend the posterior: no coefficient does."""
         dims = self.model.named_vars_to_dims
         leading = self.places(
             lambda rv: not re.search("lag|_level|term", " ".join(dims.get(rv.name, ())))
         )
-        return Pilots(function, mode, leading, self.variance_share(function, mode.point), *settings)
+        share = self.variance_share(function, mode.point)
+        return Pilots(function, mode, self.blocks, leading, share, *settings)
 
     def variance_share(self, function: Density, point: Array) -> VarianceShare | None:
         """The change of variables for the first scale and the first nugget, if there are both."""

@@ -265,6 +265,7 @@ class SurrogateValue(KernelOp):
                     whole(given[5]),
                     whole(given[6]),
                     whole(given[7]),
+                    whole(given[8]),
                 )
             )
             return np.array(value), gradient

@@ -1,5 +1,6 @@
 """Short runs that find coordinates in which a posterior is easy to sample."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from ..progress import Bar
 from ..solvers.algebra import Array
 from .mode import Mode, find_mode
 from .nuts import Settings, run_nuts
-from .transport import Affine, Block, Coordinates, Density, fit_transport_map, mismatch
+from .transport import Affine, Block, Coordinates, Density, Product, fit_transport_map, mismatch
 from .variance_share import Shared, VarianceShare
 
 # The mismatches with a standard normal that call for a pilot run, and for a second one: a pilot
@@ -31,13 +32,14 @@ class Pilots:
     """Coordinates that start from the curvature at the mode, and improve with each short run.
 
     They stay as they start if they misfit no more than is `tolerated`. Otherwise they become a
-    `TransportMap` in the `leading` coordinates, after any `share`.
+    `TransportMap` for each of the `blocks`, in its `leading` coordinates, after any `share`.
     """
 
     def __init__(
         self,
         function: Density,
         mode: Mode,
+        blocks: Sequence[np.ndarray],
         leading: np.ndarray,
         share: VarianceShare | None,
         cores: int,
@@ -47,7 +49,7 @@ class Pilots:
         self.starts, self._cores, self._rng = starting_points(len(mode.point), rng), cores, rng
         self._misfit = mismatch(function, Affine(mode.point, mode.root), rng)
         self.curved = self._misfit > tolerated
-        self.settled, self._runs = not self.curved, 0
+        self.settled, self._runs, self._blocks = not self.curved, 0, blocks
         self._leading, self._share = leading, share if self.curved else None
         if share and self.curved:
             mode = find_mode(share.of(function), share.forward(mode.point), widest=1.0, enough=0.01)
@@ -72,7 +74,7 @@ class Pilots:
         points, gradients = _pilot(explored, self._inner, self.starts, pilot, self._rng, shown)
         self._runs += 1
         if self.curved:
-            self._inner = fit_transport_map(points, gradients, self._leading)
+            self._inner = self._fitted(points, gradients)
             explored_tails = self._runs > 1 or self._misfit <= _SECOND_ABOVE
             mixed = explored_tails and _least_ess(points, pilot) >= _ENOUGH_ESS
             self.settled = mixed or self._runs >= len(_DEPTHS)
@@ -83,7 +85,14 @@ class Pilots:
         explored = self._share.of(function) if self._share else function
         points = np.array([self._share.forward(p) for p in draws]) if self._share else draws
         gradients = np.array([explored(point)[1] for point in points])
-        self._inner, self.curved = fit_transport_map(points, gradients, self._leading), True
+        self._inner, self.curved = self._fitted(points, gradients), True
+
+    def _fitted(self, points: Array, gradients: Array) -> Coordinates:
+        maps = []
+        for block in self._blocks:
+            leading = np.nonzero(self._leading[:, None] == block)[1]
+            maps.append(fit_transport_map(points[:, block], gradients[:, block], leading))
+        return Product(self._blocks, maps) if maps[1:] else maps[0]
 
     def settle(self, function: Density, shown: Any) -> None:
         while not self.settled:

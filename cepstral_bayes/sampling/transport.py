@@ -135,6 +135,25 @@ class TransportMap:
         return float(outputs[0]) + log_jacobian, gradient, point, outputs
 
 
+@dataclass(frozen=True)
+class Product:
+    """A map for each block of the coordinates."""
+
+    blocks: Sequence[np.ndarray]
+    maps: Sequence[TransportMap]
+
+    def density(self, function: Density, z: Array) -> tuple[float, Array, Array, Sequence[Array]]:
+        point, gradient, log_jacobian, settings = np.empty(len(z)), np.empty(len(z)), 0.0, []
+        for block, one in zip(self.blocks, self.maps, strict=True):
+            settings.append((one.root @ z[block], one.curves, one.slopes, one.margins, one.order))
+            point[block], own, _ = _transport(*settings[-1], settings[-1][0])
+            log_jacobian += own
+        outputs = function(point)
+        for block, one, fixed in zip(self.blocks, self.maps, settings, strict=True):
+            gradient[block] = _transport(*fixed, outputs[1][block])[2] @ one.root
+        return float(outputs[0]) + log_jacobian, gradient, point, outputs
+
+
 def fit_transport_map(points: Array, gradients: Array, leading_places: np.ndarray) -> TransportMap:
     """Make the gradients at some draws those of a standard normal, as nearly as can be."""
     size, leading = points.shape[1], min(len(leading_places), _MOST_LEADING)

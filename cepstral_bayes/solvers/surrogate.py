@@ -4,17 +4,20 @@ Its base is Whittle's likelihood of the variances. Its correction is a quadratic
 components of their logs and their reciprocals, the two things that the base is linear in.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from .algebra import Array, finite, invert
-from .native import gemm_nn, given, kernel
+from .native import gemm_nn, given, helper, kernel
 
 # A slope's prior sd beside a curvature's, a value's weight beside a gradient's, and the ridge.
 _SLOPE_SD, _VALUE_WEIGHT, _RIDGE = 3.0, 2.0, 0.05
 _ITERATIONS = 400
+# Sites meet only through the effects that they share, so curvature between them is small.
+_BETWEEN_BLOCKS = 0.2
 # The correction levels off this many of its own sds from its mean, so it cannot run away.
 _REACH = 4.0
 # A point this many sds from the cloud, a component, would outweigh all the others.
@@ -28,29 +31,54 @@ class Base(NamedTuple):
     squares: Array
 
 
+class Block(NamedTuple):
+    """Some variances, such as one site's, and how many principal components they get."""
+
+    start: int
+    stop: int
+    rank: int
+
+
 class Correction(NamedTuple):
     """slopes @ s + s @ curvature @ s / 2, where s = basis @ features - origin."""
 
     typical: Array  # the variances, which `features` are relative to
     basis: Array
+    spans: Array  # the first variance that each component reads, and the one after its last
     origin: Array
     slopes: Array
     curvature: Array
-    limits: Array  # its mean, how far from that it levels off, and a constant to add
+    limits: Array  # each term's mean and how far from that it levels off; a constant to add
 
     @classmethod
     def none(cls, count: int) -> "Correction":
         zero = np.zeros(0)
-        return cls(np.ones(count), np.zeros((0, 2 * count)), zero, zero, np.eye(0), np.zeros(3))
+        return cls(
+            np.ones(count),
+            np.zeros((0, 2 * count)),
+            np.zeros((0, 2)),
+            zero,
+            zero,
+            np.eye(0),
+            np.zeros(5),
+        )
 
 
-@kernel(*[given(1)] * 4, given(2), given(1), given(1), given(2), given(1))
+@helper
+def _levelled(value: float, reach: float) -> tuple[float, float]:
+    """The value, levelling off past `reach`; and its slope."""
+    excess = np.tanh(max(abs(value) - reach, 0.0))
+    return np.copysign(min(abs(value), reach) + excess, value), 1.0 - excess**2
+
+
+@kernel(*[given(1)] * 4, given(2), given(2), given(1), given(1), given(2), given(1))
 def surrogate_value(
     variances: Array,
     counts: Array,
     squares: Array,
     typical: Array,
     basis: Array,
+    spans: Array,
     origin: Array,
     slopes: Array,
     curvature: Array,
@@ -64,31 +92,42 @@ def surrogate_value(
         features[i] = -np.log(ratio)
         features[size + i] = ratio - 1.0 + features[i]
         base -= 0.5 * (counts[i] * features[i] + squares[i] / variances[i])
-    scores, pulled, correction = np.empty(rank), np.zeros(2 * size), 0.0
+    scores, pulled, bends = np.empty(rank), np.zeros(2 * size), np.empty(rank)
     for a in range(rank):
         total = -origin[a]
-        for i in range(2 * size):
-            total += basis[a, i] * features[i]
+        for half in range(0, 2 * size, size):
+            start, stop = half + int(spans[a, 0]), half + int(spans[a, 1])
+            weights, read = basis[a, start:stop], features[start:stop]
+            for i in range(stop - start):
+                total += weights[i] * read[i]
         scores[a] = total
-    for a in range(rank - 1, -1, -1):
+    linear, quadratic = 0.0, 0.0
+    for a in range(rank):
         bend = 0.0
         for b in range(rank):
             bend += curvature[a, b] * scores[b]
-        correction += scores[a] * (slopes[a] + 0.5 * bend)
-        bend += slopes[a]
-        for i in range(2 * size):
-            pulled[i] += bend * basis[a, i]
-    away = correction - limits[0]
-    excess = np.tanh(max(abs(away) - limits[1], 0.0))
-    value = base + np.copysign(min(abs(away), limits[1]) + excess, away) + limits[2]
+        bends[a], linear, quadratic = (
+            bend,
+            linear + scores[a] * slopes[a],
+            quadratic + 0.5 * scores[a] * bend,
+        )
     gradient = np.zeros(size)
-    if not (finite(base) and finite(correction)):
+    if not (finite(base) and finite(linear) and finite(quadratic)):
         return -np.inf, gradient
+    linear, by_linear = _levelled(linear - limits[0], limits[1])
+    quadratic, by_quadratic = _levelled(quadratic - limits[2], limits[3])
+    for a in range(rank - 1, -1, -1):
+        bend = by_linear * slopes[a] + by_quadratic * bends[a]
+        for half in range(0, 2 * size, size):
+            start, stop = half + int(spans[a, 0]), half + int(spans[a, 1])
+            weights, written = basis[a, start:stop], pulled[start:stop]
+            for i in range(stop - start):
+                written[i] += bend * weights[i]
     for i in range(size):
         by_log = pulled[i] + pulled[size + i] * (1.0 - typical[i] / variances[i])
-        by_log = (1.0 - excess**2) * by_log + 0.5 * (squares[i] / variances[i] - counts[i])
+        by_log = by_log + 0.5 * (squares[i] / variances[i] - counts[i])
         gradient[i] = by_log / variances[i]
-    return value, gradient
+    return base + linear + quadratic + limits[4], gradient
 
 
 @kernel(given(3), given(1), given(3))
@@ -127,18 +166,26 @@ def _features(ratios: Array) -> Array:
 
 
 def fit_correction(
-    base: Base, cloud: Array, seen: Observations, rank: int, worth: Array
+    base: Base, cloud: Array, seen: Observations, blocks: Sequence[Block], worth: Array
 ) -> Correction:
     """By ridge regression, on the principal components of a `cloud` of draws of the variances.
 
-    `worth` is about how many degrees of freedom the data have for each.
+    `worth` is about how many degrees of freedom the data have for each variance.
     """
     typical = np.exp(np.log(cloud).mean(axis=0))
     spread, unit = _features(cloud / typical), np.tile(np.sqrt(worth / 2 + 0.1), 2)
     centred = (spread - spread.mean(axis=0)) * unit / np.sqrt(len(cloud))
-    squared_sizes, vectors = np.linalg.eigh(centred @ centred.T)
-    kept = np.flatnonzero(squared_sizes > 1e-10 * squared_sizes[-1])[-rank:]
-    basis = vectors[:, kept].T @ centred * unit / squared_sizes[kept, None]
+    parts = []
+    for start, stop, rank in blocks:
+        own = np.r_[start:stop, len(typical) + start : len(typical) + stop]
+        squares, vectors = np.linalg.eigh(centred[:, own] @ centred[:, own].T)
+        kept = np.flatnonzero(squares > 1e-10 * squares[-1])[-rank:]
+        rows = np.zeros((len(kept), len(unit)))
+        rows[:, own] = vectors[:, kept].T @ centred[:, own] * unit[own] / squares[kept, None]
+        parts.append(
+            (rows, np.tile([start, stop], (len(kept), 1)), np.minimum(np.sqrt(squares[kept]), 1))
+        )
+    basis, spans, sizes = map(np.concatenate, zip(*parts, strict=True))
     origin = basis @ spread.mean(axis=0)
 
     distances = np.std(_features(seen.variances / typical) @ basis.T - origin, axis=1)
@@ -150,22 +197,26 @@ def fit_correction(
     moves = seen.log_slopes @ by_log + (seen.log_slopes * (1 - 1 / ratios)[:, None]) @ by_reciprocal
     values = seen.values + 0.5 * (np.log(ratios) @ base.counts + fitted.sum(axis=1))
     slopes = seen.slopes - 0.5 * (seen.log_slopes @ (fitted - base.counts)[..., None])[..., 0]
-    sizes = np.minimum(np.sqrt(squared_sizes[kept]), 1)
-    linear, curvature = _fit_quadratic(scores, moves, values, slopes, sizes)
-
-    level = np.mean(scores @ linear + np.sum(scores @ curvature * scores, axis=1) / 2)
-    limits = np.array(
-        [level, max(_REACH * values.std(), np.abs(values - values.mean()).max()), values.mean()]
+    curvature_sd = np.outer(sizes, sizes) * np.where(
+        spans[:, :1] == spans[:, 0], 1, _BETWEEN_BLOCKS
     )
-    return Correction(typical, basis, origin, linear, curvature, limits)
+    linear, curvature = _fit_quadratic(
+        scores, moves, values, slopes, _SLOPE_SD * np.sqrt(sizes), curvature_sd
+    )
+
+    # Apart, since a large tilt would otherwise give a spurious curvature room to run.
+    terms = np.array([scores @ linear, np.sum(scores @ curvature * scores, axis=1) / 2])
+    away = terms - terms.mean(axis=1, keepdims=True)
+    reach = np.maximum(_REACH * away.std(axis=1), np.abs(away).max(axis=1))
+    limits = np.append(np.c_[terms.mean(axis=1), reach], values.mean())
+    return Correction(typical, basis, spans.astype(float), origin, linear, curvature, limits)
 
 
 def _fit_quadratic(
-    scores: Array, moves: Array, values: Array, slopes: Array, sizes: Array
+    scores: Array, moves: Array, values: Array, slopes: Array, linear_sd: Array, curvature_sd: Array
 ) -> tuple[Array, Array]:
-    """Match values, up to a constant, and slopes along `moves`. Small `sizes` shrink the most."""
+    """Match values, up to a constant, and slopes along `moves`. The sds are the priors'."""
     count, rank = scores.shape
-    linear_sd, curvature_sd = _SLOPE_SD * np.sqrt(sizes), np.outer(sizes, sizes)
 
     def weighted(values: Array) -> Array:
         return _VALUE_WEIGHT * (values - values.mean())

@@ -84,7 +84,10 @@ def test_the_correction_learns_a_function_and_has_its_gradient_and_a_bound(rng):
     seen = surrogate.Observations(cloud[:20], np.tile(mixing, (20, 1, 1)), values[:20], slopes)
     fitted = [
         *base,
-        *map(np.ascontiguousarray, surrogate.fit_correction(base, cloud, seen, 24, base.counts)),
+        *map(
+            np.ascontiguousarray,
+            surrogate.fit_correction(base, cloud, seen, [(0, 12, 24)], base.counts),
+        ),
     ]
 
     def value(variances):
