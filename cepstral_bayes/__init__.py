@@ -20,6 +20,7 @@ _HOMES = {
     "GaussianField": "distributions",
     "LatentField": "distributions",
     "FieldModel": "model",
+    "fill": "filling",
     "load": "model",
     "predict": "model",
     "read": "data",
@@ -41,6 +42,7 @@ __all__ = [
     "classical",
     "datasets",
     "errors",
+    "fill",
     "load",
     "ops",
     "plots",
@@ -54,6 +56,7 @@ if TYPE_CHECKING:
     from . import checks, classical, datasets, errors, ops, plots, studies
     from .data import read
     from .distributions import GaussianField, LatentField
+    from .filling import fill
     from .model import FieldModel, load, predict
     from .regression.kinship import relationship
     from .spectra import AR1, Cepstral, CustomSpectrum, Matern, Nugget, Prior

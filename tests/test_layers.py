@@ -7,7 +7,16 @@ import cepstral_bayes as cb
 PACKAGE = Path(cb.__file__).parent
 LAYERS = [
     *("caches", "errors", "progress", "data", "datasets", "solvers", "sampling", "ops", "spectra"),
-    *("distributions", "regression", "problem", "inference", "posterior", "model", "execution"),
+    *(
+        "distributions",
+        "regression",
+        "problem",
+        "inference",
+        "posterior",
+        "model",
+        "filling",
+        "execution",
+    ),
     *("classical", "checks", "studies", "plots", "report", "cli"),
 ]
 

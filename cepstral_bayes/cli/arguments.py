@@ -74,7 +74,7 @@ def parser() -> argparse.ArgumentParser:
         one.add_argument("--quiet", action="store_true", help="show no progress bars")
         if name != "inspect":
             one.add_argument("--seed", type=_whole(0), help="makes the result repeatable")
-        if name in ("fit", "predict", "study"):
+        if name in ("fit", "fill", "predict", "study"):
             one.add_argument("--overwrite", action="store_true", help="replace earlier results")
         if name in ("inspect", "fit"):
             one.add_argument(
@@ -165,7 +165,7 @@ def parser() -> argparse.ArgumentParser:
     )
     predict.add_argument("fit", type=Path, metavar="FIT", help="a saved fit, or its folder")
     predict.add_argument(
-        "--out", type=Path, required=True, metavar="FILE", help="a .csv or .nc file"
+        "--out", type=Path, required=True, metavar="FILE", help="a .csv, .nc, .tif or .zarr"
     )
     predict.add_argument(
         "--extend",
@@ -183,6 +183,25 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "--prob", type=float, default=0.95, help="the intervals' probability (default: 0.95)"
     )
+
+    fill = command(
+        "fill",
+        "fill a raster's gaps, and write their mean and sd; run again to resume",
+        "cloudy.tif filled.tif",
+    ).add_argument
+    fill("input", type=Path, metavar="IN", help="a raster, a stack of them, or a table of points")
+    fill("output", type=Path, metavar="OUT", help="a .tif, .nc or .zarr")
+    fill("--layer", metavar="NAME", help="a stack's dimension: time, say, or a GeoTIFF's band")
+    fill("--at", **names, help="the layers to fill (default: all)")
+    fill("--covariates", **(names | {"metavar": "FILE"}), help="rasters on the same grid")
+    fill("--mask", metavar="FILE", help="a raster that is not 0 where cells are not to be filled")
+    fill("--cell-size", type=float, metavar="SIZE", help="average scattered points into such cells")
+    fill("--crs", help="for data that do not say, such as EPSG:32630")
+    fill(
+        "--draws", type=_whole(8), default=64, help="simulated errors behind each sd (default: 64)"
+    )
+    fill("--variable", **READER_OPTIONS["variable"])
+    fill("--no-data", **READER_OPTIONS["no_data"])
 
     compare = command(
         "compare",

@@ -1,4 +1,4 @@
-"""The commands that predict, compare and study."""
+"""The commands that predict, fill, compare and study."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import checks, plots, report, studies
+from .. import checks, filling, plots, report, studies
+from ..data.points import on_map_axes
 from ..data.reading import read_records
+from ..data.writing import require_writable, write_raster
 from ..errors import InputError
+from ..filling.inputs import as_raster
 from ..model import FieldModel, load
 from ..spectra.serial import parse_spectrum
 from .fitting import FIT
@@ -27,15 +30,19 @@ def _load(path: Path) -> tuple[FieldModel, xr.DataTree]:
 
 
 def predict(given: Namespace) -> Outcome:
-    if given.out.suffix not in (".csv", ".nc"):
-        raise InputError(f"--out must end in .csv or .nc; got {given.out}.")
-    require_free([given.out], given.overwrite)
+    if (kind := given.out.suffix.lower()) not in (".csv", ".nc", ".tif", ".tiff", ".zarr"):
+        raise InputError(f"--out must end in .csv, .nc, .tif or .zarr; got {given.out}.")
+    if kind != ".zarr":
+        require_free([given.out], given.overwrite)
+    if kind != ".csv":
+        require_writable(given.out, given.overwrite)
     model, idata = _load(given.fit)
     covariates = None if given.covariates is None else read_records(given.covariates)
     options = {"extend": given.extend, "prob": given.prob, "random_seed": given.seed or 0}
     found = model.predict(idata, covariates=covariates, **options)
-    if given.out.suffix == ".nc":
-        write(given.out, bytes(found.to_netcdf(engine="h5netcdf")))
+    if kind != ".csv":
+        placed = on_map_axes(found)
+        write_raster(placed, placed["mean"].dims[-2:], given.out)
     else:
         maps = found.drop_vars("spatial_ref", errors="ignore")
         table = maps.to_dataframe(list(found["mean"].dims)).reset_index()
@@ -44,6 +51,22 @@ def predict(given: Namespace) -> Outcome:
     return Outcome(
         f"Predicted {gaps:,} unobserved cells. Wrote {given.out}",
         {"predicted": gaps, "files": [str(given.out)]},
+    )
+
+
+def fill(given: Namespace) -> Outcome:
+    require_writable(given.output, given.overwrite)
+    image = as_raster(given.input, given.variable, given.cell_size, given.no_data or ())
+    names = ("layer", "at", "covariates", "mask", "crs", "draws", "overwrite")
+    options = {name: getattr(given, name) for name in names}
+    found = filling.fill(image, out=given.output, random_seed=given.seed, **options)
+    said = "".join(
+        f"{name}: {value:.3g}\n" if isinstance(value, float) else f"{name}: {value}\n"
+        for name, value in found.attrs.items()
+    )
+    return Outcome(
+        f"{said}Wrote the mean and sd in {given.output}",
+        found.attrs | {"files": [str(given.output)]},
     )
 
 

@@ -155,10 +155,15 @@ def crs_of(data: Any) -> str | None:
     return _anywhere(data, ("crs_wkt", "spatial_ref", "crs"))
 
 
-def rotation_of(data: Any) -> list[float] | None:
-    """GDAL's six numbers from a cell's place to the map, if the grid is turned on the map."""
+def transform_of(data: Any) -> list[float] | None:
+    """GDAL's six numbers from a cell's place to the map, if they are stored."""
     numbers = _numbers((_anywhere(data, ("GeoTransform",)) or "").split())
-    return numbers if len(numbers) == 6 and (numbers[2] or numbers[4]) else None
+    return numbers if len(numbers) == 6 else None
+
+
+def rotation_of(data: Any) -> list[float] | None:
+    """The transform, if the grid is turned on the map."""
+    return numbers if (numbers := transform_of(data)) and (numbers[2] or numbers[4]) else None
 
 
 def _anywhere(data: Any, keys: tuple[str, ...]) -> str | None:

@@ -1,5 +1,6 @@
 """Reading .npy, netCDF, Zarr, GeoTIFF and ESRI ASCII rasters."""
 
+import contextlib
 import re
 import warnings
 from pathlib import Path
@@ -19,8 +20,6 @@ from .tables import matrix_table, raster_records
 _ESRI_KEY = re.compile(
     r"\s*(ncols|nrows|[xy]ll(?:corner|center)|cellsize|d[xy]|nodata_value)\s+(\S+)", re.IGNORECASE
 )
-# A layer is chosen by its number, so no calendar need be understood.
-_UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 
 
 def _screened(table: pd.DataFrame, names: Any, options: Options) -> pd.DataFrame:
@@ -60,23 +59,30 @@ def read_npy(path: Path, options: Options) -> pd.DataFrame:
     return _screened(matrix_table(array[None] if array.ndim == 1 else array), ["value"], options)
 
 
-def open_raster(path: Path, kind: str, options: Options) -> Any:
-    """One layer of a netCDF, Zarr or GeoTIFF file as an xarray Dataset, not yet loaded."""
+def open_stack(path: Path, kind: str, times: bool = True) -> Any:
+    """A netCDF, Zarr or GeoTIFF file as an xarray Dataset, not yet loaded."""
     import xarray as xr
 
     if kind == "GeoTIFF":
+        rioxarray = optional("rioxarray", "raster", "Reading GeoTIFF")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Dataset has no geotransform")
-            data = (
-                optional("rioxarray", "raster", "Reading GeoTIFF")
-                .open_rasterio(path, mask_and_scale=True)
-                .to_dataset(name="value")
-            )
-    elif kind == "Zarr":
+            opened = rioxarray.open_rasterio(path, mask_and_scale=True)
+        data = opened.to_dataset(name="value")
+        data.set_close(opened.close)
+        return data
+    how: dict[str, Any] = {"decode_timedelta": False}
+    if kind == "Zarr":
         optional("zarr", "zarr", "Reading Zarr")
-        data = xr.open_dataset(path, engine="zarr", consolidated=False, **_UNDECODED)
-    else:
-        data = xr.open_dataset(path, **_UNDECODED)
+        how |= {"engine": "zarr", "consolidated": False}
+    with contextlib.suppress(ValueError):  # a calendar that needs cftime stays as numbers
+        return xr.open_dataset(path, decode_times=times, **how)
+    return xr.open_dataset(path, decode_times=False, **how)
+
+
+def open_raster(path: Path, kind: str, options: Options) -> Any:
+    """One layer of such a file. It is chosen by its number, so no calendar need be understood."""
+    data = open_stack(path, kind, times=False)
     opened, data = data, without_bounds(data)
     layers = [name for name, values in data.items() if values.ndim >= 2]
     if (options.variable is not None and options.variable not in layers) or not layers:

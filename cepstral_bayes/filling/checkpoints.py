@@ -1,0 +1,38 @@
+"""A folder of finished work beside an output, so that a killed run can be taken up again."""
+
+import json
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..data.atomic import replacing
+from ..solvers.algebra import Array
+
+
+class Checkpoints:
+    """Arrays and JSON by name. No code is stored."""
+
+    def __init__(self, out: Path) -> None:
+        self.folder = out.with_name(f".{out.name}.tiles")
+
+    def path(self, name: str) -> Path:
+        return self.folder / f"{name}.npz"
+
+    def save(self, name: str, facts: Any = None, **arrays: Array) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with replacing(self.path(name)) as draft, draft.open("wb") as file:
+            np.savez(file, facts=json.dumps(facts), **arrays)  # type: ignore[arg-type]
+
+    def load(self, name: str) -> tuple[Any, dict[str, Array]]:
+        with np.load(self.path(name)) as stored:
+            return json.loads(stored["facts"].item()), {
+                n: stored[n] for n in stored if n != "facts"
+            }
+
+    def tile(self, name: str) -> Array:
+        return self.load(name)[1]["tile"]
+
+    def clear(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)

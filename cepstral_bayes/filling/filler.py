@@ -1,0 +1,151 @@
+"""What is learned of one layer, as plain arrays; and filling any patch of it with that."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import fft, linalg
+
+from ..errors import ApproximationWarning
+from ..inference.accuracy import LARGEST_WRAP
+from ..inference.draw_solver import DrawSolver, padded
+from ..inference.results import diagnose
+from ..model import FieldModel, describe
+from ..posterior.kriging import krige
+from ..solvers.algebra import Array
+from ..spectra import Cepstral, Matern
+from .layers import Borrowing, Climate, unseen_variance
+from .patches import Patch
+
+# With this many cells, the parameters' spread is a small part of a gap's, so few draws will do.
+_DRAWS, _TUNE, KEPT_DRAWS = 20, 10, 8
+_MOST_EXACT_CELLS = 900
+# A layer with fewer cells than this is filled from the other layers alone.
+FEWEST_CELLS = 40
+_FADED = 0.05
+
+
+@dataclass(frozen=True)
+class Filler:
+    borrowing: Borrowing
+    coefficients: Array  # (draw, term): a constant, then those of `_terms`
+    covariances: Array  # (draw, ...), as `DrawSolver` takes them
+    torus: np.ndarray  # empty if the solver is exact
+
+    def __call__(self, patch: Patch, errors: int, seed: Any) -> tuple[Array, Array]:
+        """The mean and variance. With no `errors`, only the mean is of use."""
+        values, terms = patch.usable, _terms(patch, self.borrowing)
+        solver = DrawSolver(~np.isnan(values), tuple(self.torus.tolist()) or None)
+        draws = (
+            (own[0] + np.tensordot(own[1:], terms, 1), solver(covariance))
+            for own, covariance in zip(self.coefficients, self.covariances, strict=True)
+        )
+        mean, variance = krige(values, draws, errors, np.random.default_rng(seed))
+        if count := len(self.borrowing.weights):
+            borrowed = np.tensordot(self.coefficients.mean(axis=0)[-count:], terms[-count:], 1)
+            variance = variance + unseen_variance(borrowed, patch.others)
+        return mean, variance
+
+
+@dataclass(frozen=True)
+class ClimateFiller:
+    climate: Climate
+
+    def __call__(self, patch: Patch, errors: int, seed: Any) -> tuple[Array, Array]:
+        return self.climate(patch.others)
+
+
+def _terms(patch: Patch, borrowing: Borrowing) -> Array:
+    places = np.indices(patch.values.shape) + np.reshape(patch.corner, (2, 1, 1))
+    return np.concatenate([places, patch.covariates, borrowing.covariates(patch.others)])
+
+
+def _independent(terms: Array) -> np.ndarray:
+    """Those of (term, cell) that are not constant, nor nearly a sum of the ones before."""
+    kept, centred = [], terms - terms.mean(axis=1, keepdims=True)
+    for i, term in enumerate(centred):
+        left = term - centred[kept].T @ linalg.lstsq(centred[kept].T, term)[0] if kept else term
+        if (
+            left @ left > 1e-6 * term @ term + 1e-20 * terms[i] @ terms[i]
+            and len(kept) < len(term) // 10
+        ):
+            kept.append(i)
+    return np.array(kept, int)
+
+
+class Fit:
+    """A `FieldModel` of some patches of a layer: a plane, covariates, and Matern x Cepstral."""
+
+    def __init__(self, samples: Sequence[Patch], seed: int, shown: bool) -> None:
+        values = [patch.usable for patch in samples]
+        self._borrowing = Borrowing.learn(values, [patch.others for patch in samples])
+        terms = np.hstack([_terms(p, self._borrowing).reshape(-1, p.values.size) for p in samples])
+        cells = np.hstack([np.indices(v.shape).reshape(2, -1) for v in values])
+        table = pd.DataFrame(
+            {"row": cells[0], "col": cells[1], "value": np.concatenate(values, axis=None)}
+        )
+        seen, shape = table["value"].notna().to_numpy(), np.max([v.shape for v in values], axis=0)
+        self._used, self._count = _independent(terms[:, seen]), len(terms)
+        table = table.assign(
+            **{f"x{i}": terms[i] for i in self._used},
+            tile=np.repeat(range(len(values)), [v.size for v in values]),
+        )
+        order = np.minimum(3 if seen.sum() >= 2000 else int(seen.sum() >= 200), (shape - 1) // 2)
+        self._exact = len(table) <= _MOST_EXACT_CELLS
+        self.padding = np.clip(shape // 2, 24, 96) * (shape > 1)
+        # A torus that joins the edges too closely is tried once more, with twice the padding.
+        for last in (False, True):
+            model = FieldModel(
+                " + ".join(["value ~ 1", *(f"x{i}" for i in self._used)]),
+                table,
+                Matern() * Cepstral(tuple(order.tolist())),
+                row="row",
+                col="col",
+                site="tile" if values[1:] else None,
+                solver="auto" if self._exact else "torus",
+                padding=tuple(self.padding.tolist()),
+            )
+            length = {"draws": 100} if self._exact else {"draws": _DRAWS, "tune": _TUNE}
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The torus joins", ApproximationWarning)
+                idata = model.sample(
+                    **length,
+                    chains=2,
+                    random_seed=seed,
+                    progressbar=shown,
+                    compute_convergence_checks=False,
+                )
+            if last or idata.attrs.get("wrap_correlation", 0.0) <= LARGEST_WRAP:
+                break
+            self.padding *= 2
+        self._field = describe(model).given(idata)
+        self._chosen = self._field.thinned(KEPT_DRAWS).ravel().tolist()
+        self.attrs = {
+            name: idata.attrs[name]
+            for name in ("solver", "wrap_correlation")
+            if name in idata.attrs
+        }
+        self.attrs |= {"spectrum": repr(model.spectrum), "r_hat": diagnose(idata)["r_hat"]}
+
+    def _covariances(self, solver: DrawSolver) -> Array:
+        function = self._field.grids[0].spectral(solver.covariance)
+        return np.array([function(i)[0] for i in self._chosen])
+
+    def reach(self) -> int:
+        """The distance past which the correlation is below 0.05, up to 256 cells."""
+        density = self._covariances(DrawSolver(np.ones((1, 1), bool), (1024, 1024))).mean(axis=0)
+        acf = fft.irfft2(density)[:257, :257]
+        return int(np.argwhere(abs(acf) > _FADED * acf[0, 0]).max()) + 1
+
+    def filler(self, shape: tuple[int, int]) -> Filler:
+        """For patches of at most this shape."""
+        torus = None if self._exact else padded(shape, tuple(self.padding.tolist()))
+        coefficients = np.zeros((len(self._chosen), 1 + self._count))
+        coefficients[:, np.r_[0, 1 + self._used]] = self._field.draws["beta"].values.reshape(
+            len(self._field), -1
+        )[self._chosen]
+        covariances = self._covariances(DrawSolver(np.ones(shape, bool), torus))
+        return Filler(self._borrowing, coefficients, covariances, np.array(torus or (), int))

@@ -1,0 +1,55 @@
+"""A rectangle of one layer, with all that is known of it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..progress import available_cores, each
+
+Window = tuple[slice, slice]
+
+
+class Patch(NamedTuple):
+    """Arrays that end in (rows, cols), in memory or in Dask. NaN means unknown."""
+
+    values: Any
+    covariates: Any  # (k, rows, cols)
+    others: Any  # (layers, rows, cols)
+    excluded: Any  # the cells that are not to be filled
+    corner: tuple[int, int] = (0, 0)
+
+    @property
+    def chunked(self) -> bool:
+        return any(hasattr(part, "dask") for part in self[:4])
+
+    def within(self, window: Window) -> "Patch":
+        rows, cols = (slice(max(s.start, 0), s.stop) for s in window)
+        return Patch(*(part[..., rows, cols] for part in self[:4]), (rows.start, cols.start))  # type: ignore[call-arg]
+
+    @property
+    def usable(self) -> Any:
+        """The values that a model can learn from."""
+        unfit = self.excluded | np.isnan(self.covariates).any(axis=0)
+        return np.where(unfit, np.nan, self.values)
+
+
+def delayed(work: Callable[..., Any], patch: Patch, *more: Any) -> Any:
+    import dask
+
+    return dask.delayed(_on_arrays)(work, *patch, *more)
+
+
+def _on_arrays(work: Callable[..., Any], *parts: Any) -> Any:
+    count = len(Patch._fields)
+    return work(Patch(*parts[:count]), *parts[count:])
+
+
+def computed(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """`work(patch, *more)` for each job: on Dask's current scheduler, if they are chunked."""
+    if not (jobs and jobs[0][0].chunked):
+        return list(each(lambda job: work(*job), jobs, "", False, available_cores()))
+    import dask
+
+    shared = dask.delayed(work, traverse=False)
+    return list(dask.compute(*(delayed(shared, *job) for job in jobs)))

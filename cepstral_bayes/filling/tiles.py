@@ -1,0 +1,179 @@
+"""A scene too large to fill at once: its census, its sample of tiles, and their seams."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise, product
+
+import numpy as np
+from scipy import ndimage
+
+from ..errors import ApproximationWarning, warn
+from ..solvers.algebra import Array
+from .patches import Patch, Window, computed
+
+MOST_AT_ONCE = 400_000  # cells that are fitted and filled as one image
+# Sides in cells: of a tile, of a sample for the fit, and of a block in the census.
+TILE, SAMPLE, BLOCK = 512, 192, 16
+_LEAST_OVERLAP, _MOST_OVERLAP = 16, 128
+LARGEST_SEAM_ERROR = 0.2
+
+
+def windows(shape: tuple[int, int], side: int) -> list[Window]:
+    """Nearly equal tiles, whose edges lie between the census's blocks."""
+    edges = [np.linspace(0, -(-n // BLOCK), -(-n // side) + 1).astype(int) * BLOCK for n in shape]
+    spans = (
+        [slice(int(a), int(min(b, n))) for a, b in pairwise(e)]
+        for e, n in zip(edges, shape, strict=True)
+    )
+    return list(product(*spans))  # type: ignore[arg-type]
+
+
+def widened(window: Window, by: int) -> Window:
+    rows, cols = (slice(max(s.start - by, 0), s.stop + by) for s in window)
+    return rows, cols
+
+
+def _count(patch: Patch) -> Array:
+    """In each block: usable cells, gaps to fill, gaps that lack a covariate, and a checksum."""
+    gaps, lacking = np.isnan(patch.values) & ~patch.excluded, np.isnan(patch.covariates).any(axis=0)
+    with np.errstate(invalid="ignore"):
+        checksum = sum(
+            np.nansum(part, axis=0) for part in (patch.values[None], patch.covariates, patch.others)
+        )
+    sums = np.array([~np.isnan(patch.usable), gaps, gaps & lacking, checksum], float)
+    for axis in (1, 2):
+        sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], BLOCK), axis)
+    return sums
+
+
+def _blocks(window: Window) -> Window:
+    rows, cols = (slice(s.start // BLOCK, -(-s.stop // BLOCK)) for s in window)
+    return rows, cols
+
+
+@dataclass(frozen=True)
+class Census:
+    """Counts in small blocks, from one pass over a layer."""
+
+    usable: Array
+    gaps: Array
+    lacking: Array
+    checksum: Array
+
+    @classmethod
+    def of(cls, scene: Patch) -> "Census":
+        parts = windows(scene.values.shape, TILE if len(scene.others) else 2 * TILE)
+        counts = np.zeros((4, *(-(-n // BLOCK) for n in scene.values.shape)))
+        for window, own in zip(
+            parts, computed(_count, [(scene.within(w),) for w in parts]), strict=True
+        ):
+            counts[:, *_blocks(window)] = own
+        return cls(*counts)
+
+    def has_gaps(self, window: Window) -> bool:
+        return bool(self.gaps[_blocks(window)].any())
+
+    def samples(self, shape: tuple[int, int]) -> list[Window]:
+        """Four tiles, spread over the scene: in each quarter a clear one near its centre."""
+        sides = [min(SAMPLE, n) for n in shape]
+        size = [-(-side // BLOCK) for side in sides]
+        corners = list(
+            product(*(range(0, n - side + 1, side) for n, side in zip(shape, sides, strict=True)))
+        )
+        counts = [
+            self.usable[r // BLOCK :, c // BLOCK :][: size[0], : size[1]].sum() for r, c in corners
+        ]
+        centres, shares, chosen = (
+            (np.array(corners) + np.array(sides) / 2) / shape,
+            np.array(counts) / max(*counts, 1),
+            [],
+        )
+        for aim in product((0.25, 0.75), repeat=2):
+            merit = np.where(
+                shares > 0.02, np.minimum(shares, 0.7) - np.hypot(*(centres - aim).T), -np.inf
+            )
+            merit[chosen] = -np.inf
+            if np.isfinite(merit.max()) or not chosen:
+                chosen.append(int(np.argmax(merit)))
+        return [
+            (
+                slice(corners[i][0], corners[i][0] + sides[0]),
+                slice(corners[i][1], corners[i][1] + sides[1]),
+            )
+            for i in chosen
+        ]
+
+    def deepest_gap(self) -> tuple[int, tuple[int, int]]:
+        """About how far the farthest gap is from any data, and where it is."""
+        depth = ndimage.distance_transform_edt(self.usable == 0) * (self.gaps > 0)
+        row, col = np.unravel_index(np.argmax(depth), depth.shape)
+        return int(depth.max() * BLOCK), (int(row * BLOCK), int(col * BLOCK))
+
+
+def overlap_for(reach: int, census: Census) -> int:
+    """No cell needs data beyond the field's range, nor far beyond the edge of its own cloud."""
+    depth, (row, col) = census.deepest_gap()
+    overlap = int(np.clip(min(reach, 2 * depth + 2 * BLOCK), _LEAST_OVERLAP, _MOST_OVERLAP))
+    if depth > overlap:
+        warn(
+            f"The cloud round row {row}, col {col} reaches {depth} cells from any data, and tiles "
+            f"overlap by {overlap}. Deep inside it the mean is little more than the trend, and may "
+            "step at a seam. Add covariates or other dates, or coarsen the raster.",
+            ApproximationWarning,
+        )
+    return overlap
+
+
+def seam_error(
+    scene: Patch, census: Census, tiles: list[Window], overlap: int, fill: Callable[..., Array]
+) -> float:
+    """At the cloudiest corner of tiles: their means less that of a tile centred there, in sds.
+
+    It is the ratio of the root mean squares, over the gaps within a block of the seams.
+    """
+    corners = {(rows.start, cols.start) for rows, cols in tiles} - {(0, 0)}
+
+    def around(corner: tuple[int, int], by: int) -> Window:
+        rows, cols = (
+            slice(max(at - by, 0), min(at + by, n))
+            for at, n in zip(corner, scene.values.shape, strict=True)
+        )
+        return rows, cols
+
+    corner = max(sorted(corners), key=lambda c: census.gaps[_blocks(around(c, 4 * BLOCK))].sum())
+    radius = min(s.stop - s.start for s in tiles[0]) // 2 + overlap
+    near = around(corner, min(4 * BLOCK, radius))
+    parts = [
+        t
+        for t in tiles
+        if all(a.start < b.stop and b.start < a.stop for a, b in zip(t, near, strict=True))
+    ]
+    jobs = [(scene.within(around(corner, radius)), near, 2, 0)]
+    for tile in parts:
+        common = tuple(
+            slice(max(a.start, b.start), min(a.stop, b.stop))
+            for a, b in zip(tile, near, strict=True)
+        )
+        jobs.append((scene.within(widened(tile, overlap)), common, 0, 0))  # type: ignore[arg-type]
+    (mean, sd), *tiled = computed(fill, jobs)
+    differences, (rows, cols) = np.zeros(mean.shape), np.ogrid[near]
+    for (_, window, *_), (own, _) in zip(jobs[1:], tiled, strict=True):
+        place = tuple(
+            slice(a.start - b.start, a.stop - b.start) for a, b in zip(window, near, strict=True)
+        )
+        differences[place] = own - mean[place]
+    gaps = (sd > 0) & (
+        (abs(rows - corner[0] + 0.5) < BLOCK) | (abs(cols - corner[1] + 0.5) < BLOCK)
+    )
+    error = (
+        float(np.sqrt(np.sum(differences[gaps] ** 2) / np.sum(sd[gaps] ** 2)))
+        if gaps.any()
+        else 0.0
+    )
+    if error > LARGEST_SEAM_ERROR:
+        warn(
+            f"Where tiles meet, the mean is off by {error:.2f} of its sd: the clouds are large "
+            f"beside the overlap of {overlap} cells. Coarsen the raster, or add covariates.",
+            ApproximationWarning,
+        )
+    return error
