@@ -52,8 +52,8 @@ class SurrogateDensity:
             if not group.sites and regression.group_parameters[name := f"sd_{group.term.name}"].free
         }
         bands = sum(int(np.prod(bands.shape)) for bands in self.bands)
-        # From the bands' variances to the errors'; and the group variances that the base is near.
-        self._errors = np.zeros((_GROUP_VARIANCES * len(self._groups), bands))
+        # From the bands' precisions to the errors'; and the group variances that the base is near.
+        self._errors = np.ones((_GROUP_VARIANCES * len(self._groups), bands))
         self._near = np.ones(len(self._errors))
         self._pools = [Pools.none(len(at), bands) for _, at in pairs if len(at) > 1]
         count = bands + 2 * len(self._errors) + sum(one.near.size for one in self._pools)
@@ -94,7 +94,7 @@ class SurrogateDensity:
             parts.append((_input(bands.rows.mixing) @ density @ _input(bands.col_mixing.T)).ravel())
         variances = field = pt.concatenate(parts)
         if self._groups:
-            errors, ones = to_errors @ variances, np.ones(_GROUP_VARIANCES)
+            errors, ones = 1 / (to_errors @ (1 / variances)), np.ones(_GROUP_VARIANCES)
             own = pt.concatenate([priors.model[name] ** 2 * ones for name in self._groups])
             variances = pt.concatenate([variances, own + errors, near + errors])
         between, size = [], len(Pools._fields)
@@ -139,12 +139,12 @@ class SurrogateDensity:
         field = Base(np.concatenate(counts), np.concatenate(squares))
 
         def error_shares(own: np.ndarray, vectors: Array) -> Array:
-            """An error grows with the bands that its effects lie in."""
+            """An estimate's precision is a sum over the bands that its effects lie in."""
             powers = [np.sum((vectors @ x[1 + own]) ** 2, axis=0) for _, x, _ in whitened]
             parts = zip(self.bands, powers, problem.sites, strict=True)
             energy = np.concatenate([b.sums(p.reshape(s.shape)).ravel() for b, p, s in parts])
             energy += not energy.any()  # an empty set still needs a variance that is not 0
-            return energy / energy.sum() / variances[: len(energy)]
+            return energy / energy.sum() * variances[: len(energy)]
 
         rows, near, self._pools = [], [], []
         for own in self._groups.values():
@@ -152,7 +152,7 @@ class SurrogateDensity:
             for vectors, error, square in _estimates(
                 covariance[np.ix_(own, own)], mean[own], variance
             ):
-                rows.append(np.r_[len(vectors), square, error * error_shares(own, vectors)])
+                rows.append(np.r_[len(vectors), square, error_shares(own, vectors) / error])
         for at, between in prior.correlated:
             posterior = covariance[at[:, :, None, None], at], mean[at]
             self._pools.append(

@@ -22,7 +22,7 @@ class Pools(NamedTuple):
     """Arrays, or the tensors that stand for them. The estimates are in units of their errors."""
 
     to_signal: Any  # from the covariance between sites to the estimates'
-    to_errors: Any  # from the bands' variances to the errors'
+    to_errors: Any  # from the bands' precisions to the errors'
     near: Any  # the signal that the bands already allow for
     counts: Any
     scatters: Any
@@ -43,7 +43,7 @@ class Pools(NamedTuple):
     ) -> "Pools":
         """From the coordinates' posterior (sites, k, sites, k) and (sites, k), under `prior`.
 
-        `error_shares(site, directions)` is how their error grows with each band's variance.
+        `error_shares(site, directions)` is their precision, as a sum of the bands'.
         """
         sites, sds = len(prior), np.sqrt(np.diag(prior))
         # Unequal weights keep apart varieties that were sown at different sites.
@@ -76,7 +76,7 @@ class Pools(NamedTuple):
     def log_likelihood(self, between: Tensor, bands: Tensor, sites: int) -> tuple[Tensor, Tensor]:
         """The value; and variances of sites, sums and differences, for a correction to follow."""
         unit = np.eye(sites)
-        errors = (self.to_errors @ bands).reshape((POOLS, sites, 1)) * unit
+        errors = unit / (self.to_errors @ (1 / bands)).reshape((POOLS, sites, 1))
         total = (self.to_signal @ between.ravel()).reshape((POOLS, sites, sites)) + errors
         ours, allowed = (
             WishartValue()(c, self.counts, self.scatters)[0] for c in (total, self.near + errors)
