@@ -5,6 +5,8 @@ theme:
 extra_css: [tables.css]
 nav:
   - index.md
+  - trials.md
+  - rasters.md
   - model.md
   - spectra.md
   - solvers.md

@@ -32,9 +32,10 @@ def run_command(line):
 @pytest.mark.filterwarnings("ignore:The sampler has not converged", "ignore:Pareto k")
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_the_examples_run(page, monkeypatch, tmp_path, request):
+    monkeypatch.chdir(tmp_path)
     if "agridat(" in "".join(code for _, code in examples(page)):
         monkeypatch.setenv("CEPSTRAL_BAYES_DATA", str(request.getfixturevalue("data_folder")))
-    monkeypatch.chdir(tmp_path)
+        cb.datasets.agridat("stroup.nin").to_csv("book.csv", index=False)
     cb.datasets.wheat().to_csv("wheat.csv", index=False)
     sample = cb.FieldModel.sample
     monkeypatch.setattr(

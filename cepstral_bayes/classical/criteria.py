@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import signal
+from scipy import optimize, signal
 
 from ..errors import InputError
 from ..inference.coefficients import integrated, with_precision
@@ -116,6 +116,19 @@ class Gaussian(Criterion):
             return self._function(point)
         except np.linalg.LinAlgError:
             return np.array(-np.inf), np.zeros(len(point))
+
+    def start(self) -> Array:
+        """With correlated sites, a first search is held near its start, away from lesser modes."""
+        start = super().start()
+        if not any(group.sites for group in self.problem.regression.groups):
+            return start
+
+        def held(point: Array) -> tuple[float, Array]:
+            (value, gradient), away = self(point)[:2], point - start
+            return away @ away / 2 - value, away - gradient
+
+        bounds = optimize.Bounds(start - 2.5, start + 2.5)
+        return optimize.minimize(held, start, jac=True, bounds=bounds, options={"maxiter": 30}).x
 
     def coefficients(self, point: Array) -> tuple[Array, Array]:
         normal = self._function(point)[2]

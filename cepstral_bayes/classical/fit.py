@@ -16,7 +16,7 @@ from ..model import FieldModel, describe, method_of, problem_of
 from ..ops.function import Function
 from ..posterior import effects
 from ..posterior.heritability import Heritability
-from ..progress import blas_threads
+from ..progress import blas_threads, waiting
 from ..regression.priors import CoefficientPrior
 from ..sampling.mode import Mode
 from ..solvers.algebra import Array
@@ -60,7 +60,7 @@ def estimate(model: FieldModel, method: str = "ml", *, acf: str = "unbiased") ->
     >>> estimate(model).theta.sel(lag="1,0").round(2).item()
     0.45
     """
-    with blas_threads():
+    with blas_threads(), waiting("Estimating"):
         criterion = criterion_for(model, method, acf)
         mode = criterion.maximise(criterion.start())
     fit = Fit(model, method, criterion, mode)
@@ -271,7 +271,7 @@ class Fit:
                     self._summaries(point + s)[name] - self._summaries(point - s)[name]
                     for s in steps
                 ]
-                slopes = np.transpose(changes) / 2e-6 / np.maximum(free.slopes(point), 1e-12)
+                slopes = np.transpose(changes) / 2e-6 / (free.slopes(point) + 1e-300)
                 se = np.sqrt(
                     np.abs(np.diag(slopes @ covariance[: free.size, : free.size] @ slopes.T))
                 )

@@ -236,6 +236,8 @@ def _sample(
 ) -> tuple[Chains, int]:
     """The draws, and the number of runs: steps are cheap, so one that diverges is made again."""
     pilots, function = learner.pilots, learner.function
+    # Of several spectra, one often mixes slowly; and there a step is cheap beside an exact value.
+    settings = replace(settings, thin=1 + (len(learner.target.blocks) > 2))
 
     def once(settings: Settings) -> Chains:
         with Bar("Sampling", shown) as bar:

@@ -58,8 +58,8 @@ class _Fields:
             where = table.loc[~finite, list(self.dims)].iloc[0].to_dict()
             raise InputError(
                 "A streamed raster must be complete, but it has a gap or an infinite value at "
-                f"{where}. Crop it to a complete part, or to one that fits in memory and call "
-                ".compute() on it."
+                f"{where}. To fill its gaps, use cb.fill. To fit a model, crop it to a complete "
+                "part, or to one that fits in memory and call .compute() on it."
             )
         shape = [block.sizes[dim] for dim in self.dims]
         return then((fields.T - self.origin).T.reshape(-1, *shape))

@@ -18,6 +18,7 @@ from .cepstral import Cepstral
 from .components import Nugget
 
 Rule = tuple[Array, Array]
+_NEARLY = 0.9999  # the largest partial correlation: at 1 a covariance has no inverse
 
 
 def even_rule(intervals: int) -> Rule:
@@ -77,7 +78,8 @@ class Unconstrained:
         """The parameters, from an array or a tensor."""
         library = np if isinstance(vector, np.ndarray) else pt
         maps = {"real": lambda x: x, "positive": library.exp, "correlation": library.tanh}
-        maps["share"] = lambda x: (1 + library.tanh(x)) / 2
+        # A sine reaches its ends, so a search that strays to one can come back.
+        maps["share"] = lambda x: (1 + _NEARLY * library.sin(x)) / 2
         pieces = zip(self.shapes, split(vector, list(self.shapes.values())), strict=True)
         return {name: maps[self.parameters[name].domain](piece) for name, piece in pieces}
 
@@ -90,7 +92,7 @@ class Unconstrained:
 
     def vector(self, values: Mapping[str, Any]) -> Array:
         maps: Any = {"real": np.asarray, "positive": np.log, "correlation": np.arctanh}
-        maps["share"] = lambda x: np.arctanh(2 * x - 1)
+        maps["share"] = lambda x: np.arcsin((2 * x - 1) / _NEARLY)
         parts = [
             np.broadcast_to(maps[self.parameters[n].domain](values[n]), s).ravel()
             for n, s in self.shapes.items()
