@@ -20,8 +20,10 @@ from ..spectra import Cepstral, Matern
 from .layers import Borrowing, Climate, unseen_variance
 from .patches import Patch
 
-# With this many cells, the parameters' spread is a small part of a gap's, so few draws will do.
-_DRAWS, _TUNE, KEPT_DRAWS = 20, 10, 8
+# With many cells the parameters' spread is a small part of a gap's, so the chains' length falls
+# as the cells rise, between these limits.
+_CELLS_DRAWN, _FEWEST_DRAWS, _MOST_DRAWS = 1_000_000, 20, 50
+KEPT_DRAWS = 8
 _MOST_EXACT_CELLS = 900
 # A layer with fewer cells than this is filled from the other layers alone.
 FEWEST_CELLS = 40
@@ -37,7 +39,7 @@ class Filler:
 
     def __call__(self, patch: Patch, errors: int, seed: Any) -> tuple[Array, Array]:
         """The mean and variance. With no `errors`, only the mean is of use."""
-        values, terms = patch.usable, _terms(patch, self.borrowing)
+        values, (terms, roughness) = patch.usable, _terms(patch, self.borrowing)
         solver = DrawSolver(~np.isnan(values), tuple(self.torus.tolist()) or None)
         draws = (
             (own[0] + np.tensordot(own[1:], terms, 1), solver(covariance))
@@ -46,7 +48,7 @@ class Filler:
         mean, variance = krige(values, draws, errors, np.random.default_rng(seed))
         if count := len(self.borrowing.weights):
             borrowed = np.tensordot(self.coefficients.mean(axis=0)[-count:], terms[-count:], 1)
-            variance = variance + unseen_variance(borrowed, patch.others)
+            variance = variance * roughness + unseen_variance(borrowed, patch.others)
         return mean, variance
 
 
@@ -58,9 +60,10 @@ class ClimateFiller:
         return self.climate(patch.others)
 
 
-def _terms(patch: Patch, borrowing: Borrowing) -> Array:
+def _terms(patch: Patch, borrowing: Borrowing) -> tuple[Array, Any]:
     places = np.indices(patch.values.shape) + np.reshape(patch.corner, (2, 1, 1))
-    return np.concatenate([places, patch.covariates, borrowing.covariates(patch.others)])
+    borrowed, roughness = borrowing(patch.others)
+    return np.concatenate([places, patch.covariates, borrowed]), roughness
 
 
 def _independent(terms: Array) -> np.ndarray:
@@ -82,7 +85,9 @@ class Fit:
     def __init__(self, samples: Sequence[Patch], seed: int, shown: bool) -> None:
         values = [patch.usable for patch in samples]
         self._borrowing = Borrowing.learn(values, [patch.others for patch in samples])
-        terms = np.hstack([_terms(p, self._borrowing).reshape(-1, p.values.size) for p in samples])
+        terms = np.hstack(
+            [_terms(p, self._borrowing)[0].reshape(-1, p.values.size) for p in samples]
+        )
         cells = np.hstack([np.indices(v.shape).reshape(2, -1) for v in values])
         table = pd.DataFrame(
             {"row": cells[0], "col": cells[1], "value": np.concatenate(values, axis=None)}
@@ -96,6 +101,7 @@ class Fit:
         order = np.minimum(3 if seen.sum() >= 2000 else int(seen.sum() >= 200), (shape - 1) // 2)
         self._exact = len(table) <= _MOST_EXACT_CELLS
         self.padding = np.clip(shape // 2, 24, 96) * (shape > 1)
+        draws = int(np.clip(_CELLS_DRAWN // len(table), _FEWEST_DRAWS, _MOST_DRAWS))
         # A torus that joins the edges too closely is tried once more, with twice the padding.
         for last in (False, True):
             model = FieldModel(
@@ -108,7 +114,7 @@ class Fit:
                 solver="auto" if self._exact else "torus",
                 padding=tuple(self.padding.tolist()),
             )
-            length = {"draws": 100} if self._exact else {"draws": _DRAWS, "tune": _TUNE}
+            length = {"draws": draws, "tune": None if self._exact else draws // 2}
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "The torus joins", ApproximationWarning)
                 idata = model.sample(

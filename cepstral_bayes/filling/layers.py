@@ -6,7 +6,7 @@ and fitted to detail alone, as generalised least squares would nearly do.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage, special, stats
@@ -82,8 +82,11 @@ def plugged(others: Array, levels: Array, typical: float) -> Array:
     return filled
 
 
-def _ridge(x: Array, y: Array) -> Array:
-    """Coefficients of the rows of `x`: the first free, the rest shrunk by their evidence."""
+def _ridge(x: Array, y: Array) -> tuple[Array, float]:
+    """Coefficients of the rows of `x`: the first free, the rest shrunk by their evidence.
+
+    Also how much larger a new cell's squared error is than a fitted one's.
+    """
     first = x[0] / (x[0] @ x[0] or 1.0)
     rest, target = x[1:] - np.outer(x[1:] @ first, x[0]), y - (y @ first) * x[0]
     sizes, axes = np.linalg.eigh(rest @ rest.T)
@@ -91,27 +94,40 @@ def _ridge(x: Array, y: Array) -> Array:
     penalties = (sizes.mean() + 1e-12 * (x[0] @ x[0]) + 1e-300) * np.logspace(-3, 3, 25)[:, None]
     squares = np.maximum(target @ target - np.sum(scores**2 / (sizes + penalties), axis=1), 1e-300)
     # Neighbouring residuals are alike, so they count for fewer than they are.
-    deviance = len(y) / 4 * np.log(squares) + np.log1p(sizes / penalties).sum(axis=1)
-    shrunk = axes @ (scores / (sizes + penalties[np.argmin(deviance)]))
-    return np.r_[(y - shrunk @ x[1:]) @ first, shrunk]
+    count = len(y) / 4
+    deviance = count * np.log(squares) + np.log1p(sizes / penalties).sum(axis=1)
+    penalty = penalties[np.argmin(deviance)]
+    shrunk, spent = axes @ (scores / (sizes + penalty)), np.sum(sizes / (sizes + penalty)) / count
+    return np.r_[(y - shrunk @ x[1:]) @ first, shrunk], (1 + spent) / max(1 - spent, 0.3)
+
+
+def _roughness(filled: Array, others: Array, whitening: Array) -> Array:
+    """Near each cell, the mean square of what no layer's detail owes to the others'."""
+    detail = _detail(filled, np.ones(filled.shape[1:], bool))
+    seen, squares = np.isfinite(others), ((whitening @ detail) ** 2).reshape(filled.shape)
+    sums, counts = (
+        ndimage.gaussian_filter(np.sum(a, axis=0, dtype=float), 1.5) for a in (squares * seen, seen)
+    )
+    return (sums + sums.sum() / max(counts.sum(), 1)) / (counts + 1)
 
 
 class Borrowing(NamedTuple):
     levels: Array
     typical: Array  # the mean of all layers
     weights: Array  # (covariate, layer): of the layers' mean, and of the regression
+    whitening: Array  # of the layers' detail, to the target's variance over that fitted
 
     @classmethod
     def learn(cls, targets: Sequence[Array], stacks: Sequence[Array]) -> "Borrowing":
         if not len(stacks[0]):
-            return cls(np.zeros(0), np.zeros(()), np.zeros((0, 0)))
+            return cls(np.zeros(0), np.zeros(()), np.zeros((0, 0)), np.zeros((0, 0)))
         levels = levels_of(stacks)
         typical = np.nan_to_num(
             _mean(np.hstack([(s - levels[:, None, None]).ravel() for s in stacks]), 0)
         )
         known, weights = np.isfinite(levels), np.zeros((2, len(levels)))
         if not known.any():
-            return cls(levels, typical, weights[:0])
+            return cls(levels, typical, weights[:0], weights[:0])
         weights[0, known], fields = 1 / known.sum(), []
         for target, stack in zip(targets, stacks, strict=True):
             filled = plugged(stack[known], levels[known], float(typical))
@@ -119,18 +135,30 @@ class Borrowing(NamedTuple):
                 np.concatenate([[target, filled.mean(axis=0)], filled - filled.mean(axis=0)])
             )
         details = np.hstack([_detail(one, np.isfinite(one[0])) for one in fields])
-        on_mean, *on_departures = _ridge(details[1:], details[0])
+        (on_mean, *on_departures), optimism = _ridge(details[1:], details[0])
         weights[1, known] = (on_mean - np.sum(on_departures)) / known.sum() + np.array(
             on_departures
         )
-        return cls(levels, typical, weights)
+        layers = details[2:] + details[1]
+        sizes, axes = np.linalg.eigh(layers @ layers.T / layers.shape[1])
+        whitening = axes / np.sqrt(np.maximum(sizes, 0) + 1e-3 * sizes.mean() + 1e-300) @ axes.T
+        pairs = zip(fields, stacks, strict=True)
+        usual = [_roughness(f[2:] + f[1], s[known], whitening)[np.isfinite(f[0])] for f, s in pairs]
+        return cls(
+            levels,
+            typical,
+            weights,
+            whitening / np.sqrt(np.concatenate(usual).mean() / optimism or 1),
+        )
 
-    def covariates(self, others: Array) -> Array:
+    def __call__(self, others: Array) -> tuple[Array, Any]:
+        """The covariates; and how much more each cell varies between layers than those fitted do."""
         if not len(self.weights):
-            return others[:0]
+            return others[:0], 1.0
         known = np.isfinite(self.levels)
         filled = plugged(others[known], self.levels[known], float(self.typical))
-        return np.tensordot(self.weights[:, known], filled, 1)
+        roughness = _roughness(filled, others[known], self.whitening)
+        return np.tensordot(self.weights[:, known], filled, 1), roughness
 
 
 def unseen_variance(borrowed: Array, others: Array) -> Array:

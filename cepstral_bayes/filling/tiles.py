@@ -142,7 +142,7 @@ def seam_error(
 
     corner = max(sorted(corners), key=lambda c: census.gaps[_blocks(around(c, 4 * BLOCK))].sum())
     radius = min(s.stop - s.start for s in tiles[0]) // 2 + overlap
-    near = around(corner, min(4 * BLOCK, radius))
+    near = around(corner, min(4 * BLOCK, radius - overlap))
     parts = [
         t
         for t in tiles
