@@ -6,13 +6,16 @@ PYTHON ?= $(shell for p in $(CANDIDATES); do \
 	&& { echo $$p; break; }; done)
 BIN := .venv/bin
 
-.PHONY: demo test lint notebooks docs benchmark
+.PHONY: demo test test-slow lint notebooks docs benchmark
 
 demo: .venv/base
 	$(BIN)/cepstral-bayes fit --example wheat --spectrum default
 
 test: .venv/dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: .venv/dev
+	$(BIN)/pytest -n 2 -m slow
 
 lint: .venv/dev
 	$(BIN)/ruff check .

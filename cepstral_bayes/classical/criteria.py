@@ -123,7 +123,7 @@ class Gaussian(Criterion):
         if not any(group.sites for group in self.problem.regression.groups):
             return start
 
-        def held(point: Array) -> tuple[float, Array]:
+        def held(point: Array) -> tuple[Any, Array]:
             (value, gradient), away = self(point)[:2], point - start
             return away @ away / 2 - value, away - gradient
 

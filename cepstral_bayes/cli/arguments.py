@@ -193,7 +193,9 @@ def parser() -> argparse.ArgumentParser:
     fill("output", type=Path, metavar="OUT", help="a .tif, .nc or .zarr")
     fill("--layer", metavar="NAME", help="a stack's dimension: time, say, or a GeoTIFF's band")
     fill("--at", **names, help="the layers to fill (default: all)")
-    fill("--covariates", **(names | {"metavar": "FILE"}), help="rasters on the same grid")
+    fill(
+        "--covariates", nargs="+", action="extend", metavar="FILE", help="rasters on the same grid"
+    )
     fill("--mask", metavar="FILE", help="a raster that is not 0 where cells are not to be filled")
     fill("--cell-size", type=float, metavar="SIZE", help="average scattered points into such cells")
     fill("--crs", help="for data that do not say, such as EPSG:32630")

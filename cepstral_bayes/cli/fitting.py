@@ -142,7 +142,8 @@ def fit(given: Namespace) -> Outcome:
 
 def _fit_each(models: Models, folder: Path, given: Namespace) -> Outcome:
     """A trait that cannot be fitted is reported, and does not stop the others."""
-    facts, rows, codes, means = {}, {}, [0], dict[str, list[pd.DataFrame]]()
+    facts, rows = dict[str, Any](), dict[str, dict[str, Any]]()
+    codes, means = [0], dict[str, list[pd.DataFrame]]()
     for trait, formula in models.formulas.items():
         try:
             outcome, report = _fit_one(models, formula, folder / _safe(trait), given)

@@ -123,7 +123,7 @@ def _zarr(data: Any, axes: tuple[str, str], path: Path) -> None:
 
 def _geotiff(data: Any, axes: tuple[str, str], path: Path) -> None:
     """A band for each variable; with layers, for each of its layers in turn."""
-    rasterio, bands = optional("rasterio", "raster", "Writing GeoTIFF"), {}
+    rasterio, bands = optional("rasterio", "raster", "Writing GeoTIFF"), dict[int, Any]()
     for name, values in data.transpose(..., *axes).items():
         for at in product(*map(range, values.shape[:-2])):
             labels = (

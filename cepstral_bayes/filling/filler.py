@@ -68,7 +68,7 @@ def _terms(patch: Patch, borrowing: Borrowing) -> tuple[Array, Any]:
 
 def _independent(terms: Array) -> np.ndarray:
     """Those of (term, cell) that are not constant, nor nearly a sum of the ones before."""
-    kept, centred = [], terms - terms.mean(axis=1, keepdims=True)
+    kept, centred = list[int](), terms - terms.mean(axis=1, keepdims=True)
     for i, term in enumerate(centred):
         left = term - centred[kept].T @ linalg.lstsq(centred[kept].T, term)[0] if kept else term
         if (
@@ -79,11 +79,26 @@ def _independent(terms: Array) -> np.ndarray:
     return np.array(kept, int)
 
 
+def _dithered(values: list[Array], seed: int) -> list[Array]:
+    """An image with no noise at all would be fitted a covariance too near singular to solve.
+
+    So the fit sees noise of at least a tenth of the step between neighbours. Real images have more.
+    """
+    squares = []
+    for order in (1, 3):
+        steps = np.concatenate(
+            [np.diff(v, order, axis) for v in values for axis in (0, 1)], axis=None
+        )
+        squares.append(np.nanmean(steps**2) if np.isfinite(steps).any() else np.nan)
+    lacking, rng = squares[0] / 100 - squares[1] / 20, np.random.default_rng(seed)
+    return [v + rng.normal(0, np.sqrt(lacking), v.shape) for v in values] if lacking > 0 else values
+
+
 class Fit:
     """A `FieldModel` of some patches of a layer: a plane, covariates, and Matern x Cepstral."""
 
     def __init__(self, samples: Sequence[Patch], seed: int, shown: bool) -> None:
-        values = [patch.usable for patch in samples]
+        values = _dithered([patch.usable for patch in samples], seed)
         self._borrowing = Borrowing.learn(values, [patch.others for patch in samples])
         terms = np.hstack(
             [_terms(p, self._borrowing)[0].reshape(-1, p.values.size) for p in samples]
@@ -114,7 +129,7 @@ class Fit:
                 solver="auto" if self._exact else "torus",
                 padding=tuple(self.padding.tolist()),
             )
-            length = {"draws": draws, "tune": None if self._exact else draws // 2}
+            length: Any = {"draws": draws, "tune": None if self._exact else draws // 2}
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "The torus joins", ApproximationWarning)
                 idata = model.sample(
@@ -129,7 +144,7 @@ class Fit:
             self.padding *= 2
         self._field = describe(model).given(idata)
         self._chosen = self._field.thinned(KEPT_DRAWS).ravel().tolist()
-        self.attrs = {
+        self.attrs: dict[str, Any] = {
             name: idata.attrs[name]
             for name in ("solver", "wrap_correlation")
             if name in idata.attrs

@@ -155,11 +155,8 @@ def aligned(
                 f"{what} does not match the image's grid: its {dim} runs from {theirs[0]} to "
                 f"{theirs[-1]}, and the image's from {ours[0]} to {ours[-1]}. {mend}"
             )
-    if (
-        (ours := rotation_of(image))
-        and (theirs := rotation_of(other))
-        and not np.allclose(ours, theirs)
-    ):
+    turns = rotation_of(image), rotation_of(other)
+    if turns[0] and turns[1] and not np.allclose(turns[0], turns[1]):
         raise InputError(f"{what} has another transform than the image. {mend}")
     return other
 

@@ -152,7 +152,7 @@ class Borrowing(NamedTuple):
         )
 
     def __call__(self, others: Array) -> tuple[Array, Any]:
-        """The covariates; and how much more each cell varies between layers than those fitted do."""
+        """The covariates; and each cell's variance between layers, over that of those fitted."""
         if not len(self.weights):
             return others[:0], 1.0
         known = np.isfinite(self.levels)
@@ -171,7 +171,7 @@ def unseen_variance(borrowed: Array, others: Array) -> Array:
         np.r_[(known[h:] - known[:-h]).ravel(), (known[:, h:] - known[:, :-h]).ravel()] ** 2
         for h in lags
     ]
-    variogram = np.fmax.accumulate([0.0, *(_mean(one, 0) / 2 for one in squares)])
+    variogram = np.fmax.accumulate(np.array([0.0, *(_mean(one, 0) / 2 for one in squares)]))
     return np.interp(ndimage.distance_transform_edt(~seen), [0, *lags], variogram)
 
 

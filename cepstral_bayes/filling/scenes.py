@@ -76,7 +76,7 @@ class Layer:
             settings.checkpoints,
         )
         if not census.gaps.any():
-            self.filler, self.attrs = None, {}
+            self.filler, self.attrs = None, dict[str, Any]()
         elif store and store.path(self._key).exists():
             self.attrs, arrays = store.load(self._key)
             self.filler = _assembled(arrays)
@@ -142,6 +142,7 @@ class Layer:
             self.scene.chunked and not self._whole,
         )
         found: dict[int, Any] = {}
+        join: Any = np.block
         if store or not lazy:
             left = [k for k, name in enumerate(names) if not (store and store.path(name).exists())]
             step = _tiles_at_once()
@@ -168,8 +169,8 @@ class Layer:
                 found[k] = dask.array.from_delayed(
                     task, (2, rows.stop - rows.start, cols.stop - cols.start), self.settings.dtype
                 )
-        else:
-            join, found = np.block, dict(enumerate(map(store.tile, names))) if store else found
+        elif store:
+            found = dict(enumerate(map(store.tile, names)))
         across = len({cols.start for _, cols in self.tiles})
         return join([[found[k + j] for j in range(across)] for k in range(0, len(names), across)])
 

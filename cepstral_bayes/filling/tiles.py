@@ -25,7 +25,7 @@ def windows(shape: tuple[int, int], side: int) -> list[Window]:
         [slice(int(a), int(min(b, n))) for a, b in pairwise(e)]
         for e, n in zip(edges, shape, strict=True)
     )
-    return list(product(*spans))  # type: ignore[arg-type]
+    return list(product(*spans))
 
 
 def widened(window: Window, by: int) -> Window:
@@ -83,11 +83,11 @@ class Census:
         counts = [
             self.usable[r // BLOCK :, c // BLOCK :][: size[0], : size[1]].sum() for r, c in corners
         ]
-        centres, shares, chosen = (
+        centres, shares = (
             (np.array(corners) + np.array(sides) / 2) / shape,
             np.array(counts) / max(*counts, 1),
-            [],
         )
+        chosen: list[int] = []
         for aim in product((0.25, 0.75), repeat=2):
             merit = np.where(
                 shares > 0.02, np.minimum(shares, 0.7) - np.hypot(*(centres - aim).T), -np.inf

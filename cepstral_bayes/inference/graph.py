@@ -56,7 +56,7 @@ def build_priors(problem: Problem, reusable: bool = False) -> Priors:
 
 def _group_summaries(problem: Problem, model: pm.Model) -> dict[str, Tensor]:
     """Add the group terms' parameters, and return their sds and correlations."""
-    values, summaries = {}, {}
+    values, summaries = {}, dict[str, Tensor]()
     for name, parameter in problem.regression.group_parameters.items():
         if parameter.dim:
             model.add_coord(parameter.dim, parameter.labels)

@@ -6,6 +6,7 @@ The regression is integrated out.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -77,11 +78,11 @@ class SurrogateDensity:
     def blocks(self, parameters: Sequence[int]) -> list[Block]:
         """Given the size of each of `Target.blocks`."""
         ends = np.cumsum([0, *(np.prod(bands.shape) for bands in self.bands)])
-        ends = [*ends[: len(parameters)], len(self.worth)]
+        edges = [*ends[: len(parameters)], len(self.worth)]
         ranks = (min(3 * size + 16, _MOST_COMPONENTS) for size in parameters)
         return [
             Block(*span, rank)
-            for span, rank in zip(pairwise(ends), ranks, strict=True)
+            for span, rank in zip(pairwise(edges), ranks, strict=True)
             if span[0] < span[1]
         ]
 
@@ -97,7 +98,7 @@ class SurrogateDensity:
             errors, ones = 1 / (to_errors @ (1 / variances)), np.ones(_GROUP_VARIANCES)
             own = pt.concatenate([priors.model[name] ** 2 * ones for name in self._groups])
             variances = pt.concatenate([variances, own + errors, near + errors])
-        between, size = [], len(Pools._fields)
+        between, size = list[Tensor](), len(Pools._fields)
         for at, covariance in priors.prior.correlated:
             pools, settings = Pools(*settings[:size]), settings[size:]
             value, more = pools.log_likelihood(covariance, field, len(at))
@@ -156,8 +157,8 @@ class SurrogateDensity:
         for at, between in prior.correlated:
             posterior = covariance[at[:, :, None, None], at], mean[at]
             self._pools.append(
-                Pools.of(*posterior, between, lambda s, v, at=at: error_shares(at[s], v))
-            )  # type: ignore[misc]
+                Pools.of(*posterior, between, [partial(error_shares, own) for own in at])
+            )
         groups = np.reshape(rows, (len(near), 2 + len(field.counts)))
         self._errors, self._near = np.ascontiguousarray(groups[:, 2:]), np.array(near, dtype=float)
         # The bands already allow for the groups at the variances `near`, so those are taken out.

@@ -39,11 +39,11 @@ class Pools(NamedTuple):
         covariance: Array,
         mean: Array,
         prior: Array,
-        error_shares: Callable[[int, Array], Array],
+        error_shares: list[Callable[[Array], Array]],
     ) -> "Pools":
         """From the coordinates' posterior (sites, k, sites, k) and (sites, k), under `prior`.
 
-        `error_shares(site, directions)` is their precision, as a sum of the bands'.
+        Each site's `error_shares(directions)` is their precision, as a sum of the bands'.
         """
         sites, sds = len(prior), np.sqrt(np.diag(prior))
         # Unequal weights keep apart varieties that were sown at different sites.
@@ -60,7 +60,7 @@ class Pools(NamedTuple):
                 axes[:, seen] * sizes[seen] ** p @ axes[:, seen].T for p in (0.5, -0.5)
             )
             estimates, root = means[alike] @ sharpness @ inverse, root / sds
-            errors = [error_shares(site, vectors.T[alike]) for site in range(sites)]
+            errors = [shares(vectors.T[alike]) for shares in error_shares]
             rows.append(
                 (
                     np.kron(root, root),

@@ -72,6 +72,7 @@ def _envelope(group: xr.Dataset, ax: Axes) -> None:
     else:
         ax.vlines(x, lower, upper, color=BLUE, alpha=0.3, linewidth=14, label="95% of replicates")
         ax.margins(x=1.2 / len(x), y=0.25)
+        ax.tick_params(axis="x", labelrotation=30 * (len(x) > 3))
     ax.plot(x, observed, "o", color="black", markersize=3, label="data")
     what = {"axis": "residual slope", "row": "mean residual", "col": "mean residual"}
     what |= {"of": "skewness", "among": "ties", "part": "log size of local residuals"}

@@ -87,7 +87,9 @@ def levels_of(problem: Problem, factor: str, by: str | None = None) -> dict[str 
     for site in problem.sites:
         cells = site.cells[site.observed.ravel()]
         keys = (
-            level_labels((by,), cells) if by in cells else pd.Series(by and site.name, cells.index)
+            level_labels((by,), cells)
+            if by and by in cells
+            else pd.Series(by and site.name, cells.index)
         )
         for key, members in cells.groupby(keys.astype(object).fillna("").to_numpy()):
             parts.setdefault(key or None, {}).setdefault(id(site.design), []).append(

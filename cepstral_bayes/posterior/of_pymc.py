@@ -143,4 +143,4 @@ class _Replicate(FittedGrid):
 
     def trend_space(self) -> tuple[Array, Array]:
         origin, directions = self.field.principal_means
-        return origin[self.place], directions[:, *self.place]
+        return origin[self.place], np.moveaxis(directions, 0, -3)[self.place]

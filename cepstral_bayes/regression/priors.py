@@ -249,7 +249,7 @@ def build_regression(design: Design, scales: Scales, priors: Mapping[str, Any]) 
             others[i] = prior
     floating = "Intercept" in terms and terms.index("Intercept") not in chosen
     centres = np.where(np.array(terms) != "Intercept", scales.term_means, 0.0) * floating
-    parameters = {}
+    parameters: dict[str, Parameter] = {}
     for term, size in scales.group_sizes.items():
         parameters |= design.groups[term].default_parameters(
             np.sqrt(scales.residual_variance) / size

@@ -191,7 +191,9 @@ class Report:
                 ("Outliers", self.outliers.set_axis(self.outliers.index + 1))
             ] * bool(len(self.outliers))
         self.verdicts += verdicts.of_checks(found, self.field.shared_spectrum)
-        names = [str(n) for n in found["check"].values[found["p_value"].notnull()] if n != "moran"]
+        names = [
+            str(n) for n in np.asarray(found["check"])[found["p_value"].notnull()] if n != "moran"
+        ]
         section.draw("Predictive checks", plots.predictive(found, names))
         if self.estimate:
             return

@@ -80,7 +80,7 @@ class Varieties:
 
     @cached_property
     def heritabilities(self) -> dict[str, dict[str, float]]:
-        found = {}
+        found: dict[str, dict[str, float]] = {}
         for factor, by in self.means:
             with suppress(InputError):  # the factor is fixed
                 if self.estimate:

@@ -82,7 +82,7 @@ def _ties(check: xr.DataTree) -> str:
 
 def _unequal_variance(check: xr.DataTree, shared_spectrum: bool) -> str:
     group = check["unequal_variance"]
-    ratios = np.exp(group["observed"] - group["median"])
+    ratios: Any = np.exp(group["observed"] - group["median"])
     by_site = ratios.median("part").to_series() if "site" in ratios.dims else pd.Series([1.0])
     within = (ratios / ratios.median("part")).to_series()
     if shared_spectrum and by_site.max() / by_site.min() > np.sqrt(within.max() / within.min()):

@@ -79,7 +79,7 @@ def test_a_low_order_is_flagged_and_loses_the_comparison():
     p_values = cb.checks.posterior_predictive(*low)["p_value"]
     assert (p_values.sel(check=["acf", "periodogram"]) < 0.05).all()
     high = cb.FieldModel("value ~ 1", field, cb.Cepstral(3))
-    fits = {"low": low, "high": (high, high.sample(random_seed=1))}
+    fits = {"low": low, "high": (high, high.sample(400, surrogate=False, random_seed=1))}
     assert cb.checks.compare(fits).index[0] == cb.checks.compare(fits, block=2).index[0] == "high"
 
 

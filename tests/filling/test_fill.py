@@ -199,6 +199,7 @@ def test_what_does_not_match_is_refused(image):
             cb.fill(**{"data": seen, **options})
 
 
+@pytest.mark.slow
 def test_a_scene_is_tiled_agrees_with_a_whole_fill_and_resumes(rng, tmp_path, monkeypatch):
     truth, cloud = raster(ref.simulate(SPECTRUM, (190, 150), rng)), cloudy((190, 150), rng)
     scene, out, fits, done = truth.where(~cloud).chunk(70), tmp_path / "out.zarr", [], []
@@ -217,7 +218,7 @@ def test_a_scene_is_tiled_agrees_with_a_whole_fill_and_resumes(rng, tmp_path, mo
     with pytest.raises(KeyboardInterrupt):
         cb.fill(scene, out=out, random_seed=1)
     assert not out.exists()
-    with Client(n_workers=1, processes=False, dashboard_address=None):
+    with Client(n_workers=1, processes=False, host="127.0.0.1", dashboard_address=None):
         written = cb.fill(scene, out=out, random_seed=1).compute()
     assert (
         len(fits) == 1

@@ -39,6 +39,7 @@ def test_the_window_model_has_the_exact_density_and_can_draw(rng):
     assert pm.draw(window["value"], mode="FAST_COMPILE", random_seed=1).shape == (50, 52)
 
 
+@pytest.mark.slow
 def test_a_window_that_is_too_small_is_replaced_or_warned_of(rng):
     field = ref.simulate(ref.density({(0, 0): 0.0}, (0.97, 0.97), 1.5), (60, 60), rng)
     spectrum = cb.AR1() + cb.Nugget()

@@ -159,6 +159,7 @@ def test_the_posterior_at_known_variances_is_that_of_dense_algebra_and_is_saved(
     np.testing.assert_allclose(ours, theirs, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_surrogate_with_sites_and_kinship_gives_the_posterior_of_exact_gradients(plots):
     model = cb.FieldModel(
         "y ~ site + (fa(site, 1)|gen)",

@@ -23,6 +23,7 @@ def tiny_study():
     return cb.studies.consistency(*TINY, workers=1)
 
 
+@pytest.mark.slow
 def test_theorem_4_2_posterior_means_close_in_on_the_truth():
     study = cb.studies.consistency(TRUTH, 1.0, [12, 20, 32], 16)
     assert study.passed, study
@@ -63,6 +64,7 @@ def test_a_killed_study_resumes_to_the_same_results_with_other_workers(tiny_stud
         cb.studies.consistency(*TINY, checkpoint=tmp_path, random_seed=5)
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_results_though_a_worker_is_killed(tiny_study, tmp_path):
     from distributed import Client, LocalCluster
 
@@ -87,6 +89,7 @@ def test_dask_gives_the_same_results_though_a_worker_is_killed(tiny_study, tmp_p
     xr.testing.assert_allclose(study.results, tiny_study.results, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_calibration_passes_and_catches_a_faulty_sampler(monkeypatch, rng):
     model = cb.FieldModel("value ~ 1", rng.normal(size=(8, 8)), cb.Cepstral(1, prior_scale=0.3))
     study = cb.studies.calibration(model, 50, workers=1)
