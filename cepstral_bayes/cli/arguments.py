@@ -199,9 +199,7 @@ def parser() -> argparse.ArgumentParser:
     fill("--mask", metavar="FILE", help="a raster that is not 0 where cells are not to be filled")
     fill("--cell-size", type=float, metavar="SIZE", help="average scattered points into such cells")
     fill("--crs", help="for data that do not say, such as EPSG:32630")
-    fill(
-        "--draws", type=_whole(8), default=64, help="simulated errors behind each sd (default: 64)"
-    )
+    fill("--draws", type=_whole(8), help="simulated errors behind each sd (default: 64 or 32)")
     fill("--variable", **READER_OPTIONS["variable"])
     fill("--no-data", **READER_OPTIONS["no_data"])
 

@@ -23,7 +23,7 @@ from .patches import Patch
 # With many cells the parameters' spread is a small part of a gap's, so the chains' length falls
 # as the cells rise, between these limits.
 _CELLS_DRAWN, _FEWEST_DRAWS, _MOST_DRAWS = 1_000_000, 20, 50
-KEPT_DRAWS = 8
+_KEPT_DRAWS = 8
 _MOST_EXACT_CELLS = 900
 # A layer with fewer cells than this is filled from the other layers alone.
 FEWEST_CELLS = 40
@@ -45,7 +45,8 @@ class Filler:
             (own[0] + np.tensordot(own[1:], terms, 1), solver(covariance))
             for own, covariance in zip(self.coefficients, self.covariances, strict=True)
         )
-        mean, variance = krige(values, draws, errors, np.random.default_rng(seed))
+        each = -(-errors // len(self.coefficients))
+        mean, variance = krige(values, draws, each, np.random.default_rng(seed))
         if count := len(self.borrowing.weights):
             borrowed = np.tensordot(self.coefficients.mean(axis=0)[-count:], terms[-count:], 1)
             variance = variance * roughness + unseen_variance(borrowed, patch.others)
@@ -79,26 +80,22 @@ def _independent(terms: Array) -> np.ndarray:
     return np.array(kept, int)
 
 
-def _dithered(values: list[Array], seed: int) -> list[Array]:
-    """An image with no noise at all would be fitted a covariance too near singular to solve.
-
-    So the fit sees noise of at least a tenth of the step between neighbours. Real images have more.
-    """
+def _is_smooth(values: list[Array]) -> bool:
+    """Whether third differences are smaller than first ones, as noise would not allow."""
     squares = []
     for order in (1, 3):
         steps = np.concatenate(
             [np.diff(v, order, axis) for v in values for axis in (0, 1)], axis=None
         )
         squares.append(np.nanmean(steps**2) if np.isfinite(steps).any() else np.nan)
-    lacking, rng = squares[0] / 100 - squares[1] / 20, np.random.default_rng(seed)
-    return [v + rng.normal(0, np.sqrt(lacking), v.shape) for v in values] if lacking > 0 else values
+    return bool(squares[1] < squares[0])
 
 
 class Fit:
     """A `FieldModel` of some patches of a layer: a plane, covariates, and Matern x Cepstral."""
 
     def __init__(self, samples: Sequence[Patch], seed: int, shown: bool) -> None:
-        values = _dithered([patch.usable for patch in samples], seed)
+        values = [patch.usable for patch in samples]
         self._borrowing = Borrowing.learn(values, [patch.others for patch in samples])
         terms = np.hstack(
             [_terms(p, self._borrowing)[0].reshape(-1, p.values.size) for p in samples]
@@ -114,6 +111,9 @@ class Fit:
             tile=np.repeat(range(len(values)), [v.size for v in values]),
         )
         order = np.minimum(3 if seen.sum() >= 2000 else int(seen.sum() >= 200), (shape - 1) // 2)
+        spectrum = Matern() * Cepstral(tuple(order.tolist()))
+        if _is_smooth(values):  # left free, its covariance would be too near singular to solve
+            spectrum = Matern(smoothness=1.0) * Cepstral(0)
         self._exact = len(table) <= _MOST_EXACT_CELLS
         self.padding = np.clip(shape // 2, 24, 96) * (shape > 1)
         draws = int(np.clip(_CELLS_DRAWN // len(table), _FEWEST_DRAWS, _MOST_DRAWS))
@@ -122,7 +122,7 @@ class Fit:
             model = FieldModel(
                 " + ".join(["value ~ 1", *(f"x{i}" for i in self._used)]),
                 table,
-                Matern() * Cepstral(tuple(order.tolist())),
+                spectrum,
                 row="row",
                 col="col",
                 site="tile" if values[1:] else None,
@@ -143,7 +143,7 @@ class Fit:
                 break
             self.padding *= 2
         self._field = describe(model).given(idata)
-        self._chosen = self._field.thinned(KEPT_DRAWS).ravel().tolist()
+        self._chosen = self._field.thinned(_KEPT_DRAWS).ravel().tolist()
         self.attrs: dict[str, Any] = {
             name: idata.attrs[name]
             for name in ("solver", "wrap_correlation")
@@ -161,12 +161,16 @@ class Fit:
         acf = fft.irfft2(density)[:257, :257]
         return int(np.argwhere(abs(acf) > _FADED * acf[0, 0]).max()) + 1
 
-    def filler(self, shape: tuple[int, int]) -> Filler:
-        """For patches of at most this shape."""
-        torus = None if self._exact else padded(shape, tuple(self.padding.tolist()))
+    def filler(self, shape: tuple[int, int], tiled: bool = False) -> Filler:
+        """For patches of at most this shape. A tile's overlap does much of a padding's work."""
+        padding = np.minimum(self.padding, 24) if tiled else self.padding
+        torus = None if self._exact else padded(shape, tuple(padding.tolist()))
         coefficients = np.zeros((len(self._chosen), 1 + self._count))
         coefficients[:, np.r_[0, 1 + self._used]] = self._field.draws["beta"].values.reshape(
             len(self._field), -1
         )[self._chosen]
         covariances = self._covariances(DrawSolver(np.ones(shape, bool), torus))
-        return Filler(self._borrowing, coefficients, covariances, np.array(torus or (), int))
+        kept = slice(None, None, 1 + tiled)
+        return Filler(
+            self._borrowing, coefficients[kept], covariances[kept], np.array(torus or (), int)
+        )

@@ -80,7 +80,7 @@ def fill(
     crs: str | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
-    draws: int = 64,
+    draws: int | None = None,
     random_seed: Any = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
@@ -107,8 +107,9 @@ def fill(
     out : path, optional
         A .tif, .nc or .zarr to write. If the run is killed, the same call takes it up again.
     overwrite : bool
-    draws : int
-        Simulated errors behind each sd, which is good to ``1 / sqrt(2 * draws)`` of itself.
+    draws : int, optional
+        Simulated errors behind each sd, which is good to ``1 / sqrt(2 * draws)`` of itself. By
+        default 64, or 32 for a scene that is filled in tiles.
 
     Returns
     -------
@@ -117,7 +118,7 @@ def fill(
         its own mean, with sd 0. `attrs` give the model and the measured errors, the worst over the
         layers. For a large chunked raster it is lazy.
     """
-    require_count("draws", draws, 8)
+    require_count("draws", 8 if draws is None else draws, 8)
     if at is not None and layer is None:
         raise InputError(
             'at= chooses among layers, so name their dimension too, as in layer="time".'

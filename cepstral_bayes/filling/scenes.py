@@ -15,14 +15,14 @@ from ..progress import Bar, available_cores, waiting
 from ..solvers.algebra import Array
 from . import tiles
 from .checkpoints import Checkpoints
-from .filler import FEWEST_CELLS, KEPT_DRAWS, ClimateFiller, Filler, Fit
+from .filler import FEWEST_CELLS, ClimateFiller, Filler, Fit
 from .layers import Borrowing, Climate
 from .patches import Patch, Window, computed, delayed
 
 
 @dataclass(frozen=True)
 class Settings:
-    draws: int
+    draws: int | None
     seed: int
     seeded: bool  # by the user
     shown: bool
@@ -105,12 +105,12 @@ class Layer:
                 "more that differ. Check its no-data value and the mask; or add other dates."
             )
         fit = Fit(samples, self.settings.seed, self.settings.shown)
-        attrs = fit.attrs | {"sd_error": (2 * self._errors * KEPT_DRAWS) ** -0.5}
+        attrs = fit.attrs | {"sd_error": (2 * self._errors) ** -0.5}
         if self._whole:
             return fit.filler(self.shape), attrs
         overlap = tiles.overlap_for(fit.reach(), self.census)
         sides = np.max([[s.stop - s.start for s in tile] for tile in self.tiles], axis=0)
-        filler = fit.filler(tuple(np.minimum(sides + 2 * overlap, self.shape).tolist()))
+        filler = fit.filler(tuple(np.minimum(sides + 2 * overlap, self.shape).tolist()), True)
         with waiting("Measuring the error at the seams", self.settings.shown):
             error = tiles.seam_error(
                 self.scene, self.census, self.tiles, overlap, partial(_fill_tile, filler, float)
@@ -125,7 +125,7 @@ class Layer:
 
     @property
     def _errors(self) -> int:
-        return -(-self.settings.draws // KEPT_DRAWS)
+        return self.settings.draws or (64 if self._whole else 32)
 
     def _job(self, k: int) -> tuple[Any, ...]:
         patch = self.scene.within(tiles.widened(self.tiles[k], self.attrs.get("overlap", 0)))

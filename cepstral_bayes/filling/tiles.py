@@ -148,7 +148,7 @@ def seam_error(
         for t in tiles
         if all(a.start < b.stop and b.start < a.stop for a, b in zip(t, near, strict=True))
     ]
-    jobs = [(scene.within(around(corner, radius)), near, 2, 0)]
+    jobs = [(scene.within(around(corner, radius)), near, 16, 0)]
     for tile in parts:
         common = tuple(
             slice(max(a.start, b.start), min(a.stop, b.stop))

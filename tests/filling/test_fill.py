@@ -1,6 +1,7 @@
 """Images, stacks and scenes, from the input to the file that GDAL reads."""
 
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -235,3 +236,15 @@ def test_a_scene_is_tiled_agrees_with_a_whole_fill_and_resumes(rng, tmp_path, mo
     monkeypatch.setattr(tiles, "MOST_AT_ONCE", 10**6)
     whole = cb.fill(scene, random_seed=1)
     assert abs((written["mean"] - whole["mean"]) / whole["sd"]).values[cloud].max() < 0.15
+
+
+def test_a_noise_free_image_is_filled(image):
+    rows, cols = np.indices(SHAPE)
+    truth, cloud = np.sin(rows / 5) * np.cos(cols / 6), image[1]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The field's range is long")
+        filled = cb.fill(np.where(cloud, np.nan, truth), random_seed=1)
+    assert (
+        abs(filled["mean"] - truth).values[cloud].mean() < 0.03
+        and covered(filled, truth, cloud) > 0.9
+    )
