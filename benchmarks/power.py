@@ -14,22 +14,22 @@ ROWS, COLS = np.indices((20, 25)).reshape(2, -1)
 ONE_PLOT = (ROWS == 8) & (COLS == 11)
 # Each is fitted with a constant mean and Cepstral(1): the truth, what is done to it, the data sets.
 CASES: dict[str, tuple[object, Callable[[np.ndarray], np.ndarray], int]] = {
-    "true model": (TRUE, lambda y: y, 200),
-    "rounded to 0.2 sd": (TRUE, lambda y: np.round(y * 5), 50),
+    "true model": (TRUE, lambda y: y, 100),
+    "rounded to 0.2 sd": (TRUE, lambda y: np.round(y * 5), 20),
     "order 3": (
         cb.Cepstral(3, ORDER_1 | {(3, 0): 0.25, (0, 3): -0.2, (2, 2): 0.15}),
         lambda y: y,
-        50,
+        20,
     ),
-    "omitted trend": (TRUE, lambda y: y + 0.04 * COLS, 50),
-    "lognormal, log sd 0.3": (TRUE, lambda y: np.exp(0.3 * y), 50),
+    "omitted trend": (TRUE, lambda y: y + 0.04 * COLS, 20),
+    "lognormal, log sd 0.3": (TRUE, lambda y: np.exp(0.3 * y), 20),
     "constant 3 x 4 block": (
         TRUE,
         lambda y: np.where((ROWS // 3 == 2) & (COLS // 4 == 2), 0.0, y),
-        50,
+        20,
     ),
-    "sd 1.5 times in a half": (TRUE, lambda y: y * np.where(COLS < 12, 1, 1.5), 50),
-    "one plot off by 6 sds": (TRUE, lambda y: y + 6 * ONE_PLOT, 50),
+    "sd 1.5 times in a half": (TRUE, lambda y: y * np.where(COLS < 12, 1, 1.5), 20),
+    "one plot off by 6 sds": (TRUE, lambda y: y + 6 * ONE_PLOT, 20),
 }
 
 

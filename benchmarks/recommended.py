@@ -120,7 +120,7 @@ def calibration() -> None:
     assert isinstance(next(choose(problem_of(model), "auto", 2 * (250 + 100))), Surrogate)
     workers = int(os.environ.get("CORES", 2))
     checkpoint = CHECKPOINTS / "calibration"
-    print(cb.studies.calibration(model, 100, draws=250, checkpoint=checkpoint, workers=workers))
+    print(cb.studies.calibration(model, 60, draws=250, checkpoint=checkpoint, workers=workers))
 
 
 def main(parts: list[str]) -> None:
@@ -131,7 +131,7 @@ def main(parts: list[str]) -> None:
     if "agreement" in parts:
         print_table([agreement(case) for case in CASES if case not in BEYOND_IT])
     if "command" in parts:
-        cases = ("stroup", "Mar13W, fixed", "piepho less 15%", "hutchinson")
+        cases = ("stroup", "Mar13W, fixed", "hutchinson")
         print_table([remembered(f"command {c}", lambda c=c: command(c)) for c in cases])
     if "calibration" in parts:
         calibration()

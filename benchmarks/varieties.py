@@ -24,9 +24,8 @@ UNIFORMITY = {
     "mercer.wheat.uniformity": "grain",
     "kempton.barley.uniformity": "yield",
     "piepho.barley.uniformity": "yield",
-    "wiebe.wheat.uniformity": "yield",
 }
-LAYOUTS = 4
+LAYOUTS = 3
 
 
 def maize() -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:

@@ -80,22 +80,28 @@ def _independent(terms: Array) -> np.ndarray:
     return np.array(kept, int)
 
 
-def _is_smooth(values: list[Array]) -> bool:
-    """Whether third differences are smaller than first ones, as noise would not allow."""
+def _dithered(values: list[Array], seed: int) -> list[Array]:
+    """A very smooth image would be fitted a covariance too near singular to solve.
+
+    So if third differences are smaller than first ones, the fit sees noise of 0.3 of a step.
+    """
     squares = []
     for order in (1, 3):
         steps = np.concatenate(
             [np.diff(v, order, axis) for v in values for axis in (0, 1)], axis=None
         )
         squares.append(np.nanmean(steps**2) if np.isfinite(steps).any() else np.nan)
-    return bool(squares[1] < squares[0])
+    if not squares[1] < squares[0]:
+        return values
+    rng = np.random.default_rng(seed)
+    return [v + rng.normal(0, 0.3 * np.sqrt(squares[0]), v.shape) for v in values]
 
 
 class Fit:
     """A `FieldModel` of some patches of a layer: a plane, covariates, and Matern x Cepstral."""
 
     def __init__(self, samples: Sequence[Patch], seed: int, shown: bool) -> None:
-        values = [patch.usable for patch in samples]
+        values = _dithered([patch.usable for patch in samples], seed)
         self._borrowing = Borrowing.learn(values, [patch.others for patch in samples])
         terms = np.hstack(
             [_terms(p, self._borrowing)[0].reshape(-1, p.values.size) for p in samples]
@@ -112,8 +118,6 @@ class Fit:
         )
         order = np.minimum(3 if seen.sum() >= 2000 else int(seen.sum() >= 200), (shape - 1) // 2)
         spectrum = Matern() * Cepstral(tuple(order.tolist()))
-        if _is_smooth(values):  # left free, its covariance would be too near singular to solve
-            spectrum = Matern(smoothness=1.0) * Cepstral(0)
         self._exact = len(table) <= _MOST_EXACT_CELLS
         self.padding = np.clip(shape // 2, 24, 96) * (shape > 1)
         draws = int(np.clip(_CELLS_DRAWN // len(table), _FEWEST_DRAWS, _MOST_DRAWS))

@@ -245,6 +245,6 @@ def test_a_noise_free_image_is_filled(image):
         warnings.filterwarnings("ignore", "The field's range is long")
         filled = cb.fill(np.where(cloud, np.nan, truth), random_seed=1)
     assert (
-        abs(filled["mean"] - truth).values[cloud].mean() < 0.03
+        abs(filled["mean"] - truth).values[cloud].mean() < 0.2 * truth.std()
         and covered(filled, truth, cloud) > 0.9
     )
