@@ -104,7 +104,7 @@ def each_oriented(fields: Array, transposed: bool) -> Array:
 
 @helper
 def oriented(matrix: Array, transposed: bool) -> Array:
-    return each_oriented(matrix[None], transposed)[0]
+    return each_oriented(np.expand_dims(matrix, 0), transposed)[0]
 
 
 @helper
