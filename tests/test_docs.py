@@ -5,6 +5,7 @@ import shlex
 
 import matplotlib.pyplot as plt
 import pytest
+import rioxarray  # noqa: F401
 from conftest import ROOT
 
 import cepstral_bayes as cb
@@ -37,6 +38,10 @@ def test_the_examples_run(page, monkeypatch, tmp_path, request):
         monkeypatch.setenv("CEPSTRAL_BAYES_DATA", str(request.getfixturevalue("data_folder")))
         cb.datasets.agridat("stroup.nin").to_csv("book.csv", index=False)
     cb.datasets.wheat().to_csv("wheat.csv", index=False)
+    grain = (
+        cb.datasets.wheat().set_index(["row", "col"])["grain"].to_xarray().rename(row="y", col="x")
+    )
+    grain.where(abs(grain["y"] - grain["x"]) > 1).rio.write_crs(32630).rio.to_raster("cloudy.tif")
     sample = cb.FieldModel.sample
     monkeypatch.setattr(
         cb.FieldModel,

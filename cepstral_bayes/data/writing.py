@@ -5,6 +5,7 @@ import os
 import shutil
 import warnings
 from collections.abc import Callable
+from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -39,7 +40,7 @@ def _transform(data: Any, axes: tuple[str, str]) -> list[float] | None:
 
 def _wkt(crs: str) -> str:
     """GDAL reads only this form from netCDF and Zarr."""
-    if "[" in crs:
+    if "[" in crs or not find_spec("rasterio"):
         return crs
     try:
         return (

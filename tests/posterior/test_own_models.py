@@ -130,6 +130,16 @@ def test_every_plot_is_drawn_and_a_wrong_mean_is_found_and_loses(fit):
     assert check["p_value"].sel(check="trend") > 0.05
 
 
+def test_an_outlier_is_named_by_the_fields_own_labels(fit):
+    _, idata, data, _ = fit
+    spoiled = data.copy()
+    spoiled[-1, 4, 1] += 12
+    own = build(spoiled, ("plate", "north", "east")) if len(data) > 1 else build(spoiled[0])
+    found = cb.checks.outliers(own, idata).iloc[0]
+    assert found.iloc[: 1 + len(data)].tolist() == [[4, 1], ["b", 40, "B"]][len(data) - 1]
+    assert found["observed"] - found["expected"] == pytest.approx(12, abs=3)
+
+
 def test_a_field_models_own_graph_gives_its_results(small_fit):
     model, idata = small_fit
     ours, theirs = (cb.predict(m, idata, max_draws=20) for m in (model.pymc, model))
