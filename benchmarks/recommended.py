@@ -29,7 +29,7 @@ from cepstral_bayes.model import problem_of
 
 RELEASE = "6d8e72c"
 # The release would take hours over these, so it makes a quarter of the draws.
-SHORTENED = ("Mar13W, fixed", "hutchinson", "piepho less 15%", "lupin")
+SHORTENED = ("hutchinson", "piepho less 15%", "lupin")
 BEYOND_IT = ("70 x 70, 10% gaps", "100 x 100, long range")
 AXES = {"chain_axis": 0, "draw_axis": 1}
 

@@ -19,8 +19,8 @@ from ..problem.problem import Problem
 from ..progress import Bar, waiting
 from ..sampling.importance import LARGEST_K, resample, smoothed_weights
 from ..sampling.mode import Mode, find_mode
-from ..sampling.nuts import Chains, Settings, run_nuts
-from ..sampling.parallel import in_parallel
+from ..sampling.nuts import Chains, Settings, gather, run_nuts
+from ..sampling.parallel import Progress, in_parallel, run_chains
 from ..solvers.algebra import LOG_2PI, Array
 from ..solvers.gram import ProjectedGram
 from ..solvers.surrogate import Observations, fit_correction
@@ -51,6 +51,7 @@ _ROUND_COST, _FEWEST_GRADIENTS, _USUAL_GRADIENTS = 2e10, 10, 32
 _RESPONSE_DIRECTIONS, _REGRESSOR_DIRECTIONS = 2, 8
 
 Outputs = Sequence[Array]
+Record = Callable[[Array, Outputs, np.random.Generator], Array]
 
 
 class _Learner:
@@ -171,7 +172,7 @@ class _Draws:
         joint = self.target.joint(log_det, gram, deviations)
         return np.r_[point, log_weight, self.target.record_of(outputs, deviations, joint, rng)]
 
-    def unweighed(self) -> Callable[[Array, Outputs, np.random.Generator], Array]:
+    def unweighed(self) -> Record:
         """As `weighed`, but with no exact value: the weights are equal."""
         points, exact = zip(*self.learner.seen, strict=True)
         typical = self._acfs_at(self.learner.function(points[-1]))
@@ -231,29 +232,48 @@ def _weigh(chains: Chains, log_weights: Array, rng: np.random.Generator) -> dict
     }
 
 
-def _sample(
-    learner: _Learner, record: Any, settings: Settings, rng: np.random.Generator, shown: Any
-) -> tuple[Chains, int]:
-    """The draws, and the number of runs: steps are cheap, so one that diverges is made again."""
+def _sample(learner: _Learner, settings: Settings, rng: np.random.Generator, shown: Any) -> Chains:
+    """The surrogate's points. Its steps are cheap, so a run that diverges is made again."""
     pilots, function = learner.pilots, learner.function
     # Of several spectra, one often mixes slowly; and there a step is cheap beside an exact value.
     settings = replace(settings, thin=1 + (len(learner.target.blocks) > 2))
 
     def once(settings: Settings) -> Chains:
         with Bar("Sampling", shown) as bar:
-            return run_nuts(function, pilots.coordinates, pilots.starts, record, settings, rng, bar)
+            start = pilots.coordinates, pilots.starts
+            return run_nuts(function, *start, lambda point, *_: point, settings, rng, bar)
 
     chains = once(pilots.suited(settings))
-    points = np.concatenate(chains.records)[:, : learner.target.size]
+    points = np.concatenate(chains.records)
     mendable = settings.target_accept is None and len(points) >= 1000 and not chains.interrupted
     if not mendable or chains.statistics["diverging"].mean() < MOST_DIVERGENT:
-        return chains, 1
-    pilots.refit(function, points[spread(len(points), 2000)])
+        return chains
     try:
+        pilots.refit(function, points[spread(len(points), 2000)])
         again = once(replace(settings, target_accept=0.95))
     except KeyboardInterrupt:
-        return replace(chains, interrupted=True), 2
-    return replace(chains, interrupted=True) if again.interrupted else again, 2
+        return replace(chains, interrupted=True)
+    return replace(chains, interrupted=True) if again.interrupted else again
+
+
+def _completed(
+    learner: _Learner, chains: Chains, record: Record, rng: np.random.Generator, shown: Any
+) -> Chains:
+    """With each point's `record` in its place. Ctrl-C keeps those so far."""
+    count, length = chains.records.shape[:2]
+    generators = rng.spawn(count)
+
+    def chain(number: int, progress: Progress) -> tuple[Array, dict[str, Any]]:
+        records: list[Array] = []
+        for point in chains.records[number]:
+            records.append(record(point, learner.function(point), generators[number]))
+            if progress(len(records)):
+                break
+        return np.array(records), {name: v[number] for name, v in chains.statistics.items()}
+
+    with Bar("Completing the draws", shown) as bar:
+        found, interrupted = run_chains(chain, count, min(learner.cores, count), length, bar)
+    return gather(found, interrupted or chains.interrupted)
 
 
 def why_no_surrogate(problem: Problem, requested: str) -> str | None:
@@ -295,13 +315,13 @@ class Surrogate(Exact):
         unweighed = values_are_dear and error <= 3 * _GOOD_UNWEIGHED
         for weighing in [False, False] * unweighed + [True, True]:
             record = draws.weighed if weighing else draws.unweighed()
-            chains, runs = _sample(learner, record, settings, rng, shown)
+            chains = _completed(learner, _sample(learner, settings, rng, shown), record, rng, shown)
             points, log_weights, records = np.split(
                 chains.records, [target.size, target.size + 1], 2
             )
             chains, points = replace(chains, records=records), points.reshape(-1, target.size)
             if weighing:
-                values += runs * len(points)
+                values += len(points)
                 error, attrs = sd_of(log_weights), _weigh(chains, log_weights[..., 0], rng)
             else:
                 values += min(len(points), CHECKED_DRAWS)

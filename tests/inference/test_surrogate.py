@@ -210,19 +210,22 @@ def test_draws_do_not_depend_on_the_cores_and_sites_may_differ(varieties):
     )
 
 
-def test_ctrl_c_keeps_weighed_draws(varieties, monkeypatch):
+@pytest.mark.parametrize(("draws", "steps"), [(30_000, 60_000 + 2 * 100), (2000, 4000)])
+def test_ctrl_c_keeps_weighed_draws_while_sampling_or_weighing(
+    varieties, monkeypatch, draws, steps
+):
     pressed, before = [], signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def press_ctrl_c(bar, done, total):
-        if total > 40_000 and done > 1000 and not pressed:
+        if total == steps and done > 1000 and not pressed:
             pressed.append(done)
             os.kill(os.getpid(), signal.SIGINT)
 
     monkeypatch.setattr(Bar, "set", press_ctrl_c)
     with pytest.warns(ConvergenceWarning, match="interrupted"):
-        idata = varieties[0].sample(30_000, surrogate=True, **QUICK)
+        idata = varieties[0].sample(draws, tune=100, surrogate=True, **QUICK)
     signal.signal(signal.SIGINT, before)
-    assert 100 < idata.posterior.sizes["draw"] < 30_000 and idata.attrs["correction"] != "none"
+    assert 100 < idata.posterior.sizes["draw"] < draws and idata.attrs["correction"] != "none"
 
 
 def test_it_is_chosen_where_it_pays_and_refused_where_it_cannot_serve(rng):
