@@ -1,5 +1,7 @@
 """What a trial's design says of its factors, and warnings of formulas that rarely are meant."""
 
+import unicodedata
+
 import numpy as np
 import pandas as pd
 from scipy.sparse import coo_array
@@ -8,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from ..data.names import names_blocks, names_layout, names_sites, names_varieties
 from ..errors import DataWarning, warn
 from ..regression.design import covariates
+from ..regression.labels import some
 from .problem import Problem
 
 
@@ -62,6 +65,20 @@ def warn_if_disconnected(problem: Problem, factor: str) -> None:
             )
 
 
+def _warn_if_spelled_two_ways(factor: str, labels: pd.Series) -> None:
+    spellings: dict[str, list[str]] = {}
+    for label in map(str, labels.dropna().unique()):
+        plain = "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+        # In a short code, such as the genotype Aa, case is meant.
+        spellings.setdefault(plain if len(plain) > 2 else label, []).append(repr(label))
+    if alike := [" and ".join(found) for found in spellings.values() if len(found) > 1]:
+        warn(
+            f"Some levels of {factor} differ only in case, spaces, a full stop or how a letter is "
+            f"encoded, and are fitted apart: {some(alike)}. If they are one, spell them alike.",
+            DataWarning,
+        )
+
+
 def warn_of_likely_mistakes(problem: Problem) -> None:
     design = problem.design
     for name in design.terms:
@@ -73,5 +90,7 @@ def warn_of_likely_mistakes(problem: Problem) -> None:
                     f"write C({name}) or (1|{name}).",
                     DataWarning,
                 )
+    for factor in design.factors:
+        _warn_if_spelled_two_ways(factor, pd.concat([s.cells[factor] for s in problem.sites]))
     for factor in filter(names_varieties, design.factors):
         warn_if_disconnected(problem, factor)

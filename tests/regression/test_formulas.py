@@ -1,5 +1,7 @@
 """A formula is learned once, and an adjusted mean is the level's own."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -101,3 +103,16 @@ def test_reml_with_hundreds_of_fixed_varieties_is_that_of_least_squares(rng):
     fit = cb.classical.estimate(cb.FieldModel("v ~ C(gen)", table, cb.Cepstral(0)), "reml")
     within = table.groupby("gen")["v"].var().mean()
     assert fit.converged and np.exp(fit.theta.item()) == pytest.approx(within, rel=1e-4)
+
+
+@pytest.mark.parametrize("formula", ["y ~ gen", "y ~ (1|gen)"])
+@pytest.mark.parametrize("slip", ["révA 2", "Réva 2.", "Réva2", "Re\u0301va 2"])
+def test_a_name_spelled_two_ways_stays_apart_with_a_warning(formula, slip, rng):
+    rows, cols = np.indices((4, 5)).reshape(2, -1)
+    plots = pd.DataFrame({"row": rows, "col": cols, "y": rng.normal(size=20)})
+    plots["gen"] = ["Réva 2", "Aa", "aa", "Réva 20"] * 5
+    with warnings.catch_warnings(action="error"):
+        cb.FieldModel(formula, plots)
+    plots.loc[0, "gen"] = slip
+    with pytest.warns(DataWarning, match=f"fitted apart: '{slip}' and 'Réva 2'\\."):
+        cb.FieldModel(formula, plots)
