@@ -11,6 +11,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -161,9 +162,9 @@ def seams(side: int = 1200) -> dict[str, float]:
     scenes.Fit = lambda *given: fits.append(learn(*given)) or fits[-1]  # type: ignore[assignment,misc]
     tiled = cb.fill(image, random_seed=1)
     nothing = np.zeros((0, side, side))
-    whole = fits[0].filler(image.shape)(
-        filler.Patch(image, nothing, nothing, np.zeros(image.shape, bool)), 0, 0
-    )[0]
+    at_once, tile = fits[0].filler(image.shape), fits[0].filler(image.shape, True)
+    at_once = replace(at_once, coefficients=tile.coefficients, covariances=at_once.covariances[::2])
+    whole = at_once(filler.Patch(image, nothing, nothing, np.zeros(image.shape, bool)), 0, 0)[0]
     z = ((tiled["mean"] - whole) / tiled["sd"]).values[cloud]
     return {
         "rms": float(np.sqrt(np.mean(z**2))),

@@ -1,6 +1,7 @@
 """What checks, prediction and plots see of a fit: the data, and each draw's mean and covariance."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,15 +11,17 @@ import pymc as pm
 import xarray as xr
 
 from ..errors import InputError, require_count
-from ..inference.draw_solver import DrawSolver
+from ..inference.draw_solver import DrawSolver, padded
 from ..ops.base import Tensor
 from ..regression.families import Family
 from ..solvers.algebra import Array, Mask
 from ..solvers.interface import Solver
+from ..solvers.torus import wrap_correlation
 from ..spectra import Spectrum
 
 # Some outputs, as a function of a draw's position among all draws.
 ByDraw = Callable[[int], Sequence[Array]]
+_FAINT_WRAP, _WIDEST_DOUBLED = 0.05, 128
 
 
 class FittedGrid:
@@ -54,6 +57,22 @@ class FittedGrid:
 
     def solver(self, i: int, observed: Mask | None = None) -> Solver:
         return self.draw_solver(self.covariance(i)[0], observed)
+
+    def wrap_correlation(self, draws: Sequence[int]) -> float:
+        """That of the solver's torus between opposite edges, typical of these draws."""
+        if not (torus := self.draw_solver.torus):
+            return 0.0
+        wraps = [wrap_correlation(self.covariance(i)[0], torus, self.shape) for i in draws]
+        return float(np.median(wraps))
+
+    def widen_torus(self, draws: Sequence[int]) -> None:
+        """Double the padding while the edges are joined, within a limit."""
+        while (torus := self.draw_solver.torus) and self.wrap_correlation(draws) > _FAINT_WRAP:
+            padding = torus[0] - self.shape[0], torus[1] - self.shape[1]
+            if not 0 < max(padding) <= _WIDEST_DOUBLED:
+                return
+            self.draw_solver = replace(self.draw_solver, torus=padded(torus, padding))
+            del self.covariance
 
     def budget(self, most: int) -> int:
         """How many draws, up to `most`, can be worked through in some tens of seconds."""

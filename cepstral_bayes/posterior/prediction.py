@@ -8,7 +8,8 @@ import xarray as xr
 from scipy import special
 
 from ..data.limits import require_memory
-from ..errors import InputError, require_count
+from ..errors import ApproximationWarning, InputError, require_count, warn
+from ..inference.accuracy import LARGEST_WRAP
 from ..ops.cepstrum import as_pair
 from ..progress import available_cores, each
 from ..solvers.algebra import Array
@@ -59,6 +60,7 @@ def predict(
     if any(margin) or covariates is not None:
         field.extend(margin, covariates)
     rng, parts, used = np.random.default_rng(random_seed), [], len(field)
+    errors = _suit_tori(field)
     for grid in field.grids:
         needed = 16 * conditional_draws * grid.response.size
         require_memory(needed, f"{conditional_draws:,} conditional draws", "Ask for fewer.")
@@ -77,6 +79,7 @@ def predict(
             parts[-1]["conditional_draws"] = ("sample", "row", "col"), joint
     result = field.joined(parts)
     result.attrs = {**field.attrs, "prob": prob, "draws_used": used, "draws_available": len(field)}
+    result.attrs |= errors
     placing = {"crs_wkt": result.attrs["crs"]} if "crs" in result.attrs else {}
     if turned := result.attrs.pop("transform", None):
         x, x_col, x_row, y, y_col, y_row = turned
@@ -85,6 +88,25 @@ def predict(
     if placing:
         result = result.assign_coords(spatial_ref=((), 0, placing))
     return result
+
+
+def _suit_tori(field: FittedField) -> dict[str, float]:
+    """Where draws are solved on a torus: widen it to suit them, and measure what error is left."""
+    grids = [grid for grid in field.grids if grid.gaussian and grid.draw_solver.torus]
+    if not grids:
+        return {}
+    draws, own_torus = field.thinned(8).ravel().tolist(), "wrap_correlation" in field.draws.attrs
+    # A fit on a torus keeps its own, and has had its warning.
+    for grid in [] if own_torus else grids:
+        grid.widen_torus(draws)
+    wrap = max(grid.wrap_correlation(draws) for grid in grids)
+    if wrap > LARGEST_WRAP and not own_torus:
+        warn(
+            f"The grid is too large to predict exactly, and the torus that stands in joins its "
+            f"opposite edges with a correlation of {wrap:.2f}. Do not rely on cells near an edge.",
+            ApproximationWarning,
+        )
+    return {"wrap_correlation": wrap}
 
 
 class _Predictor[G: FittedGrid]:

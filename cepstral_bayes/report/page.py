@@ -2,8 +2,10 @@
 
 import base64
 import io
+import logging
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from importlib import resources
@@ -137,6 +139,8 @@ class Report:
         plots.field(self.model, ax=axes[0])
         plots.acf(self.model, self.idata, ax=axes[1])
         plots.spectrum(self.model, self.idata, ax=axes[2:])
+        if len(sites := self.field.site_names) > 1:
+            axes[0].figure.suptitle(f"At {sites[0]}, the first of {len(sites)} sites")
         return png(axes[0].figure)
 
     @cached_property
@@ -208,14 +212,9 @@ class Report:
 
     def prior_sensitivity(self, section: Section) -> None:
         """How much each estimate moves when the prior or the likelihood gains a little weight."""
-        table = checks.power_scale(self.model, self.idata, max_draws=1000)
-        flagged = table.index[table["prior"] >= 0.05].tolist()
-        text = (
-            f"The priors matter for {len(flagged)} of {len(table)} estimates: see the last section."
-        )
-        self.verdicts.append(
-            (not flagged, text if flagged else "No estimate is sensitive to the priors.")
-        )
+        with _unlogged("arviz_stats"):  # the verdict says it better
+            table = checks.power_scale(self.model, self.idata, max_draws=1000)
+        self.verdicts.append(verdicts.of_priors(table))
         section.draw("Power-scaling", plots.power_scale(table))
 
     def html(self, source: str, notes: list[str]) -> str:
@@ -257,6 +256,17 @@ class Report:
         return template.render(
             page, title=self.model.formula, sections=sections, version=__version__
         )
+
+
+@contextmanager
+def _unlogged(library: str) -> Iterator[None]:
+    logger = logging.getLogger(library)
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 def _shown(value: Any) -> str:

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..regression.labels import some
+
 MISFIT = 0.01
 _NAMED = 5
 _FIGURES = ("observed", "expected", "z", "p_value")
@@ -123,3 +125,19 @@ def of_checks(check: xr.DataTree, shared_spectrum: bool) -> list[Verdict]:
         )
     good = Verdict(True, "The model reproduces the data in every predictive check.")
     return [Verdict(False, text) for text in texts] or [good]
+
+
+def of_priors(table: pd.DataFrame) -> Verdict:
+    """From `power_scale`. Coefficients with a learned scale are shrunk on purpose."""
+    aside = ""
+    if table.index.str.startswith("prior_scale").any():
+        table = table[~table.index.str.match("theta|prior_scale")]
+        aside = " The cepstral coefficients are left out, as they are shrunk on purpose."
+    flagged = table["prior"][table["prior"] >= 0.05].sort_values(ascending=False).index
+    if flagged.empty:
+        return Verdict(True, f"No estimate is sensitive to the priors.{aside}")
+    return Verdict(
+        False,
+        f"The priors matter for {some(flagged)}. If you rely on these, try other priors with "
+        f"checks.prior_sweep.{aside}",
+    )

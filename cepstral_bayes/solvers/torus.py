@@ -27,8 +27,9 @@ def torus_frequencies(torus: tuple[int, int]) -> tuple[Array, Array]:
 def wrap_correlation(density: Array, torus: tuple[int, ...], shape: tuple[int, ...]) -> float:
     """The largest correlation that the torus puts between opposite edges of the grid."""
     acf = fft.irfft2(density, torus)
+    # Past half way round, the acf rises again to the edges' true correlation, which is no error.
     edges = [
-        np.abs(np.take(acf, m - n + 1, axis=axis)).max()
+        np.abs(np.take(acf, min(m - n + 1, m // 2), axis=axis)).max()
         for axis, (m, n) in enumerate(zip(torus, shape, strict=True))
         if n > 1
     ]

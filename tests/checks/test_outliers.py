@@ -54,3 +54,11 @@ def test_each_fault_of_distribution_gets_its_own_verdict(spoil, name, advice, rn
     check = cb.checks.posterior_predictive(model, idata)
     assert name in verdicts.failed_checks(check) if name else cb.checks.outliers(model, idata).empty
     assert any(advice in text for _, text in verdicts.of_checks(check, True))
+
+
+def test_the_verdict_on_priors_names_estimates_but_not_those_shrunk_on_purpose():
+    table = pd.DataFrame({"prior": {"theta[0,1]": 0.2, "sd_gen": 0.06, "sigma": 0.01}})
+    assert "matter for theta[0,1], sd_gen." in verdicts.of_priors(table).text
+    table.loc["prior_scale"] = 0.3
+    assert "matter for sd_gen." in verdicts.of_priors(table).text
+    assert verdicts.of_priors(table.drop("sd_gen")).good

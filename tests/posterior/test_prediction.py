@@ -6,7 +6,8 @@ import xarray as xr
 from scipy import special, stats
 
 import cepstral_bayes as cb
-from cepstral_bayes.errors import InputError
+from cepstral_bayes.errors import ApproximationWarning, InputError
+from cepstral_bayes.inference.exact import Exact
 from cepstral_bayes.model import problem_of
 
 QUICK = {"chains": 2, "random_seed": 1, "compute_convergence_checks": False}
@@ -236,3 +237,22 @@ def test_families_have_scipys_likelihood(family, options, distribution, rng):
     np.testing.assert_allclose(
         own[1], ref.slope(lambda eta: distribution(eta).logpmf(y), offset, 1.0), atol=1e-6
     )
+
+
+def test_a_torus_that_stands_in_for_an_exact_fit_is_widened_and_measured(rng, monkeypatch):
+    field = ref.simulate(ref.density({(0, 0): 0.0}, (0.97, 0.5)), (40, 8), rng)
+    field[:6] = np.nan
+
+    def fitted(rho):
+        model = cb.FieldModel("value ~ 1", field, cb.AR1((rho, 0.5)) * cb.Cepstral(0, [0.0]))
+        return model, model.sample(**QUICK)
+
+    model, idata = fitted(0.97)
+    exact = model.predict(idata)
+    monkeypatch.setattr(Exact, "dearest_solve", 0.0)
+    found = model.predict(idata, max_draws=400)
+    assert "wrap_correlation" not in exact.attrs and 0 < found.attrs["wrap_correlation"] < 0.05
+    assert (abs(found["mean"] - exact["mean"]) <= 0.2 * exact["sd"]).all()
+    assert float((found["sd"] / exact["sd"])[0].mean()) == pytest.approx(1, abs=0.06)
+    with pytest.warns(ApproximationWarning, match="joins its opposite edges"):
+        cb.predict(*fitted(0.999), max_draws=4)
