@@ -60,9 +60,7 @@ def gradients() -> None:
 
 def fit_file(path: str) -> None:
     data = xr.open_zarr(path, consolidated=False) if path.endswith("zarr") else np.load(path)
-    idata = cb.FieldModel("value ~ row + col", data, cb.Cepstral(2)).sample(
-        surrogate=False, random_seed=1
-    )
+    idata = cb.FieldModel("value ~ row + col", data, cb.Cepstral(2)).sample(random_seed=1)
     side = np.sqrt(np.prod(getattr(data, "value", data).shape))
     theta = idata.posterior["theta"].values.reshape(-1, 13)
     errors = (theta.mean(axis=0) - list(STRAW_THETA.values())) / theta.std(axis=0)

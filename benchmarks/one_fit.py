@@ -39,7 +39,7 @@ def main(method: str, first: str = "") -> None:
     if method in ("cepstral", "default"):
         spectrum = cb.Cepstral(2) if method == "cepstral" else None
         model = cb.FieldModel("straw ~ row + col", plots, spectrum)
-        idata = model.sample(surrogate=False, **settings)
+        idata = model.sample(**settings)
     else:
         peer = getattr(peer_models, method)(field)
         idata = pm.sample(model=peer[0], **settings)

@@ -56,7 +56,7 @@ def fit(trial: str, spectrum: str) -> dict[str, Any]:
         model = cb.FieldModel(formula, cb.datasets.agridat(trial), SPECTRA[spectrum], family=family)
         began = time.process_time()
         length = {} if spectrum == "default" else {"draws": 250, "chains": 2}
-        idata = model.sample(surrogate=False, random_seed=1, cores=CORES, **length)
+        idata = model.sample(random_seed=1, cores=CORES, **length)
         found = diagnose(idata) | {"steps": float(idata.sample_stats["n_steps"].mean())}
         found |= {
             "seconds": time.process_time() - began,

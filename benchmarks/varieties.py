@@ -35,7 +35,7 @@ def maize() -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
     return plots, {"gen": cb.relationship(pd.read_csv(folder / "drops_markers.csv", index_col=0))}
 
 
-def speed(case: str) -> dict[str, Any]:
+def speed(case: str, seed: int) -> dict[str, Any]:
     """A warm fit with default settings. Memory is the process's peak so far, or a chain's."""
     plots, kinship = maize()
     one, by_site = plots.query("site == 'Mar13W'"), {"site": "site", "shared_spectrum": False}
@@ -49,13 +49,19 @@ def speed(case: str) -> dict[str, Any]:
     if "four" not in case:  # its compiling is too small a share to be worth a second fit
         model.sample(10, surrogate=True, **SETTINGS)
     began = sum(os.times()[:4])
-    idata = model.sample(**SETTINGS)
+    idata = model.sample(**SETTINGS | {"random_seed": seed})
     cpu, found = sum(os.times()[:4]) - began, diagnose(idata)
     peak = max(
         resource.getrusage(who).ru_maxrss
         for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
     )
-    row = {"model": case, "CPU s": cpu, "GB": peak / 1e6, "R-hat": f"{found['r_hat']:.3f}"}
+    row = {
+        "model": case,
+        "seed": seed,
+        "CPU s": cpu,
+        "GB": peak / 1e6,
+        "R-hat": f"{found['r_hat']:.3f}",
+    }
     return row | {"ESS": round(found["ess_bulk"]), "divergences": found["divergences"]}
 
 
@@ -163,9 +169,15 @@ def main(parts: list[str]) -> None:
     print(machine())
     began = time.perf_counter()
     if "speed" in parts:
-        cases = ("one site", "one site, kinship", "four sites, fa(site, 1), kinship")
-        rows = [remembered(f"varieties {case}", lambda c=case: speed(c)) for case in cases]
-        print_table([row | {"ratio": row["CPU s"] / rows[0]["CPU s"]} for row in rows])
+        # A run that diverges is made again, so the time depends on the seed.
+        seeds = {"one site": 3, "one site, kinship": 3, "four sites, fa(site, 1), kinship": 1}
+        rows = [
+            remembered(f"varieties {case} {seed}", lambda c=case, s=seed: speed(c, s))
+            for case, count in seeds.items()
+            for seed in range(1, count + 1)
+        ]
+        usual = np.mean([row["CPU s"] for row in rows[:3]])
+        print_table([row | {"ratio": row["CPU s"] / usual} for row in rows])
     if "held_out" in parts:
         print_table(
             [

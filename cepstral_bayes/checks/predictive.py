@@ -54,7 +54,7 @@ def posterior_predictive(
         ``replicated_fields``.
     """
     field, rng = describe(model, var_name).given(idata), np.random.default_rng(random_seed)
-    return _check(field, statistics or {}, replicates, rng, progressbar)
+    return check_field(field, statistics or {}, replicates, rng, progressbar)
 
 
 def prior_predictive(
@@ -70,7 +70,7 @@ def prior_predictive(
     require_count("replicates", replicates or _USUAL_REPLICATES, 1)
     field, rng = describe(model, var_name), np.random.default_rng(random_seed)
     field.given(prior_draws(field.prior_model, replicates or _USUAL_REPLICATES, rng), "prior")
-    return _check(field, statistics or {}, replicates, rng, progressbar)
+    return check_field(field, statistics or {}, replicates, rng, progressbar)
 
 
 def _morans(grid: FittedGrid, i: int, rng: np.random.Generator) -> tuple[float, float]:
@@ -85,7 +85,7 @@ def _morans(grid: FittedGrid, i: int, rng: np.random.Generator) -> tuple[float, 
 
 
 def _check_site(
-    grid: FittedGrid, chosen: Any, own: Any, rng: np.random.Generator, shown: bool
+    grid: FittedGrid, chosen: Any, own: Any, rng: np.random.Generator, shown: bool, moran: bool
 ) -> dict[str, xr.Dataset]:
     measure = Statistics(grid, own)
 
@@ -95,7 +95,7 @@ def _check_site(
         if not np.isfinite(response[grid.observed]).all():
             return None  # a prior can give a spectrum beyond working precision
         kept = response if number % max(1, len(chosen) // _FIELDS_KEPT) == 0 else None
-        return measure(response), _morans(grid, i, own_rng), kept
+        return measure(response), moran and _morans(grid, i, own_rng), kept
 
     jobs = list(enumerate(zip(chosen, rng.spawn(len(chosen)), strict=True)))
     threads = available_cores() if grid.response.size > 1000 and not own else 1
@@ -113,10 +113,11 @@ def _check_site(
         groups[name] = xr.Dataset(
             {"observed": (replicated.dims[1:], observed), "replicated": replicated}
         )
-    morans = np.array([found[1] for found in results])
-    groups["moran"] = xr.Dataset(
-        {"observed": ("replicate", morans[:, 0]), "replicated": ("replicate", morans[:, 1])}
-    )
+    if moran:
+        ours, fresh = np.transpose([found[1] for found in results])
+        groups["moran"] = xr.Dataset(
+            {"observed": ("replicate", ours), "replicated": ("replicate", fresh)}
+        )
     fields = np.array(
         [found[2] for found in results if found[2] is not None][:_FIELDS_KEPT]
     ).reshape(-1, *grid.shape)
@@ -153,9 +154,15 @@ def _judge(group: xr.Dataset) -> float:
     return (1 + farther) / (1 + int(known.sum())) if known.any() else np.nan
 
 
-def _check(
-    field: FittedField, own: Any, replicates: int | None, rng: np.random.Generator, shown: bool
+def check_field(
+    field: FittedField,
+    own: Any,
+    replicates: int | None,
+    rng: np.random.Generator,
+    shown: bool,
+    moran: bool = True,
 ) -> xr.DataTree:
+    """Moran's I whitens the data under every draw, which is half of the work."""
     affordable = min(grid.budget(_USUAL_REPLICATES) for grid in field.grids)
     count = max(_FEWEST + 1, affordable) if replicates is None else replicates
     chosen = field.thinned(count).ravel()
@@ -164,7 +171,7 @@ def _check(
             f"Thinned to {len(chosen)} replicates on this large grid. replicates= sets this.",
             ApproximationWarning,
         )
-    sites = [_check_site(grid, chosen, own, rng, shown) for grid in field.grids]
+    sites = [_check_site(grid, chosen, own, rng, shown, moran) for grid in field.grids]
     groups = {name: field.by_site([site[name] for site in sites]) for name in sites[0]}
     p_values = {name: _judge(group) for name, group in groups.items() if name != "fields"}
     if "ties" in p_values and "ties" not in own:

@@ -56,7 +56,9 @@ def predict(given: Namespace) -> Outcome:
 
 def fill(given: Namespace) -> Outcome:
     require_writable(given.output, given.overwrite)
-    image = as_raster(given.input, given.variable, given.cell_size, given.no_data or ())
+    image = as_raster(
+        given.input, given.variable, given.cell_size, given.layer, given.no_data or ()
+    )
     names = ("layer", "at", "covariates", "mask", "crs", "draws", "overwrite")
     options = {name: getattr(given, name) for name in names}
     found = filling.fill(image, out=given.output, random_seed=given.seed, **options)

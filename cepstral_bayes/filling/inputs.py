@@ -37,7 +37,11 @@ def _opened(path: Path, scattered: bool) -> Any:
 
 
 def as_raster(
-    data: Any, variable: str | None = None, cell_size: Any = None, no_data: Any = ()
+    data: Any,
+    variable: str | None = None,
+    cell_size: Any = None,
+    layer: str | None = None,
+    no_data: Any = (),
 ) -> xr.DataArray:
     """With NaN in its gaps, and its CRS."""
     if isinstance(data, str | os.PathLike):
@@ -54,6 +58,7 @@ def as_raster(
         )
     if isinstance(data, xr.Dataset):
         names = [name for name, values in without_bounds(data).items() if values.ndim >= 2]
+        names = [name for name in names if layer in data[name].dims and not variable] or names
         if variable not in names and (variable is not None or len(names) != 1):
             raise InputError(
                 f"Choose one of the gridded variables {names} with variable= (--variable)."

@@ -126,7 +126,7 @@ def fill(
     path = None if out is None else Path(out).expanduser()
     if path:
         require_writable(path, overwrite)
-    image = as_raster(data, variable, cell_size)
+    image = as_raster(data, variable, cell_size, layer)
     grid = _Grid(image, layer)
     rasters = [
         aligned(one, image, grid.axes, layer, f"Covariate {name}")

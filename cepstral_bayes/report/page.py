@@ -19,6 +19,7 @@ import pandas as pd
 import xarray as xr
 
 from .. import __version__, checks, plots
+from ..checks.predictive import check_field
 from ..classical import Fit
 from ..errors import InputError
 from ..inference.results import diagnose, element_labels, flat, parameter_names
@@ -186,18 +187,15 @@ class Report:
 
     def checks(self, section: Section) -> None:
         """The data beside fields simulated from the fit. A small p marks a missed feature."""
-        found = checks.posterior_predictive(
-            self.model, self.idata, replicates=self._draws, random_seed=self.seed
-        )
+        rng = np.random.default_rng(self.seed)
+        found = check_field(self.field, {}, self._draws, rng, shown=True, moran=False)
         if self.outliers is not None:
             self.verdicts.append(verdicts.of_outliers(self.outliers, verdicts.failed_checks(found)))
             section.tables += [
                 ("Outliers", self.outliers.set_axis(self.outliers.index + 1))
             ] * bool(len(self.outliers))
         self.verdicts += verdicts.of_checks(found, self.field.shared_spectrum)
-        names = [
-            str(n) for n in np.asarray(found["check"])[found["p_value"].notnull()] if n != "moran"
-        ]
+        names = np.asarray(found["check"])[found["p_value"].notnull()].tolist()
         section.draw("Predictive checks", plots.predictive(found, names))
         if self.estimate:
             return

@@ -48,8 +48,7 @@ def _plain(value: Any) -> str:
 
 def failed_checks(check: xr.DataTree) -> list[str]:
     limit = max(MISFIT, 1 / check.attrs["replicates"])
-    names = np.asarray(check["check"])[check["p_value"] <= limit].tolist()
-    return [name for name in names if name != "moran"]
+    return np.asarray(check["check"])[check["p_value"] <= limit].tolist()
 
 
 def _departures(check: xr.DataTree, name: str) -> pd.Series:
@@ -78,7 +77,8 @@ def _ties(check: xr.DataTree) -> str:
     return (
         f"More values are tied than rounding explains: {values.iloc[0]} cells are "
         f"{values.index[0]:.6g}. That may be a code for no data, a copied block, or a limit of "
-        "measurement. Blank the cells that were not measured."
+        "measurement: blank the cells that were not measured. A liking for round numbers does it "
+        "too, and little harm."
     )
 
 

@@ -248,3 +248,9 @@ def test_a_noise_free_image_is_filled(image):
         abs(filled["mean"] - truth).values[cloud].mean() < 0.2 * truth.std()
         and covered(filled, truth, cloud) > 0.9
     )
+
+
+def test_a_datasets_only_stack_needs_no_naming(image):
+    stack = image[0].expand_dims(time=2)
+    filled = cb.fill(xr.Dataset({"height": image[0] + 1, "heat": stack}), layer="time")
+    np.testing.assert_array_equal(filled["mean"], stack)
