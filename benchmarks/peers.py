@@ -128,10 +128,10 @@ def workflow() -> None:
     model = cb.FieldModel(
         "straw ~ row + col", cb.datasets.agridat("mercer.wheat.uniformity"), cb.Cepstral(2)
     )
-    idata = model.sample(surrogate=False, random_seed=1)
+    idata = model.sample(random_seed=1)
     jobs = {
-        "sample, 2 cores": lambda: model.sample(surrogate=False, random_seed=1, cores=2),
-        "sample, 1 core": lambda: model.sample(surrogate=False, random_seed=1, cores=1),
+        "sample, 2 cores": lambda: model.sample(random_seed=1, cores=2),
+        "sample, 1 core": lambda: model.sample(random_seed=1, cores=1),
         "maximum likelihood": lambda: cb.classical.estimate(model),
         "laplace": lambda: model.laplace(random_seed=1),
         "prior_predictive": lambda: cb.checks.prior_predictive(model),

@@ -117,6 +117,15 @@ def wholly_clouded(stack: xr.DataArray) -> dict[str, Any]:
     return {key: float(np.mean([row[key] for row in rows])) for key in rows[0]}
 
 
+def two_seeds() -> dict[str, float]:
+    """The short chains' error: how the satellite image's fills differ, as root mean squares."""
+    image = np.load(DATA / "satellite_train.npy")
+    one, two = (cb.fill(image, random_seed=seed).where(np.isnan(image)) for seed in (1, 2))
+    changes = (one - two) / one["sd"]
+    found = {name: float(np.sqrt((changes[name] ** 2).mean())) for name in ("mean", "sd")}
+    return found | {"R-hat": max(one.attrs["r_hat"], two.attrs["r_hat"])}
+
+
 def scene(side: int) -> tuple[np.ndarray, np.ndarray]:
     """A Matern field with a range of 40 cells, and clouds some 50 cells across over a quarter."""
     rng, (down, across) = (
@@ -180,6 +189,7 @@ def main(parts: list[str]) -> None:
         cb.fill(np.load(DATA / "satellite_train.npy"), random_seed=1, draws=8)  # compiles
         peers = {"cb.fill": lambda image: cb.fill(image, random_seed=1), "GPBoost": gpboost}
         print_table([clouds(name, fill, axis) for axis in (0, 1) for name, fill in peers.items()])
+        print_table([remembered("two seeds", two_seeds)])
     if "spectra" in parts:
         script = runpy.run_path(str(ROOT / "models" / "satellite.py"))["fill"]
         print_table(
