@@ -73,6 +73,7 @@ def test_loo_agrees_with_refitting_without_the_cell(true_fit):
     assert abs(stats.norm.logpdf(held, at["mean"], at["sd"]) - cells["elpd"][9, 9]) < 0.03
 
 
+@pytest.mark.slow
 def test_a_low_order_is_flagged_and_loses_the_comparison():
     field = simulated(ORDER_3, 1)
     low = fitted(field)
@@ -88,6 +89,7 @@ def test_an_omitted_trend_is_flagged():
     assert cb.checks.posterior_predictive(*fit)["p_value"].sel(check="trend") < 0.02
 
 
+@pytest.mark.slow
 def test_the_true_model_is_seldom_flagged():
     p_values = [
         cb.checks.posterior_predictive(*fitted(simulated(ref.MILD, seed), draws=50))["p_value"]

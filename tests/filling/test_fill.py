@@ -238,6 +238,7 @@ def test_a_scene_is_tiled_agrees_with_a_whole_fill_and_resumes(rng, tmp_path, mo
     assert abs((written["mean"] - whole["mean"]) / whole["sd"]).values[cloud].max() < 0.15
 
 
+@pytest.mark.slow
 def test_a_noise_free_image_is_filled(image):
     rows, cols = np.indices(SHAPE)
     truth, cloud = np.sin(rows / 5) * np.cos(cols / 6), image[1]

@@ -54,6 +54,7 @@ def test_a_large_grids_coordinates_keep_the_posterior(anchored, rng, monkeypatch
 
 
 @pytest.mark.parametrize(("shape", "rho"), [((110, 110), (0.5, 0.3)), ((9, 12), (0.0, 0.0))])
+@pytest.mark.slow
 def test_a_shrunken_factor_mixes_where_there_is_nothing_for_it_to_find(shape, rho, rng):
     field = ref.simulate(ref.density({(0, 0): 0.0}, rho), shape, rng)
     found = diagnose(cb.FieldModel("value ~ 1", field, SHRUNKEN).sample(300, **QUICK))

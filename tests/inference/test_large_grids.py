@@ -51,6 +51,7 @@ def test_a_window_that_is_too_small_is_replaced_or_warned_of(rng):
 
 
 @pytest.mark.filterwarnings("ignore:Pareto k")  # edge cells, whose padding is drawn anew each time
+@pytest.mark.slow
 def test_checks_thin_and_say_so(large_fit):
     model, idata = large_fit
     with pytest.warns(ApproximationWarning, match="Thinned to 20,000 of 90,000 cells"):
@@ -98,6 +99,7 @@ def test_a_zarr_raster_streams_to_the_same_posterior(rng, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Pareto k")
+@pytest.mark.slow
 def test_the_torus_sampler_agrees_with_the_exact_one(rng):
     field = ref.simulate(ref.density(ref.MILD), (24, 26), rng)
     field[5:12, 8:17] = field[rng.random(field.shape) < 0.1] = np.nan

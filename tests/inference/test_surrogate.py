@@ -196,6 +196,7 @@ def test_a_surrogate_that_is_wrong_on_purpose_costs_no_accuracy(
     assert_agree(idata, exact, NAMES)
 
 
+@pytest.mark.slow
 def test_draws_do_not_depend_on_the_cores_and_sites_may_differ(varieties):
     table = varieties[2]
     table = pd.concat(

@@ -34,6 +34,7 @@ def test_the_straw_posterior_is_round_the_papers_estimates(trial):
     assert found["r_hat"] < 1.01 and found["ess_bulk"] > 1000 and found["divergences"] == 0
 
 
+@pytest.mark.slow
 def test_the_fast_sampler_agrees_with_pymc_on_the_same_model(small_fit):
     model, fast = small_fit
     plain = model.sample(

@@ -53,6 +53,7 @@ def test_pytensors_own_gradient_runs_in_jax_and_matches_numba(field):
     assert by_jax([0.0, 90.0, 0.0, 0.0, 0.0], [0.0, 0.0])[0] == -np.inf
 
 
+@pytest.mark.slow
 def test_numpyro_gives_the_same_posterior(field):
     model = cb.FieldModel("value ~ 1", field, cb.Cepstral(1))
     settings = {"chains": 2, "random_seed": 1, "compute_convergence_checks": False}

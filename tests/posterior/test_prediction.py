@@ -239,6 +239,7 @@ def test_families_have_scipys_likelihood(family, options, distribution, rng):
     )
 
 
+@pytest.mark.slow
 def test_a_torus_that_stands_in_for_an_exact_fit_is_widened_and_measured(rng, monkeypatch):
     field = ref.simulate(ref.density({(0, 0): 0.0}, (0.97, 0.5)), (40, 8), rng)
     field[:6] = np.nan

@@ -33,6 +33,7 @@ def test_theorem_4_2_posterior_means_close_in_on_the_truth():
     assert cb.plots.consistency(study).size == 4
 
 
+@pytest.mark.slow
 def test_a_prior_that_excludes_the_truth_fails_the_verdict():
     priors = {"theta": cb.Prior("Normal", mu=-0.5, sigma=0.001)}
     study = cb.studies.consistency(TRUTH, 1.0, [12, 20], 6, priors=priors)
