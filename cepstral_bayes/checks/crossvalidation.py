@@ -194,7 +194,7 @@ def _warn_of_influence(result: Any, log_densities: Array, name: str) -> None:
     result.warning = bool(count)
     if count:
         warn(
-            f"Pareto k is above {result.good_k:.2f} for {count} {name}s, so their scores are "
+            f"Pareto k is above {result.good_k:.2f} for {count} of the {name}s, whose scores are "
             "unreliable. Use more draws or smaller blocks; plots.influence maps the cells.",
             ApproximationWarning,
         )
