@@ -141,7 +141,7 @@ def test_the_weighed_posterior_is_the_exact_one_and_serves_every_check(varieties
     assert_agree(idata, exact, [*NAMES, "sd_gen", "u_gen"])
     model.save(idata, tmp_path / "fit.nc")
     model, idata = cb.load(tmp_path / "fit.nc")
-    ours, theirs = (model.predict(i, max_draws=400) for i in (idata, exact))
+    ours, theirs = (model.predict(i, max_draws=2000) for i in (idata, exact))
     assert (abs(ours["signal"] - theirs["signal"]) <= 0.15 * theirs["signal_sd"]).all()
     ours, theirs = (cb.checks.power_scale(model, i)["likelihood"] for i in (idata, exact))
     assert abs(ours - theirs).median() < 0.04
