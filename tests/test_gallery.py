@@ -40,6 +40,7 @@ def test_the_variety_trial_and_the_counts_respond_to_their_effects(trial):
 
 
 @pytest.mark.filterwarnings("ignore:The sampler has not converged")
+@pytest.mark.slow
 def test_the_extracted_signal_is_nearer_the_truth_than_the_data():
     script = gallery("signal_extraction")
     signal, seen = script["simulate"]()

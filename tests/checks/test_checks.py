@@ -80,7 +80,7 @@ def test_a_low_order_is_flagged_and_loses_the_comparison():
     p_values = cb.checks.posterior_predictive(*low)["p_value"]
     assert (p_values.sel(check=["acf", "periodogram"]) < 0.05).all()
     high = cb.FieldModel("value ~ 1", field, cb.Cepstral(3))
-    fits = {"low": low, "high": (high, high.sample(400, surrogate=False, random_seed=1))}
+    fits = {"low": low, "high": (high, high.sample(random_seed=1))}
     assert cb.checks.compare(fits).index[0] == cb.checks.compare(fits, block=2).index[0] == "high"
 
 
@@ -145,6 +145,7 @@ def test_the_joint_likelihood_is_recomputed_for_other_samplers(true_fit):
     np.testing.assert_allclose(ours, theirs, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_reweighting_agrees_with_refitting_and_knows_when_it_cannot(true_fit):
     priors = {
         "tighter": {"prior_scale": 0.15},

@@ -136,6 +136,7 @@ def test_the_command_takes_a_mask_and_predict_writes_rasters_too(image, tmp_path
             np.testing.assert_array_equal(file.read(1)[1:-1, 1:-1][~cloud], truth.values[~cloud])
 
 
+@pytest.mark.slow
 def test_dates_borrow_from_each_other_even_where_half_is_cloud(image, rng):
     pattern, dates = 3 * image[0].values.astype(float), pd.date_range("2020-06-01", periods=10)
     truth = raster(

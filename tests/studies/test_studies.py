@@ -47,6 +47,7 @@ def test_unconverged_fits_are_counted_and_kept():
     assert study.results["mean"].notnull().all()
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_to_the_same_results_with_other_workers(tiny_study, tmp_path):
     script = (
         "import cepstral_bayes as cb\n"
@@ -100,6 +101,7 @@ def test_calibration_passes_and_catches_a_faulty_sampler(monkeypatch, rng):
     assert not cb.studies.calibration(model, 50, workers=1, draws=50).verdict["passed"].iloc[0]
 
 
+@pytest.mark.slow
 def test_a_study_at_a_fitted_model_takes_its_means_as_the_truth(rng):
     model = cb.FieldModel("value ~ 1", rng.normal(size=(8, 8)), cb.Cepstral(1))
     idata = model.sample(random_seed=1)
