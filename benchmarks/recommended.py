@@ -1,6 +1,6 @@
 """The default spectrum on real trials, beside release 6d8e72c, which took every gradient exactly.
 
-python benchmarks/recommended.py [speed] [agreement] [command] [calibration]
+python benchmarks/recommended.py [speed] [agreement] [intercept] [command] [calibration]
 
 CEPSTRAL_BAYES_DATA names a folder with agridat's tables and drops_plots.csv.
 """
@@ -20,12 +20,13 @@ from arviz_stats.base import array_stats
 from common import CHECKPOINTS, ROOT, machine, print_table, remembered
 from one_trial import CASES
 from processes import whole_process
+from scipy import linalg
 
 import cepstral_bayes as cb
 from cepstral_bayes.inference.choice import choose
 from cepstral_bayes.inference.results import diagnose, parameter_names
 from cepstral_bayes.inference.surrogate import Surrogate
-from cepstral_bayes.model import problem_of
+from cepstral_bayes.model import describe, problem_of
 
 RELEASE = "6d8e72c"
 # The release would take hours over these, so it makes a quarter of the draws.
@@ -98,6 +99,28 @@ def agreement(case: str) -> dict[str, Any]:
     }
 
 
+def intercept(released: bool, case: str = "Mar13W, fixed") -> dict[str, Any]:
+    """Its draws' mean, beside its exact mean given each draw's covariance, by dense algebra."""
+    model, tree = CASES[case](), fitted(case, released)
+    for node in (tree, tree["posterior"]):
+        node.attrs.pop("model_fingerprint", None)
+    grid, problem = describe(model).given(tree).grids[0], problem_of(model)
+    regression, (rows, cols) = problem.regression, np.nonzero(grid.observed)
+    fields = regression.fields(problem.sites[0])[:, rows, cols].T
+    lags = rows[:, None] - rows + grid.shape[0] - 1, cols[:, None] - cols + grid.shape[1] - 1
+    drawn, exact = tree["posterior"]["beta"].values[..., 0], []
+    for i in range(drawn.size):
+        root = linalg.cholesky(grid.covariance(i)[0][lags], lower=True)
+        white = linalg.solve_triangular(root, fields, lower=True)
+        gram = white.T @ white
+        centred = np.linalg.solve(gram[1:, 1:] + np.diag(regression.sds**-2.0), gram[1:, 0])
+        exact.append(regression.uncentre(regression.means + centred)[0])
+    return {"": RELEASE if released else "now"} | {
+        name: f"{x.mean():.3f} ± {array_stats.mcse(x, method='mean', **AXES):.3f}"
+        for name, x in [("draws", drawn), ("dense algebra", np.reshape(exact, drawn.shape))]
+    }
+
+
 def command(case: str) -> dict[str, Any]:
     """The whole of `cepstral-bayes fit`, as a process."""
     model = CASES[case]()
@@ -130,6 +153,8 @@ def main(parts: list[str]) -> None:
         print_table([speed(case) for case in CASES])
     if "agreement" in parts:
         print_table([agreement(case) for case in CASES if case not in BEYOND_IT])
+    if "intercept" in parts:
+        print_table([intercept(released) for released in (False, True)])
     if "command" in parts:
         cases = ("stroup", "Mar13W, fixed", "hutchinson")
         print_table([remembered(f"command {c}", lambda c=c: command(c)) for c in cases])
@@ -138,4 +163,4 @@ def main(parts: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["speed", "agreement", "command", "calibration"])
+    main(sys.argv[1:] or ["speed", "agreement", "intercept", "command", "calibration"])
