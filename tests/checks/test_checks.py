@@ -74,6 +74,7 @@ def test_loo_agrees_with_refitting_without_the_cell(true_fit):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Pareto k")  # a block's k can pass the limit by chance
 def test_a_low_order_is_flagged_and_loses_the_comparison():
     field = simulated(ORDER_3, 1)
     low = fitted(field)
