@@ -21,8 +21,9 @@ from ..sampling.mode import Mode, find_mode
 from ..solvers.algebra import LOG_2PI, Array
 from ..solvers.empirical import autocovariances
 from ..spectra import Cepstral, Spectrum
-from ..spectra.integrals import Unconstrained, even_rule, half_plane, rule_for, typical_values
+from ..spectra.integrals import even_rule, half_plane, rule_for, typical_values
 from ..spectra.priors import swappable
+from .coordinates import coordinates_of
 
 # A fit has converged when a Newton step promises less than this in log-likelihood.
 CONVERGED = 1e-4
@@ -34,13 +35,10 @@ class Criterion:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         groups = problem.regression.group_parameters
-        free = {name: parameter for name, parameter in groups.items() if parameter.free}
-        parameters = {name: problem.spectrum.parameters[name] for name in problem.free_shapes}
-        shapes = problem.free_shapes | {name: parameter.shape for name, parameter in free.items()}
-        self.free = Unconstrained(parameters | free, shapes)
+        self.free = coordinates_of(problem)
         self.vector = pt.tensor("vector", shape=(self.free.size,))
         self.values = self.free.values(self.vector)
-        self.spectra = problem.spectra({name: self.values[name] for name in parameters})
+        self.spectra = problem.spectra({name: self.values[name] for name in problem.free_shapes})
         given = {name: parameter.value for name, parameter in groups.items()} | self.values
         self.summaries = {
             n: v for g in problem.regression.groups for n, v in g.summaries(given).items()
@@ -69,6 +67,9 @@ class Criterion:
         return self.free.vector(
             typical_values(self.problem.spectrum, scales.residual_variance) | values
         )
+
+    def starts(self) -> list[Array]:
+        return [self.start()]
 
     def maximise(self, start: Array, moving: Any = slice(None)) -> Mode:
         """Climb in the `moving` coordinates, holding the rest at `start`."""

@@ -23,6 +23,7 @@ from ..solvers.algebra import Array
 from . import covariance as covariances
 from .criteria import CONVERGED, Criterion, Gaussian, Whittle
 from .descriptive import require_kind
+from .search import Boundary, describe_boundary, search
 
 METHODS = ("ml", "reml", "whittle", "whittle_discrete")
 
@@ -62,13 +63,18 @@ def estimate(model: FieldModel, method: str = "ml", *, acf: str = "unbiased") ->
     """
     with blas_threads(), waiting("Estimating"):
         criterion = criterion_for(model, method, acf)
-        mode = criterion.maximise(criterion.start())
-    fit = Fit(model, method, criterion, mode)
+        found = search(criterion)
+    fit = Fit(model, method, criterion, found.mode, found.boundary)
+    if found.boundary.positions:
+        warn(
+            f"The {method} estimate is at a boundary: {describe_boundary(criterion, found)}",
+            ConvergenceWarning,
+        )
     if not fit.converged:
         warn(
             f"The {method} fit did not converge: the log-likelihood could still rise by about "
-            f"{mode.remaining:.2g}. A parameter may be unidentified; simplify the spectrum or use "
-            "model.sample().",
+            f"{found.mode.remaining:.2g}. A parameter may be unidentified; simplify the spectrum "
+            "or use model.sample().",
             ConvergenceWarning,
         )
     return fit
@@ -82,6 +88,7 @@ class Fit:
     method: str
     _criterion: Criterion
     _mode: Mode
+    _boundary: Boundary
 
     @property
     def converged(self) -> bool:
@@ -225,6 +232,7 @@ class Fit:
 
         `se` is "observed" (the observed information), "asymptotic" (the paper's Fisher
         information) or "sandwich" (Theorem 4.1, for a wrong spectrum or a non-Gaussian field).
+        An estimate at a boundary has NaN.
         """
         problem, free, point = self._criterion.problem, self._criterion.free, self._mode.point
         with blas_threads():
@@ -242,6 +250,7 @@ class Fit:
         whole = np.zeros((len(labels), len(labels)))
         whole[: free.size, : free.size] = spectral * np.outer(slopes, slopes)
         whole[free.size :, free.size :] = uncentre.T @ fixed @ uncentre
+        whole[self._boundary.positions] = whole[:, self._boundary.positions] = np.nan
         return pd.DataFrame(whole, labels, labels)
 
     def summary(self, se: str = "observed") -> pd.DataFrame:
@@ -264,6 +273,7 @@ class Fit:
     def _derived(self, covariance: Array) -> Iterator[pd.DataFrame]:
         """The sds and correlations between sites that are no parameters, by the delta method."""
         free, point = self._criterion.free, self._mode.point
+        inside = np.setdiff1d(np.arange(free.size), self._boundary.positions)
         for name in self._criterion.summaries:
             if name in self.parameters and name not in free.shapes:
                 steps = 1e-6 * np.eye(free.size)
@@ -271,15 +281,17 @@ class Fit:
                     self._summaries(point + s)[name] - self._summaries(point - s)[name]
                     for s in steps
                 ]
-                slopes = np.transpose(changes) / 2e-6 / (free.slopes(point) + 1e-300)
+                slopes = np.transpose(changes)[:, inside] / 2e-6 / free.slopes(point)[inside]
                 se = np.sqrt(
-                    np.abs(np.diag(slopes @ covariance[: free.size, : free.size] @ slopes.T))
+                    np.abs(np.diag(slopes @ covariance[np.ix_(inside, inside)] @ slopes.T))
                 )
                 labels = element_labels(self._field.draws[[name]])
                 yield pd.DataFrame({"estimate": self.parameters[name].values, "se": se}, labels)
 
     def _headline(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
+        if self._boundary.positions:
+            state += ", at a boundary"
         return (
             f"{self.method} fit{state}: log-likelihood {self.loglik:.3f}, AIC {self.aic:.1f}, BIC "
             f"{self.bic:.1f}"

@@ -98,9 +98,7 @@ def select(
     name, part = first_cepstral(model.spectrum)
     fixed = len(problem.design.terms)
     penalty = 2.0 if criterion == "aic" else np.log(problem.count - fixed * (method == "reml"))
-    is_theta = [label.startswith(f"{name}[") for label in objective.free.labels(problem.site_names)]
-    places = objective.free.values(np.arange(objective.free.size, dtype=float) * is_theta)
-    places = places[name].astype(int).reshape(-1, len(part.lags))
+    places = objective.free.positions[name].reshape(-1, len(part.lags))
 
     def score(kept: frozenset[int], start: Any) -> tuple[float, Any]:
         moving = np.ones(len(start), bool)

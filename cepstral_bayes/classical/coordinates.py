@@ -1,0 +1,161 @@
+"""The coordinates of a search for a point estimate, in which every boundary can be reached.
+
+With no prior to hold it, a likelihood is often highest at an sd of 0 or a correlation of 1. In logs
+those are infinitely far off, and a search stops wherever rounding stops it. Here each boundary is a
+fold at a finite coordinate, where the likelihood has an ordinary maximum or none.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pytensor.tensor as pt
+
+from ..ops.function import split
+from ..problem.problem import Problem
+from ..solvers.algebra import Array
+from ..spectra import Matern, Nugget
+from ..spectra.base import Parameter
+from ..spectra.integrals import Unconstrained
+
+# An sd is searched in logs above this share of the data's sd, and in its own units below.
+_SD_UNIT = 0.1
+# The least sd, in those units. Smaller costs the mixed model equations their precision.
+_SD_FLOOR = 1e-4
+# The longest reach, in lengths of the grid. Beyond it a field cannot be told from a trend.
+_LONGEST_REACH = 10
+_LARGEST_RHO = 0.999  # unless the grid is so long that the reach allows more
+_LARGEST_PARTIAL = 0.9999  # at 1 a covariance between sites has no inverse
+_MATERN_LIMITS = {"smoothness": (0.01, 25.0), "anisotropy": (0.01, 100.0)}
+_SHORTEST_RANGE = 0.01
+
+
+@dataclass(frozen=True)
+class Deviation:
+    """An sd, which folds at zero."""
+
+    unit: float
+
+    def value(self, x: Any, library: Any) -> Any:
+        return self.unit * library.sqrt(library.sinh(x) ** 2 + _SD_FLOOR**2)
+
+    def coordinate(self, value: Array) -> Array:
+        return np.arcsinh(value / self.unit)
+
+    def nearest_fold(self, x: float) -> float:
+        return 0.0
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A parameter between two limits: a sine wave in its log, its inverse tanh, or itself."""
+
+    lower: float
+    upper: float
+    link: Literal["log", "arctanh", "identity"]
+
+    def _linked(self, value: Any) -> Array:
+        return np.asarray(value) if self.link == "identity" else getattr(np, self.link)(value)
+
+    @cached_property
+    def _middle(self) -> float:
+        return float(self._linked([self.lower, self.upper]).mean())
+
+    @cached_property
+    def _amplitude(self) -> float:
+        return float(self._linked(self.upper) - self._middle)
+
+    @cached_property
+    def _stretch(self) -> float:
+        """Coordinates to a radian: so a unit step is one of the link, or half of a short span."""
+        return max(self._amplitude, 1.0)
+
+    def value(self, x: Any, library: Any) -> Any:
+        linked = self._middle + self._amplitude * library.sin(x / self._stretch)
+        if self.link == "log":
+            return library.exp(linked)
+        if self.link == "arctanh":
+            return library.tanh(linked)
+        return linked
+
+    def coordinate(self, value: Array) -> Array:
+        # A search that started on a fold would have no slope to leave it by.
+        height = np.clip((self._linked(value) - self._middle) / self._amplitude, -0.95, 0.95)
+        return self._stretch * np.arcsin(height)
+
+    def nearest_fold(self, x: float) -> float:
+        half_turns = np.floor(x / self._stretch / np.pi)
+        return float(self._stretch * np.pi * (half_turns + 0.5))
+
+
+@dataclass(frozen=True)
+class Coordinates(Unconstrained):
+    """A parameter that has no entry in `bounds` keeps its unconstrained coordinate."""
+
+    bounds: Mapping[str, Deviation | Interval]
+
+    def values(self, vector: Any) -> dict[str, Any]:
+        library = np if isinstance(vector, np.ndarray) else pt
+        values = super().values(vector)
+        for name, piece in self._pieces(vector).items():
+            if name in self.bounds:
+                values[name] = self.bounds[name].value(piece, library)
+        return values
+
+    def vector(self, values: Mapping[str, Any]) -> Array:
+        vector = super().vector(values)
+        for name, bound in self.bounds.items():
+            vector[self.positions[name]] = bound.coordinate(np.asarray(values[name]))
+        return vector
+
+    def _pieces(self, vector: Any) -> dict[str, Any]:
+        return dict(zip(self.shapes, split(vector, list(self.shapes.values())), strict=True))
+
+    @cached_property
+    def positions(self) -> dict[str, np.ndarray]:
+        """Where each parameter lies in the vector, in its own shape."""
+        return self._pieces(np.arange(self.size))
+
+
+def coordinates_of(problem: Problem) -> Coordinates:
+    """Those of the spectrum's free parameters, then the group terms'."""
+    parameters = {name: problem.spectrum.parameters[name] for name in problem.free_shapes}
+    shapes, bounds = dict(problem.free_shapes), _spectral_bounds(problem)
+    for group in problem.regression.groups:
+        unit = _SD_UNIT * np.sqrt(problem.scales.residual_variance)
+        unit /= problem.scales.group_sizes[group.term]
+        if group.kinship:
+            unit /= group.kinship.typical
+        for name in group.default_parameters(1.0):
+            parameter: Parameter = problem.regression.group_parameters[name]
+            if not parameter.free:
+                continue
+            parameters[name], shapes[name] = parameter, parameter.shape
+            if parameter.domain == "positive":
+                bounds[name] = Deviation(unit)
+            elif parameter.domain == "share":
+                ends = (1 - _LARGEST_PARTIAL) / 2, (1 + _LARGEST_PARTIAL) / 2
+                bounds[name] = Interval(*ends, "identity")
+    return Coordinates(parameters, shapes, bounds)
+
+
+def _spectral_bounds(problem: Problem) -> dict[str, Deviation | Interval]:
+    shapes = [site.shape for site in problem.sites]
+    if problem.raster is not None:
+        shapes = [problem.raster.statistics.shape]
+    reach = _LONGEST_REACH * float(np.max(shapes))
+    bounds: dict[str, Deviation | Interval] = {}
+    for name, (owner, own_name) in problem.spectrum._named().items():
+        if name not in problem.free_shapes:
+            continue
+        if isinstance(owner, Nugget):
+            bounds[name] = Deviation(_SD_UNIT * np.sqrt(problem.scales.residual_variance))
+        elif isinstance(owner, Matern):
+            limits = _MATERN_LIMITS | {"range": (_SHORTEST_RANGE, reach)}
+            bounds[name] = Interval(*limits[own_name], "log")
+        elif problem.spectrum.parameters[name].domain == "correlation":
+            largest = max(_LARGEST_RHO, 1 - 1 / reach)
+            bounds[name] = Interval(-largest, largest, "arctanh")
+    return bounds

@@ -1,0 +1,150 @@
+"""The search for a point estimate, and the boundaries that it ends on."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ..sampling.mode import Mode
+from ..solvers.algebra import Array
+from ..spectra import Cepstral
+from .coordinates import Deviation, Interval
+from .criteria import CONVERGED, Criterion
+
+_NEAR_A_FOLD = 1.0  # in coordinates: worth a second search, with the parameter on the fold
+_OFF_A_FOLD = 0.2  # the step that tells a maximum on a fold from a minimum
+_VANISHED = 1e-10  # a field with this share of the data's variance is none
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """Positions in the vector of parameters."""
+
+    zeros: list[int] = field(default_factory=list)  # sds of 0
+    limits: list[int] = field(default_factory=list)  # correlations and ranges at a limit
+    # Each field of variance 0, by the position of that variance: all of its parameters.
+    vanished: dict[int, list[int]] = field(default_factory=dict)
+
+    @property
+    def positions(self) -> list[int]:
+        """All that have no standard error."""
+        without_field = [i for positions in self.vanished.values() for i in positions]
+        return sorted({*self.zeros, *self.limits, *without_field})
+
+
+class Estimate(NamedTuple):
+    mode: Mode
+    boundary: Boundary
+
+
+class Summand(NamedTuple):
+    """One of a sum of spectra, at one site, as positions in the vector of parameters."""
+
+    log_variance: int
+    parameters: list[int]
+
+
+def search(criterion: Criterion) -> Estimate:
+    """The best of the maxima found from each start, moved on to any boundary that is as good."""
+    modes = [_climb(criterion, start) for start in criterion.starts()]
+    highest = max(mode.value for mode in modes)
+    # Of several that tie, the first: so rounding never chooses.
+    mode = next(mode for mode in modes if mode.value > highest - CONVERGED)
+    if mode.remaining > CONVERGED:
+        mode = criterion.maximise(mode.point)
+    return _settled(criterion, mode)
+
+
+def _bounded(criterion: Criterion) -> Iterator[tuple[int, Deviation | Interval]]:
+    for name, bound in criterion.free.bounds.items():
+        for position in criterion.free.positions[name].ravel():
+            yield int(position), bound
+
+
+def _moved(point: Array, position: int, coordinate: float) -> Array:
+    moved = point.copy()
+    moved[position] = coordinate
+    return moved
+
+
+def _climb(criterion: Criterion, start: Array) -> Mode:
+    """A fold has no slope, so a search that lands on one may stop though the way leads off it."""
+    mode = criterion.maximise(start)
+    for position, bound in _bounded(criterion):
+        fold = bound.nearest_fold(mode.point[position])
+        if abs(mode.point[position] - fold) < _OFF_A_FOLD / 2:
+            away = _moved(mode.point, position, fold + _OFF_A_FOLD)
+            if criterion(away)[0] > mode.value + 1e-7:
+                mode = criterion.maximise(away)
+    return mode
+
+
+def _summands(criterion: Criterion) -> Iterator[Summand]:
+    """Those with a free variance, if there is another to take their place."""
+    problem, positions = criterion.problem, criterion.free.positions
+    terms, owners = problem.spectrum._terms, problem.spectrum._named()
+    if len(terms) < 2:
+        return
+    for term in terms:
+        others = [factor for other in terms if other is not term for factor in other]
+        names = [
+            name
+            for name in problem.free_shapes
+            if owners[name][0] in term and owners[name][0] not in others
+        ]
+        scales = [name for name in names if isinstance(owners[name][0], Cepstral)]
+        if not scales:
+            continue
+        for site in range(len(problem.sites)) if problem.per_site else [...]:
+            own = np.concatenate([positions[name][site].ravel() for name in names])
+            yield Summand(int(positions[scales[0]][site][0]), own.tolist())
+
+
+def _settled(criterion: Criterion, mode: Mode) -> Estimate:
+    point, boundary, least = mode.point, Boundary(), mode.value - CONVERGED
+    nothing = np.log(_VANISHED * criterion.problem.scales.residual_variance)
+    for summand in _summands(criterion):
+        trial = _moved(point, summand.log_variance, min(nothing, point[summand.log_variance]))
+        if criterion(trial)[0] > least:
+            point, boundary.vanished[summand.log_variance] = trial, summand.parameters
+    for position, bound in _bounded(criterion):
+        fold = bound.nearest_fold(point[position])
+        is_limit = isinstance(bound, Interval)
+        if position in boundary.positions:
+            continue
+        if is_limit and abs(point[position] - fold) > _NEAR_A_FOLD:
+            continue
+        trial = _moved(point, position, fold)
+        if is_limit and least >= criterion(trial)[0] > -np.inf:
+            # A field's variance rises with its correlation, along a ridge.
+            moving = np.ones(len(point), bool)
+            moving[[position, *boundary.positions]] = False
+            trial = criterion.maximise(trial, moving).point
+        if criterion(trial)[0] > least:
+            point = trial
+            (boundary.limits if is_limit else boundary.zeros).append(position)
+    if boundary.positions:
+        mode = mode._replace(point=point, value=float(criterion(point)[0]))
+    return Estimate(mode, boundary)
+
+
+def describe_boundary(criterion: Criterion, estimate: Estimate) -> str:
+    """What lies at a boundary, and what that says of the model."""
+    boundary, free = estimate.boundary, criterion.free
+    labels, values = free.labels(criterion.problem.site_names), free.natural(estimate.mode.point)
+    findings = [f"{labels[i]} is 0" for i in boundary.zeros]
+    findings += [f"the field of {labels[i]} has variance 0" for i in boundary.vanished]
+    findings += [f"{labels[i]} is at its limit, {values[i]:.5g}" for i in boundary.limits]
+    sentences = [
+        f"{'; '.join(findings)}.",
+        "Means, differences and predictions can be used, but these have no standard error.",
+    ]
+    if boundary.zeros or boundary.vanished:
+        sentences.append("A term of variance 0 can be dropped.")
+    spectral = sum(free.positions[name].size for name in criterion.problem.free_shapes)
+    if any(position < spectral for position in boundary.limits):
+        sentences.append(
+            "A field at its limit is a trend or stripes: add row + col, or (1|row) + (1|col)."
+        )
+    return " ".join([*sentences, "A posterior, from model.sample(), keeps off boundaries."])
