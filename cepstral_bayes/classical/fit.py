@@ -16,6 +16,8 @@ from ..model import FieldModel, describe, method_of, problem_of
 from ..ops.function import Function
 from ..posterior import effects
 from ..posterior.heritability import Heritability
+from ..posterior.levels import levels_of
+from ..problem.advice import inseparable_variances
 from ..progress import blas_threads, waiting
 from ..regression.priors import CoefficientPrior
 from ..sampling.mode import Mode
@@ -23,6 +25,7 @@ from ..solvers.algebra import Array
 from . import covariance as covariances
 from .criteria import CONVERGED, Criterion, Gaussian, Whittle
 from .descriptive import require_kind
+from .means import PlugInMeans
 from .search import Boundary, describe_boundary, search
 
 METHODS = ("ml", "reml", "whittle", "whittle_discrete")
@@ -65,6 +68,13 @@ def estimate(model: FieldModel, method: str = "ml", *, acf: str = "unbiased") ->
         criterion = criterion_for(model, method, acf)
         found = search(criterion)
     fit = Fit(model, method, criterion, found.mode, found.boundary)
+    for pair in inseparable_variances(criterion.problem):
+        warn(
+            f"The data cannot tell apart {pair}, which group the plots alike. Their split is "
+            "arbitrary, and so are shrunken means and heritability. Drop one, or for varieties "
+            "give a relationship.",
+            ConvergenceWarning,
+        )
     if found.boundary.positions:
         warn(
             f"The {method} estimate is at a boundary: {describe_boundary(criterion, found)}",
@@ -149,23 +159,15 @@ class Fit:
         best: str = "highest",
     ) -> pd.DataFrame:
         """As `FieldModel.adjusted_means`: BLUEs or BLUPs, with the variances taken as known."""
-        problem, tables = self._criterion.problem, {}
-        regression, field = problem.regression, self._field
-        for key, levels in effects.levels_of(problem, factor, by).items():
-            fixed, *groups = regression.by_group(np.nan_to_num(levels.weights).T)
-            centred = fixed - np.outer(regression.centres, regression.intercept @ fixed)
-            weights = regression.to_coordinates(np.concatenate([centred, *groups]))
-            covariance = weights.T @ self._solution[1] @ weights
-            for group, own, between in zip(
-                regression.groups, groups, self._prior.covariances, strict=True
-            ):
-                covariance += group.untouched(own.T, between)
-            mean, (sizes, axes) = effects.level_draws(field, levels)[0], np.linalg.eigh(covariance)
-            white = np.random.default_rng(0).standard_normal((10_000, len(mean)))
-            draws, known = mean + white * np.sqrt(np.maximum(sizes, 0)) @ axes.T, 0 * mean
-            normal = mean, covariance + known + known[:, None]  # NaN where there is no mean
-            tables[key] = effects.level_table(levels, draws, prob, best, checks, normal)
-        return effects.stacked(tables, by)
+        effects.require_table_options(prob, best)
+        levels = levels_of(self._criterion.problem, factor, by)
+        with blas_threads():
+            means = {key: self._means(within) for key, within in levels.items()}
+        return effects.means_table(levels, means, by, checks, prob, best)
+
+    @cached_property
+    def _means(self) -> PlugInMeans:
+        return PlugInMeans(self._field, self._solution[1])
 
     def heritability(self, factor: str, *, by: str | None = None) -> Any:
         """Cullis's heritability of a random factor: a number, or a Series over `by`."""

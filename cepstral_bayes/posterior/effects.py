@@ -1,178 +1,87 @@
-"""Adjusted means of a factor's levels, and the table that a breeder reads."""
+"""Adjusted means in a posterior, and the table that a breeder reads."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import special
 
-from ..errors import InputError
-from ..problem.advice import own_columns, warn_if_disconnected
-from ..problem.problem import Problem
-from ..regression.labels import label_of, level_labels, some
-from ..regression.sites import Site
+from ..errors import DataWarning, InputError, warn
+from ..regression.labels import label_of, some
 from ..solvers.algebra import Array
+from .field_average import field_average_draws
+from .levels import Levels, levels_of
 from .of_field_model import RegressionField
 from .prediction import require_probability
 
-_RECORDS_AT_ONCE = 20_000
+
+class Means(NamedTuple):
+    """The distribution of some levels' means. Of one that is not estimable, only as fitted."""
+
+    mean: Array
+    covariance: Array
+    draws: Array  # (draw, level)
+    normal: bool  # whether intervals come from the moments, rather than the draws
 
 
-@dataclass(frozen=True)
-class Levels:
-    """A factor's adjusted means, over all cells or those of one site, as sums of coefficients."""
-
-    labels: pd.Index
-    plots: np.ndarray  # with a response
-    offsets: Array
-    weights: Array  # (level, column of the design)
-
-
-def _averages(sites: list[Site], cells: pd.DataFrame, records: pd.DataFrame) -> Array:
-    """The offset and regressors summed over `cells`, were each record sown in all of them."""
-    design = sites[0].design
-    # Cells that differ only in what is sown need be worked out once.
-    distinct = cells.assign(**dict.fromkeys(records, 0)).value_counts(sort=False, dropna=False)
-    distinct = distinct[distinct > 0]
-    table, counts, parts = distinct.index.to_frame(index=False), distinct.to_numpy(), []
-    for some_records in np.array_split(
-        np.arange(len(records)), 1 + len(records) * len(table) // _RECORDS_AT_ONCE
-    ):
-        record, cell = (i.ravel() for i in np.indices((len(some_records), len(table))))
-        own = {name: values.array[some_records[record]] for name, values in records.items()}
-        sown = table.iloc[cell].reset_index(drop=True).assign(**own)
-        fixed = np.vstack([design.offset(sown), design.fixed_matrix(sown)])
-        sums = [(fixed.reshape(len(fixed), -1, len(table)) @ counts).T]
-        for term, levels in design.levels.items():
-            codes = pd.Index(levels).get_indexer(pd.Index(level_labels(term.factors, sown)))
-            weights = np.zeros((len(some_records), len(levels) + 1))
-            np.add.at(weights, (record, codes), design.loading(term, sown) * counts[cell])
-            sums.append(weights[:, :-1])
-        parts.append(np.hstack(sums))
-    return np.vstack(parts)
-
-
-def levels_of(problem: Problem, factor: str, by: str | None = None) -> dict[str | None, Levels]:
-    """For each level of `by`, or under None for the whole trial."""
-    design, known = problem.design, [*problem.design.factors, *problem.site_columns]
-    if factor not in design.factors:
-        raise InputError(
-            f"{factor!r} is not a factor of this model, which has {design.factors or 'none'}. "
-            f"Write a numeric column as C({factor}) or (1|{factor}) to make it one."
-        )
-    if by == factor or by not in (None, *known, *["site"] * bool(problem.site_columns)):
-        raise InputError(
-            f"by must be another of the model's factors or sites, {known}; got {by!r}."
-        )
-    warn_if_disconnected(problem, factor)
-    columns = [factor, *(name for name in own_columns(problem, factor) if name != by)]
-    everywhere = pd.concat([site.cells[columns] for site in problem.sites])
-    # A level's record: the first value that it has in each of its own columns.
-    records = everywhere.groupby(factor, sort=False, observed=True).first().reset_index()
-    labels = list(level_labels((factor,), records))
-    related = [
-        g
-        for g in design.groups.values()
-        if g.kinship and g.term.factors[bool(g.sites) :] == (factor,)
-    ]
-    if related and factor not in design.inputs:
-        labels = list(dict.fromkeys([*labels, *related[0].levels]))
-        records = records.reindex(range(len(labels))).assign(**{factor: labels})
-    index = pd.Index(labels, name=factor, dtype=object)
-    # A fit saved in format 1 has a design for each site.
-    parts: dict[Any, dict[int, list[tuple[Site, pd.DataFrame]]]] = {}
-    for site in problem.sites:
-        cells = site.cells[site.observed.ravel()]
-        keys = (
-            level_labels((by,), cells)
-            if by and by in cells
-            else pd.Series(by and site.name, cells.index)
-        )
-        for key, members in cells.groupby(keys.astype(object).fillna("").to_numpy()):
-            parts.setdefault(key or None, {}).setdefault(id(site.design), []).append(
-                (site, members)
-            )
-    found = {}
-    for key, by_design in parts.items():
-        pooled = [
-            ([s for s, _ in pairs], pd.concat([c for _, c in pairs]))
-            for pairs in by_design.values()
-        ]
-        sown = pd.concat([level_labels((factor,), cells) for _, cells in pooled])
-        averages = np.sum([_averages(*one, records) for one in pooled], axis=0) / len(sown)
-        plots = sown.value_counts().reindex(index, fill_value=0).to_numpy()
-        found[key] = Levels(index, plots, averages[:, 0] * problem.family.gaussian, averages[:, 1:])
-    return found
-
-
-def level_draws(field: RegressionField, levels: Levels) -> Array:
-    return field.coefficients @ levels.weights.T + levels.offsets
-
-
-def mean_variance_of_differences(covariance: Array) -> float:
-    count = len(covariance)
-    return (
-        float(2 * (np.trace(covariance) - covariance.sum() / count) / (count - 1))
-        if count > 1
-        else np.nan
-    )
-
-
-def level_table(
-    levels: Levels,
-    draws: Array,
-    prob: float,
-    best: str,
-    checks: Any,
-    normal: tuple[Array, Array] | None = None,
-) -> pd.DataFrame:
-    """From draws of the means, and if they are `normal` their exact mean and covariance."""
+def require_table_options(prob: float, best: str) -> None:
+    require_probability(prob)
     if best not in ("highest", "lowest"):
         raise InputError(f'best must be "highest" or "lowest"; got {best!r}.')
-    mean, covariance = normal or (draws.mean(axis=0), np.atleast_2d(np.cov(draws.T, bias=True)))
-    sd, ends = np.sqrt(np.maximum(np.diag(covariance), 0)), require_probability(prob)
-    lower, upper = (
-        mean + special.ndtri(ends)[:, None] * sd if normal else np.quantile(draws, ends, axis=0)
-    )
-    table = pd.DataFrame({"mean": mean, "sd": sd, "lower": lower, "upper": upper}, levels.labels)
-    ranks = table["mean"].rank(ascending=best == "lowest", method="first", na_option="bottom")
-    # A level with no response has no mean, unless it is drawn from a prior.
-    winners = np.nanargmax(draws if best == "highest" else -draws, axis=1)
-    tested = (levels.plots > 0) & np.isfinite(mean)
-    base = tested if checks is None else _places(levels.labels, checks, np.isfinite(mean))
-    with_base = covariance[:, base].mean(axis=1)
-    table = table.assign(
-        rank=ranks.astype(int),
-        prob_best=np.bincount(winners, minlength=len(table)) / len(draws),
-        plots=levels.plots,
-        difference=mean - mean[base].mean(),
-        difference_sd=np.sqrt(np.maximum(sd**2 - 2 * with_base + with_base[base].mean(), 0)),
-    )
-    table.attrs["sed"] = float(
-        np.sqrt(mean_variance_of_differences(covariance[np.ix_(tested, tested)]))
-    )
-    return table.sort_values("rank")
 
 
-def _places(labels: pd.Index, names: Any, usable: Any = True) -> np.ndarray:
-    names = [
-        label_of(n)
-        for n in (names if np.iterable(names) and not isinstance(names, str) else [names])
-    ]
-    if unknown := [
-        name for name in names if name not in labels[usable & np.ones(len(labels), bool)]
-    ] or ["none"] * (not names):
-        raise InputError(
-            f"{labels.name} has no level {some(unknown)} with a mean; it has {some(labels, 12)}."
+def _level_draws(field: RegressionField, levels: Levels) -> Array:
+    """(draw, level), without the field's average."""
+    draws = field.coefficients @ np.nan_to_num(levels.weights).T + np.nan_to_num(levels.offsets)
+    for position, weights in enumerate(levels.unsown):
+        if not weights.size:
+            continue
+        between = np.array([field.prior(i).covariances[position] for i in range(len(field))])
+        white = np.random.default_rng([0, position]).standard_normal(
+            (len(field), *weights.shape[1:])
         )
-    return labels.get_indexer(pd.Index(names))
+        effects = matrix_root(between) @ white
+        draws += np.tensordot(effects - effects.mean(axis=0), weights, ((1, 2), (1, 2)))
+    return draws
 
 
-def stacked(tables: Mapping[Any, pd.DataFrame], by: str | None) -> pd.DataFrame:
-    """One table as it is; or those of `by`'s levels, with an average SED for each."""
+def matrix_root(covariance: Array) -> Array:
+    """R with R R' the covariance, which may be singular; likewise for a stack of them."""
+    sizes, axes = np.linalg.eigh(covariance)
+    return axes * np.sqrt(np.maximum(sizes, 0))[..., None, :]
+
+
+def adjusted_means(
+    field: RegressionField, factor: str, by: str | None, checks: Any, prob: float, best: str
+) -> pd.DataFrame:
+    require_table_options(prob, best)
+    levels, means = levels_of(field.problem, factor, by), {}
+    field_averages = field_average_draws(field)
+    for key, within in levels.items():
+        draws = _level_draws(field, within) + field_averages @ within.sites.T
+        covariance = np.atleast_2d(np.cov(draws.T, bias=True))
+        means[key] = Means(draws.mean(axis=0), covariance, draws, normal=False)
+    return means_table(levels, means, by, checks, prob, best)
+
+
+def means_table(
+    levels: Mapping[Any, Levels],
+    means: Mapping[Any, Means],
+    by: str | None,
+    checks: Any,
+    prob: float,
+    best: str,
+) -> pd.DataFrame:
+    """One table; or those of `by`'s levels, one under another, with an average SED for each."""
+    _warn_if_not_estimable(levels)
+    check_places = None
+    if checks is not None:
+        # A check that lacks a mean within one level of `by` leaves only that table without a base.
+        known = np.any([within.known for within in levels.values()], axis=0)
+        check_places = _places(next(iter(levels.values())).labels, checks, known)
+    tables = {key: _table(levels[key], means[key], check_places, prob, best) for key in levels}
     if by is None:
         return tables[None]
     table = pd.concat(tables, names=[by])
@@ -180,12 +89,109 @@ def stacked(tables: Mapping[Any, pd.DataFrame], by: str | None) -> pd.DataFrame:
     return table
 
 
+def _warn_if_not_estimable(levels: Mapping[Any, Levels]) -> None:
+    lacking = [
+        label if key is None else f"{label} at {key}"
+        for key, within in levels.items()
+        for label in within.labels[within.known & ~within.estimable]
+    ]
+    if lacking:
+        factor = next(iter(levels.values())).labels.name
+        warn(
+            f"The mean of {factor} is not estimable for {some(lacking)}, and is NaN: it needs a "
+            "combination of fixed factors that has no plot. Differences are given where they can "
+            "be. To predict the rest, drop the interaction or make it random, as in (1|a:b).",
+            DataWarning,
+        )
+
+
+def _base(levels: Levels, checks: np.ndarray | None) -> np.ndarray:
+    """The levels that differences are from: all of one class, or none."""
+    if checks is not None:
+        classes = levels.classes[checks]
+        return checks if classes[0] >= 0 and (classes == classes[0]).all() else checks[:0]
+    return np.flatnonzero(_ranked(levels) & (levels.plots > 0))
+
+
+def _ranked(levels: Levels) -> np.ndarray:
+    """The levels with estimable means, or failing that the most that can be compared."""
+    if levels.estimable.any():
+        return levels.estimable
+    sizes = np.bincount(levels.classes[levels.known], minlength=1)
+    return (levels.classes == sizes.argmax()) & (sizes.max() > 1)
+
+
+def _table(
+    levels: Levels, means: Means, checks: np.ndarray | None, prob: float, best: str
+) -> pd.DataFrame:
+    variances, ends = np.diag(means.covariance), require_probability(prob)
+    sd = np.sqrt(np.maximum(variances, 0))
+    if means.normal:
+        lower, upper = means.mean + special.ndtri(ends)[:, None] * sd
+    else:
+        lower, upper = np.quantile(means.draws, ends, axis=0)
+    columns = {"mean": means.mean, "sd": sd, "lower": lower, "upper": upper}
+    table = pd.DataFrame(columns, levels.labels)
+    table.loc[~levels.estimable] = np.nan
+
+    ranked, sign = _ranked(levels), 1 if best == "highest" else -1
+    merits = pd.Series(np.where(ranked, sign * means.mean, np.nan), levels.labels)
+    table["rank"] = merits.rank(ascending=False, method="first", na_option="bottom").astype(int)
+    winners = np.argmax(np.where(ranked, sign * means.draws, -np.inf), axis=1)
+    wins = np.bincount(winners, minlength=len(table)) * ranked / len(winners)
+    table["prob_best"] = np.where(levels.known & ~ranked, np.nan, wins)
+    table["plots"] = levels.plots
+
+    table["difference"] = table["difference_sd"] = np.nan
+    if len(base := _base(levels, checks)):
+        comparable = levels.classes == levels.classes[base[0]]
+        with_base = means.covariance[:, base].mean(axis=1)
+        variances = np.maximum(variances - 2 * with_base + with_base[base].mean(), 0)
+        table["difference"] = np.where(comparable, means.mean - means.mean[base].mean(), np.nan)
+        table["difference_sd"] = np.where(comparable, np.sqrt(variances), np.nan)
+    table.attrs["sed"] = _average_sed(levels, means.covariance)
+    return table.sort_values("rank")
+
+
+def _average_sed(levels: Levels, covariance: Array) -> float:
+    """The root mean variance of the estimable differences between levels that have plots."""
+    tested = levels.known & (levels.plots > 0)
+    pairs = np.triu((levels.classes[:, None] == levels.classes) & np.outer(tested, tested), 1)
+    if not pairs.any():
+        return np.nan
+    variances = np.diag(covariance)
+    return float(np.sqrt(max((variances[:, None] + variances - 2 * covariance)[pairs].mean(), 0)))
+
+
+def _places(labels: pd.Index, names: Any, usable: np.ndarray) -> np.ndarray:
+    if isinstance(names, str) or not np.iterable(names):
+        names = [names]
+    names = list(map(label_of, names))
+    unknown = [name for name in names if name not in labels[usable]]
+    if unknown or not names:
+        raise InputError(
+            f"{labels.name} has no level {some(unknown) or 'none'} with a mean; it has "
+            f"{some(labels, 12)}."
+        )
+    return labels.get_indexer(pd.Index(names))
+
+
 def contrast(field: RegressionField, factor: str, weights: Mapping[Any, float]) -> xr.DataArray:
     levels = levels_of(field.problem, factor)[None]
     if not isinstance(weights, Mapping) or not weights:
         first, last = levels.labels[[0, -1]]
         raise InputError(f'weights must be a dict such as {{"{first}": 1, "{last}": -1}}.')
-    places = _places(levels.labels, list(weights), np.isfinite(levels.weights).all(axis=1))
-    values = level_draws(field, levels)[:, places] @ np.array(list(weights.values()), float)
+    places = _places(levels.labels, list(weights), levels.known)
+    shares = np.array(list(weights.values()), float)
+    departures = levels.departures[places]
+    if (np.abs(shares @ departures) > 1e-6 * np.abs(shares) @ np.abs(departures)).any():
+        lacking = levels.labels[places][~levels.estimable[places]]
+        raise InputError(
+            f"This contrast is not estimable: {some(lacking)} needs a combination of fixed factors "
+            "that has no plot. Drop the interaction, or make it random, as in (1|a:b)."
+        )
+    values = _level_draws(field, levels)[:, places] @ shares
+    if not np.allclose(sites := shares @ levels.sites[places], 0):
+        values += field_average_draws(field) @ sites
     coords = {name: field.draws[name] for name in ("chain", "draw")}
     return xr.DataArray(values.reshape(field.chains, -1), coords, list(coords), "contrast")

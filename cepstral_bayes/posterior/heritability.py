@@ -17,46 +17,73 @@ from ..problem.problem import Problem
 from ..progress import available_cores, each
 from ..regression.priors import CoefficientPrior
 from ..solvers.algebra import Array
-from .effects import levels_of
+from .levels import divided, group_weights, reference_grid
 from .of_field_model import RegressionField
 
 
 class Heritability:
-    """Of a factor's random effects: overall, or within each level of `by`."""
+    """Of a factor's random effects: overall, or within each level of `by`.
+
+    Within a site, its interaction with the factor is genetic too. Overall, it is an error.
+    """
 
     def __init__(self, problem: Problem, factor: str, by: str | None) -> None:
-        regression, self._contrasts = problem.regression, {}
-        # Within a site its interaction with the factor is genetic too. Overall, it is an error.
+        regression, grid = problem.regression, reference_grid(problem, factor, by)
         genetic = [
-            not g.term.slope and set(g.term.factors[bool(g.sites) :]) in ({factor}, {factor, by})
-            for g in regression.groups
+            group
+            for group in regression.groups
+            if factor in group.factors
+            and set(group.factors) <= set(grid.targets)
+            and not group.term.slope
         ]
-        if not (any(genetic) and problem.family.gaussian):
+        if factor in problem.design.categories or not (genetic and problem.family.gaussian):
             raise InputError(
-                f"Heritability needs a Gaussian response, and random effects of {factor}: write "
-                f"(1|{factor}) in the formula."
+                f"Heritability needs a Gaussian response, and random effects of {factor} in place "
+                f"of fixed ones: write (1|{factor}) in the formula."
             )
-        for key, levels in levels_of(problem, factor, by).items():
-            parts = regression.by_group(np.nan_to_num(levels.weights[levels.plots > 0]).T)
-            weights = np.concatenate(
-                [part * kept for part, kept in zip(parts, [0, *genetic], strict=True)]
-            )
-            weights = regression.to_coordinates(weights)
-            self._contrasts[key] = weights - weights.mean(axis=1, keepdims=True)
-        self.keys = list(self._contrasts)
+        parts = [np.zeros((len(grid.targets), len(regression.terms)))]
+        for group in regression.groups:
+            if group in genetic:
+                parts.append(np.nan_to_num(group_weights(grid, group).sown))
+            else:
+                parts.append(np.zeros((len(grid.targets), len(group.columns))))
+        weights, self._contrasts = np.hstack(parts), []
+        for _, targets in divided(grid):
+            tested = regression.to_coordinates(weights[targets][grid.plot_counts[targets] > 0].T)
+            self._contrasts.append(tested - tested.mean(axis=1, keepdims=True))
+        self.keys = grid.keys
 
     def __call__(
         self, prior: CoefficientPrior, times_covariance: Callable[[Array], Array]
     ) -> list[float]:
         """Given the coefficients' prior, and products with their covariance given the data."""
-        found = []
-        for contrasts in self._contrasts.values():
-            pairs = zip(prior.places, prior.covariances, strict=True)
-            before = sum(
-                np.vdot(np.tensordot(c, contrasts[at], 1), contrasts[at]) for at, c in pairs
-            )
-            found.append(float(1 - np.vdot(contrasts, times_covariance(contrasts)) / before))
-        return found
+        heritabilities = []
+        for contrasts in self._contrasts:
+            before = heritable = 0.0
+            for places, between in zip(prior.places, prior.covariances, strict=True):
+                own = contrasts[places]
+                variance = np.vdot(np.tensordot(between, own, 1), own)
+                averaged = own.any(axis=(1, 2))
+                before += variance
+                heritable += variance * _shared_by_sites(between[np.ix_(averaged, averaged)])
+            if before == 0:  # one level has no differences
+                heritabilities.append(np.nan)
+                continue
+            reliability = 1 - np.vdot(contrasts, times_covariance(contrasts)) / before
+            heritabilities.append(float(max(reliability, 0.0) * heritable / before))
+        return heritabilities
+
+
+def _shared_by_sites(between: Array) -> float:
+    """The share of an average over sites that is a main effect, and no interaction with them.
+
+    A main effect's variance is the mean covariance of two sites. Scaling the average's reliability
+    by this share gives just what (1|gen) + (1|site:gen) does, where that has the same covariance.
+    """
+    if len(between) < 2:
+        return 1.0
+    apart = ~np.eye(len(between), dtype=bool)
+    return float(np.clip(between[apart].mean() / between.mean(), 0, 1))
 
 
 def heritability_draws(

@@ -118,6 +118,13 @@ class SiteGrid(FittedGrid):
         function = self.field.problem.spectral_function(self.index, outputs)
         return lambda i: function(self.field.parameters[i])
 
+    @cached_property
+    def _noise_variance(self) -> ByDraw:
+        return self.spectral(lambda spectrum: [spectrum.noise_variance()])
+
+    def noise_variance(self, i: int) -> float:
+        return float(self._noise_variance(i)[0])
+
     def labels(self, row: int, col: int) -> dict[str, Any]:
         record = self.site.cells.iloc[row * self.shape[1] + col]
         return {name: record[name] for name in self.site.design.factors}
@@ -178,9 +185,13 @@ class LatentGrid(SiteGrid):
     def continuous(self, response: Array) -> Array:
         return response / np.maximum(self.site.trials, 1)
 
+    @property
+    def latent_name(self) -> str:
+        return self.field.problem.label("field_white", self.original)
+
     def _noise(self, i: int) -> Array:
         """The white noise over the torus that a draw's latent field is coloured from."""
-        name, draws = self.field.problem.label("field_white", self.original), self.field.draws
+        name, draws = self.latent_name, self.field.draws
         if name not in draws:
             raise InputError(
                 f"This DataTree lacks {name!r}, the latent field. Sample again without var_names."

@@ -7,15 +7,35 @@ import pandas as pd
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ..data.names import names_blocks, names_layout, names_sites, names_varieties
+from ..data.names import (
+    names_blocks,
+    names_layout,
+    names_seasons,
+    names_sites,
+    names_treatments,
+    names_varieties,
+)
 from ..errors import DataWarning, warn
 from ..regression.design import covariates
-from ..regression.labels import some
+from ..regression.formula import GroupTerm
+from ..regression.labels import level_labels, some
+from ..spectra import Cepstral
+from ..spectra.base import Component
 from .problem import Problem
 
 
 def _observed_cells(problem: Problem) -> pd.DataFrame:
     return pd.concat([site.cells[site.observed.ravel()] for site in problem.sites])
+
+
+def is_white(component: Component) -> bool:
+    return component._white or (isinstance(component, Cepstral) and component.order == (0, 0))
+
+
+def constant_within(table: pd.DataFrame, factor: str) -> list[str]:
+    """The other columns that have one value in each of a factor's levels."""
+    counts = table.groupby(factor, observed=True).nunique().max()
+    return [str(name) for name, count in counts.items() if count <= 1]
 
 
 def own_columns(problem: Problem, factor: str) -> list[str]:
@@ -29,9 +49,11 @@ def own_columns(problem: Problem, factor: str) -> list[str]:
     groups = cells.groupby(factor, observed=True)
     replicated = groups.size().max() > 1
 
+    def laid_out(name: str) -> bool:
+        return names_layout(name) or name in problem.site_columns
+
     def belongs(name: str) -> bool:
-        laid_out = names_layout(name) or name in problem.site_columns
-        if name in (factor, *placing) or (laid_out and not names_layout(factor)):
+        if name in (factor, *placing) or (laid_out(name) and not laid_out(factor)):
             return False
         return (replicated or name in design.factors) and groups[name].nunique().max() <= 1
 
@@ -79,17 +101,60 @@ def _warn_if_spelled_two_ways(factor: str, labels: pd.Series) -> None:
         )
 
 
+def _warn_of_labels_as_slopes(problem: Problem) -> None:
+    design, cells = problem.design, _observed_cells(problem)
+    bare = [factor.expr for term in design.spec.terms for factor in term.factors]
+    for name in dict.fromkeys(bare):
+        if name not in design.inputs or name in design.categories:
+            continue
+        of_sites = name in problem.site_columns or names_sites(name) or names_seasons(name)
+        if not (of_sites or names_varieties(name) or names_blocks(name) or names_treatments(name)):
+            continue
+        # A trend over years, with each year's departure from it, is meant.
+        if of_sites and GroupTerm((name,)) in design.groups:
+            continue
+        values = pd.to_numeric(cells[name])
+        if values.nunique() > 2 and (values % 1 == 0).all():
+            warn(
+                f"{name!r} holds numbers, so it is fitted as one slope. If they are labels, "
+                f"write C({name}) or (1|{name}). If a slope is meant, I({name}) says so.",
+                DataWarning,
+            )
+
+
+def _warn_of_aliases(problem: Problem) -> None:
+    design = problem.design
+    if dropped := [design.formula_columns[position] for position in design.aliases.dropped]:
+        warn(
+            f"{len(dropped):,} of the fixed columns repeat others and are left out: "
+            f"{some(dropped, 3)}. That is usual if one factor is nested in another, or a "
+            "combination has no plot. Any mean or prediction that needs them is NaN.",
+            DataWarning,
+        )
+
+
+def inseparable_variances(problem: Problem) -> list[str]:
+    """Each pair of free variances that the likelihood knows only the sum of."""
+    cells, parameters = _observed_cells(problem).reset_index(), problem.regression.group_parameters
+    partitions: dict[tuple[str | None, bytes], str] = {}
+    for summand in problem.spectrum._terms:
+        free = any(parameter.free for part in summand for parameter in part._own.values())
+        if free and all(map(is_white, summand)):
+            partitions[None, np.arange(len(cells)).tobytes()] = "the noise"
+    pairs = []
+    for term, group in problem.design.groups.items():
+        if group.plain and parameters[name := f"sd_{term.name}"].free:
+            key = term.slope, pd.factorize(level_labels(term.factors, cells))[0].tobytes()
+            if key in partitions:
+                pairs.append(f"{name} and {partitions[key]}")
+            partitions.setdefault(key, name)
+    return pairs
+
+
 def warn_of_likely_mistakes(problem: Problem) -> None:
     design = problem.design
-    for name in design.terms:
-        if name in design.inputs and (names_varieties(name) or names_blocks(name)):
-            values = pd.to_numeric(_observed_cells(problem)[name])
-            if values.nunique() > 2 and (values % 1 == 0).all():
-                warn(
-                    f"{name!r} holds numbers, so it is fitted as one slope. If they are labels, "
-                    f"write C({name}) or (1|{name}).",
-                    DataWarning,
-                )
+    _warn_of_labels_as_slopes(problem)
+    _warn_of_aliases(problem)
     for factor in design.factors:
         _warn_if_spelled_two_ways(factor, pd.concat([s.cells[factor] for s in problem.sites]))
     for factor in filter(names_varieties, design.factors):

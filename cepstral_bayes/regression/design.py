@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,9 @@ from formulaic import Formula
 from ..data.limits import require_memory
 from ..errors import InputError
 from ..solvers.algebra import Array
+from .aliasing import Aliases, find_aliases
 from .expressions import Expression, categorical_factors, materialise, plain_columns
-from .formula import GroupTerm, ParsedFormula, columns_used, require_column, terms_of
+from .formula import GroupTerm, ParsedFormula, columns_used, require_column, term_columns, terms_of
 from .groups import Grouping, learn_groupings, require_few_levels
 from .labels import level_labels
 
@@ -50,6 +51,12 @@ def label_columns(parsed: ParsedFormula, columns: Any) -> list[str]:
     return [name for name in labels if name not in numbers]
 
 
+class FixedTerm(NamedTuple):
+    name: str
+    columns: list[str]  # of the table
+    positions: list[int]  # among the formula's columns, with the aliased ones
+
+
 @dataclass(frozen=True)
 class Design:
     """How any table becomes regressors, as learned from the records that were observed."""
@@ -63,6 +70,7 @@ class Design:
     groups: dict[GroupTerm, Grouping]
     expressions: dict[str, Expression]  # the slopes and the offsets
     response: Expression
+    aliases: Aliases
 
     @classmethod
     def learn(
@@ -79,7 +87,8 @@ class Design:
         for name in inputs:
             if not pd.api.types.is_numeric_dtype(plain[name]) or f"C({name}" in parsed.fixed:
                 require_few_levels(name, plain[name].nunique())
-        names = spec = materialise(Formula(parsed.fixed), plain).model_spec
+        matrix = materialise(Formula(parsed.fixed), plain)
+        names = spec = matrix.model_spec
         if "C(" in parsed.fixed:
             with contextlib.suppress(InputError):
                 factors = [f for f in categorical_factors(spec) if f.startswith("C(")]
@@ -95,7 +104,10 @@ class Design:
             if not bare or "levels" in text:
                 indicators.append(materialise(Formula(f"0 + {{{factor}}}"), plain).model_spec)
         groups = learn_groupings(parsed.groups, observed, everything, relationship)
-        design = cls(parsed, spec, names, inputs, categories, indicators, groups, {}, response)
+        aliases = find_aliases(np.asarray(matrix, dtype=float), spec)
+        design = cls(
+            parsed, spec, names, inputs, categories, indicators, groups, {}, response, aliases
+        )
         return design.with_expressions_from(observed)
 
     def with_expressions_from(self, table: pd.DataFrame) -> "Design":
@@ -104,9 +116,21 @@ class Design:
         return replace(self, expressions=learned)
 
     @cached_property
-    def terms(self) -> list[str]:
-        """The names of the fixed columns."""
+    def formula_columns(self) -> list[str]:
+        """The names of all fixed columns, with the aliased ones."""
         return [str(name).replace("`", "") for name in self.names.column_names]
+
+    @cached_property
+    def terms(self) -> list[str]:
+        """The names of the fixed columns that are fitted."""
+        return [self.formula_columns[position] for position in self.aliases.kept]
+
+    @cached_property
+    def fixed_terms(self) -> list[FixedTerm]:
+        return [
+            FixedTerm(str(term).replace("`", ""), term_columns(term, self.inputs), list(positions))
+            for term, positions in self.spec.term_indices.items()
+        ]
 
     @cached_property
     def levels(self) -> dict[GroupTerm, list[str]]:
@@ -130,7 +154,15 @@ class Design:
         return len(self.terms) + sum(map(len, self.levels.values()))
 
     def fixed_matrix(self, table: pd.DataFrame) -> Array:
-        """(terms, records); NaN where a covariate is missing or its level was never observed."""
+        """(terms, records): `formula_matrix` as fitted. NaN too for what is not estimable."""
+        matrix = self.formula_matrix(table)
+        if not len(self.aliases.dropped):
+            return matrix
+        estimable = ~self.aliases.departure(matrix).any(axis=0)
+        return np.where(estimable, matrix[self.aliases.kept], np.nan)
+
+    def formula_matrix(self, table: pd.DataFrame) -> Array:
+        """(columns, records); NaN where a covariate is missing or its level was never observed."""
         used = table[self.inputs]
         known = used.notna().all(axis=1).to_numpy(copy=True)
         plain = plain_columns(used if known.all() else used[known], self.response.integers)
@@ -143,8 +175,8 @@ class Design:
         for spec in self.indicators if known.any() else ():
             seen = np.asarray(materialise(spec, plain)).any(axis=1)
             known[known], plain = seen, plain[seen]
-        matrix = np.full((len(self.terms), len(table)), np.nan)
-        if known.any() and self.terms:
+        matrix = np.full((len(self.formula_columns), len(table)), np.nan)
+        if known.any() and self.formula_columns:
             matrix[:, known] = np.asarray(materialise(self.spec, plain), dtype=float).T
         return matrix
 

@@ -190,15 +190,20 @@ def terms_of(text: str) -> Any:
 def columns_used(text: str, columns: Iterable[Any] | None) -> list[str]:
     """The columns that part of a formula reads. Refuses unknown names and arbitrary code."""
     available = [] if columns is None else [str(column) for column in columns]
-    names: list[str] = []
-    for term in terms_of(text):
-        for factor in term.factors:
-            if factor.eval_method.value == "lookup":
-                names.append(factor.expr)
-            elif factor.eval_method.value == "python":
-                names += [n for n in _names_in(factor.expr) if n != "pi" or n in available]
+    names = [name for term in terms_of(text) for name in term_columns(term, available)]
     for name in names if columns is not None else ():
         require_column(name, available)
+    return list(dict.fromkeys(names))
+
+
+def term_columns(term: Any, available: list[str]) -> list[str]:
+    """The columns that one of `terms_of` reads."""
+    names: list[str] = []
+    for factor in term.factors:
+        if factor.eval_method.value == "lookup":
+            names.append(factor.expr)
+        elif factor.eval_method.value == "python":
+            names += [n for n in _names_in(factor.expr) if n != "pi" or n in available]
     return list(dict.fromkeys(names))
 
 

@@ -74,6 +74,11 @@ class Grouping:
         return not (self.sites or self.kinship)
 
     @property
+    def factors(self) -> tuple[str, ...]:
+        """Those behind `levels`: all but a correlated term's first."""
+        return self.term.factors[1:] if self.sites else self.term.factors
+
+    @property
     def columns(self) -> list[str]:
         return list(map(":".join, product(self.sites, self.levels))) if self.sites else self.levels
 

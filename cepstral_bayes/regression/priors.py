@@ -221,8 +221,8 @@ class Regression:
 def prior_names(design: Design) -> dict[str, list[int]]:
     """The fixed columns that each name in `priors` stands for, general names first."""
     names = {"beta": list(range(len(design.terms)))}
-    for term, positions in design.spec.term_indices.items():
-        names[str(term).replace("`", "")] = list(positions)
+    for term in design.fixed_terms:
+        names[term.name] = np.flatnonzero(np.isin(design.aliases.kept, term.positions)).tolist()
     names.pop("1", None)
     return names | {name: [i] for i, name in enumerate(design.terms)}
 
