@@ -8,7 +8,8 @@ from .crossvalidation import block_cv, compare, loo, loo_cells
 from .deletion import outliers
 from .predictive import posterior_predictive, prior_predictive
 from .readable import quantities, structure_evidence
-from .sensitivity import power_scale, prior_sweep, sensitivity_data
+from .sensitivity import power_scale, sensitivity_data
+from .sweep import prior_sweep
 
 __all__ = [
     "block_cv",

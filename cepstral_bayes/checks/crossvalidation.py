@@ -12,11 +12,12 @@ import xarray as xr
 from scipy import special, stats
 
 from ..errors import ApproximationWarning, InputError, warn
-from ..model import describe
+from ..model import FieldModel, describe
 from ..ops.cepstrum import as_pair
 from ..posterior.fitted import FittedField, FittedGrid
 from ..posterior.of_field_model import LatentGrid
 from ..progress import available_cores, each
+from ..sampling.importance import smoothed_weights
 from ..solvers.algebra import LOG_2PI, Array, Cells, Mask
 
 # Past this many cells or blocks a site, a random sample of them stands for the rest.
@@ -168,7 +169,7 @@ def _cross_validate(
     )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Estimated shape parameter")
-        result = az.loo(tree, pointwise=True, reff=1.0)
+        result = _loo(tree, densities)
     _warn_of_influence(result, found[:, 0], name)
     population = sum(unit.population for unit in units)
     if field.count > sum(grid.observed.sum() for grid in field.grids):  # a streamed raster
@@ -184,6 +185,18 @@ def _cross_validate(
         result.log_weights.transpose("chain", "draw", name).values.reshape(-1, count), axis=0
     )
     return result, units, (weights * found[:, 1]).sum(axis=0)
+
+
+def _loo(tree: xr.DataTree, densities: xr.DataArray) -> Any:
+    try:
+        return az.loo(tree, pointwise=True, reff=1.0)
+    except ValueError:  # ArviZ cannot smooth ties, which repeated draws leave
+        by_unit = densities.values.reshape(-1, densities.shape[2]).T
+        weights, ks = zip(*(smoothed_weights(-unit) for unit in by_unit), strict=True)
+    with np.errstate(divide="ignore"):
+        log_weights = densities.copy(data=np.log(weights).T.reshape(densities.shape))
+    pareto_k = densities.isel(chain=0, draw=0, drop=True).copy(data=np.array(ks))
+    return az.loo(tree, pointwise=True, reff=1.0, log_weights=log_weights, pareto_k=pareto_k)
 
 
 def _warn_of_influence(result: Any, log_densities: Array, name: str) -> None:
@@ -285,14 +298,17 @@ def compare(
     """Rank ``{name: (model, idata)}`` with `az.compare`, by `loo` or with `block` by `block_cv`."""
     if len(fits) < 2:
         raise InputError("Give at least two fits to compare, as {name: (model, idata)}.")
-    (first, reference), *others = ((n, describe(m, var_name)) for n, (m, _) in fits.items())
+    # Beside models that have several fields to choose from, a FieldModel needs no name.
+    named = [name for name, (model, _) in fits.items() if not isinstance(model, FieldModel)]
+    chosen = dict.fromkeys(named or fits, var_name)
+    (first, reference), *others = ((n, describe(m, chosen.get(n))) for n, (m, _) in fits.items())
     for name, field in others:
         if not field.same_response(reference):
             raise InputError(
                 f"{name!r} and {first!r} cannot be compared: they need the same response on the "
                 "same cells, and both must be Gaussian or both counts."
             )
-    results = {name: block_cv(*fit, block, var_name=var_name) for name, fit in fits.items()}
+    results = {name: block_cv(*fit, block, var_name=chosen.get(name)) for name, fit in fits.items()}
     table, scored = az.compare(results, round_to="none"), results[first]
     # On a thinned grid the totals are scaled up from a sample, so the differences must be too.
     if (ratio := scored.n_data_points / scored.elpd_i.size) > 1:

@@ -69,6 +69,12 @@ def prior_predictive(
     """As `posterior_predictive`, under parameters drawn from the priors."""
     require_count("replicates", replicates or _USUAL_REPLICATES, 1)
     field, rng = describe(model, var_name), np.random.default_rng(random_seed)
+    if field.added_potentials:
+        raise InputError(
+            f"Draws from the priors would ignore {list(field.added_potentials)}, which was added "
+            "to model.pymc: a potential cannot be drawn from. State it as a prior, or check a "
+            "FieldModel that is built afresh."
+        )
     field.given(prior_draws(field.prior_model, replicates or _USUAL_REPLICATES, rng), "prior")
     return check_field(field, statistics or {}, replicates, rng, progressbar)
 
@@ -163,9 +169,17 @@ def check_field(
     moran: bool = True,
 ) -> xr.DataTree:
     """Moran's I whitens the data under every draw, which is half of the work."""
+    if taken := [name for name in own if name in ("moran", "fields", "p_value", "check")]:
+        raise InputError(
+            f"The result already has a part called {taken[0]!r}. Rename the statistic."
+        )
     affordable = min(grid.budget(_USUAL_REPLICATES) for grid in field.grids)
     count = max(_FEWEST + 1, affordable) if replicates is None else replicates
     chosen = field.thinned(count).ravel()
+    if replicates is not None and len(chosen) != replicates:
+        require_count("replicates", replicates, 1)
+        # With more replicates than draws, a draw serves several.
+        chosen = np.arange(replicates) * len(field) // replicates
     if replicates is None and count < min(_USUAL_REPLICATES, len(field)):
         warn(
             f"Thinned to {len(chosen)} replicates on this large grid. replicates= sets this.",

@@ -86,7 +86,14 @@ def structure_evidence(model: FieldModel, idata: xr.DataTree) -> pd.DataFrame:
     Like any Bayes factor it depends on the width of the prior.
     """
     name, part = first_cepstral(problem_of(model, "structure_evidence").spectrum)
-    draws = describe(model).given(idata).draws
+    field = describe(model).given(idata)
+    if field.added_potentials:
+        raise InputError(
+            f"This evidence compares the posterior with the prior, and would ignore that "
+            f"{list(field.added_potentials)}, added to model.pymc, may be part of the prior. Use "
+            "compare() instead."
+        )
+    draws = field.draws
     prior, scale = part._own["theta"].value, part._own["prior_scale"]
     theta = draws[name].values.reshape(
         draws.sizes["chain"] * draws.sizes["draw"], -1, len(part.lags)

@@ -1,41 +1,39 @@
-"""How much the posterior owes to the priors: power-scaling, and sweeps over other priors."""
+"""How much the posterior owes to the priors, by power-scaling."""
 
-import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
+from arviz_stats.base import array_stats
+from scipy import special
 
-from ..errors import InputError
-from ..execution import completed
-from ..inference.graph import prior_model
-from ..inference.results import element_labels, flat, parameter_names
+from ..inference.results import element_labels, flat
 from ..inference.target import JOINT_LOG_LIKELIHOOD
-from ..model import FieldModel, describe, problem_of
 from ..posterior.fitted import FittedField
-from ..posterior.graphs import by_draw, log_likelihood, log_priors, prior_draws
-from ..problem.problem import Problem
+from ..posterior.graphs import by_draw, log_likelihood, log_priors
 from ..progress import each
-from ..sampling.importance import LARGEST_K, smoothed_weights
 from ..solvers.algebra import Array
-from .readable import quantities
+from ..spectra.roles import Role
+from .interest import of_interest, varying, whole_field
 
-_LEAST_ESS = 100
+# ArviZ's defaults: the powers on either side of 1, and the sensitivity that is worth a word.
+_POWERS = (0.99, 1.01)
+_THRESHOLD = 0.05
+_DRAWS_TO_FIND_PARENTS = 8
 
 
 def _top_level_priors(field: FittedField, draws: xr.Dataset) -> dict[str, Array]:
     """The log priors that depend on no other parameter: the rest are part of the model."""
-    model, few = field.prior_model, draws.isel(chain=[0], draw=[0, draws.sizes["draw"] // 2, -1])
+    spread = np.linspace(0, draws.sizes["draw"] - 1, _DRAWS_TO_FIND_PARENTS).astype(int)
+    model, few = field.prior_model, draws.isel(draw=spread)
     plain, moved = (log_priors(model, few, parents) for parents in (few, few.roll(draw=1)))
     top = {name: (plain[name] == moved[name]).all(axis=(0, 1)) for name in plain}
     return {
         name: np.where(top[name], values, 0.0).reshape(*values.shape[:2], -1).sum(axis=2)
         for name, values in log_priors(model, draws).items()
-        if top[name].any() and name not in field.effects and not name.endswith("_white")
+        if top[name].any() and name not in field.effects and field.roles.get(name) is not Role.NOISE
     }
 
 
@@ -50,38 +48,6 @@ def _joint_log_likelihood(field: FittedField, idata: xr.DataTree, chosen: np.nda
     return np.reshape(list(found), chosen.shape)
 
 
-def _of_interest(
-    model: Any,
-    idata: xr.DataTree,
-    derived: Mapping[str, xr.DataArray] | None,
-    most: int,
-    var_name: str | None = None,
-) -> xr.Dataset:
-    """Thinned draws of the parameters, the readable quantities and the user's own."""
-    found = quantities(model, idata, var_name=var_name, max_draws=most, progressbar=False)
-    field = describe(model, var_name)
-    shape = field.grids[0].shape
-    maps = [name for name, v in idata["posterior"].items() if v.shape[2:][-2:] == shape]
-    names = parameter_names(idata, [*field.effects, *maps])
-    for name, values in {
-        **{name: idata["posterior"][name] for name in names},
-        **(derived or {}),
-    }.items():
-        if not (isinstance(values, xr.DataArray) and {"chain", "draw"} <= set(values.dims)):
-            raise InputError(
-                f"derived[{name!r}] must be a DataArray over chain and draw, such as "
-                "model.contrast() gives."
-            )
-        found[name] = values.sel(draw=found["draw"]).transpose("chain", "draw", ...)
-    varies = [
-        name
-        for name, values in found.items()
-        # A constant's sd is rounding error, not zero.
-        if values.size and (values.std(("chain", "draw")) > 1e-11 * abs(values[0, 0])).all()
-    ]
-    return found[sorted(varies, key=lambda name: name not in names)]
-
-
 def sensitivity_data(
     model: Any,
     idata: xr.DataTree,
@@ -94,12 +60,13 @@ def sensitivity_data(
 
     Its posterior holds the parameters, `quantities`, and any `derived` draws.
     """
-    field = describe(model, var_name).given(idata)
-    posterior, chosen = (
-        _of_interest(model, idata, derived, max_draws, var_name),
+    field = whole_field(model, idata, var_name)
+    interest, chosen = (
+        of_interest(model, idata, derived, max_draws, var_name),
         field.thinned(max_draws),
     )
-    sample = {name: posterior[name].values for name in ("chain", "draw")}
+    posterior = interest[[name for name in interest if varying(flat(interest, [name])).any()]]
+    sample = {name: interest[name].values for name in ("chain", "draw")}
     groups = {
         "log_prior": _top_level_priors(field, field.draws.isel(draw=chosen[0])),
         "log_likelihood": {"joint": _joint_log_likelihood(field, idata, chosen)},
@@ -108,7 +75,7 @@ def sensitivity_data(
         group: xr.Dataset({name: (tuple(sample), v) for name, v in terms.items()}, sample)
         for group, terms in groups.items()
     }
-    return xr.DataTree.from_dict({"posterior": posterior, **labelled})
+    return xr.DataTree.from_dict({"posterior": posterior.assign_coords(sample), **labelled})
 
 
 def power_scale(
@@ -121,167 +88,41 @@ def power_scale(
 ) -> pd.DataFrame:
     """ArviZ's power-scaling diagnosis, for parameters, `quantities` and any `derived` draws.
 
-    A large gappy grid has no joint likelihood in closed form, so only its priors are scaled.
+    A large gappy grid has no joint likelihood in closed form, so only its priors are scaled. No
+    power changes a flat or a uniform prior: to try other bounds, use `prior_sweep`.
     """
     data = sensitivity_data(model, idata, derived, var_name=var_name, max_draws=max_draws)
-    if data["log_likelihood"]["joint"].notnull().all():
-        return _summary(data)
-    data["log_likelihood"] = data["log_prior"].to_dataset()
-    table = _summary(data).assign(likelihood=np.nan)
-    return table.assign(
-        diagnosis=table["diagnosis"].where(table["prior"] < 0.05, "sensitive to the prior")
+    posterior = data["posterior"].to_dataset()
+    values = flat(posterior, posterior.data_vars)
+    moving = varying(values)
+    table = pd.DataFrame(index=pd.Index(element_labels(posterior))[moving])
+    for part in ("prior", "likelihood"):
+        terms = data[f"log_{part}"].to_dataset()
+        table[part] = _sensitivities(values[:, moving], flat(terms, terms.data_vars).sum(axis=1))
+    table["diagnosis"] = list(map(_diagnosis, table["prior"], table["likelihood"]))
+    return table.round(3)
+
+
+def _sensitivities(values: Array, log_density: Array) -> Array:
+    """How fast each column's distribution moves with the power of a density."""
+    if not np.isfinite(log_density).all():
+        return np.full(values.shape[1], np.nan)
+    if np.ptp(log_density) == 0:
+        return np.zeros(values.shape[1])
+    # So near a power of 1 the weights are even. Smoothing would add nothing, and fails on ties.
+    lower, upper = (special.softmax((power - 1) * log_density)[None] for power in _POWERS)
+    return np.array(
+        [array_stats.power_scale_sense(column[None], lower, upper, *_POWERS) for column in values.T]
     )
 
 
-def _summary(data: xr.DataTree) -> pd.DataFrame:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "DataTree.ds is deprecated")  # inside ArviZ
-        return az.psense_summary(data)
-
-
-def _log_ratios(base: Problem, changed: Problem, draws: xr.Dataset) -> Array | None:
-    """The other prior over the model's at each draw; None if no weights could stand for it."""
-    free = [prior_model(problem).free_RVs for problem in (base, changed)]
-    names = [[(v.name, v.type.shape) for v in rvs if v.name[:5] != "beta_"] for rvs in free]
-    if names[0] != names[1] or base.fixed_values != changed.fixed_values:
-        return None
-    if not base.family.gaussian and base.regression.floating != changed.regression.floating:
-        return None
-
-    def total(problem: Problem, at: xr.Dataset, own: bool = False) -> Array:
-        centred = problem.regression.centre(at["beta"].values)
-        if own and not base.family.gaussian:
-            # The intercept that was sampled includes the latent field's mean.
-            centred = (
-                centred
-                + base.regression.intercept * base.regression.floating * _level(base, at)[..., None]
-            )
-        terms = problem.regression.free_values(centred)
-        at = at.drop_vars(list(terms), errors="ignore").assign(
-            {n: (("chain", "draw", "_normal")[: v.ndim], v) for n, v in terms.items()}
-        )
-        return sum(
-            v.reshape(at.sizes["chain"] * at.sizes["draw"], -1).sum(axis=1)
-            for v in log_priors(prior_model(problem), at).values()
-        )  # type: ignore[return-value]
-
-    if not np.isfinite(
-        total(
-            base,
-            prior_draws(prior_model(changed), 200, np.random.default_rng(0))["prior"].to_dataset(),
-        )
-    ).all():
-        return None  # the other prior reaches where the model's does not
-    return total(changed, draws, True) - total(base, draws, True)
-
-
-def _level(problem: Problem, draws: xr.Dataset) -> Array:
-    regression = problem.regression
-    if not regression.floating:
-        return np.zeros(draws["beta"].shape[:2])
-    place = regression.terms.index("Intercept")
-    sampled = draws["beta_centred"].values[..., place - sum(i < place for i in regression.others)]
-    return sampled - regression.centre(draws["beta"].values)[..., place]
-
-
-def _moments(draws: xr.Dataset, weights: Any = None) -> pd.DataFrame:
-    labels = element_labels(draws)
-    values = flat(draws, draws.data_vars)
-    mean = np.average(values, axis=0, weights=weights)
-    return pd.DataFrame(
-        {"mean": mean, "sd": np.sqrt(np.average((values - mean) ** 2, axis=0, weights=weights))},
-        labels,
-    )
-
-
-@dataclass(frozen=True)
-class _Refit:
-    derived: Any
-    most: int
-    arguments: Mapping[str, Any]
-
-    def __call__(self, model: FieldModel) -> tuple[pd.DataFrame, bool]:
-        idata = model.sample(**{"progressbar": False, **self.arguments, "cores": 1})
-        extra = self.derived and self.derived(model, idata)
-        return _moments(_of_interest(model, idata, extra, self.most)), bool(
-            idata.attrs.get("converged", True)
-        )
-
-
-def prior_sweep(
-    model: FieldModel,
-    idata: xr.DataTree,
-    alternatives: Mapping[str, Mapping[str, Any]],
-    *,
-    derived: Any = None,
-    refit: bool = False,
-    max_draws: int = 4000,
-    workers: int | None = None,
-    client: Any = None,
-    **sample_arguments: Any,
-) -> xr.Dataset:
-    """Posterior means and sds under other priors.
-
-    Parameters
-    ----------
-    model, idata
-    alternatives : dict
-        By name, priors as `FieldModel.with_priors` takes them.
-    derived : callable, optional
-        ``derived(model, idata)`` returns a dict of further draws, such as contrasts.
-    refit : bool
-        Refit for all. By default the draws are reweighted wherever Pareto k is at most 0.7 and
-        100 effective draws remain.
-    workers, client
-        Local processes, or a Dask client, for the refits.
-    **sample_arguments
-        For the refits.
-
-    Returns
-    -------
-    Dataset
-        ``mean``, ``sd`` and ``shift`` (in the fitted sds) over (prior, quantity); and for each
-        prior its ``method`` ("fitted", "reweighted" or "refitted"), ``pareto_k`` and ``converged``.
-    """
-    if "fitted" in alternatives or not all(
-        isinstance(priors, Mapping) for priors in alternatives.values()
-    ):
-        raise InputError(
-            'alternatives is like {"tight": {"theta": cb.Prior(...)}}, with any name but "fitted".'
-        )
-    problem, draws = problem_of(model, "prior_sweep"), describe(model).given(idata).draws
-    interest = _of_interest(model, idata, derived and derived(model, idata), max_draws)
-    tables = {"fitted": _moments(interest)}
-    notes = {"fitted": ["fitted", np.nan, bool(idata.attrs.get("converged", True))]}
-    waiting = {}
-    for name, priors in alternatives.items():
-        other = model.with_priors(priors)
-        thinned = draws.sel(draw=interest["draw"])
-        ratios = None if refit else _log_ratios(problem, problem_of(other), thinned)
-        weights, k = (np.zeros(1), np.nan) if ratios is None else smoothed_weights(ratios)
-        notes[name] = ["reweighted", k, notes["fitted"][2]]
-        if k <= LARGEST_K and 1 / np.sum(weights**2) >= _LEAST_ESS:
-            tables[name] = _moments(interest, weights)
-        else:
-            waiting[name] = other
-    work = _Refit(derived, max_draws, {"random_seed": 0, **sample_arguments})
-    for position, (table, converged) in completed(
-        work,
-        list(waiting.values()),
-        workers,
-        client,
-        "Refitting",
-        sample_arguments.get("progressbar", True),
-    ):
-        name = list(waiting)[position]
-        tables[name], notes[name] = table, ["refitted", notes[name][1], converged]
-    labels = tables["fitted"].index
-    values = np.array([tables[name].reindex(labels) for name in notes])
-    found = xr.Dataset(
-        {key: (("prior", "quantity"), values[..., i]) for i, key in enumerate(("mean", "sd"))},
-        {"prior": list(notes), "quantity": list(labels)},
-    )
-    fitted = found.isel(prior=0, drop=True)
-    found["shift"] = (found["mean"] - fitted["mean"]) / fitted["sd"]
-    columns = zip(("method", "pareto_k", "converged"), *notes.values(), strict=True)
-    return found.assign({key: ("prior", values) for key, *values in columns})
+def _diagnosis(prior: float, likelihood: float) -> str:
+    if prior < _THRESHOLD:
+        return "✓"
+    if np.isnan(prior):
+        return "not measured: some draws lie outside the priors"
+    if np.isnan(likelihood):
+        return "sensitive to the prior"
+    if likelihood >= _THRESHOLD:
+        return "potential prior-data conflict"
+    return "potential strong prior / weak likelihood"

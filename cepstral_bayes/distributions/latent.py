@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.raise_op import CheckAndRaise
 
 from ..errors import InputError
 from ..ops.base import Tensor
@@ -12,6 +14,7 @@ from ..ops.cepstrum import Pair, as_pair
 from ..ops.frequency import hartley
 from ..spectra.base import Spectrum, add_priors
 from ..spectra.defaults import require_spectrum
+from ..spectra.roles import Role, with_role
 from .gaussian import current_value
 
 
@@ -31,6 +34,26 @@ def colour(
     """The field whose Hartley coefficients over the torus, standardised, are `white`."""
     frequencies = [2 * np.pi * np.fft.fftfreq(n) for n in torus]
     return hartley(white * pt.exp(0.5 * spectrum.log_density(*frequencies)), torus, shape)
+
+
+def _sides(shape: Any, dims: Any) -> list[Any]:
+    """The numbers of rows and of columns, each an integer or a tensor of data."""
+    lengths = pm.modelcontext(None).dim_lengths
+    named = [] if dims is None else [lengths.get(dim) for dim in dims]
+    sides = named if shape is None else list(shape) if np.iterable(shape) else []
+    sizes = [None if side is None else current_value(side) for side in sides]
+    if len(sizes) != 2 or any(size is None or size.ndim or size < 1 or size % 1 for size in sizes):
+        raise InputError(
+            "A latent field needs shape=(rows, cols), in whole numbers or from data, or two dims "
+            "that the model has."
+        )
+    for dim, length, size in zip(dims or (), named, sizes, strict=False):
+        if length is not None and current_value(length) != size:
+            raise InputError(
+                f"shape has {size} for {dim}, whose length is {current_value(length)}. Give "
+                "either shape or dims."
+            )
+    return sides
 
 
 def LatentField(
@@ -64,12 +87,13 @@ def LatentField(
         The field on the grid, a `pm.Deterministic`.
     """
     require_spectrum(spectrum)
-    if shape is None and dims is not None:
-        lengths = pm.modelcontext(None).dim_lengths
-        shape = tuple(int(current_value(lengths[dim])) for dim in dims)  # type: ignore[assignment]
-    if shape is None or len(shape) != 2:
-        raise InputError("A latent field needs shape=(rows, cols), or two dims.")
+    sides = _sides(shape, dims)
+    grid = tuple(int(current_value(side)) for side in sides)
     spectrum = spectrum.with_values(**add_priors(spectrum, 1.0, f"{name}_"))
-    torus = latent_torus(shape, padding)
-    white = pm.Normal(f"{name}_white", shape=torus)
-    return pm.Deterministic(name, colour(spectrum, white, torus, shape), dims=dims)
+    torus = latent_torus(grid, padding)
+    white = with_role(pm.Normal(f"{name}_white", shape=torus), Role.NOISE)
+    field = colour(spectrum, white, torus, grid)
+    if shape is not None and any(isinstance(side, Variable) for side in sides):
+        refusal = f"{name} was built for a grid of {grid}. For other data, build the model afresh."
+        field = CheckAndRaise(InputError, refusal)(field, pt.eq(pt.stack(sides), grid).all())
+    return pm.Deterministic(name, field, dims=dims)

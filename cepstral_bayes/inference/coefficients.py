@@ -96,8 +96,11 @@ def with_precision(gram: Tensor, prior: CoefficientPrior, flat: int = 0) -> tupl
     )
     for at, covariance in prior.correlated:
         rows, cols = (index.ravel() + 1 for index in np.broadcast_arrays(at[:, None], at))
-        gram = gram[rows, cols].inc(pt.repeat(pt.linalg.inv(covariance).ravel(), at.shape[1]))
-        log_det += at.shape[1] * pt.log(pt.linalg.det(covariance))
+        # A singular covariance gives NaN, which any sampler rejects, where `inv` would raise.
+        root = pt.linalg.cholesky(covariance)
+        whitening = pt.linalg.solve_triangular(root, np.eye(len(at)), lower=True)
+        gram = gram[rows, cols].inc(pt.repeat((whitening.T @ whitening).ravel(), at.shape[1]))
+        log_det += 2 * at.shape[1] * pt.log(pt.diagonal(root)).sum()
     return gram, log_det
 
 

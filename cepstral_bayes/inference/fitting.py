@@ -1,26 +1,30 @@
 """From a problem and a user's arguments to a posterior, with its errors measured."""
 
+import difflib
+import inspect
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.step_methods.hmc.base_hmc import BaseHMC
 
 from ..data.limits import MAX_DRAWS, require_memory
 from ..errors import ApproximationWarning, ConvergenceWarning, InputError, require_count, warn
 from ..problem.problem import Problem
 from ..progress import available_cores, blas_threads, waiting
-from ..sampling.importance import LARGEST_K
+from ..sampling.importance import largest_k
 from ..sampling.laplace import laplace_draws
 from ..sampling.nuts import Settings
+from ..spectra.roles import roles_in
 from .accuracy import LARGEST_ERROR
 from .choice import choose
 from .method import Method
-from .results import as_datatree, stamp, warn_unless_converged
+from .results import as_datatree, record_auxiliary, record_evidence, stamp, warn_unless_converged
 
 _DIRECT = {
     *("tune", "chains", "cores", "random_seed", "progressbar", "quiet", "blas_cores"),
@@ -48,6 +52,20 @@ def runs_directly(arguments: Mapping[str, Any]) -> bool:
     return set(given) - _DIRECT <= (
         {"nuts_sampler"} if given.get("nuts_sampler") == "nutpie" else set()
     )
+
+
+def require_known(arguments: Mapping[str, Any]) -> None:
+    """Refuse arguments that no sampler has, before anything is compiled."""
+    known = {*_DIRECT, *(step.name for step in pm.STEP_METHODS)}
+    for takes_some in (pm.sample, pm.NUTS, BaseHMC):
+        known |= set(inspect.signature(takes_some).parameters) - {"model", "kwargs"}
+    for name in arguments:
+        if name not in known:
+            close = difflib.get_close_matches(name, known, 1)
+            hint = f"Did you mean {close[0]}?" if close else "NUTS's own settings go in nuts={...}."
+            raise InputError(f"sample takes no argument {name!r}. {hint}")
+    if arguments.get("blas_cores") not in (None, "auto"):
+        require_count("blas_cores", arguments["blas_cores"], 1)
 
 
 def require_room(problem: Problem, draws: int, chains: int, tune: int = 0) -> None:
@@ -78,6 +96,7 @@ def _reviewed(method: Method, idata: xr.DataTree, attrs: dict[str, Any]) -> list
     """Record how a result was made and its measured errors. Returns those that matter, in words."""
     found, faults = method.errors(idata["posterior"].to_dataset(), attrs)
     stamp(method.problem, idata, {"method": "nuts", "solver": method.name, **attrs, **found})
+    record_evidence(idata, [])
     return faults
 
 
@@ -140,16 +159,20 @@ def laplace(method: Method, draws: int, chains: int, random_seed: Any, shown: bo
     if not attrs["converged"]:
         faults.append(
             f"The Laplace fit is unreliable: its Pareto k is {attrs['pareto_k']:.2f}, above "
-            f"{LARGEST_K}. Use sample()."
+            f"{largest_k(draws * chains):.2f}, the limit for so many draws. Use sample()."
         )
     _warn_of(faults)
     return idata
 
 
 def sample_with_pymc(
-    method: Method, model: pm.Model, draws: int, arguments: Mapping[str, Any]
+    method: Method,
+    model: pm.Model,
+    evidence: Sequence[str],
+    draws: int,
+    arguments: Mapping[str, Any],
 ) -> xr.DataTree:
-    """Hand the model to `pm.sample`."""
+    """Hand the model to `pm.sample`. `evidence` names what a user added to its density."""
     given = {"chains": 4, **{name: value for name, value in arguments.items() if value is not None}}
     if given.get("return_inferencedata") is False:
         raise InputError(
@@ -166,6 +189,8 @@ def sample_with_pymc(
     with blas_threads(), model:
         idata = pm.sample(draws, compute_convergence_checks=False, **given)
     _warn_of(_reviewed(method, idata, {"random_seed": given["random_seed"]}))
+    record_auxiliary(idata, roles_in(model))
+    record_evidence(idata, evidence)
     if check:
         warn_unless_converged(idata)
     return idata

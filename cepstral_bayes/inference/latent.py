@@ -15,6 +15,7 @@ from ..regression.sites import Site
 from ..sampling.nuts import Settings
 from ..sampling.pilots import block_coordinates, starting_points
 from ..solvers.algebra import Mask
+from ..spectra.roles import Role
 from .accuracy import wrap_errors
 from .draw_solver import DrawSolver
 from .graph import Priors, add_alpha, add_beta, build_priors, site_mean
@@ -58,7 +59,10 @@ class Latent(Method):
             )
         starts = starting_points(target.size, rng)
         # The field's variance trades against the coefficients, which a diagonal metric cannot see.
-        few = target.places(lambda rv: not rv.name.startswith(("field_white", "u_")))
+        roles, effects = self.problem.roles, self.problem.design.effects
+        few = target.places(
+            lambda rv: rv.name not in effects and roles.get(rv.name) is not Role.NOISE
+        )
         coordinates, settings = block_coordinates(
             target.function, target.start(), few, starts, settings, rng, shown
         )

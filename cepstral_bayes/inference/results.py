@@ -1,7 +1,7 @@
 """Draws as an ArviZ DataTree, and what is wrong with them."""
 
-import re
-from collections.abc import Mapping, Sequence
+import json
+from collections.abc import Collection, Mapping, Sequence
 from importlib.metadata import version
 from itertools import product
 from typing import Any
@@ -19,8 +19,13 @@ from .target import JOINT_LOG_LIKELIHOOD, Target
 LARGEST_RHAT = 1.01
 LEAST_ESS_PER_CHAIN = 100
 MOST_DIVERGENT = 0.001
-# White noise, unknown cells, `beta`'s centred twin, and what group correlations are made from.
-_HIDDEN = re.compile(r"field_white|u_.*_white$|unobserved|beta_centred|(partial|loadings)_.*\|")
+# Attributes of a posterior. The last two are JSON lists: the variables that only serve the
+# sampler, and the potentials and observed variables that a user added to the model.
+DESIGN_FINGERPRINT = "design_fingerprint"
+AUXILIARY = "auxiliary_variables"
+ADDED_EVIDENCE = "added_evidence"
+# An attribute of a result whose draws were resampled, which may drop those that diverged.
+DIVERGENCES = "divergences_before_resampling"
 LIBRARIES = ("cepstral-bayes", "pymc", "pytensor", "nutpie", "arviz", "numba", "numpy", "scipy")
 
 
@@ -54,10 +59,35 @@ def stamp(problem: Problem, tree: xr.DataTree, attrs: Mapping[str, Any]) -> None
         }
         observed[problem.observed_name(site)] = xr.DataArray(site.response, coords, list(coords))
     if problem.raster is None:
-        tree["observed_data"] = xr.Dataset(observed)
+        others = tree["observed_data"].to_dataset() if "observed_data" in tree else xr.Dataset()
+        kept = {name: values for name, values in others.items() if name not in observed}
+        tree["observed_data"] = xr.Dataset(observed | kept)
     for holder in (tree, tree["posterior"]):
         holder.attrs.update({**attrs, "model_fingerprint": problem.fingerprint})
     tree.attrs["versions"] = ", ".join(f"{name} {version(name)}" for name in LIBRARIES)
+    record_design(problem, tree)
+
+
+def record_design(problem: Problem, tree: xr.DataTree) -> None:
+    """Say which covariates the draws belong to, and which of them only serve the sampler."""
+    tree["posterior"].attrs[DESIGN_FINGERPRINT] = problem.design_fingerprint
+    record_auxiliary(tree, problem.roles)
+
+
+def record_auxiliary(tree: xr.DataTree, names: Collection[str]) -> None:
+    posterior = tree["posterior"]
+    auxiliary = {*names, *json.loads(posterior.attrs.get(AUXILIARY, "[]"))}
+    posterior.attrs[AUXILIARY] = json.dumps(sorted(auxiliary.intersection(posterior.data_vars)))
+
+
+def record_evidence(tree: xr.DataTree, names: Sequence[str]) -> None:
+    tree["posterior"].attrs[ADDED_EVIDENCE] = json.dumps(list(names))
+
+
+def recorded_evidence(tree: xr.DataTree) -> list[str] | None:
+    """What had been added to the model when it was sampled; None if the draws do not say."""
+    text = tree["posterior"].attrs.get(ADDED_EVIDENCE)
+    return None if text is None else json.loads(text)
 
 
 def flat(draws: xr.Dataset, names: Any) -> Array:
@@ -79,7 +109,8 @@ def element_labels(draws: xr.Dataset) -> list[str]:
 def parameter_names(idata: xr.DataTree, without: Sequence[str] = ()) -> list[str]:
     """The posterior's variables, less `without` and those that only serve the sampler."""
     names = map(str, idata["posterior"].data_vars)
-    return [name for name in names if name not in without and not _HIDDEN.match(name)]
+    hidden = {*without, *json.loads(idata["posterior"].attrs.get(AUXILIARY, "[]"))}
+    return [name for name in names if name not in hidden]
 
 
 def diagnose(idata: xr.DataTree) -> dict[str, Any]:
@@ -89,6 +120,7 @@ def diagnose(idata: xr.DataTree) -> dict[str, Any]:
     found: dict[str, Any] = {"r_hat": np.nan, "ess_bulk": np.nan, "divergences": 0, "faults": []}
     if "sample_stats" in idata.children and "diverging" in idata["sample_stats"]:
         found["divergences"] = int(idata["sample_stats"]["diverging"].sum())
+    found["divergences"] = max(found["divergences"], int(idata.attrs.get(DIVERGENCES, 0)))
     if found["divergences"] >= MOST_DIVERGENT * chains * draws:
         found["faults"].append(
             f"{found['divergences']} of {chains * draws} draws diverged, so the posterior may be "

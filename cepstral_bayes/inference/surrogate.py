@@ -17,7 +17,7 @@ from scipy import special, stats
 from ..ops.base import Tensor
 from ..problem.problem import Problem
 from ..progress import Bar, waiting
-from ..sampling.importance import LARGEST_K, resample, smoothed_weights
+from ..sampling.importance import largest_k, resample, smoothed_weights
 from ..sampling.mode import Mode, find_mode
 from ..sampling.nuts import Chains, Settings, gather, run_nuts
 from ..sampling.parallel import Progress, in_parallel, run_chains
@@ -31,7 +31,7 @@ from .exact import Exact
 from .graph import Priors
 from .likelihoods import FEW_COEFFICIENTS, exact_cost
 from .method import Errors, Sampled
-from .results import MOST_DIVERGENT
+from .results import DIVERGENCES, MOST_DIVERGENT
 from .surrogate_density import SurrogateDensity
 from .target import Target, gaussian_log_likelihood
 
@@ -216,14 +216,18 @@ def _weigh(chains: Chains, log_weights: Array, rng: np.random.Generator) -> dict
         return None
     share = 1 / np.sum(special.softmax(log_weights) ** 2) / log_weights.size
     weights, k = smoothed_weights(log_weights.ravel())
-    if not (share >= _EVEN_SHARE or (share >= _LEAST_SHARE and k <= LARGEST_K)):
+    if not (share >= _EVEN_SHARE or (share >= _LEAST_SHARE and k <= largest_k(weights.size))):
         return None
     error = sd_of(log_weights[np.isfinite(log_weights)])
     if error > _HOPELESS:  # a chain has spent time where the surrogate is far too high
         return None
-    for records, own in zip(chains.records, weights.reshape(log_weights.shape), strict=True):
-        records[:] = records[resample(own / own.sum(), len(own), rng)]
+    divergences = int(np.sum(chains.statistics.get("diverging", 0)))
+    for chain, own in enumerate(weights.reshape(log_weights.shape)):
+        picks = resample(own / own.sum(), len(own), rng)
+        for values in (chains.records, *chains.statistics.values()):
+            values[chain] = values[chain][picks]
     return {
+        DIVERGENCES: divergences,
         "correction": "importance resampling",
         "solver_error": 0.0,
         "surrogate_error": error,

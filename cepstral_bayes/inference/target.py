@@ -5,7 +5,6 @@ the sampler sees only the covariance parameters, and each draw's coefficients co
 their conditional. That leaves the posterior as it is, and removes its funnels.
 """
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -74,6 +73,7 @@ class Target:
         sampled = [rv for rv in model.free_RVs if not (self.collapsed and rv in priors.linear)]
         self.model: pm.Model = model
         self.sampled = sampled
+        self._linear_vectors = [variable.name for variable in priors.linear if variable.ndim]
         linear = [v.name for v in (*priors.linear, model["beta"])]
         direct = [v.name for v in (*sampled, *priors.derived)] + ([] if self.collapsed else linear)
         self._direct = list(dict.fromkeys(direct))
@@ -152,10 +152,14 @@ class Target:
 
     def pilots(self, function: Density, mode: Mode, *settings: Any) -> Pilots:
         """Pilot runs that know which few coordinates bend the posterior: no coefficient does."""
-        dims = self.model.named_vars_to_dims
-        leading = self.places(
-            lambda rv: not re.search("lag|_level|term", " ".join(dims.get(rv.name, ())))
-        )
+        regression = self.problem.regression
+        levels = {dim for group in regression.groups for dim in group.coords}
+        vectors = {
+            *self._linear_vectors,
+            *(name for name, p in self.problem.spectrum.parameters.items() if p.dim == "lag"),
+            *(name for name, p in regression.group_parameters.items() if p.dim in levels),
+        }
+        leading = self.places(lambda rv: rv.name not in vectors)
         share = self.variance_share(function, mode.point)
         return Pilots(function, mode, self.blocks, leading, share, *settings)
 

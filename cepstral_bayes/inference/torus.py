@@ -39,6 +39,7 @@ from .target import Target
 _MOST_SEARCH_STEPS = 40
 _LOOSE_TOLERANCE = 3.0
 _FINE_SHARE = 0.15
+_USUAL_ACCEPTANCE = 0.93
 # A trajectory cannot lengthen as NUTS does, so it needs coordinates that fit more closely.
 _PILOT_ABOVE = 0.05
 _STATISTICS = [
@@ -202,6 +203,8 @@ class Torus(Method):
         unknown = 1 - self.problem.count / sum(rows * cols for rows, cols in state.tori)
         angle = float(np.arccos(-np.clip(unknown / (1 - unknown), 0.3, 0.85)))
         generators = rng.spawn(settings.chains)
+        accept = settings.target_accept or _USUAL_ACCEPTANCE
+        most_steps = 2**settings.max_treedepth - 1  # as many as NUTS would take
 
         def chain(number: int, progress: Progress) -> tuple[Array, dict[str, Any]]:
             own, steps = generators[number], 3.0
@@ -213,6 +216,7 @@ class Torus(Method):
                 density, iterations = state.refill(record, own)
                 # Now and then much finer steps, which can leave a tail where the usual ones fail.
                 count = round(steps) * (4 if draw >= 0 and own.random() < _FINE_SHARE else 1)
+                count = min(count, most_steps)
                 length = angle * own.uniform(0.92, 1.08)
                 with np.errstate(all="ignore"):
                     z, outputs, chance = trajectory(
@@ -220,7 +224,7 @@ class Torus(Method):
                     )
                 record = target.record(outputs, own)
                 if draw < 0:
-                    steps = float(np.clip(steps * np.exp(0.93 - chance), 2, 32))
+                    steps = float(np.clip(steps * np.exp(accept - chance), 2, 32))
                 else:
                     # The last entry is the likelihood of the augmented data, which would mislead.
                     records.append(np.append(record[:-1], np.nan))

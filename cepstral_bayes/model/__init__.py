@@ -1,5 +1,25 @@
 """The model that analysts use, and its saved fits."""
 
-from .field_model import FieldModel, describe, load, method_of, predict, problem_of, with_problem
+from .field_model import (
+    FieldModel,
+    describe,
+    load,
+    method_of,
+    predict,
+    problem_of,
+    require_unchanged,
+    solver_of,
+    with_problem,
+)
 
-__all__ = ["FieldModel", "describe", "load", "method_of", "predict", "problem_of", "with_problem"]
+__all__ = [
+    "FieldModel",
+    "describe",
+    "load",
+    "method_of",
+    "predict",
+    "problem_of",
+    "require_unchanged",
+    "solver_of",
+    "with_problem",
+]

@@ -9,22 +9,24 @@ from typing import Any
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from ..errors import InputError
 from ..inference import fitting
 from ..inference.choice import choose, require_suitable
 from ..inference.method import Method
+from ..inference.results import record_design, record_evidence, recorded_evidence
 from ..posterior import effects, prediction
 from ..posterior.fitted import FittedField
 from ..posterior.heritability import heritability_draws
+from ..posterior.of_extended_model import ExtendedField, Extension
 from ..posterior.of_field_model import RegressionField
 from ..posterior.of_pymc import PymcField
 from ..problem.problem import Problem
 from ..problem.specification import Specification, build_problem
 from ..spectra import Spectrum
+from ..spectra.roles import with_role
 from . import storage
+from .additions import Additions, Original
 
 
 class FieldModel:
@@ -98,7 +100,36 @@ class FieldModel:
 
     def _adopt(self, specification: Specification, table: pd.DataFrame, problem: Problem) -> None:
         self._specification, self._table, self._problem = specification, table, problem
+        self._original: Original | None = None  # once `pymc` is built
+        # What had been added to `pymc` when a fit was saved. It is code, which no file holds.
+        self._unsaved: Sequence[str] = ()
         require_suitable(problem, specification.solver)
+
+    def _changes(self) -> list[str]:
+        """The variables of `pymc` that the user added or restarted. Refuses other changes."""
+        if "pymc" not in vars(self):
+            return []
+        original = self._original
+        if original is None or original.model is not self.pymc or original.swapped:
+            raise InputError(
+                "This model's `pymc`, or its data, were swapped, but its priors and checks belong "
+                "to the old ones. Build a new FieldModel, or call pm.sample(model=model.pymc)."
+            )
+        return [*original.added, *original.restarted]
+
+    def _evidence(self) -> list[str]:
+        """The potentials and observed variables that the user added."""
+        return self._original.evidence if self._changes() and self._original else []
+
+    def _additions(self) -> Additions | None:
+        return Additions.of(self._original) if self._changes() and self._original else None
+
+    def _require_whole(self) -> None:
+        if lost := [name for name in self._unsaved if name not in self._evidence()]:
+            raise InputError(
+                f"This model was saved with {lost} added to its `pymc`, which a file cannot hold. "
+                "Add the same again, or build a new FieldModel to do without."
+            )
 
     @cached_property
     def _method(self) -> Method:
@@ -106,19 +137,32 @@ class FieldModel:
         return next(choose(self._problem, self._specification.solver))
 
     def _field(self) -> RegressionField:
-        return RegressionField(self._problem, self._specification.solver, lambda: self._method)
+        extension = None
+        if self._changes() and self._original:
+            extension = Extension(self.pymc, self._original.added, self._original.evidence)
+        solver = self._specification.solver
+        return ExtendedField(self._problem, solver, lambda: self._method, extension)
 
     @classmethod
     def _assembled(
-        cls, specification: Specification, table: pd.DataFrame, problem: Problem
+        cls,
+        specification: Specification,
+        table: pd.DataFrame,
+        problem: Problem,
+        additions: Additions | None = None,
+        unsaved: Sequence[str] = (),
     ) -> "FieldModel":
         model = cls.__new__(cls)
         model._adopt(specification, table, problem)
+        model._unsaved = unsaved
+        if additions is not None:
+            additions.add_to(model.pymc)
         return model
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Compiled functions do not travel to other processes; they are rebuilt from the cache.
-        return self._assembled, (self._specification, self._table, self._problem)
+        parts = self._specification, self._table, self._problem
+        return self._assembled, (*parts, self._additions(), self._unsaved)
 
     @property
     def formula(self) -> str:
@@ -131,19 +175,22 @@ class FieldModel:
 
     @cached_property
     def pymc(self) -> pm.Model:
-        """The PyMC model. If you add to it, `sample` hands it to `pm.sample` as it stands."""
+        """The PyMC model. If you add to it, `sample` hands it to `pm.sample` as it stands.
+
+        `with_priors` and the checks keep what you added. What cannot, such as `laplace`, refuses.
+        """
         model = self._method.pymc_model()
-        self._built = set(model.named_vars)
-        leaves = graph_inputs(
-            [*model.observed_RVs, *map(model.rvs_to_values.get, model.observed_RVs)]
-        )
-        shared = (leaf for leaf in leaves if isinstance(leaf, TensorSharedVariable))
-        self._data = [(leaf, leaf.get_value(borrow=True)) for leaf in shared]
+        for name, role in self._problem.roles.items():
+            if name in model.named_vars:
+                with_role(model[name], role)
+        self._original = Original(model)
         return model
 
     def with_priors(self, priors: Mapping[str, Any]) -> "FieldModel":
         """The same model with some priors replaced, named as in the constructor."""
-        return with_problem(self, replace(self._problem, priors={**self._problem.priors, **priors}))
+        problem = replace(self._problem, priors={**self._problem.priors, **priors})
+        problem.require_effect(priors)
+        return with_problem(self, problem)
 
     def sample(
         self, draws: int = 1000, *, surrogate: bool | None = None, **kwargs: Any
@@ -163,21 +210,17 @@ class FieldModel:
         """
         if surrogate not in (None, True, False):
             raise InputError(f"surrogate must be True, False or None; got {surrogate!r}.")
-        if "pymc" in vars(self) and any(
-            v.get_value(borrow=True) is not was for v, was in self._data
-        ):
-            raise InputError(
-                "The data of this model's `pymc` were swapped, but its priors and checks belong to "
-                "the old data. Build a new FieldModel, or call pm.sample(model=model.pymc)."
-            )
-        changed = "pymc" in vars(self) and set(self.pymc.named_vars) != self._built
-        if changed or not fitting.runs_directly(kwargs):
+        fitting.require_known(kwargs)
+        self._require_whole()
+        if self._changes() or not fitting.runs_directly(kwargs):
             if surrogate:
                 raise InputError(
                     "surrogate=True cannot go with a changed PyMC model, or with arguments that "
                     "only pm.sample knows. Leave it out."
                 )
-            return fitting.sample_with_pymc(self._method, self.pymc, draws, kwargs)
+            return fitting.sample_with_pymc(
+                self._method, self.pymc, self._evidence(), draws, kwargs
+            )
         return fitting.sample(self._problem, self._specification.solver, draws, surrogate, kwargs)
 
     def laplace(
@@ -191,8 +234,10 @@ class FieldModel:
         """A quick approximate posterior, laid out as `sample`'s.
 
         Draws from a heavy-tailed fit at the mode are resampled by Pareto-smoothed importance
-        weights. ``attrs["pareto_k"]`` measures the error: above 0.7 it warns.
+        weights. ``attrs["pareto_k"]`` measures the error. It warns above 0.7, or for S draws in
+        all above 1 - 1 / log10(S) if that is less.
         """
+        require_unchanged(self, "A Laplace fit")
         return fitting.laplace(self._method, draws, chains, random_seed, progressbar)
 
     def predict(
@@ -245,9 +290,11 @@ class FieldModel:
         prob: float = 0.95,
         best: str = "highest",
     ) -> pd.DataFrame:
-        """Each level's mean had it been in every observed cell, best first.
+        """Each level's mean, averaged evenly over the other fixed factors and the sites, best first.
 
-        A term that is constant within each level, such as a variety's family, stays its own. For
+        Covariates and the field are averaged over the plots. For a fixed factor every random term
+        is error. A random one has its own effects, and its interactions with `by` and the sites. A
+        term that is constant within each level, such as a variety's family, stays its own. For
         counts the means are on the link's scale.
 
         Parameters
@@ -266,15 +313,10 @@ class FieldModel:
         -------
         DataFrame
             mean, sd, lower, upper, rank, prob_best, plots, difference and difference_sd. A level
-            with no response has 0 plots, and if it is fixed no mean. ``attrs["sed"]`` is the root
-            mean variance of a difference between two levels that have plots.
+            with no response has 0 plots, and if it is fixed no mean. What is not estimable is NaN.
+            ``attrs["sed"]`` is the root mean variance of a difference between levels with plots.
         """
-        field, tables = self._field().given(idata), {}
-        for key, levels in effects.levels_of(self._problem, factor, by).items():
-            tables[key] = effects.level_table(
-                levels, effects.level_draws(field, levels), prob, best, checks
-            )
-        return effects.stacked(tables, by)
+        return effects.adjusted_means(self._field().given(idata), factor, by, checks, prob, best)
 
     def heritability(
         self,
@@ -299,6 +341,9 @@ class FieldModel:
     ) -> None:
         """Write the fit and this model to one netCDF file, which `load` and ArviZ both open."""
         self._field().given(idata)
+        if recorded_evidence(idata) is None:  # from `pm.sample`, or from an older release
+            idata = idata.copy()
+            record_evidence(idata, sorted({*self._evidence(), *self._unsaved}))
         storage.save(self._specification, self._table, self._problem, idata, path, overwrite)
 
     def __repr__(self) -> str:
@@ -322,7 +367,8 @@ def load(
     A `CustomSpectrum` is code, so it is not saved: pass the same `spectrum` again.
     """
     parts, idata = storage.load(path, spectrum)
-    model = FieldModel._assembled(*parts)
+    model = FieldModel._assembled(*parts, unsaved=recorded_evidence(idata) or ())
+    record_design(parts[2], idata)
     describe(model).given(idata)
     return model, idata
 
@@ -347,6 +393,15 @@ def describe(model: Any, var_name: str | None = None) -> FittedField:
         return PymcField(model, var_name)
     if not isinstance(model, FieldModel):
         raise InputError(f"Expected a FieldModel or a PyMC model; got {type(model).__name__}.")
+    problem = model._problem
+    names = [problem.response_name]
+    if len(problem.sites) == 1:
+        names.append(problem.observed_name(problem.sites[0]))
+    if var_name is not None and var_name not in names:
+        raise InputError(
+            f"var_name is {var_name!r}, but this FieldModel's field is {names[0]!r}. Leave it "
+            "out; or for a field that you added, pass model.pymc."
+        )
     return model._field()
 
 
@@ -359,9 +414,29 @@ def problem_of(model: Any, purpose: str = "This") -> Problem:
     return model._problem
 
 
+def require_unchanged(model: Any, purpose: str) -> None:
+    """Refuse a `FieldModel` whose `pymc` was changed, for a purpose that would overlook it."""
+    if not isinstance(model, FieldModel):
+        return
+    model._require_whole()
+    if changes := model._changes():
+        raise InputError(
+            f"{purpose} works from the formula and the priors alone, and would ignore what was "
+            f"added to or set in model.pymc: {changes}. Use sample(), or a FieldModel that is "
+            "built afresh."
+        )
+
+
+def solver_of(model: FieldModel) -> str:
+    """The solver that was asked for."""
+    return model._specification.solver
+
+
 def method_of(model: FieldModel) -> Method:
     return model._method
 
 
 def with_problem(model: FieldModel, problem: Problem) -> FieldModel:
-    return FieldModel._assembled(model._specification, model._table, problem)
+    """The model of another problem, with whatever was added to this one's `pymc`."""
+    parts = model._specification, model._table, problem
+    return FieldModel._assembled(*parts, model._additions(), model._unsaved)

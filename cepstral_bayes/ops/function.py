@@ -72,6 +72,9 @@ class Function:
 
     With `gradient`, the first output's gradient comes second. A function that is not `native`
     runs its graph from Python: slower by a millisecond a call, but ready at once.
+
+    Samplers and optimisers follow the gradient to wild points. Where the algebra fails at one,
+    every output is NaN, which they reject.
     """
 
     def __init__(
@@ -84,6 +87,10 @@ class Function:
     ) -> None:
         self.data = [leaf for leaf in graph_inputs(outputs) if isinstance(leaf, SharedVariable)]
         self._values = [leaf.get_value(borrow=True) for leaf in self.data]
+        self._failed: list[Array] | None = None
+        if gradient:
+            shapes = [tensor.type.shape for tensor in outputs]
+            self._failed = [np.full([n or 0 for n in shape], np.nan) for shape in shapes]
         inputs = [argument, *self.data]
         key = (_structure(inputs, outputs), gradient, native)
         with _compile_lock:
@@ -94,7 +101,13 @@ class Function:
             self._run = _compiled[key]
 
     def __call__(self, point: Array) -> Sequence[Array]:
-        return self._run(point, *self._values)
+        try:
+            return self._run(point, *self._values)
+        except (np.linalg.LinAlgError, ArithmeticError):
+            if self._failed is None:
+                raise
+            value, *others = self._failed
+            return [value, np.full(len(point), np.nan), *others]
 
     def given(self, data: Mapping[Tensor, Array]) -> "Function":
         """The function with other values for some of its shared variables."""

@@ -1,6 +1,6 @@
 """What checks, prediction and plots see of a fit: the data, and each draw's mean and covariance."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -18,6 +18,7 @@ from ..solvers.algebra import Array, Mask
 from ..solvers.interface import Solver
 from ..solvers.torus import wrap_correlation
 from ..spectra import Spectrum
+from ..spectra.roles import Role
 
 # Some outputs, as a function of a draw's position among all draws.
 ByDraw = Callable[[int], Sequence[Array]]
@@ -115,6 +116,10 @@ class FittedField:
     site_names: Sequence[str] = ()
     shared_spectrum = True
     effects: Sequence[str] = ()  # variables too many to summarise, whose priors are the model
+    roles: Mapping[str, Role] = {}  # of the variables that only serve the sampler
+    # The names of what a user added to a `FieldModel`: potentials, and those with observed data.
+    added_potentials: Sequence[str] = ()
+    added_evidence: Sequence[str] = ()
 
     def given(self, idata: Any, group: str = "posterior") -> Self:
         if not isinstance(idata, xr.DataTree):

@@ -1,16 +1,18 @@
 """Evaluating parts of any PyMC model at its draws."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph import clone_replace
+from pytensor.graph import clone_replace, graph_replace, rewrite_graph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
+from pytensor.xtensor.type import XTensorType, as_xtensor
 
+from ..distributions.gaussian import current_value
 from ..errors import ApproximationWarning, InputError, warn
 from ..inference.results import flat
 from ..ops.base import Tensor
@@ -18,6 +20,25 @@ from ..ops.function import Function, split
 from ..solvers.algebra import Array
 from ..spectra.integrals import values_of
 from .fitted import ByDraw
+
+
+def _like(variable: Tensor, values: Tensor) -> Tensor:
+    """Plain values in the place of a variable, which may come from `pymc.dims`."""
+    values = values.astype(variable.dtype)
+    if isinstance(variable.type, XTensorType):
+        return as_xtensor(values, dims=variable.type.dims)
+    return values
+
+
+def _plain(tensor: Tensor) -> Tensor:
+    return tensor.values if isinstance(tensor.type, XTensorType) else tensor
+
+
+def _lowered(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """The same graph without named dimensions, which cannot be vectorised."""
+    if any(isinstance(variable.type, XTensorType) for variable in ancestors(tensors)):
+        return rewrite_graph(list(map(_plain, tensors)), include=["lower_xtensor"])
+    return list(tensors)
 
 
 def _data(model: pm.Model) -> dict[Tensor, Tensor]:
@@ -53,15 +74,15 @@ def by_draw(model: pm.Model, draws: xr.Dataset, tensors: Sequence[Tensor]) -> By
     )
     vector = pt.tensor("draw", shape=values.shape[1:])
     pieces = zip(free, split(vector, shapes), shapes, strict=True)
-    swaps = {rv: pt.specify_shape(piece, shape).astype(rv.dtype) for rv, piece, shape in pieces}
-    function = Function(vector, clone_replace(list(tensors), swaps | _data(model)))
+    swaps = {rv: _like(rv, pt.specify_shape(piece, shape)) for rv, piece, shape in pieces}
+    function = Function(vector, _lowered(clone_replace(list(tensors), swaps | _data(model))))
     return lambda i: function(values[i])
 
 
 def log_likelihood(model: pm.Model) -> Tensor:
     """That of every observed variable, and any potentials."""
     terms = [pm.logp(rv, model.rvs_to_values[rv], warn_rvs=False) for rv in model.observed_RVs]
-    return pt.sum([term.sum() for term in (*terms, *model.potentials)])
+    return pt.sum([_plain(term).sum() for term in (*terms, *model.potentials)])
 
 
 def log_priors(
@@ -73,10 +94,10 @@ def log_priors(
     """
     free, parents = model.free_RVs, draws if parents is None else parents
     _require_draws(free, draws)
-    own, given = ({rv: rv.type() for rv in free} for _ in range(2))
-    terms = clone_replace(
-        [pm.logp(rv, own[rv], warn_rvs=False) for rv in free], given | _data(model)
-    )
+    own, given = ({rv: _plain(rv).type() for rv in free} for _ in range(2))
+    terms = [pm.logp(rv, _like(rv, own[rv]), warn_rvs=False) for rv in free]
+    swaps = {rv: _like(rv, given[rv]) for rv in free}
+    terms = _lowered(clone_replace(terms, swaps | _data(model)))
     values = {
         stand_in: pt.constant(source[rv.name].values.astype(rv.dtype))
         for stand_ins, source in [(own, draws), (given, parents)]
@@ -85,6 +106,61 @@ def log_priors(
     return dict(
         zip((rv.name for rv in free), values_of(vectorize_graph(terms, values)), strict=True)
     )
+
+
+def _recorded(idata: xr.DataTree, group: str, name: str) -> Array | None:
+    if group in idata.children and name in idata[group].data_vars:
+        return idata[group][name].values
+    return None
+
+
+def _same(recorded: Array, values: Array) -> bool:
+    # ArviZ gives a lone number an axis.
+    first, second = np.atleast_1d(recorded, values)
+    return np.array_equal(first, second, equal_nan=True)
+
+
+def require_same_data(
+    model: pm.Model, idata: xr.DataTree, draws: xr.Dataset, names: Collection[str]
+) -> None:
+    """Refuse draws that were fitted to other values of these data or observed variables."""
+    changed = []
+    for rv in model.observed_RVs:
+        fitted = _recorded(idata, "observed_data", rv.name) if rv.name in names else None
+        values = None if fitted is None else current_value(model.rvs_to_values[rv])
+        if fitted is not None and values is not None and not _same(fitted, values):
+            changed.append(rv.name)
+    earlier = {}
+    for data in model.data_vars:
+        fitted = _recorded(idata, "constant_data", data.name) if data.name in names else None
+        if fitted is not None and not _same(fitted, current_value(data)):
+            earlier[data] = fitted
+    if not changed and earlier and _posterior_moves(model, draws, earlier):
+        changed = [data.name for data in earlier]
+    if changed:
+        raise InputError(
+            f"This DataTree was fitted to other values of {', '.join(changed)}. Sample this model, "
+            "or put back the data that it had."
+        )
+
+
+def _posterior_moves(model: pm.Model, draws: xr.Dataset, earlier: dict[Tensor, Array]) -> bool:
+    """Whether the change from these earlier data matters. That of a gap's covariate does not."""
+    if not earlier.keys().isdisjoint(ancestors(model.free_RVs)):
+        return True
+    now = log_likelihood(model)
+    used, swaps = set(ancestors([now])), {}
+    for data in used.intersection(earlier):
+        shape = current_value(data).shape
+        if np.atleast_1d(earlier[data]).shape != (shape or (1,)):
+            return True
+        swaps[data] = _like(data, pt.constant(earlier[data].reshape(shape)))
+    if not swaps:
+        return False
+    before = graph_replace(now, swaps)
+    both = by_draw(model, draws, [now, before])
+    last = draws.sizes["chain"] * draws.sizes["draw"] - 1
+    return not all(np.isclose(*both(i), rtol=1e-12, atol=1e-9) for i in (0, last // 2, last))
 
 
 def prior_draws(model: pm.Model, count: int, rng: np.random.Generator) -> xr.DataTree:

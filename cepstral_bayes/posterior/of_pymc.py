@@ -19,8 +19,9 @@ from ..inference.exact import Exact
 from ..ops.base import Tensor
 from ..solvers.algebra import Array
 from ..spectra import Spectrum
+from ..spectra.roles import roles_in
 from .fitted import ByDraw, FittedField, FittedGrid
-from .graphs import by_draw, dims_of
+from .graphs import by_draw, dims_of, require_same_data
 
 
 def _observed_field(model: pm.Model, var_name: str | None) -> Tensor:
@@ -51,18 +52,11 @@ class PymcField(FittedField):
             self.coords[dim] = np.arange(size) if labels is None else np.array(labels)
         replicates = list(self.coords.values())[:-2]
         self.site_names = [":".join(map(str, at)) for at in product(*replicates) if at]
-        self.effects = [name for name in model.named_vars if name.endswith("_white")]
+        self.roles = roles_in(model)
         self.grids = [_Replicate(self, at) for at in np.ndindex(values.shape[:-2])]
 
     def _require_own(self, idata: xr.DataTree) -> None:
-        fitted = (
-            idata["observed_data"].get(self.name) if "observed_data" in idata.children else None
-        )
-        if fitted is not None and not np.array_equal(fitted, self.values, equal_nan=True):
-            raise InputError(
-                f"This DataTree was fitted to other values of {self.name}. Sample this model, or "
-                "put back the data that it had."
-            )
+        require_same_data(self.model, idata, self.draws, self.model.named_vars)
         *_, mu, acf = self.variable.owner.inputs
         self.mean = by_draw(self.model, self.draws, [pt.broadcast_to(mu, self.values.shape)])
         # The spectrum was written for the model as it was built, which may since have changed.

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -19,6 +19,8 @@ from ..regression.priors import Regression, Scales, build_regression, prior_name
 from ..regression.sites import Site
 from ..solvers.algebra import Array
 from ..spectra import Cepstral, Prior, Spectrum
+from ..spectra.defaults import idle_scales, with_scalable_priors
+from ..spectra.roles import Role
 from .raster import Raster
 
 # The model's own variables and dimensions, which a response may not be called.
@@ -72,9 +74,8 @@ class Problem:
     @cached_property
     def spectrum(self) -> Spectrum:
         names = self.given_spectrum.parameters
-        return self.given_spectrum.with_values(
-            **{n: p for n, p in self.priors.items() if n in names}
-        )
+        values = {name: prior for name, prior in self.priors.items() if name in names}
+        return with_scalable_priors(self.given_spectrum, values).with_values(**values)
 
     @cached_property
     def regression(self) -> Regression:
@@ -168,6 +169,48 @@ class Problem:
         for name, matrix in sorted(self.relationship.items()):
             digest.update(repr([name, *matrix.index]).encode() + matrix.to_numpy("<f4").tobytes())
         return digest.hexdigest()[:16]
+
+    @cached_property
+    def design_fingerprint(self) -> str:
+        """A digest of what `fingerprint` leaves out: the observed cells' other columns."""
+        digest = hashlib.sha256()
+        for site in self.sites:
+            for values in (*site.regressors, site.offset, site.trials):
+                digest.update(values[site.observed].astype("<f4").tobytes())
+        return digest.hexdigest()[:16]
+
+    @cached_property
+    def roles(self) -> dict[str, Role]:
+        """The variables that any method may add, and that only serve its sampler."""
+        roles = {"beta_centred": Role.STAND_IN}
+        for site in self.sites:
+            roles[self.label("field_white", site)] = Role.NOISE
+            roles[self.label("unobserved", site)] = Role.NOISE
+        for group in self.regression.groups:
+            if not group.plain:
+                roles[f"{group.term.effect}_white"] = Role.NOISE
+            if group.sites:  # what its correlations are made from
+                roles[f"partial_{group.term.name}"] = Role.STAND_IN
+                roles[f"loadings_{group.term.name}"] = Role.STAND_IN
+        return roles
+
+    def require_effect(self, names: Collection[str]) -> None:
+        """Refuse those of these priors that would do nothing, or two things."""
+        spectral = self.spectrum._named()
+        for name in names:
+            if name in prior_names(self.design) and (
+                name in spectral or (name == "alpha" and self.has_alpha)
+            ):
+                raise InputError(
+                    f"priors names {name!r}, which is both a term and a parameter. Rename the "
+                    "column."
+                )
+        if idle := [name for name in names if name in idle_scales(self.spectrum)]:
+            raise InputError(
+                f"{idle[0]} would do nothing: it scales the default prior of the cepstral "
+                f"coefficients past lag (0, 0), and in {self.spectrum!r} none has that prior. "
+                "Leave it out, or change the prior of theta."
+            )
 
     def with_responses(self, responses: list[Array]) -> "Problem":
         """Other responses on the same grids, under the very same priors."""

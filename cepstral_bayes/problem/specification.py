@@ -53,6 +53,17 @@ def build_problem(
     if not isinstance(relationship, Mapping):
         raise InputError('relationship is a dict by group, such as {"gen": matrix}.')
     relationship = {name: checked(matrix, name) for name, matrix in relationship.items()}
+    if not isinstance(priors, Mapping):
+        raise InputError('priors is a dict by name, such as {"sigma": cb.Prior(...)}.')
+    if not (given.shared_spectrum or site):
+        raise InputError(
+            "shared_spectrum=False (--per-site) gives each site its own spectrum, but no column "
+            "of sites is named. Pass site= (--site), or leave it out."
+        )
+    if given.padding is not None and given.solver in ("dense", "levinson"):
+        raise InputError(
+            f'padding is that of a torus, which solver="{given.solver}" never uses. Leave one out.'
+        )
     whole = None
     if should_stream(data, given.solver):
         if not Family.named(given.family).gaussian or site:
@@ -71,6 +82,7 @@ def build_problem(
         return None if whole is None else Raster.scan(whole, data, design, (row, col))
 
     parts = lay_out(replace(given, row=row, col=col), table, spectrum, priors, relationship, scan)
+    parts[2].require_effect(priors)
     warn_of_likely_mistakes(parts[2])
     return parts
 

@@ -6,7 +6,12 @@ from scipy import special
 
 from ..solvers.algebra import Array
 
-LARGEST_K = 0.7
+_LARGEST_K = 0.7
+
+
+def largest_k(draws: int) -> float:
+    """The Pareto k past which this many draws are too few (Vehtari and others, 2024)."""
+    return float(min(1 - 1 / np.log10(max(draws, 2)), _LARGEST_K))
 
 
 def smoothed_weights(log_ratios: Array) -> tuple[Array, float]:
@@ -18,8 +23,15 @@ def smoothed_weights(log_ratios: Array) -> tuple[Array, float]:
         return weights, np.inf
     if np.ptp(log_ratios[usable]) < 1e-9:
         return usable / usable.sum(), 0.0
-    # ArviZ smooths the reciprocal of what it is given, as leave-one-out needs.
-    log_weights, k = array_stats.psislw(-log_ratios[usable])
+    try:
+        with np.errstate(all="ignore"):
+            # ArviZ smooths the reciprocal of what it is given, as leave-one-out needs.
+            log_weights, k = array_stats.psislw(-log_ratios[usable])
+    except ValueError:
+        log_weights, k = log_ratios[usable], np.inf
+    # No tail can be fitted to ties, such as a stuck chain leaves.
+    if not np.isfinite(k) or np.isnan(log_weights).any():
+        log_weights, k = log_ratios[usable], np.inf
     weights[usable] = special.softmax(log_weights)
     return weights, float(k)
 

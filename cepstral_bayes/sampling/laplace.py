@@ -7,7 +7,7 @@ import numpy as np
 
 from ..progress import each
 from ..solvers.algebra import Array
-from .importance import LARGEST_K, resample, smoothed_weights
+from .importance import largest_k, resample, smoothed_weights
 from .mode import Mode
 from .nuts import Chains
 from .transport import Density
@@ -31,7 +31,10 @@ def laplace_draws(
         outputs = function(point)
         if not np.isfinite(outputs[0]):
             return -np.inf, None
-        return float(outputs[0]), record(outputs, rng)
+        try:
+            return float(outputs[0]), record(outputs, rng)
+        except np.linalg.LinAlgError:  # so far out that its coefficients cannot be drawn
+            return -np.inf, None
 
     points = list(mode.point + z @ mode.root.T)
     densities, records = zip(*each(evaluate, points, "Weighing draws", shown), strict=True)
@@ -44,4 +47,4 @@ def laplace_draws(
     }
     chains = Chains(np.array([records[i] for i in picks]).reshape(*shape, -1), statistics)
     ess = float(1 / np.sum(weights**2))
-    return chains, {"pareto_k": k, "importance_ess": ess, "converged": int(k <= LARGEST_K)}
+    return chains, {"pareto_k": k, "importance_ess": ess, "converged": int(k <= largest_k(count))}

@@ -17,6 +17,8 @@ from numba.core.caching import FunctionCache
 from numba.core.dispatcher import Dispatcher
 from numba.extending import get_cython_function_address, intrinsic
 
+from .kernel_cache import CheckedFiles
+
 # Reordering sums lets loops vectorise; NaN and infinity must keep their meaning.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 _COMPILE_LOCK = threading.RLock()
@@ -50,6 +52,11 @@ def source_digest(function: Any) -> str:
 
 class _SourceCache(FunctionCache):
     """Numba's own cache watches only a function's own file, and would keep a stale helper."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = CheckedFiles(self._cache_path, self._impl.filename_base, stamp)
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         return (*super()._index_key(signature, codegen), source_digest(self._py_func))

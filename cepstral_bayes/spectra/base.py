@@ -243,6 +243,8 @@ def add_priors(
         shape, dims = parameter.shape, []
         if parameter.dim:
             dims = [prefix + parameter.dim + name.removeprefix(own)]
+            if model.coords.get(dims[0], parameter.labels) != parameter.labels:
+                dims = [model.name_for(dims[0])]  # submodels share their dimensions
             model.add_coord(dims[0], parameter.labels)
         if sites:
             shape, dims = (len(sites), *shape), ["site", *dims]

@@ -48,6 +48,7 @@ class Cepstral(Component):
     """
 
     _carries_scale = True
+    _level_sd = 2.0  # the default prior's, at lag (0, 0)
 
     def __init__(
         self,
@@ -59,6 +60,12 @@ class Cepstral(Component):
         symmetric: bool = False,
         prior_scale: Any = DEFAULT_PRIOR_SCALE,
     ) -> None:
+        usual_scale = isinstance(prior_scale, float) and prior_scale == DEFAULT_PRIOR_SCALE
+        if isinstance(theta, Prior) and not usual_scale:
+            raise InputError(
+                "prior_scale sets the default prior of theta, so it would do nothing beside a "
+                "Prior for theta. Give one or the other."
+            )
         self.separable, self.symmetric = separable, symmetric
         chosen = None if lags is None else {(0, 0), *map(self._canonical, lags)}
         if order is None and chosen is not None:
@@ -91,6 +98,10 @@ class Cepstral(Component):
     def lags(self) -> NDArray[np.int64]:
         """The (row, col) lag of each coefficient: (0, 0), then one of each mirror pair."""
         return np.array(self._lags)
+
+    @property
+    def _uses_scale(self) -> bool:
+        return self._own["theta"].value is None and len(self._lags) > 1
 
     def _canonical(self, lag: Any) -> Lag:
         """The one lag of a mirror pair, or with `symmetric` of four, that stands for it."""
@@ -143,14 +154,15 @@ class Cepstral(Component):
         distance = np.hypot(*self.lags.T)
         origin = (distance == 0).astype(float)
         scale = earlier["prior_scale"] if len(distance) > 1 else np.zeros(())
-        sigma = 2.0 * origin + scale[..., None] * ((1 - origin) / (distance + origin))
+        sigma = self._level_sd * origin + scale[..., None] * ((1 - origin) / (distance + origin))
         return Prior("Normal", mu=origin * np.log(variance), sigma=sigma)
 
     def _arguments(self) -> dict[str, Any]:
         given = {"order": self.order[0] if self.order[0] == self.order[1] else self.order}
         given |= super()._arguments()
         scale = given["prior_scale"]
-        if not isinstance(scale, Variable) and scale == DEFAULT_PRIOR_SCALE:
+        usual_scale = not isinstance(scale, Variable) and scale == DEFAULT_PRIOR_SCALE
+        if usual_scale or isinstance(given.get("theta"), Prior):
             del given["prior_scale"]
         flags = {
             "lags": self._subset and self._lags,

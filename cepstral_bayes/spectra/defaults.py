@@ -1,5 +1,7 @@
 """The default spectrum, and what a spectrum needs before it can be fitted."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from ..errors import InputError
@@ -8,6 +10,10 @@ from .base import Composite, Spectrum
 from .cepstral import Cepstral
 from .components import AR1, Nugget
 from .priors import Prior
+
+_COUNT_SCALE = 0.1
+# Zeros and ones cannot tell a large variance from a huge one, so the prior has to.
+_PRESENCE_LEVEL_SD = 1.0
 
 
 def default_spectrum(
@@ -20,10 +26,35 @@ def default_spectrum(
     if family == "gaussian":
         return AR1() * Cepstral((p, q), prior_scale="learned") + Nugget()
     if family != "bernoulli":
-        return AR1() * Cepstral((p, q), prior_scale=0.1)
-    # Zeros and ones cannot tell a large variance from a huge one, so the prior has to.
-    sds = np.r_[1.0, 0.1 / np.hypot(*lags((p, q))[1:].T)]
-    return AR1() * Cepstral((p, q), Prior("Normal", mu=0.0, sigma=sds))
+        return AR1() * Cepstral((p, q), prior_scale=_COUNT_SCALE)
+    return AR1() * Cepstral((p, q), _presence_prior(lags((p, q))))
+
+
+def _presence_prior(at: np.ndarray) -> Prior:
+    sds = np.r_[_PRESENCE_LEVEL_SD, _COUNT_SCALE / np.hypot(*at[1:].T)]
+    return Prior("Normal", mu=0.0, sigma=sds)
+
+
+def with_scalable_priors(spectrum: Spectrum, names: Collection[str]) -> Spectrum:
+    """If `names` has its `prior_scale`, the presence default becomes a prior that follows one."""
+    swaps = {}
+    for name, (part, own) in spectrum._named().items():
+        if name not in names or own != "prior_scale" or not isinstance(part, Cepstral):
+            continue
+        theta = part._own["theta"].value
+        if isinstance(theta, Prior) and theta == _presence_prior(part.lags):
+            swaps[id(part)] = scalable = part._changed({"theta": None})
+            scalable._level_sd = _PRESENCE_LEVEL_SD
+    return spectrum._replaced(swaps) if swaps else spectrum
+
+
+def idle_scales(spectrum: Spectrum) -> list[str]:
+    """The names of the prior scales that no coefficient's prior depends on."""
+    return [
+        name
+        for name, (part, own) in spectrum._named().items()
+        if isinstance(part, Cepstral) and own == "prior_scale" and not part._uses_scale
+    ]
 
 
 def with_scale(spectrum: Spectrum) -> Spectrum:

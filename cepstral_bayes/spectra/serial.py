@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .base import Composite, Spectrum
+from .base import Component, Composite, Spectrum
 from .cepstral import Cepstral
 from .components import AR1, Matern, Nugget
 from .priors import Prior
@@ -22,14 +22,30 @@ def encode(value: Any) -> Any:
         parts = value._components
         places = {id(part): i for i, part in enumerate(parts)}
         return {
-            "components": [
-                [type(p).__name__, {k: encode(v) for k, v in p._arguments().items()}] for p in parts
-            ],
+            "components": [[type(part).__name__, _settings(part)] for part in parts],
             "terms": [[places[id(factor)] for factor in term] for term in value._terms],
         }
     if isinstance(value, dict):
         return {"by_lag": [[lag, entry] for lag, entry in value.items()]}
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _settings(part: Component) -> dict[str, Any]:
+    settings = {name: encode(value) for name, value in part._arguments().items()}
+    if isinstance(part, Cepstral) and part._level_sd != Cepstral._level_sd:
+        settings["level_sd"] = part._level_sd
+    return settings
+
+
+def _component(kind: str, settings: dict[str, Any]) -> Component:
+    arguments = {name: decode(value) for name, value in settings.items()}
+    level_sd = arguments.pop("level_sd", None)
+    if isinstance(arguments.get("theta"), Prior):
+        arguments.pop("prior_scale", None)  # an older file may hold one, which did nothing
+    part = _KINDS[kind](**arguments)
+    if level_sd is not None:
+        part._level_sd = level_sd
+    return part
 
 
 def decode(value: Any) -> Any:
@@ -47,10 +63,7 @@ def decode(value: Any) -> Any:
             "This fit has a custom spectrum, whose code is not saved. Pass it again: load(path, "
             "spectrum=...)."
         )
-    parts = [
-        _KINDS[kind](**{k: decode(v) for k, v in given.items()})
-        for kind, given in value["components"]
-    ]
+    parts = [_component(kind, given) for kind, given in value["components"]]
     terms = tuple(tuple(parts[i] for i in term) for term in value["terms"])
     return parts[0] if terms == ((parts[0],),) else Composite(terms)
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 from ..errors import InputError
 from ..inference.results import element_labels, flat, parameter_names
-from ..model import FieldModel, describe, problem_of, with_problem
+from ..model import FieldModel, describe, problem_of, require_unchanged, solver_of, with_problem
 from ..posterior.graphs import prior_draws
 from .runner import Study, require_counts, run, short_fit, verdict_table
 
@@ -64,9 +64,14 @@ def calibration(
         raise InputError(
             "A streamed raster is too large to simulate many times. Calibrate on a crop of it."
         )
+    require_unchanged(model, "A study")
     require_counts(replicates, draws, chains, random_seed, fewest_chains=1)
     work = _Replicate(model, {"draws": draws, "chains": chains}, random_seed)
-    jobs, settings = [(i,) for i in range(replicates)], (work, problem_of(model).fingerprint)
+    problem, jobs = problem_of(model), [(i,) for i in range(replicates)]
+    settings = {
+        "settings": (work, problem.fingerprint),
+        "design": (problem.design_fingerprint, solver_of(model), problem.padding),
+    }
     found = run(work, jobs, settings, checkpoint, workers, client, progressbar)
     coords = {"replicate": np.arange(replicates), "parameter": found[0]["labels"]}
     ranks = {name: (tuple(coords), [one[name] for one in found]) for name in ("rank", "pit")}

@@ -16,12 +16,12 @@ from ..classical.covariance import fisher_information
 from ..classical.criteria import Criterion
 from ..errors import ConvergenceWarning, InputError
 from ..inference.results import flat
-from ..model import FieldModel, describe, problem_of
+from ..model import FieldModel, describe, problem_of, require_unchanged
 from ..ops.cepstrum import as_pair
 from ..solvers.algebra import Array
 from ..solvers.fourier import draw_field
 from ..spectra import CustomSpectrum, Spectrum
-from ..spectra.defaults import with_scale
+from ..spectra.defaults import idle_scales, with_scale
 from ..spectra.integrals import value_of
 from .runner import Study, require_counts, run, short_fit
 from .verdict import consistency_verdict
@@ -142,7 +142,7 @@ def consistency(
     work = _Replicate(truth, coefficients, fitted, dict(priors or {}), sampling, random_seed)
     labels, values, limits = _expectations(work, grids[0])
     jobs = [(*grid, replicate) for grid in grids for replicate in range(replicates)]
-    found = run(work, jobs, work, checkpoint, workers, client, progressbar)
+    found = run(work, jobs, {"settings": work}, checkpoint, workers, client, progressbar)
     results = xr.Dataset(
         {"truth": ("parameter", values), "limit": ("parameter", limits)},
         {
@@ -193,12 +193,16 @@ def consistency_at(
         raise InputError(
             "The consistency theorem is for Gaussian fields. For counts use calibration()."
         )
+    require_unchanged(model, "A study")
     means = describe(model).given(idata).draws.mean(("chain", "draw"))
     truth = problem.spectra({name: means[name].values for name in problem.free_shapes})[0]
     known = dict(zip(problem.design.terms, means["beta"].values, strict=True))
     beta = [known.get(term, 0.0) for term in ("Intercept", "row", "col")]
+    idle = idle_scales(problem.spectrum)
     priors = {
-        name: p.value for name, p in problem.spectrum.parameters.items() if p.value is not None
+        name: parameter.value
+        for name, parameter in problem.spectrum.parameters.items()
+        if parameter.value is not None and name not in idle
     }
     true_beta = beta if any(beta[1:]) else beta[0]
     return consistency(truth, true_beta, shapes, replicates, **{"priors": priors, **options})

@@ -3,7 +3,7 @@
 import json
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -82,7 +82,7 @@ def short_fit(
 def run(
     work: Callable[[Any], dict[str, Any]],
     jobs: Sequence[tuple[int, ...]],
-    settings: Any,
+    settings: Mapping[str, Any],
     checkpoint: str | os.PathLike[str] | None,
     workers: int | None,
     client: Any,
@@ -90,7 +90,7 @@ def run(
 ) -> list[dict[str, Any]]:
     """Each job's result, from the checkpoint folder if it is there already."""
     results: dict[tuple[int, ...], dict[str, Any]] = {}
-    folder = None if checkpoint is None else _opened(Path(checkpoint), repr(settings))
+    folder = None if checkpoint is None else _opened(Path(checkpoint), settings)
 
     def file(job: tuple[int, ...]) -> Path:
         return Path(folder or "") / f"{'-'.join(map(str, job))}.json"
@@ -107,15 +107,17 @@ def run(
     return [results[job] for job in jobs]
 
 
-def _opened(folder: Path, settings: str) -> Path:
+def _opened(folder: Path, settings: Mapping[str, Any]) -> Path:
+    """The folder, with a file for each of the `settings`."""
     folder.mkdir(parents=True, exist_ok=True)
-    record = folder / "settings.txt"
-    if not record.exists():
-        with replacing(record) as draft:
-            draft.write_text(settings, encoding="utf-8")
-    if record.read_text(encoding="utf-8") != settings:
-        raise InputError(
-            f"{folder} holds a study with other settings (see {record.name}). Choose another "
-            "checkpoint folder."
-        )
+    for name, value in settings.items():
+        record = folder / f"{name}.txt"
+        if not record.exists():
+            with replacing(record) as draft:
+                draft.write_text(repr(value), encoding="utf-8")
+        if record.read_text(encoding="utf-8") != repr(value):
+            raise InputError(
+                f"{folder} holds a study with other settings (see {record.name}). Choose another "
+                "checkpoint folder."
+            )
     return folder

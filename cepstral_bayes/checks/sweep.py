@@ -1,0 +1,135 @@
+"""The posterior under other priors: by reweighting where that reaches, and otherwise by refits."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..errors import InputError
+from ..execution import completed
+from ..inference.fitting import require_known
+from ..inference.results import element_labels, flat
+from ..model import FieldModel, problem_of
+from .interest import of_interest, varying, whole_field
+from .reweighting import Reweighting, reweighting
+
+
+class _Result(NamedTuple):
+    moments: pd.DataFrame
+    method: str
+    pareto_k: float
+    converged: bool
+
+
+def _moments(draws: xr.Dataset, weights: Any = None) -> pd.DataFrame:
+    values = flat(draws, draws.data_vars)
+    mean = np.average(values, axis=0, weights=weights)
+    sd = np.sqrt(np.average((values - mean) ** 2, axis=0, weights=weights))
+    return pd.DataFrame({"mean": mean, "sd": sd}, element_labels(draws))
+
+
+def _converged(idata: xr.DataTree) -> bool:
+    return bool(idata.attrs.get("converged", True))
+
+
+@dataclass(frozen=True)
+class _Refit:
+    derived: Any
+    most: int
+    arguments: Mapping[str, Any]
+
+    def __call__(self, model: FieldModel) -> _Result:
+        # The refits run side by side, so by default each keeps to one core.
+        idata = model.sample(**{"progressbar": False, "cores": 1, **self.arguments})
+        extra = self.derived and self.derived(model, idata)
+        moments = _moments(of_interest(model, idata, extra, self.most))
+        return _Result(moments, "refitted", np.nan, _converged(idata))
+
+
+def prior_sweep(
+    model: FieldModel,
+    idata: xr.DataTree,
+    alternatives: Mapping[str, Mapping[str, Any]],
+    *,
+    derived: Any = None,
+    refit: bool = False,
+    max_draws: int = 4000,
+    workers: int | None = None,
+    client: Any = None,
+    **sample_arguments: Any,
+) -> xr.Dataset:
+    """Posterior means and sds under other priors.
+
+    Parameters
+    ----------
+    model, idata
+        What was added to ``model.pymc`` stays in the model under every prior.
+    alternatives : dict
+        By name, priors as `FieldModel.with_priors` takes them.
+    derived : callable, optional
+        ``derived(model, idata)`` returns a dict of further draws, such as contrasts.
+    refit : bool
+        Refit for all. By default the draws are reweighted wherever that is as good: the other
+        prior keeps within the fitted one's bounds, its tails open up no new region, and the
+        weights leave a small Monte Carlo error.
+    workers, client
+        Local processes, or a Dask client, for the refits.
+    **sample_arguments
+        For the refits.
+
+    Returns
+    -------
+    Dataset
+        ``mean``, ``sd`` and ``shift`` (in the fitted sds) over (prior, quantity); and for each
+        prior its ``method`` ("fitted", "reweighted" or "refitted"), ``pareto_k`` and ``converged``.
+    """
+    if "fitted" in alternatives or not all(
+        isinstance(priors, Mapping) for priors in alternatives.values()
+    ):
+        raise InputError(
+            'alternatives is like {"tight": {"theta": cb.Prior(...)}}, with any name but "fitted".'
+        )
+    if not (derived is None or callable(derived)):
+        raise InputError(
+            "A refit has new draws, so here derived is a function: lambda model, idata: {...}."
+        )
+    problem, field = problem_of(model, "prior_sweep"), whole_field(model, idata)
+    require_known(sample_arguments)
+    others = {name: model.with_priors(priors) for name, priors in alternatives.items()}
+    interest = of_interest(model, idata, derived and derived(model, idata), max_draws)
+    draws = field.draws.isel(draw=field.thinned(max_draws)[0])
+    values = flat(interest, interest.data_vars)
+    moving = varying(values)
+
+    results = {"fitted": _Result(_moments(interest), "fitted", np.nan, _converged(idata))}
+    waiting = {}
+    for name, other in others.items():
+        weights, k = Reweighting(None, np.nan)
+        if not refit:
+            weights, k = reweighting(problem, problem_of(other), draws, values[:, moving])
+        if weights is None:
+            waiting[name] = k
+        else:
+            results[name] = _Result(_moments(interest, weights), "reweighted", k, _converged(idata))
+    work = _Refit(derived, max_draws, {"random_seed": 0, **sample_arguments})
+    jobs, shown = [others[name] for name in waiting], sample_arguments.get("progressbar", True)
+    for position, result in completed(work, jobs, workers, client, "Refitting", shown):
+        name = list(waiting)[position]
+        results[name] = result._replace(pareto_k=waiting[name])
+    labels = results["fitted"].moments.index[moving]
+    return _as_dataset({name: results[name] for name in ("fitted", *others)}, labels)
+
+
+def _as_dataset(results: Mapping[str, _Result], labels: pd.Index) -> xr.Dataset:
+    found = xr.Dataset(coords={"prior": list(results), "quantity": list(labels)})
+    for moment in ("mean", "sd"):
+        rows = [result.moments[moment].reindex(labels) for result in results.values()]
+        found[moment] = ("prior", "quantity"), np.array(rows)
+    fitted = found.isel(prior=0, drop=True)
+    found["shift"] = (found["mean"] - fitted["mean"]) / fitted["sd"]
+    for note in ("method", "pareto_k", "converged"):
+        found[note] = "prior", [getattr(result, note) for result in results.values()]
+    return found
