@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 
 from .. import checks, filling, plots, report, studies
-from ..data.points import on_map_axes
 from ..data.reading import read_records
 from ..data.writing import require_writable, write_raster
 from ..errors import InputError
 from ..filling.inputs import as_raster
 from ..model import FieldModel, load
 from ..spectra.serial import parse_spectrum
+from .arguments import parser
 from .fitting import FIT
 from .output import (
     FAILED_VERDICT,
@@ -41,8 +41,7 @@ def predict(given: Namespace) -> Outcome:
     options = {"extend": given.extend, "prob": given.prob, "random_seed": given.seed or 0}
     found = model.predict(idata, covariates=covariates, **options)
     if kind != ".csv":
-        placed = on_map_axes(found)
-        write_raster(placed, placed["mean"].dims[-2:], given.out)
+        write_raster(found, ("row", "col"), given.out)
     else:
         maps = found.drop_vars("spatial_ref", errors="ignore")
         table = maps.to_dataframe(list(found["mean"].dims)).reset_index()
@@ -57,7 +56,7 @@ def predict(given: Namespace) -> Outcome:
 def fill(given: Namespace) -> Outcome:
     require_writable(given.output, given.overwrite)
     image = as_raster(
-        given.input, given.variable, given.cell_size, given.layer, given.no_data or ()
+        given.input, given.variable, given.cell_size, given.layer, given.no_data, given.crs
     )
     names = ("layer", "at", "covariates", "mask", "crs", "draws", "overwrite")
     options = {name: getattr(given, name) for name in names}
@@ -73,6 +72,8 @@ def fill(given: Namespace) -> Outcome:
 
 
 def compare(given: Namespace) -> Outcome:
+    if len(set(given.fits)) < len(given.fits):
+        raise InputError("A fit is named twice. Give each once.")
     table = checks.compare({str(path): _load(path) for path in given.fits}, block=given.block)
     return Outcome(table.to_string(), {"best": table.index[0], "comparison": table})
 
@@ -84,9 +85,18 @@ def _shape(text: str) -> Any:
     return int(sides[0]), int(sides[-1])
 
 
+def _refuse_unused_study_flags(given: Namespace) -> None:
+    defaults = parser().parse_args(["study", "--out", "."])
+    if given.fit is not None and given.beta != defaults.beta:
+        raise InputError("--beta goes with --spectrum: a FIT has its own estimates. Leave it out.")
+    if given.calibration and given.shapes != defaults.shapes:
+        raise InputError("--calibration works on the grid of the FIT. Leave out --shapes.")
+
+
 def study(given: Namespace) -> Outcome:
     if (given.fit is None) == (given.spectrum is None) or (given.calibration and given.fit is None):
         raise InputError("Give either a saved FIT or a true --spectrum. --calibration needs a FIT.")
+    _refuse_unused_study_flags(given)
     files = [given.out / name for name in ("study.nc", "verdict.csv", "study.png")]
     require_free(files, given.overwrite)
     options: dict[str, Any] = {

@@ -7,30 +7,34 @@ import pandas as pd
 
 from .. import datasets
 from ..data import locate, rasters
-from ..data.conventions import as_dataset, raster_axes
+from ..data.conventions import crs_of, raster_axes
 from ..data.labels import site_columns, split_sites
 from ..data.limits import STREAM_ABOVE
 from ..data.options import Options, optional
 from ..data.reading import RASTERS, damage_named, kind_of, read_grid
-from ..errors import InputError
+from ..errors import DataWarning, InputError, warn
 from .arguments import READER_OPTIONS
 from .output import Outcome
+
+_UNCOUNTED = "too large to load, so its gaps are not counted"
 
 
 def load_data(given: Namespace) -> tuple[Any, list[str]]:
     """A table, or a lazy Dataset if it is a raster large enough to stream; and how it was read."""
     if (given.file is None) == (given.example is None):
         raise InputError("Give a FILE, or --example wheat.")
-    if given.example:
-        return datasets.wheat(), ["the bundled example"]
     settings = {name: getattr(given, name) for name in READER_OPTIONS}
-    if (kind := kind_of(given.file)) in RASTERS:
+    if given.example:
+        Options(**settings).refuse_all_but(("site",), "the bundled example")
+        return datasets.wheat(), ["the bundled example"]
+    # Text cannot be read a part at a time.
+    if (kind := kind_of(given.file)) in RASTERS and kind != "ESRI ASCII":
         options = Options(**settings)
         with damage_named(given.file, kind):
             data = rasters.open_raster(given.file, kind, options)
         rows, cols = raster_axes(data, given.row, given.col)
         if data[rows].size * data[cols].size > STREAM_ABOVE:
-            return data, [*options.notes, "too large to load, so its gaps are not counted"]
+            return data, [*options.notes, _UNCOUNTED]
         data.close()
     table = read_grid(
         given.file, Options(**settings, close_alleys=getattr(given, "close_alleys", False))
@@ -41,7 +45,7 @@ def load_data(given: Namespace) -> tuple[Any, list[str]]:
 def streamed(data: Any, given: Namespace) -> Any:
     optional("dask.array", "dask", "Streaming a large raster")
     data = data.chunk(dict.fromkeys(raster_axes(data, given.row, given.col), 1024))
-    return as_dataset(data, given.row, given.col, given.no_data or ())
+    return rasters.as_read(data, Options(given.row, given.col, no_data=given.no_data))
 
 
 def responses(data: Any) -> list[str]:
@@ -49,6 +53,8 @@ def responses(data: Any) -> list[str]:
     if not isinstance(data, pd.DataFrame):
         return [str(name) for name, values in data.items() if values.ndim >= 2]
     places = {"row", "col", *data.attrs.get("coordinates", ())}
+    if "transform" in data.attrs:
+        places |= {"xc", "yc"}
     names = [name for name in data if name not in places and data[name].dtype.kind in "fiu"]
     return ["value"] if "value" in names else names
 
@@ -69,17 +75,33 @@ def _grid(table: pd.DataFrame) -> dict[str, Any]:
     return {"shape": [rows, cols], "records": len(table), "gaps": gaps}
 
 
+def _inspect_large_raster(data: Any, how: list[str], given: Namespace) -> Outcome:
+    """Its values are read only to count the gaps that --no-data asks about."""
+    if given.site:
+        raise InputError("--site is for tables, not large rasters. Leave it out.")
+    shape = [data[name].size for name in raster_axes(data, given.row, given.col)]
+    names = responses(data)
+    facts: dict[str, Any] = {"shape": shape, "columns": {n: {"type": "number"} for n in names}}
+    lines = [f"Grid: {shape[0]} rows x {shape[1]} columns"]
+    if given.no_data is not None:
+        decoded = streamed(data, given)
+        facts["gaps"] = {name: int(decoded[name].isnull().sum()) for name in names}
+        lines.append(f"Gaps: {', '.join(f'{n:,} in {name}' for name, n in facts['gaps'].items())}")
+        how = [note for note in how if note != _UNCOUNTED]
+    lines.append(f"Columns: {', '.join(names)}")
+    try:
+        if crs := crs_of(data):
+            facts["crs"] = crs
+            lines.append(f"CRS: {crs[:80]}")
+    except InputError as error:
+        warn(str(error), DataWarning)
+    return Outcome("\n".join([*lines, f"Read as: {'; '.join(how)}"]), facts | {"read_as": how})
+
+
 def inspect(given: Namespace) -> Outcome:
     data, how = load_data(given)
     if not isinstance(data, pd.DataFrame):
-        shape = [data[name].size for name in raster_axes(data, given.row, given.col)]
-        numbers = {name: {"type": "number"} for name in responses(data)}
-        facts = {"shape": shape, "columns": numbers, "read_as": how}
-        return Outcome(
-            f"Grid: {shape[0]} rows x {shape[1]} columns\nColumns: "
-            f"{', '.join(responses(data))}\nRead as: {'; '.join(how)}",
-            facts,
-        )
+        return _inspect_large_raster(data, how, given)
     sites = split_sites(data, site_columns(given.site))
     grids = {name or "": _grid(data.iloc[members]) for name, members in sites.items()}
     columns = {name: _describe(values) for name, values in data.items()}

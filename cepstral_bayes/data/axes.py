@@ -8,10 +8,33 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..errors import DataWarning, InputError, warn
-from .names import LONGITUDES, axis_pairs, plain, usual_axes
+from .names import EAST_NAMES, LONGITUDES, NORTH_NAMES, axis_pairs, plain, usual_axes
 
 # Coordinates may be rounded, by up to this share of their spacing.
 _ROUNDING = 0.03
+# What the CF conventions call the axes of a map, as a standard_name or as units.
+_DEGREES_EAST = ("longitude", "degrees_east", "degree_east", "degrees_E", "degree_E", "degreesE")
+_DEGREES_NORTH = ("latitude", "degrees_north", "degree_north", "degrees_N", "degree_N", "degreesN")
+_CF_MARKS = {
+    "Y": {"Y", *_DEGREES_NORTH, "grid_latitude", "projection_y_coordinate"},
+    "X": {"X", *_DEGREES_EAST, "grid_longitude", "projection_x_coordinate"},
+}
+_MAP_AXES = {"Y": (*NORTH_NAMES, "rlat", "yc"), "X": (*EAST_NAMES, "rlon", "xc")}
+
+
+def _cf_marks(coordinate: Any) -> set[str]:
+    return {str(coordinate.attrs.get(key)) for key in ("axis", "standard_name", "units")}
+
+
+def compass_of(coordinate: Any) -> str | None:
+    """Which axis of a map an xarray coordinate is, "Y" or "X", by its attributes or its name."""
+    marked = [axis for axis, marks in _CF_MARKS.items() if marks & _cf_marks(coordinate)]
+    named = [axis for axis, names in _MAP_AXES.items() if plain(coordinate.name) in names]
+    return next(iter(marked + named), None)
+
+
+def is_longitude(coordinate: Any) -> bool:
+    return plain(coordinate.name) in LONGITUDES or bool(_cf_marks(coordinate) & {*_DEGREES_EAST})
 
 
 def require_axes(columns: Iterable[Any], row: str | None, col: str | None) -> tuple[str, str]:
@@ -97,6 +120,14 @@ def positions(values: NDArray[Any], name: str) -> NDArray[np.int64]:
         f"from {distinct[odd]:.10g} to {distinct[odd + 1]:.10g}. Mend those records, or round the "
         "coordinates to a regular grid."
     )
+
+
+def line_places(values: NDArray[Any], name: str) -> NDArray[np.int64]:
+    """`positions` for a raster's own lines, which keep their direction if they all fall."""
+    places = positions(values, name)
+    if len(set(places.tolist())) < len(places):
+        raise InputError(f"The coordinate {name!r} repeats a value. Drop the repeated lines.")
+    return places.max() - places if (np.diff(places) < 0).all() else places
 
 
 def across_seam(values: NDArray[Any], name: str, in_degrees: bool = False) -> NDArray[Any]:

@@ -1,6 +1,6 @@
-"""What the attributes of an xarray object mean, by the CF conventions and by GDAL's.
+"""Which parts of an xarray object are its raster, by the CF conventions and by GDAL's.
 
-Everything here is lazy, so it serves a stream as it does a raster in memory.
+`packing` gives the values their meaning, and `placement` the cells their places.
 """
 
 from collections.abc import Sequence
@@ -9,184 +9,127 @@ from typing import Any
 import numpy as np
 
 from ..errors import DataWarning, warn
-from .axes import across_seam, require_axes
+from .axes import compass_of, require_axes
 from .names import usual_axes
+from .packing import decoded
+from .placement import (
+    Axes,
+    georeferenced,
+    has_control_points,
+    has_coordinates,
+    in_crs_units,
+    joined_across_seam,
+    over_map_coordinates,
+    stored_transform,
+)
+from .projections import crs_of, mapping_name, mapping_of, with_mapping
 
-_NO_DATA = ("_FillValue", "missing_value", "nodata", "nodatavals")
-_PACKING = ("scale_factor", "add_offset")
-_VALIDITY = ("valid_range", "valid_min", "valid_max")
-# What netCDF holds in a floating-point cell that was never written.
-_NEVER_WRITTEN = 9.969209968386869e36
-_AXES = {
-    "Y": ("latitude", "grid_latitude", "projection_y_coordinate", "degrees_north", "degree_north"),
-    "X": ("longitude", "grid_longitude", "projection_x_coordinate", "degrees_east", "degree_east"),
-}
-
-
-def _numbers(value: Any) -> list[float]:
-    found = []
-    for entry in np.ravel(value):
-        try:
-            found.append(float(entry))
-        except (TypeError, ValueError):
-            continue  # such as GDAL's None, for a band with no such value
-    return found
-
-
-def _corner(values: Any) -> Any:
-    """The finite values of a central block, which costs a stream little."""
-    block = {d: slice(max(0, n - 256) // 2, (n + 256) // 2) for d, n in values.sizes.items()}
-    sample = np.asarray(values.isel(block), dtype=float)
-    return sample[np.isfinite(sample)]
-
-
-def _equal_to_any(values: Any, numbers: Sequence[float]) -> Any:
-    # A raster in single precision holds the nearest value that it can.
-    with np.errstate(over="ignore"):
-        return values.isin([*numbers, *np.array(numbers, "float32").astype(float)])
-
-
-def decoded(variable: Any, no_data: Sequence[Any] = ()) -> Any:
-    """A DataArray in its own units, with NaN wherever it declares a gap, or `no_data` does.
-
-    xarray moves to `encoding` whatever it has already applied. No-data values and valid ranges
-    are in the stored units, whether or not the values still are.
-    """
-    attrs, name = variable.attrs, variable.name or "value"
-    if variable.dtype.kind not in "fiu" or variable.ndim < 2:
-        return variable
-    declared = [number for key in _NO_DATA if key in attrs for number in _numbers(attrs[key])]
-    limits = [np.asarray(attrs[key]) for key in _VALIDITY if key in attrs]
-    low, high = -np.inf, np.inf
-    if len(both := _numbers(attrs.get("valid_range", ()))) == 2:
-        low, high = both
-    low, high = (
-        (_numbers(attrs.get(key, ())) or [end])[0]
-        for key, end in [("valid_min", low), ("valid_max", high)]
-    )
-    values = variable.astype(float) if variable.dtype.kind == "f" else variable
-    if variable.dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true":
-        wrap = 2.0 ** (8 * variable.dtype.itemsize)
-        values, declared = values.astype(float) % wrap, [number % wrap for number in declared]
-        low, high = (end % wrap if np.isfinite(end) else end for end in (low, high))
-    packed = any(key in attrs for key in _PACKING)
-    source = attrs if packed else variable.encoding
-    scale, offset = (
-        (_numbers(source.get(key, ())) or [plain])[0]
-        for key, plain in zip(_PACKING, (1.0, 0.0), strict=True)
-    )
-    scaled = (scale, offset) != (1.0, 0.0)
-    if scaled and packed and (_corner(values.where(~_equal_to_any(values, declared))) % 1).any():
-        warn(
-            f"{name!r} has a scale_factor or add_offset, but its values are not whole numbers, so "
-            "they are taken as unpacked already. If they are not, pass xr.decode_cf(data).",
-            DataWarning,
-        )
-        packed = False
-    gaps, stored = [*declared, *_numbers(list(no_data))], values
-    if scaled and packed:
-        values = values * scale + offset
-    elif scaled:
-        stored = (values - offset) / scale
-        # Unpacking rounds, so a stored value is found again as the nearest whole number.
-        floating = np.dtype(variable.encoding.get("dtype", "i2")).kind == "f"
-        stored = stored if floating else stored.round()
-    if not (gaps or limits or scaled or values.dtype.kind == "f"):
-        return variable
-    valid = ~(_equal_to_any(stored, [*gaps, _NEVER_WRITTEN]) | _equal_to_any(values, gaps))
-    if limits:
-        # A range of reals on packed integers may be in either units: take those that it fits.
-        judged = stored
-        if scaled and all(limit.dtype.kind == "f" for limit in limits):
-            unpacked, raw = (_corner(v.where(valid)) for v in (values, stored))
-            inside = [np.sum((low <= v) & (v <= high)) for v in (unpacked, raw)]
-            judged = values if inside[0] > inside[1] else stored
-        sample = _corner(judged.where(valid))
-        if 2 * np.sum((sample < low) | (sample > high)) > len(sample):
-            warn(
-                f"Most of {name!r} lies outside its valid range, {low:g} to {high:g}, and becomes "
-                "gaps. If its units were changed, delete that attribute.",
-                DataWarning,
-            )
-        valid = valid & (judged >= low) & (judged <= high)
-    result = values.where(valid).rename(variable.name)
-    used = (*_NO_DATA, *_PACKING, *_VALIDITY, "_Unsigned")
-    result.attrs, result.encoding = {k: v for k, v in attrs.items() if k not in used}, {}
-    return result
-
-
-def _axis_of(coordinate: Any) -> str | None:
-    said = [str(coordinate.attrs.get(key)) for key in ("axis", "standard_name", "units")]
-    return next((axis for axis, names in _AXES.items() if {axis, *names} & set(said)), None)
+__all__ = [
+    "as_dataset",
+    "crs_of",
+    "raster_axes",
+    "rotation_of",
+    "with_unpacked_coordinates",
+    "without_bounds",
+]
 
 
 def without_bounds(data: Any) -> Any:
-    """A Dataset less the variables that hold its cells' corners."""
-    named = {
-        str(holder[key])
-        for variable in data.variables.values()
-        for holder in (variable.attrs, variable.encoding)
-        for key in ("bounds", "climatology")
-        if key in holder
-    }
-    return data.drop_vars(
-        [n for n in data.variables if n in named or str(n).endswith(("bnds", "bounds"))]
+    """A Dataset whose variables are data: not cells' corners, coordinates or the grid mapping."""
+    corners, coordinates = set(), set()
+    for variable in data.variables.values():
+        for holder in (variable.attrs, variable.encoding):
+            corners |= {str(holder[key]) for key in ("bounds", "climatology") if key in holder}
+        coordinates |= set(str(variable.attrs.get("coordinates", "")).split())
+    data = data.drop_vars(
+        [n for n in data.variables if n in corners or str(n).endswith(("bnds", "bounds"))]
     )
+    data = data.set_coords([name for name in data.data_vars if name in coordinates])
+    # Joining files along time gives the grid mapping that dimension too.
+    if (name := mapping_name(data)) and data[name].ndim:
+        data = data.drop_vars(name).assign_coords({name: ((), 0, data[name].attrs)})
+    return data
+
+
+def with_unpacked_coordinates(data: Any) -> Any:
+    """For an object that was opened without decoding."""
+    import xarray as xr
+
+    packed = {
+        name: values.variable
+        for name, values in data.coords.items()
+        if {"scale_factor", "add_offset"} & set(values.attrs)
+    }
+    if not packed:
+        return data
+    plain = xr.decode_cf(xr.Dataset(coords=packed), decode_times=False, decode_timedelta=False)
+    return data.assign_coords({name: plain[name].variable for name in packed})
 
 
 def raster_axes(data: Any, row: str | None = None, col: str | None = None) -> tuple[str, str]:
     """The two dimensions of an xarray object that span its grid."""
     dims = [str(dim) for dim in data.sizes]
     if row is None and col is None and usual_axes(dims) is None:
-        marked = {_axis_of(data[dim]): dim for dim in dims}
+        marked = {compass_of(data[dim]): dim for dim in dims}
         if "Y" in marked and "X" in marked:
             return marked["Y"], marked["X"]
         long = dims if len(dims) == 2 else [dim for dim in dims if data.sizes[dim] > 1]
         if len(long) == 2:
-            return long[0], long[1]
+            transposed = marked.get("X") == long[0] or marked.get("Y") == long[1]
+            return (long[1], long[0]) if transposed else (long[0], long[1])
         # A curved grid has latitudes over both of its dimensions.
         if (pair := usual_axes(data.coords)) and data[pair[0]].ndim == 2:
             return str(data[pair[0]].dims[0]), str(data[pair[0]].dims[1])
     return require_axes([*dims, *data.coords], row, col)
 
 
-def crs_of(data: Any) -> str | None:
-    """The coordinate reference system, wherever rioxarray or the CF conventions put it."""
-    return _anywhere(data, ("crs_wkt", "spatial_ref", "crs"))
-
-
-def transform_of(data: Any) -> list[float] | None:
-    """GDAL's six numbers from a cell's place to the map, if they are stored."""
-    numbers = _numbers((_anywhere(data, ("GeoTransform",)) or "").split())
-    return numbers if len(numbers) == 6 else None
-
-
 def rotation_of(data: Any) -> list[float] | None:
-    """The transform, if the grid is turned on the map."""
-    return numbers if (numbers := transform_of(data)) and (numbers[2] or numbers[4]) else None
+    """The transform of what `as_dataset` returns, if its grid is turned on the map."""
+    transform = stored_transform(data)
+    return list(transform) if transform and transform.rotated else None
 
 
-def _anywhere(data: Any, keys: tuple[str, ...]) -> str | None:
-    for holder in (*data.coords.values(), *getattr(data, "data_vars", {}).values(), data):
-        for key in keys:
-            if holder.attrs.get(key) is not None and str(holder.attrs[key]):
-                return str(holder.attrs[key])
-    return None
+def _placed_for_a_table(data: Any, axes: Axes) -> Any:
+    """A table holds a CRS, coordinates and a rotation. Whatever these cannot place has no CRS."""
+    swapped = compass_of(data[axes[0]]) == "X" or compass_of(data[axes[1]]) == "Y"
+    on_map = (axes[1], axes[0]) if swapped else axes
+    data = in_crs_units(georeferenced(data, on_map, strict=False), on_map)
+    transform = stored_transform(data)
+    if transform and transform.rotated:
+        # Its lines are numbered from 0, as the transform counts them.
+        data = data.drop_vars(axes, errors="ignore")
+        turned = transform.transposed() if swapped else transform
+        return with_mapping(data, mapping_of(data) | {"GeoTransform": str(turned)})
+    if has_control_points(data):
+        warn(
+            "The raster is placed by control points, which predictions do not keep: they will "
+            "have no CRS. To place them, warp it to a grid first, as with rio.reproject.",
+            DataWarning,
+        )
+    return data if has_coordinates(*over_map_coordinates(data, on_map)) else with_mapping(data, {})
 
 
 def as_dataset(
     data: Any, row: str | None = None, col: str | None = None, no_data: Sequence[Any] = ()
 ) -> Any:
-    """A raster as it is meant: decoded, without bounds, and in one piece across a seam."""
+    """A raster as it is meant: decoded, placed, and in one piece across a seam."""
     if not hasattr(data, "data_vars"):
+        if "grid_mapping" in data.attrs and mapping_name(data) is None:
+            # Only as a DataArray can it be told to have left its grid mapping behind.
+            data = georeferenced(data, raster_axes(data, row, col), strict=False)
         data = data.to_dataset(name="value" if data.name is None else data.name)
-    data = without_bounds(data)
-    data = data.assign({name: decoded(values, no_data) for name, values in data.items()})
-    geographic = (crs_of(data) or "").upper().startswith(("GEOGC", "EPSG:4326"))
-    for position, name in enumerate(raster_axes(data, row, col)):
+    data = with_unpacked_coordinates(without_bounds(data))
+    gridded = {name: values for name, values in data.items() if values.ndim >= 2}
+    data = data.assign({name: decoded(v, no_data).variable for name, v in gridded.items()})
+    names = raster_axes(data, row, col)
+    first, second = (str(data[name].dims[0]) for name in names)
+    if first != second:
+        data = _placed_for_a_table(data, (first, second))
+    for name in names:
         axis = data[name]
-        degrees = str(axis.attrs.get("units")) in _AXES["X"] or (geographic and position == 1)
-        joined = across_seam(axis.values, name, degrees) if axis.ndim == 1 else axis.values
-        if not np.array_equal(joined, axis.values) and axis.dtype.kind in "fi":
-            data = data.assign_coords({name: (axis.dims, joined, axis.attrs)}).sortby(name)
+        if axis.ndim == 1 and axis.dtype.kind in "fi":
+            eastward = (compass_of(axis) or "YX"[names.index(name)]) == "X"
+            joined = joined_across_seam(data, name, eastward)
+            if not np.array_equal(joined, axis.values):
+                data = data.assign_coords({name: (axis.dims, joined, axis.attrs)}).sortby(name)
     return data

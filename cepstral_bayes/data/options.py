@@ -1,9 +1,12 @@
 """What a reader was told, and what it decided."""
 
 import importlib
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass, field, fields
 from types import ModuleType
 from typing import Any
+
+import numpy as np
 
 from ..errors import DataWarning, InputError, warn
 from .labels import site_columns
@@ -42,10 +45,22 @@ class Options:
                 raise InputError(f"{name} must be one of {allowed}; got {getattr(self, name)!r}.")
         self.site = site_columns(self.site)
         if self.no_data is not None:
-            many = isinstance(self.no_data, list | tuple | set)
+            many = isinstance(self.no_data, list | tuple | set | np.ndarray)
             self.no_data = [
                 str(value).strip() for value in (self.no_data if many else [self.no_data])
             ]
+
+    def refuse(self, unusable: Collection[str], what: str) -> None:
+        """Refuse an option that could have no effect on this kind of file."""
+        for name in unusable:
+            value = getattr(self, name)
+            if value is not None and value is not False and value != ():
+                raise InputError(
+                    f"{name} (--{name.replace('_', '-')}) does not apply to {what}. Leave it out."
+                )
+
+    def refuse_all_but(self, usable: Collection[str], what: str) -> None:
+        self.refuse([one.name for one in fields(self) if one.name not in (*usable, "notes")], what)
 
     def warn(self, message: str) -> None:
         self.notes.append(message)

@@ -9,12 +9,16 @@ from ..errors import DataWarning, InputError, warn
 from .axes import across_seam, require_axes
 from .grid import locate
 from .limits import require_cells
-from .names import MAP_NAMES, plain
+from .names import EAST_NAMES, MAP_NAMES, plain
+from .placement import over_map_coordinates, placed_by_attrs
+from .projections import in_degrees
 from .tables import as_table
 
 
 def _response(table: pd.DataFrame, places: Any, variable: str | None) -> str:
     places = {*places, "row", "col", *table.attrs.get("coordinates", ())}
+    if "transform" in table.attrs:
+        places |= {"xc", "yc"}
     names = [
         n
         for n in table
@@ -27,10 +31,20 @@ def _response(table: pd.DataFrame, places: Any, variable: str | None) -> str:
     return variable or ("value" if "value" in names else names[0])
 
 
-def gridded(table: pd.DataFrame, variable: str | None) -> Any:
+def _across_the_date_line(table: pd.DataFrame, crs: Any) -> pd.DataFrame:
+    """In a geographic CRS, x is a longitude too."""
+    crs = crs or table.attrs.get("crs")
+    if not (crs and in_degrees(str(crs))):
+        return table
+    eastward = [name for name in table if plain(name) in EAST_NAMES]
+    return table.assign(**{n: across_seam(table[n].to_numpy(), n, True) for n in eastward})
+
+
+def gridded(table: pd.DataFrame, variable: str | None, crs: Any = None) -> Any:
     """Records that lie on a grid, over their map coordinates if they have any."""
     import xarray as xr
 
+    table = _across_the_date_line(table, crs)
     try:
         table, row, col = as_table(table)
         grid = locate(table, row, col)
@@ -40,21 +54,12 @@ def gridded(table: pd.DataFrame, variable: str | None) -> Any:
         ) from None
     name = _response(table, (row, col), variable)
     image = xr.DataArray(grid.scatter(table[name]), grid.coords, ("row", "col"), name, grid.attrs)
-    return on_map_axes(image)
+    return over_map_coordinates(placed_by_attrs(image), ("row", "col"))[0]
 
 
-def on_map_axes(data: Any) -> Any:
-    """A result over "row" and "col", over its map coordinates instead if it has both."""
-    found = {
-        axis: name
-        for name, values in data.coords.items()
-        for axis in values.dims
-        if values.ndim == 1 and axis in ("row", "col") and plain(name) in MAP_NAMES
-    }
-    return data.swap_dims(found) if len(found) == 2 else data
-
-
-def averaged_into_cells(points: pd.DataFrame, size: Any, variable: str | None) -> Any:
+def averaged_into_cells(
+    points: pd.DataFrame, size: Any, variable: str | None, crs: Any = None
+) -> Any:
     """North is up, and the cells' edges are multiples of `size`, so that two such rasters match."""
     import xarray as xr
 
@@ -62,6 +67,7 @@ def averaged_into_cells(points: pd.DataFrame, size: Any, variable: str | None) -
         raise InputError(
             f"cell_size must be a positive number, in the coordinates' units; got {size!r}."
         )
+    points = _across_the_date_line(points, crs)
     on_map = [name for name in points if plain(name) in MAP_NAMES]
     north, east = require_axes(on_map if len(on_map) > 1 else points.columns, None, None)
     name = _response(points, (north, east), variable)

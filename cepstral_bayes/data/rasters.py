@@ -1,8 +1,9 @@
-"""Reading .npy, netCDF, Zarr, GeoTIFF and ESRI ASCII rasters."""
+"""Reading .npy, netCDF, Zarr, ESRI ASCII, and the rasters that GDAL opens, such as GeoTIFF."""
 
 import contextlib
 import re
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,24 +16,17 @@ from .conventions import as_dataset, raster_axes, without_bounds
 from .limits import require_cells
 from .numbers import convert, without_no_data
 from .options import Options, option, optional
+from .packing import require_gaps_declared
 from .tables import matrix_table, raster_records
+from .text import decode
 
 _ESRI_KEY = re.compile(
     r"\s*(ncols|nrows|[xy]ll(?:corner|center)|cellsize|d[xy]|nodata_value)\s+(\S+)", re.IGNORECASE
 )
-
-
-def _screened(table: pd.DataFrame, names: Any, options: Options) -> pd.DataFrame:
-    def where(i: int) -> str:
-        return f"row {table['row'].iloc[i]}, col {table['col'].iloc[i]}"
-
-    numeric = [name for name in names if table[name].dtype.kind in "fiu"]
-    return table.assign(
-        **{
-            name: without_no_data(table[name].to_numpy(dtype=float), name, where, options)
-            for name in numeric
-        }
-    )
+NO_DATA_MEND = (
+    "Make it a gap with no_data={} (--no-data={}), or keep it with "
+    f"{option('no_data', 'none')}."
+)
 
 
 def _band(count: int, what: str, options: Options) -> int:
@@ -50,27 +44,58 @@ def read_npy(path: Path, options: Options) -> pd.DataFrame:
     array = np.load(path, mmap_mode="r", allow_pickle=False)
     options.notes.append("a NumPy array")
     if array.dtype.names:
+        options.refuse_all_but(("row", "col", "site", "close_alleys"), "an array of records")
         return pd.DataFrame(np.array(array).ravel())
+    options.refuse_all_but(("band", "no_data"), "a NumPy array")
     if array.ndim == 3:
         axis = 2 if array.shape[2] < array.shape[0] else 0
         array = np.moveaxis(array, axis, 0)[
             _band(array.shape[axis], f"bands along axis {axis}", options)
         ]
-    return _screened(matrix_table(array[None] if array.ndim == 1 else array), ["value"], options)
+    else:
+        _band(1, "band", options)
+    table = matrix_table(array[None] if array.ndim == 1 else array)
+
+    def where(i: int) -> str:
+        return f"row {table['row'].iloc[i]}, col {table['col'].iloc[i]}"
+
+    return table.assign(value=without_no_data(table["value"].to_numpy(), "value", where, options))
 
 
-def open_stack(path: Path, kind: str, times: bool = True) -> Any:
-    """A netCDF, Zarr or GeoTIFF file as an xarray Dataset, not yet loaded."""
+def _open_with_gdal(path: Path, kind: str) -> Any:
+    rioxarray = optional("rioxarray", "raster", f"Reading {kind}")
+    rasterio = optional("rasterio", "raster", f"Reading {kind}")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        warnings.filterwarnings("ignore", "(Scales|Offsets) differ")
+        with rasterio.open(path) as file:
+            colours, no_data = [colour.name for colour in file.colorinterp], set(file.nodatavals)
+            if file.subdatasets:
+                raise InputError(
+                    f"{path.name} holds {len(file.subdatasets)} rasters. Open one with "
+                    f"rioxarray.open_rasterio({file.subdatasets[0]!r}, masked=True), say."
+                )
+            masked_by_alpha = any(flag.name == "alpha" for flag in file.mask_flag_enums[0])
+        # Unpacking is left for later: rioxarray would do it in single precision.
+        opened = rioxarray.open_rasterio(path, masked=True)
+    bands = opened
+    if masked_by_alpha:
+        bands = opened.isel(band=[i for i, colour in enumerate(colours) if colour != "alpha"])
+    if len(no_data) == 1:  # GDAL's mask band, if there is one, hides the no-data value
+        bands = bands.assign_attrs(nodata=no_data.pop())
+    data = bands.to_dataset(name="value")
+    data.set_close(opened.close)
+    return data
+
+
+def open_stack(path: Path, kind: str, times: bool = True, options: Options | None = None) -> Any:
+    """A raster's file as an xarray Dataset, not yet loaded."""
     import xarray as xr
 
-    if kind == "GeoTIFF":
-        rioxarray = optional("rioxarray", "raster", "Reading GeoTIFF")
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Dataset has no geotransform")
-            opened = rioxarray.open_rasterio(path, mask_and_scale=True)
-        data = opened.to_dataset(name="value")
-        data.set_close(opened.close)
-        return data
+    if kind == "ESRI ASCII":
+        return _open_esri(path, options or Options())
+    if kind not in ("netCDF", "Zarr"):
+        return _open_with_gdal(path, kind)
     how: dict[str, Any] = {"decode_timedelta": False}
     if kind == "Zarr":
         optional("zarr", "zarr", "Reading Zarr")
@@ -82,7 +107,11 @@ def open_stack(path: Path, kind: str, times: bool = True) -> Any:
 
 def open_raster(path: Path, kind: str, options: Options) -> Any:
     """One layer of such a file. It is chosen by its number, so no calendar need be understood."""
-    data = open_stack(path, kind, times=False)
+    as_text = ("decimal", "encoding") if kind == "ESRI ASCII" else ()
+    options.refuse_all_but(
+        ("row", "col", "site", "no_data", "band", "variable", *as_text), f"a raster ({kind})"
+    )
+    data = open_stack(path, kind, False, options)
     opened, data = data, without_bounds(data)
     layers = [name for name, values in data.items() if values.ndim >= 2]
     if (options.variable is not None and options.variable not in layers) or not layers:
@@ -111,14 +140,28 @@ def open_raster(path: Path, kind: str, options: Options) -> Any:
             data.sizes[extra[0]] if extra else 1, f"bands or layers along {extra}", options
         )
         data = data.isel(dict.fromkeys(extra, position))
-    options.notes.append(f"a {kind} raster")
+    if unknown := [name for name in options.site if name not in data.data_vars]:
+        raise InputError(f"site must be among the raster's variables {layers}; got {unknown[0]!r}.")
+    options.notes.append("an ESRI ASCII grid" if kind == "ESRI ASCII" else f"a {kind} raster")
     data.set_close(opened.close)
+    return data
+
+
+def as_read(data: Any, options: Options) -> Any:
+    """What `open_raster` returned, decoded and placed. An undeclared -9999 is refused."""
+    data = as_dataset(data, options.row, options.col, options.no_data or ())
+    if options.no_data is None:
+        for values in data.values():
+            if values.ndim >= 2:
+                require_gaps_declared(values, NO_DATA_MEND)
     return data
 
 
 def raster_table(data: Any, options: Options) -> pd.DataFrame:
     """Integer row and col from 0, in the raster's own order, beside its coordinates."""
-    data = as_dataset(data, options.row, options.col, options.no_data or ())
+    rows, cols = (data[name].shape[0] for name in raster_axes(data, options.row, options.col))
+    require_cells((rows, cols), "A raster")
+    data = as_read(data, options)
     table, *names = raster_records(data, options.row, options.col)
     for axis, name in zip(("row", "col"), names, strict=True):
         if name == axis and table[name].dtype.kind != "i":
@@ -135,17 +178,20 @@ def raster_table(data: Any, options: Options) -> pd.DataFrame:
         if name in ("row", "col") and f"{name}_coordinate" not in table
     ]
     options.notes.append(f"rows along {names[0]!r} and columns along {names[1]!r}")
-    return _screened(
-        table, [name for name in table if name in data.data_vars or name == "value"], options
-    )
+    measured = [name for name in table if name in data.data_vars or name == "value"]
+    numeric = [name for name in measured if table[name].dtype.kind in "iu"]
+    return table.assign(**{name: table[name].astype(float) for name in numeric})
 
 
 def is_esri(text: str) -> bool:
     return bool(_ESRI_KEY.match(text)) and "nrows" in text[:500].lower()
 
 
-def read_esri(path: Path, text: str, options: Options) -> pd.DataFrame:
-    header, at = {}, 0
+def _open_esri(path: Path, options: Options) -> Any:
+    """Read here, since GDAL is an extra, and takes a decimal comma or a short file in silence."""
+    import xarray as xr
+
+    text, header, at = decode(path, options), {}, 0
     while found := _ESRI_KEY.match(text, at):
         header[found[1].lower()], at = found[2], found.end()
     numbers = {key: float(value.replace(",", ".")) for key, value in header.items()}
@@ -167,20 +213,23 @@ def read_esri(path: Path, text: str, options: Options) -> pd.DataFrame:
             f"{path.name} declares {rows} x {cols} cells and holds {len(cells):,} values. It may "
             "be truncated: export it again."
         )
-    if "nodata_value" in header:
-        options.no_data = [
-            *(options.no_data or ()),
-            header["nodata_value"],
-            repr(numbers["nodata_value"]),
-        ]
-    options.decimal = options.decimal or ("," if "," in text[at:] else ".")
+    as_text = replace(
+        options,
+        no_data=[header.get("nodata_value", "none"), *(options.no_data or ())],
+        decimal=options.decimal or ("," if "," in text[at:] else "."),
+    )
     values = convert(
-        {"value": cells}, ["value"], lambda i: f"row {i // cols}, col {i % cols}", False, options
+        {"value": cells}, ["value"], lambda i: f"row {i // cols}, col {i % cols}", False, as_text
     )["value"]
-    table = matrix_table(values.to_numpy().reshape(rows, cols))
-    table["y"] = origins["y"] + (rows - 1 - table["row"]) * steps["y"]
-    table["x"] = origins["x"] + table["col"] * steps["x"]
-    if (projection := path.with_suffix(".prj")).is_file():
-        table.attrs["crs"] = projection.read_text(errors="replace").strip()
-    options.notes.append("an ESRI ASCII grid")
-    return table
+    coords = {
+        "y": origins["y"] + np.arange(rows)[::-1] * steps["y"],
+        "x": origins["x"] + np.arange(cols) * steps["x"],
+    }
+    attrs: dict[str, Any] = {"nodata": numbers.get("nodata_value")}
+    grid = xr.Variable(("y", "x"), values.to_numpy(float).reshape(rows, cols), attrs)
+    left, top = coords["x"][0] - steps["x"] / 2, coords["y"][0] + steps["y"] / 2
+    mapping = {"GeoTransform": f"{left} {steps['x']} 0 {top} 0 {-steps['y']}"}
+    for suffix in (".prj", ".PRJ"):
+        if (projection := path.with_suffix(suffix)).is_file():
+            mapping["crs_wkt"] = projection.read_text(errors="replace").strip()
+    return xr.Dataset({"value": grid}, coords | {"spatial_ref": ((), 0, mapping)})

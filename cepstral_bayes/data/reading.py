@@ -1,6 +1,7 @@
 """One entry to all the readers."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -27,8 +28,25 @@ _SIGNATURES = {
     b"\xd0\xcf\x11\xe0": "xls",
     **dict.fromkeys((b"\x89HDF", b"CDF\x01", b"CDF\x02"), "netCDF"),
     **dict.fromkeys((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), "GeoTIFF"),
+    b"<VRTDataset": "VRT",
+    b"\x89PNG": "PNG",
+    b"\xff\xd8\xff": "JPEG",
+    **dict.fromkeys((b"\0\0\0\x0cjP  ", b"\xff\x4f\xff\x51"), "JPEG 2000"),
+    b"EHFA_HEADER_TAG": "Erdas Imagine",
+    b"GRIB\0": "GRIB",
+    b"SQLite format 3\0": "GeoPackage",
 }
-RASTERS = ("netCDF", "Zarr", "GeoTIFF")
+RASTERS = (
+    *("netCDF", "Zarr", "ESRI ASCII", "GeoTIFF", "VRT", "PNG", "JPEG", "JPEG 2000"),
+    *("Erdas Imagine", "GRIB", "GeoPackage", "GDAL"),
+)
+# Bare numbers, which only the .hdr beside them describes.
+_HEADED_SUFFIXES = (".bil", ".bip", ".bsq", ".flt", ".img", ".dat", ".bin", ".raw", "")
+_MATRIX_OPTIONS = ("labels", "empty_rows")
+_TABLE_OPTIONS = (
+    *("row", "col", "site", "close_alleys", "layout", "decimal", "no_data"),
+    *_MATRIX_OPTIONS,
+)
 
 
 def kind_of(path: Path) -> str:
@@ -38,12 +56,25 @@ def kind_of(path: Path) -> str:
         raise InputError(f"{path} is a folder, and not a Zarr store. Give a file.")
     try:
         with path.open("rb") as file:
-            start = file.read(8)
+            start = file.read(1000)
     except OSError as error:
         raise InputError(f"Cannot open {path}: {error.strerror}. Check the path.") from None
-    return next(
-        (kind for signature, kind in _SIGNATURES.items() if start.startswith(signature)), "text"
-    )
+    for signature, kind in _SIGNATURES.items():
+        if start.startswith(signature):
+            return kind
+    # Enough of a decoding to find ASCII words in UTF-8 or UTF-16.
+    text = start.replace(b"\0", b"").decode("ascii", "ignore").lstrip()
+    if text.startswith("<") and "<VRTDataset" in text:
+        return "VRT"
+    if rasters.is_esri(text):
+        # Only GDAL reads the scale and offset that it keeps beside a grid.
+        described = path.with_name(f"{path.name}.aux.xml")
+        packed = described.is_file() and re.search(b"<Scale>|<Offset>", described.read_bytes())
+        return "GDAL" if packed else "ESRI ASCII"
+    headers = path.with_suffix(".hdr"), path.with_name(f"{path.name}.hdr")
+    if path.suffix.lower() in _HEADED_SUFFIXES and any(one.is_file() for one in headers):
+        return "GDAL"
+    return "text"
 
 
 def read(
@@ -66,9 +97,10 @@ def read(
     """A file as a table with integer ``row`` and ``col`` columns.
 
     It reads long tables and matrices from delimited text and Excel, and rasters from .npy,
-    netCDF, Zarr, GeoTIFF and ESRI ASCII. A matrix's response is ``value``, with rows and columns
-    numbered from 0. ``attrs["read_as"]`` says how the file was read. The options are needed only
-    where a file is ambiguous, and then the error names the one to give.
+    netCDF, Zarr, ESRI ASCII, GeoTIFF, VRT and other formats of GDAL's. A matrix's response is
+    ``value``, with rows and columns numbered from 0. ``attrs["read_as"]`` says how the file was
+    read. The options are needed only where a file is ambiguous, and then the error names the one
+    to give. One that does not apply to the kind of file is refused.
 
     Parameters
     ----------
@@ -141,9 +173,9 @@ def read_labelled(path: Path) -> pd.DataFrame:
     return pd.DataFrame(values["value"].to_numpy().reshape(-1, width), names[0], names[1][-width:])
 
 
-def read_records(path: str | os.PathLike[str]) -> pd.DataFrame:
+def read_records(path: str | os.PathLike[str], no_data: Any = None) -> pd.DataFrame:
     """A table of any cells, such as covariates for a few gaps, with its coordinates as written."""
-    return _open(path, Options(), lambda table, _: table)
+    return _open(path, Options(no_data=no_data), lambda table, _: table)
 
 
 def _open(path: str | os.PathLike[str], options: Options, place: Any) -> pd.DataFrame:
@@ -178,11 +210,18 @@ def _read(path: Path, kind: str, options: Options) -> pd.DataFrame:
             return rasters.raster_table(data, options)
     if kind == "npy":
         return rasters.read_npy(path, options)
-    if kind != "text":
-        return interpret(read_workbook(path, kind == "xls", options), options)
-    if rasters.is_esri(text := decode(path, options)):
-        return rasters.read_esri(path, text, options)
-    return interpret(split_text(text, options), options)
+    if options.layout == "table":
+        options.refuse(_MATRIX_OPTIONS, "a long table")
+    if kind == "text":
+        options.refuse_all_but((*_TABLE_OPTIONS, "delimiter", "encoding"), "a text file")
+        sheet = split_text(decode(path, options), options)
+    else:
+        options.refuse_all_but((*_TABLE_OPTIONS, "sheet"), "a workbook")
+        sheet = read_workbook(path, kind == "xls", options)
+    table = interpret(sheet, options)
+    if any(note.startswith("a long table") for note in options.notes):
+        options.refuse(_MATRIX_OPTIONS, "a long table")
+    return table
 
 
 def _numbered(table: pd.DataFrame, names: tuple[str, str], close_alleys: bool) -> np.ndarray:

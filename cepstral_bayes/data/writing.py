@@ -5,162 +5,246 @@ import os
 import shutil
 import warnings
 from collections.abc import Callable
-from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from ..errors import InputError
-from .conventions import crs_of, rotation_of, transform_of
-from .names import LONGITUDES, plain
+from ..errors import DataWarning, InputError
+from .axes import compass_of, is_longitude, line_places
 from .options import optional
+from .placement import (
+    Axes,
+    Transform,
+    georeferenced,
+    has_control_points,
+    has_coordinates,
+    in_crs_units,
+    is_chunked,
+    joined_across_seam,
+    over_map_coordinates,
+    transform_of,
+)
+from .projections import crs_of, in_degrees, mapping_name, parsed
 
 _ROWS_AT_ONCE = 512
+# Files beside a raster that GDAL trusts over it: overviews, a mask, statistics and placement.
+_SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".aux")
+# A crop or a change of units outdates these, and GDAL would place the grid by `actual_range`.
+_OUTDATED = ("actual_range", "valid_range", "valid_min", "valid_max", "bounds", "climatology")
 
 
-def _transform(data: Any, axes: tuple[str, str]) -> list[float] | None:
-    """GDAL's six numbers. Coordinates come before a stored transform, which a crop outdates."""
-    if rotation_of(data) or not all(
-        axis in data.coords and data[axis].dtype.kind in "fiu" for axis in axes
-    ):
-        return transform_of(data)
-    stored, found = transform_of(data) or [0, 1, 0, 0, 0, -1], []
-    for axis, usual in zip(axes, (stored[5], stored[1]), strict=True):
-        values = data[axis].values.astype(float)
-        values = np.unwrap(values, period=360) if plain(axis) in LONGITUDES else values
-        step = (values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else usual
-        if (abs(np.diff(values) - step) > 0.5 * abs(step)).any():
-            return None
-        found.append((values[0] - step / 2, step))
-    (y, down), (x, across) = found
-    return [x, across, 0.0, y, 0.0, down]
+class Layout(NamedTuple):
+    """A Dataset as it goes into a file."""
+
+    data: Any
+    axes: Axes
+    crs: str | None
+    transform: Transform | None
+    places: dict[str, Any]  # for each of the Dataset's own axes, where its lines are in the file
 
 
-def _wkt(crs: str) -> str:
-    """GDAL reads only this form from netCDF and Zarr."""
-    if "[" in crs or not find_spec("rasterio"):
-        return crs
-    try:
-        return (
-            optional("rasterio.crs", "raster", f"The CRS {crs!r}").CRS.from_user_input(crs).to_wkt()
-        )
-    except ValueError as error:
+def _is_curved(data: Any, axes: Axes) -> bool:
+    """Whether it has map coordinates that vary along both axes."""
+    return any(set(v.dims) == set(axes) and compass_of(v) for v in data.coords.values())
+
+
+def _in_map_order(data: Any, axes: Axes) -> tuple[Any, list[Any]]:
+    """With its lines in order, and in one piece across the date line; and where each has gone."""
+    moved: list[Any] = [slice(None), slice(None)]
+    if axes == ("row", "col") and not crs_of(data):
+        return data, moved
+    for i, axis in enumerate(axes if has_coordinates(data, axes) else ()):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # a global grid had its warning when read
+            values = joined_across_seam(data, axis, eastward=i == 1)
+        attrs, places = data[axis].attrs, line_places(values, axis)
+        if _is_curved(data, axes):  # whose missing lines would have no coordinates
+            places = np.argsort(np.argsort(places))
+        lines, order = np.arange(places.max() + 1), np.argsort(places)
+        if not np.array_equal(places, lines):
+            # GDAL takes lines to be evenly spaced, so one that is missing is written as gaps.
+            data = data.assign_coords({axis: places}).reindex({axis: lines})
+            values = np.interp(lines, places[order], values[order]).astype(values.dtype)
+            moved[i] = places
+        data = data.assign_coords({axis: (axis, values, attrs)})
+    return data, moved
+
+
+def _require_placeable(layout: Layout, kind: str) -> None:
+    data, axes, crs, transform, _ = layout
+    curved = _is_curved(data, axes)
+    numbered = axes == ("row", "col") and all(data[axis].dtype.kind in "iu" for axis in axes)
+    on_axes = has_coordinates(data, axes) and not numbered
+    rotated = transform is not None and transform.rotated
+    if has_control_points(data):
         raise InputError(
-            f"Cannot read the CRS {crs!r} ({error}). Give one such as EPSG:32630."
-        ) from None
-
-
-def georeferenced(data: Any, axes: tuple[str, str], crs: str | None = None) -> Any:
-    """The Dataset with its CRS and transform where the CF conventions and GDAL look for them."""
-    crs, transform = crs or crs_of(data), _transform(data, axes)
-    if not (crs or transform_of(data)):
-        return data
-    name = next(
-        (n for n, v in data.coords.items() if not v.ndim and crs_of(v.reset_coords(drop=True))),
-        "spatial_ref",
-    )
-    placing = dict.fromkeys(("crs_wkt", "spatial_ref"), _wkt(crs)) if crs else {}
-    placing |= {"GeoTransform": " ".join(map(str, transform))} if transform else {}
-    data = data.assign_coords(
-        {name: ((), 0, (data[name].attrs if name in data.coords else {}) | placing)}
-    )
-    for values in data.data_vars.values():
-        values.encoding["grid_mapping"] = name
-    return data
-
-
-def _described(data: Any, axes: tuple[str, str]) -> Any:
-    """With the grid's axes last, and marked as such."""
-    data = georeferenced(data.transpose(..., *axes).copy(), axes)
-    degrees = plain(axes[1]) in LONGITUDES or (crs_of(data) or "").startswith("GEOG")
-    marks = [("latitude", "degrees_north"), ("longitude", "degrees_east")]
-    for axis, letter, (standard, units) in zip(axes, "YX", marks, strict=True):
-        if axis in data.coords and axis not in ("row", "col"):
-            usual = (
-                {"standard_name": standard, "units": units}
-                if degrees
-                else {"standard_name": f"projection_{letter.lower()}_coordinate"}
+            "The raster is placed by ground control points or RPCs, which are not written. Warp it "
+            "to a grid first, with gdalwarp or rio.reproject; or leave out out=, and write the "
+            "result with rio.to_raster."
+        )
+    if kind == ".zarr" and rotated:
+        raise InputError("GDAL cannot place a rotated grid in Zarr. Write .tif or .nc.")
+    if kind == ".zarr" and crs and min(data.sizes[axis] for axis in axes) == 1:
+        raise InputError("GDAL cannot place a single row or column in Zarr. Write .tif or .nc.")
+    if crs and not (on_axes or curved or rotated):
+        raise InputError(
+            "The raster has a CRS, but no map coordinates along both of its axes, so it has no "
+            "place on the map. Give it x and y coordinates, or no CRS."
+        )
+    if kind in (".tif", ".tiff") and not rotated:
+        # Beside two-dimensional latitudes, axes without a CRS may only count the lines.
+        counted = not on_axes or all(data[axis].dtype.kind in "iu" for axis in axes)
+        if curved and (transform is None or (counted and not crs)):
+            raise InputError(
+                "GeoTIFF cannot hold a curvilinear grid, whose coordinates vary along both axes. "
+                "Write .nc or .zarr."
             )
-            data[axis].attrs = {"axis": letter, **usual, **data[axis].attrs}
+        if transform is None and all(axis in data.coords for axis in axes):
+            raise InputError("GeoTIFF needs evenly spaced coordinates. Write .nc or .zarr.")
+
+
+def laid_out(data: Any, axes: Axes, path: Path) -> Layout:
+    """Refuses what this kind of file cannot place. It computes no value, so ask it first."""
+    dims = {str(name): data[name].dims for name in data.coords} | {a: (a,) for a in axes}
+    data, axes = over_map_coordinates(data, axes)
+    data, moved = _in_map_order(data, axes)
+    data = in_crs_units(georeferenced(data, axes), axes).transpose(..., *axes)
+    places = {str(dims[axis][0]): lines for axis, lines in zip(axes, moved, strict=True)}
+    layout = Layout(data, axes, crs_of(data), transform_of(data, axes), places)
+    _require_placeable(layout, path.suffix.lower())
+    return layout
+
+
+def _storable_labels(coordinate: Any) -> Any:
+    """Labels that only pandas has, as a file can hold them: zoned times in UTC, others as text."""
+    if isinstance(coordinate.dtype, np.dtype) and coordinate.dtype.kind != "O":
+        return None
+    labels = pd.Index(np.ravel(coordinate.values), tupleize_cols=False)
+    if isinstance(labels, pd.PeriodIndex):
+        labels = labels.to_timestamp()
+    if len(labels) and hasattr(labels[0], "calendar"):
+        return None  # xarray writes cftime's dates itself
+    if labels.inferred_type in ("datetime64", "datetime", "date"):
+        labels = pd.to_datetime(labels, utc=True).tz_localize(None)
+    values = np.asarray(labels)
+    if values.dtype.kind == "O":
+        values = np.array([str(label) for label in values])
+    return values.reshape(coordinate.shape)
+
+
+def _storable_attrs(attrs: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: value if np.asarray(value).dtype.kind in "fiu" else str(value)
+        for key, value in attrs.items()
+        if value is not None
+    }
+
+
+def _storable(data: Any) -> Any:
+    stacked = [dim for dim in data.dims if isinstance(data.indexes.get(dim), pd.MultiIndex)]
+    data = data.reset_index(stacked).copy(deep=False)
+    for name, coordinate in list(data.coords.items()):
+        if (labels := _storable_labels(coordinate)) is not None:
+            data = data.assign_coords({name: (coordinate.dims, labels, coordinate.attrs)})
     for variable in data.variables.values():
+        kept = {key: value for key, value in variable.attrs.items() if key not in _OUTDATED}
+        variable.attrs = _storable_attrs(kept)
         variable.encoding = {
             k: v for k, v in variable.encoding.items() if k in ("grid_mapping", "units", "calendar")
         }
     return data
 
 
-def _netcdf(data: Any, axes: tuple[str, str], path: Path) -> None:
-    data = _described(data, axes)
-    if transform := transform_of(data):
-        # GDAL turns the rows over unless their coordinate falls, and a transform then misleads.
-        if axes[0] not in data.coords:
-            data = data.assign_coords(
-                {axes[0]: (axes[0], -np.arange(data.sizes[axes[0]]), {"axis": "Y"})}
-            )
-            data = data.assign_coords(
-                {axes[1]: (axes[1], np.arange(data.sizes[axes[1]]), {"axis": "X"})}
-            )
-        elif transform[5] > 0 and not rotation_of(data):
-            for coordinate in data.coords.values():
-                coordinate.attrs.pop("GeoTransform", None)
+def _with_marked_axes(layout: Layout) -> Any:
+    """GDAL takes for a map's axes only those that CF's attributes mark as such."""
+    data, axes, crs, transform, _ = layout
+    if transform and transform.rotated:
+        # GDAL turns the rows over unless their coordinate falls.
+        rows, cols = (np.arange(data.sizes[axis]) for axis in axes)
+        return data.assign_coords(
+            {axes[0]: (axes[0], -rows, {"axis": "Y"}), axes[1]: (axes[1], cols, {"axis": "X"})}
+        )
+    if not has_coordinates(data, axes) or (axes == ("row", "col") and not crs):
+        return data
+    if in_degrees(crs) and parsed(crs).is_derived:  # a rotated pole
+        marks = [{"standard_name": f"grid_{name}"} for name in ("latitude", "longitude")]
+    elif in_degrees(crs) or (not crs and is_longitude(data[axes[1]])):
+        marks = [
+            {"standard_name": "latitude", "units": "degrees_north"},
+            {"standard_name": "longitude", "units": "degrees_east"},
+        ]
+    else:
+        marks = [{"standard_name": f"projection_{name}_coordinate"} for name in "yx"]
+    for axis, letter, usual in zip(axes, "YX", marks, strict=True):
+        # Attributes outlive a change of CRS, so with one the marks have the last word.
+        attrs = data[axis].attrs | usual if crs else usual | data[axis].attrs
+        data = data.assign_coords({axis: (axis, data[axis].values, attrs | {"axis": letter})})
+    return data
+
+
+def _netcdf(layout: Layout, path: Path) -> None:
+    data, transform = _with_marked_axes(layout), layout.transform
+    name = mapping_name(data)
+    if name and transform and not transform.rotated and transform.y_per_row > 0:
+        # GDAL turns such rows over. It then needs the transform only if a line stands alone.
+        rows, cols = (np.arange(data.sizes[axis]) for axis in layout.axes)
+        data[name].attrs["GeoTransform"] = str(transform.of_lines(rows[::-1], cols))
+        if min(len(rows), len(cols)) > 1:
+            del data[name].attrs["GeoTransform"]
     data.to_netcdf(path, engine="h5netcdf")
 
 
-def _zarr(data: Any, axes: tuple[str, str], path: Path) -> None:
-    data, zlib = _described(data, axes), optional("numcodecs", "zarr", "Writing Zarr").Zlib(1)
-    data = (
-        data.chunk({dim: _ROWS_AT_ONCE if dim in axes else 1 for dim in data.dims})
-        if data.chunks
-        else data
-    )
+def _zarr(layout: Layout, path: Path) -> None:
+    data, zlib = _with_marked_axes(layout), optional("numcodecs", "zarr", "Writing Zarr").Zlib(1)
+    if is_chunked(data):
+        data = data.chunk({dim: _ROWS_AT_ONCE if dim in layout.axes else 1 for dim in data.dims})
     for values in data.data_vars.values():
-        values.attrs |= {"_CRS": {"wkt": crs}} if (crs := crs_of(data)) else {}
+        values.attrs |= {"_CRS": {"wkt": layout.crs}} if layout.crs else {}
     # GDAL is often built to read neither Zarr 3 nor its default compression.
     encoding = {name: v.encoding | {"compressors": zlib} for name, v in data.variables.items()}
     data.to_zarr(path, zarr_format=2, consolidated=True, encoding=encoding)
 
 
-def _geotiff(data: Any, axes: tuple[str, str], path: Path) -> None:
-    """A band for each variable; with layers, for each of its layers in turn."""
-    rasterio, bands = optional("rasterio", "raster", "Writing GeoTIFF"), dict[int, Any]()
-    for name, values in data.transpose(..., *axes).items():
-        for at in product(*map(range, values.shape[:-2])):
-            labels = (
+def _bands(data: Any) -> list[tuple[str, Any]]:
+    """A description and an image for each variable; with layers, for each of its layers in turn."""
+    bands = []
+    for name, values in data.items():
+        for place in product(*map(range, values.shape[:-2])):
+            labels = [
                 str(values[dim].values[i]).partition("T00:00:00")[0]
-                for dim, i in zip(values.dims, at, strict=False)
-            )
-            bands[len(bands) + 1] = (
-                " ".join([name, *labels] if np.prod(values.shape[:-2]) > 1 else [name]),
-                values[at],
-            )
-    (rows, cols), transform = (data.sizes[axis] for axis in axes), _transform(data, axes)
-    if transform is None and all(axis in data.coords for axis in axes):
-        raise InputError("GeoTIFF needs evenly spaced coordinates, in order. Write .nc or .zarr.")
-    options = {
-        "crs": crs_of(data),
+                for dim, i in zip(values.dims, place, strict=False)
+            ]
+            layered = np.prod(values.shape[:-2]) > 1
+            bands.append((" ".join([name, *labels]) if layered else name, values.variable[place]))
+    return bands
+
+
+def _geotiff(layout: Layout, path: Path) -> None:
+    rasterio = optional("rasterio", "raster", "Writing GeoTIFF")
+    data, axes, crs, transform, _ = layout
+    bands, (rows, cols) = _bands(data), (data.sizes[axis] for axis in axes)
+    profile = {
+        "crs": crs,
         "transform": transform and rasterio.Affine.from_gdal(*transform),
-    }
-    options |= {
         "dtype": np.result_type(*data.dtypes.values()).name,
         "nodata": np.nan,
         "count": len(bands),
     }
-    layout = {"tiled": True, "compress": "deflate", "interleave": "band", "bigtiff": "if_safer"}
+    storage = {"tiled": True, "compress": "deflate", "interleave": "band", "bigtiff": "if_safer"}
+    height, width = _ROWS_AT_ONCE, 8 * _ROWS_AT_ONCE
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        with rasterio.open(path, "w", "GTiff", cols, rows, **options, **layout) as file:
-            file.update_tags(**{key: value for key, value in data.attrs.items() if key != "crs"})
-            for band, (label, values) in bands.items():
-                file.set_band_description(band, label)
-                for row, col in product(
-                    range(0, rows, _ROWS_AT_ONCE), range(0, cols, 8 * _ROWS_AT_ONCE)
-                ):
-                    part = values[row : row + _ROWS_AT_ONCE, col : col + 8 * _ROWS_AT_ONCE].values
-                    file.write(
-                        part, band, window=rasterio.windows.Window(col, row, *part.shape[::-1])
-                    )
+        with rasterio.open(path, "w", "GTiff", cols, rows, **profile, **storage) as file:
+            file.update_tags(**data.attrs)
+            for band, (description, values) in enumerate(bands, 1):
+                file.set_band_description(band, description)
+                for row, col in product(range(0, rows, height), range(0, cols, width)):
+                    part = values[row : row + height, col : col + width].values
+                    window = rasterio.windows.Window(col, row, *part.shape[::-1])
+                    file.write(part, band, window=window)
 
 
 _WRITERS: dict[str, Callable[..., None]] = {
@@ -189,21 +273,41 @@ def require_writable(path: Path, overwrite: bool) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
 
 
-def write_raster(data: Any, axes: tuple[str, str], path: Path) -> None:
+def _remove_sidecars(path: Path) -> None:
+    for suffix in _SIDECARS:
+        for spelling in (suffix, suffix.upper()):
+            path.with_name(path.name + spelling).unlink(missing_ok=True)
+    if path.suffix.lower() in (".tif", ".tiff"):
+        for world_file in (".tfw", f"{path.suffix}w"):
+            path.with_suffix(world_file).unlink(missing_ok=True)
+    # Overviews in Erdas's form go by the stem, which other files may share, and name their raster.
+    if (erdas := path.with_suffix(".aux")).is_file():
+        with erdas.open("rb") as file:
+            start = file.read(2**20)
+        if start.startswith(b"EHFA_HEADER_TAG") and os.fsencode(path.name) in start:
+            erdas.unlink()
+
+
+def write_raster(data: Any, axes: Axes, path: Path) -> Layout:
     """Written beside its destination and then renamed, so that it is never there in part."""
+    layout = laid_out(data, axes, path)
+    layout = layout._replace(data=_storable(layout.data))
     folder = path.with_name(f".{path.name}.part")
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir()
-    here: Any = (
-        optional("dask", "dask", "A chunked raster").config.set(scheduler="synchronous")
-        if data.chunks
-        else contextlib.nullcontext()
-    )
+    scheduler: Any = contextlib.nullcontext()
+    if is_chunked(layout.data):
+        scheduler = optional("dask", "dask", "A chunked raster").config.set(scheduler="synchronous")
     try:
-        with here:
-            _WRITERS[path.suffix.lower()](data, axes, folder / path.name)
+        with scheduler:
+            _WRITERS[path.suffix.lower()](layout, folder / path.name)
+        _remove_sidecars(path)
+        # GDAL keeps beside a GeoTIFF any CRS that its tags cannot hold, such as a rotated pole.
+        if (sidecar := folder / f"{path.name}.aux.xml").exists():
+            os.replace(sidecar, path.with_name(sidecar.name))
         if path.is_dir():
             os.replace(path, folder / "replaced")
         os.replace(folder / path.name, path)
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+    return layout

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,10 @@ class Checkpoints:
 
     def path(self, name: str) -> Path:
         return self.folder / f"{name}.npz"
+
+    def has(self, name: str) -> bool:
+        """One that was cut short, by a copy to a full disk say, is worked out again."""
+        return zipfile.is_zipfile(self.path(name))
 
     def save(self, name: str, facts: Any = None, **arrays: Array) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)

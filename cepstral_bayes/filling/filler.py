@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import fft, linalg
 
-from ..errors import ApproximationWarning
+from ..errors import ApproximationWarning, DataWarning, warn
 from ..inference.accuracy import LARGEST_WRAP
 from ..inference.draw_solver import DrawSolver, padded
 from ..inference.results import diagnose
@@ -59,6 +59,15 @@ class ClimateFiller:
 
     def __call__(self, patch: Patch, errors: int, seed: Any) -> tuple[Array, Array]:
         return self.climate(patch.others)
+
+
+@dataclass(frozen=True)
+class FlatFiller:
+    value: float
+
+    def __call__(self, patch: Patch, errors: int, seed: Any) -> tuple[Array, Array]:
+        lacking = np.isnan(patch.covariates).any(axis=0)
+        return np.where(lacking, np.nan, self.value), np.zeros(lacking.shape)
 
 
 def _terms(patch: Patch, borrowing: Borrowing) -> tuple[Array, Any]:
@@ -112,6 +121,14 @@ class Fit:
         )
         seen, shape = table["value"].notna().to_numpy(), np.max([v.shape for v in values], axis=0)
         self._used, self._count = _independent(terms[:, seen]), len(terms)
+        # The plane's two terms come first.
+        unused = [i + 1 for i in range(len(samples[0].covariates)) if i + 2 not in self._used]
+        if unused:
+            warn(
+                f"Covariates {unused}, counting from 1, are not used: over the observed cells they "
+                "are constant, a plane or a sum of the others, or the cells are too few.",
+                DataWarning,
+            )
         table = table.assign(
             **{f"x{i}": terms[i] for i in self._used},
             tile=np.repeat(range(len(values)), [v.size for v in values]),

@@ -11,29 +11,51 @@ import pandas as pd
 import xarray as xr
 
 from ..data import read
-from ..data.axes import across_seam, positions
-from ..data.conventions import crs_of, decoded, raster_axes, rotation_of, without_bounds
+from ..data.axes import line_places
+from ..data.conventions import raster_axes, with_unpacked_coordinates, without_bounds
 from ..data.names import usual_axes
-from ..data.options import optional
+from ..data.packing import decoded, require_gaps_declared
+from ..data.placement import Axes, georeferenced, joined_across_seam, stored_transform
 from ..data.points import averaged_into_cells, gridded
+from ..data.projections import crs_of, same_crs, variable_of
 from ..data.rasters import open_stack
 from ..data.reading import RASTERS, damage_named, kind_of, read_records
 from ..errors import InputError
 from .tiles import MOST_AT_ONCE, TILE
 
+# Two rasters are on one grid if their cells' centres are within this share of a cell.
+_SAME_PLACE = 0.05
 
-def _opened(path: Path, scattered: bool) -> Any:
-    if (kind := kind_of(path)) not in RASTERS:
-        return read_records(path) if scattered else np.load(path) if kind == "npy" else read(path)
+
+def _opened(path: Path, scattered: bool, no_data: Any) -> Any:
+    kind = kind_of(path)
+    if kind not in RASTERS:
+        if scattered:
+            return read_records(path, no_data)
+        if kind != "npy":
+            return read(path, no_data=no_data)
     with damage_named(path, kind):
+        if kind == "npy":
+            return np.load(path)
         data = open_stack(path, kind)
-    large = max((values.size for values in data.values()), default=0) > MOST_AT_ONCE
-    if large and find_spec("dask"):
-        return data.chunk(
-            {dim: 2 * TILE if size > TILE else -1 for dim, size in data.sizes.items()}
+        large = max((values.size for values in data.values()), default=0) > MOST_AT_ONCE
+        if large and kind != "ESRI ASCII" and find_spec("dask"):
+            return data.chunk(
+                {dim: 2 * TILE if size > TILE else -1 for dim, size in data.sizes.items()}
+            )
+        with data:
+            return data.load()
+
+
+def _one_variable(data: xr.Dataset, variable: str | None, layer: str | None) -> xr.DataArray:
+    data = without_bounds(data)
+    names = [name for name, values in data.items() if values.ndim >= 2]
+    names = [name for name in names if layer in data[name].dims and not variable] or names
+    if variable not in names and (variable is not None or len(names) != 1):
+        raise InputError(
+            f"Choose one of the gridded variables {names} with variable= (--variable)."
         )
-    with data:
-        return data.load()
+    return variable_of(data, variable or names[0])
 
 
 def as_raster(
@@ -41,81 +63,121 @@ def as_raster(
     variable: str | None = None,
     cell_size: Any = None,
     layer: str | None = None,
-    no_data: Any = (),
+    no_data: Any = None,
+    crs: Any = None,
 ) -> xr.DataArray:
-    """With NaN in its gaps, and its CRS."""
+    """With NaN in its gaps. Like a table that was read, it keeps any `no_data` in its attrs."""
     if isinstance(data, str | os.PathLike):
-        data = _opened(Path(data).expanduser(), cell_size is not None)
+        data = _opened(Path(data).expanduser(), cell_size is not None, no_data)
+    if no_data is None:
+        no_data = getattr(data, "attrs", {}).get("no_data")
     if isinstance(data, pd.DataFrame):
         data = (
-            gridded(data, variable)
+            gridded(data, variable, crs)
             if cell_size is None
-            else averaged_into_cells(data, cell_size, variable)
+            else averaged_into_cells(data, cell_size, variable, crs)
         )
     elif cell_size is not None:
         raise InputError(
             "cell_size is for a table of points. To coarsen a raster, use its coarsen()."
         )
     if isinstance(data, xr.Dataset):
-        names = [name for name, values in without_bounds(data).items() if values.ndim >= 2]
-        names = [name for name in names if layer in data[name].dims and not variable] or names
-        if variable not in names and (variable is not None or len(names) != 1):
-            raise InputError(
-                f"Choose one of the gridded variables {names} with variable= (--variable)."
-            )
-        placing = [name for name, values in data.items() if not values.ndim]
-        attrs = {"crs": crs} if (crs := crs_of(data)) else {}
-        data = data.set_coords(placing)[variable or names[0]].assign_attrs(attrs)
+        data = _one_variable(data, variable, layer)
     if not isinstance(data, xr.DataArray):
         if np.ndim(data) not in (2, 3):
             raise InputError(f"Expected a raster, a stack or a table; got shape {np.shape(data)}.")
         values = np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else data
         data = xr.DataArray(values, dims=("layer", "row", "col")[-np.ndim(data) :])
+    if variable not in (None, data.name):
+        raise InputError(
+            f"variable={variable!r} chooses from a Dataset or a table, but this is a single "
+            "array. Leave it out."
+        )
     if data.dtype.kind not in "fiub" or data.ndim < 2:
         raise InputError(
             f"A raster must be numbers over two dimensions; got {data.dtype} over {data.dims}."
         )
-    found = decoded(data, no_data)
-    return found.astype("float32" if data.dtype == "float32" else float)
+    # Single precision is kept, unless an offset is yet to be added: that needs more digits.
+    shifted = data.attrs.get("add_offset") or "offsets" in data.attrs
+    single = data.dtype == "float32" and not shifted
+    asked = () if no_data is None else np.ravel(np.array(no_data, object)).tolist()
+    found = decoded(with_unpacked_coordinates(data), asked)
+    image = found.astype("float32" if single else float)
+    image.encoding = found.encoding
+    return image if no_data is None else image.assign_attrs(no_data=no_data)
 
 
-def axes_of(image: xr.DataArray, layer: str | None) -> tuple[str, str]:
+def require_no_hidden_gaps(raster: xr.DataArray, covariate: str | None = None) -> None:
+    """As in `read`, to name any no-data value lets a suspect -9999 through."""
+    if raster.attrs.get("no_data") is not None:
+        return
+    flag = "" if covariate else " (--no-data={})"
+    require_gaps_declared(
+        raster.rename(covariate or raster.name),
+        "Make it a gap: set those cells to NaN, declare it in the file, or pass a DataArray with "
+        f".assign_attrs(no_data={{}}){flag}. To keep it as data, give 'none' for that number.",
+    )
+
+
+def axes_of(image: xr.DataArray, layer: str | None) -> Axes:
     """The dimensions that span the grid."""
     if layer is not None and layer not in image.dims:
         raise InputError(f"layer must be one of the dimensions {list(image.dims)}; got {layer!r}.")
     one = image if layer is None else image.isel({layer: 0}, drop=True)
-    if sum(size > 1 for size in one.shape) > 2:
-        spare = [d for d in one.dims if d not in (usual_axes(one.dims) or one.dims[-2:])]
+    try:
+        rows, cols = (str(one[name].dims[0]) for name in raster_axes(one))
+    except InputError:
+        if one.ndim < 2:
+            raise InputError(
+                f"layer={layer!r} leaves no grid: the raster's dimensions are {list(image.dims)}. "
+                "Leave it out."
+            ) from None
+        if sum(size > 1 for size in one.shape) <= 2:
+            raise
+        rows, cols = usual_axes(one.dims) or map(str, one.dims[-2:])
+    spare = [str(dim) for dim, size in one.sizes.items() if size > 1 and dim not in (rows, cols)]
+    if layer is None and len(spare) == 1:
         raise InputError(
             f"The raster has the further dimensions {spare}. Name one with layer= (--layer), or "
             "select from it."
         )
-    rows, cols = (str(one[name].dims[0]) for name in raster_axes(one))
+    if spare:
+        surplus = spare if layer else spare[1:]
+        choice = ", ".join(f"{dim!r}: 0" for dim in surplus)
+        raise InputError(
+            f"The raster has the further dimensions {[*filter(None, [layer]), *spare]}, and a "
+            f"stack has only one. Select from the rest in xarray, as in "
+            f"cb.fill(image.isel({{{choice}}}), layer={layer or spare[0]!r})."
+        )
     return rows, cols
 
 
-def places_along(image: xr.DataArray, axis: str) -> np.ndarray:
+def places_along(image: xr.DataArray, axis: str, eastward: bool) -> np.ndarray:
     """Each line's place on a regular grid, which a seam or a missing line may change."""
     if axis not in image.coords or image[axis].dtype.kind not in "fiu":
         return np.arange(image.sizes[axis])
-    degrees = "degree" in str(image[axis].attrs.get("units")) and "east" in str(
-        image[axis].attrs.get("units")
-    )
-    places = positions(across_seam(image[axis].values, axis, degrees), axis)
-    if len(set(places.tolist())) < len(places):
-        raise InputError(f"The coordinate {axis!r} repeats a value. Drop the repeated lines.")
-    return places.max() - places if (np.diff(places) < 0).all() else places
+    return line_places(joined_across_seam(image, axis, eastward), axis)
 
 
-def _same_crs(first: str | None, second: str | None) -> bool:
-    if not (first and second) or first == second or not find_spec("rasterio"):
-        return True
-    parse = optional("rasterio.crs", "raster", "Comparing CRSs").CRS.from_user_input
-    return bool(parse(first) == parse(second))
+def _same_cells(image: xr.DataArray, other: xr.DataArray, axes: Axes) -> bool:
+    """For grids that coordinates along the axes do not place: rotated and curvilinear ones."""
+    ours, theirs = stored_transform(image), stored_transform(other)
+    if ours and theirs and ours.rotated != theirs.rotated:
+        return False
+    corners = {axis: [0, -1] for axis in axes}
+    for name, coordinate in image.coords.items():
+        if set(coordinate.dims) != set(axes) or coordinate.dtype.kind != "f":
+            continue
+        if name in other.coords and set(other[name].dims) == set(axes):
+            here, there = (one[name].variable.isel(corners).load() for one in (image, other))
+            cell = float(here.max() - here.min()) / max(coordinate.shape)
+            if (abs(here - there) > _SAME_PLACE * cell).any():
+                return False
+    return True
 
 
 def aligned(
-    data: Any, image: xr.DataArray, axes: tuple[str, str], layer: str | None, what: str
+    data: Any, image: xr.DataArray, axes: Axes, layer: str | None, what: str
 ) -> xr.DataArray:
     """A raster on the image's grid, and perhaps over its layers. Only its order may differ."""
     other = as_raster(data)
@@ -137,7 +199,9 @@ def aligned(
     other = other.reset_coords(
         [n for n in other.coords if n in axes and n not in own], drop=True
     ).rename(dict(zip(own, axes, strict=True)))
-    if not _same_crs(crs_of(image), crs_of(other)):
+    other = georeferenced(other, axes, strict=False)
+    crs, other_crs = crs_of(image), crs_of(other)
+    if crs and other_crs and not same_crs(crs, other_crs):
         raise InputError(f"{what} has another CRS than the image. {mend}")
     for dim, size in other.sizes.items():
         if dim not in (*axes, layer) or size != image.sizes[dim]:
@@ -151,7 +215,7 @@ def aligned(
         if dim == layer:
             matches = np.array_equal(ours, theirs)
         else:
-            near = 0.05 * np.ptp(ours) / max(size - 1, 1)
+            near = _SAME_PLACE * np.ptp(ours) / max(size - 1, 1)
             if (abs(ours - theirs[::-1]) <= near).all():
                 other, theirs = other.isel({dim: slice(None, None, -1)}), theirs[::-1]
             matches = (abs(ours - theirs) <= near).all()
@@ -160,18 +224,16 @@ def aligned(
                 f"{what} does not match the image's grid: its {dim} runs from {theirs[0]} to "
                 f"{theirs[-1]}, and the image's from {ours[0]} to {ours[-1]}. {mend}"
             )
-    turns = rotation_of(image), rotation_of(other)
-    if turns[0] and turns[1] and not np.allclose(turns[0], turns[1]):
-        raise InputError(f"{what} has another transform than the image. {mend}")
+    if not _same_cells(image, other, axes):
+        raise InputError(f"{what} has another transform or place than the image. {mend}")
     return other
 
 
 def named(covariates: Any) -> dict[Any, Any]:
     """From none, one, a list, a dict or a Dataset."""
     if isinstance(covariates, xr.Dataset):
-        return {
-            name: covariates[name] for name, v in without_bounds(covariates).items() if v.ndim >= 2
-        }
+        data = without_bounds(covariates)
+        return {name: variable_of(data, name) for name, values in data.items() if values.ndim >= 2}
     if isinstance(covariates, Mapping):
         return dict(covariates)
     many = (

@@ -8,31 +8,45 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..data.conventions import crs_of
+from ..data.placement import georeferenced
+from ..data.projections import mapping_of, with_mapping
 from ..data.rasters import open_stack
 from ..data.reading import kind_of
-from ..data.writing import georeferenced, require_writable, write_raster
+from ..data.writing import Layout, laid_out, require_writable, write_raster
 from ..errors import InputError, require_count
 from ..inference.fitting import seeded
 from ..progress import Bar
 from .checkpoints import Checkpoints
-from .inputs import aligned, as_raster, axes_of, named, places_along
+from .inputs import aligned, as_raster, axes_of, named, places_along, require_no_hidden_gaps
 from .patches import Patch
 from .scenes import Layer, Settings
 
 _MOST_OTHERS = 40  # the nearest layers, which one borrows from
 
 
+def _like_the_labels(label: Any, labels: pd.Index) -> Any:
+    """The command line gives numbers as text, and NumPy gives zoned times in UTC, unmarked."""
+    if isinstance(label, str) and labels.dtype.kind in "fiu":
+        return float(label)
+    if isinstance(label, np.datetime64) and getattr(labels, "tz", None):
+        return pd.Timestamp(label, tz="UTC")
+    return label
+
+
+def _nearest_others(layer: int, count: int) -> np.ndarray:
+    return np.sort(np.argsort(abs(np.arange(count) - layer), kind="stable")[1 : _MOST_OTHERS + 1])
+
+
 def _chosen(image: xr.DataArray, layer: str, at: Any) -> tuple[list[int], bool]:
     """The places of the layers that `at` names, and whether it is a single label."""
-    places = xr.DataArray(np.arange(image.sizes[layer]), {layer: image[layer].values}, layer)
+    labels = image.get_index(layer).to_flat_index()
+    places = xr.DataArray(np.arange(len(labels)), {layer: labels}, layer)
     if at is None:
         return places.values.tolist(), False
     many, found = not isinstance(at, str | slice) and np.ndim(at) > 0, []
     for label in at if many else [at]:
         try:
-            numeric = isinstance(label, str) and places[layer].dtype.kind in "fiu"
-            found.append(places.sel({layer: float(label) if numeric else label}))
+            found.append(places.sel({layer: _like_the_labels(label, labels)}))
         except (KeyError, TypeError, ValueError):
             found.append(places[:0])
         if not found[-1].size:
@@ -47,9 +61,9 @@ def _chosen(image: xr.DataArray, layer: str, at: Any) -> tuple[list[int], bool]:
 class _Grid:
     """Rasters as arrays (layer, rows, cols) on the regular grid behind the image."""
 
-    def __init__(self, image: xr.DataArray, layer: str | None) -> None:
-        self.axes, self.layer = axes_of(image, layer), layer
-        self._places = {axis: places_along(image, axis) for axis in self.axes}
+    def __init__(self, image: xr.DataArray, axes: tuple[str, str], layer: str | None) -> None:
+        self.axes, self.layer = axes, layer
+        self._places = {axis: places_along(image, axis, axis == axes[1]) for axis in axes}
         self._regular = all(np.array_equal(at, np.arange(len(at))) for at in self._places.values())
 
     def array(self, raster: xr.DataArray) -> Any:
@@ -103,10 +117,11 @@ def fill(
     cell_size : float, optional
         Average a table of scattered points into square cells of this side.
     crs : str, optional
-        For data that do not say, such as "EPSG:32630".
+        For data that do not say, such as "EPSG:32630". One that contradicts them is refused.
     out : path, optional
         A .tif, .nc or .zarr to write. If the run is killed, the same call takes it up again.
     overwrite : bool
+        Whether `out` may be replaced.
     draws : int, optional
         Simulated errors behind each sd, which is good to ``1 / sqrt(2 * draws)`` of itself. By
         default 64, or 32 for a scene that is filled in tiles.
@@ -126,25 +141,30 @@ def fill(
     path = None if out is None else Path(out).expanduser()
     if path:
         require_writable(path, overwrite)
-    image = as_raster(data, variable, cell_size, layer)
-    grid = _Grid(image, layer)
-    rasters = [
-        aligned(one, image, grid.axes, layer, f"Covariate {name}")
-        for name, one in named(covariates).items()
-    ]
-    stack, terms = grid.array(image), list(map(grid.array, rasters))
+    elif overwrite:
+        raise InputError("overwrite=True replaces the file that out= names. Give out= too.")
+    image = as_raster(data, variable, cell_size, layer, crs=crs)
+    axes = axes_of(image, layer)
+    image = georeferenced(image, axes, crs, strict=path is not None)
+    grid = _Grid(image, axes, layer)
+    chosen, single = _chosen(image, layer, at) if layer else ([0], False)
+    shape = image.isel({layer: chosen[0] if single else chosen}) if layer else image
+    if path:  # what the file could not place is refused before the work
+        laid_out(shape.to_dataset(name="mean"), axes, path)
+    stack, terms = grid.array(image), []
+    used = np.unique([j for i in chosen for j in (i, *_nearest_others(i, len(stack)))])
+    require_no_hidden_gaps(image.isel({layer: used}) if layer and len(used) < len(stack) else image)
+    for name, one in named(covariates).items():
+        covariate = aligned(one, image, axes, layer, f"Covariate {name}")
+        require_no_hidden_gaps(covariate, f"Covariate {name}")
+        terms.append(grid.array(covariate))
     # Lines that the image lacks are not to be filled either.
     kept = (
         xr.zeros_like(image)
         if mask is None
-        else aligned(mask, image, grid.axes, layer, "The mask").fillna(0)
+        else aligned(mask, image, axes, layer, "The mask").fillna(0)
     )
     excluded = grid.array(kept) != 0
-    chosen, single = _chosen(image, layer, at) if layer else ([0], False)
-    shape = image.isel({layer: chosen[0] if single else chosen}) if layer else image
-    georeferenced(
-        shape.to_dataset(name="mean"), grid.axes, crs
-    )  # a bad CRS is refused before the work
     store = Checkpoints(path) if path else None
     settings = Settings(
         draws, seeded(random_seed)[1], random_seed is not None, progressbar, image.dtype, store
@@ -152,9 +172,7 @@ def fill(
     parts, notes = [], []
     with Bar("Filling layers", progressbar and len(chosen) > 1) as bar:
         for i in chosen:
-            others = np.sort(
-                np.argsort(abs(np.arange(len(stack)) - i), kind="stable")[1 : _MOST_OTHERS + 1]
-            )
+            others = _nearest_others(i, len(stack))
             own = np.concatenate([stack[:0], *(term[i % len(term)][None] for term in terms)])
             scene = Patch(stack[i], own, stack[others], excluded[i % len(excluded)])
             try:
@@ -166,19 +184,19 @@ def fill(
             parts.append(grid.restored(one.filled()))
             notes.append(one.attrs)
             bar.set(len(parts), len(chosen))
-    result = _labelled(np.stack(parts, axis=1), shape, grid, crs)
+    result = _labelled(np.stack(parts, axis=1), shape, grid)
     result.attrs = _worst(notes) | {"random_seed": settings.seed}
     if path and store:
-        write_raster(result, grid.axes, path)
-        if result.chunks:  # its tiles are about to go, so it reads from the file instead
-            result = _labelled(_read_back(path, len(chosen)), shape, grid, crs).assign_attrs(
-                result.attrs
-            )
+        layout = write_raster(result, axes, path)
+        if result["mean"].chunks:
+            # Its tiles are about to go, so it reads from the file instead.
+            written = _read_back(path, layout, axes, len(chosen))
+            result = _labelled(written, shape, grid).assign_attrs(result.attrs)
         store.clear()
     return result
 
 
-def _labelled(values: Any, like: xr.DataArray, grid: _Grid, crs: str | None) -> xr.Dataset:
+def _labelled(values: Any, like: xr.DataArray, grid: _Grid) -> xr.Dataset:
     """From (mean or sd, layer, rows, cols)."""
     dims, result = (
         [*(d for d in like.dims if d not in grid.axes), *grid.axes],
@@ -189,17 +207,20 @@ def _labelled(values: Any, like: xr.DataArray, grid: _Grid, crs: str | None) -> 
         result[name] = xr.Variable(
             dims, part.reshape([like.sizes[d] for d in dims]), units
         ).transpose(*like.dims)
-    return georeferenced(result, grid.axes, crs or crs_of(like))
+    return with_mapping(result, mapping_of(like))
 
 
-def _read_back(path: Path, layers: int) -> Any:
+def _read_back(path: Path, layout: Layout, axes: tuple[str, str], layers: int) -> Any:
+    """(mean or sd, layer, rows, cols), with the lines in the image's own order again."""
     written = open_stack(path, kind_of(path)).chunk("auto")
     values = (
         written["value"].data
         if "value" in written
         else np.stack([written[n].data for n in ("mean", "sd")])
     )
-    return values.reshape(2, layers, *values.shape[-2:])
+    values = values.reshape(2, layers, *values.shape[-2:])
+    in_file = xr.Variable(("_part", "_layer", *layout.places), values)
+    return in_file.isel(layout.places).transpose(..., *axes).data
 
 
 def _worst(notes: list[dict[str, Any]]) -> dict[str, Any]:

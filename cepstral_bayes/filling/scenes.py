@@ -9,15 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from .. import __version__
 from ..errors import ApproximationWarning, DataWarning, InputError, warn
 from ..inference.accuracy import LARGEST_WRAP
 from ..progress import Bar, available_cores, waiting
 from ..solvers.algebra import Array
 from . import tiles
 from .checkpoints import Checkpoints
-from .filler import FEWEST_CELLS, ClimateFiller, Filler, Fit
+from .filler import FEWEST_CELLS, ClimateFiller, Filler, Fit, FlatFiller
 from .layers import Borrowing, Climate
 from .patches import Patch, Window, computed, delayed
+
+_FEWEST_ALONE = 5  # observed cells, for a layer with no others to borrow from
 
 
 @dataclass(frozen=True)
@@ -59,31 +62,36 @@ class Layer:
         self.tiles = tiles.windows(self.shape, max(self.shape) if self._whole else tiles.TILE)
         with waiting("Counting the gaps", settings.shown):
             self.census = census = tiles.Census.of(scene)
-        if not np.isfinite(census.checksum).all():
-            raise InputError(
-                "The raster has infinite values. Set them to NaN, to have them filled."
-            )
         if lacking := int(census.lacking.sum()):
             warn(
                 f"{lacking:,} gaps lack a covariate, and stay gaps. Fill the covariate first.",
                 DataWarning,
             )
         # Only the same data and settings may take up an earlier run's work.
-        asked = self.shape, settings.draws, settings.seeded and settings.seed, offsets.tolist()
-        counts = np.array([census.usable, census.gaps, census.checksum]).tobytes()
-        self._key, store = (
-            hashlib.sha256(repr(asked).encode() + counts).hexdigest()[:16],
-            settings.checkpoints,
-        )
+        seed = settings.seed if settings.seeded else None
+        asked = __version__, self.tiles, settings.draws, seed, settings.dtype, offsets.tolist()
+        self._key = hashlib.sha256(repr(asked).encode() + census.digest).hexdigest()[:32]
+        store = settings.checkpoints
+        fewest = FEWEST_CELLS if len(offsets) else _FEWEST_ALONE
+        self.filler: Any
         if not census.gaps.any():
             self.filler, self.attrs = None, dict[str, Any]()
-        elif store and store.path(self._key).exists():
+        elif census.only_value is not None and census.usable.sum() >= fewest:
+            self.filler = FlatFiller(census.only_value)
+            self.attrs = {"spectrum": "none: every observed cell is the same"}
+        elif store and store.has(self._key):
             self.attrs, arrays = store.load(self._key)
             self.filler = _assembled(arrays)
         else:
             self.filler, self.attrs = self._learn(offsets)
             if store:
                 store.save(self._key, self.attrs, **_arrays(self.filler))
+        if len(scene.covariates) and isinstance(self.filler, ClimateFiller):
+            warn(
+                "A layer has too few observed cells to learn from the covariates, and is filled "
+                "from the other layers alone.",
+                DataWarning,
+            )
         if (wrap := self.attrs.get("wrap_correlation", 0.0)) > LARGEST_WRAP:
             warn(
                 f"The field's range is long beside the grid, whose opposite edges gain a "
@@ -92,14 +100,18 @@ class Layer:
             )
 
     def _learn(self, offsets: np.ndarray) -> tuple[Any, dict[str, Any]]:
-        windows = self.tiles if self._whole else self.census.samples(self.shape)
-        samples = computed(_loaded, [(self.scene.within(window),) for window in windows])
-        values = [patch.usable for patch in samples]
-        known = np.concatenate([v[~np.isnan(v)] for v in values])
+        # The first choice of tiles may all lie on flat ground, such as the sea in a map of heights.
+        for census in (self.census, self.census.where_values_vary()):
+            windows = self.tiles if self._whole else census.samples(self.shape)
+            samples = computed(_loaded, [(self.scene.within(window),) for window in windows])
+            values = [patch.usable for patch in samples]
+            known = np.concatenate([v[~np.isnan(v)] for v in values])
+            if not len(known) or np.ptp(known):
+                break
         if len(offsets) and (len(known) < FEWEST_CELLS or not np.ptp(known)):
             climate = Climate.learn(values, [patch.others for patch in samples], offsets)
             return ClimateFiller(climate), {"spectrum": "none: from the other layers alone"}
-        if len(known) < 5 or not np.ptp(known):
+        if len(known) < _FEWEST_ALONE or not np.ptp(known):
             raise InputError(
                 f"The raster has {len(known):,} observed values to learn from, and needs five or "
                 "more that differ. Check its no-data value and the mask; or add other dates."
@@ -144,7 +156,7 @@ class Layer:
         found: dict[int, Any] = {}
         join: Any = np.block
         if store or not lazy:
-            left = [k for k, name in enumerate(names) if not (store and store.path(name).exists())]
+            left = [k for k, name in enumerate(names) if not (store and store.has(name))]
             step = _tiles_at_once()
             with Bar("Filling tiles", self.settings.shown) as bar:
                 for start in range(0, len(left), step):

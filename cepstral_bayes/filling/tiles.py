@@ -1,13 +1,14 @@
 """A scene too large to fill at once: its census, its sample of tiles, and their seams."""
 
+import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise, product
 
 import numpy as np
 from scipy import ndimage
 
-from ..errors import ApproximationWarning, warn
+from ..errors import ApproximationWarning, InputError, warn
 from ..solvers.algebra import Array
 from .patches import Patch, Window, computed
 
@@ -33,17 +34,26 @@ def widened(window: Window, by: int) -> Window:
     return rows, cols
 
 
-def _count(patch: Patch) -> Array:
-    """In each block: usable cells, gaps to fill, gaps that lack a covariate, and a checksum."""
+def _in_blocks(combine: np.ufunc, values: Array) -> Array:
+    for axis in (-2, -1):
+        values = combine.reduceat(values, np.arange(0, values.shape[axis], BLOCK), axis)
+    return values
+
+
+def _survey(patch: Patch) -> tuple[Array, bytes]:
+    """The census's arrays for one patch, and a digest of all that is in it."""
+    inputs = patch.values, patch.covariates, patch.others
+    if any(np.isinf(part).any() for part in inputs):
+        raise InputError("The raster has infinite values. Set them to NaN, to have them filled.")
+    digest = hashlib.sha256()
+    for part in (*inputs, patch.excluded):
+        digest.update(repr(part.shape).encode())
+        digest.update(np.ascontiguousarray(part))
     gaps, lacking = np.isnan(patch.values) & ~patch.excluded, np.isnan(patch.covariates).any(axis=0)
-    with np.errstate(invalid="ignore"):
-        checksum = sum(
-            np.nansum(part, axis=0) for part in (patch.values[None], patch.covariates, patch.others)
-        )
-    sums = np.array([~np.isnan(patch.usable), gaps, gaps & lacking, checksum], float)
-    for axis in (1, 2):
-        sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], BLOCK), axis)
-    return sums
+    usable = patch.usable
+    counts = _in_blocks(np.add, np.array([~np.isnan(usable), gaps, gaps & lacking], float))
+    ends = _in_blocks(np.fmin, usable), _in_blocks(np.fmax, usable)
+    return np.array([*counts, *ends]), digest.digest()
 
 
 def _blocks(window: Window) -> Window:
@@ -57,18 +67,30 @@ class Census:
 
     usable: Array
     gaps: Array
-    lacking: Array
-    checksum: Array
+    lacking: Array  # gaps that lack a covariate
+    lowest: Array  # of the usable values; NaN if there is none
+    highest: Array
+    digest: bytes  # of the values, the covariates, the other layers and the mask
 
     @classmethod
     def of(cls, scene: Patch) -> "Census":
         parts = windows(scene.values.shape, TILE if len(scene.others) else 2 * TILE)
-        counts = np.zeros((4, *(-(-n // BLOCK) for n in scene.values.shape)))
-        for window, own in zip(
-            parts, computed(_count, [(scene.within(w),) for w in parts]), strict=True
-        ):
-            counts[:, *_blocks(window)] = own
-        return cls(*counts)
+        blocks, digest = np.zeros((5, *(-(-n // BLOCK) for n in scene.values.shape))), b""
+        surveys = computed(_survey, [(scene.within(window),) for window in parts])
+        for window, (part, part_digest) in zip(parts, surveys, strict=True):
+            blocks[:, *_blocks(window)] = part
+            digest += part_digest
+        usable, gaps, lacking, lowest, highest = blocks
+        return cls(usable, gaps, lacking, lowest, highest, digest)
+
+    @property
+    def only_value(self) -> float | None:
+        """That of every usable cell, if they all agree."""
+        lowest, highest = np.fmin.reduce(self.lowest, None), np.fmax.reduce(self.highest, None)
+        return float(lowest) if lowest == highest else None
+
+    def where_values_vary(self) -> "Census":
+        return replace(self, usable=self.usable * (self.highest > self.lowest))
 
     def has_gaps(self, window: Window) -> bool:
         return bool(self.gaps[_blocks(window)].any())

@@ -8,7 +8,8 @@ import xarray as xr
 from scipy import special
 
 from ..data.limits import require_memory
-from ..errors import ApproximationWarning, InputError, require_count, warn
+from ..data.placement import placed_by_attrs
+from ..errors import ApproximationWarning, DataWarning, InputError, require_count, warn
 from ..inference.accuracy import LARGEST_WRAP
 from ..ops.cepstrum import as_pair
 from ..progress import available_cores, each
@@ -57,8 +58,10 @@ def predict(
 ) -> xr.Dataset:
     levels, margin = require_probability(prob), as_pair(extend, "extend")
     require_count("conditional_draws", conditional_draws, 0)
-    if any(margin) or covariates is not None:
-        field.extend(margin, covariates)
+    if covariates is not None:
+        _add_covariates(field, margin, covariates)
+    elif any(margin):
+        field.extend(margin, None)
     rng, parts, used = np.random.default_rng(random_seed), [], len(field)
     errors = _suit_tori(field)
     for grid in field.grids:
@@ -80,13 +83,30 @@ def predict(
     result = field.joined(parts)
     result.attrs = {**field.attrs, "prob": prob, "draws_used": used, "draws_available": len(field)}
     result.attrs |= errors
-    placing = {"crs_wkt": result.attrs["crs"]} if "crs" in result.attrs else {}
-    if turned := result.attrs.pop("transform", None):
-        x, x_col, x_row, y, y_col, y_row = turned
-        x, y = x - x_row * margin[0] - x_col * margin[1], y - y_row * margin[0] - y_col * margin[1]
-        placing["GeoTransform"] = " ".join(map(str, (x, x_col, x_row, y, y_col, y_row)))
-    if placing:
-        result = result.assign_coords(spatial_ref=((), 0, placing))
+    if field.site_names and {"crs", "transform"} & set(result.attrs):
+        result = _sites_on_one_map(result, parts)
+    return placed_by_attrs(result)
+
+
+def _add_covariates(field: FittedField, margin: tuple[int, int], covariates: Any) -> None:
+    field.extend(margin, None)
+    before = [grid.mean(0) for grid in field.grids]
+    field.extend(margin, covariates)
+    pairs = zip(before, field.grids, strict=True)
+    if all(np.array_equal(mean, grid.mean(0), equal_nan=True) for mean, grid in pairs):
+        warn(
+            "covariates changes no cell's trend. It is used only where a cell lacks a covariate of "
+            "the formula: check its columns' names, or leave it out.",
+            DataWarning,
+        )
+
+
+def _sites_on_one_map(result: xr.Dataset, parts: list[xr.Dataset]) -> xr.Dataset:
+    """Sites that are layers of one raster keep its coordinates. Others share no place, nor CRS."""
+    first, *others = (part.coords.to_dataset() for part in parts)
+    if all(first.equals(other) for other in others):
+        return result.assign_coords(first.coords)
+    result.attrs = {k: v for k, v in result.attrs.items() if k not in ("crs", "transform")}
     return result
 
 

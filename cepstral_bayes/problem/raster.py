@@ -9,6 +9,7 @@ import xarray as xr
 
 from ..data.conventions import as_dataset, without_bounds
 from ..data.limits import STREAM_ABOVE
+from ..data.placement import is_chunked
 from ..data.tables import raster_records
 from ..errors import InputError
 from ..regression.design import Design
@@ -20,7 +21,7 @@ BLOCK = 512
 
 
 def should_stream(data: Any, solver: str) -> bool:
-    if not isinstance(data, xr.DataArray | xr.Dataset) or not data.chunks:
+    if not isinstance(data, xr.DataArray | xr.Dataset) or not is_chunked(data):
         return False
     data = without_bounds(data) if isinstance(data, xr.Dataset) else data
     sizes = [n for n in data.sizes.values() if n > 1]

@@ -1,0 +1,276 @@
+"""A raster's values as they are meant: unpacked, and with NaN in every gap that is declared.
+
+xarray and rioxarray move to `encoding` whatever they have applied, and leave the rest in `attrs`.
+No-data values and valid ranges are in the stored units either way. `decoded` is lazy, so it
+serves a stream as it does a raster in memory.
+"""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import DataWarning, InputError, warn
+from .numbers import likely_no_data
+from .options import optional
+
+_FILLS = ("_FillValue", "missing_value")
+_NO_DATA = ("nodata", "nodatavals")
+_PACKING = ("scale_factor", "add_offset", "scales", "offsets")
+_VALIDITY = ("valid_range", "valid_min", "valid_max")
+# What netCDF holds in a floating-point cell that was never written.
+_NEVER_WRITTEN = 9.969209968386869e36
+# How many distinct values at each end of the range may be undeclared no-data values, plus one.
+_EXTREMES = 3
+
+
+class _Packing(NamedTuple):
+    """value = stored * scale + offset. Each is a number, or a Variable over the bands."""
+
+    scale: Any
+    offset: Any
+
+
+def _numbers(value: Any) -> list[float]:
+    found = []
+    for entry in np.ravel(np.array(value, dtype=object)):
+        try:
+            found.append(float(entry))
+        except (TypeError, ValueError):
+            continue  # such as GDAL's None, for a band with no such value
+    return found
+
+
+def _of_each_band(variable: Any, numbers: list[float], key: str) -> Any:
+    """rioxarray lists a number for each of the file's bands, whichever have been selected since."""
+    import xarray as xr
+
+    if len(set(numbers)) == 1:
+        return numbers[0]
+    bands = variable.coords.get("band")
+    if bands is not None and np.isin(bands, np.arange(len(numbers)) + 1).all():
+        return xr.Variable(bands.dims, np.array(numbers)[bands.values.astype(int) - 1])
+    raise InputError(
+        f"The bands have {key} of their own, {numbers}, but have lost the numbers that say which "
+        "is whose. Pass the file's path, or open it with mask_and_scale=True."
+    )
+
+
+def _packing(variable: Any, declared: Mapping[str, Any]) -> _Packing | None:
+    parts = []
+    for one, each, neutral in [("scale_factor", "scales", 1.0), ("add_offset", "offsets", 0.0)]:
+        numbers = _numbers(declared.get(each, declared.get(one, ()))) or [neutral]
+        parts.append(_of_each_band(variable, numbers, each))
+    packing = _Packing(*parts)
+    return packing if np.any(packing.scale != 1) or np.any(packing.offset != 0) else None
+
+
+def _stored_type(variable: Any) -> np.dtype[Any] | None:
+    """The type in the file, if the variable remembers one."""
+    name = variable.encoding.get("rasterio_dtype", variable.encoding.get("dtype"))
+    return None if name is None else np.dtype(name)
+
+
+def _packed_again(variable: Any, values: Any) -> Any:
+    """The stored numbers behind the values of a variable that was unpacked already."""
+    try:
+        packing = _packing(variable, variable.encoding)
+    except InputError:
+        return values  # its bands were renamed, which harms no value
+    if packing is None:
+        return values
+    stored, dtype = (values - packing.offset) / packing.scale, _stored_type(variable)
+    # Unpacking rounds, so a stored value is found again as the nearest whole number.
+    return stored if dtype is not None and dtype.kind == "f" else stored.round()
+
+
+def _decode_cf(values: Any, **attrs: Any) -> Any:
+    """xarray's reading of a Variable that has just these attributes."""
+    import xarray as xr
+
+    alone = xr.Dataset({"_values": xr.Variable(values.dims, values.data, attrs)})
+    return xr.decode_cf(alone)["_values"].variable.astype(float)
+
+
+def _unpacked(stored: Any, packing: _Packing) -> Any:
+    if np.ndim(packing.scale) or np.ndim(packing.offset):  # CF has no packing by band
+        return stored * packing.scale + packing.offset
+    return _decode_cf(stored, scale_factor=float(packing.scale), add_offset=float(packing.offset))
+
+
+def _central_sample(values: Any) -> Any:
+    """The finite values of a central block, which costs a stream little."""
+    block = {d: slice(max(0, n - 256) // 2, (n + 256) // 2) for d, n in values.sizes.items()}
+    sample = np.asarray(values.isel(block), dtype=float)
+    return sample[np.isfinite(sample)]
+
+
+def _without(values: Any, numbers: Sequence[float], among: Any) -> Any:
+    """NaN wherever `among` is one of the numbers, or the nearest to it in single precision."""
+    import xarray as xr
+
+    with np.errstate(over="ignore"):
+        sought = [*numbers, *np.array(numbers, "float32").astype(float)]
+    return values.where(~xr.DataArray(among).isin(sought).variable) if numbers else values
+
+
+def _stored_numbers(variable: Any, key: str) -> list[float]:
+    """An attribute's numbers. Those of an unsigned variable are written as signed, like its own."""
+    numbers = _numbers(variable.attrs.get(key, ()))
+    unsigned = variable.attrs.get("_Unsigned", variable.encoding.get("_Unsigned"))
+    dtype = variable.dtype if variable.dtype.kind in "iu" else _stored_type(variable)
+    if str(unsigned).lower() != "true" or dtype is None or dtype.kind == "f":
+        return numbers
+    packed = any(name in variable.attrs or name in variable.encoding for name in _PACKING)
+    if packed and key in _VALIDITY and np.asarray(variable.attrs.get(key)).dtype.kind == "f":
+        return numbers  # reals may be in the unpacked units, where negative numbers are meant
+    return [number + 256.0**dtype.itemsize if number < 0 else number for number in numbers]
+
+
+def _missed_by_xarray(variable: Any) -> list[float]:
+    """It makes a variable unsigned, and then seeks its `missing_value` as a signed number."""
+    dtype = _stored_type(variable)
+    if str(variable.encoding.get("_Unsigned")).lower() != "true" or dtype is None:
+        return []
+    numbers = _numbers(variable.encoding.get("missing_value", ()))
+    return [number + 256.0**dtype.itemsize for number in numbers if number < 0]
+
+
+def _within_valid_range(variable: Any, values: Any, stored: Any) -> Any:
+    keys = [key for key in _VALIDITY if key in variable.attrs]
+    if not keys:
+        return values
+    both = _stored_numbers(variable, "valid_range")
+    low, high = both if len(both) == 2 else (-np.inf, np.inf)
+    low = next(iter(_stored_numbers(variable, "valid_min")), low)
+    high = next(iter(_stored_numbers(variable, "valid_max")), high)
+
+    def count_inside(candidate: Any) -> int:
+        sample = _central_sample(candidate.where(values.notnull()))
+        return int(np.sum((low <= sample) & (sample <= high)))
+
+    judged = stored
+    # A range of reals on packed integers may be in either units: take those that it fits.
+    reals = all(np.asarray(variable.attrs[key]).dtype.kind == "f" for key in keys)
+    if reals and count_inside(values) > count_inside(stored):
+        judged = values
+    if 2 * count_inside(judged) < len(_central_sample(values)):
+        warn(
+            f"Most of {variable.name or 'value'!r} lies outside its valid range, {low:g} to "
+            f"{high:g}, and becomes gaps. If its units were changed, delete that attribute.",
+            DataWarning,
+        )
+    if variable.dtype == "float32":  # whose 0.1 is above the 0.1 of a limit in double precision
+        with np.errstate(over="ignore"):
+            low, high = min(low, float(np.float32(low))), max(high, float(np.float32(high)))
+    return values.where((judged >= low) & (judged <= high))
+
+
+def _require_no_lost_mask(variable: Any) -> None:
+    """Unless told to mask, rioxarray leaves behind a mask band, and all no-data values but one."""
+    encoding = variable.encoding
+    unmasked = "rasterio_dtype" in encoding and "dtype" not in encoding
+    if not (unmasked and Path(encoding.get("source", "")).is_file()):
+        return
+    rasterio = optional("rasterio", "raster", "Reading a raster's mask")
+    with rasterio.open(encoding["source"]) as file:
+        flags = {flag.name for band in file.mask_flag_enums for flag in band}
+        lost = "per_dataset" in flags or len(set(map(str, file.nodatavals))) > 1
+    if lost:
+        raise InputError(
+            f"{Path(encoding['source']).name} marks its gaps by a mask, an alpha band or each "
+            "band's own no-data value, and they were not read. Pass the file's path, or open it "
+            "with mask_and_scale=True."
+        )
+
+
+def _is_usual_no_data(number: float) -> bool:
+    return likely_no_data(np.array([0.0, 1.0, number])) is not None
+
+
+def decoded(variable: Any, no_data: Sequence[Any] = ()) -> Any:
+    """A DataArray in its own units, with NaN wherever it declares a gap, or `no_data` does."""
+    if variable.dtype.kind == "c":
+        raise InputError(
+            f"{variable.name or 'value'!r} holds complex numbers. Take their real part or their "
+            "modulus in xarray first."
+        )
+    if variable.dtype.kind not in "fiu":
+        return variable
+    attrs, asked = variable.attrs, _numbers(list(no_data))
+    _require_no_lost_mask(variable)
+    keys = (*_FILLS, *_NO_DATA, *_PACKING, *_VALIDITY, "_Unsigned")
+    if variable.dtype.kind != "f" and not (asked or any(key in attrs for key in keys)):
+        return variable
+    held = variable.variable.astype(float)
+    if "_Unsigned" in attrs and variable.dtype.kind != "f":
+        held = _decode_cf(variable.variable, _Unsigned=str(attrs["_Unsigned"]).lower())
+    held = _without(held, [n for key in _FILLS for n in _stored_numbers(variable, key)], held)
+    declared = [n for key in _NO_DATA for n in _stored_numbers(variable, key)]
+    declared += _missed_by_xarray(variable)
+    packing, dtype = _packing(variable, attrs), _stored_type(variable)
+    stored = held if packing else _packed_again(variable, held)
+    held = _without(held, [*declared, *asked, _NEVER_WRITTEN], stored)
+    values, applied = held, variable.encoding
+    whole_when_stored = dtype is None or dtype.kind != "f"
+    if packing and whole_when_stored and (_central_sample(held) % 1).any():
+        warn(
+            f"{variable.name or 'value'!r} has a scale_factor or add_offset, but its values are "
+            "not whole numbers, so they are taken as unpacked already. If they are not, pass "
+            "xr.decode_cf(data).",
+            DataWarning,
+        )
+        stored, applied = ((held - packing.offset) / packing.scale).round(), {}
+    elif packing:
+        values, applied = _unpacked(held, packing), attrs
+    # A user may name a value as it was shown, but 0, say, may also be what a real one unpacks to.
+    shown = [number for number in asked if number % 1 or _is_usual_no_data(number)]
+    if shown:
+        values = _without(values, shown, values.astype("float32").astype(float))
+    values = _within_valid_range(variable, values, stored)
+    result = variable.copy(deep=False, data=values.transpose(*variable.dims).data)
+    result.attrs = {key: value for key, value in attrs.items() if key not in keys}
+    result.encoding = {key: applied[key] for key in _PACKING if key in applied}
+    result.encoding |= {} if dtype is None else {"dtype": dtype}
+    if "grid_mapping" in variable.encoding:
+        result.encoding["grid_mapping"] = variable.encoding["grid_mapping"]
+    return result
+
+
+def _extremes(block: Any) -> Any:
+    """The few lowest and the few highest distinct values, among which any no-data value lies."""
+    values = np.asarray(block, float).ravel()
+    values, found = values[np.isfinite(values)], []
+    for _ in range(_EXTREMES):
+        if len(values):
+            found += [values.min(), values.max()]
+            values = values[(values > found[-2]) & (values < found[-1])]
+    return np.array(found)
+
+
+def require_gaps_declared(variable: Any, mend: str) -> None:
+    """Refuse a usual no-data value, such as -9999, that is left in what `decoded` returned.
+
+    It takes one pass over the values. `mend` is the advice, with a {} for the number.
+    """
+    if variable.dtype.kind not in "fiu":
+        return
+    values = variable.variable
+    stored = _packed_again(variable, values)
+    arrays = [values.data] if stored is values else [stored.data, values.data]
+    if variable.chunks:
+        import dask
+
+        task = dask.delayed(_extremes)
+        blocks = [list(map(task, array.to_delayed(False).ravel())) for array in arrays]
+        summaries = [np.concatenate(parts) for parts in dask.compute(*blocks)]
+    else:
+        summaries = list(map(_extremes, arrays))
+    for summary in summaries:
+        if suspect := likely_no_data(np.unique(summary)):
+            number = f"{suspect[0]:.9g}"
+            raise InputError(
+                f"{variable.name or 'value'!r} holds {number}, far from its other values, and "
+                f"that often means no data. {mend.replace('{}', number)}"
+            )

@@ -1,0 +1,304 @@
+"""Where a raster's cells lie on the map. Reading, filling, predicting and writing all ask here.
+
+Coordinates come before a stored transform, which a crop, a stride or a flip outdates.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import DataWarning, InputError, warn
+from .axes import across_seam, compass_of, is_longitude, tolerance
+from .projections import (
+    as_wkt,
+    crs_of,
+    has_whole_crs,
+    in_degrees,
+    mapping_of,
+    parsed,
+    same_crs,
+    with_mapping,
+)
+
+Axes = tuple[str, str]  # the dimensions along which y and x change
+
+# rioxarray's names for the map coordinates of a rotated grid's cells.
+_CENTRES = ("xc", "yc")
+_METRES_IN = {
+    **dict.fromkeys(("km", "kilometer", "kilometers", "kilometre", "kilometres"), 1000.0),
+    **dict.fromkeys(("ft", "foot", "feet", "international_foot"), 0.3048),
+    **dict.fromkeys(("us_survey_foot", "us_survey_feet"), 1200 / 3937),
+}
+_RADIANS_IN = {"rad": 1.0, "radian": 1.0, "radians": 1.0, "microradian": 1e-6}
+
+
+class Transform(NamedTuple):
+    """From a place in the array to the map, in GDAL's order. (x, y) is the first cell's corner."""
+
+    x: float
+    x_per_col: float
+    x_per_row: float
+    y: float
+    y_per_col: float
+    y_per_row: float
+
+    @property
+    def rotated(self) -> bool:
+        return bool(self.x_per_row or self.y_per_col)
+
+    def centre(self, row: Any, col: Any) -> tuple[Any, Any]:
+        """The x and y of a cell's centre."""
+        row, col = row + 0.5, col + 0.5
+        return (
+            self.x + self.x_per_row * row + self.x_per_col * col,
+            self.y + self.y_per_row * row + self.y_per_col * col,
+        )
+
+    def of_lines(self, rows: Any, cols: Any) -> "Transform":
+        """That of a grid made of these evenly spaced rows and columns of this one."""
+        down, across = (lines[1] - lines[0] if len(lines) > 1 else 1 for lines in (rows, cols))
+        x, y = self.centre(rows[0] - down / 2, cols[0] - across / 2)
+        return Transform(
+            *(x, self.x_per_col * across, self.x_per_row * down),
+            *(y, self.y_per_col * across, self.y_per_row * down),
+        )
+
+    def transposed(self) -> "Transform":
+        return Transform(
+            self.x, self.x_per_row, self.x_per_col, self.y, self.y_per_row, self.y_per_col
+        )
+
+    def __str__(self) -> str:
+        return " ".join(repr(float(number)) for number in self)
+
+
+_IDENTITY = Transform(0.0, 1.0, 0.0, 0.0, 0.0, 1.0)
+
+
+def stored_transform(data: Any) -> Transform | None:
+    """As the grid mapping has it. It is sure to be true only after `georeferenced`."""
+    stored = mapping_of(data).get("GeoTransform", data.attrs.get("GeoTransform", ()))
+    try:
+        transform = Transform(*map(float, stored.split() if isinstance(stored, str) else stored))
+    except (TypeError, ValueError):
+        return None
+    # GDAL gives the identity for a raster that has no transform.
+    return None if transform == _IDENTITY else transform
+
+
+def has_control_points(data: Any) -> bool:
+    """Whether ground control points or rational polynomials are all that places it."""
+    return bool({"gcps", "rpcs"} & set(mapping_of(data))) and stored_transform(data) is None
+
+
+def has_coordinates(data: Any, axes: Axes) -> bool:
+    return all(axis in data.coords and data[axis].dtype.kind in "fiu" for axis in axes)
+
+
+def _even_step(values: Any) -> float | None:
+    values = np.asarray(values, float)
+    step = (values[-1] - values[0]) / (len(values) - 1)
+    error = np.abs(values - values[0] - step * np.arange(len(values))).max()
+    return float(step) if step and error <= tolerance(values, step) else None
+
+
+def _to_crs_units(coordinate: Any, crs: str | None) -> float:
+    """The factor from a coordinate's own units, such as km, to those of the CRS."""
+    units = str(coordinate.attrs.get("units")).lower()
+    if crs is None or not parsed(crs).is_projected:
+        return 1.0
+    metres = _METRES_IN.get(units)
+    if units in _RADIANS_IN:  # a geostationary satellite's scanning angles
+        height = parsed(crs).to_cf().get("perspective_point_height")
+        metres = height and height * _RADIANS_IN[units]
+    factor = metres / parsed(crs).axis_info[0].unit_conversion_factor if metres else 1.0
+    # "ft" is written for either kind of foot, and the CRS knows which.
+    return 1.0 if abs(factor - 1) < 1e-4 else float(factor)
+
+
+def _from_coordinates(data: Any, axes: Axes, crs: str | None) -> Transform | None:
+    y, x = (data[axis].values.astype(float) * _to_crs_units(data[axis], crs) for axis in axes)
+    if is_longitude(data[axes[1]]) or in_degrees(crs):
+        x = np.unwrap(x, period=360)
+    down, across = (_even_step(values) if len(values) > 1 else 0.0 for values in (y, x))
+    if down is None or across is None:
+        return None
+    # A single line has no step of its own: it takes the stored one, or else its cells are square.
+    stored, side = stored_transform(data), abs(down or across) or 1.0
+    down = down or (stored.y_per_row if stored else -side)
+    across = across or (stored.x_per_col if stored else side)
+    return Transform(x[0] - across / 2, across, 0.0, y[0] - down / 2, 0.0, down)
+
+
+def _rotated(data: Any, axes: Axes, stored: Transform) -> Transform:
+    """The stored transform, moved to the rows and columns of it that the raster still has."""
+    if all(name in data.coords and set(data[name].dims) == set(axes) for name in _CENTRES):
+        steps = [[stored.x_per_col, stored.x_per_row], [stored.y_per_col, stored.y_per_row]]
+        lines = []
+        for other in axes[::-1]:
+            x, y = (data[name].isel({other: 0}).values for name in _CENTRES)
+            lines.append(np.linalg.solve(steps, [x - stored.x, y - stored.y]) - 0.5)
+        # Each edge runs along the stored grid's rows, or along its columns if it was transposed.
+        (cols_down, rows_down), (cols_across, rows_across) = lines
+        rows, cols = rows_down, cols_across
+        if max(np.ptp(cols_down), np.ptp(rows_across)) > 0.01:
+            stored, rows, cols = stored.transposed(), cols_down, rows_across
+    elif has_coordinates(data, axes) and stored.x_per_col and stored.y_per_row:
+        # GDAL writes netCDF upside down, over the coordinates that the grid would have unrotated.
+        rows = (data[axes[0]].values - stored.y) / stored.y_per_row - 0.5
+        cols = (data[axes[1]].values - stored.x) / stored.x_per_col - 0.5
+        if not all(np.allclose(lines, np.rint(lines), 0, 1e-3) for lines in (rows, cols)):
+            return stored
+    elif has_coordinates(data, axes) and any(data.indexes[a].has_duplicates for a in axes):
+        raise InputError(
+            "The grid is turned by a right angle, and its coordinates do not say which way its "
+            "rows run. Convert it to GeoTIFF with gdal_translate, or warp it with gdalwarp."
+        )
+    else:
+        return stored
+    rows, cols = np.round(rows, 6), np.round(cols, 6)
+    if not all(len(lines) == 1 or _even_step(lines) for lines in (rows, cols)):
+        raise InputError(
+            "The grid is rotated, and its rows or columns are no longer evenly spaced. Select "
+            "them with slices, and make unwanted cells NaN."
+        )
+    return stored.of_lines(rows, cols)
+
+
+def _transform(data: Any, axes: Axes, crs: str | None) -> Transform | None:
+    stored = stored_transform(data)
+    if stored and stored.rotated:
+        return _rotated(data, axes, stored)
+    return _from_coordinates(data, axes, crs) if has_coordinates(data, axes) else stored
+
+
+def transform_of(data: Any, axes: Axes) -> Transform | None:
+    """In the units of the CRS. None if the cells are not known to lie on an even grid."""
+    return _transform(data, axes, crs_of(data))
+
+
+def _with_centres(data: Any, axes: Axes, transform: Transform) -> Any:
+    """With the coordinates that it lacks, so that any part of it knows where it lies."""
+    import xarray as xr
+
+    rows, cols = (xr.Variable(axis, np.arange(data.sizes[axis])) for axis in axes)
+    if not transform.rotated:
+        x, y = transform.centre(0, cols)[0], transform.centre(rows, 0)[1]
+        return data if has_coordinates(data, axes) else data.assign_coords({axes[0]: y, axes[1]: x})
+    if all(name in data.coords for name in _CENTRES):
+        return data
+    if is_chunked(data):
+        rows, cols = rows.chunk(1024), cols.chunk(1024)
+    return data.assign_coords(dict(zip(_CENTRES, transform.centre(rows, cols), strict=True)))
+
+
+def is_chunked(data: Any) -> bool:
+    """Unlike `Dataset.chunks`, this allows each variable chunks of its own."""
+    variables = data.variables if hasattr(data, "data_vars") else {**data.coords, None: data}
+    return any(variable.chunks for variable in variables.values())
+
+
+def _own_crs(data: Any, axes: Axes) -> str | None:
+    crs, mapping = crs_of(data), mapping_of(data)
+    shifted = any(np.any(mapping.get(key, 0)) for key in ("false_easting", "false_northing"))
+    units = str(data[axes[1]].attrs.get("units"))
+    if shifted and not has_whole_crs(mapping) and units.lower() in _METRES_IN:
+        raise InputError(
+            f"The coordinates are in {units}, and the grid mapping has a false easting or "
+            f"northing, which CF takes to be in {units} and GDAL in metres. Give cb.fill the CRS "
+            "with crs= (--crs), or declare it with rio.write_crs."
+        )
+    return crs
+
+
+def georeferenced(data: Any, axes: Axes, crs: Any = None, strict: bool = True) -> Any:
+    """With its CRS and its true transform in one grid mapping, where CF and GDAL look for them.
+
+    `crs` is for a raster that has none. A CRS of its own that cannot be read is refused if
+    `strict`, and otherwise left out with a warning.
+    """
+    mapping, own = mapping_of(data), None
+    try:
+        own = _own_crs(data, axes)
+    except InputError as error:
+        if strict and crs is None:
+            raise
+        if crs is None:
+            warn(f"The results will have no CRS. {error}", DataWarning)
+        mapping = {key: mapping[key] for key in ("gcps", "rpcs") if key in mapping}
+    if crs is not None:
+        crs = crs.to_wkt() if hasattr(crs, "to_wkt") else str(crs)
+        if not same_crs(own or crs, crs):
+            raise InputError(
+                f"crs= is for data that have none, but the raster's is {parsed(own).name!r}. "
+                "Leave it out. To move the raster to another CRS, use rio.reproject; to correct "
+                "a wrong one, rio.write_crs."
+            )
+    crs = own or crs
+    transform = _transform(data, axes, crs)
+    mapping.pop("GeoTransform", None)
+    if crs:
+        mapping |= dict.fromkeys(("crs_wkt", "spatial_ref"), as_wkt(crs))
+    if transform and (crs or stored_transform(data)):
+        mapping["GeoTransform"] = str(transform)
+        data = _with_centres(data, axes, transform)
+    return with_mapping(data, mapping)
+
+
+def in_crs_units(data: Any, axes: Axes) -> Any:
+    """With coordinates that mean the same to a reader who knows only the CRS."""
+    crs = crs_of(data)
+    for axis in axes if crs and has_coordinates(data, axes) else ():
+        if (factor := _to_crs_units(data[axis], crs)) != 1:
+            attrs = data[axis].attrs | {"units": parsed(crs).axis_info[0].unit_name}
+            values = data[axis].values.astype(float) * factor
+            data = data.assign_coords({axis: (axis, values, attrs)})
+    return data
+
+
+def joined_across_seam(data: Any, name: str, eastward: bool) -> Any:
+    """A coordinate's values, made to run on across the date line if they are longitudes."""
+    degrees = is_longitude(data[name]) or (eastward and in_degrees(crs_of(data)))
+    return across_seam(data[name].values, name, degrees)
+
+
+def over_map_coordinates(data: Any, axes: Axes) -> tuple[Any, Axes]:
+    """A raster over line numbers, such as "row" and "col", over its map coordinates instead."""
+    stored = stored_transform(data)
+    if all(compass_of(data[axis]) for axis in axes) and has_coordinates(data, axes):
+        return data, axes
+    if stored and stored.rotated:
+        return data, axes
+    along = {
+        str(name): values
+        for name, values in data.coords.items()
+        if values.ndim == 1 and values.dims[0] in axes and name not in axes
+        if values.dtype.kind in "fiu"
+    }
+    by_compass = {compass_of(values): name for name, values in along.items()}
+    if "Y" in by_compass and "X" in by_compass:
+        names = [by_compass["Y"], by_compass["X"]]
+    elif axes == ("row", "col") and mapping_of(data):
+        # The raster that this was made from had axes of other names.
+        names = [name for axis in axes for name in along if along[name].dims == (axis,)]
+    else:
+        return data, axes
+    swaps = {along[name].dims[0]: name for name in names}
+    if len(names) != 2 or len(swaps) != 2:
+        return data, axes
+    return data.swap_dims(swaps), (names[0], names[1])
+
+
+def placed_by_attrs(data: Any) -> Any:
+    """A result over "row" and "col", with the grid mapping that a table's `attrs` give it."""
+    attrs = dict(data.attrs)
+    mapping = {"crs_wkt": attrs["crs"]} if "crs" in attrs else {}
+    if numbers := attrs.pop("transform", None):
+        rows, cols = data["row"].values, data["col"].values
+        # The transform is that of row 0, col 0, whichever lines were since dropped or added.
+        transform = Transform(*numbers).of_lines(-rows if rows[0] > rows[-1] else rows, cols)
+        mapping["GeoTransform"] = str(transform)
+        data = _with_centres(data, ("row", "col"), transform)
+    data = data.assign_coords(spatial_ref=((), 0, mapping)) if mapping else data.copy(deep=False)
+    data.attrs = attrs
+    return data
