@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 
 from ..data.limits import MAX_DRAWS, require_memory
@@ -56,7 +57,7 @@ def runs_directly(arguments: Mapping[str, Any]) -> bool:
 
 def require_known(arguments: Mapping[str, Any]) -> None:
     """Refuse arguments that no sampler has, before anything is compiled."""
-    known = {*_DIRECT, *(step.name for step in pm.STEP_METHODS)}
+    known = {*_DIRECT, *(step.name for step in STEP_METHODS)}
     for takes_some in (pm.sample, pm.NUTS, BaseHMC):
         known |= set(inspect.signature(takes_some).parameters) - {"model", "kwargs"}
     for name in arguments:

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
+import cloudpickle
 import pymc as pm
 from pytensor.compile import SharedVariable
 from pytensor.graph import graph_replace
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
+from ..distributions.gaussian import current_value
 from ..errors import InputError
 from ..ops.base import Tensor
 
@@ -79,7 +81,7 @@ class Additions:
 
     variables: list[_Addition]
     inputs: dict[str, Tensor]
-    coords: dict[str, tuple[Any, Tensor]]  # each dimension's labels and length
+    coords: dict[str, tuple[Any, int]]  # each dimension's labels and length
     starts: dict[str, Any]
 
     @classmethod
@@ -109,9 +111,16 @@ class Additions:
         return cls(
             variables,
             {variable.name: stand_in for variable, stand_in in inputs.items()},
-            {dim: (labels, model.dim_lengths[dim].eval()) for dim, labels in model.coords.items()},
+            {
+                dim: (labels, int(current_value(model.dim_lengths[dim])))
+                for dim, labels in model.coords.items()
+            },
             {name: model.rvs_to_initial_values[model[name]] for name in original.restarted},
         )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Graphs hold closures, which `pickle` alone cannot write.
+        return _unpickled, (cloudpickle.dumps(vars(self)),)
 
     def add_to(self, model: pm.Model) -> None:
         for name, stand_in in self.inputs.items():
@@ -122,7 +131,7 @@ class Additions:
                 )
         for dim, (labels, length) in self.coords.items():
             if dim not in model.coords:
-                model.add_coord(dim, labels, length=int(length))
+                model.add_coord(dim, labels, length=length)
         outputs = [one.variable for one in self.variables]
         outputs += [one.data for one in self.variables if one.data is not None]
         swaps = {stand_in: model[name] for name, stand_in in self.inputs.items()}
@@ -132,6 +141,10 @@ class Additions:
         for name, start in self.starts.items():
             if name in model.named_vars:
                 model.set_initval(model[name], start)
+
+
+def _unpickled(content: bytes) -> Additions:
+    return Additions(**cloudpickle.loads(content))
 
 
 def _replaced(outputs: list[Tensor], swaps: dict[Tensor, Tensor]) -> list[Tensor]:
@@ -146,7 +159,7 @@ def _register(model: pm.Model, addition: _Addition) -> None:
     variable.name = addition.name
     if addition.kind == "free":
         model.free_RVs.append(variable)
-        model.create_value_var(variable, default_transform=addition.transform, transform=None)
+        model.create_value_var(variable, default_transform=None, transform=addition.transform)
         model.set_initval(variable, addition.start)
     elif addition.kind == "observed":
         model.observed_RVs.append(variable)

@@ -5,6 +5,7 @@ same shape, or another prior scale, finds its function already compiled.
 """
 
 import copy
+import pickle
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from threading import Lock
 from typing import Any
@@ -22,6 +23,7 @@ from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.linker import NumbaLinker
 
+from ..caches import discard_truncated
 from ..solvers.algebra import Array
 from .base import Tensor
 
@@ -102,6 +104,9 @@ class Function:
 
     def __call__(self, point: Array) -> Sequence[Array]:
         try:
+            return self._run(point, *self._values)
+        except (EOFError, pickle.UnpicklingError):  # the first call loads the cached code
+            discard_truncated(pytensor.config.base_compiledir / "numba")
             return self._run(point, *self._values)
         except (np.linalg.LinAlgError, ArithmeticError):
             if self._failed is None:

@@ -79,9 +79,19 @@ def by_draw(model: pm.Model, draws: xr.Dataset, tensors: Sequence[Tensor]) -> By
     return lambda i: function(values[i])
 
 
+def _log_density(model: pm.Model, rv: Tensor, value: Tensor) -> Tensor:
+    """Given the model's other variables, of which `pm.logp` alone may make copies."""
+    variables = set(model.basic_RVs)
+    parents = {v: v.type() for v in ancestors(rv.owner.inputs, variables) if v in variables}
+    if not parents:
+        return pm.logp(rv, value, warn_rvs=False)
+    term = pm.logp(graph_replace(rv, parents), value, warn_rvs=False)
+    return graph_replace(term, {stand_in: v for v, stand_in in parents.items()}, strict=False)
+
+
 def log_likelihood(model: pm.Model) -> Tensor:
     """That of every observed variable, and any potentials."""
-    terms = [pm.logp(rv, model.rvs_to_values[rv], warn_rvs=False) for rv in model.observed_RVs]
+    terms = [_log_density(model, rv, model.rvs_to_values[rv]) for rv in model.observed_RVs]
     return pt.sum([_plain(term).sum() for term in (*terms, *model.potentials)])
 
 
@@ -95,7 +105,7 @@ def log_priors(
     free, parents = model.free_RVs, draws if parents is None else parents
     _require_draws(free, draws)
     own, given = ({rv: _plain(rv).type() for rv in free} for _ in range(2))
-    terms = [pm.logp(rv, _like(rv, own[rv]), warn_rvs=False) for rv in free]
+    terms = [_log_density(model, rv, _like(rv, own[rv])) for rv in free]
     swaps = {rv: _like(rv, given[rv]) for rv in free}
     terms = _lowered(clone_replace(terms, swaps | _data(model)))
     values = {
