@@ -15,7 +15,7 @@ from ..data.axes import line_places
 from ..data.conventions import raster_axes, with_unpacked_coordinates, without_bounds
 from ..data.names import usual_axes
 from ..data.packing import decoded, require_gaps_declared
-from ..data.placement import Axes, georeferenced, joined_across_seam, stored_transform
+from ..data.placement import Axes, georeferenced, in_crs_units, joined_across_seam, stored_transform
 from ..data.points import averaged_into_cells, gridded
 from ..data.projections import crs_of, same_crs, variable_of
 from ..data.rasters import open_stack
@@ -201,6 +201,8 @@ def aligned(
     ).rename(dict(zip(own, axes, strict=True)))
     other = georeferenced(other, axes, strict=False)
     crs, other_crs = crs_of(image), crs_of(other)
+    if crs and other_crs:  # one may be in km, and the other in metres
+        image, other = in_crs_units(image, axes), in_crs_units(other, axes)
     if crs and other_crs and not same_crs(crs, other_crs):
         raise InputError(f"{what} has another CRS than the image. {mend}")
     for dim, size in other.sizes.items():

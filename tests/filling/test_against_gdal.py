@@ -82,7 +82,7 @@ def test_predictions_lie_where_the_data_did(kind, tmp_path):
     ]
     for (data, count), out in zip(forms, ("out.tif", "out.nc"), strict=True):
         model, fit = cb.FieldModel("value ~ 1", data, cb.Cepstral(0, [0.0])), tmp_path / "fit.nc"
-        model.save(model.sample(2, chains=1, compute_convergence_checks=False), fit)
+        model.save(model.sample(2, chains=1, compute_convergence_checks=False), fit, overwrite=True)
         assert main(["predict", str(fit), "--out", str(tmp_path / out)]) == 0
         with rasterio.open(name := gdal.gdal_name(tmp_path / out, "observed")) as file:
             band = file.descriptions.index("observed") + 1 if file.count > 1 else 1

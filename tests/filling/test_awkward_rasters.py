@@ -77,6 +77,13 @@ def test_scanning_angles_become_metres(tmp_path):
     assert written(data.assign_coords(angles), tmp_path / "a.tif")[0].almost_equals(PLACE)
 
 
+def test_a_mask_in_metres_fits_an_image_in_kilometres():
+    gappy = image(np.where(VALUES == 107, np.nan, VALUES))
+    in_km = gappy.assign_coords({a: (a, gappy[a].values / 1000, {"units": "km"}) for a in "xy"})
+    filled = cb.fill(in_km, mask=image(VALUES == 107)[::-1])
+    np.testing.assert_array_equal(filled["mean"], gappy)
+
+
 def test_what_cannot_be_placed_is_refused_by_its_cause(tmp_path):
     points = [GroundControlPoint(r, c, 3 * c, -2 * r) for r, c in [(0, 0), (5, 0), (0, 6)]]
     by_points = geotiff(tmp_path / "points.tif", transform=None, gcps=points)
