@@ -1,6 +1,13 @@
-"""Naming the cells that the rest of the data contradict."""
+"""Naming the cells that the rest of the data contradict.
 
-from typing import Any
+A wrong value inflates the variances that would judge it. So the worst cells are set aside in turn,
+and the variances estimated afresh each time. The suspects are then judged by the variances that
+none of them had a part in.
+"""
+
+from collections.abc import Iterator, Sequence
+from copy import copy
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -9,61 +16,229 @@ from scipy import stats
 
 from ..errors import InputError
 from ..model import describe
-from ..posterior.fitted import FittedField
+from ..posterior.fitted import FittedField, FittedGrid
 from ..posterior.prediction import require_probability
+from ..progress import blas_threads
 from ..solvers.algebra import Array
+from .screening import mixed_model
+from .strata import Equations, Stratum, fitted, pooled
 
-# Outliers hide one another, so up to this many are set aside in turn before any is judged.
-_MOST_SHARE, _FEWEST, _MOST = 0.02, 3, 50
+# Outliers hide one another, so the search goes this many cells past the last that stood out.
+_PATIENCE = 6
+# In fields of this many cells a few outliers cannot hide one another, and each step is dear.
+_LARGE_FIELD = 300
+_PATIENCE_IF_LARGE = 2
+_MOST_SUSPECTS = 50
+# Setting aside more of the degrees of freedom than this would leave only cells that agree by luck.
+_MOST_SHARE = 1 / 3
 
 
-class _Residuals:
-    """The precision of all observed cells, end to end, with the mean integrated out."""
+class _Site:
+    """A grid's observed cells under the fitted field's covariance, less any that are set aside."""
+
+    def __init__(self, grid: FittedGrid, columns: Array, draws: Sequence[int]) -> None:
+        self.grid, self.places = grid, np.argwhere(grid.observed)
+        self._solver = grid.draw_solver(np.mean([grid.covariance(i)[0] for i in draws], axis=0))
+        used = np.union1d([0], np.flatnonzero(columns.any(axis=1)))
+        # The field's precision: times each column, and its diagonal.
+        self.weighted = self._solve(columns[used])
+        conditional = self._solver.condition(np.zeros(grid.shape), np.random.default_rng(0))
+        self.diagonal = conditional.precision[grid.observed]
+        self.stratum = Stratum(used, columns[used] @ self.weighted.T, len(self.places))
+        self.kept = np.ones(len(self.places), bool)
+        self._removed: list[Array] = []  # the precision has lost the outer product of each
+
+    def _solve(self, columns: Array) -> Array:
+        fields = np.zeros((len(columns), *self.grid.shape))
+        fields[:, self.grid.observed] = columns
+        return self._solver.solve(fields)[:, self.grid.observed]
+
+    def precision_with(self, cell: int) -> Array:
+        column = self._solve(np.eye(1, len(self.places), cell))[0]
+        return column - sum(removed * removed[cell] for removed in self._removed)
+
+    def without(self, cell: int) -> Self:
+        column, site = self.precision_with(cell), copy(self)
+        removed = column / np.sqrt(column[cell])
+        loss = self.weighted[:, cell] / removed[cell]
+        site.weighted = self.weighted - np.outer(loss, removed)
+        site.diagonal = self.diagonal - removed**2
+        site.stratum = self.stratum._replace(
+            gram=self.stratum.gram - np.outer(loss, loss), size=self.stratum.size - 1
+        )
+        site.kept = self.kept & (np.arange(len(self.kept)) != cell)
+        site._removed = [*self._removed, removed]
+        return site
+
+    def squared_residuals(self, equations: Equations, variance: float) -> Array:
+        """Each cell's standardised deletion residual, squared. It is 0 if it cannot be judged."""
+        weighted, alone = self.weighted / variance, self.diagonal / variance
+        explained = np.sum(weighted * (equations.covariance_of(self.stratum) @ weighted), axis=0)
+        weights, precision = equations.residual[self.stratum.columns] @ weighted, alone - explained
+        accuracy = 1e-3 if self.grid.draw_solver.torus else 1e-10
+        judged = self.kept & (precision > accuracy * alone)
+        return np.divide(weights**2, precision, out=np.zeros(len(weights)), where=judged)
+
+
+class _Cell(NamedTuple):
+    site: int
+    position: int  # among the site's observed cells
+
+
+class _Residuals(NamedTuple):
+    """Of some cells. Their errors, given all other cells, are solve(precision, weights)."""
+
+    weights: Array
+    precision: Array
+    effects: Array  # (column, cell): how each cell's value moves the coefficients
+
+
+class _Trial:
+    """All sites and group terms. The variances are those of the fields, then of the groups."""
 
     def __init__(self, field: FittedField) -> None:
-        chosen = field.thinned(24).ravel().tolist()
-        fields, precision = field.linear_part(chosen)
-        self._grids, rng = field.grids, np.random.default_rng(0)
-        self._solvers = [
-            g.draw_solver(np.mean([g.covariance(i)[0] for i in chosen], axis=0))
-            for g in field.grids
-        ]
-        data, solved, diagonal = [], [], []
-        for grid, solver, own in zip(field.grids, self._solvers, fields, strict=True):
-            used, products = own.any(axis=(1, 2)), np.zeros(own.shape)
-            if used.any():
-                products[used] = solver.solve(own[used])
-            data.append(own[:, grid.observed])
-            solved.append(products[:, grid.observed])
-            diagonal.append(solver.condition(own[0], rng).precision[grid.observed])
-        (response, *_), regressors, weighted = (
-            np.hstack(data),
-            np.hstack(data)[1:],
-            np.hstack(solved),
-        )
-        normal = regressors @ weighted[1:].T + precision
-        self._explained = np.linalg.solve(np.linalg.cholesky(normal), weighted[1:])
-        self.weights = weighted[0] - (self._explained @ response) @ self._explained
-        self.alone = np.concatenate(diagonal)
-        self.diagonal = self.alone - np.sum(self._explained**2, axis=0)
-        self.squares = float(response @ self.weights)
-        # A coefficient whose prior is far wider than its estimate adds nothing to the squares.
-        self.freedom = len(response) - int(np.sum(np.diag(precision) < 0.02 * np.diag(normal)))
-        self.places = np.vstack(
-            [np.insert(np.argwhere(g.observed), 0, k, axis=1) for k, g in enumerate(field.grids)]
-        )
+        draws = field.thinned(24).ravel().tolist()
+        model = mixed_model(field, draws)
+        columns = np.vstack([model.response, model.fixed, *model.groups])
+        ends = np.cumsum([grid.observed.sum() for grid in field.grids])
+        parts = zip(field.grids, np.split(columns, ends[:-1], axis=1), strict=True)
+        self.sites = [_Site(grid, part, draws) for grid, part in parts]
+        self.count, self._shared = int(ends[-1]), field.shared_spectrum
+        start = 1 + len(model.fixed)
+        self.precision = np.zeros(len(columns))
+        self.precision[1:start] = model.precision
+        noise = 1 / np.median(np.concatenate([site.diagonal for site in self.sites]))
+        self.groups = []
+        for group in model.groups:
+            loading = np.sum(group**2) / group.any(axis=0).sum()
+            places = start + np.arange(len(group))
+            self.groups.append(Stratum(places, np.eye(len(group)), len(group), noise / loading))
+            start += len(group)
 
-    def column(self, cell: int) -> Array:
-        site, row, col = self.places[cell]
-        unit, column = (
-            np.zeros((1, *self._grids[site].shape)),
-            -self._explained[:, cell] @ self._explained,
-        )
-        unit[0, row, col] = 1.0
-        column[self.places[:, 0] == site] += self._solvers[site].solve(unit)[0][
-            self._grids[site].observed
+    @property
+    def strata(self) -> list[Stratum]:
+        fields = [site.stratum for site in self.sites]
+        if self._shared and len(fields) > 1:
+            fields = [pooled(fields, len(self.precision))]
+        return [*fields, *self.groups]
+
+    def stratum_of(self, site: int) -> int:
+        return 0 if self._shared else site
+
+    def at(self, variances: Array) -> Equations:
+        return Equations(self.strata, variances, self.precision)
+
+    def fitted(self, start: Array | None = None) -> Equations:
+        strata = self.strata
+        if start is None:
+            start = np.array([stratum.guess or 1.0 for stratum in strata])
+        return fitted(strata, start, self.precision)
+
+    def without(self, cell: _Cell) -> Self:
+        trial = copy(self)
+        trial.sites = list(self.sites)
+        trial.sites[cell.site] = self.sites[cell.site].without(cell.position)
+        return trial
+
+    def worst(self, equations: Equations) -> _Cell | None:
+        squares = [
+            site.squared_residuals(equations, equations.variances[self.stratum_of(k)])
+            for k, site in enumerate(self.sites)
         ]
-        return column
+        site = int(np.argmax([values.max(initial=0) for values in squares]))
+        return _Cell(site, int(np.argmax(squares[site]))) if squares[site].any() else None
+
+    def residuals(self, cells: Sequence[_Cell], equations: Equations) -> _Residuals:
+        weighted, within = np.zeros((len(self.precision), len(cells))), np.zeros((len(cells),) * 2)
+        sites, positions = np.transpose(cells)
+        for i, cell in enumerate(cells):
+            site, variance = self.sites[cell.site], equations.variances[self.stratum_of(cell.site)]
+            weighted[site.stratum.columns, i] = site.weighted[:, cell.position] / variance
+            beside = sites == cell.site
+            within[i, beside] = site.precision_with(cell.position)[positions[beside]] / variance
+        effects = equations.covariance @ weighted
+        return _Residuals(equations.residual @ weighted, within - weighted.T @ effects, effects)
+
+    def shares(self, cell: _Cell, residuals: _Residuals, variances: Array) -> Array:
+        """What each stratum makes up of the variance of one cell's deletion residual."""
+        shares, first = np.zeros(len(variances)), len(variances) - len(self.groups)
+        for k, group in enumerate(self.groups, first):
+            squares = np.sum(residuals.effects[group.columns] ** 2)
+            shares[k] = squares / variances[k] / residuals.precision.item()
+        shares[self.stratum_of(cell.site)] = 1 - shares.sum()
+        return shares
+
+
+class _Suspect(NamedTuple):
+    cell: _Cell
+    degrees_of_freedom: float
+    variances: Array  # estimated without it, and without those before it
+
+
+def _p_value(z: Any, degrees_of_freedom: Any, count: int) -> Any:
+    """Bonferroni's, for the worst of `count` cells."""
+    return np.minimum(1.0, 2 * count * stats.t.sf(np.abs(z), degrees_of_freedom))
+
+
+def _set_aside_in_turn(trial: _Trial) -> Iterator[tuple[_Suspect, float]]:
+    """The worst cell that is left, and its studentised deletion residual."""
+    equations = trial.fitted()
+    freedom = sum(stratum.size for stratum in equations.strata) - equations.leverages.sum()
+    for _ in range(int(min(_MOST_SHARE * freedom, _MOST_SUSPECTS))):
+        if (cell := trial.worst(equations)) is None:
+            return
+        rest = trial.without(cell)
+        equations = rest.fitted(equations.variances)
+        residuals = trial.residuals([cell], trial.at(equations.variances))
+        if residuals.precision.item() <= 0:
+            return
+        shares = trial.shares(cell, residuals, equations.variances)
+        suspect = _Suspect(cell, equations.degrees_of_freedom(shares), equations.variances)
+        yield suspect, residuals.weights.item() / np.sqrt(residuals.precision.item())
+        trial = rest
+
+
+def _suspects(trial: _Trial, level: float) -> list[_Suspect]:
+    """Those set aside, up to the last that stood out (Rosner, 1983)."""
+    suspects, last = [], 0
+    large = min(len(site.places) for site in trial.sites) >= _LARGE_FIELD
+    patience = _PATIENCE_IF_LARGE if large else _PATIENCE
+    for suspect, z in _set_aside_in_turn(trial):
+        suspects.append(suspect)
+        if _p_value(z, suspect.degrees_of_freedom, trial.count) < level:
+            last = len(suspects)
+        elif len(suspects) - last >= patience:
+            break
+    return suspects[:last]
+
+
+def _convicted(residuals: _Residuals, freedom: Array, count: int, level: float) -> list[int]:
+    """The suspects that stand out in turn, while those not yet named may speak for them.
+
+    That clears one that was set aside only while the variances were wrong, and plots that are far
+    from the rest but agree with one another, as those of a check do.
+    """
+    weights, precision = residuals.weights, residuals.precision
+    named, left = [], list(range(len(weights)))
+    while left:
+        z = weights[left] / np.sqrt(np.diag(precision)[left])
+        stands_out = _p_value(z, freedom[left], count) < level
+        if not stands_out.any():
+            break
+        worst = left.pop(int(np.argmax(np.abs(z) * stands_out)))
+        named.append(worst)
+        slopes = precision[worst] / precision[worst, worst]
+        weights = weights - slopes * weights[worst]
+        precision = precision - np.outer(slopes, precision[worst])
+    return named
+
+
+def _record(field: FittedField, trial: _Trial, cell: _Cell) -> dict[str, Any]:
+    grid, (row, col) = field.grids[cell.site], trial.sites[cell.site].places[cell.position]
+    place = {"site": field.site_names[cell.site]} if field.site_names else {}
+    place |= {"row": grid.coords["row"][row], "col": grid.coords["col"][col]}
+    # The place comes first, and prevails over a factor of the same name.
+    return place | grid.labels(row, col) | place | {"observed": grid.response[row, col]}
 
 
 def outliers(
@@ -71,52 +246,40 @@ def outliers(
 ) -> pd.DataFrame:
     """The cells that are too far from what all the others predict, worst first.
 
-    Each is judged by its studentised deletion residual, with the regression and the field fitted
-    again without it and those before it. If the model is right, the table is empty with
-    probability `prob`. A plot whose fixed variety is sown nowhere else cannot be judged.
+    Each is judged by its studentised deletion residual. The regression, the field's variance and
+    those of the group terms are estimated again without the suspects, so that a wrong value cannot
+    hide behind a variance that it inflated. If the model is right, the table is empty with a
+    probability of about `prob`.
+
+    A fixed term in which some level has only one or two plots is taken as random here, if it has
+    at least five levels: such a plot is judged by the spread of the other levels too.
 
     Returns
     -------
     DataFrame
-        Any site, ``row``, ``col``, the model's factors, ``observed``, ``expected``, ``z``, and
-        ``p_value``, which allows for the number of cells.
+        Any site, ``row``, ``col``, the model's factors, ``observed``, ``expected`` (from the cells
+        that are not named), ``z``, and ``p_value``, which allows for the number of cells.
     """
     field = describe(model, var_name).given(idata)
     require_probability(prob)
     if not field.family.gaussian:
         raise InputError("outliers needs a Gaussian response. For counts see the pit of loo_cells.")
-    left = _Residuals(field)
-    weights, diagonal, squares, count = left.weights, left.diagonal, left.squares, len(left.weights)
-    deleted: list[Array] = []
-    rows = []
-    for step in range(int(min(np.clip(_MOST_SHARE * count, _FEWEST, _MOST), left.freedom - 3))):
-        gains = np.divide(
-            weights**2, diagonal, out=np.zeros(count), where=diagonal > 1e-3 * left.alone
-        )
-        if not gains[cell := int(np.argmax(gains))]:
-            break
-        error, squares, freedom = (
-            weights[cell] / diagonal[cell],
-            squares - gains[cell],
-            left.freedom - step - 1,
-        )
-        z = np.sign(error) * np.sqrt(gains[cell] / max(squares / freedom, 1e-12 * gains[cell]))
-        site, row, col = left.places[cell]
-        grid, record = (
-            field.grids[site],
-            {"site": field.site_names[site]} if field.site_names else {},
-        )
-        record |= {"row": grid.coords["row"][row], "col": grid.coords["col"][col]}
-        observed, p = grid.response[row, col], min(1.0, 2 * count * stats.t.sf(abs(z), freedom))
-        values = {"observed": observed, "expected": observed - error, "z": z, "p_value": p}
-        rows.append(record | grid.labels(row, col) | record | values)
-        column = left.column(cell) - sum(earlier * earlier[cell] for earlier in deleted)
-        weights = weights - column * weights[cell] / column[cell]
-        deleted.append(column / np.sqrt(column[cell]))
-        diagonal = diagonal - deleted[-1] ** 2
-        diagonal[cell] = 0.0
-    table = pd.DataFrame(
-        rows, columns=None if rows else ["row", "col", "observed", "expected", "z", "p_value"]
+    with blas_threads():
+        trial = _Trial(field)
+        suspects = _suspects(trial, 1 - prob)
+    named: list[int] = []
+    if suspects:
+        cells = [suspect.cell for suspect in suspects]
+        freedom = np.array([suspect.degrees_of_freedom for suspect in suspects])
+        residuals = trial.residuals(cells, trial.at(suspects[-1].variances))
+        named = _convicted(residuals, freedom, trial.count, 1 - prob)
+    if not named:
+        return pd.DataFrame(columns=["row", "col", "observed", "expected", "z", "p_value"])
+    covariance = np.linalg.inv(residuals.precision[np.ix_(named, named)])
+    errors = covariance @ residuals.weights[named]
+    z = errors / np.sqrt(np.diag(covariance))
+    table = pd.DataFrame([_record(field, trial, cells[i]) for i in named])
+    table = table.assign(
+        expected=table["observed"] - errors, z=z, p_value=_p_value(z, freedom[named], trial.count)
     )
-    significant = np.flatnonzero(table["p_value"] < 1 - prob)
-    return table.iloc[: significant.max(initial=-1) + 1]
+    return table.sort_values("z", key=np.abs, ascending=False, ignore_index=True)

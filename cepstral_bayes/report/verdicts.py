@@ -26,9 +26,11 @@ def of_outliers(table: pd.DataFrame, failed: list[str]) -> Verdict:
         where = ", ".join(f"{n} {_plain(v)}" for n, v in record.items() if n not in _FIGURES)
         places = np.log10(abs(record["observed"] / (record["expected"] or 1)) + 1e-300)
         slipped = round(places) and abs(places - round(places)) < 0.15 and abs(record["z"]) > 5
+        hint = " (a slipped decimal point?)" if slipped else ""
+        if abs(record["observed"] + record["expected"]) < 0.3 * abs(record["expected"]):
+            hint = " (a wrong sign?)"
         named.append(
-            f"{where} is {record['observed']:.4g}, where {record['expected']:.4g} is expected"
-            + " (a slipped decimal point?)" * bool(slipped)
+            f"{where} is {record['observed']:.4g}, where {record['expected']:.4g} is expected{hint}"
         )
     more = f"; and {len(table) - _NAMED} more" * (len(table) > _NAMED)
     mend = "Check the records, correct or blank those that are wrong, and fit again."

@@ -1,9 +1,14 @@
+import warnings
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
 import reference as ref
 
 import cepstral_bayes as cb
+from cepstral_bayes.classical.plug_in import plug_in_draws
+from cepstral_bayes.errors import ConvergenceWarning
 from cepstral_bayes.report import verdicts
 
 QUICK = {"chains": 2, "random_seed": 1, "compute_convergence_checks": False}
@@ -19,14 +24,87 @@ def test_deletion_residuals_are_those_of_fitting_again_without_the_plot(rng):
     found = cb.checks.outliers(model, model.sample(20, **QUICK))
     assert found[["row", "col", "gen"]].values.tolist() == [[2, 2, gen[20]], [2, 3, gen[21]]]
     covariance = ref.covariance(ref.acf(ref.density(ref.MILD), (8, 9)))
-    for k, (_, line) in enumerate(found.iterrows()):
-        # Least squares with a term of its own for each plot that is set aside.
-        root = np.linalg.cholesky(covariance[np.ix_(plots.index, plots.index)])
-        x = np.linalg.solve(root, np.c_[np.eye(18)[gen], np.eye(72)[:, 20 : 21 + k]][plots.index])
-        estimate, squares = np.linalg.lstsq(x, np.linalg.solve(root, plots["y"]))[:2]
-        se = np.sqrt(np.linalg.inv(x.T @ x)[-1, -1] * squares[0] / (len(x) - x.shape[1]))
-        assert line["observed"] - line["expected"] == pytest.approx(estimate[-1], rel=1e-5)
-        assert line["z"] == pytest.approx(estimate[-1] / se, rel=1e-5)
+    # Least squares with a term of its own for each plot that is set aside.
+    root = np.linalg.cholesky(covariance[np.ix_(plots.index, plots.index)])
+    x = np.linalg.solve(root, np.c_[np.eye(18)[gen], np.eye(72)[:, 20:22]][plots.index])
+    estimate, squares = np.linalg.lstsq(x, np.linalg.solve(root, plots["y"]))[:2]
+    se = np.sqrt(np.diag(np.linalg.inv(x.T @ x)) * squares[0] / (len(x) - x.shape[1]))
+    np.testing.assert_allclose(found["observed"] - found["expected"], estimate[-2:], rtol=1e-5)
+    np.testing.assert_allclose(found["z"], (estimate / se)[-2:], rtol=1e-5)
+
+
+# The number of plots of each variety.
+DESIGNS = {"replicated": [2] * 24, "p-rep": [2] * 10 + [1] * 28, "augmented": [4] * 3 + [1] * 36}
+TYPOS = [10, 0.1, -1]
+
+
+def trial(design, rng):
+    """A mean of 12, a genetic sd of 1, a smooth trend and noise."""
+    gen = rng.permutation(np.repeat(np.arange(len(DESIGNS[design])), DESIGNS[design]))
+    rows, cols = np.indices((6, 8)).reshape(2, -1)
+    soil = 0.5 * np.sin(rows / 2 + rng.uniform(0, 6)) + 0.1 * cols
+    y = 12 + rng.normal(size=48)[gen] + soil + rng.normal(0, 0.5, 48)
+    return pd.DataFrame({"row": rows, "col": cols, "gen": gen, "y": y})
+
+
+def by_reml(formula, plots, spectrum=None):
+    model = cb.FieldModel(formula, plots, spectrum or cb.AR1() + cb.Nugget())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # a typo sends estimates to a boundary
+        return cb.checks.outliers(model, plug_in_draws(cb.classical.estimate(model, "reml"), 1, 0))
+
+
+def records(table):
+    return set(8 * table["row"] + table["col"])
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize("formula", ["y ~ (1|gen)", "y ~ C(gen)"])
+def test_a_typo_of_each_kind_is_named_in_one_trial(design, formula, rng):
+    plots, wrong = trial(design, rng), rng.choice(48, 3, replace=False)
+    plots.loc[wrong, "y"] *= TYPOS
+    found = by_reml(formula, plots)
+    # One trial in twenty has a sound plot named by chance, but never so firmly.
+    assert records(found[found["p_value"] < 1e-3]) == set(wrong)
+
+
+def test_an_unreplicated_line_is_judged_by_the_spread_of_the_others(rng):
+    """Without a field, its prediction is the mean of the varieties, and its error their sd."""
+    plots = trial("augmented", rng)
+    wrong = plots.index[plots["gen"] == 20][0]
+    means = plots.drop(wrong).groupby("gen")["y"].mean()
+    plots.loc[wrong, "y"] *= 10
+    found = by_reml("y ~ (1|gen)", plots, cb.Nugget()).iloc[0]
+    assert found["gen"] == 20 and found["expected"] == pytest.approx(means.mean(), abs=0.05)
+    assert found["z"] == pytest.approx((found["observed"] - means.mean()) / means.std(), rel=0.1)
+
+
+def test_a_far_check_whose_plots_agree_is_no_outlier(rng):
+    plots = trial("augmented", rng)
+    plots.loc[plots["gen"] == 0, "y"] += 10
+    assert by_reml("y ~ (1|gen)", plots, cb.Nugget()).empty
+
+
+@pytest.mark.parametrize("which", [0, 1])
+def test_of_two_plots_of_a_fixed_combination_the_wrong_one_is_named(which, rng):
+    plots = trial("replicated", rng)
+    plots["line"], plots["dose"] = np.divmod(plots["gen"], 4)
+    wrong = plots.index[plots["gen"] == 9][which]
+    plots.loc[wrong, "y"] *= -1
+    assert records(by_reml("y ~ C(line) * C(dose)", plots, cb.Nugget())) == {wrong}
+
+
+@pytest.mark.slow
+def test_most_typos_are_named_and_few_clean_trials_raise_an_alarm(rng):
+    alarms, named = [], []
+    for design, formula, typo, _ in product(
+        DESIGNS, ["y ~ (1|gen)", "y ~ C(gen)"], TYPOS, range(3)
+    ):
+        plots, wrong = trial(design, rng), rng.integers(48)
+        alarms.append(not by_reml(formula, plots).empty)
+        plots.loc[wrong, "y"] *= typo
+        named.append(wrong in records(by_reml(formula, plots)))
+    assert np.mean(named) >= 0.95 and np.mean(alarms) <= 0.1
 
 
 def constant_block(field):

@@ -1,0 +1,95 @@
+"""The mixed model by which single plots are judged."""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..posterior.fitted import FittedField
+from ..posterior.of_field_model import RegressionField
+from ..regression.design import Design
+from ..regression.labels import level_labels
+from ..solvers.algebra import Array
+
+# A level's own plots can outvote a wrong one only if there are this many.
+_ENOUGH_PLOTS = 3
+# Fewer levels than this say too little of how far from the others one may lie.
+_FEWEST_LEVELS = 5
+
+
+class MixedModel(NamedTuple):
+    """Each array is (columns, observed cells), with the sites end to end."""
+
+    response: Array
+    fixed: Array
+    precision: Array  # of each fixed coefficient's prior
+    groups: list[Array]  # each has independent effects, of a variance to be estimated
+
+
+def mixed_model(field: FittedField, draws: list[int]) -> MixedModel:
+    if not isinstance(field, RegressionField):
+        fields, precision = field.linear_part(draws)
+        columns = _observed(field, fields)
+        return MixedModel(columns[:1], columns[1:], np.diag(precision), [])
+    problem, regression = field.problem, field.problem.regression
+    columns = _observed(field, [regression.fields(site) for site in problem.sites])
+    regressors, groups = columns[1:], []
+    for places in regression.places:
+        by_site = list(regressors[places])
+        groups += by_site
+        if len(by_site) > 1:
+            # A wrong value spoils the correlations between sites. A common effect stands for them.
+            groups.append(np.sum(by_site, axis=0))
+    model = MixedModel(columns[:1], regressors[: len(regression.terms)], regression.sds**-2, groups)
+    cells = pd.concat([site.cells[site.observed.ravel()] for site in problem.sites])
+    for factors in _fixed_factors(problem.design):
+        model = _random_if_scarce(model, factors, cells.reset_index(drop=True))
+    return model._replace(groups=[group for group in model.groups if group.any()])
+
+
+def _observed(field: FittedField, fields: list[Array]) -> Array:
+    pairs = zip(field.grids, fields, strict=True)
+    return np.hstack([columns[:, grid.observed] for grid, columns in pairs])
+
+
+def _fixed_factors(design: Design) -> list[tuple[str, ...]]:
+    """The factors of each fixed term that has nothing else, interactions first."""
+    terms = [
+        tuple(sorted(name for name in map(str, names) if name in design.inputs))
+        for names in design.spec.term_variables.values()
+    ]
+    of_factors = [term for term in terms if term and set(term) <= set(design.categories)]
+    return sorted(dict.fromkeys(of_factors), key=len, reverse=True)
+
+
+def _levels(factors: tuple[str, ...], cells: pd.DataFrame) -> np.ndarray:
+    return pd.factorize(level_labels(factors, cells), use_na_sentinel=False)[0]
+
+
+def _constant_within(columns: Array, levels: np.ndarray) -> np.ndarray:
+    first_plots = np.unique(levels, return_index=True)[1]
+    return np.isclose(columns, columns[:, first_plots[levels]], atol=0).all(axis=1)
+
+
+def _random_if_scarce(
+    model: MixedModel, factors: tuple[str, ...], cells: pd.DataFrame
+) -> MixedModel:
+    """Make a fixed term random, if some level has too few plots to judge one another.
+
+    A fixed level fits its only plot exactly, and cannot tell which of two is wrong. The spread of
+    the other levels can.
+    """
+    levels = _levels(factors, cells)
+    plots = np.bincount(levels)
+    if len(plots) < _FEWEST_LEVELS or plots.min() >= _ENOUGH_PLOTS:
+        return model
+    of_term = _constant_within(model.fixed, levels)
+    if len(factors) > 1:  # an interaction's main effects stay
+        for fewer in combinations(factors, len(factors) - 1):
+            of_term &= ~_constant_within(model.fixed, _levels(fewer, cells))
+    fixed, precision = model.fixed[~of_term], model.precision[~of_term]
+    if not (np.ptp(fixed, axis=1) == 0).any():
+        fixed, precision = np.vstack([fixed, np.ones(len(levels))]), np.append(precision, 0.0)
+    effects = np.eye(len(plots))[:, levels]
+    return MixedModel(model.response, fixed, precision, [*model.groups, effects])
