@@ -7,18 +7,33 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataWarning, InputError, warn
+from .names import names_layout
 
 
 def as_typed(table: pd.DataFrame, factors: Iterable[str]) -> pd.DataFrame:
-    """The table, with these columns spelt as they were in its file, and still in numeric order."""
-    columns = {}
-    for name in factors:
-        spellings = table.attrs.get("spellings", {}).get(name)
-        if spellings and name in table and table[name].dtype.kind in "fi":
-            codes, numbers = pd.factorize(table[name], sort=True)
-            labels = [spellings.get(repr(float(x)), f"{x:.15g}") for x in numbers]
-            if len(set(labels)) == len(labels):
-                columns[name] = pd.Categorical.from_codes(codes, labels)
+    """The table, with these columns spelt as they were in its file, and still in numeric order.
+
+    The other columns are numbers, so those that the reader moved apart are made equal again.
+    """
+    columns, labelled = dict[str, Any](), set(factors)
+    for name, written in table.attrs.get("spellings", {}).items():
+        if name not in table or table[name].dtype.kind not in "fi":
+            continue
+        if name not in labelled:
+            if written["moved"]:
+                exact = {float(moved): value for moved, value in written["moved"].items()}
+                columns[name] = table[name].map(exact).fillna(table[name])
+            continue
+        if written["merged"] and not names_layout(name):
+            warn(
+                f"In {name!r}, {written['merged'][0]} are taken for one level. If they differ, "
+                'give them other names, or call the column "variety".',
+                DataWarning,
+            )
+        codes, numbers = pd.factorize(table[name], sort=True)
+        labels = [written["texts"].get(repr(float(x)), f"{x:.15g}") for x in numbers]
+        if (written["texts"] or written["moved"]) and len(set(labels)) == len(labels):
+            columns[name] = pd.Categorical.from_codes(codes, labels)
     return table.assign(**columns) if columns else table
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import compress
 from string import ascii_uppercase
 from typing import Any
 
@@ -15,10 +16,12 @@ from .limits import require_cells
 from .names import axis_pairs, names_sites, usual_axes
 from .numbers import convert, is_missing, is_number
 from .options import Options, option
+from .summaries import summary_lines
 from .tables import matrix_table
 from .text import Sheet
 
 _MOST_TITLE_LINES = 100
+_MOST_NAMED = 5
 _SUMMARY = re.compile(
     r"((grand|row|col|column) )?(totals?|sum|means?|average|avg|median|sd|min|max):?", re.IGNORECASE
 )
@@ -122,6 +125,15 @@ def _table(sheet: Sheet, start: int, options: Options) -> pd.DataFrame:
         }
     )
     axes = choose_axes(texts.replace(",", ".", regex=True), options.row, options.col, site)
+    summaries = summary_lines(pd.DataFrame(cells, dtype=object), axes, site)
+    if summaries.any():
+        for i in np.flatnonzero(summaries)[:_MOST_NAMED]:
+            shown = " ".join(map(str, rows[i])).strip()[:60]
+            options.warn(f"Line {lines[i]} is a summary, not a plot, and is skipped: {shown!r}.")
+        if summaries.sum() > _MOST_NAMED:
+            options.warn(f"{summaries.sum():,} lines in all are summaries, and are skipped.")
+        cells = {name: tuple(compress(values, ~summaries)) for name, values in cells.items()}
+        lines = list(compress(lines, ~summaries))
     table = convert(cells, axes, lambda i: f"line {lines[i]}", sheet.delimiter == ";", options)
     options.row, options.col = axes
     placed = table[list(axes)].notna().all(axis=1).to_numpy(copy=True)
@@ -134,6 +146,12 @@ def _table(sheet: Sheet, start: int, options: Options) -> pd.DataFrame:
             raise InputError(
                 f"{name!r} is missing on line {lines[int(np.argmax(gap))]}. Give every record its "
                 "place, or delete the line."
+            )
+        if (beyond := table[name].abs() > 2**53).any():
+            first = int(np.argmax(beyond))
+            raise InputError(
+                f"{name!r} is {table[name].iloc[first]:g} on line {lines[first]}, which is no "
+                "place. Mend that coordinate, or delete the line."
             )
     options.notes.append(f"a long table with its header on line {sheet.lines[start]}")
     return table

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -64,10 +64,21 @@ def is_number(cell: Any) -> bool:
     return not isinstance(cell, str) or bool(_NUMBER.fullmatch(cell))
 
 
+def is_gap(text: str) -> bool:
+    """Whether this is a usual way to write that a number is missing."""
+    return text in MISSING or text.lower() in _MISSING_NUMBER
+
+
 def is_missing(cell: Any, options: Options) -> bool:
-    return isinstance(cell, str) and (
-        cell in MISSING or cell.lower() in _MISSING_NUMBER or cell in (options.no_data or ())
-    )
+    return isinstance(cell, str) and (is_gap(cell) or cell in (options.no_data or ()))
+
+
+class _Spellings(NamedTuple):
+    """Of a column of numbers. The keys are the numbers' reprs."""
+
+    texts: dict[str, str]  # of each number that was not written in the plainest way
+    moved: dict[str, float]  # the true value of each that was moved apart from its equal
+    merged: list[str]  # the pairs of texts that were taken for one
 
 
 class _Column:
@@ -103,27 +114,51 @@ class _Column:
         )
         return values
 
-    def spellings(self, values: Any) -> dict[str, str]:
-        """The text of each number that was not written in the plainest way, keyed by its repr.
+    def spellings(self, values: Any) -> _Spellings:
+        """How the numbers were written. Those that were written in two ways are moved apart.
 
         Lines 1.1 and 1.10 are one number. So the second becomes the next number that a double can
-        hold: as a measurement it is the same, and as a label it stays apart.
+        hold: as a measurement it is the same, and as a label it stays apart. Only 2 and 2.0 stay
+        one, for that is how programs differ in writing a count.
         """
+        found = _Spellings({}, {}, [])
         if len(values) > MAX_LEVELS:
-            return {}
-        found, taken = {}, set()
+            return found
+        texts, taken, placed = self.text.tolist(), set(), dict[tuple[float, str], int]()
         for i in sorted(
-            np.flatnonzero(np.isfinite(values)), key=lambda i: (len(self.text[i]), self.text[i])
+            np.flatnonzero(np.isfinite(values)), key=lambda i: (len(texts[i]), texts[i])
         ):
-            plainest = f"{values[i]:.15g}"
-            if values[i] in taken and values[i].is_integer():
+            exact = float(values[i])
+            is_count = exact.is_integer() and not re.search("[eE]|^0[0-9]", texts[i])
+            name = exact, "" if is_count else texts[i]
+            if name in placed:
+                values[i] = values[placed[name]]
+                if texts[i] != texts[placed[name]]:
+                    found.merged.append(f"{texts[placed[name]]} and {texts[i]}")
                 continue
             while values[i] in taken:
                 values[i] = np.nextafter(values[i], np.inf)
             taken.add(values[i])
-            if self.text[i] != plainest:
-                found[repr(float(values[i]))] = self.text[i]
+            placed[name] = int(i)
+            if values[i] != exact:
+                found.moved[repr(float(values[i]))] = exact
+            if texts[i] != f"{values[i]:.15g}":
+                found.texts[repr(float(values[i]))] = texts[i]
         return found
+
+    @property
+    def is_code(self) -> bool:
+        """Whether it holds what no measurement does: a leading zero, or more than a double can."""
+        padded = self.text.str.fullmatch(r"0[0-9]+|[0-9]{16,}").any()
+        if padded and not self.text.str.contains(r"[.,]").any():
+            return True
+        crosses = self.text[self.text.str.fullmatch(r"[0-9]+[eE][0-9]{3,}")]
+        return any(np.isinf(float(name)) for name in crosses)
+
+    def whole_numbers_alike(self) -> list[str]:
+        """The texts, such as 7 and 7.0, of a whole number that is written in two ways."""
+        texts = self.text[~self.absent].drop_duplicates()
+        return texts[texts.str.removesuffix(".0").duplicated(keep=False)].tolist()
 
     def first(self, chosen: Any) -> tuple[int, str]:
         """The position and text of the first record whose cell is among `chosen`."""
@@ -149,10 +184,14 @@ def convert(
     for name, column in columns.items():
         marks = [mark for mark in column.marks if options.decimal in (None, mark)]
         labels = name not in numeric and (names_varieties(name) or name in options.site)
-        # A leading zero, or more digits than a double holds, marks a code.
-        code = column.text.str.fullmatch(r"0[0-9]+|[0-9]{16,}").any()
-        code = code and not column.text.str.contains(r"[.,]").any() and name not in numeric
+        code = name not in numeric and column.is_code
         counted = (column.text.str.fullmatch(r"-?[0-9]+(\.0)?") | column.absent).all()
+        if labels and counted and names_varieties(name) and (alike := column.whole_numbers_alike()):
+            options.warn(
+                f"{name!r} has {', '.join(sorted(alike)[:6])}, which are equal as numbers and are "
+                "kept apart as names. If they are one, spell them alike."
+            )
+            counted = False
         if not marks or code or (labels and not counted):
             found[name] = _as_text(name, column, name in numeric, labels, where, options)
             continue
@@ -164,8 +203,8 @@ def convert(
         values = column.read(mark)
         if mark == "," and "decimal commas" not in options.notes:
             options.notes.append("decimal commas")
-        if name not in numeric and (typed := column.spellings(values)):
-            spellings[name] = typed
+        if name not in numeric and any(written := column.spellings(values)):
+            spellings[name] = written._asdict()
         values = values[column.codes]
         if not labels or options.no_data is not None:
             values = without_no_data(values, name, where, options)

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
+from ..errors import DataWarning, InputError, warn
 from .axes import across_seam, choose_axes
 from .conventions import as_dataset, crs_of, raster_axes, rotation_of
 from .limits import require_cells
 from .names import usual_axes
+from .summaries import summary_lines
 
 
 def is_xarray(data: Any) -> bool:
@@ -53,6 +54,13 @@ def as_table(
             "coordinates with row= and col= (--row, --col), when reading the file too."
         )
     names = choose_axes(others, row, col, site)
+    if (summaries := summary_lines(table, names, site)).any():
+        warn(
+            f"Records {table.index[summaries][:5].tolist()} are summaries, not plots, and are left "
+            f"out ({summaries.sum():,} in all).",
+            DataWarning,
+        )
+        table = table[~summaries].infer_objects()
     if {"row", "col"} <= unfit:
         table = table.drop(columns=["row", "col"])
         table.attrs = {key: v for key, v in table.attrs.items() if key != "coordinates"}

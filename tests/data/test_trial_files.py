@@ -143,3 +143,96 @@ def test_the_default_spectrum_shrinks_to_the_plots_observed(rng):
     field = np.where(np.arange(81).reshape(9, 9) % 4 > 0, np.nan, rng.normal(size=(9, 9)))
     lags = cb.FieldModel("value ~ 1", field).spectrum.parameters["theta"].shape[0]
     assert 1 < lags < np.isfinite(field).sum() < 25
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["1E2", "10E1", "100", "5"],
+        ["007", "7", "1.1", "1.10"],
+        ["12E345", "13E345", "2E1", "20"],
+        ["0E1", "0E2", "0", "1"],
+    ],
+)
+@pytest.mark.parametrize("column", ["variety", "cross"])
+def test_names_that_are_equal_as_numbers_stay_apart(names, column, plots, read):
+    table = read(plots.assign(**{column: np.resize(names, 24)}))
+    cells = problem_of(cb.FieldModel(f"yield ~ (1|{column})", table, KNOWN)).sites[0].cells
+    assert cells[column].tolist() == names * 6
+
+
+def test_a_whole_number_with_and_without_its_point_is_queried(plots, read):
+    written = np.resize(["2", "2.0", "3", "4"], 24)
+    with pytest.warns(DataWarning, match="2, 2.0, which are equal as numbers"):
+        table = read(plots.assign(entry=written, cross=written, rep=written))
+    assert len(levels(cb.FieldModel("yield ~ (1|entry)", table, KNOWN))) == 4
+    assert len(levels(cb.FieldModel("yield ~ (1|rep)", table, KNOWN))) == 3
+    with pytest.warns(DataWarning, match="2 and 2.0 are taken for one level"):
+        cb.FieldModel("yield ~ (1|cross)", table, KNOWN)
+
+
+def test_a_measurement_written_in_two_ways_compares_as_one(plots, read):
+    table = read(plots.assign(dose=np.resize(["0.5", "0.50", "1e2", "100"], 24)))
+    site = problem_of(cb.FieldModel("yield ~ I(dose > 0.5)", table, KNOWN)).sites[0]
+    assert site.regressors[1].ravel().tolist() == [0, 0, 1, 1] * 6
+    assert set(site.cells["dose"]) == {0.5, 100}
+
+
+def with_summaries(plots, kind):
+    """Plots of varieties whose names are a summary's, and lines that do summarise them."""
+    plots = plots.assign(gen=np.resize(["Colt", "SD", "Total", "Mean", "Brule", "Max"], 24))
+    numbers = plots[["row", "col", "yield"]]
+
+    def line(label, values):
+        return pd.DataFrame([{**values, "gen": label}])
+
+    if kind == "subtotals":
+        halves = [plots[:12], plots[12:]]
+        lines = [line("Rep 1 total", half[numbers.columns].sum()) for half in halves]
+        return plots, [halves[0], lines[0], halves[1], lines[1]]
+    below = {
+        "sum": [line("TOTAL:", numbers.sum())],
+        "no label": [line(None, numbers.sum())],
+        "another language": [line("Razem", numbers.sum())],
+        "mean": [line("Average", numbers.mean())],
+        "several": [line("Mean", {"yield": 5}), line("CV %", numbers.std() / numbers.mean())],
+        "label as the row": [line(None, {**numbers.sum(), "row": "Total"})],
+    }
+    if kind == "rounded mean":
+        plots = plots.assign(gen=np.resize(["Colt", "Brule"], 24))
+        return plots, [plots, line("Mean", numbers.mean().round())]
+    return plots, [plots, *below[kind]]
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *("sum", "no label", "another language", "mean", "rounded mean"),
+        *("several", "label as the row", "subtotals"),
+    ],
+)
+@pytest.mark.parametrize("from_file", [False, True])
+def test_a_summary_is_no_plot_but_a_variety_called_max_is(kind, from_file, plots, read):
+    sown, parts = with_summaries(plots, kind)
+    table = pd.concat(parts, ignore_index=True)
+    with pytest.warns(DataWarning, match="summar"):
+        model = cb.FieldModel("yield ~ (1|gen)", read(table) if from_file else table, KNOWN)
+    response = problem_of(model).sites[0].response
+    np.testing.assert_array_equal(response, sown["yield"].to_numpy().reshape(4, 6))
+
+
+def test_treatments_and_sites_may_have_a_summarys_name(plots, read):
+    water = plots.assign(water=plots["row"].map({1: "none", 2: "min", 3: "average", 4: "max"}))
+    assert len(read(water)) == 24
+    far = plots.assign(loc="Mean Farm", row=plots["row"] + 100, gen="Colt")
+    named_max = plots.assign(loc="B", gen=["Max", *["Colt"] * 23])
+    table = pd.concat([plots.assign(loc="A", gen="Colt"), far, named_max])
+    assert len(read(table, site="loc")) == 72
+
+
+@pytest.mark.parametrize("value", ["inf", "-Inf", "1e999", "1e20"])
+def test_a_coordinate_that_is_no_place_is_named_with_its_line(value, plots, read):
+    table = plots.astype({"col": str})
+    table.loc[4, "col"] = value
+    with pytest.raises(InputError, match=r"'col' is (-?inf|1e\+20) on line 6"):
+        read(table)
