@@ -82,6 +82,8 @@ def _plain(value: Any) -> Any:
 
 def _encode_column(values: pd.Series) -> tuple[Any, dict[str, Any]]:
     """Numbers as they are; anything else as codes into a list of levels."""
+    if values.dtype.kind == "b":  # as a group's levels, these are False and True
+        return values.to_numpy(float, na_value=np.nan), {"dtype": str(values.dtype)}
     if pd.api.types.is_numeric_dtype(values):
         whole = values.dtype.kind in "iu" and not values.isna().any()
         return values.to_numpy("int64") if whole else values.to_numpy(float, na_value=np.nan), {}
@@ -89,6 +91,7 @@ def _encode_column(values: pd.Series) -> tuple[Any, dict[str, Any]]:
         return values.cat.codes.to_numpy("int32"), {
             "levels": values.cat.categories.tolist(),
             "categorical": True,
+            "ordered": bool(values.cat.ordered),
         }
     codes, levels = pd.factorize(values)
     if values.dtype.kind in "mM":
@@ -98,9 +101,11 @@ def _encode_column(values: pd.Series) -> tuple[Any, dict[str, Any]]:
 
 def _decode_column(array: Any, description: dict[str, Any]) -> Any:
     if "levels" not in description:
-        return array
+        return pd.Series(array).astype(description["dtype"]) if "dtype" in description else array
     if description.get("categorical"):
-        return pd.Categorical.from_codes(array, description["levels"])
+        # Older files do not say. An order harms no factor, and a formula may compare with it.
+        ordered = description.get("ordered", True)
+        return pd.Categorical.from_codes(array, description["levels"], ordered=ordered)
     values = np.array([*description["levels"], None], dtype=object)[array]
     return pd.Series(values).astype(description["dtype"]) if "dtype" in description else values
 

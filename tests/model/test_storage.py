@@ -5,12 +5,15 @@ from pathlib import Path
 import arviz as az
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from conftest import ROOT
 
 import cepstral_bayes as cb
+from cepstral_bayes.classical.plug_in import plug_in_draws
 from cepstral_bayes.errors import InputError
+from cepstral_bayes.model import problem_of
 
 FORMAT_1 = ROOT / "tests" / "fixtures" / "format1.nc"
 
@@ -101,3 +104,29 @@ def test_transforms_mean_what_they_did_when_the_fit_was_saved(name, tmp_path):
             np.testing.assert_allclose(
                 predicted[variable], idata["predictions"][variable], atol=1e-9
             )
+
+
+@pytest.mark.parametrize(
+    ("formula", "dose"),
+    [
+        (
+            'y ~ I(dose > "low")',
+            pd.Categorical(["low", "high", "mid"], ["low", "mid", "high"], True),
+        ),
+        ("y ~ dose", pd.cut([1, 12, 5], [0, 2, 10, 20])),
+        ("y ~ dose", pd.Categorical([30, 10, 20], [30, 20, 10], True)),
+        ("y ~ dose", [True, False, True]),
+        ("y ~ C(dose)", [True, False, True]),
+        ("y ~ (1|dose)", [True, False, True]),
+    ],
+)
+def test_a_factor_keeps_its_levels_and_their_order(formula, dose, tmp_path, rng):
+    rows, cols = np.indices((4, 6)).reshape(2, -1)
+    doses = pd.Series(dose).iloc[cols % 3].array
+    plots = pd.DataFrame({"row": rows, "col": cols, "dose": doses, "y": rng.normal(size=24)})
+    plots["y"] += 3 * (cols % 3 == 1)
+    model = cb.FieldModel(formula, plots, cb.Nugget())
+    model.save(plug_in_draws(cb.classical.estimate(model, "reml"), 2, 0), tmp_path / "fit.nc")
+    before, after = (problem_of(one) for one in (model, cb.load(tmp_path / "fit.nc")[0]))
+    assert after.design.terms == before.design.terms and after.design.levels == before.design.levels
+    np.testing.assert_array_equal(after.sites[0].regressors, before.sites[0].regressors)
