@@ -133,13 +133,17 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--method",
         choices=["nuts", "laplace", "reml"],
-        default="nuts",
         help="reml gives point estimates in seconds, by default with AR1 + Nugget (default: nuts)",
     )
-    fit.add_argument("--draws", type=_whole(1), default=1000, help="in each chain (default: 1000)")
+    fit.add_argument(
+        "--draws",
+        type=_whole(1),
+        default=1000,
+        help="in each chain; for reml, of the effects in the saved fit (default: 1000)",
+    )
     fit.add_argument("--tune", type=_whole(0), help="warm-up steps (default: to suit the model)")
-    fit.add_argument("--chains", type=_whole(1), default=4, help="(default: 4)")
-    fit.add_argument("--cores", type=_whole(1), help="(default: all, up to 4)")
+    fit.add_argument("--chains", type=_whole(1), help="(default: 4)")
+    fit.add_argument("--cores", type=_whole(1), help="the most to use (default: all, up to 4)")
     fit.add_argument(
         "--target-accept", type=float, metavar="P", help="raise towards 1 against divergences"
     )
@@ -150,9 +154,19 @@ def parser() -> argparse.ArgumentParser:
     trial("--traits", **names, help='fit each in place of the response, as in --formula "~ gen"')
     trial("--sites", **names, help="keep only these levels of --site")
     trial("--checks", **names, help="give differences from these varieties, not from the mean")
+    trial(
+        "--best",
+        nargs="+",
+        action="extend",
+        metavar="[TRAIT=]END",
+        help="which end ranks first: highest (default) or lowest, or by trait as in lodging=lowest",
+    )
     trial("--relationship", type=Path, metavar="FILE", help="a labelled matrix for the varieties")
     trial(
-        "--markers", type=Path, metavar="FILE", help="or lines x markers of 0, 1, 2 to make it from"
+        "--markers",
+        type=Path,
+        metavar="FILE",
+        help="or marker calls to make it from, such as 0/1/2 or AG",
     )
     trial("--related", metavar="NAME", help="the group that it is for (default: found by name)")
     trial("--average", action="store_true", help="average the records of each plot")

@@ -3,9 +3,10 @@
 import re
 import sys
 from argparse import Namespace
+from contextlib import nullcontext
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import xarray as xr
@@ -15,50 +16,81 @@ from ..classical.plug_in import plug_in_draws
 from ..errors import InputError
 from ..inference.fitting import seeded
 from ..model import FieldModel, problem_of
+from ..problem.problem import Problem
+from ..progress import available_cores, blas_threads
+from ..regression.labels import some
 from ..report import Report
-from ..report.varieties import factors_with, tabulated
+from ..report.varieties import NOT_ESTIMABLE, factors_with, sed_text, tabulated
+from .flags import best_by_trait, chosen_method, refuse_idle_flags, refuse_idle_padding
 from .models import Models
-from .output import BAD_INPUT, INTERRUPTED, UNCONVERGED, Outcome, require_free, write, write_csv
+from .output import (
+    BAD_INPUT,
+    INTERRUPTED,
+    UNCONVERGED,
+    Outcome,
+    distinct,
+    require_free,
+    safe_name,
+    write,
+    write_csv,
+)
 
 FIT = "fit.nc"
 _FILES = (FIT, "summary.csv", "overview.png", "report.html")
 _OUTLIERS, _TRAITS = "outliers.csv", "traits.csv"
 _METHOD = ("solver", "method", "solver_error", "exact_evaluations", "sampling_time")
 _SHOWN = 10
+_CHAINS = 4
+_COMBINED = ["mean", "difference", "difference_sd", "rank", "plots"]
 
 
-def _safe(name: str) -> str:
-    return re.sub(r"[^\w.-]+|^\.+", "_", name)
+class _Trait(NamedTuple):
+    formula: str
+    best: str  # "highest" or "lowest"
+    folder: Path
 
 
-def _means_file(factor: str, by: str | None) -> str:
-    return f"means_{_safe(factor)}{f'_by_{_safe(by)}' if by else ''}.csv"
+def _means_files(problem: Problem) -> dict[tuple[str, str | None], str]:
+    keys = tabulated(problem)
+    stems = ["_by_".join(safe_name(name) for name in key if name) for key in keys]
+    return {key: f"means_{stem}.csv" for key, stem in zip(keys, distinct(stems), strict=True)}
+
+
+def _folders(traits: list[str]) -> dict[str, str]:
+    """A trait whose name needs no change keeps it, so that it does not depend on the others."""
+    ordered = sorted(traits, key=lambda trait: (safe_name(trait) != trait, trait))
+    # No folder may take the name of a combined table.
+    names = [re.sub(r"(?i)\.(?=csv$)", "_", safe_name(trait)) for trait in ordered]
+    return dict(zip(ordered, distinct(names), strict=True))
 
 
 def _fitted(model: FieldModel, given: Namespace) -> tuple[xr.DataTree, Fit | None]:
-    settings = {"chains": given.chains, "random_seed": given.seed}
-    if given.method == "reml":
+    method = chosen_method(given)
+    if method == "reml":
         found = estimate(model, "reml")
         return plug_in_draws(found, given.draws, seeded(given.seed)[1]), found
-    if given.laplace or given.method == "laplace":
+    settings = {"chains": given.chains or _CHAINS, "random_seed": given.seed}
+    if method == "laplace":
         return model.laplace(given.draws, **settings), None
     settings |= {"tune": given.tune, "cores": given.cores, "target_accept": given.target_accept}
-    return model.sample(
-        given.draws, **settings, surrogate=False if given.no_surrogate else None
-    ), None
+    surrogate = False if given.no_surrogate else None
+    return model.sample(given.draws, **settings, surrogate=surrogate), None
 
 
-def _fit_one(
-    models: Models, formula: str, folder: Path, given: Namespace
-) -> tuple[Outcome, Report | None]:
-    earlier, model = len(given.warnings), models(formula)
+def _fit_one(models: Models, trait: _Trait, given: Namespace) -> tuple[Outcome, Report | None]:
+    earlier, model, folder = len(given.warnings), models(trait.formula), trait.folder
     problem = problem_of(model)
     factors_with(problem, given.checks)
-    names = [
-        *_FILES,
-        *(_means_file(*key) for key in tabulated(problem)),
-        *[_OUTLIERS] * problem.family.gaussian,
-    ]
+    refuse_idle_padding(model, given)
+    means_files = _means_files(problem)
+    if given.best and not means_files:
+        raise InputError(
+            "--best ranks varieties or treatments, and the formula has none. Add a term such as "
+            "(1|gen), or leave it out."
+        )
+    names = [*_FILES, *means_files.values()]
+    if problem.family.gaussian:
+        names.append(_OUTLIERS)
     require_free([folder / name for name in names], given.overwrite)
     folder.mkdir(parents=True, exist_ok=True)
     idata, point = _fitted(model, given)
@@ -69,10 +101,11 @@ def _fit_one(
     if idata.attrs.get("interrupted"):
         text = f"Interrupted. The draws so far are in {folder / FIT}."
         return Outcome(text, {"converged": False, "files": [str(folder / FIT)]}, INTERRUPTED), None
-    report = Report(model, idata, point, given.checks, models.places)
+    report = Report(model, idata, point, given.checks, models.places, trait.best)
+    report.heed(given.warnings[earlier:])
     write_csv(folder / "summary.csv", report.summary.rename_axis("parameter").reset_index())
     for key, table in report.tables.means.items():
-        write_csv(folder / _means_file(*key), table.reset_index())
+        write_csv(folder / means_files[key], table.reset_index())
     write(folder / "overview.png", report.overview)
     source = f"{given.file.name if given.file else given.example}: {'; '.join(models.how)}"
     write(
@@ -96,6 +129,7 @@ def _fit_one(
         "sed": {
             key[0]: table.attrs["sed"] for key, table in report.tables.means.items() if not key[1]
         },
+        "best": trait.best,
         "heritability": report.tables.heritabilities,
         "outliers": None if report.outliers is None else len(report.outliers),
         "doubts": [text for good, text in report.verdicts if not good],
@@ -108,7 +142,7 @@ def _fit_one(
 
 def _told(report: Report, facts: dict[str, Any]) -> list[str]:
     def shown(table: pd.DataFrame) -> str:
-        return table.to_string(float_format="{:.4g}".format)
+        return table.to_string(float_format="{:.4g}".format, na_rep="-")
 
     # A fixed factor's coefficients are better read as its means.
     levels = "|".join(map(re.escape, facts["sed"])) or "$^"
@@ -117,8 +151,13 @@ def _told(report: Report, facts: dict[str, Any]) -> list[str]:
         shown(report.summary.filter(regex=rf"^(?!beta\[.*({levels})\)?\[)", axis=0)),
     ]
     for factor, sed in facts["sed"].items():
-        best = report.tables.means[factor, None].head(_SHOWN).drop(columns="note")
-        parts.append(f"The best of {factor} (average SED {sed:.4g}):\n{shown(best)}")
+        best = report.tables.means[factor, None]
+        lost = best.index[best["note"] == NOT_ESTIMABLE]
+        top = shown(best.head(_SHOWN).drop(columns="note"))
+        order = f"{report.tables.best} first; average SED {sed_text(sed)}"
+        parts.append(f"The best of {factor} ({order}):\n{top}")
+        if len(lost):
+            parts.append(f"The mean of {factor} is not estimable for {some(lost, _SHOWN)}.")
     parts += [f"Heritability:\n{shown(pd.DataFrame(facts['heritability']).T)}"] * bool(
         facts["heritability"]
     )
@@ -126,54 +165,68 @@ def _told(report: Report, facts: dict[str, Any]) -> list[str]:
 
 
 def fit(given: Namespace) -> Outcome:
+    refuse_idle_flags(given)
     name = given.example or (given.file.stem if given.file else "")
     numbered = (Path("results", name if n == 1 else f"{name}-{n}") for n in count(1))
     folder = given.out or next(path for path in numbered if not path.exists())
-    if given.laplace and given.method == "reml":
-        raise InputError("Choose one of --laplace and --method reml.")
     several = len(set(given.traits or ())) > 1
     require_free([folder / file for file in ([_TRAITS] if several else _FILES)], given.overwrite)
-    models = Models(given)
-    given.shared = len(given.warnings)  # those of reading, which every trait's report repeats
-    if several:
-        return _fit_each(models, folder, given)
-    return _fit_one(models, next(iter(models.formulas.values())), folder, given)[0]
+    with blas_threads(min(given.cores, available_cores())) if given.cores else nullcontext():
+        models = Models(given)
+        given.shared = len(given.warnings)  # those of reading, which every trait's report repeats
+        best, own = best_by_trait(given.best or (), models.formulas), _folders([*models.formulas])
+        traits = {
+            trait: _Trait(formula, best[trait], folder / own[trait] if several else folder)
+            for trait, formula in models.formulas.items()
+        }
+        if several:
+            return _fit_each(models, traits, folder, given)
+        return _fit_one(models, next(iter(traits.values())), given)[0]
 
 
-def _fit_each(models: Models, folder: Path, given: Namespace) -> Outcome:
+def _overview(trait: _Trait, report: Report, facts: dict[str, Any]) -> dict[str, Any]:
+    """A trait's line in the table of traits."""
+    line = {"plots": report.field.count, **{key: facts[key] for key in ("converged", "outliers")}}
+    line |= {f"sed {name}": sed for name, sed in facts["sed"].items()}
+    line |= {f"heritability {name}": h["mean"] for name, h in facts["heritability"].items()}
+    return line | {"best": trait.best, "folder": trait.folder.name}
+
+
+def _side_by_side(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Each trait's means under its own name, in the order of the first trait's ranks."""
+    joined = pd.concat({trait: table[_COMBINED] for trait, table in tables.items()}, axis=1)
+    others = [(trait, name) for trait in tables for name in _COMBINED if name != "mean"]
+    # Traits may be called "height" and "height rank".
+    headings = dict(zip(others, distinct(map(" ".join, others), tables), strict=True))
+    return joined.set_axis([headings.get(key, key[0]) for key in joined], axis=1).reset_index()
+
+
+def _fit_each(models: Models, traits: dict[str, _Trait], folder: Path, given: Namespace) -> Outcome:
     """A trait that cannot be fitted is reported, and does not stop the others."""
     facts, rows = dict[str, Any](), dict[str, dict[str, Any]]()
-    codes, means = [0], dict[str, list[pd.DataFrame]]()
-    for trait, formula in models.formulas.items():
+    codes, doubts, means = [0], list[str](), dict[str, dict[str, pd.DataFrame]]()
+    for name, trait in traits.items():
         try:
-            outcome, report = _fit_one(models, formula, folder / _safe(trait), given)
+            outcome, report = _fit_one(models, trait, given)
         except InputError as error:
-            print(f"error: {trait}: {error}", file=sys.stderr)
-            facts[trait] = rows[trait] = {"error": str(error)}
+            print(f"error: {name}: {error}", file=sys.stderr)
+            facts[name] = rows[name] = {"error": str(error)}
             codes.append(BAD_INPUT)
             continue
         if report is None:
             return outcome
-        facts[trait], codes = outcome.facts, [*codes, outcome.code]
-        rows[trait] = {
-            "plots": report.field.count,
-            **{k: outcome.facts[k] for k in ("converged", "outliers")},
-        }
-        rows[trait] |= {f"sed {name}": sed for name, sed in outcome.facts["sed"].items()}
-        rows[trait] |= {
-            f"heritability {n}": h["mean"] for n, h in outcome.facts["heritability"].items()
-        }
-        for key, table in report.tables.means.items():
-            kept = table[["mean", "difference", "difference_sd", "rank", "plots"]]
-            named = kept.add_prefix(f"{trait} ").rename(columns={f"{trait} mean": trait})
-            means.setdefault(_means_file(*key), []).append(named)
+        facts[name], rows[name] = outcome.facts, _overview(trait, report, outcome.facts)
+        codes.append(outcome.code)
+        doubts += [f"Take care with {name}. {text}" for text in report.boundaries]
+        for key, file in _means_files(report.problem).items():
+            means.setdefault(file, {})[name] = report.tables.means[key]
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("trait")
-    require_free([folder / name for name in means], given.overwrite)
-    for name, parts in means.items():
-        write_csv(folder / name, pd.concat(parts, axis=1).reset_index())
+    require_free([folder / file for file in means], given.overwrite)
+    for file, tables in means.items():
+        write_csv(folder / file, _side_by_side(tables))
     write_csv(folder / _TRAITS, table.reset_index())
     files = [_TRAITS, *means]
-    text = table.to_string(float_format="{:.4g}".format)
-    text += f"\n\nWrote {', '.join(files)} and a folder for each trait in {folder}"
+    wrote = f"Wrote {', '.join(files)} and a folder for each trait in {folder}"
+    text = "\n\n".join([table.to_string(float_format="{:.4g}".format), *doubts, wrote])
     code = BAD_INPUT if BAD_INPUT in codes else max(codes)
-    return Outcome(text, {"traits": facts, "files": [str(folder / name) for name in files]}, code)
+    return Outcome(text, {"traits": facts, "files": [str(folder / file) for file in files]}, code)

@@ -7,17 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ..data.labels import as_typed, site_columns, split_sites
-from ..data.names import names_varieties
-from ..data.reading import read_labelled
 from ..data.subplots import averaged
-from ..errors import InputError
+from ..errors import DataWarning, InputError, warn
 from ..model import FieldModel
 from ..regression.design import covariates, label_columns
-from ..regression.formula import parse_formula
-from ..regression.groups import related_name
-from ..regression.kinship import relationship
+from ..regression.formula import columns_used, parse_formula
 from ..spectra.serial import parse_spectrum
 from .inspection import load_data, responses, streamed
+from .markers import KinshipFile
 
 
 def _formulas(given: Namespace, data: Any) -> dict[str, str]:
@@ -30,6 +27,9 @@ def _formulas(given: Namespace, data: Any) -> dict[str, str]:
     left, _, right = (formula or "1").rpartition("~")
     if given.traits and "(" in left:
         raise InputError(f'--traits takes the place of {left.strip()}. Write --formula "~{right}".')
+    response = left.strip().strip("`")
+    if given.formula and given.traits and response and response not in traits:
+        warn(f"--traits takes the place of {response!r}, which is not fitted.", DataWarning)
     return {t: f"{t if t.isidentifier() else f'`{t}`'} ~ {right.strip()}" for t in traits} or {
         "": str(formula)
     }
@@ -44,27 +44,13 @@ def _chosen_sites(table: pd.DataFrame, given: Namespace) -> pd.DataFrame:
     return table.iloc[np.sort(np.concatenate([sites[name] for name in set(given.sites)]))]
 
 
-def _relationship(given: Namespace, formula: str) -> dict[str, pd.DataFrame]:
-    if not (given.markers or given.relationship):
-        return {}
-    if given.markers and given.relationship:
-        raise InputError("Give --markers or --relationship, not both.")
-    groups = list(dict.fromkeys(map(related_name, parse_formula(formula).groups)))
-    likely = [given.related] if given.related else list(filter(names_varieties, groups)) or groups
-    if len(likely) != 1:
-        raise InputError(
-            "A relationship is for one group term, such as (1|gen). The formula has "
-            f"{groups or 'none'}: add one, or choose with --related."
-        )
-    table = read_labelled(given.markers or given.relationship)
-    return {likely[0]: relationship(table) if given.markers else table}
-
-
 class Models:
     """The data, read once. `formulas` has one for each trait, or one under ""."""
 
     def __init__(self, given: Namespace) -> None:
-        self._given, (data, self.how) = given, load_data(given)
+        self._given, kinship = given, KinshipFile(given)
+        reading = Namespace(**vars(given) | {"no_data": kinship.codes_for_book})
+        data, self.how = load_data(reading)
         self.formulas, self._lazy = _formulas(given, data), not isinstance(data, pd.DataFrame)
         first = next(iter(self.formulas.values()))
         if self._lazy and (given.sites or given.average or given.close_alleys):
@@ -79,20 +65,20 @@ class Models:
                 data, site_columns(given.site), [*text, *label_columns(parsed, data.columns)]
             )
             self.how = [*self.how, f"{count:,} records averaged into {len(data):,} plots"]
-        self.data, self._relationship = (
-            streamed(data, given) if self._lazy else data,
-            _relationship(given, first),
-        )
+        if not self._lazy:
+            used = given.traits or columns_used(f"0 + {parse_formula(first).response}", None)
+            kinship.review(data, [name for name in responses(data) if name in used])
+        self.data = streamed(data, reading) if self._lazy else data
+        self._relationship = kinship.by_group(first, data)
 
     def __call__(self, formula: str) -> FieldModel:
         given = self._given
-        usual = (
-            "Cepstral(2)"
-            if given.example
-            else "AR1() + Nugget()"
-            if given.method == "reml"
-            else "default"
-        )
+        if given.example:
+            usual = "Cepstral(2)"
+        elif given.method == "reml":
+            usual = "AR1() + Nugget()"
+        else:
+            usual = "default"
         return FieldModel(
             formula,
             self.data,

@@ -3,7 +3,9 @@
 import csv
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +13,8 @@ from ..data.atomic import replacing
 from ..errors import InputError
 
 SYSTEM_FAULT, BAD_INPUT, UNCONVERGED, FAILED_VERDICT, INTERRUPTED = 1, 2, 3, 4, 130
+_LONGEST_NAME = 100  # bytes: two such must fit in a file's name
+_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
 
 class Outcome(NamedTuple):
@@ -44,6 +48,30 @@ def require_free(paths: Iterable[Path], overwrite: bool) -> None:
             raise InputError(
                 f"{nearest} is a file, so {path} cannot be written. Choose another --out."
             )
+
+
+def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
+    """The names, with a number after any that repeats another, even in another case."""
+    wanted, used, found = list(names), {_folded(name) for name in taken}, []
+    reserved = set(map(_folded, wanted))
+    for name in wanted:
+        if _folded(name) in used:
+            numbered = (f"{name}-{number}" for number in count(2))
+            name = next(new for new in numbered if _folded(new) not in used | reserved)
+        used.add(_folded(name))
+        found.append(name)
+    return found
+
+
+def _folded(name: str) -> str:
+    """As macOS and Windows compare the names of files."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def safe_name(name: str) -> str:
+    """A name that any system allows for a file or a folder."""
+    name = re.sub(r"[^\w.-]+|^\.+|\.+$", "_", name).encode()[:_LONGEST_NAME].decode(errors="ignore")
+    return f"_{name}" if _DEVICE.fullmatch(name) else name
 
 
 def write(path: Path, content: str | bytes) -> None:

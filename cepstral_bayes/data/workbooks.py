@@ -84,14 +84,22 @@ def _choose(pages: dict[str, _Page], path: Path, options: Options) -> str:
     return filled[0]
 
 
-def read_workbook(path: Path, old: bool, options: Options) -> Sheet:
-    from openpyxl.utils import get_column_letter
-
+def read_pages(path: Path, old: bool) -> dict[str, _Page]:
     require_memory(200 * path.stat().st_size, f"Reading {path.name}", "Save it as CSV.")
-    pages = dict((_xls if old else _xlsx)(path))
+    return dict((_xls if old else _xlsx)(path))
+
+
+def read_workbook(path: Path, old: bool, options: Options) -> Sheet:
+    pages = read_pages(path, old)
     name = _choose(pages, path, options)
     options.notes.append(f"Excel sheet {name!r}")
-    rows, merged, broken = pages[name]
+    return sheet_of(pages[name], options)
+
+
+def sheet_of(page: _Page, options: Options) -> Sheet:
+    from openpyxl.utils import get_column_letter
+
+    rows, merged, broken = page
     for i, j in broken:
         rows[i][j] = ""
     faults = [

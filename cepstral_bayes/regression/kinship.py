@@ -5,12 +5,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.limits import MAX_LEVELS, require_memory
 from ..errors import DataWarning, InputError, warn
 from ..solvers.algebra import Array
 from .labels import label_of, some
+from .marker_tables import labelled, lines_in_rows
+from .markers import dosages
 
 # An eigenvalue this far below zero, over the mean diagonal, is more than rounding.
 _ROUNDING = 0.01
+
+
+def _require_distinct(names: pd.Index, what: str) -> None:
+    if names.has_duplicates:
+        repeated = names[names.duplicated()].unique()
+        raise InputError(f"{what} names {some(repeated)} more than once. Keep one of each.")
 
 
 def _named(table: pd.DataFrame, what: str) -> pd.DataFrame:
@@ -19,9 +28,7 @@ def _named(table: pd.DataFrame, what: str) -> pd.DataFrame:
     if isinstance(table.index, pd.RangeIndex) and not pd.api.types.is_numeric_dtype(first):
         table = table.set_index(table.columns[0])
     table = table.rename(index=label_of, columns=label_of)
-    if table.index.has_duplicates:
-        repeated = table.index[table.index.duplicated()].unique()
-        raise InputError(f"{what} names {some(repeated)} more than once. Keep one of each.")
+    _require_distinct(table.index, what)
     try:
         return pd.DataFrame(table.to_numpy(float, na_value=np.nan), table.index, table.columns)
     except (TypeError, ValueError) as error:
@@ -36,8 +43,13 @@ def relationship(markers: Any) -> pd.DataFrame:
     Parameters
     ----------
     markers : DataFrame
-        Lines x markers, indexed by the lines' names: 0, 1 or 2 copies of an allele, or a dosage
-        between them. NaN counts as the marker's mean. A line with no call at all is left out.
+        Lines x markers, indexed by the lines' names. A call is 0, 1 or 2 copies of an allele, or
+        -1, 0 or 1, or a dosage between them; AA, AB or BB, or A, H or B; a pair of nucleotides,
+        such as AG or A/G, or its IUPAC letter; or 0/1, as in a VCF file. A missing call (NaN, NA,
+        N, NN, NC, -- or ./.) counts as the marker's mean. A line with no call at all is left out.
+
+        Lines may be in the columns if that is plain: from nucleotides, from an index called
+        "marker" or "SNP", or from names such as SNP1. Otherwise pass ``markers.T``.
 
     Examples
     --------
@@ -48,23 +60,32 @@ def relationship(markers: Any) -> pd.DataFrame:
     """
     if np.ndim(markers) != 2 or not np.size(markers):
         raise InputError("markers must be a table with a row a line and a column a marker.")
-    table = _named(pd.DataFrame(markers), "markers").dropna(axis=1, how="all")
-    if (bad := ((table < 0) | (table > 2)).to_numpy()).any():
-        line, marker = np.argwhere(bad)[0]
-        raise InputError(
-            f"markers must be 0, 1, 2 or NaN, but {table.index[line]} has "
-            f"{table.iat[line, marker]:g} at {table.columns[marker]}. Add 1 to a coding of "
-            "-1, 0, 1; make missing calls NaN."
+    table = lines_in_rows(labelled(pd.DataFrame(markers)))
+    _require_distinct(table.index, "The table of markers")
+    if len(table) > max(MAX_LEVELS, table.shape[1]):
+        warn(
+            f"The markers have {len(table):,} rows, and each is taken for a line. If they are "
+            "markers, transpose the table.",
+            DataWarning,
         )
-    if (uncalled := table.isna().all(axis=1)).any():
-        warn(f"{some(table.index[uncalled])} have no marker call, and are left out.", DataWarning)
-        table = table[~uncalled]
-    calls = table.to_numpy()
+    require_memory(
+        16.0 * len(table) ** 2,
+        f"A relationship of {len(table):,} lines",
+        "If the rows are markers, transpose the table.",
+    )
+    calls = dosages(table)
+    called = ~np.isnan(calls)
+    if not called.any():
+        raise InputError("The markers hold no call. Give a row a line and a column a marker.")
+    lines = called.any(axis=1)
+    if not lines.all():
+        warn(f"{some(table.index[~lines])} have no marker call, and are left out.", DataWarning)
+    calls = calls[np.ix_(lines, called.any(axis=0))]
     frequency = np.nanmean(calls, axis=0) / 2
     centred = np.nan_to_num(calls - 2 * frequency)
     if not centred.any():
         raise InputError("No marker differs between the lines, so they cannot be related.")
-    names = table.index.rename(None)
+    names = table.index[lines].rename(None)
     matrix = centred @ centred.T / (2 * frequency @ (1 - frequency))
     return pd.DataFrame(matrix, names, names)
 

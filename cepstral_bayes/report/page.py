@@ -26,7 +26,7 @@ from ..inference.results import diagnose, element_labels, flat, parameter_names
 from ..model import FieldModel, describe, problem_of
 from ..plots.maps import panels
 from . import verdicts
-from .varieties import Varieties, tabulated
+from .varieties import Varieties, sed_text, tabulated
 
 _MOST_SITES = 6
 
@@ -63,12 +63,13 @@ class Report:
         estimate: Fit | None = None,
         checks: Sequence[str] | None = None,
         places: pd.DataFrame | None = None,
+        best: str = "highest",
     ) -> None:
         """`idata` may stand for an `estimate`. `places` has the file's coordinates of each cell."""
         self.model, self.idata, self.seed = model, idata, int(idata.attrs["random_seed"])
-        self.places = places
+        self.places, self.boundaries = places, list[str]()
         self.field, self.problem = describe(model).given(idata), problem_of(model)
-        self.estimate, self.tables = estimate, Varieties(model, idata, estimate, checks)
+        self.estimate, self.tables = estimate, Varieties(model, idata, estimate, checks, best)
         if estimate is not None:
             self.diagnosis, self.faults = (
                 {},
@@ -96,6 +97,12 @@ class Report:
         bad = f"The fit has not converged, so do not rely on it: {'; '.join(self.faults)}."
         self.verdicts = [(not self.faults, bad if self.faults else good)]
 
+    def heed(self, said: Sequence[str]) -> None:
+        """Of the fit's warnings, make a verdict of any that an estimate is at a boundary."""
+        if self.estimate is not None:
+            self.boundaries = [text for text in dict.fromkeys(said) if "boundary" in text]
+            self.verdicts += [(False, text) for text in self.boundaries]
+
     @cached_property
     def summary(self) -> pd.DataFrame:
         """ArviZ's summary, without the group effects."""
@@ -122,15 +129,19 @@ class Report:
         difference and its sd: the mean's own sd is mostly that of the whole trial's level."""
         for (factor, by), table in self.tables.means.items():
             title, sed = f"Adjusted means of {factor}" + f" by {by}" * bool(by), table.attrs["sed"]
-            seds = ", ".join(f"{v:.4g} at {k}" for k, v in sed.items()) if by else f"{sed:.4g}"
-            section.tables.append((f"{title} (average SED {seds})", table))
+            seds = (
+                ", ".join(f"{sed_text(v)} at {k}" for k, v in sed.items()) if by else sed_text(sed)
+            )
+            section.tables.append(
+                (f"{title}, {self.tables.best} first (average SED {seds})", table)
+            )
         if self.tables.heritabilities:
             section.tables.insert(
                 0, ("Heritability (Cullis)", pd.DataFrame(self.tables.heritabilities).T)
             )
         if len(between := self.summary.filter(regex=r"^(sd|corr)_.*\|.*\[", axis=0)):
             section.tables.insert(
-                0, ("Genetic sds and correlations", between.iloc[:, :4].dropna(axis=1))
+                0, ("Genetic sds and correlations", between.iloc[:, :4].dropna(axis=1, how="all"))
             )
 
     @cached_property
@@ -182,7 +193,7 @@ class Report:
         treatments = {factor for factor, _ in self.tables.means}
         for factor in self.problem.design.factors:
             if factor not in (*self.problem.sites[0].grid.names, *treatments):
-                table = self.model.adjusted_means(self.idata, factor).iloc[:, :6]
+                table = self.tables.table(factor).drop(columns=["difference", "difference_sd"])
                 section.tables.append((f"Adjusted means of {factor}", table))
 
     def checks(self, section: Section) -> None:
@@ -250,7 +261,8 @@ class Report:
             "Method": _method(self.idata.attrs),
             "Seed": self.seed,
         }
-        page = {"facts": facts, "verdicts": self.verdicts, "notes": list(dict.fromkeys(said))}
+        notes = [text for text in dict.fromkeys(said) if text not in self.boundaries]
+        page = {"facts": facts, "verdicts": self.verdicts, "notes": notes}
         return template.render(
             page, title=self.model.formula, sections=sections, version=__version__
         )

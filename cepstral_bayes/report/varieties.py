@@ -15,26 +15,37 @@ from ..model import FieldModel, problem_of
 from ..problem.problem import Problem
 from ..regression.labels import levels_in, some
 
+NOT_ESTIMABLE = "not estimable"
+
+
+def sed_text(sed: float) -> str:
+    return NOT_ESTIMABLE if np.isnan(sed) else f"{sed:.4g}"
+
+
+def noted(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of means, with a note on each level that has no plots or no mean."""
+    unsown, unknown = table["plots"] == 0, table["mean"].isna()
+    notes = ["no data", "no data: predicted", NOT_ESTIMABLE]
+    return table.assign(note=np.select([unsown & unknown, unsown, unknown], notes, ""))
+
 
 def tabulated(problem: Problem) -> list[tuple[str, str | None]]:
     """Each treatment; and again with the sites, if its effects differ between them."""
     design, found = problem.design, list[tuple[str, str | None]]()
-    crossed = [{*term.factors} for term in design.groups]
-    crossed += [set(map(str, names)) for names in design.spec.term_variables.values()]
+    fixed_terms = [set(map(str, names)) for names in design.spec.term_variables.values()]
     for factor in design.factors:
-        sites = [
-            g.term.factors[0]
-            for g in design.groups.values()
-            if g.sites and factor in g.term.factors
-        ]
-        if not (
-            names_layout(factor)
-            or factor in (*problem.site_columns, *sites, *problem.sites[0].grid.names)
-        ):
-            sites += [
-                name for name in problem.site_columns if any({name, factor} <= c for c in crossed)
-            ]
-            found += [(factor, by) for by in (None, *dict.fromkeys(sites))]
+        groups = [group for group in design.groups.values() if factor in group.term.factors]
+        sites = [group.term.factors[0] for group in groups if group.sites]
+        places = (*problem.site_columns, *sites, *problem.sites[0].grid.names)
+        if names_layout(factor) or factor in places:
+            continue
+        # For a fixed factor every random term is error, so it is the same at each site.
+        terms = list(fixed_terms)
+        if factor not in design.categories:
+            terms += [set(group.term.factors) for group in groups]
+        candidates = dict.fromkeys([*sites, *problem.site_columns])
+        found.append((factor, None))
+        found += [(factor, by) for by in candidates if any({by, factor} <= term for term in terms)]
     return found
 
 
@@ -57,26 +68,25 @@ class Varieties:
         idata: xr.DataTree,
         estimate: Fit | None,
         checks: Sequence[str] | None,
+        best: str,
     ) -> None:
         """`idata` may stand for an `estimate`. Differences are from the `checks`."""
         self.model, self.idata, self.estimate, self._checks = model, idata, estimate, checks
-        self.problem = problem_of(model)
+        self.problem, self.best = problem_of(model), best
 
     @cached_property
     def means(self) -> dict[tuple[str, str | None], pd.DataFrame]:
         """The table of each treatment, and within the sites if its effects differ between them."""
-        tables = {}
+        return {(factor, by): self.table(factor, by) for factor, by in tabulated(self.problem)}
+
+    def table(self, factor: str, by: str | None = None) -> pd.DataFrame:
+        checks = self._checks if factor in factors_with(self.problem, self._checks) else None
         source = (
             self.estimate.adjusted_means
             if self.estimate
             else partial(self.model.adjusted_means, self.idata)
         )
-        for factor, by in tabulated(self.problem):
-            named = factor in factors_with(self.problem, self._checks)
-            table = source(factor, by=by, checks=self._checks if named else None)
-            lacking = np.where(table["mean"].isna(), "no data", "no data: predicted")
-            tables[factor, by] = table.assign(note=np.where(table["plots"], "", lacking))
-        return tables
+        return noted(source(factor, by=by, checks=checks, best=self.best))
 
     @cached_property
     def heritabilities(self) -> dict[str, dict[str, float]]:

@@ -61,9 +61,8 @@ def test_correlated_sites_with_a_relationship_and_checks(book, tmp_path, capsys)
     assert run(tmp_path, *model, *more, "--json") == 0
     facts = json.loads(capsys.readouterr().out)
     assert facts["summary"]["corr_loc|entry[B, C]"]["estimate"] > 0.8
-    assert (
-        facts["heritability"]["entry"]["mean"] > facts["heritability"]["entry at B"]["mean"] > 0.8
-    )
+    assert set(facts["heritability"]) == {"entry", "entry at B", "entry at C"}
+    assert all(0.8 < found["mean"] < 1 for found in facts["heritability"].values())
     means = pd.read_csv(tmp_path / "out" / "means_entry.csv", dtype={"entry": str}).set_index(
         "entry"
     )

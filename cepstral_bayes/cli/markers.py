@@ -1,0 +1,73 @@
+"""From --markers or --relationship to a matrix for one group term."""
+
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+
+from ..data.labelled import read_cells, read_matrix
+from ..data.labels import as_typed
+from ..data.names import names_varieties
+from ..errors import DataWarning, InputError, warn
+from ..regression.formula import CorrelatedTerm, parse_formula, require_column
+from ..regression.groups import related_name
+from ..regression.kinship import relationship
+from ..regression.labels import levels_in
+from ..regression.marker_tables import labelled, lines_in_rows
+from ..regression.markers import blanked
+
+# Laboratories write these for a missing call. In a field book they are scores, rows and columns.
+_SCORES = set("3456789")
+
+
+class KinshipFile:
+    """It is read before the field book, with which it shares the codes of --no-data."""
+
+    def __init__(self, given: Namespace) -> None:
+        self._given, self._codes = given, [code.strip() for code in given.no_data or ()]
+        self._table, self._own_codes = pd.DataFrame(), list[str]()
+        if given.relationship:
+            self._table = read_matrix(given.relationship, given.encoding)
+        elif given.markers:
+            calls = labelled(read_cells(given.markers, given.encoding))
+            self._table, self._own_codes = blanked(calls, self._codes)
+
+    @property
+    def codes_for_book(self) -> list[str] | None:
+        only_here = _SCORES.intersection(self._own_codes)
+        return [code for code in self._codes if code not in only_here] or None
+
+    def review(self, book: pd.DataFrame, traits: list[str]) -> None:
+        """Keep a code that was given for the markers from hiding anything in the book."""
+        for code in sorted(_SCORES.intersection(self._own_codes)):
+            if having := [name for name in traits if (book[name] == int(code)).any()]:
+                warn(
+                    f"--no-data={code} serves only the markers, so where {having[0]!r} is {code} "
+                    "it is fitted. If those are gaps, blank them.",
+                    DataWarning,
+                )
+        if self._own_codes == self._codes:
+            book.attrs.pop("no_data", None)  # so that a suspect -9999 is still queried
+
+    def by_group(self, formula: str, data: Any) -> dict[str, pd.DataFrame]:
+        given = self._given
+        if not (given.markers or given.relationship):
+            return {}
+        terms = {related_name(term): term for term in parse_formula(formula).groups}
+        likely = [given.related] if given.related else list(filter(names_varieties, terms))
+        likely = likely or list(terms)
+        if len(likely) != 1 or likely[0] not in terms:
+            raise InputError(
+                f"A relationship is for one group term, such as (1|{given.related or 'gen'}). The "
+                f"formula has {list(terms) or 'none'}: add one, or choose with --related."
+            )
+        name, term = likely[0], terms[likely[0]]
+        if given.relationship:
+            return {name: self._table}
+        sown = None
+        if isinstance(data, pd.DataFrame):
+            factors = term.factors[1:] if isinstance(term, CorrelatedTerm) else term.factors
+            for factor in factors:
+                require_column(factor, data.columns)
+            sown = levels_in(factors, as_typed(data, factors))
+        return {name: relationship(lines_in_rows(self._table, sown))}

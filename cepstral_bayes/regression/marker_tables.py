@@ -1,0 +1,123 @@
+"""Which way round a table of markers lies, and which of its rows and columns are not calls."""
+
+import re
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.names import names_varieties, plain
+from ..errors import DataWarning, InputError, warn
+from .labels import label_of, some
+from .markers import Calls
+
+_MARKER_HEADING = re.compile("(marker|snp|locus|loci|rs|probe|probeset|variant)s?(name|id)?")
+_LINE_HEADING = re.compile("(taxa|taxon|sample|individual|iid)(name|id)?")
+# What HapMap, VCF and map files say of a marker, and PLINK and field books of a line.
+_OF_A_MARKER = re.compile(
+    "alleles?|chr|chrom|chromosome|lg|linkagegroup|pos|position|bp|cm|mb|strand|assembly|center|"
+    "protlsid|assaylsid|panellsid|panel|qccode|id|ref|alt|qual|filter|info|format|maf|callrate"
+)
+_MAP = ("alleles", "chr", "chrom", "chromosome", "lg", "linkagegroup", "pos", "position")
+_OF_A_LINE = re.compile("fid|pat|mat|sex|phenotype|family|population|pop|group")
+_MARKER_NAME = re.compile(
+    r"(snp|marker|mrk|locus|rs|ax|affx|chr|(s|chr)\d+[a-z]?[_:])[-_. ]?\d.*", re.IGNORECASE
+)
+# Lines are called M1, M2 too. They are seldom more than their markers.
+_SHORT_MARKER_NAME = re.compile(r"m[-_.]?\d+", re.IGNORECASE)
+
+
+def _heads_markers(name: Any) -> bool:
+    return bool(_MARKER_HEADING.fullmatch(plain(name)))
+
+
+def _heads_lines(name: Any) -> bool:
+    return names_varieties(name) or bool(_LINE_HEADING.fullmatch(plain(name)))
+
+
+def _is_heading(name: Any) -> bool:
+    return _heads_lines(name) or _heads_markers(name)
+
+
+def _holds_names(column: pd.Series) -> bool:
+    if pd.api.types.is_numeric_dtype(column):
+        return False
+    calls = Calls(column.to_frame())
+    # Lines may be called A, B and C, or 1, 2 and 3, but no two alike.
+    return column.is_unique or not all(call.readable for call in calls.distinct)
+
+
+def labelled(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with text labels. Where its index only counts, a first column may have names."""
+    if table.shape[1] > 1 and not _is_heading(table.index.name):
+        first, counted = table.iloc[:, 0], isinstance(table.index, pd.RangeIndex)
+        if _is_heading(first.name) or (counted and _holds_names(first)):
+            table = table.iloc[:, 1:].set_axis(pd.Index(first))
+    return table.rename(index=label_of, columns=label_of)
+
+
+def lines_in_rows(table: pd.DataFrame, sown: Collection[str] | None = None) -> pd.DataFrame:
+    """Lines x markers, and calls alone. The names of the `sown` lines say best where lines are."""
+    if _lines_are_columns(table) if sown is None else _sown_are_columns(table, set(sown)):
+        table = table.T
+    markers = [not _OF_A_LINE.fullmatch(plain(name)) for name in table.columns]
+    lines = table.index != ""
+    # A line may be called Alt or MB, so such names count only beside a map.
+    if any(plain(name) in _MAP for name in table.index):
+        lines &= [not _OF_A_MARKER.fullmatch(plain(name)) for name in table.index]
+        lines |= table.index.isin(list(sown or ()))
+    return table.loc[lines, markers].rename_axis(index="line", columns=None)
+
+
+def _sown_are_columns(table: pd.DataFrame, sown: set[str]) -> bool:
+    rows, columns = set(table.index), set(table.columns)
+    in_rows, in_columns = len(sown & rows), len(sown & columns)
+    if not (in_rows or in_columns):
+        raise InputError(
+            "The markers have no name in common with the data: their first column has "
+            f"{some(table.index, 3)}, their header has {some(table.columns, 3)}, and the data have "
+            f"{some(sorted(sown), 3)}. Spell them alike."
+        )
+    if 2 * min(in_rows, in_columns) < max(in_rows, in_columns):
+        return in_columns > in_rows
+    # Lines and markers are both numbered, say.
+    if _is_heading(table.index.name):
+        return _heads_markers(table.index.name)
+    if (rows == sown) != (columns == sown):
+        return columns == sown
+    raise InputError(
+        "The markers' rows and columns both have the names of sown lines, so the lines may be "
+        'either. Write "line" in the first cell if each row is a line, or "marker" if each column '
+        "is."
+    )
+
+
+def _lines_are_columns(table: pd.DataFrame) -> bool:
+    """By the calls if they can tell, then by the headings, then by the look of the names."""
+    if not all(dtype.kind in "fiub" for dtype in table.dtypes):
+        # A marker has two of the four nucleotides, and a line has them all.
+        calls = Calls(table)
+        as_given, transposed = (calls.multiallelic(axis).mean() for axis in (0, 1))
+        if abs(as_given - transposed) > 0.5:
+            return bool(as_given > transposed)
+    if _heads_lines(table.index.name) or _heads_markers(table.columns.name):
+        return False
+    if _heads_markers(table.index.name) or _heads_lines(table.columns.name):
+        return True
+    patterns = [_MARKER_NAME]
+    if len(table) > table.shape[1]:
+        patterns.append(_SHORT_MARKER_NAME)
+
+    def like_markers(names: pd.Index) -> bool:
+        return bool(np.mean([any(p.fullmatch(name) for p in patterns) for name in names]) > 0.5)
+
+    mapped = any(plain(name) in _MAP for name in table.columns)
+    if not mapped and (like_markers(table.columns) or not like_markers(table.index)):
+        return False
+    warn(
+        f"{some(table.index, 3)} look like markers, so the lines are taken to be the columns. If "
+        'they are lines, pass markers.rename_axis("line").',
+        DataWarning,
+    )
+    return True
