@@ -10,9 +10,10 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 from arviz_stats.base import array_stats
+from pymc.distributions.distribution import support_point
 
 from ..inference.graph import prior_model
-from ..posterior.graphs import log_priors
+from ..posterior.graphs import by_draw, log_priors
 from ..problem.problem import Problem
 from ..sampling.importance import largest_k, smoothed_weights
 from ..solvers.algebra import Array
@@ -89,6 +90,12 @@ class _Priors:
         found = log_priors(self.model, self._as_draws(points), given)
         return self._joined({name: v[0] for name, v in found.items()}, len(points[_COEFFICIENTS]))
 
+    def centres(self, parents: Points) -> Points:
+        """One point, in the middle of each prior, given the first of the `parents`."""
+        free = self.model.free_RVs
+        found = by_draw(self.model, self._as_draws(parents), list(map(support_point, free)))(0)
+        return self._joined({rv.name: v[None] for rv, v in zip(free, found, strict=True)}, 1)
+
     def bounds(self) -> dict[str, Bounds]:
         """The ends of the line that a sampler's transform maps on to each support."""
         ends = []
@@ -123,6 +130,7 @@ def reweighting(fitted: Problem, other: Problem, draws: xr.Dataset, values: Arra
     trusted = (
         _enough_draws(weights, k)
         and not _gains_in_the_tails(old, new, old_points, new_points, bounds)
+        and not _peaks_far_away(old, new, old_points, new_points, fitted.count)
         and _precise(weights, values, draws.sizes["chain"])
     )
     return Reweighting(weights if trusted else None, k)
@@ -185,6 +193,28 @@ def _gains_in_the_tails(
             )
             if np.any(old_fall - new_fall > 1 + allowed):
                 return True
+    return False
+
+
+def _peaks_far_away(
+    old: _Priors, new: _Priors, old_points: Points, new_points: Points, cells: int
+) -> bool:
+    """Whether the other prior's own peak could hold a mode, though no draw came near it."""
+    means = {name: values.mean(axis=0, keepdims=True) for name, values in new_points.items()}
+    centres = new.centres(means)
+    pairs = {name: np.concatenate([means[name], centres[name]]) for name in means}
+    parents = {name: np.concatenate([mean, mean]) for name, mean in means.items()}
+    shift = np.mean(new_points[_COEFFICIENTS] - old_points[_COEFFICIENTS], axis=0)
+    before = old.log_densities(pairs | {_COEFFICIENTS: pairs[_COEFFICIENTS] - shift}, parents)
+    after = new.log_densities(pairs, parents)
+    for name, values in new_points.items():
+        with np.errstate(all="ignore"):
+            distance = np.abs(centres[name] - means[name]) / values.std(axis=0)
+            gain = np.diff(after[name] - before[name], axis=0)
+        # Far out a posterior falls only as Student's t does, since the noise takes up the misfit.
+        posterior_fall = cells / 2 * np.log1p(distance**2 / cells)
+        if np.any((distance > _PROBES[0]) & (gain > posterior_fall / 2)):
+            return True
     return False
 
 

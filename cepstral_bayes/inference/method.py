@@ -21,6 +21,7 @@ from .accuracy import precision_errors, require_precision
 from .draw_solver import DrawSolver, padded
 from .graph import Priors, add_beta, build_priors
 from .likelihoods import Likelihood, exact_is_affordable, exact_likelihoods
+from .rival_modes import Rival, heavier_mode
 from .target import Target
 
 # Attributes for the result, and a sentence for each error that is large enough to matter.
@@ -42,6 +43,7 @@ class Method:
     # Operations in one exact solve, past which a draw's covariance is solved by FFTs.
     dearest_solve = 2.5e9
     has_likelihood = True  # that of the data alone, given the parameters
+    _rival: Rival | None = None  # a second mode, once the first is found
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -79,6 +81,8 @@ class Method:
     def target_and_mode(self) -> tuple[Target, Mode]:
         first = Target(self.problem, self.likelihoods)
         mode = self.first_mode(first)
+        if self.problem.regression.others:
+            mode, self._rival = heavier_mode(first, mode)
         if (target := first.anchored(first.function, mode)) is not first:
             mode = find_mode(target.function, mode.point, mode.root, widest=1.0)
         return target, mode
@@ -109,7 +113,10 @@ class Method:
 
     def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
         """The errors of the method's approximations, measured on a posterior that it made."""
-        return precision_errors(self.problem, posterior)
+        found, faults = precision_errors(self.problem, posterior)
+        if self._rival is not None and "beta" in posterior:
+            faults += self._rival.faults(posterior)
+        return found, faults
 
     def draw_solver(self, site: Site, observed: Mask) -> DrawSolver:
         """How to solve one draw's covariance on a site, or on a copy that has been extended."""

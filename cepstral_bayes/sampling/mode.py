@@ -71,6 +71,12 @@ def find_mode(
     return Mode(point, float(value), root, remaining)
 
 
+def log_mass(objective: Objective, mode: Mode) -> float:
+    """Laplace's estimate of the mass round a mode, less a constant."""
+    root = _whitening(objective, mode.point, mode.root, widest=1e4)
+    return mode.value + float(np.linalg.slogdet(root)[1])
+
+
 def _whitening(objective: Objective, point: Array, root: Array, widest: float) -> Array:
     inverse = np.linalg.inv(root)
     eigenvalues, vectors = np.linalg.eigh(inverse.T @ curvature(objective, point, root) @ inverse)

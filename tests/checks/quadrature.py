@@ -138,6 +138,26 @@ def trial_grid():
     return Grid(edges, np.array(layers))
 
 
+def steep_trial():
+    """With a slope so far from zero that a narrow prior there makes a second mode."""
+    return trial().assign(y=lambda table: table["y"] + 10 * table["x"])
+
+
+def steep_grid():
+    """y ~ x, with independent noise."""
+    y, x = (steep_trial()[name].to_numpy() - steep_trial()[name].mean() for name in ("y", "x"))
+    near_zero = np.geomspace(1e-4, 1, 200)
+    edges = {
+        "sigma": np.geomspace(0.5, 40, 300),
+        "x": np.r_[-near_zero[::-1], near_zero, np.linspace(1.02, 15, 700)],
+    }
+    # The centred residuals are orthogonal to the level, which adds only to the determinant.
+    variances = middles(edges["sigma"])[:, None] ** 2
+    squares = np.sum((y[:, None] - x[:, None] * middles(edges["x"])) ** 2, axis=0)
+    log_det = 47 * np.log(variances) + np.log(variances + 48 * _level(y)[0, 0])
+    return Grid(edges, -(log_det + squares / variances) / 2)
+
+
 @cache
 def cepstral_grid():
     """y ~ 1, with coefficients at lags (0, 0) and (1, 0). No datum depends on the prior's scale."""

@@ -5,11 +5,11 @@ import pymc as pm
 import pytest
 import quadrature
 import xarray as xr
-from scipy import stats
+from scipy import optimize, stats
 
 import cepstral_bayes as cb
 from cepstral_bayes.checks.reweighting import reweighting
-from cepstral_bayes.errors import InputError
+from cepstral_bayes.errors import ApproximationWarning, InputError
 from cepstral_bayes.model import problem_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::cepstral_bayes.errors.ConvergenceWarning")
@@ -125,7 +125,11 @@ def swept(name, fitted, other):
     return cb.checks.prior_sweep(model, idata, alternatives, **SAMPLING).sel(prior="other")
 
 
-@pytest.mark.parametrize("case", WITHIN_REACH)
+def cases(names, quick):
+    return [pytest.param(name, marks=[] if name in quick else pytest.mark.slow) for name in names]
+
+
+@pytest.mark.parametrize("case", cases(WITHIN_REACH, quick=["wider", "to bounds"]))
 def test_reweighting_gives_the_exact_posterior(case):
     name, _, other = WITHIN_REACH[case]
     found, grid = swept(*WITHIN_REACH[case]), quadrature.trial_grid()
@@ -136,7 +140,7 @@ def test_reweighting_gives_the_exact_posterior(case):
 @pytest.mark.parametrize("case", BEYOND_REACH)
 def test_weights_are_not_trusted_where_no_draw_reached(case):
     name, fitted, other = BEYOND_REACH[case]
-    model, idata = exact_fit(USUAL | {name: fitted})
+    model, idata = exact_fit(USUAL | {name: fitted}, count=2000)
     draws = idata["posterior"].to_dataset()
     problems = problem_of(model), problem_of(model.with_priors(as_priors({name: other})))
     assert reweighting(*problems, draws, draws["sigma"].values.reshape(-1, 1)).weights is None
@@ -149,6 +153,29 @@ def test_a_refit_gives_the_exact_posterior(case):
     found, grid = swept(*BEYOND_REACH[case]), quadrature.trial_grid()
     assert found["method"] == "refitted"
     assert_exact(found, grid, grid.log_prior(USUAL | {name: other}))
+
+
+@pytest.mark.slow
+def test_a_refit_finds_the_heavier_of_two_modes_or_says_that_both_matter():
+    grid, noise = quadrature.steep_grid(), {"sigma": prior("HalfCauchy", beta=5)}
+    model = cb.FieldModel("y ~ x", quadrature.steep_trial(), cb.Nugget(), priors=as_priors(noise))
+
+    def narrow(nu):
+        return noise | {"x": prior("StudentT", nu=nu, mu=0, sigma=0.01)}
+
+    def far_mass(nu):
+        return np.sum(grid.posterior(grid.log_prior(narrow(nu))) * (grid.centres("x") > 5))
+
+    even = optimize.brentq(lambda nu: far_mass(nu) - 0.5, 5, 30)
+    others = {"the data's": narrow(even - 3), "the prior's": narrow(even + 3)}
+    alternatives = {name: as_priors(priors) for name, priors in others.items()}
+    idata = model.sample(**SAMPLING)
+    sweep = cb.checks.prior_sweep(model, idata, alternatives, workers=1, **SAMPLING)
+    labels = {"x": "beta[x]", "sigma": "sigma"}
+    for name, priors in others.items():
+        assert_exact(sweep.sel(prior=name), grid, grid.log_prior(priors), labels)
+    with pytest.warns(ApproximationWarning, match="two modes"):
+        model.with_priors(as_priors(narrow(even))).sample(200, **SAMPLING)
 
 
 @pytest.mark.slow
@@ -199,7 +226,7 @@ SCALED = {
 }
 
 
-@pytest.mark.parametrize("case", SCALED)
+@pytest.mark.parametrize("case", cases(SCALED, quick=["in conflict"]))
 def test_power_scaling_is_that_of_the_exact_posteriors(case):
     priors, grid = USUAL | SCALED[case], quadrature.trial_grid()
     model, idata = exact_fit(priors)

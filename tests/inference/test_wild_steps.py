@@ -106,6 +106,7 @@ def test_a_graph_whose_cached_code_was_cut_short_compiles_again(tmp_path):
     environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
     for _ in range(2):
         assert float(subprocess.check_output([sys.executable, "-c", script], env=environment)) == 9
-        assert (cached := list(tmp_path.rglob("*.nbc")))
+        cached = list(tmp_path.rglob("*.nbc"))
+        assert cached
         for path in cached:
             path.write_bytes(b"")

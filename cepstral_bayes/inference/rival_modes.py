@@ -1,0 +1,69 @@
+"""A narrow prior with heavy tails can give a coefficient two modes: the prior's, and the data's."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..sampling.mode import Mode, find_mode, log_mass
+from ..solvers.algebra import Array
+from .target import Target
+
+# Modes whose coefficients are nearer than this, in sds, are one.
+_APART = 4.0
+# A mode matters if it has this share of the other's mass.
+_LEAST_SHARE = 0.01
+
+
+class Rival(NamedTuple):
+    """A lesser mode that matters, seen in the coefficient that sets it apart."""
+
+    term: str
+    value: float
+    chosen_value: float
+
+    def faults(self, posterior: xr.Dataset) -> list[str]:
+        draws = posterior["beta"].sel(term=self.term).values
+        nearer = np.abs(draws - self.value) < np.abs(draws - self.chosen_value)
+        if nearer.any() and not nearer.all():
+            return []
+        return [
+            f"The posterior of {self.term} has two modes, near {self.chosen_value:.3g} and "
+            f"{self.value:.3g}, and the draws come from only one. Its prior is at odds with the "
+            "data: widen it."
+        ]
+
+
+def _least_squares_start(target: Target, mode: Mode) -> Array:
+    """The priors' own start, but with the coefficients where the data alone would put them."""
+    regression, count = target.problem.regression, len(target.problem.regression.terms)
+    columns = np.hstack(
+        [regression.fields(site)[: 1 + count, site.observed] for site in target.problem.sites]
+    )
+    centred = regression.means + np.linalg.lstsq(columns[1:].T, columns[0])[0]
+    values = target.reported(target.function(target.start())) | regression.free_values(centred)
+    point = target.point(values)
+    return np.where(np.isfinite(point), point, mode.point)  # a bounded prior may not reach there
+
+
+def heavier_mode(target: Target, mode: Mode) -> tuple[Mode, Rival | None]:
+    """Of this mode and that nearest to least squares, the one with more mass; and any rival."""
+    start = _least_squares_start(target, mode)
+    value, gradient = target.function(start)[:2]
+    if not (np.isfinite(value) and np.isfinite(gradient).all()):
+        return mode, None
+    other = find_mode(target.function, start, widest=1.0)
+    regression = target.problem.regression
+    names = {regression.own_name(i): i for i in regression.others}
+    sds = np.minimum(*(np.linalg.norm(one.root, axis=1) for one in (mode, other)))
+    distances = np.abs(other.point - mode.point) / sds
+    places = {name: target.places(lambda rv, n=name: rv.name == n)[0] for name in names}  # type: ignore[misc]
+    farthest = max(names, key=lambda name: distances[places[name]])
+    if distances[places[farthest]] < _APART:
+        return mode, None
+    gain = log_mass(target.function, other) - log_mass(target.function, mode)
+    chosen, lesser = (other, mode) if gain > 0 else (mode, other)
+    if abs(gain) > -np.log(_LEAST_SHARE):
+        return chosen, None
+    values = (target.reported(target.function(one.point))[farthest] for one in (lesser, chosen))
+    return chosen, Rival(regression.terms[names[farthest]], *map(float, values))
