@@ -123,6 +123,18 @@ def waves(size: int, first: int, count: int, others: int) -> tuple[Array, Array]
     return cos, sin
 
 
+@helper
+def normal_residuals(gram: Array, variances: Array, weights: Array) -> Array:
+    """How far `weights`, which are (1, -coefficients), are from solving the normal equations."""
+    residuals = np.empty(len(variances))
+    for i in range(len(variances)):
+        total = weights[i + 1] / variances[i]
+        for j in range(len(weights)):
+            total += gram[i + 1, j] * weights[j]
+        residuals[i] = total
+    return residuals
+
+
 @kernel(given(2), given(1))
 def evidence(gram: Array, variances: Array) -> tuple[float, Array]:
     """Integrate zero-mean Gaussian coefficients out of a Gaussian likelihood.
@@ -150,7 +162,15 @@ def evidence(gram: Array, variances: Array) -> tuple[float, Array]:
         for j in range(size):
             moments[i + 1, j + 1] = sd[i] * covariance[i, j] * sd[j]
             weights[i + 1] -= moments[i + 1, j + 1] * gram[0, j + 1]
-        deviance += weights[i + 1] * gram[0, i + 1]
+    # An explicit inverse loses its digits as the noise vanishes beside the effects. One step of
+    # refinement restores them, and the sum of squares is flat in what error is left.
+    residuals = normal_residuals(gram, variances, weights)
+    for i in range(size):
+        for j in range(size):
+            weights[i + 1] -= moments[i + 1, j + 1] * residuals[j]
+    residuals = normal_residuals(gram, variances, weights)
+    for i in range(size):
+        deviance += weights[i + 1] * (gram[0, i + 1] + residuals[i])
     for i in range(size + 1):
         for j in range(size + 1):
             moments[i, j] += weights[i] * weights[j]
