@@ -23,7 +23,7 @@ from ..spectra.integrals import Unconstrained
 # An sd is searched in logs above this share of the data's sd, and in its own units below.
 _SD_UNIT = 0.1
 # The least sd, in those units. Smaller costs the mixed model equations their precision.
-_SD_FLOOR = 1e-4
+_SD_FLOOR = 1e-3
 # The longest reach, in lengths of the grid. Beyond it a field cannot be told from a trend.
 _LONGEST_REACH = 10
 _LARGEST_RHO = 0.999  # unless the grid is so long that the reach allows more

@@ -68,9 +68,6 @@ class Criterion:
             typical_values(self.problem.spectrum, scales.residual_variance) | values
         )
 
-    def starts(self) -> list[Array]:
-        return [self.start()]
-
     def maximise(self, start: Array, moving: Any = slice(None)) -> Mode:
         """Climb in the `moving` coordinates, holding the rest at `start`."""
 

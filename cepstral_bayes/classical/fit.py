@@ -12,7 +12,7 @@ from scipy import stats
 
 from ..errors import ConvergenceWarning, InputError, warn
 from ..inference.results import element_labels
-from ..model import FieldModel, describe, method_of, problem_of
+from ..model import FieldModel, describe, method_of, problem_of, require_unchanged
 from ..ops.function import Function
 from ..posterior import effects
 from ..posterior.heritability import Heritability
@@ -33,6 +33,7 @@ METHODS = ("ml", "reml", "whittle", "whittle_discrete")
 
 def criterion_for(model: FieldModel, method: str, acf: str) -> Criterion:
     problem = problem_of(model, "A classical estimate")
+    require_unchanged(model, "A classical estimate")
     if method not in METHODS:
         raise InputError(f"method must be one of {METHODS}; got {method!r}.")
     require_kind(acf)
@@ -68,11 +69,11 @@ def estimate(model: FieldModel, method: str = "ml", *, acf: str = "unbiased") ->
         criterion = criterion_for(model, method, acf)
         found = search(criterion)
     fit = Fit(model, method, criterion, found.mode, found.boundary)
-    for pair in inseparable_variances(criterion.problem):
+    for one, other in inseparable_variances(criterion.problem):
         warn(
-            f"The data cannot tell apart {pair}, which group the plots alike. Their split is "
-            "arbitrary, and so are shrunken means and heritability. Drop one, or for varieties "
-            "give a relationship.",
+            f"The data cannot tell apart {one} and {other}, which group the plots alike. Their "
+            "split is arbitrary, and so are shrunken means and heritability. Drop one, or for "
+            "varieties give a relationship.",
             ConvergenceWarning,
         )
     if found.boundary.positions:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..problem.advice import inseparable_variances
 from ..sampling.mode import Mode
 from ..solvers.algebra import Array
 from ..spectra import Cepstral
@@ -15,6 +16,12 @@ from .criteria import CONVERGED, Criterion
 _NEAR_A_FOLD = 1.0  # in coordinates: worth a second search, with the parameter on the fold
 _OFF_A_FOLD = 0.2  # the step that tells a maximum on a fold from a minimum
 _VANISHED = 1e-10  # a field with this share of the data's variance is none
+# Further starts for AR1's (row, col) correlations, by the most cells that they are tried on. A
+# small trial often has several maxima, and is cheap to search; a large one is neither.
+_OTHER_STARTS = {
+    1_000: [(0.9, 0.9), (0.95, 0.2), (0.2, 0.95)],
+    250: [(-0.5, -0.5), (0.8, -0.6), (-0.6, 0.8)],
+}
 
 
 @dataclass(frozen=True)
@@ -47,13 +54,38 @@ class Summand(NamedTuple):
 
 def search(criterion: Criterion) -> Estimate:
     """The best of the maxima found from each start, moved on to any boundary that is as good."""
-    modes = [_climb(criterion, start) for start in criterion.starts()]
+    modes = [_climb(criterion, start) for start in _starts(criterion)]
     highest = max(mode.value for mode in modes)
     # Of several that tie, the first: so rounding never chooses.
     mode = next(mode for mode in modes if mode.value > highest - CONVERGED)
     if mode.remaining > CONVERGED:
         mode = criterion.maximise(mode.point)
-    return _settled(criterion, mode)
+    return _settled(criterion, mode._replace(point=_evenly_split(criterion, mode.point)))
+
+
+def _evenly_split(criterion: Criterion, point: Array) -> Array:
+    """Two sds that cannot be told apart get equal shares, wherever the search left them."""
+    free = criterion.free
+    for pair in inseparable_variances(criterion.problem):
+        if all(name in free.bounds and not free.shapes[name] for name in pair):
+            sd = np.sqrt(np.mean([free.values(point)[name] ** 2 for name in pair]))
+            for name in pair:
+                point = _moved(point, int(free.positions[name]), free.bounds[name].coordinate(sd))
+    return point
+
+
+def _starts(criterion: Criterion) -> Iterator[Array]:
+    """The usual one; and other correlations too, where the field has a rival for the variance."""
+    yield (usual := criterion.start())
+    problem, free = criterion.problem, criterion.free
+    has_rival = len(problem.spectrum._terms) > 1 or problem.design.groups
+    if not (has_rival and isinstance(bound := free.bounds.get("rho"), Interval)):
+        return
+    for most_cells, correlations in _OTHER_STARTS.items():
+        for rho in correlations if problem.count <= most_cells else ():
+            start = usual.copy()
+            start[free.positions["rho"]] = bound.coordinate(np.array(rho))
+            yield start
 
 
 def _bounded(criterion: Criterion) -> Iterator[tuple[int, Deviation | Interval]]:
@@ -62,7 +94,7 @@ def _bounded(criterion: Criterion) -> Iterator[tuple[int, Deviation | Interval]]
             yield int(position), bound
 
 
-def _moved(point: Array, position: int, coordinate: float) -> Array:
+def _moved(point: Array, position: int, coordinate: float | Array) -> Array:
     moved = point.copy()
     moved[position] = coordinate
     return moved
@@ -140,8 +172,6 @@ def describe_boundary(criterion: Criterion, estimate: Estimate) -> str:
         f"{'; '.join(findings)}.",
         "Means, differences and predictions can be used, but these have no standard error.",
     ]
-    if boundary.zeros or boundary.vanished:
-        sentences.append("A term of variance 0 can be dropped.")
     spectral = sum(free.positions[name].size for name in criterion.problem.free_shapes)
     if any(position < spectral for position in boundary.limits):
         sentences.append(

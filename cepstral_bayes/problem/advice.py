@@ -133,20 +133,21 @@ def _warn_of_aliases(problem: Problem) -> None:
         )
 
 
-def inseparable_variances(problem: Problem) -> list[str]:
-    """Each pair of free variances that the likelihood knows only the sum of."""
+def inseparable_variances(problem: Problem) -> list[tuple[str, str]]:
+    """Each pair of free parameters whose variances the likelihood knows only the sum of."""
     cells, parameters = _observed_cells(problem).reset_index(), problem.regression.group_parameters
+    # A parameter for each way of grouping the plots, with the slope that its effects multiply.
     partitions: dict[tuple[str | None, bytes], str] = {}
-    for summand in problem.spectrum._terms:
-        free = any(parameter.free for part in summand for parameter in part._own.values())
-        if free and all(map(is_white, summand)):
-            partitions[None, np.arange(len(cells)).tobytes()] = "the noise"
+    for name, (owner, _) in problem.spectrum._named().items():
+        if name in problem.free_shapes and is_white(owner) and (owner,) in problem.spectrum._terms:
+            partitions[None, np.arange(len(cells)).tobytes()] = name
     pairs = []
     for term, group in problem.design.groups.items():
-        if group.plain and parameters[name := f"sd_{term.name}"].free:
+        name = f"sd_{term.name}"
+        if group.plain and parameters[name].free:
             key = term.slope, pd.factorize(level_labels(term.factors, cells))[0].tobytes()
             if key in partitions:
-                pairs.append(f"{name} and {partitions[key]}")
+                pairs.append((name, partitions[key]))
             partitions.setdefault(key, name)
     return pairs
 

@@ -100,12 +100,9 @@ def test_hundreds_of_group_levels_are_shrunk_as_dense_algebra_says(rng):
     design = np.eye(200)[gen.ravel()]
     weighted = np.linalg.solve(ref.covariance(ref.acf(DENSITY, (20, 20))), design).T
     covariance = np.linalg.inv(weighted @ design + np.eye(200) / 0.64)
-    assert (
-        np.abs(
-            (table["mean"] - covariance @ weighted @ data["y"]) / np.sqrt(np.diag(covariance))
-        ).max()
-        < 0.15
-    )
+    effects = covariance @ weighted @ data["y"]
+    means = effects + (data["y"] - design @ effects).mean()  # with the field's average
+    assert np.abs((table["mean"] - means) / np.sqrt(np.diag(covariance))).max() < 0.15
 
 
 @pytest.fixture(scope="module")
@@ -139,6 +136,7 @@ def test_sites_keep_their_own_shapes_and_spectra(two_sites):
 
 
 @pytest.mark.filterwarnings("ignore:Pareto k")
+@pytest.mark.filterwarnings("ignore:The reml estimate is at a boundary")
 def test_every_check_works_with_sites(two_sites, tmp_path):
     model, idata = two_sites
     assert cb.checks.loo(model, idata).n_data_points == 219

@@ -48,7 +48,7 @@ def plots():
 
 
 def dense(plots, between, kinship, fixed_variance=1e7):
-    """The restricted log-likelihood; and the mean and covariance of site means plus effects."""
+    """The restricted log-likelihood; and the moments of the varieties' means at each site."""
     site, gen = (
         pd.Index(SITES).get_indexer(plots["site"]),
         pd.Index(LINES).get_indexer(plots["gen"]),
@@ -67,8 +67,10 @@ def dense(plots, between, kinship, fixed_variance=1e7):
         - 0.5 * np.linalg.slogdet(normal / (2 * np.pi))[1]
     )
     prior = genetic + fixed_variance * np.kron(np.eye(3), np.ones((24, 24)))
-    weights = np.linalg.solve(field + picks @ prior @ picks.T, picks @ prior).T
-    return loglik, weights @ y, prior - weights @ picks @ prior
+    averages = np.repeat(np.eye(3)[:, site] / np.bincount(site)[:, None], 24, axis=0)
+    with_plots = picks @ prior + field @ averages.T
+    weights = np.linalg.solve(field + picks @ prior @ picks.T, with_plots).T
+    return loglik, weights @ y, prior + averages @ field @ averages.T - weights @ with_plots
 
 
 def between_of(fit):
@@ -78,6 +80,7 @@ def between_of(fit):
     return np.array([[1, ab, ac], [ab, 1, bc], [ac, bc, 1]]) * np.outer(sd, sd)
 
 
+@pytest.mark.filterwarnings("ignore:The reml estimate is at a boundary")
 @pytest.mark.parametrize("related", [True, False])
 @pytest.mark.parametrize("term", ["1", "us(site)", "fa(site, 1)"])
 def test_reml_is_that_of_dense_algebra(plots, term, related):
@@ -96,13 +99,13 @@ def test_reml_is_that_of_dense_algebra(plots, term, related):
         table["sd"] ** 2, np.diag(covariance).reshape(3, 24)[:, :count].ravel(), atol=1e-5
     )
     assert table.loc["C", "plots"].gt(0).sum() == 15
-    shares = plots["site"].value_counts(normalize=True)[SITES].to_numpy()
-    average, centre = np.kron(shares, np.eye(24))[:20], np.eye(20) - 1 / 20
+    average, centre = np.kron(np.full(3, 1 / 3), np.eye(24))[:20], np.eye(20) - 1 / 20
     errors, prior = (
         centre @ average @ c @ average.T @ centre for c in (covariance, np.kron(between, kinship))
     )
+    main_effect = between[np.triu_indices(3, 1)].mean() / between.mean()
     assert fit.heritability("gen") == pytest.approx(
-        1 - np.trace(errors) / np.trace(prior), abs=1e-5
+        main_effect * (1 - np.trace(errors) / np.trace(prior)), abs=1e-5
     )
     overall = fit.adjusted_means("gen").sort_index()
     np.testing.assert_allclose(overall["difference_sd"][:20] ** 2, np.diag(errors), atol=1e-5)
