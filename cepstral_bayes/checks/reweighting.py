@@ -56,7 +56,8 @@ class _Priors:
     def __init__(self, problem: Problem) -> None:
         self.model, self.regression = prior_model(problem), problem.regression
         # Each variable that holds coefficients, and their positions.
-        self._places = self.regression.free_values(np.arange(len(self.regression.terms)))
+        positions: np.ndarray = np.arange(len(self.regression.terms))
+        self._places: dict[str, np.ndarray] = self.regression.free_values(positions)
         self.shapes = {
             rv.name: rv.type.shape for rv in self.model.free_RVs if rv.name not in self._places
         }
@@ -181,7 +182,8 @@ def _gains_in_the_tails(
     shift = np.mean(new_points[_COEFFICIENTS] - old_points[_COEFFICIENTS], axis=0)
     before = old.log_densities(probes, means)
     after = new.log_densities(probes | {_COEFFICIENTS: probes[_COEFFICIENTS] + shift}, means)
-    posterior_fall = np.r_[_PROBES, _PROBES][:, None] ** 2 / 2
+    distances = np.r_[_PROBES, _PROBES][:, None]
+    posterior_fall = distances**2 / 2
     for name in probes:
         with np.errstate(invalid="ignore"):
             old_fall, new_fall = (
@@ -191,6 +193,8 @@ def _gains_in_the_tails(
                 _SHARE_ALWAYS_SAFE * posterior_fall + np.maximum(new_fall, 0),
                 _SHARE_AT_MOST * posterior_fall,
             )
+            # A rise of the other prior that shifts the mean by an sd or less is one the draws see.
+            allowed += np.clip(-new_fall, 0, distances)
             if np.any(old_fall - new_fall > 1 + allowed):
                 return True
     return False

@@ -120,7 +120,7 @@ def log_priors(
 
 def _recorded(idata: xr.DataTree, group: str, name: str) -> Array | None:
     if group in idata.children and name in idata[group].data_vars:
-        return idata[group][name].values
+        return idata[group].to_dataset()[name].values
     return None
 
 
@@ -170,7 +170,8 @@ def _posterior_moves(model: pm.Model, draws: xr.Dataset, earlier: dict[Tensor, A
     before = graph_replace(now, swaps)
     both = by_draw(model, draws, [now, before])
     last = draws.sizes["chain"] * draws.sizes["draw"] - 1
-    return not all(np.isclose(*both(i), rtol=1e-12, atol=1e-9) for i in (0, last // 2, last))
+    values = np.array([both(i) for i in (0, last // 2, last)])
+    return not np.allclose(values[:, 0], values[:, 1], rtol=1e-12, atol=1e-9)
 
 
 def prior_draws(model: pm.Model, count: int, rng: np.random.Generator) -> xr.DataTree:

@@ -167,7 +167,8 @@ def test_a_refit_finds_the_heavier_of_two_modes_or_says_that_both_matter():
         return np.sum(grid.posterior(grid.log_prior(narrow(nu))) * (grid.centres("x") > 5))
 
     even = optimize.brentq(lambda nu: far_mass(nu) - 0.5, 5, 30)
-    others = {"the data's": narrow(even - 3), "the prior's": narrow(even + 3)}
+    # Any nearer, and a mode too light for any sampler to visit would still add to the exact sd.
+    others = {"the data's": narrow(even - 3), "the prior's": narrow(even + 5)}
     alternatives = {name: as_priors(priors) for name, priors in others.items()}
     idata = model.sample(**SAMPLING)
     sweep = cb.checks.prior_sweep(model, idata, alternatives, workers=1, **SAMPLING)

@@ -23,7 +23,7 @@ from cepstral_bayes.sampling.nuts import Chains
 from cepstral_bayes.solvers.kernel_cache import CheckedFiles
 
 
-@pytest.mark.parametrize("term", ["us(farm)", "fa(farm, 1)"])
+@pytest.mark.parametrize("term", ["us(farm)", pytest.param("fa(farm, 1)", marks=pytest.mark.slow)])
 def test_a_wild_point_is_rejected_or_can_be_kept(term, rng):
     farms, rows, cols = np.indices((3, 3, 4)).reshape(3, -1)
     table = pd.DataFrame({"farm": farms, "row": rows, "col": cols, "y": rng.normal(size=36)})
