@@ -43,6 +43,7 @@ _VARIETY = re.compile(
 )
 _SITE = re.compile(f"(site|loc|location|env|environment|trial|study|experiment|expt|field){_LABEL}")
 _BLOCK = re.compile(f"(rep|replicate|replication|(i|sub|incomplete)?(block|blk)){_LABEL}")
+_TREATMENT = re.compile(f"(trt|treat|treatment){_LABEL}")
 _SEASON = re.compile("(study)?(year|season)")
 
 
@@ -63,10 +64,18 @@ def names_blocks(name: Any) -> bool:
     return bool(_BLOCK.fullmatch(plain(name)))
 
 
+def names_seasons(name: Any) -> bool:
+    return bool(_SEASON.fullmatch(plain(name)))
+
+
+def names_treatments(name: Any) -> bool:
+    return bool(_TREATMENT.fullmatch(plain(name)))
+
+
 def names_layout(name: Any) -> bool:
     """Whether a column tells where or when a plot was sown, rather than what was sown in it."""
     place = plain(name) in (*ROW_NAMES, *COL_NAMES, *_RANGE, *_BED, *MAP_NAMES)
-    return place or names_sites(name) or names_blocks(name) or bool(_SEASON.fullmatch(plain(name)))
+    return place or names_sites(name) or names_blocks(name) or names_seasons(name)
 
 
 def axis_pairs(
