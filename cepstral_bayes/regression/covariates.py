@@ -8,9 +8,9 @@ import pandas as pd
 from ..data import Grid
 from ..data.labels import as_typed
 from ..data.names import COL_NAMES, LONGITUDES, ROW_NAMES, plain, usual_axes
-from ..errors import InputError
+from ..errors import DataWarning, InputError, warn
 from .formula import require_column
-from .labels import some
+from .labels import label_of, some
 
 
 def where(table: pd.DataFrame, names: Any, bad: Any) -> str:
@@ -48,6 +48,15 @@ def _shared_axis(grid: Grid, axis: int, more: pd.DataFrame) -> tuple[str, Any]:
     )
 
 
+def _contradicted(known: pd.Series, given: pd.Series) -> pd.Series:
+    both = known.notna() & given.notna()
+    known, given = known[both], given[both]
+    if pd.api.types.is_numeric_dtype(known):
+        numbers = pd.to_numeric(given, errors="coerce").astype(float)
+        return pd.Series(~np.isclose(known.astype(float), numbers, rtol=1e-5, atol=0))
+    return known.map(label_of).astype(str) != given.map(label_of).astype(str)
+
+
 def filled(
     cells: pd.DataFrame, grid: Grid, fixed: dict[str, Any], more: pd.DataFrame
 ) -> pd.DataFrame:
@@ -79,5 +88,11 @@ def filled(
             # Labels that are all numbers in the one file may stand beside words in the other.
             levels = set(cells[name].dropna())
             new = new.map(lambda v, seen=levels: v if v in seen else f"{v:.15g}", "ignore")
+        if name not in names and (differ := _contradicted(cells[name], new)).any():
+            warn(
+                f"covariates gives {name!r} another value than the model has in {differ.sum():,} "
+                "cells. It fills only what is unknown, so the model's are kept there.",
+                DataWarning,
+            )
         known[name] = cells[name].astype(object).fillna(new).infer_objects()
     return cells.assign(**known)

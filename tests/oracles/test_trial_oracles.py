@@ -1,6 +1,6 @@
 """Variances, means, SEDs and heritability on generated trials, against lme4 and dense algebra.
 
-`benchmarks/oracles.py` makes every comparison on all two hundred.
+`benchmarks/agreement.py` makes every comparison on all two hundred.
 """
 
 import pytest

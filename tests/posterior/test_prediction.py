@@ -71,6 +71,9 @@ def test_a_gap_without_a_covariate_has_a_signal_and_no_response(rng):
     cell = model.predict(idata).sel(row=1, col=1)
     assert np.isnan(cell["mean"]) and np.isfinite(cell["signal"])
     assert np.isfinite(model.predict(idata, covariates=data.iloc[[8]])["mean"]).all()
+    assert np.isfinite(model.predict(idata, covariates=data)["mean"]).all()
+    with pytest.warns(DataWarning, match="'x' another value than the model has in 41 cells"):
+        model.predict(idata, covariates=data.assign(x=data["x"] + 1))
 
 
 def test_buckskin_comes_first(trial):
