@@ -79,7 +79,7 @@ def one_trial(design: str, varieties: str, method: str, number: int) -> dict[str
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=48, help="of each design and model")
+    parser.add_argument("--trials", type=int, default=12, help="of each design and model")
     parser.add_argument("--method", choices=["reml", "nuts"], default="reml")
     given = parser.parse_args()
     warnings.simplefilter("ignore")  # a typo upsets the fit, as it should

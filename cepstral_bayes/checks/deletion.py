@@ -20,7 +20,7 @@ from ..posterior.fitted import FittedField, FittedGrid
 from ..posterior.prediction import require_probability
 from ..progress import blas_threads
 from ..solvers.algebra import Array
-from .screening import mixed_model
+from . import screening
 from .strata import Equations, Stratum, fitted, pooled
 
 # Outliers hide one another, so the search goes this many cells past the last that stood out.
@@ -36,9 +36,9 @@ _MOST_SHARE = 1 / 3
 class _Site:
     """A grid's observed cells under the fitted field's covariance, less any that are set aside."""
 
-    def __init__(self, grid: FittedGrid, columns: Array, draws: Sequence[int]) -> None:
+    def __init__(self, grid: FittedGrid, columns: Array, covariance: Array) -> None:
         self.grid, self.places = grid, np.argwhere(grid.observed)
-        self._solver = grid.draw_solver(np.mean([grid.covariance(i)[0] for i in draws], axis=0))
+        self._solver = grid.draw_solver(covariance)
         used = np.union1d([0], np.flatnonzero(columns.any(axis=1)))
         # The field's precision: times each column, and its diagonal.
         self.weighted = self._solve(columns[used])
@@ -98,11 +98,13 @@ class _Trial:
 
     def __init__(self, field: FittedField) -> None:
         draws = field.thinned(24).ravel().tolist()
-        model = mixed_model(field, draws)
+        model = screening.mixed_model(field, draws)
         columns = np.vstack([model.response, model.fixed, *model.groups])
         ends = np.cumsum([grid.observed.sum() for grid in field.grids])
         parts = zip(field.grids, np.split(columns, ends[:-1], axis=1), strict=True)
-        self.sites = [_Site(grid, part, draws) for grid, part in parts]
+        self.sites = [
+            _Site(grid, part, screening.covariance(field, grid, draws)) for grid, part in parts
+        ]
         self.count, self._shared = int(ends[-1]), field.shared_spectrum
         start = 1 + len(model.fixed)
         self.precision = np.zeros(len(columns))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..posterior.fitted import FittedField
+from ..posterior.fitted import FittedField, FittedGrid
 from ..posterior.of_field_model import RegressionField
 from ..regression.design import Design
 from ..regression.labels import level_labels
@@ -16,6 +16,8 @@ from ..solvers.algebra import Array
 _ENOUGH_PLOTS = 3
 # Fewer levels than this say too little of how far from the others one may lie.
 _FEWEST_LEVELS = 5
+# With fewer residual degrees of freedom, one typo can set a point estimate's correlations at will.
+_ENOUGH_FREEDOM = 30
 
 
 class MixedModel(NamedTuple):
@@ -46,6 +48,22 @@ def mixed_model(field: FittedField, draws: list[int]) -> MixedModel:
     for factors in _fixed_factors(problem.design):
         model = _random_if_scarce(model, factors, cells.reset_index(drop=True))
     return model._replace(groups=[group for group in model.groups if group.any()])
+
+
+def covariance(field: FittedField, grid: FittedGrid, draws: list[int]) -> Array:
+    """The field's, for its solver. A point estimate from few plots gains some white noise."""
+    mean = np.mean([grid.covariance(i)[0] for i in draws], axis=0)
+    if not isinstance(field, RegressionField) or grid.draw_solver.torus:
+        return mean
+    freedom = field.count - len(field.problem.design.terms)
+    is_point = field.parameters.size and not np.ptp(field.parameters, axis=0).any()
+    if is_point and freedom < _ENOUGH_FREEDOM:
+        # What is common to all plots goes to the intercept, however large it is.
+        varying = mean.max() - mean.mean()
+        mean[np.unravel_index(mean.argmax(), mean.shape)] += varying * (
+            1 - freedom / _ENOUGH_FREEDOM
+        )
+    return mean
 
 
 def _observed(field: FittedField, fields: list[Array]) -> Array:

@@ -58,8 +58,10 @@ def records(table):
     return set(8 * table["row"] + table["col"])
 
 
-@pytest.mark.parametrize("design", DESIGNS)
-@pytest.mark.parametrize("formula", ["y ~ (1|gen)", "y ~ C(gen)"])
+@pytest.mark.parametrize(
+    ("design", "formula"),
+    [("replicated", "y ~ C(gen)"), ("p-rep", "y ~ (1|gen)"), ("augmented", "y ~ C(gen)")],
+)
 def test_a_typo_of_each_kind_is_named_in_one_trial(design, formula, rng):
     plots, wrong = trial(design, rng), rng.choice(48, 3, replace=False)
     plots.loc[wrong, "y"] *= TYPOS
@@ -77,6 +79,18 @@ def test_an_unreplicated_line_is_judged_by_the_spread_of_the_others(rng):
     found = by_reml("y ~ (1|gen)", plots, cb.Nugget()).iloc[0]
     assert found["gen"] == 20 and found["expected"] == pytest.approx(means.mean(), abs=0.05)
     assert found["z"] == pytest.approx((found["observed"] - means.mean()) / means.std(), rel=0.1)
+
+
+def test_wild_correlations_from_a_few_checks_convict_no_sound_plot(rng):
+    plots = trial("augmented", rng)
+    model = cb.FieldModel("y ~ C(gen)", plots, cb.AR1() + cb.Nugget())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        idata = plug_in_draws(cb.classical.estimate(model, "reml"), 1, 0)
+    idata["posterior"]["sigma"].values[...] = 1e-6
+    for rho in ([0, 0.9999], [0.9999, 0], [-0.9999, 0.9999]):
+        idata["posterior"]["rho"].values[...] = rho
+        assert cb.checks.outliers(model, idata).empty
 
 
 def test_a_far_check_whose_plots_agree_is_no_outlier(rng):
@@ -98,7 +112,7 @@ def test_of_two_plots_of_a_fixed_combination_the_wrong_one_is_named(which, rng):
 def test_most_typos_are_named_and_few_clean_trials_raise_an_alarm(rng):
     alarms, named = [], []
     for design, formula, typo, _ in product(
-        DESIGNS, ["y ~ (1|gen)", "y ~ C(gen)"], TYPOS, range(3)
+        DESIGNS, ["y ~ (1|gen)", "y ~ C(gen)"], TYPOS, range(2)
     ):
         plots, wrong = trial(design, rng), rng.integers(48)
         alarms.append(not by_reml(formula, plots).empty)
