@@ -11,7 +11,7 @@ from ..data.names import names_varieties
 from ..errors import DataWarning, InputError, warn
 from ..regression.formula import CorrelatedTerm, parse_formula, require_column
 from ..regression.groups import related_name
-from ..regression.kinship import relationship
+from ..regression.kinship import vanraden
 from ..regression.labels import levels_in
 from ..regression.marker_tables import labelled, lines_in_rows
 from ..regression.markers import blanked
@@ -70,4 +70,4 @@ class KinshipFile:
             for factor in factors:
                 require_column(factor, data.columns)
             sown = levels_in(factors, as_typed(data, factors))
-        return {name: relationship(lines_in_rows(self._table, sown))}
+        return {name: vanraden(lines_in_rows(self._table, sown))}

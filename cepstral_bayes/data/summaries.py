@@ -6,7 +6,6 @@ line that has such a word is still a plot if it has a place of its own in the fi
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,7 +29,11 @@ def summary_lines(table: pd.DataFrame, axes: Sequence[str], site: Sequence[str])
     suspect = np.zeros(len(table), bool)
     for values in [*texts, *([table.index] if table.index.dtype.kind == "O" else [])]:
         codes, distinct = pd.factorize(values)
-        worded = [i for i, cell in enumerate(distinct) if _is_word(cell) and _SUMMARY.search(cell)]
+        worded = [
+            i
+            for i, cell in enumerate(distinct.tolist())
+            if isinstance(cell, str) and not _is_number(cell) and _SUMMARY.search(cell)
+        ]
         counts = np.bincount(codes[codes >= 0])
         fields = [i for i in worded if counts[i] > 1 and _is_a_field(places[codes == i])]
         suspect |= np.isin(codes, np.setdiff1d(worded, fields))
@@ -65,8 +68,9 @@ def _is_a_field(places: np.ndarray) -> bool:
     return min(rows, cols) > 1 and len(cells) >= max(_FEWEST_RECORDS, rows * cols / 2)
 
 
-def _is_word(cell: Any) -> bool:
-    return isinstance(cell, str) and not (cell[:1].isdigit() and cell[-1:].isdigit())
+def _is_number(text: str) -> bool:
+    """Roughly, and quickly: a large file has millions."""
+    return text[-1:].isdigit() and text[0] in "-.0123456789"
 
 
 def _numbers(values: pd.Series) -> np.ndarray:

@@ -60,7 +60,11 @@ def relationship(markers: Any) -> pd.DataFrame:
     """
     if np.ndim(markers) != 2 or not np.size(markers):
         raise InputError("markers must be a table with a row a line and a column a marker.")
-    table = lines_in_rows(labelled(pd.DataFrame(markers)))
+    return vanraden(lines_in_rows(labelled(pd.DataFrame(markers))))
+
+
+def vanraden(table: pd.DataFrame) -> pd.DataFrame:
+    """`relationship`, from a table that is known to be lines x markers."""
     _require_distinct(table.index, "The table of markers")
     if len(table) > max(MAX_LEVELS, table.shape[1]):
         warn(

@@ -17,10 +17,13 @@ _LINE_HEADING = re.compile("(taxa|taxon|sample|individual|iid)(name|id)?")
 # What HapMap, VCF and map files say of a marker, and PLINK and field books of a line.
 _OF_A_MARKER = re.compile(
     "alleles?|chr|chrom|chromosome|lg|linkagegroup|pos|position|bp|cm|mb|strand|assembly|center|"
-    "protlsid|assaylsid|panellsid|panel|qccode|id|ref|alt|qual|filter|info|format|maf|callrate"
+    "protlsid|assaylsid|panellsid|panel|qccode|id|ref|alt|qual|filter|info|format"
 )
 _MAP = ("alleles", "chr", "chrom", "chromosome", "lg", "linkagegroup", "pos", "position")
-_OF_A_LINE = re.compile("fid|pat|mat|sex|phenotype|family|population|pop|group")
+_OF_EITHER = re.compile("|total|sum|mean|average|maf|callrate|heterozygosity|remarks?|notes?")
+_OF_A_LINE = re.compile(
+    f"{_OF_EITHER.pattern}|fid|pat|mat|sex|phenotype|family|population|pop|group"
+)
 _MARKER_NAME = re.compile(
     r"(snp|marker|mrk|locus|rs|ax|affx|chr|(s|chr)\d+[a-z]?[_:])[-_. ]?\d.*", re.IGNORECASE
 )
@@ -48,12 +51,26 @@ def _holds_names(column: pd.Series) -> bool:
     return column.is_unique or not all(call.readable for call in calls.distinct)
 
 
+def _column_of_names(table: pd.DataFrame) -> int | None:
+    headed = (i for i, name in enumerate(table.columns) if _is_heading(name))
+    # A heading such as "family" is over labels that repeat.
+    if (found := next((i for i in headed if table.iloc[:, i].is_unique), None)) is not None:
+        return found
+    if isinstance(table.index, pd.RangeIndex) and _holds_names(table.iloc[:, 0]):
+        return 0
+    return None
+
+
 def labelled(table: pd.DataFrame) -> pd.DataFrame:
-    """The table with text labels. Where its index only counts, a first column may have names."""
-    if table.shape[1] > 1 and not _is_heading(table.index.name):
-        first, counted = table.iloc[:, 0], isinstance(table.index, pd.RangeIndex)
-        if _is_heading(first.name) or (counted and _holds_names(first)):
-            table = table.iloc[:, 1:].set_axis(pd.Index(first))
+    """The table with text labels. Where its index has no names, a column may have them."""
+    index = Calls(pd.DataFrame({"index": table.index.to_flat_index()})).distinct
+    has_names = _is_heading(table.index.name) or not all(call.readable for call in index)
+    if table.shape[1] > 1 and not has_names and (place := _column_of_names(table)) is not None:
+        rest = table.loc[:, np.arange(table.shape[1]) != place]
+        # A file's first column became the index. It counts the lines, or else is a marker too.
+        if table.index.name and not any(call.number > 2 for call in index):
+            rest.insert(0, table.index.name, table.index)
+        table = rest.set_axis(pd.Index(table.iloc[:, place]))
     return table.rename(index=label_of, columns=label_of)
 
 
@@ -61,12 +78,12 @@ def lines_in_rows(table: pd.DataFrame, sown: Collection[str] | None = None) -> p
     """Lines x markers, and calls alone. The names of the `sown` lines say best where lines are."""
     if _lines_are_columns(table) if sown is None else _sown_are_columns(table, set(sown)):
         table = table.T
-    markers = [not _OF_A_LINE.fullmatch(plain(name)) for name in table.columns]
-    lines = table.index != ""
+    markers = [not (name and _OF_A_LINE.fullmatch(plain(name))) for name in table.columns]
+    lines = np.array([not _OF_EITHER.fullmatch(plain(name)) for name in table.index])
     # A line may be called Alt or MB, so such names count only beside a map.
     if any(plain(name) in _MAP for name in table.index):
         lines &= [not _OF_A_MARKER.fullmatch(plain(name)) for name in table.index]
-        lines |= table.index.isin(list(sown or ()))
+    lines |= table.index.isin(list(sown or ()))
     return table.loc[lines, markers].rename_axis(index="line", columns=None)
 
 

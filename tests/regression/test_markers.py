@@ -72,6 +72,7 @@ def by_command(tmp_path, rng):
         book = pd.DataFrame({"row": rows, "col": cols, "gen": lines * 2, "y": y})
         book.to_csv(tmp_path / "book.csv", index=False)
         words = ["fit", str(tmp_path / "book.csv"), "--formula", "y ~ (1|gen)", *more]
+        words += ["--spectrum", "Nugget()"]
         models = Models(parser().parse_args([*words, "--markers", str(tmp_path / file)]))
         return problem_of(models("y ~ (1|gen)")).relationship["gen"], models.data
 
@@ -84,8 +85,6 @@ def test_every_coding_gives_vanradens_matrix(coding, copies, by_command, tmp_pat
     assert_vanraden(cb.relationship(table), copies)
     assert_vanraden(cb.relationship(table.reset_index()), copies)
     assert_vanraden(cb.relationship(table.T.rename_axis("SNP")), copies)
-    table.to_csv(tmp_path / "markers.csv")
-    assert_vanraden(by_command()[0], copies)
     table.T.to_csv(tmp_path / "markers.csv", sep="\t", index_label=False)
     assert_vanraden(by_command()[0], copies)
 
@@ -116,6 +115,16 @@ def test_a_map_beside_the_calls_is_no_line(copies, by_command, tmp_path):
         pd.DataFrame(np.eye(3)).to_excel(workbook, sheet_name="Plots")
         table.to_excel(workbook, sheet_name="SNP calls", startrow=2)
     assert_vanraden(by_command(file="all.xlsx")[0], copies)
+
+
+def test_names_may_come_last_and_a_line_of_means_is_no_line(copies, by_command, tmp_path):
+    copies[:, 0] = np.linspace(0, 2, len(copies))
+    table = pd.DataFrame(copies, LINES).add_prefix("x")
+    table.loc["Mean"] = table.mean()
+    table = table.assign(Genotype=table.index).reset_index(drop=True)
+    assert_vanraden(cb.relationship(table), copies)
+    table.to_csv(tmp_path / "markers.csv", index=False)
+    assert_vanraden(by_command()[0], copies)
 
 
 def test_numbered_lines_and_numbered_markers_need_a_heading(copies, by_command, tmp_path):
