@@ -129,7 +129,7 @@ def cases(names, quick):
     return [pytest.param(name, marks=[] if name in quick else pytest.mark.slow) for name in names]
 
 
-@pytest.mark.parametrize("case", cases(WITHIN_REACH, quick=["wider", "to bounds"]))
+@pytest.mark.parametrize("case", cases(WITHIN_REACH, quick=["wider"]))
 def test_reweighting_gives_the_exact_posterior(case):
     name, _, other = WITHIN_REACH[case]
     found, grid = swept(*WITHIN_REACH[case]), quadrature.trial_grid()
@@ -207,10 +207,10 @@ def test_what_was_added_to_the_model_stays_under_every_prior():
         pm.Potential("small_noise", -2 * own["sigma"])
         pm.set_data({"reading": 0.8})
     added = stats.norm.logpdf(0.8, grid.centres("x"), 0.25) - 2 * grid.centres("sigma")
-    idata = model.sample(**SAMPLING)
+    idata = model.sample(tune=300, **SAMPLING)
     slopes = {"near": normal(1, 1), "far": normal(0, 0.1)}
     others = {name: as_priors({"x": slope}) for name, slope in slopes.items()}
-    sweep = cb.checks.prior_sweep(model, idata, others, **SAMPLING)
+    sweep = cb.checks.prior_sweep(model, idata, others, tune=300, **SAMPLING)
     assert sweep["method"].values.tolist() == ["fitted", "reweighted", "refitted"]
     for name, slope in slopes.items():
         assert_exact(sweep.sel(prior=name), grid, added + grid.log_prior(USUAL | {"x": slope}))

@@ -61,6 +61,7 @@ def test_a_saved_spectrum_with_an_idle_scale_still_opens():
     assert repr(decode(saved)) == repr(cb.Cepstral(1, NORMAL))
 
 
+@pytest.mark.slow
 def test_there_are_as_many_replicates_as_were_asked_for():
     model = build(cb.Nugget(1.0))
     idata = model.sample(10, **QUICK)
