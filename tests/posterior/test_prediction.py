@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import special, stats
 
 import cepstral_bayes as cb
-from cepstral_bayes.errors import ApproximationWarning, InputError
+from cepstral_bayes.errors import ApproximationWarning, DataWarning, InputError
 from cepstral_bayes.inference.exact import Exact
 from cepstral_bayes.model import problem_of
 
