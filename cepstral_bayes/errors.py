@@ -28,6 +28,11 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, skip_file_prefixes=(os.path.dirname(__file__),))
 
 
+def warn_of_no_effect(argument: str, reason: str) -> None:
+    """For an argument that cannot apply, where the answer is still the one that was asked for."""
+    warn(f"{argument} has no effect: {reason}. Leave it out.", UserWarning)
+
+
 def require_count(name: str, value: object, least: int, most: int = 10_000_000) -> None:
     if isinstance(value, Integral) and int(value) > most:
         raise InputError(f"{name} is {int(value):,}, and the limit is {most:,}. Ask for fewer.")

@@ -13,7 +13,7 @@ from ..data.projections import mapping_of, with_mapping
 from ..data.rasters import open_stack
 from ..data.reading import kind_of
 from ..data.writing import Layout, laid_out, require_writable, write_raster
-from ..errors import InputError, require_count
+from ..errors import InputError, require_count, warn_of_no_effect
 from ..inference.fitting import seeded
 from ..progress import Bar
 from .checkpoints import Checkpoints
@@ -142,7 +142,7 @@ def fill(
     if path:
         require_writable(path, overwrite)
     elif overwrite:
-        raise InputError("overwrite=True replaces the file that out= names. Give out= too.")
+        warn_of_no_effect("overwrite", "no file is written without out=")
     image = as_raster(data, variable, cell_size, layer, crs=crs)
     axes = axes_of(image, layer)
     image = georeferenced(image, axes, crs, strict=path is not None)
