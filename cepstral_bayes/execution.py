@@ -11,7 +11,7 @@ from typing import Any
 
 import cloudpickle
 
-from .errors import InputError, require_count
+from .errors import require_count, warn_of_no_effect
 from .progress import Bar, available_cores
 from .sampling.parallel import can_fork
 
@@ -43,7 +43,7 @@ def completed[T, R](
     if workers is not None:
         require_count("workers", workers, 1)
     if workers is not None and client is not None:
-        raise InputError("workers counts local processes, which a client replaces. Pass only one.")
+        warn_of_no_effect("workers", "it counts local processes, which a client replaces")
     count = min(workers or available_cores(), len(jobs))
     if client is not None:
         results = _on_dask(work, jobs, client)

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, Self
 
@@ -62,8 +63,24 @@ def waiting(label: str, shown: Any = True) -> Iterator[None]:
             clock.join()
 
 
+_most_cores: ContextVar[int] = ContextVar("most_cores", default=sys.maxsize)
+
+
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return min(len(os.sched_getaffinity(0)), _most_cores.get())
+    return min(os.cpu_count() or 1, _most_cores.get())
+
+
+@contextmanager
+def at_most_cores(count: int | None) -> Iterator[None]:
+    """Limit every pool of threads or processes, and BLAS. None limits nothing."""
+    token = _most_cores.set(count or sys.maxsize)
+    try:
+        with blas_threads(available_cores() if count else None):
+            yield
+    finally:
+        _most_cores.reset(token)
 
 
 @cache

@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
-import pytensor.tensor as pt
 
 from ..ops.function import split
 from ..problem.problem import Problem
@@ -96,27 +95,21 @@ class Coordinates(Unconstrained):
 
     bounds: Mapping[str, Deviation | Interval]
 
-    def values(self, vector: Any) -> dict[str, Any]:
-        library = np if isinstance(vector, np.ndarray) else pt
-        values = super().values(vector)
-        for name, piece in self._pieces(vector).items():
-            if name in self.bounds:
-                values[name] = self.bounds[name].value(piece, library)
-        return values
+    def _value(self, name: str, coordinate: Any, library: Any) -> Any:
+        if name in self.bounds:
+            return self.bounds[name].value(coordinate, library)
+        return super()._value(name, coordinate, library)
 
-    def vector(self, values: Mapping[str, Any]) -> Array:
-        vector = super().vector(values)
-        for name, bound in self.bounds.items():
-            vector[self.positions[name]] = bound.coordinate(np.asarray(values[name]))
-        return vector
-
-    def _pieces(self, vector: Any) -> dict[str, Any]:
-        return dict(zip(self.shapes, split(vector, list(self.shapes.values())), strict=True))
+    def _coordinate(self, name: str, value: Array) -> Array:
+        if name in self.bounds:
+            return self.bounds[name].coordinate(value)
+        return super()._coordinate(name, value)
 
     @cached_property
     def positions(self) -> dict[str, np.ndarray]:
         """Where each parameter lies in the vector, in its own shape."""
-        return self._pieces(np.arange(self.size))
+        pieces = split(np.arange(self.size), list(self.shapes.values()))
+        return dict(zip(self.shapes, pieces, strict=True))
 
 
 def coordinates_of(problem: Problem) -> Coordinates:

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from ..inference.results import stamp
+from ..posterior.effects import matrix_root
 from .fit import Fit
 
 
@@ -15,9 +16,8 @@ def plug_in_draws(fit: Fit, count: int, seed: int) -> xr.DataTree:
         np.random.default_rng(seed),
     )
     regression, sds = problem.regression, np.sqrt(np.diag(covariance))
-    root = sds[:, None] * np.linalg.cholesky(
-        covariance / np.outer(sds, sds) + 1e-10 * np.eye(len(sds))
-    )
+    # At a boundary the errors' covariance is singular to working precision.
+    root = sds[:, None] * matrix_root(covariance / np.outer(sds, sds))
     deviations = solution + rng.standard_normal((count, len(sds))) @ root.T
     draws = fit.parameters.expand_dims(chain=[0], draw=np.arange(count)).copy(deep=True)
     values = {

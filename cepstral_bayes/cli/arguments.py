@@ -252,8 +252,7 @@ def parser() -> argparse.ArgumentParser:
         "--beta",
         type=float,
         nargs="+",
-        default=[0.0],
-        help="with --spectrum: an intercept, and perhaps row and col slopes",
+        help="with --spectrum: an intercept (default: 0), and perhaps row and col slopes",
     )
     study.add_argument(
         "--calibration", action="store_true", help="run simulation-based calibration of FIT instead"
@@ -261,7 +260,6 @@ def parser() -> argparse.ArgumentParser:
     study.add_argument(
         "--shapes",
         nargs="+",
-        default=["15", "30", "60"],
         metavar="N|RxC",
         help="(default: 15 30 60)",
     )

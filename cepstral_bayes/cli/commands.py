@@ -10,11 +10,10 @@ import xarray as xr
 from .. import checks, filling, plots, report, studies
 from ..data.reading import read_records
 from ..data.writing import require_writable, write_raster
-from ..errors import InputError
+from ..errors import InputError, warn_of_no_effect
 from ..filling.inputs import as_raster
 from ..model import FieldModel, load
 from ..spectra.serial import parse_spectrum
-from .arguments import parser
 from .fitting import FIT
 from .output import (
     FAILED_VERDICT,
@@ -73,7 +72,7 @@ def fill(given: Namespace) -> Outcome:
 
 def compare(given: Namespace) -> Outcome:
     if len(set(given.fits)) < len(given.fits):
-        raise InputError("A fit is named twice. Give each once.")
+        warn_of_no_effect("A fit's second mention", "each is compared once")
     table = checks.compare({str(path): _load(path) for path in given.fits}, block=given.block)
     return Outcome(table.to_string(), {"best": table.index[0], "comparison": table})
 
@@ -86,10 +85,9 @@ def _shape(text: str) -> Any:
 
 
 def _refuse_unused_study_flags(given: Namespace) -> None:
-    defaults = parser().parse_args(["study", "--out", "."])
-    if given.fit is not None and given.beta != defaults.beta:
+    if given.fit is not None and given.beta is not None:
         raise InputError("--beta goes with --spectrum: a FIT has its own estimates. Leave it out.")
-    if given.calibration and given.shapes != defaults.shapes:
+    if given.calibration and given.shapes is not None:
         raise InputError("--calibration works on the grid of the FIT. Leave out --shapes.")
 
 
@@ -105,14 +103,18 @@ def study(given: Namespace) -> Outcome:
         "workers": given.workers,
         "checkpoint": given.out / "checkpoint",
     }
-    shapes = [_shape(text) for text in given.shapes]
+    shapes = [_shape(text) for text in given.shapes or ("15", "30", "60")]
     if given.calibration:
         found = studies.calibration(_load(given.fit)[0], given.replicates, **options)
         figure = plots.calibration(found).viz["figure"].item()
     else:
         if given.fit is None:
             found = studies.consistency(
-                parse_spectrum(given.spectrum), given.beta, shapes, given.replicates, **options
+                parse_spectrum(given.spectrum),
+                given.beta or [0.0],
+                shapes,
+                given.replicates,
+                **options,
             )
         else:
             found = studies.consistency_at(*_load(given.fit), shapes, given.replicates, **options)

@@ -3,7 +3,6 @@
 import re
 import sys
 from argparse import Namespace
-from contextlib import nullcontext
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,11 +16,11 @@ from ..errors import InputError
 from ..inference.fitting import seeded
 from ..model import FieldModel, problem_of
 from ..problem.problem import Problem
-from ..progress import available_cores, blas_threads
+from ..progress import at_most_cores
 from ..regression.labels import some
 from ..report import Report
 from ..report.varieties import NOT_ESTIMABLE, factors_with, sed_text, tabulated
-from .flags import best_by_trait, chosen_method, refuse_idle_flags, refuse_idle_padding
+from .flags import best_by_trait, check_flags, check_padding, chosen_method
 from .models import Models
 from .output import (
     BAD_INPUT,
@@ -81,7 +80,7 @@ def _fit_one(models: Models, trait: _Trait, given: Namespace) -> tuple[Outcome, 
     earlier, model, folder = len(given.warnings), models(trait.formula), trait.folder
     problem = problem_of(model)
     factors_with(problem, given.checks)
-    refuse_idle_padding(model, given)
+    check_padding(model, given)
     means_files = _means_files(problem)
     if given.best and not means_files:
         raise InputError(
@@ -165,13 +164,13 @@ def _told(report: Report, facts: dict[str, Any]) -> list[str]:
 
 
 def fit(given: Namespace) -> Outcome:
-    refuse_idle_flags(given)
+    check_flags(given)
     name = given.example or (given.file.stem if given.file else "")
     numbered = (Path("results", name if n == 1 else f"{name}-{n}") for n in count(1))
     folder = given.out or next(path for path in numbered if not path.exists())
     several = len(set(given.traits or ())) > 1
     require_free([folder / file for file in ([_TRAITS] if several else _FILES)], given.overwrite)
-    with blas_threads(min(given.cores, available_cores())) if given.cores else nullcontext():
+    with at_most_cores(given.cores):
         models = Models(given)
         given.shared = len(given.warnings)  # those of reading, which every trait's report repeats
         best, own = best_by_trait(given.best or (), models.formulas), _folders([*models.formulas])

@@ -1,13 +1,14 @@
-"""What the fit command's flags mean together. One that could have no effect is refused."""
+"""What the fit command's flags mean together. None is silently ignored."""
 
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
 
-from ..errors import InputError
+from ..errors import InputError, warn_of_no_effect
 from ..model import FieldModel, method_of, problem_of
 from ..regression.formula import columns_used, parse_formula
 
 _ENDS = ("highest", "lowest")
+_SAID_BY_THE_MODEL = ("torus", "dense", "levinson")  # it uses the padding, or warns itself
 _METHODS_OF = {
     "tune": ("nuts",),
     "target_accept": ("nuts",),
@@ -22,36 +23,28 @@ def chosen_method(given: Namespace) -> str:
     return "laplace" if given.laplace else given.method or "nuts"
 
 
-def refuse_idle_flags(given: Namespace) -> None:
+def check_flags(given: Namespace) -> None:
     """Those that are plain before any file is read."""
     method = chosen_method(given)
     for name, methods in _METHODS_OF.items():
         value = getattr(given, name)
         if value is not None and value is not False and method not in methods:
-            raise InputError(
-                f"--{name.replace('_', '-')} has no effect with --method {method}. Leave it out, "
-                "or use --method nuts."
-            )
-    if given.per_site and not given.site:
-        raise InputError("--per-site needs sites. Name their column with --site.")
+            warn_of_no_effect(f"--{name.replace('_', '-')}", f"--method {method} has no use for it")
     if given.markers and given.relationship:
         raise InputError("Give --markers or --relationship, not both.")
     if given.related and not (given.markers or given.relationship):
         raise InputError("--related names the group of --markers or --relationship. Give one.")
     if given.close_alleys and given.example:
-        raise InputError("The bundled example has no alleys. Leave out --close-alleys.")
+        warn_of_no_effect("--close-alleys", "the bundled example has no alleys")
 
 
-def refuse_idle_padding(model: FieldModel, given: Namespace) -> None:
+def check_padding(model: FieldModel, given: Namespace) -> None:
     problem = problem_of(model)
-    if given.padding is None or not problem.family.gaussian or given.solver == "torus":
+    if given.padding is None or not problem.family.gaussian or given.solver in _SAID_BY_THE_MODEL:
         return
     method = method_of(model)
     if not any(method.draw_solver(site, site.observed).torus for site in problem.sites):
-        raise InputError(
-            "--padding has no effect, for this grid is not solved on a torus. Leave it out, or add "
-            "--solver torus."
-        )
+        warn_of_no_effect("--padding", "without --solver torus, this grid is solved exactly")
 
 
 def best_by_trait(words: Sequence[str], formulas: Mapping[str, str]) -> dict[str, str]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
+from ..errors import InputError, warn_of_no_effect
 from .axes import choose_axes, positions, require_axes
 from .labels import split_sites
 from .limits import require_cells
@@ -233,6 +233,8 @@ def _matrix(sheet: Sheet, options: Options) -> pd.DataFrame:
             f"Say if it is a row of gaps, with {option('empty_rows', 'gaps')}, or only space, "
             f"with {option('empty_rows', 'skip')}."
         )
+    if has_rows and options.empty_rows:
+        warn_of_no_effect("empty_rows", "the rows' labels say where the gaps are")
     if has_rows or options.empty_rows == "skip":
         cells, lines = cells[~empty], np.array(lines)[~empty].tolist()
     body = cells[int(has_cols) :, int(has_rows) :]

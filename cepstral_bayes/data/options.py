@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DataWarning, InputError, warn
+from ..errors import DataWarning, InputError, warn, warn_of_no_effect
 from .labels import site_columns
 
+_CHOOSING = ("band", "variable", "row", "col", "site", "no_data")
 CHOICES = {
     "layout": ("table", "matrix"),
     "labels": ("none", "rows", "cols", "both"),
@@ -51,13 +52,18 @@ class Options:
             ]
 
     def refuse(self, unusable: Collection[str], what: str) -> None:
-        """Refuse an option that could have no effect on this kind of file."""
+        """Refuse an option that asks this kind of file for a part that it does not have.
+
+        One that only says how another kind is spelled changes nothing, and draws a warning.
+        """
         for name in unusable:
             value = getattr(self, name)
-            if value is not None and value is not False and value != ():
-                raise InputError(
-                    f"{name} (--{name.replace('_', '-')}) does not apply to {what}. Leave it out."
-                )
+            if value is None or value is False or value == ():
+                continue
+            argument = f"{name} (--{name.replace('_', '-')})"
+            if name in _CHOOSING:
+                raise InputError(f"{argument} does not apply to {what}. Leave it out.")
+            warn_of_no_effect(argument, f"it does not apply to {what}")
 
     def refuse_all_but(self, usable: Collection[str], what: str) -> None:
         self.refuse([one.name for one in fields(self) if one.name not in (*usable, "notes")], what)

@@ -16,7 +16,6 @@ from .axes import across_seam, choose_axes, positions
 from .grid import require_sensible_box
 from .labels import require_places, split_sites, usable_sites
 from .layouts import interpret
-from .numbers import convert
 from .options import Options
 from .text import decode, split_text
 from .workbooks import read_workbook
@@ -100,7 +99,7 @@ def read(
     netCDF, Zarr, ESRI ASCII, GeoTIFF, VRT and other formats of GDAL's. A matrix's response is
     ``value``, with rows and columns numbered from 0. ``attrs["read_as"]`` says how the file was
     read. The options are needed only where a file is ambiguous, and then the error names the one
-    to give. One that does not apply to the kind of file is refused.
+    to give. One that does not apply to the kind of file is refused, or named in a warning.
 
     Parameters
     ----------
@@ -146,33 +145,6 @@ def read_grid(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
     return _open(path, options, _with_row_and_col)
 
 
-def read_labelled(path: Path) -> pd.DataFrame:
-    """A table of numbers whose first row and first column are names, such as markers."""
-    options, kind = Options(), kind_of(path)
-    with damage_named(path, kind):
-        sheet = (
-            split_text(decode(path, options), options)
-            if kind == "text"
-            else read_workbook(path, kind == "xls", options)
-        )
-    header, *rows = [row for row in sheet.rows if sum(cell != "" for cell in row) > 1] or [[]]
-    # R leaves out the cell above the names.
-    if len({len(row) for row in rows}) != 1 or len(rows[0]) - len(header) not in (0, 1):
-        raise InputError(
-            f"{path.name} must have a header, then equal lines that each begin with a name."
-        )
-    cells = np.array(rows, dtype=object)
-    width, names = cells.shape[1] - 1, [list(map(str, part)) for part in (cells[:, 0], header)]
-
-    def where(i: int) -> str:
-        return f"{names[0][i // width]}, {names[1][i % width - width]} of {path.name}"
-
-    values = convert(
-        {"value": cells[:, 1:].ravel()}, ["value"], where, sheet.delimiter == ";", options
-    )
-    return pd.DataFrame(values["value"].to_numpy().reshape(-1, width), names[0], names[1][-width:])
-
-
 def read_records(path: str | os.PathLike[str], no_data: Any = None) -> pd.DataFrame:
     """A table of any cells, such as covariates for a few gaps, with its coordinates as written."""
     return _open(path, Options(no_data=no_data), lambda table, _: table)
@@ -210,8 +182,8 @@ def _read(path: Path, kind: str, options: Options) -> pd.DataFrame:
             return rasters.raster_table(data, options)
     if kind == "npy":
         return rasters.read_npy(path, options)
-    if options.layout == "table":
-        options.refuse(_MATRIX_OPTIONS, "a long table")
+    if options.layout == "table" and options.labels:
+        raise InputError('labels (--labels) is for a matrix, and layout is "table". Leave one out.')
     if kind == "text":
         options.refuse_all_but((*_TABLE_OPTIONS, "delimiter", "encoding"), "a text file")
         sheet = split_text(decode(path, options), options)

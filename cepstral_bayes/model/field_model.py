@@ -290,7 +290,7 @@ class FieldModel:
         prob: float = 0.95,
         best: str = "highest",
     ) -> pd.DataFrame:
-        """Each level's mean, averaged evenly over the other fixed factors and the sites, best first.
+        """Each level's mean, best first: evenly over the other fixed factors and the sites.
 
         Covariates and the field are averaged over the plots. For a fixed factor every random term
         is error. A random one has its own effects, and its interactions with `by` and the sites. A

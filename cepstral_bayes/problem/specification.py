@@ -10,7 +10,7 @@ import pandas as pd
 from ..data import as_table
 from ..data.labels import as_typed, site_columns
 from ..data.names import MAP_NAMES, plain
-from ..errors import InputError
+from ..errors import InputError, warn_of_no_effect
 from ..ops.cepstrum import as_pair
 from ..regression.design import Design, covariates, label_columns
 from ..regression.families import Family
@@ -56,14 +56,9 @@ def build_problem(
     if not isinstance(priors, Mapping):
         raise InputError('priors is a dict by name, such as {"sigma": cb.Prior(...)}.')
     if not (given.shared_spectrum or site):
-        raise InputError(
-            "shared_spectrum=False (--per-site) gives each site its own spectrum, but no column "
-            "of sites is named. Pass site= (--site), or leave it out."
-        )
+        warn_of_no_effect("shared_spectrum=False (--per-site)", "site= (--site) names no column")
     if given.padding is not None and given.solver in ("dense", "levinson"):
-        raise InputError(
-            f'padding is that of a torus, which solver="{given.solver}" never uses. Leave one out.'
-        )
+        warn_of_no_effect("padding", f'solver="{given.solver}" never uses a torus')
     whole = None
     if should_stream(data, given.solver):
         if not Family.named(given.family).gaussian or site:

@@ -247,7 +247,8 @@ def _with_kinship(
     if not set(observed) & set(matrix.index):
         raise InputError(
             f"The relationship of {name} has no name in common with the data: it has "
-            f"{some(matrix.index, 3)}, and they have {some(observed, 3)}. Spell them alike."
+            f"{some(matrix.index, 3)}, and they have {some(observed, 3)}. Spell them alike. "
+            "If the first are markers, transpose the table that the relationship was made from."
         )
     levels = list(dict.fromkeys([*sown, *matrix.index]))
     require_few_levels(name, len(levels))

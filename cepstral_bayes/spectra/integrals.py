@@ -18,7 +18,6 @@ from .cepstral import Cepstral
 from .components import Nugget
 
 Rule = tuple[Array, Array]
-_NEARLY = 0.9999  # the largest partial correlation: at 1 a covariance has no inverse
 
 
 def even_rule(intervals: int) -> Rule:
@@ -77,11 +76,16 @@ class Unconstrained:
     def values(self, vector: Any) -> dict[str, Any]:
         """The parameters, from an array or a tensor."""
         library = np if isinstance(vector, np.ndarray) else pt
-        maps = {"real": lambda x: x, "positive": library.exp, "correlation": library.tanh}
-        # A sine reaches its ends, so a search that strays to one can come back.
-        maps["share"] = lambda x: (1 + _NEARLY * library.sin(x)) / 2
         pieces = zip(self.shapes, split(vector, list(self.shapes.values())), strict=True)
-        return {name: maps[self.parameters[name].domain](piece) for name, piece in pieces}
+        return {name: self._value(name, piece, library) for name, piece in pieces}
+
+    def _value(self, name: str, coordinate: Any, library: Any) -> Any:
+        maps = {"real": lambda x: x, "positive": library.exp, "correlation": library.tanh}
+        return maps[self.parameters[name].domain](coordinate)
+
+    def _coordinate(self, name: str, value: Array) -> Array:
+        maps: Any = {"real": np.asarray, "positive": np.log, "correlation": np.arctanh}
+        return maps[self.parameters[name].domain](value)
 
     def natural(self, vector: Array) -> Array:
         return np.concatenate([np.zeros(0), *map(np.ravel, self.values(vector).values())])
@@ -91,11 +95,9 @@ class Unconstrained:
         return (self.natural(vector + 1e-6) - self.natural(vector - 1e-6)) / 2e-6
 
     def vector(self, values: Mapping[str, Any]) -> Array:
-        maps: Any = {"real": np.asarray, "positive": np.log, "correlation": np.arctanh}
-        maps["share"] = lambda x: np.arcsin((2 * x - 1) / _NEARLY)
         parts = [
-            np.broadcast_to(maps[self.parameters[n].domain](values[n]), s).ravel()
-            for n, s in self.shapes.items()
+            np.broadcast_to(self._coordinate(name, np.asarray(values[name])), shape).ravel()
+            for name, shape in self.shapes.items()
         ]
         return np.concatenate([np.zeros(0), *parts])
 

@@ -73,14 +73,8 @@ def test_best_may_name_the_column_inside_a_response():
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--method reml --tune 0", "--tune has no effect"),
-        ("--method reml --chains 4", "--chains has no effect"),
-        ("--laplace --target-accept 0.9", "--target-accept has no effect"),
-        ("--method laplace --no-surrogate", "--no-surrogate has no effect"),
         ("--laplace --method nuts", "Choose one of"),
-        ("--per-site", "--per-site needs sites"),
         ("--related gen", "--related names the group"),
-        ("--padding 8", "--padding has no effect"),
         ("--best low", "highest or lowest"),
         ("--best rust=lowest", "'rust', which is not fitted"),
         ("--best lowest highest", "both highest and lowest"),
@@ -90,6 +84,15 @@ def test_best_may_name_the_column_inside_a_response():
 def test_a_flag_that_could_do_nothing_is_refused(flags, message, book, fit, tmp_path, capsys):
     assert fit(book, "y ~ gen", *flags.split()) == 2
     assert message in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+@pytest.mark.usefixtures("without_figures")
+def test_a_flag_that_changes_no_answer_draws_a_warning(book, fit, capsys):
+    flags = "--tune 0 --chains 4 --target-accept 0.9 --no-surrogate --padding 8 --per-site"
+    assert fit(book, "y ~ gen", "--method", "reml", "--spectrum", "Nugget()", *flags.split()) == 0
+    warned = [line for line in capsys.readouterr().err.splitlines() if "has no effect" in line]
+    for flag in (word for word in flags.split() if word.startswith("--")):
+        assert sum(flag in line for line in warned) == 1
 
 
 @pytest.mark.usefixtures("without_figures")

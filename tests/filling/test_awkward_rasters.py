@@ -173,25 +173,28 @@ def test_layers_with_zoned_dates_and_a_flat_layer(tmp_path):
     assert (cb.fill(np.where(VALUES == 107, np.nan, 4.5))["mean"] == 4.5).all()
 
 
-def test_an_argument_that_could_do_nothing_is_refused(tmp_path):
+def test_no_argument_is_silently_ignored(tmp_path):
     path = geotiff(tmp_path / "a.tif")
     for options, cause in [
-        ({"overwrite": True}, "Give out="),
         ({"variable": "w"}, "single array"),
         ({"crs": "EPSG:4326"}, "for data that have none"),
     ]:
         with pytest.raises(InputError, match=cause):
             cb.fill(image(), **options)
+    with pytest.warns(UserWarning, match="overwrite has no effect"):
+        cb.fill(np.where(VALUES == 107, np.nan, 4.5), overwrite=True)
     (table := tmp_path / "a.csv").write_text("row,col,y\n1,1,2.5\n1,2,3.5\n2,1,4.5\n2,2,1.5\n")
     for file, options in [
         (path, {"sheet": 0}),
         (path, {"decimal": ","}),
-        (table, {"band": 1}),
         (table, {"empty_rows": "gaps"}),
-        (table, {"labels": "rows", "layout": "table"}),
     ]:
-        with pytest.raises(InputError, match=f"{next(iter(options))} .* does not apply"):
+        with pytest.warns(UserWarning, match=f"{next(iter(options))} .* has no effect"):
             cb.read(file, **options)
+    with pytest.raises(InputError, match=r"band .* does not apply"):
+        cb.read(table, band=1)
+    with pytest.raises(InputError, match="is for a matrix"):
+        cb.read(table, labels="rows", layout="table")
 
 
 @pytest.mark.parametrize(
@@ -199,7 +202,7 @@ def test_an_argument_that_could_do_nothing_is_refused(tmp_path):
     [
         ("study fit --beta 1 2 --out", "--beta goes with --spectrum"),
         ("study fit --calibration --shapes 9 --out", "Leave out --shapes"),
-        ("compare a b a", "named twice"),
+        ("study fit --beta 0 --out", "--beta goes with --spectrum"),
         ("inspect --example wheat --band 2 --sheet", "does not apply to the bundled example"),
     ],
 )

@@ -29,8 +29,6 @@ def build(spectrum=None, formula="y ~ 1", **options):
         (lambda: build(cb.Cepstral(1, ref.MILD)).with_priors({"prior_scale": 1}), "do nothing"),
         (lambda: build(cb.AR1()).with_priors({"prior_scale": "learned"}), "do nothing"),
         (lambda: build(cb.Matern(), "y ~ range", priors={"range": NORMAL}), "both a term"),
-        (lambda: build(shared_spectrum=False), "no column"),
-        (lambda: build(solver="dense", padding=4), "never uses"),
         (lambda: build().sample(chain=2), "Did you mean chains"),
         (lambda: build().sample(model=pm.Model()), "no argument 'model'"),
         (lambda: build().sample(blas_cores=0), "blas_cores"),
@@ -41,6 +39,12 @@ def build(spectrum=None, formula="y ~ 1", **options):
 def test_an_argument_that_would_do_nothing_is_refused(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("options", [{"shared_spectrum": False}, {"padding": 4, "solver": "dense"}])
+def test_an_argument_that_changes_no_answer_draws_a_warning(options):
+    with pytest.warns(UserWarning, match=f"{next(iter(options))}.* has no effect"):
+        build(**options)
 
 
 @pytest.mark.parametrize("scale", [0.7, "learned"])
