@@ -19,7 +19,10 @@ _CF_MARKS = {
     "Y": {"Y", *_DEGREES_NORTH, "grid_latitude", "projection_y_coordinate"},
     "X": {"X", *_DEGREES_EAST, "grid_longitude", "projection_x_coordinate"},
 }
-_MAP_AXES = {"Y": (*NORTH_NAMES, "rlat", "yc"), "X": (*EAST_NAMES, "rlon", "xc")}
+_MAP_AXES = {
+    "Y": (*NORTH_NAMES, "rlat", "yc", "north", "northings", "southnorth", "ydim", "utmy"),
+    "X": (*EAST_NAMES, "rlon", "xc", "east", "eastings", "westeast", "xdim", "utmx"),
+}
 
 
 def _cf_marks(coordinate: Any) -> set[str]:
@@ -29,7 +32,8 @@ def _cf_marks(coordinate: Any) -> set[str]:
 def compass_of(coordinate: Any) -> str | None:
     """Which axis of a map an xarray coordinate is, "Y" or "X", by its attributes or its name."""
     marked = [axis for axis, marks in _CF_MARKS.items() if marks & _cf_marks(coordinate)]
-    named = [axis for axis, names in _MAP_AXES.items() if plain(coordinate.name) in names]
+    name = plain(str(coordinate.name).partition(":")[0])  # HDF-EOS has "XDim:its_grid"
+    named = [axis for axis, names in _MAP_AXES.items() if name in names]
     return next(iter(marked + named), None)
 
 

@@ -3,14 +3,16 @@
 `packing` gives the values their meaning, and `placement` the cells their places.
 """
 
+import sys
 from collections.abc import Sequence
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 
 from ..errors import DataWarning, warn
 from .axes import compass_of, require_axes
-from .names import usual_axes
+from .names import plain, usual_axes
 from .packing import decoded
 from .placement import (
     Axes,
@@ -23,12 +25,14 @@ from .placement import (
     stored_transform,
 )
 from .projections import crs_of, mapping_name, mapping_of, with_mapping
+from .sources import without_alpha
 
 __all__ = [
     "as_dataset",
     "crs_of",
     "raster_axes",
     "rotation_of",
+    "with_compass",
     "with_unpacked_coordinates",
     "without_bounds",
 ]
@@ -62,8 +66,69 @@ def with_unpacked_coordinates(data: Any) -> Any:
     }
     if not packed:
         return data
-    plain = xr.decode_cf(xr.Dataset(coords=packed), decode_times=False, decode_timedelta=False)
-    return data.assign_coords({name: plain[name].variable for name in packed})
+    unpacked = xr.decode_cf(xr.Dataset(coords=packed), decode_times=False, decode_timedelta=False)
+    return data.assign_coords({name: unpacked[name].variable for name in packed})
+
+
+def _axes_by_rioxarray(data: Any) -> Axes | None:
+    """As `rio.set_spatial_dims` left them: on this object alone, so ask before any operation."""
+    if (rioxarray := sys.modules.get("rioxarray")) is None:
+        return None
+    try:
+        return data.rio.y_dim, data.rio.x_dim
+    except rioxarray.exceptions.MissingSpatialDimensionError:
+        return None
+
+
+def _axes_by_initials(data: Any) -> Axes | None:
+    """Only as a pair do N and E mean north and east."""
+    dims = {plain(dim): dim for dim in data.dims}
+    return (dims["n"], dims["e"]) if {"n", "e"} <= set(dims) else None
+
+
+def _axes_by_transform(data: Any) -> Axes | None:
+    """The only two dimensions whose coordinates are rows and columns of the stored transform."""
+    stored = stored_transform(data)
+    if stored is None or stored.rotated or not (stored.x_per_col and stored.y_per_row):
+        return None
+
+    def are_lines(dim: str, corner: float, step: float) -> bool:
+        lines = (data[dim].values - corner) / step - 0.5
+        return bool(np.allclose(lines, np.abs(np.rint(lines)), 0, 0.01))
+
+    fitting = [
+        (y, x)
+        for y, x in permutations(data.dims, 2)
+        if has_coordinates(data, (y, x))
+        and are_lines(y, stored.y, stored.y_per_row)
+        and are_lines(x, stored.x, stored.x_per_col)
+    ]
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def with_compass(data: Any) -> Any:
+    """With y and x marked as such, if something other than their names tells them apart."""
+    if usual_axes(data.dims) or any(compass_of(data[dim]) for dim in data.dims):
+        return data
+    axes = _axes_by_rioxarray(data) or _axes_by_initials(data) or _axes_by_transform(data)
+    if axes is None:
+        return data
+    if not has_coordinates(data, axes):  # there is nothing to mark, so their order must tell
+        return data.transpose(..., *axes)
+    marked = {a: data[a].assign_attrs(axis=mark) for a, mark in zip(axes, "YX", strict=True)}
+    return data.assign_coords({axis: values.variable for axis, values in marked.items()})
+
+
+def warn_of_unknown_compass(data: Any, axes: Axes) -> None:
+    """For a raster that is about to be put on a map, where only its axes' order says which is x."""
+    known = usual_axes(axes) or any(compass_of(data[axis]) for axis in axes)
+    if known or not has_coordinates(data, axes) or not crs_of(data) or rotation_of(data):
+        return
+    warn(
+        f"Nothing says which of {axes[0]!r} and {axes[1]!r} runs east, so {axes[0]!r} is taken as "
+        f"y and {axes[1]!r} as x. Rename them y and x, or use rio.set_spatial_dims.",
+        DataWarning,
+    )
 
 
 def raster_axes(data: Any, row: str | None = None, col: str | None = None) -> tuple[str, str]:
@@ -113,6 +178,7 @@ def as_dataset(
     data: Any, row: str | None = None, col: str | None = None, no_data: Sequence[Any] = ()
 ) -> Any:
     """A raster as it is meant: decoded, placed, and in one piece across a seam."""
+    data = without_alpha(with_compass(data))
     if not hasattr(data, "data_vars"):
         if "grid_mapping" in data.attrs and mapping_name(data) is None:
             # Only as a DataArray can it be told to have left its grid mapping behind.

@@ -5,19 +5,20 @@ No-data values and valid ranges are in the stored units either way. `decoded` is
 serves a stream as it does a raster in memory.
 """
 
+import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import DataWarning, InputError, warn
+from ..errors import DataWarning, InputError, warn, warn_of_no_effect
 from .numbers import likely_no_data
-from .options import optional
+from .sources import Source, source_of
 
 _FILLS = ("_FillValue", "missing_value")
 _NO_DATA = ("nodata", "nodatavals")
 _PACKING = ("scale_factor", "add_offset", "scales", "offsets")
+_NEUTRAL = {"scale_factor": 1.0, "add_offset": 0.0}
 _VALIDITY = ("valid_range", "valid_min", "valid_max")
 # What netCDF holds in a floating-point cell that was never written.
 _NEVER_WRITTEN = 9.969209968386869e36
@@ -40,6 +41,31 @@ def _numbers(value: Any) -> list[float]:
         except (TypeError, ValueError):
             continue  # such as GDAL's None, for a band with no such value
     return found
+
+
+def _listed(attribute: Any) -> list[float]:
+    """GDAL's tags are text, such as "7, 65535" or "[7 65535]"."""
+    if isinstance(attribute, str):
+        attribute = re.split(r"[\s,;(){}\[\]]+", attribute)
+    return _numbers(attribute)
+
+
+def _in_reals(attribute: Any) -> bool:
+    if isinstance(attribute, str):
+        return "." in attribute
+    return np.asarray(attribute).dtype.kind == "f"
+
+
+def numeric_no_data(no_data: Any) -> list[Any] | None:
+    """For a raster of numbers. A word marks no cell, so it must not excuse a suspect -9999."""
+    if no_data is None:
+        return None
+    asked = np.ravel(np.array(no_data, object)).tolist()
+    words = [one for one in asked if not _numbers(one) and str(one).strip().lower() != "none"]
+    for word in words:
+        warn_of_no_effect(f"no_data={word!r} (--no-data)", "this raster holds only numbers")
+    kept = [one for one in asked if one not in words]
+    return None if words and not kept else kept
 
 
 def _of_each_band(variable: Any, numbers: list[float], key: str) -> Any:
@@ -117,13 +143,13 @@ def _without(values: Any, numbers: Sequence[float], among: Any) -> Any:
 
 def _stored_numbers(variable: Any, key: str) -> list[float]:
     """An attribute's numbers. Those of an unsigned variable are written as signed, like its own."""
-    numbers = _numbers(variable.attrs.get(key, ()))
+    numbers = _listed(variable.attrs.get(key, ()))
     unsigned = variable.attrs.get("_Unsigned", variable.encoding.get("_Unsigned"))
     dtype = variable.dtype if variable.dtype.kind in "iu" else _stored_type(variable)
     if str(unsigned).lower() != "true" or dtype is None or dtype.kind == "f":
         return numbers
     packed = any(name in variable.attrs or name in variable.encoding for name in _PACKING)
-    if packed and key in _VALIDITY and np.asarray(variable.attrs.get(key)).dtype.kind == "f":
+    if packed and key in _VALIDITY and _in_reals(variable.attrs.get(key)):
         return numbers  # reals may be in the unpacked units, where negative numbers are meant
     return [number + 256.0**dtype.itemsize if number < 0 else number for number in numbers]
 
@@ -137,11 +163,49 @@ def _missed_by_xarray(variable: Any) -> list[float]:
     return [number + 256.0**dtype.itemsize for number in numbers if number < 0]
 
 
+def _storage_is_known(variable: Any) -> bool:
+    """`where`, `astype` and arithmetic drop the encoding, which says how a variable was packed."""
+    packed = any(key in variable.attrs or key in variable.encoding for key in _PACKING)
+    return packed or _stored_type(variable) is not None
+
+
+def _may_be_of_packed_values(variable: Any, key: str) -> bool:
+    """Whether a limit looks like that of a file's integers, which the values no longer are."""
+    limit, coordinates = variable.attrs[key], variable.coords.values()
+    if any(number % 1 for number in _listed(limit)):
+        return False
+    typed = isinstance(limit, np.ndarray | np.generic) and limit.dtype.kind in "iu"
+    # Coordinates keep their encoding. Zarr's limits have no type, and GDAL's are text or doubles.
+    by_xarray = any("dtype" in coordinate.encoding for coordinate in coordinates)
+    by_gdal = any("GeoTransform" in coordinate.attrs for coordinate in coordinates)
+    if variable.dtype.kind != "f":
+        return typed and by_xarray and limit.dtype.itemsize != variable.dtype.itemsize
+    if by_xarray:
+        return not _in_reals(limit)
+    return typed or by_gdal or isinstance(limit, str)
+
+
+def _whole_and_within(values: Any, low: float, high: float) -> bool:
+    """A stream is not read to find out."""
+    if values.chunks:
+        return False
+    found = values.values[np.isfinite(values.values)]
+    return bool(np.all((found % 1 == 0) & (low <= found) & (found <= high)))
+
+
 def _within_valid_range(variable: Any, values: Any, stored: Any) -> Any:
     keys = [key for key in _VALIDITY if key in variable.attrs]
     if not keys:
         return values
     both = _stored_numbers(variable, "valid_range")
+    name = variable.name or "value"
+    if "valid_range" in keys and len(both) != 2:
+        warn(
+            f"The valid_range of {name!r}, {variable.attrs['valid_range']!r}, is not two numbers, "
+            "and is not applied. Mend that attribute, or delete it.",
+            DataWarning,
+        )
+        keys.remove("valid_range")
     low, high = both if len(both) == 2 else (-np.inf, np.inf)
     low = next(iter(_stored_numbers(variable, "valid_min")), low)
     high = next(iter(_stored_numbers(variable, "valid_max")), high)
@@ -152,12 +216,24 @@ def _within_valid_range(variable: Any, values: Any, stored: Any) -> Any:
 
     judged = stored
     # A range of reals on packed integers may be in either units: take those that it fits.
-    reals = all(np.asarray(variable.attrs[key]).dtype.kind == "f" for key in keys)
+    reals = all(_in_reals(variable.attrs[key]) for key in keys)
     if reals and count_inside(values) > count_inside(stored):
         judged = values
-    if 2 * count_inside(judged) < len(_central_sample(values)):
+    mostly_outside = 2 * count_inside(judged) < len(_central_sample(values))
+    doubtful = mostly_outside or any(_may_be_of_packed_values(variable, key) for key in keys)
+    if doubtful and not _storage_is_known(variable):
+        if not _whole_and_within(values, low, high):
+            warn(
+                f"The valid range of {name!r}, {low:g} to {high:g}, is not applied: it may be in "
+                "other units than the values, as when where(), astype() or arithmetic has dropped "
+                "their packing. If the units are unchanged, set masked.encoding = "
+                "original.encoding. Otherwise mask with where(), and delete that attribute.",
+                DataWarning,
+            )
+        return values
+    if mostly_outside:
         warn(
-            f"Most of {variable.name or 'value'!r} lies outside its valid range, {low:g} to "
+            f"Most of {name!r} lies outside its valid range, {low:g} to "
             f"{high:g}, and becomes gaps. If its units were changed, delete that attribute.",
             DataWarning,
         )
@@ -167,22 +243,78 @@ def _within_valid_range(variable: Any, values: Any, stored: Any) -> Any:
     return values.where((judged >= low) & (judged <= high))
 
 
-def _require_no_lost_mask(variable: Any) -> None:
+def _require_no_lost_mask(variable: Any, source: Source) -> None:
     """Unless told to mask, rioxarray leaves behind a mask band, and all no-data values but one."""
-    encoding = variable.encoding
-    unmasked = "rasterio_dtype" in encoding and "dtype" not in encoding
-    if not (unmasked and Path(encoding.get("source", "")).is_file()):
-        return
-    rasterio = optional("rasterio", "raster", "Reading a raster's mask")
-    with rasterio.open(encoding["source"]) as file:
-        flags = {flag.name for band in file.mask_flag_enums for flag in band}
-        lost = "per_dataset" in flags or len(set(map(str, file.nodatavals))) > 1
-    if lost:
+    lost = source.has_mask or len(set(map(str, source.no_data))) > 1
+    if lost and "dtype" not in variable.encoding:
         raise InputError(
-            f"{Path(encoding['source']).name} marks its gaps by a mask, an alpha band or each "
+            f"{source.name} marks its gaps by a mask, an alpha band or each "
             "band's own no-data value, and they were not read. Pass the file's path, or open it "
             "with mask_and_scale=True."
         )
+
+
+def _packing_in_tags(source: Source) -> dict[str, list[float]]:
+    """Each band's scale and offset, if tags give them and GDAL's own do not."""
+    scales, offsets = (
+        [next(iter(_numbers(tags.get(key))), neutral) for tags in source.tags]
+        for key, neutral in _NEUTRAL.items()
+    )
+    if source.scaled or (set(scales) == {1} and not any(offsets)):
+        return {}
+    return {"scales": scales, "offsets": offsets}
+
+
+def with_its_tags(variable: Any) -> Any:
+    """A file just opened by rioxarray, with the CF attributes that it drops or overwrites."""
+    source, dtype = source_of(variable), _stored_type(variable)
+    if source is None:
+        return variable
+    attrs: dict[str, Any] = {}
+    if dtype is not None and dtype.kind in "iu":  # reals may have kept the tags when unpacked
+        attrs |= _packing_in_tags(source)
+    for key in _FILLS if set(source.no_data) == {None} else ():
+        if len(tags := set(source.tagged(key))) == 1 and None not in tags:
+            attrs[key] = tags.pop()
+    return variable.assign_attrs(attrs)
+
+
+def _true_to_its_file(variable: Any) -> Any:
+    """Refuses, or warns of, what rioxarray has not carried over from the file."""
+    if (source := source_of(variable)) is None:
+        return variable
+    _require_no_lost_mask(variable, source)
+    if _packing_in_tags(source) and _packing(variable, variable.attrs) is None:
+        warn(
+            f"{source.name} has a scale_factor or add_offset only as a tag, which is not applied. "
+            "If the values are still packed, set it with .assign_attrs(scale_factor=..., "
+            "add_offset=...); a file of integers may be passed by its path instead.",
+            DataWarning,
+        )
+    # rioxarray gives every band the first one's tags.
+    differing = [key for key in _VALIDITY if len(set(source.tagged(key))) > 1]
+    band = variable.coords.get("band")
+    variable = variable.copy(deep=False)
+    for key in differing:
+        numbers = [] if band is None else np.ravel(band).tolist()
+        known = set(numbers) <= set(range(1, len(source.tags) + 1))
+        tags = {source.tags[int(number) - 1].get(key) for number in numbers if known}
+        variable.attrs.pop(key, None)
+        if len(tags) != 1:
+            warn(
+                f"The bands of {source.name} differ in their {key}, which is not applied. Select "
+                "one band, or mask each with where().",
+                DataWarning,
+            )
+        elif None not in tags:
+            variable.attrs[key] = tags.pop()
+    return variable
+
+
+def no_data_values(variable: Any) -> list[float]:
+    """Those that a variable declares, whether or not they have been applied."""
+    holders = (variable.attrs, variable.encoding)
+    return [n for one in holders for key in _FILLS + _NO_DATA for n in _listed(one.get(key, ()))]
 
 
 def _is_usual_no_data(number: float) -> bool:
@@ -198,8 +330,8 @@ def decoded(variable: Any, no_data: Sequence[Any] = ()) -> Any:
         )
     if variable.dtype.kind not in "fiu":
         return variable
+    variable = _true_to_its_file(variable)
     attrs, asked = variable.attrs, _numbers(list(no_data))
-    _require_no_lost_mask(variable)
     keys = (*_FILLS, *_NO_DATA, *_PACKING, *_VALIDITY, "_Unsigned")
     if variable.dtype.kind != "f" and not (asked or any(key in attrs for key in keys)):
         return variable

@@ -3,6 +3,7 @@
 Coordinates come before a stored transform, which a crop, a stride or a flip outdates.
 """
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,11 +26,18 @@ Axes = tuple[str, str]  # the dimensions along which y and x change
 # rioxarray's names for the map coordinates of a rotated grid's cells.
 _CENTRES = ("xc", "yc")
 _METRES_IN = {
+    **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0),
+    **dict.fromkeys(("cm", "centimeter", "centimeters", "centimetre", "centimetres"), 0.01),
     **dict.fromkeys(("km", "kilometer", "kilometers", "kilometre", "kilometres"), 1000.0),
     **dict.fromkeys(("ft", "foot", "feet", "international_foot"), 0.3048),
-    **dict.fromkeys(("us_survey_foot", "us_survey_feet"), 1200 / 3937),
+    **dict.fromkeys(("us_survey_foot", "us_survey_feet", "us_ft", "ftus", "foot_us"), 1200 / 3937),
 }
-_RADIANS_IN = {"rad": 1.0, "radian": 1.0, "radians": 1.0, "microradian": 1e-6}
+_RADIANS_IN = {
+    **dict.fromkeys(("rad", "radian", "radians"), 1.0),
+    **dict.fromkeys(("urad", "microrad", "microradian", "microradians"), 1e-6),
+    **dict.fromkeys(("deg", "degree", "degrees"), np.pi / 180),
+}
+_NO_UNITS = ("", "1", "none", "unknown")
 
 
 class Transform(NamedTuple):
@@ -75,13 +83,17 @@ class Transform(NamedTuple):
 _IDENTITY = Transform(0.0, 1.0, 0.0, 0.0, 0.0, 1.0)
 
 
-def stored_transform(data: Any) -> Transform | None:
-    """As the grid mapping has it. It is sure to be true only after `georeferenced`."""
+def _declared_transform(data: Any) -> Transform | None:
     stored = mapping_of(data).get("GeoTransform", data.attrs.get("GeoTransform", ()))
     try:
-        transform = Transform(*map(float, stored.split() if isinstance(stored, str) else stored))
+        return Transform(*map(float, stored.split() if isinstance(stored, str) else stored))
     except (TypeError, ValueError):
         return None
+
+
+def stored_transform(data: Any) -> Transform | None:
+    """As the grid mapping has it. It is sure to be true only after `georeferenced`."""
+    transform = _declared_transform(data)
     # GDAL gives the identity for a raster that has no transform.
     return None if transform == _IDENTITY else transform
 
@@ -102,23 +114,78 @@ def _even_step(values: Any) -> float | None:
     return float(step) if step and error <= tolerance(values, step) else None
 
 
+def _units(coordinate: Any) -> str:
+    return str(coordinate.attrs.get("units", "")).strip().lower()
+
+
+def _size(units: str, sizes: dict[str, float]) -> float | None:
+    """Of a unit such as "km" or "100 km". None if it is not among `sizes`."""
+    parts = re.fullmatch(r"(\d+\.?\d*(?:e[-+]?\d+)?)?[\s*]*(.*)", units, re.DOTALL)
+    if parts is None or (name := re.sub(r"[\s-]+", "_", parts[2])) not in sizes:
+        return None
+    return float(parts[1] or 1) * sizes[name]
+
+
+def _conversion(coordinate: Any, crs: str) -> float | None:
+    """The factor from a coordinate's own units to those of the CRS, if there is a sure one."""
+    units, own = _units(coordinate), parsed(crs).axis_info[0]
+    if units in (*_NO_UNITS, own.unit_name.lower()):
+        return 1.0
+    size = radians = _size(units, _RADIANS_IN)
+    if not in_degrees(crs):
+        size = _size(units, _METRES_IN)
+        if radians:  # a geostationary satellite's scanning angles
+            size = radians * parsed(crs).to_cf().get("perspective_point_height", 0)
+        elif size == 1 and own.unit_conversion_factor != 1:
+            return None  # "m" is often written without a thought for a CRS in feet
+    return float(size / own.unit_conversion_factor) if size else None
+
+
 def _to_crs_units(coordinate: Any, crs: str | None) -> float:
     """The factor from a coordinate's own units, such as km, to those of the CRS."""
-    units = str(coordinate.attrs.get("units")).lower()
-    if crs is None or not parsed(crs).is_projected:
+    if crs is None or not (parsed(crs).is_projected or in_degrees(crs)):
         return 1.0
-    metres = _METRES_IN.get(units)
-    if units in _RADIANS_IN:  # a geostationary satellite's scanning angles
-        height = parsed(crs).to_cf().get("perspective_point_height")
-        metres = height and height * _RADIANS_IN[units]
-    factor = metres / parsed(crs).axis_info[0].unit_conversion_factor if metres else 1.0
+    factor = _conversion(coordinate, crs) or 1.0
     # "ft" is written for either kind of foot, and the CRS knows which.
-    return 1.0 if abs(factor - 1) < 1e-4 else float(factor)
+    return 1.0 if abs(factor - 1) < 1e-4 else factor
+
+
+def _warn_of_unknown_units(data: Any, axes: Axes, crs: str) -> None:
+    if not (has_coordinates(data, axes) and parsed(crs).is_projected):
+        return
+    unknown = [axis for axis in axes if _conversion(data[axis], crs) is None]
+    # Attributes outlive a change of CRS, and numbers this large are not degrees.
+    if max(np.abs(data[axis].values).max(initial=0) for axis in axes) > 360:
+        unknown = [axis for axis in unknown if not _units(data[axis]).startswith("deg")]
+    if unknown:
+        warn(
+            f"The coordinate {unknown[0]!r} is in {data[unknown[0]].attrs['units']!r}, but is "
+            f"taken to be in the CRS's own unit, the {parsed(crs).axis_info[0].unit_name}. If it "
+            "is not, the results are misplaced: convert the coordinates. Either way, delete "
+            "their units attribute.",
+            DataWarning,
+        )
+
+
+def _warn_of_lost_place(data: Any, axes: Axes) -> None:
+    """For no transform GDAL gives the identity, and rioxarray makes coordinates of that."""
+    if _declared_transform(data) != _IDENTITY or has_control_points(data):
+        return
+    if has_coordinates(data, axes) and all(
+        ((data[axis].values % 1 == 0.5) & (data[axis].values > 0)).all() for axis in axes
+    ):
+        warn(
+            "The raster has a CRS, but GDAL found no transform, so its coordinates only count its "
+            "cells and the results are misplaced. Pass a netCDF file by its path, or open it with "
+            "xarray.open_dataset; give any other raster its map coordinates.",
+            DataWarning,
+        )
 
 
 def _from_coordinates(data: Any, axes: Axes, crs: str | None) -> Transform | None:
     y, x = (data[axis].values.astype(float) * _to_crs_units(data[axis], crs) for axis in axes)
-    if is_longitude(data[axes[1]]) or in_degrees(crs):
+    projected = crs is not None and parsed(crs).is_projected
+    if in_degrees(crs) or (is_longitude(data[axes[1]]) and not projected):
         x = np.unwrap(x, period=360)
     down, across = (_even_step(values) if len(values) > 1 else 0.0 for values in (y, x))
     if down is None or across is None:
@@ -201,8 +268,8 @@ def is_chunked(data: Any) -> bool:
 def _own_crs(data: Any, axes: Axes) -> str | None:
     crs, mapping = crs_of(data), mapping_of(data)
     shifted = any(np.any(mapping.get(key, 0)) for key in ("false_easting", "false_northing"))
-    units = str(data[axes[1]].attrs.get("units"))
-    if shifted and not has_whole_crs(mapping) and units.lower() in _METRES_IN:
+    units = _units(data[axes[1]])
+    if shifted and not has_whole_crs(mapping) and _size(units, _METRES_IN) not in (None, 1):
         raise InputError(
             f"The coordinates are in {units}, and the grid mapping has a false easting or "
             f"northing, which CF takes to be in {units} and GDAL in metres. Give cb.fill the CRS "
@@ -238,8 +305,10 @@ def georeferenced(data: Any, axes: Axes, crs: Any = None, strict: bool = True) -
     transform = _transform(data, axes, crs)
     mapping.pop("GeoTransform", None)
     if crs:
+        _warn_of_unknown_units(data, axes, crs)
+        _warn_of_lost_place(data, axes)
         mapping |= dict.fromkeys(("crs_wkt", "spatial_ref"), as_wkt(crs))
-    if transform and (crs or stored_transform(data)):
+    if transform and transform != _IDENTITY and (crs or stored_transform(data)):
         mapping["GeoTransform"] = str(transform)
         data = _with_centres(data, axes, transform)
     return with_mapping(data, mapping)

@@ -16,7 +16,8 @@ from .conventions import as_dataset, raster_axes, without_bounds
 from .limits import require_cells
 from .numbers import convert, without_no_data
 from .options import Options, option, optional
-from .packing import require_gaps_declared
+from .packing import numeric_no_data, require_gaps_declared, with_its_tags
+from .sources import without_alpha
 from .tables import matrix_table, raster_records
 from .text import decode
 
@@ -47,6 +48,8 @@ def read_npy(path: Path, options: Options) -> pd.DataFrame:
         options.refuse_all_but(("row", "col", "site", "close_alleys"), "an array of records")
         return pd.DataFrame(np.array(array).ravel())
     options.refuse_all_but(("band", "no_data"), "a NumPy array")
+    if array.dtype.kind in "fiu":
+        options.no_data = numeric_no_data(options.no_data)
     if array.ndim == 3:
         axis = 2 if array.shape[2] < array.shape[0] else 0
         array = np.moveaxis(array, axis, 0)[
@@ -69,18 +72,15 @@ def _open_with_gdal(path: Path, kind: str) -> Any:
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         warnings.filterwarnings("ignore", "(Scales|Offsets) differ")
         with rasterio.open(path) as file:
-            colours, no_data = [colour.name for colour in file.colorinterp], set(file.nodatavals)
+            no_data = set(file.nodatavals)
             if file.subdatasets:
                 raise InputError(
                     f"{path.name} holds {len(file.subdatasets)} rasters. Open one with "
                     f"rioxarray.open_rasterio({file.subdatasets[0]!r}, masked=True), say."
                 )
-            masked_by_alpha = any(flag.name == "alpha" for flag in file.mask_flag_enums[0])
         # Unpacking is left for later: rioxarray would do it in single precision.
         opened = rioxarray.open_rasterio(path, masked=True)
-    bands = opened
-    if masked_by_alpha:
-        bands = opened.isel(band=[i for i, colour in enumerate(colours) if colour != "alpha"])
+    bands = with_its_tags(without_alpha(opened))
     if len(no_data) == 1:  # GDAL's mask band, if there is one, hides the no-data value
         bands = bands.assign_attrs(nodata=no_data.pop())
     data = bands.to_dataset(name="value")
@@ -111,6 +111,8 @@ def open_raster(path: Path, kind: str, options: Options) -> Any:
     options.refuse_all_but(
         ("row", "col", "site", "no_data", "band", "variable", *as_text), f"a raster ({kind})"
     )
+    if not as_text:
+        options.no_data = numeric_no_data(options.no_data)
     data = open_stack(path, kind, False, options)
     opened, data = data, without_bounds(data)
     layers = [name for name, values in data.items() if values.ndim >= 2]

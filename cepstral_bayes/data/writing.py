@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import DataWarning, InputError
+from ..errors import DataWarning, InputError, warn
 from .axes import compass_of, is_longitude, line_places
 from .options import optional
 from .placement import (
@@ -25,6 +25,7 @@ from .placement import (
     is_chunked,
     joined_across_seam,
     over_map_coordinates,
+    stored_transform,
     transform_of,
 )
 from .projections import crs_of, in_degrees, mapping_name, parsed
@@ -89,6 +90,12 @@ def _require_placeable(layout: Layout, kind: str) -> None:
         raise InputError("GDAL cannot place a rotated grid in Zarr. Write .tif or .nc.")
     if kind == ".zarr" and crs and min(data.sizes[axis] for axis in axes) == 1:
         raise InputError("GDAL cannot place a single row or column in Zarr. Write .tif or .nc.")
+    if kind == ".zarr" and stored_transform(data) and min(data.sizes[axis] for axis in axes) == 1:
+        warn(
+            "GDAL cannot place a single row or column in Zarr, though xarray can. For GDAL, write "
+            ".tif or .nc.",
+            DataWarning,
+        )
     if crs and not (on_axes or curved or rotated):
         raise InputError(
             "The raster has a CRS, but no map coordinates along both of its axes, so it has no "
@@ -194,6 +201,8 @@ def _netcdf(layout: Layout, path: Path) -> None:
         data[name].attrs["GeoTransform"] = str(transform.of_lines(rows[::-1], cols))
         if min(len(rows), len(cols)) > 1:
             del data[name].attrs["GeoTransform"]
+    if name and not layout.crs and "GeoTransform" in data[name].attrs:
+        data[name].attrs["spatial_ref"] = ""  # GDAL looks for a transform only beside this
     data.to_netcdf(path, engine="h5netcdf")
 
 

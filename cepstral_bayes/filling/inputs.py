@@ -12,15 +12,16 @@ import xarray as xr
 
 from ..data import read
 from ..data.axes import line_places
-from ..data.conventions import raster_axes, with_unpacked_coordinates, without_bounds
+from ..data.conventions import raster_axes, with_compass, with_unpacked_coordinates, without_bounds
 from ..data.names import usual_axes
-from ..data.packing import decoded, require_gaps_declared
+from ..data.packing import decoded, no_data_values, numeric_no_data, require_gaps_declared
 from ..data.placement import Axes, georeferenced, in_crs_units, joined_across_seam, stored_transform
 from ..data.points import averaged_into_cells, gridded
 from ..data.projections import crs_of, same_crs, variable_of
 from ..data.rasters import open_stack
 from ..data.reading import RASTERS, damage_named, kind_of, read_records
-from ..errors import InputError
+from ..data.sources import without_alpha
+from ..errors import DataWarning, InputError, warn
 from .tiles import MOST_AT_ONCE, TILE
 
 # Two rasters are on one grid if their cells' centres are within this share of a cell.
@@ -71,7 +72,12 @@ def as_raster(
         data = _opened(Path(data).expanduser(), cell_size is not None, no_data)
     if no_data is None:
         no_data = getattr(data, "attrs", {}).get("no_data")
+    if isinstance(data, xr.DataArray | xr.Dataset):
+        data = without_alpha(with_compass(data))
     if isinstance(data, pd.DataFrame):
+        if no_data is not None:  # its words have done their work in the reader
+            codes = pd.to_numeric(pd.Series(np.ravel(np.array(no_data, object))), errors="coerce")
+            no_data = codes.dropna().tolist() or "none"
         data = (
             gridded(data, variable, crs)
             if cell_size is None
@@ -100,10 +106,11 @@ def as_raster(
     # Single precision is kept, unless an offset is yet to be added: that needs more digits.
     shifted = data.attrs.get("add_offset") or "offsets" in data.attrs
     single = data.dtype == "float32" and not shifted
-    asked = () if no_data is None else np.ravel(np.array(no_data, object)).tolist()
-    found = decoded(with_unpacked_coordinates(data), asked)
+    no_data = numeric_no_data(no_data)
+    found = decoded(with_unpacked_coordinates(data), no_data or ())
     image = found.astype("float32" if single else float)
     image.encoding = found.encoding
+    image.attrs = {key: value for key, value in image.attrs.items() if key != "no_data"}
     return image if no_data is None else image.assign_attrs(no_data=no_data)
 
 
@@ -229,6 +236,33 @@ def aligned(
     if not _same_cells(image, other, axes):
         raise InputError(f"{what} has another transform or place than the image. {mend}")
     return other
+
+
+def as_mask(data: Any, image: xr.DataArray, axes: Axes, layer: str | None) -> xr.DataArray:
+    """Nonzero where cells are left out. Its own gaps mark nothing, unless nothing else does."""
+    if isinstance(data, str | os.PathLike):
+        data = _opened(Path(data).expanduser(), False, None)
+    mask = aligned(data, image, axes, layer, "The mask")
+    if isinstance(data, xr.Dataset):
+        data = _one_variable(data, None, None)
+    declared = no_data_values(data) if isinstance(data, xr.DataArray) else []
+    marks = [number for number in declared if number and np.isfinite(number)]
+    if mask.fillna(0).any() or not (mask.isnull().any() and mask.notnull().any()):
+        return mask.fillna(0)
+    if marks:
+        warn(
+            f"The mask holds only 0 and its no-data value, {marks[0]:g}, so that is taken to mark "
+            "the cells to leave out. If it does, unset the mask's no-data value; if not, leave "
+            "out the mask.",
+            DataWarning,
+        )
+        return mask.fillna(1)
+    warn(
+        "The mask holds only 0 and gaps, so it masks nothing. If its gaps mark the cells to leave "
+        "out, pass mask.isnull().",
+        DataWarning,
+    )
+    return mask.fillna(0)
 
 
 def named(covariates: Any) -> dict[Any, Any]:

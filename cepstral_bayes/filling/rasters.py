@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..data.conventions import warn_of_unknown_compass
 from ..data.placement import georeferenced
 from ..data.projections import mapping_of, with_mapping
 from ..data.rasters import open_stack
@@ -17,7 +18,15 @@ from ..errors import InputError, require_count, warn_of_no_effect
 from ..inference.fitting import seeded
 from ..progress import Bar
 from .checkpoints import Checkpoints
-from .inputs import aligned, as_raster, axes_of, named, places_along, require_no_hidden_gaps
+from .inputs import (
+    aligned,
+    as_mask,
+    as_raster,
+    axes_of,
+    named,
+    places_along,
+    require_no_hidden_gaps,
+)
 from .patches import Patch
 from .scenes import Layer, Settings
 
@@ -37,6 +46,27 @@ def _nearest_others(layer: int, count: int) -> np.ndarray:
     return np.sort(np.argsort(abs(np.arange(count) - layer), kind="stable")[1 : _MOST_OTHERS + 1])
 
 
+def _why_not_found(label: Any, coordinate: xr.DataArray, labels: pd.Index) -> str:
+    layer, units = coordinate.name, str(coordinate.attrs.get("units"))
+    if isinstance(label, slice) and not labels.is_monotonic_increasing:
+        return (
+            f"The labels of {layer} do not rise, so {label!r} selects none. Sort them with "
+            f"sortby({layer!r}), or give a list."
+        )
+    try:
+        first, last = coordinate.values[[labels.argmin(), labels.argmax()]]
+    except (TypeError, ValueError):  # labels of mixed kinds have no order
+        first, last = coordinate.values[[0, -1]]
+    missing = f"There is no {layer} {label!r}: they run from {first} to {last}"
+    if labels.dtype.kind in "fiu" and " since " in units:
+        calendar = coordinate.attrs.get("calendar", "standard")
+        return (
+            f"{missing} {units}, in the {calendar} calendar, and were not read as dates. Give one "
+            "of those numbers, or let xarray decode them; an unusual calendar needs cftime."
+        )
+    return f"{missing}."
+
+
 def _chosen(image: xr.DataArray, layer: str, at: Any) -> tuple[list[int], bool]:
     """The places of the layers that `at` names, and whether it is a single label."""
     labels = image.get_index(layer).to_flat_index()
@@ -50,8 +80,7 @@ def _chosen(image: xr.DataArray, layer: str, at: Any) -> tuple[list[int], bool]:
         except (KeyError, TypeError, ValueError):
             found.append(places[:0])
         if not found[-1].size:
-            first, last = places[layer].values[[0, -1]]
-            raise InputError(f"There is no {layer} {label!r}: they run from {first} to {last}.")
+            raise InputError(_why_not_found(label, image[layer], labels))
     chosen = list(dict.fromkeys(int(i) for one in found for i in one.values.ravel()))
     if not chosen:
         raise InputError("at names no layer. Leave it out to fill them all.")
@@ -150,6 +179,7 @@ def fill(
     chosen, single = _chosen(image, layer, at) if layer else ([0], False)
     shape = image.isel({layer: chosen[0] if single else chosen}) if layer else image
     if path:  # what the file could not place is refused before the work
+        warn_of_unknown_compass(image, axes)
         laid_out(shape.to_dataset(name="mean"), axes, path)
     stack, terms = grid.array(image), []
     used = np.unique([j for i in chosen for j in (i, *_nearest_others(i, len(stack)))])
@@ -159,11 +189,7 @@ def fill(
         require_no_hidden_gaps(covariate, f"Covariate {name}")
         terms.append(grid.array(covariate))
     # Lines that the image lacks are not to be filled either.
-    kept = (
-        xr.zeros_like(image)
-        if mask is None
-        else aligned(mask, image, axes, layer, "The mask").fillna(0)
-    )
+    kept = xr.zeros_like(image) if mask is None else as_mask(mask, image, axes, layer)
     excluded = grid.array(kept) != 0
     store = Checkpoints(path) if path else None
     settings = Settings(

@@ -1,0 +1,51 @@
+"""What a file tells GDAL, but rioxarray leaves out of the object that it opens."""
+
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .options import optional
+
+
+class Source(NamedTuple):
+    name: str
+    has_mask: bool  # a mask band or an alpha band
+    alpha: list[int]  # the numbers of the bands that only mask the others
+    no_data: tuple[float | None, ...]
+    scaled: bool  # by GDAL's own scales and offsets
+    tags: list[dict[str, str]]  # each band's, over the file's
+
+    def tagged(self, key: str) -> list[str | None]:
+        """The tag of each band that holds data."""
+        return [tags.get(key) for band, tags in enumerate(self.tags, 1) if band not in self.alpha]
+
+
+def source_of(variable: Any) -> Source | None:
+    """None unless rioxarray opened the variable, it remembers the file, and that is still there."""
+    path = Path(variable.encoding.get("source", ""))
+    if "rasterio_dtype" not in variable.encoding or not path.is_file():
+        return None
+    rasterio = optional("rasterio", "raster", "Reading a raster's mask")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        with rasterio.open(path) as file:
+            flags = {flag.name for band in file.mask_flag_enums for flag in band}
+            alpha = [i for i, colour in enumerate(file.colorinterp, 1) if colour.name == "alpha"]
+            return Source(
+                name=path.name,
+                has_mask="per_dataset" in flags,
+                alpha=alpha if "alpha" in flags else [],
+                no_data=file.nodatavals,
+                scaled=any(scale != 1 for scale in file.scales) or any(file.offsets),
+                tags=[file.tags() | file.tags(band) for band in file.indexes],
+            )
+
+
+def without_alpha(data: Any) -> Any:
+    """An alpha band is no layer, unless it alone was selected."""
+    if "band" not in data.indexes or data.sizes["band"] == 1:
+        return data
+    for variable in data.values() if hasattr(data, "data_vars") else [data]:
+        if (source := source_of(variable)) and source.alpha:
+            return data.isel(band=~data.indexes["band"].isin(source.alpha))
+    return data
