@@ -80,7 +80,7 @@ def means_table(
     if checks is not None:
         # A check that lacks a mean within one level of `by` leaves only that table without a base.
         known = np.any([within.known for within in levels.values()], axis=0)
-        check_places = _places(next(iter(levels.values())).labels, checks, known)
+        check_places = np.unique(_places(next(iter(levels.values())).labels, checks, known))
     tables = {key: _table(levels[key], means[key], check_places, prob, best) for key in levels}
     if by is None:
         return tables[None]
@@ -110,15 +110,18 @@ def _base(levels: Levels, checks: np.ndarray | None) -> np.ndarray:
     if checks is not None:
         classes = levels.classes[checks]
         return checks if classes[0] >= 0 and (classes == classes[0]).all() else checks[:0]
-    return np.flatnonzero(_ranked(levels) & (levels.plots > 0))
-
-
-def _ranked(levels: Levels) -> np.ndarray:
-    """The levels with estimable means, or failing that the most that can be compared."""
     if levels.estimable.any():
-        return levels.estimable
+        return np.flatnonzero(levels.estimable & (levels.plots > 0))
     sizes = np.bincount(levels.classes[levels.known], minlength=1)
-    return (levels.classes == sizes.argmax()) & (sizes.max() > 1)
+    largest = (levels.classes == sizes.argmax()) & (sizes.max() > 1)
+    return np.flatnonzero(largest & (levels.plots > 0))
+
+
+def _ranked(levels: Levels, base: np.ndarray) -> np.ndarray:
+    """The levels with estimable means, or failing that those that have differences."""
+    if levels.estimable.any() or not len(base):
+        return levels.estimable
+    return levels.classes == levels.classes[base[0]]
 
 
 def _table(
@@ -134,16 +137,19 @@ def _table(
     table = pd.DataFrame(columns, levels.labels)
     table.loc[~levels.estimable] = np.nan
 
-    ranked, sign = _ranked(levels), 1 if best == "highest" else -1
+    base = _base(levels, checks)
+    ranked, sign = _ranked(levels, base), 1 if best == "highest" else -1
     merits = pd.Series(np.where(ranked, sign * means.mean, np.nan), levels.labels)
-    table["rank"] = merits.rank(ascending=False, method="first", na_option="bottom").astype(int)
+    # A level with no data comes last. One that has data, but cannot be compared, has no rank.
+    ranks = merits[ranked | ~levels.known].rank(ascending=False, method="first", na_option="bottom")
+    table["rank"] = ranks.astype(int)
     winners = np.argmax(np.where(ranked, sign * means.draws, -np.inf), axis=1)
     wins = np.bincount(winners, minlength=len(table)) * ranked / len(winners)
     table["prob_best"] = np.where(levels.known & ~ranked, np.nan, wins)
     table["plots"] = levels.plots
 
     table["difference"] = table["difference_sd"] = np.nan
-    if len(base := _base(levels, checks)):
+    if len(base):
         comparable = levels.classes == levels.classes[base[0]]
         with_base = means.covariance[:, base].mean(axis=1)
         variances = np.maximum(variances - 2 * with_base + with_base[base].mean(), 0)

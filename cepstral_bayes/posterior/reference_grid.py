@@ -2,7 +2,7 @@
 
 A *target* is one mean: a level of the factor, within a level of `by`. It holds some columns at its
 own values. Every other fixed factor is spread evenly over its levels, within any that it is nested
-in, and covariates are spread over the plots. Tables here hold each value's code, not the value.
+in, and covariates over the plots. Tables here hold each value's code, not the value.
 """
 
 from collections.abc import Sequence
@@ -166,10 +166,17 @@ class ReferenceGrid:
         return _spread_over(records, self.plots.drop_duplicates(SITE)[[*given, *free]], given)
 
     def _over_plots(self, records: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
-        """Covariates range over the plots of a record's own sites: sites differ in size."""
-        if not (free := [name for name in columns if name not in records]):
+        """Spread the covariates. One of two values, such as yes and no, is a factor in disguise."""
+        free = [name for name in columns if name not in records]
+        grid = self.problem.sites[0].grid
+        places = {"row", "col", SITE, *grid.names, *grid.coords}
+        for name in free:
+            if name not in places and self.plots[name].nunique() == 2:
+                records = _spread_over(records, self.plots[[name]].drop_duplicates(), [])
+        if not (free := [name for name in free if name not in records]):
             return records
-        given = [name for name in self.site_columns if name in records]
+        # Sites differ in size, so a trend is averaged over a record's own sites.
+        given = [name for name in self.site_columns if name in records and places & set(free)]
         return _spread_over(records, self.plots[[*given, *free]], given)
 
     @cached_property

@@ -75,14 +75,16 @@ def warn_if_disconnected(problem: Problem, factor: str) -> None:
         second, size = second + first.max() + 1, first.max() + second.max() + 2
         links = coo_array((np.ones(len(first)), (first, second)), shape=(size, size))
         count = connected_components(links, directed=False)[0]
-        # A factor that merely groups the levels of the other, as a family does, is no fault.
-        if count > 1 and (
-            names_layout(other) or other in sites or factor not in own_columns(problem, other)
-        ):
+        laid_out = names_layout(other) or other in sites
+        # A factor that merely groups the levels of the other, as a family does, is no fault. Nor
+        # are sets that a column of the factor's own declares, as for a factorial with a control.
+        declared = any(cells[name].nunique() == count for name in ignored - {factor})
+        if count > 1 and (laid_out or not (declared or factor in own_columns(problem, other))):
             warn(
                 f"The design is disconnected: the levels of {factor} fall into {count} sets that "
-                f"share no level of {other}. Differences between the sets rest on the priors and "
-                "the field alone. Compare within a set, or add checks that link them.",
+                f"share no level of {other}. Differences between the sets are not estimable, or "
+                "rest on priors and the field alone. Compare within a set, or add checks that "
+                "link them.",
                 DataWarning,
             )
 

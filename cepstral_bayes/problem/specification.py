@@ -10,11 +10,11 @@ import pandas as pd
 from ..data import as_table
 from ..data.labels import as_typed, site_columns
 from ..data.names import MAP_NAMES, plain
-from ..errors import InputError, warn_of_no_effect
+from ..errors import InputError, warn, warn_of_no_effect
 from ..ops.cepstrum import as_pair
 from ..regression.design import Design, covariates, label_columns
 from ..regression.families import Family
-from ..regression.formula import columns_used, parse_formula
+from ..regression.formula import columns_used, parse_formula, slopes_written_as_correlated
 from ..regression.kinship import checked
 from ..regression.priors import measure
 from ..regression.sites import build_sites
@@ -59,6 +59,12 @@ def build_problem(
         warn_of_no_effect("shared_spectrum=False (--per-site)", "site= (--site) names no column")
     if given.padding is not None and given.solver in ("dense", "levinson"):
         warn_of_no_effect("padding", f'solver="{given.solver}" never uses a torus')
+    for term in slopes_written_as_correlated(given.formula):
+        warn(
+            f"The effects in {term} are fitted as independent, where lme4 would correlate them. "
+            "Centre the covariate, and write || for | to say that this is meant.",
+            UserWarning,
+        )
     whole = None
     if should_stream(data, given.solver):
         if not Family.named(given.family).gaussian or site:

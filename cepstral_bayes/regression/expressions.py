@@ -82,7 +82,10 @@ class Expression:
             Formula(f"0 + {text}"), plain_columns(table[inputs].dropna(), integers)
         )
         if matrix.shape[1] != 1 or categorical_factors(matrix.model_spec):
-            raise InputError(f"{text} must be one numeric column or expression.")
+            raise InputError(
+                f"{text} must be one numeric column or expression. For a group's effects to differ "
+                "by a factor, write (1|factor:group) or (us(factor)|group)."
+            )
         return cls(inputs, matrix.model_spec, integers)
 
     def __call__(self, table: pd.DataFrame) -> Array:

@@ -106,6 +106,18 @@ def parse_formula(formula: str) -> ParsedFormula:
     )
 
 
+def slopes_written_as_correlated(formula: str) -> list[str]:
+    """The terms such as (x|rep), whose effects lme4 would correlate."""
+    written = []
+    for piece in _split(_split(formula, "~")[1], "+"):
+        term = _split(piece, "-")[0]
+        if term.startswith("(") and term.endswith(")") and len(_split(term[1:-1], "|")) == 2:
+            groups = _group_terms(term[1:-1])
+            if len({group.slope for group in groups}) > 1:
+                written.append(term)
+    return written
+
+
 def _split(text: str, separator: str) -> list[str]:
     """Split where the separator is outside all brackets and quotes."""
     pieces, depth = [""], 0
@@ -174,6 +186,8 @@ def _require_few_terms(text: str, node: Any) -> float:
 
 def terms_of(text: str) -> Any:
     """The terms of one side of a formula."""
+    if "%`in`%" in text:  # a keyword has gained backticks by now
+        raise InputError("A formula has no %in%. For b %in% a, write a:b.")
     try:
         _require_few_terms(text, DefaultFormulaParser().get_ast(text))
         terms = Formula(text)
@@ -229,6 +243,8 @@ def _names_in(expression: str) -> list[str]:
         return name
 
     def refuse() -> InputError:
+        if as_in_r := re.fullmatch(r"(?:as\.)?(?:factor|ordered)\((.*)\)", expression):
+            return InputError(f"The formula may not contain {expression!r}. Write C({as_in_r[1]}).")
         return InputError(
             f"The formula may not contain {expression!r}: it allows columns, arithmetic and "
             f"{', '.join([*_TRANSFORMS, *FUNCTIONS])}. Compute anything else as a column."

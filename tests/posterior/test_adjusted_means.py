@@ -46,7 +46,7 @@ def test_what_needs_a_lost_combination_is_marked_everywhere(lost_combination, tm
     with pytest.warns(DataWarning, match="not estimable for G02"):
         table = model.adjusted_means(idata, "gen")
     assert table.index[-1] == "G02" and table["prob_best"].sum() == pytest.approx(1)
-    assert table.loc["G02"].drop(["rank", "plots"]).isna().all()
+    assert table.loc["G02"].drop("plots").isna().all()
     assert table.drop("G02").notna().all(axis=None)
     with pytest.raises(InputError, match="not estimable: G02"):
         model.contrast(idata, "gen", {"G02": 1, "G01": -1})
@@ -121,3 +121,53 @@ def test_a_numbered_site_as_a_slope_draws_a_warning(sites, formula):
     with pytest.warns(DataWarning, match=r"C\(farm\)"):
         cb.FieldModel(formula, book, site="farm")
     cb.FieldModel("y ~ I(farm) + (1|gen)", book, site="farm")
+
+
+def test_a_yes_or_no_column_is_averaged_as_a_factor_is():
+    book = designs.make("complete_blocks-1").book
+    book["wet"] = book["stand"] > 53
+    tables = [reml(f"y ~ gen + {t}", book).adjusted_means("gen") for t in ("wet", "C(wet)")]
+    pd.testing.assert_frame_equal(*(table[["mean", "sd"]] for table in tables))
+
+
+def test_a_covariate_is_held_alike_at_every_site_and_a_trend_is_not(sites, rng):
+    book = sites.assign(stand=rng.normal(size=len(sites)) + sites["site"].str[1:].astype(int))
+    fit = reml("y ~ gen + site * stand + site:row", book, site="site")
+    by_site = fit.adjusted_means("gen", by="site")["mean"].groupby("site").mean()
+    np.testing.assert_allclose(by_site, fit.adjusted_means("site")["mean"][by_site.index])
+    beta, first = fit.beta.to_series(), book[book["site"] == "S01"]
+    varieties = beta.filter(like="gen").sum() / book["gen"].nunique()
+    slopes = beta["stand"] * book["stand"].mean() + beta["site[S01]:row"] * first["row"].mean()
+    assert by_site["S01"] == pytest.approx(beta["Intercept"] + varieties + slopes)
+
+
+def test_a_disconnected_design_ranks_the_set_of_its_check_however_often_that_is_named():
+    book = designs.make("complete_blocks-0").book
+    apart = book["gen"].isin(["G01", "G02", "G03"])
+    fit = reml("y ~ block + gen", book.assign(block=book["block"] + apart.astype(str)))
+    table = quietly(fit.adjusted_means, "gen", checks=["G01", "G01", "G02"])
+    plain = book[apart].groupby("gen")["y"].mean().sort_values(ascending=False)
+    assert list(table["rank"].dropna().index) == list(plain.index)
+    np.testing.assert_allclose(table["difference"].dropna(), plain - plain[["G01", "G02"]].mean())
+
+
+def test_a_factorial_with_a_control_is_not_called_disconnected():
+    book = designs.make("factorial-0").book
+    control = book["gen"] == "G01"
+    book = book.assign(treated=np.where(control, "no", "yes"))
+    book.loc[control, ["nitro", "phos"]] = "none"
+    table = reml("y ~ block + treated/(nitro * phos)", book).adjusted_means("nitro")
+    np.testing.assert_allclose(table["mean"], book.groupby("nitro")["y"].mean()[table.index])
+
+
+def test_the_spellings_of_r_are_explained(sites):
+    with pytest.warns(UserWarning, match=r"\(row\|block\) are fitted as independent"):
+        cb.FieldModel("y ~ (row|block)", sites, site="site")
+    cb.FieldModel("y ~ (row||block) + (0 + col|block)", sites, site="site")
+    for term, mend in [
+        ("factor(gen)", r"C\(gen\)"),
+        ("block %in% site", "a:b"),
+        ("(0 + site|gen)", r"us\(factor\)"),
+    ]:
+        with pytest.raises(InputError, match=mend):
+            cb.FieldModel(f"y ~ {term}", sites, site="site")
