@@ -131,6 +131,7 @@ def reweighting(fitted: Problem, other: Problem, draws: xr.Dataset, values: Arra
     trusted = (
         _enough_draws(weights, k)
         and not _gains_in_the_tails(old, new, old_points, new_points, bounds)
+        and not _frees_a_scale(old, new, old_points, bounds)
         and not _peaks_far_away(old, new, old_points, new_points, fitted.count)
         and _precise(weights, values, draws.sizes["chain"])
     )
@@ -198,6 +199,27 @@ def _gains_in_the_tails(
             if np.any(old_fall - new_fall > 1 + allowed):
                 return True
     return False
+
+
+def _frees_a_scale(old: _Priors, new: _Priors, points: Points, bounds: dict[str, Bounds]) -> bool:
+    """Whether the weights rise towards large values of a parameter that is bounded only below.
+
+    The likelihood of an sd falls only as a power, so the fitted prior is what ends its tail. A
+    wider prior adds to the variance from beyond the last draw, whatever Pareto k says.
+    """
+    steps = np.r_[0.0, _PROBES[:3]]
+    means = {name: np.stack([v.mean(axis=0)] * len(steps)) for name, v in points.items()}
+    probes = dict(means)
+    for name, values in points.items():
+        lower, upper = bounds[name]
+        with np.errstate(all="ignore"):
+            spread = np.multiply.outer(steps, np.log(values - lower).std(axis=0))
+            above = lower + (means[name] - lower) * np.exp(np.minimum(spread, 20))
+        probes[name] = np.where(np.isfinite(lower) & np.isinf(upper), above, means[name])
+    before, after = (priors.log_densities(probes, means) for priors in (old, new))
+    with np.errstate(invalid="ignore"):
+        gains = [after[name] - before[name] for name in probes]
+        return any(np.any(gain[1:] - gain[0] > 1) for gain in gains)
 
 
 def _peaks_far_away(
