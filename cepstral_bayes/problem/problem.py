@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from ..errors import InputError
+from ..errors import InputError, warn_of_no_effect
 from ..ops.function import Function, split
 from ..regression.design import Design
 from ..regression.families import Family
@@ -211,6 +211,14 @@ class Problem:
                 f"coefficients past lag (0, 0), and in {self.spectrum!r} none has that prior. "
                 "Leave it out, or change the prior of theta."
             )
+        columns = prior_names(self.design)
+        # General names come first, so each column keeps the last name that covers it.
+        holders = {i: name for name in columns if name in self.priors for i in columns[name]}
+        for name in names:
+            if name in columns and name not in holders.values():
+                warn_of_no_effect(
+                    f"The prior of {name}", "it covers no coefficient that lacks a prior of its own"
+                )
 
     def with_responses(self, responses: list[Array]) -> "Problem":
         """Other responses on the same grids, under the very same priors."""
