@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..inference.results import parameter_names, recorded_evidence
 from ..model import describe
 from ..posterior.fitted import FittedField
+from ..posterior.sampled_density import require_no_later_evidence
 from ..solvers.algebra import Array
 from .readable import quantities
 
@@ -23,7 +25,43 @@ def whole_field(model: Any, idata: xr.DataTree, var_name: str | None = None) -> 
             f"This DataTree was drawn with {lacking} added to model.pymc, and this model lacks "
             "that. Pass the model that was sampled, or add the same again."
         )
+    if isinstance(model, pm.Model):
+        require_no_later_evidence(model, idata, field.draws)
     return field
+
+
+def _checked(derived: Any) -> dict[str, xr.DataArray]:
+    if not (derived is None or isinstance(derived, Mapping | xr.Dataset)):
+        raise InputError(
+            f"The derived draws must be a dict of DataArrays; got {type(derived).__name__}."
+        )
+    named = {} if derived is None else {str(name): values for name, values in derived.items()}
+    for name, values in named.items():
+        if not (isinstance(values, xr.DataArray) and {"chain", "draw"} <= set(values.dims)):
+            raise InputError(
+                f"derived[{name!r}] must be a DataArray over chain and draw, such as "
+                "model.contrast() gives."
+            )
+    return named
+
+
+def at_derived_draws(idata: xr.DataTree, derived: Any) -> xr.DataTree:
+    """The fit at the draws that every derived array has: `quantities`, for one, thins them."""
+    labels = idata["posterior"]["draw"].values
+    shared = np.ones(len(labels), bool)
+    for name, values in _checked(derived).items():
+        shared &= np.isin(labels, values["draw"])
+        if not (shared.any() and np.isin(idata["posterior"]["chain"], values["chain"]).all()):
+            raise InputError(
+                f"derived[{name!r}] lacks a chain of this fit, or shares no draw with it and the "
+                "other derived arrays. Compute it from this DataTree."
+            )
+    if shared.all():
+        return idata
+    fewer = idata.copy()
+    for group in {"posterior", "sample_stats"}.intersection(idata.children):
+        fewer[group] = idata[group].to_dataset().sel(draw=labels[shared])
+    return fewer
 
 
 def of_interest(
@@ -34,23 +72,24 @@ def of_interest(
     var_name: str | None = None,
 ) -> xr.Dataset:
     """Thinned draws of the parameters, the readable quantities and the user's own."""
-    if not (derived is None or isinstance(derived, Mapping | xr.Dataset)):
-        raise InputError(
-            f"The derived draws must be a dict of DataArrays; got {type(derived).__name__}."
-        )
+    own = _checked(derived)
     found = quantities(model, idata, var_name=var_name, max_draws=most, progressbar=False)
     field = describe(model, var_name)
     shape = field.grids[0].shape
     maps = [name for name, v in idata["posterior"].items() if v.shape[2:][-2:] == shape]
     names = parameter_names(idata, [*field.effects, *field.roles, *maps])
     parameters = {name: idata["posterior"][name] for name in names}
-    for name, values in {**parameters, **(derived or {})}.items():
-        if not (isinstance(values, xr.DataArray) and {"chain", "draw"} <= set(values.dims)):
-            raise InputError(
-                f"derived[{name!r}] must be a DataArray over chain and draw, such as "
-                "model.contrast() gives."
-            )
-        found[name] = values.sel(draw=found["draw"]).transpose("chain", "draw", ...)
+    taken = {*names, *found.variables, *(dim for v in parameters.values() for dim in v.dims)}
+    for name in [name for name in own if name in taken]:
+        label = f"derived_{name}"
+        while label in taken or label in own:
+            label += "_"
+        warn(f"derived[{name!r}] is reported as {label}: the model has that name.", UserWarning)
+        own[label] = own.pop(name)
+    for name, values in {**parameters, **own}.items():
+        # A scalar coordinate, left by a selection, would clash with the dimension of its name.
+        thinned = values.reset_coords(drop=True).sel(draw=found["draw"])
+        found[name] = thinned.transpose("chain", "draw", ...)
     return found[sorted(found.data_vars, key=lambda name: name not in names)]
 
 

@@ -16,7 +16,7 @@ from ..posterior.graphs import by_draw, log_likelihood, log_priors
 from ..progress import each
 from ..solvers.algebra import Array
 from ..spectra.roles import Role
-from .interest import of_interest, varying, whole_field
+from .interest import at_derived_draws, of_interest, varying, whole_field
 
 # ArviZ's defaults: the powers on either side of 1, and the sensitivity that is worth a word.
 _POWERS = (0.99, 1.01)
@@ -61,6 +61,8 @@ def sensitivity_data(
     Its posterior holds the parameters, `quantities`, and any `derived` draws.
     """
     field = whole_field(model, idata, var_name)
+    if (fewer := at_derived_draws(idata, derived)) is not idata:
+        idata, field = fewer, field.given(fewer)
     interest, chosen = (
         of_interest(model, idata, derived, max_draws, var_name),
         field.thinned(max_draws),

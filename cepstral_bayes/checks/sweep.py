@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..data.limits import MAX_DRAWS
 from ..errors import InputError
 from ..execution import completed
 from ..inference.fitting import require_known
 from ..inference.results import element_labels, flat
 from ..model import FieldModel, problem_of
-from .interest import of_interest, varying, whole_field
+from .interest import at_derived_draws, of_interest, varying, whole_field
 from .reweighting import Reweighting, reweighting
 
 
@@ -38,14 +39,13 @@ def _converged(idata: xr.DataTree) -> bool:
 @dataclass(frozen=True)
 class _Refit:
     derived: Any
-    most: int
     arguments: Mapping[str, Any]
 
     def __call__(self, model: FieldModel) -> _Result:
         # The refits run side by side, so by default each keeps to one core.
         idata = model.sample(**{"progressbar": False, "cores": 1, **self.arguments})
         extra = self.derived and self.derived(model, idata)
-        moments = _moments(of_interest(model, idata, extra, self.most))
+        moments = _moments(of_interest(model, at_derived_draws(idata, extra), extra, MAX_DRAWS))
         return _Result(moments, "refitted", np.nan, _converged(idata))
 
 
@@ -75,6 +75,8 @@ def prior_sweep(
         Refit for all. By default the draws are reweighted wherever that is as good: the other
         prior keeps within the fitted one's bounds, its tails open up no new region, and the
         weights leave a small Monte Carlo error.
+    max_draws : int
+        How many of `idata`'s draws to reweight. It does not thin a refit.
     workers, client
         Local processes, or a Dask client, for the refits.
     **sample_arguments
@@ -99,7 +101,10 @@ def prior_sweep(
     problem, field = problem_of(model, "prior_sweep"), whole_field(model, idata)
     require_known(sample_arguments)
     others = {name: model.with_priors(priors) for name, priors in alternatives.items()}
-    interest = of_interest(model, idata, derived and derived(model, idata), max_draws)
+    extra = derived and derived(model, idata)
+    if (fewer := at_derived_draws(idata, extra)) is not idata:
+        idata, field = fewer, field.given(fewer)
+    interest = of_interest(model, idata, extra, max_draws)
     draws = field.draws.isel(draw=field.thinned(max_draws)[0])
     values = flat(interest, interest.data_vars)
     moving = varying(values)
@@ -114,7 +119,7 @@ def prior_sweep(
             waiting[name] = k
         else:
             results[name] = _Result(_moments(interest, weights), "reweighted", k, _converged(idata))
-    work = _Refit(derived, max_draws, {"random_seed": 0, **sample_arguments})
+    work = _Refit(derived, {"random_seed": 0, **sample_arguments})
     jobs, shown = [others[name] for name in waiting], sample_arguments.get("progressbar", True)
     for position, result in completed(work, jobs, workers, client, "Refitting", shown):
         name = list(waiting)[position]

@@ -21,6 +21,7 @@ from ..posterior.heritability import heritability_draws
 from ..posterior.of_extended_model import ExtendedField, Extension
 from ..posterior.of_field_model import RegressionField
 from ..posterior.of_pymc import PymcField
+from ..posterior.sampled_density import record_added_values
 from ..problem.problem import Problem
 from ..problem.specification import Specification, build_problem
 from ..spectra import Spectrum
@@ -218,9 +219,11 @@ class FieldModel:
                     "surrogate=True cannot go with a changed PyMC model, or with arguments that "
                     "only pm.sample knows. Leave it out."
                 )
-            return fitting.sample_with_pymc(
+            idata = fitting.sample_with_pymc(
                 self._method, self.pymc, self._evidence(), draws, kwargs
             )
+            record_added_values(self.pymc, self._original.added if self._original else [], idata)
+            return idata
         return fitting.sample(self._problem, self._specification.solver, draws, surrogate, kwargs)
 
     def laplace(

@@ -89,10 +89,20 @@ def _log_density(model: pm.Model, rv: Tensor, value: Tensor) -> Tensor:
     return graph_replace(term, {stand_in: v for v, stand_in in parents.items()}, strict=False)
 
 
+def log_term(model: pm.Model, variable: Tensor) -> Tensor:
+    """What a free variable, an observed one or a potential adds to the log-density."""
+    if variable in model.potentials:
+        return _plain(variable).sum()
+    if variable in model.observed_RVs:
+        return _plain(_log_density(model, variable, model.rvs_to_values[variable])).sum()
+    value = variable.type()
+    term = _plain(_log_density(model, variable, value)).sum()
+    return graph_replace(term, {value: variable}, strict=False)
+
+
 def log_likelihood(model: pm.Model) -> Tensor:
     """That of every observed variable, and any potentials."""
-    terms = [_log_density(model, rv, model.rvs_to_values[rv]) for rv in model.observed_RVs]
-    return pt.sum([_plain(term).sum() for term in (*terms, *model.potentials)])
+    return pt.sum([log_term(model, term) for term in (*model.observed_RVs, *model.potentials)])
 
 
 def log_priors(

@@ -13,6 +13,7 @@ from ..problem.problem import Problem
 from ..spectra.roles import roles_in
 from .graphs import require_same_data
 from .of_field_model import RegressionField
+from .sampled_density import require_same_additions
 
 
 class Extension(NamedTuple):
@@ -56,6 +57,7 @@ class ExtendedField(RegressionField):
                 "or pass it with a FieldModel that is built afresh."
             )
         require_same_data(model, idata, self.draws, added)
+        require_same_additions(model, added, self.draws)
         # Variables that were added after the fit, to predict with, have no draws and need none.
         drawn = [rv for rv in model.free_RVs if rv.name in added and rv.name in self.draws]
         if evidence or drawn:

@@ -3,6 +3,7 @@
 import copy
 import pickle
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -11,9 +12,11 @@ import xarray as xr
 from scipy import stats
 
 import cepstral_bayes as cb
+from cepstral_bayes.checks.interest import whole_field
 from cepstral_bayes.errors import InputError
 from cepstral_bayes.inference.results import record_evidence
-from cepstral_bayes.model import require_unchanged
+from cepstral_bayes.model import describe, require_unchanged
+from cepstral_bayes.posterior.sampled_density import record_added_values
 
 ROWS, COLS = np.indices((5, 6)).reshape(2, -1)
 DOSE, NOISE = np.random.default_rng(5).normal(size=(2, 30))
@@ -159,3 +162,47 @@ def test_every_kind_of_change_is_seen_and_none_is_imagined():
 def test_draws_of_other_covariates_are_refused(plain_draws):
     with pytest.raises(InputError, match="covariates"):
         plain(TABLE.assign(dose=DOSE + 1)).predict(plain_draws)
+
+
+def test_a_namesake_of_a_sampled_addition_is_refused(extended_draws, tmp_path):
+    def pulled(model, centre, width=1.0):
+        with model.pymc as own:
+            pm.HalfNormal("spread", width, shape=2)
+            pm.Potential("pull", -((own["beta"][1] - centre) ** 2))
+        return model
+
+    model = pulled(plain(), 0.1)
+    record_evidence(extended_draws, ["pull"])
+    record_added_values(model.pymc, ["spread", "pull"], extended_draws)
+    model.save(extended_draws, tmp_path / "fit.nc")
+    loaded, idata = cb.load(tmp_path / "fit.nc")
+    idata = idata.isel(draw=slice(10, None, 2), missing_dims="ignore")
+    describe(pulled(loaded, 0.1)).given(idata)
+    for other, name in [(pulled(plain(), 0.9), "pull"), (pulled(plain(), 0.1, 2.0), "spread")]:
+        with pytest.raises(InputError, match=rf"another \['{name}'\]"):
+            describe(other).given(idata)
+
+
+def test_a_potential_added_to_an_own_model_after_sampling_is_refused():
+    sd = np.random.default_rng(0).uniform(0.5, 2, (1, 20))
+    lp = stats.halfnorm.logpdf(sd) + np.log(sd) + stats.norm.logpdf(NOISE, 0, sd.T).sum(axis=1)
+
+    def fit(lp):
+        groups = {"posterior": {"sd": sd}, "sample_stats": {"lp": lp}}
+        return az.from_dict(groups)
+
+    with pm.Model() as own:
+        scale = pm.HalfNormal("sd", 1)
+        cb.GaussianField("y", cb.Nugget(scale), observed=NOISE.reshape(5, 6))
+        pm.Potential("late", -3 * scale)
+    with pytest.raises(InputError, match=r"before \['late'\]"):
+        whole_field(own, fit(lp))
+    whole_field(own, fit(lp - 3 * sd))
+    whole_field(own, fit(sd))  # a record of something else proves nothing
+
+
+def test_a_prior_for_coefficients_that_all_have_their_own_warns():
+    normal = cb.Prior("Normal", mu=0, sigma=1)
+    model = plain().with_priors({"dose": normal, "Intercept": normal})
+    with pytest.warns(UserWarning, match="beta has no effect"):
+        model.with_priors({"beta": normal})
