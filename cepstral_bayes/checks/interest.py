@@ -47,7 +47,7 @@ def _checked(derived: Any) -> dict[str, xr.DataArray]:
 
 def at_derived_draws(idata: xr.DataTree, derived: Any) -> xr.DataTree:
     """The fit at the draws that every derived array has: `quantities`, for one, thins them."""
-    labels = idata["posterior"]["draw"].values
+    labels = idata["posterior"].to_dataset()["draw"].values
     shared = np.ones(len(labels), bool)
     for name, values in _checked(derived).items():
         shared &= np.isin(labels, values["draw"])

@@ -75,7 +75,11 @@ class Method:
         return model
 
     def first_mode(self, target: Target) -> Mode:
-        return find_mode(target.function, target.start(), widest=1.0)
+        try:
+            return find_mode(target.function, target.start(), widest=1.0)
+        except InputError:
+            target.require_start_in_range()
+            raise
 
     @cached_property
     def target_and_mode(self) -> tuple[Target, Mode]:

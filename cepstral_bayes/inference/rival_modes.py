@@ -13,6 +13,8 @@ from .target import Target
 _APART = 4.0
 # A mode matters if it has this share of the other's mass.
 _LEAST_SHARE = 0.01
+# A lighter one matters if it is so far off that it adds this share to a variance: 10% to an sd.
+_LEAST_ADDED_VARIANCE = 0.21
 
 
 class Rival(NamedTuple):
@@ -63,7 +65,10 @@ def heavier_mode(target: Target, mode: Mode) -> tuple[Mode, Rival | None]:
         return mode, None
     gain = log_mass(target.function, other) - log_mass(target.function, mode)
     chosen, lesser = (other, mode) if gain > 0 else (mode, other)
-    if abs(gain) > -np.log(_LEAST_SHARE):
+    share = np.exp(-abs(gain))
+    apart = np.abs(lesser.point - chosen.point) / np.linalg.norm(chosen.root, axis=1)
+    added_variance = share * max(apart[place] for place in places.values()) ** 2
+    if share < _LEAST_SHARE and added_variance < _LEAST_ADDED_VARIANCE:
         return chosen, None
     values = (target.reported(target.function(one.point))[farthest] for one in (lesser, chosen))
     return chosen, Rival(regression.terms[names[farthest]], *map(float, values))

@@ -15,6 +15,7 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pytensor.graph import clone_replace
 
+from ..errors import InputError
 from ..ops.base import Tensor
 from ..ops.function import Function, split
 from ..problem.problem import Problem
@@ -109,17 +110,36 @@ class Target:
             for rv, piece in zip(self.sampled, pieces, strict=True)
         }
 
-    def start(self) -> Array:
-        """The priors' support points, on the sampler's scale."""
+    def _support_points(self, transformed: bool) -> Array:
         model = self.model
         values = make_initial_point_expression(
             free_rvs=self.sampled,
             rvs_to_transforms=model.rvs_to_transforms,
             initval_strategies=model.rvs_to_initial_values,
-            return_transformed=not self._maps,
+            return_transformed=transformed,
         )
-        flat = value_of(pt.concatenate([pt.zeros(0), *(value.ravel() for value in values)]))
+        return value_of(pt.concatenate([pt.zeros(0), *(value.ravel() for value in values)]))
+
+    def start(self) -> Array:
+        """The priors' support points, on the sampler's scale."""
+        flat = self._support_points(transformed=not self._maps)
         return self._inverse(flat)[0] if self._maps else flat
+
+    def require_start_in_range(self) -> None:
+        """Name a prior whose centre its parameter cannot take."""
+        named = {**self.problem.spectrum.parameters, **self.problem.regression.group_parameters}
+        shapes = [rv.type.shape for rv in self.sampled]
+        centres = split(self._support_points(transformed=False), shapes)
+        for rv, centre in zip(self.sampled, centres, strict=True):
+            domain = named[rv.name].domain if rv.name in named else None
+            if (domain == "positive" and np.any(centre <= 0)) or (
+                domain == "correlation" and np.any(np.abs(centre) >= 1)
+            ):
+                raise InputError(
+                    f"The prior of {rv.name} is centred on or outside the edge of that parameter's "
+                    "range, so sampling cannot start. Give one that keeps within it, such as a "
+                    "TruncatedNormal, or a HalfNormal for an sd."
+                )
 
     def anchored(self, function: Density, mode: Mode) -> "Target":
         """The target in coordinates that know where its mode is, if those are better."""

@@ -1,5 +1,7 @@
 """Sweeps and power-scaling, against exact posteriors under each prior."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -50,6 +52,7 @@ BEYOND_REACH = {
     "far wider": ("x", normal(0, 0.1), normal(0, 3)),
     "to a far mode": ("x", normal(0, 0.02), prior("StudentT", nu=2, mu=0, sigma=0.02)),
     "wider hyperprior": ("sd_gen", prior("HalfNormal", sigma=0.5), prior("HalfCauchy", beta=1)),
+    "longer tail": ("sd_gen", USUAL["sd_gen"], prior("HalfCauchy", beta=3)),
     "down to zero": ("sd_gen", prior("InverseGamma", alpha=6, beta=9), USUAL["sd_gen"]),
 }
 
@@ -177,6 +180,10 @@ def test_a_refit_finds_the_heavier_of_two_modes_or_says_that_both_matter():
         assert_exact(sweep.sel(prior=name), grid, grid.log_prior(priors), labels)
     with pytest.warns(ApproximationWarning, match="two modes"):
         model.with_priors(as_priors(narrow(even))).sample(200, **SAMPLING)
+    # So far off, a thousandth of the mass is most of the variance.
+    slight = optimize.brentq(lambda nu: far_mass(nu) - 0.001, 5, 30)
+    with pytest.warns(ApproximationWarning, match="two modes"):
+        model.with_priors(as_priors(narrow(slight))).sample(200, **SAMPLING)
 
 
 @pytest.mark.slow
@@ -254,8 +261,26 @@ def test_a_sweep_refuses_what_it_would_not_use():
     for options, message in [
         ({"draw": 100}, "Did you mean draws"),
         ({"derived": {"twice": idata["posterior"]["sigma"]}}, "is a function"),
-        ({"workers": 2, "client": object()}, "only one"),
         ({"workers": 0}, "workers must be"),
     ]:
         with pytest.raises(InputError, match=message):
             cb.checks.prior_sweep(model, idata, {}, **options)
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="workers has"):
+        cb.checks.prior_sweep(model, idata, {}, workers=2, client=object())
+
+
+def test_derived_draws_may_be_thinned_selected_or_named_like_a_parameter():
+    model, idata = exact_fit(USUAL, count=400)
+    few = idata["posterior"].to_dataset().isel(draw=slice(None, None, 3))
+    derived = {"sigma": few["beta"].sel(term="x")}
+    with pytest.warns(UserWarning, match="derived_sigma"):
+        table = cb.checks.power_scale(model, idata, derived)
+        sweep = cb.checks.prior_sweep(model, idata, {}, derived=lambda *_: derived)
+    assert table.loc["derived_sigma"].equals(table.loc["beta[x]"])
+    assert sweep["mean"].sel(quantity="sigma").item() == pytest.approx(few["sigma"].mean().item())
+
+
+@pytest.mark.slow
+def test_a_prior_that_starts_outside_its_range_is_named():
+    with pytest.raises(InputError, match="prior of sd_gen"):
+        trial_model(USUAL | {"sd_gen": normal(0, 0.4)}).sample(**SAMPLING)
