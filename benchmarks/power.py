@@ -42,8 +42,8 @@ def flagged(case: str) -> dict[str, str]:
             99, tune=30, chains=1, random_seed=rng, compute_convergence_checks=False
         )
         p = cb.checks.posterior_predictive(model, idata, random_seed=rng)["p_value"].to_series()
-        found.append([*(p <= 0.05), len(cb.checks.outliers(model, idata)) > 0])
-    rates = zip([*p.index, "outliers"], np.mean(found, axis=0), strict=True)
+        found.append(p <= 0.05)
+    rates = zip(p.index, np.mean(found, axis=0), strict=True)
     return {"field": case, "data sets": count} | {name: f"{rate:.0%}" for name, rate in rates}
 
 
