@@ -125,8 +125,8 @@ class Report:
         return table.merge(self.places.drop_duplicates(keys), "left", keys)
 
     def varieties(self, section: Section) -> None:
-        """Each level's mean had it been in every plot, with its 95% interval. Compare levels by the
-        difference and its sd: the mean's own sd is mostly that of the whole trial's level."""
+        """Each level's mean under the trial's average conditions, with its 95% interval. Compare
+        levels by the difference and its sd: the mean's own sd includes the whole trial's."""
         for (factor, by), table in self.tables.means.items():
             title, sed = f"Adjusted means of {factor}" + f" by {by}" * bool(by), table.attrs["sed"]
             seds = (
