@@ -18,11 +18,6 @@ def examples(page):
     return re.findall(r"(?ms)^```(\w*)\n(.*?)^```", page.read_text())
 
 
-def case(page):
-    marks = [pytest.mark.slow] if page.parent.name == "docs" else []
-    return pytest.param(page, id=page.name, marks=marks)
-
-
 def run_command(line):
     program, *arguments = shlex.split(line, comments=True)
     if program == "make":
@@ -36,7 +31,8 @@ def run_command(line):
 
 
 @pytest.mark.filterwarnings("ignore:The sampler has not converged", "ignore:Pareto k")
-@pytest.mark.parametrize("page", list(map(case, filter(examples, PAGES))))
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_the_examples_run(page, monkeypatch, tmp_path, request):
     monkeypatch.chdir(tmp_path)
     if "agridat(" in "".join(code for _, code in examples(page)):

@@ -50,6 +50,7 @@ def test_the_extracted_signal_is_nearer_the_truth_than_the_data():
 
 
 @pytest.mark.filterwarnings("ignore:The sampler has not converged")
+@pytest.mark.slow
 def test_the_satellite_script_fills_a_cloud(tmp_path):
     truth = cb.datasets.elevation()[100:116, 100:116]
     image = truth.astype("float32")

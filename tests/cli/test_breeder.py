@@ -55,6 +55,7 @@ def test_several_traits_markers_sites_and_an_outlier(book, tmp_path, capsys):
     assert "slipped decimal" in (tmp_path / "out" / "grain_yield" / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_correlated_sites_with_a_relationship_and_checks(book, tmp_path, capsys):
     model = ["--formula", "`grain yield` ~ loc + (us(loc)|entry)", "--spectrum", "Cepstral(0)"]
     more = ["--sites", "B", "C", "--relationship", str(tmp_path / "k.txt"), "--checks", "1.10"]

@@ -154,6 +154,7 @@ def test_dates_borrow_from_each_other_even_where_half_is_cloud(image, rng):
     assert cb.fill(stack, layer="time", at=dates[4])["mean"].dims == ("y", "x")
 
 
+@pytest.mark.slow
 def test_a_covariate_is_used_and_its_gaps_are_told_of(image, rng):
     truth, cloud, seen = image
     height = raster(rng.normal(size=SHAPE))

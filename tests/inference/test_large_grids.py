@@ -77,6 +77,7 @@ def test_intervals_from_a_few_torus_draws_still_cover(rng):
     assert covered.mean() == pytest.approx(0.95, abs=0.015)  # normal quantiles would give 0.87
 
 
+@pytest.mark.slow
 def test_a_zarr_raster_streams_to_the_same_posterior(rng, tmp_path):
     field = ref.simulate(ref.density(ref.MILD), (1100, 70), rng) + 1e3
     coords = {"y": 5000.0 - 30 * np.arange(1100), "x": 30.0 * np.arange(70)}

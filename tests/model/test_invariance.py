@@ -62,6 +62,7 @@ def answer(model, **options):
 
 @few
 @cases
+@pytest.mark.slow
 def test_order_absent_records_and_solver_change_nothing(seed, formula):
     table = trial(seed)
     expected = answer(model_of(formula, table))

@@ -42,6 +42,7 @@ def test_jax_agrees_with_the_compiled_kernels_in_value_and_gradient(spectrum, so
         np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_pytensors_own_gradient_runs_in_jax_and_matches_numba(field):
     theta, rho = pt.tensor("theta", shape=(5,)), pt.tensor("rho", shape=(2,))
     spectrum = cb.AR1(rho) * cb.Cepstral(1, theta)
