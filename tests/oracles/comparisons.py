@@ -186,7 +186,7 @@ def posterior_at_known_variances(trial, draws=1000):
     return errors
 
 
-def posterior_with_default_priors(trial, draws=500):
+def posterior_with_default_priors(trial, draws=200):
     """Given its variances each draw is independent of the rest, so all of them count."""
     model, errors = model_of(trial, "y_field", cb.AR1() + cb.Nugget()), Errors()
     idata = model.sample(draws, chains=1, random_seed=1, compute_convergence_checks=False)

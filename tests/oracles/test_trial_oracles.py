@@ -26,7 +26,7 @@ def test_reml_agrees_with_lme4_and_emmeans(name):
     assert max(errors.values()) < TOLERANCE, dict(errors)
 
 
-@trials(37, 5)
+@trials(37, 13)
 def test_reml_with_a_field_agrees_with_dense_algebra(name):
     errors, _, fit = comparisons.against_dense_algebra(designs.make(name))
     assert fit.converged and max(errors.values()) < TOLERANCE, dict(errors)
@@ -39,7 +39,7 @@ def test_reml_finds_the_higher_of_two_maxima(name):
     assert advantage > -1e-3
 
 
-@trials(197, 37)
+@trials(197, 67)
 def test_a_posterior_at_known_variances_agrees_with_dense_algebra(name):
     errors = comparisons.posterior_at_known_variances(designs.make(name))
     assert errors.pop("heritability", 0) < TOLERANCE
