@@ -73,10 +73,7 @@ def _observed(field: FittedField, fields: list[Array]) -> Array:
 
 def _fixed_factors(design: Design) -> list[tuple[str, ...]]:
     """The factors of each fixed term that has nothing else, interactions first."""
-    terms = [
-        tuple(sorted(name for name in map(str, names) if name in design.inputs))
-        for names in design.spec.term_variables.values()
-    ]
+    terms = [tuple(sorted(term.columns)) for term in design.fixed_terms]
     of_factors = [term for term in terms if term and set(term) <= set(design.categories)]
     return sorted(dict.fromkeys(of_factors), key=len, reverse=True)
 

@@ -32,7 +32,7 @@ def noted(table: pd.DataFrame) -> pd.DataFrame:
 def tabulated(problem: Problem) -> list[tuple[str, str | None]]:
     """Each treatment; and again with the sites, if its effects differ between them."""
     design, found = problem.design, list[tuple[str, str | None]]()
-    fixed_terms = [set(map(str, names)) for names in design.spec.term_variables.values()]
+    fixed_terms = [set(term.columns) for term in design.fixed_terms]
     for factor in design.factors:
         groups = [group for group in design.groups.values() if factor in group.term.factors]
         sites = [group.term.factors[0] for group in groups if group.sites]
