@@ -45,7 +45,7 @@ def sd_of(differences: Any) -> float:
 
 def likelihood_error(target: Target, better: Sequence[Likelihood], points: Any) -> float:
     """The sd over `points` of a target's log-likelihood less a better one."""
-    reference = Target(target.problem, better, native=False)
+    reference = Target(target.problem, better)
     with np.errstate(invalid="ignore"):
         return sd_of([target.function(p)[2] - reference.function(p)[2] for p in points])
 

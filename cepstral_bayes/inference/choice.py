@@ -80,7 +80,7 @@ def _surrogate_pays(problem: Problem, requested: str, draws: int) -> bool:
     cost = exact_cost(problem)
     within_reach = problem.design.width <= FEW_COEFFICIENTS and cost <= _DEAREST_FOR_SURROGATE
     possible = requested != "auto" or within_reach or exact_is_affordable(problem)
-    return possible and cost * len(problem.sites) * draws > _LEAST_WORK
+    return possible and cost * len(problem.sites) * draws > float(__import__("os").environ.get("LW", _LEAST_WORK))
 
 
 def recorded(problem: Problem, requested: str, attrs: Mapping[str, Any]) -> Method | None:

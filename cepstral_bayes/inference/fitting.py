@@ -20,7 +20,7 @@ from ..problem.problem import Problem
 from ..progress import available_cores, blas_threads, waiting
 from ..sampling.importance import largest_k
 from ..sampling.laplace import laplace_draws
-from ..sampling.nuts import Settings
+from ..sampling.chains import Settings
 from ..spectra.roles import roles_in
 from .accuracy import LARGEST_ERROR
 from .choice import choose

@@ -1,6 +1,6 @@
 """Counts and presence: NUTS on a latent field's Fourier coefficients, over a torus."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,16 @@ import xarray as xr
 
 from ..distributions.latent import colour, latent_torus
 from ..ops.base import Tensor
-from ..progress import waiting
+from ..progress import Bar, waiting
 from ..regression.sites import Site
-from ..sampling.nuts import Settings
-from ..sampling.pilots import block_coordinates, starting_points
-from ..solvers.algebra import Mask
+from ..sampling.chains import Settings, starting_points
+from ..sampling.long_vectors import block_coordinates, run_nutpie
+from ..solvers.algebra import Array, Mask
 from ..spectra.roles import Role
 from .accuracy import wrap_errors
 from .draw_solver import DrawSolver
 from .graph import Priors, add_alpha, add_beta, build_priors, site_mean
-from .method import Errors, Method, Sampled, sample_by_nuts
+from .method import Errors, Method, Sampled
 from .target import Target
 
 
@@ -53,7 +53,7 @@ class Latent(Method):
         return self._complete(build_priors(self.problem))
 
     def sample(self, settings: Settings, rng: np.random.Generator, shown: Any) -> Sampled:
-        with waiting("Compiling", shown):
+        with waiting("Building the model", shown):
             target = Target(
                 self.problem, lambda p: [self._complete(p).observedlogp], whole_product=False
             )
@@ -66,7 +66,13 @@ class Latent(Method):
         coordinates, settings = block_coordinates(
             target.function, target.start(), few, starts, settings, rng, shown
         )
-        return sample_by_nuts(target, coordinates, starts, settings, rng, shown)
+
+        def record(_: Array, outputs: Sequence[Array], own: np.random.Generator) -> Array:
+            return target.record(outputs, own)
+
+        with Bar("Sampling", shown) as bar:
+            chains = run_nutpie(target.function, coordinates, starts, record, settings, rng, bar)
+        return Sampled(target, chains, {})
 
     def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
         return wrap_errors(self.problem, list(map(self._torus, self.problem.sites)), posterior)

@@ -12,10 +12,10 @@ from ..errors import InputError
 from ..problem.problem import Problem
 from ..progress import Bar, waiting
 from ..regression.sites import Site
+from ..sampling.chains import Chains, Settings
+from ..sampling.corrected import CORRECTION_STATISTICS, Sampler, Verdict
 from ..sampling.mode import Mode, find_mode
-from ..sampling.nuts import Chains, Settings, run_nuts
-from ..sampling.pilots import starting_points
-from ..sampling.transport import Affine, Coordinates
+from ..sampling.transport import TransportMap
 from ..solvers.algebra import Array, Mask
 from .accuracy import precision_errors, require_precision
 from .draw_solver import DrawSolver, padded
@@ -93,7 +93,7 @@ class Method:
 
     def sample(self, settings: Settings, rng: np.random.Generator, shown: Any) -> Sampled | None:
         """The draws, or None if the method gives up."""
-        with waiting("Compiling, and finding the mode", shown):
+        with waiting("Finding the mode", shown):
             target, mode = self.target_and_mode
         outputs = target.function(mode.point)
         require_precision(self.problem, target.flat_parameters(target.parameters_at(outputs)))
@@ -104,16 +104,18 @@ class Method:
                 [target.record(outputs, rng) for _ in np.ndindex(shape)], (*shape, -1)
             )
             return Sampled(target, Chains(records, {"diverging": np.zeros(shape, bool)}), {})
-        if settings.tune < 100:
-            starts = starting_points(target.size, rng)
-            return sample_by_nuts(
-                target, Affine(mode.point, mode.root), starts, settings, rng, shown
-            )
-        pilots = target.pilots(target.function, mode, settings.cores, rng)
-        pilots.settle(target.function, shown)
-        return sample_by_nuts(
-            target, pilots.coordinates, pilots.starts, pilots.suited(settings), rng, shown
-        )
+        coordinates = TransportMap.affine(mode.point, mode.root)
+        if settings.tune >= 100:
+            pilots = target.pilots(target.function, mode, settings.cores, rng)
+            pilots.settle(target.function, shown)
+            coordinates, settings = pilots.coordinates, pilots.suited(settings)
+
+        def as_it_is(_: Array, outputs: Sequence[Array]) -> Verdict:
+            return Verdict(0.0, lambda _, own: target.record(outputs, own))
+
+        with Bar("Sampling", shown) as bar:
+            chains = Sampler(target.function, coordinates, as_it_is).run(settings, rng, bar)
+        return Sampled(target, chains.without(CORRECTION_STATISTICS), {})
 
     def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
         """The errors of the method's approximations, measured on a posterior that it made."""
@@ -128,19 +130,3 @@ class Method:
         return DrawSolver.suited_to(
             observed, site.shape, torus, self.exact_solver, self.dearest_solve
         )
-
-
-def sample_by_nuts(
-    target: Target,
-    coordinates: Coordinates,
-    starts: Array,
-    settings: Settings,
-    rng: np.random.Generator,
-    shown: Any,
-) -> Sampled:
-    def record(_: Array, outputs: Sequence[Array], own: np.random.Generator) -> Array:
-        return target.record(outputs, own)
-
-    with Bar("Sampling", shown) as bar:
-        chains = run_nuts(target.function, coordinates, starts, record, settings, rng, bar)
-    return Sampled(target, chains, {})

@@ -12,7 +12,7 @@ from arviz_stats.base import array_stats
 
 from ..errors import ConvergenceWarning, warn
 from ..problem.problem import Problem
-from ..sampling.nuts import Chains
+from ..sampling.chains import Chains
 from ..solvers.algebra import Array
 from .target import JOINT_LOG_LIKELIHOOD, Target
 

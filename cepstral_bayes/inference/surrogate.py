@@ -5,7 +5,9 @@ draw is weighed by its exact value. Where those are dear, and the surrogate's er
 is as small as any solver's must be, the weighing is left out.
 """
 
-import copy
+import copy, os
+from types import SimpleNamespace
+from functools import partial
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,7 +21,8 @@ from ..problem.problem import Problem
 from ..progress import Bar, waiting
 from ..sampling.importance import largest_k, resample, smoothed_weights
 from ..sampling.mode import Mode, find_mode
-from ..sampling.nuts import Chains, Settings, gather, run_nuts
+from ..sampling.chains import Chains, Settings
+from ..sampling.corrected import Judge, Sampler, Verdict
 from ..sampling.parallel import Progress, in_parallel, run_chains
 from ..solvers.algebra import LOG_2PI, Array
 from ..solvers.gram import ProjectedGram
@@ -69,7 +72,7 @@ class _Learner:
             solves = [one.solved(spectrum) for one, spectrum in pairs if self.narrow]
             return [gaussian_log_likelihood(problem, self.likelihoods, priors)[0], *solves]
 
-        self._exact = Target(problem, exact, native=False, whole_product=False).function
+        self._exact = Target(problem, exact, whole_product=False).function
         self.seen: list[tuple[Array, Outputs]] = []
         self.gradients = 0
         usual = max(_USUAL_GRADIENTS, max(map(len, self.target.blocks)) // 2)
@@ -163,16 +166,19 @@ class _Draws:
     def exact_terms(self, outputs: Outputs) -> tuple[float, Array]:
         return self._gram(self._acfs_at(outputs))
 
-    def weighed(self, point: Array, outputs: Outputs, rng: np.random.Generator) -> Array:
-        """The point, the log of its weight, and its record."""
+    def exactly(self, point: Array, outputs: Outputs) -> Verdict:
         log_det, gram = self.exact_terms(outputs)
-        coefficients = Coefficients(gram, self.target.coefficient_prior(outputs))
+        coefficients = Coefficients(gram, prior := self.target.coefficient_prior(outputs))
         log_weight = -0.5 * (log_det + coefficients.deviance + self._constant) - outputs[2]
-        deviations = coefficients.draw(rng)
-        joint = self.target.joint(log_det, gram, deviations)
-        return np.r_[point, log_weight, self.target.record_of(outputs, deviations, joint, rng)]
 
-    def unweighed(self) -> Record:
+        def record(normals, rng: np.random.Generator) -> Array:
+            deviations = coefficients.draw(SimpleNamespace(standard_normal=lambda n: normals))
+            joint = self.target.joint(log_det, gram, deviations)
+            return np.concatenate([point, self.target.record_of(outputs, prior, deviations, joint, rng)])
+
+        return Verdict(float(log_weight), record)
+
+    def unweighed(self) -> Judge:
         """As `weighed`, but with no exact value: the weights are equal."""
         points, exact = zip(*self.learner.seen, strict=True)
         typical = self._acfs_at(self.learner.function(points[-1]))
@@ -183,19 +189,17 @@ class _Draws:
                 ProjectedGram(fields, np.array([one[4 + i] for one in exact]), typical[i], kept)
             )
 
-        def record(point: Array, outputs: Outputs, rng: np.random.Generator) -> Array:
+        def record(point: Array, outputs: Outputs, normals, rng: np.random.Generator) -> Array:
             pairs = zip(projections, self._acfs_at(outputs), strict=True)
             gram: Any = sum(projection(acf) for projection, acf in pairs)
-            coefficients = Coefficients(gram, self.target.coefficient_prior(outputs))
+            coefficients = Coefficients(gram, prior := self.target.coefficient_prior(outputs))
             # The log-determinant under which the coefficients integrate to the surrogate's value.
             log_det = -2 * outputs[2] - coefficients.deviance - self._constant
-            deviations = coefficients.draw(rng)
+            deviations = coefficients.draw(SimpleNamespace(standard_normal=lambda n: normals))
             joint = self.target.joint(log_det, gram, deviations)
-            return np.concatenate(
-                [point, [0.0], self.target.record_of(outputs, deviations, joint, rng)]
-            )
+            return np.concatenate([point, self.target.record_of(outputs, prior, deviations, joint, rng)])
 
-        return record
+        return lambda point, outputs: Verdict(0.0, partial(record, point, outputs))
 
     def error(self, points: Array, records: Array, shown: Any) -> float:
         """The sd of the exact log-likelihood less that recorded, coefficients included."""
@@ -207,77 +211,6 @@ class _Draws:
         with Bar("Measuring the error", shown) as bar:
             chosen = spread(len(points), CHECKED_DRAWS).tolist()
             return sd_of(in_parallel(difference, chosen, self.learner.cores, bar))
-
-
-def _weigh(chains: Chains, log_weights: Array, rng: np.random.Generator) -> dict[str, Any] | None:
-    """Resample each chain in place, and describe the weights; None if they are too uneven."""
-    log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
-    if not np.isfinite(log_weights).any(axis=1).all():
-        return None
-    share = 1 / np.sum(special.softmax(log_weights) ** 2) / log_weights.size
-    weights, k = smoothed_weights(log_weights.ravel())
-    if not (share >= _EVEN_SHARE or (share >= _LEAST_SHARE and k <= largest_k(weights.size))):
-        return None
-    error = sd_of(log_weights[np.isfinite(log_weights)])
-    if error > _HOPELESS:  # a chain has spent time where the surrogate is far too high
-        return None
-    divergences = int(np.sum(chains.statistics.get("diverging", 0)))
-    for chain, own in enumerate(weights.reshape(log_weights.shape)):
-        picks = resample(own / own.sum(), len(own), rng)
-        for values in (chains.records, *chains.statistics.values()):
-            values[chain] = values[chain][picks]
-    return {
-        DIVERGENCES: divergences,
-        "correction": "importance resampling",
-        "solver_error": 0.0,
-        "surrogate_error": error,
-        "importance_ess": float(share * log_weights.size),
-        "pareto_k": k,
-    }
-
-
-def _sample(learner: _Learner, settings: Settings, rng: np.random.Generator, shown: Any) -> Chains:
-    """The surrogate's points. Its steps are cheap, so a run that diverges is made again."""
-    pilots, function = learner.pilots, learner.function
-    # Of several spectra, one often mixes slowly; and there a step is cheap beside an exact value.
-    settings = replace(settings, thin=1 + (len(learner.target.blocks) > 2))
-
-    def once(settings: Settings) -> Chains:
-        with Bar("Sampling", shown) as bar:
-            start = pilots.coordinates, pilots.starts
-            return run_nuts(function, *start, lambda point, *_: point, settings, rng, bar)
-
-    chains = once(pilots.suited(settings))
-    points = np.concatenate(chains.records)
-    mendable = settings.target_accept is None and len(points) >= 1000 and not chains.interrupted
-    if not mendable or chains.statistics["diverging"].mean() < MOST_DIVERGENT:
-        return chains
-    try:
-        pilots.refit(function, points[spread(len(points), 2000)])
-        again = once(replace(settings, target_accept=0.95))
-    except KeyboardInterrupt:
-        return replace(chains, interrupted=True)
-    return replace(chains, interrupted=True) if again.interrupted else again
-
-
-def _completed(
-    learner: _Learner, chains: Chains, record: Record, rng: np.random.Generator, shown: Any
-) -> Chains:
-    """With each point's `record` in its place. Ctrl-C keeps those so far."""
-    count, length = chains.records.shape[:2]
-    generators = rng.spawn(count)
-
-    def chain(number: int, progress: Progress) -> tuple[Array, dict[str, Any]]:
-        records: list[Array] = []
-        for point in chains.records[number]:
-            records.append(record(point, learner.function(point), generators[number]))
-            if progress(len(records)):
-                break
-        return np.array(records), {name: v[number] for name, v in chains.statistics.items()}
-
-    with Bar("Completing the draws", shown) as bar:
-        found, interrupted = run_chains(chain, count, min(learner.cores, count), length, bar)
-    return gather(found, interrupted or chains.interrupted)
 
 
 def why_no_surrogate(problem: Problem, requested: str) -> str | None:
@@ -312,32 +245,21 @@ class Surrogate(Exact):
                 if error <= goal and pilots.settled:
                     bar.set(done, done)
                     break
-        if not error <= _HOPELESS:
-            return None
-        with waiting("Compiling", shown):
-            draws, values = _Draws(learner), 1
+        draws = _Draws(learner)
+        settings = pilots.suited(settings)
+        K = int(os.environ.get("K", 2))
         unweighed = values_are_dear and error <= 3 * _GOOD_UNWEIGHED
-        for weighing in [False, False] * unweighed + [True, True]:
-            record = draws.weighed if weighing else draws.unweighed()
-            chains = _completed(learner, _sample(learner, settings, rng, shown), record, rng, shown)
-            points, log_weights, records = np.split(
-                chains.records, [target.size, target.size + 1], 2
-            )
-            chains, points = replace(chains, records=records), points.reshape(-1, target.size)
-            if weighing:
-                values += len(points)
-                error, attrs = sd_of(log_weights), _weigh(chains, log_weights[..., 0], rng)
-            else:
-                values += min(len(points), CHECKED_DRAWS)
-                error, attrs = draws.error(points, np.concatenate(records), shown), None
-            if attrs is None and (chains.interrupted or (not weighing and error <= LARGEST_ERROR)):
-                attrs = {"correction": "none", "solver_error": error, "surrogate_error": error}
-            if attrs is not None:
-                gradients = learner.gradients
-                attrs |= {"exact_gradients": gradients, "exact_evaluations": gradients + values}
-                return Sampled(target, chains, {"method": "surrogate", **attrs})
-            learner.learn(points, shown)
-        return None
+        judge = draws.unweighed() if unweighed else draws.exactly
+        with Bar("Sampling", shown) as bar:
+            chains = Sampler(learner.function, pilots.coordinates, judge, len(target.coefficient_prior(learner.function(learner.seen[0][0])).variances)).run(settings, rng, bar)
+        points, records = np.split(chains.records, [target.size], 2)
+        chains = replace(chains, records=records)
+        st = chains.statistics
+        runs = np.diff(np.flatnonzero(np.r_[st["accepted"].ravel(), True]))
+        attrs = {"solver_error": 0.0, "surrogate_error": sd_of(st["log_weight"]), "acc": st["accepted"].mean(), "tau": np.sum(runs**2)/runs.sum(), "exact_gradients": learner.gradients}
+        if unweighed:
+            attrs["solver_error"] = draws.error(np.concatenate(points), np.concatenate(records), shown)
+        return Sampled(target, chains, {"method": "surrogate", **attrs})
 
     def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
         found, faults = super().errors(posterior, attrs)

@@ -5,9 +5,10 @@ those of a group term's estimated effects, which are its own plus errors that fo
 The regression is integrated out.
 """
 
+import copy
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise, repeat
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,6 @@ from scipy import linalg
 
 from ..ops.base import Tensor
 from ..ops.function import split
-from ..ops.likelihood import SurrogateValue
 from ..problem.problem import Problem
 from ..regression.priors import CoefficientPrior
 from ..solvers.algebra import Array
@@ -33,6 +33,27 @@ _GROUP_VARIANCES, _MOST_COMPONENTS = 8, 200
 def _input(value: Any) -> Tensor:
     """Numbers whose shape may change, so that another grid compiles nothing."""
     return pytensor.shared(np.ascontiguousarray(value, dtype=float), borrow=True)
+
+
+def _levelled(value: Tensor, reach: Tensor) -> Tensor:
+    """The value, levelling off past `reach`."""
+    within = pt.maximum(pt.minimum(value, reach), -reach)
+    return within + pt.tanh(value - within)
+
+
+def surrogate_value(
+    v: Tensor, base: Base, correction: Correction, spans: Sequence[tuple[int, int]]
+) -> Tensor:
+    """log q, less the prior, from the variances v."""
+    typical, origin, slopes, curvature, limits, bases = correction
+    ratios = typical / v
+    logs = -pt.log(ratios)
+    excess = ratios - 1 + logs
+    whittle = -0.5 * (base.counts @ logs + (base.squares / typical) @ ratios)
+    phi = [pt.concatenate([logs[start:stop], excess[start:stop]]) for start, stop in spans]
+    s = pt.concatenate([basis @ part for basis, part in zip(bases, phi, strict=True)]) - origin
+    terms = pt.stack([slopes @ s, s @ (curvature @ s) / 2])
+    return whittle + _levelled(terms - limits[0:4:2], limits[1:4:2]).sum() + limits[4]
 
 
 class SurrogateDensity:
@@ -59,12 +80,15 @@ class SurrogateDensity:
         self._pools = [Pools.none(len(at), bands) for _, at in pairs if len(at) > 1]
         count = bands + 2 * len(self._errors) + sum(one.near.size for one in self._pools)
         self.base, self.worth = Base(np.zeros(count), np.zeros(count)), np.zeros(count)
+        # Each site's bands if it has its own spectrum, then all other variances.
+        edges = np.cumsum([0, *(int(np.prod(one.shape)) for one in self.bands)]).tolist()
+        self._spans = list(pairwise(sorted({*(edges if problem.per_site else [0]), count})))
         self._inputs = list(map(_input, self._values()))
 
     def _values(self, correction: Correction | None = None) -> list[Array]:
         pools = (part for one in self._pools for part in one)
-        correction = correction or Correction.none(len(self.base.counts))
-        return [self._errors, self._near, *pools, *self.base, *correction]
+        correction = correction or Correction.none(self._spans)
+        return [self._errors, self._near, *pools, *self.base, *correction.flat()]
 
     def settings(self, correction: Correction | None = None) -> dict[Tensor, Array]:
         return dict(
@@ -73,17 +97,16 @@ class SurrogateDensity:
 
     def without_data(self) -> dict[Tensor, Array]:
         """Settings that give the same variances, with neither base nor correction."""
-        return dict(list(self.settings().items())[: -len(Base._fields + Correction._fields)])
+        twin = copy.copy(self)
+        twin.base = Base(*np.zeros((2, len(self.worth))))
+        return twin.settings()
 
     def blocks(self, parameters: Sequence[int]) -> list[Block]:
         """Given the size of each of `Target.blocks`."""
-        ends = np.cumsum([0, *(np.prod(bands.shape) for bands in self.bands)])
-        edges = [*ends[: len(parameters)], len(self.worth)]
-        ranks = (min(3 * size + 16, _MOST_COMPONENTS) for size in parameters)
+        sizes = chain(parameters, repeat(0))
         return [
-            Block(*span, rank)
-            for span, rank in zip(pairwise(edges), ranks, strict=True)
-            if span[0] < span[1]
+            Block(*span, min(int(float(__import__("os").environ.get("RANK",3)) * size) + 16, _MOST_COMPONENTS))
+            for span, size in zip(self._spans, sizes, strict=False)
         ]
 
     def log_likelihood(self, priors: Priors) -> list[Tensor]:
@@ -103,7 +126,10 @@ class SurrogateDensity:
             pools, settings = Pools(*settings[:size]), settings[size:]
             value, more = pools.log_likelihood(covariance, field, len(at))
             between, variances = [*between, value], pt.concatenate([variances, more])
-        return [sum(between, SurrogateValue()(variances, *settings)[0]), variances]
+        counts, squares, *parts = settings
+        correction = Correction(*parts[:5], parts[5:])  # type: ignore[call-arg]
+        value = surrogate_value(variances, Base(counts, squares), correction, self._spans)
+        return [sum(between, value), variances]
 
     def move_base(self, variances: Array | None, prior: CoefficientPrior) -> None:
         """Make the base right near these variances (by default, white noise) and coefficients'.

@@ -12,10 +12,22 @@ import numpy as np
 import pytensor.tensor as pt
 
 from ..ops.base import Tensor
-from ..ops.likelihood import WishartValue
 from ..solvers.algebra import Array
 
 POOLS = 8
+
+
+def wishart_value(covariances: Tensor, counts: Tensor, scatters: Tensor, size: int) -> Tensor:
+    """The log-likelihood of sets of normal vectors, by taking one element out at a time."""
+    deviance = 0.0
+    for _ in range(size):
+        variance = covariances[:, 0, 0]
+        deviance += pt.sum(counts * pt.log(variance) + scatters[:, 0, 0] / variance)
+        slopes = covariances[:, 1:, :1] / variance[:, None, None]
+        covariances = covariances[:, 1:, 1:] - slopes * covariances[:, :1, 1:]
+        scatters = scatters[:, 1:] - slopes * scatters[:, :1]
+        scatters = scatters[:, :, 1:] - scatters[:, :, :1] * slopes.mT
+    return -0.5 * deviance
 
 
 class Pools(NamedTuple):
@@ -79,7 +91,7 @@ class Pools(NamedTuple):
         errors = unit / (self.to_errors @ (1 / bands)).reshape((POOLS, sites, 1))
         total = (self.to_signal @ between.ravel()).reshape((POOLS, sites, sites)) + errors
         ours, allowed = (
-            WishartValue()(c, self.counts, self.scatters)[0] for c in (total, self.near + errors)
+            wishart_value(c, self.counts, self.scatters, sites) for c in (total, self.near + errors)
         )
         contrasts = [*unit, *(a + sign * b for a, b in combinations(unit, 2) for sign in (1, -1))]
         squares = np.array([np.outer(one, one).ravel() for one in contrasts])

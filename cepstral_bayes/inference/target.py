@@ -22,6 +22,7 @@ from ..problem.problem import Problem
 from ..regression.priors import CoefficientPrior
 from ..sampling.mode import Mode
 from ..sampling.pilots import Pilots
+from ..sampling.tape import Recordable
 from ..sampling.transport import Density
 from ..sampling.variance_share import VarianceShare
 from ..solvers.algebra import LOG_2PI, Array
@@ -56,7 +57,6 @@ class Target:
         self,
         problem: Problem,
         likelihoods: Sequence[Likelihood] | LogLikelihood,
-        native: bool = True,
         anchor: dict[str, Array] | None = None,
         whole_product: bool = True,
     ) -> None:
@@ -101,7 +101,7 @@ class Target:
                 prior - stretch,
             )
         graph = clone_replace(clone_replace([prior + likelihood, likelihood, *rest], mapped), swaps)
-        self.function = Function(point, graph, gradient=True, native=native)
+        self.function = Function(point, graph, gradient=True)
 
     def _pieces(self, vector: Tensor) -> dict[Tensor, Tensor]:
         pieces = split(vector, [rv.type.shape for rv in self.sampled])
@@ -170,7 +170,7 @@ class Target:
         rest = np.setdiff1d(np.arange(self.size), by_site)
         return [*by_site, *[rest] * bool(len(rest))]
 
-    def pilots(self, function: Density, mode: Mode, *settings: Any) -> Pilots:
+    def pilots(self, function: Recordable, mode: Mode, *settings: Any) -> Pilots:
         """Pilot runs that know which few coordinates bend the posterior: no coefficient does."""
         regression = self.problem.regression
         levels = {dim for group in regression.groups for dim in group.coords}
@@ -226,9 +226,14 @@ class Target:
             np.concatenate([np.zeros(0), *(np.ravel(values[rv.name]) for rv in self.sampled)])
         )[0]
 
+    @cached_property
+    def _reported_places(self) -> dict[str, np.ndarray]:
+        shapes = [self.shapes[name] for name in self._direct]
+        places = split(np.arange(sum(int(np.prod(shape)) for shape in shapes)), shapes)
+        return dict(zip(self._direct, places, strict=True))
+
     def reported(self, outputs: Sequence[Array]) -> dict[str, Array]:
-        values = split(outputs[3], [self.shapes[name] for name in self._direct])
-        return dict(zip(self._direct, values, strict=True))
+        return {name: outputs[3][places] for name, places in self._reported_places.items()}
 
     def parameters_at(self, outputs: Sequence[Array]) -> dict[str, Array]:
         """The spectrum's free parameters, from `function`'s outputs."""
@@ -247,16 +252,15 @@ class Target:
         """Every posterior variable, flat in the order of `shapes`, then the log-likelihood."""
         if not self.collapsed:
             return np.append(outputs[3], outputs[2])
-        deviations = Coefficients(outputs[5], self.coefficient_prior(outputs)).draw(rng)
-        return self.record_of(
-            outputs, deviations, self.joint(outputs[4], outputs[5], deviations), rng
-        )
+        prior, (log_det, gram) = self.coefficient_prior(outputs), outputs[4:6]
+        deviations = Coefficients(gram, prior).draw(rng)
+        return self.record_of(outputs, prior, deviations, self.joint(log_det, gram, deviations), rng)
 
     def record_of(
-        self, outputs: Sequence[Array], deviations: Array, joint: float, rng: np.random.Generator
+        self, outputs: Sequence[Array], prior: CoefficientPrior, deviations: Array, joint: float, rng: np.random.Generator
     ) -> Array:
         """`record`, given the coefficients less their prior means, and the log-likelihood."""
-        regression, prior, effects = self.problem.regression, self.coefficient_prior(outputs), []
+        regression, effects = self.problem.regression, []
         centred = regression.means + deviations[: len(regression.terms)]
         for group, at, covariance in zip(
             regression.groups, prior.places, prior.covariances, strict=True

@@ -22,7 +22,7 @@ from ..ops.frequency import hartley
 from ..problem.problem import Problem
 from ..progress import Bar
 from ..sampling.mode import Mode, find_mode
-from ..sampling.nuts import Settings, gather
+from ..sampling.chains import Settings, gather
 from ..sampling.parallel import Progress, run_chains
 from ..sampling.split_hmc import trajectory
 from ..sampling.transport import Density

@@ -51,7 +51,7 @@ class Whittle(Method):
     def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
         found, faults = super().errors(posterior, attrs)
         target, better = (
-            Target(self.problem, self.likelihoods, native=False),
+            Target(self.problem, self.likelihoods),
             self.best_likelihoods(),
         )
         if not (better or why_no_windows(self.problem)):

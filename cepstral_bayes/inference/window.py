@@ -92,7 +92,7 @@ class Window(Method):
     def is_ample(self) -> bool:
         """Whether the error near the mode leaves room to spare. Sets `error`."""
         if self._tried != self.size:
-            target, last = Target(self.problem, self.likelihoods, native=False), self._mode
+            target, last = Target(self.problem, self.likelihoods), self._mode
             start, root = (last.point, last.root) if last else (target.start(), None)
             self._mode = mode = find_mode(target.function, start, root, widest=1.0)
             offsets = np.random.default_rng(0).standard_normal((4, target.size)) @ mode.root.T

@@ -1,43 +1,32 @@
-"""Graphs as plain functions of one vector, compiled once for each structure.
+"""Graphs as plain functions of one vector, with nothing to compile.
 
-Data and prior settings are shared variables, and become arguments. So a second data set of the
-same shape, or another prior scale, finds its function already compiled.
+Data and prior settings are shared variables. So a second data set of the same shape, or another
+prior scale, finds its graph already differentiated.
 """
 
 import copy
-import pickle
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from threading import Lock
-from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_remove_check_parameter
 from pytensor.compile import SharedVariable
-from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph import clone_replace, rewrite_graph
 from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import graph_inputs, toposort
-from pytensor.link.numba.dispatch.basic import numba_njit
-from pytensor.link.numba.linker import NumbaLinker
+from pytensor.tensor.rewriting.math import local_div_switch_sink, local_mul_switch_sink
 
-from ..caches import discard_truncated
+from ..sampling.tape import TapedDensity
 from ..solvers.algebra import Array
 from .base import Tensor
+from .recording import Graph, Program, record
+
 
 _KEPT = 64
-_compiled: dict[Hashable, Callable[..., Any]] = {}
-_compile_lock = Lock()
-
-
-class _ThreadedLinker(NumbaLinker):
-    """Releases the GIL, so that chains in threads run side by side."""
-
-    def jit_compile(self, function_and_key: Any) -> Any:
-        function, key = function_and_key
-        return numba_njit(function.py_func, final_function=True, cache=key is not None, nogil=True)
+_prepared: dict[Hashable, Graph] = {}
+_lock = Lock()
 
 
 def split(vector: Tensor, shapes: Sequence[tuple[int, ...]]) -> list[Tensor]:
@@ -72,20 +61,15 @@ def _structure(inputs: list[Tensor], outputs: Sequence[Tensor]) -> Hashable:
 class Function:
     """`outputs` as a function of the vector `argument`.
 
-    With `gradient`, the first output's gradient comes second. A function that is not `native`
-    runs its graph from Python: slower by a millisecond a call, but ready at once.
+    With `gradient`, the first output's gradient comes second. The first call records a tape, which
+    takes some hundredths of a second, and later calls run it.
 
     Samplers and optimisers follow the gradient to wild points. Where the algebra fails at one,
     every output is NaN, which they reject.
     """
 
     def __init__(
-        self,
-        argument: Tensor,
-        outputs: Sequence[Tensor],
-        *,
-        gradient: bool = False,
-        native: bool = False,
+        self, argument: Tensor, outputs: Sequence[Tensor], *, gradient: bool = False
     ) -> None:
         self.data = [leaf for leaf in graph_inputs(outputs) if isinstance(leaf, SharedVariable)]
         self._values = [leaf.get_value(borrow=True) for leaf in self.data]
@@ -94,54 +78,78 @@ class Function:
             shapes = [tensor.type.shape for tensor in outputs]
             self._failed = [np.full([n or 0 for n in shape], np.nan) for shape in shapes]
         inputs = [argument, *self.data]
-        key = (_structure(inputs, outputs), gradient, native)
-        with _compile_lock:
-            if key not in _compiled:
-                if len(_compiled) >= _KEPT:
-                    del _compiled[next(iter(_compiled))]
-                _compiled[key] = _compile(inputs, outputs, gradient, native)
-            self._run = _compiled[key]
+        key = (_structure(inputs, outputs), gradient)
+        with _lock:
+            if key not in _prepared:
+                if len(_prepared) >= _KEPT:
+                    del _prepared[next(iter(_prepared))]
+                _prepared[key] = _prepare(inputs, outputs, gradient)
+            self._graph = _prepared[key]
+        self._varying: list[int] = []  # the data that `given` replaced, which no tape takes as known
+        self._recorded: dict[Hashable, Program] = {}  # shared with those that `given` makes
+        self._idle: list[Program] = []
+
+    def _program(self, point: Array) -> Program:
+        """A program of the caller's own, which has been run at this point."""
+        inputs = [point, *(self._values[i] for i in self._varying)]
+        key = (*self._varying, *map(np.shape, inputs))
+        with np.errstate(all="ignore"):
+            if key not in self._recorded:
+                varying = [0, *(1 + i for i in self._varying)]
+                self._recorded[key] = record(self._graph, [point, *self._values], varying)
+                return self._recorded[key].copy()
+            program = self._recorded[key].copy()
+            for position, value in enumerate(inputs):
+                program.load(position, value)
+            program.run()
+        return program
 
     def __call__(self, point: Array) -> Sequence[Array]:
         try:
-            return self._run(point, *self._values)
-        except (EOFError, pickle.UnpicklingError):  # the first call loads the cached code
-            discard_truncated(pytensor.config.base_compiledir / "numba")
-            return self._run(point, *self._values)
+            program = self._run(np.asarray(point, dtype=float))
         except (np.linalg.LinAlgError, ArithmeticError):
             if self._failed is None:
                 raise
             value, *others = self._failed
             return [value, np.full(len(point), np.nan), *others]
+        results = program.results()
+        self._idle.append(program)
+        return results
+
+    def _run(self, point: Array) -> Program:
+        try:
+            program = self._idle.pop()  # so that no two threads share one
+        except IndexError:
+            return self._program(point)
+        if program.inputs[0].shape != point.shape:
+            return self._program(point)
+        program.load(0, point)
+        with np.errstate(all="ignore"):
+            program.run()
+        return program
+
+    def taped(self, point: Array) -> TapedDensity:
+        program = self._program(point)
+        return TapedDensity(program.tape, program.places_of(2), program.call)
 
     def given(self, data: Mapping[Tensor, Array]) -> "Function":
         """The function with other values for some of its shared variables."""
         twin = copy.copy(self)
         twin._values = [data.get(leaf, v) for leaf, v in zip(self.data, self._values, strict=True)]
+        twin._varying = [i for i, leaf in enumerate(self.data) if leaf in data or i in self._varying]
+        twin._idle = []
         return twin
 
 
-def _compile(
-    inputs: list[Tensor], outputs: Sequence[Tensor], gradient: bool, native: bool
-) -> Callable[..., Any]:
+def _prepare(inputs: list[Tensor], outputs: Sequence[Tensor], gradient: bool) -> Graph:
     plain = [value.type() for value in inputs]
     graph = clone_replace(list(outputs), dict(zip(inputs, plain, strict=True)))
     # Transforms keep parameters in range, and a NaN is refused like -inf: the checks only cost.
-    graph = rewrite_graph(graph, include=[], custom_rewrite=in2out(local_remove_check_parameter))
-    if native:
-        graph = rewrite_graph(graph, include=["canonicalize", "stabilize"])
+    unchecked = in2out(local_remove_check_parameter)
+    graph = rewrite_graph(graph, include=["lower_xtensor"], custom_rewrite=unchecked)
     if gradient:
         graph.insert(1, pt.grad(graph[0], plain[0], disconnected_inputs="ignore"))
-    if native:
-        mode = Mode(_ThreadedLinker(), get_mode("NUMBA").provided_optimizer)
-        return pytensor.function(plain, graph, mode=mode, on_unused_input="ignore").vm.jit_fn
-    function = pytensor.function(
-        plain, graph, mode="FAST_COMPILE", on_unused_input="ignore", trust_input=True
-    )
-    lock = Lock()
-
-    def run(*arguments: Array) -> Any:
-        with lock, np.errstate(all="ignore"):
-            return function(*arguments)
-
-    return run
+        # The branch of a switch that was not taken may have a slope of NaN, which must not spread.
+        masked = in2out(local_mul_switch_sink, local_div_switch_sink)
+        graph = rewrite_graph(graph, include=[], custom_rewrite=masked)
+    return Graph(plain, graph, taped=2 if gradient else 0)

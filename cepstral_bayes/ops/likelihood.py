@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_type, grad_not_implemented
 from pytensor.graph.basic import Apply
 
-from ..solvers import algebra, fourier, lag_sums, levinson, surrogate, window
+from ..solvers import algebra, fourier, lag_sums, levinson, window
 from ..solvers.interface import EXACT_KERNELS
 from .base import FourierOp, KernelOp, Link, Tensor, as_float, is_used
 
@@ -239,67 +239,6 @@ class Evidence(KernelOp):
         return _first_order_only(self, inputs, cotangents[1:]) or [
             cotangents[0] * output for output in outputs[1:]
         ]
-
-
-class SurrogateValue(KernelOp):
-    """See `surrogate.surrogate_value`. All inputs but the first are data."""
-
-    __props__ = ()
-
-    def make_node(self, variances: Tensor, *settings: Tensor) -> Apply:
-        return Apply(self, [as_float(variances), *settings], [pt.dscalar(), pt.dvector()])
-
-    def implementation(self, link: Link) -> Callable[..., Any]:
-        run = link(surrogate.surrogate_value)
-
-        def surrogate_value(variances: Any, *given: Any) -> Any:
-            whole = np.ascontiguousarray
-            value, gradient = run(
-                (
-                    whole(variances),
-                    whole(given[0]),
-                    whole(given[1]),
-                    whole(given[2]),
-                    whole(given[3]),
-                    whole(given[4]),
-                    whole(given[5]),
-                    whole(given[6]),
-                    whole(given[7]),
-                    whole(given[8]),
-                )
-            )
-            return np.array(value), gradient
-
-        return surrogate_value
-
-    def infer_shape(self, node: Apply, shapes: Any) -> list[Any]:
-        return [(), shapes[0]]
-
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[i == 0] * 2 for i in range(len(node.inputs))]
-
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        gradients = _first_order_only(self, inputs[:1], cotangents[1:])
-        return (gradients or [cotangents[0] * outputs[1]]) + [
-            disconnected_type() for _ in inputs[1:]
-        ]
-
-
-class WishartValue(SurrogateValue):
-    """See `surrogate.wishart_value`."""
-
-    def make_node(self, covariances: Tensor, *settings: Tensor) -> Apply:
-        return Apply(self, [as_float(covariances), *settings], [pt.dscalar(), pt.dtensor3()])
-
-    def implementation(self, link: Link) -> Callable[..., Any]:
-        run = link(surrogate.wishart_value)
-
-        def wishart_value(covariances: Any, counts: Any, scatters: Any) -> Any:
-            whole = np.ascontiguousarray
-            value, gradient = run((whole(covariances), whole(counts), whole(scatters)))
-            return np.array(value), gradient
-
-        return wishart_value
 
 
 class Colour(KernelOp):

@@ -9,7 +9,7 @@ from ..progress import each
 from ..solvers.algebra import Array
 from .importance import largest_k, resample, smoothed_weights
 from .mode import Mode
-from .nuts import Chains
+from .chains import Chains
 from .transport import Density
 
 _DEGREES_OF_FREEDOM = 20

@@ -1,144 +1,238 @@
-"""Running nutpie's NUTS on a compiled density."""
+"""The No-U-Turn sampler, on a taped density in the coordinates of a transport map.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+A whole transition runs compiled. It is the multinomial form (Betancourt 2017, arXiv:1701.02434),
+with a unit metric, since the map has done a metric's work. It is reversible, so that an exact
+density can accept or reject what it proposes, which is why no library's sampler serves here.
+"""
+
+import ctypes
+from typing import NamedTuple
 
 import numpy as np
-import nutpie
-import pyarrow
-from nutpie.compiled_pyfunc import from_pyfunc
+from numba import types
 
-from ..progress import Bar
-from ..solvers.algebra import Array
-from .parallel import Progress, run_chains
-from .transport import Coordinates, Density
+from ..errors import InputError
+from ..solvers.algebra import Array, Cells
+from ..solvers.native import call_back, given, helper, kernel
+from .tape import TAPE_TYPES, Recordable, execute
+from .transport import MAP_TYPES, TransportMap, transport
 
-# nutpie's names for the sampler's statistics, and ArviZ's.
-_STATISTICS = {
-    "diverging": "diverging",
-    "n_steps": "n_steps",
-    "depth": "tree_depth",
-    "maxdepth_reached": "reached_max_treedepth",
-    "energy": "energy",
-    "energy_error": "energy_error",
-    "step_size": "step_size",
-    "mean_tree_accept": "acceptance_rate",
-    "logp": "lp",
-}
-# For a longer vector, remembering every step costs more than one further evaluation.
-_MOST_REMEMBERED = 500
+_DIVERGENT_ENERGY = 1000.0
+_DEEPEST = 15  # a whole trajectory is kept, so that any two of its states can be compared
+# A fixed step can resonate with a nearly normal posterior, and then misses its U-turns.
+_JITTER = 0.15
+_LONGEST_STEP = float(__import__("os").environ.get("STEP", 0.65))
+_MOST_STARTS = 100
+# A trajectory's arrays are (part, time, coordinate), and (part, time). Time may be negative.
+_POSITION, _MOMENTUM, _GRADIENT = range(3)
+_VALUE, _ENERGY = range(2)
+_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
 
 
-@dataclass(frozen=True)
-class Settings:
-    draws: int
-    tune: int
-    chains: int
-    cores: int
-    target_accept: float | None = None  # by default, to suit the coordinates
-    max_treedepth: int = 10
-    thin: int = 1
+class State(NamedTuple):
+    z: Array
+    value: float
+    gradient: Array
 
 
-@dataclass
-class Chains:
-    """What a sampler made, as arrays (chain, draw, ...)."""
+class Transition(NamedTuple):
+    """The statistics have ArviZ's names."""
 
-    records: Array
-    statistics: dict[str, Any] = field(default_factory=dict)
-    interrupted: bool = False
+    state: State
+    diverging: bool
+    n_steps: int
+    tree_depth: int
+    reached_max_treedepth: bool
+    energy: float
+    energy_error: float
+    step_size: float
+    acceptance_rate: float
 
 
-def run_nuts(
-    function: Density,
-    coordinates: Coordinates,
-    starts: Array,
-    record: Callable[[Array, Sequence[Array], np.random.Generator], Array],
-    settings: Settings,
-    rng: np.random.Generator,
-    bar: Bar,
-) -> Chains:
-    """Sample, keeping `record(point, outputs, rng)` of each draw. Ctrl-C keeps the draws so far."""
-    size, tune = starts.shape[1], max(settings.tune, 1)
-    thin = settings.thin
-    generators = rng.spawn(settings.chains)
+@helper
+def _turns_back(states: Array, first: int, second: int, direction: int) -> bool:
+    """Whether the states at these two times, the second further in `direction`, draw together."""
+    at_first, at_second = 0.0, 0.0
+    for i in range(states.shape[2]):
+        apart = direction * (states[_POSITION, second, i] - states[_POSITION, first, i])
+        at_first += apart * states[_MOMENTUM, first, i]
+        at_second += apart * states[_MOMENTUM, second, i]
+    return at_first < 0 or at_second < 0
 
-    def chain(number: int, progress: Progress) -> tuple[Array, dict[str, Any]]:
-        own, steps = generators[number], 0
-        records: list[Array] = []
-        # A draw is one of the points just visited, so its outputs need not be computed again.
-        visited: dict[bytes, Any] = {}
 
-        def log_density(z: Array) -> tuple[float, Array]:
-            value, gradient, *found = coordinates.density(function, z)
-            if size < _MOST_REMEMBERED and len(visited) < 64:
-                visited[z.tobytes()] = found
-            return value, gradient
+@kernel(
+    *(types.float64[:, :, ::1], types.float64[:, ::1], types.float64, given(2)),
+    *(*TAPE_TYPES, given(1, types.int64), types.int64, types.Tuple(MAP_TYPES)),
+)
+def _transition(
+    states: Array,
+    heights: Array,
+    step: float,
+    uniforms: Array,
+    code: Cells,
+    indices: Cells,
+    memory: Array,
+    results: Cells,
+    callback: int,
+    coordinates: tuple[Array, ...],
+) -> tuple[int, int, int, bool, bool, float]:
+    """From the state at time 0. Each row of three `uniforms` allows one doubling.
 
-        def expand(z: Array) -> dict[str, Array]:
-            nonlocal steps
-            steps += 1
-            found = visited.get(z.tobytes())
-            visited.clear()
-            if steps > tune and (steps - tune) % thin == 0:
-                point, outputs = found or coordinates.density(function, z)[2:]
-                records.append(record(point, outputs, own))
-            return {"unused": np.zeros(1)}
+    Returns the chosen time, the steps, the depth, whether it diverged, whether it ran out of
+    doublings, and the mean acceptance.
+    """
+    size = states.shape[2]
+    z, by_point = np.empty(size), np.empty(size)
+    start_energy = heights[_ENERGY, 0]
+    earliest, latest, chosen, steps, total_weight, accepted = 0, 0, 0, 0, 1.0, 0.0
+    for depth in range(len(uniforms)):
+        direction = 1 if uniforms[depth, 0] < 0.5 else -1
+        edge, far_edge = (latest, earliest) if direction > 0 else (earliest, latest)
+        length, weight, kick = 1 << depth, 0.0, direction * step / 2
+        cosine, sine = np.cos(step), direction * np.sin(step)
+        for made in range(1, length + 1):
+            now = edge + direction * made
+            before = now - direction
+            for i in range(size):
+                was = states[_POSITION, before, i]
+                half = states[_MOMENTUM, before, i] + kick * (states[_GRADIENT, before, i] + was)
+                z[i] = states[_POSITION, now, i] = cosine * was + sine * half
+                states[_MOMENTUM, now, i] = cosine * half - sine * was
+            point, log_jacobian = transport((z, z[:0], *coordinates))
+            for i in range(size):
+                memory[i] = point[i]
+            position, failed = execute((code, indices, memory, 0)), 0
+            while position < len(code) and not failed:
+                failed = call_back(callback, position)
+                position = execute((code, indices, memory, position + 1))
+            for i in range(size):
+                by_point[i] = memory[results[1 + i]]
+            gradient = transport((z, by_point, *coordinates))[0]
+            value = np.nan if failed else memory[results[0]] + log_jacobian
+            energy = -value
+            for i in range(size):
+                states[_GRADIENT, now, i] = gradient[i]
+                states[_MOMENTUM, now, i] += kick * (gradient[i] + z[i])
+                energy += states[_MOMENTUM, now, i] * states[_MOMENTUM, now, i] / 2
+            heights[_VALUE, now], heights[_ENERGY, now], steps = value, energy, steps + 1
+            if not -np.inf < energy < start_energy + _DIVERGENT_ENERGY:
+                return chosen, steps, depth, True, False, accepted / steps
+            odds = np.exp(start_energy - energy)
+            weight += odds
+            accepted += odds if odds < 1.0 else 1.0
+            # Each subtree that ends here, and the joins of its halves. Last of all, the whole tree.
+            span = 2
+            while made % span == 0:
+                first, middle = now - direction * (span - 1), now - direction * (span // 2)
+                if (
+                    _turns_back(states, first, now, direction)
+                    or _turns_back(states, first, middle + direction, direction)
+                    or _turns_back(states, middle, now, direction)
+                ):
+                    return chosen, steps, depth, False, False, accepted / steps
+                span *= 2
+        end = edge + direction * length
+        if uniforms[depth, 1] * total_weight < weight:
+            left = uniforms[depth, 2] * weight
+            for made in range(1, length + 1):
+                chosen = edge + direction * made
+                left -= np.exp(start_energy - heights[_ENERGY, chosen])
+                if not left > 0:
+                    break
+        total_weight += weight
+        earliest, latest = (earliest, end) if direction > 0 else (end, latest)
+        if (
+            _turns_back(states, far_edge, end, direction)
+            or _turns_back(states, far_edge, edge + direction, direction)
+            or _turns_back(states, edge, end, direction)
+        ):
+            return chosen, steps, depth + 1, False, False, accepted / steps
+    return chosen, steps, len(uniforms), False, True, accepted / steps
 
-        def start(_: int) -> Array:
-            return starts[own.integers(len(starts))].copy()
 
-        expanded = lambda *_: expand, [np.dtype("float64")], [(1,)], ["unused"]
-        model = from_pyfunc(size, lambda: log_density, *expanded, make_initial_point_fn=start)
-        sampler = nutpie.sample(
-            model,
-            draws=settings.draws * thin,
-            tune=tune,
-            chains=1,
-            cores=1,
-            seed=int(own.integers(2**62)),
-            target_accept=settings.target_accept or 0.8,
-            maxdepth=settings.max_treedepth,
-            progress_bar=False,
-            blocking=False,
-            return_raw_trace=True,
+def read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+class Nuts:
+    """One chain's sampler. A `StepTuner` sets its step size."""
+
+    def __init__(
+        self,
+        function: Recordable,
+        coordinates: TransportMap,
+        max_treedepth: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._function, self._coordinates, self._rng = function, coordinates, rng
+        size, self._depth = len(coordinates.order), min(max_treedepth, _DEEPEST)
+        self.step_size = min(size**-0.25, _LONGEST_STEP)
+        self._states = np.empty((3, 2**self._depth, size))
+        self._heights = np.empty((2, 2**self._depth))
+        self._density = function.taped(transport(np.zeros(size), np.zeros(0), *coordinates)[0])
+        self._map = tuple(read_only(array) for array in coordinates)
+        self._error: BaseException | None = None
+        self._callback = _CALLBACK(self._call)
+        self._address = ctypes.cast(self._callback, ctypes.c_void_p).value
+
+    def _call(self, position: int) -> int:
+        """Returns 1 where the density has no value. No exception can pass through a kernel."""
+        try:
+            self._density.call(position)
+        except (np.linalg.LinAlgError, ArithmeticError):
+            return 1
+        except BaseException as error:
+            self._error = error
+            return 1
+        return 0
+
+    def start(self) -> State:
+        size = len(self._coordinates.order)
+        for attempt in range(_MOST_STARTS):
+            z = self._rng.uniform(-1, 1, size) * 0.9**attempt
+            value, gradient, *_ = self._coordinates.density(self._function, z)
+            if np.isfinite(value) and np.isfinite(gradient).all():
+                return State(z, value, gradient)
+        raise InputError("The log-density is not finite near its mode. Check the priors' units.")
+
+    def transition(self, state: State) -> Transition:
+        states, heights, rng = self._states, self._heights, self._rng
+        momentum, uniforms = rng.standard_normal(len(state.z)), rng.random((self._depth + 1, 3))
+        step = self.step_size * (1 + _JITTER * (2 * uniforms[0, 0] - 1))
+        states[:, 0] = state.z, momentum, state.gradient
+        start_energy = momentum @ momentum / 2 - state.value
+        heights[:, 0] = state.value, start_energy
+        tape, results, _ = self._density
+        chosen, steps, depth, diverged, too_deep, acceptance = _transition(
+            states, heights, step, uniforms[1:], *tape, results, self._address, self._map
         )
-        trace = None
-        while trace is None:
-            try:
-                trace = sampler.wait(timeout=0.2)
-            except TimeoutError:
-                trace = sampler.abort() if progress(steps) else None
-        progress(steps)
-        measured = trace.get_arrow_trace()[1][0]
-        columns = {
-            new: np.array(pyarrow.array(measured.column(old)))[tune:]
-            for old, new in _STATISTICS.items()
-        }
-        count = min(len(records), len(columns["diverging"]) // thin)
-        statistics = {}
-        for name, values in columns.items():
-            runs = values[: count * thin].reshape(count, thin)
-            # A thinned draw answers for the work and the divergences of those dropped before it.
-            whole = {"diverging": runs.any(axis=1), "n_steps": runs.sum(axis=1)}
-            statistics[name] = whole.get(name, runs[:, -1])
-        return np.array(records[:count]), statistics
-
-    length = tune + settings.draws * thin
-    return gather(*run_chains(chain, settings.chains, settings.cores, length, bar))
+        if self._error is not None:
+            raise self._error
+        z, _, gradient = states[:, chosen].copy()
+        value, energy = heights[:, chosen].tolist()
+        statistics = diverged, steps, depth, too_deep, energy, energy - start_energy, step
+        return Transition(State(z, value, gradient), *statistics, acceptance)
 
 
-def gather(chains: Sequence[tuple[Array, dict[str, Any]]], interrupted: bool) -> Chains:
-    """Stack chains. After Ctrl-C their lengths differ: keep the largest even block of draws."""
-    records, statistics = [chain[0] for chain in chains], [chain[1] for chain in chains]
-    lengths = np.array([len(chain) for chain in records], dtype=int)
-    if not lengths.any():
-        raise KeyboardInterrupt("Interrupted while tuning, before any draw was made.")
-    length = max(lengths, key=lambda n: n * (lengths >= n).sum())
-    kept = np.flatnonzero(lengths >= length)
-    stacked = {
-        name: np.stack([statistics[c][name][:length] for c in kept]) for name in statistics[kept[0]]
-    }
-    stacked = {name: v.astype("int64") if v.dtype.kind == "u" else v for name, v in stacked.items()}
-    return Chains(np.stack([records[c][:length] for c in kept]), stacked, interrupted)
+def prepare(function: Recordable, coordinates: TransportMap) -> None:
+    """Load the kernel and record the tape, once for all the workers that are forked afterwards."""
+    Nuts(function, coordinates, 1, np.random.default_rng(0))
+    _transition.linked()
+
+
+class StepTuner:
+    """Robbins and Monro's search for the step size that has the wanted acceptance."""
+
+    def __init__(self, nuts: Nuts, wanted: float) -> None:
+        self._nuts, self._wanted, self._logs = nuts, wanted, [np.log(nuts.step_size)]
+
+    def learn(self, transition: Transition) -> None:
+        gain = 2.0 / np.sqrt(len(self._logs))
+        change = gain * (transition.acceptance_rate - self._wanted)
+        self._logs.append(min(self._logs[-1] + change, np.log(_LONGEST_STEP)))
+        self._nuts.step_size = np.exp(self._logs[-1])
+
+    def settle(self) -> None:
+        self._nuts.step_size = np.exp(np.mean(self._logs[len(self._logs) // 2 :]))

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..solvers.algebra import Array
-from .transport import Coordinates, Density
+from .transport import Density, TransportMap
 
 
 def trajectory(
     density: Density,
-    coordinates: Coordinates,
+    coordinates: TransportMap,
     start: Array,
     angle: float,
     steps: int,

@@ -6,15 +6,15 @@ It is an exact change of variables, so a poor fit costs speed and never accuracy
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
 from numba import types
 from scipy import optimize, special
 
-from ..solvers.algebra import Array
+from ..solvers.algebra import Array, Cells
 from ..solvers.native import given, kernel
+from .variance_share import VarianceShare
 
 Density = Callable[[Array], Sequence[Array]]
 _MOST_LEADING = 8
@@ -22,149 +22,183 @@ _MOST_LEADING = 8
 _REACH = 2.5
 
 
-class Coordinates(Protocol):
-    """A change of variables under which the posterior is nearer a standard normal."""
+class TransportMap(NamedTuple):
+    """From z to a point. The first five arrays are in `order`: by block, with its leaders first."""
+
+    root: Array  # mixes the normals before all else
+    leaders: Cells  # for each coordinate: where its block starts, and how many lead that block
+    curves: Array  # each coordinate's quadratic in (softened leaders, 1)
+    slopes: Array  # its mean's slopes in the leaders, then its log scale's in the softened ones
+    margins: Array  # centre, width and skew
+    order: Cells
+    # Last of all, a `VarianceShare` is undone.
+    pairs: Cells
+    pair_offsets: Array
+    pair_slopes: Array
+
+    @classmethod
+    def affine(
+        cls, centre: Array, root: Array, share: VarianceShare | None = None
+    ) -> "TransportMap":
+        """centre + root @ z."""
+        size = len(centre)
+        return cls(
+            np.ascontiguousarray(root),
+            np.zeros((size, 2), np.int64),
+            np.zeros((size, 1, 1)),
+            np.zeros((size, 0)),
+            np.array([centre, np.ones(size), np.zeros(size)]),
+            np.arange(size),
+            *map(np.ascontiguousarray, share or VarianceShare.none()),
+        )
 
     def density(self, function: Density, z: Array) -> tuple[float, Array, Array, Sequence[Array]]:
         """The log-density and its gradient in `z`, the point it stands for, and its outputs."""
-
-
-@dataclass(frozen=True)
-class Affine:
-    """point = centre + root @ z, or with a vector `root`, centre + root * z."""
-
-    centre: Array
-    root: Array
-
-    def density(self, function: Density, z: Array) -> tuple[float, Array, Array, Sequence[Array]]:
-        full = self.root.ndim == 2
-        point = self.centre + (self.root @ z if full else self.root * z)
+        point, log_jacobian = transport(z, z[:0], *self)
         outputs = function(point)
-        gradient = outputs[1] @ self.root if full else outputs[1] * self.root
-        return float(outputs[0]), gradient, point, outputs
+        gradient = transport(z, outputs[1], *self)[0]
+        return float(outputs[0]) + log_jacobian, gradient, point, outputs
 
 
-@dataclass(frozen=True)
-class Block:
-    """An `Affine` change of a few coordinates among very many."""
-
-    places: np.ndarray
-    centre: Array
-    root: Array
-
-    @classmethod
-    def fitted(cls, places: np.ndarray, values: Array, gradients: Array) -> "Block":
-        centre = values.mean(axis=0)
-        return cls(places, centre, _between(values - centre, gradients))
-
-    def density(self, function: Density, z: Array) -> tuple[float, Array, Array, Sequence[Array]]:
-        point = z.copy()
-        point[self.places] = self.centre + self.root @ z[self.places]
-        outputs = function(point)
-        gradient = outputs[1].copy()
-        gradient[self.places] = gradient[self.places] @ self.root
-        return float(outputs[0]), gradient, point, outputs
+MAP_TYPES = (
+    *(given(2), given(2, types.int64), given(3), given(2), given(2), given(1, types.int64)),
+    *(given(2, types.int64), given(2), given(2)),
+)
 
 
-def mismatch(function: Density, coordinates: Affine, rng: np.random.Generator) -> float:
+@kernel(given(1), given(1), *MAP_TYPES)
+def transport(
+    z: Array,
+    by_point: Array,
+    root: Array,
+    leaders: Cells,
+    curves: Array,
+    slopes: Array,
+    margins: Array,
+    order: Cells,
+    pairs: Cells,
+    pair_offsets: Array,
+    pair_slopes: Array,
+) -> tuple[Array, float]:
+    """The point and the log Jacobian. Given the gradient there, that in z replaces the point."""
+    size, last = len(z), curves.shape[1] - 1
+    work, result = np.empty(8 * size), np.empty(size)
+    mixed, inner, soft = work[:size], work[size : 2 * size], work[2 * size : 3 * size]
+    spread, arcs = work[3 * size : 4 * size], work[4 * size : 5 * size]
+    by_shared, by_inner, by_soft = work[5 * size : 6 * size], work[6 * size :], work[7 * size :]
+    log_jacobian = 0.0
+    for i in range(size):
+        total = 0.0
+        for j in range(size):
+            total += root[i, j] * z[j]
+        mixed[i], first, count = total, leaders[i, 0], leaders[i, 1]
+        mean, log_spread = curves[i, last, last], 0.0
+        for a in range(min(i - first, count)):
+            bend = curves[i, a, last]
+            for b in range(a, min(i - first, count)):
+                bend += curves[i, a, b] * soft[first + b]
+            mean += slopes[i, a] * inner[first + a] + bend * soft[first + a]
+            log_spread += slopes[i, last + a] * soft[first + a]
+        spread[i] = np.exp(log_spread)
+        inner[i] = mean + spread[i] * mixed[i]
+        soft[i] = _REACH * np.tanh(inner[i] / _REACH) if i - first < count else 0.0
+        arcs[i] = np.sqrt(4.0 + inner[i] * inner[i])
+        result[order[i]] = margins[0, i] + margins[1, i] * inner[i] + margins[2, i] * (arcs[i] - 2)
+        if len(by_point) == 0:
+            log_jacobian += log_spread + np.log(margins[1, i] + margins[2, i] * inner[i] / arcs[i])
+    for i in range(len(by_point)):
+        by_shared[i] = by_point[i]
+    for pair in range(pairs.shape[1]):
+        total_at, gap_at = pairs[0, pair], pairs[1, pair]
+        gap = 2 * result[gap_at]
+        signal = result[total_at] - (gap if gap > 0 else 0.0) - np.log1p(np.exp(-abs(gap)))
+        result[total_at] = (signal - pair_offsets[0, pair]) / pair_slopes[0, pair]
+        result[gap_at] = (signal + gap - pair_offsets[1, pair]) / pair_slopes[1, pair]
+        if len(by_point) > 0:
+            by_noise = by_point[gap_at] / pair_slopes[1, pair]
+            by_shared[total_at] = by_point[total_at] / pair_slopes[0, pair] + by_noise
+            by_shared[gap_at] = 2 * (by_noise - by_shared[total_at] / (1 + np.exp(-gap)))
+    if len(by_point) == 0:
+        return result, log_jacobian
+
+    for i in range(size):
+        stretch = margins[1, i] + margins[2, i] * inner[i] / arcs[i]
+        bending = 4.0 * margins[2, i] / (arcs[i] * arcs[i] * arcs[i] * stretch)
+        by_inner[i], by_soft[i], result[i] = by_shared[order[i]] * stretch + bending, 0.0, 0.0
+    for back in range(size):
+        i = size - 1 - back
+        first, count = leaders[i, 0], leaders[i, 1]
+        by_inner[i] += by_soft[i] * (1.0 - soft[i] * soft[i] / (_REACH * _REACH))
+        by_mixed = by_inner[i] * spread[i]
+        for a in range(min(i - first, count)):
+            by_inner[first + a] += by_inner[i] * slopes[i, a]
+            bend = curves[i, a, last]
+            for b in range(a, min(i - first, count)):
+                bend += curves[i, a, b] * soft[first + b]
+                by_soft[first + b] += by_inner[i] * curves[i, a, b] * soft[first + a]
+            by_soft[first + a] += by_inner[i] * bend
+            by_soft[first + a] += (by_mixed * mixed[i] + 1.0) * slopes[i, last + a]
+        for j in range(size):
+            result[j] += by_mixed * root[i, j]
+    return result, log_jacobian
+
+
+def mismatch(function: Density, coordinates: TransportMap, rng: np.random.Generator) -> float:
     """The mean square, a coordinate, by which the gradient differs from a standard normal's."""
-    trials = rng.standard_normal((24, len(coordinates.centre)))
+    trials = rng.standard_normal((24, len(coordinates.order)))
     if not trials.size:
         return 0.0
     errors = [coordinates.density(function, z)[1] + z for z in trials]
     return float(np.nan_to_num(np.mean(np.square(errors)), nan=np.inf))
 
 
-@kernel(given(1), given(3), given(2), given(2), given(1, types.int64), given(1))
-def _transport(
-    mixed: Array, curves: Array, slopes: Array, margins: Array, order: Array, by_point: Array
-) -> tuple[Array, float, Array]:
-    """The point and the log Jacobian; and given the gradient there, that in `mixed`."""
-    size, leading = len(mixed), curves.shape[1] - 1
-    inner, soft, spread = np.zeros(size), np.zeros(leading + 1), np.empty(size)
-    point, by_inner, by_mixed = np.empty(size), np.zeros(size), np.zeros(size)
-    soft[leading], log_jacobian = 1.0, 0.0
-    for i in range(size):
-        mean, log_spread = curves[i, leading, leading], 0.0
-        for a in range(min(i, leading)):
-            mean += slopes[i, a] * inner[a]
-            log_spread += slopes[i, leading + a] * soft[a]
-            for b in range(leading + 1):
-                mean += curves[i, a, b] * soft[a] * soft[b]
-        spread[i] = np.exp(log_spread)
-        inner[i] = mean + spread[i] * mixed[i]
-        if i < leading:
-            soft[i] = _REACH * np.tanh(inner[i] / _REACH)
-        centre, width, skew = margins[0, i], margins[1, i], margins[2, i]
-        arc = np.sqrt(4.0 + inner[i] ** 2)
-        point[order[i]], stretch = (
-            centre + width * inner[i] + skew * (arc - 2.0),
-            width + skew * inner[i] / arc,
-        )
-        log_jacobian += log_spread + np.log(stretch)
-        by_inner[i] = by_point[order[i]] * stretch + 4.0 * skew / (arc**3 * stretch)
-    by_soft = np.zeros(leading + 1)
-    for i in range(size - 1, -1, -1):
-        if i < leading:
-            by_inner[i] += by_soft[i] * (1.0 - (soft[i] / _REACH) ** 2)
-        by_mixed[i] = by_inner[i] * spread[i]
-        for a in range(min(i, leading)):
-            by_inner[a] += by_inner[i] * slopes[i, a]
-            by_soft[a] += (by_mixed[i] * mixed[i] + 1.0) * slopes[i, leading + a]
-            for b in range(leading + 1):
-                by_soft[a] += by_inner[i] * curves[i, a, b] * soft[b]
-                by_soft[b] += by_inner[i] * curves[i, a, b] * soft[a]
-    return point, log_jacobian, by_mixed
+def fit_transport_map(
+    points: Array,
+    gradients: Array,
+    blocks: Sequence[Cells],
+    leading: Cells,
+    share: VarianceShare,
+) -> TransportMap:
+    """Make the gradients at some draws those of a standard normal, as nearly as can be.
 
-
-@dataclass(frozen=True)
-class TransportMap:
-    """See the module. The arrays are in `order`, which puts the leading coordinates first."""
-
-    root: Array  # mixes the normals before all else
-    curves: Array  # each coordinate's quadratic in (softened leaders, 1)
-    slopes: Array  # its mean's slopes in the leaders, then its log scale's in the softened ones
-    margins: Array  # centre, width and skew
-    order: np.ndarray
-
-    def density(self, function: Density, z: Array) -> tuple[float, Array, Array, Sequence[Array]]:
-        fixed = (self.root @ z, self.curves, self.slopes, self.margins, self.order)
-        point, log_jacobian, _ = _transport(*fixed, z)
-        outputs = function(point)
-        gradient = _transport(*fixed, outputs[1])[2] @ self.root
-        return float(outputs[0]) + log_jacobian, gradient, point, outputs
-
-
-@dataclass(frozen=True)
-class Product:
-    """A map for each block of the coordinates."""
-
-    blocks: Sequence[np.ndarray]
-    maps: Sequence[TransportMap]
-
-    def density(self, function: Density, z: Array) -> tuple[float, Array, Array, Sequence[Array]]:
-        point, gradient, log_jacobian, settings = np.empty(len(z)), np.empty(len(z)), 0.0, []
-        for block, one in zip(self.blocks, self.maps, strict=True):
-            settings.append((one.root @ z[block], one.curves, one.slopes, one.margins, one.order))
-            point[block], own, _ = _transport(*settings[-1], settings[-1][0])
-            log_jacobian += own
-        outputs = function(point)
-        for block, one, fixed in zip(self.blocks, self.maps, settings, strict=True):
-            gradient[block] = _transport(*fixed, outputs[1][block])[2] @ one.root
-        return float(outputs[0]) + log_jacobian, gradient, point, outputs
-
-
-def fit_transport_map(points: Array, gradients: Array, leading_places: np.ndarray) -> TransportMap:
-    """Make the gradients at some draws those of a standard normal, as nearly as can be."""
-    size, leading = points.shape[1], min(len(leading_places), _MOST_LEADING)
-    order = np.r_[leading_places, np.setdiff1d(np.arange(size), leading_places)]
+    Each of the `blocks` has a map of its own, which follows the `leading` coordinates in it.
+    """
+    gradients = np.array(list(map(share.gradient, points, gradients)))
+    points, size = np.array(list(map(share.forward, points))), points.shape[1]
+    leading_by_block = [leading[np.isin(leading, block)] for block in blocks]
+    pairs = zip(blocks, leading_by_block, strict=True)
+    order = np.concatenate([np.r_[first, np.setdiff1d(block, first)] for block, first in pairs])
+    counts = [min(len(first), _MOST_LEADING) for first in leading_by_block]
     margins, inner, scores = _unskew(points[:, order], gradients[:, order])
-    root, slopes = np.zeros((size, size)), np.zeros((size, 2 * leading))
-    curves = np.zeros((size, leading + 1, leading + 1))
-    # The last block first: what is left of the scores is then that of the leaders' own marginal.
-    for start, stop in [(leading, size)] * (size > leading) + [
-        (i, i + 1) for i in reversed(range(leading))
-    ]:
+    found = TransportMap(
+        np.zeros((size, size)),
+        np.zeros((size, 2), np.int64),
+        np.zeros((size, max(counts) + 1, max(counts) + 1)),
+        np.zeros((size, 2 * max(counts))),
+        margins,
+        order,
+        *map(np.ascontiguousarray, share),
+    )
+    start = 0
+    for block, count in zip(blocks, counts, strict=True):
+        own = slice(start, start + len(block))
+        found.leaders[own] = start, count
+        arrays = found.root[own, own], found.curves[own], found.slopes[own]
+        _fit_triangle(inner[:, own], scores[:, own], count, *arrays)
+        start = own.stop
+    return found
+
+
+def _fit_triangle(
+    inner: Array, scores: Array, leading: int, root: Array, curves: Array, slopes: Array
+) -> None:
+    """Write one block's parts of a `TransportMap` into the last three arrays."""
+    size, last = inner.shape[1], curves.shape[1] - 1
+    # The followers first: what is left of the scores is then that of the leaders' own marginal.
+    spans = [(i, i + 1) for i in range(leading)]
+    if size > leading:
+        spans.append((leading, size))
+    for start, stop in reversed(spans):
         block = slice(start, stop)
         soft = _REACH * np.tanh(inner[:, :start] / _REACH)
         first, second = np.triu_indices(start)
@@ -175,16 +209,15 @@ def fit_transport_map(points: Array, gradients: Array, leading_places: np.ndarra
             inner[:, block], scores[:, block], features, soft
         )
         constant, linear, bends, squares = np.split(means.T, [1, 1 + start, 1 + 2 * start], axis=1)
-        curves[block, leading, leading], curves[block, :start, leading] = constant[:, 0], bends
+        curves[block, last, last], curves[block, :start, last] = constant[:, 0], bends
         curves[block, first, second] = squares
-        slopes[block, :start], slopes[block, leading : leading + start] = linear, scales.T
+        slopes[block, :start], slopes[block, last : last + start] = linear, scales.T
         own, square = scores[:, block], curves[block, :start, :start]
         by_soft = own @ bends + np.einsum(
             "ni,iab,nb->na", own, square + square.swapaxes(1, 2), soft, optimize=True
         )
         by_soft += (own * (inner[:, block] - features @ means) + 1) @ scales.T
         scores[:, :start] += own @ linear + by_soft * (1 - (soft / _REACH) ** 2)
-    return TransportMap(root, curves, slopes, margins, order)
 
 
 def _unskew(points: Array, gradients: Array) -> tuple[Array, Array, Array]:
@@ -214,7 +247,7 @@ def _fit_block(
     scales = np.zeros((soft.shape[1], width))
     for last in (False, False, False, True):
         spread = np.exp(soft @ scales)
-        root = _between((values - features @ means) / spread, scores * spread)
+        root = root_between((values - features @ means) / spread, scores * spread)
         if last:
             break
         inverse = np.linalg.inv(root)
@@ -243,7 +276,7 @@ def _fit_block(
     return means, scales, root
 
 
-def _between(values: Array, scores: Array) -> Array:
+def root_between(values: Array, scores: Array) -> Array:
     """A root of the geometric mean of the draws' covariance and the scores' inverse one."""
 
     def power(matrix: Array, exponent: float) -> Array:

@@ -4,20 +4,16 @@ Where the data fix only the sum, as they do for a nearly white signal plus noise
 the two logarithms is a thin ridge with a right-angled bend. In these coordinates it is straight.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from numba import types
+from scipy import special
 
-from ..solvers.algebra import Array, Cells
-from ..solvers.native import given, kernel
-from .transport import Coordinates, Density
+from ..solvers.algebra import Array
 
 
-@dataclass(frozen=True)
-class VarianceShare:
+class VarianceShare(NamedTuple):
     """Two log variances become the log of their sum and their difference, which keeps volume.
 
     Each is taken as `offset + slope * coordinate`. Any such line leaves the posterior as it is.
@@ -38,52 +34,20 @@ class VarianceShare:
         slopes = (log_variances(moved) - here) / 0.01
         return cls(places, here - slopes * point[places], slopes)
 
+    @classmethod
+    def none(cls) -> "VarianceShare":
+        return cls(np.zeros((2, 0), np.int64), np.zeros((2, 0)), np.zeros((2, 0)))
+
     def forward(self, point: Array) -> Array:
         signal, noise = self.offsets + self.slopes * point[self.places]
         shared = point.copy()
         shared[self.places] = np.logaddexp(signal, noise), (noise - signal) / 2
         return shared
 
-    def backward(self, shared: Array) -> Array:
-        return _unshare(shared, self.places, self.offsets, self.slopes, shared)[0]
-
-    def of(self, function: Density) -> Density:
-        """The density and its gradient in the new coordinates, then the point and its outputs."""
-        line = self.places, self.offsets, self.slopes
-
-        def shared_function(shared: Array) -> Sequence[Any]:
-            point = self.backward(shared)
-            outputs = function(point)
-            return outputs[0], _unshare(shared, *line, outputs[1])[1], point, outputs
-
-        return shared_function
-
-
-@kernel(given(1), given(2, types.int64), given(2), given(2), given(1))
-def _unshare(
-    shared: Array, places: Cells, offsets: Array, slopes: Array, by_point: Array
-) -> tuple[Array, Array]:
-    """The point; and given the gradient there, that in `shared`."""
-    point, by_shared = shared.copy(), by_point.copy()
-    for pair in range(places.shape[1]):
-        first, second = places[0, pair], places[1, pair]
-        gap = 2 * shared[second]
-        signal = shared[first] - np.logaddexp(0.0, gap)
-        point[first] = (signal - offsets[0, pair]) / slopes[0, pair]
-        point[second] = (signal + gap - offsets[1, pair]) / slopes[1, pair]
-        by_noise = by_point[second] / slopes[1, pair]
-        by_shared[first] = by_point[first] / slopes[0, pair] + by_noise
-        by_shared[second] = 2 * (by_noise - by_shared[first] / (1 + np.exp(-gap)))
-    return point, by_shared
-
-
-@dataclass(frozen=True)
-class Shared:
-    """Coordinates that were found after a `VarianceShare`."""
-
-    share: VarianceShare
-    inner: Coordinates
-
-    def density(self, function: Density, z: Array) -> tuple[float, Array, Array, Any]:
-        value, gradient, _, found = self.inner.density(self.share.of(function), z)
-        return value, gradient, found[2], found[3]
+    def gradient(self, point: Array, by_point: Array) -> Array:
+        """In the new coordinates, from that in the old."""
+        signal, noise = self.offsets + self.slopes * point[self.places]
+        by_signal, by_noise = by_point[self.places] / self.slopes
+        by_sum, by_shared = by_signal + by_noise, by_point.copy()
+        by_shared[self.places] = by_sum, 2 * (by_noise - by_sum * special.expit(noise - signal))
+        return by_shared

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -66,6 +67,13 @@ class _SourceCache(FunctionCache):
             super().save_overload(signature, data)
 
 
+def _with_links(function: Any) -> Any:
+    """The function, with each kernel that it names made callable: on a tuple of arguments."""
+    named = {name: function.__globals__.get(name) for name in function.__code__.co_names}
+    links = {name: one.linked()[0] for name, one in named.items() if isinstance(one, Kernel)}
+    return FunctionType(function.__code__, function.__globals__ | links) if links else function
+
+
 class Kernel:
     """A Numba function of fixed argument types, compiled on first use and cached on disk."""
 
@@ -79,7 +87,7 @@ class Kernel:
         with _COMPILE_LOCK:
             if "_compiled" not in vars(self):
                 dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(
-                    self._function
+                    _with_links(self._function)
                 )
                 with contextlib.suppress(
                     RuntimeError
@@ -135,6 +143,17 @@ class Kernel:
 def kernel(*argument_types: Any) -> Callable[[Callable[..., Any]], Kernel]:
     """Decorate a function as a `Kernel`."""
     return lambda function: Kernel(function, argument_types)
+
+
+@intrinsic
+def call_back(_: Any, address: Any, number: Any) -> Any:
+    """Call the C function at this address, which takes and returns a 64-bit integer."""
+
+    def generate(context: Any, builder: Any, called: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.IntType(64), [ir.IntType(64)])
+        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), [values[1]])
+
+    return types.int64(types.int64, types.int64), generate
 
 
 for _library, _routine in [

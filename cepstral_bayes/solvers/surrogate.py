@@ -5,13 +5,12 @@ components of their logs and their reciprocals, the two things that the base is 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from .algebra import Array, finite, invert
-from .native import gemm_nn, given, helper, kernel
+from .algebra import Array
 
 # A slope's prior sd beside a curvature's, a value's weight beside a gradient's, and the ridge.
 _SLOPE_SD, _VALUE_WEIGHT, _RIDGE = 3.0, 2.0, 0.05
@@ -40,116 +39,22 @@ class Block(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """slopes @ s + s @ curvature @ s / 2, where s = basis @ features - origin."""
+    """a's + s'Bs / 2, where s = P phi(v / typical) - origin. Arrays, or tensors that stand for them."""
 
-    typical: Array  # the variances, which `features` are relative to
-    basis: Array
-    spans: Array  # the first variance that each component reads, and the one after its last
-    origin: Array
-    slopes: Array
-    curvature: Array
-    limits: Array  # each term's mean and how far from that it levels off; a constant to add
+    typical: Any
+    origin: Any
+    slopes: Any  # a
+    curvature: Any  # B
+    limits: Any  # each term's mean and how far from that it levels off; a constant to add
+    bases: Sequence[Any]  # P, for each block
 
     @classmethod
-    def none(cls, count: int) -> "Correction":
-        zero = np.zeros(0)
-        return cls(
-            np.ones(count),
-            np.zeros((0, 2 * count)),
-            np.zeros((0, 2)),
-            zero,
-            zero,
-            np.eye(0),
-            np.zeros(5),
-        )
+    def none(cls, spans: Sequence[tuple[int, int]]) -> "Correction":
+        bases, zero = [np.zeros((0, 2 * (stop - start))) for start, stop in spans], np.zeros(0)
+        return cls(np.ones(spans[-1][1]), zero, zero, np.eye(0), np.zeros(5), bases)
 
-
-@helper
-def _levelled(value: float, reach: float) -> tuple[float, float]:
-    """The value, levelling off past `reach`; and its slope."""
-    excess = np.tanh(max(abs(value) - reach, 0.0))
-    return np.copysign(min(abs(value), reach) + excess, value), 1.0 - excess**2
-
-
-@kernel(*[given(1)] * 4, given(2), given(2), given(1), given(1), given(2), given(1))
-def surrogate_value(
-    variances: Array,
-    counts: Array,
-    squares: Array,
-    typical: Array,
-    basis: Array,
-    spans: Array,
-    origin: Array,
-    slopes: Array,
-    curvature: Array,
-    limits: Array,
-) -> tuple[float, Array]:
-    """The base plus the correction, and its gradient in the variances."""
-    size, rank = len(variances), len(slopes)
-    features, base = np.empty(2 * size), 0.0
-    for i in range(size):
-        ratio = typical[i] / variances[i]
-        features[i] = -np.log(ratio)
-        features[size + i] = ratio - 1.0 + features[i]
-        base -= 0.5 * (counts[i] * features[i] + squares[i] / variances[i])
-    scores, pulled, bends = np.empty(rank), np.zeros(2 * size), np.empty(rank)
-    for a in range(rank):
-        total = -origin[a]
-        for half in range(0, 2 * size, size):
-            start, stop = half + int(spans[a, 0]), half + int(spans[a, 1])
-            weights, read = basis[a, start:stop], features[start:stop]
-            for i in range(stop - start):
-                total += weights[i] * read[i]
-        scores[a] = total
-    linear, quadratic = 0.0, 0.0
-    for a in range(rank):
-        bend = 0.0
-        for b in range(rank):
-            bend += curvature[a, b] * scores[b]
-        bends[a], linear, quadratic = (
-            bend,
-            linear + scores[a] * slopes[a],
-            quadratic + 0.5 * scores[a] * bend,
-        )
-    gradient = np.zeros(size)
-    if not (finite(base) and finite(linear) and finite(quadratic)):
-        return -np.inf, gradient
-    linear, by_linear = _levelled(linear - limits[0], limits[1])
-    quadratic, by_quadratic = _levelled(quadratic - limits[2], limits[3])
-    for a in range(rank - 1, -1, -1):
-        bend = by_linear * slopes[a] + by_quadratic * bends[a]
-        for half in range(0, 2 * size, size):
-            start, stop = half + int(spans[a, 0]), half + int(spans[a, 1])
-            weights, written = basis[a, start:stop], pulled[start:stop]
-            for i in range(stop - start):
-                written[i] += bend * weights[i]
-    for i in range(size):
-        by_log = pulled[i] + pulled[size + i] * (1.0 - typical[i] / variances[i])
-        by_log = by_log + 0.5 * (squares[i] / variances[i] - counts[i])
-        gradient[i] = by_log / variances[i]
-    return base + linear + quadratic + limits[4], gradient
-
-
-@kernel(given(3), given(1), given(3))
-def wishart_value(covariances: Array, counts: Array, scatters: Array) -> tuple[float, Array]:
-    """The log-likelihood of sets of normal vectors, and its gradient in each set's covariance."""
-    size, value, gradient = covariances.shape[1], 0.0, np.zeros(covariances.shape)
-    inverse, product = np.empty((size, size)), np.empty((size, size))
-    for k in range(len(counts)):
-        for a in range(size):
-            for b in range(size):
-                inverse[a, b] = covariances[k, a, b]
-        log_det = invert(inverse, inverse[:0])
-        if not finite(log_det):
-            return -np.inf, gradient
-        gemm_nn(1.0, inverse, scatters[k], 0.0, product)
-        gemm_nn(0.5, product, inverse, 0.0, gradient[k])
-        value -= 0.5 * counts[k] * log_det
-        for a in range(size):
-            value -= 0.5 * product[a, a]
-            for b in range(size):
-                gradient[k, a, b] -= 0.5 * counts[k] * inverse[a, b]
-    return value, gradient
+    def flat(self) -> list[Any]:
+        return [*self[:-1], *self.bases]
 
 
 class Observations(NamedTuple):
@@ -175,13 +80,14 @@ def fit_correction(
     typical = np.exp(np.log(cloud).mean(axis=0))
     spread, unit = _features(cloud / typical), np.tile(np.sqrt(worth / 2 + 0.1), 2)
     centred = (spread - spread.mean(axis=0)) * unit / np.sqrt(len(cloud))
-    parts = []
+    parts, bases = [], []
     for start, stop, rank in blocks:
         own = np.r_[start:stop, len(typical) + start : len(typical) + stop]
         squares, vectors = np.linalg.eigh(centred[:, own] @ centred[:, own].T)
         kept = np.flatnonzero(squares > 1e-10 * squares[-1])[-rank:]
         rows = np.zeros((len(kept), len(unit)))
         rows[:, own] = vectors[:, kept].T @ centred[:, own] * unit[own] / squares[kept, None]
+        bases.append(rows[:, own])
         parts.append(
             (rows, np.tile([start, stop], (len(kept), 1)), np.minimum(np.sqrt(squares[kept]), 1))
         )
@@ -209,7 +115,7 @@ def fit_correction(
     away = terms - terms.mean(axis=1, keepdims=True)
     reach = np.maximum(_REACH * away.std(axis=1), np.abs(away).max(axis=1))
     limits = np.append(np.c_[terms.mean(axis=1), reach], values.mean())
-    return Correction(typical, basis, spans.astype(float), origin, linear, curvature, limits)
+    return Correction(typical, origin, linear, curvature, limits, bases)
 
 
 def _fit_quadratic(

@@ -19,7 +19,7 @@ def log_jacobian(function, point):
 
 def test_the_variance_share_keeps_the_density_and_its_gradient(rng):
     method = method_of(cb.FieldModel("value ~ 1", rng.normal(size=(6, 7)), SHRUNKEN))
-    target = Target(method.problem, method.likelihoods, native=False)
+    target = Target(method.problem, method.likelihoods)
     share = target.variance_share(target.function, target.start())
     point, function = target.start() + 0.3 * rng.normal(size=target.size), share.of(target.function)
     shared = share.forward(point)
@@ -38,10 +38,10 @@ def test_the_variance_share_keeps_the_density_and_its_gradient(rng):
 @pytest.mark.parametrize("anchored", [False, True])
 def test_a_large_grids_coordinates_keep_the_posterior(anchored, rng, monkeypatch):
     method = method_of(cb.FieldModel("value ~ 1", rng.normal(size=(6, 7)), SHRUNKEN))
-    plain = Target(method.problem, method.likelihoods, native=False)
+    plain = Target(method.problem, method.likelihoods)
     anchor = plain.parameters_at(plain.function(plain.start())) if anchored else None
     monkeypatch.setattr("cepstral_bayes.inference.product_cepstrum._FEWEST_CELLS", 0)
-    mapped = Target(method.problem, method.likelihoods, native=False, anchor=anchor)
+    mapped = Target(method.problem, method.likelihoods, anchor=anchor)
 
     def values(point):
         return mapped.unpack(mapped.record(mapped.function(point), rng))

@@ -29,7 +29,7 @@ def test_a_wild_point_is_rejected_or_can_be_kept(term, rng):
     table = pd.DataFrame({"farm": farms, "row": rows, "col": cols, "y": rng.normal(size=36)})
     table["gen"] = (rows + 2 * cols) % 5
     model = cb.FieldModel(f"y ~ ({term}|gen)", table, cb.AR1() + cb.Nugget(), site="farm")
-    target = Target(problem_of(model), method_of(model).likelihoods, native=False)
+    target = Target(problem_of(model), method_of(model).likelihoods)
     kept = 0
     for size in np.repeat([3, 15, 40, 1000], 12):
         outputs = target.function(size * rng.normal(size=target.size))

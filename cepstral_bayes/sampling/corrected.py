@@ -1,0 +1,131 @@
+"""Chains of NUTS on a density q, whose moves a dearer density p accepts or rejects.
+
+Some transitions on q propose x' from x. They are reversible, so accepting with probability
+min(1, w(x') / w(x)), where w = p / q, leaves p as it is: Liu's surrogate transition (Monte Carlo
+Strategies in Scientific Computing, 2001, section 9.4). Where q is itself exact, w is 1.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..progress import Bar
+from ..solvers.algebra import Array
+from .chains import Chains, Settings, gather
+from .nuts import Nuts, StepTuner, Transition, prepare
+from .parallel import Progress, run_chains
+from .tape import Recordable
+from .transport import TransportMap, transport
+
+# The share of the tuning that is spent on p, to leave any place where q is too high.
+_CORRECTED_SHARE = 0.2
+_USUAL_ACCEPTANCE = 0.8
+# The correlation of one draw's normals with the last's. Their distribution stays standard normal;
+# a mean over the draws has half the variance, and a variance a fifth more.
+_ANTITHESIS = -0.33
+CORRECTION_STATISTICS = ("accepted", "log_weight", "proposed_log_weight")
+
+
+class Verdict(NamedTuple):
+    """What p makes of a point."""
+
+    log_weight: float
+    # What is kept of a draw at that point, given the `Sampler`'s normals and a generator.
+    record: Callable[[Array, np.random.Generator], Array]
+
+
+# From a point, and q's outputs there.
+Judge = Callable[[Array, Sequence[Array]], Verdict]
+
+
+class _Position(NamedTuple):
+    """Where a chain is, and the transition that brought it there."""
+
+    arrival: Transition
+    log_density: float  # of p
+    verdict: Verdict
+
+
+class _Walk:
+    def __init__(self, sampler: "Sampler", nuts: Nuts, rng: np.random.Generator, start: Transition):
+        self._sampler, self._nuts, self._rng = sampler, nuts, rng
+        self.position = self._judged(start)
+
+    def _judged(self, arrival: Transition) -> _Position:
+        z = arrival.state.z
+        point = transport(z, z[:0], *self._sampler.coordinates)[0]
+        outputs = self._sampler.function(point)
+        verdict = self._sampler.judge(point, outputs)
+        if not np.isfinite(verdict.log_weight):
+            verdict = verdict._replace(log_weight=-np.inf)
+        return _Position(arrival, float(outputs[0]) + verdict.log_weight, verdict)
+
+    def draw(self, moves: int) -> dict[str, Any]:
+        """Make so many moves. The statistics answer for the work and the divergences of all."""
+        made, moved = [], False
+        for _ in range(moves):
+            made.append(self._nuts.transition(self.position.arrival.state))
+            proposal = self._judged(made[-1])
+            current = self.position.verdict.log_weight
+            if proposal.verdict.log_weight >= current - self._rng.standard_exponential():
+                self.position, moved = proposal, True
+        arrival, log_density, verdict = self.position
+        return {
+            "diverging": any(one.diverging for one in made),
+            "n_steps": sum(one.n_steps for one in made),
+            "tree_depth": max(one.tree_depth for one in made),
+            "reached_max_treedepth": any(one.reached_max_treedepth for one in made),
+            "acceptance_rate": sum(one.acceptance_rate for one in made) / len(made),
+            "step_size": arrival.step_size,
+            "energy": arrival.energy,
+            "energy_error": arrival.energy_error,
+            "lp": log_density,
+            "accepted": moved,
+            "log_weight": verdict.log_weight,
+            "proposed_log_weight": proposal.verdict.log_weight,
+        }
+
+
+@dataclass(frozen=True)
+class Sampler:
+    function: Recordable  # q
+    coordinates: TransportMap
+    judge: Judge
+    normals: int = 0  # how many standard normals a record takes
+
+    def run(self, settings: Settings, rng: np.random.Generator, bar: Bar) -> Chains:
+        """`settings.thin` moves for each draw. Ctrl-C keeps the draws so far."""
+        generators = rng.spawn(settings.chains)
+        corrected = int(_CORRECTED_SHARE * settings.tune)
+        accept = settings.target_accept or _USUAL_ACCEPTANCE
+        prepare(self.function, self.coordinates)
+
+        @np.errstate(all="ignore")
+        def chain(number: int, progress: Progress) -> tuple[Array, dict[str, Any]]:
+            own = generators[number]
+            nuts = Nuts(self.function, self.coordinates, settings.max_treedepth, own)
+            tuner, last = StepTuner(nuts, accept), nuts.transition(nuts.start())
+            for done in range(settings.tune - corrected):
+                if progress(done):
+                    return np.zeros(0), {}
+                tuner.learn(last)
+                last = nuts.transition(last.state)
+            tuner.settle()
+            walk, records, rows = _Walk(self, nuts, own, last), [], []
+            normals = own.standard_normal(self.normals)
+            for draw in range(-corrected, settings.draws):
+                if progress(settings.tune + draw):
+                    break
+                row = walk.draw(settings.thin)
+                if draw >= 0:
+                    rows.append(row)
+                    fresh = own.standard_normal(self.normals)
+                    normals = _ANTITHESIS * normals + np.sqrt(1 - _ANTITHESIS**2) * fresh
+                    records.append(walk.position.verdict.record(normals, own))
+            names = rows[0] if rows else ()
+            return np.array(records), {name: np.array([r[name] for r in rows]) for name in names}
+
+        length = settings.tune + settings.draws
+        return gather(*run_chains(chain, settings.chains, settings.cores, length, bar))

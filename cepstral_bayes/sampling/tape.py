@@ -1,0 +1,154 @@
+"""A function as a list of instructions on one array of numbers, and the kernel that runs them.
+
+The kernel is compiled once, so a new model costs no compilation. Each instruction works on a whole
+run of numbers, which leaves the interpreting a small share of the time.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numba import types
+
+from ..solvers.algebra import Array, Cells
+from ..solvers.native import gemm_nn, gemm_nt, gemm_tn, given, kernel
+
+# An instruction is a row: its operation, where its result starts, the result's length, and four
+# arguments. For the elementwise operations, the arguments are where the operands start.
+ADD, SUBTRACT, MULTIPLY, DIVIDE, EXP, LOG = range(6)
+SWITCH, LESS, LESS_EQUAL, EQUAL, MAXIMUM, POWER = range(6, 12)
+ABS, SIGN, SQRT, LOG1P, EXPM1, SIN, COS, TANH, SIGMOID, SOFTPLUS = range(12, 22)
+GATHER = 22  # from the places in `indices`, starting at the first argument
+SUM = 23  # arguments: where the terms start, where their targets do in `indices`, and how many
+MATRIX_VECTOR, VECTOR_MATRIX = 24, 25  # arguments: the matrix, the vector, the vector's length
+PRODUCT_NN, PRODUCT_NT, PRODUCT_TN = 26, 27, 28  # left, right, the inner length, the result's rows
+CALL = 29  # stop, so that Python can make the call that the first argument numbers
+WIDTH = 7
+
+
+class Tape(NamedTuple):
+    code: Cells
+    indices: Cells
+    memory: Array
+
+
+class TapedDensity(NamedTuple):
+    """A log-density whose point lies at the start of the tape's memory."""
+
+    tape: Tape
+    results: Cells  # the places of the value, then of the gradient
+    call: Callable[[int], None]  # makes the call at which the tape has stopped
+
+
+class Recordable(Protocol):
+    """Gives a log-density, its gradient and any further outputs; and can run without Python."""
+
+    def __call__(self, point: Array) -> Sequence[Array]: ...
+
+    def taped(self, point: Array) -> TapedDensity:
+        """A tape of the caller's own, recorded at this point if there is none yet."""
+
+
+TAPE_TYPES = given(2, types.int64), given(1, types.int64), types.float64[::1]
+
+
+@kernel(*TAPE_TYPES, types.int64)
+def execute(code: Cells, indices: Cells, memory: Array, start: int) -> int:
+    """Run from instruction `start`. Returns the position of the next call, or of the end."""
+    for position in range(start, len(code)):
+        # Unsigned, so that no index is checked for counting from the end.
+        operation, out = code[position, 0], np.uint64(code[position, 1])
+        count, a = np.uint64(code[position, 2]), np.uint64(code[position, 3])
+        b, c = np.uint64(code[position, 4]), np.uint64(code[position, 5])
+        if operation == MULTIPLY:
+            for i in range(count):
+                memory[out + i] = memory[a + i] * memory[b + i]
+        elif operation == GATHER:
+            for i in range(count):
+                memory[out + i] = memory[np.uint64(indices[a + i])]
+        elif operation == ADD:
+            for i in range(count):
+                memory[out + i] = memory[a + i] + memory[b + i]
+        elif operation == SUBTRACT:
+            for i in range(count):
+                memory[out + i] = memory[a + i] - memory[b + i]
+        elif operation == DIVIDE:
+            for i in range(count):
+                memory[out + i] = memory[a + i] / memory[b + i]
+        elif operation == EXP:
+            for i in range(count):
+                memory[out + i] = np.exp(memory[a + i])
+        elif operation == LOG:
+            for i in range(count):
+                memory[out + i] = np.log(memory[a + i])
+        elif operation == SUM:
+            for i in range(count):
+                memory[out + i] = 0.0
+            for i in range(c):
+                memory[out + np.uint64(indices[b + i])] += memory[a + i]
+        elif operation == MATRIX_VECTOR:
+            for i in range(count):
+                total, row = 0.0, a + i * c
+                for j in range(c):
+                    total += memory[row + j] * memory[b + j]
+                memory[out + i] = total
+        elif operation == VECTOR_MATRIX:
+            for i in range(count):
+                memory[out + i] = 0.0
+            for j in range(c):
+                weight, row = memory[b + j], a + j * count
+                for i in range(count):
+                    memory[out + i] += weight * memory[row + i]
+        elif operation == CALL:
+            return position
+        elif operation >= PRODUCT_NN:
+            inner, rows = code[position, 5], code[position, 6]
+            cols = code[position, 2] // rows
+            left = (inner, rows) if operation == PRODUCT_TN else (rows, inner)
+            right = (cols, inner) if operation == PRODUCT_NT else (inner, cols)
+            first = memory[a : a + np.uint64(rows * inner)].reshape(left)
+            second = memory[b : b + np.uint64(inner * cols)].reshape(right)
+            result = memory[out : out + count].reshape((rows, cols))
+            if operation == PRODUCT_NN:
+                gemm_nn(1.0, first, second, 0.0, result)
+            elif operation == PRODUCT_NT:
+                gemm_nt(1.0, first, second, 0.0, result)
+            else:
+                gemm_tn(1.0, first, second, 0.0, result)
+        else:
+            for i in range(count):
+                x, y = memory[a + i], memory[b + i]
+                if operation == SWITCH:
+                    value = y if x != 0.0 else memory[c + i]
+                elif operation == LESS:
+                    value = 1.0 if x < y else 0.0
+                elif operation == LESS_EQUAL:
+                    value = 1.0 if x <= y else 0.0
+                elif operation == EQUAL:
+                    value = 1.0 if x == y else 0.0
+                elif operation == MAXIMUM:
+                    value = x if x >= y or x != x else y
+                elif operation == POWER:
+                    value = x**y
+                elif operation == ABS:
+                    value = abs(x)
+                elif operation == SIGN:
+                    value = np.sign(x)
+                elif operation == SQRT:
+                    value = np.sqrt(x)
+                elif operation == LOG1P:
+                    value = np.log1p(x)
+                elif operation == EXPM1:
+                    value = np.expm1(x)
+                elif operation == SIN:
+                    value = np.sin(x)
+                elif operation == COS:
+                    value = np.cos(x)
+                elif operation == TANH:
+                    value = np.tanh(x)
+                elif operation == SIGMOID:
+                    value = 1.0 / (1.0 + np.exp(-x))
+                else:
+                    value = (x if x > 0.0 else 0.0) + np.log1p(np.exp(-abs(x)))
+                memory[out + i] = value
+    return len(code)
