@@ -3,6 +3,7 @@
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
@@ -61,6 +62,52 @@ def waiting(label: str, shown: Any = True) -> Iterator[None]:
         finally:
             done.set()
             clock.join()
+
+
+class _CompileNotice:
+    """Shared by the whole process, since a worker thread may be the first to call a kernel."""
+
+    def __init__(self) -> None:
+        self.seconds_left = 1.0  # of compiling, before it is worth a word
+        self.given = False
+        self.silencers: list[None] = []  # one for each open `silenced`; a list needs no lock
+
+    def give(self) -> None:
+        if self.given or self.silencers or os.environ.get("CEPSTRAL_BAYES_QUIET"):
+            return
+        self.given = True
+        message = "Compiling numerical kernels. This happens once, and takes about 10 seconds."
+        tqdm.write(message, file=sys.stderr)  # above any bar
+
+
+_compile_notice = _CompileNotice()
+
+
+@contextmanager
+def silenced(silent: bool = True) -> Iterator[None]:
+    """If `silent`, no thread says that it is compiling. False leaves things as they are."""
+    if silent:
+        _compile_notice.silencers.append(None)
+    try:
+        yield
+    finally:
+        if silent:
+            _compile_notice.silencers.pop()
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Say so, once, when the process has spent a second in all within this."""
+    timer = threading.Timer(max(_compile_notice.seconds_left, 0.0), _compile_notice.give)
+    timer.daemon = True
+    start = time.monotonic()
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
+        _compile_notice.seconds_left -= time.monotonic() - start
 
 
 _most_cores: ContextVar[int] = ContextVar("most_cores", default=sys.maxsize)

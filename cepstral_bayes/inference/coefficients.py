@@ -12,7 +12,7 @@ from ..ops.likelihood import Evidence
 from ..problem.problem import Problem
 from ..regression.priors import CoefficientPrior
 from ..solvers.algebra import Array
-from ..solvers.gram import ExactGram
+from ..solvers.gram import ExactGram, add_block
 from ..solvers.interface import choose_exact
 
 
@@ -31,7 +31,7 @@ class Coefficients:
         # Symmetric, so its transpose is the same matrix in the order that LAPACK works in.
         self._root, failed = lapack.dpotrf(precision.T, lower=1, overwrite_a=1, clean=0)
         self._centre = lapack.dtrtrs(self._root, gram[1:, 0], lower=1)[0]
-        log_det += np.inf if failed else 2 * np.log(np.diag(self._root)).sum()
+        log_det += np.inf if failed else 2 * np.log(self._root.diagonal()).sum()
         self.deviance += log_det - self._centre @ self._centre
 
     def draw(self, rng: np.random.Generator) -> Array:
@@ -62,23 +62,21 @@ class ProblemGram:
             gram = ExactGram(
                 fields[used], site.observed, choose_exact(site.observed, requested, len(used))
             )
-            self._sites.append(
-                (
-                    gram,
-                    basis[reached] if related else None,
-                    (reached[:, None] * len(basis) + reached).ravel(),
-                )
-            )
+            self._sites.append((gram, basis[reached] if related else None, reached))
 
     def __call__(self, acfs: Sequence[Array]) -> tuple[float, Array]:
-        log_det, total = 0.0, np.zeros((self._size, self._size))
+        log_det, total = 0.0, np.zeros((0, 0))
         for (exact, basis, places), acf in zip(self._sites, acfs, strict=True):
             own, gram = exact(acf)
-            log_det, gram = log_det + own, gram if basis is None else basis @ gram @ basis.T
-            if gram.shape == total.shape:
-                total += gram
-            else:
-                total.ravel()[places] += gram.ravel()
+            log_det += own
+            if basis is not None:
+                gram = basis @ gram @ basis.T
+            if not len(total) and len(gram) == self._size:
+                total = gram
+                continue
+            if not len(total):
+                total = np.zeros((self._size, self._size))
+            add_block(gram, places, total)
         return log_det, total
 
 

@@ -4,7 +4,18 @@ import numpy as np
 from numba import types
 
 from ..solvers.algebra import Array, oriented, waves
-from ..solvers.native import gemm_nn, gemm_nt, given, helper, kernel
+from ..solvers.native import (
+    empty,
+    gemm_nn,
+    gemm_nt,
+    given,
+    helper,
+    integer_zeros,
+    kernel,
+    move,
+    reshaped,
+    zeros,
+)
 
 # Past this sum of absolute coefficients the spectrum spans more than a double can hold.
 LARGEST_SUM = 1400.0
@@ -19,7 +30,7 @@ def _reach(grid: Array, axis: int, negligible: float) -> int:
     Shifting the frequency by i s bounds lag h by exp(sum |theta_j| (cosh(j s) - 1) - s h).
     """
     order = grid.shape[axis] // 2
-    mass, total = np.zeros(order + 1), 0.0
+    mass, total = zeros(order + 1), 0.0
     for i in range(grid.shape[0]):
         for j in range(grid.shape[1]):
             mass[abs((j if axis else i) - order)] += abs(grid[i, j])
@@ -40,7 +51,7 @@ def _reach(grid: Array, axis: int, negligible: float) -> int:
 @kernel(given(2), types.float64)
 def reach(grid: Array, negligible: float) -> np.ndarray:
     """`_reach` along both axes."""
-    lags = np.empty(2, np.int64)
+    lags = integer_zeros(2)
     for axis in range(2):
         lags[axis] = _reach(grid, axis, negligible)
     return lags
@@ -51,7 +62,7 @@ def _sandwich(
     scale: float, left: Array, middle: Array, right: Array, keep: float, out: Array
 ) -> None:
     """out = scale * left @ middle @ right' + keep * out."""
-    half = np.empty((len(left), middle.shape[1]))
+    half = empty(len(left), middle.shape[1])
     gemm_nn(1.0, left, middle, 0.0, half)
     gemm_nt(scale, half, right, keep, out)
 
@@ -64,7 +75,7 @@ def _cepstral_acf(grid: Array, down: int, across: int) -> Array:
     # The spectrum is even, so half of the row frequencies serve.
     cos_rows, sin_rows = waves(rows, -p, 2 * p + 1, down + 1)
     cos_cols, sin_cols = waves(cols, -q, 2 * q + 1, cols)
-    density = np.empty((down + 1, cols))
+    density = empty(down + 1, cols)
     _sandwich(1.0, oriented(cos_rows, True), grid, oriented(cos_cols, True), 0.0, density)
     _sandwich(-1.0, oriented(sin_rows, True), grid, oriented(sin_cols, True), 1.0, density)
     for a in range(down + 1):
@@ -73,10 +84,10 @@ def _cepstral_acf(grid: Array, down: int, across: int) -> Array:
             density[a, b] = weight * np.exp(density[a, b])
     cos_rows, sin_rows = waves(rows, 0, down + 1, down + 1)
     cos_cols, sin_cols = waves(cols, 0, across + 1, cols)
-    even, odd = np.empty((down + 1, across + 1)), np.empty((down + 1, across + 1))
+    even, odd = empty(down + 1, across + 1), empty(down + 1, across + 1)
     _sandwich(1.0, cos_rows, density, cos_cols, 0.0, even)
     _sandwich(1.0, sin_rows, density, sin_cols, 0.0, odd)
-    acf = np.empty((rows, cols))
+    acf = empty(rows, cols)
     for h in range(down + 1):
         for k in range(across + 1):
             acf[down + h, across + k] = acf[down - h, across - k] = even[h, k] - odd[h, k]
@@ -85,20 +96,22 @@ def _cepstral_acf(grid: Array, down: int, across: int) -> Array:
 
 
 @helper
-def _ar1_matrices(rho: float, wanted: int, short: int) -> tuple[Array, Array]:
-    """Convolution with rho ** |lag| as a matrix, and its derivative in rho."""
-    powers, slopes = np.zeros(wanted + short + 1), np.zeros(wanted + short + 1)
-    powers[0] = 1.0
-    for lag in range(1, len(powers)):
-        if abs(powers[lag - 1]) > 1e-100:  # subnormal numbers are slow
-            powers[lag], slopes[lag] = rho * powers[lag - 1], lag * powers[lag - 1]
-    shape = (2 * wanted + 1, 2 * short + 1)
-    matrix, derivative = np.empty(shape), np.empty(shape)
-    for h in range(shape[0]):
-        for k in range(shape[1]):
-            lag = abs(h - wanted - k + short)
-            matrix[h, k], derivative[h, k] = powers[lag], slopes[lag]
-    return matrix, derivative
+def _ar1_matrices(rho: float, first: int, last: int, short: int) -> Array:
+    """Convolution with rho ** |lag| onto lags `first` to `last`, and its derivative in rho."""
+    middle = last + short
+    series, power = zeros(2, 2 * middle + 1), 1.0
+    series[0, middle] = 1.0
+    for lag in range(1, middle + 1):
+        if abs(power) <= 1e-100:  # subnormal numbers are slow
+            break
+        series[1, middle - lag] = series[1, middle + lag] = lag * power
+        power *= rho
+        series[0, middle - lag] = series[0, middle + lag] = power
+    matrices = empty(2, last - first + 1, 2 * short + 1)
+    for kind in range(2):
+        for h in range(last - first + 1):
+            move(series[kind, last - first - h :], matrices[kind, h])
+    return matrices
 
 
 @kernel(given(2), given(1), types.int64, types.int64)
@@ -107,7 +120,7 @@ def mesh_acf(grid: Array, rho: Array, down: int, across: int) -> Array:
 
     With `rho`, the spectrum is multiplied by that of AR1 x AR1. NaN where it overflows.
     """
-    out = np.zeros((1 + len(rho), 2 * down + 1, 2 * across + 1))
+    out = zeros(1 + len(rho), 2 * down + 1, 2 * across + 1)
     p, q = _reach(grid, 0, NEGLIGIBLE), _reach(grid, 1, NEGLIGIBLE)
     if p < 0 or q < 0 or (len(rho) > 0 and not (abs(rho[0]) <= 1 and abs(rho[1]) <= 1)):
         out.fill(np.nan)
@@ -118,22 +131,29 @@ def mesh_acf(grid: Array, rho: Array, down: int, across: int) -> Array:
             for k in range(-min(q, across), min(q, across) + 1):
                 out[0, down + h, across + k] = short[p + h, q + k]
         return out
-    rows, by_row = _ar1_matrices(rho[0], down, p)
-    cols, by_col = _ar1_matrices(rho[1], across, q)
-    _sandwich(1.0, rows, short, cols, 0.0, out[0])
-    _sandwich(1.0, by_row, short, cols, 0.0, out[1])
-    _sandwich(1.0, rows, short, by_col, 0.0, out[2])
+    # The acf is even, so the lags from row 0 on give the rest.
+    rows, cols = _ar1_matrices(rho[0], 0, down, p), _ar1_matrices(rho[1], -across, across, q)
+    half = empty(down + 1, 2 * q + 1)
+    gemm_nn(1.0, rows[0], short, 0.0, half)
+    gemm_nt(1.0, half, cols[0], 0.0, out[0, down:])
+    gemm_nt(1.0, half, cols[1], 0.0, out[2, down:])
+    _sandwich(1.0, rows[1], short, cols[0], 0.0, out[1, down:])
+    for part in range(3):
+        flat = reshaped(out[part], out[part].size)
+        last = np.uint64(len(flat) - 1)
+        for i in range(np.uint64(len(flat) // 2)):
+            flat[i] = flat[last - i]
     return out
 
 
 @kernel(given(2), given(2), given(1, types.int64))
 def correlate(image: Array, pattern: Array, window: Array) -> Array:
     """out[h] = sum over s of image[s + h - offset] * pattern[s]; window is (*shape, *offset)."""
-    out, (rows, cols), width = np.zeros((window[0], window[1])), pattern.shape, image.shape[1]
+    out, (rows, cols), width = zeros(window[0], window[1]), pattern.shape, image.shape[1]
     inside = window[0] + rows - 1 <= len(image) and window[1] + cols - 1 <= width
     if inside and window[2] == 0 and window[3] == 0:
         # Padded to the image's width, the pattern meets each shift in one long product.
-        padded, flat = np.zeros((rows - 1) * width + cols), image.ravel()
+        padded, flat = zeros((rows - 1) * width + cols), reshaped(image, image.size)
         for i in range(rows):
             target = padded[i * width :]
             for j in range(cols):
@@ -149,11 +169,11 @@ def correlate(image: Array, pattern: Array, window: Array) -> Array:
         down = h - window[2]
         for k in range(window[1]):
             across, total = k - window[3], 0.0
-            first, last = max(0, -across), min(pattern.shape[1], image.shape[1] - across)
-            for i in range(max(0, -down), min(len(pattern), len(image) - down)):
-                left, right = image[i + down, first + across :], pattern[i, first:]
-                for j in range(last - first):
-                    total += left[j] * right[j]
+            first, last = max(0, -across), min(cols, width - across)
+            for i in range(max(0, -down), min(rows, len(image) - down)):
+                # Unsigned indices need no test for counting from the end.
+                for j in range(first, last):
+                    total += image[i + down, np.uint64(j + across)] * pattern[i, np.uint64(j)]
             out[h, k] = total
     return out
 
@@ -161,7 +181,7 @@ def correlate(image: Array, pattern: Array, window: Array) -> Array:
 @kernel(given(2), types.int64, types.int64)
 def exponential_series(quadrant: Array, rows: int, cols: int) -> Array:
     """Proposition 2.1: coefficients of exp(sum quadrant[k] Z ** k), whose first row is zero."""
-    series = np.zeros((rows, cols))
+    series = zeros(rows, cols)
     series[0, 0] = 1.0
     for j in range(1, rows):
         for k in range(1, min(len(quadrant), j + 1)):

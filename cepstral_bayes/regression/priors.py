@@ -121,12 +121,14 @@ class CoefficientPrior(NamedTuple):
 
     def add_precision(self, matrix: Array) -> float:
         """Add the precision to a matrix. Returns the log-determinant of the covariance."""
-        apart, log_det = np.ones(len(self.variances), bool), 0.0
+        precisions, log_det = 1 / self.variances, 0.0
+        alone = np.ones(len(precisions), bool)
         for at, covariance in self.correlated:
             matrix[at[:, None], at] += np.linalg.inv(covariance)[..., None]
-            apart[at], log_det = False, log_det + at.shape[1] * np.linalg.slogdet(covariance)[1]
-        alone = np.flatnonzero(apart)
-        matrix[alone, alone] += 1 / self.variances[alone]
+            log_det += at.shape[1] * np.linalg.slogdet(covariance)[1]
+            alone[at], precisions[at] = False, 0.0
+        diagonal = np.einsum("ii->i", matrix)  # a view that can be written
+        diagonal[: len(precisions)] += precisions
         return log_det + float(np.log(self.variances[alone]).sum())
 
 

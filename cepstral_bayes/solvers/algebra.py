@@ -4,7 +4,19 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from .native import gemm_nn, gemm_nt, given, helper, kernel, lauum, potrf, trtri
+from .native import (
+    empty,
+    gemm_nn,
+    gemm_nt,
+    given,
+    helper,
+    kernel,
+    lauum,
+    potrf,
+    reshaped,
+    trtri,
+    zeros,
+)
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -42,7 +54,7 @@ def invert(matrix: Array, root: Array) -> float:
     return log_det
 
 
-@helper
+@kernel(given(2), types.float64[:, ::1])
 def inverse_root(matrix: Array, root: Array) -> float:
     """Write the inverse Cholesky factor into `root`. Return the log-determinant, or inf.
 
@@ -53,7 +65,7 @@ def inverse_root(matrix: Array, root: Array) -> float:
     for i in range(size):
         for c in range(size):
             root[i, c] = matrix[i, c]
-    pivot_row = np.empty(size)
+    pivot_row = empty(size)
     for j in range(size):
         pivot = root[j, j]
         if not 0.0 < pivot < np.inf:
@@ -86,11 +98,11 @@ def inverse_root(matrix: Array, root: Array) -> float:
     return log_det
 
 
-@helper
+@kernel(given(3), types.boolean)
 def each_oriented(fields: Array, transposed: bool) -> Array:
     """A contiguous copy of fields (k, rows, cols), or of their transposes."""
     count, rows, cols = fields.shape
-    copy = np.empty((count, cols, rows) if transposed else (count, rows, cols))
+    copy = empty(count, cols, rows) if transposed else empty(count, rows, cols)
     for k in range(count):
         for i in range(rows):
             if transposed:
@@ -102,19 +114,20 @@ def each_oriented(fields: Array, transposed: bool) -> Array:
     return copy
 
 
-@helper
+@kernel(given(2), types.boolean)
 def oriented(matrix: Array, transposed: bool) -> Array:
-    return each_oriented(np.expand_dims(matrix, 0), transposed)[0]
+    return each_oriented(reshaped(matrix, 1, len(matrix), matrix.shape[1]), transposed)[0]
 
 
 @helper
 def waves(size: int, first: int, count: int, others: int) -> tuple[Array, Array]:
     """cos and sin of 2 pi i j / size, for `count` values of i from `first`, and j from 0."""
-    cos_table, sin_table = np.ones(size), np.zeros(size)
+    cos_table, sin_table = zeros(size), zeros(size)
+    cos_table[0] = 1.0
     for i in range(1, size // 2 + 1):
         cos_table[i], sin_table[i] = np.cos(2 * np.pi * i / size), np.sin(2 * np.pi * i / size)
         cos_table[size - i], sin_table[size - i] = cos_table[i], -sin_table[i]
-    cos, sin = np.empty((count, others)), np.empty((count, others))
+    cos, sin = empty(count, others), empty(count, others)
     for i in range(count):
         at, step = 0, (first + i) % size
         for j in range(others):
@@ -126,7 +139,7 @@ def waves(size: int, first: int, count: int, others: int) -> tuple[Array, Array]
 @helper
 def normal_residuals(gram: Array, variances: Array, weights: Array) -> Array:
     """How far `weights`, which are (1, -coefficients), are from solving the normal equations."""
-    residuals = np.empty(len(variances))
+    residuals = empty(len(variances))
     for i in range(len(variances)):
         total = weights[i + 1] / variances[i]
         for j in range(len(weights)):
@@ -144,9 +157,9 @@ def evidence(gram: Array, variances: Array) -> tuple[float, Array]:
     the posterior second moments of (1, -coefficients).
     """
     size = len(variances)
-    moments = np.zeros((size + 1, size + 1))
-    covariance = np.empty((size, size))
-    sd = np.empty(size)
+    moments = zeros(size + 1, size + 1)
+    covariance = empty(size, size)
+    sd = empty(size)
     for i in range(size):
         sd[i] = np.sqrt(variances[i])
     for i in range(size):
@@ -156,7 +169,7 @@ def evidence(gram: Array, variances: Array) -> tuple[float, Array]:
     deviance = invert(covariance, covariance[:0]) + gram[0, 0]
     if not finite(deviance):
         return np.inf, moments
-    weights = np.zeros(size + 1)
+    weights = zeros(size + 1)
     weights[0] = 1.0
     for i in range(size):
         for j in range(size):
@@ -204,9 +217,9 @@ def gaussian_log_density(log_det: float, field: Array, solved: Array, observed: 
 def gram_matrix(log_det: float, fields: Array, solved: Array) -> Array:
     """Products of the fields under the precision. The fields hold no NaN."""
     count, size = len(fields), fields.shape[1] * fields.shape[2]
-    gram = np.zeros((count, count))
+    gram = zeros(count, count)
     if finite(log_det):
-        gemm_nt(1.0, fields.reshape(count, size), solved.reshape(count, size), 0.0, gram)
+        gemm_nt(1.0, reshaped(fields, count, size), reshaped(solved, count, size), 0.0, gram)
     return gram
 
 
@@ -214,9 +227,9 @@ def gram_matrix(log_det: float, fields: Array, solved: Array) -> Array:
 def mix(weights: Array, fields: Array) -> Array:
     """(weights + weights') @ fields, along the first axis."""
     count, size = len(fields), fields.shape[1] * fields.shape[2]
-    both, mixed = np.empty((count, count)), np.empty(fields.shape)
+    both, mixed = empty(count, count), empty(*fields.shape)
     for a in range(count):
         for b in range(count):
             both[a, b] = weights[a, b] + weights[b, a]
-    gemm_nn(1.0, both, fields.reshape(count, size), 0.0, mixed.reshape(count, size))
+    gemm_nn(1.0, both, reshaped(fields, count, size), 0.0, reshaped(mixed, count, size))
     return mixed

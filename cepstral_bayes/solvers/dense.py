@@ -4,7 +4,7 @@ import numpy as np
 from numba import types
 
 from .algebra import Array, Mask, finite, invert
-from .native import gemm_nn, given, kernel
+from .native import empty, gemm_nn, given, integer_zeros, kernel, zeros
 
 
 @kernel(given(2), given(3), given(2, types.boolean), types.boolean)
@@ -16,27 +16,27 @@ def dense_solve(
     With `gradient` the variances are left at zero; without it, the lag sums are.
     """
     count, rows, cols = fields.shape
-    sums, solved = np.zeros(acf.shape), np.zeros(fields.shape)
-    variances = np.zeros((rows, cols))
-    row, col = np.empty(rows * cols, np.int64), np.empty(rows * cols, np.int64)
+    sums, solved = zeros(*acf.shape), zeros(*fields.shape)
+    variances = zeros(rows, cols)
+    row, col = integer_zeros(rows * cols), integer_zeros(rows * cols)
     size = 0
     for i in range(rows):
         for j in range(cols):
             if observed[i, j]:
                 row[size], col[size] = i, j
                 size += 1
-    precision, values = np.empty((size, size)), np.empty((count, size))
+    precision, values = empty(size, size), empty(count, size)
     for a in range(size):
         for b in range(a, size):
             precision[a, b] = acf[rows - 1 + row[a] - row[b], cols - 1 + col[a] - col[b]]
         for k in range(count):
             values[k, a] = fields[k, row[a], col[a]]
     # Through the precision itself, a smooth field's small variances would be lost to rounding.
-    root = np.zeros((0 if gradient or size == rows * cols else size, size))
+    root = zeros(0 if gradient or size == rows * cols else size, size)
     log_det = invert(precision, root)
     if not finite(log_det):
         return np.inf, sums, solved, variances
-    product = np.zeros((count, size))
+    product = zeros(count, size)
     gemm_nn(1.0, values, precision, 0.0, product)
     for a in range(size):
         for k in range(count):
@@ -48,7 +48,7 @@ def dense_solve(
         return log_det, sums, solved, variances
     for a in range(size):
         variances[row[a], col[a]] = 1.0 / precision[a, a]
-    cross, white = np.empty((cols, size)), np.zeros((cols, size))
+    cross, white = empty(cols, size), zeros(cols, size)
     for i in range(rows if len(root) else 0):
         gaps = 0
         for j in range(cols):

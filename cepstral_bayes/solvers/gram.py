@@ -3,65 +3,208 @@
 A variety or a gap is an indicator column, so its products are sums of the precision's entries.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import types
 from scipy import fft
-from scipy.linalg import lapack
 
-from .algebra import Array, Cells, Mask, finite, gram_matrix, oriented
+from .algebra import Array, Cells, Mask, finite, gram_matrix, inverse_root
 from .interface import EXACT_KERNELS
 from .levinson import sweep
-from .native import gemm_nt, given, kernel
+from .native import empty, gemm_nn, gemm_nt, gemm_tn, given, helper, kernel, move, reshaped, zeros
+
+# A field that departs from its level in more than this share of the cells is kept whole.
+_DENSE_SHARE = 0.25
 
 
-@kernel(given(2), *[given(1, types.int64)] * 2, given(1), given(1))
-def sparse_gram(
-    acf: Array, cells: Cells, owners: Cells, values: Array, levels: Array
-) -> tuple[float, Array]:
-    """On a complete grid no wider than it is long.
+class SparseFields(NamedTuple):
+    """Field k is `mixing[:, k] @ dense`, plus `values` at the `cells` (in order) that it owns."""
 
-    Field k is `levels[k]` everywhere, plus `values` at the `cells` (in order) that it owns.
+    dense: Array
+    mixing: Array
+    cells: Cells
+    owners: Cells
+    values: Array
+    visits: Cells  # see `_plan_visits`
+    slots: int  # the most fields that are part way through their visits at once
+
+    @classmethod
+    def of(cls, fields: Array, observed: Mask) -> "SparseFields":
+        """The fields, and after them an indicator of each gap."""
+        count, gaps = len(fields), np.flatnonzero(~observed)
+        # A centred indicator is a constant, but for a few cells.
+        levels = np.quantile(fields[:, observed], 0.5, axis=1, method="lower")
+        departures = ((fields - levels[:, None, None]) * observed).reshape(count, -1)
+        whole = np.flatnonzero((departures != 0).mean(axis=1) > _DENSE_SHARE)
+        dense = np.vstack([np.ones(observed.size), departures[whole]])
+        mixing = np.zeros((len(dense), count + len(gaps)))
+        mixing[0, :count] = levels
+        mixing[1 + np.arange(len(whole)), whole] = 1.0
+        departures[whole] = 0.0
+        owners, cells = np.nonzero(departures)
+        values = np.r_[departures[owners, cells], np.ones(len(gaps))]
+        cells, owners = np.r_[cells, gaps], np.r_[owners, count + np.arange(len(gaps))]
+        order = np.argsort(cells, kind="stable")
+        cells, owners, values = cells[order], owners[order], values[order]
+        visits, slots = _plan_visits(cells, owners, *observed.shape)
+        return cls(np.ascontiguousarray(dense), mixing, cells, owners, values, visits, slots)
+
+
+def _plan_visits(cells: Cells, owners: Cells, lines: int, width: int) -> tuple[Cells, int]:
+    """The entries from the outer lines inwards, and how many slots their running sums need.
+
+    A visit is an entry, its line's distance from the edge, its owner's slot, and a range of
+    entries. The range is empty until the owner's last visit, and then holds all that it reached.
     """
-    lines, width = (acf.shape[0] + 1) // 2, (acf.shape[1] + 1) // 2
-    size, count = lines * width, len(levels)
-    gram, solved_ones = np.zeros((count, count)), np.zeros((1, size))
-    log_det, taps = sweep(oriented(acf, False), np.ones((1, size)), cells[:0].copy(), solved_ones)
-    if not finite(log_det):
-        return np.inf, gram
-    # Gohberg and Heinig: each block of the precision is the one above and left of it, plus a
-    # product of two blocks of the last filter, less a product of two others.
-    plus, minus = np.zeros((size, 2 * width)), np.zeros((size, 2 * width))
-    span = taps.shape[1]
+    depths = np.minimum(cells // width, lines - 1 - cells // width)
+    order = np.lexsort((owners, depths))
+    visits = np.zeros((len(cells), 5), np.int64)
+    visits[:, 0], visits[:, 1] = order, depths[order]
+    left = np.bincount(owners)
+    free: list[int] = []
+    started: dict[int, tuple[int, int]] = {}
+    for visit, owner in zip(visits, owners[order].tolist(), strict=True):
+        if owner not in started:
+            started[owner] = (free.pop() if free else len(started), visit[1])
+        slot, depth = started[owner]
+        visit[2] = slot
+        left[owner] -= 1
+        if not left[owner]:
+            visit[3:] = np.searchsorted(cells, [depth * width, (lines - depth) * width])
+            free.append(slot)
+            del started[owner]
+    return visits, len(free)
+
+
+@helper
+def _generators(taps: Array, size: int) -> tuple[Array, Array]:
+    """Gohberg and Heinig: a block of the precision is the one above and left of it, plus the
+    product of its rows of the first matrix and its columns' rows of the second."""
+    width, span = taps.shape
+    plus, minus = zeros(size, 2 * width), zeros(size, 2 * width)
     for i in range(span):
         for c in range(width):
-            plus[i, c] = minus[i, c] = taps[c, span - 1 - i]
+            tap = taps[c, span - 1 - i]
+            plus[i, c] = minus[i, c] = tap
             if i >= width:
-                plus[size + width - 1 - i, width + c] = taps[c, span - 1 - i]
-                minus[size + width - 1 - i, width + c] = -taps[c, span - 1 - i]
-    band, rows, entry = np.zeros((width, size)), np.zeros((count, size)), 0
-    for start in range(0, size, width):
-        gemm_nt(1.0, plus[start : start + width], minus[start:], 1.0, band[:, : size - start])
-        while entry < len(cells) and cells[entry] < start + width:
-            source, target = band[cells[entry] - start], rows[owners[entry], start:]
-            value = values[entry]
-            for j in range(size - start):
-                target[j] += value * source[j]
-            for j in range(width):
-                target[j] -= 0.5 * value * source[j]  # the transpose brings the other half
-            entry += 1
-    with_ones = levels * (0.5 * solved_ones.sum())
-    for e in range(len(cells)):
-        with_ones[owners[e]] += values[e] * solved_ones[0, cells[e]]
-    for a in range(count):
-        source, target = rows[a], gram[a]
-        for b in range(count):
-            target[b] = levels[a] * with_ones[b]
+                row = size + width - 1 - i
+                plus[row, width + c], minus[row, width + c] = tap, -tap
+    return plus, minus
+
+
+@helper
+def _add_half_of_sparse_products(taps: Array, fields: SparseFields, gram: Array) -> None:
+    """Add a matrix which, with its transpose, is the entries' products under the precision.
+
+    The precision is symmetric about both diagonals, so only the wedge above both is computed.
+    Each of its rows serves a cell and, reversed, the cell opposite.
+    """
+    cells, owners, values, visits = fields.cells, fields.owners, fields.values, fields.visits
+    width, size = len(taps), fields.dense.shape[1]
+    plus, minus = _generators(taps, size)
+    band, shares, sums = zeros(width, size), empty(size), zeros(fields.slots, size)
+    start, length = -width, size
+    for visit in range(len(visits)):
+        entry, depth, slot = visits[visit, 0], visits[visit, 1], visits[visit, 2]
+        while start < depth * width:
+            start += width
+            length = size - 2 * start
+            block_row = band[:, :length]
+            gemm_nt(1.0, plus[start : start + width], minus[start:], 1.0, block_row)
+            # A block on a diagonal is shared with the next wedge.
+            for j in range(length):
+                shares[j] = (0.5 if j < width else 1.0) * (0.5 if j >= length - width else 1.0)
+        target, value, cell = sums[slot, start:], values[entry], cells[entry]
+        if cell < start + width:
+            source = band[cell - start]
+            for j in range(length):
+                target[j] += value * shares[j] * source[j]
+        if cell >= size - start - width:
+            source, last = band[size - start - 1 - cell], np.uint64(length - 1)
+            for i in range(np.uint64(length)):
+                target[i] += value * shares[i] * source[last - i]
+        if visits[visit, 3] < visits[visit, 4]:
+            source, target = sums[slot], gram[owners[entry]]
+            for e in range(np.uint64(visits[visit, 3]), np.uint64(visits[visit, 4])):
+                target[np.uint64(owners[e])] += values[e] * source[np.uint64(cells[e])]
+            for j in range(size):
+                source[j] = 0.0
+
+
+@helper
+def _add_transpose(matrix: Array) -> None:
+    """Four rows at a time, so that each line of cache read down a column serves several."""
+    size = len(matrix)
+    for top in range(0, size - size % 4, 4):
+        for b in range(top):
+            for step in range(4):
+                a = np.uint64(top + step)
+                matrix[a, b] = matrix[b, a] = matrix[a, b] + matrix[b, a]
+    for row in range(size):
+        for b in range(row - row % 4 if row < size - size % 4 else 0, row + 1):
+            matrix[row, b] = matrix[b, row] = matrix[row, b] + matrix[b, row]
+
+
+_INTEGERS = given(1, types.int64)
+_SPARSE_FIELDS = (given(2), given(2), _INTEGERS, _INTEGERS, given(1), given(2, types.int64))
+
+
+@kernel(given(2), types.int64, *_SPARSE_FIELDS, types.int64)
+def sparse_gram(
+    acf: Array,
+    count: int,
+    dense: Array,
+    mixing: Array,
+    cells: Cells,
+    owners: Cells,
+    values: Array,
+    visits: Cells,
+    slots: int,
+) -> tuple[float, Array]:
+    """Of the first `count` `SparseFields` (the rest are gaps), on a grid no wider than long."""
+    kept, total = mixing.shape
+    solved = zeros(kept, dense.shape[1])
+    log_det, taps = sweep(acf, dense, cells[:0], solved)
+    if not finite(log_det):
+        return np.inf, zeros(count, count)
+    among_dense, with_dense, gram = empty(kept, kept), empty(kept, total), empty(total, total)
+    gemm_nt(1.0, solved, dense, 0.0, among_dense)
+    gemm_nn(0.5, among_dense, mixing, 0.0, with_dense)
+    for k in range(kept):
         for e in range(len(cells)):
-            target[np.uint64(owners[e])] += values[e] * source[np.uint64(cells[e])]
+            with_dense[k, owners[e]] += values[e] * solved[k, cells[e]]
+    gemm_tn(1.0, mixing, with_dense, 0.0, gram)
+    fields = SparseFields(dense, mixing, cells, owners, values, visits, slots)
+    _add_half_of_sparse_products(taps, fields, gram)
+    _add_transpose(gram)
+    if total == count:
+        return log_det, gram
+    # A gap is a regressor whose coefficient has a flat prior.
+    gaps = total - count
+    between, root, half = empty(gaps, gaps), empty(gaps, gaps), empty(gaps, count)
+    for g in range(gaps):
+        for h in range(gaps):
+            between[g, h] = gram[count + g, count + h]
+    log_det += inverse_root(between, root)
+    if not finite(log_det):
+        return np.inf, zeros(count, count)
+    gemm_nn(1.0, root, gram[count:, :count], 0.0, half)
+    gemm_tn(-1.0, half, half, 1.0, gram[:count, :count])
+    # Close up the rows in place: fresh memory of this size costs more in page faults than to fill.
+    packed = reshaped(gram, count, count)
     for a in range(count):
-        for b in range(a + 1):
-            gram[a, b] = gram[b, a] = gram[a, b] + gram[b, a]
-    return log_det, gram
+        move(gram[a], packed[a])
+    return log_det, packed
+
+
+@kernel(given(2), _INTEGERS, types.float64[:, ::1])
+def add_block(block: Array, places: Cells, total: Array) -> None:
+    """Add to the rows and columns `places` of `total`."""
+    for a in range(len(places)):
+        target = total[places[a]]
+        for b in range(len(places)):
+            target[np.uint64(places[b])] += block[a, b]
 
 
 class ExactGram:
@@ -70,39 +213,21 @@ class ExactGram:
     def __init__(self, fields: Array, observed: Mask, method: str) -> None:
         self._dense = fields, np.ascontiguousarray(observed)
         self._solve, self._count = EXACT_KERNELS[method], len(fields)
-        self._sparse: tuple[np.ndarray, ...] = ()
+        self._sparse: SparseFields | None = None
         if method == "dense" or len(fields) + (~observed).sum() / 3 < min(observed.shape) / 2:
             return
         self._transposed = observed.shape[1] > observed.shape[0]
         if self._transposed:
             fields, observed = fields.swapaxes(1, 2), observed.T
-        # A centred indicator is a constant, but for a few cells.
-        levels = np.quantile(fields[:, observed], 0.5, axis=1, method="lower")
-        departures = ((fields - levels[:, None, None]) * observed).reshape(len(fields), -1)
-        owners, cells = np.nonzero(departures)
-        gaps = np.flatnonzero(~observed)
-        entries = (
-            np.r_[cells, gaps],
-            np.r_[owners, len(fields) + np.arange(len(gaps))],
-            np.r_[departures[owners, cells], np.ones(len(gaps))],
-        )
-        order = np.argsort(entries[0], kind="stable")
-        self._sparse = (*(part[order] for part in entries), np.r_[levels, np.zeros(len(gaps))])
+        self._sparse = SparseFields.of(fields, observed)
 
     def __call__(self, acf: Array) -> tuple[float, Array]:
-        if not self._sparse:
+        """The matrix is the caller's own."""
+        if self._sparse is None:
             log_det, _, solved, _ = self._solve(np.ascontiguousarray(acf), *self._dense, False)
             return log_det, gram_matrix(log_det, self._dense[0], solved)
-        acf, count = np.ascontiguousarray(acf.T if self._transposed else acf), self._count
-        log_det, gram = sparse_gram(acf, *self._sparse)
-        if len(gram) == count:
-            return log_det, gram
-        # A gap is a regressor whose coefficient has a flat prior.
-        root, failed = lapack.dpotrf(gram[count:, count:])
-        if failed:
-            return np.inf, gram[:count, :count]
-        half = lapack.dtrtrs(root, gram[count:, :count], trans=1)[0]
-        return log_det + 2 * np.log(np.diag(root)).sum(), gram[:count, :count] - half.T @ half
+        acf = np.ascontiguousarray(acf.T if self._transposed else acf)
+        return sparse_gram(acf, self._count, *self._sparse)
 
 
 class ProjectedGram:

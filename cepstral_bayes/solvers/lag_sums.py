@@ -4,26 +4,36 @@ A Fourier transform across the width leaves one small matrix product for each fr
 divides the work of the direct sums by about a third of the width.
 """
 
-import numpy as np
+from numba import types
 
 from .algebra import Array, each_oriented, oriented, waves
-from .native import gemm_nn, gemm_nt, gemm_tn, given, helper, kernel
+from .native import (
+    empty,
+    gemm_nn,
+    gemm_nt,
+    gemm_tn,
+    given,
+    helper,
+    kernel,
+    reshaped,
+    zeros,
+)
 
 # Lines taken at once, so that a long thin grid needs no matrix of all pairs of lines.
 _BATCH = 64
 
 
-@helper
+@kernel(given(3))
 def across_width(fields: Array) -> Array:
     """Fields (k, lines, width) as (frequency, 2 k, lines): cosine sums, then sine sums."""
     count, lines, width = fields.shape
     cos, sin = waves(2 * width - 1, 0, width, width)
-    basis, sums = np.empty((2 * width, width)), np.empty((2 * width, count * lines))
+    basis, sums = empty(2 * width, width), empty(2 * width, count * lines)
     for f in range(width):
         for a in range(width):
             basis[2 * f, a], basis[2 * f + 1, a] = cos[f, a], sin[f, a]
-    gemm_nt(1.0, basis, fields.reshape(count * lines, width), 0.0, sums)
-    return sums.reshape(width, 2 * count, lines)
+    gemm_nt(1.0, basis, reshaped(fields, count * lines, width), 0.0, sums)
+    return reshaped(sums, width, 2 * count, lines)
 
 
 @helper
@@ -34,15 +44,15 @@ def _by_frequency(left: Array, right: Array, weight: float, slope: float) -> Arr
     """
     width, doubled, lines = left.shape
     batch, half = min(lines, _BATCH), doubled // 2 * lines
-    totals, turned = np.zeros((width, 2 * lines - 1)), np.empty((doubled, lines))
+    totals, turned = zeros(width, 2 * lines - 1), empty(doubled, lines)
     # Each row of `pairs` lies one place further left in `skewed`, so diagonals become columns.
-    skewed, columns = np.zeros((batch, lines + batch)), np.empty((2, lines + batch))
-    pairs = skewed.ravel()[batch - 1 : -1].reshape(batch, lines + batch - 1)
-    weights = np.empty((2, lines))
+    skewed, columns = zeros(batch, lines + batch), empty(2, lines + batch)
+    pairs = reshaped(reshaped(skewed, skewed.size)[batch - 1 :], batch, lines + batch - 1)
+    weights = empty(2, lines)
     for t in range(lines):
         weights[0, t], weights[1, t] = weight + 2 * slope * t, slope
     for f in range(width):
-        source, target = left[f].ravel(), turned.ravel()
+        source, target = reshaped(left[f], 2 * half), reshaped(turned, 2 * half)
         cos, sin, first, second = source[:half], source[half:], target[:half], target[half:]
         for i in range(half):
             first[i], second[i] = cos[i] - sin[i], cos[i] + sin[i]
@@ -56,7 +66,7 @@ def _by_frequency(left: Array, right: Array, weight: float, slope: float) -> Arr
     return totals
 
 
-@helper
+@kernel(given(3), given(3), types.float64, types.float64, types.float64[:, ::1])
 def add_lag_sums(left: Array, right: Array, weight: float, slope: float, sums: Array) -> None:
     """Add the lag sums of left' right, a symmetric matrix, given both `across_width`.
 
@@ -68,7 +78,7 @@ def add_lag_sums(left: Array, right: Array, weight: float, slope: float, sums: A
     for k in range(size):
         for f in range(width):
             basis[k, f] = (basis[k, f] - sin[k, f]) * (1.0 if f else 0.5) / size
-    half = np.empty((size, 2 * lines - 1))
+    half = empty(size, 2 * lines - 1)
     gemm_nn(1.0, basis, _by_frequency(left, right, weight, slope), 0.0, half)
     first, last = len(sums) // 2 - (lines - 1), 2 * lines - 2
     for h in range(last + 1):
@@ -81,7 +91,7 @@ def lag_sums(left: Array, right: Array) -> Array:
     """Sum left[k, s + h] * right[k, s] over k and s at every lag h, given that it is even in h."""
     _, rows, cols = left.shape
     transposed, lines = cols > rows, max(rows, cols)
-    sums = np.zeros((2 * lines - 1, 2 * min(rows, cols) - 1))
+    sums = zeros(2 * lines - 1, 2 * min(rows, cols) - 1)
     first = across_width(each_oriented(left, transposed))
     same = left.ctypes.data == right.ctypes.data
     second = first if same else across_width(each_oriented(right, transposed))

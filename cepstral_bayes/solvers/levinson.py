@@ -9,7 +9,7 @@ from numba import types
 
 from .algebra import Array, Mask, each_oriented, finite, inverse_root, oriented
 from .lag_sums import across_width, add_lag_sums
-from .native import gemm_nn, gemm_nt, given, helper, kernel
+from .native import empty, gemm_nn, gemm_nt, given, helper, integer_zeros, kernel, reshaped, zeros
 
 # The predictor stops growing once its errors correlate less than this with all earlier lines.
 NEGLIGIBLE_CORRELATION = 1e-9
@@ -24,7 +24,7 @@ def _start(acf: Array) -> tuple[Array, Array, Array, Array, Array]:
     """
     lines, width = (acf.shape[0] + 1) // 2, (acf.shape[1] + 1) // 2
     size = lines * width
-    covariances = np.empty((size, width))
+    covariances = empty(size, width)
     for t in range(lines):
         for c in range(width):
             source = acf[lines - 1 - t, width - 1 - c :]
@@ -32,11 +32,11 @@ def _start(acf: Array) -> tuple[Array, Array, Array, Array, Array]:
                 covariances[t * width + c, a] = source[a]
     # Rows an odd number of cache lines long do not evict one another.
     length = (size + 7) // 16 * 16 + 8
-    taps = np.zeros((width, length))
+    taps = zeros(width, length)
     for a in range(width):
         taps[a, length - width + a] = 1.0
-    errors = covariances[:width].copy()
-    return covariances, taps, errors, np.empty((width, width)), np.empty((width, length))
+    errors = oriented(covariances[:width], False)
+    return covariances, taps, errors, empty(width, width), empty(width, length)
 
 
 @helper
@@ -46,7 +46,7 @@ def _predicts_fully(covariances: Array, taps: Array, span: int, root: Array) -> 
     One vanishing reflection proves nothing: a model with only lag 3 has two before the third.
     """
     size, width = covariances.shape
-    probe, mixture, found = np.zeros((1, width)), np.empty((1, span)), np.empty((1, width))
+    probe, mixture, found = zeros(1, width), empty(1, span), empty(1, width)
     for a in range(width):
         weight = np.sin(1.0 + 2.4 * a * (a + 1))
         for c in range(width):
@@ -67,7 +67,7 @@ def _grow(
 ) -> bool:
     """Let the predictor in the last `span` columns of `taps` use one more line, if that helps."""
     width, length = taps.shape
-    scratch = np.empty((4, width, width))
+    scratch = empty(4, width, width)
     cross, backward, half, reflection = scratch[0], scratch[1], scratch[2], scratch[3]
     gemm_nn(1.0, taps[:, -span:], covariances[width : width + span], 0.0, cross)
     for a in range(width):
@@ -92,7 +92,7 @@ def _grow(
     return True
 
 
-@helper
+@kernel(given(2), given(2), given(1, types.int64), types.float64[:, ::1])
 def sweep(acf: Array, values: Array, gaps: Array, solved: Array) -> tuple[float, Array]:
     """Apply the complete grid's precision to `values`, then to a unit vector at each gap.
 
@@ -100,7 +100,7 @@ def sweep(acf: Array, values: Array, gaps: Array, solved: Array) -> tuple[float,
     """
     covariances, taps, errors, root, spare = _start(acf)
     (size, width), count = covariances.shape, len(values)
-    raw, white = np.empty((len(solved), width)), np.empty((len(solved), width))
+    raw, white = empty(len(solved), width), empty(len(solved), width)
     span, growing, log_det, step, passed = width, True, 0.0, 0.0, 0
     for end in range(width, size + 1, width):
         if growing and end > width:
@@ -109,7 +109,7 @@ def sweep(acf: Array, values: Array, gaps: Array, solved: Array) -> tuple[float,
         if growing:
             step = inverse_root(errors, root)
             if not finite(step):
-                return np.inf, np.empty((width, 0))
+                return np.inf, empty(width, 0)
         log_det += step
         active, start = taps[:, -span:], end - span
         gemm_nt(1.0, values[:, start:end], active, 0.0, raw[:count])
@@ -122,7 +122,7 @@ def sweep(acf: Array, values: Array, gaps: Array, solved: Array) -> tuple[float,
         gemm_nt(1.0, raw[:used], root, 0.0, white[:used])
         gemm_nn(1.0, white[:used], root, 0.0, raw[:used])
         gemm_nn(1.0, raw[:used], active, 1.0, solved[:used, start:end])
-    whitened = np.empty((width, span))
+    whitened = empty(width, span)
     gemm_nn(1.0, root, taps[:, -span:], 0.0, whitened)
     return log_det, whitened
 
@@ -133,11 +133,11 @@ def _precision_lag_sums(taps: Array, correction: Array) -> Array:
     width, span = taps.shape
     gaps, size = correction.shape
     depth, lines = span // width, size // width
-    sums = np.zeros((2 * lines - 1, 2 * width - 1))
-    filters = across_width(taps.reshape(width, depth, width))
+    sums = zeros(2 * lines - 1, 2 * width - 1)
+    filters = across_width(reshaped(taps, width, depth, width))
     add_lag_sums(filters, filters, lines - 2.0 * (depth - 1), 1.0, sums)
     if gaps > 0:
-        fields = across_width(correction.reshape(gaps, lines, width))
+        fields = across_width(reshaped(correction, gaps, lines, width))
         add_lag_sums(fields, fields, -1.0, 0.0, sums)
     return sums
 
@@ -145,7 +145,7 @@ def _precision_lag_sums(taps: Array, correction: Array) -> Array:
 @helper
 def _precision_diagonal(taps: Array, correction: Array) -> Array:
     (width, span), size = taps.shape, correction.shape[1]
-    diagonal = np.zeros(size)
+    diagonal = zeros(size)
     for i in range(span):
         energy, lag, a = 0.0, (span - 1 - i) // width, i % width
         for c in range(width):
@@ -168,8 +168,8 @@ def levinson_solve(
     count, rows, cols = fields.shape
     transposed, size = cols > rows, rows * cols
     lines, width = max(rows, cols), min(rows, cols)
-    values = each_oriented(fields, transposed).reshape(count, size)
-    gaps, m = np.empty(size, np.int64), 0
+    values = reshaped(each_oriented(fields, transposed), count, size)
+    gaps, m = integer_zeros(size), 0
     for t in range(lines):
         for a in range(width):
             if not (observed[a, t] if transposed else observed[t, a]):
@@ -177,29 +177,29 @@ def levinson_solve(
                 for k in range(count):
                     values[k, gaps[m]] = 0.0
                 m += 1
-    solved = np.zeros((count + m, size))
+    solved = zeros(count + m, size)
     log_det, taps = sweep(oriented(acf, transposed), values, gaps[:m], solved)
 
     # The observed cells' precision is the complete grid's less correction' correction.
-    between, root, correction = np.empty((m, m)), np.empty((m, m)), np.empty((m, size))
+    between, root, correction = empty(m, m), empty(m, m), empty(m, size)
     for g in range(m):
         for h in range(m):
             between[g, h] = solved[count + g, gaps[h]]
     log_det += inverse_root(between, root)
     if not finite(log_det):
-        return np.inf, np.zeros(acf.shape), np.zeros(fields.shape), np.zeros((rows, cols))
+        return np.inf, zeros(*acf.shape), zeros(*fields.shape), zeros(rows, cols)
     if m > 0:
-        loadings = np.empty((count, m))
+        loadings = empty(count, m)
         gemm_nn(1.0, root, solved[count:], 0.0, correction)
         gemm_nt(1.0, values, correction, 0.0, loadings)
         gemm_nn(-1.0, loadings, correction, 1.0, solved[:count])
     for k in range(count):
         for g in range(m):
             solved[k, gaps[g]] = 0.0
-    result = each_oriented(solved[:count].reshape(count, lines, width), transposed)
+    result = each_oriented(reshaped(solved[:count], count, lines, width), transposed)
     if gradient:
         sums = oriented(_precision_lag_sums(taps, correction), transposed)
-        return log_det, sums, result, np.zeros((rows, cols))
+        return log_det, sums, result, zeros(rows, cols)
 
     variances = _precision_diagonal(taps, correction)
     for cell in range(size):
@@ -210,9 +210,9 @@ def levinson_solve(
             variances[gaps[g]] += root[h, g] ** 2
     return (
         log_det,
-        np.zeros(acf.shape),
+        zeros(*acf.shape),
         result,
-        oriented(variances.reshape(lines, width), transposed),
+        oriented(reshaped(variances, lines, width), transposed),
     )
 
 
@@ -223,8 +223,8 @@ def levinson_filter(acf: Array, fields: Array, colour: bool) -> Array:
     transposed = cols > rows
     covariances, taps, errors, root, spare = _start(oriented(acf, transposed))
     size, width = covariances.shape
-    source, target = each_oriented(fields, transposed).reshape(count, size), np.zeros((count, size))
-    factor, raw = np.empty((width, width)), np.empty((count, width))
+    source, target = reshaped(each_oriented(fields, transposed), count, size), zeros(count, size)
+    factor, raw = empty(width, width), empty(count, width)
     span, growing = width, True
     for end in range(width, size + 1, width):
         if growing and end > width:
@@ -241,4 +241,4 @@ def levinson_filter(acf: Array, fields: Array, colour: bool) -> Array:
         else:
             gemm_nt(1.0, source[:, end - span : end], taps[:, -span:], 0.0, raw)
             gemm_nt(1.0, raw, root, 0.0, line)
-    return each_oriented(target.reshape(count, size // width, width), transposed)
+    return each_oriented(reshaped(target, count, size // width, width), transposed)

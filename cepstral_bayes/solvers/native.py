@@ -2,10 +2,12 @@
 
 import contextlib
 import hashlib
+import sys
 import threading
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, reduce
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -15,13 +17,23 @@ from numba import types
 from numba.core import cgutils
 from numba.core.caching import FunctionCache
 from numba.core.dispatcher import Dispatcher
+from numba.core.imputils import impl_ret_borrowed
+from numba.core.registry import cpu_target
 from numba.extending import get_cython_function_address, intrinsic
+from numba.np.arrayobj import populate_array
 
+from . import pipeline
 from .kernel_cache import CheckedFiles
+from .pipeline import HelperCompiler, HelperDispatcher, KernelCompiler
 
 # Reordering sums lets loops vectorise; NaN and infinity must keep their meaning.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 _COMPILE_LOCK = threading.RLock()
+_CACHE_LINE = 64
 
 
 def given(ndim: int, dtype: Any = types.float64) -> Any:
@@ -31,21 +43,34 @@ def given(ndim: int, dtype: Any = types.float64) -> Any:
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    options = {"nopython": True, "no_cpython_wrapper": True, **_OPTIONS}
+    return HelperDispatcher(function, targetoptions=options, pipeline_class=HelperCompiler)
+
+
+def _globals_used(function: Any) -> Iterator[tuple[str, Any]]:
+    """The globals that a function names, and those of the helpers and kernels that it calls."""
+    seen, waiting = {function}, [function]
+    while waiting:
+        caller = waiting.pop()
+        names = caller.__code__.co_names
+        named = [(name, caller.__globals__.get(name)) for name in names]
+        modules = [vars(value) for _, value in named if isinstance(value, ModuleType)]
+        named += [(name, module[name]) for module in modules for name in names if name in module]
+        for name, value in named:
+            yield name, value
+            if isinstance(value, Dispatcher | Kernel) and value.py_func not in seen:
+                seen.add(value.py_func)
+                waiting.append(value.py_func)
 
 
 def source_digest(function: Any) -> str:
     """Of the files that hold a function and all that it calls, and of the constants they use."""
-    files, constants, seen, waiting = {__file__}, set(), set(), [function]
-    while waiting:
-        if (one := waiting.pop()) in seen:
-            continue
-        seen.add(one)
-        files.add(one.__code__.co_filename)
-        for name in one.__code__.co_names:
-            found = one.__globals__.get(name)
-            waiting += [found.py_func] if isinstance(found, Dispatcher) else []
-            constants |= {f"{name}={found!r}"} if isinstance(found, int | float | tuple) else set()
+    files, constants = {__file__, pipeline.__file__, function.__code__.co_filename}, set()
+    for name, value in _globals_used(function):
+        if isinstance(value, Dispatcher | Kernel):
+            files.add(value.py_func.__code__.co_filename)
+        elif isinstance(value, int | float | tuple):
+            constants.add(f"{name}={value!r}")
     parts = [Path(file).read_bytes() for file in files] + [text.encode() for text in constants]
     return hashlib.sha256(b"".join(sorted(parts))).hexdigest()
 
@@ -67,28 +92,34 @@ class _SourceCache(FunctionCache):
 
 
 class Kernel:
-    """A Numba function of fixed argument types, compiled on first use and cached on disk."""
+    """A Numba function of fixed argument types, compiled on first use and cached on disk.
+
+    Kernels may call one another by name. Such a call is by symbol, so large code that several
+    share is compiled only once if it is a kernel, and once for each of them if it is a helper.
+    """
 
     def __init__(self, function: Callable[..., Any], argument_types: tuple[Any, ...]) -> None:
         self.argument_types = argument_types
         self.name = f"{function.__module__}.{function.__name__}"
-        self._function, self.__doc__ = function, function.__doc__
+        self.py_func, self.__doc__ = function, function.__doc__
 
     @cached_property
     def _compiled(self) -> Any:
         with _COMPILE_LOCK:
             if "_compiled" not in vars(self):
-                dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(
-                    self._function
-                )
-                with contextlib.suppress(
-                    RuntimeError
-                ):  # no folder can be written: compile each time
-                    dispatcher._cache = _SourceCache(self._function)
-                dispatcher.compile(self.argument_types)
-                dispatcher.disable_compile()
-                vars(self)["_compiled"] = dispatcher  # before the lock is let go
+                vars(self)["_compiled"] = self._load_or_compile()  # before the lock is let go
         return vars(self)["_compiled"]
+
+    def _load_or_compile(self) -> Any:
+        for _, value in _globals_used(self.py_func):
+            if isinstance(value, Kernel):
+                value.linked()  # cached code needs these symbols as it loads
+        dispatcher = numba.njit(nogil=True, pipeline_class=KernelCompiler, **_OPTIONS)(self.py_func)
+        with contextlib.suppress(RuntimeError):  # no folder can be written: compile each time
+            dispatcher._cache = _SourceCache(self.py_func)
+        dispatcher.compile(self.argument_types)
+        dispatcher.disable_compile()
+        return dispatcher
 
     def __call__(self, *arguments: Any) -> Any:
         return self._compiled(*arguments)
@@ -99,6 +130,30 @@ class Kernel:
         Numba optimises a callee's code anew inside every caller, which costs seconds for each
         model. A call by symbol costs nothing, and lets a cached graph pick up a changed kernel.
         """
+        signature, symbol, generate = self._by_symbol
+
+        @intrinsic
+        def call(_: Any, arguments: Any) -> Any:
+            return signature.return_type(arguments), generate
+
+        return call, symbol
+
+    @cached_property
+    def _numba_type_(self) -> Any:
+        """What other kernels see: as `linked`, but with the arguments written out."""
+        signature, _, generate = self._by_symbol
+
+        @intrinsic
+        def call(_: Any, *arguments: Any) -> Any:
+            return signature.return_type(types.StarArgTuple.from_types(arguments)), generate
+
+        self._intrinsic = call  # Numba holds it only weakly
+        cpu_target.typing_context.refresh()
+        return cpu_target.typing_context.resolve_value_type(call)
+
+    @cached_property
+    def _by_symbol(self) -> tuple[Any, str, Callable[..., Any]]:
+        """The signature, the symbol, and what writes a call to it."""
         compiled = self._compiled.overloads[self.argument_types]
         signature = compiled.signature
         digest = hashlib.sha256(str(signature).encode()).hexdigest()[:12]
@@ -125,16 +180,94 @@ class Kernel:
                 convention.return_status_propagate(builder, status)
             return result
 
-        @intrinsic
-        def call(_: Any, arguments: Any) -> Any:
-            return signature.return_type(arguments), generate
-
-        return call, symbol
+        return signature, symbol, generate
 
 
 def kernel(*argument_types: Any) -> Callable[[Callable[..., Any]], Kernel]:
     """Decorate a function as a `Kernel`."""
     return lambda function: Kernel(function, argument_types)
+
+
+def _contiguous_layout(context: Any, builder: Any, item: Any, kinds: Any, lengths: Any) -> Any:
+    """The shape, strides and bytes of an array. A negative or vast shape gets too many to hold."""
+    shape = [
+        context.cast(builder, length, kind, types.intp)
+        for length, kind in zip(cgutils.unpack_tuple(builder, lengths), kinds, strict=True)
+    ]
+    strides: list[Any] = []
+    size, invalid = cgutils.intp_t(item.bitwidth // 8), cgutils.false_bit
+    for length in reversed(shape):
+        strides.insert(0, size)
+        product = builder.umul_with_overflow(size, length)
+        size = builder.extract_value(product, 0)
+        invalid = builder.or_(invalid, builder.extract_value(product, 1))
+    invalid = builder.or_(invalid, cgutils.is_neg_int(builder, reduce(builder.or_, shape, size)))
+    return shape, strides, builder.select(invalid, size.type(sys.maxsize), size)
+
+
+def _allocator(item: Any, cleared: bool) -> Any:
+    def generate(context: Any, builder: Any, called: Any, values: Any) -> Any:
+        shape, strides, size = _contiguous_layout(context, builder, item, called.args[0], values[0])
+        memory = context.nrt.meminfo_alloc_aligned(builder, size, _CACHE_LINE)
+        data = context.nrt.meminfo_data(builder, memory)
+        if cleared:
+            cgutils.memset(builder, data, size, 0)
+        array = context.make_array(called.return_type)(context, builder)
+        data = builder.bitcast(data, array.data.type)
+        populate_array(array, data, shape, strides, strides[-1], memory)
+        return array._getvalue()
+
+    @intrinsic
+    def allocate(_: Any, *shape: Any) -> Any:
+        kind = types.Array(item, len(shape), "C")
+        return kind(types.StarArgTuple.from_types(shape)), generate
+
+    return allocate
+
+
+# As in `zeros(rows, cols)`. NumPy's own compile several functions for each type of shape.
+empty = _allocator(types.float64, cleared=False)
+zeros = _allocator(types.float64, cleared=True)
+integer_zeros = _allocator(types.int64, cleared=True)
+
+
+def _reshaped(_: Any, array: Any, *shape: Any) -> Any:
+    """A view of the first numbers of a contiguous array, in another shape."""
+
+    def generate(context: Any, builder: Any, called: Any, values: Any) -> Any:
+        old = context.make_array(called.args[0])(context, builder, values[0])
+        layout = _contiguous_layout(context, builder, array.dtype, called.args[1], values[1])
+        lengths, strides, size = layout
+        too_large = builder.icmp_signed(">", size, builder.mul(old.nitems, old.itemsize))
+        with cgutils.if_unlikely(builder, too_large):
+            context.call_conv.return_user_exc(builder, ValueError, ("The array is too small.",))
+        new = context.make_array(called.return_type)(context, builder)
+        populate_array(new, old.data, lengths, strides, old.itemsize, old.meminfo)
+        return impl_ret_borrowed(context, builder, called.return_type, new._getvalue())
+
+    if array.layout != "C":
+        return None
+    return array.copy(ndim=len(shape))(array, types.StarArgTuple.from_types(shape)), generate
+
+
+def _move(_: Any, source: Any, target: Any) -> Any:
+    """Fill `target` from the start of `source`. Both are contiguous, and they may overlap."""
+
+    def generate(context: Any, builder: Any, called: Any, values: Any) -> Any:
+        old, new = (
+            context.make_array(kind)(context, builder, value)
+            for kind, value in zip(called.args, values, strict=True)
+        )
+        cgutils.raw_memmove(builder, new.data, old.data, new.nitems, new.itemsize)
+        return context.get_dummy_value()
+
+    if source.layout == target.layout == "C" and source.dtype == target.dtype and target.mutable:
+        return types.none(source, target), generate
+    return None
+
+
+reshaped = intrinsic(_reshaped)
+move = intrinsic(_move)
 
 
 for _library, _routine in [

@@ -10,7 +10,8 @@ from scipy import signal, special
 
 import cepstral_bayes as cb
 from cepstral_bayes.errors import InputError
-from cepstral_bayes.ops import function
+from cepstral_bayes.ops import function, kernels
+from cepstral_bayes.ops.cepstrum import coefficient_grid
 from cepstral_bayes.ops.function import Function
 
 
@@ -126,3 +127,29 @@ def test_a_scale_that_underflows_gives_no_density_and_no_exception():
     point = pt.tensor("point", shape=(1,))
     function = Function(point, [pm.logp(pm.Normal.dist(0, pt.exp(point[0])), 1.0)], gradient=True)
     assert not np.isfinite(function(np.array([-1e4]))[0])
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 6), (7, 1), (5, 4), (45, 3)])
+@pytest.mark.parametrize("rho", [(0.6, -0.4), (0.0, 0.7), (1e-60, 0.0)])
+def test_the_acf_with_ar1_and_its_slopes_in_rho_match_the_reference(shape, rho):
+    grid = ref.evaluate(coefficient_grid(list(ref.MILD.values()), 1))
+
+    def reference(rho):
+        return ref.acf(ref.density(ref.MILD, rho), shape)
+
+    acf, *slopes = kernels.mesh_acf(grid, np.array(rho), shape[0] - 1, shape[1] - 1)
+    np.testing.assert_allclose(acf, reference(rho), atol=1e-12, rtol=0)
+    for found, direction in zip(slopes, np.eye(2), strict=True):
+        np.testing.assert_allclose(found, ref.slope(reference, np.array(rho), direction), atol=1e-7)
+
+
+@given(st.lists(st.integers(1, 9), min_size=4, max_size=4), st.booleans())
+def test_correlations_match_scipys(sides, valid):
+    rng = np.random.default_rng(sides)
+    image, pattern = rng.normal(size=sides[:2]), rng.normal(size=sides[2:])
+    offset = (sides[2] - 1, sides[3] - 1)
+    expected = signal.correlate2d(image, pattern)
+    if valid:
+        expected, offset = expected[offset[0] : sides[0], offset[1] : sides[1]], (0, 0)
+    found = kernels.correlate(image, pattern, np.array([*expected.shape, *offset]))
+    np.testing.assert_allclose(found, expected, atol=1e-12)
