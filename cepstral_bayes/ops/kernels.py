@@ -3,7 +3,7 @@
 import numpy as np
 from numba import types
 
-from ..solvers.algebra import Array, oriented, waves
+from ..solvers.algebra import Array, waves
 from ..solvers.native import (
     empty,
     gemm_nn,
@@ -58,13 +58,13 @@ def reach(grid: Array, negligible: float) -> np.ndarray:
 
 
 @helper
-def _sandwich(
-    scale: float, left: Array, middle: Array, right: Array, keep: float, out: Array
-) -> None:
-    """out = scale * left @ middle @ right' + keep * out."""
-    half = empty(len(left), middle.shape[1])
-    gemm_nn(1.0, left, middle, 0.0, half)
-    gemm_nt(scale, half, right, keep, out)
+def _sandwich(left: Array, middle: Array, right: Array) -> Array:
+    """left @ middle @ right', over as many columns of `left` and `right` as `middle` needs."""
+    rows, cols = middle.shape
+    half, out = empty(len(left), cols), empty(len(left), len(right))
+    gemm_nn(1.0, left[:, :rows], middle, 0.0, half)
+    gemm_nt(1.0, half, right[:, :cols], 0.0, out)
+    return out
 
 
 @helper
@@ -72,21 +72,26 @@ def _cepstral_acf(grid: Array, down: int, across: int) -> Array:
     """The acf at lags up to (down, across), on a mesh just too large for any lag to wrap round."""
     rows, cols = 2 * down + 1, 2 * across + 1
     p, q = grid.shape[0] // 2, grid.shape[1] // 2
-    # The spectrum is even, so half of the row frequencies serve.
-    cos_rows, sin_rows = waves(rows, -p, 2 * p + 1, down + 1)
-    cos_cols, sin_cols = waves(cols, -q, 2 * q + 1, cols)
-    density = empty(down + 1, cols)
-    _sandwich(1.0, oriented(cos_rows, True), grid, oriented(cos_cols, True), 0.0, density)
-    _sandwich(-1.0, oriented(sin_rows, True), grid, oriented(sin_cols, True), 1.0, density)
-    for a in range(down + 1):
-        weight = (2.0 if a else 1.0) / (rows * cols)
-        for b in range(cols):
-            density[a, b] = weight * np.exp(density[a, b])
+    # Every sum splits into a part that is even along both axes and one that is odd along both,
+    # so one quadrant of the lags and of the frequencies serves.
+    even_grid, odd_grid = zeros(p + 1, q + 1), zeros(p + 1, q + 1)
+    for i in range(-p, p + 1):
+        for j in range(-q, q + 1):
+            coefficient = grid[p + i, q + j]
+            even_grid[abs(i), abs(j)] += coefficient
+            odd_grid[abs(i), abs(j)] += coefficient if i * j > 0 else -coefficient
     cos_rows, sin_rows = waves(rows, 0, down + 1, down + 1)
-    cos_cols, sin_cols = waves(cols, 0, across + 1, cols)
-    even, odd = empty(down + 1, across + 1), empty(down + 1, across + 1)
-    _sandwich(1.0, cos_rows, density, cos_cols, 0.0, even)
-    _sandwich(1.0, sin_rows, density, sin_cols, 0.0, odd)
+    cos_cols, sin_cols = waves(cols, 0, across + 1, across + 1)
+    even = _sandwich(cos_rows, even_grid, cos_cols)
+    odd = _sandwich(sin_rows, odd_grid, sin_cols)
+    for a in range(down + 1):
+        for b in range(across + 1):
+            weight = (2.0 if a else 1.0) * (1.0 if b else 0.5) / (rows * cols)
+            here = weight * np.exp(even[a, b] - odd[a, b])
+            mirrored = weight * np.exp(even[a, b] + odd[a, b])
+            even[a, b], odd[a, b] = here + mirrored, here - mirrored
+    even = _sandwich(cos_rows, even, cos_cols)
+    odd = _sandwich(sin_rows, odd, sin_cols)
     acf = empty(rows, cols)
     for h in range(down + 1):
         for k in range(across + 1):
@@ -114,19 +119,18 @@ def _ar1_matrices(rho: float, first: int, last: int, short: int) -> Array:
     return matrices
 
 
-@kernel(given(2), given(1), types.int64, types.int64)
-def mesh_acf(grid: Array, rho: Array, down: int, across: int) -> Array:
-    """The acf at lags up to (down, across), then its derivative in each of `rho` (none or two).
-
-    With `rho`, the spectrum is multiplied by that of AR1 x AR1. NaN where it overflows.
-    """
-    out = zeros(1 + len(rho), 2 * down + 1, 2 * across + 1)
+@kernel(given(2), given(1), types.int64, types.int64, types.boolean)
+def mesh_acf_parts(grid: Array, rho: Array, down: int, across: int, slopes: bool) -> Array:
+    """As `mesh_acf`, but with the derivatives only if `slopes`."""
+    out = empty(1 + len(rho) * slopes, 2 * down + 1, 2 * across + 1)
+    flat = reshaped(out, len(out), out[0].size)
     p, q = _reach(grid, 0, NEGLIGIBLE), _reach(grid, 1, NEGLIGIBLE)
     if p < 0 or q < 0 or (len(rho) > 0 and not (abs(rho[0]) <= 1 and abs(rho[1]) <= 1)):
         out.fill(np.nan)
         return out
     short = _cepstral_acf(grid, p, q)
     if len(rho) == 0:
+        out.fill(0.0)
         for h in range(-min(p, down), min(p, down) + 1):
             for k in range(-min(q, across), min(q, across) + 1):
                 out[0, down + h, across + k] = short[p + h, q + k]
@@ -136,14 +140,25 @@ def mesh_acf(grid: Array, rho: Array, down: int, across: int) -> Array:
     half = empty(down + 1, 2 * q + 1)
     gemm_nn(1.0, rows[0], short, 0.0, half)
     gemm_nt(1.0, half, cols[0], 0.0, out[0, down:])
-    gemm_nt(1.0, half, cols[1], 0.0, out[2, down:])
-    _sandwich(1.0, rows[1], short, cols[0], 0.0, out[1, down:])
-    for part in range(3):
-        flat = reshaped(out[part], out[part].size)
-        last = np.uint64(len(flat) - 1)
-        for i in range(np.uint64(len(flat) // 2)):
-            flat[i] = flat[last - i]
+    if slopes:
+        gemm_nt(1.0, half, cols[1], 0.0, out[2, down:])
+        gemm_nn(1.0, rows[1], short, 0.0, half)
+        gemm_nt(1.0, half, cols[0], 0.0, out[1, down:])
+    middle = flat.shape[1] // 2
+    for part in range(len(flat)):
+        before, after, last = flat[part], flat[part, middle:], np.uint64(middle)
+        for i in range(last):
+            before[i] = after[last - i]
     return out
+
+
+@kernel(given(2), given(1), types.int64, types.int64)
+def mesh_acf(grid: Array, rho: Array, down: int, across: int) -> Array:
+    """The acf at lags up to (down, across), then its derivative in each of `rho` (none or two).
+
+    With `rho`, the spectrum is multiplied by that of AR1 x AR1. NaN where it overflows.
+    """
+    return mesh_acf_parts(grid, rho, down, across, True)
 
 
 @kernel(given(2), given(2), given(1, types.int64))

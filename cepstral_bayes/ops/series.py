@@ -7,6 +7,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_type, grad_not_implemented
 from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.tensor.rewriting.basic import register_specialize
 
 from . import kernels
 from .base import KernelOp, Link, Tensor, as_float, is_used
@@ -80,9 +82,15 @@ def convolve(first: Tensor, second: Tensor) -> Tensor:
 
 
 class MeshAcf(KernelOp):
-    """The acf at `lags`, the same a cepstral order further out, and its derivatives in rho."""
+    """The acf at `lags`, the same a cepstral order further out, and its derivatives in rho.
 
-    __props__ = ()
+    Without `slopes` the last is empty. A rewrite sees to that where nothing uses it.
+    """
+
+    __props__ = ("slopes",)
+
+    def __init__(self, slopes: bool = True) -> None:
+        self.slopes = slopes
 
     def make_node(self, grid: Tensor, rho: Tensor, lags: Tensor) -> Apply:
         shape = _static([2 * lag + 1 for lag in _entries(lags, 2)])
@@ -90,20 +98,21 @@ class MeshAcf(KernelOp):
         return Apply(self, [as_float(grid), as_float(rho), lags], outputs)
 
     def implementation(self, link: Link) -> Callable[..., Any]:
-        run = link(kernels.mesh_acf)
+        run, slopes = link(kernels.mesh_acf_parts), self.slopes
 
         def mesh_acf(grid: Any, rho: Any, lags: Any) -> Any:
             p, q = grid.shape[0] // 2, grid.shape[1] // 2
             grid, rho = np.ascontiguousarray(grid), np.ascontiguousarray(rho)
-            wide = run((grid, rho, lags[0] + p, lags[1] + q))
-            inner = wide[:, p : wide.shape[1] - p, q : wide.shape[2] - q].copy()
-            return inner[0], wide[0], inner[1:]
+            wide = run((grid, rho, lags[0] + p, lags[1] + q, slopes))
+            inner = wide[:, p : wide.shape[1] - p, q : wide.shape[2] - q]
+            return inner[0].copy(), wide[0], inner[1:].copy()
 
         return mesh_acf
 
     def infer_shape(self, node: Apply, shapes: Any) -> list[Any]:
         (grid, (count,), _), lags = shapes, node.inputs[2]
         inner = (2 * lags[0] + 1, 2 * lags[1] + 1)
+        count = count if self.slopes else 0
         return [inner, (inner[0] + grid[0] - 1, inner[1] + grid[1] - 1), (count, *inner)]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
@@ -116,15 +125,24 @@ class MeshAcf(KernelOp):
             undefined = [grad_not_implemented(self, i, inputs[i], why) for i in (0, 1)]
             return [*undefined, disconnected_type()]
         # The derivative of lag h in coefficient j is the acf at h - j, and the acf is even.
-        parts = [(outputs, cotangents[0])]
+        full = MeshAcf()
+        parts = [(outputs if self.slopes else full(*inputs), cotangents[0])]
         if is_used(cotangents[1]):
             further = [h + n // 2 for h, n in zip(_entries(lags, 2), sides(grid), strict=True)]
-            parts.append((self(grid, rho, integers(*further)), cotangents[1]))
+            parts.append((full(grid, rho, integers(*further)), cotangents[1]))
         parts = [(found, by_acf) for found, by_acf in parts if is_used(by_acf)]
         by_grid = [correlate(found[1], by, sides(grid), (0, 0)) for found, by in parts]
         by_rho = [(found[2] * by).sum(axis=(1, 2)) for found, by in parts]
         total = sum(by_grid[1:], by_grid[0])
         return [total[::-1, ::-1], sum(by_rho[1:], by_rho[0]), disconnected_type()]
+
+
+@register_specialize
+@node_rewriter([MeshAcf])
+def _skip_unused_slopes(fgraph: Any, node: Apply) -> dict[Tensor, Tensor] | None:
+    if not node.op.slopes or fgraph.clients[node.outputs[2]]:
+        return None
+    return dict(zip(node.outputs[:2], MeshAcf(slopes=False)(*node.inputs)[:2], strict=True))
 
 
 class Reach(KernelOp):

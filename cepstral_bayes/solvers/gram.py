@@ -16,6 +16,8 @@ from .native import empty, gemm_nn, gemm_nt, gemm_tn, given, helper, kernel, mov
 
 # A field that departs from its level in more than this share of the cells is kept whole.
 _DENSE_SHARE = 0.25
+# With more directions, the lag sums of all their pairs take longer to read than an FFT to run.
+_MOST_TABULATED = 20
 
 
 class SparseFields(NamedTuple):
@@ -252,6 +254,18 @@ class ProjectedGram:
         whitening = _whitening((waves * typical) @ waves.T)
         self._basis = whitening @ waves
         self._products = whitening @ np.tensordot(basis, fields, ((1, 2), (1, 2)))
+        self._pairs = np.triu_indices(len(self._basis))
+        self._lag_sums = self._tabulate() if len(self._basis) <= _MOST_TABULATED else None
+
+    def _tabulate(self) -> Array:
+        """What each lag, up to lag zero, adds to the covariance of each pair of directions."""
+        half = self._lags[0].size * self._lags[1].size // 2 + 1
+        sums = np.empty((len(self._pairs[0]), half))
+        for row, a, b in zip(sums, *self._pairs, strict=True):
+            product = (self._basis[a] * self._basis[b]).reshape(self._mesh)
+            row[:] = fft.fft2(product).real[self._lags].ravel()[:half]
+        sums[:, :-1] *= 2  # the acf is even
+        return sums
 
     def _waves(self, fields: Array) -> Array:
         """Real coordinates in which any covariance of the grid is diagonal."""
@@ -266,7 +280,12 @@ class ProjectedGram:
         return np.hstack([half, mirrored]).ravel()
 
     def __call__(self, acf: Array) -> Array:
-        covariance = (self._basis * self._eigenvalues(acf)) @ self._basis.T
+        if self._lag_sums is None:
+            covariance = (self._basis * self._eigenvalues(acf)) @ self._basis.T
+        else:
+            covariance = np.empty((len(self._basis), len(self._basis)))
+            upper = self._lag_sums @ acf.ravel()[: self._lag_sums.shape[1]]
+            covariance[self._pairs] = covariance.T[self._pairs] = upper
         return self._products.T @ np.linalg.solve(covariance, self._products)
 
 

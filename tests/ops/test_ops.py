@@ -11,8 +11,9 @@ from scipy import signal, special
 import cepstral_bayes as cb
 from cepstral_bayes.errors import InputError
 from cepstral_bayes.ops import function, kernels
-from cepstral_bayes.ops.cepstrum import coefficient_grid
+from cepstral_bayes.ops.cepstrum import coefficient_grid, mesh_acf
 from cepstral_bayes.ops.function import Function
+from cepstral_bayes.ops.series import MeshAcf
 
 
 def as_dict(theta, order):
@@ -153,3 +154,14 @@ def test_correlations_match_scipys(sides, valid):
         expected, offset = expected[offset[0] : sides[0], offset[1] : sides[1]], (0, 0)
     found = kernels.correlate(image, pattern, np.array([*expected.shape, *offset]))
     np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("gradient", [False, True])
+def test_slopes_in_rho_are_computed_only_for_a_gradient(gradient):
+    rho = pt.tensor(shape=(2,))
+    acf = mesh_acf(coefficient_grid(list(ref.MILD.values()), 1), (3, 4), rho)
+    compiled = pytensor.function([rho], [acf, pt.grad(acf.sum(), rho)] if gradient else [acf])
+    ops = [node.op for node in compiled.maker.fgraph.apply_nodes if isinstance(node.op, MeshAcf)]
+    assert ops == [MeshAcf(slopes=gradient)]
+    expected = ref.acf(ref.density(ref.MILD, (0.6, 0.4)), (4, 5))
+    np.testing.assert_allclose(compiled(np.array([0.6, 0.4]))[0], expected, atol=1e-12)

@@ -4,7 +4,7 @@ import reference as ref
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cepstral_bayes.solvers.gram import ExactGram, SparseFields, add_block
+from cepstral_bayes.solvers.gram import ExactGram, ProjectedGram, SparseFields, add_block
 
 LONG = ref.density(ref.MILD, (0.8, -0.5), 0.5)
 
@@ -70,3 +70,14 @@ def test_a_block_is_added_at_its_places(rng):
     expected[np.ix_(places, places)] += block
     add_block(block, places, total)
     np.testing.assert_array_equal(total, expected)
+
+
+@pytest.mark.parametrize("count", [2, 9])  # few enough directions for lag sums, and too many
+@pytest.mark.parametrize("shape", [(9, 12), (1, 40), (14, 5)])
+def test_a_projected_gram_matrix_is_galerkins(count, shape, rng):
+    fields, solves = rng.normal(size=(count, *shape)), rng.normal(size=(3, count, *shape))
+    acf, basis = ref.acf(LONG, shape), solves.reshape(3 * count, -1)
+    gram = ProjectedGram(fields, solves, ref.acf(ref.density(ref.MILD), shape), [3] * count)
+    products = basis @ fields.reshape(count, -1).T
+    expected = products.T @ np.linalg.solve(basis @ ref.covariance(acf) @ basis.T, products)
+    np.testing.assert_allclose(gram(acf), expected, atol=1e-10)
