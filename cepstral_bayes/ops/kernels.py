@@ -182,14 +182,20 @@ def correlate(image: Array, pattern: Array, window: Array) -> Array:
         return out
     for h in range(window[0]):
         down = h - window[2]
-        for k in range(window[1]):
-            across, total = k - window[3], 0.0
-            first, last = max(0, -across), min(cols, width - across)
-            for i in range(max(0, -down), min(rows, len(image) - down)):
-                # Unsigned indices need no test for counting from the end.
-                for j in range(first, last):
-                    total += image[i + down, np.uint64(j + across)] * pattern[i, np.uint64(j)]
-            out[h, k] = total
+        for i in range(max(0, -down), min(rows, len(image) - down)):
+            source = image[i + down]
+            # The longer loop goes inside. Unsigned indices need no test for counting from the end.
+            if window[1] > cols:
+                for j in range(cols):
+                    shift, weight = j - window[3], pattern[i, j]
+                    for k in range(max(0, -shift), min(window[1], width - shift)):
+                        out[h, np.uint64(k)] += source[np.uint64(k + shift)] * weight
+            else:
+                for k in range(window[1]):
+                    shift, total = k - window[3], 0.0
+                    for j in range(max(0, -shift), min(cols, width - shift)):
+                        total += source[np.uint64(j + shift)] * pattern[i, np.uint64(j)]
+                    out[h, k] += total
     return out
 
 

@@ -13,6 +13,8 @@ from .native import empty, gemm_nn, gemm_nt, given, helper, integer_zeros, kerne
 
 # The predictor stops growing once its errors correlate less than this with all earlier lines.
 NEGLIGIBLE_CORRELATION = 1e-9
+# For this few fields, BLAS spends longer packing the taps than plain loops spend multiplying.
+_FEW_FIELDS = 3
 
 
 @helper
@@ -92,6 +94,35 @@ def _grow(
     return True
 
 
+@helper
+def _predict(values: Array, start: int, taps: Array, span: int, errors: Array) -> None:
+    """The last `span` taps times each field's values from `start` on."""
+    if len(values) > _FEW_FIELDS:
+        gemm_nt(1.0, values[:, start : start + span], taps[:, -span:], 0.0, errors[: len(values)])
+        return
+    first_value, first_tap = np.uint64(start), np.uint64(taps.shape[1] - span)
+    for k in range(len(values)):
+        for a in range(len(taps)):
+            total = 0.0
+            for i in range(np.uint64(span)):
+                total += values[k, first_value + i] * taps[a, first_tap + i]
+            errors[k, a] = total
+
+
+@helper
+def _spread(weights: Array, taps: Array, span: int, start: int, solved: Array) -> None:
+    """The transpose of `_predict`, added to `solved`."""
+    if len(weights) > _FEW_FIELDS:
+        gemm_nn(1.0, weights, taps[:, -span:], 1.0, solved[: len(weights), start : start + span])
+        return
+    first_value, first_tap = np.uint64(start), np.uint64(taps.shape[1] - span)
+    for k in range(len(weights)):
+        for a in range(len(taps)):
+            weight = weights[k, a]
+            for i in range(np.uint64(span)):
+                solved[k, first_value + i] += weight * taps[a, first_tap + i]
+
+
 @kernel(given(2), given(2), given(1, types.int64), types.float64[:, ::1])
 def sweep(acf: Array, values: Array, gaps: Array, solved: Array) -> tuple[float, Array]:
     """Apply the complete grid's precision to `values`, then to a unit vector at each gap.
@@ -112,7 +143,7 @@ def sweep(acf: Array, values: Array, gaps: Array, solved: Array) -> tuple[float,
                 return np.inf, empty(width, 0)
         log_det += step
         active, start = taps[:, -span:], end - span
-        gemm_nt(1.0, values[:, start:end], active, 0.0, raw[:count])
+        _predict(values, start, taps, span, raw)
         while passed < len(gaps) and gaps[passed] < end:
             passed += 1
         for g in range(passed):
@@ -121,7 +152,7 @@ def sweep(acf: Array, values: Array, gaps: Array, solved: Array) -> tuple[float,
         used = count + passed
         gemm_nt(1.0, raw[:used], root, 0.0, white[:used])
         gemm_nn(1.0, white[:used], root, 0.0, raw[:used])
-        gemm_nn(1.0, raw[:used], active, 1.0, solved[:used, start:end])
+        _spread(raw[:used], taps, span, start, solved)
     whitened = empty(width, span)
     gemm_nn(1.0, root, taps[:, -span:], 0.0, whitened)
     return log_det, whitened

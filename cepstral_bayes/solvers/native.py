@@ -1,13 +1,14 @@
 """Numba plumbing: kernels that compile once, and BLAS calls on strided views."""
 
 import contextlib
+import dis
 import hashlib
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -47,16 +48,33 @@ def helper(function: Callable[..., Any]) -> Any:
     return HelperDispatcher(function, targetoptions=options, pipeline_class=HelperCompiler)
 
 
+@cache
+def _dotted_names(code: CodeType) -> list[list[str]]:
+    """Each global that the code loads, and the attributes that it then takes."""
+    names: list[list[str]] = []
+    current: list[str] = []
+    for instruction in dis.get_instructions(code):
+        if instruction.opname == "LOAD_GLOBAL":
+            current = [instruction.argval]
+            names.append(current)
+        elif instruction.opname == "LOAD_ATTR":
+            current.append(instruction.argval)
+        elif instruction.opname != "EXTENDED_ARG":
+            current = []
+    inner = [constant for constant in code.co_consts if isinstance(constant, CodeType)]
+    return names + [name for constant in inner for name in _dotted_names(constant)]
+
+
 def _globals_used(function: Any) -> Iterator[tuple[str, Any]]:
     """The globals that a function names, and those of the helpers and kernels that it calls."""
     seen, waiting = {function}, [function]
     while waiting:
         caller = waiting.pop()
-        names = caller.__code__.co_names
-        named = [(name, caller.__globals__.get(name)) for name in names]
-        modules = [vars(value) for _, value in named if isinstance(value, ModuleType)]
-        named += [(name, module[name]) for module in modules for name in names if name in module]
-        for name, value in named:
+        for name, *attributes in _dotted_names(caller.__code__):
+            value = caller.__globals__.get(name)
+            while attributes and isinstance(value, ModuleType):
+                name = attributes.pop(0)
+                value = getattr(value, name, None)
             yield name, value
             if isinstance(value, Dispatcher | Kernel) and value.py_func not in seen:
                 seen.add(value.py_func)
@@ -111,9 +129,9 @@ class Kernel:
         return vars(self)["_compiled"]
 
     def _load_or_compile(self) -> Any:
-        for _, value in _globals_used(self.py_func):
+        for _name, value in _globals_used(self.py_func):
             if isinstance(value, Kernel):
-                value.linked()  # cached code needs these symbols as it loads
+                _ = value._by_symbol  # cached code needs these symbols as it loads
         dispatcher = numba.njit(nogil=True, pipeline_class=KernelCompiler, **_OPTIONS)(self.py_func)
         with contextlib.suppress(RuntimeError):  # no folder can be written: compile each time
             dispatcher._cache = _SourceCache(self.py_func)
