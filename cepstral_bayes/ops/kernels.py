@@ -3,8 +3,19 @@
 import numpy as np
 from numba import types
 
-from ..solvers.algebra import Array, oriented, waves
-from ..solvers.native import gemm_nn, gemm_nt, given, helper, kernel
+from ..solvers.algebra import Array, waves
+from ..solvers.native import (
+    empty,
+    gemm_nn,
+    gemm_nt,
+    given,
+    helper,
+    integer_zeros,
+    kernel,
+    move,
+    reshaped,
+    zeros,
+)
 
 # Past this sum of absolute coefficients the spectrum spans more than a double can hold.
 LARGEST_SUM = 1400.0
@@ -19,7 +30,7 @@ def _reach(grid: Array, axis: int, negligible: float) -> int:
     Shifting the frequency by i s bounds lag h by exp(sum |theta_j| (cosh(j s) - 1) - s h).
     """
     order = grid.shape[axis] // 2
-    mass, total = np.zeros(order + 1), 0.0
+    mass, total = zeros(order + 1), 0.0
     for i in range(grid.shape[0]):
         for j in range(grid.shape[1]):
             mass[abs((j if axis else i) - order)] += abs(grid[i, j])
@@ -40,20 +51,20 @@ def _reach(grid: Array, axis: int, negligible: float) -> int:
 @kernel(given(2), types.float64)
 def reach(grid: Array, negligible: float) -> np.ndarray:
     """`_reach` along both axes."""
-    lags = np.empty(2, np.int64)
+    lags = integer_zeros(2)
     for axis in range(2):
         lags[axis] = _reach(grid, axis, negligible)
     return lags
 
 
 @helper
-def _sandwich(
-    scale: float, left: Array, middle: Array, right: Array, keep: float, out: Array
-) -> None:
-    """out = scale * left @ middle @ right' + keep * out."""
-    half = np.empty((len(left), middle.shape[1]))
-    gemm_nn(1.0, left, middle, 0.0, half)
-    gemm_nt(scale, half, right, keep, out)
+def _sandwich(left: Array, middle: Array, right: Array) -> Array:
+    """left @ middle @ right', over as many columns of `left` and `right` as `middle` needs."""
+    rows, cols = middle.shape
+    half, out = empty(len(left), cols), empty(len(left), len(right))
+    gemm_nn(1.0, left[:, :rows], middle, 0.0, half)
+    gemm_nt(1.0, half, right[:, :cols], 0.0, out)
+    return out
 
 
 @helper
@@ -61,22 +72,27 @@ def _cepstral_acf(grid: Array, down: int, across: int) -> Array:
     """The acf at lags up to (down, across), on a mesh just too large for any lag to wrap round."""
     rows, cols = 2 * down + 1, 2 * across + 1
     p, q = grid.shape[0] // 2, grid.shape[1] // 2
-    # The spectrum is even, so half of the row frequencies serve.
-    cos_rows, sin_rows = waves(rows, -p, 2 * p + 1, down + 1)
-    cos_cols, sin_cols = waves(cols, -q, 2 * q + 1, cols)
-    density = np.empty((down + 1, cols))
-    _sandwich(1.0, oriented(cos_rows, True), grid, oriented(cos_cols, True), 0.0, density)
-    _sandwich(-1.0, oriented(sin_rows, True), grid, oriented(sin_cols, True), 1.0, density)
-    for a in range(down + 1):
-        weight = (2.0 if a else 1.0) / (rows * cols)
-        for b in range(cols):
-            density[a, b] = weight * np.exp(density[a, b])
+    # Every sum splits into a part that is even along both axes and one that is odd along both,
+    # so one quadrant of the lags and of the frequencies serves.
+    even_grid, odd_grid = zeros(p + 1, q + 1), zeros(p + 1, q + 1)
+    for i in range(-p, p + 1):
+        for j in range(-q, q + 1):
+            coefficient = grid[p + i, q + j]
+            even_grid[abs(i), abs(j)] += coefficient
+            odd_grid[abs(i), abs(j)] += coefficient if i * j > 0 else -coefficient
     cos_rows, sin_rows = waves(rows, 0, down + 1, down + 1)
-    cos_cols, sin_cols = waves(cols, 0, across + 1, cols)
-    even, odd = np.empty((down + 1, across + 1)), np.empty((down + 1, across + 1))
-    _sandwich(1.0, cos_rows, density, cos_cols, 0.0, even)
-    _sandwich(1.0, sin_rows, density, sin_cols, 0.0, odd)
-    acf = np.empty((rows, cols))
+    cos_cols, sin_cols = waves(cols, 0, across + 1, across + 1)
+    even = _sandwich(cos_rows, even_grid, cos_cols)
+    odd = _sandwich(sin_rows, odd_grid, sin_cols)
+    for a in range(down + 1):
+        for b in range(across + 1):
+            weight = (2.0 if a else 1.0) * (1.0 if b else 0.5) / (rows * cols)
+            here = weight * np.exp(even[a, b] - odd[a, b])
+            mirrored = weight * np.exp(even[a, b] + odd[a, b])
+            even[a, b], odd[a, b] = here + mirrored, here - mirrored
+    even = _sandwich(cos_rows, even, cos_cols)
+    odd = _sandwich(sin_rows, odd, sin_cols)
+    acf = empty(rows, cols)
     for h in range(down + 1):
         for k in range(across + 1):
             acf[down + h, across + k] = acf[down - h, across - k] = even[h, k] - odd[h, k]
@@ -85,20 +101,55 @@ def _cepstral_acf(grid: Array, down: int, across: int) -> Array:
 
 
 @helper
-def _ar1_matrices(rho: float, wanted: int, short: int) -> tuple[Array, Array]:
-    """Convolution with rho ** |lag| as a matrix, and its derivative in rho."""
-    powers, slopes = np.zeros(wanted + short + 1), np.zeros(wanted + short + 1)
-    powers[0] = 1.0
-    for lag in range(1, len(powers)):
-        if abs(powers[lag - 1]) > 1e-100:  # subnormal numbers are slow
-            powers[lag], slopes[lag] = rho * powers[lag - 1], lag * powers[lag - 1]
-    shape = (2 * wanted + 1, 2 * short + 1)
-    matrix, derivative = np.empty(shape), np.empty(shape)
-    for h in range(shape[0]):
-        for k in range(shape[1]):
-            lag = abs(h - wanted - k + short)
-            matrix[h, k], derivative[h, k] = powers[lag], slopes[lag]
-    return matrix, derivative
+def _ar1_matrices(rho: float, first: int, last: int, short: int) -> Array:
+    """Convolution with rho ** |lag| onto lags `first` to `last`, and its derivative in rho."""
+    middle = last + short
+    series, power = zeros(2, 2 * middle + 1), 1.0
+    series[0, middle] = 1.0
+    for lag in range(1, middle + 1):
+        if abs(power) <= 1e-100:  # subnormal numbers are slow
+            break
+        series[1, middle - lag] = series[1, middle + lag] = lag * power
+        power *= rho
+        series[0, middle - lag] = series[0, middle + lag] = power
+    matrices = empty(2, last - first + 1, 2 * short + 1)
+    for kind in range(2):
+        for h in range(last - first + 1):
+            move(series[kind, last - first - h :], matrices[kind, h])
+    return matrices
+
+
+@kernel(given(2), given(1), types.int64, types.int64, types.boolean)
+def mesh_acf_parts(grid: Array, rho: Array, down: int, across: int, slopes: bool) -> Array:
+    """As `mesh_acf`, but with the derivatives only if `slopes`."""
+    out = empty(1 + len(rho) * slopes, 2 * down + 1, 2 * across + 1)
+    flat = reshaped(out, len(out), out[0].size)
+    p, q = _reach(grid, 0, NEGLIGIBLE), _reach(grid, 1, NEGLIGIBLE)
+    if p < 0 or q < 0 or (len(rho) > 0 and not (abs(rho[0]) <= 1 and abs(rho[1]) <= 1)):
+        out.fill(np.nan)
+        return out
+    short = _cepstral_acf(grid, p, q)
+    if len(rho) == 0:
+        out.fill(0.0)
+        for h in range(-min(p, down), min(p, down) + 1):
+            for k in range(-min(q, across), min(q, across) + 1):
+                out[0, down + h, across + k] = short[p + h, q + k]
+        return out
+    # The acf is even, so the lags from row 0 on give the rest.
+    rows, cols = _ar1_matrices(rho[0], 0, down, p), _ar1_matrices(rho[1], -across, across, q)
+    half = empty(down + 1, 2 * q + 1)
+    gemm_nn(1.0, rows[0], short, 0.0, half)
+    gemm_nt(1.0, half, cols[0], 0.0, out[0, down:])
+    if slopes:
+        gemm_nt(1.0, half, cols[1], 0.0, out[2, down:])
+        gemm_nn(1.0, rows[1], short, 0.0, half)
+        gemm_nt(1.0, half, cols[0], 0.0, out[1, down:])
+    middle = flat.shape[1] // 2
+    for part in range(len(flat)):
+        before, after, last = flat[part], flat[part, middle:], np.uint64(middle)
+        for i in range(last):
+            before[i] = after[last - i]
+    return out
 
 
 @kernel(given(2), given(1), types.int64, types.int64)
@@ -107,33 +158,17 @@ def mesh_acf(grid: Array, rho: Array, down: int, across: int) -> Array:
 
     With `rho`, the spectrum is multiplied by that of AR1 x AR1. NaN where it overflows.
     """
-    out = np.zeros((1 + len(rho), 2 * down + 1, 2 * across + 1))
-    p, q = _reach(grid, 0, NEGLIGIBLE), _reach(grid, 1, NEGLIGIBLE)
-    if p < 0 or q < 0 or (len(rho) > 0 and not (abs(rho[0]) <= 1 and abs(rho[1]) <= 1)):
-        out.fill(np.nan)
-        return out
-    short = _cepstral_acf(grid, p, q)
-    if len(rho) == 0:
-        for h in range(-min(p, down), min(p, down) + 1):
-            for k in range(-min(q, across), min(q, across) + 1):
-                out[0, down + h, across + k] = short[p + h, q + k]
-        return out
-    rows, by_row = _ar1_matrices(rho[0], down, p)
-    cols, by_col = _ar1_matrices(rho[1], across, q)
-    _sandwich(1.0, rows, short, cols, 0.0, out[0])
-    _sandwich(1.0, by_row, short, cols, 0.0, out[1])
-    _sandwich(1.0, rows, short, by_col, 0.0, out[2])
-    return out
+    return mesh_acf_parts(grid, rho, down, across, True)
 
 
 @kernel(given(2), given(2), given(1, types.int64))
 def correlate(image: Array, pattern: Array, window: Array) -> Array:
     """out[h] = sum over s of image[s + h - offset] * pattern[s]; window is (*shape, *offset)."""
-    out, (rows, cols), width = np.zeros((window[0], window[1])), pattern.shape, image.shape[1]
+    out, (rows, cols), width = zeros(window[0], window[1]), pattern.shape, image.shape[1]
     inside = window[0] + rows - 1 <= len(image) and window[1] + cols - 1 <= width
     if inside and window[2] == 0 and window[3] == 0:
         # Padded to the image's width, the pattern meets each shift in one long product.
-        padded, flat = np.zeros((rows - 1) * width + cols), image.ravel()
+        padded, flat = zeros((rows - 1) * width + cols), reshaped(image, image.size)
         for i in range(rows):
             target = padded[i * width :]
             for j in range(cols):
@@ -147,21 +182,27 @@ def correlate(image: Array, pattern: Array, window: Array) -> Array:
         return out
     for h in range(window[0]):
         down = h - window[2]
-        for k in range(window[1]):
-            across, total = k - window[3], 0.0
-            first, last = max(0, -across), min(pattern.shape[1], image.shape[1] - across)
-            for i in range(max(0, -down), min(len(pattern), len(image) - down)):
-                left, right = image[i + down, first + across :], pattern[i, first:]
-                for j in range(last - first):
-                    total += left[j] * right[j]
-            out[h, k] = total
+        for i in range(max(0, -down), min(rows, len(image) - down)):
+            source = image[i + down]
+            # The longer loop goes inside. Unsigned indices need no test for counting from the end.
+            if window[1] > cols:
+                for j in range(cols):
+                    shift, weight = j - window[3], pattern[i, j]
+                    for k in range(max(0, -shift), min(window[1], width - shift)):
+                        out[h, np.uint64(k)] += source[np.uint64(k + shift)] * weight
+            else:
+                for k in range(window[1]):
+                    shift, total = k - window[3], 0.0
+                    for j in range(max(0, -shift), min(cols, width - shift)):
+                        total += source[np.uint64(j + shift)] * pattern[i, np.uint64(j)]
+                    out[h, k] += total
     return out
 
 
 @kernel(given(2), types.int64, types.int64)
 def exponential_series(quadrant: Array, rows: int, cols: int) -> Array:
     """Proposition 2.1: coefficients of exp(sum quadrant[k] Z ** k), whose first row is zero."""
-    series = np.zeros((rows, cols))
+    series = zeros(rows, cols)
     series[0, 0] = 1.0
     for j in range(1, rows):
         for k in range(1, min(len(quadrant), j + 1)):
