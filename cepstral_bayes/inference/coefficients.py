@@ -35,10 +35,13 @@ class Coefficients:
         self.deviance += log_det - self._centre @ self._centre
 
     def draw(self, rng: np.random.Generator) -> Array:
+        return self.at(rng.standard_normal(len(self._centre)))
+
+    def at(self, normals: Array) -> Array:
+        """The draw that these standard normals make."""
         if not len(self._centre):
             return np.zeros(0)
-        white = self._centre + rng.standard_normal(len(self._centre))
-        return lapack.dtrtrs(self._root, white, lower=1, trans=1)[0]
+        return lapack.dtrtrs(self._root, self._centre + normals, lower=1, trans=1)[0]
 
     def times_covariance(self, vectors: Array) -> Array:
         return cho_solve((self._root, True), vectors) if len(self._centre) else vectors

@@ -172,7 +172,7 @@ class _Draws:
         log_weight = -0.5 * (log_det + coefficients.deviance + self._constant) - outputs[2]
 
         def record(normals, rng: np.random.Generator) -> Array:
-            deviations = coefficients.draw(SimpleNamespace(standard_normal=lambda n: normals))
+            deviations = coefficients.at(normals)
             joint = self.target.joint(log_det, gram, deviations)
             return np.concatenate([point, self.target.record_of(outputs, prior, deviations, joint, rng)])
 
@@ -195,7 +195,7 @@ class _Draws:
             coefficients = Coefficients(gram, prior := self.target.coefficient_prior(outputs))
             # The log-determinant under which the coefficients integrate to the surrogate's value.
             log_det = -2 * outputs[2] - coefficients.deviance - self._constant
-            deviations = coefficients.draw(SimpleNamespace(standard_normal=lambda n: normals))
+            deviations = coefficients.at(normals)
             joint = self.target.joint(log_det, gram, deviations)
             return np.concatenate([point, self.target.record_of(outputs, prior, deviations, joint, rng)])
 

@@ -5,14 +5,16 @@ prior scale, finds its graph already differentiated.
 """
 
 import copy
+import sys
 from collections.abc import Hashable, Mapping, Sequence
 from threading import Lock
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_remove_check_parameter
 from pytensor.compile import SharedVariable
-from pytensor.graph import clone_replace, rewrite_graph
+from pytensor.graph import FunctionGraph, clone_replace, rewrite_graph
 from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import graph_inputs, toposort
@@ -22,7 +24,7 @@ from ..sampling.tape import TapedDensity
 from ..solvers.algebra import Array
 from .base import Tensor
 from .recording import Graph, Program, record
-
+from .series import skip_unused_slopes
 
 _KEPT = 64
 _prepared: dict[Hashable, Graph] = {}
@@ -141,15 +143,23 @@ class Function:
         return twin
 
 
+def _rewrite(outputs: list[Tensor], *rules: Any) -> None:
+    whole = FunctionGraph(outputs=outputs, clone=False)
+    in2out(*rules).rewrite(whole)
+    outputs[:] = whole.outputs
+
+
 def _prepare(inputs: list[Tensor], outputs: Sequence[Tensor], gradient: bool) -> Graph:
     plain = [value.type() for value in inputs]
     graph = clone_replace(list(outputs), dict(zip(inputs, plain, strict=True)))
+    if "pytensor.xtensor" in sys.modules:  # a model may have named dimensions
+        graph = rewrite_graph(graph, include=["lower_xtensor"])
     # Transforms keep parameters in range, and a NaN is refused like -inf: the checks only cost.
-    unchecked = in2out(local_remove_check_parameter)
-    graph = rewrite_graph(graph, include=["lower_xtensor"], custom_rewrite=unchecked)
+    _rewrite(graph, local_remove_check_parameter)
     if gradient:
         graph.insert(1, pt.grad(graph[0], plain[0], disconnected_inputs="ignore"))
         # The branch of a switch that was not taken may have a slope of NaN, which must not spread.
-        masked = in2out(local_mul_switch_sink, local_div_switch_sink)
-        graph = rewrite_graph(graph, include=[], custom_rewrite=masked)
+        _rewrite(graph, local_mul_switch_sink, local_div_switch_sink)
+    else:
+        _rewrite(graph, skip_unused_slopes)
     return Graph(plain, graph, taped=2 if gradient else 0)

@@ -139,7 +139,7 @@ class MeshAcf(KernelOp):
 
 @register_specialize
 @node_rewriter([MeshAcf])
-def _skip_unused_slopes(fgraph: Any, node: Apply) -> dict[Tensor, Tensor] | None:
+def skip_unused_slopes(fgraph: Any, node: Apply) -> dict[Tensor, Tensor] | None:
     if not node.op.slopes or fgraph.clients[node.outputs[2]]:
         return None
     return dict(zip(node.outputs[:2], MeshAcf(slopes=False)(*node.inputs)[:2], strict=True))

@@ -13,7 +13,7 @@ from numba import types
 
 from ..errors import InputError
 from ..solvers.algebra import Array, Cells
-from ..solvers.native import call_back, given, helper, kernel
+from ..solvers.native import call_back, empty, given, helper, kernel
 from .tape import TAPE_TYPES, Recordable, execute
 from .transport import MAP_TYPES, TransportMap, transport
 
@@ -82,7 +82,7 @@ def _transition(
     doublings, and the mean acceptance.
     """
     size = states.shape[2]
-    z, by_point = np.empty(size), np.empty(size)
+    z, by_point = empty(size), empty(size)
     start_energy = heights[_ENERGY, 0]
     earliest, latest, chosen, steps, total_weight, accepted = 0, 0, 0, 0, 1.0, 0.0
     for depth in range(len(uniforms)):
@@ -98,16 +98,16 @@ def _transition(
                 half = states[_MOMENTUM, before, i] + kick * (states[_GRADIENT, before, i] + was)
                 z[i] = states[_POSITION, now, i] = cosine * was + sine * half
                 states[_MOMENTUM, now, i] = cosine * half - sine * was
-            point, log_jacobian = transport((z, z[:0], *coordinates))
+            point, log_jacobian = transport(z, z[:0], *coordinates)
             for i in range(size):
                 memory[i] = point[i]
-            position, failed = execute((code, indices, memory, 0)), 0
+            position, failed = execute(code, indices, memory, 0), 0
             while position < len(code) and not failed:
                 failed = call_back(callback, position)
-                position = execute((code, indices, memory, position + 1))
+                position = execute(code, indices, memory, position + 1)
             for i in range(size):
                 by_point[i] = memory[results[1 + i]]
-            gradient = transport((z, by_point, *coordinates))[0]
+            gradient = transport(z, by_point, *coordinates)[0]
             value = np.nan if failed else memory[results[0]] + log_jacobian
             energy = -value
             for i in range(size):

@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 
 from ..solvers.algebra import Array, Cells
-from ..solvers.native import gemm_nn, gemm_nt, gemm_tn, given, kernel
+from ..solvers.native import gemm_nn, gemm_nt, gemm_tn, given, kernel, reshaped
 
 # An instruction is a row: its operation, where its result starts, the result's length, and four
 # arguments. For the elementwise operations, the arguments are where the operands start.
@@ -104,17 +104,16 @@ def execute(code: Cells, indices: Cells, memory: Array, start: int) -> int:
         elif operation >= PRODUCT_NN:
             inner, rows = code[position, 5], code[position, 6]
             cols = code[position, 2] // rows
-            left = (inner, rows) if operation == PRODUCT_TN else (rows, inner)
-            right = (cols, inner) if operation == PRODUCT_NT else (inner, cols)
-            first = memory[a : a + np.uint64(rows * inner)].reshape(left)
-            second = memory[b : b + np.uint64(inner * cols)].reshape(right)
-            result = memory[out : out + count].reshape((rows, cols))
+            result = reshaped(memory[out:], rows, cols)
             if operation == PRODUCT_NN:
-                gemm_nn(1.0, first, second, 0.0, result)
+                left, right = reshaped(memory[a:], rows, inner), reshaped(memory[b:], inner, cols)
+                gemm_nn(1.0, left, right, 0.0, result)
             elif operation == PRODUCT_NT:
-                gemm_nt(1.0, first, second, 0.0, result)
+                left, right = reshaped(memory[a:], rows, inner), reshaped(memory[b:], cols, inner)
+                gemm_nt(1.0, left, right, 0.0, result)
             else:
-                gemm_tn(1.0, first, second, 0.0, result)
+                left, right = reshaped(memory[a:], inner, rows), reshaped(memory[b:], inner, cols)
+                gemm_tn(1.0, left, right, 0.0, result)
         else:
             for i in range(count):
                 x, y = memory[a + i], memory[b + i]

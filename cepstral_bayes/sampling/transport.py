@@ -13,7 +13,7 @@ from numba import types
 from scipy import optimize, special
 
 from ..solvers.algebra import Array, Cells
-from ..solvers.native import given, kernel
+from ..solvers.native import empty, given, kernel
 from .variance_share import VarianceShare
 
 Density = Callable[[Array], Sequence[Array]]
@@ -82,7 +82,7 @@ def transport(
 ) -> tuple[Array, float]:
     """The point and the log Jacobian. Given the gradient there, that in z replaces the point."""
     size, last = len(z), curves.shape[1] - 1
-    work, result = np.empty(8 * size), np.empty(size)
+    work, result = empty(8 * size), empty(size)
     mixed, inner, soft = work[:size], work[size : 2 * size], work[2 * size : 3 * size]
     spread, arcs = work[3 * size : 4 * size], work[4 * size : 5 * size]
     by_shared, by_inner, by_soft = work[5 * size : 6 * size], work[6 * size :], work[7 * size :]
