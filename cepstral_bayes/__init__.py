@@ -1,5 +1,6 @@
 """Bayesian analysis of gridded spatial data with cepstral random fields."""
 
+import gc as _gc
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -62,11 +63,23 @@ if TYPE_CHECKING:
     from .spectra import AR1, Cepstral, CustomSpectrum, Matern, Nugget, Prior
 
 
+def _load(module: str) -> Any:
+    """Import with the collector paused: it would search PyMC's objects many times, for nothing."""
+    was_enabled = _gc.isenabled()
+    _gc.disable()
+    try:
+        return import_module(f"{__name__}.{module}")
+    finally:
+        if was_enabled:
+            _gc.enable()
+
+
 def __getattr__(name: str) -> Any:
     if name in _MODULES:
-        return import_module(f"{__name__}.{name}")
+        return _load(name)
     if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        globals()[name] = getattr(_load(_HOMES[name]), name)
+        return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

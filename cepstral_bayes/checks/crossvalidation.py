@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
-from scipy import special, stats
+from scipy import special
 
 from ..errors import ApproximationWarning, InputError, warn
 from ..model import FieldModel, describe
@@ -86,7 +86,7 @@ def _nodes(size: int) -> tuple[Array, Array]:
     if size == 1:
         points, weights = special.roots_hermitenorm(9)
         return points[None], weights / weights.sum()
-    half = special.ndtri(stats.qmc.Sobol(size, rng=0).random(16)).T
+    half = special.ndtri(scipy.stats.qmc.Sobol(size, rng=0).random(16)).T
     return np.hstack([half, -half]), np.full(32, 1 / 32)
 
 
@@ -188,6 +188,8 @@ def _cross_validate(
 
 
 def _loo(tree: xr.DataTree, densities: xr.DataArray) -> Any:
+    import arviz_stats as az
+
     try:
         return az.loo(tree, pointwise=True, reff=1.0)
     except ValueError:  # ArviZ cannot smooth ties, which repeated draws leave
@@ -296,6 +298,8 @@ def compare(
     var_name: str | None = None,
 ) -> pd.DataFrame:
     """Rank ``{name: (model, idata)}`` with `az.compare`, by `loo` or with `block` by `block_cv`."""
+    import arviz_stats as az
+
     if len(fits) < 2:
         raise InputError("Give at least two fits to compare, as {name: (model, idata)}.")
     # Beside models that have several fields to choose from, a FieldModel needs no name.

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import stats
+from scipy import special
 
 from ..errors import InputError
 from ..model import describe
@@ -179,7 +179,7 @@ class _Suspect(NamedTuple):
 
 def _p_value(z: Any, degrees_of_freedom: Any, count: int) -> Any:
     """Bonferroni's, for the worst of `count` cells."""
-    return np.minimum(1.0, 2 * count * stats.t.sf(np.abs(z), degrees_of_freedom))
+    return np.minimum(1.0, 2 * count * special.stdtr(degrees_of_freedom, -np.abs(z)))
 
 
 def _set_aside_in_turn(trial: _Trial) -> Iterator[tuple[_Suspect, float]]:

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
-from scipy import special, stats
+from scipy import special
 
 from ..errors import InputError
 from ..model import FieldModel, describe, problem_of
@@ -126,9 +127,9 @@ def structure_evidence(model: FieldModel, idata: xr.DataTree) -> pd.DataFrame:
             matrix = constraints(part, hypothesis)
         except InputError:
             continue  # true by construction
-        at_prior = stats.multivariate_normal(matrix @ mean, (matrix * sd**2) @ matrix.T).logpdf(
-            np.zeros(len(matrix))
-        )
+        at_prior = scipy.stats.multivariate_normal(
+            matrix @ mean, (matrix * sd**2) @ matrix.T
+        ).logpdf(np.zeros(len(matrix)))
         gaps = theta @ matrix.T / scales[..., None]
 
         def log_factor(part_of: Any, gaps: Array = gaps, at_prior: float = at_prior) -> float:
@@ -144,7 +145,7 @@ def structure_evidence(model: FieldModel, idata: xr.DataTree) -> pd.DataFrame:
         ]
         rows[hypothesis] = {
             "log_bayes_factor": value,
-            "error": stats.sem(halves),
+            "error": scipy.stats.sem(halves),
             "probability": special.expit(value),
         }
     if not rows:
@@ -160,7 +161,7 @@ def _log_density_at_zero(values: Array, scales: Array) -> float:
     count = int(np.clip(len(values) // (30 * values.shape[1]), 1, 12)) if np.ptp(scales) else 1
     bins = np.array_split(values[np.argsort(scales)], count)
     logs = [
-        stats.multivariate_normal(b.mean(axis=0), np.cov(b.T)).logpdf(np.zeros(b.shape[1]))
+        scipy.stats.multivariate_normal(b.mean(axis=0), np.cov(b.T)).logpdf(np.zeros(b.shape[1]))
         for b in bins
     ]
     return float(special.logsumexp(logs) - np.log(count))

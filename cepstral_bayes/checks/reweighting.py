@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
-from arviz_stats.base import array_stats
 from pymc.distributions.distribution import support_point
 
 from ..inference.graph import prior_model
@@ -246,6 +245,8 @@ def _peaks_far_away(
 
 def _errors(weights: Array, values: Array, chains: int) -> Array:
     """The Monte Carlo errors (2, quantities) of the weighted means and sds, in those sds."""
+    from arviz_stats.base import array_stats
+
     centred = values - weights @ values
     with np.errstate(all="ignore"):
         scores = np.nan_to_num(centred / np.sqrt(weights @ centred**2))

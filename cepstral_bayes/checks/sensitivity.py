@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from arviz_stats.base import array_stats
 from scipy import special
 
 from ..inference.results import element_labels, flat
@@ -107,6 +106,8 @@ def power_scale(
 
 def _sensitivities(values: Array, log_density: Array) -> Array:
     """How fast each column's distribution moves with the power of a density."""
+    from arviz_stats.base import array_stats
+
     if not np.isfinite(log_density).all():
         return np.full(values.shape[1], np.nan)
     if np.ptp(log_density) == 0:

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import fft, signal
+import scipy
+from scipy import fft
 
 from ..errors import InputError
 from ..ops.function import Function
@@ -108,7 +109,7 @@ def _score_variances(
     lags = tuple(min(n - 1, int(n ** (1 / 3) * 1.5)) for n in site.shape)
     window = np.outer(*(1 - np.abs(np.arange(-h, h + 1)) / (h + 1) for h in lags))
     acf = empirical.autocovariances(white, lags, "biased") * window  # type: ignore[arg-type]
-    spread = np.array([signal.fftconvolve(x, acf, "same") for x in whitened]).reshape(
+    spread = np.array([scipy.signal.fftconvolve(x, acf, "same") for x in whitened]).reshape(
         whitened.shape
     )
     return spectral, np.tensordot(whitened, spread, ((1, 2), (1, 2)))

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import optimize, signal
+import scipy
+from scipy import optimize
 
 from ..errors import InputError
 from ..inference.coefficients import integrated, with_precision
@@ -210,7 +211,8 @@ class Whittle(Criterion):
     def coefficients(self, point: Array) -> tuple[Array, Array]:
         pairs = zip(self._inverses(point), self._fields, strict=True)
         weighted = [
-            [signal.fftconvolve(inverse, x, "valid") for x in fields] for inverse, fields in pairs
+            [scipy.signal.fftconvolve(inverse, x, "valid") for x in fields]
+            for inverse, fields in pairs
         ]
         return self._solve(list(map(np.array, weighted)))
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
-from scipy import fft, stats
+from scipy import fft, special
 
 from ..errors import ConvergenceWarning, InputError, warn
 from ..ops.base import Tensor
@@ -69,7 +69,7 @@ def moran(field: Any) -> pd.Series:
     """Moran's I with binary rook weights, and its two-sided test against normal white noise."""
     value, mean, variance = empirical.moran_moments(_grid(field, False))
     z = (value - mean) / np.sqrt(variance)
-    p = 2 * stats.norm.sf(abs(z))
+    p = 2 * special.ndtr(-abs(z))
     return pd.Series({"I": value, "expected": mean, "sd": np.sqrt(variance), "z": z, "p_value": p})
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import stats
+from scipy import special
 
 from ..errors import ConvergenceWarning, InputError, warn
 from ..inference.results import element_labels
@@ -270,7 +270,7 @@ class Fit:
         table["z"] = (table["estimate"] / table["se"]).mask(
             np.r_[positive, [False] * self.beta.size].astype(bool)
         )
-        table["p_value"] = 2 * stats.norm.sf(table["z"].abs())
+        table["p_value"] = 2 * special.ndtr(-table["z"].abs())
         return pd.concat([table, *self._derived(covariance.to_numpy())])
 
     def _derived(self, covariance: Array) -> Iterator[pd.DataFrame]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from ..errors import InputError
 from ..model import FieldModel, describe, problem_of, with_problem
@@ -16,7 +16,7 @@ from .fit import Fit, criterion_for, estimate
 
 
 def _test(name: Any, statistic: float, df: int) -> pd.DataFrame:
-    row = {"statistic": statistic, "df": df, "p_value": stats.chi2.sf(statistic, df)}
+    row = {"statistic": statistic, "df": df, "p_value": special.chdtrc(df, max(statistic, 0.0))}
     return pd.DataFrame([row], index=pd.Index([str(name)], name="hypothesis"))
 
 

@@ -1,20 +1,21 @@
 """Plots of checks and studies."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
-from scipy import stats
+from scipy import special
 
 from ..checks import marginal
 from ..errors import InputError
-from ..studies import Study
 from .maps import BLUE, DIVERGING, GREEN, ORANGE, literal, one_site, panels
 from .spectral import COLOURS
+
+if TYPE_CHECKING:
+    from ..studies import Study
 
 _MOST_ROWS = 30
 
@@ -102,7 +103,7 @@ def loo_pit(cells: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """How far the PIT values of `checks.loo_cells` are from uniform, with a pointwise 95% band."""
     values = np.sort(cells["pit"].values[cells["pit"].notnull().values])
     axes, x = panels(ax, 1)[0], np.linspace(0, 1, 201)
-    band = stats.norm.ppf(0.975) * np.sqrt(x * (1 - x) / len(values))
+    band = special.ndtri(0.975) * np.sqrt(x * (1 - x) / len(values))
     axes.fill_between(x, -band, band, color=BLUE, alpha=0.2, linewidth=0)
     axes.plot(x, np.searchsorted(values, x, "right") / len(values) - x, color="black")
     axes.set(xlabel="PIT", ylabel="ECDF less uniform", title="Leave-one-out calibration")
@@ -158,7 +159,7 @@ def prior_sweep(sweep: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     return axes
 
 
-def consistency(study: Study, *, ax: Any = None) -> Any:
+def consistency(study: "Study", *, ax: Any = None) -> Any:
     """A consistency study against N, the root of the number of cells: four axes."""
     found, axes = study.results, panels(ax, 4, 2)
     size, both = found["N"].values, ("replicate", "parameter")
@@ -199,8 +200,10 @@ def consistency(study: Study, *, ax: Any = None) -> Any:
     return axes
 
 
-def calibration(study: Study, **options: Any) -> Any:
+def calibration(study: "Study", **options: Any) -> Any:
     """ArviZ's rank plots of a calibration study; `options` go to `az.plot_ecdf_pit`."""
+    import arviz as az
+
     ranks = study.results["pit"].rename(replicate="draw").expand_dims(chain=[0])
     tree = xr.DataTree.from_dict({"prior_sbc": ranks.to_dataset("parameter")})
     options = {"figure_kwargs": {"layout": "constrained"}, **options}

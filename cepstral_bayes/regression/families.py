@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from ..errors import InputError
 from ..ops.base import Tensor
@@ -72,11 +73,11 @@ class Family:
     def given(self, predictor: Array, trials: Array, alpha: Any) -> Any:
         """The response's distribution, frozen in SciPy."""
         if self.logit:
-            return stats.binom(trials, special.expit(predictor))
+            return scipy.stats.binom(trials, special.expit(predictor))
         mean = np.exp(np.minimum(predictor, 35.0))  # NumPy cannot draw larger counts
         if self.name == "poisson":
-            return stats.poisson(mean)
-        return stats.nbinom(alpha, alpha / (alpha + mean))
+            return scipy.stats.poisson(mean)
+        return scipy.stats.nbinom(alpha, alpha / (alpha + mean))
 
     def moments(self, predictor: Array, trials: Array, alpha: Any) -> tuple[Array, Array]:
         """The response's mean and variance."""

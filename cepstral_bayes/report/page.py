@@ -11,7 +11,6 @@ from functools import cached_property
 from importlib import resources
 from typing import Any
 
-import arviz as az
 import jinja2
 import matplotlib.pyplot as plt
 import numpy as np
@@ -111,7 +110,7 @@ class Report:
         posterior = self.idata["posterior"].to_dataset()
         names = parameter_names(self.idata, self.field.effects)
         names = [name for name in names if posterior[name].size]
-        return az.summary(posterior[names], ci_prob=0.95, round_to="none")
+        return _summarised(posterior[names])
 
     @cached_property
     def outliers(self) -> pd.DataFrame | None:
@@ -188,7 +187,7 @@ class Report:
                 {"estimate": flat(quantities, quantities)[0]}, element_labels(quantities)
             )
         else:
-            readable = az.summary(quantities, kind="stats", ci_prob=0.95, round_to="none")
+            readable = _summarised(quantities, kind="stats")
         section.tables += [("The field", readable), ("Parameters", self.summary.iloc[:, :7])]
         treatments = {factor for factor, _ in self.tables.means}
         for factor in self.problem.design.factors:
@@ -266,6 +265,12 @@ class Report:
         return template.render(
             page, title=self.model.formula, sections=sections, version=__version__
         )
+
+
+def _summarised(draws: xr.Dataset, kind: str = "all") -> pd.DataFrame:
+    import arviz_stats  # slow to import, and REML does without it
+
+    return arviz_stats.summary(draws, kind=kind, ci_prob=0.95, round_to="none")
 
 
 @contextmanager
