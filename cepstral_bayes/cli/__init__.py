@@ -1,21 +1,25 @@
 """The command line. It imports PyMC only once a command needs it."""
 
+import atexit
+import gc
 import json
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from ..errors import InputError
 from .arguments import parser
-from .output import BAD_INPUT, INTERRUPTED, SYSTEM_FAULT, Outcome, jsonable
+from .outcome import BAD_INPUT, INTERRUPTED, SYSTEM_FAULT, Outcome, jsonable
 
 _MODULES = {"inspect": "inspection", "fit": "fitting"}
+_OBJECTS_BETWEEN_COLLECTIONS = 10_000
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit code."""
+    """Run a command, and return its exit code. With no `arguments` it is the process's own."""
     given = parser().parse_args(arguments)
     os.environ.setdefault("MPLBACKEND", "Agg")
     if given.quiet:
@@ -32,7 +36,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = show
         try:
-            module = import_module(f"{__name__}.{_MODULES.get(given.command, 'commands')}")
+            name = f"{__name__}.{_MODULES.get(given.command, 'commands')}"
+            module = _start_process(name) if arguments is None else import_module(name)
             outcome = getattr(module, given.command)(given)
         except InputError as error:
             outcome = _failure(str(error), BAD_INPUT)
@@ -55,6 +60,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
         encoding = sys.stdout.encoding or "utf-8"
         print(outcome.text.encode(encoding, "backslashreplace").decode(encoding))
     return outcome.code
+
+
+def _start_process(module: str) -> ModuleType:
+    """Import a command's module, with settings that only the owner of a process may change."""
+    # After each product OpenBLAS's idle threads spin, for 2 to this power in processor cycles.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
+    # The libraries' objects are never garbage. Searching them takes seconds: as they load, during
+    # the work, and at exit.
+    atexit.register(gc.freeze)
+    gc.disable()
+    try:
+        return import_module(module)
+    finally:
+        gc.freeze()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        gc.enable()
 
 
 def _failure(message: str, code: int) -> Outcome:

@@ -15,13 +15,8 @@ from ..filling.inputs import as_raster
 from ..model import FieldModel, load
 from ..spectra.serial import parse_spectrum
 from .fitting import FIT
-from .output import (
-    FAILED_VERDICT,
-    Outcome,
-    require_free,
-    write,
-    write_csv,
-)
+from .outcome import FAILED_VERDICT, Outcome
+from .output import require_free, write, write_csv
 
 
 def _load(path: Path) -> tuple[FieldModel, xr.DataTree]:

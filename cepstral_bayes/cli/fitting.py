@@ -22,17 +22,8 @@ from ..report import Report
 from ..report.varieties import NOT_ESTIMABLE, factors_with, sed_text, tabulated
 from .flags import best_by_trait, check_flags, check_padding, chosen_method
 from .models import Models
-from .output import (
-    BAD_INPUT,
-    INTERRUPTED,
-    UNCONVERGED,
-    Outcome,
-    distinct,
-    require_free,
-    safe_name,
-    write,
-    write_csv,
-)
+from .outcome import BAD_INPUT, INTERRUPTED, UNCONVERGED, Outcome
+from .output import distinct, require_free, safe_name, write, write_csv
 
 FIT = "fit.nc"
 _FILES = (FIT, "summary.csv", "overview.png", "report.html")

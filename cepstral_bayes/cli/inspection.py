@@ -14,7 +14,7 @@ from ..data.options import Options, optional
 from ..data.reading import RASTERS, damage_named, kind_of, read_grid
 from ..errors import DataWarning, InputError, warn
 from .arguments import READER_OPTIONS
-from .output import Outcome
+from .outcome import Outcome
 
 _UNCOUNTED = "too large to load, so its gaps are not counted"
 

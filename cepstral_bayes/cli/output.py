@@ -1,38 +1,18 @@
-"""What a command gives back, and how its files are written."""
+"""How a command's files are written."""
 
 import csv
-import math
 import re
 import unicodedata
 from collections.abc import Iterable
 from itertools import count
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..data.atomic import replacing
 from ..errors import InputError
 
-SYSTEM_FAULT, BAD_INPUT, UNCONVERGED, FAILED_VERDICT, INTERRUPTED = 1, 2, 3, 4, 130
 _LONGEST_NAME = 100  # bytes: two such must fit in a file's name
 _DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
-
-
-class Outcome(NamedTuple):
-    text: str
-    facts: dict[str, Any]
-    code: int = 0
-
-
-def jsonable(value: Any) -> Any:
-    """Plain values, with null for what JSON cannot hold."""
-    if hasattr(value, "iterrows"):
-        value = value.to_dict("index")
-    if isinstance(value, dict):
-        return {str(key): jsonable(entry) for key, entry in value.items()}
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, list | tuple):
-        return [jsonable(entry) for entry in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def require_free(paths: Iterable[Path], overwrite: bool) -> None:

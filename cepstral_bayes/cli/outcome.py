@@ -1,0 +1,24 @@
+"""What a command gives back."""
+
+import math
+from typing import Any, NamedTuple
+
+SYSTEM_FAULT, BAD_INPUT, UNCONVERGED, FAILED_VERDICT, INTERRUPTED = 1, 2, 3, 4, 130
+
+
+class Outcome(NamedTuple):
+    text: str
+    facts: dict[str, Any]
+    code: int = 0
+
+
+def jsonable(value: Any) -> Any:
+    """Plain values, with null for what JSON cannot hold."""
+    if hasattr(value, "iterrows"):
+        value = value.to_dict("index")
+    if isinstance(value, dict):
+        return {str(key): jsonable(entry) for key, entry in value.items()}
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return [jsonable(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
