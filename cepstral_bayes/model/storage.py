@@ -3,6 +3,7 @@
 The model is stored as data alone: JSON and arrays. See docs/files.md for the format.
 """
 
+import io
 import json
 import os
 import warnings
@@ -70,10 +71,24 @@ def save(
     tree[GROUP] = xr.Dataset(
         arrays, attrs={"format": FORMAT, "model": json.dumps(model, default=_plain)}
     )
-    # Built in memory: HDF5 copes badly with a disk that fills under it.
-    content = tree.to_netcdf(engine="h5netcdf")
+    content = _netcdf(tree)
     with replacing(path) as draft:
         draft.write_bytes(content)
+
+
+def _netcdf(tree: xr.DataTree) -> memoryview:
+    """Built in memory: HDF5 copes badly with a disk that fills under it.
+
+    `to_netcdf` gives the same, but first spends a second loading Dask, if that is installed.
+    """
+    import h5netcdf
+
+    content = io.BytesIO()
+    with h5netcdf.File(content, "w") as file:
+        for node in tree.subtree:
+            store = xr.backends.H5NetCDFStore(file, node.path, mode="w")
+            node.to_dataset(inherit=False).compute().dump_to_store(store)
+    return content.getbuffer()
 
 
 def _plain(value: Any) -> Any:
