@@ -1,6 +1,6 @@
 """What the estimators maximise, as functions of the unconstrained covariance parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,8 @@ from .coordinates import coordinates_of
 
 # A fit has converged when a Newton step promises less than this in log-likelihood.
 CONVERGED = 1e-4
+# Is told of each point that a search tries, and of the value there.
+Watch = Callable[[Array, float], None]
 
 
 class Criterion:
@@ -69,7 +71,7 @@ class Criterion:
             typical_values(self.problem.spectrum, scales.residual_variance) | values
         )
 
-    def maximise(self, start: Array, moving: Any = slice(None)) -> Mode:
+    def maximise(self, start: Array, moving: Any = slice(None), watch: Watch | None = None) -> Mode:
         """Climb in the `moving` coordinates, holding the rest at `start`."""
 
         def placed(part: Array) -> Array:
@@ -78,7 +80,9 @@ class Criterion:
             return point
 
         def objective(part: Array) -> tuple[Any, Array]:
-            value, gradient = self(placed(part))[:2]
+            value, gradient = self(point := placed(part))[:2]
+            if watch:
+                watch(point, float(value))
             return value, gradient[moving]
 
         mode = find_mode(objective, start[moving])
@@ -179,13 +183,12 @@ class Whittle(Criterion):
             self.vector, [-0.5 * deviance, pt.stack(quadratics).min()], gradient=True
         )
         self._inverses = Function(self.vector, inverses)
-        self._data: dict[Tensor, Array] = {}
         self._centre_on(
             self._solve([fields.reshape(len(fields), -1) for fields in self._fields])[0]
         )
 
     def __call__(self, point: Array) -> Sequence[Array]:
-        value, gradient, quadratic = self._function.given(self._data)(point)
+        value, gradient, quadratic = self._function(point)
         # Where the quadratic form is negative, shrinking the scale raises the criterion for ever.
         self.went_negative |= bool(quadratic <= 0)
         return value if quadratic > 0 else np.array(-np.inf), gradient
@@ -200,13 +203,13 @@ class Whittle(Criterion):
         return covariance @ gram[1:, 0], covariance  # type: ignore[index]
 
     def _centre_on(self, coefficients: Array) -> None:
+        data = {}
         for site, fields, acf in zip(self.problem.sites, self._fields, self._acfs, strict=True):
             residual = np.where(
                 site.observed, fields[0] - np.tensordot(coefficients, fields[1:], 1), np.nan
             )
-            self._data[acf] = autocovariances(
-                residual, (site.shape[0] - 1, site.shape[1] - 1), self.kind
-            )
+            data[acf] = autocovariances(residual, (site.shape[0] - 1, site.shape[1] - 1), self.kind)
+        self._function = self._function.given(data)
 
     def coefficients(self, point: Array) -> tuple[Array, Array]:
         pairs = zip(self._inverses(point), self._fields, strict=True)
@@ -216,11 +219,11 @@ class Whittle(Criterion):
         ]
         return self._solve(list(map(np.array, weighted)))
 
-    def maximise(self, start: Array, moving: Any = slice(None)) -> Mode:
+    def maximise(self, start: Array, moving: Any = slice(None), watch: Watch | None = None) -> Mode:
         """Alternate with the paper's update of the coefficients, until neither moves."""
         change = np.inf
         for _ in range(50):
-            mode = super().maximise(start, moving)
+            mode = super().maximise(start, moving, watch)
             if mode.remaining > CONVERGED:
                 break
             start = mode.point

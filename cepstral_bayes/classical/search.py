@@ -1,6 +1,7 @@
 """The search for a point estimate, and the boundaries that it ends on."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -11,10 +12,11 @@ from ..sampling.mode import Mode
 from ..solvers.algebra import Array
 from ..spectra import Cepstral
 from .coordinates import Deviation, Interval
-from .criteria import CONVERGED, Criterion
+from .criteria import CONVERGED, Criterion, Watch
 
 _NEAR_A_FOLD = 1.0  # in coordinates: worth a second search, with the parameter on the fold
 _OFF_A_FOLD = 0.2  # the step that tells a maximum on a fold from a minimum
+_NEAR_THE_TOP = 0.125  # in log-likelihood: half a standard error from a maximum
 _VANISHED = 1e-10  # a field with this share of the data's variance is none
 # Further starts for AR1's (row, col) correlations, by the most cells that they are tried on. A
 # small trial often has several maxima, and is cheap to search; a large one is neither.
@@ -52,9 +54,43 @@ class Summand(NamedTuple):
     parameters: list[int]
 
 
+class _NothingNewError(Exception):
+    """A search is about to end at a maximum that is known already."""
+
+
+class _Lookout:
+    """Stops a search that has climbed nearly to the top of a known maximum, as most do."""
+
+    def __init__(self, criterion: Criterion, modes: list[Mode]) -> None:
+        self._folds = list(_bounded(criterion))
+        self._known = [mode for mode in modes if mode.remaining < CONVERGED]
+        self._highest = -np.inf
+
+    def __call__(self, point: Array, value: float) -> None:
+        if not value > self._highest:  # a step that the search will take back
+            return
+        self._highest = value
+        for mode in self._known:
+            if 0 < mode.value - value < _NEAR_THE_TOP:
+                away = np.linalg.solve(mode.root, self._beside(point, mode.point) - mode.point)
+                if away @ away / 2 < _NEAR_THE_TOP:
+                    raise _NothingNewError
+
+    def _beside(self, point: Array, other: Array) -> Array:
+        """The same parameters, on the side of their folds that is nearer to `other`."""
+        for position, bound in self._folds:
+            mirrored = 2 * bound.nearest_fold(other[position]) - point[position]
+            if abs(mirrored - other[position]) < abs(point[position] - other[position]):
+                point = _moved(point, position, mirrored)
+        return point
+
+
 def search(criterion: Criterion) -> Estimate:
     """The best of the maxima found from each start, moved on to any boundary that is as good."""
-    modes = [_climb(criterion, start) for start in _starts(criterion)]
+    modes: list[Mode] = []
+    for start in _starts(criterion):
+        with suppress(_NothingNewError):
+            modes.append(_climb(criterion, start, _Lookout(criterion, modes)))
     highest = max(mode.value for mode in modes)
     # Of several that tie, the first: so rounding never chooses.
     mode = next(mode for mode in modes if mode.value > highest - CONVERGED)
@@ -100,9 +136,9 @@ def _moved(point: Array, position: int, coordinate: float | Array) -> Array:
     return moved
 
 
-def _climb(criterion: Criterion, start: Array) -> Mode:
+def _climb(criterion: Criterion, start: Array, watch: Watch) -> Mode:
     """A fold has no slope, so a search that lands on one may stop though the way leads off it."""
-    mode = criterion.maximise(start)
+    mode = criterion.maximise(start, watch=watch)
     for position, bound in _bounded(criterion):
         fold = bound.nearest_fold(mode.point[position])
         if abs(mode.point[position] - fold) < _OFF_A_FOLD / 2:
