@@ -31,6 +31,8 @@ _PATIENCE_IF_LARGE = 2
 _MOST_SUSPECTS = 50
 # Setting aside more of the degrees of freedom than this would leave only cells that agree by luck.
 _MOST_SHARE = 1 / 3
+# An exact solve costs little more for this many cells than for one.
+_SOLVED_TOGETHER = 24
 
 
 class _Site:
@@ -47,15 +49,26 @@ class _Site:
         self.stratum = Stratum(used, columns[used] @ self.weighted.T, len(self.places))
         self.kept = np.ones(len(self.places), bool)
         self._removed: list[Array] = []  # the precision has lost the outer product of each
+        self._columns: dict[int, Array] = {}  # of the whole precision, so copies share them
 
     def _solve(self, columns: Array) -> Array:
         fields = np.zeros((len(columns), *self.grid.shape))
         fields[:, self.grid.observed] = columns
         return self._solver.solve(fields)[:, self.grid.observed]
 
+    def solve_for_worst(self, squares: Array) -> None:
+        """Find the precision's column at the worst cell, and at those that are likely to follow."""
+        if (worst := int(np.argmax(squares))) in self._columns:
+            return
+        count = 1 if self.grid.draw_solver.torus else _SOLVED_TOGETHER
+        likely = {worst, *np.argsort(-squares)[:count].tolist()}
+        cells = sorted(likely - self._columns.keys())
+        units = np.equal.outer(cells, np.arange(len(self.places)))
+        self._columns.update(zip(cells, self._solve(units), strict=True))
+
     def precision_with(self, cell: int) -> Array:
-        column = self._solve(np.eye(1, len(self.places), cell))[0]
-        return column - sum(removed * removed[cell] for removed in self._removed)
+        """For a cell that has been the worst."""
+        return self._columns[cell] - sum(removed * removed[cell] for removed in self._removed)
 
     def without(self, cell: int) -> Self:
         column, site = self.precision_with(cell), copy(self)
@@ -148,7 +161,10 @@ class _Trial:
             for k, site in enumerate(self.sites)
         ]
         site = int(np.argmax([values.max(initial=0) for values in squares]))
-        return _Cell(site, int(np.argmax(squares[site]))) if squares[site].any() else None
+        if not squares[site].any():
+            return None
+        self.sites[site].solve_for_worst(squares[site])
+        return _Cell(site, int(np.argmax(squares[site])))
 
     def residuals(self, cells: Sequence[_Cell], equations: Equations) -> _Residuals:
         weighted, within = np.zeros((len(self.precision), len(cells))), np.zeros((len(cells),) * 2)
