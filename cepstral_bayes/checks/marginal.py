@@ -32,35 +32,39 @@ class Marginal:
         self._parts = np.array([down < 0, down >= 0, across < 0, across >= 0, middle, ~middle])[
             :, seen
         ]
-        self._data = grid.response
+        self._data = grid.response[seen]
         self.coords: dict[str, dict[str, Any]] = {
             "skew": {"of": ["residuals", "local residuals"]},
             "ties": {"among": ["neighbours", "all cells"]},
             "unequal_variance": {"part": list(_PARTS)},
         }
 
-    def __call__(self, response: Array, residual: Array) -> dict[str, Array]:
+    def __call__(self, responses: Array, residuals: Array) -> dict[str, Array]:
+        """Both are (k, rows, cols), and the residuals are zero in the gaps."""
         seen = self._seen
-        around = ndimage.correlate(np.nan_to_num(residual), _NEIGHBOURS, mode="constant")
-        local = (residual - around / np.maximum(self._count, 1))[seen]
-        sizes = np.minimum(abs(local), np.quantile(abs(local), 0.98))
+        around = ndimage.correlate(residuals, _NEIGHBOURS[None], mode="constant")
+        local = (residuals - around / np.maximum(self._count, 1))[:, seen]
+        sizes = np.minimum(abs(local), np.quantile(abs(local), 0.98, axis=1, keepdims=True))
         with np.errstate(all="ignore"):
-            spread = np.log(self._parts @ sizes / self._parts.sum(axis=1))
-            skew = np.array([_skewness(residual[seen]), _skewness(local)])
-        return {"skew": skew, "ties": self._ties(response), "unequal_variance": spread}
+            spread = np.log(sizes @ self._parts.T / self._parts.sum(axis=1))
+            skew = np.stack([_skewness(residuals[:, seen]), _skewness(local)], axis=1)
+        ties = np.array([self._ties(response) for response in responses])
+        return {"skew": skew, "ties": ties, "unequal_variance": spread}
 
     def _ties(self, response: Array) -> Array:
         """Equal neighbours, with the data's values by rank; and the commonest value's lead."""
         values, ranked = response[self._seen], np.full(response.shape, np.nan)
         ranked[self._seen] = self._sorted[np.argsort(np.argsort(values))]
         equal = np.sum(ranked[1:] == ranked[:-1]) + np.sum(ranked[:, 1:] == ranked[:, :-1])
-        if self._step and response is not self._data:
+        if self._step and not np.array_equal(values, self._data):
             values = np.round(values / self._step)
         counts = np.sort(np.r_[1, 1, np.unique(values, return_counts=True)[1]])
         return np.array([equal, (counts[-1] - counts[-3]) / np.sqrt(counts[-3] + 2)], float)
 
 
-def _skewness(values: Array) -> float:
-    values = np.clip(values, *np.quantile(values, [0.01, 0.99]))
-    values = values - values.mean()
-    return float(np.mean(values**3) / np.mean(values**2) ** 1.5)
+def _skewness(values: Array) -> Array:
+    """Of each row."""
+    values = np.clip(values, *np.quantile(values, [0.01, 0.99], axis=1, keepdims=True))
+    values = values - values.mean(axis=1, keepdims=True)
+    squares = values**2
+    return np.mean(squares * values, axis=1) / np.mean(squares, axis=1) ** 1.5

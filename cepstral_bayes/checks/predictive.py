@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -17,6 +18,8 @@ from ..solvers.empirical import moran_moments
 from .statistics import Statistics
 
 _USUAL_REPLICATES, _FEWEST, _FIELDS_KEPT = 400, 39, 11
+# Replicates of a small grid are measured together, to share the cost of each call to NumPy.
+_CELLS_AT_ONCE = 20_000
 
 
 def posterior_predictive(
@@ -90,43 +93,64 @@ def _morans(grid: FittedGrid, i: int, rng: np.random.Generator) -> tuple[float, 
     return observed, fresh
 
 
+class _Replicate(NamedTuple):
+    statistics: dict[str, Array]
+    morans: tuple[float, float] | None
+    response: Array | None  # only a few are kept
+
+
+def _replicates(
+    measure: Statistics, chosen: Any, rng: np.random.Generator, shown: bool, moran: bool
+) -> list[_Replicate]:
+    """One for each chosen draw, unless it overflows."""
+    grid, rngs = measure.grid, rng.spawn(len(chosen))
+    keep_every = max(1, len(chosen) // _FIELDS_KEPT)
+
+    def measured(numbers: range) -> list[_Replicate]:
+        drawn = {n: grid.replicate(chosen[n], rngs[n]) for n in numbers}
+        # A prior can give a spectrum beyond working precision.
+        finite = {n: field for n, field in drawn.items() if np.isfinite(field[grid.observed]).all()}
+        found = measure(np.array(list(finite.values()))) if finite else {}
+        return [
+            _Replicate(
+                {name: values[k] for name, values in found.items()},
+                _morans(grid, chosen[n], rngs[n]) if moran else None,
+                response if n % keep_every == 0 else None,
+            )
+            for k, (n, response) in enumerate(finite.items())
+        ]
+
+    size = max(1, _CELLS_AT_ONCE // grid.response.size)
+    batches = [range(len(chosen))[start : start + size] for start in range(0, len(chosen), size)]
+    threads = available_cores() if grid.response.size > 1000 and not measure.own else 1
+    return list(chain.from_iterable(each(measured, batches, "Replicating", shown, threads)))
+
+
 def _check_site(
     grid: FittedGrid, chosen: Any, own: Any, rng: np.random.Generator, shown: bool, moran: bool
 ) -> dict[str, xr.Dataset]:
     measure = Statistics(grid, own)
-
-    def one(job: tuple[int, tuple[int, np.random.Generator]]) -> Any:
-        number, (i, own_rng) = job
-        response = grid.replicate(i, own_rng)
-        if not np.isfinite(response[grid.observed]).all():
-            return None  # a prior can give a spectrum beyond working precision
-        kept = response if number % max(1, len(chosen) // _FIELDS_KEPT) == 0 else None
-        return measure(response), moran and _morans(grid, i, own_rng), kept
-
-    jobs = list(enumerate(zip(chosen, rng.spawn(len(chosen)), strict=True)))
-    threads = available_cores() if grid.response.size > 1000 and not own else 1
-    results = [found for found in each(one, jobs, "Replicating", shown, threads) if found]
-    if len(results) < len(jobs):
+    results = _replicates(measure, chosen, rng, shown, moran)
+    if len(results) < len(chosen):
         if len(results) < 2:
             raise InputError("The priors give spectra beyond working precision. Narrow them.")
         warn(
-            f"{len(jobs) - len(results)} replicates overflowed and were left out.",
+            f"{len(chosen) - len(results)} replicates overflowed and were left out.",
             ApproximationWarning,
         )
     groups = {}
-    for name, observed in measure(grid.response).items():
-        replicated = measure.labelled(name, np.array([found[0][name] for found in results]))
+    for name, (observed,) in measure(grid.response[None]).items():
+        replicated = measure.labelled(name, np.array([found.statistics[name] for found in results]))
         groups[name] = xr.Dataset(
             {"observed": (replicated.dims[1:], observed), "replicated": replicated}
         )
     if moran:
-        ours, fresh = np.transpose([found[1] for found in results])
+        ours, fresh = np.array([found.morans for found in results]).T
         groups["moran"] = xr.Dataset(
             {"observed": ("replicate", ours), "replicated": ("replicate", fresh)}
         )
-    fields = np.array(
-        [found[2] for found in results if found[2] is not None][:_FIELDS_KEPT]
-    ).reshape(-1, *grid.shape)
+    kept = [found.response for found in results if found.response is not None]
+    fields = np.array(kept[:_FIELDS_KEPT]).reshape(-1, *grid.shape)
     groups["fields"] = grid.labelled(observed=grid.response)
     groups["fields"]["replicated_fields"] = ("field", "row", "col"), fields
     numbers = np.arange(len(results))

@@ -61,38 +61,47 @@ class Statistics:
         if self._marginal:
             self.coords |= {n: v for n, v in self._marginal.coords.items() if n not in own}
 
-    def __call__(self, response: Array) -> dict[str, Array]:
+    def __call__(self, responses: Array) -> dict[str, Array]:
+        """Each statistic (k, ...) of responses (k, rows, cols)."""
         grid, seen = self.grid, self.grid.observed
-        values = (grid.continuous(response) - self._origin)[seen]
-        residual = np.full(grid.shape, np.nan)
-        residual[seen] = values - self._basis @ (values @ self._basis)
-        filled = np.nan_to_num(residual)
+        values = (grid.continuous(responses) - self._origin)[:, seen]
+        filled = np.zeros(responses.shape)
+        filled[:, seen] = values - values @ self._basis @ self._basis.T
+        residuals = np.where(seen, filled, np.nan)
         with np.errstate(all="ignore"):
-            acf = empirical.lag_products(residual, self._lags) / np.where(
-                self._pairs > 0, self._pairs, np.nan
-            )
-            power = np.bincount(
-                self._bins, empirical.periodogram_values(residual).ravel()
-            ) / np.bincount(self._bins)
-            means = [filled.sum(axis=axis) / seen.sum(axis=axis) for axis in (1, 0)]
-            lags = np.array(list(empirical.DIRECTIONS.values()))[:, None] * self._distances[:, None]
-            variogram = [
-                [empirical.semivariance(residual, h) for h in ray] for ray in lags.tolist()
-            ]
+            products = np.array([empirical.lag_products(one, self._lags) for one in filled])
+            acf = products / np.where(self._pairs > 0, self._pairs, np.nan)
+            variance = acf[:, *self._lags, None, None]
+            power = np.array([self._binned_power(residual) for residual in residuals])
             found = {
                 # Over the variance: its uncertainty would otherwise hide the variogram's shape.
-                "variogram": np.array(variogram) / acf[self._lags],
-                "acf": acf[self._lags[0] :] / acf[self._lags],
-                "periodogram": np.log(power[: _BINS**2]).reshape(_BINS, _BINS),
-                "row_means": means[0],
-                "col_means": means[1],
-                "trend": np.array([_slope(filled, seen, axis) for axis in (0, 1)]),
+                "variogram": self._variogram(filled) / variance,
+                "acf": acf[:, self._lags[0] :] / variance,
+                "periodogram": np.log(power),
+                "row_means": filled.sum(axis=2) / seen.sum(axis=1),
+                "col_means": filled.sum(axis=1) / seen.sum(axis=0),
+                "trend": np.stack([_slopes(filled, seen, axis) for axis in (0, 1)], axis=1),
             }
-        found |= self._marginal(response, residual) if self._marginal else {}
+        found |= self._marginal(responses, filled) if self._marginal else {}
         return found | {
-            name: np.asarray(function(response.copy()), dtype=float)
+            name: np.array([function(response.copy()) for response in responses], dtype=float)
             for name, function in self.own.items()
         }
+
+    def _binned_power(self, residual: Array) -> Array:
+        sums = np.bincount(self._bins, empirical.periodogram_values(residual).ravel())
+        return (sums / np.bincount(self._bins))[: _BINS**2].reshape(_BINS, _BINS)
+
+    def _variogram(self, residuals: Array) -> Array:
+        """Semivariances (k, direction, distance); NaN where no cells are so far apart."""
+        found = np.empty((len(residuals), len(empirical.DIRECTIONS), len(self._distances)))
+        for i, (down, across) in enumerate(empirical.DIRECTIONS.values()):
+            for j, distance in enumerate(self._distances):
+                lag = down * distance, across * distance
+                both = np.logical_and(*_pairs_apart(self.grid.observed, lag))
+                differences = np.subtract(*_pairs_apart(residuals, lag))[:, both]
+                found[:, i, j] = np.sum(differences**2, axis=1) / (2 * both.sum())
+        return found
 
     def labelled(self, name: str, values: Array) -> xr.DataArray:
         """Values (replicate, ...) of one statistic."""
@@ -102,9 +111,17 @@ class Statistics:
         return xr.DataArray(values, coords, ("replicate", *coords))
 
 
-def _slope(residual: Array, seen: Any, axis: int) -> float:
-    """The residuals' slope along an axis; exactly zero if the model has that trend."""
-    counts, sums = seen.sum(axis=1 - axis), residual.sum(axis=1 - axis)
+def _pairs_apart(grids: np.ndarray, lag: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """The cells at either end of a lag that does not point up."""
+    grids = grids[..., ::-1] if lag[1] < 0 else grids
+    later = grids[..., lag[0] :, abs(lag[1]) :]
+    return later, grids[..., : later.shape[-2], : later.shape[-1]]
+
+
+def _slopes(residuals: Array, seen: Any, axis: int) -> Array:
+    """The residuals' slopes along an axis; exactly zero if the model has that trend."""
+    counts, sums = seen.sum(axis=1 - axis), residuals.sum(axis=2 - axis)
     place = np.arange(len(counts)) - np.average(np.arange(len(counts)), weights=counts)
-    slope = place @ sums / (place**2 @ counts)
-    return float(slope) if abs(slope) * len(counts) > 1e-9 * np.abs(residual).max() else 0.0
+    slopes = sums @ place / (place**2 @ counts)
+    rounding = 1e-9 * np.abs(residuals).max(axis=(1, 2))
+    return np.where(abs(slopes) * len(counts) > rounding, slopes, 0.0)
