@@ -59,16 +59,17 @@ def _left_out(
     cells = units.rows, units.cols
     if isinstance(grid, LatentGrid):
         field = grid.latent(i)
-        solver = grid.solver(i, np.ones(field.shape, bool))
+        observed = np.ones(field.shape, bool)
+        given = grid.solver(i, observed).condition(field, rng)
     else:
-        field, solver = grid.response - grid.mean(i), grid.solver(i)
-    given = solver.condition(field, rng)
+        observed, given = grid.observed, grid.conditional(i, rng)
     weights, size = given.weights[cells] * units.real, units.real.shape[1]
     if size == 1:
         precision = given.precision[cells][..., None]
     else:
         both_real = units.real[:, :, None] & units.real[:, None]
-        precision = np.where(both_real, solver.precision_within(*cells), np.eye(size))
+        within = grid.solver(i, observed).precision_within(*cells)
+        precision = np.where(both_real, within, np.eye(size))
     if size == 1:
         errors = weights / precision[..., 0]
     else:
@@ -259,8 +260,11 @@ def loo_cells(
 
     The PIT values are uniform if the model is calibrated.
     """
-    field = describe(model, var_name).given(idata)
-    result, units, pit = _cross_validate(field, (1, 1), max_draws, progressbar)
+    return cells_left_out(describe(model, var_name).given(idata), max_draws, progressbar)
+
+
+def cells_left_out(field: FittedField, max_draws: int | None, shown: bool) -> xr.Dataset:
+    result, units, pit = _cross_validate(field, (1, 1), max_draws, shown)
     values = np.array([result.elpd_i.values, result.pareto_k.values, pit])
     ends = np.cumsum([len(unit.rows) for unit in units])[:-1]
     parts = []

@@ -56,8 +56,7 @@ def covariance(field: FittedField, grid: FittedGrid, draws: list[int]) -> Array:
     if not isinstance(field, RegressionField) or grid.draw_solver.torus:
         return mean
     freedom = field.count - len(field.problem.design.terms)
-    is_point = field.parameters.size and not np.ptp(field.parameters, axis=0).any()
-    if is_point and freedom < _ENOUGH_FREEDOM:
+    if field.parameters.size and field.is_point and freedom < _ENOUGH_FREEDOM:
         # What is common to all plots goes to the intercept, however large it is.
         varying = mean.max() - mean.mean()
         mean[np.unravel_index(mean.argmax(), mean.shape)] += varying * (

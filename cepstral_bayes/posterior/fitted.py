@@ -15,7 +15,7 @@ from ..inference.draw_solver import DrawSolver, padded
 from ..ops.base import Tensor
 from ..regression.families import Family
 from ..solvers.algebra import Array, Mask
-from ..solvers.interface import Solver
+from ..solvers.interface import Conditional, Solver
 from ..solvers.torus import wrap_correlation
 from ..spectra import Spectrum
 from ..spectra.roles import Role
@@ -23,6 +23,7 @@ from ..spectra.roles import Role
 # Some outputs, as a function of a draw's position among all draws.
 ByDraw = Callable[[int], Sequence[Array]]
 _FAINT_WRAP, _WIDEST_DOUBLED = 0.05, 128
+_MOST_CELLS_KEPT = 500_000  # over all of a grid's draws; each takes 32 bytes
 
 
 class FittedGrid:
@@ -32,6 +33,7 @@ class FittedGrid:
     coords: dict[str, Any]  # over "row" and "col"
     draw_solver: DrawSolver
     gaussian = True
+    _most_kept = 0
 
     def mean(self, i: int) -> Array:
         raise NotImplementedError
@@ -58,6 +60,24 @@ class FittedGrid:
 
     def solver(self, i: int, observed: Mask | None = None) -> Solver:
         return self.draw_solver(self.covariance(i)[0], observed)
+
+    def conditional(self, i: int, rng: np.random.Generator) -> Conditional:
+        """The field of draw `i`, given the data."""
+        if i in self._kept:
+            return self._kept[i]
+        given = self.solver(i).condition(self.response - self.mean(i), rng)
+        # On a torus it is random, so each caller needs its own.
+        if not self.draw_solver.torus and len(self._kept) < self._most_kept:
+            self._kept[i] = given
+        return given
+
+    def keep_conditionals(self) -> None:
+        """Spend memory, so that prediction and cross-validation share each draw's factorisation."""
+        self._most_kept = _MOST_CELLS_KEPT // self.response.size
+
+    @cached_property
+    def _kept(self) -> dict[int, Conditional]:
+        return {}
 
     def wrap_correlation(self, draws: Sequence[int]) -> float:
         """That of the solver's torus between opposite edges, typical of these draws."""

@@ -1,7 +1,7 @@
 """The fitted field of a `FieldModel`."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,8 @@ from .fitted import ByDraw, FittedField, FittedGrid
 
 
 class RegressionField(FittedField):
+    is_point = False  # whether all draws have the same spectrum, as those of a REML fit do
+
     def __init__(self, problem: Problem, solver: str, method: Callable[[], Method]) -> None:
         """`method` gives the model's usual one, for draws that do not say what made them."""
         self.problem, self._solver, self._method = problem, solver, method
@@ -60,6 +62,7 @@ class RegressionField(FittedField):
             fault = f"comes from another model: {wrong} have other shapes"
         else:
             self.parameters = flat(draws, problem.free_shapes)
+            self.is_point = bool((self.parameters == self.parameters[:1]).all())
             self.coefficients = flat(draws, ["beta", *self.effects])
             return
         raise InputError(f"This DataTree {fault}. Pass the result of this model's own sample().")
@@ -116,6 +119,9 @@ class SiteGrid(FittedGrid):
 
     def spectral(self, outputs: Callable[[Spectrum], Sequence[Tensor]]) -> ByDraw:
         function = self.field.problem.spectral_function(self.index, outputs)
+        if self.field.is_point:
+            outputs_of_all = cache(lambda: function(self.field.parameters[0]))
+            return lambda _: outputs_of_all()
         return lambda i: function(self.field.parameters[i])
 
     @cached_property

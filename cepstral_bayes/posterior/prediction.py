@@ -146,7 +146,7 @@ class _Gaussian(_Predictor[FittedGrid]):
     def _one(self, i: int, rng: np.random.Generator) -> dict[str, tuple[Array, Any]]:
         grid = self.grid
         trend, white = grid.mean(i), float(self._noise(i)[0])
-        given = grid.solver(i).condition(grid.response - trend, rng)
+        given = grid.conditional(i, rng)
         noise = white * given.weights
         uncertain = white * (1 - white * given.precision)
         # A torus solver draws the gaps, their noise included, and so treats them as observed.

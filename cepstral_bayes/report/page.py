@@ -3,12 +3,14 @@
 import base64
 import io
 import logging
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from importlib import resources
+from types import ModuleType
 from typing import Any
 
 import jinja2
@@ -16,15 +18,19 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from .. import __version__, checks, plots
+from ..checks.crossvalidation import cells_left_out
 from ..checks.predictive import check_field
 from ..classical import Fit
 from ..errors import InputError
 from ..inference.results import diagnose, element_labels, flat, parameter_names
 from ..model import FieldModel, describe, problem_of
 from ..plots.maps import panels
+from ..posterior.prediction import predict
 from . import verdicts
+from .layout import arrange
 from .varieties import Varieties, sed_text, tabulated
 
 _MOST_SITES = 6
@@ -33,9 +39,30 @@ _MOST_SITES = 6
 def png(figure: Any) -> bytes:
     """The figure as an image. It is closed afterwards."""
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=100)
+    figure.set_dpi(100)
+    FigureCanvasAgg(figure).print_png(image)  # savefig would draw the figure twice
     plt.close(figure)
     return image.getvalue()
+
+
+def _image(axes: Any) -> bytes:
+    figure = np.ravel(axes)[0].figure
+    arrange(figure)
+    return png(figure)
+
+
+@contextmanager
+def _jax_left_unloaded() -> Iterator[None]:
+    """ArviZ leaves a stand-in for JAX, which Matplotlib's test for JAX arrays would load."""
+    stand_in = sys.modules.get("jax")
+    if stand_in is None or type(stand_in) is ModuleType:
+        yield
+        return
+    del sys.modules["jax"]
+    try:
+        yield
+    finally:
+        sys.modules.setdefault("jax", stand_in)
 
 
 @dataclass
@@ -46,7 +73,7 @@ class Section:
     tables: list[tuple[str, pd.DataFrame]] = field(default_factory=list)
 
     def draw(self, description: str, axes: Any) -> None:
-        self.show(description, png(np.ravel(axes)[0].figure))
+        self.show(description, _image(axes))
 
     def show(self, description: str, image: bytes) -> None:
         self.figures.append((description, base64.b64encode(image).decode()))
@@ -81,6 +108,8 @@ class Report:
             )
             self.verdicts = [(estimate.converged, text)]
             return
+        for grid in self.field.grids:
+            grid.keep_conditionals()
         self.diagnosis = diagnose(idata)
         self.faults = ["sampling was interrupted"] * idata.attrs.get("interrupted", 0)
         self.faults += self.diagnosis["faults"]
@@ -144,6 +173,7 @@ class Report:
             )
 
     @cached_property
+    @_jax_left_unloaded()
     def overview(self) -> bytes:
         """An image of the data, the spectrum and the acf."""
         axes = panels(None, 4, 2, (4.6, 3.6))
@@ -152,7 +182,7 @@ class Report:
         plots.spectrum(self.model, self.idata, ax=axes[2:])
         if len(sites := self.field.site_names) > 1:
             axes[0].figure.suptitle(f"At {sites[0]}, the first of {len(sites)} sites")
-        return png(axes[0].figure)
+        return _image(axes)
 
     @cached_property
     def _draws(self) -> int:
@@ -162,9 +192,10 @@ class Report:
 
     def maps(self, section: Section) -> None:
         """Grey cells are gaps. The data split into a regression mean, spatial signal and noise."""
-        predicted = self.model.predict(
-            self.idata, max_draws=self._draws // 2, random_seed=self.seed
-        )
+        # Prediction may widen a field's torus, which the checks must not see.
+        exact = not any(grid.draw_solver.torus for grid in self.field.grids)
+        fitted = self.field if exact else describe(self.model).given(self.idata)
+        predicted = predict(fitted, max_draws=self._draws // 2, random_seed=self.seed)
         sites: list[Any] = list(self.field.site_names[:_MOST_SITES]) or [None]
         for site in sites:
             where = f" at {site}" if site else ""
@@ -209,10 +240,8 @@ class Report:
         section.draw("Predictive checks", plots.predictive(found, names))
         if self.estimate:
             return
-        cells, axes = (
-            checks.loo_cells(self.model, self.idata, max_draws=max(100, self._draws)),
-            panels(None, 2),
-        )
+        cells = cells_left_out(self.field, max(100, self._draws), shown=True)
+        axes = panels(None, 2)
         plots.loo_pit(cells, ax=axes[0])
         plots.influence(cells, ax=axes[1])
         covered = float((abs(cells["pit"] - 0.5) < 0.475).sum() / cells["pit"].count())
@@ -225,6 +254,7 @@ class Report:
         self.verdicts.append(verdicts.of_priors(table))
         section.draw("Power-scaling", plots.power_scale(table))
 
+    @_jax_left_unloaded()
     def html(self, source: str, notes: list[str]) -> str:
         """The page. `notes` are what the reader and the sampler had to say."""
         sections = []
