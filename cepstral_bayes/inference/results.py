@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from arviz_stats.base import array_stats
 
 from ..errors import ConvergenceWarning, warn
 from ..problem.problem import Problem
@@ -115,6 +114,8 @@ def parameter_names(idata: xr.DataTree, without: Sequence[str] = ()) -> list[str
 
 def diagnose(idata: xr.DataTree) -> dict[str, Any]:
     """The worst R-hat and bulk ESS, where they are, the divergences, and each fault in words."""
+    from arviz_stats.base import array_stats
+
     posterior = idata["posterior"].dataset
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
     found: dict[str, Any] = {"r_hat": np.nan, "ess_bulk": np.nan, "divergences": 0, "faults": []}

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from arviz_stats.base import array_stats
 
 from ..solvers.algebra import Array
 
@@ -40,6 +39,8 @@ def starting_points(size: int, rng: np.random.Generator) -> Array:
 
 def least_ess(draws: Array) -> float:
     """Of draws (chain, draw, coordinate)."""
+    from arviz_stats.base import array_stats
+
     return array_stats.ess(draws, chain_axis=0, draw_axis=1).min()
 
 

@@ -1,7 +1,6 @@
 """Importance weights, and resampling by them."""
 
 import numpy as np
-from arviz_stats.base import array_stats
 from scipy import special
 
 from ..solvers.algebra import Array
@@ -16,6 +15,8 @@ def largest_k(draws: int) -> float:
 
 def smoothed_weights(log_ratios: Array) -> tuple[Array, float]:
     """Normalised Pareto-smoothed weights, and the tail's k. Equal ratios have no tail."""
+    from arviz_stats.base import array_stats
+
     usable = np.isfinite(log_ratios)
     weights = np.zeros(len(log_ratios))
     if usable.sum() < 25:

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import fft, signal
+import scipy
+from scipy import fft
 
 from ..errors import ApproximationWarning, ConvergenceWarning, warn
 from .algebra import LOG_2PI, Array
@@ -127,7 +128,7 @@ def iterative_log_density(acf: Array, fields: Array) -> tuple[Array, Array, Arra
         weights, iterations, error = conjugate_gradients(apply, precondition, field, tolerance)
         if not error <= tolerance:
             warn_unconverged(iterations, error, tolerance)
-        by_acf[k] = 0.5 * (signal.fftconvolve(weights, weights[::-1, ::-1]) - sums)
+        by_acf[k] = 0.5 * (scipy.signal.fftconvolve(weights, weights[::-1, ::-1]) - sums)
         by_field[k] = -weights
     quadratic = -np.sum(fields * by_field, axis=(1, 2))
     return -0.5 * (log_det + quadratic + rows * cols * LOG_2PI), by_acf, by_field

@@ -3,7 +3,7 @@
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import linalg, signal
+from scipy import fft, linalg
 
 from ..data.limits import require_memory
 from ..errors import InputError
@@ -96,7 +96,11 @@ class ExactSolver:
         return log_det, solved, variances
 
     def _spread(self, weights: Array) -> Array:
-        return signal.fftconvolve(self.acf, weights, mode="valid")
+        # On a mesh as large as the acf, nothing wraps round into the part that is kept.
+        mesh = [fft.next_fast_len(n, real=True) for n in self.acf.shape]
+        product = fft.irfft2(fft.rfft2(self.acf, mesh) * fft.rfft2(weights, mesh), mesh)
+        rows, cols = weights.shape
+        return product[rows - 1 : 2 * rows - 1, cols - 1 : 2 * cols - 1]
 
     def log_density(self, field: Array) -> float:
         log_det, solved, _ = self._run(field[None])
