@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
-from scipy import special, stats
+from scipy import special
 
 from ..errors import ApproximationWarning, InputError, warn
 from ..model import FieldModel, describe
@@ -59,16 +59,17 @@ def _left_out(
     cells = units.rows, units.cols
     if isinstance(grid, LatentGrid):
         field = grid.latent(i)
-        solver = grid.solver(i, np.ones(field.shape, bool))
+        observed = np.ones(field.shape, bool)
+        given = grid.solver(i, observed).condition(field, rng)
     else:
-        field, solver = grid.response - grid.mean(i), grid.solver(i)
-    given = solver.condition(field, rng)
+        observed, given = grid.observed, grid.conditional(i, rng)
     weights, size = given.weights[cells] * units.real, units.real.shape[1]
     if size == 1:
         precision = given.precision[cells][..., None]
     else:
         both_real = units.real[:, :, None] & units.real[:, None]
-        precision = np.where(both_real, solver.precision_within(*cells), np.eye(size))
+        within = grid.solver(i, observed).precision_within(*cells)
+        precision = np.where(both_real, within, np.eye(size))
     if size == 1:
         errors = weights / precision[..., 0]
     else:
@@ -86,7 +87,7 @@ def _nodes(size: int) -> tuple[Array, Array]:
     if size == 1:
         points, weights = special.roots_hermitenorm(9)
         return points[None], weights / weights.sum()
-    half = special.ndtri(stats.qmc.Sobol(size, rng=0).random(16)).T
+    half = special.ndtri(scipy.stats.qmc.Sobol(size, rng=0).random(16)).T
     return np.hstack([half, -half]), np.full(32, 1 / 32)
 
 
@@ -188,6 +189,8 @@ def _cross_validate(
 
 
 def _loo(tree: xr.DataTree, densities: xr.DataArray) -> Any:
+    import arviz_stats as az
+
     try:
         return az.loo(tree, pointwise=True, reff=1.0)
     except ValueError:  # ArviZ cannot smooth ties, which repeated draws leave
@@ -257,8 +260,11 @@ def loo_cells(
 
     The PIT values are uniform if the model is calibrated.
     """
-    field = describe(model, var_name).given(idata)
-    result, units, pit = _cross_validate(field, (1, 1), max_draws, progressbar)
+    return cells_left_out(describe(model, var_name).given(idata), max_draws, progressbar)
+
+
+def cells_left_out(field: FittedField, max_draws: int | None, shown: bool) -> xr.Dataset:
+    result, units, pit = _cross_validate(field, (1, 1), max_draws, shown)
     values = np.array([result.elpd_i.values, result.pareto_k.values, pit])
     ends = np.cumsum([len(unit.rows) for unit in units])[:-1]
     parts = []
@@ -296,6 +302,8 @@ def compare(
     var_name: str | None = None,
 ) -> pd.DataFrame:
     """Rank ``{name: (model, idata)}`` with `az.compare`, by `loo` or with `block` by `block_cv`."""
+    import arviz_stats as az
+
     if len(fits) < 2:
         raise InputError("Give at least two fits to compare, as {name: (model, idata)}.")
     # Beside models that have several fields to choose from, a FieldModel needs no name.
