@@ -23,6 +23,7 @@ class Coefficients:
     """
 
     def __init__(self, gram: Array, prior: CoefficientPrior) -> None:
+        self.gram, self.prior = gram, prior
         self._centre, self.deviance = np.zeros(0), gram[0, 0]
         if len(gram) == 1:
             return

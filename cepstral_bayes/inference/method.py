@@ -110,11 +110,13 @@ class Method:
             pilots.settle(target.function, shown)
             coordinates, settings = pilots.coordinates, pilots.suited(settings)
 
-        def as_it_is(_: Array, outputs: Sequence[Array]) -> Verdict:
-            return Verdict(0.0, lambda _, own: target.record(outputs, own))
+        def as_it_is(outputs: Sequence[Array]) -> Verdict:
+            return Verdict(0.0, lambda normals, own: target.record(outputs, own, normals))
 
+        coefficients = len(target.coefficient_prior(outputs).variances) if target.collapsed else 0
+        sampler = Sampler(target.function, coordinates, as_it_is, coefficients)
         with Bar("Sampling", shown) as bar:
-            chains = Sampler(target.function, coordinates, as_it_is).run(settings, rng, bar)
+            chains = sampler.run(settings, rng, bar)
         return Sampled(target, chains.without(CORRECTION_STATISTICS), {})
 
     def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:

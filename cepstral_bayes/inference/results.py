@@ -23,8 +23,6 @@ MOST_DIVERGENT = 0.001
 DESIGN_FINGERPRINT = "design_fingerprint"
 AUXILIARY = "auxiliary_variables"
 ADDED_EVIDENCE = "added_evidence"
-# An attribute of a result whose draws were resampled, which may drop those that diverged.
-DIVERGENCES = "divergences_before_resampling"
 LIBRARIES = ("cepstral-bayes", "pymc", "pytensor", "nutpie", "arviz", "numba", "numpy", "scipy")
 
 
@@ -121,7 +119,6 @@ def diagnose(idata: xr.DataTree) -> dict[str, Any]:
     found: dict[str, Any] = {"r_hat": np.nan, "ess_bulk": np.nan, "divergences": 0, "faults": []}
     if "sample_stats" in idata.children and "diverging" in idata["sample_stats"]:
         found["divergences"] = int(idata["sample_stats"]["diverging"].sum())
-    found["divergences"] = max(found["divergences"], int(idata.attrs.get(DIVERGENCES, 0)))
     if found["divergences"] >= MOST_DIVERGENT * chains * draws:
         found["faults"].append(
             f"{found['divergences']} of {chains * draws} draws diverged, so the posterior may be "

@@ -40,12 +40,6 @@ class Pools(NamedTuple):
     scatters: Any
 
     @classmethod
-    def none(cls, sites: int, bands: int) -> "Pools":
-        square = np.zeros((POOLS, sites, sites))
-        to_signal = np.zeros((square.size, sites**2))
-        return cls(to_signal, np.ones((POOLS * sites, bands)), square, np.zeros(POOLS), square)
-
-    @classmethod
     def of(
         cls,
         covariance: Array,

@@ -248,16 +248,38 @@ class Target:
         regression = self.problem.regression
         return regression.prior(self.reported(outputs) if regression.groups else {})
 
-    def record(self, outputs: Sequence[Array], rng: np.random.Generator) -> Array:
+    def record(
+        self, outputs: Sequence[Array], rng: np.random.Generator, normals: Array | None = None
+    ) -> Array:
         """Every posterior variable, flat in the order of `shapes`, then the log-likelihood."""
         if not self.collapsed:
             return np.append(outputs[3], outputs[2])
-        prior, (log_det, gram) = self.coefficient_prior(outputs), outputs[4:6]
-        deviations = Coefficients(gram, prior).draw(rng)
-        return self.record_of(outputs, prior, deviations, self.joint(log_det, gram, deviations), rng)
+        log_det, gram = outputs[4:6]
+        if normals is None:
+            normals = rng.standard_normal(len(gram) - 1)
+        coefficients = Coefficients(gram, self.coefficient_prior(outputs))
+        return self.record_with(outputs, log_det, coefficients, normals, rng)
+
+    def record_with(
+        self,
+        outputs: Sequence[Array],
+        log_det: Any,
+        coefficients: Coefficients,
+        normals: Array,
+        rng: np.random.Generator,
+    ) -> Array:
+        """`record`, with the draw of the coefficients that these standard normals make."""
+        deviations = coefficients.at(normals)
+        joint = self.joint(log_det, coefficients.gram, deviations)
+        return self.record_of(outputs, coefficients.prior, deviations, joint, rng)
 
     def record_of(
-        self, outputs: Sequence[Array], prior: CoefficientPrior, deviations: Array, joint: float, rng: np.random.Generator
+        self,
+        outputs: Sequence[Array],
+        prior: CoefficientPrior,
+        deviations: Array,
+        joint: float,
+        rng: np.random.Generator,
     ) -> Array:
         """`record`, given the coefficients less their prior means, and the log-likelihood."""
         regression, effects = self.problem.regression, []

@@ -27,6 +27,8 @@ class Chains:
     records: Array
     statistics: dict[str, Any] = field(default_factory=dict)
     interrupted: bool = False
+    points: Array = field(default_factory=lambda: np.zeros((0, 0, 0)))  # behind the records
+    judged: int = 0  # how many points a `Judge` saw
 
     def without(self, names: Collection[str]) -> "Chains":
         kept = {name: values for name, values in self.statistics.items() if name not in names}

@@ -6,7 +6,7 @@ Strategies in Scientific Computing, 2001, section 9.4). Where q is itself exact,
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,14 +36,22 @@ class Verdict(NamedTuple):
     record: Callable[[Array, np.random.Generator], Array]
 
 
-# From a point, and q's outputs there.
-Judge = Callable[[Array, Sequence[Array]], Verdict]
+Judge = Callable[[Sequence[Array]], Verdict]  # from q's outputs at a point
+
+
+def holding_time(accepted: np.ndarray) -> float:
+    """How many draws (chain, draw) in a row share the point of a draw picked at random."""
+    moved = accepted.copy()
+    moved[:, 0] = True
+    stays = np.diff(np.flatnonzero(np.append(moved, True)))
+    return float(np.sum(stays**2) / np.sum(stays))
 
 
 class _Position(NamedTuple):
     """Where a chain is, and the transition that brought it there."""
 
     arrival: Transition
+    point: Array
     log_density: float  # of p
     verdict: Verdict
 
@@ -57,10 +65,10 @@ class _Walk:
         z = arrival.state.z
         point = transport(z, z[:0], *self._sampler.coordinates)[0]
         outputs = self._sampler.function(point)
-        verdict = self._sampler.judge(point, outputs)
+        verdict = self._sampler.judge(outputs)
         if not np.isfinite(verdict.log_weight):
             verdict = verdict._replace(log_weight=-np.inf)
-        return _Position(arrival, float(outputs[0]) + verdict.log_weight, verdict)
+        return _Position(arrival, point, float(outputs[0]) + verdict.log_weight, verdict)
 
     def draw(self, moves: int) -> dict[str, Any]:
         """Make so many moves. The statistics answer for the work and the divergences of all."""
@@ -71,7 +79,7 @@ class _Walk:
             current = self.position.verdict.log_weight
             if proposal.verdict.log_weight >= current - self._rng.standard_exponential():
                 self.position, moved = proposal, True
-        arrival, log_density, verdict = self.position
+        arrival, _, log_density, verdict = self.position
         return {
             "diverging": any(one.diverging for one in made),
             "n_steps": sum(one.n_steps for one in made),
@@ -123,9 +131,14 @@ class Sampler:
                     rows.append(row)
                     fresh = own.standard_normal(self.normals)
                     normals = _ANTITHESIS * normals + np.sqrt(1 - _ANTITHESIS**2) * fresh
-                    records.append(walk.position.verdict.record(normals, own))
+                    record = walk.position.verdict.record(normals, own)
+                    records.append(np.concatenate([walk.position.point, record]))
             names = rows[0] if rows else ()
             return np.array(records), {name: np.array([r[name] for r in rows]) for name in names}
 
         length = settings.tune + settings.draws
-        return gather(*run_chains(chain, settings.chains, settings.cores, length, bar))
+        chains = gather(*run_chains(chain, settings.chains, settings.cores, length, bar))
+        points, records = np.split(chains.records, [len(self.coordinates.order)], axis=2)
+        count, draws, _ = points.shape
+        judged = count * (1 + (corrected + draws) * settings.thin)
+        return replace(chains, records=records, points=points, judged=judged)

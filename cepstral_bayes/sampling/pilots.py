@@ -72,7 +72,7 @@ class Pilots:
             seen = Sampler(function, self.coordinates, _with_gradient).run(settings, self._rng, bar)
         if seen.interrupted:
             raise KeyboardInterrupt("Interrupted while tuning, before any draw was made.")
-        points, gradients = np.split(seen.records, 2, axis=2)
+        points, gradients = seen.points, seen.records
         draws, self._runs = np.concatenate(points), self._runs + 1
         if self.curved:
             shape = self._blocks, self._leading, self._share
@@ -87,5 +87,5 @@ class Pilots:
             self.run(function, shown)
 
 
-def _with_gradient(point: Array, outputs: Sequence[Array]) -> Verdict:
-    return Verdict(0.0, lambda *_: np.concatenate([point, outputs[1]]))
+def _with_gradient(outputs: Sequence[Array]) -> Verdict:
+    return Verdict(0.0, lambda *_: outputs[1])

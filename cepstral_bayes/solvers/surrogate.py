@@ -39,7 +39,7 @@ class Block(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """a's + s'Bs / 2, where s = P phi(v / typical) - origin. Arrays, or tensors that stand for them."""
+    """a'z + z'Bz / 2, where z = P phi(v / typical) - origin. Arrays, or tensors for them."""
 
     typical: Any
     origin: Any
@@ -52,6 +52,10 @@ class Correction(NamedTuple):
     def none(cls, spans: Sequence[tuple[int, int]]) -> "Correction":
         bases, zero = [np.zeros((0, 2 * (stop - start))) for start, stop in spans], np.zeros(0)
         return cls(np.ones(spans[-1][1]), zero, zero, np.eye(0), np.zeros(5), bases)
+
+    @classmethod
+    def of_flat(cls, parts: list[Any]) -> "Correction":
+        return cls._make([*parts[:5], parts[5:]])
 
     def flat(self) -> list[Any]:
         return [*self[:-1], *self.bases]

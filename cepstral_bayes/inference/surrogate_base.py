@@ -1,0 +1,242 @@
+"""The surrogate's base: the data split into strata, as in an analysis of variance.
+
+Cosines are taken to be independent. Each group term, from the smallest, takes the directions that
+its effects span beyond those before it, and the field's bands keep what is left. Every stratum is
+scored as normal with a variance that grows with the parameters. So the base is a likelihood
+everywhere, and has no false mode. docs/sampler.md has the equations.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from ..ops.function import split
+from ..problem.problem import Problem
+from ..regression.priors import CoefficientPrior
+from ..solvers.algebra import Array, Cells
+from ..solvers.bands import Bands
+from ..solvers.surrogate import Base
+from .surrogate_sites import Pools
+
+POOLS = 8  # of a group term's directions: more would follow uneven replication more closely
+_UNSEEN = 1e-5  # a direction with this share of a typical effect's precision stays in the bands
+_ALIKE = 3.0  # directions within this factor of the usual replication are banded
+
+
+class Strata(NamedTuple):
+    """How the strata's variances follow the bands' f and the groups' s². Arrays, or tensors."""
+
+    loadings: Any  # L (pool, group)
+    shares: Any  # W (pool, band): from 1 / f to the precision of a pool's errors
+    steady: Any  # w (pool): the part of that precision which comes from priors
+    kappa: Any  # (band): the largest group's loading on its banded directions
+
+
+class FittedBase(NamedTuple):
+    strata: Strata
+    pools: list[Pools]  # for each term that is correlated between sites
+    bands: Base
+    banded: Base
+    pooled: Base
+
+
+class _WhitenedDesign:
+    """The response, the regressors and a column for each gap, as cosines of unit variance.
+
+    A direction in the data is given by its weights on those columns, the response's being first.
+    """
+
+    def __init__(self, problem: Problem, bands: Sequence[Bands], f: Array, width: int) -> None:
+        self._bands, self.f = bands, f
+        gaps = [np.flatnonzero(~site.observed) for site in problem.sites]
+        ends = np.cumsum([1 + width, *map(len, gaps)])
+        self.gram = np.zeros((ends[-1], ends[-1]))
+        self._columns, self._cosines, self._sds = [], [], []
+        by_site = split(f, [own.shape for own in bands])
+        for i, site in enumerate(problem.sites):
+            units = np.zeros((len(gaps[i]), site.response.size))
+            units[np.arange(len(units)), gaps[i]] = 1.0
+            fields = np.concatenate([problem.regression.fields(site), units.reshape(-1, *site.shape)])
+            used = fields.any(axis=(1, 2))
+            columns = np.r_[: 1 + width, ends[i] : ends[i + 1]][used]
+            sd = np.sqrt(bands[i].spread(by_site[i]))
+            cosines = (bands[i].cosines(fields[used]) / sd).reshape(len(columns), -1)
+            self.gram[np.ix_(columns, columns)] += cosines @ cosines.T
+            self._columns.append(columns)
+            self._cosines.append(cosines)
+            self._sds.append(sd)
+        self.sizes = self.by_band(np.ones(sum(sd.size for sd in self._sds)))
+        self.cosine_variances = np.concatenate([sd.ravel() ** 2 for sd in self._sds])
+
+    def cosines(self, directions: Array) -> Array:
+        sites = zip(self._columns, self._cosines, strict=True)
+        return np.concatenate([directions[..., at] @ cosines for at, cosines in sites], axis=-1)
+
+    def by_band(self, values: Array) -> Array:
+        sites = zip(self._bands, self._by_site(values), strict=True)
+        return np.concatenate([bands.sums(own).ravel() for bands, own in sites])
+
+    def power(self, cosines: Array) -> Array:
+        """The sum of squares in each band, in the data's units."""
+        sites = zip(self._bands, self._by_site(cosines), self._sds, strict=True)
+        return np.concatenate([bands.power(own * sd).ravel() for bands, own, sd in sites])
+
+    def _by_site(self, values: Array) -> list[Array]:
+        return split(values, [sd.shape for sd in self._sds])
+
+    def error_shares(self, columns: Cells, vectors: Array) -> Array:
+        """The precision of estimates of these effects, as a sum over the bands that they lie in."""
+        directions = np.zeros((len(vectors), len(self.gram)))
+        directions[:, columns] = vectors
+        energy = self.by_band(np.sum(self.cosines(directions) ** 2, axis=0))
+        if not energy.any():  # an empty set still needs a variance that is not 0
+            energy = self.sizes
+        return energy / energy.sum() * self.f
+
+
+class _Stratum(NamedTuple):
+    """A group term's directions. They are orthonormal, so each one's error has variance 1."""
+
+    cosines: Array  # (direction, cosine)
+    estimates: Array
+    loadings: Array  # (direction, group): the variance that a unit of each group's adds
+
+    def part(self, chosen: np.ndarray) -> "_Stratum":
+        return _Stratum(*(values[chosen] for values in self))
+
+
+def fit_base(
+    problem: Problem,
+    bands: Sequence[Bands],
+    groups: Sequence[Cells],
+    banded: bool,
+    f: Array,
+    prior: CoefficientPrior,
+) -> FittedBase:
+    """The base that is best near the bands' variances f and this prior.
+
+    `groups` are the coefficients of each term with one free sd, from the smallest term. If
+    `banded`, the last has about as many effects as there are plots, and is itself split by band.
+    """
+    design = _WhitenedDesign(problem, bands, f, len(prior.variances))
+    normal = design.gram.copy()
+    prior.add_precision(normal[1:, 1:])
+    normal[np.diag_indices_from(normal)] *= 1 + 1e-10
+    pools = _between_sites(design, normal, prior)
+    columns = [1 + at for at in groups]
+    for own in columns:
+        normal[own, own] = design.gram[own, own]
+    s2 = np.array([prior.variances[at[0]] for at in groups])
+
+    others = np.setdiff1d(np.arange(1, len(normal)), np.concatenate([[0], *columns]))
+    taken = np.zeros((len(others), len(normal)))
+    if len(others):
+        root = linalg.cholesky(normal[np.ix_(others, others)], lower=True)
+        taken[:, others] = linalg.lapack.dtrtri(root, lower=1)[0]
+    left = design.sizes - design.by_band(np.sum(design.cosines(taken) ** 2, axis=0))
+    strata = []
+    for own in columns:
+        directions = _beyond(taken, own, normal)
+        products = directions @ normal
+        loadings = np.transpose([np.sum(products[:, at] ** 2, axis=1) for at in columns])
+        strata.append(_Stratum(design.cosines(directions), products[:, 0], loadings))
+        left -= design.by_band(np.sum(strata[-1].cosines ** 2, axis=0))
+        taken = np.vstack([taken, directions])
+    weights = -(taken @ normal[0]) @ taken
+    weights[0] = 1.0
+    residual = design.cosines(weights)
+    field = Base(np.maximum(left, 0.0), design.power(residual))
+
+    nothing = np.zeros(0)
+    kappa, by_band = nothing, Base(nothing, nothing)
+    if banded:
+        for stratum in strata:
+            residual += stratum.estimates / (1 + stratum.loadings @ s2) @ stratum.cosines
+        usual = _usually_replicated(design, strata[-1])
+        kappa, by_band = _banded(design, strata[-1].part(usual), s2[-1])
+        strata[-1] = strata[-1].part(~usual)
+    rows = [row for i, one in enumerate(strata) for row in _pooled(design, one, s2, i)]
+    loadings = np.reshape([row.loadings for row in rows], (len(rows), len(groups)))
+    shares = np.reshape([row.shares for row in rows], (len(rows), len(f)))
+    pooled = Base(np.array([row.count for row in rows]), np.array([row.square for row in rows]))
+    if banded:
+        # Strata are not independent within a band. This makes the slope in each f right.
+        from_pools = f * (pooled.squares / (1 + loadings @ s2) ** 2 @ shares)
+        apart = field.squares + by_band.squares / (1 + kappa * s2[-1] / f) ** 2 + from_pools
+        mend = design.power(residual) / (apart + 1e-300)
+        field, by_band = (Base(one.counts, one.squares * mend) for one in (field, by_band))
+    steady = np.maximum(1 - shares.sum(axis=1), 0.0)
+    return FittedBase(Strata(loadings, shares * f, steady, kappa), pools, field, by_band, pooled)
+
+
+def _beyond(taken: Array, columns: Cells, normal: Array) -> Array:
+    """Orthonormal directions that these columns add, from the least precisely estimated."""
+    overlap = taken @ normal[:, columns]
+    own = normal[np.ix_(columns, columns)]
+    precisions, vectors = linalg.eigh(own - overlap.T @ overlap, driver="evd")
+    diagonal = own.diagonal()
+    seen = precisions > _UNSEEN * (np.median(diagonal[diagonal > 0]) if diagonal.any() else 1.0)
+    vectors = (vectors[:, seen] / np.sqrt(precisions[seen])).T
+    directions = -(vectors @ overlap.T) @ taken
+    directions[:, columns] += vectors
+    return directions
+
+
+def _usually_replicated(design: _WhitenedDesign, stratum: _Stratum) -> np.ndarray:
+    """Which directions are of the lines, say, rather than of the checks."""
+    replication = stratum.loadings[:, -1] * (stratum.cosines**2 @ design.cosine_variances)
+    if not len(replication):
+        return np.zeros(0, bool)
+    usual = np.median(replication)
+    return (usual / _ALIKE < replication) & (replication < usual * _ALIKE)
+
+
+def _banded(design: _WhitenedDesign, stratum: _Stratum, s2: float) -> tuple[Array, Base]:
+    """Each band's share of the directions, whose variance is f + kappa s²."""
+    loadings, energy = stratum.loadings[:, -1], stratum.cosines**2
+    total = 1 + loadings * s2
+    signal, noise = (design.by_band(part / total @ energy) for part in (loadings, 1))
+    kappa = design.f * signal / (noise + 1e-300)
+    power = design.power(stratum.estimates / np.sqrt(total) @ stratum.cosines)
+    return kappa, Base(design.by_band(energy.sum(axis=0)), power * (1 + kappa * s2 / design.f))
+
+
+class _Pool(NamedTuple):
+    loadings: Array
+    shares: Array
+    count: float
+    square: float
+
+
+def _pooled(design: _WhitenedDesign, stratum: _Stratum, s2: Array, group: int) -> list[_Pool]:
+    """Directions of like precision together. A few far from the rest, such as checks, stay apart."""
+    logs = np.log(stratum.loadings[:, group])
+    position = np.arange(len(logs)) / max(len(logs), 1)
+    if len(logs):
+        position = (position + (logs - logs.min()) / max(np.ptp(logs), 1.0)) / 2
+    pools = []
+    for number in range(POOLS):
+        alike = stratum.part(np.floor(position * POOLS) == number)
+        if not len(alike.estimates):
+            pools.append(_Pool(np.zeros(len(s2)), np.zeros(len(design.f)), 0.0, 0.0))
+            continue
+        precisions = 1 / (1 + alike.loadings @ s2)
+        loadings = precisions @ alike.loadings / precisions.sum()
+        square = precisions @ alike.estimates**2 * (1 + loadings @ s2)
+        shares = design.by_band(np.mean(alike.cosines**2, axis=0))
+        pools.append(_Pool(loadings, shares, float(len(precisions)), square))
+    return pools
+
+
+def _between_sites(design: _WhitenedDesign, normal: Array, prior: CoefficientPrior) -> list[Pools]:
+    if not prior.correlated:
+        return []
+    covariance = linalg.cho_solve(linalg.cho_factor(normal[1:, 1:]), np.eye(len(normal) - 1))
+    mean, pools = covariance @ normal[1:, 0], []
+    for at, between in prior.correlated:
+        shares: list[Any] = [partial(design.error_shares, 1 + own) for own in at]
+        pools.append(Pools.of(covariance[at[:, :, None, None], at], mean[at], between, shares))
+    return pools

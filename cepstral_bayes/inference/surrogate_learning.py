@@ -1,0 +1,156 @@
+"""Fitting a surrogate: short runs on it choose where a few exact gradients are taken."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..ops.base import Tensor
+from ..progress import Bar
+from ..regression.priors import CoefficientPrior
+from ..sampling.mode import Mode, find_mode
+from ..sampling.parallel import in_parallel
+from ..solvers.algebra import Array
+from ..solvers.surrogate import Observations, fit_correction
+from .accuracy import require_precision, sd_of, spread
+from .exact import Exact
+from .graph import Priors
+from .likelihoods import FEW_COEFFICIENTS, exact_cost
+from .surrogate_density import SurrogateDensity
+from .target import Target, gaussian_log_likelihood
+
+_MOST_BASE_MOVES = 12
+_SETTLED_MODE = 0.5  # in sds: a shorter move of the mode ends the moves of the base
+_MOST_ROUNDS = 6  # by then a further round gains less than it costs
+_USUAL_GRADIENTS = 32  # in a round
+_ROUND_COST = 2e10  # operations; where a round would take more, it has fewer gradients
+_FEWEST_GRADIENTS = 10
+_CLOUD = 500  # draws, whose principal components the correction uses
+_STEP = 1e-6  # in sds, for the slopes of v
+
+
+class Values(NamedTuple):
+    """What a surrogate's `Target.function` returns."""
+
+    log_density: Array
+    gradient: Array
+    log_likelihood: Array
+    reported: Array
+    v: Array
+    f: Array
+
+
+class ExactValues(NamedTuple):
+    point: Array
+    log_density: float
+    gradient: Array
+    log_likelihood: float
+    solves: Sequence[Array]  # each site's precision times its fields, if those are few
+
+
+class Learner:
+    """A surrogate `function`, coordinates for it, and the exact gradients that it has `seen`."""
+
+    def __init__(self, method: Exact, cores: int, rng: np.random.Generator) -> None:
+        self.problem = problem = method.problem
+        self.narrow = problem.design.width <= FEW_COEFFICIENTS
+        self.surrogate, self.cores = SurrogateDensity(problem), cores
+        self.target = Target(problem, self.surrogate.log_likelihood, whole_product=False)
+
+        def exact(priors: Priors) -> list[Tensor]:
+            pairs = zip(method.likelihoods, priors.spectra, strict=True)
+            solves = [one.solved(spectrum) for one, spectrum in pairs if self.narrow]
+            return [gaussian_log_likelihood(problem, method.likelihoods, priors)[0], *solves]
+
+        self._exact = Target(problem, exact, whole_product=False).function
+        self.seen: list[ExactValues] = []
+        self.gradients = 0
+        usual = max(_USUAL_GRADIENTS, max(map(len, self.target.blocks)) // 2)
+        self._batch = int(np.clip(_ROUND_COST / exact_cost(problem), _FEWEST_GRADIENTS, usual))
+        mode = self._place_base()
+        require_precision(problem, self.parameters(self.function(mode.point)))
+        self.pilots = self.target.pilots(self.function, mode, cores, rng)
+
+    def parameters(self, outputs: Sequence[Array]) -> Array:
+        return self.target.flat_parameters(self.target.parameters_at(outputs))
+
+    def _place_base(self) -> Mode:
+        """Move the base to its own mode, until that stays put."""
+        point, root = self.target.start(), None
+        for move in range(_MOST_BASE_MOVES):
+            self.function = self.target.function.given(self.surrogate.settings())
+            mode = find_mode(self.function, point, root, widest=1.0, enough=0.01)
+            distance = np.linalg.norm(np.linalg.solve(mode.root, mode.point - point))
+            if move > 0 and distance < _SETTLED_MODE:
+                break
+            point, root = mode.point, mode.root
+            self._move_base([point])
+        return mode
+
+    def _move_base(self, points: Any) -> None:
+        values = [Values(*self.function(point)) for point in points]
+        priors = [self.target.coefficient_prior(one) for one in values]
+        by_group = zip(*(prior.covariances for prior in priors), strict=True)
+        typical = CoefficientPrior(
+            np.mean([prior.variances for prior in priors], axis=0),
+            [np.mean(covariances, axis=0) for covariances in by_group],
+            priors[0].places,
+        )
+        self.surrogate.move_base(np.exp(np.log([one.f for one in values]).mean(axis=0)), typical)
+
+    def improve(self, goal: float, shown: Any) -> float:
+        """Alternate short runs with `learn`. Returns the error before the last refit."""
+        with Bar("Fitting a surrogate", shown) as bar:
+            for done in range(1, _MOST_ROUNDS + 1):
+                error = self.learn(self.pilots.run(self.function, False), shown)
+                if __import__("os").environ.get("V"): print(done, error, self.pilots.settled)
+                if error <= goal and self.pilots.settled:
+                    break
+                bar.set(done, _MOST_ROUNDS)
+            bar.set(done, done)
+        return error
+
+    def exact(self, point: Array) -> ExactValues:
+        log_density, gradient, log_likelihood, _, *solves = self._exact(point)
+        return ExactValues(point, float(log_density), gradient, float(log_likelihood), solves)
+
+    def learn(self, draws: Array, shown: Any) -> float:
+        """Refit with exact gradients at some of `draws`. Returns the error there before."""
+        count = int(np.clip(len(self.seen) // 2, self._batch, 2 * self._batch))
+        points = list(draws[spread(len(draws), count)])
+        with Bar("Taking exact gradients", shown) as bar:
+            # The first loads the kernels here, so that the workers inherit them.
+            fresh = [] if self.gradients else [self.exact(points[0])]
+            fresh += in_parallel(self.exact, points[len(fresh) :], self.cores, bar)
+        self.gradients += len(fresh)
+        error = sd_of([one.log_density - self.function(one.point)[0] for one in fresh])
+        self.seen += [one for one in fresh if np.isfinite(one.log_density + one.gradient.sum())]
+        if len(self.seen) > 1:
+            self._refit(draws[spread(len(draws), _CLOUD)])
+        return error
+
+    def _refit(self, draws: Array) -> None:
+        surrogate = self.surrogate
+        self._move_base(draws[::10])
+        sizes, vectors = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
+        directions = (vectors * np.sqrt(np.abs(sizes))).T
+        prior_alone = self.target.function.given(surrogate.without_data())
+
+        def v_at(points: Array) -> Array:
+            return np.array([Values(*prior_alone(point)).v for point in points])
+
+        rows = []
+        for exact in self.seen:
+            prior = Values(*prior_alone(exact.point))
+            log_slopes = np.log(v_at(exact.point + _STEP * directions) / prior.v) / _STEP
+            slopes = directions @ (exact.gradient - prior.gradient)
+            rows.append((prior.v, log_slopes, exact.log_likelihood - prior.log_likelihood, slopes))
+        seen = Observations(*map(np.array, zip(*rows, strict=True)))
+        correction = fit_correction(
+            surrogate.base,
+            np.vstack([v_at(draws), seen.variances]),
+            seen,
+            surrogate.blocks(list(map(len, self.target.blocks))),
+            surrogate.degrees_of_freedom,
+        )
+        self.function = self.target.function.given(surrogate.settings(correction))
