@@ -3,6 +3,9 @@
 A whole transition runs compiled. It is the multinomial form (Betancourt 2017, arXiv:1701.02434),
 with a unit metric, since the map has done a metric's work. It is reversible, so that an exact
 density can accept or reject what it proposes, which is why no library's sampler serves here.
+
+A step whose energy error is large is made again in halves, as in WALNUTS (Bou-Rabee and others
+2025, arXiv:2506.18746). So a funnel's neck costs time where it would have caused a divergence.
 """
 
 import ctypes
@@ -22,6 +25,8 @@ _DEEPEST = 15  # a whole trajectory is kept, so that any two of its states can b
 # A fixed step can resonate with a nearly normal posterior, and then misses its U-turns.
 _JITTER = 0.15
 _LONGEST_STEP = float(__import__("os").environ.get("STEP", 0.65))
+_STEP_ERROR = float(__import__("os").environ.get("SE", 1.0))  # in energy: less halves more steps, and more lets rough trajectories through
+_MOST_PIECES = 16  # of one step
 _MOST_STARTS = 100
 # A trajectory's arrays are (part, time, coordinate), and (part, time). Time may be negative.
 _POSITION, _MOMENTUM, _GRADIENT = range(3)
@@ -60,6 +65,53 @@ def _turns_back(states: Array, first: int, second: int, direction: int) -> bool:
     return at_first < 0 or at_second < 0
 
 
+@helper
+def _leap(
+    states: Array,
+    heights: Array,
+    start: int,
+    end: int,
+    step: float,
+    pieces: int,
+    density: tuple[Cells, Cells, Array, Cells, int],
+    coordinates: tuple[Array, ...],
+) -> bool:
+    """One step in so many pieces, from time `start` into time `end`. True if it was accurate.
+
+    The motion under a standard normal is exact, and kicks add what differs from that.
+    """
+    code, indices, memory, results, callback = density
+    size, kick = states.shape[2], step / pieces / 2
+    cosine, sine = np.cos(2 * kick), np.sin(2 * kick)
+    z, by_point, before = states[_POSITION, end], empty(size), start
+    for _ in range(pieces):
+        for i in range(size):
+            was = states[_POSITION, before, i]
+            half = states[_MOMENTUM, before, i] + kick * (states[_GRADIENT, before, i] + was)
+            z[i] = cosine * was + sine * half
+            states[_MOMENTUM, end, i] = cosine * half - sine * was
+        point, log_jacobian = transport(z, z[:0], *coordinates)
+        for i in range(size):
+            memory[i] = point[i]
+        position, failed = execute(code, indices, memory, 0), 0
+        while position < len(code) and not failed:
+            failed = call_back(callback, position)
+            position = execute(code, indices, memory, position + 1)
+        for i in range(size):
+            by_point[i] = memory[results[1 + i]]
+        gradient = transport(z, by_point, *coordinates)[0]
+        value = np.nan if failed else memory[results[0]] + log_jacobian
+        energy, before = -value, end
+        for i in range(size):
+            states[_GRADIENT, end, i] = gradient[i]
+            states[_MOMENTUM, end, i] += kick * (gradient[i] + z[i])
+            energy += states[_MOMENTUM, end, i] * states[_MOMENTUM, end, i] / 2
+        heights[_VALUE, end], heights[_ENERGY, end] = value, energy
+        if not -np.inf < energy < np.inf:
+            return False
+    return abs(heights[_ENERGY, end] - heights[_ENERGY, start]) < _STEP_ERROR
+
+
 @kernel(
     *(types.float64[:, :, ::1], types.float64[:, ::1], types.float64, given(2)),
     *(*TAPE_TYPES, given(1, types.int64), types.int64, types.Tuple(MAP_TYPES)),
@@ -78,48 +130,40 @@ def _transition(
 ) -> tuple[int, int, int, bool, bool, float]:
     """From the state at time 0. Each row of three `uniforms` allows one doubling.
 
-    Returns the chosen time, the steps, the depth, whether it diverged, whether it ran out of
-    doublings, and the mean acceptance.
+    Returns the chosen time, the gradients, the depth, whether it diverged, whether it ran out of
+    doublings, and the mean acceptance, which is 0 for a step that was made in pieces.
     """
-    size = states.shape[2]
-    z, by_point = empty(size), empty(size)
+    density, spare = (code, indices, memory, results, callback), states.shape[1] // 2
     start_energy = heights[_ENERGY, 0]
-    earliest, latest, chosen, steps, total_weight, accepted = 0, 0, 0, 0, 1.0, 0.0
+    earliest, latest, chosen, total_weight = 0, 0, 0, 1.0
+    steps, gradients, accepted = 0, 0, 0.0
     for depth in range(len(uniforms)):
         direction = 1 if uniforms[depth, 0] < 0.5 else -1
         edge, far_edge = (latest, earliest) if direction > 0 else (earliest, latest)
-        length, weight, kick = 1 << depth, 0.0, direction * step / 2
-        cosine, sine = np.cos(step), direction * np.sin(step)
+        length, weight, onward = 1 << depth, 0.0, direction * step
         for made in range(1, length + 1):
-            now = edge + direction * made
-            before = now - direction
-            for i in range(size):
-                was = states[_POSITION, before, i]
-                half = states[_MOMENTUM, before, i] + kick * (states[_GRADIENT, before, i] + was)
-                z[i] = states[_POSITION, now, i] = cosine * was + sine * half
-                states[_MOMENTUM, now, i] = cosine * half - sine * was
-            point, log_jacobian = transport(z, z[:0], *coordinates)
-            for i in range(size):
-                memory[i] = point[i]
-            position, failed = execute(code, indices, memory, 0), 0
-            while position < len(code) and not failed:
-                failed = call_back(callback, position)
-                position = execute(code, indices, memory, position + 1)
-            for i in range(size):
-                by_point[i] = memory[results[1 + i]]
-            gradient = transport(z, by_point, *coordinates)[0]
-            value = np.nan if failed else memory[results[0]] + log_jacobian
-            energy = -value
-            for i in range(size):
-                states[_GRADIENT, now, i] = gradient[i]
-                states[_MOMENTUM, now, i] += kick * (gradient[i] + z[i])
-                energy += states[_MOMENTUM, now, i] * states[_MOMENTUM, now, i] / 2
-            heights[_VALUE, now], heights[_ENERGY, now], steps = value, energy, steps + 1
+            now, pieces = edge + direction * made, 1
+            steps += 1
+            while True:
+                gradients += pieces
+                before = now - direction
+                accurate = _leap(states, heights, before, now, onward, pieces, density, coordinates)
+                if accurate or pieces == _MOST_PIECES:
+                    break
+                pieces *= 2
+            energy = heights[_ENERGY, now]
             if not -np.inf < energy < start_energy + _DIVERGENT_ENERGY:
-                return chosen, steps, depth, True, False, accepted / steps
+                return chosen, gradients, depth, True, False, accepted / steps
             odds = np.exp(start_energy - energy)
             weight += odds
-            accepted += odds if odds < 1.0 else 1.0
+            if pieces == 1:
+                accepted += odds if odds < 1.0 else 1.0
+            while pieces > 1:
+                # If fewer pieces would serve on the way back, the step is not reversible.
+                pieces //= 2
+                gradients += pieces
+                if _leap(states, heights, now, spare, -onward, pieces, density, coordinates):
+                    return chosen, gradients, depth, False, False, accepted / steps
             # Each subtree that ends here, and the joins of its halves. Last of all, the whole tree.
             span = 2
             while made % span == 0:
@@ -129,7 +173,7 @@ def _transition(
                     or _turns_back(states, first, middle + direction, direction)
                     or _turns_back(states, middle, now, direction)
                 ):
-                    return chosen, steps, depth, False, False, accepted / steps
+                    return chosen, gradients, depth, False, False, accepted / steps
                 span *= 2
         end = edge + direction * length
         if uniforms[depth, 1] * total_weight < weight:
@@ -146,8 +190,8 @@ def _transition(
             or _turns_back(states, far_edge, edge + direction, direction)
             or _turns_back(states, edge, end, direction)
         ):
-            return chosen, steps, depth + 1, False, False, accepted / steps
-    return chosen, steps, len(uniforms), False, True, accepted / steps
+            return chosen, gradients, depth + 1, False, False, accepted / steps
+    return chosen, gradients, len(uniforms), False, True, accepted / steps
 
 
 def read_only(array: Array) -> Array:
@@ -169,8 +213,8 @@ class Nuts:
         self._function, self._coordinates, self._rng = function, coordinates, rng
         size, self._depth = len(coordinates.order), min(max_treedepth, _DEEPEST)
         self.step_size = min(size**-0.25, _LONGEST_STEP)
-        self._states = np.empty((3, 2**self._depth, size))
-        self._heights = np.empty((2, 2**self._depth))
+        self._states = np.empty((3, 2 * 2**self._depth, size))
+        self._heights = np.empty((2, 2 * 2**self._depth))
         self._density = function.taped(transport(np.zeros(size), np.zeros(0), *coordinates)[0])
         self._map = tuple(read_only(array) for array in coordinates)
         self._error: BaseException | None = None

@@ -61,7 +61,7 @@ class Pilots:
 
     def suited(self, settings: Settings) -> Settings:
         """The settings, with shorter steps by default where the posterior is curved."""
-        accept = settings.target_accept or (0.9 if self.curved else None)
+        accept = settings.target_accept or (float(__import__("os").environ.get("TA",.9)) if self.curved else None)
         return replace(settings, target_accept=accept)
 
     def run(self, function: Recordable, shown: Any) -> Array:
