@@ -24,6 +24,7 @@ _NARROWEST_FOR_WINDOWS = 48
 _DEAREST_FOR_SURROGATE = 1e11
 # Operations in a gradient times draws, below which a surrogate saves less than it costs to fit.
 _LEAST_WORK = 8e9
+_CALL_COST = 3e6  # what a gradient costs on any grid, in operations that take as long
 
 
 def require_suitable(problem: Problem, requested: str) -> None:
@@ -80,7 +81,7 @@ def _surrogate_pays(problem: Problem, requested: str, draws: int) -> bool:
     cost = exact_cost(problem)
     within_reach = problem.design.width <= FEW_COEFFICIENTS and cost <= _DEAREST_FOR_SURROGATE
     possible = requested != "auto" or within_reach or exact_is_affordable(problem)
-    return possible and cost * len(problem.sites) * draws > float(__import__("os").environ.get("LW", _LEAST_WORK))
+    return possible and (cost + _CALL_COST) * len(problem.sites) * draws > _LEAST_WORK
 
 
 def recorded(problem: Problem, requested: str, attrs: Mapping[str, Any]) -> Method | None:

@@ -17,7 +17,7 @@ from pymc.step_methods.hmc.base_hmc import BaseHMC
 from ..data.limits import MAX_DRAWS, require_memory
 from ..errors import ApproximationWarning, ConvergenceWarning, InputError, require_count, warn
 from ..problem.problem import Problem
-from ..progress import available_cores, blas_threads, waiting
+from ..progress import available_cores, blas_threads, silenced, waiting
 from ..sampling.importance import largest_k
 from ..sampling.laplace import laplace_draws
 from ..sampling.chains import Settings
@@ -117,7 +117,8 @@ def sample(
     require_room(problem, draws, settings.chains, settings.tune)
     methods = choose(problem, solver, settings.chains * (draws + settings.tune), surrogate)
     began, attrs = time.perf_counter(), dict[str, Any](random_seed=seed)
-    with blas_threads(max(1, blas // settings.cores) if isinstance(blas, int) else 1):
+    threads = max(1, blas // settings.cores) if isinstance(blas, int) else 1
+    with blas_threads(threads), silenced(not shown):
         while True:
             with waiting("Choosing a solver", shown):
                 if (method := next(methods, None)) is None:
@@ -152,7 +153,7 @@ def laplace(method: Method, draws: int, chains: int, random_seed: Any, shown: bo
     require_room(method.problem, draws, chains)
     if draws * chains < 100:
         raise InputError("A Laplace fit needs at least 100 draws in all, to measure its own error.")
-    with blas_threads():
+    with blas_threads(), silenced(not shown):
         target, mode = method.target_and_mode
     found, attrs = laplace_draws(target.function, mode, target.record, (chains, draws), rng, shown)
     idata = as_datatree(target, found)

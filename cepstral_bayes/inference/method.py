@@ -108,7 +108,7 @@ class Method:
         if settings.tune >= 100:
             pilots = target.pilots(target.function, mode, settings.cores, rng)
             pilots.settle(target.function, shown)
-            coordinates, settings = pilots.coordinates, pilots.suited(settings)
+            coordinates = pilots.coordinates
 
         def as_it_is(outputs: Sequence[Array]) -> Verdict:
             return Verdict(0.0, lambda normals, own: target.record(outputs, own, normals))

@@ -13,13 +13,14 @@ import xarray as xr
 
 from ..problem.problem import Problem
 from ..progress import Bar, waiting
-from ..sampling.chains import Chains, Settings
+from ..sampling.chains import Chains, Settings, largest_rhat, least_ess
 from ..sampling.corrected import CORRECTION_STATISTICS, Judge, Sampler, holding_time
 from ..sampling.importance import smoothed_weights
 from .accuracy import CHECKED_DRAWS, LARGEST_ERROR, sd_of
 from .exact import Exact
 from .likelihoods import exact_cost
 from .method import Errors, Sampled
+from .results import LARGEST_RHAT, MOST_DIVERGENT
 from .surrogate_draws import Judges
 from .surrogate_learning import Learner
 
@@ -31,6 +32,13 @@ _DEAR_VALUE = 3e8
 # measured before the last refit, which usually halves it.
 _GOOD_CORRECTED = 0.3
 _GOOD_UNCORRECTED = 0.04
+# Below this ESS a draw in the last pilot, a move has several transitions. An even number would undo
+# the negative correlation that one leaves.
+_QUICK_MIXING = 0.45
+_TRANSITIONS_IF_SLOW = 3
+# A run that is long enough to judge, is made once more below this ESS a draw.
+_LEAST_MIXING = 0.3
+_LONG_ENOUGH = 2000
 _LONGEST_HOLD = 2.0  # draws at one point, on average; a run that stays longer is made again
 _MOST_MOVES = 16  # for each draw; past this, exact gradients are as quick
 
@@ -49,6 +57,8 @@ def why_no_surrogate(problem: Problem, requested: str) -> str | None:
 
 
 class Surrogate(Exact):
+    tune = 50  # only the step size is left to find
+
     def sample(self, settings: Settings, rng: np.random.Generator, shown: Any) -> Sampled | None:
         with waiting("Finding the mode", shown):
             learner = Learner(self, settings.cores, rng)
@@ -82,7 +92,9 @@ class _Runs:
         self, learner: Learner, judges: Judges, rng: np.random.Generator, shown: Any
     ) -> None:
         self._learner, self._judges, self._rng, self._shown = learner, judges, rng, shown
-        self._exact_values = 1
+        self._exact_values, self._may_repeat = 1, True
+        quick = learner.pilots.efficiency >= _QUICK_MIXING
+        self._transitions = 1 if quick else _TRANSITIONS_IF_SLOW
 
     def uncorrected(self, settings: Settings) -> Sampled | None:
         chains = self._run(self._judges.trusting(), settings)
@@ -92,34 +104,58 @@ class _Runs:
         if chains.interrupted or error <= LARGEST_ERROR:
             attrs = {"correction": "none", "solver_error": error, "surrogate_error": error}
             return self._sampled(chains.without(CORRECTION_STATISTICS), attrs)
-        self._learner.learn(points, self._shown)
+        self._learner.learn_from_run(points, self._shown)
         return None
 
     def corrected(self, settings: Settings) -> Sampled | None:
         """With as many moves for each draw as the surrogate's error calls for."""
         while settings.thin <= _MOST_MOVES:
             chains = self._run(self._judges.exact, settings)
-            self._exact_values += chains.judged
-            hold = holding_time(chains.statistics["accepted"])
+            hold = holding_time(chains.statistics["log_weight"])
             if chains.interrupted or hold <= _LONGEST_HOLD:
                 return self._sampled(chains, _correction_attrs(chains, hold))
-            self._learner.learn(np.concatenate(chains.points), self._shown)
+            self._learner.learn_from_run(np.concatenate(chains.points), self._shown)
             more = np.clip(np.ceil(hold / _LONGEST_HOLD), 2, 4)
             settings = replace(settings, thin=int(more * settings.thin))
         return None
 
     def _run(self, judge: Judge, settings: Settings) -> Chains:
-        learner = self._learner
+        chains = self._run_once(judge, settings)
+        if self._may_repeat and not chains.interrupted and _mixed_slowly(chains, settings):
+            self._may_repeat = False
+            try:
+                self._learner.learn_from_run(np.concatenate(chains.points), self._shown)
+                self._transitions += 2
+                again = self._run_once(judge, settings)
+            except KeyboardInterrupt:
+                return replace(chains, interrupted=True)
+            return replace(chains, interrupted=True) if again.interrupted else again
+        return chains
+
+    def _run_once(self, judge: Judge, settings: Settings) -> Chains:
+        learner, normals = self._learner, self._judges.coefficients
         coordinates = learner.pilots.coordinates
-        sampler = Sampler(learner.function, coordinates, judge, self._judges.coefficients)
+        sampler = Sampler(learner.function, coordinates, judge, normals, self._transitions)
         with Bar("Sampling", self._shown) as bar:
-            return sampler.run(learner.pilots.suited(settings), self._rng, bar)
+            chains = sampler.run(settings, self._rng, bar)
+        if judge == self._judges.exact:
+            self._exact_values += chains.judged
+        return chains
 
     def _sampled(self, chains: Chains, attrs: dict[str, Any]) -> Sampled:
         gradients = self._learner.gradients
         counts = {"exact_gradients": gradients, "exact_evaluations": gradients + self._exact_values}
         chains = chains.without(["proposed_log_weight"])
         return Sampled(self._learner.target, chains, {"method": "surrogate", **attrs, **counts})
+
+
+def _mixed_slowly(chains: Chains, settings: Settings) -> bool:
+    count = settings.chains * settings.draws
+    if count < _LONG_ENOUGH or settings.draws < 100:
+        return False
+    divergent = chains.statistics["diverging"].mean() >= MOST_DIVERGENT
+    disagree = settings.chains > 1 and largest_rhat(chains.points) >= LARGEST_RHAT
+    return divergent or disagree or least_ess(chains.points) < _LEAST_MIXING * count
 
 
 def _correction_attrs(chains: Chains, hold: float) -> dict[str, Any]:

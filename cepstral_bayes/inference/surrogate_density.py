@@ -25,7 +25,7 @@ from .surrogate_base import FittedBase, Strata, fit_base
 from .surrogate_sites import Pools
 
 # The correction's components: more follow the exact likelihood further, and make a step dearer.
-_COMPONENTS_A_PARAMETER = float(__import__("os").environ.get("RANK", 1.5))
+_COMPONENTS_A_PARAMETER = 1.25
 _SPARE_COMPONENTS = 16
 _MOST_COMPONENTS = 200
 # With this many effects a plot, a group term holds too much of the spectrum's shape to be pooled.

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial import distance
 
 from ..ops.base import Tensor
 from ..progress import Bar
@@ -22,10 +23,13 @@ from .target import Target, gaussian_log_likelihood
 _MOST_BASE_MOVES = 12
 _SETTLED_MODE = 0.5  # in sds: a shorter move of the mode ends the moves of the base
 _MOST_ROUNDS = 6  # by then a further round gains less than it costs
+_LAST_PILOT = 500  # draws a chain, on the finished surrogate: more give better coordinates
 _USUAL_GRADIENTS = 32  # in a round
 _ROUND_COST = 2e10  # operations; where a round would take more, it has fewer gradients
 _FEWEST_GRADIENTS = 10
+_REMOTE_SHARE = 0.5  # of them, in the tails; the others measure the error
 _CLOUD = 500  # draws, whose principal components the correction uses
+_MOST_DRAWS = 4000  # of a whole run, that are learned from
 _STEP = 1e-6  # in sds, for the slopes of v
 
 
@@ -80,8 +84,8 @@ class Learner:
         for move in range(_MOST_BASE_MOVES):
             self.function = self.target.function.given(self.surrogate.settings())
             mode = find_mode(self.function, point, root, widest=1.0, enough=0.01)
-            distance = np.linalg.norm(np.linalg.solve(mode.root, mode.point - point))
-            if move > 0 and distance < _SETTLED_MODE:
+            moved = np.linalg.norm(np.linalg.solve(mode.root, mode.point - point))
+            if move > 0 and moved < _SETTLED_MODE:
                 break
             point, root = mode.point, mode.root
             self._move_base([point])
@@ -103,31 +107,56 @@ class Learner:
         with Bar("Fitting a surrogate", shown) as bar:
             for done in range(1, _MOST_ROUNDS + 1):
                 error = self.learn(self.pilots.run(self.function, False), shown)
-                if __import__("os").environ.get("V"): print(done, error, self.pilots.settled)
                 if error <= goal and self.pilots.settled:
                     break
                 bar.set(done, _MOST_ROUNDS)
+            self.pilots.run(self.function, False, _LAST_PILOT)
             bar.set(done, done)
         return error
+
+    def learn_from_run(self, draws: Array, shown: Any) -> None:
+        """Improve the surrogate and its coordinates by a whole run, which saw more of the tails."""
+        draws = draws[spread(len(draws), _MOST_DRAWS)]
+        if len(draws) >= _CLOUD:  # fewer would spoil what the pilots found
+            self.learn(draws, shown)
+            self.pilots.refit(draws, np.array([Values(*self.function(x)).gradient for x in draws]))
 
     def exact(self, point: Array) -> ExactValues:
         log_density, gradient, log_likelihood, _, *solves = self._exact(point)
         return ExactValues(point, float(log_density), gradient, float(log_likelihood), solves)
 
     def learn(self, draws: Array, shown: Any) -> float:
-        """Refit with exact gradients at some of `draws`. Returns the error there before."""
+        """Refit with exact gradients at some of `draws`. Returns the usual error there before."""
         count = int(np.clip(len(self.seen) // 2, self._batch, 2 * self._batch))
-        points = list(draws[spread(len(draws), count)])
+        usual = draws[spread(len(draws), count - int(_REMOTE_SHARE * count))]
+        points = [*usual, *self._remotest(draws, usual, count - len(usual))]
         with Bar("Taking exact gradients", shown) as bar:
             # The first loads the kernels here, so that the workers inherit them.
             fresh = [] if self.gradients else [self.exact(points[0])]
             fresh += in_parallel(self.exact, points[len(fresh) :], self.cores, bar)
         self.gradients += len(fresh)
-        error = sd_of([one.log_density - self.function(one.point)[0] for one in fresh])
+        errors = [one.log_density - self.function(one.point)[0] for one in fresh[: len(usual)]]
         self.seen += [one for one in fresh if np.isfinite(one.log_density + one.gradient.sum())]
         if len(self.seen) > 1:
             self._refit(draws[spread(len(draws), _CLOUD)])
-        return error
+        return sd_of(errors)
+
+    def _remotest(self, draws: Array, taken: Array, count: int) -> list[Array]:
+        """One at a time, the draw whose v is furthest from that of any point taken so far.
+
+        A chain sticks where the surrogate is too low, and that is in the tails.
+        """
+        points = [*draws, *taken, *(one.point for one in self.seen)]
+        logs = np.log([Values(*self.function(point)).v for point in points])
+        logs = (logs - logs.mean(axis=0)) * np.sqrt(self.surrogate.degrees_of_freedom + 0.2)
+        distances = distance.cdist(logs[: len(draws)], logs[len(draws) :]).min(axis=1)
+        chosen = []
+        for _ in range(min(count, len(draws))):
+            furthest = np.argmax(distances)
+            chosen.append(draws[furthest])
+            from_it = np.linalg.norm(logs[: len(draws)] - logs[furthest], axis=1)
+            distances = np.minimum(distances, from_it)
+        return chosen
 
     def _refit(self, draws: Array) -> None:
         surrogate = self.surrogate

@@ -46,6 +46,12 @@ def least_ess(draws: Array) -> float:
     return array_stats.ess(draws, chain_axis=0, draw_axis=1).min()
 
 
+def largest_rhat(draws: Array) -> float:
+    from arviz_stats.base import array_stats
+
+    return array_stats.rhat(draws, chain_axis=0, draw_axis=1).max()
+
+
 def gather(chains: Sequence[tuple[Array, dict[str, Any]]], interrupted: bool) -> Chains:
     """Stack chains. After Ctrl-C their lengths differ: keep the largest even block of draws."""
     records, statistics = [chain[0] for chain in chains], [chain[1] for chain in chains]

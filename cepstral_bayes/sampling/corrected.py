@@ -19,8 +19,6 @@ from .parallel import Progress, run_chains
 from .tape import Recordable
 from .transport import TransportMap, transport
 
-# The share of the tuning that is spent on p, to leave any place where q is too high.
-_CORRECTED_SHARE = 0.2
 _USUAL_ACCEPTANCE = 0.8
 # The correlation of one draw's normals with the last's. Their distribution stays standard normal;
 # a mean over the draws has half the variance, and a variance a fifth more.
@@ -39,10 +37,9 @@ class Verdict(NamedTuple):
 Judge = Callable[[Sequence[Array]], Verdict]  # from q's outputs at a point
 
 
-def holding_time(accepted: np.ndarray) -> float:
+def holding_time(log_weights: Array) -> float:
     """How many draws (chain, draw) in a row share the point of a draw picked at random."""
-    moved = accepted.copy()
-    moved[:, 0] = True
+    moved = np.diff(log_weights, prepend=np.nan) != 0
     stays = np.diff(np.flatnonzero(np.append(moved, True)))
     return float(np.sum(stays**2) / np.sum(stays))
 
@@ -57,9 +54,9 @@ class _Position(NamedTuple):
 
 
 class _Walk:
-    def __init__(self, sampler: "Sampler", nuts: Nuts, rng: np.random.Generator, start: Transition):
+    def __init__(self, sampler: "Sampler", nuts: Nuts, rng: np.random.Generator) -> None:
         self._sampler, self._nuts, self._rng = sampler, nuts, rng
-        self.position = self._judged(start)
+        self.position = self._judged(nuts.transition(nuts.start()))
 
     def _judged(self, arrival: Transition) -> _Position:
         z = arrival.state.z
@@ -74,7 +71,10 @@ class _Walk:
         """Make so many moves. The statistics answer for the work and the divergences of all."""
         made, moved = [], False
         for _ in range(moves):
-            made.append(self._nuts.transition(self.position.arrival.state))
+            state = self.position.arrival.state
+            for _ in range(self._sampler.transitions):
+                made.append(self._nuts.transition(state))
+                state = made[-1].state
             proposal = self._judged(made[-1])
             current = self.position.verdict.log_weight
             if proposal.verdict.log_weight >= current - self._rng.standard_exponential():
@@ -102,11 +102,11 @@ class Sampler:
     coordinates: TransportMap
     judge: Judge
     normals: int = 0  # how many standard normals a record takes
+    transitions: int = 1  # on q, in each move
 
     def run(self, settings: Settings, rng: np.random.Generator, bar: Bar) -> Chains:
         """`settings.thin` moves for each draw. Ctrl-C keeps the draws so far."""
         generators = rng.spawn(settings.chains)
-        corrected = int(_CORRECTED_SHARE * settings.tune)
         accept = settings.target_accept or _USUAL_ACCEPTANCE
         prepare(self.function, self.coordinates)
 
@@ -114,25 +114,21 @@ class Sampler:
         def chain(number: int, progress: Progress) -> tuple[Array, dict[str, Any]]:
             own = generators[number]
             nuts = Nuts(self.function, self.coordinates, settings.max_treedepth, own)
-            tuner, last = StepTuner(nuts, accept), nuts.transition(nuts.start())
-            for done in range(settings.tune - corrected):
+            tuner, walk = StepTuner(nuts, accept), _Walk(self, nuts, own)
+            for done in range(settings.tune):
                 if progress(done):
                     return np.zeros(0), {}
-                tuner.learn(last)
-                last = nuts.transition(last.state)
+                tuner.learn(walk.draw(settings.thin)["acceptance_rate"])
             tuner.settle()
-            walk, records, rows = _Walk(self, nuts, own, last), [], []
-            normals = own.standard_normal(self.normals)
-            for draw in range(-corrected, settings.draws):
-                if progress(settings.tune + draw):
+            records, rows, normals = [], [], own.standard_normal(self.normals)
+            for done in range(settings.tune, settings.tune + settings.draws):
+                if progress(done):
                     break
-                row = walk.draw(settings.thin)
-                if draw >= 0:
-                    rows.append(row)
-                    fresh = own.standard_normal(self.normals)
-                    normals = _ANTITHESIS * normals + np.sqrt(1 - _ANTITHESIS**2) * fresh
-                    record = walk.position.verdict.record(normals, own)
-                    records.append(np.concatenate([walk.position.point, record]))
+                rows.append(walk.draw(settings.thin))
+                fresh = own.standard_normal(self.normals)
+                normals = _ANTITHESIS * normals + np.sqrt(1 - _ANTITHESIS**2) * fresh
+                record = walk.position.verdict.record(normals, own)
+                records.append(np.concatenate([walk.position.point, record]))
             names = rows[0] if rows else ()
             return np.array(records), {name: np.array([r[name] for r in rows]) for name in names}
 
@@ -140,5 +136,5 @@ class Sampler:
         chains = gather(*run_chains(chain, settings.chains, settings.cores, length, bar))
         points, records = np.split(chains.records, [len(self.coordinates.order)], axis=2)
         count, draws, _ = points.shape
-        judged = count * (1 + (corrected + draws) * settings.thin)
+        judged = count * (1 + (settings.tune + draws) * settings.thin)
         return replace(chains, records=records, points=points, judged=judged)

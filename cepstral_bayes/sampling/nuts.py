@@ -24,8 +24,8 @@ _DIVERGENT_ENERGY = 1000.0
 _DEEPEST = 15  # a whole trajectory is kept, so that any two of its states can be compared
 # A fixed step can resonate with a nearly normal posterior, and then misses its U-turns.
 _JITTER = 0.15
-_LONGEST_STEP = float(__import__("os").environ.get("STEP", 0.65))
-_STEP_ERROR = float(__import__("os").environ.get("SE", 1.0))  # in energy: less halves more steps, and more lets rough trajectories through
+_LONGEST_STEP = 0.65  # of a normal's period of 2 pi: longer steps overshoot its U-turn
+_STEP_ERROR = 1.0  # in energy: less halves more steps, and more lets rough trajectories through
 _MOST_PIECES = 16  # of one step
 _MOST_STARTS = 100
 # A trajectory's arrays are (part, time, coordinate), and (part, time). Time may be negative.
@@ -272,9 +272,9 @@ class StepTuner:
     def __init__(self, nuts: Nuts, wanted: float) -> None:
         self._nuts, self._wanted, self._logs = nuts, wanted, [np.log(nuts.step_size)]
 
-    def learn(self, transition: Transition) -> None:
+    def learn(self, acceptance: float) -> None:
         gain = 2.0 / np.sqrt(len(self._logs))
-        change = gain * (transition.acceptance_rate - self._wanted)
+        change = gain * (acceptance - self._wanted)
         self._logs.append(min(self._logs[-1] + change, np.log(_LONGEST_STEP)))
         self._nuts.step_size = np.exp(self._logs[-1])
 

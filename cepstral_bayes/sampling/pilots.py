@@ -1,7 +1,6 @@
 """Short runs that find coordinates in which a posterior is easy to sample."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,8 @@ from .variance_share import VarianceShare
 _PILOT_ABOVE, _SECOND_ABOVE = 0.2, 2.0
 # Each pilot's tree depth. Those after the second run only while the last had too small an ESS.
 _DEPTHS, _ENOUGH_ESS = (4, 4, 5, 6, 6), 30
+_USUAL_DRAWS = 250
+_TUNE = 30
 
 
 class Pilots:
@@ -45,6 +46,7 @@ class Pilots:
         self._misfit = mismatch(function, self.coordinates, rng)
         self.curved = self._misfit > tolerated
         self.settled = not self.curved
+        self.efficiency = 0.0  # the last run's least ESS, as a share of its draws
         self._leading, self._share = leading, VarianceShare.none()
         if share and self.curved:
             size, self._share = len(mode.point), share
@@ -59,28 +61,26 @@ class Pilots:
             # First, since it decides how much the data say of all the others.
             self._leading = leading[np.argsort(~np.isin(leading, share.places), kind="stable")]
 
-    def suited(self, settings: Settings) -> Settings:
-        """The settings, with shorter steps by default where the posterior is curved."""
-        accept = settings.target_accept or (float(__import__("os").environ.get("TA",.9)) if self.curved else None)
-        return replace(settings, target_accept=accept)
-
-    def run(self, function: Recordable, shown: Any) -> Array:
-        """Make one more run, and return its draws."""
+    def run(self, function: Recordable, shown: Any, draws: int = _USUAL_DRAWS) -> Array:
+        """Make one more run, of two chains of so many draws, and return them."""
         depth = _DEPTHS[min(self._runs, len(_DEPTHS) - 1)]
-        settings = Settings(int(__import__("os").environ.get("PD",250)), 40, 2, min(self._cores, 2), max_treedepth=depth)
+        settings = Settings(draws, _TUNE, 2, min(self._cores, 2), max_treedepth=depth)
         with Bar("Learning the posterior's shape", shown) as bar:
             seen = Sampler(function, self.coordinates, _with_gradient).run(settings, self._rng, bar)
         if seen.interrupted:
             raise KeyboardInterrupt("Interrupted while tuning, before any draw was made.")
-        points, gradients = seen.points, seen.records
-        draws, self._runs = np.concatenate(points), self._runs + 1
+        points, self._runs = np.concatenate(seen.points), self._runs + 1
+        ess = least_ess(seen.points)
+        self.efficiency = ess / len(points)
         if self.curved:
-            shape = self._blocks, self._leading, self._share
-            self.coordinates = fit_transport_map(draws, np.concatenate(gradients), *shape)
+            self.refit(points, np.concatenate(seen.records))
             explored_tails = self._runs > 1 or self._misfit <= _SECOND_ABOVE
-            mixed = explored_tails and least_ess(points) >= _ENOUGH_ESS
-            self.settled = mixed or self._runs >= len(_DEPTHS)
-        return draws
+            self.settled = (explored_tails and ess >= _ENOUGH_ESS) or self._runs >= len(_DEPTHS)
+        return points
+
+    def refit(self, points: Array, gradients: Array) -> None:
+        shape = self._blocks, self._leading, self._share
+        self.coordinates = fit_transport_map(points, gradients, *shape)
 
     def settle(self, function: Recordable, shown: Any) -> None:
         while not self.settled:
