@@ -97,7 +97,7 @@ class Statistics:
         found = np.empty((len(residuals), len(empirical.DIRECTIONS), len(self._distances)))
         for i, (down, across) in enumerate(empirical.DIRECTIONS.values()):
             for j, distance in enumerate(self._distances):
-                lag = down * distance, across * distance
+                lag = down * int(distance), across * int(distance)
                 both = np.logical_and(*_pairs_apart(self.grid.observed, lag))
                 differences = np.subtract(*_pairs_apart(residuals, lag))[:, both]
                 found[:, i, j] = np.sum(differences**2, axis=1) / (2 * both.sum())

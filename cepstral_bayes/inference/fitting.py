@@ -18,9 +18,9 @@ from ..data.limits import MAX_DRAWS, require_memory
 from ..errors import ApproximationWarning, ConvergenceWarning, InputError, require_count, warn
 from ..problem.problem import Problem
 from ..progress import available_cores, blas_threads, silenced, waiting
+from ..sampling.chains import Settings
 from ..sampling.importance import largest_k
 from ..sampling.laplace import laplace_draws
-from ..sampling.chains import Settings
 from ..spectra.roles import roles_in
 from .accuracy import LARGEST_ERROR
 from .choice import choose

@@ -32,6 +32,7 @@ _DEAR_VALUE = 3e8
 # measured before the last refit, which usually halves it.
 _GOOD_CORRECTED = 0.3
 _GOOD_UNCORRECTED = 0.04
+_HOPELESS = 2.0  # an error of sd e needs some exp(e²) moves for each draw
 # Below this ESS a draw in the last pilot, a move has several transitions. An even number would undo
 # the negative correlation that one leaves.
 _QUICK_MIXING = 0.45
@@ -66,7 +67,7 @@ class Surrogate(Exact):
         # Each site's spectrum adds an error of its own, and with them a round costs more.
         corrected_goal = _GOOD_CORRECTED * min(len(learner.target.blocks), 3) ** 0.5
         error = learner.improve(_GOOD_UNCORRECTED if values_are_dear else corrected_goal, shown)
-        if len(learner.seen) < 2:
+        if not error <= _HOPELESS:
             return None
         runs = _Runs(learner, Judges(learner, self.exact_solver), rng, shown)
         if values_are_dear and error <= 3 * _GOOD_UNCORRECTED:
@@ -111,7 +112,7 @@ class _Runs:
         """With as many moves for each draw as the surrogate's error calls for."""
         while settings.thin <= _MOST_MOVES:
             chains = self._run(self._judges.exact, settings)
-            hold = holding_time(chains.statistics["log_weight"])
+            hold = holding_time(chains.points[..., 0])
             if chains.interrupted or hold <= _LONGEST_HOLD:
                 return self._sampled(chains, _correction_attrs(chains, hold))
             self._learner.learn_from_run(np.concatenate(chains.points), self._shown)
@@ -153,6 +154,8 @@ def _mixed_slowly(chains: Chains, settings: Settings) -> bool:
     count = settings.chains * settings.draws
     if count < _LONG_ENOUGH or settings.draws < 100:
         return False
+    if holding_time(chains.points[..., 0]) > _LONGEST_HOLD:
+        return False  # more transitions would not help
     divergent = chains.statistics["diverging"].mean() >= MOST_DIVERGENT
     disagree = settings.chains > 1 and largest_rhat(chains.points) >= LARGEST_RHAT
     return divergent or disagree or least_ess(chains.points) < _LEAST_MIXING * count

@@ -59,7 +59,9 @@ class _WhitenedDesign:
         for i, site in enumerate(problem.sites):
             units = np.zeros((len(gaps[i]), site.response.size))
             units[np.arange(len(units)), gaps[i]] = 1.0
-            fields = np.concatenate([problem.regression.fields(site), units.reshape(-1, *site.shape)])
+            fields = np.concatenate(
+                [problem.regression.fields(site), units.reshape(-1, *site.shape)]
+            )
             used = fields.any(axis=(1, 2))
             columns = np.r_[: 1 + width, ends[i] : ends[i + 1]][used]
             sd = np.sqrt(bands[i].spread(by_site[i]))
@@ -161,7 +163,7 @@ def fit_base(
     rows = [row for i, one in enumerate(strata) for row in _pooled(design, one, s2, i)]
     loadings = np.reshape([row.loadings for row in rows], (len(rows), len(groups)))
     shares = np.reshape([row.shares for row in rows], (len(rows), len(f)))
-    pooled = Base(np.array([row.count for row in rows]), np.array([row.square for row in rows]))
+    pooled = Base(np.array([row.size for row in rows]), np.array([row.square for row in rows]))
     if banded:
         # Strata are not independent within a band. This makes the slope in each f right.
         from_pools = f * (pooled.squares / (1 + loadings @ s2) ** 2 @ shares)
@@ -207,12 +209,12 @@ def _banded(design: _WhitenedDesign, stratum: _Stratum, s2: float) -> tuple[Arra
 class _Pool(NamedTuple):
     loadings: Array
     shares: Array
-    count: float
+    size: float
     square: float
 
 
 def _pooled(design: _WhitenedDesign, stratum: _Stratum, s2: Array, group: int) -> list[_Pool]:
-    """Directions of like precision together. A few far from the rest, such as checks, stay apart."""
+    """Directions of like precision together. A few far from the rest, as checks are, stay apart."""
     logs = np.log(stratum.loadings[:, group])
     position = np.arange(len(logs)) / max(len(logs), 1)
     if len(logs):
@@ -225,7 +227,7 @@ def _pooled(design: _WhitenedDesign, stratum: _Stratum, s2: Array, group: int) -
             continue
         precisions = 1 / (1 + alike.loadings @ s2)
         loadings = precisions @ alike.loadings / precisions.sum()
-        square = precisions @ alike.estimates**2 * (1 + loadings @ s2)
+        square = float(precisions @ alike.estimates**2 * (1 + loadings @ s2))
         shares = design.by_band(np.mean(alike.cosines**2, axis=0))
         pools.append(_Pool(loadings, shares, float(len(precisions)), square))
     return pools

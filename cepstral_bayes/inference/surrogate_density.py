@@ -122,7 +122,9 @@ class SurrogateDensity:
         """About how many the data have for each variance."""
         _, pools, bands, banded, pooled = self._fitted
         between = [np.repeat(one.counts, one.near[0].size) / 2 for one in pools]
-        return np.concatenate(self._in_order(bands.counts, banded.counts, [pooled.counts, *between]))
+        return np.concatenate(
+            self._in_order(bands.counts, banded.counts, [pooled.counts, *between])
+        )
 
     def _values(self, base: Base, correction: Correction | None) -> list[Array]:
         pools = chain.from_iterable(self._fitted.pools)

@@ -19,13 +19,13 @@ from ..distributions.gaussian import current_value
 from ..errors import InputError
 from ..ops.base import Tensor
 from ..ops.frequency import hartley
+from ..ops.function import Function
 from ..problem.problem import Problem
 from ..progress import Bar
-from ..sampling.mode import Mode, find_mode
 from ..sampling.chains import Settings, gather
+from ..sampling.mode import Mode, find_mode
 from ..sampling.parallel import Progress, run_chains
 from ..sampling.split_hmc import trajectory
-from ..sampling.transport import Density
 from ..solvers.algebra import LOG_2PI, Array
 from ..solvers.torus import TOLERANCE, TorusSolver, torus_frequencies
 from ..spectra import Spectrum
@@ -130,7 +130,7 @@ class _Augmented:
                 [likelihood.products(x, transforms[i:]) for i, x in enumerate(transforms)]
             )
 
-    def conditional(self, responses: list[Any]) -> Density:
+    def conditional(self, responses: list[Any]) -> Function:
         """The parameters' density given each site's transformed response."""
         data = {}
         for response, regressors, fixed, one in zip(
@@ -141,14 +141,14 @@ class _Augmented:
             )
         return self.target.function.given(data)
 
-    def zero_filled(self) -> Density:
+    def zero_filled(self) -> Function:
         return self.conditional(
             [fft.rfft2(f[0], t, norm="ortho") for f, t in zip(self.fields, self.tori, strict=True)]
         )
 
     def refill(
         self, record: Array, rng: np.random.Generator, **options: float
-    ) -> tuple[Density, int]:
+    ) -> tuple[Function, int]:
         """Draw the unknown cells. Return the parameters' new density, and the iterations."""
         deviations, solvers = self.target.deviations(record), self._solvers(record, **options)
         responses = []

@@ -97,7 +97,9 @@ class Assembler:
         """Where the operand starts, and its places, once its elements follow one another."""
         places = self.slots(operand).places
         if not is_run(places):
-            places = self._result(tape.GATHER, places.shape, [self._listed(places)], [places]).places
+            places = self._result(
+                tape.GATHER, places.shape, [self._listed(places)], [places]
+            ).places
         return int(places.flat[0]) if places.size else 0, places
 
     def broadcast(self, operand: Operand, shape: tuple[int, ...]) -> Operand:

@@ -87,7 +87,9 @@ class Function:
                     del _prepared[next(iter(_prepared))]
                 _prepared[key] = _prepare(inputs, outputs, gradient)
             self._graph = _prepared[key]
-        self._varying: list[int] = []  # the data that `given` replaced, which no tape takes as known
+        self._varying: list[
+            int
+        ] = []  # the data that `given` replaced, which no tape takes as known
         self._recorded: dict[Hashable, Program] = {}  # shared with those that `given` makes
         self._idle: list[Program] = []
 
@@ -138,7 +140,9 @@ class Function:
         """The function with other values for some of its shared variables."""
         twin = copy.copy(self)
         twin._values = [data.get(leaf, v) for leaf, v in zip(self.data, self._values, strict=True)]
-        twin._varying = [i for i, leaf in enumerate(self.data) if leaf in data or i in self._varying]
+        twin._varying = [
+            i for i, leaf in enumerate(self.data) if leaf in data or i in self._varying
+        ]
         twin._idle = []
         return twin
 

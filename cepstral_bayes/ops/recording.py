@@ -143,7 +143,9 @@ class Program:
     def results(self) -> list[Any]:
         found = map(self.read, self.outputs)
         pairs = zip(found, self.outputs, strict=True)
-        return [value if isinstance(source, _Reading) else np.array(value) for value, source in pairs]
+        return [
+            value if isinstance(source, _Reading) else np.array(value) for value, source in pairs
+        ]
 
     def places_of(self, outputs: int) -> Cells:
         """Those of the first few outputs, end to end."""
@@ -330,7 +332,9 @@ class _Recorder:
             if repeats and not getattr(op, "ignore_duplicates", False):
                 total = assembler.sum_into(change, targets, whole)
                 return assembler.elementwise(tape.ADD, old, total)
-            before = Slots(np.asarray(old.places[chosen])) if isinstance(old, Slots) else old[chosen]
+            before = (
+                Slots(np.asarray(old.places[chosen])) if isinstance(old, Slots) else old[chosen]
+            )
             change = assembler.elementwise(tape.ADD, before, change)
         places = self.places(old).copy()
         places[chosen] = self.places(change)

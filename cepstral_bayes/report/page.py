@@ -331,7 +331,7 @@ def _method(attrs: Any) -> str:
             attrs.get("method", "nuts")
         ] + f", with {solver}"
     if attrs["correction"] != "none":
-        return f"NUTS on a surrogate, with every draw weighed by its exact value from {solver}"
+        return f"NUTS on a surrogate, with every draw corrected by its exact value from {solver}"
     return (
         f"NUTS on a surrogate of {solver}, whose error moves no mean by more than "
         f"{attrs['solver_error']:.2g} sd"

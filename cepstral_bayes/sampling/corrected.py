@@ -37,9 +37,9 @@ class Verdict(NamedTuple):
 Judge = Callable[[Sequence[Array]], Verdict]  # from q's outputs at a point
 
 
-def holding_time(log_weights: Array) -> float:
+def holding_time(draws: Array) -> float:
     """How many draws (chain, draw) in a row share the point of a draw picked at random."""
-    moved = np.diff(log_weights, prepend=np.nan) != 0
+    moved = np.diff(draws, prepend=np.nan) != 0
     stays = np.diff(np.flatnonzero(np.append(moved, True)))
     return float(np.sum(stays**2) / np.sum(stays))
 

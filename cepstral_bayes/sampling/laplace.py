@@ -7,9 +7,9 @@ import numpy as np
 
 from ..progress import each
 from ..solvers.algebra import Array
+from .chains import Chains
 from .importance import largest_k, resample, smoothed_weights
 from .mode import Mode
-from .chains import Chains
 from .transport import Density
 
 _DEGREES_OF_FREEDOM = 20

@@ -24,7 +24,7 @@ _DIVERGENT_ENERGY = 1000.0
 _DEEPEST = 15  # a whole trajectory is kept, so that any two of its states can be compared
 # A fixed step can resonate with a nearly normal posterior, and then misses its U-turns.
 _JITTER = 0.15
-_LONGEST_STEP = 0.65  # of a normal's period of 2 pi: longer steps overshoot its U-turn
+_LONGEST_STEP = 0.6  # of a normal's period of 2 pi: longer steps overshoot its U-turn
 _STEP_ERROR = 1.0  # in energy: less halves more steps, and more lets rough trajectories through
 _MOST_PIECES = 16  # of one step
 _MOST_STARTS = 100
@@ -194,7 +194,7 @@ def _transition(
     return chosen, gradients, len(uniforms), False, True, accepted / steps
 
 
-def read_only(array: Array) -> Array:
+def _read_only(array: np.ndarray) -> np.ndarray:
     view = array.view()
     view.flags.writeable = False
     return view
@@ -216,7 +216,7 @@ class Nuts:
         self._states = np.empty((3, 2 * 2**self._depth, size))
         self._heights = np.empty((2, 2 * 2**self._depth))
         self._density = function.taped(transport(np.zeros(size), np.zeros(0), *coordinates)[0])
-        self._map = tuple(read_only(array) for array in coordinates)
+        self._map = tuple(_read_only(array) for array in coordinates)
         self._error: BaseException | None = None
         self._callback = _CALLBACK(self._call)
         self._address = ctypes.cast(self._callback, ctypes.c_void_p).value

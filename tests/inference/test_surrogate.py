@@ -6,6 +6,7 @@ import signal
 import arviz as az
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import pytest
 import reference as ref
 import xarray as xr
@@ -15,8 +16,11 @@ from hypothesis import strategies as st
 import cepstral_bayes as cb
 from cepstral_bayes.errors import ConvergenceWarning, InputError
 from cepstral_bayes.inference import surrogate as surrogate_nuts
+from cepstral_bayes.inference import surrogate_learning
 from cepstral_bayes.inference.choice import choose
+from cepstral_bayes.inference.surrogate_density import surrogate_value
 from cepstral_bayes.model import problem_of
+from cepstral_bayes.ops.function import Function
 from cepstral_bayes.progress import Bar
 from cepstral_bayes.solvers import surrogate
 from cepstral_bayes.solvers.bands import AxisBands
@@ -82,17 +86,10 @@ def test_the_correction_learns_a_function_and_has_its_gradient_and_a_bound(rng):
     slopes = [[ref.slope(truth, x, e) for e in np.eye(4)] for x in points[:20]]
     cloud, values = np.exp(points @ mixing), np.array(list(map(truth, points)))
     seen = surrogate.Observations(cloud[:20], np.tile(mixing, (20, 1, 1)), values[:20], slopes)
-    fitted = [
-        *base,
-        *map(
-            np.ascontiguousarray,
-            surrogate.fit_correction(base, cloud, seen, [(0, 12, 24)], base.counts),
-        ),
-    ]
-
-    def value(variances):
-        return surrogate.surrogate_value(variances, *fitted)
-
+    blocks = [surrogate.Block(0, 12, 24)]
+    correction = surrogate.fit_correction(base, cloud, seen, blocks, base.counts)
+    v = pt.tensor(shape=(12,))
+    value = Function(v, [surrogate_value(v, base, correction, [(0, 12)])], gradient=True)
     assert np.abs([value(v)[0] for v in cloud] - values).mean() < 0.02
     for at in (cloud[50], 1.6 * cloud[50], cloud[50] ** 6):
         differences = [ref.slope(lambda v: value(v)[0], at, e, 1e-7) for e in np.eye(12)]
@@ -131,12 +128,16 @@ def assert_agree(first, second, names):
         assert (abs((ours < np.quantile(theirs, level, axis=0)).mean(0) - level) < 4 * error).all()
 
 
-def test_the_weighed_posterior_is_the_exact_one_and_serves_every_check(varieties, tmp_path):
+def test_the_corrected_posterior_is_the_exact_one_and_serves_every_check(varieties, tmp_path):
     model, exact, _ = varieties
     idata = model.sample(surrogate=True, **QUICK)
     assert (exact.attrs["method"], idata.attrs["method"]) == ("nuts", "surrogate")
-    assert idata.attrs["correction"] == "importance resampling" and not idata.attrs["solver_error"]
-    assert idata.attrs["exact_evaluations"] - idata.attrs["exact_gradients"] == 2001
+    assert idata.attrs["correction"] == "metropolis" and not idata.attrs["solver_error"]
+    values = idata.attrs["exact_evaluations"] - idata.attrs["exact_gradients"]
+    assert values == 1 + 2 * (1 + 50 + 1000)
+    stayed = ~idata.sample_stats["accepted"].values[:, 1:]
+    for values in (idata.posterior["sigma"].values, idata.sample_stats["lp"].values):
+        assert stayed.any() and not np.diff(values)[stayed].any()
     assert idata.attrs["exact_gradients"] < 200 and 0 < idata.attrs["surrogate_error"] < 0.3
     assert_agree(idata, exact, [*NAMES, "sd_gen", "u_gen"])
     model.save(idata, tmp_path / "fit.nc")
@@ -152,7 +153,7 @@ def test_the_weighed_posterior_is_the_exact_one_and_serves_every_check(varieties
     assert sweep["method"].sel(prior="a") == "reweighted"
 
 
-def test_the_unweighed_posterior_measures_its_error(small_fit, monkeypatch):
+def test_the_uncorrected_posterior_measures_its_error(small_fit, monkeypatch):
     model, exact = small_fit
     monkeypatch.setattr(surrogate_nuts, "_DEAR_VALUE", 0)
     idata = model.sample(surrogate=True, **QUICK)
@@ -170,6 +171,40 @@ def test_the_unweighed_posterior_measures_its_error(small_fit, monkeypatch):
     assert np.median(np.abs(errors)) < 0.05
 
 
+def augmented_trial(rng, heritability):
+    """Two checks on 16 plots, 64 lines once each, and a few lost plots."""
+    rows, cols = np.indices((10, 8)).reshape(2, -1)
+    gen = rng.permutation(np.r_[np.arange(16) % 2, 2 + np.arange(64)])
+    field = ref.simulate(ref.density({(0, 0): -1.0}, (0.6, 0.3), 0.5), (10, 8), rng).ravel()
+    values = field + rng.normal(size=66)[gen] * np.sqrt(heritability / (1 - heritability))
+    return pd.DataFrame({"row": rows, "col": cols, "gen": gen, "y": values}).iloc[3:]
+
+
+@pytest.mark.parametrize("formula", ["y ~ (1|gen)", "y ~ col + (1|gen) + (1|row)"])
+def test_the_base_has_no_false_mode_where_lines_have_one_plot(rng, formula):
+    """Along the ridge from no genetic variance to no other, and far beyond the posterior."""
+    model = cb.FieldModel(formula, augmented_trial(rng, 0.5), cb.AR1() + cb.Nugget())
+    learner = surrogate_learning.Learner(surrogate_nuts.Surrogate(problem_of(model)), 1, rng)
+    errors, heights = [], []
+    for sd_gen, others in [(1, 0.6), (1e-3, 1), (0.1, 1), (1.3, 0.1), (1.3, 0.01), (30, 0.6)]:
+        values = {"sd_gen": sd_gen, "sd_row": 0.2 * others, "sigma": others, "rho": [0.5, 0.3]}
+        point = learner.target.point(values | {"theta": [2 * np.log(others)]})
+        heights.append(learner.exact(point).log_density)
+        errors.append(learner.function(point)[0] - heights[-1])
+    drops = heights[0] - np.array(heights)
+    assert drops.max() > 100
+    assert (np.array(errors) - errors[0] < 2 + 0.5 * abs(drops)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("heritability", [0.0, 0.8])
+def test_an_augmented_trial_has_the_posterior_of_exact_gradients(rng, heritability):
+    model = cb.FieldModel("y ~ (1|gen)", augmented_trial(rng, heritability), SPECTRUM)
+    idata = model.sample(2000, surrogate=True, **QUICK)
+    assert idata.attrs["method"] == "surrogate"
+    assert_agree(idata, model.sample(2000, surrogate=False, **QUICK), [*NAMES, "sd_gen"])
+
+
 def spoil(monkeypatch, tilt):
     """Make every fitted surrogate favour a larger variance, by `tilt` nats an sd."""
 
@@ -180,11 +215,11 @@ def spoil(monkeypatch, tilt):
         wrong = seen._replace(values=values, slopes=slopes)
         return surrogate.fit_correction(base, cloud, wrong, *rest)
 
-    monkeypatch.setattr(surrogate_nuts, "fit_correction", fit)
-    monkeypatch.setattr(surrogate_nuts, "_MOST_ROUNDS", 2)
+    monkeypatch.setattr(surrogate_learning, "fit_correction", fit)
+    monkeypatch.setattr(surrogate_learning, "_MOST_ROUNDS", 2)
 
 
-@pytest.mark.parametrize(("tilt", "method"), [(0.5, "surrogate"), (4.0, "nuts")])
+@pytest.mark.parametrize(("tilt", "method"), [(0.5, "surrogate"), (8.0, "nuts")])
 def test_a_surrogate_that_is_wrong_on_purpose_costs_no_accuracy(
     small_fit, monkeypatch, tilt, method
 ):
@@ -192,7 +227,7 @@ def test_a_surrogate_that_is_wrong_on_purpose_costs_no_accuracy(
     spoil(monkeypatch, tilt)
     # Even when it is taken to be good, the draws' own check finds it out.
     monkeypatch.setattr(surrogate_nuts, "_DEAR_VALUE", 0)
-    monkeypatch.setattr(surrogate_nuts, "_GOOD_UNWEIGHED", 0.3)
+    monkeypatch.setattr(surrogate_nuts, "_GOOD_UNCORRECTED", 0.3)
     idata = model.sample(600, surrogate=True, **QUICK)
     assert idata.attrs["method"] == method and idata.attrs["solver_error"] == 0
     assert idata.attrs.get("surrogate_error", np.inf) > 0.3
@@ -214,10 +249,8 @@ def test_draws_do_not_depend_on_the_cores_and_sites_may_differ(varieties):
     )
 
 
-@pytest.mark.parametrize(("draws", "steps"), [(30_000, 60_000 + 2 * 100), (2000, 4000)])
-def test_ctrl_c_keeps_weighed_draws_while_sampling_or_weighing(
-    varieties, monkeypatch, draws, steps
-):
+def test_ctrl_c_keeps_corrected_draws(varieties, monkeypatch):
+    draws, steps = 30_000, 60_000 + 2 * 100
     pressed, before = [], signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def press_ctrl_c(bar, done, total):
@@ -238,8 +271,8 @@ def test_it_is_chosen_where_it_pays_and_refused_where_it_cannot_serve(rng):
         first = next(choose(problem_of(cb.FieldModel("value ~ 1", field)), "auto", draws))
         return isinstance(first, surrogate_nuts.Surrogate)
 
-    assert pays((20, 25), 0.0) and pays((70, 70), 0.1)
-    assert not any([pays((8, 8), 0.0), pays((20, 25), 0.0, 200), pays((200, 200), 0.1)])
+    assert pays((8, 8), 0.0) and pays((20, 25), 0.0) and pays((70, 70), 0.1)
+    assert not any([pays((8, 8), 0.0, 1000), pays((20, 25), 0.0, 200), pays((200, 200), 0.1)])
     counts = cb.FieldModel("value ~ 1", rng.poisson(3, (8, 8)), family="poisson")
     with pytest.raises(InputError, match="needs a Gaussian response"):
         counts.sample(surrogate=True)

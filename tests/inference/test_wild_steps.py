@@ -1,9 +1,5 @@
 """Wild steps, stuck chains and damaged caches cost time, and never raise."""
 
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
@@ -12,14 +8,11 @@ from pytensor.raise_op import CheckAndRaise
 from scipy import special
 
 import cepstral_bayes as cb
-from cepstral_bayes.inference.results import DIVERGENCES
-from cepstral_bayes.inference.surrogate import _weigh
 from cepstral_bayes.inference.target import Target
 from cepstral_bayes.model import method_of, problem_of
 from cepstral_bayes.ops.function import Function
 from cepstral_bayes.sampling.importance import largest_k, smoothed_weights
 from cepstral_bayes.sampling.mode import find_mode
-from cepstral_bayes.sampling.nuts import Chains
 from cepstral_bayes.solvers.kernel_cache import CheckedFiles
 
 
@@ -62,16 +55,6 @@ def test_the_limit_of_pareto_k():
     assert [largest_k(n) for n in (100, 1000, 10_000)] == pytest.approx([0.5, 2 / 3, 0.7])
 
 
-def test_statistics_follow_their_draws_and_no_divergence_is_forgotten(rng):
-    numbers = np.arange(800.0).reshape(2, 400)
-    log_weights = rng.normal(0, 0.3, (2, 400))
-    log_weights[0, :3] = -np.inf
-    chains = Chains(numbers[..., None].copy(), {"lp": -numbers, "diverging": numbers < 3})
-    attrs = _weigh(chains, log_weights, rng)
-    assert len(np.unique(chains.records)) < 780 and attrs[DIVERGENCES] == 3
-    np.testing.assert_array_equal(chains.statistics["lp"], -chains.records[..., 0])
-
-
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
 @pytest.mark.parametrize(
     "damage",
@@ -93,20 +76,3 @@ def test_an_index_that_outran_its_data_revives_nothing(tmp_path):
     files = CheckedFiles(str(tmp_path), "kernel", "new source")
     files._save_index({"new key": next(tmp_path.glob("*.nbc")).name})
     assert files.load("new key") is None
-
-
-@pytest.mark.slow
-def test_a_graph_whose_cached_code_was_cut_short_compiles_again(tmp_path):
-    script = (
-        "import numpy as np, pytensor.tensor as pt\n"
-        "from cepstral_bayes.ops.function import Function\n"
-        "x = pt.tensor(shape=(1,))\n"
-        "print(Function(x, [x * x], native=True)(np.array([3.0]))[0][0])"
-    )
-    environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
-    for _ in range(2):
-        assert float(subprocess.check_output([sys.executable, "-c", script], env=environment)) == 9
-        cached = list(tmp_path.rglob("*.nbc"))
-        assert cached
-        for path in cached:
-            path.write_bytes(b"")

@@ -45,9 +45,10 @@ def at_the_mean(model):
     target = method_of(model).target_and_mode[0]
     outputs = target.function(np.zeros(0))
     gram = outputs[5]
-    precision = gram[1:, 1:] + np.diag(1 / target.coefficient_prior(outputs).variances)
+    prior = target.coefficient_prior(outputs)
+    precision = gram[1:, 1:] + np.diag(1 / prior.variances)
     values = target.unpack(
-        target.record_of(outputs, np.linalg.solve(precision, gram[1:, 0]), 0.0, None)
+        target.record_of(outputs, prior, np.linalg.solve(precision, gram[1:, 0]), 0.0, None)
     )
     draws = {n: (("chain", "draw", f"{n}_of"), v[None, None]) for n, v in values.items() if v.ndim}
     return xr.DataTree.from_dict({"posterior": xr.Dataset(draws, {"chain": [0], "draw": [0]})})

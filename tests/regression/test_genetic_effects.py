@@ -4,6 +4,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import reference as ref
 import xarray as xr
@@ -13,7 +14,8 @@ from scipy import linalg, stats
 
 import cepstral_bayes as cb
 from cepstral_bayes.errors import DataWarning, InputError
-from cepstral_bayes.solvers.surrogate import wishart_value
+from cepstral_bayes.inference.surrogate_sites import wishart_value
+from cepstral_bayes.ops.function import Function
 
 pytestmark = pytest.mark.filterwarnings("ignore:2 levels of gen are not in")
 QUICK = {"chains": 2, "random_seed": 1, "compute_convergence_checks": False}
@@ -190,15 +192,19 @@ def test_a_surrogate_with_sites_and_kinship_gives_the_posterior_of_exact_gradien
 def test_the_wishart_term_has_scipys_value_and_its_gradient(rng):
     values = rng.normal(size=(7, 3))
 
+    flat, scatter = pt.tensor(shape=(9,)), pt.constant((values.T @ values)[None])
+    graph = wishart_value(flat.reshape((1, 3, 3)), pt.constant([7.0]), scatter, 3)
+    function = Function(flat, [graph], gradient=True)
+
     def value(matrix):
-        return wishart_value(matrix[None], np.array([7.0]), (values.T @ values)[None])
+        return function(matrix.ravel())
 
     expected = stats.multivariate_normal(cov=BETWEEN).logpdf(values).sum() + 10.5 * np.log(
         2 * np.pi
     )
     assert value(BETWEEN)[0] == pytest.approx(expected)
     direction = values.T @ values[::-1] + values[::-1].T @ values
-    assert np.sum(value(BETWEEN)[1] * direction) == pytest.approx(
+    assert np.sum(value(BETWEEN)[1] * direction.ravel()) == pytest.approx(
         ref.slope(lambda m: value(m)[0], BETWEEN, direction)
     )
 

@@ -10,9 +10,11 @@ import reference as ref
 from cepstral_bayes.progress import Bar
 from cepstral_bayes.sampling import parallel
 from cepstral_bayes.sampling.transport import fit_transport_map
+from cepstral_bayes.sampling.variance_share import VarianceShare
 
 
-def test_the_transport_map_is_an_exact_change_of_variables(rng):
+@pytest.mark.parametrize("shared", [False, True])
+def test_the_transport_map_is_an_exact_change_of_variables(rng, shared):
     def funnel(x):
         value = -(x[2] ** 2) / 2 - np.sum((x[:2] - x[2] ** 2) ** 2) / 2 * np.exp(-x[2]) - x[2]
         offsets = (x[:2] - x[2] ** 2) * np.exp(-x[2])
@@ -24,17 +26,20 @@ def test_the_transport_map_is_an_exact_change_of_variables(rng):
     points = np.column_stack(
         [hub[:, None] ** 2 + np.exp(hub[:, None] / 2) * rng.standard_normal((500, 2)), hub]
     )
+    share = VarianceShare(np.array([[0], [1]]), np.array([[0.1], [-0.2]]), np.array([[1.0], [0.7]]))
     transport = fit_transport_map(
-        points, np.array([funnel(x)[1] for x in points]), np.array([1, 2])
+        points,
+        np.array([funnel(x)[1] for x in points]),
+        [np.arange(3)],
+        np.array([1, 2]),
+        share if shared else VarianceShare.none(),
     )
-    z = rng.standard_normal(3)
-    value, gradient, point, _ = transport.density(funnel, z)
-    jacobian = [ref.slope(lambda z: transport.density(funnel, z)[2], z, e) for e in np.eye(3)]
-    assert value == pytest.approx(
-        funnel(point)[0]
-        + np.linalg.slogdet(jacobian / np.linalg.det(transport.root) ** (1 / 3))[1],
-        abs=1e-7,
-    )
+    constants = []
+    for z in rng.standard_normal((3, 3)):
+        value, gradient, point, _ = transport.density(funnel, z)
+        jacobian = [ref.slope(lambda z: transport.density(funnel, z)[2], z, e) for e in np.eye(3)]
+        constants.append(value - funnel(point)[0] - np.linalg.slogdet(jacobian)[1])
+    assert np.ptp(constants) < 1e-7
     np.testing.assert_allclose(
         gradient,
         [ref.slope(lambda z: transport.density(funnel, z)[0], z, e) for e in np.eye(3)],
