@@ -10,6 +10,7 @@ nav:
   - model.md
   - spectra.md
   - solvers.md
+  - sampler.md
   - checks.md
   - files.md
   - benchmarks.md

@@ -1,7 +1,8 @@
 """One fit with default settings, by whichever release is importable: one_trial.py CASE SEED [OUT]
 
 It prints what it measured as JSON, and with OUT it keeps the draws. `speed.py` runs it under this
-release and under an earlier one. With EXACT=1 in the environment, every gradient is exact.
+release and under an earlier one. With EXACT=1 in the environment, every gradient is exact, and
+there are half the draws. With WARM_UP=1 there are a few, enough to compile everything.
 """
 
 import json
@@ -137,8 +138,12 @@ CASES = VARIETY_TRIALS | OTHERS
 
 def main(case: str, seed: str, out: str = "") -> None:
     warnings.simplefilter("ignore")  # the tables show the diagnostics
-    surrogate = False if os.environ.get("EXACT") else None
-    idata = CASES[case]().sample(random_seed=int(seed), surrogate=surrogate)
+    options: dict[str, Any] = {}
+    if os.environ.get("EXACT"):
+        options = {"surrogate": False, "draws": 500}
+    if os.environ.get("WARM_UP"):
+        options = {"surrogate": True, "draws": 50}
+    idata = CASES[case]().sample(random_seed=int(seed), **options)
     cpu = sum(os.times()[:4])  # of the whole process, and of its finished children
 
     from cepstral_bayes.inference.results import diagnose

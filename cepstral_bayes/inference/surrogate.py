@@ -16,7 +16,7 @@ from ..progress import Bar, waiting
 from ..sampling.chains import Chains, Settings, largest_rhat, least_ess
 from ..sampling.corrected import CORRECTION_STATISTICS, Judge, Sampler, holding_time
 from ..sampling.importance import smoothed_weights
-from .accuracy import CHECKED_DRAWS, LARGEST_ERROR, sd_of
+from .accuracy import LARGEST_ERROR, sd_of
 from .exact import Exact
 from .likelihoods import exact_cost
 from .method import Errors, Sampled
@@ -100,8 +100,9 @@ class _Runs:
     def uncorrected(self, settings: Settings) -> Sampled | None:
         chains = self._run(self._judges.trusting(), settings)
         points = np.concatenate(chains.points)
-        error = self._judges.error(points, np.concatenate(chains.records), self._shown)
-        self._exact_values += min(len(points), CHECKED_DRAWS)
+        errors = self._judges.errors(points, np.concatenate(chains.records), self._shown)
+        self._exact_values += len(errors)
+        error = sd_of(errors)
         if chains.interrupted or error <= LARGEST_ERROR:
             attrs = {"correction": "none", "solver_error": error, "surrogate_error": error}
             return self._sampled(chains.without(CORRECTION_STATISTICS), attrs)

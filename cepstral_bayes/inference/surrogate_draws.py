@@ -11,7 +11,7 @@ from ..sampling.corrected import Judge, Verdict
 from ..sampling.parallel import in_parallel
 from ..solvers.algebra import LOG_2PI, Array
 from ..solvers.gram import ProjectedGram
-from .accuracy import CHECKED_DRAWS, sd_of, spread
+from .accuracy import CHECKED_DRAWS, LARGEST_ERROR, sd_of, spread
 from .coefficients import Coefficients, ProblemGram
 from .draw_solver import DrawSolver
 from .surrogate_learning import Learner, Values
@@ -64,13 +64,19 @@ class Judges:
 
         return lambda outputs: Verdict(0.0, partial(record, outputs))
 
-    def error(self, points: Array, records: Array, shown: Any) -> float:
-        """The sd of the exact log-likelihood less that recorded, coefficients included."""
+    def errors(self, points: Array, records: Array, shown: Any) -> list[float]:
+        """The exact log-likelihood less that recorded, coefficients included, at some draws.
+
+        Half as many serve if their sd is under half the limit: at the limit, 1 sample in 150 is.
+        """
 
         def difference(i: int) -> float:
             terms = self._gram(self._acfs_at(self._learner.function(points[i])))
             return self._target.joint(*terms, self._target.deviations(records[i])) - records[i, -1]
 
+        chosen, cores = spread(len(points), CHECKED_DRAWS).tolist(), self._learner.cores
         with Bar("Measuring the error", shown) as bar:
-            chosen = spread(len(points), CHECKED_DRAWS).tolist()
-            return sd_of(in_parallel(difference, chosen, self._learner.cores, bar))
+            errors = in_parallel(difference, chosen[::2], cores, bar)
+            if len(chosen) < CHECKED_DRAWS or not sd_of(errors) <= LARGEST_ERROR / 2:
+                errors += in_parallel(difference, chosen[1::2], cores, bar)
+        return errors

@@ -110,7 +110,7 @@ def varieties():
     )
     table = table.iloc[rng.random(120) > 0.08]
     model = cb.FieldModel("y ~ col + (1|gen)", table, SPECTRUM)
-    return model, model.sample(surrogate=False, **QUICK), table
+    return model, model.sample(2000, surrogate=False, **QUICK), table
 
 
 def assert_agree(first, second, names):

@@ -1,0 +1,225 @@
+"""Default fits as new processes, beside release 123c424.
+
+python benchmarks/speed.py [release] [first] [commands] [trials] [agreement] [calibration]
+
+CEPSTRAL_BAYES_DATA names a folder with agridat's tables and drops_plots.csv. Times are CPU-seconds
+of a whole process with its children, imports included.
+"""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+from common import CHECKPOINTS, ROOT, machine, print_table, remembered
+from one_trial import MADE_UP, OTHERS, VARIETY_TRIALS, table
+
+import cepstral_bayes as cb
+from cepstral_bayes.inference.choice import choose
+from cepstral_bayes.inference.results import parameter_names
+from cepstral_bayes.inference.surrogate import Surrogate
+from cepstral_bayes.model import problem_of
+
+RELEASE, NOW = "123c424", "now"
+HEADLINE = ("kirk.potato", "stroup.nin", "gilmour.serpentine", "Mar13W")
+HARD = ("federer.diagcheck", "burgueno.unreplicated", "McCook", MADE_UP[0].name, MADE_UP[1].name)
+SEEDS = range(1, 6)
+ONE_TRIAL = Path(__file__).with_name("one_trial.py")
+AXES = {"chain_axis": 0, "draw_axis": 1}
+
+
+@cache
+def source_of(version: str) -> Path:
+    if version == NOW:
+        return ROOT
+    folder = CHECKPOINTS / version
+    if not folder.exists():
+        code = subprocess.check_output(["git", "archive", version, "cepstral_bayes"], cwd=ROOT)
+        folder.mkdir(parents=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=code, check=True)
+    return folder
+
+
+def process(version: str, *arguments: Any, **variables: str) -> dict[str, Any]:
+    """Run Python with a version of the package, and a cache of its own."""
+    caches = CHECKPOINTS / f"compiled {version}".replace(" ", "_")
+    environment = os.environ | {
+        "PYTHONPATH": str(source_of(version)),
+        "NUMBA_CACHE_DIR": str(caches),
+        "PYTENSOR_FLAGS": f"base_compiledir={caches}",
+        "CEPSTRAL_BAYES_QUIET": "1",
+    }
+    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryDirectory() as folder:
+        child = subprocess.Popen(
+            [sys.executable, *map(str, arguments)],
+            env=environment | variables,
+            cwd=folder,
+            stdout=output,
+        )
+        _, status, used = os.wait4(child.pid, 0)
+        child.returncode = os.waitstatus_to_exitcode(status)
+        output.seek(0)
+        return {"exit": child.returncode, "printed": output.read(), **_usage(used)}
+
+
+def _usage(used: resource.struct_rusage) -> dict[str, float]:
+    return {"process": used.ru_utime + used.ru_stime, "GB": used.ru_maxrss / 1e6}
+
+
+def fit(version: str, case: str, seed: int, *out: Path, **variables: str) -> dict[str, Any]:
+    found = process(version, ONE_TRIAL, case, seed, *out, **variables)
+    return json.loads(found["printed"]) | {"GB": found["GB"]}
+
+
+def warm_fit(version: str, case: str, seed: int) -> dict[str, Any]:
+    def measure() -> dict[str, Any]:
+        # The release compiles for each form of model, so it has a short fit to warm it.
+        if version == RELEASE and seed == 1:
+            fit(version, case, seed, WARM_UP="1")
+        return fit(version, case, seed)
+
+    if version == NOW:
+        remembered("speed warm", lambda: fit(NOW, "kirk.potato", 1))
+    return remembered(f"speed {version} {case} {seed}", measure)
+
+
+def beside_the_release(case: str) -> dict[str, Any]:
+    """Medians over the seeds, which the two versions take in turn."""
+    seeds = SEEDS[:3] if case in HEADLINE else SEEDS[:1]
+    pairs = [(warm_fit(NOW, case, seed), warm_fit(RELEASE, case, seed)) for seed in seeds]
+    ours, theirs = (
+        {
+            "cpu": np.median([run["cpu"] for run in runs]),
+            "ess": np.median([run["ess_bulk"] for run in runs]),
+            "rate": np.median([run["ess_bulk"] / run["cpu"] for run in runs]),
+        }
+        for runs in zip(*pairs, strict=True)
+    )
+    return {
+        "trial": case,
+        "CPU s": ours["cpu"],
+        "the release's": theirs["cpu"],
+        "ESS": round(ours["ess"]),
+        "the release's ESS": round(theirs["ess"]),
+        "ratio of ESS a CPU s": ours["rate"] / theirs["rate"],
+        "GB": max(run["GB"] for run, _ in pairs),
+    }
+
+
+def first_fits(version: str) -> dict[str, Any]:
+    """With nothing cached; then a formula of a new form, for the first time and again."""
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+        cases = {"first fit": "kirk.potato", "new form": "kirk.potato, rows too"}
+        cases["new form again"] = cases["new form"]
+        times = {name: fit(version, case, 1, **caches)["cpu"] for name, case in cases.items()}
+    return {"version": version, **times}
+
+
+def command(name: str, formula: str, method: str) -> dict[str, Any]:
+    """The whole of `cepstral-bayes fit`: the quickest of the runs after the first."""
+    row: dict[str, Any] = {"trial": name, "method": method}
+    with tempfile.TemporaryDirectory() as folder:
+        table(name).to_csv(path := Path(folder, "trial.csv"), index=False)
+        options = [path, "--formula", formula, "--method", method, "--seed", 1, "--quiet"]
+        for version in (NOW, RELEASE):
+            runs = [
+                process(version, "-m", "cepstral_bayes", "fit", *options, "--out", "fit")
+                for _ in range(3 if method == "reml" else 2)
+            ]
+            assert all(run["exit"] == 0 for run in runs), runs
+            row[version] = min(run["process"] for run in runs[1:])
+    return row | {"ratio": row[NOW] / row[RELEASE]}
+
+
+def five_seeds(case: str) -> dict[str, Any]:
+    runs = [warm_fit(NOW, case, seed) for seed in SEEDS]
+    times = [run["cpu"] for run in runs]
+    return {
+        "trial": case,
+        "median CPU s": np.median(times),
+        "worst": max(times),
+        "least ESS": round(min(run["ess_bulk"] for run in runs)),
+        "largest R-hat": f"{max(run['r_hat'] for run in runs):.4f}",
+        "divergences": sum(run["divergences"] for run in runs),
+        "fallbacks": sum(run["method"] != "surrogate" for run in runs),
+    }
+
+
+def draws_of(case: str, **variables: str) -> np.ndarray:
+    """(chain, draw, parameter), with sd_gen and the nugget first."""
+    path = CHECKPOINTS / f"speed {case}{''.join(variables)}.nc"
+    if not path.exists():
+        fit(NOW, case, 7 if variables else 6, path, **variables)
+    tree = xr.load_datatree(path)
+    names = dict.fromkeys(["sd_gen", "sigma", *parameter_names(tree)])
+    parts = [tree["posterior"][name].values for name in names]
+    return np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=2)
+
+
+def agreement(case: str) -> dict[str, Any]:
+    """Differences from exact-gradient NUTS over their Monte Carlo errors: rms, and the largest."""
+    pair = draws_of(case), draws_of(case, EXACT="1")
+    scores = {
+        name: np.subtract(*(summary(x, axis=(0, 1)) for x in pair))
+        / np.hypot(*(array_stats.mcse(x, method=name, **AXES) for x in pair))
+        for name, summary in [("mean", np.mean), ("sd", np.std)]
+    }
+    for level in (0.025, 0.975):
+        # The share of each below the point of both together.
+        point = np.quantile(np.concatenate([np.concatenate(x) for x in pair]), level, axis=0)
+        sizes = [array_stats.ess(x, method="quantile", prob=level, **AXES) for x in pair]
+        error = np.sqrt(level * (1 - level) * sum(1 / size for size in sizes))
+        scores[f"{level:.1%}"] = np.subtract(*((x < point).mean(axis=(0, 1)) for x in pair)) / error
+    row = {"trial": case, "parameters": pair[0].shape[2]}
+    for name, z in scores.items():
+        row[name] = f"{np.sqrt(np.mean(z**2)):.2f} ({np.abs(z).max():.1f})"
+    return row | {"sd_gen and nugget": f"({max(np.abs(z[:2]).max() for z in scores.values()):.1f})"}
+
+
+def calibration() -> None:
+    """The default spectrum on an augmented design of 150 plots."""
+    model = MADE_UP[0].model()
+    assert isinstance(next(choose(problem_of(model), "auto", 2 * (250 + 100))), Surrogate)
+    checkpoint = CHECKPOINTS / "speed calibration"
+    print(cb.studies.calibration(model, 100, draws=250, checkpoint=checkpoint, workers=2))
+
+
+def main(parts: list[str]) -> None:
+    warnings.simplefilter("ignore")  # the tables show the diagnostics
+    print(machine())
+    CHECKPOINTS.mkdir(exist_ok=True)
+    if "release" in parts:
+        print_table([beside_the_release(case) for case in (*HEADLINE, *OTHERS)])
+    if "first" in parts:
+        versions = NOW, RELEASE
+        print_table([remembered(f"speed first {v}", lambda v=v: first_fits(v)) for v in versions])
+    if "commands" in parts:
+        commands = [
+            ("stroup.nin", "yield ~ (1|gen)", "reml"),
+            ("kirk.potato", "yield ~ (1|gen)", "reml"),
+            ("hutchinson.cotton.uniformity", "yield ~ 1", "nuts"),
+        ]
+        print_table([remembered(f"speed {c[0]} {c[2]}", lambda c=c: command(*c)) for c in commands])
+    with ThreadPoolExecutor(2) as pool:
+        if "trials" in parts:
+            warm_fit(NOW, "kirk.potato", 1)
+            print_table(list(pool.map(five_seeds, VARIETY_TRIALS)))
+        if "agreement" in parts:
+            print_table(list(pool.map(agreement, HARD)))
+    if "calibration" in parts:
+        calibration()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or ["release", "first", "commands", "trials", "agreement", "calibration"])
