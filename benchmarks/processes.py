@@ -12,12 +12,12 @@ from typing import Any
 import psutil
 
 
-def whole_process(*arguments: object, cache: str | None = None) -> dict[str, Any]:
+def whole_process(*arguments: object, cache: str | None = None, **variables: str) -> dict[str, Any]:
     """Seconds and peak GB of a Python script and its children, and any JSON that it prints last.
 
     `cache` is a folder for all compiled code: an empty one makes a cold start.
     """
-    environment = os.environ | {"CEPSTRAL_BAYES_QUIET": "1"}
+    environment = os.environ | {"CEPSTRAL_BAYES_QUIET": "1"} | variables
     if cache:
         environment |= {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
     with tempfile.TemporaryFile("w+") as output:

@@ -6,9 +6,7 @@ CEPSTRAL_BAYES_DATA names a folder with agridat's tables and drops_plots.csv. Ti
 of a whole process with its children, imports included.
 """
 
-import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -23,6 +21,7 @@ import xarray as xr
 from arviz_stats.base import array_stats
 from common import CHECKPOINTS, ROOT, machine, print_table, remembered
 from one_trial import MADE_UP, OTHERS, VARIETY_TRIALS, table
+from processes import whole_process
 
 import cepstral_bayes as cb
 from cepstral_bayes.inference.choice import choose
@@ -50,35 +49,15 @@ def source_of(version: str) -> Path:
     return folder
 
 
-def process(version: str, *arguments: Any, **variables: str) -> dict[str, Any]:
-    """Run Python with a version of the package, and a cache of its own."""
-    caches = CHECKPOINTS / f"compiled {version}".replace(" ", "_")
-    environment = os.environ | {
-        "PYTHONPATH": str(source_of(version)),
-        "NUMBA_CACHE_DIR": str(caches),
-        "PYTENSOR_FLAGS": f"base_compiledir={caches}",
-        "CEPSTRAL_BAYES_QUIET": "1",
-    }
-    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryDirectory() as folder:
-        child = subprocess.Popen(
-            [sys.executable, *map(str, arguments)],
-            env=environment | variables,
-            cwd=folder,
-            stdout=output,
-        )
-        _, status, used = os.wait4(child.pid, 0)
-        child.returncode = os.waitstatus_to_exitcode(status)
-        output.seek(0)
-        return {"exit": child.returncode, "printed": output.read(), **_usage(used)}
+def process(version: str, *arguments: Any, **options: str) -> dict[str, Any]:
+    """Run Python with a version of the package, and by default with that version's own cache."""
+    options.setdefault("cache", str(CHECKPOINTS / f"compiled_{version}"))
+    path = str(source_of(version))
+    return whole_process(*arguments, PYTHONPATH=path, PYTHONSAFEPATH="1", **options)
 
 
-def _usage(used: resource.struct_rusage) -> dict[str, float]:
-    return {"process": used.ru_utime + used.ru_stime, "GB": used.ru_maxrss / 1e6}
-
-
-def fit(version: str, case: str, seed: int, *out: Path, **variables: str) -> dict[str, Any]:
-    found = process(version, ONE_TRIAL, case, seed, *out, **variables)
-    return json.loads(found["printed"]) | {"GB": found["GB"]}
+def fit(version: str, case: str, seed: int, *out: Path, **options: str) -> dict[str, Any]:
+    return process(version, ONE_TRIAL, case, seed, *out, **options)
 
 
 def warm_fit(version: str, case: str, seed: int) -> dict[str, Any]:
@@ -119,10 +98,9 @@ def beside_the_release(case: str) -> dict[str, Any]:
 def first_fits(version: str) -> dict[str, Any]:
     """With nothing cached; then a formula of a new form, for the first time and again."""
     with tempfile.TemporaryDirectory() as folder:
-        caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
         cases = {"first fit": "kirk.potato", "new form": "kirk.potato, rows too"}
         cases["new form again"] = cases["new form"]
-        times = {name: fit(version, case, 1, **caches)["cpu"] for name, case in cases.items()}
+        times = {name: fit(version, case, 1, cache=folder)["cpu"] for name, case in cases.items()}
     return {"version": version, **times}
 
 
@@ -133,12 +111,12 @@ def command(name: str, formula: str, method: str) -> dict[str, Any]:
         table(name).to_csv(path := Path(folder, "trial.csv"), index=False)
         options = [path, "--formula", formula, "--method", method, "--seed", 1, "--quiet"]
         for version in (NOW, RELEASE):
-            runs = [
-                process(version, "-m", "cepstral_bayes", "fit", *options, "--out", "fit")
-                for _ in range(3 if method == "reml" else 2)
-            ]
-            assert all(run["exit"] == 0 for run in runs), runs
-            row[version] = min(run["process"] for run in runs[1:])
+            times = []
+            for run in range(3 if method == "reml" else 2):
+                before, out = sum(os.times()[2:4]), Path(folder, f"{version}{run}")
+                process(version, "-m", "cepstral_bayes", "fit", *options, "--out", out)
+                times.append(sum(os.times()[2:4]) - before)
+            row[version] = min(times[1:])
     return row | {"ratio": row[NOW] / row[RELEASE]}
 
 

@@ -32,7 +32,6 @@ _DEAR_VALUE = 3e8
 # measured before the last refit, which usually halves it.
 _GOOD_CORRECTED = 0.3
 _GOOD_UNCORRECTED = 0.04
-_HOPELESS = 2.0  # an error of sd e needs some exp(e²) moves for each draw
 # Below this ESS a draw in the last pilot, a move has several transitions. An even number would undo
 # the negative correlation that one leaves.
 _QUICK_MIXING = 0.45
@@ -67,7 +66,7 @@ class Surrogate(Exact):
         # Each site's spectrum adds an error of its own, and with them a round costs more.
         corrected_goal = _GOOD_CORRECTED * min(len(learner.target.blocks), 3) ** 0.5
         error = learner.improve(_GOOD_UNCORRECTED if values_are_dear else corrected_goal, shown)
-        if not error <= _HOPELESS:
+        if error is None:
             return None
         runs = _Runs(learner, Judges(learner, self.exact_solver), rng, shown)
         if values_are_dear and error <= 3 * _GOOD_UNCORRECTED:

@@ -23,6 +23,7 @@ from .target import Target, gaussian_log_likelihood
 _MOST_BASE_MOVES = 12
 _SETTLED_MODE = 0.5  # in sds: a shorter move of the mode ends the moves of the base
 _MOST_ROUNDS = 6  # by then a further round gains less than it costs
+_HOPELESS = 2.0  # an error of sd e needs some exp(e²) moves for each draw
 _LAST_PILOT = 500  # draws a chain, on the finished surrogate: more give better coordinates
 _USUAL_GRADIENTS = 32  # in a round
 _ROUND_COST = 2e10  # operations; where a round would take more, it has fewer gradients
@@ -50,6 +51,12 @@ class ExactValues(NamedTuple):
     gradient: Array
     log_likelihood: float
     solves: Sequence[Array]  # each site's precision times its fields, if those are few
+
+
+def _robust_sd(errors: Array) -> float:
+    """From the quartiles, since a few places where q is far too high cost little."""
+    lower, upper = np.quantile(np.nan_to_num(errors, nan=-1e100, neginf=-1e100), [0.25, 0.75])
+    return float(upper - lower) / 1.35 if lower > -1e99 else np.inf
 
 
 class Learner:
@@ -102,17 +109,22 @@ class Learner:
         )
         self.surrogate.move_base(np.exp(np.log([one.f for one in values]).mean(axis=0)), typical)
 
-    def improve(self, goal: float, shown: Any) -> float:
-        """Alternate short runs with `learn`. Returns the error before the last refit."""
+    def improve(self, goal: float, shown: Any) -> float | None:
+        """Alternate short runs with `learn`. Returns the error's sd before the last refit.
+
+        None if the error would still be hopeless though each round that is left halved it.
+        """
         with Bar("Fitting a surrogate", shown) as bar:
             for done in range(1, _MOST_ROUNDS + 1):
-                error = self.learn(self.pilots.run(self.function, False), shown)
-                if error <= goal and self.pilots.settled:
+                errors = self.learn(self.pilots.run(self.function, False), shown)
+                if done > 1 and not _robust_sd(errors) <= _HOPELESS * 2 ** (_MOST_ROUNDS - done):
+                    return None
+                if sd_of(errors) <= goal and self.pilots.settled:
                     break
                 bar.set(done, _MOST_ROUNDS)
             self.pilots.run(self.function, False, _LAST_PILOT)
             bar.set(done, done)
-        return error
+        return sd_of(errors)
 
     def learn_from_run(self, draws: Array, shown: Any) -> None:
         """Improve the surrogate and its coordinates by a whole run, which saw more of the tails."""
@@ -125,8 +137,8 @@ class Learner:
         log_density, gradient, log_likelihood, _, *solves = self._exact(point)
         return ExactValues(point, float(log_density), gradient, float(log_likelihood), solves)
 
-    def learn(self, draws: Array, shown: Any) -> float:
-        """Refit with exact gradients at some of `draws`. Returns the usual error there before."""
+    def learn(self, draws: Array, shown: Any) -> Array:
+        """Refit with exact gradients at some of `draws`. Returns the errors at the usual ones."""
         count = int(np.clip(len(self.seen) // 2, self._batch, 2 * self._batch))
         usual = draws[spread(len(draws), count - int(_REMOTE_SHARE * count))]
         points = [*usual, *self._remotest(draws, usual, count - len(usual))]
@@ -139,7 +151,7 @@ class Learner:
         self.seen += [one for one in fresh if np.isfinite(one.log_density + one.gradient.sum())]
         if len(self.seen) > 1:
             self._refit(draws[spread(len(draws), _CLOUD)])
-        return sd_of(errors)
+        return np.array(errors)
 
     def _remotest(self, draws: Array, taken: Array, count: int) -> list[Array]:
         """One at a time, the draw whose v is furthest from that of any point taken so far.

@@ -137,6 +137,8 @@ def _transition(
     start_energy = heights[_ENERGY, 0]
     earliest, latest, chosen, total_weight = 0, 0, 0, 1.0
     steps, gradients, accepted = 0, 0, 0.0
+    # Pieces count towards the longest trajectory, by a rule that is the same from any start.
+    most_gradients, on_entering = 1 << len(uniforms), 0
     for depth in range(len(uniforms)):
         direction = 1 if uniforms[depth, 0] < 0.5 else -1
         edge, far_edge = (latest, earliest) if direction > 0 else (earliest, latest)
@@ -164,6 +166,10 @@ def _transition(
                 gradients += pieces
                 if _leap(states, heights, now, spare, -onward, pieces, density, coordinates):
                     return chosen, gradients, depth, False, False, accepted / steps
+            if made == 1:
+                on_entering = gradients
+            if gradients - on_entering >= most_gradients:
+                return chosen, gradients, depth, False, True, accepted / steps
             # Each subtree that ends here, and the joins of its halves. Last of all, the whole tree.
             span = 2
             while made % span == 0:
@@ -191,6 +197,8 @@ def _transition(
             or _turns_back(states, edge, end, direction)
         ):
             return chosen, gradients, depth + 1, False, False, accepted / steps
+        if gradients >= most_gradients:
+            return chosen, gradients, depth + 1, False, True, accepted / steps
     return chosen, gradients, len(uniforms), False, True, accepted / steps
 
 

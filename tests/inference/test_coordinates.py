@@ -1,5 +1,7 @@
 """The samplers' changes of variables: exact, and enough for posteriors that are hard."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import reference as ref
@@ -8,6 +10,7 @@ import cepstral_bayes as cb
 from cepstral_bayes.inference.results import diagnose
 from cepstral_bayes.inference.target import Target
 from cepstral_bayes.model import method_of
+from cepstral_bayes.sampling.transport import TransportMap
 
 QUICK = {"chains": 2, "random_seed": 1, "compute_convergence_checks": False}
 SHRUNKEN = cb.AR1() * cb.Cepstral(1, prior_scale="learned") + cb.Nugget()
@@ -21,7 +24,9 @@ def test_the_variance_share_keeps_the_density_and_its_gradient(rng):
     method = method_of(cb.FieldModel("value ~ 1", rng.normal(size=(6, 7)), SHRUNKEN))
     target = Target(method.problem, method.likelihoods)
     share = target.variance_share(target.function, target.start())
-    point, function = target.start() + 0.3 * rng.normal(size=target.size), share.of(target.function)
+    point = target.start() + 0.3 * rng.normal(size=target.size)
+    unshared = TransportMap.affine(np.zeros(target.size), np.eye(target.size), share)
+    function = partial(unshared.density, target.function)
     shared = share.forward(point)
     _, gradient, back, outputs = function(shared)
     np.testing.assert_allclose(back, point, atol=1e-12)

@@ -87,7 +87,7 @@ def test_units_change_nothing_but_the_units_and_compile_nothing(scale):
         return cb.FieldModel("grain ~ row", data, cb.Cepstral(1, **options)).sample(50, **QUICK)
 
     plain = fit(CORNER)
-    compiled = set(function._compiled)
+    compiled = set(function._prepared)
     scaled = fit(CORNER.assign(grain=CORNER["grain"] * scale))
     np.testing.assert_allclose(means(scaled, "beta") / scale, means(plain, "beta"), rtol=1e-3)
     np.testing.assert_allclose(
@@ -100,7 +100,7 @@ def test_units_change_nothing_but_the_units_and_compile_nothing(scale):
         priors={"theta": cb.Prior("Normal", mu=0, sigma=scale)},
     )
     Target(problem_of(model), method_of(model).likelihoods)
-    assert set(function._compiled) == compiled
+    assert set(function._prepared) == compiled
 
 
 def test_results_do_not_depend_on_the_number_of_cores():
