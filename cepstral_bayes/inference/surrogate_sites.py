@@ -23,10 +23,11 @@ def wishart_value(covariances: Tensor, counts: Tensor, scatters: Tensor, size: i
     for _ in range(size):
         variance = covariances[:, 0, 0]
         deviance += pt.sum(counts * pt.log(variance) + scatters[:, 0, 0] / variance)
-        slopes = covariances[:, 1:, :1] / variance[:, None, None]
-        covariances = covariances[:, 1:, 1:] - slopes * covariances[:, :1, 1:]
-        scatters = scatters[:, 1:] - slopes * scatters[:, :1]
-        scatters = scatters[:, :, 1:] - scatters[:, :, :1] * slopes.mT
+        slopes = covariances[:, 1:, 0] / variance[:, None]
+        down, across = slopes[:, :, None], slopes[:, None, :]
+        covariances = covariances[:, 1:, 1:] - down * covariances[:, None, 0, 1:]
+        scatters = scatters[:, 1:] - down * scatters[:, None, 0]
+        scatters = scatters[:, :, 1:] - scatters[:, :, 0, None] * across
     return -0.5 * deviance
 
 
@@ -82,7 +83,7 @@ class Pools(NamedTuple):
     def log_likelihood(self, between: Tensor, bands: Tensor, sites: int) -> tuple[Tensor, Tensor]:
         """The value; and variances of sites, sums and differences, for a correction to follow."""
         unit = np.eye(sites)
-        errors = unit / (self.to_errors @ (1 / bands)).reshape((POOLS, sites, 1))
+        errors = unit / (self.to_errors @ (1 / bands)).reshape((POOLS, sites))[:, :, None]
         total = (self.to_signal @ between.ravel()).reshape((POOLS, sites, sites)) + errors
         ours, allowed = (
             wishart_value(c, self.counts, self.scatters, sites) for c in (total, self.near + errors)
