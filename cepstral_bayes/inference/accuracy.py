@@ -66,7 +66,7 @@ def _some_parameters(problem: Problem, posterior: xr.Dataset) -> Array:
     return parameters[spread(len(parameters), 12)]
 
 
-def _roughness(problem: Problem, parameters: Array) -> float:
+def roughness_at(problem: Problem, parameters: Array) -> float:
     """A cell's variance given all others, as a share of the variance: the least over the sites."""
     if isinstance(problem.spectrum, Cepstral | AR1):
         return 1.0
@@ -81,14 +81,14 @@ def _roughness(problem: Problem, parameters: Array) -> float:
 
 def require_precision(problem: Problem, mode: Array) -> None:
     """Refuse a mode where rounding error would hold a sampler still. A scale alone can be found."""
-    if len(mode) > 1 and (roughness := _roughness(problem, mode)) < _LEAST_ROUGHNESS / 100:
+    if len(mode) > 1 and (roughness := roughness_at(problem, mode)) < _LEAST_ROUGHNESS / 100:
         raise InputError(_TOO_SMOOTH.format(roughness))
 
 
 def precision_errors(problem: Problem, posterior: xr.Dataset) -> tuple[dict[str, Any], list[str]]:
     """The errors of the acf itself: its rounding, and a custom spectrum's quadrature."""
     parameters, faults = _some_parameters(problem, posterior), []
-    if len(parameters) and (roughness := _roughness(problem, parameters[0])) < _LEAST_ROUGHNESS:
+    if len(parameters) and (roughness := roughness_at(problem, parameters[0])) < _LEAST_ROUGHNESS:
         faults.append(f"Estimates and sds may be wrong. {_TOO_SMOOTH.format(roughness)}")
     if not (len(parameters) and any(map(_is_custom, problem.spectrum._terms))):
         return {}, faults

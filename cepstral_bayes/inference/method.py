@@ -91,12 +91,17 @@ class Method:
             mode = find_mode(target.function, mode.point, mode.root, widest=1.0)
         return target, mode
 
+    def require_precision_at_mode(self) -> None:
+        target, mode = self.target_and_mode
+        parameters = target.parameters_at(target.function(mode.point))
+        require_precision(self.problem, target.flat_parameters(parameters))
+
     def sample(self, settings: Settings, rng: np.random.Generator, shown: Any) -> Sampled | None:
         """The draws, or None if the method gives up."""
         with waiting("Finding the mode", shown):
             target, mode = self.target_and_mode
         outputs = target.function(mode.point)
-        require_precision(self.problem, target.flat_parameters(target.parameters_at(outputs)))
+        self.require_precision_at_mode()
         if not target.size:
             # The covariance is fixed, so the coefficients' draws are exact and independent.
             shape = settings.chains, settings.draws

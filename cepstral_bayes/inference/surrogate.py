@@ -93,6 +93,7 @@ class _Runs:
     ) -> None:
         self._learner, self._judges, self._rng, self._shown = learner, judges, rng, shown
         self._exact_values, self._may_repeat = 1, True
+        self._label = "Sampling"
         quick = learner.pilots.efficiency >= _QUICK_MIXING
         self._transitions = 1 if quick else _TRANSITIONS_IF_SLOW
 
@@ -137,8 +138,9 @@ class _Runs:
         learner, normals = self._learner, self._judges.coefficients
         coordinates = learner.pilots.coordinates
         sampler = Sampler(learner.function, coordinates, judge, normals, self._transitions)
-        with Bar("Sampling", self._shown) as bar:
+        with Bar(self._label, self._shown) as bar:
             chains = sampler.run(settings, self._rng, bar)
+        self._label = "Sampling again, as the last run fell short"
         if judge == self._judges.exact:
             self._exact_values += chains.judged
         return chains

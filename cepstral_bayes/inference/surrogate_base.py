@@ -31,7 +31,7 @@ class Strata(NamedTuple):
 
     loadings: Any  # L (pool, group)
     shares: Any  # W (pool, band): from 1 / f to the precision of a pool's errors
-    steady: Any  # w (pool): the part of that precision which comes from priors
+    steady: Any  # k (pool): the part of that precision which comes from priors
     kappa: Any  # (band): the largest group's loading on its banded directions
 
 

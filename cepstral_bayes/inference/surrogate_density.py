@@ -18,7 +18,7 @@ from ..problem.problem import Problem
 from ..regression.priors import CoefficientPrior
 from ..solvers.algebra import Array
 from ..solvers.bands import Bands
-from ..solvers.surrogate import Base, Block, Correction
+from ..solvers.surrogate import SOFTENING, Base, Block, Correction
 from ..spectra import Cepstral, CustomSpectrum
 from .graph import Priors
 from .surrogate_base import FittedBase, Strata, fit_base
@@ -50,7 +50,7 @@ def surrogate_value(
     typical, origin, slopes, curvature, limits, bases = correction
     ratios = typical / v
     logs = -pt.log(ratios)
-    excess = ratios - 1 + logs
+    excess = SOFTENING * pt.log(1 + (ratios - 1 + logs) / SOFTENING)
     whittle = -0.5 * (base.counts @ logs + (base.squares / typical) @ ratios)
     phi = [pt.concatenate([logs[start:stop], excess[start:stop]]) for start, stop in spans]
     z = pt.concatenate([basis @ part for basis, part in zip(bases, phi, strict=True)]) - origin
@@ -155,7 +155,7 @@ class SurrogateDensity:
         strata = Strata(*(next(inputs) for _ in Strata._fields))
         parts = []
         for bands, spectrum in zip(self.bands, priors.spectra, strict=True):
-            density = spectrum.density(_input(bands.rows.nodes), _input(bands.col_nodes))
+            density = spectrum._rough().density(_input(bands.rows.nodes), _input(bands.col_nodes))
             parts.append((_input(bands.rows.mixing) @ density @ _input(bands.col_mixing.T)).ravel())
         f = pt.concatenate(parts)
         banded, rest, between = None, [], []

@@ -1,5 +1,6 @@
 """Fitting a surrogate: short runs on it choose where a few exact gradients are taken."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from ..sampling.mode import Mode, find_mode
 from ..sampling.parallel import in_parallel
 from ..solvers.algebra import Array
 from ..solvers.surrogate import Observations, fit_correction
-from .accuracy import require_precision, sd_of, spread
+from .accuracy import require_precision, roughness_at, sd_of, spread
 from .exact import Exact
 from .graph import Priors
 from .likelihoods import FEW_COEFFICIENTS, exact_cost
@@ -31,6 +32,10 @@ _FEWEST_GRADIENTS = 8
 _REMOTE_SHARE = 0.5  # of them, in the tails; the others measure the error
 _CLOUD = 500  # draws, whose principal components the correction uses
 _MOST_DRAWS = 4000  # of a whole run, that are learned from
+# Cosines leak, so a field whose `roughness_at` seems this small may be too smooth for doubles.
+# Where a gradient takes few operations, the exact mode tells.
+_VERY_SMOOTH = 1e-4
+_CHEAP = 1e8
 _STEP = 1e-6  # in sds, for the slopes of v
 
 
@@ -79,7 +84,10 @@ class Learner:
         usual = max(_USUAL_GRADIENTS, max(map(len, self.target.blocks)) // 2)
         self._batch = int(np.clip(_ROUND_COST / exact_cost(problem), _FEWEST_GRADIENTS, usual))
         mode = self._place_base()
-        require_precision(problem, self.parameters(self.function(mode.point)))
+        parameters = self.parameters(self.function(mode.point))
+        require_precision(problem, parameters)
+        if exact_cost(problem) < _CHEAP and roughness_at(problem, parameters) < _VERY_SMOOTH:
+            method.require_precision_at_mode()
         self.pilots = self.target.pilots(self.function, mode, cores, rng)
 
     def parameters(self, outputs: Sequence[Array]) -> Array:
@@ -170,9 +178,15 @@ class Learner:
             distances = np.minimum(distances, from_it)
         return chosen
 
+    def _base_error(self, surrogate: SurrogateDensity) -> float:
+        base = self.target.function.given(surrogate.settings())
+        return sd_of([one.log_density - base(one.point)[0] for one in self.seen])
+
     def _refit(self, draws: Array) -> None:
-        surrogate = self.surrogate
+        before = copy.copy(self.surrogate)
         self._move_base(draws[::10])
+        # Where the data say little of the field, the draws' centre can be a poor place for it.
+        self.surrogate = surrogate = min(self.surrogate, before, key=self._base_error)
         sizes, vectors = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
         directions = (vectors * np.sqrt(np.abs(sizes))).T
         prior_alone = self.target.function.given(surrogate.without_data())

@@ -204,7 +204,7 @@ class FieldModel:
         is many times faster. Any other argument sends `pymc` to `pm.sample`.
 
         Where it saves time, NUTS runs on a surrogate that exact values correct or vouch for.
-        ``surrogate=False`` takes every gradient from the solver itself; ``True`` insists on trying.
+        ``surrogate=False`` takes every gradient from the solver itself; ``True`` tries one anyway.
 
         Ctrl-C keeps the draws made so far. The result's `attrs` name the method and the solver,
         and give their error.

@@ -13,7 +13,7 @@ from .base import Tensor
 
 
 @lru_cache(maxsize=64)
-def graded_rule(max_lag: int, both_ends: bool, refinement: int = 1) -> tuple[Array, Array]:
+def graded_rule(max_lag: int, both_ends: bool, refinement: float = 1) -> tuple[Array, Array]:
     """Nodes in (0, pi), and weights that sum to one, for spectra with a sharp peak at an end.
 
     Gauss-Legendre panels shrink by fours towards 0 (and pi), so that a peak as narrow as 1e-5
@@ -23,7 +23,7 @@ def graded_rule(max_lag: int, both_ends: bool, refinement: int = 1) -> tuple[Arr
     edges = np.concatenate([[0.0], top * 4.0 ** np.arange(-9, 1)])
     nodes, weights = [], []
     for low, high in pairwise(edges):
-        x, w = roots_legendre(refinement * (12 + int(0.33 * (high - low) * max_lag)))
+        x, w = roots_legendre(round(refinement * (12 + int(0.33 * (high - low) * max_lag))))
         nodes.append(low + (high - low) * (x + 1) / 2)
         weights.append(w * (high - low) / (2 * np.pi))
     x, w = np.concatenate(nodes), np.concatenate(weights)

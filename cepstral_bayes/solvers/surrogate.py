@@ -15,6 +15,8 @@ from .algebra import Array
 # A slope's prior sd beside a curvature's, a value's weight beside a gradient's, and the ridge.
 _SLOPE_SD, _VALUE_WEIGHT, _RIDGE = 3.0, 2.0, 0.05
 _ITERATIONS = 400
+# c in phi: a smaller one tames a wide posterior, and a larger follows a narrow one more closely.
+SOFTENING = 0.5
 # Sites meet only through the effects that they share, so curvature between them is small.
 _BETWEEN_BLOCKS = 0.2
 # The correction levels off this many of its own sds from its mean, so it cannot run away.
@@ -70,8 +72,13 @@ class Observations(NamedTuple):
     slopes: Array  # (point, direction)
 
 
+def _excess(ratios: Array) -> Array:
+    return 1 / ratios - 1 + np.log(ratios)
+
+
 def _features(ratios: Array) -> Array:
-    return np.hstack([np.log(ratios), 1 / ratios - 1 + np.log(ratios)])
+    """phi. A variance that the data hardly know would swamp the others with its reciprocal."""
+    return np.hstack([np.log(ratios), SOFTENING * np.log1p(_excess(ratios) / SOFTENING)])
 
 
 def fit_correction(
@@ -104,7 +111,8 @@ def fit_correction(
     ratios, fitted = seen.variances / typical, base.squares / seen.variances
     scores = _features(ratios) @ basis.T - origin
     by_log, by_reciprocal = np.split(basis.T, 2)
-    moves = seen.log_slopes @ by_log + (seen.log_slopes * (1 - 1 / ratios)[:, None]) @ by_reciprocal
+    bends = (1 - 1 / ratios) / (1 + _excess(ratios) / SOFTENING)
+    moves = seen.log_slopes @ by_log + (seen.log_slopes * bends[:, None]) @ by_reciprocal
     values = seen.values + 0.5 * (np.log(ratios) @ base.counts + fitted.sum(axis=1))
     slopes = seen.slopes - 0.5 * (seen.log_slopes @ (fitted - base.counts)[..., None])[..., 0]
     curvature_sd = np.outer(sizes, sizes) * np.where(

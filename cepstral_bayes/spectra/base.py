@@ -136,6 +136,12 @@ class Spectrum:
         )
         return terms[0][0] if isinstance(self, Component) else Composite(terms)
 
+    def _rough(self) -> "Spectrum":
+        """The same spectrum with cheaper quadrature, for a surrogate."""
+        if isinstance(self, Component):
+            return self
+        return self._replaced({id(part): part._rough() for part in self._components})
+
     def acf(self, max_lag: Pair) -> Tensor:
         """Autocovariances at lags up to `max_lag`, with lag zero in the middle."""
         return reduce(add, [product_acf(term, as_pair(max_lag, "max_lag")) for term in self._terms])

@@ -1,5 +1,6 @@
 """The spectra that combine with the cepstral one."""
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -59,6 +60,8 @@ class Matern(Component):
         The range at row lags over the range at column lags. Pass 1 for an isotropic field.
     """
 
+    _refinement = 1.0  # of the quadrature that normalises it
+
     def __init__(self, range: Any = None, smoothness: Any = None, anisotropy: Any = None) -> None:
         self._declare(
             range=Parameter(range, "positive"),
@@ -72,6 +75,11 @@ class Matern(Component):
             if isinstance(parameter.value, np.ndarray) and parameter.value == 0:
                 raise InputError(f"{name} must be above zero.")
 
+    def _rough(self) -> "Matern":
+        twin = copy.copy(self)
+        twin._refinement = 1 / 3  # its variance is then good to 0.1%
+        return twin
+
     def _log_shape(self, down: Any, across: Any) -> Tensor:
         """The log density, zero at frequency zero and not yet normalised."""
         smoothness, stretch = self._tensor("smoothness"), self._tensor("anisotropy")
@@ -81,7 +89,7 @@ class Matern(Component):
         return -(smoothness + 1) * pt.log1p(squared)
 
     def _log_factor(self, down: Any, across: Any) -> Tensor:
-        nodes, weights = graded_rule(0, False)
+        nodes, weights = graded_rule(0, False, self._refinement)
         variance = (pt.exp(self._log_shape(nodes, nodes)) * np.outer(weights, weights)).sum()
         return self._log_shape(down, across) - pt.log(variance)
 

@@ -26,6 +26,7 @@ from cepstral_bayes.solvers import surrogate
 from cepstral_bayes.solvers.bands import AxisBands
 from cepstral_bayes.solvers.gram import ExactGram, ProjectedGram
 from cepstral_bayes.solvers.interface import ExactSolver
+from cepstral_bayes.spectra.integrals import value_of
 
 QUICK = {"chains": 2, "random_seed": 1, "compute_convergence_checks": False}
 SPECTRUM = cb.AR1() * cb.Cepstral(1, prior_scale="learned") + cb.Nugget()
@@ -203,6 +204,12 @@ def test_an_augmented_trial_has_the_posterior_of_exact_gradients(rng, heritabili
     idata = model.sample(2000, surrogate=True, **QUICK)
     assert idata.attrs["method"] == "surrogate"
     assert_agree(idata, model.sample(2000, surrogate=False, **QUICK), [*NAMES, "sd_gen"])
+
+
+def test_a_rough_matern_is_close_and_leaves_the_original_alone():
+    spectrum = cb.Matern(30.0, 2.5, 2.0) + cb.Nugget(0.01)
+    rough, fine = (value_of(s.density([0.3], [0.2])) for s in (spectrum._rough(), spectrum))
+    assert 0 < abs(rough / fine - 1) < 1e-3
 
 
 def spoil(monkeypatch, tilt):
