@@ -20,7 +20,7 @@ import numpy as np
 import xarray as xr
 from arviz_stats.base import array_stats
 from common import CHECKPOINTS, ROOT, machine, print_table, remembered
-from one_trial import MADE_UP, OTHERS, VARIETY_TRIALS, table
+from one_trial import MADE_UP, VARIETY_TRIALS, table
 from processes import whole_process
 
 import cepstral_bayes as cb
@@ -31,7 +31,8 @@ from cepstral_bayes.model import problem_of
 
 RELEASE, NOW = "123c424", "now"
 HEADLINE = ("kirk.potato", "stroup.nin", "gilmour.serpentine", "Mar13W")
-HARD = ("federer.diagcheck", "burgueno.unreplicated", "McCook", MADE_UP[0].name, MADE_UP[1].name)
+FURTHER = ("mercer", "hutchinson", "lupin", "100 x 100, long range")
+HARD = ("federer.diagcheck", "McCook", MADE_UP[0].name, MADE_UP[1].name)
 SEEDS = range(1, 6)
 ONE_TRIAL = Path(__file__).with_name("one_trial.py")
 AXES = {"chain_axis": 0, "draw_axis": 1}
@@ -178,7 +179,7 @@ def main(parts: list[str]) -> None:
     print(machine())
     CHECKPOINTS.mkdir(exist_ok=True)
     if "release" in parts:
-        print_table([beside_the_release(case) for case in (*HEADLINE, *OTHERS)])
+        print_table([beside_the_release(case) for case in (*HEADLINE, *FURTHER)])
     if "first" in parts:
         versions = NOW, RELEASE
         print_table([remembered(f"speed first {v}", lambda v=v: first_fits(v)) for v in versions])

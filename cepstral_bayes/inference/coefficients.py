@@ -35,9 +35,6 @@ class Coefficients:
         log_det += np.inf if failed else 2 * np.log(self._root.diagonal()).sum()
         self.deviance += log_det - self._centre @ self._centre
 
-    def draw(self, rng: np.random.Generator) -> Array:
-        return self.at(rng.standard_normal(len(self._centre)))
-
     def at(self, normals: Array) -> Array:
         """The draw that these standard normals make."""
         if not len(self._centre):

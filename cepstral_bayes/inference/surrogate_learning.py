@@ -95,6 +95,7 @@ class Learner:
 
     def _place_base(self) -> Mode:
         """Move the base to its own mode, until that stays put."""
+        self.target.require_start_in_range()
         point, root = self.target.start(), None
         for move in range(_MOST_BASE_MOVES):
             self.function = self.target.function.given(self.surrogate.settings())

@@ -19,6 +19,7 @@ from .variance_share import VarianceShare
 _PILOT_ABOVE, _SECOND_ABOVE = 0.2, 2.0
 # Each pilot's tree depth. Those after the second run only while the last had too small an ESS.
 _DEPTHS, _ENOUGH_ESS = (4, 4, 5, 6, 6), 30
+_LEAST_CURVATURE = 0.3  # where a standard normal's is 1
 _USUAL_DRAWS = 250
 _TUNE = 30
 
@@ -44,7 +45,7 @@ class Pilots:
         self._cores, self._rng, self._blocks, self._runs = cores, rng, blocks, 0
         self.coordinates = TransportMap.affine(mode.point, mode.root)
         self._misfit = mismatch(function, self.coordinates, rng)
-        self.curved = self._misfit > tolerated
+        self.curved = self._misfit > tolerated or _too_narrow(function, mode)
         self.settled = not self.curved
         self.efficiency = 0.0  # the last run's least ESS, as a share of its draws
         self._leading, self._share = leading, VarianceShare.none()
@@ -85,6 +86,16 @@ class Pilots:
     def settle(self, function: Recordable, shown: Any) -> None:
         while not self.settled:
             self.run(function, shown)
+
+
+def _too_narrow(function: Recordable, mode: Mode) -> bool:
+    """Whether the posterior is far wider than the mode's root allows, if only in one direction."""
+    axes, sds, _ = np.linalg.svd(mode.root)
+    for step in (axes * sds).T[sds > 0.99 * sds.max(initial=0)]:
+        change = function(mode.point - step)[1] - function(mode.point + step)[1]
+        if change @ step / 2 < _LEAST_CURVATURE:
+            return True
+    return False
 
 
 def _with_gradient(outputs: Sequence[Array]) -> Verdict:

@@ -16,7 +16,7 @@ from .algebra import Array
 _SLOPE_SD, _VALUE_WEIGHT, _RIDGE = 3.0, 2.0, 0.05
 _ITERATIONS = 400
 # c in phi: a smaller one tames a wide posterior, and a larger follows a narrow one more closely.
-SOFTENING = 0.5
+SOFTENING = 1.0
 # Sites meet only through the effects that they share, so curvature between them is small.
 _BETWEEN_BLOCKS = 0.2
 # The correction levels off this many of its own sds from its mean, so it cannot run away.

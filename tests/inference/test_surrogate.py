@@ -226,7 +226,9 @@ def spoil(monkeypatch, tilt):
     monkeypatch.setattr(surrogate_learning, "_MOST_ROUNDS", 2)
 
 
-@pytest.mark.parametrize(("tilt", "method"), [(0.5, "surrogate"), (8.0, "nuts")])
+@pytest.mark.parametrize(
+    ("tilt", "method"), [(0.5, "surrogate"), pytest.param(8.0, "nuts", marks=pytest.mark.slow)]
+)
 def test_a_surrogate_that_is_wrong_on_purpose_costs_no_accuracy(
     small_fit, monkeypatch, tilt, method
 ):
