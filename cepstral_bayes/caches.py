@@ -1,7 +1,9 @@
-"""Letting PyTensor work where its cache folder cannot be written."""
+"""Letting PyTensor work where its cache folder cannot be written, or holds damaged files."""
 
 import atexit
+import contextlib
 import os
+import pickle
 import shutil
 import sys
 import tempfile
@@ -22,3 +24,11 @@ def ensure_writable() -> None:
         folder, owner = tempfile.mkdtemp(prefix="cepstral_bayes_"), os.getpid()
         atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
         os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={folder},{flags}".rstrip(",")
+
+
+def discard_truncated(folder: Path) -> None:
+    """Remove those of Numba's cache files that were cut short, as by a loss of power."""
+    for path in folder.rglob("*.nb[ci]"):
+        with contextlib.suppress(OSError):
+            if not path.read_bytes().endswith(pickle.STOP):
+                path.unlink()

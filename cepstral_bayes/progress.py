@@ -76,7 +76,7 @@ class _CompileNotice:
         if self.given or self.silencers or os.environ.get("CEPSTRAL_BAYES_QUIET"):
             return
         self.given = True
-        message = "Compiling numerical kernels. This happens once, and takes about 10 seconds."
+        message = "Compiling numerical kernels. This happens once, and takes up to a minute."
         tqdm.write(message, file=sys.stderr)  # above any bar
 
 

@@ -14,6 +14,7 @@ from .method import Errors, Method
 
 class Exact(Method):
     dearest_solve = 1e10
+    compiled = False
 
     def __init__(self, problem: Problem, exact_solver: str = "auto") -> None:
         self.problem, self.exact_solver = problem, exact_solver

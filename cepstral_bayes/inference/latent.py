@@ -55,7 +55,10 @@ class Latent(Method):
     def sample(self, settings: Settings, rng: np.random.Generator, shown: Any) -> Sampled:
         with waiting("Building the model", shown):
             target = Target(
-                self.problem, lambda p: [self._complete(p).observedlogp], whole_product=False
+                self.problem,
+                lambda p: [self._complete(p).observedlogp],
+                whole_product=False,
+                compiled=True,
             )
         starts = starting_points(target.size, rng)
         # The field's variance trades against the coefficients, which a diagonal metric cannot see.

@@ -39,6 +39,7 @@ class Method:
 
     name: str  # the solver, as a result records it
     tune = 100
+    compiled = True  # its density; false where a solver is nearly all of the work
     exact_solver = "auto"
     # Operations in one exact solve, past which a draw's covariance is solved by FFTs.
     dearest_solve = 2.5e9
@@ -83,7 +84,7 @@ class Method:
 
     @cached_property
     def target_and_mode(self) -> tuple[Target, Mode]:
-        first = Target(self.problem, self.likelihoods)
+        first = Target(self.problem, self.likelihoods, compiled=self.compiled)
         mode = self.first_mode(first)
         if self.problem.regression.others:
             mode, self._rival = heavier_mode(first, mode)

@@ -17,6 +17,7 @@ from pytensor.graph import clone_replace
 
 from ..errors import InputError
 from ..ops.base import Tensor
+from ..ops.compiled import CompiledDensity
 from ..ops.function import Function, split
 from ..problem.problem import Problem
 from ..regression.priors import CoefficientPrior
@@ -59,7 +60,9 @@ class Target:
         likelihoods: Sequence[Likelihood] | LogLikelihood,
         anchor: dict[str, Array] | None = None,
         whole_product: bool = True,
+        compiled: bool = False,
     ) -> None:
+        self._compiled = compiled
         self.problem, self.collapsed, self._likelihoods = problem, problem.collapsed, likelihoods
         priors = build_priors(problem, reusable=True)
         model = priors.model
@@ -101,7 +104,7 @@ class Target:
                 prior - stretch,
             )
         graph = clone_replace(clone_replace([prior + likelihood, likelihood, *rest], mapped), swaps)
-        self.function = Function(point, graph, gradient=True)
+        self.function = (CompiledDensity if compiled else Function)(point, graph, gradient=True)
 
     def _pieces(self, vector: Tensor) -> dict[Tensor, Tensor]:
         pieces = split(vector, [rv.type.shape for rv in self.sampled])
@@ -146,7 +149,7 @@ class Target:
         if not needs_anchor(self.problem):
             return self
         anchor = self.parameters_at(function(mode.point))
-        return Target(self.problem, self._likelihoods, anchor=anchor)
+        return Target(self.problem, self._likelihoods, anchor=anchor, compiled=self._compiled)
 
     def places(self, chosen: Callable[[Tensor], bool]) -> np.ndarray:
         """Where the chosen variables lie in a point."""

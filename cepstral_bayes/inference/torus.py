@@ -98,7 +98,7 @@ class _Augmented:
             TorusLikelihood(count, t, problem.observed_name(s))
             for t, s in zip(self.tori, problem.sites, strict=True)
         ]
-        self.target = Target(problem, self.likelihoods)
+        self.target = Target(problem, self.likelihoods, compiled=True)
         self._densities = [
             problem.spectral_function(i, one.density) for i, one in enumerate(self.likelihoods)
         ]

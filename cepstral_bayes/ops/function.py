@@ -27,7 +27,7 @@ from .recording import Graph, Program, record
 from .series import skip_unused_slopes
 
 _KEPT = 64
-_prepared: dict[Hashable, Graph] = {}
+_prepared: dict[Hashable, Any] = {}
 _lock = Lock()
 
 
@@ -80,18 +80,29 @@ class Function:
             shapes = [tensor.type.shape for tensor in outputs]
             self._failed = [np.full([n or 0 for n in shape], np.nan) for shape in shapes]
         inputs = [argument, *self.data]
-        key = (_structure(inputs, outputs), gradient)
+        key = (_structure(inputs, outputs), gradient, type(self).__name__)
         with _lock:
             if key not in _prepared:
                 if len(_prepared) >= _KEPT:
                     del _prepared[next(iter(_prepared))]
-                _prepared[key] = _prepare(inputs, outputs, gradient)
+                _prepared[key] = self._prepare(inputs, outputs, gradient)
             self._graph = _prepared[key]
         self._varying: list[
             int
         ] = []  # the data that `given` replaced, which no tape takes as known
         self._recorded: dict[Hashable, Program] = {}  # shared with those that `given` makes
         self._idle: list[Program] = []
+
+    @staticmethod
+    def _prepare(inputs: list[Tensor], outputs: Sequence[Tensor], gradient: bool) -> Any:
+        plain, graph = without_checks(inputs, outputs)
+        if gradient:
+            graph.insert(1, pt.grad(graph[0], plain[0], disconnected_inputs="ignore"))
+            # A switch's branch that was not taken may have a slope of NaN, which must not spread.
+            _rewrite(graph, local_mul_switch_sink, local_div_switch_sink)
+        else:
+            _rewrite(graph, skip_unused_slopes)
+        return Graph(plain, graph, taped=2 if gradient else 0)
 
     def _program(self, point: Array) -> Program:
         """A program of the caller's own, which has been run at this point."""
@@ -110,12 +121,15 @@ class Function:
 
     def __call__(self, point: Array) -> Sequence[Array]:
         try:
-            program = self._run(np.asarray(point, dtype=float))
+            return self._evaluate(np.asarray(point, dtype=float))
         except (np.linalg.LinAlgError, ArithmeticError):
             if self._failed is None:
                 raise
             value, *others = self._failed
             return [value, np.full(len(point), np.nan), *others]
+
+    def _evaluate(self, point: Array) -> Sequence[Array]:
+        program = self._run(point)
         results = program.results()
         self._idle.append(program)
         return results
@@ -153,17 +167,14 @@ def _rewrite(outputs: list[Tensor], *rules: Any) -> None:
     outputs[:] = whole.outputs
 
 
-def _prepare(inputs: list[Tensor], outputs: Sequence[Tensor], gradient: bool) -> Graph:
+def without_checks(
+    inputs: list[Tensor], outputs: Sequence[Tensor]
+) -> tuple[list[Tensor], list[Tensor]]:
+    """A copy of the graph, with plain inputs in place of shared ones."""
     plain = [value.type() for value in inputs]
     graph = clone_replace(list(outputs), dict(zip(inputs, plain, strict=True)))
     if "pytensor.xtensor" in sys.modules:  # a model may have named dimensions
         graph = rewrite_graph(graph, include=["lower_xtensor"])
     # Transforms keep parameters in range, and a NaN is refused like -inf: the checks only cost.
     _rewrite(graph, local_remove_check_parameter)
-    if gradient:
-        graph.insert(1, pt.grad(graph[0], plain[0], disconnected_inputs="ignore"))
-        # The branch of a switch that was not taken may have a slope of NaN, which must not spread.
-        _rewrite(graph, local_mul_switch_sink, local_div_switch_sink)
-    else:
-        _rewrite(graph, skip_unused_slopes)
-    return Graph(plain, graph, taped=2 if gradient else 0)
+    return plain, graph

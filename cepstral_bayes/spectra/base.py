@@ -138,9 +138,7 @@ class Spectrum:
 
     def _rough(self) -> "Spectrum":
         """The same spectrum with cheaper quadrature, for a surrogate."""
-        if isinstance(self, Component):
-            return self
-        return self._replaced({id(part): part._rough() for part in self._components})
+        return self._replaced({id(part): part._rough_copy() for part in self._components})
 
     def acf(self, max_lag: Pair) -> Tensor:
         """Autocovariances at lags up to `max_lag`, with lag zero in the middle."""

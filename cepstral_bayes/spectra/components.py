@@ -75,7 +75,7 @@ class Matern(Component):
             if isinstance(parameter.value, np.ndarray) and parameter.value == 0:
                 raise InputError(f"{name} must be above zero.")
 
-    def _rough(self) -> "Matern":
+    def _rough_copy(self) -> "Matern":
         twin = copy.copy(self)
         twin._refinement = 1 / 3  # its variance is then good to 0.1%
         return twin

@@ -1,5 +1,9 @@
 """Wild steps, stuck chains and damaged caches cost time, and never raise."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
@@ -76,3 +80,20 @@ def test_an_index_that_outran_its_data_revives_nothing(tmp_path):
     files = CheckedFiles(str(tmp_path), "kernel", "new source")
     files._save_index({"new key": next(tmp_path.glob("*.nbc")).name})
     assert files.load("new key") is None
+
+
+@pytest.mark.slow
+def test_a_graph_whose_cached_code_was_cut_short_compiles_again(tmp_path):
+    script = (
+        "import numpy as np, pytensor.tensor as pt\n"
+        "from cepstral_bayes.ops.compiled import CompiledDensity\n"
+        "x = pt.tensor(shape=(1,))\n"
+        "print(CompiledDensity(x, [x @ x], gradient=True)(np.array([3.0]))[0])"
+    )
+    environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
+    for _ in range(2):
+        assert float(subprocess.check_output([sys.executable, "-c", script], env=environment)) == 9
+        cached = list(tmp_path.rglob("*.nbc"))
+        assert cached
+        for path in cached:
+            path.write_bytes(b"")
