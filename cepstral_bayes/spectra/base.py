@@ -195,6 +195,9 @@ class Component(Spectrum, Factor):
     def _terms(self) -> tuple[tuple["Component", ...], ...]:
         return ((self,),)
 
+    def _rough_copy(self) -> "Component":
+        return self
+
     def _declare(self, **parameters: Parameter) -> None:
         self._own = {name: checked(name, parameter) for name, parameter in parameters.items()}
 
