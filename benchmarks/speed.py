@@ -1,6 +1,6 @@
 """Default fits as new processes, beside release 123c424.
 
-python benchmarks/speed.py [release] [first] [commands] [trials] [agreement] [calibration]
+python benchmarks/speed.py [release] [further] [first] [commands] [trials] [agreement] [calibration]
 
 CEPSTRAL_BAYES_DATA names a folder with agridat's tables and drops_plots.csv. Times are CPU-seconds
 of a whole process with its children, imports included.
@@ -33,6 +33,7 @@ RELEASE, NOW = "123c424", "now"
 HEADLINE = ("kirk.potato", "stroup.nin", "gilmour.serpentine", "Mar13W")
 FURTHER = ("mercer", "hutchinson", "lupin", "100 x 100, long range")
 HARD = ("federer.diagcheck", "McCook", MADE_UP[0].name, MADE_UP[1].name)
+PARTS = ["release", "further", "first", "commands", "trials", "agreement", "calibration"]
 SEEDS = range(1, 6)
 ONE_TRIAL = Path(__file__).with_name("one_trial.py")
 AXES = {"chain_axis": 0, "draw_axis": 1}
@@ -179,7 +180,9 @@ def main(parts: list[str]) -> None:
     print(machine())
     CHECKPOINTS.mkdir(exist_ok=True)
     if "release" in parts:
-        print_table([beside_the_release(case) for case in (*HEADLINE, *FURTHER)])
+        print_table([beside_the_release(case) for case in HEADLINE])
+    if "further" in parts:
+        print_table([beside_the_release(case) for case in FURTHER])
     if "first" in parts:
         versions = NOW, RELEASE
         print_table([remembered(f"speed first {v}", lambda v=v: first_fits(v)) for v in versions])
@@ -201,4 +204,4 @@ def main(parts: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["release", "first", "commands", "trials", "agreement", "calibration"])
+    main(sys.argv[1:] or PARTS)
