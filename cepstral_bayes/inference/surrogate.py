@@ -22,7 +22,7 @@ from .likelihoods import exact_cost
 from .method import Errors, Sampled
 from .results import LARGEST_RHAT, MOST_DIVERGENT
 from .surrogate_draws import Judges
-from .surrogate_learning import Learner
+from .surrogate_learning import Learner, NoStartError
 
 _MOST_GAPS = 3000
 _LEAST_OBSERVED = 0.3
@@ -60,8 +60,11 @@ class Surrogate(Exact):
     tune = 50  # only the step size is left to find
 
     def sample(self, settings: Settings, rng: np.random.Generator, shown: Any) -> Sampled | None:
-        with waiting("Finding the mode", shown):
-            learner = Learner(self, settings.cores, rng)
+        try:
+            with waiting("Finding the mode", shown):
+                learner = Learner(self, settings.cores, rng)
+        except NoStartError:
+            return None
         values_are_dear = learner.narrow and exact_cost(self.problem) > _DEAR_VALUE
         # Each site's spectrum adds an error of its own, and with them a round costs more.
         corrected_goal = _GOOD_CORRECTED * min(len(learner.target.blocks), 3) ** 0.5

@@ -39,6 +39,10 @@ _CHEAP = 1e8
 _STEP = 1e-6  # in sds, for the slopes of v
 
 
+class NoStartError(Exception):
+    """The priors' centre has a variance of 0. Exact gradients may start there, or say why not."""
+
+
 class Values(NamedTuple):
     """What a surrogate's `Target.function` returns."""
 
@@ -95,8 +99,11 @@ class Learner:
 
     def _place_base(self) -> Mode:
         """Move the base to its own mode, until that stays put."""
-        self.target.require_start_in_range()
         point, root = self.target.start(), None
+        start = Values(*self.target.function(point))
+        finite = np.isfinite(start.log_density + start.gradient.sum())
+        if not (finite and self.target.coefficient_prior(start).variances.all()):
+            raise NoStartError
         for move in range(_MOST_BASE_MOVES):
             self.function = self.target.function.given(self.surrogate.settings())
             mode = find_mode(self.function, point, root, widest=1.0, enough=0.01)

@@ -87,9 +87,8 @@ class Function:
                     del _prepared[next(iter(_prepared))]
                 _prepared[key] = self._prepare(inputs, outputs, gradient)
             self._graph = _prepared[key]
-        self._varying: list[
-            int
-        ] = []  # the data that `given` replaced, which no tape takes as known
+        # The data that `given` replaced, which no tape takes as known.
+        self._varying: list[int] = []
         self._recorded: dict[Hashable, Program] = {}  # shared with those that `given` makes
         self._idle: list[Program] = []
 

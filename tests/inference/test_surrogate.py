@@ -212,6 +212,14 @@ def test_a_rough_matern_is_close_and_leaves_the_original_alone():
     assert 0 < abs(rough / fine - 1) < 1e-3
 
 
+def test_a_nugget_whose_prior_is_centred_on_zero_is_sampled(rng):
+    priors = {"sigma": cb.Prior("Normal", mu=0, sigma=1)}
+    model = cb.FieldModel(
+        "value ~ 1", rng.normal(size=(8, 8)), cb.AR1() + cb.Nugget(), priors=priors
+    )
+    assert model.sample(20, tune=10, surrogate=True, **QUICK).posterior["sigma"].std() > 0
+
+
 def spoil(monkeypatch, tilt):
     """Make every fitted surrogate favour a larger variance, by `tilt` nats an sd."""
 
