@@ -32,7 +32,7 @@ from cepstral_bayes.model import problem_of
 RELEASE, NOW = "123c424", "now"
 HEADLINE = ("kirk.potato", "stroup.nin", "gilmour.serpentine", "Mar13W")
 FURTHER = ("mercer", "hutchinson", "lupin", "100 x 100, long range")
-HARD = ("federer.diagcheck", "McCook", MADE_UP[0].name, MADE_UP[1].name)
+HARD = ("burgueno.unreplicated", "McCook", "federer.diagcheck", MADE_UP[0].name, MADE_UP[1].name)
 PARTS = ["release", "further", "first", "commands", "trials", "agreement", "calibration"]
 SEEDS = range(1, 6)
 ONE_TRIAL = Path(__file__).with_name("one_trial.py")

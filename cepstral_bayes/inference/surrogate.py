@@ -126,11 +126,13 @@ class _Runs:
 
     def _run(self, judge: Judge, settings: Settings) -> Chains:
         chains = self._run_once(judge, settings)
-        if self._may_repeat and not chains.interrupted and _mixed_slowly(chains, settings):
+        if self._may_repeat and not chains.interrupted and _fell_short(chains, settings):
             self._may_repeat = False
+            # A chain that stuck needs a better q just there, and no more transitions.
+            if holding_time(chains.points[..., 0]) <= _LONGEST_HOLD:
+                self._transitions += 2
             try:
                 self._learner.learn_from_run(np.concatenate(chains.points), self._shown)
-                self._transitions += 2
                 again = self._run_once(judge, settings)
             except KeyboardInterrupt:
                 return replace(chains, interrupted=True)
@@ -155,15 +157,16 @@ class _Runs:
         return Sampled(self._learner.target, chains, {"method": "surrogate", **attrs, **counts})
 
 
-def _mixed_slowly(chains: Chains, settings: Settings) -> bool:
+def _fell_short(chains: Chains, settings: Settings) -> bool:
     count = settings.chains * settings.draws
     if count < _LONG_ENOUGH or settings.draws < 100:
         return False
-    if holding_time(chains.points[..., 0]) > _LONGEST_HOLD:
-        return False  # more transitions would not help
+    if chains.statistics["accepted"].mean() < 1 / _LONGEST_HOLD:
+        return False  # q is poor everywhere, so only more moves would help
     divergent = chains.statistics["diverging"].mean() >= MOST_DIVERGENT
     disagree = settings.chains > 1 and largest_rhat(chains.points) >= LARGEST_RHAT
-    return divergent or disagree or least_ess(chains.points) < _LEAST_MIXING * count
+    stuck = holding_time(chains.points[..., 0]) > _LONGEST_HOLD
+    return divergent or disagree or stuck or least_ess(chains.points) < _LEAST_MIXING * count
 
 
 def _correction_attrs(chains: Chains, hold: float) -> dict[str, Any]:

@@ -196,6 +196,8 @@ class Target:
         theta, sigma = names.get((Cepstral, "theta")), names.get((Nugget, "sigma"))
         if theta is None or sigma is None:
             return None
+        if not np.all(self.parameters_at(function(point))[sigma] > 0):
+            return None  # under a prior that allows either sign, its log variance is no line
 
         def pairs(theta: Any, sigma: Any) -> Any:
             return np.array([np.reshape(theta, (np.size(sigma), -1))[:, 0], np.ravel(sigma)])

@@ -212,12 +212,13 @@ def test_a_rough_matern_is_close_and_leaves_the_original_alone():
     assert 0 < abs(rough / fine - 1) < 1e-3
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_nugget_whose_prior_is_centred_on_zero_is_sampled(rng):
     priors = {"sigma": cb.Prior("Normal", mu=0, sigma=1)}
     model = cb.FieldModel(
         "value ~ 1", rng.normal(size=(8, 8)), cb.AR1() + cb.Nugget(), priors=priors
     )
-    assert model.sample(20, tune=10, surrogate=True, **QUICK).posterior["sigma"].std() > 0
+    assert model.sample(20, tune=100, surrogate=True, **QUICK).posterior["sigma"].std() > 0
 
 
 def spoil(monkeypatch, tilt):
