@@ -128,12 +128,14 @@ class Learner:
     def improve(self, goal: float, shown: Any) -> float | None:
         """Alternate short runs with `learn`. Returns the error's sd before the last refit.
 
-        None if the error would still be hopeless though each round that is left halved it.
+        None if its best would still be hopeless though each round that is left halved it.
         """
+        best = np.inf
         with Bar("Fitting a surrogate", shown) as bar:
             for done in range(1, _MOST_ROUNDS + 1):
                 errors = self.learn(self.pilots.run(self.function, False), shown)
-                if done > 1 and not _robust_sd(errors) <= _HOPELESS * 2 ** (_MOST_ROUNDS - done):
+                best = min(best, _robust_sd(errors))
+                if done > 1 and best > _HOPELESS * 2 ** (_MOST_ROUNDS - done):
                     return None
                 if sd_of(errors) <= goal and self.pilots.settled:
                     break

@@ -9,8 +9,10 @@ from .algebra import Array
 
 # A band is at most this share of its own frequency wide, since spectra peak at zero.
 _RELATIVE_WIDTH = 0.4
-# The mean of a line sees all frequencies below the first, down to a range of thousands of cells.
-_LOWEST, _STEP = 1e-3, 3.0
+# The mean of a line sees all frequencies below the first. Where the data allow a unit root, one
+# draw in thousands has a peak as narrow as the lowest node.
+_LOWEST = 1e-5
+_STEP = 4.0  # between those nodes: a longer one makes a step cheaper, and a peak's mass rougher
 # On a shorter axis every cosine sees all frequencies.
 _SHORTEST = 7
 # Below this correlation of neighbours, the spectrum's peak is taken to be at pi.
@@ -42,9 +44,11 @@ class AxisBands:
     @staticmethod
     def _short(length: int) -> tuple[np.ndarray, Array, Array]:
         """A band for each cosine, by a quadrature that is graded towards 0 and pi."""
-        shares = special.expit(np.arange(-7, 7.1, 0.4))
+        even = np.arange(-6, 6.1, 0.4)
+        shares = special.expit(even + even**3 / 36)
+        widths = shares * (1 - shares) * (1 + even**2 / 12)
         waves = np.exp(1j * np.pi * np.outer(np.arange(length), shares))
-        mixing = np.abs(fft.dct(waves, axis=0, norm="ortho")) ** 2 * shares * (1 - shares)
+        mixing = np.abs(fft.dct(waves, axis=0, norm="ortho")) ** 2 * widths
         return np.arange(length), np.pi * shares, mixing / mixing.sum(axis=1, keepdims=True)
 
     @staticmethod
@@ -68,8 +72,13 @@ def _fejer_weights(nodes: Array, length: int) -> Array:
     fine = np.geomspace(nodes[0] / 100, np.pi, 2000)
     mass = (np.sin(length * fine / 2) / np.sin(fine / 2)) ** 2 * fine
     shares = [np.interp(np.log(fine), np.log(nodes), unit) for unit in np.eye(len(nodes))]
-    weights = np.array(shares) @ mass
-    return weights / weights.sum()
+    weights = np.array(shares) @ mass / mass.sum()
+    # Interpolation overstates a peak's mass by this factor, and the trapezoid rule does not.
+    half_step = np.log(_STEP) / 2
+    first = np.argmax(nodes > 0.99 * np.pi / length)
+    weights[:first] /= (np.sinh(half_step) / half_step) ** 2
+    weights[first] += 1 - weights.sum()
+    return weights
 
 
 @dataclass(frozen=True)

@@ -66,12 +66,13 @@ def test_the_projected_gram_matrix_is_exact_where_it_learned_and_close_between(r
     np.testing.assert_allclose(gram(acfs[3]), dense_terms(acfs[3], fields, observed)[1], rtol=2e-3)
 
 
-@pytest.mark.parametrize("rho", [0.3, 0.9, 0.99])
-def test_the_lowest_band_has_about_the_variance_of_a_lines_mean(rho):
-    bands, places = AxisBands.of(40, 10), np.arange(40)
+@pytest.mark.parametrize("rho", [0.3, 0.9, 0.99, 0.9999])
+@pytest.mark.parametrize("length", [5, 40])
+def test_the_lowest_band_has_about_the_variance_of_a_lines_mean(rho, length):
+    bands, places = AxisBands.of(length, 10), np.arange(length)
     spectrum = ref.density({(0, 0): 0.0}, (rho, 0))(bands.nodes, 0.0)
-    exact = np.sum(rho ** abs(places[:, None] - places)) / 40
-    assert bands.mixing[0] @ spectrum == pytest.approx(exact, rel=0.2)
+    exact = np.sum(rho ** abs(places[:, None] - places)) / length
+    assert bands.mixing[0] @ spectrum == pytest.approx(exact, rel=0.12)
 
 
 def test_the_correction_learns_a_function_and_has_its_gradient_and_a_bound(rng):
