@@ -7,21 +7,19 @@ of a whole process with its children, imports included.
 """
 
 import os
-import subprocess
 import sys
 import tempfile
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from arviz_stats.base import array_stats
-from common import CHECKPOINTS, ROOT, machine, print_table, remembered
+from common import CHECKPOINTS, machine, print_table, remembered
 from one_trial import MADE_UP, VARIETY_TRIALS, table
-from processes import whole_process
+from releases import NOW, RELEASE, process
 
 import cepstral_bayes as cb
 from cepstral_bayes.inference.choice import choose
@@ -29,7 +27,6 @@ from cepstral_bayes.inference.results import parameter_names
 from cepstral_bayes.inference.surrogate import Surrogate
 from cepstral_bayes.model import problem_of
 
-RELEASE, NOW = "123c424", "now"
 HEADLINE = ("kirk.potato", "stroup.nin", "gilmour.serpentine", "Mar13W")
 FURTHER = ("mercer", "hutchinson", "lupin", "100 x 100, long range")
 HARD = ("burgueno.unreplicated", "McCook", "federer.diagcheck", MADE_UP[0].name, MADE_UP[1].name)
@@ -37,25 +34,6 @@ PARTS = ["release", "further", "first", "commands", "trials", "agreement", "cali
 SEEDS = range(1, 6)
 ONE_TRIAL = Path(__file__).with_name("one_trial.py")
 AXES = {"chain_axis": 0, "draw_axis": 1}
-
-
-@cache
-def source_of(version: str) -> Path:
-    if version == NOW:
-        return ROOT
-    folder = CHECKPOINTS / version
-    if not folder.exists():
-        code = subprocess.check_output(["git", "archive", version, "cepstral_bayes"], cwd=ROOT)
-        folder.mkdir(parents=True)
-        subprocess.run(["tar", "-x", "-C", folder], input=code, check=True)
-    return folder
-
-
-def process(version: str, *arguments: Any, **options: str) -> dict[str, Any]:
-    """Run Python with a version of the package, and by default with that version's own cache."""
-    options.setdefault("cache", str(CHECKPOINTS / f"compiled_{version}"))
-    path = str(source_of(version))
-    return whole_process(*arguments, PYTHONPATH=path, PYTHONSAFEPATH="1", **options)
 
 
 def fit(version: str, case: str, seed: int, *out: Path, **options: str) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Fill the clouds in a satellite image: python models/satellite.py TRAIN.npy OUT.nc
 
 The spectrum was chosen on cloud-shaped hold-outs of the training data of Heaton et al. (2019):
-see benchmarks/rasters.py. `cb.fill` does the same in one call, with shorter chains.
+see benchmarks/rasters.py. `cb.fill` is far quicker, and gives no posterior of the parameters.
 """
 
 import argparse

@@ -6,7 +6,8 @@ import cepstral_bayes as cb
 
 PACKAGE = Path(cb.__file__).parent
 LAYERS = [
-    *("caches", "errors", "progress", "data", "datasets", "solvers", "sampling", "ops", "spectra"),
+    *("caches", "errors", "progress", "seeds", "data", "datasets", "filling"),
+    *("solvers", "sampling", "ops", "spectra"),
     *(
         "distributions",
         "regression",
@@ -14,7 +15,6 @@ LAYERS = [
         "inference",
         "posterior",
         "model",
-        "filling",
         "execution",
     ),
     *("classical", "checks", "studies", "plots", "report", "cli"),

@@ -145,7 +145,7 @@ def _spectral_bounds(problem: Problem) -> dict[str, Deviation | Interval]:
             continue
         if isinstance(owner, Nugget):
             bounds[name] = Deviation(_SD_UNIT * np.sqrt(problem.scales.residual_variance))
-        elif isinstance(owner, Matern):
+        elif isinstance(owner, Matern) and own_name != "angle":
             limits = _MATERN_LIMITS | {"range": (_SHORTEST_RANGE, reach)}
             bounds[name] = Interval(*limits[own_name], "log")
         elif problem.spectrum.parameters[name].domain == "correlation":

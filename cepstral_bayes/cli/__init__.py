@@ -14,7 +14,7 @@ from ..errors import InputError
 from .arguments import parser
 from .outcome import BAD_INPUT, INTERRUPTED, SYSTEM_FAULT, Outcome, jsonable
 
-_MODULES = {"inspect": "inspection", "fit": "fitting"}
+_MODULES = {"inspect": "inspection", "fit": "fitting", "fill": "filling"}
 _OBJECTS_BETWEEN_COLLECTIONS = 10_000
 
 

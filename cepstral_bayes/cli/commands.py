@@ -1,4 +1,4 @@
-"""The commands that predict, fill, compare and study."""
+"""The commands that predict, compare and study."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import checks, filling, plots, report, studies
+from .. import checks, plots, report, studies
 from ..data.reading import read_records
 from ..data.writing import require_writable, write_raster
 from ..errors import InputError, warn_of_no_effect
-from ..filling.inputs import as_raster
 from ..model import FieldModel, load
 from ..spectra.serial import parse_spectrum
 from .fitting import FIT
@@ -44,24 +43,6 @@ def predict(given: Namespace) -> Outcome:
     return Outcome(
         f"Predicted {gaps:,} unobserved cells. Wrote {given.out}",
         {"predicted": gaps, "files": [str(given.out)]},
-    )
-
-
-def fill(given: Namespace) -> Outcome:
-    require_writable(given.output, given.overwrite)
-    image = as_raster(
-        given.input, given.variable, given.cell_size, given.layer, given.no_data, given.crs
-    )
-    names = ("layer", "at", "covariates", "mask", "crs", "draws", "overwrite")
-    options = {name: getattr(given, name) for name in names}
-    found = filling.fill(image, out=given.output, random_seed=given.seed, **options)
-    said = "".join(
-        f"{name}: {value:.3g}\n" if isinstance(value, float) else f"{name}: {value}\n"
-        for name, value in found.attrs.items()
-    )
-    return Outcome(
-        f"{said}Wrote the mean and sd in {given.output}",
-        found.attrs | {"files": [str(given.output)]},
     )
 
 

@@ -13,13 +13,13 @@ import xarray as xr
 from ..classical import Fit, estimate
 from ..classical.plug_in import plug_in_draws
 from ..errors import InputError
-from ..inference.fitting import seeded
 from ..model import FieldModel, problem_of
 from ..problem.problem import Problem
 from ..progress import at_most_cores
 from ..regression.labels import some
 from ..report import Report
 from ..report.varieties import NOT_ESTIMABLE, factors_with, sed_text, tabulated
+from ..seeds import seeded
 from .flags import best_by_trait, check_flags, check_padding, chosen_method
 from .models import Models
 from .outcome import BAD_INPUT, INTERRUPTED, UNCONVERGED, Outcome

@@ -24,6 +24,8 @@ _VALIDITY = ("valid_range", "valid_min", "valid_max")
 _NEVER_WRITTEN = 9.969209968386869e36
 # How many distinct values at each end of the range may be undeclared no-data values, plus one.
 _EXTREMES = 3
+# Where `decoded` leaves the valid range that it applied, in the values' own units: (low, high).
+VALID_LIMITS = "valid_limits"
 
 
 class _Packing(NamedTuple):
@@ -193,10 +195,22 @@ def _whole_and_within(values: Any, low: float, high: float) -> bool:
     return bool(np.all((found % 1 == 0) & (low <= found) & (found <= high)))
 
 
-def _within_valid_range(variable: Any, values: Any, stored: Any) -> Any:
+def _in_own_units(variable: Any, low: float, high: float) -> tuple[Any, Any]:
+    """Limits of the stored numbers, as those of the values: by band, if their scales differ."""
+    try:
+        packing = _packing(variable, variable.attrs) or _packing(variable, variable.encoding)
+    except InputError:  # its bands were renamed
+        return -np.inf, np.inf
+    scale, offset = map(np.asarray, packing or (1.0, 0.0))
+    ends = low * scale + offset, high * scale + offset
+    return np.minimum(*ends), np.maximum(*ends)
+
+
+def _within_valid_range(variable: Any, values: Any, stored: Any) -> tuple[Any, Any]:
+    """The values, and the limits that they are now known to keep to, or None."""
     keys = [key for key in _VALIDITY if key in variable.attrs]
     if not keys:
-        return values
+        return values, variable.encoding.get(VALID_LIMITS)
     both = _stored_numbers(variable, "valid_range")
     name = variable.name or "value"
     if "valid_range" in keys and len(both) != 2:
@@ -222,25 +236,27 @@ def _within_valid_range(variable: Any, values: Any, stored: Any) -> Any:
     mostly_outside = 2 * count_inside(judged) < len(_central_sample(values))
     doubtful = mostly_outside or any(_may_be_of_packed_values(variable, key) for key in keys)
     if doubtful and not _storage_is_known(variable):
-        if not _whole_and_within(values, low, high):
-            warn(
-                f"The valid range of {name!r}, {low:g} to {high:g}, is not applied: it may be in "
-                "other units than the values, as when where(), astype() or arithmetic has dropped "
-                "their packing. If the units are unchanged, set masked.encoding = "
-                "original.encoding. Otherwise mask with where(), and delete that attribute.",
-                DataWarning,
-            )
-        return values
+        if _whole_and_within(values, low, high):
+            return values, (low, high)
+        warn(
+            f"The valid range of {name!r}, {low:g} to {high:g}, is not applied: it may be in "
+            "other units than the values, as when where(), astype() or arithmetic has dropped "
+            "their packing. If the units are unchanged, set masked.encoding = "
+            "original.encoding. Otherwise mask with where(), and delete that attribute.",
+            DataWarning,
+        )
+        return values, None
     if mostly_outside:
         warn(
             f"Most of {name!r} lies outside its valid range, {low:g} to "
             f"{high:g}, and becomes gaps. If its units were changed, delete that attribute.",
             DataWarning,
         )
+    limits = (low, high) if judged is values else _in_own_units(variable, low, high)
     if variable.dtype == "float32":  # whose 0.1 is above the 0.1 of a limit in double precision
         with np.errstate(over="ignore"):
             low, high = min(low, float(np.float32(low))), max(high, float(np.float32(high)))
-    return values.where((judged >= low) & (judged <= high))
+    return values.where((judged >= low) & (judged <= high)), limits
 
 
 def _require_no_lost_mask(variable: Any, source: Source) -> None:
@@ -360,11 +376,13 @@ def decoded(variable: Any, no_data: Sequence[Any] = ()) -> Any:
     shown = [number for number in asked if number % 1 or _is_usual_no_data(number)]
     if shown:
         values = _without(values, shown, values.astype("float32").astype(float))
-    values = _within_valid_range(variable, values, stored)
+    values, limits = _within_valid_range(variable, values, stored)
     result = variable.copy(deep=False, data=values.transpose(*variable.dims).data)
     result.attrs = {key: value for key, value in attrs.items() if key not in keys}
     result.encoding = {key: applied[key] for key in _PACKING if key in applied}
     result.encoding |= {} if dtype is None else {"dtype": dtype}
+    if limits is not None:
+        result.encoding[VALID_LIMITS] = limits
     if "grid_mapping" in variable.encoding:
         result.encoding["grid_mapping"] = variable.encoding["grid_mapping"]
     return result

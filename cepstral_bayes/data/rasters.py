@@ -75,7 +75,7 @@ def _open_with_gdal(path: Path, kind: str) -> Any:
             no_data = set(file.nodatavals)
             if file.subdatasets:
                 raise InputError(
-                    f"{path.name} holds {len(file.subdatasets)} rasters. Open one with "
+                    f"{Path(path).name} holds {len(file.subdatasets)} rasters. Open one with "
                     f"rioxarray.open_rasterio({file.subdatasets[0]!r}, masked=True), say."
                 )
         # Unpacking is left for later: rioxarray would do it in single precision.

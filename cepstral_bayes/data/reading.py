@@ -2,8 +2,10 @@
 
 import os
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +43,12 @@ RASTERS = (
 )
 # Bare numbers, which only the .hdr beside them describes.
 _HEADED_SUFFIXES = (".bil", ".bip", ".bsq", ".flt", ".img", ".dat", ".bin", ".raw", "")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xyz", ".prn")
+# Those that would take a table for a raster, or fetch one from a server that a file describes.
+_UNWANTED_DRIVERS = (
+    *("XYZ", "CSV", "WMS", "WMTS", "WCS", "HTTP", "STACIT", "STACTA", "OGCAPI", "DAAS", "EEDAI"),
+    *("PLMOSAIC", "PLSCENES", "NGW", "KMLSUPEROVERLAY", "GTI", "GDALG"),
+)
 _MATRIX_OPTIONS = ("labels", "empty_rows")
 _TABLE_OPTIONS = (
     *("row", "col", "site", "close_alleys", "layout", "decimal", "no_data"),
@@ -48,10 +56,30 @@ _TABLE_OPTIONS = (
 )
 
 
+def is_store(folder: Path) -> bool:
+    """Whether a folder is itself one raster: Zarr, or an ArcInfo grid."""
+    return any((folder / name).exists() for name in ("zarr.json", ".zgroup", ".zarray", "hdr.adf"))
+
+
+def _gdal_opens(path: Path) -> bool:
+    if path.suffix.lower() in _TABLE_SUFFIXES or not find_spec("rasterio"):
+        return False
+    import rasterio
+
+    with rasterio.Env() as env, warnings.catch_warnings():
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        drivers = [name for name in env.drivers() if name.upper() not in _UNWANTED_DRIVERS]
+        try:
+            rasterio.io.DatasetReader(str(path), driver=drivers).close()
+        except rasterio.errors.RasterioError:
+            return False
+    return True
+
+
 def kind_of(path: Path) -> str:
     if path.is_dir():
-        if any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")):
-            return "Zarr"
+        if is_store(path):
+            return "GDAL" if (path / "hdr.adf").exists() else "Zarr"
         raise InputError(f"{path} is a folder, and not a Zarr store. Give a file.")
     try:
         with path.open("rb") as file:
@@ -73,7 +101,7 @@ def kind_of(path: Path) -> str:
     headers = path.with_suffix(".hdr"), path.with_name(f"{path.name}.hdr")
     if path.suffix.lower() in _HEADED_SUFFIXES and any(one.is_file() for one in headers):
         return "GDAL"
-    return "text"
+    return "GDAL" if _gdal_opens(path) else "text"
 
 
 def read(

@@ -4,7 +4,16 @@ import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .options import optional
+
+# Tags that give the stored numbers their meaning, and have rules of their own.
+_DECODED = (
+    *("_FillValue", "missing_value", "nodata", "scale_factor", "add_offset", "_Unsigned"),
+    *("valid_range", "valid_min", "valid_max"),
+)
+_OF_A_BAND = ("long_name", "units")
 
 
 class Source(NamedTuple):
@@ -14,6 +23,7 @@ class Source(NamedTuple):
     no_data: tuple[float | None, ...]
     scaled: bool  # by GDAL's own scales and offsets
     tags: list[dict[str, str]]  # each band's, over the file's
+    file_tags: dict[str, str]
 
     def tagged(self, key: str) -> list[str | None]:
         """The tag of each band that holds data."""
@@ -38,6 +48,7 @@ def source_of(variable: Any) -> Source | None:
                 no_data=file.nodatavals,
                 scaled=any(scale != 1 for scale in file.scales) or any(file.offsets),
                 tags=[file.tags() | file.tags(band) for band in file.indexes],
+                file_tags=file.tags(),
             )
 
 
@@ -49,3 +60,29 @@ def without_alpha(data: Any) -> Any:
         if (source := source_of(variable)) and source.alpha:
             return data.isel(band=~data.indexes["band"].isin(source.alpha))
     return data
+
+
+def with_tags_by_band(variable: Any) -> tuple[Any, dict[str, Any]]:
+    """With a tuple for each tag in which its bands differ; and the file's own tags.
+
+    rioxarray gives all bands the first one's tags, and keeps the descriptions of those dropped.
+    """
+    source = source_of(variable)
+    if source is None or "band" not in variable.coords:
+        return variable, {}
+    numbers, count = np.ravel(variable["band"]).tolist(), len(source.tags)
+    if not set(numbers) <= set(range(1, count + 1)):
+        return variable, {}
+    attrs = dict(variable.attrs)
+    for key, value in variable.attrs.items():
+        each = tuple(tags.get(key) for tags in source.tags)
+        if key in _OF_A_BAND and isinstance(value, tuple) and len(value) == count:
+            each = value
+        elif key in _DECODED or len(set(each)) == 1:
+            continue
+        own = tuple(each[int(number) - 1] for number in numbers)
+        attrs[key] = own if len(own) > 1 else own[0]
+    variable = variable.copy(deep=False)
+    variable.attrs = {key: value for key, value in attrs.items() if value is not None}
+    shared = (set(source.file_tags) & set(attrs)) - {*_DECODED, *_OF_A_BAND}
+    return variable, {key: value for key, value in source.file_tags.items() if key in shared}

@@ -6,6 +6,7 @@ import shutil
 import warnings
 from collections.abc import Callable
 from itertools import product
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,7 +34,7 @@ from .projections import crs_of, in_degrees, mapping_name, parsed
 _ROWS_AT_ONCE = 512
 # Files beside a raster that GDAL trusts over it: overviews, a mask, statistics and placement.
 _SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".aux")
-# A crop or a change of units outdates these, and GDAL would place the grid by `actual_range`.
+# A crop or a change of units outdates these of a coordinate, and GDAL trusts `actual_range`.
 _OUTDATED = ("actual_range", "valid_range", "valid_min", "valid_max", "bounds", "climatology")
 
 
@@ -142,12 +143,15 @@ def _storable_labels(coordinate: Any) -> Any:
     return values.reshape(coordinate.shape)
 
 
+def _storable_value(value: Any) -> Any:
+    """Numbers, text, or a list of texts."""
+    if isinstance(value, tuple | list) and not all(isinstance(one, Real) for one in value):
+        return ["" if one is None else str(one) for one in value]
+    return value if np.asarray(value).dtype.kind in "fiu" else str(value)
+
+
 def _storable_attrs(attrs: dict[str, Any]) -> dict[str, Any]:
-    return {
-        key: value if np.asarray(value).dtype.kind in "fiu" else str(value)
-        for key, value in attrs.items()
-        if value is not None
-    }
+    return {str(key): _storable_value(value) for key, value in attrs.items() if value is not None}
 
 
 def _storable(data: Any) -> Any:
@@ -156,8 +160,10 @@ def _storable(data: Any) -> Any:
     for name, coordinate in list(data.coords.items()):
         if (labels := _storable_labels(coordinate)) is not None:
             data = data.assign_coords({name: (coordinate.dims, labels, coordinate.attrs)})
-    for variable in data.variables.values():
-        kept = {key: value for key, value in variable.attrs.items() if key not in _OUTDATED}
+    data.attrs = _storable_attrs(data.attrs)
+    for name, variable in data.variables.items():
+        outdated = _OUTDATED if name in data.coords else ()
+        kept = {key: value for key, value in variable.attrs.items() if key not in outdated}
         variable.attrs = _storable_attrs(kept)
         variable.encoding = {
             k: v for k, v in variable.encoding.items() if k in ("grid_mapping", "units", "calendar")
@@ -217,17 +223,32 @@ def _zarr(layout: Layout, path: Path) -> None:
     data.to_zarr(path, zarr_format=2, consolidated=True, encoding=encoding)
 
 
-def _bands(data: Any) -> list[tuple[str, Any]]:
-    """A description and an image for each variable; with layers, for each of its layers in turn."""
+class _Band(NamedTuple):
+    description: str
+    tags: dict[str, Any]
+    values: Any
+
+
+def _bands(data: Any) -> list[_Band]:
+    """One for each variable; with layers, for each of its layers in turn."""
     bands = []
     for name, values in data.items():
-        for place in product(*map(range, values.shape[:-2])):
+        places = list(product(*map(range, values.shape[:-2])))
+        for number, place in enumerate(places):
+            tags = dict(values.attrs)
+            for key, value in values.attrs.items():
+                if "band" in values.dims and isinstance(value, list) and len(value) == len(places):
+                    tags[key] = value[number]
             labels = [
                 str(values[dim].values[i]).partition("T00:00:00")[0]
                 for dim, i in zip(values.dims, place, strict=False)
             ]
-            layered = np.prod(values.shape[:-2]) > 1
-            bands.append((" ".join([name, *labels]) if layered else name, values.variable[place]))
+            description = " ".join([name, *labels]) if len(places) > 1 else name
+            # rioxarray holds bands' descriptions as long names.
+            each_named = len(places) == 1 or isinstance(values.attrs.get("long_name"), list)
+            if "band" in data.coords and each_named:
+                description = tags.pop("long_name", None) or description
+            bands.append(_Band(description, tags, values.variable[place]))
     return bands
 
 
@@ -248,8 +269,10 @@ def _geotiff(layout: Layout, path: Path) -> None:
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         with rasterio.open(path, "w", "GTiff", cols, rows, **profile, **storage) as file:
             file.update_tags(**data.attrs)
-            for band, (description, values) in enumerate(bands, 1):
+            for band, (description, tags, values) in enumerate(bands, 1):
                 file.set_band_description(band, description)
+                file.set_band_unit(band, str(tags.get("units", "")))
+                file.update_tags(band, **{k: v for k, v in tags.items() if k not in data.attrs})
                 for row, col in product(range(0, rows, height), range(0, cols, width)):
                     part = values[row : row + height, col : col + width].values
                     window = rasterio.windows.Window(col, row, *part.shape[::-1])

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..data.atomic import replacing
-from ..solvers.algebra import Array
+from .arrays import Array
 
 
 class Checkpoints:

@@ -1,6 +1,7 @@
 """Whatever a user passes, as decoded rasters on one grid."""
 
 import os
+import re
 from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,21 +12,24 @@ import pandas as pd
 import xarray as xr
 
 from ..data import read
-from ..data.axes import line_places
 from ..data.conventions import raster_axes, with_compass, with_unpacked_coordinates, without_bounds
 from ..data.names import usual_axes
 from ..data.packing import decoded, no_data_values, numeric_no_data, require_gaps_declared
-from ..data.placement import Axes, georeferenced, in_crs_units, joined_across_seam, stored_transform
+from ..data.placement import Axes, georeferenced, in_crs_units, stored_transform
 from ..data.points import averaged_into_cells, gridded
 from ..data.projections import crs_of, same_crs, variable_of
-from ..data.rasters import open_stack
+from ..data.rasters import NO_DATA_MEND, open_stack
 from ..data.reading import RASTERS, damage_named, kind_of, read_records
-from ..data.sources import without_alpha
+from ..data.sources import with_tags_by_band, without_alpha
 from ..errors import DataWarning, InputError, warn
 from .tiles import MOST_AT_ONCE, TILE
 
 # Two rasters are on one grid if their cells' centres are within this share of a cell.
 _SAME_PLACE = 0.05
+# GDAL's names for a raster inside a local archive, or inside a file of several.
+_WITHIN_A_FILE = re.compile(r"/vsi(zip|gzip|tar)/|(NETCDF|HDF\w+|GPKG|GTIFF_DIR):", re.IGNORECASE)
+_REMOTE = re.compile(r"(https?|ftp|s3|gs)://|/vsi(?!zip|gzip|tar)", re.IGNORECASE)
+FILE_ATTRS = "file_attrs"  # in a raster's encoding: those of the Dataset or file that held it
 
 
 def _opened(path: Path, scattered: bool, no_data: Any) -> Any:
@@ -68,7 +72,10 @@ def as_raster(
     crs: Any = None,
 ) -> xr.DataArray:
     """With NaN in its gaps. Like a table that was read, it keeps any `no_data` in its attrs."""
-    if isinstance(data, str | os.PathLike):
+    if isinstance(data, str) and _WITHIN_A_FILE.match(data) and not _REMOTE.search(data):
+        with damage_named(Path(data), "GDAL"), open_stack(data, "GDAL") as file:  # type: ignore[arg-type]
+            data = file.load()
+    elif isinstance(data, str | os.PathLike):
         data = _opened(Path(data).expanduser(), cell_size is not None, no_data)
     if no_data is None:
         no_data = getattr(data, "attrs", {}).get("no_data")
@@ -87,8 +94,9 @@ def as_raster(
         raise InputError(
             "cell_size is for a table of points. To coarsen a raster, use its coarsen()."
         )
+    file_attrs = {}
     if isinstance(data, xr.Dataset):
-        data = _one_variable(data, variable, layer)
+        file_attrs, data = data.attrs, _one_variable(data, variable, layer)
     if not isinstance(data, xr.DataArray):
         if np.ndim(data) not in (2, 3):
             raise InputError(f"Expected a raster, a stack or a table; got shape {np.shape(data)}.")
@@ -107,9 +115,11 @@ def as_raster(
     shifted = data.attrs.get("add_offset") or "offsets" in data.attrs
     single = data.dtype == "float32" and not shifted
     no_data = numeric_no_data(no_data)
+    data, file_tags = with_tags_by_band(data)
+    file_attrs = data.encoding.get(FILE_ATTRS, {}) | file_attrs | file_tags
     found = decoded(with_unpacked_coordinates(data), no_data or ())
     image = found.astype("float32" if single else float)
-    image.encoding = found.encoding
+    image.encoding = found.encoding | {FILE_ATTRS: file_attrs}
     image.attrs = {key: value for key, value in image.attrs.items() if key != "no_data"}
     return image if no_data is None else image.assign_attrs(no_data=no_data)
 
@@ -118,12 +128,13 @@ def require_no_hidden_gaps(raster: xr.DataArray, covariate: str | None = None) -
     """As in `read`, to name any no-data value lets a suspect -9999 through."""
     if raster.attrs.get("no_data") is not None:
         return
-    flag = "" if covariate else " (--no-data={})"
-    require_gaps_declared(
-        raster.rename(covariate or raster.name),
-        "Make it a gap: set those cells to NaN, declare it in the file, or pass a DataArray with "
-        f".assign_attrs(no_data={{}}){flag}. To keep it as data, give 'none' for that number.",
-    )
+    mend = NO_DATA_MEND
+    if covariate:
+        mend = (
+            "Make it a gap: set those cells to NaN, declare it in the file, or pass a DataArray "
+            "with .assign_attrs(no_data={}). To keep it as data, give 'none' for that number."
+        )
+    require_gaps_declared(raster.rename(covariate or raster.name), mend)
 
 
 def axes_of(image: xr.DataArray, layer: str | None) -> Axes:
@@ -157,13 +168,6 @@ def axes_of(image: xr.DataArray, layer: str | None) -> Axes:
             f"cb.fill(image.isel({{{choice}}}), layer={layer or spare[0]!r})."
         )
     return rows, cols
-
-
-def places_along(image: xr.DataArray, axis: str, eastward: bool) -> np.ndarray:
-    """Each line's place on a regular grid, which a seam or a missing line may change."""
-    if axis not in image.coords or image[axis].dtype.kind not in "fiu":
-        return np.arange(image.sizes[axis])
-    return line_places(joined_across_seam(image, axis, eastward), axis)
 
 
 def _same_cells(image: xr.DataArray, other: xr.DataArray, axes: Axes) -> bool:

@@ -1,92 +1,72 @@
-"""Borrowing from other layers: they become two covariates of the one that is filled.
+"""Borrowing from other layers. See docs/rasters.md.
 
 Under a covariance (between layers) x (field), one layer given the others is a regression on them
-plus a field. The others' own gaps are plugged first. The regression is shrunk towards their mean,
-and fitted to detail alone, as generalised least squares would nearly do.
+plus a field. The dates give that regression's prior mean, and the layer's own cells refine it.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special, stats
+from scipy import ndimage, special
 
-from ..errors import InputError
-from ..solvers.algebra import Array
+from .arrays import Array, Mask, single
+from .dates import Times
+from .pyramid import smoothly_filled
+from .time_kernel import TimeKernel, contrast_precision
 
-# Detail is what is left by a Gaussian blur of this many cells.
-_BLUR = 2.0
-_PASSES = 3
-
-
-def smoothly_filled(values: Array) -> Array:
-    """Gaps take the local mean at the finest scale that has data; with none at all, zero."""
-    seen = np.isfinite(values)
-    if seen.all() or not seen.any():
-        return np.nan_to_num(values)
-    sums, weights = (
-        ndimage.gaussian_filter(a, 1.0, mode="constant")
-        for a in (np.nan_to_num(values), 1.0 * seen)
-    )
-    near = np.divide(sums, weights, out=np.full(values.shape, np.nan), where=weights > 0)
-    far = (
-        smoothly_filled(near[::2, ::2])
-        .repeat(2, axis=0)
-        .repeat(2, axis=1)[: len(values), : values.shape[1]]
-    )
-    share = np.minimum(4 * weights, 1)
-    far = ndimage.gaussian_filter(far, 1.0, mode="nearest")
-    return np.where(seen, values, share * np.nan_to_num(near) + (1 - share) * far)
+_BLUR = 2.0  # detail is what is left by a Gaussian blur of this many cells
+_SWEEPS = 2  # of plugging the other layers' gaps, first from their mean and then by their dates
+_PATTERN_WIDTH = 1.5
+_CELLS_AT_ONCE = 50_000
 
 
-def _detail(fields: Array, seen: np.ndarray) -> Array:
+def _detail(fields: Array, seen: Mask) -> Array:
     """(field, seen cell): each less its local mean over those cells."""
-    local = ndimage.gaussian_filter(
-        np.where(seen, fields, 0.0), _BLUR, mode="constant", axes=(1, 2)
-    )
-    return (
-        fields[:, seen]
-        - local[:, seen] / ndimage.gaussian_filter(1.0 * seen, _BLUR, mode="constant")[seen]
-    )
+    sums = ndimage.gaussian_filter(np.where(seen, fields, 0), _BLUR, mode="constant", axes=(1, 2))
+    counts = ndimage.gaussian_filter(single(seen), _BLUR, mode="constant")
+    return fields[:, seen] - sums[:, seen] / counts[seen]
 
 
-def _mean(values: Array, axis: int | tuple[int, ...]) -> Array:
+def _mean(values: Array, axis: int) -> Array:
     """Of what is known; NaN where nothing is."""
     count = np.isfinite(values).sum(axis=axis)
     return np.nansum(values, axis=axis) / np.where(count, count, np.nan)
 
 
+def _side_by_side(stacks: Sequence[Array]) -> Array:
+    return np.hstack([stack.reshape(len(stack), -1) for stack in stacks])
+
+
 def levels_of(stacks: Sequence[Array]) -> Array:
-    """Each layer's level, had it no gaps, less the mean level. NaN if it has no data."""
-    values = np.hstack([stack.reshape(len(stack), -1) for stack in stacks])
-    levels = np.zeros(len(values))
-    for _ in range(20):
+    """Each layer's mean, had it no gaps. NaN if it has no data."""
+    values = _side_by_side(stacks)
+    levels = _mean(values, 1)
+    for _ in range(10):
         levels = _mean(values - _mean(values - levels[:, None], 0), 1)
-    return levels - np.nan_to_num(_mean(levels, 0))
+    return levels
 
 
-def plugged(others: Array, levels: Array, typical: float) -> Array:
-    """The layers less their levels. A gap follows their mean pattern, and its own surround."""
-    centred = others - levels[:, None, None]
-    pattern, seen = smoothly_filled(_mean(centred, 0) - typical) + typical, np.isfinite(centred)
-    filled = centred.copy()
-    for _ in range(_PASSES):
-        detail = pattern - ndimage.gaussian_filter(pattern, 4.0, mode="nearest")
-        for layer, values, known in zip(filled, centred, seen, strict=True):
-            if not known.all():
-                x, y = _detail(np.array([pattern, values]), known)
-                shrinkage = 50 * np.mean(detail**2) + 1e-300
-                expected = pattern + detail * (x @ (y - x)) / (x @ x + shrinkage)
-                layer[:] = expected + smoothly_filled(values - expected)
-        pattern = filled.mean(axis=0)
+def _swept(filled: Array, seen: Mask, precision: Array) -> Array:
+    """A gap follows what the other layers predict of it, and how its surround departs from that."""
+    for _ in range(_SWEEPS):
+        for i in np.flatnonzero(~seen.all(axis=(1, 2))):
+            departure = np.tensordot(single(precision[i] / precision[i, i]), filled, 1)
+            filled[i] += smoothly_filled(np.where(seen[i], departure, np.nan)) - departure
     return filled
 
 
-def _ridge(x: Array, y: Array) -> tuple[Array, float]:
-    """Coefficients of the rows of `x`: the first free, the rest shrunk by their evidence.
+def _plugged_alike(centred: Array) -> Array:
+    """Layers less their levels, with their gaps plugged from the pattern that they share."""
+    seen, pattern = np.isfinite(centred), smoothly_filled(single(_mean(centred, 0)))
+    filled = np.where(seen, single(centred), pattern)
+    if len(centred) == 1:
+        return filled
+    return _swept(filled, seen, contrast_precision(np.eye(len(centred))))
 
-    Also how much larger a new cell's squared error is than a fitted one's.
-    """
+
+def _ridge(x: Array, y: Array) -> Array:
+    """Coefficients of the rows of `x`: the first free, the rest shrunk by their evidence."""
     first = x[0] / (x[0] @ x[0] or 1.0)
     rest, target = x[1:] - np.outer(x[1:] @ first, x[0]), y - (y @ first) * x[0]
     sizes, axes = np.linalg.eigh(rest @ rest.T)
@@ -94,79 +74,40 @@ def _ridge(x: Array, y: Array) -> tuple[Array, float]:
     penalties = (sizes.mean() + 1e-12 * (x[0] @ x[0]) + 1e-300) * np.logspace(-3, 3, 25)[:, None]
     squares = np.maximum(target @ target - np.sum(scores**2 / (sizes + penalties), axis=1), 1e-300)
     # Neighbouring residuals are alike, so they count for fewer than they are.
-    count = len(y) / 4
-    deviance = count * np.log(squares) + np.log1p(sizes / penalties).sum(axis=1)
-    penalty = penalties[np.argmin(deviance)]
-    shrunk, spent = axes @ (scores / (sizes + penalty)), np.sum(sizes / (sizes + penalty)) / count
-    return np.r_[(y - shrunk @ x[1:]) @ first, shrunk], (1 + spent) / max(1 - spent, 0.3)
+    deviance = len(y) / 2 * np.log(squares) + np.log1p(sizes / penalties).sum(axis=1)
+    shrunk = axes @ (scores / (sizes + penalties[np.argmin(deviance)]))
+    return np.r_[(y - shrunk @ x[1:]) @ first, shrunk]
 
 
-def _roughness(filled: Array, others: Array, whitening: Array) -> Array:
-    """Near each cell, the mean square of what no layer's detail owes to the others'."""
-    detail = _detail(filled, np.ones(filled.shape[1:], bool))
-    seen, squares = np.isfinite(others), ((whitening @ detail) ** 2).reshape(filled.shape)
-    sums, counts = (
-        ndimage.gaussian_filter(np.sum(a, axis=0, dtype=float), 1.5) for a in (squares * seen, seen)
-    )
-    return (sums + sums.sum() / max(counts.sum(), 1)) / (counts + 1)
+def _local_mean_square(residuals: Array, seen: Mask) -> Array:
+    """Over the layers that see each cell and its neighbours, shrunk to 1."""
+    parts = np.sum(residuals**2 * seen, axis=0), np.sum(seen, axis=0, dtype=float)
+    sums, counts = (ndimage.gaussian_filter(part, _PATTERN_WIDTH) for part in parts)
+    return (sums + 1) / (counts + 1)
 
 
-class Borrowing(NamedTuple):
-    levels: Array
-    typical: Array  # the mean of all layers
-    weights: Array  # (covariate, layer): of the layers' mean, and of the regression
-    whitening: Array  # of the layers' detail, to the target's variance over that fitted
-
-    @classmethod
-    def learn(cls, targets: Sequence[Array], stacks: Sequence[Array]) -> "Borrowing":
-        if not len(stacks[0]):
-            return cls(np.zeros(0), np.zeros(()), np.zeros((0, 0)), np.zeros((0, 0)))
-        levels = levels_of(stacks)
-        typical = np.nan_to_num(
-            _mean(np.hstack([(s - levels[:, None, None]).ravel() for s in stacks]), 0)
-        )
-        known, weights = np.isfinite(levels), np.zeros((2, len(levels)))
-        if not known.any():
-            return cls(levels, typical, weights[:0], weights[:0])
-        weights[0, known], fields = 1 / known.sum(), []
-        for target, stack in zip(targets, stacks, strict=True):
-            filled = plugged(stack[known], levels[known], float(typical))
-            fields.append(
-                np.concatenate([[target, filled.mean(axis=0)], filled - filled.mean(axis=0)])
-            )
-        details = np.hstack([_detail(one, np.isfinite(one[0])) for one in fields])
-        (on_mean, *on_departures), optimism = _ridge(details[1:], details[0])
-        weights[1, known] = (on_mean - np.sum(on_departures)) / known.sum() + np.array(
-            on_departures
-        )
-        layers = details[2:] + details[1]
-        sizes, axes = np.linalg.eigh(layers @ layers.T / layers.shape[1])
-        whitening = axes / np.sqrt(np.maximum(sizes, 0) + 1e-3 * sizes.mean() + 1e-300) @ axes.T
-        pairs = zip(fields, stacks, strict=True)
-        usual = [_roughness(f[2:] + f[1], s[known], whitening)[np.isfinite(f[0])] for f, s in pairs]
-        return cls(
-            levels,
-            typical,
-            weights,
-            whitening / np.sqrt(np.concatenate(usual).mean() / optimism or 1),
-        )
-
-    def __call__(self, others: Array) -> tuple[Array, Any]:
-        """The covariates; and each cell's variance between layers, over that of those fitted."""
-        if not len(self.weights):
-            return others[:0], 1.0
-        known = np.isfinite(self.levels)
-        filled = plugged(others[known], self.levels[known], float(self.typical))
-        roughness = _roughness(filled, others[known], self.whitening)
-        return np.tensordot(self.weights[:, known], filled, 1), roughness
+def plug_variance(weights: Array, covariance: Array, seen: Mask) -> Array:
+    """Of a weighted sum of layers, where each that is missing is a mean of those most like it."""
+    variances = covariance.diagonal()
+    apart = variances[:, None] + variances - 2 * covariance
+    affinity = (np.maximum(apart / (apart.max() or 1.0), 0) + 1e-4) ** -2
+    # A gap's edge is plugged well from its own surround.
+    depth = ndimage.gaussian_filter(single(~seen), _BLUR, axes=(1, 2)) * ~seen
+    depth, present = depth.reshape(len(seen), -1), seen.reshape(len(seen), -1)
+    found = np.zeros(present.shape[1])
+    gappy = np.flatnonzero(present.any(axis=0) & ~present.all(axis=0))
+    for cells in np.array_split(gappy, 1 + len(gappy) // _CELLS_AT_ONCE):
+        lacking, here = weights[:, None] * np.sqrt(depth[:, cells]), present[:, cells]
+        errors = lacking - here * (affinity @ (lacking / (affinity @ here)))
+        found[cells] = np.sum(errors * (covariance @ errors), axis=0)
+    return np.maximum(found, 0).reshape(seen.shape[1:])
 
 
-def unseen_variance(borrowed: Array, others: Array) -> Array:
-    """Where no other layer has data, what is borrowed is a guess, as poor as its variogram."""
-    seen = np.isfinite(others).any(axis=0)
+def _unseen_variance(guess: Array, seen: Mask) -> Array:
+    """Where no layer has data, the error is as large as the variogram at that distance."""
     if seen.all() or not seen.any():
         return np.zeros(seen.shape)
-    known, lags = np.where(seen, borrowed, np.nan), 2 ** np.arange(8)
+    known, lags = np.where(seen, guess, np.nan), 2 ** np.arange(8)
     squares = [
         np.r_[(known[h:] - known[:-h]).ravel(), (known[:, h:] - known[:, :-h]).ravel()] ** 2
         for h in lags
@@ -175,48 +116,136 @@ def unseen_variance(borrowed: Array, others: Array) -> Array:
     return np.interp(ndimage.distance_transform_edt(~seen), [0, *lags], variogram)
 
 
-class Climate(NamedTuple):
-    """A layer with too little data for a fit of its own: the others' mean, at a likely level."""
+class Neighbours(NamedTuple):
+    """The other layers that have data, and how they bear on the target by their dates alone."""
 
+    used: Mask
     levels: Array
-    typical: Array
-    level: Array
-    variance: Array
+    kernel: Array  # between them, and last the target
+
+    @classmethod
+    def learn(cls, stacks: Sequence[Array], times: Times) -> "Neighbours | None":
+        """The target's time is the last. None if no other layer has data."""
+        levels = levels_of(stacks)
+        if not (used := np.isfinite(levels)).any():
+            return None
+        levels, times = levels[used], times.of(np.r_[used, True])
+        centred = [stack[used] - levels[:, None, None] for stack in stacks]
+        seen = np.isfinite(_side_by_side(centred))
+        filled = [_plugged_alike(one) for one in centred]
+        for last in (False, True):
+            departures = _side_by_side(filled)[:, seen.any(axis=0)].astype(float)
+            departures += (levels - levels.mean())[:, None] - departures.mean(axis=0)
+            scatter = departures @ departures.T / departures.shape[1]
+            kernel = TimeKernel.learn(scatter, times.of(slice(-1))).between(times)
+            if last or not times.ordered or len(levels) < 3:
+                break
+            precision = contrast_precision(kernel[:-1, :-1])
+            filled = [
+                _swept(f, np.isfinite(c), precision) for f, c in zip(filled, centred, strict=True)
+            ]
+        return cls(used, levels, kernel)
+
+    @property
+    def weights(self) -> Array:
+        """w0, of kriging in time."""
+        row = contrast_precision(self.kernel)[-1]
+        return -row[:-1] / row[-1]
+
+    def misses(self, layers: Array) -> Array:
+        """Each layer less what the rest predict of it, in the kernel's sds."""
+        precision = contrast_precision(self.kernel[:-1, :-1])
+        return np.tensordot(precision / np.sqrt(precision.diagonal())[:, None], layers, 1)
+
+    def plugged(self, others: Array) -> tuple[Array, Mask]:
+        """The layers less their levels, and which of their cells were observed."""
+        centred = others[self.used] - self.levels[:, None, None]
+        filled, seen = _plugged_alike(centred), np.isfinite(centred)
+        if len(filled) > 2:
+            filled = _swept(filled, seen, contrast_precision(self.kernel[:-1, :-1]))
+        return filled, seen
+
+
+class Borrowed(NamedTuple):
+    covariates: Array  # the regression, and the kriging in time
+    pattern: Array  # how much the layers differ in detail near each cell, beside the usual
+    lost_share: Array  # of the target's variance, as the other layers have gaps of their own
+
+
+class Regression(NamedTuple):
+    """Of a layer's detail on the others', as generalised least squares would nearly find it."""
+
+    neighbours: Neighbours
+    weights: Array  # w
+    covariance: Array  # of the others' detail, over the target's variance
+    whitening: Array  # of that detail
 
     @classmethod
     def learn(
-        cls, targets: Sequence[Array], stacks: Sequence[Array], offsets: np.ndarray
-    ) -> "Climate":
-        """`offsets` are the others' places in the stack, from the target's."""
-        levels = levels_of(stacks)
-        known = np.isfinite(levels)
-        if known.sum() < 2:
-            raise InputError(
-                "It has almost no data, and nor have the other layers. Add clearer ones."
-            )
-        centred = (
-            np.hstack([s[known].reshape(known.sum(), -1) for s in stacks]) - levels[known, None]
-        )
-        pattern, count, own = _mean(centred, 0), np.isfinite(centred).sum(axis=0), levels[known]
-        local = np.nansum((centred - pattern) ** 2) / max(np.sum(np.maximum(count - 1, 0)), 1)
-        local = (local or np.nanvar(pattern)) * (1 + np.mean(1 / count[count > 0]))
-        # The level is that of all layers, or of the nearest, whichever better predicts theirs.
-        apart, guesses = abs(np.r_[offsets[known], 0][:, None] - offsets[known]), []
-        for reach in (np.inf, 4.0, 1.0):
-            weights = special.softmax(np.where(apart > 0, -apart / reach, -np.inf), axis=1)
-            guesses.append((np.mean(((weights @ own)[:-1] - own) ** 2), (weights @ own)[-1]))
-        variance, level = min(
-            guesses, key=lambda guess: guess[0] * (1 if guess is guesses[0] else 1.2)
-        )
-        variance *= (stats.t.ppf(0.975, len(own) - 1) / stats.norm.ppf(0.975)) ** 2
-        if np.isfinite(seen := _mean(np.hstack([t.ravel() for t in targets]) - pattern, 0)):
-            gain = variance / (
-                variance + local
-            )  # a few cells, which may lie together, count as one
-            level, variance = level + gain * (seen - level), (1 - gain) * variance
-        return cls(levels, _mean(pattern, 0), np.array(level), np.array(variance + local))
+        cls, neighbours: Neighbours, targets: Sequence[Array], stacks: Sequence[Array]
+    ) -> "Regression":
+        parts = []
+        for target, stack in zip(targets, stacks, strict=True):
+            fields = np.concatenate([[target - np.nanmean(target)], neighbours.plugged(stack)[0]])
+            parts.append(_detail(fields, np.isfinite(target)))
+        own, *_ = details = np.hstack(parts)
+        layers, by_date = details[1:], neighbours.weights
+        first = by_date @ layers
+        regressors = np.vstack([first, layers - first])
+        # Once more, with less weight where the ground is rough or a cloud's edge was missed.
+        residuals = own - _ridge(regressors, own) @ regressors
+        trust = (1 + residuals**2 / (3 * np.mean(residuals**2) + 1e-300)) ** -0.5
+        scale, *departures = _ridge(regressors * trust, own * trust)
+        weights = (scale - np.sum(departures)) * by_date + departures
+        covariance = layers @ layers.T / len(own)
+        sizes, axes = np.linalg.eigh(covariance)
+        whitening = axes / np.sqrt(np.maximum(sizes, 0) + 1e-3 * sizes.mean() + 1e-300) @ axes.T
+        return cls(neighbours, weights, covariance / (own @ own / len(own) + 1e-300), whitening)
+
+    def __call__(self, others: Array) -> Borrowed:
+        filled, seen = self.neighbours.plugged(others)
+        covariates = np.tensordot([self.weights, self.neighbours.weights], filled, 1)
+        detail = self.whitening @ _detail(filled, np.ones(filled.shape[1:], bool))
+        pattern = _local_mean_square(detail.reshape(filled.shape), seen)
+        lost = np.where(seen.any(axis=0), plug_variance(self.weights, self.covariance, seen), 1)
+        return Borrowed(covariates, pattern, lost)
+
+
+class InTime(NamedTuple):
+    """A layer with too little data for a field of its own: kriging in time, cell by cell."""
+
+    neighbours: Neighbours
+    usual_miss: float  # the mean square of `Neighbours.misses`
+    level_miss: float  # the same of the layers' levels
+    shift: float  # of the level, by the few cells that the layer has
+
+    @classmethod
+    def learn(
+        cls, neighbours: Neighbours, targets: Sequence[Array], stacks: Sequence[Array]
+    ) -> "InTime":
+        squares = []
+        for stack in stacks:
+            filled, seen = neighbours.plugged(stack)
+            squares.append(neighbours.misses(filled)[seen] ** 2)
+        usual = float(np.concatenate(squares).mean())
+        # The levels are a single series, so their variance is known only as Student's t allows.
+        doubt = special.stdtrit(len(neighbours.levels) - 1, 0.975) / special.ndtri(0.975)
+        level = float(np.mean(neighbours.misses(neighbours.levels) ** 2) * doubt**2)
+        unshifted = cls(neighbours, usual, level, 0.0)
+        errors = [one - unshifted(stack)[0] for one, stack in zip(targets, stacks, strict=True)]
+        error = _mean(np.concatenate(errors, axis=None), 0)
+        if np.isnan(error):
+            return unshifted
+        gain = level / (level + usual + 1e-300)  # a few cells, perhaps together, count as one
+        return cls(neighbours, usual, (1 - gain) * level, float(gain * error))
 
     def __call__(self, others: Array) -> tuple[Array, Array]:
-        known = np.isfinite(self.levels)
-        pattern = plugged(others[known], self.levels[known], float(self.typical)).mean(axis=0)
-        return pattern + self.level, self.variance + unseen_variance(pattern, others)
+        """The mean and variance."""
+        neighbours, weights = self.neighbours, self.neighbours.weights
+        filled, seen = neighbours.plugged(others)
+        mean = np.tensordot(weights, filled, 1) + weights @ neighbours.levels + self.shift
+        misses = neighbours.misses(filled) / np.sqrt(self.usual_miss + 1e-300)
+        miss = self.level_miss + self.usual_miss * _local_mean_square(misses, seen)
+        variance = miss / contrast_precision(neighbours.kernel)[-1, -1]
+        variance += plug_variance(weights, neighbours.kernel[:-1, :-1], seen)
+        return mean, variance + _unseen_variance(mean, seen.any(axis=0))

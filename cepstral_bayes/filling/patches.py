@@ -17,6 +17,7 @@ class Patch(NamedTuple):
     covariates: Any  # (k, rows, cols)
     others: Any  # (layers, rows, cols)
     excluded: Any  # the cells that are not to be filled
+    wraps: bool = False  # whether the last column adjoins the first
     corner: tuple[int, int] = (0, 0)
 
     @property
@@ -24,8 +25,16 @@ class Patch(NamedTuple):
         return any(hasattr(part, "dask") for part in self[:4])
 
     def within(self, window: Window) -> "Patch":
-        rows, cols = (slice(max(s.start, 0), s.stop) for s in window)
-        return Patch(*(part[..., rows, cols] for part in self[:4]), (rows.start, cols.start))  # type: ignore[call-arg]
+        """As much of the window as there is. Columns that wrap run on past either end."""
+        rows, cols = (slice(max(span.start, 0), span.stop) for span in window)
+        width, wanted = self.values.shape[1], window[1]
+        whole_ring = self.wraps and wanted.start <= 0 and wanted.stop >= width
+        if self.wraps and not whole_ring:
+            columns, left = np.arange(wanted.start, wanted.stop) % width, wanted.start
+            parts = [part[..., rows, :][..., columns] for part in self[:4]]
+        else:
+            parts, left = [part[..., rows, cols] for part in self[:4]], cols.start
+        return Patch._make([*parts, whole_ring, (rows.start, left)])
 
     @property
     def usable(self) -> Any:

@@ -3,188 +3,270 @@
 import hashlib
 import sys
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from .. import __version__
-from ..errors import ApproximationWarning, DataWarning, InputError, warn
-from ..inference.accuracy import LARGEST_WRAP
-from ..progress import Bar, available_cores, waiting
-from ..solvers.algebra import Array
+from ..errors import DataWarning, InputError, warn
+from ..progress import Bar, available_cores, blas_threads, waiting
 from . import tiles
+from .arrays import Array, Mask
 from .checkpoints import Checkpoints
-from .filler import FEWEST_CELLS, ClimateFiller, Filler, Fit, FlatFiller
-from .layers import Borrowing, Climate
+from .classes import warn_of_classes
+from .dates import Times
+from .filler import BorrowingFiller, FieldFiller, Filler, FlatFiller, TimeFiller
+from .layers import InTime, Neighbours
 from .patches import Patch, Window, computed, delayed
+from .tiles import Tile
 
-_FEWEST_ALONE = 5  # observed cells, for a layer with no others to borrow from
+# Observed cells that a field is fitted to: with other layers to turn to, and without.
+_FEWEST_CELLS, _FEWEST_ALONE = 40, 5
+# Few gaps have little to pool, so they get more draws.
+_ERRORS_TO_POOL, _DRAWS_FOR_FEW_GAPS = 4000, 32
+_METHOD = 2  # in checkpoints' keys: raise it when the same call would give other tiles
 
 
 @dataclass(frozen=True)
 class Settings:
-    draws: int | None
+    draws: int
     seed: int
-    seeded: bool  # by the user
-    shown: bool
     dtype: Any
-    checkpoints: Checkpoints | None
+    bounds: tuple[float, float]
+    max_distance: float | None
 
 
-def _fill_tile(
-    filler: Any, dtype: Any, patch: Patch, core: Window, errors: int, seed: Any
-) -> Array:
-    """The mean and sd of the `core` of a patch. Observed cells stay, as do excluded gaps."""
+def _near_data(patch: Patch, distance: float) -> Mask:
+    unknown = np.isnan(patch.values) | patch.excluded
+    if unknown.all():
+        return ~unknown
+    width = unknown.shape[1]
+    margin = min(int(distance), width) if patch.wraps else 0
+    depth = ndimage.distance_transform_edt(np.pad(unknown, [(0, 0), (margin, margin)], "wrap"))
+    return depth[:, margin : margin + width] <= distance
+
+
+def _bounded(mean: Array, settings: Settings) -> Array:
+    """In the result's own precision, which may round a bound outwards."""
+    low, high = settings.bounds
+    mean = np.clip(mean, low, high).astype(settings.dtype)
+    mean = np.where(mean.astype(float) < low, np.nextafter(mean, np.inf), mean)
+    return np.where(mean.astype(float) > high, np.nextafter(mean, -np.inf), mean)
+
+
+def _fill_tile(filler: Filler, settings: Settings, patch: Patch, core: Window, number: int) -> Tile:
+    """The `core` of a patch. Observed cells stay, as do gaps that are excluded or too remote."""
     inside = tuple(
-        slice(s.start - at, s.stop - at) for s, at in zip(core, patch.corner, strict=True)
+        slice(span.start - at, span.stop - at) for span, at in zip(core, patch.corner, strict=True)
     )
-    values, gaps = patch.values[inside], (np.isnan(patch.values) & ~patch.excluded)[inside]
-    mean, variance = (
-        (a[inside] for a in filler(patch, errors, seed)) if gaps.any() else (values, values)
-    )
-    mean = np.where(gaps, mean, values)
-    sd = np.where(np.isnan(mean), np.nan, np.sqrt(np.where(gaps, variance, 0.0)))
-    return np.array([mean, sd], dtype)
+    gaps = np.zeros(patch.values.shape, bool)
+    gaps[inside] = (np.isnan(patch.values) & ~patch.excluded)[inside]
+    if settings.max_distance is not None:
+        gaps &= _near_data(patch, settings.max_distance)
+    mean, variance, errors = patch.values, np.zeros(gaps.shape), {}
+    if gaps.any():
+        draws = max(settings.draws, min(_ERRORS_TO_POOL // int(gaps.sum()), _DRAWS_FOR_FEW_GAPS))
+        found = filler(patch, gaps, draws, [settings.seed, number])
+        # Nothing between two bounds can be surer to miss than by half their distance.
+        widest = (settings.bounds[1] - settings.bounds[0]) / 2
+        mean = np.where(gaps, _bounded(found.mean, settings), mean)
+        variance = np.where(gaps, np.minimum(found.variance, widest**2), 0.0)
+        errors = {"sd_error": found.sd_error, "solver_error": found.solver_error}
+    sd = np.where(np.isnan(mean), np.nan, np.sqrt(variance))
+    return Tile(np.array([mean[inside], sd[inside]], settings.dtype), errors)
 
 
 def _loaded(patch: Patch) -> Patch:
     return patch
 
 
-class Layer:
-    """`offsets` are the places of the scene's other layers in their stack, from this one's."""
+class _Plan(NamedTuple):
+    filler: Filler
+    attrs: dict[str, Any]
+    overlap: int = 0
 
-    def __init__(self, scene: Patch, offsets: np.ndarray, settings: Settings) -> None:
-        self.scene, self.settings, self.shape = scene, settings, scene.values.shape
+
+class Layer:
+    """`times` are those of the scene's other layers, and last its own."""
+
+    def __init__(
+        self, scene: Patch, times: Times, settings: Settings, store: Checkpoints | None, shown: bool
+    ) -> None:
+        self.scene, self.shape = scene, scene.values.shape
+        self._times, self._settings, self._store, self._shown = times, settings, store, shown
         self._whole = self.shape[0] * self.shape[1] <= tiles.MOST_AT_ONCE
         self.tiles = tiles.windows(self.shape, max(self.shape) if self._whole else tiles.TILE)
-        with waiting("Counting the gaps", settings.shown):
+        with waiting("Counting the gaps", shown):
             self.census = census = tiles.Census.of(scene)
+        self._warn_of_the_census()
+        # Only the same data and settings may take up an earlier run's work.
+        asked = __version__, _METHOD, self.tiles, settings, scene.wraps, times.year, times.ordered
+        contents = repr(asked).encode() + times.places.tobytes() + census.digest
+        self._key = hashlib.sha256(contents).hexdigest()[:32]
+
+    def _warn_of_the_census(self) -> None:
+        census, (low, high) = self.census, self._settings.bounds
         if lacking := int(census.lacking.sum()):
             warn(
                 f"{lacking:,} gaps lack a covariate, and stay gaps. Fill the covariate first.",
                 DataWarning,
             )
-        # Only the same data and settings may take up an earlier run's work.
-        seed = settings.seed if settings.seeded else None
-        asked = __version__, self.tiles, settings.draws, seed, settings.dtype, offsets.tolist()
-        self._key = hashlib.sha256(repr(asked).encode() + census.digest).hexdigest()[:32]
-        store = settings.checkpoints
-        fewest = FEWEST_CELLS if len(offsets) else _FEWEST_ALONE
-        self.filler: Any
-        if not census.gaps.any():
-            self.filler, self.attrs = None, dict[str, Any]()
-        elif census.only_value is not None and census.usable.sum() >= fewest:
-            self.filler = FlatFiller(census.only_value)
-            self.attrs = {"spectrum": "none: every observed cell is the same"}
-        elif store and store.has(self._key):
-            self.attrs, arrays = store.load(self._key)
-            self.filler = _assembled(arrays)
-        else:
-            self.filler, self.attrs = self._learn(offsets)
-            if store:
-                store.save(self._key, self.attrs, **_arrays(self.filler))
-        if len(scene.covariates) and isinstance(self.filler, ClimateFiller):
+        lowest, highest = np.fmin.reduce(census.lowest, None), np.fmax.reduce(census.highest, None)
+        rounding = 1e-6 * max(abs(lowest), abs(highest))
+        if lowest < low - rounding or highest > high + rounding:
+            warn(
+                f"Observed values run from {lowest:g} to {highest:g}, past the bounds {low:g} to "
+                f"{high:g}. They are kept, and only the gaps are bounded. Check the bounds' units.",
+                DataWarning,
+            )
+
+    def _samples(self) -> tuple[list[Window], list[Patch]]:
+        # The first choice of tiles may all lie on flat ground, such as the sea in a map of heights.
+        for census in (self.census, self.census.where_values_vary()):
+            windows = self.tiles if self._whole else census.samples(self.shape)
+            samples = computed(_loaded, [(self.scene.within(window),) for window in windows])
+            known = _known(samples)
+            if not len(known) or np.ptp(known):
+                break
+        return windows, samples
+
+    @cached_property
+    def _plan(self) -> _Plan:
+        census, distance = self.census, self._settings.max_distance
+        fewest = _FEWEST_CELLS if len(self.scene.others) else _FEWEST_ALONE
+        if not census.gaps.any() or (distance is not None and not census.usable.any()):
+            return _Plan(FlatFiller(np.nan), {})
+        if census.only_value is not None and census.usable.sum() >= fewest:
+            attrs = {"spectrum": "none: every observed cell is the same"}
+            return _Plan(FlatFiller(census.only_value), attrs, self._overlap_for_distance)
+        with waiting("Fitting the model", self._shown), blas_threads():
+            return self._learn()
+
+    @property
+    def _overlap_for_distance(self) -> int:
+        """Enough to see whether a gap is within `max_distance` of data."""
+        distance = self._settings.max_distance
+        if distance is None or self._whole:
+            return 0
+        return int(min(distance, self.census.deepest_gap()[0] + 3 * tiles.BLOCK)) + 1
+
+    def _learn(self) -> _Plan:
+        windows, samples = self._samples()
+        known, stacks = _known(samples), [patch.others for patch in samples]
+        warn_of_classes([patch.usable for patch in samples], self._settings.bounds)
+        neighbours = Neighbours.learn(stacks, self._times) if len(self.scene.others) else None
+        varied = len(known) >= _FEWEST_ALONE and np.ptp(known) > 0
+        can_turn_to_others = neighbours is not None and len(neighbours.levels) > 1
+        if neighbours and can_turn_to_others and (len(known) < _FEWEST_CELLS or not varied):
+            return self._plan_in_time(neighbours, samples)
+        if not varied and len(self.scene.others):
+            raise InputError(
+                "It has almost no data, and fewer than two other layers have any. Add clearer ones."
+            )
+        if not varied:
+            raise InputError(
+                f"The raster has {len(known):,} observed values to learn from, and needs five or "
+                "more that differ. Check its no-data value and the mask; or add other dates."
+            )
+        filler: FieldFiller | BorrowingFiller
+        filler = alone = FieldFiller.learn(self.scene, samples, self._settings.seed)
+        if neighbours:
+            filler = BorrowingFiller.learn(
+                self.scene, samples, alone, neighbours, self._settings.seed
+            )
+        if self._whole:
+            return _Plan(filler, filler.attrs)
+        overlap = max(tiles.overlap_for(alone.reach(), self.census), self._overlap_for_distance)
+        work = partial(_fill_tile, filler, replace(self._settings, dtype=float))
+        errors = tiles.errors_at_a_seam(self.scene, self.census, self.tiles, overlap, work)
+        sampled = "; ".join(f"rows {r.start}:{r.stop}, cols {c.start}:{c.stop}" for r, c in windows)
+        tiling = {"tiles": len(self.tiles), "overlap": overlap, "sampled_tiles": sampled}
+        return _Plan(filler, filler.attrs | errors | tiling, overlap)
+
+    def _plan_in_time(self, neighbours: Neighbours, samples: list[Patch]) -> _Plan:
+        if len(self.scene.covariates):
             warn(
                 "A layer has too few observed cells to learn from the covariates, and is filled "
                 "from the other layers alone.",
                 DataWarning,
             )
-        if (wrap := self.attrs.get("wrap_correlation", 0.0)) > LARGEST_WRAP:
-            warn(
-                f"The field's range is long beside the grid, whose opposite edges gain a "
-                f"correlation of {wrap:.2f}. Gaps at an edge may be drawn towards the other.",
-                ApproximationWarning,
-            )
-
-    def _learn(self, offsets: np.ndarray) -> tuple[Any, dict[str, Any]]:
-        # The first choice of tiles may all lie on flat ground, such as the sea in a map of heights.
-        for census in (self.census, self.census.where_values_vary()):
-            windows = self.tiles if self._whole else census.samples(self.shape)
-            samples = computed(_loaded, [(self.scene.within(window),) for window in windows])
-            values = [patch.usable for patch in samples]
-            known = np.concatenate([v[~np.isnan(v)] for v in values])
-            if not len(known) or np.ptp(known):
-                break
-        if len(offsets) and (len(known) < FEWEST_CELLS or not np.ptp(known)):
-            climate = Climate.learn(values, [patch.others for patch in samples], offsets)
-            return ClimateFiller(climate), {"spectrum": "none: from the other layers alone"}
-        if len(known) < _FEWEST_ALONE or not np.ptp(known):
-            raise InputError(
-                f"The raster has {len(known):,} observed values to learn from, and needs five or "
-                "more that differ. Check its no-data value and the mask; or add other dates."
-            )
-        fit = Fit(samples, self.settings.seed, self.settings.shown)
-        attrs = fit.attrs | {"sd_error": (2 * self._errors) ** -0.5}
-        if self._whole:
-            return fit.filler(self.shape), attrs
-        overlap = tiles.overlap_for(fit.reach(), self.census)
-        sides = np.max([[s.stop - s.start for s in tile] for tile in self.tiles], axis=0)
-        filler = fit.filler(tuple(np.minimum(sides + 2 * overlap, self.shape).tolist()), True)
-        with waiting("Measuring the error at the seams", self.settings.shown):
-            error = tiles.seam_error(
-                self.scene, self.census, self.tiles, overlap, partial(_fill_tile, filler, float)
-            )
-        sampled = "; ".join(f"rows {r.start}:{r.stop}, cols {c.start}:{c.stop}" for r, c in windows)
-        return filler, attrs | {
-            "tiles": len(self.tiles),
-            "overlap": overlap,
-            "seam_error": error,
-            "sampled_tiles": sampled,
-        }
-
-    @property
-    def _errors(self) -> int:
-        return self.settings.draws or (64 if self._whole else 32)
-
-    def _job(self, k: int) -> tuple[Any, ...]:
-        patch = self.scene.within(tiles.widened(self.tiles[k], self.attrs.get("overlap", 0)))
-        return patch, self.tiles[k], self._errors, [self.settings.seed, k]
-
-    def filled(self) -> Any:
-        """The mean and sd (2, rows, cols): lazy, if the scene is chunked and has several tiles."""
-        work, store = (
-            partial(_fill_tile, self.filler, self.settings.dtype),
-            self.settings.checkpoints,
+        stacks = [patch.others for patch in samples]
+        warn_of_classes(list(stacks[0]), self._settings.bounds)
+        in_time = InTime.learn(neighbours, [patch.usable for patch in samples], stacks)
+        overlap = 0 if self._whole else max(2 * tiles.BLOCK, self._overlap_for_distance)
+        return _Plan(
+            TimeFiller(in_time), {"spectrum": "none: from the other layers alone"}, overlap
         )
-        names, lazy = (
-            [f"{self._key}-{k}" for k in range(len(self.tiles))],
-            self.scene.chunked and not self._whole,
-        )
-        found: dict[int, Any] = {}
+
+    def _job(self, number: int) -> tuple[Any, ...]:
+        tile = self.tiles[number]
+        return self.scene.within(tiles.widened(tile, self._plan.overlap)), tile, number
+
+    def _name(self, number: int) -> str:
+        return f"{self._key}-{number}"
+
+    def _work(self) -> Any:
+        return partial(_fill_tile, self._plan.filler, self._settings)
+
+    def filled(self) -> tuple[Any, dict[str, Any]]:
+        """The mean and sd (2, rows, cols), and `attrs`. Several chunked tiles stay lazy."""
+        lazy, store = self.scene.chunked and not self._whole, self._store
         join: Any = np.block
-        if store or not lazy:
-            left = [k for k, name in enumerate(names) if not (store and store.has(name))]
-            step = _tiles_at_once()
-            with Bar("Filling tiles", self.settings.shown) as bar:
-                for start in range(0, len(left), step):
-                    batch = left[start : start + step]
-                    with waiting("Filling", self.settings.shown and self._whole):
-                        results = computed(work, list(map(self._job, batch)))
-                    for k, tile in zip(batch, results, strict=True):
-                        if store:
-                            store.save(names[k], tile=tile)
-                        else:
-                            found[k] = tile
-                    bar.set(len(names) - len(left) + start + len(batch), len(names))
+        found, attrs = ({}, self._plan.attrs) if lazy and not store else self._fill_now()
         if lazy:
-            import dask
             import dask.array
 
-            shared, join = dask.delayed(work, traverse=False), dask.array.block
-            for k, (rows, cols) in enumerate(self.tiles):
-                task = (
-                    dask.delayed(store.tile)(names[k]) if store else delayed(shared, *self._job(k))
-                )
-                found[k] = dask.array.from_delayed(
-                    task, (2, rows.stop - rows.start, cols.stop - cols.start), self.settings.dtype
-                )
+            found, join = self._lazily(), dask.array.block
         elif store:
-            found = dict(enumerate(map(store.tile, names)))
+            found = {number: store.tile(self._name(number)) for number in range(len(self.tiles))}
         across = len({cols.start for _, cols in self.tiles})
-        return join([[found[k + j] for j in range(across)] for k in range(0, len(names), across)])
+        rows = range(0, len(self.tiles), across)
+        return join([[found[first + k] for k in range(across)] for first in rows]), attrs
+
+    def _fill_now(self) -> tuple[dict[int, Array], dict[str, Any]]:
+        """The tiles, unless they go to the checkpoints; and `attrs`."""
+        store, count, step = self._store, len(self.tiles), _tiles_at_once()
+        left = [number for number in range(count) if not (store and store.has(self._name(number)))]
+        if store and not left:
+            return {}, store.load(self._name(0))[0]
+        found, attrs = {}, self._plan.attrs
+        with Bar("Filling tiles", self._shown) as bar:
+            for start in range(0, len(left), step):
+                batch = left[start : start + step]
+                with waiting("Filling", self._shown and self._whole):
+                    results = computed(self._work(), list(map(self._job, batch)))
+                for number, tile in zip(batch, results, strict=True):
+                    if self._whole:
+                        attrs = attrs | tile.errors
+                    if store:
+                        store.save(self._name(number), attrs, tile=tile.values)
+                    else:
+                        found[number] = tile.values
+                bar.set(count - len(left) + start + len(batch), count)
+        return found, attrs
+
+    def _lazily(self) -> dict[int, Any]:
+        import dask
+        import dask.array
+
+        store, found = self._store, {}
+        shared = None if store else dask.delayed(self._work(), traverse=False)
+        for number, (rows, cols) in enumerate(self.tiles):
+            if store:
+                task = dask.delayed(store.tile)(self._name(number))
+            else:
+                task = delayed(shared, *self._job(number)).values  # type: ignore[arg-type]
+            shape = 2, rows.stop - rows.start, cols.stop - cols.start
+            found[number] = dask.array.from_delayed(task, shape, self._settings.dtype)
+        return found
+
+
+def _known(samples: list[Patch]) -> Array:
+    values = np.concatenate([patch.usable for patch in samples], axis=None)
+    return values[~np.isnan(values)]
 
 
 def _tiles_at_once() -> int:
@@ -194,18 +276,3 @@ def _tiles_at_once() -> int:
         if distributed:
             return max(2 * sum(distributed.get_client().nthreads().values()), 1)
     return 2 * available_cores()
-
-
-def _arrays(filler: Any) -> dict[str, Array]:
-    if isinstance(filler, ClimateFiller):
-        return filler.climate._asdict()
-    return {
-        **filler.borrowing._asdict(),
-        **{n: v for n, v in vars(filler).items() if n != "borrowing"},
-    }
-
-
-def _assembled(arrays: dict[str, Any]) -> Any:
-    if "level" in arrays:
-        return ClimateFiller(Climate(**arrays))
-    return Filler(Borrowing(*(arrays.pop(name) for name in Borrowing._fields)), **arrays)

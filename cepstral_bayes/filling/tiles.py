@@ -4,12 +4,13 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise, product
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from ..errors import ApproximationWarning, InputError, warn
-from ..solvers.algebra import Array
+from .arrays import Array
 from .patches import Patch, Window, computed
 
 MOST_AT_ONCE = 400_000  # cells that are fitted and filled as one image
@@ -30,7 +31,7 @@ def windows(shape: tuple[int, int], side: int) -> list[Window]:
 
 
 def widened(window: Window, by: int) -> Window:
-    rows, cols = (slice(max(s.start - by, 0), s.stop + by) for s in window)
+    rows, cols = (slice(s.start - by, s.stop + by) for s in window)
     return rows, cols
 
 
@@ -92,9 +93,6 @@ class Census:
     def where_values_vary(self) -> "Census":
         return replace(self, usable=self.usable * (self.highest > self.lowest))
 
-    def has_gaps(self, window: Window) -> bool:
-        return bool(self.gaps[_blocks(window)].any())
-
     def samples(self, shape: tuple[int, int]) -> list[Window]:
         """Four tiles, spread over the scene: in each quarter a clear one near its centre."""
         sides = [min(SAMPLE, n) for n in shape]
@@ -146,12 +144,17 @@ def overlap_for(reach: int, census: Census) -> int:
     return overlap
 
 
-def seam_error(
-    scene: Patch, census: Census, tiles: list[Window], overlap: int, fill: Callable[..., Array]
-) -> float:
-    """At the cloudiest corner of tiles: their means less that of a tile centred there, in sds.
+class Tile(NamedTuple):
+    values: Array  # the mean and sd
+    errors: dict[str, float]  # as `attrs` name them
 
-    It is the ratio of the root mean squares, over the gaps within a block of the seams.
+
+def errors_at_a_seam(
+    scene: Patch, census: Census, tiles: list[Window], overlap: int, fill: Callable[..., Tile]
+) -> dict[str, float]:
+    """Those of a tile centred on the cloudiest corner of tiles, and how their means differ from it.
+
+    That is a ratio of root mean squares to the sds, over the gaps within a block of the seams.
     """
     corners = {(rows.start, cols.start) for rows, cols in tiles} - {(0, 0)}
 
@@ -170,16 +173,16 @@ def seam_error(
         for t in tiles
         if all(a.start < b.stop and b.start < a.stop for a, b in zip(t, near, strict=True))
     ]
-    jobs = [(scene.within(around(corner, radius)), near, 16, 0)]
+    jobs = [(scene.within(around(corner, radius)), near, 0)]
     for tile in parts:
         common = tuple(
             slice(max(a.start, b.start), min(a.stop, b.stop))
             for a, b in zip(tile, near, strict=True)
         )
-        jobs.append((scene.within(widened(tile, overlap)), common, 0, 0))  # type: ignore[arg-type]
-    (mean, sd), *tiled = computed(fill, jobs)
+        jobs.append((scene.within(widened(tile, overlap)), common, 0))  # type: ignore[arg-type]
+    ((mean, sd), errors), *tiled = computed(fill, jobs)
     differences, (rows, cols) = np.zeros(mean.shape), np.ogrid[near]
-    for (_, window, *_), (own, _) in zip(jobs[1:], tiled, strict=True):
+    for (_, window, *_), ((own, _), _) in zip(jobs[1:], tiled, strict=True):
         place = tuple(
             slice(a.start - b.start, a.stop - b.start) for a, b in zip(window, near, strict=True)
         )
@@ -198,4 +201,4 @@ def seam_error(
             f"beside the overlap of {overlap} cells. Coarsen the raster, or add covariates.",
             ApproximationWarning,
         )
-    return error
+    return errors | {"seam_error": error}

@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.step_methods import STEP_METHODS
@@ -21,6 +20,7 @@ from ..progress import available_cores, blas_threads, silenced, waiting
 from ..sampling.chains import Settings
 from ..sampling.importance import largest_k
 from ..sampling.laplace import laplace_draws
+from ..seeds import seeded
 from ..spectra.roles import roles_in
 from .accuracy import LARGEST_ERROR
 from .choice import choose
@@ -31,20 +31,6 @@ _DIRECT = {
     *("tune", "chains", "cores", "random_seed", "progressbar", "quiet", "blas_cores"),
     *("target_accept", "max_treedepth", "compute_convergence_checks"),
 }
-
-
-def seeded(random_seed: Any) -> tuple[np.random.Generator, int]:
-    """A generator, and a plain integer that makes it again."""
-    if isinstance(random_seed, np.random.RandomState):
-        random_seed = random_seed.randint(2**31)
-    if not (isinstance(random_seed, int | np.integer) and 0 <= random_seed < 2**63):
-        try:
-            random_seed = np.random.default_rng(random_seed).integers(2**62)
-        except (TypeError, ValueError):
-            raise InputError(
-                f"random_seed must be a whole number from 0, or a generator; got {random_seed!r}."
-            ) from None
-    return np.random.default_rng(random_seed), int(random_seed)
 
 
 def runs_directly(arguments: Mapping[str, Any]) -> bool:

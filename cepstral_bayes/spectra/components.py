@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,13 @@ from .base import Component, Parameter
 from .priors import Prior
 
 
+def _sine(frequencies: Any) -> Any:
+    return (np if isinstance(frequencies, np.ndarray) else pt).sin(frequencies)
+
+
 def _half_sine(frequencies: Any) -> Any:
     """sin(f / 2) ** 2, which unlike 1 - cos f keeps its precision near zero."""
-    return (np if isinstance(frequencies, np.ndarray) else pt).sin(frequencies / 2) ** 2
+    return _sine(frequencies / 2) ** 2
 
 
 class AR1(Component):
@@ -48,7 +53,8 @@ class Matern(Component):
     """The lattice Matern spectrum, of unit variance.
 
     F is proportional to (k ** 2 + a (2 - 2 cos f1) + (2 - 2 cos f2) / a) ** -(smoothness + 1),
-    with k = sqrt(8 smoothness) / range and a the anisotropy.
+    with k = sqrt(8 smoothness) / range and a the anisotropy. An angle turns that ellipse, which
+    adds a term in sin f1 sin f2.
 
     Parameters
     ----------
@@ -58,22 +64,38 @@ class Matern(Component):
         0.5 is like the exponential covariance.
     anisotropy : float, tensor or Prior, optional
         The range at row lags over the range at column lags. Pass 1 for an isotropic field.
+    angle : float, tensor, Prior or None, optional
+        In radians: the axis that `anisotropy` stretches runs cos(angle) rows for sin(angle)
+        columns. None frees it. A quarter turn with 1 / anisotropy gives the same ellipse.
     """
 
     _refinement = 1.0  # of the quadrature that normalises it
 
-    def __init__(self, range: Any = None, smoothness: Any = None, anisotropy: Any = None) -> None:
-        self._declare(
-            range=Parameter(range, "positive"),
-            smoothness=Parameter(smoothness, "positive"),
-            anisotropy=Parameter(anisotropy, "positive"),
-        )
+    def __init__(
+        self, range: Any = None, smoothness: Any = None, anisotropy: Any = None, angle: Any = 0.0
+    ) -> None:
+        parameters = {
+            "range": Parameter(range, "positive"),
+            "smoothness": Parameter(smoothness, "positive"),
+            "anisotropy": Parameter(anisotropy, "positive"),
+        }
+        # An ellipse along the axes has no such parameter, and needs half the quadrature.
+        self._mirror_symmetric = isinstance(angle, Real) and angle == 0
+        if not self._mirror_symmetric:
+            parameters["angle"] = Parameter(angle, "real")
+        self._declare(**parameters)
 
     def _declare(self, **parameters: Parameter) -> None:
         super()._declare(**parameters)
         for name, parameter in self._own.items():
-            if isinstance(parameter.value, np.ndarray) and parameter.value == 0:
+            if name != "angle" and isinstance(parameter.value, np.ndarray) and parameter.value == 0:
                 raise InputError(f"{name} must be above zero.")
+
+    def _arguments(self) -> dict[str, Any]:
+        arguments = super()._arguments()
+        if "angle" in self._own:
+            arguments.setdefault("angle", None)
+        return arguments
 
     def _rough_copy(self) -> "Matern":
         twin = copy.copy(self)
@@ -85,15 +107,31 @@ class Matern(Component):
         smoothness, stretch = self._tensor("smoothness"), self._tensor("anisotropy")
         reach = self._tensor("range") ** 2 / (2 * smoothness)
         rows, cols = _half_sine(down), _half_sine(across)
-        squared = (reach * stretch * rows)[:, None] + (reach / stretch * cols)[None, :]
+        if self._mirror_symmetric:
+            squared = (reach * stretch * rows)[:, None] + (reach / stretch * cols)[None, :]
+        else:
+            cos, sin = pt.cos(self._tensor("angle")), pt.sin(self._tensor("angle"))
+            along, beside = reach * stretch, reach / stretch
+            squared = (
+                ((along * cos**2 + beside * sin**2) * rows)[:, None]
+                + ((along * sin**2 + beside * cos**2) * cols)[None, :]
+                + ((along - beside) * cos * sin / 2 * _sine(down))[:, None] * _sine(across)[None, :]
+            )
         return -(smoothness + 1) * pt.log1p(squared)
 
     def _log_factor(self, down: Any, across: Any) -> Tensor:
         nodes, weights = graded_rule(0, False, self._refinement)
-        variance = (pt.exp(self._log_shape(nodes, nodes)) * np.outer(weights, weights)).sum()
+        col_nodes, col_weights = nodes, weights
+        if not self._mirror_symmetric:
+            col_nodes, col_weights = np.r_[-nodes, nodes], np.r_[weights, weights] / 2
+        shape = pt.exp(self._log_shape(nodes, col_nodes))
+        variance = (shape * np.outer(weights, col_weights)).sum()
         return self._log_shape(down, across) - pt.log(variance)
 
     def _default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
+        if name == "angle":
+            # Each ellipse recurs every quarter turn, so this is within 2% of even over them all.
+            return Prior("Normal", mu=0.0, sigma=np.pi / 4)
         settings = {"range": (10, 1.2), "smoothness": (0.6, 0.6), "anisotropy": (1, 0.8)}
         median, spread = settings[name]
         return Prior("LogNormal", mu=np.log(median), sigma=spread)

@@ -1,7 +1,6 @@
 """Images, stacks and scenes, from the input to the file that GDAL reads."""
 
 import json
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -16,12 +15,9 @@ import cepstral_bayes as cb
 from cepstral_bayes.cli import main
 from cepstral_bayes.errors import ApproximationWarning, DataWarning, InputError
 from cepstral_bayes.filling import scenes, tiles
-from cepstral_bayes.posterior.kriging import krige
-from cepstral_bayes.solvers.interface import ExactSolver
 
 SPECTRUM = ref.density(ref.MILD, (0.7, 0.6))
 PLACE = rasterio.Affine(30, 0, 500_000, 0, -30, 4_000_000)
-# Every fit here is of this size and has these terms, so that they compile once.
 SHAPE = (48, 48)
 
 
@@ -51,18 +47,6 @@ def image():
         cloudy(SHAPE, rng),
     )
     return truth, cloud, truth.where(~cloud)
-
-
-def test_kriging_from_few_solves_is_dense_kriging(rng):
-    acf, values = (
-        ref.acf(SPECTRUM, (6, 7)),
-        np.where(rng.random((6, 7)) < 0.3, np.nan, rng.normal(size=(6, 7))),
-    )
-    gaps, trend = np.isnan(values), np.full((6, 7), 0.5)
-    mean, variance = krige(values, [(trend, ExactSolver(acf, ~gaps))], 2000, rng)
-    expected, covariance = ref.conditional(values - trend, ref.covariance(acf))
-    np.testing.assert_allclose(mean[gaps], 0.5 + expected, atol=1e-9)
-    np.testing.assert_allclose(variance[gaps], np.diag(covariance), rtol=4 * np.sqrt(2 / 2000))
 
 
 def test_an_image_comes_back_as_it_was_given_and_near_the_best_possible(image):
@@ -136,7 +120,6 @@ def test_the_command_takes_a_mask_and_predict_writes_rasters_too(image, tmp_path
             np.testing.assert_array_equal(file.read(1)[1:-1, 1:-1][~cloud], truth.values[~cloud])
 
 
-@pytest.mark.slow
 def test_dates_borrow_from_each_other_even_where_half_is_cloud(image, rng):
     pattern, dates = 3 * image[0].values.astype(float), pd.date_range("2020-06-01", periods=10)
     truth = raster(
@@ -154,7 +137,6 @@ def test_dates_borrow_from_each_other_even_where_half_is_cloud(image, rng):
     assert cb.fill(stack, layer="time", at=dates[4])["mean"].dims == ("y", "x")
 
 
-@pytest.mark.slow
 def test_a_covariate_is_used_and_its_gaps_are_told_of(image, rng):
     truth, cloud, seen = image
     height = raster(rng.normal(size=SHAPE))
@@ -208,7 +190,7 @@ def test_a_scene_is_tiled_agrees_with_a_whole_fill_and_resumes(rng, tmp_path, mo
     scene, out, fits, done = truth.where(~cloud).chunk(70), tmp_path / "out.zarr", [], []
     for name, value in {"MOST_AT_ONCE": 5000, "TILE": 64, "SAMPLE": 48}.items():
         monkeypatch.setattr(tiles, name, value)
-    learn, save = scenes.Fit, scenes.Checkpoints.save
+    learn, save = scenes.FieldFiller.learn, scenes.Checkpoints.save
 
     def save_until_killed(store, name, *facts, **arrays):
         done.append(name)
@@ -216,19 +198,17 @@ def test_a_scene_is_tiled_agrees_with_a_whole_fill_and_resumes(rng, tmp_path, mo
             raise KeyboardInterrupt
         save(store, name, *facts, **arrays)
 
-    monkeypatch.setattr(scenes, "Fit", lambda *given: fits.append(learn(*given)) or fits[-1])
+    monkeypatch.setattr(
+        scenes.FieldFiller, "learn", lambda *given: fits.append(learn(*given)) or fits[-1]
+    )
     monkeypatch.setattr(scenes.Checkpoints, "save", save_until_killed)
     with pytest.raises(KeyboardInterrupt):
         cb.fill(scene, out=out, random_seed=1)
     assert not out.exists()
     with Client(n_workers=1, processes=False, host="tcp://127.0.0.1", dashboard_address=None):
         written = cb.fill(scene, out=out, random_seed=1).compute()
-    assert (
-        len(fits) == 1
-        and len(done) == 1 + 9 + 1
-        and [p.name for p in tmp_path.iterdir()] == [out.name]
-    )
-    monkeypatch.setattr(scenes, "Fit", lambda *_: fits[0])
+    assert len(done) == 9 + 1 and [p.name for p in tmp_path.iterdir()] == [out.name]
+    monkeypatch.setattr(scenes.FieldFiller, "learn", lambda *_: fits[0])
     lazy = cb.fill(scene, random_seed=1)
     assert lazy.chunks and lazy.attrs["tiles"] == 9 and 0 < lazy.attrs["seam_error"] < 0.05
     xr.testing.assert_allclose(lazy, written)
@@ -244,9 +224,7 @@ def test_a_scene_is_tiled_agrees_with_a_whole_fill_and_resumes(rng, tmp_path, mo
 def test_a_noise_free_image_is_filled(image):
     rows, cols = np.indices(SHAPE)
     truth, cloud = np.sin(rows / 5) * np.cos(cols / 6), image[1]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The field's range is long")
-        filled = cb.fill(np.where(cloud, np.nan, truth), random_seed=1)
+    filled = cb.fill(np.where(cloud, np.nan, truth), random_seed=1)
     assert (
         abs(filled["mean"] - truth).values[cloud].mean() < 0.2 * truth.std()
         and covered(filled, truth, cloud) > 0.9

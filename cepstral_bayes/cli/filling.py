@@ -1,0 +1,62 @@
+"""The command that fills a raster."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from .. import filling
+from ..data.rasters import open_stack
+from ..data.reading import RASTERS, damage_named, kind_of
+from ..data.writing import require_writable
+from ..errors import InputError
+from ..filling.picture import picture
+from ..filling.results import FILL_ATTRS
+from .outcome import Outcome
+from .output import write
+
+_PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+_OPTIONS = (
+    *("layer", "at", "covariates", "mask", "bounds", "no_data", "max_distance", "variable"),
+    *("cell_size", "crs", "draws", "overwrite"),
+)
+
+
+def _require_drawable(path: Path, overwrite: bool) -> None:
+    if path.suffix.lower() not in _PICTURES:
+        raise InputError(f"--plot must end in one of {', '.join(_PICTURES)}; got {path}.")
+    if path.is_dir() or (path.exists() and not overwrite):
+        raise InputError(f"{path} exists. Choose another --plot, or pass --overwrite.")
+
+
+def fill(given: Namespace) -> Outcome:
+    require_writable(given.output, given.overwrite)
+    if given.plot:
+        _require_drawable(given.plot, given.overwrite)
+    if len(given.input) > 1 and given.output.exists() and not _is_a_fill(given.output):
+        raise InputError(
+            f"{given.output} is the last file named, so it would be replaced by the result. "
+            "Name the output after the inputs; or, if it is the output, delete it first."
+        )
+    data = given.input if len(given.input) > 1 else given.input[0]
+    options = {name: getattr(given, name) for name in _OPTIONS}
+    found = filling.fill(data, out=given.output, random_seed=given.seed, **options)
+    files = [given.output]
+    if given.plot:
+        write(given.plot, picture(found, given.layer, given.plot.suffix[1:].lower()))
+        files.append(given.plot)
+    facts = {name: found.attrs[name] for name in FILL_ATTRS if name in found.attrs}
+    lines = [
+        f"{name}: {value:.3g}" if isinstance(value, float) else f"{name}: {value}"
+        for name, value in facts.items()
+    ]
+    lines.append(f"Wrote the mean and sd in {given.output}")
+    if given.plot:
+        lines.append(f"Drew them in {given.plot}")
+    return Outcome("\n".join(lines), facts | {"files": list(map(str, files))})
+
+
+def _is_a_fill(path: Path) -> bool:
+    kind = kind_of(path)
+    if kind not in RASTERS:
+        return False
+    with damage_named(path, kind), open_stack(path, kind) as data:
+        return any("random_seed" in holder.attrs for holder in (data, *data.values()))
