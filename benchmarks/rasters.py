@@ -23,6 +23,11 @@ import cepstral_bayes as cb
 from cepstral_bayes.filling import scenes, tiles
 
 ONE_FILL = Path(__file__).with_name("one_fill.py")
+WARM_UP = """
+import numpy as np, cepstral_bayes as cb
+values = np.random.default_rng(1).normal(size=(80, 80))
+cb.fill(np.where(values > 1, np.nan, values.cumsum(axis=0)))
+"""
 PARTS = ["images", "madrid", "months", "scenes", "cloudier", "seeds"]
 PEERS = {
     "images": ["cb.fill", RELEASE, "GDAL", "linear"],
@@ -33,8 +38,10 @@ PEERS = {
 
 
 def scores(work: str, peer: str, seed: int = 1) -> dict[str, Any]:
-    """By case. The release has what it compiled in earlier runs, and we need nothing."""
+    """By case. The release first compiles what it needs, untimed."""
     version, method = (RELEASE, "cb.fill") if peer == RELEASE else (NOW, peer)
+    if version == RELEASE:
+        remembered("fill warm", lambda: process(RELEASE, "-c", WARM_UP))
     return remembered(
         f"fill {work} {peer} {seed}",
         lambda: process(version, ONE_FILL, work, method, SEED=str(seed)),

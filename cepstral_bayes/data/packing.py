@@ -22,6 +22,7 @@ _NEUTRAL = {"scale_factor": 1.0, "add_offset": 0.0}
 _VALIDITY = ("valid_range", "valid_min", "valid_max")
 # What netCDF holds in a floating-point cell that was never written.
 _NEVER_WRITTEN = 9.969209968386869e36
+_LARGEST_SINGLE = float(np.finfo("float32").max)
 # How many distinct values at each end of the range may be undeclared no-data values, plus one.
 _EXTREMES = 3
 # Where `decoded` leaves the valid range that it applied, in the values' own units: (low, high).
@@ -67,6 +68,9 @@ def numeric_no_data(no_data: Any) -> list[Any] | None:
     for word in words:
         warn_of_no_effect(f"no_data={word!r} (--no-data)", "this raster holds only numbers")
     kept = [one for one in asked if one not in words]
+    # The ends of single precision are typed as -3.4e38.
+    rounded = [one for one in _numbers(kept) if abs(abs(one) / _LARGEST_SINGLE - 1) < 1e-3]
+    kept += {float(np.sign(one)) * _LARGEST_SINGLE for one in rounded} - set(_numbers(kept))
     return None if words and not kept else kept
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from .arrays import Array, Mask
-from .field import Field, Sample
+from .field import PLANE, Field, Sample
 
 _Z_95 = float(special.ndtri(0.975))
 _FOLDS = 4  # each hides a quarter of the observed cells
@@ -24,7 +24,7 @@ _CELLS_AS_ONE = 8  # neighbours' errors are alike
 
 
 class Calibration(NamedTuple):
-    widening: float  # c
+    widening: float  # c. It never narrows: small blobs cannot vouch for deep gaps
     coverage: float  # of the hidden cells, by 95% intervals before they were widened
 
 
@@ -59,4 +59,7 @@ def calibrate(field: Field, samples: Sequence[Sample], seed: int) -> Calibration
     needed = np.log(max(np.quantile(errors, 0.95) / _Z_95, 1e-3))
     trust = 1 / (1 + _ONE_CELL_SD**2 * _CELLS_AS_ONE / len(errors) / _LOG_SD**2)
     widening = np.exp(trust * needed + (1 - trust) * _USUAL_LOG)
-    return Calibration(float(widening), float(np.mean(errors < _Z_95)))
+    # A variance from very few cells is known only as Student's t allows.
+    observed = sum(np.count_nonzero(~np.isnan(sample.values)) for sample in samples)
+    least = special.stdtrit(observed - PLANE, 0.975) / _Z_95
+    return Calibration(float(max(widening, least)), float(np.mean(errors < _Z_95)))

@@ -31,6 +31,8 @@ _CLOCK = r"(?:[T_ -]?([01]\d|2[0-3])[:_-]?([0-5]\d)(?:[:_-]?([0-5]\d))?|[T_]?([0
 _DATE = re.compile(rf"{_YEAR_DIGITS}(?!\d\d[-_.]){_MONTH_DIGITS}{_DAY_DIGITS}{_CLOCK}(?!\d)")
 _DAY_OF_YEAR = re.compile(rf"{_YEAR_DIGITS}[-_.]?([0-3]\d\d)(?!\d)")
 _MONTH = re.compile(rf"{_YEAR_DIGITS}{_MONTH_DIGITS}(?!\d)")
+# Nothing tells the day from the month here, and the year alone would mislead.
+_YEAR_LAST = re.compile(rf"(?<![\d.])[0-3]?\d([-_./])[0-3]?\d\1{_YEAR_DIGITS}(?![-_.]?\d)")
 _YEAR_ALONE = re.compile(rf"{_YEAR_DIGITS}(?!\d)")
 
 
@@ -60,6 +62,8 @@ def _all_dates(text: str, pattern: re.Pattern[str]) -> list[datetime]:
 def dates_in(texts: Sequence[Any]) -> list[datetime] | None:
     """Written year first: the first that differs between the texts, in the fullest form."""
     for pattern in (_DATE, _DAY_OF_YEAR, _MONTH, _YEAR_ALONE):
+        if pattern is not _DATE and any(_YEAR_LAST.search(str(text)) for text in texts):
+            return None
         for dates in zip(*(_all_dates(str(text), pattern) for text in texts), strict=False):
             if len(set(dates)) >= min(len(dates), 2):
                 return list(dates)

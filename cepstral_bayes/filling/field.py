@@ -13,8 +13,8 @@ from .torus import Kriging, Torus
 PLANE = 3  # the first terms: a constant, and the place along each axis
 _LEAST_PADDING, _MOST_PADDING = 24, 128  # between these, a third of the side
 _ROUGHNESS_ROUNDS = 2  # of kriging, and s from its innovations
-# Where solves stop, in sds of the innovations. The mean's must not show at the seams of tiles.
-_LOOSE, _TIGHT = 0.01, 4e-5
+# Where solves stop, in sds of the innovations. The last must not show at the seams of tiles.
+_LOOSE, _TIGHT, _SEAMLESS = 0.01, 1e-3, 4e-5
 _DRAW_SHARE = 0.01
 
 
@@ -73,7 +73,8 @@ class Field(NamedTuple):
                 mean.field,
                 Kriging(torus, spectrum, local_sd(evidence, self.strengths)),
             )
-        mean = kriging.solve(field, 0, floor=_LOOSE / 3 if roughly else _TIGHT)
+        final = _SEAMLESS if sample.is_tile else _TIGHT
+        mean = kriging.solve(field, 0, floor=_LOOSE if roughly else final)
         filled = trend + self.unit * mean.field[torus.grid].astype(float)
         if not cells.any():
             return Estimate(filled, variance)

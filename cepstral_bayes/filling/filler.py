@@ -179,7 +179,7 @@ class BorrowingFiller:
         sample = self.terms.sample(patch, np.r_[patch.covariates, covariates], pattern)
         alone = self.alone(patch, cells, draws, seed)
         helped = self.field.estimate(sample, cells, draws, seed)
-        variance = helped.variance + lost_share * alone.variance
+        variance = self.regression.optimism * helped.variance + lost_share * alone.variance
         share = np.clip((1 - variance / alone.variance) / (1 - _CLEAR_GAIN), 0, 1)
         return Estimate(
             share * helped.mean + (1 - share) * alone.mean,

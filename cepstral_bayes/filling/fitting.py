@@ -25,6 +25,7 @@ _SIMULATED_CELLS, _MOST_SIMULATIONS = 8000, 6
 _INDEPENDENT_CELLS, _CELLS_AS_ONE = 1000, 20
 # A field of long range has a slope by chance, which explains about this share of its variance.
 _CHANCE_SLOPE = 0.1
+_FEWEST_PAIRS = 10  # of neighbours, that may give the unit
 # Of the cepstral factor, by the least number of observed cells.
 _ORDERS = {10_000: 5, 500: 3, 100: 1, 0: 0}
 
@@ -105,7 +106,9 @@ def _start(samples: Sequence[Sample], covariate_sds: Array) -> _Start:
     steps, cells = (part[:, ~np.isnan(part[-1])] for part in (steps, cells))
     count, spread = cells.shape[1], cells[-1].std()
     prior_sds = np.r_[1e3 * spread, 2 * spread, 2 * spread, covariate_sds]
-    step_size = np.sqrt(np.mean(steps[-1] ** 2)) if steps[-1].any() else spread
+    step_size = (
+        np.sqrt(np.mean(steps[-1] ** 2)) if np.count_nonzero(steps[-1]) >= _FEWEST_PAIRS else spread
+    )
     gram = steps @ steps.T / step_size**2 + cells @ cells.T / spread**2 / 10
     coefficients = np.linalg.solve(gram[:-1, :-1] + np.diag(prior_sds**-2), gram[:-1, -1])
 
@@ -119,7 +122,9 @@ def _start(samples: Sequence[Sample], covariate_sds: Array) -> _Start:
     coefficients[1:PLANE] *= explained / (explained + _CHANCE_SLOPE)
     prior_sds[1:PLANE] = np.sqrt(covariance.diagonal())[1:]
 
-    left = np.r_[-coefficients, 1] @ (steps if steps.shape[1] >= count / 10 else cells)
+    left = np.r_[-coefficients, 1] @ (
+        steps if steps.shape[1] >= max(count / 10, _FEWEST_PAIRS) else cells
+    )
     unit = max(float(np.sqrt(np.mean(left**2) / 2)), 1e-6 * spread)
     return _Start(coefficients, np.r_[coefficients[:PLANE], 0 * covariate_sds], prior_sds, unit)
 

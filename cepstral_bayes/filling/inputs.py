@@ -125,8 +125,9 @@ def as_raster(
 
 
 def require_no_hidden_gaps(raster: xr.DataArray, covariate: str | None = None) -> None:
-    """As in `read`, to name any no-data value lets a suspect -9999 through."""
-    if raster.attrs.get("no_data") is not None:
+    """To name one no-data value makes a warning of another that is suspect. "none" allows it."""
+    named_values = raster.attrs.get("no_data")
+    if "none" in str(named_values).lower() and named_values is not None:
         return
     mend = NO_DATA_MEND
     if covariate:
@@ -134,7 +135,12 @@ def require_no_hidden_gaps(raster: xr.DataArray, covariate: str | None = None) -
             "Make it a gap: set those cells to NaN, declare it in the file, or pass a DataArray "
             "with .assign_attrs(no_data={}). To keep it as data, give 'none' for that number."
         )
-    require_gaps_declared(raster.rename(covariate or raster.name), mend)
+    try:
+        require_gaps_declared(raster.rename(covariate or raster.name), mend)
+    except InputError as error:
+        if named_values is None:
+            raise
+        warn(f"no_data={named_values} leaves a suspect value as data: {error}", DataWarning)
 
 
 def axes_of(image: xr.DataArray, layer: str | None) -> Axes:

@@ -18,6 +18,7 @@ from .time_kernel import TimeKernel, contrast_precision
 _BLUR = 2.0  # detail is what is left by a Gaussian blur of this many cells
 _SWEEPS = 2  # of plugging the other layers' gaps, first from their mean and then by their dates
 _PATTERN_WIDTH = 1.5
+_SURPRISING = 2.5  # sds
 _CELLS_AT_ONCE = 50_000
 
 
@@ -65,8 +66,13 @@ def _plugged_alike(centred: Array) -> Array:
     return _swept(filled, seen, contrast_precision(np.eye(len(centred))))
 
 
-def _ridge(x: Array, y: Array) -> Array:
-    """Coefficients of the rows of `x`: the first free, the rest shrunk by their evidence."""
+class _Ridge(NamedTuple):
+    coefficients: Array
+    optimism: float  # a new cell's squared error over a fitted one's
+
+
+def _ridge(x: Array, y: Array) -> _Ridge:
+    """On the rows of `x`: the first is free, and the rest are shrunk by their evidence."""
     first = x[0] / (x[0] @ x[0] or 1.0)
     rest, target = x[1:] - np.outer(x[1:] @ first, x[0]), y - (y @ first) * x[0]
     sizes, axes = np.linalg.eigh(rest @ rest.T)
@@ -75,8 +81,10 @@ def _ridge(x: Array, y: Array) -> Array:
     squares = np.maximum(target @ target - np.sum(scores**2 / (sizes + penalties), axis=1), 1e-300)
     # Neighbouring residuals are alike, so they count for fewer than they are.
     deviance = len(y) / 2 * np.log(squares) + np.log1p(sizes / penalties).sum(axis=1)
-    shrunk = axes @ (scores / (sizes + penalties[np.argmin(deviance)]))
-    return np.r_[(y - shrunk @ x[1:]) @ first, shrunk]
+    shrunken_sizes = sizes + penalties[np.argmin(deviance)]
+    shrunk = axes @ (scores / shrunken_sizes)
+    spent = min(np.sum(sizes / shrunken_sizes) / (len(y) / 4), 0.7)
+    return _Ridge(np.r_[(y - shrunk @ x[1:]) @ first, shrunk], float((1 + spent) / (1 - spent)))
 
 
 def _local_mean_square(residuals: Array, seen: Mask) -> Array:
@@ -179,6 +187,7 @@ class Regression(NamedTuple):
     weights: Array  # w
     covariance: Array  # of the others' detail, over the target's variance
     whitening: Array  # of that detail
+    optimism: float  # what the error of w multiplies a variance by
 
     @classmethod
     def learn(
@@ -193,14 +202,15 @@ class Regression(NamedTuple):
         first = by_date @ layers
         regressors = np.vstack([first, layers - first])
         # Once more, with less weight where the ground is rough or a cloud's edge was missed.
-        residuals = own - _ridge(regressors, own) @ regressors
+        residuals = own - _ridge(regressors, own).coefficients @ regressors
         trust = (1 + residuals**2 / (3 * np.mean(residuals**2) + 1e-300)) ** -0.5
-        scale, *departures = _ridge(regressors * trust, own * trust)
+        (scale, *departures), optimism = _ridge(regressors * trust, own * trust)
         weights = (scale - np.sum(departures)) * by_date + departures
         covariance = layers @ layers.T / len(own)
         sizes, axes = np.linalg.eigh(covariance)
         whitening = axes / np.sqrt(np.maximum(sizes, 0) + 1e-3 * sizes.mean() + 1e-300) @ axes.T
-        return cls(neighbours, weights, covariance / (own @ own / len(own) + 1e-300), whitening)
+        covariance /= own @ own / len(own) + 1e-300
+        return cls(neighbours, weights, covariance, whitening, optimism)
 
     def __call__(self, others: Array) -> Borrowed:
         filled, seen = self.neighbours.plugged(others)
@@ -233,11 +243,17 @@ class InTime(NamedTuple):
         level = float(np.mean(neighbours.misses(neighbours.levels) ** 2) * doubt**2)
         unshifted = cls(neighbours, usual, level, 0.0)
         errors = [one - unshifted(stack)[0] for one, stack in zip(targets, stacks, strict=True)]
-        error = _mean(np.concatenate(errors, axis=None), 0)
-        if np.isnan(error):
+        seen = np.concatenate(errors, axis=None)
+        seen = seen[~np.isnan(seen)]
+        if not len(seen):
             return unshifted
+        # The layer's own cells may show that it is no usual one.
+        scores = seen * np.sqrt(contrast_precision(neighbours.kernel)[-1, -1])
+        usual = max(usual, float(scores.var()))
+        if scores.mean() ** 2 > _SURPRISING**2 * (level + usual):
+            level = float(scores.mean() ** 2)
         gain = level / (level + usual + 1e-300)  # a few cells, perhaps together, count as one
-        return cls(neighbours, usual, (1 - gain) * level, float(gain * error))
+        return cls(neighbours, usual, (1 - gain) * level, float(gain * seen.mean()))
 
     def __call__(self, others: Array) -> tuple[Array, Array]:
         """The mean and variance."""

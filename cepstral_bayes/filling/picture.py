@@ -19,6 +19,13 @@ def _north_up(fill: xr.Dataset, rows: str, cols: str) -> xr.Dataset:
     return fill.sortby(rows, ascending=False) if on_map else fill
 
 
+def _one_layer(fill: xr.Dataset, layer: str, place: int) -> xr.Dataset:
+    one, units = fill.isel({layer: place}), fill["mean"].attrs.get("units")
+    if isinstance(units, tuple):
+        return one.assign(mean=one["mean"].assign_attrs(units=units[place]))
+    return one
+
+
 def _draw(axes: Any, fill: xr.Dataset, title: str) -> None:
     mean, sd = (fill[name].values.reshape(fill[name].shape[-2:]) for name in ("mean", "sd"))
     low, high = np.nanpercentile(mean, [1, 99]) if np.isfinite(mean).any() else (0, 1)
@@ -55,8 +62,10 @@ def picture(fill: xr.Dataset, layer: str | None, kind: str) -> bytes:
         gaps = (fill["sd"] > 0).sum([dim for dim in fill["sd"].dims if dim != layer]).values
         chosen = np.sort(np.argsort(-gaps, kind="stable")[:_MOST_LAYERS])
         labels = [str(label).partition("T00:00:00")[0] for label in fill[layer].values[chosen]]
+        if isinstance(names := fill["mean"].attrs.get("long_name"), tuple):
+            labels = [f"{label} {names[i] or ''}" for label, i in zip(labels, chosen, strict=True)]
         layers = {
-            f", {name}": fill.isel({layer: i}) for name, i in zip(labels, chosen, strict=True)
+            f", {name}": _one_layer(fill, layer, i) for name, i in zip(labels, chosen, strict=True)
         }
     height = 0.5 + np.clip(3.5 * fill.sizes[rows] / fill.sizes[cols], 1.2, 5)
     figure = Figure((13, height * len(layers)), layout="constrained")

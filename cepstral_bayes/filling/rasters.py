@@ -21,7 +21,7 @@ from .checkpoints import Checkpoints
 from .classes import refuse_declared_classes
 from .grids import Grid
 from .inputs import as_raster, axes_of
-from .results import labelled, read_back, worst
+from .results import labelled, read_back, warn_unless_settled, worst
 from .scenes import Layer, Settings
 from .selection import chosen_layers
 from .series import files_of, stacked
@@ -108,7 +108,7 @@ def fill(
     bounds : (low, high), optional
         No gap is filled outside them, and either may be None. By default, the declared valid range.
     no_data : number or list, optional
-        What else means a gap. Any value, "none" say, also lets a suspect -9999 through.
+        What else means a gap. "none" lets a suspect -9999 through as data.
     max_distance : float, optional
         In cells. A gap that is further from every observed cell of its layer stays a gap.
     variable : str, optional
@@ -180,6 +180,7 @@ def fill(
             notes.append(note)
             bar.set(len(parts), len(chosen))
     attrs = worst(notes) | {"random_seed": seed}
+    warn_unless_settled(attrs)
     low, high = asked_bounds or declared[0]
     keeps_limits = declared[0][0] <= low and high <= declared[0][1]
     result = labelled(np.stack(parts, axis=1), like, axes, attrs, keeps_limits)

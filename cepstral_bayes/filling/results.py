@@ -13,6 +13,7 @@ from ..data.projections import mapping_of, with_mapping
 from ..data.rasters import open_stack
 from ..data.reading import kind_of
 from ..data.writing import Layout
+from ..errors import ConvergenceWarning, warn
 from .inputs import FILE_ATTRS
 
 # What a fill records of itself, in the order that it is told.
@@ -23,15 +24,21 @@ FILL_ATTRS = (
 )
 # Attributes that a fill outdates, or that name variables which it leaves behind.
 _STALE = ("no_data", "actual_range", "coordinates", "ancillary_variables", "cell_measures")
+_ENVI_HEADER = (
+    *("bands", "lines", "samples", "data_type", "byte_order", "interleave", "header_offset"),
+    *("file_type", "map_info", "coordinate_system_string", "data_ignore_value"),
+)
+_LARGEST_R_HAT, _LARGEST_SOLVER_ERROR = 2.0, 0.1
 _STALE_PREFIXES = ("STATISTICS_", "NETCDF_", "_")
 _OF_A_BAND = ("units", "long_name", "standard_name")
 
 
 def _still_true(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    header = _ENVI_HEADER if "byte_order" in attrs else ()
     return {
         key: value
         for key, value in attrs.items()
-        if key not in (*_STALE, *FILL_ATTRS) and not str(key).startswith(_STALE_PREFIXES)
+        if key not in (*_STALE, *header, *FILL_ATTRS) and not str(key).startswith(_STALE_PREFIXES)
     }
 
 
@@ -80,6 +87,17 @@ def read_back(path: Path, layout: Layout, axes: Axes, layers: int) -> Any:
     values = values.reshape(2, layers, *values.shape[-2:])
     in_file = xr.Variable(("_part", "_layer", *layout.places), values)
     return in_file.isel(layout.places).transpose(..., *axes).data
+
+
+def warn_unless_settled(attrs: dict[str, Any]) -> None:
+    r_hat, solver_error = attrs.get("r_hat", 1.0), attrs.get("solver_error", 0.0)
+    if not (r_hat <= _LARGEST_R_HAT and solver_error <= _LARGEST_SOLVER_ERROR):
+        warn(
+            f"The fill has not converged (r_hat {r_hat:.3g}, solver_error {solver_error:.2g}), so "
+            "its sds may be wrong. That happens with very few observed cells, or with no noise at "
+            "all: add other dates, or coarsen the raster.",
+            ConvergenceWarning,
+        )
 
 
 def worst(notes: list[dict[str, Any]]) -> dict[str, Any]:

@@ -104,6 +104,7 @@ def doubt(kriging: Kriging, pattern: Image) -> Image:
     It is guessed the worse, the more it varies where it is known.
     """
     torus = kriging.torus
-    variety = float(np.var(np.log(kriging.local_sd**2 / pattern)[torus.observed]))
+    logs = np.log(kriging.local_sd**2 / pattern)[torus.observed]
+    variety = float(logs.var()) if len(logs) else 0.0
     (cover,) = torus.blurred(1 - torus.unknown, (_DOUBT_WIDTH,))
     return 1 + min(variety, _MOST_DOUBT) * np.exp(-np.maximum(cover, 0) / _DOUBT_COVER)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from .. import __version__
-from ..errors import DataWarning, InputError, warn
+from ..errors import ApproximationWarning, DataWarning, InputError, warn
 from ..progress import Bar, available_cores, blas_threads, waiting
 from . import tiles
 from .arrays import Array, Mask
@@ -27,6 +27,7 @@ from .tiles import Tile
 _FEWEST_CELLS, _FEWEST_ALONE = 40, 5
 # Few gaps have little to pool, so they get more draws.
 _ERRORS_TO_POOL, _DRAWS_FOR_FEW_GAPS = 4000, 32
+_LEAST_FLAT = 0.2  # the share of a layer that shows it to be flat
 _METHOD = 2  # in checkpoints' keys: raise it when the same call would give other tiles
 
 
@@ -140,6 +141,13 @@ class Layer:
         if not census.gaps.any() or (distance is not None and not census.usable.any()):
             return _Plan(FlatFiller(np.nan), {})
         if census.only_value is not None and census.usable.sum() >= fewest:
+            if (seen := census.usable.sum() / (census.usable + census.gaps).sum()) < _LEAST_FLAT:
+                warn(
+                    f"A layer is filled with {census.only_value:g}, and an sd of 0, as all that is "
+                    f"seen of it has that value. But that is only {seen:.0%} of it: max_distance "
+                    "would leave the rest as gaps.",
+                    ApproximationWarning,
+                )
             attrs = {"spectrum": "none: every observed cell is the same"}
             return _Plan(FlatFiller(census.only_value), attrs, self._overlap_for_distance)
         with waiting("Fitting the model", self._shown), blas_threads():
@@ -159,8 +167,9 @@ class Layer:
         warn_of_classes([patch.usable for patch in samples], self._settings.bounds)
         neighbours = Neighbours.learn(stacks, self._times) if len(self.scene.others) else None
         varied = len(known) >= _FEWEST_ALONE and np.ptp(known) > 0
-        can_turn_to_others = neighbours is not None and len(neighbours.levels) > 1
-        if neighbours and can_turn_to_others and (len(known) < _FEWEST_CELLS or not varied):
+        # Bands may be in other units, so a band's own few cells say more than they do.
+        too_few = not varied or (len(known) < _FEWEST_CELLS and self._times.ordered)
+        if neighbours and len(neighbours.levels) > 1 and too_few:
             return self._plan_in_time(neighbours, samples)
         if not varied and len(self.scene.others):
             raise InputError(
@@ -173,7 +182,7 @@ class Layer:
             )
         filler: FieldFiller | BorrowingFiller
         filler = alone = FieldFiller.learn(self.scene, samples, self._settings.seed)
-        if neighbours:
+        if neighbours and len(known) >= _FEWEST_CELLS:
             filler = BorrowingFiller.learn(
                 self.scene, samples, alone, neighbours, self._settings.seed
             )
@@ -191,6 +200,12 @@ class Layer:
             warn(
                 "A layer has too few observed cells to learn from the covariates, and is filled "
                 "from the other layers alone.",
+                DataWarning,
+            )
+        if not self._times.ordered:
+            warn(
+                "A layer has almost no data, and the layers have no dates, so it is filled with "
+                "the mean of the others. That means nothing if they are different bands.",
                 DataWarning,
             )
         stacks = [patch.others for patch in samples]

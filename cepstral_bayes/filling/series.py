@@ -102,6 +102,8 @@ def stacked(paths: list[Path], layer: str, variable: str | None, no_data: Any) -
             "so their order is not used. Name them as in 2021-03-01.tif to use it.",
             DataWarning,
         )
+    else:
+        _check_repeated_dates(labels, names)
     order = np.arange(len(names)) if labels is None else np.argsort(labels, kind="stable")
     axes = axes_of(images[0], None)
     first = images[0].squeeze([dim for dim in images[0].dims if dim not in axes])
@@ -123,6 +125,21 @@ def stacked(paths: list[Path], layer: str, variable: str | None, no_data: Any) -
     )
     stack.encoding[VALID_LIMITS] = limits[:, 0].min(), limits[:, 1].max()
     return stack
+
+
+def _check_repeated_dates(dates: list[Any], names: list[str]) -> None:
+    """Two sensors may pass on one day. Two files for every date are two products."""
+    repeated = pd.Index(dates).duplicated(keep=False)
+    if not repeated.any():
+        return
+    date = dates[int(repeated.argmax())]
+    pair = " and ".join([name for name, own in zip(names, dates, strict=True) if own == date][:2])
+    if repeated.all():
+        raise InputError(
+            f"Every date has several files, such as {pair}, which seem to be different bands or "
+            "products. List those of one: scenes/*_NDVI.tif, say."
+        )
+    warn(f"{pair} have the same date, and are taken to measure the same thing.", DataWarning)
 
 
 def _require_same_units(first: xr.DataArray, other: xr.DataArray, *names: str) -> None:

@@ -14,8 +14,10 @@ LEVEL, RANGE, POWER, STRETCH, SHEAR, NUGGET = range(6)
 _PRIOR_MEANS = (0.0, np.log(5.0), np.log(1.6), 0.0, 0.0, np.log(0.01))
 _PRIOR_SDS = (5.0, 1.2, 0.35, 0.8, 0.8, 3.0)
 _CEPSTRAL_SD = 0.3  # at lag 1, and less in proportion at longer lags
-# The spectrum's least value beside its peak. Single precision could not solve a wider range.
-_LEAST_SHARE = 1e-8
+# The spectrum's least value, beside that at two frequencies. Single precision could not solve a
+# wider range, nor the preconditioner a steeper fall. So a very smooth image is given some noise.
+_LEAST_SHARES = {0.0: 1e-8, 0.3: 1e-5}
+_FURTHEST = 3.0  # prior sds that these first parameters may go, for the same reason
 _BIN_WIDTH = 0.15  # as a share of the frequency, since spectra peak at zero
 _WIDEST_BIN = np.pi / 20
 _SCORING_STEPS = 6
@@ -54,8 +56,12 @@ class Spectrum(NamedTuple):
         cepstral = (np.cos(rows) * theta) @ np.cos(cols) - (np.sin(rows) * theta) @ np.sin(cols)
         # The level is that where the form is 3, as it typically is.
         logs = level + cepstral - power * np.log(form / (3 + inverse_range))
-        peak = level + float(theta.sum()) + power * np.log1p(3 / inverse_range)
-        return np.exp(logs) + float(np.exp(level + nugget) + _LEAST_SHARE * np.exp(peak))
+        at_zero = level + float(theta.sum()) + power * np.log(3 + inverse_range)
+        floors = [
+            share * np.exp(at_zero - power * np.log(frequency**2 + inverse_range))
+            for frequency, share in _LEAST_SHARES.items()
+        ]
+        return np.exp(logs) + float(np.exp(level + nugget) + sum(floors))
 
     def on(self, torus: Torus) -> Image:
         return single(self.at(torus.down, torus.across))
@@ -121,6 +127,11 @@ def _log_spectra(spectrum: Spectrum, periodograms: list[Periodogram]) -> Array:
     return np.log(np.concatenate([spectrum.at(p.down, p.across) for p in periodograms], axis=None))
 
 
+def _within_reach(spectrum: Spectrum, step: Array) -> Array:
+    reach, offset = _FURTHEST * np.array(_PRIOR_SDS), spectrum.parameters[:6] - _PRIOR_MEANS
+    return np.r_[np.clip(step[:6], -reach - offset, reach - offset), step[6:]]
+
+
 def scored(start: Spectrum, periodograms: list[Periodogram]) -> Scoring:
     """Fisher scoring on Whittle's likelihood, for innovations that `start` whitened."""
     squares = np.concatenate([one.squares for one in periodograms], axis=None)
@@ -137,6 +148,9 @@ def scored(start: Spectrum, periodograms: list[Periodogram]) -> Scoring:
         return float(misfit + precisions @ (spectrum.parameters - means) ** 2)
 
     spectrum, nudges = start, _DIFFERENCE * np.eye(6, len(means))
+    # Far from the right level, scoring would spoil the shape before it found that.
+    if abs(excess := np.log(squares.sum() / counts.sum() + 1e-6)) > 1:
+        spectrum = spectrum.moved(_within_reach(spectrum, excess * np.eye(len(means))[LEVEL]))
     for _ in range(_SCORING_STEPS):
         logs = _log_spectra(spectrum, periodograms)
         slopes = np.array([_log_spectra(spectrum.moved(n), periodograms) - logs for n in nudges])
@@ -148,6 +162,7 @@ def scored(start: Spectrum, periodograms: list[Periodogram]) -> Scoring:
         information = (slopes * counts) @ slopes.T / 2 + np.diag(precisions)
         step = np.linalg.solve(information, score)
         step /= max(np.abs(step).max(), 1.0)
+        step = _within_reach(spectrum, step)
         now = deviance(spectrum)
         for _ in range(8):
             if deviance(spectrum.moved(step)) < now:

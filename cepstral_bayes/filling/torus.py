@@ -68,6 +68,8 @@ class Torus:
     @cached_property
     def depth(self) -> Image:
         """The distance to an observed cell."""
+        if not self.observed.any():  # a tile that lies wholly under cloud
+            return np.full(self.shape, max(self.shape), np.float32)
         margins = [min(_WRAPPED, side - 1) for side in self.shape]
         around = np.pad(~self.observed, [(margin, margin) for margin in margins], "wrap")
         depth = ndimage.distance_transform_edt(around)
@@ -93,7 +95,7 @@ class Torus:
 class Solution(NamedTuple):
     field: Image  # u, over the whole torus
     innovations: Image  # e = K⁻¹u / s, less the noise that it was fitted to
-    error: float  # what is left of the solve's, in sds of the unknown cells' innovations
+    error: float  # what is left of the solve's, in sds of an innovation
 
 
 class Kriging:
@@ -145,15 +147,19 @@ class Kriging:
         field, misfit = start.copy(), self.whitened(start)
         if noise is not None:
             misfit -= noise
-        count = max(float(self.torus.unknown.sum()), 1.0)
+        # An error must be small beside the observed cells' innovations, however few they are.
+        observed = np.count_nonzero(self.torus.observed)
+        count = max(min(observed, field.size - observed), 1)
         direction, before, goal = np.zeros_like(field), np.inf, 0.0
         for iteration in range(_MOST_ITERATIONS + 1):
             slope = self.torus.filtered(misfit * self._weights, self.whitening)
             descent = self._preconditioned(slope)
             energy = dot(slope, descent)
             if iteration == 0:
-                goal = max(share**2 * energy, floor**2 * count, 1e-20)
-            if energy <= goal or iteration == _MOST_ITERATIONS:
+                goal = share**2 * energy
+                if floor:
+                    goal = max(min(goal, share**2 * observed), floor**2 * count)
+            if energy <= max(goal, 1e-20) or iteration == _MOST_ITERATIONS:
                 break
             direction *= energy / before
             direction -= descent

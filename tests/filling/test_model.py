@@ -96,8 +96,11 @@ def test_the_spectrum_is_the_one_that_its_attribute_names():
         np.arctan2(shear, stretch) / 2,
     )
     frequencies = np.linspace(-3, 3, 9)
-    ratio = ours.at(frequencies, frequencies) / value_of(theirs.density(frequencies, frequencies))
-    np.testing.assert_allclose(ratio, ratio[0, 0], rtol=1e-3)
+    found = ours.at(frequencies, frequencies).ravel()
+    expected = value_of(theirs.density(frequencies, frequencies)).ravel()
+    scale, nugget = np.polyfit(expected, found, 1)
+    np.testing.assert_allclose(found, scale * expected + nugget, rtol=1e-6)
+    assert 0 < nugget < 0.05 * found.min()
     assert "angle" in parse_spectrum(str(Spectrum.at_prior((3, 1)))).parameters
 
 
@@ -161,3 +164,13 @@ def test_a_fill_imports_nothing_that_compiles():
         "assert not {'numba', 'pytensor'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_handful_of_cells_gives_wide_intervals(rng):
+    inside = []
+    for count in (5, 6, 8, 12) * 2:
+        truth = ndimage.gaussian_filter(rng.normal(size=(32, 32)), 3)
+        gaps = rng.permutation(truth.size).reshape(truth.shape) >= count
+        filled = cb.fill(np.where(gaps, np.nan, truth), random_seed=1)
+        inside.append((abs(filled["mean"] - truth) < 1.96 * filled["sd"]).values[gaps].mean())
+    assert min(inside) > 0.5 and np.mean(inside) > 0.85

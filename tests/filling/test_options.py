@@ -12,7 +12,7 @@ from scipy import ndimage
 
 import cepstral_bayes as cb
 from cepstral_bayes.cli import main
-from cepstral_bayes.errors import DataWarning, InputError
+from cepstral_bayes.errors import ApproximationWarning, DataWarning, InputError
 from cepstral_bayes.filling import tiles
 
 PLACE = rasterio.Affine(30, 0, 500_000, 0, -30, 4_000_000)
@@ -169,3 +169,15 @@ def test_a_raster_inside_an_archive(cover, tmp_path):
         archive.write(tmp_path / "in.tif", "in.tif")
     found = cb.fill(f"/vsizip/{tmp_path}/a.zip/in.tif")
     np.testing.assert_array_equal(found["mean"][0], np.nan_to_num(cover))
+
+
+def test_one_no_data_value_does_not_hide_another(cover):
+    with pytest.warns(DataWarning, match="leaves a suspect value as data.*-9999"):
+        cb.fill(np.nan_to_num(cover, nan=-9999), no_data=-999)
+    lowest = np.nan_to_num(cover.astype("float32"), nan=np.finfo("float32").min)
+    np.testing.assert_array_equal(cb.fill(lowest, no_data=-3.4e38)["sd"] > 0, np.isnan(cover))
+
+
+def test_a_dry_corner_is_no_proof_of_a_dry_day():
+    with pytest.warns(ApproximationWarning, match="only 4% of it"):
+        cb.fill(np.pad(np.zeros((6, 6)), (0, 24), constant_values=np.nan))

@@ -130,6 +130,7 @@ def test_masked_cells_of_other_dates_are_not_learned_from(rng):
         (["chirps-v2.0.2018.11.tif", "chirps-v2.0.2018.12.tif"], datetime(2018, 11, 1)),
         (["v20230101_rain_19990102.nc", "v20230101_rain_19990103.nc"], datetime(1999, 1, 2)),
         (["cover_2001.tif", "cover_2006.tif"], datetime(2001, 1, 1)),
+        (["ndvi_15-01-2021.tif", "ndvi_01-02-2022.tif"], None),
         (["scene_1.tif", "scene_2.tif"], None),
     ],
 )
@@ -187,3 +188,26 @@ def test_files_that_make_no_stack_are_told_of(rng, tmp_path):
         cb.fill([write(tmp_path / "2020-01.tif", values[0]), moved])
     with pytest.raises(InputError, match="list of files is empty"):
         cb.fill([])
+
+
+def test_a_few_cells_are_heeded_where_the_other_layers_mislead(rng):
+    values = 280 + 3 * fields(rng, 1) + 0.2 * fields(rng, 8)
+    values[4] += 6
+    given = values.copy()
+    given[4].flat[30:] = np.nan
+    days = stack(given, pd.date_range("2021", periods=8))
+    filled = cb.fill(days, layer="time", at="2021-01-05")
+    assert (abs(filled["mean"] - values[4]) <= 1.96 * filled["sd"]).mean() > 0.9
+    assert filled["sd"].max() < 0.6
+    given[4] /= 1000
+    bands = stack(given, np.arange(8), "band")
+    assert abs(cb.fill(bands, layer="band", at=4, random_seed=1)["mean"] - 0.286).max() < 0.02
+    with pytest.warns(DataWarning, match="different bands"):
+        cb.fill(bands.where(bands["band"] != 4), layer="band", at=4)
+
+
+def test_two_products_a_date_are_refused(rng, tmp_path):
+    for name in ("20210301_B08", "20210301_NDVI", "20210311_B08", "20210311_NDVI"):
+        write(tmp_path / f"{name}.tif", 300 + fields(rng, 1)[0])
+    with pytest.raises(InputError, match="Every date has several files"):
+        cb.fill(tmp_path)
