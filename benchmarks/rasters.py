@@ -115,9 +115,9 @@ def seams(side: int = 1200) -> dict[str, float]:
         return fits[0]
 
     with patch.object(scenes.FieldFiller, "learn", learn_once):
-        tiled = cb.fill(image, random_seed=1)
+        tiled = cb.fill(image, random_seed=1, progressbar=False)
         with patch.object(tiles, "MOST_AT_ONCE", image.size):
-            whole = cb.fill(image, random_seed=1, draws=8)
+            whole = cb.fill(image, random_seed=1, draws=8, progressbar=False)
     z = ((tiled["mean"] - whole["mean"]) / tiled["sd"]).values[cloud]
     return {"rms": float(np.sqrt(np.mean(z**2))), "largest": float(abs(z).max())}
 
@@ -127,7 +127,7 @@ def main(parts: list[str]) -> None:
     for work in (work for work in PEERS if work in parts):
         compare(work, PEERS[work])
     if "scenes" in parts:
-        runs = [(NOW, 1200), (RELEASE, 1200), (NOW, 4000)]
+        runs = [(RELEASE, 1200), (NOW, 1200), (NOW, 4000)]
         print_table([remembered(f"scene {run}", lambda run=run: whole_scene(*run)) for run in runs])
         print_table([remembered("seams", seams)])
     for seed in (2, 3) if "seeds" in parts else ():

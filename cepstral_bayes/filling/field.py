@@ -25,15 +25,16 @@ class Sample(NamedTuple):
     terms: Array  # (term, rows, cols)
     pattern: Array  # what s² is expected to follow
     wraps: bool  # whether the last column adjoins the first
-    is_tile: bool = False  # whose overlap does much of a padding's work
+    is_tile: bool = False
+    # Along each axis: whether the scene goes on past both ends. Overlap then does a padding's work.
+    enclosed: tuple[bool, bool] = (False, False)
 
     def torus(self) -> Torus:
-        most = _LEAST_PADDING if self.is_tile else _MOST_PADDING
-        rows, cols = (
-            int(np.clip(side // 3, _LEAST_PADDING, most)) if side > 1 else 0
-            for side in self.values.shape
-        )
-        return Torus(~np.isnan(self.values), (rows, 0 if self.wraps else cols))
+        padding = []
+        for side, enclosed in zip(self.values.shape, self.enclosed, strict=True):
+            most = _LEAST_PADDING if enclosed else _MOST_PADDING
+            padding.append(int(np.clip(side // 3, _LEAST_PADDING, most)) if side > 1 else 0)
+        return Torus(~np.isnan(self.values), (padding[0], 0 if self.wraps else padding[1]))
 
 
 class Estimate(NamedTuple):
@@ -51,10 +52,9 @@ class Field(NamedTuple):
     coefficient_root: Array  # of their covariance
     spectrum: Spectrum
     spectrum_root: Array
-    # For s: see `Evidence` and `local_variance`.
-    loss: float
-    level: float
-    strengths: Array
+    loss: float  # how much gaps shrink the innovations beside them: see `Evidence.of`
+    level: float  # the innovations' mean square, to which s² is relative
+    strengths: Array  # of the windows
     widening: float = 1.0  # c, of the sds
 
     def estimate(
@@ -69,10 +69,8 @@ class Field(NamedTuple):
         for _ in range(_ROUGHNESS_ROUNDS):
             mean = kriging.solve(field, 0, floor=_LOOSE)
             evidence = Evidence.of(kriging, mean, self.loss, pattern).over(self.level)
-            field, kriging = (
-                mean.field,
-                Kriging(torus, spectrum, local_sd(evidence, self.strengths)),
-            )
+            field = mean.field
+            kriging = Kriging(torus, spectrum, local_sd(evidence, self.strengths))
         final = _SEAMLESS if sample.is_tile else _TIGHT
         mean = kriging.solve(field, 0, floor=_LOOSE if roughly else final)
         filled = trend + self.unit * mean.field[torus.grid].astype(float)

@@ -9,10 +9,12 @@ from scipy import fft, linalg
 
 from ..errors import DataWarning, warn
 from .arrays import Array, Mask
+from .borrowing import Regression
 from .calibration import calibrate
 from .field import PLANE, Estimate, Field, Sample
 from .fitting import fit
-from .layers import InTime, Neighbours, Regression
+from .in_time import InTime
+from .layers import Neighbours
 from .patches import Patch
 
 _VAGUE = 10.0  # a coefficient's prior sd, beside the one that would explain all
@@ -87,7 +89,13 @@ class Terms:
         terms = np.concatenate([self.plane(patch), centred])
         terms[0, np.isnan(patch.covariates).any(axis=0)] = np.nan
         pattern = np.ones(patch.values.shape) if pattern is None else pattern
-        return Sample(patch.usable, terms, pattern, patch.wraps, terms[0].shape != self.scene_shape)
+        shape = patch.values.shape
+        down, across = (
+            start > 0 and start + length < side
+            for start, length, side in zip(patch.corner, shape, self.scene_shape, strict=True)
+        )
+        is_tile = shape != self.scene_shape
+        return Sample(patch.usable, terms, pattern, patch.wraps, is_tile, (down, across))
 
 
 def _fitted(samples: Sequence[Sample], seed: int) -> tuple[Field, dict[str, Any]]:

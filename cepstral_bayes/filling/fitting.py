@@ -106,9 +106,9 @@ def _start(samples: Sequence[Sample], covariate_sds: Array) -> _Start:
     steps, cells = (part[:, ~np.isnan(part[-1])] for part in (steps, cells))
     count, spread = cells.shape[1], cells[-1].std()
     prior_sds = np.r_[1e3 * spread, 2 * spread, 2 * spread, covariate_sds]
-    step_size = (
-        np.sqrt(np.mean(steps[-1] ** 2)) if np.count_nonzero(steps[-1]) >= _FEWEST_PAIRS else spread
-    )
+    step_size = spread
+    if np.count_nonzero(steps[-1]) >= _FEWEST_PAIRS:
+        step_size = np.sqrt(np.mean(steps[-1] ** 2))
     gram = steps @ steps.T / step_size**2 + cells @ cells.T / spread**2 / 10
     coefficients = np.linalg.solve(gram[:-1, :-1] + np.diag(prior_sds**-2), gram[:-1, -1])
 
@@ -122,9 +122,8 @@ def _start(samples: Sequence[Sample], covariate_sds: Array) -> _Start:
     coefficients[1:PLANE] *= explained / (explained + _CHANCE_SLOPE)
     prior_sds[1:PLANE] = np.sqrt(covariance.diagonal())[1:]
 
-    left = np.r_[-coefficients, 1] @ (
-        steps if steps.shape[1] >= max(count / 10, _FEWEST_PAIRS) else cells
-    )
+    enough_pairs = steps.shape[1] >= max(count / 10, _FEWEST_PAIRS)
+    left = np.r_[-coefficients, 1] @ (steps if enough_pairs else cells)
     unit = max(float(np.sqrt(np.mean(left**2) / 2)), 1e-6 * spread)
     return _Start(coefficients, np.r_[coefficients[:PLANE], 0 * covariate_sds], prior_sds, unit)
 

@@ -3,81 +3,30 @@
 import hashlib
 import sys
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from .. import __version__
 from ..errors import ApproximationWarning, DataWarning, InputError, warn
 from ..progress import Bar, available_cores, blas_threads, waiting
 from . import tiles
-from .arrays import Array, Mask
+from .arrays import Array
 from .checkpoints import Checkpoints
 from .classes import warn_of_classes
 from .dates import Times
 from .filler import BorrowingFiller, FieldFiller, Filler, FlatFiller, TimeFiller
-from .layers import InTime, Neighbours
+from .in_time import InTime
+from .layers import Neighbours
+from .one_tile import Settings, fill_tile
 from .patches import Patch, Window, computed, delayed
-from .tiles import Tile
 
 # Observed cells that a field is fitted to: with other layers to turn to, and without.
 _FEWEST_CELLS, _FEWEST_ALONE = 40, 5
-# Few gaps have little to pool, so they get more draws.
-_ERRORS_TO_POOL, _DRAWS_FOR_FEW_GAPS = 4000, 32
 _LEAST_FLAT = 0.2  # the share of a layer that shows it to be flat
 _METHOD = 2  # in checkpoints' keys: raise it when the same call would give other tiles
-
-
-@dataclass(frozen=True)
-class Settings:
-    draws: int
-    seed: int
-    dtype: Any
-    bounds: tuple[float, float]
-    max_distance: float | None
-
-
-def _near_data(patch: Patch, distance: float) -> Mask:
-    unknown = np.isnan(patch.values) | patch.excluded
-    if unknown.all():
-        return ~unknown
-    width = unknown.shape[1]
-    margin = min(int(distance), width) if patch.wraps else 0
-    depth = ndimage.distance_transform_edt(np.pad(unknown, [(0, 0), (margin, margin)], "wrap"))
-    return depth[:, margin : margin + width] <= distance
-
-
-def _bounded(mean: Array, settings: Settings) -> Array:
-    """In the result's own precision, which may round a bound outwards."""
-    low, high = settings.bounds
-    mean = np.clip(mean, low, high).astype(settings.dtype)
-    mean = np.where(mean.astype(float) < low, np.nextafter(mean, np.inf), mean)
-    return np.where(mean.astype(float) > high, np.nextafter(mean, -np.inf), mean)
-
-
-def _fill_tile(filler: Filler, settings: Settings, patch: Patch, core: Window, number: int) -> Tile:
-    """The `core` of a patch. Observed cells stay, as do gaps that are excluded or too remote."""
-    inside = tuple(
-        slice(span.start - at, span.stop - at) for span, at in zip(core, patch.corner, strict=True)
-    )
-    gaps = np.zeros(patch.values.shape, bool)
-    gaps[inside] = (np.isnan(patch.values) & ~patch.excluded)[inside]
-    if settings.max_distance is not None:
-        gaps &= _near_data(patch, settings.max_distance)
-    mean, variance, errors = patch.values, np.zeros(gaps.shape), {}
-    if gaps.any():
-        draws = max(settings.draws, min(_ERRORS_TO_POOL // int(gaps.sum()), _DRAWS_FOR_FEW_GAPS))
-        found = filler(patch, gaps, draws, [settings.seed, number])
-        # Nothing between two bounds can be surer to miss than by half their distance.
-        widest = (settings.bounds[1] - settings.bounds[0]) / 2
-        mean = np.where(gaps, _bounded(found.mean, settings), mean)
-        variance = np.where(gaps, np.minimum(found.variance, widest**2), 0.0)
-        errors = {"sd_error": found.sd_error, "solver_error": found.solver_error}
-    sd = np.where(np.isnan(mean), np.nan, np.sqrt(variance))
-    return Tile(np.array([mean[inside], sd[inside]], settings.dtype), errors)
 
 
 def _loaded(patch: Patch) -> Patch:
@@ -189,7 +138,7 @@ class Layer:
         if self._whole:
             return _Plan(filler, filler.attrs)
         overlap = max(tiles.overlap_for(alone.reach(), self.census), self._overlap_for_distance)
-        work = partial(_fill_tile, filler, replace(self._settings, dtype=float))
+        work = partial(fill_tile, filler, replace(self._settings, dtype=float))
         errors = tiles.errors_at_a_seam(self.scene, self.census, self.tiles, overlap, work)
         sampled = "; ".join(f"rows {r.start}:{r.stop}, cols {c.start}:{c.stop}" for r, c in windows)
         tiling = {"tiles": len(self.tiles), "overlap": overlap, "sampled_tiles": sampled}
@@ -224,7 +173,7 @@ class Layer:
         return f"{self._key}-{number}"
 
     def _work(self) -> Any:
-        return partial(_fill_tile, self._plan.filler, self._settings)
+        return partial(fill_tile, self._plan.filler, self._settings)
 
     def filled(self) -> tuple[Any, dict[str, Any]]:
         """The mean and sd (2, rows, cols), and `attrs`. Several chunked tiles stay lazy."""

@@ -211,3 +211,44 @@ def test_two_products_a_date_are_refused(rng, tmp_path):
         write(tmp_path / f"{name}.tif", 300 + fields(rng, 1)[0])
     with pytest.raises(InputError, match="Every date has several files"):
         cb.fill(tmp_path)
+
+
+@pytest.mark.parametrize("others", ["dry", "copies", "one", "empty"])
+def test_other_dates_that_are_all_alike(rng, others):
+    truth = np.maximum(fields(rng, 1)[0] + 0.1 * fields(rng, 1, 0)[0], 0)
+    gaps = fields(rng, 1)[0] > 0.7
+    rest = {
+        "dry": [0 * truth] * 3,
+        "copies": [truth] * 3,
+        "one": [truth],
+        "empty": [np.nan * truth],
+    }
+    values = np.array([np.where(gaps, np.nan, truth), *rest[others]])
+    days = stack(values, pd.date_range("2021", periods=len(values)))
+    filled, alone = (
+        cb.fill(days, layer="time", at="2021-01-01", random_seed=1),
+        cb.fill(days[0], random_seed=1),
+    )
+    error, error_alone = (abs(one["mean"].values - truth).max() for one in (filled, alone))
+    assert error < (1e-3 if others in ("copies", "one") else 1.01 * error_alone)
+    assert np.isfinite(filled["sd"]).all()
+
+
+def test_netcdf_files_in_another_calendar_and_a_band_of_each_geotiff(rng, tmp_path):
+    values = seasons(rng, np.arange(4.0) * 30, 360)
+    values[2] = np.nan
+    days = stack(values, xr.date_range("2000-01-30", periods=4, freq="30D", calendar="360_day"))
+    for name, part in {"b.nc": days[:1], "a.nc": days[1:]}.items():
+        part.to_dataset(name="heat").to_netcdf(tmp_path / name)
+    expected = cb.fill(days, layer="time")["mean"]
+    np.testing.assert_allclose(cb.fill(tmp_path)["mean"], expected)
+    files = [tmp_path / f"2000-0{month}.tif" for month in (1, 2)]
+    for path, layer in zip(files, values, strict=False):
+        with rasterio.open(
+            path, "w", "GTiff", SIDE, SIDE, 2, "EPSG:32630", PLACE, "float64"
+        ) as file:
+            file.write(np.array([-layer, layer]))
+            file.descriptions = "red", "heat"
+    np.testing.assert_array_equal(cb.fill(files, variable="heat")["mean"], values[:2])
+    with pytest.raises(InputError, match=r"has the bands .*red.*variable="):
+        cb.fill(files)
