@@ -148,7 +148,7 @@ class Kriging:
         if noise is not None:
             misfit -= noise
         # An error must be small beside the observed cells' innovations, however few they are.
-        observed = np.count_nonzero(self.torus.observed)
+        observed = int(np.count_nonzero(self.torus.observed))
         count = max(min(observed, field.size - observed), 1)
         direction, before, goal = np.zeros_like(field), np.inf, 0.0
         for iteration in range(_MOST_ITERATIONS + 1):
