@@ -205,7 +205,9 @@ def test_a_scene_is_tiled_agrees_with_a_whole_fill_and_resumes(rng, tmp_path, mo
     with pytest.raises(KeyboardInterrupt):
         cb.fill(scene, out=out, random_seed=1)
     assert not out.exists()
-    with Client(n_workers=1, processes=False, host="tcp://127.0.0.1", dashboard_address=None):
+    with Client(
+        n_workers=1, processes=False, host="tcp://127.0.0.1", dashboard_address="127.0.0.1:0"
+    ):
         written = cb.fill(scene, out=out, random_seed=1).compute()
     assert len(done) == 9 + 1 and [p.name for p in tmp_path.iterdir()] == [out.name]
     monkeypatch.setattr(scenes.FieldFiller, "learn", lambda *_: fits[0])

@@ -71,7 +71,7 @@ def test_dask_gives_the_same_results_though_a_worker_is_killed(tiny_study, tmp_p
     from distributed import Client, LocalCluster
 
     cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     )
     with cluster, Client(cluster) as client:
         victim, done, killed = next(iter(client.run(os.getpid).values())), threading.Event(), []
