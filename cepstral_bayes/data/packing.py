@@ -214,7 +214,7 @@ def _within_valid_range(variable: Any, values: Any, stored: Any) -> tuple[Any, A
     """The values, and the limits that they are now known to keep to, or None."""
     keys = [key for key in _VALIDITY if key in variable.attrs]
     if not keys:
-        return values, variable.encoding.get(VALID_LIMITS)
+        return values, None
     both = _stored_numbers(variable, "valid_range")
     name = variable.name or "value"
     if "valid_range" in keys and len(both) != 2:

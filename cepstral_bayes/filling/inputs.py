@@ -116,10 +116,9 @@ def as_raster(
     single = data.dtype == "float32" and not shifted
     no_data = numeric_no_data(no_data)
     data, file_tags = with_tags_by_band(data)
-    file_attrs = data.encoding.get(FILE_ATTRS, {}) | file_attrs | file_tags
     found = decoded(with_unpacked_coordinates(data), no_data or ())
     image = found.astype("float32" if single else float)
-    image.encoding = found.encoding | {FILE_ATTRS: file_attrs}
+    image.encoding = found.encoding | {FILE_ATTRS: file_attrs | file_tags}
     image.attrs = {key: value for key, value in image.attrs.items() if key != "no_data"}
     return image if no_data is None else image.assign_attrs(no_data=no_data)
 
@@ -127,7 +126,7 @@ def as_raster(
 def require_no_hidden_gaps(raster: xr.DataArray, covariate: str | None = None) -> None:
     """To name one no-data value makes a warning of another that is suspect. "none" allows it."""
     named_values = raster.attrs.get("no_data")
-    if "none" in str(named_values).lower() and named_values is not None:
+    if named_values is not None and "none" in str(named_values).lower():
         return
     mend = NO_DATA_MEND
     if covariate:

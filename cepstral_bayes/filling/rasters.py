@@ -1,7 +1,6 @@
 """`fill`: from a user's raster to layers, and back."""
 
 import os
-from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -166,13 +165,12 @@ def fill(
     seed = seeded(0 if path and random_seed is None else random_seed)[1]
     in_tiles = stack.values[0].size > tiles.MOST_AT_ONCE
     draws = draws or (_FEWEST_DRAWS if in_tiles else _USUAL_DRAWS)
-    settings = Settings(draws, seed, image.dtype, declared[0], distance)
     store, parts, notes = Checkpoints(path) if path else None, [], []
     with Bar("Filling layers", progressbar and len(chosen) > 1) as bar:
         for i in chosen:
-            own = replace(settings, bounds=asked_bounds or declared[i])
+            settings = Settings(draws, seed, image.dtype, asked_bounds or declared[i], distance)
             try:
-                part, note = Layer(*stack.scene(i), own, store, progressbar).filled()
+                part, note = Layer(*stack.scene(i), settings, store, progressbar).filled()
             except InputError as error:
                 where = f"At {layer} {image[layer].values[i]}: " if layer else ""
                 raise InputError(f"{where}{error}") from None
