@@ -1,10 +1,10 @@
 """Predictive checks, cross-validation, prior sensitivity and readable summaries of a fit.
 
-`model` is a `FieldModel`, or any PyMC model with an observed `GaussianField`: `var_name` chooses
-among several.
+`model` is a `FieldModel`, or any PyMC model with an observed `GaussianField` or with a
+`LatentField`: `var_name` chooses among several.
 """
 
-from .crossvalidation import block_cv, compare, loo, loo_cells
+from .crossvalidation import block_cv, compare, loo, loo_cells, with_log_likelihood
 from .deletion import outliers
 from .predictive import posterior_predictive, prior_predictive
 from .readable import quantities, structure_evidence
@@ -24,4 +24,5 @@ __all__ = [
     "quantities",
     "sensitivity_data",
     "structure_evidence",
+    "with_log_likelihood",
 ]

@@ -2,143 +2,47 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy
 import xarray as xr
 from scipy import special
 
+from ..data.limits import require_memory
 from ..errors import ApproximationWarning, InputError, warn
 from ..model import FieldModel, describe
 from ..ops.cepstrum import as_pair
-from ..posterior.fitted import FittedField, FittedGrid
-from ..posterior.of_field_model import LatentGrid
+from ..posterior.fitted import FittedField
 from ..progress import available_cores, each
 from ..sampling.importance import smoothed_weights
-from ..solvers.algebra import LOG_2PI, Array, Cells, Mask
+from ..solvers.algebra import Array
+from .left_out import LeftOut, Units, left_out
 
 # Past this many cells or blocks a site, a random sample of them stands for the rest.
 MOST_UNITS = 20_000
 _MOST_VALUES = 20_000_000
 # Weights are even if their effective sample is this share of the draws.
 _EVEN_SHARE = 0.8
+_LARGEST_BIAS = 1.0  # of a whole score, where a difference under 4 means little
 
 
-@dataclass(frozen=True)
-class _Units:
-    """The blocks that are left out in turn: their cells (blocks, m), and which of those count."""
-
-    rows: Cells
-    cols: Cells
-    real: Mask
-    population: int
-
-    @classmethod
-    def of(cls, observed: Mask, block: tuple[int, int]) -> "_Units":
-        padded = np.pad(observed, [(0, -n % b) for n, b in zip(observed.shape, block, strict=True)])
-        tiles = padded.reshape(-1, block[0], padded.shape[1] // block[1], block[1]).swapaxes(1, 2)
-        corners = np.argwhere(tiles.any(axis=(2, 3)))
-        population = len(corners)
-        if population > (most := MOST_UNITS // max(1, block[0] * block[1] // 4)):
-            corners = corners[
-                np.sort(np.random.default_rng(0).choice(population, most, replace=False))
-            ]
-        inner = np.indices(block).reshape(2, -1)
-        rows, cols = (corners[:, k, None] * block[k] + inner[k] for k in (0, 1))
-        inside = np.minimum(rows, observed.shape[0] - 1), np.minimum(cols, observed.shape[1] - 1)
-        return cls(*inside, padded[rows, cols], population)
+class _Densities(NamedTuple):
+    units: list[Units]
+    chosen: np.ndarray  # the draws' positions (chain, draw)
+    log_density: xr.DataArray  # (chain, draw, cell or block)
+    pit: Array  # (draw, unit)
 
 
-def _left_out(
-    grid: FittedGrid, units: _Units, i: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """One draw's log p(block | all other cells), and the PIT of each block's first cell."""
-    cells = units.rows, units.cols
-    if isinstance(grid, LatentGrid):
-        field = grid.latent(i)
-        observed = np.ones(field.shape, bool)
-        given = grid.solver(i, observed).condition(field, rng)
-    else:
-        observed, given = grid.observed, grid.conditional(i, rng)
-    weights, size = given.weights[cells] * units.real, units.real.shape[1]
-    if size == 1:
-        precision = given.precision[cells][..., None]
-    else:
-        both_real = units.real[:, :, None] & units.real[:, None]
-        within = grid.solver(i, observed).precision_within(*cells)
-        precision = np.where(both_real, within, np.eye(size))
-    if size == 1:
-        errors = weights / precision[..., 0]
-    else:
-        errors = np.linalg.solve(precision, weights[..., None])[..., 0]
-    if isinstance(grid, LatentGrid):
-        centre = np.nan_to_num(grid.mean(i)[cells]) + field[cells] - errors
-        return _integrated(grid, units, i, centre, precision, rng)
-    log_det = np.log(precision[:, 0, 0]) if size == 1 else np.linalg.slogdet(precision)[1]
-    density = 0.5 * (log_det - (weights * errors).sum(axis=1) - units.real.sum(axis=1) * LOG_2PI)
-    return density, special.ndtr(errors[:, 0] * np.sqrt(precision[:, 0, 0]))
-
-
-def _nodes(size: int) -> tuple[Array, Array]:
-    """Points and weights for an expectation over `size` standard normals."""
-    if size == 1:
-        points, weights = special.roots_hermitenorm(9)
-        return points[None], weights / weights.sum()
-    half = special.ndtri(scipy.stats.qmc.Sobol(size, rng=0).random(16)).T
-    return np.hstack([half, -half]), np.full(32, 1 / 32)
-
-
-def _integrated(
-    grid: LatentGrid,
-    units: _Units,
-    i: int,
-    centre: Array,
-    precision: Array,
-    rng: np.random.Generator,
-) -> tuple[Array, Array]:
-    """As `_left_out` for counts: the block's latent values are integrated out round their mode."""
-    family, alpha, real = grid.field.family, grid.alpha[i], units.real[..., None]
-    counts, trials = (
-        np.where(real, a[units.rows, units.cols, None], 0.0)
-        for a in (grid.response, grid.site.trials)
-    )
-    size = real.shape[1]
-    shift = np.zeros(real.shape)
-    for _ in range(30):
-        _, slope, bend = family.log_probability(counts, centre[..., None] + shift, trials, alpha)
-        sharpness = precision + bend * real * np.eye(size)
-        step = np.linalg.solve(sharpness, slope * real - precision @ shift)
-        shift += np.clip(step, -1, 1)
-        if np.abs(step).max() < 0.01:
-            break
-    points, weights = _nodes(size)
-    moves = shift + np.linalg.cholesky(np.linalg.inv(sharpness)) @ points
-    terms = (
-        family.log_probability(counts, centre[..., None] + moves, trials, alpha)[0] * real
-    ).sum(axis=1)
-    terms += 0.5 * ((points**2).sum(axis=0) - (moves * (precision @ moves)).sum(axis=1))
-    density = special.logsumexp(terms, b=weights, axis=1) + 0.5 * (
-        np.linalg.slogdet(precision)[1] - np.linalg.slogdet(sharpness)[1]
-    )
-    predictor = centre[:, 0] + rng.standard_normal(len(centre)) / np.sqrt(precision[:, 0, 0])
-    fresh = family.draw(rng, predictor, trials[:, 0, 0], alpha)
-    # Ties are split at random, by the same amount for a cell in every draw.
-    shares = np.random.default_rng(0).random(len(fresh))
-    return density, (fresh < counts[:, 0, 0]) + (fresh == counts[:, 0, 0]) * shares
-
-
-def _cross_validate(
-    field: FittedField, block: tuple[int, int], max_draws: int | None, shown: bool
-) -> tuple[Any, list[_Units], Array]:
-    units = [_Units.of(grid.observed, block) for grid in field.grids]
+def _densities(
+    field: FittedField, block: tuple[int, int], most_units: int, max_draws: int | None, shown: bool
+) -> _Densities:
+    units = [Units.of(grid.observed, block, most_units) for grid in field.grids]
     pairs = [(g, u) for g, u in zip(field.grids, units, strict=True) if len(u.rows)]
     count = sum(len(unit.rows) for unit in units)
     asked = max_draws is not None
     if max_draws is None:
-        usual = 4000 if block == (1, 1) and field.family.gaussian else 1000
+        usual = 4000 if block == (1, 1) and field.gaussian else 1000
         max_draws = max(
             100, min(_MOST_VALUES // count, *(grid.budget(usual) for grid in field.grids))
         )
@@ -147,13 +51,15 @@ def _cross_validate(
         raise InputError(
             f"Cross-validation needs at least 40 draws; there are {chosen.size}. Sample more."
         )
+    require_memory(48 * chosen.size * count, f"{count:,} cells' densities", "Use checks.loo.")
 
     def one(i: int) -> Array:
         rng = np.random.default_rng([0, i])
-        return np.concatenate([_left_out(grid, unit, i, rng) for grid, unit in pairs], axis=1)
+        return np.concatenate([left_out(grid, unit, i, rng) for grid, unit in pairs], axis=1)
 
     threads = available_cores() if field.count > 1500 else 1
-    found = np.array(list(each(one, chosen.ravel().tolist(), "Cross-validating", shown, threads)))
+    by_draw = list(each(one, chosen.ravel().tolist(), "Cross-validating", shown, threads))
+    found = LeftOut(*np.swapaxes(by_draw, 0, 1))
     name = "cell" if block == (1, 1) else "block"
     coords = {
         "row": np.concatenate([grid.coords["row"][unit.rows[:, 0]] for grid, unit in pairs]),
@@ -162,30 +68,45 @@ def _cross_validate(
     if field.site_names:
         coords["site"] = np.repeat(field.site_names, [len(unit.rows) for unit in units])
     labels = {name: np.arange(count)} | {key: (name, values) for key, values in coords.items()}
-    densities = xr.DataArray(
-        found[:, 0].reshape(*chosen.shape, count), labels, ("chain", "draw", name)
-    )
-    tree = xr.DataTree.from_dict(
-        {"log_likelihood": densities.to_dataset(name=field.name + "_left_out")}
-    )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Estimated shape parameter")
-        result = _loo(tree, densities)
-    _warn_of_influence(result, found[:, 0], name)
-    population = sum(unit.population for unit in units)
-    if field.count > sum(grid.observed.sum() for grid in field.grids):  # a streamed raster
-        population = field.count // (block[0] * block[1])
-    if count < population:
-        _scale_up(result, population, name)
+    values = found.log_density.reshape(*chosen.shape, count)
+    if (error := found.error.mean(axis=0).sum()) > _LARGEST_BIAS:
+        warn(
+            f"The integrals over the latent values may be off by about {error:.2g} in all. Use "
+            "smaller blocks, or a likelihood that is smooth in the field.",
+            ApproximationWarning,
+        )
     if not asked and chosen.size < min(len(field), 1000):
         warn(
             f"Thinned to {chosen.size} of {len(field)} draws. max_draws= sets this.",
             ApproximationWarning,
         )
+    return _Densities(
+        units, chosen, xr.DataArray(values, labels, ("chain", "draw", name)), found.pit
+    )
+
+
+def _cross_validate(
+    field: FittedField, block: tuple[int, int], max_draws: int | None, shown: bool
+) -> tuple[Any, list[Units], Array]:
+    most_units = MOST_UNITS // max(1, block[0] * block[1] // 4)
+    units, _, densities, pit = _densities(field, block, most_units, max_draws, shown)
+    name, count = str(densities.dims[2]), densities.shape[2]
+    tree = xr.DataTree.from_dict(
+        {"log_likelihood": densities.to_dataset(name=field.name.replace("/", "_") + "_left_out")}
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Estimated shape parameter")
+        result = _loo(tree, densities)
+    _warn_of_influence(result, densities.values.reshape(-1, count), name)
+    population = sum(unit.population for unit in units)
+    if field.count > sum(grid.observed.sum() for grid in field.grids):  # a streamed raster
+        population = field.count // (block[0] * block[1])
+    if count < population:
+        _scale_up(result, population, name)
     weights = special.softmax(
         result.log_weights.transpose("chain", "draw", name).values.reshape(-1, count), axis=0
     )
-    return result, units, (weights * found[:, 1]).sum(axis=0)
+    return result, units, (weights * pit).sum(axis=0)
 
 
 def _loo(tree: xr.DataTree, densities: xr.DataArray) -> Any:
@@ -240,12 +161,39 @@ def loo(
 ) -> Any:
     """Leave-one-cell-out cross-validation: ArviZ's ELPD result, pointwise.
 
-    It uses the exact density of each cell given all the others; for counts, with the cell's
-    latent value integrated out. On large grids it thins draws and cells, and says so.
+    It uses the exact density of each cell given all the others; if the field is latent, with
+    the cell's own value of it integrated out. On large grids it thins draws and cells, and says so.
     """
     return _cross_validate(describe(model, var_name).given(idata), (1, 1), max_draws, progressbar)[
         0
     ]
+
+
+def with_log_likelihood(
+    model: Any,
+    idata: xr.DataTree,
+    *,
+    var_name: str | None = None,
+    max_draws: int | None = None,
+    progressbar: bool = True,
+) -> xr.DataTree:
+    """A copy of the fit for `az.loo` and `az.compare`, which would see a field as one observation.
+
+    Its ``log_likelihood`` holds each observed cell's density given the others, along ``cell``.
+    Every group is thinned to the draws that `loo` uses. The densities do not sum to the joint
+    likelihood, so for power-scaling use `sensitivity_data`.
+    """
+    field = describe(model, var_name).given(idata)
+    if field.count > sum(grid.observed.sum() for grid in field.grids):
+        raise InputError("A streamed raster keeps only a block of its cells. Use checks.loo.")
+    found = _densities(field, (1, 1), field.count, max_draws, progressbar)
+    kept, tree = field.draws.isel(draw=found.chosen[0]), idata.copy()
+    for name, group in idata.children.items():
+        if "draw" in group.dims and group["draw"].equals(field.draws["draw"]):
+            tree[name] = group.to_dataset().isel(draw=found.chosen[0])
+    densities = found.log_density.assign_coords(chain=kept["chain"], draw=kept["draw"])
+    tree["log_likelihood"] = densities.to_dataset(name=field.name.replace("/", "_"))
+    return tree
 
 
 def loo_cells(
@@ -314,7 +262,7 @@ def compare(
         if not field.same_response(reference):
             raise InputError(
                 f"{name!r} and {first!r} cannot be compared: they need the same response on the "
-                "same cells, and both must be Gaussian or both counts."
+                "same cells, and both must be continuous or both discrete."
             )
     results = {name: block_cv(*fit, block, var_name=chosen.get(name)) for name, fit in fits.items()}
     table, scored = az.compare(results, round_to="none"), results[first]

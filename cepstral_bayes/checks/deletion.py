@@ -14,13 +14,14 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from ..errors import InputError
 from ..model import describe
 from ..posterior.fitted import FittedField, FittedGrid
 from ..posterior.prediction import require_probability
 from ..progress import blas_threads
 from ..solvers.algebra import Array
+from ..solvers.interface import Solver
 from . import screening
+from .latent_outliers import latent_outliers
 from .strata import Equations, Stratum, fitted, pooled
 
 # Outliers hide one another, so the search goes this many cells past the last that stood out.
@@ -38,9 +39,8 @@ _SOLVED_TOGETHER = 24
 class _Site:
     """A grid's observed cells under the fitted field's covariance, less any that are set aside."""
 
-    def __init__(self, grid: FittedGrid, columns: Array, covariance: Array) -> None:
-        self.grid, self.places = grid, np.argwhere(grid.observed)
-        self._solver = grid.draw_solver(covariance)
+    def __init__(self, grid: FittedGrid, columns: Array, solver: Solver) -> None:
+        self.grid, self.places, self._solver = grid, np.argwhere(grid.observed), solver
         used = np.union1d([0], np.flatnonzero(columns.any(axis=1)))
         # The field's precision: times each column, and its diagonal.
         self.weighted = self._solve(columns[used])
@@ -116,7 +116,8 @@ class _Trial:
         ends = np.cumsum([grid.observed.sum() for grid in field.grids])
         parts = zip(field.grids, np.split(columns, ends[:-1], axis=1), strict=True)
         self.sites = [
-            _Site(grid, part, screening.covariance(field, grid, draws)) for grid, part in parts
+            _Site(grid, part, grid.typical_solver(screening.covariance(field, grid, draws), draws))
+            for grid, part in parts
         ]
         self.count, self._shared = int(ends[-1]), field.shared_spectrum
         start = 1 + len(model.fixed)
@@ -251,12 +252,25 @@ def _convicted(residuals: _Residuals, freedom: Array, count: int, level: float) 
     return named
 
 
-def _record(field: FittedField, trial: _Trial, cell: _Cell) -> dict[str, Any]:
-    grid, (row, col) = field.grids[cell.site], trial.sites[cell.site].places[cell.position]
-    place = {"site": field.site_names[cell.site]} if field.site_names else {}
-    place |= {"row": grid.coords["row"][row], "col": grid.coords["col"][col]}
-    # The place comes first, and prevails over a factor of the same name.
-    return place | grid.labels(row, col) | place | {"observed": grid.response[row, col]}
+def _gaussian(field: FittedField, level: float) -> pd.DataFrame:
+    trial = _Trial(field)
+    if not (suspects := _suspects(trial, level)):
+        return pd.DataFrame()
+    cells = [suspect.cell for suspect in suspects]
+    freedom = np.array([suspect.degrees_of_freedom for suspect in suspects])
+    residuals = trial.residuals(cells, trial.at(suspects[-1].variances))
+    if not (named := _convicted(residuals, freedom, trial.count, level)):
+        return pd.DataFrame()
+    covariance = np.linalg.inv(residuals.precision[np.ix_(named, named)])
+    errors = covariance @ residuals.weights[named]
+    z = errors / np.sqrt(np.diag(covariance))
+    records = []
+    for site, position in (cells[i] for i in named):
+        records.append(field.record(site, *trial.sites[site].places[position]))
+    table = pd.DataFrame(records)
+    return table.assign(
+        expected=table["observed"] - errors, z=z, p_value=_p_value(z, freedom[named], trial.count)
+    )
 
 
 def outliers(
@@ -272,6 +286,9 @@ def outliers(
     A fixed term in which some level has only one or two plots is taken as random here, if it has
     at least five levels: such a plot is judged by the spread of the other levels too.
 
+    Where the field is latent, a cell is judged by the tail of its leave-one-out predictive
+    distribution, and ``z`` is the normal score of that tail.
+
     Returns
     -------
     DataFrame
@@ -280,24 +297,8 @@ def outliers(
     """
     field = describe(model, var_name).given(idata)
     require_probability(prob)
-    if not field.family.gaussian:
-        raise InputError("outliers needs a Gaussian response. For counts see the pit of loo_cells.")
     with blas_threads():
-        trial = _Trial(field)
-        suspects = _suspects(trial, 1 - prob)
-    named: list[int] = []
-    if suspects:
-        cells = [suspect.cell for suspect in suspects]
-        freedom = np.array([suspect.degrees_of_freedom for suspect in suspects])
-        residuals = trial.residuals(cells, trial.at(suspects[-1].variances))
-        named = _convicted(residuals, freedom, trial.count, 1 - prob)
-    if not named:
+        table = _gaussian(field, 1 - prob) if field.gaussian else latent_outliers(field, 1 - prob)
+    if table.empty:
         return pd.DataFrame(columns=["row", "col", "observed", "expected", "z", "p_value"])
-    covariance = np.linalg.inv(residuals.precision[np.ix_(named, named)])
-    errors = covariance @ residuals.weights[named]
-    z = errors / np.sqrt(np.diag(covariance))
-    table = pd.DataFrame([_record(field, trial, cells[i]) for i in named])
-    table = table.assign(
-        expected=table["observed"] - errors, z=z, p_value=_p_value(z, freedom[named], trial.count)
-    )
     return table.sort_values("z", key=np.abs, ascending=False, ignore_index=True)

@@ -1,4 +1,4 @@
-"""Summaries of how a grid's values are distributed: skew, ties and unequal variance."""
+"""Summaries of how a grid's values are distributed: their shape, ties and spread."""
 
 from typing import Any
 
@@ -8,8 +8,9 @@ from scipy import ndimage
 from ..posterior.fitted import FittedGrid
 from ..solvers.algebra import Array
 
-NAMES = ("skew", "ties", "unequal_variance")
+NAMES = ("skew", "tails", "ties", "unequal_variance", "zeros", "dispersion")
 _NEIGHBOURS = np.array([[0.0, 1, 0], [1, 0, 1], [0, 1, 0]])
+_RING = np.array([[1.0, 1, 1], [1, 0, 1], [1, 1, 1]])
 _PARTS = ("top", "bottom", "left", "right", "middle", "edge")
 
 
@@ -35,6 +36,7 @@ class Marginal:
         self._data = grid.response[seen]
         self.coords: dict[str, dict[str, Any]] = {
             "skew": {"of": ["residuals", "local residuals"]},
+            "tails": {},
             "ties": {"among": ["neighbours", "all cells"]},
             "unequal_variance": {"part": list(_PARTS)},
         }
@@ -49,7 +51,12 @@ class Marginal:
             spread = np.log(sizes @ self._parts.T / self._parts.sum(axis=1))
             skew = np.stack([_skewness(residuals[:, seen]), _skewness(local)], axis=1)
         ties = np.array([self._ties(response) for response in responses])
-        return {"skew": skew, "ties": ties, "unequal_variance": spread}
+        return {
+            "skew": skew,
+            "tails": _tail_weight(local),
+            "ties": ties,
+            "unequal_variance": spread,
+        }
 
     def _ties(self, response: Array) -> Array:
         """Equal neighbours, with the data's values by rank; and the commonest value's lead."""
@@ -68,3 +75,37 @@ def _skewness(values: Array) -> Array:
     values = values - values.mean(axis=1, keepdims=True)
     squares = values**2
     return np.mean(squares * values, axis=1) / np.mean(squares, axis=1) ** 1.5
+
+
+def _tail_weight(local: Array) -> Array:
+    """The log of each row's root mean square over its mean size (Geary's ratio, inverted)."""
+    # One wild cell spoils five local residuals.
+    sizes = np.abs(local)
+    sixth_largest = np.sort(sizes, axis=1)[:, -min(6, sizes.shape[1]), None]
+    sizes = np.minimum(sizes, sixth_largest)
+    with np.errstate(all="ignore"):
+        return np.log(np.sqrt(np.mean(sizes**2, axis=1)) / sizes.mean(axis=1))
+
+
+class Counts:
+    """Each compares counts with their neighbours' mean, so a new field's level hardly matters."""
+
+    def __init__(self, grid: FittedGrid) -> None:
+        self._seen = grid.observed
+        self._count = ndimage.correlate(self._seen.astype(float), _RING, mode="constant")
+        self.coords: dict[str, dict[str, Any]] = {"zeros": {}, "dispersion": {}}
+
+    def __call__(self, responses: Array, residuals: Array) -> dict[str, Array]:
+        counts = responses[:, self._seen]
+        around = ndimage.correlate(np.nan_to_num(responses), _RING[None], mode="constant")
+        overall = counts.mean(axis=1, keepdims=True) + 1e-9
+        mean = (around[:, self._seen] + overall) / (self._count[self._seen] + 1)
+        squares = (counts - mean) ** 2
+        # Zeros are counted against those of a negative binomial with the same mean and variance.
+        excess = np.maximum(np.sum(squares - mean, axis=1) / np.sum(mean**2, axis=1), 1e-6)[:, None]
+        chances = np.exp(-np.log1p(excess * mean) / excess)
+        surplus = np.sum((counts == 0) - chances, axis=1)
+        return {
+            "zeros": surplus / np.sqrt(1 + np.sum(chances * (1 - chances), axis=1)),
+            "dispersion": np.log(np.mean(squares / mean, axis=1) + 1e-9),
+        }

@@ -36,7 +36,7 @@ def posterior_predictive(
 
     Parameters
     ----------
-    model : FieldModel, or PyMC model with an observed GaussianField
+    model : FieldModel, or PyMC model with a field
     idata : DataTree
     statistics : dict, optional
         Your own, by name. Each takes a 2-D response with NaN in the gaps.
@@ -52,9 +52,9 @@ def posterior_predictive(
         standardised departure exceeds the data's. Each check has a group with ``observed``,
         ``replicated``, a 95% envelope (``lower``, ``upper``) and pointwise upper-tail ``p_value``.
         The checks are variogram, acf, periodogram (log, binned), row_means, col_means and trend,
-        all of least-squares residuals; moran, of whitened residuals; and for a Gaussian response
-        skew, ties and unequal_variance. The group ``fields`` holds the data and a few
-        ``replicated_fields``.
+        all of least-squares residuals; moran, of whitened residuals; for a continuous response
+        skew, tails, ties and unequal_variance; and for counts zeros and dispersion. The group
+        ``fields`` holds the data and a few ``replicated_fields``.
     """
     field, rng = describe(model, var_name).given(idata), np.random.default_rng(random_seed)
     return check_field(field, statistics or {}, replicates, rng, progressbar)

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..posterior.fitted import FittedGrid
 from ..solvers import empirical
 from ..solvers.algebra import Array
-from .marginal import Marginal
+from .marginal import Counts, Marginal
 
 _ACF_LAGS, _VARIOGRAM_LAGS, _BINS = 4, 10, 4
 
@@ -57,14 +57,18 @@ class Statistics:
                 f"{list(self.coords)}."
             )
 
-        self._marginal = Marginal(grid) if grid.gaussian else None
+        self._marginal: Marginal | Counts | None = None
+        if grid.continuous:
+            self._marginal = Marginal(grid)
+        elif grid.counts:
+            self._marginal = Counts(grid)
         if self._marginal:
             self.coords |= {n: v for n, v in self._marginal.coords.items() if n not in own}
 
     def __call__(self, responses: Array) -> dict[str, Array]:
         """Each statistic (k, ...) of responses (k, rows, cols)."""
         grid, seen = self.grid, self.grid.observed
-        values = (grid.continuous(responses) - self._origin)[:, seen]
+        values = (grid.comparable(responses) - self._origin)[:, seen]
         filled = np.zeros(responses.shape)
         filled[:, seen] = values - values @ self._basis @ self._basis.T
         residuals = np.where(seen, filled, np.nan)

@@ -144,7 +144,8 @@ def _spectral_bounds(problem: Problem) -> dict[str, Deviation | Interval]:
         if name not in problem.free_shapes:
             continue
         if isinstance(owner, Nugget):
-            bounds[name] = Deviation(_SD_UNIT * np.sqrt(problem.scales.residual_variance))
+            variance = problem.scales.residual_variance * problem.scales.typical_weight
+            bounds[name] = Deviation(_SD_UNIT * np.sqrt(variance))
         elif isinstance(owner, Matern) and own_name != "angle":
             limits = _MATERN_LIMITS | {"range": (_SHORTEST_RANGE, reach)}
             bounds[name] = Interval(*limits[own_name], "log")

@@ -67,9 +67,9 @@ class Criterion:
                 values[name] = np.multiply(
                     usual[parameter.domain], 1 + (parameter.domain == "real")
                 )
-        return self.free.vector(
-            typical_values(self.problem.spectrum, scales.residual_variance) | values
-        )
+        spectrum = self.problem.spectrum
+        typical = typical_values(spectrum, scales.residual_variance, scales.typical_weight)
+        return self.free.vector(typical | values)
 
     def maximise(self, start: Array, moving: Any = slice(None), watch: Watch | None = None) -> Mode:
         """Climb in the `moving` coordinates, holding the rest at `start`."""
@@ -160,9 +160,9 @@ class Whittle(Criterion):
 
     def __init__(self, problem: Problem, discrete: bool, kind: str) -> None:
         super().__init__(problem)
-        if problem.design.levels or problem.raster is not None:
+        if problem.design.levels or problem.weighted or problem.raster is not None:
             raise InputError(
-                "Whittle estimates take neither group terms nor a streamed raster. Use "
+                "Whittle estimates take no group terms, weights or streamed raster. Use "
                 'method="ml" or "reml".'
             )
         self.kind, self.went_negative = kind, False

@@ -39,8 +39,7 @@ def criterion_for(model: FieldModel, method: str, acf: str) -> Criterion:
     require_kind(acf)
     if not problem.family.gaussian:
         raise InputError(
-            "Classical estimates need a Gaussian response. For counts and presence use "
-            "model.sample()."
+            "Classical estimates need a Gaussian response. For other families use model.sample()."
         )
     if method.startswith("whittle"):
         return Whittle(problem, method == "whittle_discrete", acf)
@@ -238,6 +237,8 @@ class Fit:
         An estimate at a boundary has NaN.
         """
         problem, free, point = self._criterion.problem, self._criterion.free, self._mode.point
+        if problem.weighted and se in ("asymptotic", "sandwich"):
+            raise InputError(f'se="{se}" assumes equal variances. With weights use se="observed".')
         with blas_threads():
             spectral, fixed = covariances.by_kind(
                 se,

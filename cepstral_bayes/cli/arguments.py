@@ -115,7 +115,11 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--family",
         default="gaussian",
-        help="gaussian (default), poisson, negative_binomial, bernoulli or binomial",
+        help="gaussian (default), student_t, gamma, poisson, zero_inflated_poisson, "
+        "negative_binomial, bernoulli, binomial or ordinal",
+    )
+    fit.add_argument(
+        "--weights", metavar="NAME", help="a column of known precisions, such as plants a plot"
     )
     fit.add_argument("--trials", metavar="NAME|N", help="the binomial's number of trials")
     fit.add_argument("--per-site", action="store_true", help="give each site a spectrum of its own")

@@ -78,9 +78,7 @@ def _fit_one(models: Models, trait: _Trait, given: Namespace) -> tuple[Outcome, 
             "--best ranks varieties or treatments, and the formula has none. Add a term such as "
             "(1|gen), or leave it out."
         )
-    names = [*_FILES, *means_files.values()]
-    if problem.family.gaussian:
-        names.append(_OUTLIERS)
+    names = [*_FILES, *means_files.values(), _OUTLIERS]
     require_free([folder / name for name in names], given.overwrite)
     folder.mkdir(parents=True, exist_ok=True)
     idata, point = _fitted(model, given)
@@ -102,8 +100,7 @@ def _fit_one(models: Models, trait: _Trait, given: Namespace) -> tuple[Outcome, 
         folder / "report.html",
         report.html(source, given.warnings[: given.shared] + given.warnings[earlier:]),
     )
-    if report.outliers is not None:
-        write_csv(folder / _OUTLIERS, report.outliers)
+    write_csv(folder / _OUTLIERS, report.outliers)
     facts = {
         "model": repr(model),
         "converged": not report.faults,
@@ -121,7 +118,7 @@ def _fit_one(models: Models, trait: _Trait, given: Namespace) -> tuple[Outcome, 
         },
         "best": trait.best,
         "heritability": report.tables.heritabilities,
-        "outliers": None if report.outliers is None else len(report.outliers),
+        "outliers": len(report.outliers),
         "doubts": [text for good, text in report.verdicts if not good],
         "files": [str(folder / name) for name in names],
     }

@@ -88,6 +88,7 @@ class Models:
             site=given.site[0] if len(given.site or ()) == 1 else given.site,
             shared_spectrum=not given.per_site,
             family=given.family,
+            weights=given.weights,
             relationship=self._relationship,
             solver=given.solver,
             padding=given.padding,

@@ -1,18 +1,22 @@
 """The stationary Gaussian field as a PyMC distribution."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.compile import SharedVariable
+from pytensor.graph import graph_replace
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.utils import normalize_size_param
 
 from ..errors import InputError
@@ -26,6 +30,7 @@ from ..spectra.base import Spectrum, add_priors
 from ..spectra.defaults import require_spectrum
 
 SOLVERS = ("auto", "dense", "levinson", "iterative", "whittle")
+_UNSCALED = np.ones((1, 1))
 
 
 def current_value(tensor: Any) -> Any:
@@ -36,9 +41,19 @@ def current_value(tensor: Any) -> Any:
     return tensor.eval(mode="FAST_COMPILE") if known else None
 
 
+def in_model(model: pm.Model, tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Tensors of a spectrum, in terms of this model: `pm.observe` and `pm.do` copy its variables."""
+    named = model.named_vars
+    blockers = [v for v in ancestors(tensors) if v.name in named]
+    copied = {
+        v: named[v.name] for v in ancestors(tensors, blockers) if named.get(v.name, v) is not v
+    }
+    return graph_replace(list(tensors), copied) if copied else list(tensors)
+
+
 class GaussianFieldRV(SymbolicRandomVariable):
     name = "gaussian_field"
-    extended_signature = "[rng],[size],(m,n),(a,b)->[rng],(m,n)"
+    extended_signature = "[rng],[size],(m,n),(a,b),(p,q)->[rng],(m,n)"
     _print_name = ("GaussianField", "\\operatorname{GaussianField}")
 
     def __init__(
@@ -59,6 +74,7 @@ class GaussianFieldRV(SymbolicRandomVariable):
         cls,
         mu: Tensor,
         acf: Tensor,
+        scale: Tensor = _UNSCALED,
         *,
         size: Any = None,
         rng: Any = None,
@@ -67,7 +83,8 @@ class GaussianFieldRV(SymbolicRandomVariable):
         spectrum: Spectrum | None = None,
     ) -> Tensor:
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
-        mean, covariance = mu.type(), acf.type()
+        scale = pt.as_tensor(scale)
+        mean, covariance, stretch = mu.type(), acf.type(), scale.type()
         length = size if rv_size_is_none(size) else size.type()
         batch = sides(mean)[:-2] if rv_size_is_none(size) else list(length)
         circulant = solver not in ("dense", "levinson") and min(grid) > WIDEST_LEVINSON
@@ -77,15 +94,15 @@ class GaussianFieldRV(SymbolicRandomVariable):
             size=(count, *noise_shape), rng=rng, return_next_rng=True
         )
         fields = (CirculantColour if circulant else Colour)()(covariance, noise)
-        draws = mean + fields.reshape((*batch, *sides(mean)[-2:]))
+        draws = mean + stretch * fields.reshape((*batch, *sides(mean)[-2:]))
         op = cls(
-            inputs=[rng, length, mean, covariance],
+            inputs=[rng, length, mean, covariance, stretch],
             outputs=[next_rng, draws],
             solver=solver,
             grid=grid,
             spectrum=spectrum,
         )
-        return op(rng, size, mu, acf)
+        return op(rng, size, mu, acf, scale)
 
     def rebuild_rv(self, *args: Any, **kwargs: Any) -> Tensor:
         return self.rv_op(
@@ -103,6 +120,9 @@ class GaussianField(pm.Continuous):
         field, such as ``y_theta``.
     mu : tensor_like
         The mean; it broadcasts against the grid.
+    scale : tensor_like, optional
+        A positive number for each cell, which multiplies the whole field there, nugget included.
+        It broadcasts as `mu` does. Leave the overall variance to either this or the spectrum.
     solver : {"auto", "dense", "levinson", "iterative", "whittle"}
         "iterative" is for large complete grids. "whittle" is an approximate likelihood.
     observed : array or tensor, optional
@@ -131,20 +151,33 @@ class GaussianField(pm.Continuous):
             values = current_value(observed)
             if values is not None:
                 _check_observed(name, values)
-                variance = float(np.nanvar(values)) or 1.0
+                variance = _variance_for_priors(name, values, kwargs.get("scale"))
         if any(parameter.free for parameter in spectrum.parameters.values()):
             spectrum = spectrum.with_values(**add_priors(spectrum, variance, f"{name}_"))
         return super().__new__(cls, name, spectrum, *args, observed=observed, **kwargs)
 
     @classmethod
     def dist(
-        cls, spectrum: Spectrum, mu: Any = 0.0, *, solver: str = "auto", **kwargs: Any
+        cls,
+        spectrum: Spectrum,
+        mu: Any = 0.0,
+        *,
+        scale: Any = None,
+        solver: str = "auto",
+        **kwargs: Any,
     ) -> Tensor:
         """The field outside a model, for `pm.logp` and `pm.draw`."""
         require_spectrum(spectrum)
         if solver not in SOLVERS:
             raise InputError(f"solver must be one of {SOLVERS}; got {solver!r}.")
         mu, shape = as_float(mu), kwargs.get("shape")
+        if scale is None:
+            scale = pt.constant(_UNSCALED)
+        else:
+            scale = pt.atleast_2d(as_float(scale))
+            _require_fit("scale", scale, shape)
+            _require_fit("mu", mu, shape)
+            mu = pt.broadcast_arrays(mu, scale)[0]
         shape = sides(mu) if shape is None else list(shape) if np.iterable(shape) else [shape]
         if len(shape) < 2:
             raise InputError(
@@ -152,18 +185,60 @@ class GaussianField(pm.Continuous):
                 "A series is a 1 x N grid: series[None, :]."
             )
         rows, cols = (n if isinstance(n, Variable) else int(n) for n in shape[-2:])
-        if any(
-            m not in (None, 1, n)
-            for m, n in zip(mu.type.shape[::-1], (cols, rows), strict=False)
-            if isinstance(n, int)
-        ):
-            raise InputError(
-                f"mu has shape {mu.type.shape}, which does not fit a {rows} x {cols} grid."
-            )
+        _require_fit("mu", mu, (rows, cols))
         grid = tuple(int(current_value(n) or 1) for n in (rows, cols))
         mu = pt.broadcast_to(mu, (*sides(mu)[:-2], rows, cols))
         acf = spectrum.acf((rows - 1, cols - 1))
-        return super().dist([mu, acf], solver=solver, grid=grid, spectrum=spectrum, **kwargs)
+        options = {"solver": solver, "grid": grid, "spectrum": spectrum}
+        return super().dist([mu, acf, scale], **options, **kwargs)
+
+
+def _require_fit(name: str, values: Tensor, shape: Any) -> None:
+    if not np.iterable(shape) or len(shape := list(shape)) < 2:
+        return
+    rows, cols = shape[-2:]
+    for own, side in zip(values.type.shape[::-1], (cols, rows), strict=False):
+        if not isinstance(side, Variable) and own not in (None, 1, side):
+            raise InputError(
+                f"{name} has shape {values.type.shape}, which does not fit a {rows} x {cols} grid."
+            )
+
+
+def _variance_for_priors(name: str, values: Any, scale: Any) -> float:
+    """That of the data, over the square of any scale that is known."""
+    variance = float(np.nanvar(values)) or 1.0
+    known = None if scale is None else current_value(scale)
+    if known is None:
+        return variance
+    _require_fit("scale", pt.as_tensor(known), values.shape)
+    known, seen = np.broadcast_to(known, values.shape), ~np.isnan(values)
+    if (bad := seen & ~((known > 0) & (known < np.inf))).any():
+        raise InputError(
+            f"The scale of {name} is not a positive number at {np.argwhere(bad)[:5].tolist()}. "
+            "Mend it, or set the data there to NaN."
+        )
+    return variance / float(np.mean(known[seen] ** 2))
+
+
+def is_scaled(scale: Tensor) -> bool:
+    """Whether a field's third parameter does anything."""
+    while scale.owner is not None and isinstance(scale.owner.op, DimShuffle):
+        scale = scale.owner.inputs[0]
+    return not (isinstance(scale, Constant) and np.all(scale.data == 1))
+
+
+class Unscaled(NamedTuple):
+    residual: Tensor  # a field with the spectrum's own covariance
+    log_scale: Tensor  # summed over each replicate's observed cells
+
+
+def unscaled(value: Tensor, mu: Tensor, scale: Tensor) -> Unscaled:
+    if not is_scaled(scale):
+        return Unscaled(value - mu, as_float(0.0))
+    # A gap's NaN would otherwise reach the gradient of the scale.
+    gaps = pt.isnan(value)
+    scale = pt.switch(gaps, 1.0, scale)
+    return Unscaled(pt.switch(gaps, 0.0, value - mu) / scale, pt.log(scale).sum(axis=(-2, -1)))
 
 
 def _check_observed(name: str, values: Any) -> None:
@@ -176,17 +251,17 @@ def _check_observed(name: str, values: Any) -> None:
 
 @_support_point.register(GaussianFieldRV)
 def _field_support_point(
-    op: Any, rv: Tensor, rng: Any, size: Any, mu: Tensor, acf: Tensor
+    op: Any, rv: Tensor, rng: Any, size: Any, mu: Tensor, *_: Tensor
 ) -> Tensor:
     return mu if rv_size_is_none(size) else pt.broadcast_to(mu, (*size, *sides(mu)[-2:]))
 
 
 @_logprob.register(GaussianFieldRV)
 def _field_logp(
-    op: GaussianFieldRV, values: Any, rng: Any, size: Any, mu: Tensor, acf: Tensor, **_: Any
+    op: GaussianFieldRV, values: Any, rng: Any, size: Any, *parameters: Tensor, **_: Any
 ) -> Tensor:
-    (value,) = values
-    residual = value - mu
+    (value,), (mu, acf, scale) = values, parameters
+    residual, log_scale = unscaled(value, mu, scale)
     stack = (-1, *sides(residual)[-2:])
     fields = residual.reshape(stack)
     data = current_value(value)
@@ -216,4 +291,7 @@ def _field_logp(
         observed = pt.broadcast_to(~pt.isnan(value), residual.shape).reshape(stack)
         method = choose_exact(~gaps[gaps.sum(axis=(1, 2)).argmax()], op.solver)
         logp = LogDensity(method, op.solver)(acf, fields, observed)[0]
-    return logp[0] if residual.ndim == 2 else logp.reshape(sides(residual)[:-2])
+    logp = logp[0] if residual.ndim == 2 else logp.reshape(sides(residual)[:-2])
+    if not is_scaled(scale):
+        return logp
+    return check_parameters(logp - log_scale, (scale > 0) | pt.isnan(value), msg="scale > 0")

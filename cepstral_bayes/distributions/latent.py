@@ -1,12 +1,14 @@
 """A non-centred latent field, for counts, presence and any other likelihood."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar import Identity
 
 from ..errors import InputError
 from ..ops.base import Tensor
@@ -16,6 +18,35 @@ from ..spectra.base import Spectrum, add_priors
 from ..spectra.defaults import require_spectrum
 from ..spectra.roles import Role, with_role
 from .gaussian import current_value
+
+
+class Latent(NamedTuple):
+    """What is known of a model's `LatentField`."""
+
+    name: str
+    white: str  # the name of its free variable
+    spectrum: Spectrum
+    shape: tuple[int, int]
+    torus: tuple[int, int]
+    signal: Tensor = None  # the field, as the rest of the model uses it
+
+
+def latent_fields(model: pm.Model) -> list[Latent]:
+    found = []
+    for rv in model.free_RVs:
+        latent = getattr(rv.tag, "cepstral_bayes_latent", None)
+        if latent is None or latent.name not in model.named_vars:
+            continue
+        # In a copy of a model, a named variable is a view on a branch of its own.
+        signal = model.named_vars[latent.name]
+        while signal.owner is not None and _is_view(signal.owner.op):
+            signal = signal.owner.inputs[0]
+        found.append(latent._replace(signal=signal))
+    return found
+
+
+def _is_view(op: Any) -> bool:
+    return isinstance(op, ViewOp) or isinstance(getattr(op, "scalar_op", None), Identity)
 
 
 def latent_torus(shape: tuple[int, ...], padding: Pair | None = None) -> tuple[int, int]:
@@ -88,7 +119,7 @@ def LatentField(
     """
     require_spectrum(spectrum)
     sides = _sides(shape, dims)
-    grid = tuple(int(current_value(side)) for side in sides)
+    grid = int(current_value(sides[0])), int(current_value(sides[1]))
     spectrum = spectrum.with_values(**add_priors(spectrum, 1.0, f"{name}_"))
     torus = latent_torus(grid, padding)
     white = with_role(pm.Normal(f"{name}_white", shape=torus), Role.NOISE)
@@ -96,4 +127,6 @@ def LatentField(
     if shape is not None and any(isinstance(side, Variable) for side in sides):
         refusal = f"{name} was built for a grid of {grid}. For other data, build the model afresh."
         field = CheckAndRaise(InputError, refusal)(field, pt.eq(pt.stack(sides), grid).all())
-    return pm.Deterministic(name, field, dims=dims)
+    field = pm.Deterministic(name, field, dims=dims)
+    white.tag.cepstral_bayes_latent = Latent(field.name, white.name, spectrum, grid, torus)
+    return field

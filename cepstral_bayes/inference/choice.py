@@ -20,6 +20,7 @@ from .window import Window, why_no_windows
 
 SOLVERS = ("auto", "dense", "levinson", "window", "torus", "whittle")
 _NARROWEST_FOR_WINDOWS = 48
+_MOST_WEIGHTED = 6000  # cells: each of a gradient's several matrices then takes 0.3 GB
 # Operations in a gradient, past which even a surrogate's few dozen take longer than a torus.
 _DEAREST_FOR_SURROGATE = 1e11
 # Operations in a gradient times draws, below which a surrogate saves less than it costs to fit.
@@ -32,13 +33,26 @@ def require_suitable(problem: Problem, requested: str) -> None:
         raise InputError(f"solver must be one of {SOLVERS}; got {requested!r}.")
     if not problem.family.gaussian and requested not in ("auto", "torus"):
         raise InputError(
-            f'Counts and presence use a latent field on a torus: solver="{requested}" does not '
-            "apply."
+            f"family={problem.family.name!r} uses a latent field on a torus: "
+            f'solver="{requested}" does not apply.'
         )
+    if problem.weighted and problem.family.gaussian:
+        _require_dense(problem, requested)
     if requested == "window" and (fault := why_no_windows(problem)):
         raise InputError(f'solver="window" needs {fault}. Use solver="auto".')
     for site in problem.sites if requested in ("dense", "levinson") else ():
         choose_exact(site.observed, requested, 1 + problem.design.width)
+
+
+def _require_dense(problem: Problem, requested: str) -> None:
+    if requested not in ("auto", "dense"):
+        raise InputError(f'Weights need dense algebra, and not solver="{requested}". Leave it out.')
+    cells = max(site.response.size for site in problem.sites)
+    if cells > _MOST_WEIGHTED:
+        raise InputError(
+            f"Weights need dense algebra, which serves up to {_MOST_WEIGHTED:,} cells a site; this "
+            f"grid has {cells:,}. Crop it, or use GaussianField with scale=."
+        )
 
 
 def choose(
@@ -48,7 +62,7 @@ def choose(
     if surrogate and (need := why_no_surrogate(problem, requested)):
         raise InputError(f"surrogate=True needs {need}. Leave it out.")
     only_windows = requested == "window" or problem.raster is not None
-    free = requested == "auto" and problem.family.gaussian
+    free = requested == "auto" and problem.family.gaussian and not problem.weighted
     windows = only_windows or (free and not why_no_windows(problem, _NARROWEST_FOR_WINDOWS))
     window = Window(problem)
     if surrogate is None and _surrogate_pays(problem, requested, draws):

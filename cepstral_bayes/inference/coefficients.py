@@ -14,6 +14,7 @@ from ..regression.priors import CoefficientPrior
 from ..solvers.algebra import Array
 from ..solvers.gram import ExactGram, add_block
 from ..solvers.interface import choose_exact
+from ..solvers.weighted import WeightedGram
 
 
 class Coefficients:
@@ -60,9 +61,12 @@ class ProblemGram:
             basis = np.vstack([units[:1], regression.to_coordinates(units[1:])])
             reached, self._size = np.flatnonzero(basis.any(axis=1)), len(basis)
             related = any(group.kinship for group in regression.groups)
-            gram = ExactGram(
-                fields[used], site.observed, choose_exact(site.observed, requested, len(used))
-            )
+            gram: ExactGram | WeightedGram
+            if site.scale is None:
+                method = choose_exact(site.observed, requested, len(used))
+                gram = ExactGram(fields[used], site.observed, method)
+            else:
+                gram = WeightedGram(fields[used], site.observed, site.scale)
             self._sites.append((gram, basis[reached] if related else None, reached))
 
     def __call__(self, acfs: Sequence[Array]) -> tuple[float, Array]:

@@ -9,6 +9,7 @@ from ..solvers.algebra import Array, Mask
 from ..solvers.fourier import torus_shape
 from ..solvers.interface import ExactSolver, Solver, exact_costs
 from ..solvers.torus import TorusSolver, torus_frequencies
+from ..solvers.weighted import WeightedSolver
 from ..spectra import Spectrum
 
 Shape = tuple[int, int]
@@ -28,6 +29,7 @@ class DrawSolver:
     observed: Mask
     torus: Shape | None = None
     exact: str = "auto"
+    scale: Array | None = None  # from weights, which only dense algebra takes
 
     @classmethod
     def suited_to(
@@ -42,15 +44,23 @@ class DrawSolver:
         """What the solver needs of a spectrum. It is linear in the covariance."""
         if self.torus:
             return [spectrum.density(*torus_frequencies(self.torus))]
-        return [spectrum.acf((self.observed.shape[0] - 1, self.observed.shape[1] - 1))]
+        max_lag = self.observed.shape[0] - 1, self.observed.shape[1] - 1
+        if self.scale is not None:
+            return [spectrum._acfs_for_weights(max_lag)]
+        return [spectrum.acf(max_lag)]
 
     def __call__(self, covariance: Array, observed: Mask | None = None) -> Solver:
         observed = self.observed if observed is None else observed
         if self.torus:
             return TorusSolver(covariance, observed, self.torus)
+        if self.scale is not None:
+            return WeightedSolver(covariance, observed, self.scale)
         return ExactSolver(covariance, observed, self.exact)
 
     def budget(self, most: int) -> int:
         """How many draws, up to `most`, can be solved for in some tens of seconds."""
-        cost = 3e4 * np.prod(self.torus) if self.torus else min(exact_costs(self.observed).values())
+        costs = exact_costs(self.observed)
+        cost = min(costs.values()) if self.scale is None else costs["dense"]
+        if self.torus:
+            cost = 3e4 * float(np.prod(self.torus))
         return int(np.clip(1e12 / cost, min(24, most), most))

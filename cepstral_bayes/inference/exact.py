@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from ..problem.problem import Problem
-from .graph import Priors, observe_field
+from .graph import Priors, observe_field, observe_weighted
 from .likelihoods import ExactLikelihood, exact_likelihoods
 from .method import Errors, Method
 
@@ -31,7 +31,10 @@ class Exact(Method):
         return self.likelihoods
 
     def observe(self, priors: Priors, index: int) -> None:
-        observe_field(self.problem, priors, index, self.exact_solver)
+        if self.problem.weighted:
+            observe_weighted(self.problem, priors, index)
+        else:
+            observe_field(self.problem, priors, index, self.exact_solver)
 
     def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
         found, faults = super().errors(posterior, attrs)

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.raise_op import CheckAndRaise
 
 from ..distributions import GaussianField
+from ..errors import InputError
 from ..ops.base import Tensor, as_float
 from ..problem.problem import Problem
 from ..regression.groups import Grouping
@@ -40,7 +42,8 @@ def build_priors(problem: Problem, reusable: bool = False) -> Priors:
         if problem.per_site:
             model.add_coord("site", problem.site_names)
         sites = problem.site_names if problem.per_site else ()
-        values = add_priors(problem.spectrum, problem.scales.residual_variance, sites=sites)
+        variance, weight = problem.scales.residual_variance, problem.scales.typical_weight
+        values = add_priors(problem.spectrum, variance, sites=sites, typical_weight=weight)
         summaries = _group_summaries(problem, model)
         derived, before = list(model.deterministics), len(model.named_vars)
         centred = _fixed_coefficients(problem)
@@ -170,6 +173,40 @@ def observe_field(problem: Problem, priors: Priors, index: int, solver: str) -> 
     GaussianField(name, priors.spectra[index], mu=mu, solver=solver, observed=data, **grid)
 
 
+def observe_weighted(problem: Problem, priors: Priors, index: int) -> None:
+    """Add a site's weighted response, by dense algebra that any back end can compile."""
+    site, name = problem.sites[index], problem.observed_name(problem.sites[index])
+    scale, (rows, cols) = site.weights_or_ones.ravel() ** -0.5, site.shape
+
+    def covariance(acfs: Tensor, cells: np.ndarray) -> Tensor:
+        row, col = np.divmod(cells, cols)
+        lags = (row[:, None] - row + rows - 1) * (2 * cols - 1) + col[:, None] - col + cols - 1
+        scales = np.outer(scale[cells], scale[cells])
+        return acfs[0].ravel()[lags] + scales * acfs[1].ravel()[lags]
+
+    def draw(mu: Tensor, acfs: Tensor, *_: Any) -> Tensor:
+        whole = covariance(acfs, np.arange(rows * cols))
+        return pm.MvNormal.dist(mu.ravel(), whole).reshape(site.shape)
+
+    def log_density(value: Tensor, mu: Tensor, acfs: Tensor) -> Tensor:
+        seen = np.flatnonzero(site.observed)
+        refusal = CheckAndRaise(InputError, "With weights, new data must have the same gaps.")
+        value = refusal(value, pt.eq(pt.isnan(value), ~site.observed).all())
+        normal = pm.MvNormal.dist(mu.ravel()[seen], covariance(acfs, seen))
+        return pm.logp(normal, value.ravel()[seen], warn_rvs=False)
+
+    pm.CustomDist(
+        name,
+        site_mean(problem, priors, site),
+        priors.spectra[index]._acfs_for_weights((rows - 1, cols - 1)),
+        dist=draw,
+        logp=log_density,
+        signature="(m,n),(k,a,b)->(m,n)",
+        dims=_grid_dims(problem, site),
+        observed=pt.constant(site.response),
+    )
+
+
 def observe_with_density(
     problem: Problem, priors: Priors, index: int, logp: Any, signature: str, *more: Tensor
 ) -> None:
@@ -193,12 +230,18 @@ def prior_model(problem: Problem) -> pm.Model:
     priors = build_priors(problem)
     with priors.model as model:
         add_beta(problem, priors)
-        add_alpha(problem)
+        add_family_parameters(problem)
     return model
 
 
-def add_alpha(problem: Problem) -> Any:
-    """The negative binomial's shape, if the family has one."""
-    if problem.has_alpha and isinstance(problem.alpha, Prior):
-        return add_variable("alpha", problem.alpha, ())
-    return problem.alpha if problem.has_alpha else None
+def add_family_parameters(problem: Problem) -> dict[str, Any]:
+    """Each as a variable of the model in context, or as the number that fixes it."""
+    values = {}
+    for name, parameter in problem.family_parameters.items():
+        values[name] = parameter.value
+        if parameter.free:
+            if parameter.dim:
+                pm.modelcontext(None).add_coord(parameter.dim, parameter.labels)
+            values[name] = add_variable(name, parameter.value, parameter.shape, parameter.dim)
+    problem.family.add_derived(values)
+    return values

@@ -1,4 +1,4 @@
-"""Counts and presence: NUTS on a latent field's Fourier coefficients, over a torus."""
+"""Every family but the Gaussian: NUTS on a latent field's Fourier coefficients, over a torus."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,6 +11,7 @@ import xarray as xr
 from ..distributions.latent import colour, latent_torus
 from ..ops.base import Tensor
 from ..progress import Bar, waiting
+from ..regression.families import Conditions
 from ..regression.sites import Site
 from ..sampling.chains import Settings, starting_points
 from ..sampling.long_vectors import block_coordinates, run_nutpie
@@ -18,7 +19,7 @@ from ..solvers.algebra import Array, Mask
 from ..spectra.roles import Role
 from .accuracy import wrap_errors
 from .draw_solver import DrawSolver
-from .graph import Priors, add_alpha, add_beta, build_priors, site_mean
+from .graph import Priors, add_beta, add_family_parameters, build_priors, site_mean
 from .method import Errors, Method, Sampled
 from .target import Target
 
@@ -30,23 +31,26 @@ class Latent(Method):
         return latent_torus(site.shape, self.problem.padding)
 
     def _complete(self, priors: Priors) -> pm.Model:
-        """Add a latent field for each site, and counts or presence at the observed cells."""
+        """Add a latent field for each site, and the response at the observed cells."""
         problem, fields = self.problem, []
         with priors.model as model:
-            alpha = add_alpha(problem)
+            parameters = add_family_parameters(problem)
             for site, spectrum in zip(problem.sites, priors.spectra, strict=True):
                 torus = self._torus(site)
                 white = pm.Normal(problem.label("field_white", site), shape=torus)
-                fields.append(_at_observed(colour(spectrum, white, torus, site.shape), site))
+                latent = problem.family.latent_spectrum(spectrum)
+                fields.append(_at_observed(colour(latent, white, torus, site.shape), site))
             # The data fix the intercept plus the field's mean. Sampling that sum removes a ridge.
             level = pt.concatenate(fields).mean() if problem.regression.floating else 0.0
             priors = add_beta(problem, priors, level)
-            for site, field in zip(problem.sites, fields, strict=True):
+            for site, spectrum, field in zip(problem.sites, priors.spectra, fields, strict=True):
                 predictor = _at_observed(site_mean(problem, priors, site), site) + field
-                counts, trials = site.response[site.observed], site.trials[site.observed]
-                problem.family.observe(
-                    problem.observed_name(site), predictor, counts, trials, alpha
+                seen, nugget = site.observed, {"sigma": pt.sqrt(spectrum.noise_variance())}
+                given = Conditions(
+                    site.trials[seen], site.weights_or_ones[seen], parameters | nugget
                 )
+                name = problem.observed_name(site)
+                problem.family.observe(name, predictor, site.response[seen], given)
         return model
 
     def pymc_model(self) -> pm.Model:

@@ -5,16 +5,18 @@ integrating the coefficients out, least squares and REML all start from those tw
 """
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pytensor.tensor as pt
 
 from ..ops.base import Tensor
 from ..ops.likelihood import Gram
+from ..ops.weighted import WeightedGramOp
 from ..problem.problem import Problem
 from ..regression.sites import Site
 from ..solvers.interface import choose_exact, exact_costs
+from ..solvers.weighted import WeightedCells
 from ..spectra import Spectrum
 from ..spectra.priors import swappable
 
@@ -62,6 +64,19 @@ class ExactLikelihood:
         return self._outputs(spectrum)[3]
 
 
+class WeightedLikelihood:
+    name = "dense"
+
+    def __init__(self, problem: Problem, site: Site) -> None:
+        cells = WeightedCells(site.observed, site.weights_or_ones**-0.5)
+        self._gram = WeightedGramOp(cells, problem.regression.fields(site)[:, site.observed].T)
+        self._max_lag = site.shape[0] - 1, site.shape[1] - 1
+
+    def terms(self, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
+        log_det, gram, *_ = self._gram(spectrum._acfs_for_weights(self._max_lag))
+        return log_det, gram
+
+
 def total_terms(
     likelihoods: Sequence[Likelihood], spectra: list[Spectrum]
 ) -> tuple[Tensor, Tensor]:
@@ -71,17 +86,23 @@ def total_terms(
     return sum(log_dets[1:], log_dets[0]), sum(grams[1:], grams[0])
 
 
-def exact_likelihoods(problem: Problem, requested: str) -> list[ExactLikelihood]:
+def exact_likelihoods(problem: Problem, requested: str) -> list[Any]:
+    if problem.weighted:
+        return [WeightedLikelihood(problem, site) for site in problem.sites]
     return [ExactLikelihood(problem, site, requested) for site in problem.sites]
 
 
 def exact_cost(problem: Problem) -> float:
     """Operations in an exact gradient at the dearest site."""
     fields = 1 + problem.design.width
+    if problem.weighted:
+        return max(exact_costs(site.observed, fields)["dense"] for site in problem.sites)
     return max(min(exact_costs(site.observed, fields).values()) for site in problem.sites)
 
 
 def exact_is_affordable(problem: Problem) -> bool:
+    if problem.weighted:
+        return True  # as nothing else would serve
     # On a torus every regressor needs its own solve, so a wide design stays exact for longer.
     dearest = _DEAREST_EXACT * max(1, (1 + problem.design.width) / 10)
     return problem.raster is None and exact_cost(problem) <= dearest

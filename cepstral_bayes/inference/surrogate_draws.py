@@ -25,7 +25,7 @@ class Judges:
     def __init__(self, learner: Learner, exact_solver: str) -> None:
         self._learner, self._target, problem = learner, learner.target, learner.problem
         self._acfs = [
-            problem.spectral_function(i, DrawSolver(site.observed).covariance)
+            problem.spectral_function(i, DrawSolver(site.observed, scale=site.scale).covariance)
             for i, site in enumerate(problem.sites)
         ]
         self._gram = ProblemGram(problem, exact_solver)

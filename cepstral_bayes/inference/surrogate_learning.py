@@ -73,7 +73,7 @@ class Learner:
 
     def __init__(self, method: Exact, cores: int, rng: np.random.Generator) -> None:
         self.problem = problem = method.problem
-        self.narrow = problem.design.width <= FEW_COEFFICIENTS
+        self.narrow = problem.design.width <= FEW_COEFFICIENTS and not problem.weighted
         self.surrogate, self.cores = SurrogateDensity(problem), cores
         self.target = Target(problem, self.surrogate.log_likelihood, whole_product=False)
 

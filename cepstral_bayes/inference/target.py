@@ -66,6 +66,7 @@ class Target:
         self.problem, self.collapsed, self._likelihoods = problem, problem.collapsed, likelihoods
         priors = build_priors(problem, reusable=True)
         model = priors.model
+        made = len(model.deterministics)  # a family may add more
         if not callable(likelihoods):
             likelihoods = partial(gaussian_log_likelihood, problem, likelihoods)
         likelihood, *extras = likelihoods(priors)
@@ -79,7 +80,8 @@ class Target:
         self.sampled = sampled
         self._linear_vectors = [variable.name for variable in priors.linear if variable.ndim]
         linear = [v.name for v in (*priors.linear, model["beta"])]
-        direct = [v.name for v in (*sampled, *priors.derived)] + ([] if self.collapsed else linear)
+        derived = [*priors.derived, *(v for v in model.deterministics[made:] if v.name != "beta")]
+        direct = [v.name for v in (*sampled, *derived)] + ([] if self.collapsed else linear)
         self._direct = list(dict.fromkeys(direct))
         self.shapes = {name: model[name].type.shape for name in (*direct, *linear)}
         self.shapes["beta"] = (len(problem.regression.terms),)

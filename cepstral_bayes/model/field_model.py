@@ -20,7 +20,7 @@ from ..posterior.fitted import FittedField
 from ..posterior.heritability import heritability_draws
 from ..posterior.of_extended_model import ExtendedField, Extension
 from ..posterior.of_field_model import RegressionField
-from ..posterior.of_pymc import PymcField
+from ..posterior.own_models import own_field
 from ..posterior.sampled_density import record_added_values
 from ..problem.problem import Problem
 from ..problem.specification import Specification, build_problem
@@ -51,13 +51,19 @@ class FieldModel:
         observed response or no map is named in a warning, and left out.
     shared_spectrum : bool
         Whether the sites share the spectrum's parameters.
-    family : {"gaussian", "poisson", "negative_binomial", "bernoulli", "binomial"}
-        Counts use the log link, and presence the logit.
+    family : str
+        "gaussian"; "student_t", whose nugget has heavy tails; "gamma", "poisson",
+        "zero_inflated_poisson" or "negative_binomial", with the log link; or "bernoulli",
+        "binomial" or "ordinal", with the logit.
+    weights : str, optional
+        A column of known precisions, such as the plants in a plot. Each divides the variance of
+        its plot's nugget, or without a nugget that of the whole field there. 0 makes a gap.
     trials : str or int, optional
         The binomial's number of trials.
     priors : dict, optional
         A `Prior` by name: a spectrum's parameter (a number fixes it), ``"beta"``, a term,
-        ``"sd_gen"`` for ``(1|gen)``, or the negative binomial's ``"alpha"``.
+        ``"sd_gen"`` for ``(1|gen)``, or the family's: ``"nu"``, ``"alpha"``, ``"psi"`` or
+        ``"score_width"``.
     relationship : dict, optional
         A labelled matrix for a group's effects, as in ``{"gen": cb.relationship(markers)}``. It may
         be singular, and hold levels that were not sown. Levels that it lacks are independent.
@@ -84,6 +90,7 @@ class FieldModel:
         site: str | Sequence[str] | None = None,
         shared_spectrum: bool = True,
         family: str = "gaussian",
+        weights: str | None = None,
         trials: str | int | None = None,
         priors: Mapping[str, Any] | None = None,
         relationship: Mapping[str, pd.DataFrame] | None = None,
@@ -91,7 +98,16 @@ class FieldModel:
         padding: int | tuple[int, int] | None = None,
     ) -> None:
         given = Specification(
-            formula, row, col, site, shared_spectrum, family, trials, solver, padding
+            formula,
+            row,
+            col,
+            site,
+            shared_spectrum,
+            family,
+            trials,
+            solver,
+            padding,
+            weights=weights,
         )
         self._adopt(
             *build_problem(
@@ -357,8 +373,10 @@ class FieldModel:
         gaps = sum(rows * cols for rows, cols in shapes) - problem.count
         grids = " + ".join(f"{rows} x {cols}" for rows, cols in shapes)
         family = "" if problem.family.gaussian else f", {problem.family.name}"
+        weights = f", weights={self._specification.weights!r}" if problem.weighted else ""
         return (
-            f"FieldModel({self.formula!r}, {grids} with {gaps:,} gaps, {self.spectrum!r}{family})"
+            f"FieldModel({self.formula!r}, {grids} with {gaps:,} gaps, "
+            f"{self.spectrum!r}{family}{weights})"
         )
 
 
@@ -379,7 +397,7 @@ def load(
 def predict(
     model: Any, idata: xr.DataTree, *, var_name: str | None = None, **options: Any
 ) -> xr.Dataset:
-    """`FieldModel.predict`, or the same for any PyMC model with an observed `GaussianField`.
+    """`FieldModel.predict`, or the same for any PyMC model with a field.
 
     The result is over that field's dimensions, and `var_name` chooses among several fields. The
     `options` are those of `FieldModel.predict`.
@@ -393,7 +411,7 @@ def predict(
 def describe(model: Any, var_name: str | None = None) -> FittedField:
     """The field of a `FieldModel`, or the one called `var_name` in a PyMC model."""
     if isinstance(model, pm.Model):
-        return PymcField(model, var_name)
+        return own_field(model, var_name)
     if not isinstance(model, FieldModel):
         raise InputError(f"Expected a FieldModel or a PyMC model; got {type(model).__name__}.")
     problem = model._problem

@@ -59,8 +59,11 @@ def save(
             matrix.to_numpy(),
         )
     kept = ("crs", "descending", "coordinates", "transform")
+    arguments = asdict(specification)
+    if specification.weights is None:
+        del arguments["weights"]  # so that the release before weights opens the file
     model = {
-        "specification": asdict(specification),
+        "specification": arguments,
         "spectrum": encode(problem.given_spectrum),
         "priors": [[name, encode(prior)] for name, prior in problem.priors.items()],
         "columns": columns,

@@ -18,7 +18,7 @@ _MISMATCH = (
 )
 
 
-def _first_order_only(op: Any, inputs: Any, extra: Any) -> list[Tensor] | None:
+def first_order_only(op: Any, inputs: Any, extra: Any) -> list[Tensor] | None:
     """Null gradients if any of the outputs that exist only to carry a gradient is in use."""
     if not any(map(is_used, extra)):
         return None
@@ -26,7 +26,7 @@ def _first_order_only(op: Any, inputs: Any, extra: Any) -> list[Tensor] | None:
     return [grad_not_implemented(op, i, value, why) for i, value in enumerate(inputs)]
 
 
-def _or_zero(cotangent: Tensor, output: Tensor) -> Tensor:
+def or_zero(cotangent: Tensor, output: Tensor) -> Tensor:
     return cotangent if is_used(cotangent) else pt.zeros_like(output)
 
 
@@ -54,7 +54,7 @@ class _LogDensityGradient:
         return [[i < 2] * 3 for i in range(len(node.inputs))]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        gradients = _first_order_only(self, inputs[:2], cotangents[1:])
+        gradients = first_order_only(self, inputs[:2], cotangents[1:])
         if gradients is None:
             weight = cotangents[0][:, None, None]
             gradients = [(weight * outputs[1]).sum(axis=0), weight * outputs[2]]
@@ -133,9 +133,9 @@ class Gram(_ExactOp):
         return [[True] * 4, [True] * 4, [False] * 4]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        gradients = _first_order_only(self, inputs[:2], cotangents[2:])
+        gradients = first_order_only(self, inputs[:2], cotangents[2:])
         if gradients is None:
-            by_log_det, by_gram = map(_or_zero, cotangents[:2], outputs[:2])
+            by_log_det, by_gram = map(or_zero, cotangents[:2], outputs[:2])
             by_acf = by_log_det * outputs[2] - 0.5 * WeightedLagSums()(by_gram, outputs[3])
             gradients = [by_acf, grad_not_implemented(self, 1, inputs[1])]
         return [*gradients, disconnected_type()]
@@ -183,8 +183,8 @@ class WindowGram(KernelOp):
         return [[True] * 3, [False] * 3, [False] * 3]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        gradients = _first_order_only(self, inputs[:1], cotangents[2:]) or [
-            WindowGradient()(*inputs, outputs[2], *map(_or_zero, cotangents[:2], outputs[:2]))
+        gradients = first_order_only(self, inputs[:1], cotangents[2:]) or [
+            WindowGradient()(*inputs, outputs[2], *map(or_zero, cotangents[:2], outputs[:2]))
         ]
         return [*gradients, disconnected_type(), disconnected_type()]
 
@@ -236,7 +236,7 @@ class Evidence(KernelOp):
         return [(), *shapes]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        return _first_order_only(self, inputs, cotangents[1:]) or [
+        return first_order_only(self, inputs, cotangents[1:]) or [
             cotangents[0] * output for output in outputs[1:]
         ]
 

@@ -2,9 +2,9 @@
 
 The data cannot tell an intercept from a field of long range, but they know the sum of the two.
 
-Let a hold 1/n in the n observed plots, r be the response less its mean, V its covariance, and s2
-the nugget's variance. Given r, the average of the field without its nugget is normal, with mean
-(a - s2 w)'r and variance s2 a'(a - s2 w), where w solves V w = a.
+Let a hold each observed plot's share of the total weight, r be the response less its mean, V its
+covariance, and s2 the nugget's variance over the total weight. Given r, the average of the field
+without its nugget is normal, with mean (a - s2 w)'r and variance s2 1'(a - s2 w), where V w = 1.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from ..problem.problem import Problem
 from ..progress import each
 from ..regression.priors import prior_names
 from ..solvers.algebra import Array
-from .of_field_model import LatentGrid, RegressionField, SiteGrid
+from .of_field_model import FamilyGrid, RegressionField, SiteGrid
 
 
 class FieldAverage(NamedTuple):
@@ -34,7 +34,11 @@ def has_field(problem: Problem) -> bool:
 
 
 def _even(grid: SiteGrid) -> Array:
-    return grid.observed / grid.observed.sum()
+    return grid.observed * grid.site.weights_or_ones / _total_weight(grid)
+
+
+def _total_weight(grid: SiteGrid) -> float:
+    return float(grid.site.weights_or_ones[grid.observed].sum())
 
 
 def _given(grid: SiteGrid, shares: Array, noise_variance: float) -> FieldAverage:
@@ -43,7 +47,7 @@ def _given(grid: SiteGrid, shares: Array, noise_variance: float) -> FieldAverage
     return FieldAverage(
         constant=float((site.response - site.offset)[observed] @ shares[observed]),
         slopes=site.regressors[:, observed] @ shares[observed],
-        variance=max(noise_variance * float(shares[observed].mean()), 0.0),
+        variance=max(noise_variance * float(shares[observed].sum()) / _total_weight(grid), 0.0),
     )
 
 
@@ -51,7 +55,7 @@ def field_average(grid: SiteGrid, draw: int) -> FieldAverage:
     even, noise_variance = _even(grid), grid.noise_variance(draw)
     if noise_variance == 0:
         return _given(grid, even, 0.0)
-    solved = grid.solver(draw).solve(even[None])[0]
+    solved = grid.solver(draw).solve(grid.observed[None] / _total_weight(grid))[0]
     return _given(grid, even - noise_variance * solved, noise_variance)
 
 
@@ -93,7 +97,7 @@ def field_average_draws(field: RegressionField) -> Array:
         return averages
     for position, grid in enumerate(field.grids):
         assert isinstance(grid, SiteGrid)
-        if not isinstance(grid, LatentGrid):
+        if not isinstance(grid, FamilyGrid):
             averages[:, position] = _gaussian_draws(grid)
         elif grid.latent_name in field.draws:
             averages[:, position] = [

@@ -13,7 +13,6 @@ import xarray as xr
 from ..errors import InputError, require_count
 from ..inference.draw_solver import DrawSolver, padded
 from ..ops.base import Tensor
-from ..regression.families import Family
 from ..solvers.algebra import Array, Mask
 from ..solvers.interface import Conditional, Solver
 from ..solvers.torus import wrap_correlation
@@ -33,6 +32,8 @@ class FittedGrid:
     coords: dict[str, Any]  # over "row" and "col"
     draw_solver: DrawSolver
     gaussian = True
+    continuous = True
+    counts = False
     _most_kept = 0
 
     def mean(self, i: int) -> Array:
@@ -60,6 +61,21 @@ class FittedGrid:
 
     def solver(self, i: int, observed: Mask | None = None) -> Solver:
         return self.draw_solver(self.covariance(i)[0], observed)
+
+    def typical_solver(self, covariance: Array, draws: Sequence[int]) -> Solver:
+        """For a covariance that stands for those of these draws."""
+        return self.draw_solver(covariance)
+
+    @cached_property
+    def _noise_variance(self) -> ByDraw:
+        return self.spectral(lambda spectrum: [spectrum.noise_variance()])
+
+    def noise_variance(self, i: int) -> float:
+        """The nugget's, at a weight and a scale of 1."""
+        return float(self._noise_variance(i)[0])
+
+    def noise_by_cell(self, i: int) -> Any:
+        return self.noise_variance(i)
 
     def conditional(self, i: int, rng: np.random.Generator) -> Conditional:
         """The field of draw `i`, given the data."""
@@ -107,7 +123,7 @@ class FittedGrid:
         """What else names a cell, such as its variety."""
         return {}
 
-    def continuous(self, response: Array) -> Array:
+    def comparable(self, response: Array) -> Array:
         """A response on a scale where cells compare."""
         return response
 
@@ -132,7 +148,6 @@ class FittedField:
     attrs: dict[str, Any]
     prior_model: pm.Model  # one that holds the priors
     likelihood_model: pm.Model | None  # one that holds the likelihood, if there is any
-    family = Family("gaussian")
     site_names: Sequence[str] = ()
     shared_spectrum = True
     effects: Sequence[str] = ()  # variables too many to summarise, whose priors are the model
@@ -177,6 +192,11 @@ class FittedField:
         """
         raise NotImplementedError
 
+    @property
+    def gaussian(self) -> bool:
+        """Whether the field is observed itself. Otherwise it is latent."""
+        return self.grids[0].gaussian
+
     def __len__(self) -> int:
         return self.chains * self.length
 
@@ -199,10 +219,21 @@ class FittedField:
         """The grids' maps, over the field's own dimensions."""
         return self.by_site(parts)
 
+    def review(self, predicted: xr.Dataset) -> None:
+        """Warn of anything that a prediction lacks."""
+
+    def record(self, site: int, row: int, col: int) -> dict[str, Any]:
+        """What names a cell, and its response."""
+        grid = self.grids[site]
+        place = {"site": self.site_names[site]} if self.site_names else {}
+        place |= {"row": grid.coords["row"][row], "col": grid.coords["col"][col]}
+        # The place comes first, and prevails over a factor of the same name.
+        return place | grid.labels(row, col) | place | {"observed": grid.response[row, col]}
+
     def same_response(self, other: "FittedField") -> bool:
         """Whether both describe the same values on the same cells, so that densities compare."""
         pairs = zip(self.grids, other.grids, strict=False)
-        alike = (len(self.grids), self.family.gaussian) == (len(other.grids), other.family.gaussian)
-        return alike and all(
-            np.array_equal(a.response, b.response, equal_nan=True) for a, b in pairs
+        return len(self.grids) == len(other.grids) and all(
+            a.continuous == b.continuous and np.array_equal(a.response, b.response, equal_nan=True)
+            for a, b in pairs
         )

@@ -1,11 +1,14 @@
 """Evaluating parts of any PyMC model at its draws."""
 
+import math
 from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.initial_point import make_initial_point_expression
 from pytensor.graph import clone_replace, graph_replace, rewrite_graph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
@@ -30,14 +33,14 @@ def _like(variable: Tensor, values: Tensor) -> Tensor:
     return values
 
 
-def _plain(tensor: Tensor) -> Tensor:
+def plain(tensor: Tensor) -> Tensor:
     return tensor.values if isinstance(tensor.type, XTensorType) else tensor
 
 
 def _lowered(tensors: Sequence[Tensor]) -> list[Tensor]:
     """The same graph without named dimensions, which cannot be vectorised."""
     if any(isinstance(variable.type, XTensorType) for variable in ancestors(tensors)):
-        return rewrite_graph(list(map(_plain, tensors)), include=["lower_xtensor"])
+        return rewrite_graph(list(map(plain, tensors)), include=["lower_xtensor"])
     return list(tensors)
 
 
@@ -61,22 +64,49 @@ def _require_draws(variables: Sequence[Tensor], draws: xr.Dataset) -> None:
             )
 
 
-def by_draw(model: pm.Model, draws: xr.Dataset, tensors: Sequence[Tensor]) -> ByDraw:
-    """Tensors of the model's variables."""
+class OfDraw(NamedTuple):
+    argument: Tensor  # a vector: one draw's values, then those of any further input
+    values: Array  # a row for each draw
+    outputs: list[Tensor]
+
+
+def as_function_of_draw(
+    model: pm.Model, draws: xr.Dataset, tensors: Sequence[Tensor], *more: Tensor
+) -> OfDraw:
+    """Tensors of the model's variables, and of `more` inputs, as functions of one vector."""
     used = set(ancestors(tensors, blockers=model.basic_RVs))
-    if any(isinstance(v.type, RandomType) for v in used):
-        raise InputError("The field depends on a random variable that has no name. Give it one.")
     free = [rv for rv in model.free_RVs if rv in used]
     _require_draws(free, draws)
-    values, shapes = (
-        flat(draws, [rv.name for rv in free]),
-        [draws[rv.name].shape[2:] for rv in free],
-    )
-    vector = pt.tensor("draw", shape=values.shape[1:])
-    pieces = zip(free, split(vector, shapes), shapes, strict=True)
+    shapes = [*(draws[rv.name].shape[2:] for rv in free), *(one.type.shape for one in more)]
+    vector = pt.tensor("draw", shape=(sum(map(math.prod, shapes)),))
+    pieces = zip([*free, *more], split(vector, shapes), shapes, strict=True)
     swaps = {rv: _like(rv, pt.specify_shape(piece, shape)) for rv, piece, shape in pieces}
-    function = Function(vector, _lowered(clone_replace(list(tensors), swaps | _data(model))))
+    outputs = _lowered(clone_replace(list(tensors), swaps | _data(model)))
+    return OfDraw(vector, flat(draws, [rv.name for rv in free]), outputs)
+
+
+def by_draw(model: pm.Model, draws: xr.Dataset, tensors: Sequence[Tensor]) -> ByDraw:
+    """Tensors of the model's variables."""
+    if any(isinstance(v.type, RandomType) for v in ancestors(tensors, blockers=model.basic_RVs)):
+        raise InputError("The field depends on a random variable that has no name. Give it one.")
+    vector, values, outputs = as_function_of_draw(model, draws, tensors)
+    function = Function(vector, outputs)
     return lambda i: function(values[i])
+
+
+def typical_point(model: pm.Model) -> xr.Dataset:
+    """One draw, where sampling would start; but no number is 0, which could hide a factor."""
+    starts = make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values,
+    )
+    point = xr.Dataset()
+    for rv, value in zip(model.free_RVs, values_of(_lowered(starts)), strict=True):
+        if value.dtype.kind == "f":
+            value = np.where(value == 0, 0.01, value)
+        point[rv.name] = ("chain", "draw", *dims_of(model, rv)), value[None, None]
+    return point
 
 
 def _log_density(model: pm.Model, rv: Tensor, value: Tensor) -> Tensor:
@@ -92,11 +122,11 @@ def _log_density(model: pm.Model, rv: Tensor, value: Tensor) -> Tensor:
 def log_term(model: pm.Model, variable: Tensor) -> Tensor:
     """What a free variable, an observed one or a potential adds to the log-density."""
     if variable in model.potentials:
-        return _plain(variable).sum()
+        return plain(variable).sum()
     if variable in model.observed_RVs:
-        return _plain(_log_density(model, variable, model.rvs_to_values[variable])).sum()
+        return plain(_log_density(model, variable, model.rvs_to_values[variable])).sum()
     value = variable.type()
-    term = _plain(_log_density(model, variable, value)).sum()
+    term = plain(_log_density(model, variable, value)).sum()
     return graph_replace(term, {value: variable}, strict=False)
 
 
@@ -114,7 +144,7 @@ def log_priors(
     """
     free, parents = model.free_RVs, draws if parents is None else parents
     _require_draws(free, draws)
-    own, given = ({rv: _plain(rv).type() for rv in free} for _ in range(2))
+    own, given = ({rv: plain(rv).type() for rv in free} for _ in range(2))
     terms = [_log_density(model, rv, _like(rv, own[rv])) for rv in free]
     swaps = {rv: _like(rv, given[rv]) for rv in free}
     terms = _lowered(clone_replace(terms, swaps | _data(model)))

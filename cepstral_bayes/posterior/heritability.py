@@ -97,7 +97,10 @@ def heritability_draws(
         )
     gram, acfs = (
         ProblemGram(problem),
-        [g.spectral(DrawSolver(g.observed).covariance) for g in field.grids],
+        [
+            grid.spectral(DrawSolver(site.observed, scale=site.scale).covariance)
+            for grid, site in zip(field.grids, problem.sites, strict=True)
+        ],
     )
 
     def one(i: int) -> list[float]:

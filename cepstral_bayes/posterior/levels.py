@@ -181,7 +181,7 @@ def _by_design(
 def _offsets(grid: ReferenceGrid) -> Array:
     """A count's mean is a rate, for one unit of its offset."""
     texts = list(grid.design.parsed.offsets)
-    if not (texts and grid.problem.family.gaussian):
+    if not (texts and grid.problem.family.link == "identity"):
         return np.zeros(len(grid.targets))
     spread = grid.of_fixed_term(_expression_inputs(grid, texts))
     return _summed(spread, lambda records: _by_design(grid, records, Design.offset)[None], 1)[:, 0]

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from scipy import fft
 
 from ..data.limits import require_cells
 from ..errors import InputError
@@ -19,13 +18,15 @@ from ..inference.method import Method
 from ..inference.results import flat
 from ..ops.base import Tensor
 from ..problem.problem import Problem
+from ..regression.families import Conditions, Tails
 from ..regression.groups import Grouping
 from ..regression.labels import level_labels
 from ..regression.priors import CoefficientPrior
 from ..regression.sites import Site
 from ..solvers.algebra import Array
-from ..spectra import Prior, Spectrum
+from ..spectra import Spectrum
 from .fitted import ByDraw, FittedField, FittedGrid
+from .latent_grid import LatentGrid
 
 
 class RegressionField(FittedField):
@@ -42,7 +43,7 @@ class RegressionField(FittedField):
         self._lay_out(problem.sites)
 
     def _lay_out(self, sites: Sequence[Site]) -> None:
-        kind = SiteGrid if self.family.gaussian else LatentGrid
+        kind = SiteGrid if self.family.gaussian else FamilyGrid
         self.grids = [kind(self, index, site) for index, site in enumerate(sites)]
 
     def extend(self, margin: tuple[int, int], covariates: Any) -> None:
@@ -54,6 +55,7 @@ class RegressionField(FittedField):
         problem, draws = self.problem, self.draws
         stamp = draws.attrs.get("model_fingerprint", idata.attrs.get("model_fingerprint"))
         shapes = problem.free_shapes | {"beta": (len(problem.design.terms),)}
+        shapes |= {name: p.shape for name, p in problem.family_parameters.items() if p.free}
         if stamp not in (None, problem.fingerprint):
             fault = "comes from another model: its data, formula, spectrum or priors differ"
         elif missing := [name for name in [*shapes, *self.effects] if name not in draws]:
@@ -91,6 +93,15 @@ class RegressionField(FittedField):
         place = divmod(i, self.length)
         return self.problem.regression.prior({n: v[place] for n, v in self._summaries.items()})
 
+    @cached_property
+    def _family_draws(self) -> dict[str, Array]:
+        named = self.problem.family_parameters.items()
+        return {name: self.draws[name].values for name, parameter in named if parameter.free}
+
+    def family_parameters(self, i: int) -> dict[str, Any]:
+        fixed = {name: p.value for name, p in self.problem.family_parameters.items() if not p.free}
+        return fixed | {name: v[divmod(i, self.length)] for name, v in self._family_draws.items()}
+
     def linear_part(self, draws: Sequence[int]) -> tuple[list[Array], Array]:
         regression, priors = self.problem.regression, list(map(self.prior, draws))
         variances, *covariances = (
@@ -105,6 +116,8 @@ class RegressionField(FittedField):
 class SiteGrid(FittedGrid):
     """`site` may be an extended copy of the problem's site `index`."""
 
+    field: RegressionField
+
     def __init__(self, field: RegressionField, index: int, site: Site) -> None:
         self.field, self.index, self.site = field, index, site
         self.original = field.problem.sites[index]
@@ -112,6 +125,8 @@ class SiteGrid(FittedGrid):
 
     @cached_property
     def draw_solver(self) -> DrawSolver:  # type: ignore[override]
+        if self.gaussian and self.site.scale is not None:
+            return DrawSolver(self.observed, scale=self.site.scale)
         return self.field.method.draw_solver(self.original, self.observed)
 
     def mean(self, i: int) -> Array:
@@ -124,19 +139,15 @@ class SiteGrid(FittedGrid):
             return lambda _: outputs_of_all()
         return lambda i: function(self.field.parameters[i])
 
-    @cached_property
-    def _noise_variance(self) -> ByDraw:
-        return self.spectral(lambda spectrum: [spectrum.noise_variance()])
-
-    def noise_variance(self, i: int) -> float:
-        return float(self._noise_variance(i)[0])
+    def noise_by_cell(self, i: int) -> Any:
+        return self.noise_variance(i) / self.site.weights_or_ones
 
     def labels(self, row: int, col: int) -> dict[str, Any]:
         record = self.site.cells.iloc[row * self.shape[1] + col]
         return {name: record[name] for name in self.site.design.factors}
 
     def trend_space(self) -> tuple[Array, Array]:
-        offset = self.site.offset if self.field.family.gaussian else np.zeros(self.shape)
+        offset = self.site.offset if self.continuous else np.zeros(self.shape)
         return offset, self.site.regressors[: len(self.site.design.terms)]
 
     @cached_property
@@ -173,61 +184,40 @@ class SiteGrid(FittedGrid):
         return total
 
 
-class LatentGrid(SiteGrid):
-    """Counts or presence, given a mean and a field on the link's scale."""
+class FamilyGrid(SiteGrid, LatentGrid):
+    """A response of any other family, given a mean and a field on the link's scale."""
 
-    gaussian = False
+    def __init__(self, field: RegressionField, index: int, site: Site) -> None:
+        super().__init__(field, index, site)
+        self.family, self.continuous = field.family, field.family.continuous
+        self.latent_name = field.problem.label("field_white", self.original)
+        self.counts = not self.continuous and self.family.link == "log"
+        self.additive = self.family.link == "identity"
+        self.latent_shape = self.original.shape
 
     @cached_property
-    def alpha(self) -> Array:
-        given = self.field.problem.alpha if self.field.problem.has_alpha else np.nan
-        if isinstance(given, Prior):
-            return self.field.draws["alpha"].values.ravel()
-        return np.full(len(self.field), float(given))
+    def covariance(self) -> ByDraw:
+        latent = self.family.latent_spectrum
+        return self.spectral(lambda spectrum: self.draw_solver.covariance(latent(spectrum)))
 
-    def budget(self, most: int) -> int:
-        return most
-
-    def continuous(self, response: Array) -> Array:
+    def comparable(self, response: Array) -> Array:
+        if self.continuous and self.family.link == "log":
+            return np.log(response)
         return response / np.maximum(self.site.trials, 1)
 
-    @property
-    def latent_name(self) -> str:
-        return self.field.problem.label("field_white", self.original)
+    def conditions(self, i: int) -> Conditions:
+        parameters = self.field.family_parameters(i) | {"sigma": np.sqrt(self.noise_variance(i))}
+        return Conditions(self.site.trials, self.site.weights_or_ones, parameters)
 
-    def _noise(self, i: int) -> Array:
-        """The white noise over the torus that a draw's latent field is coloured from."""
-        name, draws = self.latent_name, self.field.draws
-        if name not in draws:
-            raise InputError(
-                f"This DataTree lacks {name!r}, the latent field. Sample again without var_names."
-            )
-        transform = fft.fft2(draws[name].values[divmod(i, self.field.length)], norm="ortho")
-        return transform.real - transform.imag
+    def log_density(self, i: int, signals: Array) -> Array:
+        values = self.family.log_density(self.response, self.mean(i) + signals, self.conditions(i))
+        return np.where(self.observed, values, 0.0)
 
-    def latent(self, i: int, rng: np.random.Generator | None = None) -> Array:
-        """A draw's latent field over its torus, or with `rng` a new one."""
-        torus = self.draw_solver.torus
-        white = self._noise(i) if rng is None else rng.standard_normal(torus)
-        return fft.irfft2(fft.rfft2(white) * np.sqrt(self.covariance(i)[0]), torus)
+    def tails(self, i: int, signals: Array, rng: np.random.Generator) -> Tails:
+        return self.family.tails(self.response, self.mean(i) + signals, self.conditions(i))
 
-    def signal(self, i: int, rng: np.random.Generator | None = None) -> Array:
-        """`latent`, on the grid."""
-        field, shape = self.latent(i, rng), self.original.shape
-        margin, room = (np.subtract(s, shape) // 2 for s in (self.shape, field.shape))
-        if (margin > room).any():
-            raise InputError(
-                f"The latent field reaches only {tuple(room.tolist())} rows and columns beyond the "
-                f"border. To extend by {tuple(margin.tolist())}, fit again with "
-                f"padding={tuple((4 * margin).tolist())}."
-            )
-        return field[np.ix_(*(np.arange(-m, n + m) for m, n in zip(margin, shape, strict=True)))]
+    def respond(self, i: int, signal: Array, rng: np.random.Generator) -> Array:
+        return self.family.draw(rng, self.mean(i) + signal, self.conditions(i))
 
-    def replicate(self, i: int, rng: np.random.Generator) -> Array:
-        predictor = np.where(self.observed, self.mean(i), np.nan) + self.signal(i, rng)
-        return self.field.family.draw(rng, predictor, self.site.trials, self.alpha[i])
-
-    def whitened(self, i: int, rng: np.random.Generator) -> Array:
-        if self.field.group != "posterior":
-            return np.full(self.shape, np.nan)
-        return self._noise(i)[: self.shape[0], : self.shape[1]]
+    def moments(self, i: int, signal: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        return self.family.moments(self.mean(i) + signal, self.conditions(i))

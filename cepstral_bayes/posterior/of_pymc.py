@@ -9,56 +9,81 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph import graph_replace
-from pytensor.graph.traversal import ancestors
 
-from ..distributions.gaussian import GaussianFieldRV, current_value
+from ..distributions.gaussian import GaussianFieldRV, current_value, in_model, is_scaled
 from ..errors import InputError
 from ..inference.draw_solver import DrawSolver, padded
 from ..inference.exact import Exact
 from ..ops.base import Tensor
-from ..solvers.algebra import Array
+from ..solvers.algebra import Array, Mask
+from ..solvers.interface import Solver
+from ..solvers.weighted import ScaledSolver
 from ..spectra import Spectrum
 from ..spectra.roles import roles_in
 from .fitted import ByDraw, FittedField, FittedGrid
 from .graphs import by_draw, dims_of, require_same_data
 
 
-def _observed_field(model: pm.Model, var_name: str | None) -> Tensor:
-    fields = {v.name: v for v in model.observed_RVs if isinstance(v.owner.op, GaussianFieldRV)}
-    if not fields:
+def observed_fields(model: pm.Model) -> list[Tensor]:
+    return [v for v in model.observed_RVs if isinstance(v.owner.op, GaussianFieldRV)]
+
+
+def principal_directions(means: Array, most: int) -> tuple[Array, Array]:
+    """The mean of some draws' means (draw, cell), and the directions in which they vary."""
+    means = means[np.isfinite(means).all(axis=1)]
+    _, sizes, directions = np.linalg.svd(means - means.mean(axis=0), full_matrices=False)
+    leading = directions[sizes > 1e-3 * sizes[0] + 1e-12 * np.abs(means).max()]
+    return means.mean(axis=0), leading[:most]
+
+
+class OwnField(FittedField):
+    """An observed variable of a user's model, and the spectrum of the field behind it."""
+
+    def __init__(self, model: pm.Model, variable: Tensor, spectrum: Spectrum) -> None:
+        self.model = self.prior_model = self.likelihood_model = model
+        self.variable, self.name, self.attrs = variable, variable.name, {}
+        self._spectrum, self.roles = spectrum, roles_in(model)
+        if (values := current_value(model.rvs_to_values[variable])) is None:
+            raise InputError(f"{self.name} observes a tensor of other variables, and not data.")
+        self.values = np.asarray(values, dtype=float)
+
+    def coords_of(self, variable: Tensor, shape: tuple[int, ...]) -> dict[str, Any]:
+        coords = {}
+        for dim, size in zip(dims_of(self.model, variable), shape, strict=True):
+            labels = self.model.coords.get(dim)
+            coords[dim] = np.arange(size) if labels is None else np.array(labels)
+        return coords
+
+    def spectral(self, outputs: Callable[[Spectrum], Sequence[Tensor]]) -> ByDraw:
+        return by_draw(self.model, self.draws, in_model(self.model, outputs(self._spectrum)))
+
+    def extend(self, margin: tuple[int, int], covariates: Any) -> None:
         raise InputError(
-            "This PyMC model has no observed GaussianField, whose covariance this works from. A "
-            "LatentField is not one. If the model is a FieldModel's `pymc`, pass the FieldModel."
+            "extend= and covariates= need a formula: this model's mean is known only on its grid. "
+            "Build it on a larger grid, with gaps where nothing was observed."
         )
-    if var_name not in fields and (var_name is not None or len(fields) > 1):
-        raise InputError(f"Choose one of the observed fields {list(fields)} with var_name=.")
-    return fields[var_name] if var_name else next(iter(fields.values()))
 
 
-class PymcField(FittedField):
+class PymcField(OwnField):
     """Each replicate is a grid, and counts as a site."""
 
-    def __init__(self, model: pm.Model, var_name: str | None) -> None:
-        self.model = self.prior_model = self.likelihood_model = model
-        self.variable = _observed_field(model, var_name)
-        self.name, self.attrs = self.variable.name, {}
-        if (values := current_value(model.rvs_to_values[self.variable])) is None:
-            raise InputError(f"{self.name} observes a tensor of other variables, and not data.")
-        self.values, self.count = np.asarray(values, dtype=float), int(np.sum(~np.isnan(values)))
-        self.coords = {}
-        for dim, size in zip(dims_of(model, self.variable), values.shape, strict=True):
-            labels = model.coords.get(dim)
-            self.coords[dim] = np.arange(size) if labels is None else np.array(labels)
+    def __init__(self, model: pm.Model, variable: Tensor) -> None:
+        super().__init__(model, variable, variable.owner.op.spectrum)
+        self.count = int(np.sum(~np.isnan(self.values)))
+        self.coords = self.coords_of(variable, self.values.shape)
         replicates = list(self.coords.values())[:-2]
         self.site_names = [":".join(map(str, at)) for at in product(*replicates) if at]
-        self.roles = roles_in(model)
-        self.grids = [_Replicate(self, at) for at in np.ndindex(values.shape[:-2])]
+        kind = _ScaledReplicate if is_scaled(variable.owner.inputs[-1]) else _Replicate
+        self.grids = [kind(self, at) for at in np.ndindex(self.values.shape[:-2])]
 
     def _require_own(self, idata: xr.DataTree) -> None:
         require_same_data(self.model, idata, self.draws, self.model.named_vars)
-        *_, mu, acf = self.variable.owner.inputs
+        *_, mu, acf, scale = self.variable.owner.inputs
         self.mean = by_draw(self.model, self.draws, [pt.broadcast_to(mu, self.values.shape)])
+        if is_scaled(scale):
+            self.scale = by_draw(
+                self.model, self.draws, [pt.broadcast_to(scale, self.values.shape)]
+            )
         # The spectrum was written for the model as it was built, which may since have changed.
         exact = DrawSolver(np.ones(self.values.shape[-2:], bool))
         ours, theirs = self.spectral(exact.covariance)(0), by_draw(self.model, self.draws, [acf])(0)
@@ -68,23 +93,6 @@ class PymcField(FittedField):
             raise InputError(
                 f"The spectrum of {self.name} has been changed. Build the model afresh."
             )
-
-    def spectral(self, outputs: Callable[[Spectrum], Sequence[Tensor]]) -> ByDraw:
-        tensors, named = list(outputs(self.variable.owner.op.spectrum)), self.model.named_vars
-        # pm.observe and pm.do copy a model's variables, and keep their names.
-        blockers = [v for v in ancestors(tensors) if v.name in named]
-        copied = {
-            v: named[v.name] for v in ancestors(tensors, blockers) if named.get(v.name, v) is not v
-        }
-        return by_draw(
-            self.model, self.draws, graph_replace(tensors, copied) if copied else tensors
-        )
-
-    def extend(self, margin: tuple[int, int], covariates: Any) -> None:
-        raise InputError(
-            "extend= and covariates= need a formula: this model's mean is known only on its grid. "
-            "Pad the observed array with NaN, and give the mean there too."
-        )
 
     def linear_part(self, draws: Sequence[int]) -> tuple[list[Array], Array]:
         origin, directions = self.principal_means
@@ -101,14 +109,9 @@ class PymcField(FittedField):
         means = np.array(
             [np.where(np.isnan(self.values), 0.0, self.mean(i)[0]).ravel() for i in chosen]
         )
-        means = means[np.isfinite(means).all(axis=1)]
-        _, sizes, directions = np.linalg.svd(means - means.mean(axis=0), full_matrices=False)
-        leading = directions[sizes > 1e-3 * sizes[0] + 1e-12 * np.abs(means).max()]
         # A mean as free as the data would leave no residual to check.
-        leading = leading[: self.count // len(self.grids) // 2]
-        return means.mean(axis=0).reshape(self.values.shape), leading.reshape(
-            -1, *self.values.shape
-        )
+        origin, leading = principal_directions(means, self.count // len(self.grids) // 2)
+        return origin.reshape(self.values.shape), leading.reshape(-1, *self.values.shape)
 
     def joined(self, parts: Sequence[xr.Dataset]) -> xr.Dataset:
         joined = {}
@@ -138,3 +141,20 @@ class _Replicate(FittedGrid):
     def trend_space(self) -> tuple[Array, Array]:
         origin, directions = self.field.principal_means
         return origin[self.place], np.moveaxis(directions, 0, -3)[self.place]
+
+
+class _ScaledReplicate(_Replicate):
+    def _scale(self, i: int) -> Array:
+        return self.field.scale(i)[0][self.place]
+
+    def solver(self, i: int, observed: Mask | None = None) -> Solver:
+        return ScaledSolver(super().solver(i, observed), self._scale(i))
+
+    def typical_solver(self, covariance: Array, draws: Sequence[int]) -> Solver:
+        # Each draw's scale trades with its variance, so only their product can be averaged.
+        sizes = np.sqrt([self.covariance(i)[0].max() / covariance.max() for i in draws])
+        scale = np.mean([size * self._scale(i) for size, i in zip(sizes, draws, strict=True)], 0)
+        return ScaledSolver(super().typical_solver(covariance, draws), scale)
+
+    def noise_by_cell(self, i: int) -> Any:
+        return self.noise_variance(i) * self._scale(i) ** 2

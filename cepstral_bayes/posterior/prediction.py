@@ -1,7 +1,7 @@
 """Prediction in gaps and beyond the border, and the split into trend, signal and noise."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,7 +15,7 @@ from ..ops.cepstrum import as_pair
 from ..progress import available_cores, each
 from ..solvers.algebra import Array
 from .fitted import FittedField, FittedGrid
-from .of_field_model import LatentGrid
+from .latent_grid import LatentGrid
 
 
 class Moments:
@@ -69,7 +69,7 @@ def predict(
         require_memory(needed, f"{conditional_draws:,} conditional draws", "Ask for fewer.")
         chosen = field.thinned(grid.budget(1000) if max_draws is None else max_draws).ravel()
         used = min(used, len(chosen))
-        work: Any = (_Gaussian if field.family.gaussian else _Latent)(grid, rng, progressbar)  # type: ignore[arg-type]
+        work: Any = (_Gaussian if grid.gaussian else _Latent)(grid, rng, progressbar)  # type: ignore[arg-type]
         variables = work.summarise(chosen, levels)
         for name in ("mean", "sd", "lower", "upper"):
             known = 0.0 if name == "sd" else grid.response
@@ -81,6 +81,7 @@ def predict(
             joint = np.where(grid.observed, grid.response, joint)
             parts[-1]["conditional_draws"] = ("sample", "row", "col"), joint
     result = field.joined(parts)
+    field.review(result)
     result.attrs = {**field.attrs, "prob": prob, "draws_used": used, "draws_available": len(field)}
     result.attrs |= errors
     if field.site_names and {"crs", "transform"} & set(result.attrs):
@@ -132,7 +133,6 @@ def _suit_tori(field: FittedField) -> dict[str, float]:
 class _Predictor[G: FittedGrid]:
     def __init__(self, grid: G, rng: np.random.Generator, shown: bool) -> None:
         self.grid, self._rng, self._shown = grid, rng, shown
-        self._noise = grid.spectral(lambda spectrum: [spectrum.noise_variance()])
 
     def over[R](
         self, work: Callable[[int, np.random.Generator], R], draws: Any, label: str
@@ -145,7 +145,7 @@ class _Predictor[G: FittedGrid]:
 class _Gaussian(_Predictor[FittedGrid]):
     def _one(self, i: int, rng: np.random.Generator) -> dict[str, tuple[Array, Any]]:
         grid = self.grid
-        trend, white = grid.mean(i), float(self._noise(i)[0])
+        trend, white = grid.mean(i), grid.noise_by_cell(i)
         given = grid.conditional(i, rng)
         noise = white * given.weights
         uncertain = white * (1 - white * given.precision)
@@ -202,28 +202,36 @@ def _mixture_quantile(means: Array, sds: Array, level: float, guess: Array) -> A
     return guess
 
 
+class _LatentDraw(NamedTuple):
+    trend: Array
+    signal: Array
+    mean: Array  # of a new response
+    variance: Array
+    response: Array
+
+
 class _Latent(_Predictor[LatentGrid]):
-    def _one(self, i: int, rng: np.random.Generator) -> tuple[Array, ...]:
-        """The trend, the signal, the response's mean and variance, and a draw of it in the gaps."""
-        grid, family = self.grid, self.grid.field.family
-        trend, signal, rest = grid.mean(i), grid.signal(i), (grid.site.trials, grid.alpha[i])
-        predictor = trend + signal + grid.unexplained(i, rng)
-        drawn = family.draw(rng, np.where(grid.observed, np.nan, predictor), *rest)
-        return trend, signal, *family.moments(predictor, *rest), drawn
+    def _one(self, i: int, rng: np.random.Generator) -> _LatentDraw:
+        grid, signal = self.grid, self.grid.signal(i)
+        whole = signal + grid.unexplained(i, rng)
+        moments = grid.moments(i, whole, rng)
+        return _LatentDraw(grid.mean(i), signal, *moments, grid.respond(i, whole, rng))
 
     def summarise(self, chosen: Any, levels: Array) -> dict[str, Array]:
         response, trend, signal, drawn = Moments(), Moments(), Moments(), []
         gaps = ~self.grid.observed
         for found in self.over(self._one, chosen, "Predicting"):
-            trend.add(found[0])
-            signal.add(found[1])
-            response.add(*found[2:4])
-            drawn.append(found[4][gaps])
+            trend.add(found.trend)
+            signal.add(found.signal)
+            response.add(found.mean, found.variance)
+            drawn.append(found.response[gaps])
         ends = np.full((2, *gaps.shape), np.nan)
         ends[:, gaps] = np.quantile(drawn, levels, axis=0, method="inverted_cdf")
         whole = {"mean": response.mean, "sd": response.sd, "lower": ends[0], "upper": ends[1]}
         parts = {"trend": trend.mean, "signal": signal.mean, "signal_sd": signal.sd}
+        if self.grid.additive:
+            parts["noise"] = np.where(gaps, 0.0, self.grid.response - trend.mean - signal.mean)
         return {**whole, "expected": response.mean, **parts}
 
     def complete(self, i: int, rng: np.random.Generator) -> Array:
-        return self._one(i, rng)[4]
+        return self._one(i, rng).response

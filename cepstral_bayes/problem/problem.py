@@ -18,7 +18,8 @@ from ..regression.families import Family
 from ..regression.priors import Regression, Scales, build_regression, prior_names
 from ..regression.sites import Site
 from ..solvers.algebra import Array
-from ..spectra import Cepstral, Prior, Spectrum
+from ..spectra import Cepstral, Spectrum
+from ..spectra.base import Parameter, checked
 from ..spectra.defaults import idle_scales, with_scalable_priors
 from ..spectra.roles import Role
 from .raster import Raster
@@ -45,7 +46,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         groups = self.regression.group_parameters
-        own = [*self.given_spectrum.parameters, *groups, *["alpha"] * self.has_alpha]
+        own = [*self.given_spectrum.parameters, *groups, *self.family_parameters]
         known = [*own, *prior_names(self.design)]
         if unknown := [name for name in self.priors if name not in known]:
             raise InputError(f"priors names {unknown}, but this model has {known[:40]}.")
@@ -109,11 +110,10 @@ class Problem:
     @property
     def fixed_values(self) -> dict[str, Any]:
         """The parameters of the likelihood that were given as numbers."""
-        named = list(self.spectrum.parameters.items())
+        named = [*self.spectrum.parameters.items(), *self.family_parameters.items()]
         if not all(group.plain for group in self.regression.groups):  # non-centred effects
             named += self.regression.group_parameters.items()
-        spectral = {name: p.value.tolist() for name, p in named if not (p.free or p.hyper)}
-        return spectral | ({} if isinstance(self.alpha, Prior) else {"alpha": self.alpha})
+        return {name: p.value.tolist() for name, p in named if not (p.free or p.hyper)}
 
     @property
     def collapsed(self) -> bool:
@@ -121,13 +121,22 @@ class Problem:
         return self.family.gaussian and not self.regression.others
 
     @property
-    def has_alpha(self) -> bool:
-        return self.family.name == "negative_binomial"
+    def weighted(self) -> bool:
+        return self.sites[0].weights is not None
 
-    @property
-    def alpha(self) -> Any:
-        """The prior, or the value, of the negative binomial's shape."""
-        return self.priors.get("alpha", Prior("LogNormal", mu=1.5, sigma=1.2))
+    @cached_property
+    def family_parameters(self) -> dict[str, Parameter]:
+        """Such as the negative binomial's shape, each with its prior or its value."""
+        variance = self.scales.residual_variance * self.scales.typical_weight
+        parameters = self.family.default_parameters(variance)
+        for name in parameters.keys() & self.priors.keys():
+            given = checked(name, replace(parameters[name], value=self.priors[name]))
+            if given.value is None or not (given.free or given.value.all()):
+                raise InputError(
+                    f"{name} must be a Prior or a positive number; got {self.priors[name]!r}."
+                )
+            parameters[name] = given
+        return parameters
 
     @property
     def site_names(self) -> list[str]:
@@ -154,7 +163,7 @@ class Problem:
 
     def observed_name(self, site: Site) -> str:
         name = self.response_name
-        taken = name in _TAKEN or name in self.spectrum.parameters
+        taken = name in (*_TAKEN, *self.spectrum.parameters, *self.family_parameters)
         return self.label(f"{name}_observed" if taken else name, site)
 
     @cached_property
@@ -175,7 +184,8 @@ class Problem:
         """A digest of what `fingerprint` leaves out: the observed cells' other columns."""
         digest = hashlib.sha256()
         for site in self.sites:
-            for values in (*site.regressors, site.offset, site.trials):
+            weights = [] if site.weights is None else [site.weights]
+            for values in (*site.regressors, site.offset, site.trials, *weights):
                 digest.update(values[site.observed].astype("<f4").tobytes())
         return digest.hexdigest()[:16]
 
@@ -199,7 +209,7 @@ class Problem:
         spectral = self.spectrum._named()
         for name in names:
             if name in prior_names(self.design) and (
-                name in spectral or (name == "alpha" and self.has_alpha)
+                name in spectral or name in self.family_parameters
             ):
                 raise InputError(
                     f"priors names {name!r}, which is both a term and a parameter. Rename the "

@@ -19,7 +19,7 @@ from ..regression.kinship import checked
 from ..regression.priors import measure
 from ..regression.sites import build_sites
 from ..spectra import Spectrum
-from ..spectra.defaults import default_spectrum, with_scale
+from ..spectra.defaults import default_spectrum, with_nugget, with_scale
 from .advice import warn_of_likely_mistakes
 from .problem import Problem
 from .raster import Raster, central_block, should_stream, with_coordinates
@@ -39,6 +39,7 @@ class Specification:
     solver: str
     padding: Any
     format_1: bool = False  # see `build_sites`
+    weights: str | None = None
 
 
 def build_problem(
@@ -67,10 +68,10 @@ def build_problem(
         )
     whole = None
     if should_stream(data, given.solver):
-        if not Family.named(given.family).gaussian or site:
+        if not Family.named(given.family).gaussian or site or given.weights is not None:
             raise InputError(
-                "A streamed raster has one site and a Gaussian response. Crop it and call "
-                ".compute()."
+                "A streamed raster has one site, a Gaussian response and no weights. Crop it and "
+                "call .compute()."
             )
         whole = with_coordinates(data, given.row, given.col)
         data = central_block(whole)
@@ -100,8 +101,17 @@ def lay_out(
     parsed, family = parse_formula(given.formula), Family.named(given.family)
     names, site = (str(given.row), str(given.col)), site_columns(given.site)
     design, sites = build_sites(
-        parsed, table, names, site, family, given.trials, relationship, given.format_1
+        parsed,
+        table,
+        names,
+        site,
+        family,
+        given.trials,
+        relationship,
+        given.format_1,
+        given.weights,
     )
+    family = family.suited_to(np.concatenate([one.response[one.observed] for one in sites]))
     raster = scan(design)
     scales = measure(design, sites, family) if raster is None else raster.scales(design.terms)
     rows, cols = np.max([site.shape for site in sites], axis=0).tolist()
@@ -109,9 +119,12 @@ def lay_out(
     padding = None if given.padding is None else as_pair(given.padding, "padding")
     if spectrum is None:
         spectrum = default_spectrum((rows, cols), family.name, count)
+    spectrum = with_scale(spectrum)
+    if family.name == "student_t":
+        spectrum = with_nugget(spectrum)
     options = site, given.shared_spectrum, padding, raster, relationship
-    problem = Problem(design, sites, scales, family, with_scale(spectrum), dict(priors), *options)
-    used = {*names, *site, given.trials, *table.attrs.get("coordinates", ())}
+    problem = Problem(design, sites, scales, family, spectrum, dict(priors), *options)
+    used = {*names, *site, given.trials, given.weights, *table.attrs.get("coordinates", ())}
     used |= {
         *covariates(parsed, table.columns),
         *columns_used(f"0 + {parsed.response}", table.columns),

@@ -16,7 +16,10 @@ from .labels import label_of, some
 def where(table: pd.DataFrame, names: Any, bad: Any) -> str:
     """The offending records, by their coordinates."""
     chosen = table.loc[np.asarray(bad), list(names)]
-    first = [f"({names[0]} {i}, {names[1]} {j})" for i, j in chosen.head(5).itertuples(index=False)]
+    first = []
+    for record in chosen.head(5).itertuples(index=False):
+        parts = [f"{name} {value}" for name, value in zip(names, record, strict=True)]
+        first.append(f"({', '.join(parts)})")
     return ", ".join(first) + (f" and {len(chosen) - 5:,} more" if len(chosen) > 5 else "")
 
 

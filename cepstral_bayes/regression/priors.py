@@ -36,6 +36,7 @@ class Scales:
     term_sds: Array
     constant: Array | None  # the coefficients that make a constant 1, if any do
     group_sizes: dict[GroupTerm, float]  # the root mean square of each group term's loading
+    typical_weight: float = 1.0  # the mean, which is that of a cell with `residual_variance`
 
 
 def scales_from_moments(means: Array, covariance: Array, terms: list[str], groups: Any) -> Scales:
@@ -84,7 +85,8 @@ def measure(design: Design, sites: Sequence[Site], family: Family) -> Scales:
 
     count = len(design.terms)
     response, offset = gather(lambda s: s.response), gather(lambda s: s.offset)
-    columns = np.vstack([response - offset, gather(lambda s: s.regressors[:count])])
+    linked = family.on_link_scale(response)
+    columns = np.vstack([linked - offset, gather(lambda s: s.regressors[:count])])
     if count >= len(response):
         raise InputError(
             f"The formula has {count} fixed coefficients for {len(response)} observed cells. Use "
@@ -94,14 +96,16 @@ def measure(design: Design, sites: Sequence[Site], family: Family) -> Scales:
     for term in design.levels:
         loadings = gather(lambda s, t=term: s.design.loading(t, s.cells).reshape(s.shape))
         groups[term] = float(np.sqrt(np.mean(loadings**2))) or 1.0
-    covariance = np.atleast_2d(np.cov(columns, bias=True))
-    if not family.gaussian:
+    weights = None if sites[0].weights is None else gather(lambda s: s.weights)
+    covariance = np.atleast_2d(np.cov(columns, bias=True, aweights=weights))
+    if not family.continuous:
         covariance[0], covariance[:, 0], covariance[0, 0] = 0.0, 0.0, 1.0
-    scales = scales_from_moments(columns.mean(axis=1), covariance, design.terms, groups)
-    if family.gaussian:
-        return scales
-    centre = family.centre(response, gather(lambda s: s.trials), offset)
-    return Scales(centre, 1.0, 1.0, scales.term_means, scales.term_sds, scales.constant, groups)
+    means = np.average(columns, axis=1, weights=weights)
+    scales = scales_from_moments(means, covariance, design.terms, groups)
+    if not family.continuous:
+        centre = family.centre(response, gather(lambda s: s.trials), offset)
+        return replace(scales, mean=centre, sd=family.link_sd, residual_variance=family.link_sd**2)
+    return scales if weights is None else replace(scales, typical_weight=float(weights.mean()))
 
 
 class CoefficientPrior(NamedTuple):

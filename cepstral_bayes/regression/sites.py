@@ -38,6 +38,7 @@ class Site:
     regressors: Array
     offset: Array
     trials: Array
+    weights: Array | None = None  # known in every cell: a gap without one has the median
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -46,6 +47,15 @@ class Site:
     @property
     def observed(self) -> Mask:
         return ~np.isnan(self.response)
+
+    @property
+    def scale(self) -> Array | None:
+        """What the weights multiply each cell's error by."""
+        return None if self.weights is None else self.weights**-0.5
+
+    @property
+    def weights_or_ones(self) -> Array:
+        return np.ones(self.shape) if self.weights is None else self.weights
 
     def mean(self, coefficients: Array) -> Array:
         return self.offset + np.tensordot(coefficients, self.regressors, axes=1)
@@ -64,7 +74,14 @@ class Site:
         )
         if np.nanmin(trials) == np.nanmax(trials):
             trials = np.full(trials.shape, np.nanmax(trials))
-        return _lay_out(self.name, self.place, grid, cells, self.design, response, trials)
+        site = _lay_out(self.name, self.place, grid, cells, self.design, response, trials)
+        if self.weights is None:
+            return site
+        return site.with_weights(np.pad(self.weights, margins))
+
+    def with_weights(self, weights: Array) -> "Site":
+        usual = np.median(weights[self.observed])
+        return replace(self, weights=np.where((weights > 0) & (weights < np.inf), weights, usual))
 
 
 def cell_table(records: pd.DataFrame, grid: Grid, fixed: dict[str, Any]) -> pd.DataFrame:
@@ -108,6 +125,12 @@ def _lay_out(
     return Site(name, place, design, grid, cells, response, regressors, offset, trials)
 
 
+def _has_ordered_labels(values: pd.Series) -> bool:
+    if not (isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered):
+        return False
+    return not pd.api.types.is_numeric_dtype(values.cat.categories)
+
+
 def _response_inputs(
     parsed: ParsedFormula, table: pd.DataFrame, names: tuple[str, str], family: Family
 ) -> pd.DataFrame:
@@ -115,6 +138,8 @@ def _response_inputs(
     numeric = {}
     for column in columns_used(f"0 + {parsed.response}", table.columns):
         values = table[column]
+        if family.name == "ordinal" and _has_ordered_labels(values):
+            values = (values.cat.codes + 1).where(values.notna())
         if not pd.api.types.is_numeric_dtype(values):
             text = values.astype(str).str.strip().str.lower()
             presence = family.name == "bernoulli"
@@ -123,14 +148,15 @@ def _response_inputs(
                 raise InputError(
                     f"The response {column!r} is not numeric: it holds "
                     f"{some(values[bad].unique())} at {where(table, names, bad)}. Mend them, or "
-                    'set them to NaN to leave gaps. A yes/no response needs family="bernoulli".'
+                    'set them to NaN to leave gaps. A yes/no response needs family="bernoulli", '
+                    "and labelled scores an ordered Categorical."
                 )
             values = read
         numeric[column] = values.astype(float)
     if not numeric:
         raise InputError(f"The response {parsed.response!r} names no column.")
     for column, values in (
-        numeric.items() if family.gaussian and "no_data" not in table.attrs else ()
+        numeric.items() if family.continuous and "no_data" not in table.attrs else ()
     ):
         if suspect := likely_no_data(values.to_numpy()):
             warn(
@@ -176,6 +202,38 @@ def _read_trials(trials: Any, table: pd.DataFrame, family: Family) -> Array:
     return np.full(len(table), 1.0 if trials is None else float(trials))
 
 
+def _read_weights(
+    column: Any, table: pd.DataFrame, names: tuple[str, ...], family: Family, seen: Mask
+) -> Array:
+    if not isinstance(column, str):
+        raise InputError(f"weights names a column of the data; got {type(column).__name__}.")
+    if not family.continuous:
+        raise InputError(
+            f"weights= is for a continuous response, and not for family={family.name!r}. For "
+            "counts write offset(log(area)) in the formula, and for shares give trials=."
+        )
+    require_column(column, table.columns)
+    weights = pd.to_numeric(table[column], errors="coerce").to_numpy(float, na_value=np.nan)
+    faults = {
+        "missing or not a number": np.isnan(weights),
+        "negative": weights < 0,
+        "infinite": np.isinf(weights),
+    }
+    for fault, bad in faults.items():
+        if (bad & seen).any():
+            raise InputError(
+                f"The weight {column!r} is {fault} at {where(table, names, bad & seen)}. Give each "
+                "observed plot a positive weight, or 0 to leave it out."
+            )
+    if (unused := seen & (weights == 0)).any():
+        warn(
+            f"{unused.sum():,} records have a weight of 0 and become gaps: "
+            f"{where(table, names, unused)}.",
+            DataWarning,
+        )
+    return weights
+
+
 def build_sites(
     parsed: ParsedFormula,
     table: pd.DataFrame,
@@ -185,6 +243,7 @@ def build_sites(
     trials: Any,
     relationship: Mapping[str, pd.DataFrame],
     format_1: bool = False,
+    weight_column: Any = None,
 ) -> tuple[Design, tuple[Site, ...]]:
     """Check a table against a formula, and lay it out.
 
@@ -210,6 +269,10 @@ def build_sites(
             DataWarning,
         )
         response = np.where(lacking, np.nan, response)
+    plot_names, weights = (*names, *site), None
+    if weight_column is not None:
+        weights = _read_weights(weight_column, table, plot_names, family, ~np.isnan(response))
+        response = np.where(weights == 0, np.nan, response)
     seen = ~np.isnan(response)
     if not seen.any():
         raise InputError(f"The response {label!r} has no observed value: every record is missing.")
@@ -218,16 +281,11 @@ def build_sites(
             f"The response {label!r} is constant ({response[seen][0]:g}), so there is nothing to "
             "fit. Check the column."
         )
-    if not family.gaussian:
-        too_many = family.logit & ((response > sizes) | (sizes % 1 > 0))
-        bad = seen & ((response < 0) | (response % 1 > 0) | too_many)
-        if bad.any():
-            need = {"bernoulli": "0 or 1", "binomial": "a whole number from 0 to its trials"}
-            raise InputError(
-                f"With family={family.name!r}, {label!r} must be "
-                f"{need.get(family.name, 'a whole number from 0')}; it is not at "
-                f"{where(table, names, bad)}. Mend them, or choose another family."
-            )
+    if (bad := seen & family.outside_support(response, sizes)).any():
+        raise InputError(
+            f"With family={family.name!r}, {label!r} must be {family.support}; it is not at "
+            f"{where(table, plot_names, bad)}. Mend them, or choose another family."
+        )
 
     def place(members: Any) -> tuple[Any, Grid]:
         require_places(table.iloc[members], names)
@@ -260,6 +318,8 @@ def build_sites(
         sites.append(
             _lay_out(name, fixed, grid, cells, own, grid.scatter(response[members]), counts)
         )
+        if weights is not None:
+            sites[-1] = sites[-1].with_weights(grid.scatter(weights[members]))
         _require_finite(sites[-1], design)
     return design, tuple(sites)
 

@@ -142,9 +142,7 @@ class Report:
         return _summarised(posterior[names])
 
     @cached_property
-    def outliers(self) -> pd.DataFrame | None:
-        if not self.field.family.gaussian:
-            return None
+    def outliers(self) -> pd.DataFrame:
         table = checks.outliers(self.model, self.idata)
         if self.places is None or table.empty:
             return table
@@ -187,7 +185,7 @@ class Report:
     @cached_property
     def _draws(self) -> int:
         """How many draws the checks use: each costs a factorisation."""
-        usual = 400 if self.field.count <= 1000 or not self.field.family.gaussian else 200
+        usual = 400 if self.field.count <= 1000 or not self.field.gaussian else 200
         return max(40, min(grid.budget(usual) for grid in self.field.grids))
 
     def maps(self, section: Section) -> None:
@@ -230,12 +228,11 @@ class Report:
         """The data beside fields simulated from the fit. A small p marks a missed feature."""
         rng = np.random.default_rng(self.seed)
         found = check_field(self.field, {}, self._draws, rng, shown=True, moran=False)
-        if self.outliers is not None:
-            self.verdicts.append(verdicts.of_outliers(self.outliers, verdicts.failed_checks(found)))
-            section.tables += [
-                ("Outliers", self.outliers.set_axis(self.outliers.index + 1))
-            ] * bool(len(self.outliers))
-        self.verdicts += verdicts.of_checks(found, self.field.shared_spectrum)
+        family, failed = self.problem.family.name, verdicts.failed_checks(found)
+        self.verdicts.append(verdicts.of_outliers(self.outliers, failed, family))
+        if len(self.outliers):
+            section.tables.append(("Outliers", self.outliers.set_axis(self.outliers.index + 1)))
+        self.verdicts += verdicts.of_checks(found, self.field.shared_spectrum, family)
         names = np.asarray(found["check"])[found["p_value"].notnull()].tolist()
         section.draw("Predictive checks", plots.predictive(found, names))
         if self.estimate:

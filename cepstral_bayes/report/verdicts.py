@@ -10,7 +10,14 @@ from ..regression.labels import some
 
 MISFIT = 0.01
 _NAMED = 5
+_MOST_SCORES = 12
 _FIGURES = ("observed", "expected", "z", "p_value")
+# The family with longer tails.
+_FOR_WILD_VALUES = {
+    "gaussian": "student_t",
+    "poisson": "negative_binomial",
+    "zero_inflated_poisson": "negative_binomial",
+}
 
 
 class Verdict(NamedTuple):
@@ -18,7 +25,11 @@ class Verdict(NamedTuple):
     text: str
 
 
-def of_outliers(table: pd.DataFrame, failed: list[str]) -> Verdict:
+def _family(name: str) -> str:
+    return f'family="{name}" (--family {name})'
+
+
+def of_outliers(table: pd.DataFrame, failed: list[str], family: str) -> Verdict:
     if table.empty:
         return Verdict(True, "No plot is further from what the others predict than chance allows.")
     named = []
@@ -38,6 +49,8 @@ def of_outliers(table: pd.DataFrame, failed: list[str]) -> Verdict:
         mend += " Do that first: one such value can hide the spatial pattern and fail other checks."
     elif {"skew", "ties", "unequal_variance"} & set(failed):
         mend = "They may only reflect the distribution's fault, so mend that first."
+    if family in _FOR_WILD_VALUES:
+        mend += f" If they are right, try {_family(_FOR_WILD_VALUES[family])}."
     count = "One plot is" if len(table) == 1 else f"{len(table)} plots are"
     return Verdict(
         False, f"{count} far from what the others predict: {'; '.join(named)}{more}. {mend}"
@@ -61,26 +74,95 @@ def _departures(check: xr.DataTree, name: str) -> pd.Series:
     ).to_series()
 
 
-def _skew(check: xr.DataTree) -> str:
-    z = _departures(check, "skew")
-    if z[z.abs().idxmax()] > 0:
+def _above(check: xr.DataTree, name: str) -> bool:
+    """Whether the data's furthest departure is upwards."""
+    group = check[name]
+    z = np.ravel(
+        (group["observed"] - group["median"]) / (group["replicated"].std("replicate") + 1e-9)
+    )
+    return bool(z[np.nanargmax(np.abs(z))] > 0)
+
+
+def _response(check: xr.DataTree) -> pd.Series:
+    return check["fields"]["observed"].to_series().dropna()
+
+
+def _discrete_family(check: xr.DataTree) -> str | None:
+    """The one that suits a response of whole numbers with few values, or with zeros."""
+    values = _response(check)
+    if (values % 1 != 0).any() or values.min() < 0:
+        return None
+    if values.nunique() == 2 and values.max() == 1:
+        return _family("bernoulli")
+    if values.nunique() <= _MOST_SCORES:
+        return f"{_family('ordinal')} for scores, or {_family('poisson')} for counts"
+    return f"{_family('negative_binomial')} for counts" if values.min() == 0 else None
+
+
+def _skew(check: xr.DataTree, family: str) -> str:
+    discrete = _discrete_family(check)
+    if _above(check, "skew"):
+        if family == "gamma":
+            mend = f"log(response) with {_family('student_t')}"
+        elif _response(check).min() > 0:
+            mend = discrete or f"{_family('gamma')}, or log(response)"
+        else:
+            mend = discrete or f"sqrt(response) if none is negative, or {_family('student_t')}"
         return (
             "The residuals are skewed to the right, as when effects multiply or values are counts. "
-            "Fit log(response) or sqrt(response), or choose a family for counts."
+            f"Try {mend}."
         )
+    if family == "student_t":
+        mend = "I(response**2) if none is negative"
+    else:
+        mend = discrete or _family("student_t")
     return (
         "The residuals are skewed to the left, as when plots fail or values meet a ceiling. Blank "
-        "the plots that failed for reasons outside the trial, or transform the response."
+        f"the plots that failed for reasons outside the trial, or try {mend}."
     )
 
 
+def _tails(check: xr.DataTree, family: str) -> str:
+    if not _above(check, "tails"):
+        mend = _discrete_family(check) or "a term for whatever splits the plots into two kinds"
+        return f"The residuals have lighter tails than the model gives them. Try {mend}."
+    if family == "student_t":
+        mend = "weights= (--weights), if some plots are known to be less precise"
+    elif family == "gamma":
+        mend = f"log(response) with {_family('student_t')}"
+    else:
+        mend = _family("student_t")
+    return f"The residuals have heavy tails, as when a few plots are damaged. Try {mend}."
+
+
+def _zeros(check: xr.DataTree, family: str) -> str:
+    if _above(check, "zeros") and family != "zero_inflated_poisson":
+        return (
+            "There are more zeros than the other counts explain, as when some plots were never "
+            f"exposed. Try {_family('zero_inflated_poisson')}."
+        )
+    other = "poisson" if family == "negative_binomial" else "negative_binomial"
+    return f"The model misses the number of zeros. Try {_family(other)}, or {_family('ordinal')}."
+
+
+def _dispersion(check: xr.DataTree, family: str) -> str:
+    if not _above(check, "dispersion"):
+        return (
+            "The counts vary less than the model allows, as when they have a ceiling. Try "
+            f"{_family('binomial')} with its trials, or {_family('ordinal')}."
+        )
+    other = "zero_inflated_poisson" if family == "negative_binomial" else "negative_binomial"
+    return f"The counts vary more than the model allows, as when they clump. Try {_family(other)}."
+
+
 def _ties(check: xr.DataTree) -> str:
-    values = check["fields"]["observed"].to_series().value_counts()
+    values, discrete = _response(check).value_counts(), _discrete_family(check)
+    mend = f" If the values are as they should be, try {discrete}." if discrete else ""
     return (
         f"More values are tied than rounding explains: {values.iloc[0]} cells are "
         f"{values.index[0]:.6g}. That may be a code for no data, a copied block, or a limit of "
         "measurement: blank the cells that were not measured. A liking for round numbers does it "
-        "too, and little harm."
+        f"too, and little harm.{mend}"
     )
 
 
@@ -98,17 +180,24 @@ def _unequal_variance(check: xr.DataTree, shared_spectrum: bool) -> str:
     high, low = (" ".join(np.atleast_1d(at)) for at in (within.idxmax(), within.idxmin()))
     return (
         f"The variance is unequal: residuals are {within.max() / within.min():.1f} times as large "
-        f"in the {high} part as in the {low}, as when soils, sowings or recorders differ. Make the "
-        "parts sites with their own spectra (--site, --per-site); or fit log(response), if the "
-        "spread follows the mean."
+        f"in the {high} part as in the {low}, as when soils, sowings or recorders differ. Give "
+        "weights= (--weights) if each plot's precision is known; make the parts sites with their "
+        f"own spectra (--site, --per-site); try {_family('gamma')} if the spread follows the mean; "
+        "or model the variance with scale= in cb.GaussianField."
     )
 
 
-def of_checks(check: xr.DataTree, shared_spectrum: bool) -> list[Verdict]:
+def of_checks(check: xr.DataTree, shared_spectrum: bool, family: str) -> list[Verdict]:
     failed = failed_checks(check)
-    texts = [_skew(check)] if "skew" in failed else []
-    texts += [_ties(check)] if "ties" in failed else []
-    texts += [_unequal_variance(check, shared_spectrum)] if "unequal_variance" in failed else []
+    advice = {
+        "skew": lambda: _skew(check, family),
+        "tails": lambda: _tails(check, family),
+        "ties": lambda: _ties(check),
+        "unequal_variance": lambda: _unequal_variance(check, shared_spectrum),
+        "zeros": lambda: _zeros(check, family),
+        "dispersion": lambda: _dispersion(check, family),
+    }
+    texts = [say() for name, say in advice.items() if name in failed]
     # A wrong distribution fails the spatial checks too, and a richer spectrum would not mend it.
     later = " This may follow from the fault above." * bool(texts)
     if "trend" in failed:

@@ -161,14 +161,45 @@ class Spectrum:
         logs = [product_log_density(term, down, across) for term in self._terms]
         return [pt.broadcast_to(logs[0], (down.shape[0], across.shape[0])), *logs[1:]]
 
+    @property
+    def _noise_terms(self) -> list[tuple["Component", ...]]:
+        return [term for term in self._terms if all(factor._white for factor in term)]
+
     def noise_variance(self) -> Tensor:
         """The variance of the summands that are white noise."""
         zero = np.zeros(1)
-        white = [term for term in self._terms if all(factor._white for factor in term)]
         parts = [
-            reduce(mul, [pt.exp(f._log_factor(zero, zero)).sum() for f in term]) for term in white
+            reduce(mul, [pt.exp(f._log_factor(zero, zero)).sum() for f in term])
+            for term in self._noise_terms
         ]
         return reduce(add, parts, as_float(0.0))
+
+    def _without_noise(self) -> "Spectrum":
+        return Composite(tuple(term for term in self._terms if term not in self._noise_terms))
+
+    @property
+    def _weighted_terms(self) -> Sequence[tuple["Component", ...]]:
+        """The summands whose variance a cell's weight divides: the noise, or failing that all."""
+        return self._noise_terms or self._terms
+
+    def _acfs_for_weights(self, max_lag: tuple[int, int]) -> Tensor:
+        """The acf of the summands that weights leave alone, stacked on that of the others."""
+        zero = np.zeros((2 * max_lag[0] + 1, 2 * max_lag[1] + 1))
+        acfs = [as_float(zero), as_float(zero)]
+        for term in self._terms:
+            part = 1 if term in self._weighted_terms else 0
+            acfs[part] = acfs[part] + product_acf(term, max_lag)
+        return pt.stack(acfs)
+
+    def _units(self, variance: float, typical_weight: float) -> dict[int, float]:
+        """The variance that each component's default prior is for, by its `id`."""
+        units = dict.fromkeys(map(id, self._components), 1.0)
+        for term in self._terms:
+            # In a product of two scaled factors, only the first takes the data's units.
+            first = next((factor for factor in term if factor._carries_scale), None)
+            weighted = term in self._weighted_terms
+            units[id(first)] = variance * typical_weight if weighted else variance
+        return units
 
     def __repr__(self) -> str:
         return " + ".join(" * ".join(map(repr, term)) for term in self._terms)
@@ -233,20 +264,22 @@ class Component(Spectrum, Factor):
 
 
 def add_priors(
-    spectrum: Spectrum, variance: float, prefix: str = "", sites: Sequence[str] = ()
+    spectrum: Spectrum,
+    variance: float,
+    prefix: str = "",
+    sites: Sequence[str] = (),
+    typical_weight: float = 1.0,
 ) -> dict[str, Tensor]:
     """Give every free parameter a variable in the model in context, one a site if `sites`."""
     model = pm.modelcontext(None)
     variables, earlier = {}, {id(c): {} for c in spectrum._components}  # type: ignore[var-annotated]
-    scaled = {id(next((f for f in term if f._carries_scale), None)) for term in spectrum._terms}
+    units = spectrum._units(variance, typical_weight)
     for name, (owner, own) in spectrum._named().items():
         parameter = owner._own[own]
         if not parameter.free:
             earlier[id(owner)][own] = parameter.value
             continue
-        # In a product of two scaled factors, only the first takes the data's units.
-        units = variance if id(owner) in scaled else 1.0
-        prior = parameter.value or owner._default_prior(own, units, earlier[id(owner)])
+        prior = parameter.value or owner._default_prior(own, units[id(owner)], earlier[id(owner)])
         shape, dims = parameter.shape, []
         if parameter.dim:
             dims = [prefix + parameter.dim + name.removeprefix(own)]

@@ -20,14 +20,25 @@ def default_spectrum(
     shape: tuple[int, int], family: str = "gaussian", observed: float = np.inf
 ) -> Spectrum:
     """AR1 x AR1, corrected by a shrunken cepstral factor, plus noise."""
-    p, q = (min(3 if family == "gaussian" else 1, (n - 1) // 2) for n in shape)
+    has_nugget = family in ("gaussian", "student_t")
+    p, q = (min(3 if has_nugget else 1, (n - 1) // 2) for n in shape)
     while len(lags((p, q))) >= observed and max(p, q):
         p, q = (min(order, max(p, q) - 1) for order in (p, q))
-    if family == "gaussian":
+    if has_nugget:
         return AR1() * Cepstral((p, q), prior_scale="learned") + Nugget()
-    if family != "bernoulli":
-        return AR1() * Cepstral((p, q), prior_scale=_COUNT_SCALE)
-    return AR1() * Cepstral((p, q), _presence_prior(lags((p, q))))
+    if family in ("bernoulli", "ordinal"):
+        return AR1() * Cepstral((p, q), _presence_prior(lags((p, q))))
+    return AR1() * Cepstral((p, q), prior_scale=_COUNT_SCALE)
+
+
+def with_nugget(spectrum: Spectrum) -> Spectrum:
+    """For Student's t, which needs a field and a nugget."""
+    if len(spectrum._noise_terms) == len(spectrum._terms):
+        raise InputError(
+            f'family="student_t" gives the nugget heavy tails, and needs a field beside it: '
+            f"{spectrum!r} has none. Use AR1() + Nugget(), or the default spectrum."
+        )
+    return spectrum if spectrum._noise_terms else spectrum + Nugget()
 
 
 def _presence_prior(at: np.ndarray) -> Prior:

@@ -117,13 +117,15 @@ class Unconstrained:
         return found
 
 
-def typical_values(spectrum: Spectrum, variance: float) -> dict[str, Array]:
+def typical_values(
+    spectrum: Spectrum, variance: float, typical_weight: float = 1.0
+) -> dict[str, Array]:
     """Where a search starts: the middle of each free parameter's prior."""
-    values = {}
+    values, units = {}, spectrum._units(variance, typical_weight)
     for name, (owner, own) in spectrum._named().items():
         if (parameter := owner._own[own]).free and not parameter.hyper:
             prior = parameter.value or owner._default_prior(
-                own, variance, {"prior_scale": np.ones(())}
+                own, units[id(owner)], {"prior_scale": np.ones(())}
             )
             if prior.distribution == "Normal" and parameter.domain == "real":
                 values[name] = np.asarray(prior.parameters.get("mu", 0.0))

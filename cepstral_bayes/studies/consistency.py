@@ -189,9 +189,9 @@ def consistency_at(
     left out. Of several spectra, the first site's is used.
     """
     problem = problem_of(model, "A study")
-    if not problem.family.gaussian:
+    if not problem.family.gaussian or problem.weighted:
         raise InputError(
-            "The consistency theorem is for Gaussian fields. For counts use calibration()."
+            "The consistency theorem is for Gaussian fields without weights. Use calibration()."
         )
     require_unchanged(model, "A study")
     means = describe(model).given(idata).draws.mean(("chain", "draw"))

@@ -1,0 +1,166 @@
+"""Integrating latent values out of a likelihood, given the rest of their field."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from scipy import special
+
+from ..posterior.latent_grid import LatentGrid
+from ..solvers.algebra import LOG_2PI, Array, Cells, Mask
+
+# From several values (k, rows, cols) of the latent field, a log-likelihood for each cell.
+LogTerms = Callable[[Array], Array]
+_FEWEST_NODES = 33
+_MOST_NODES = 513
+# Halving the step about squares the trapezoid rule's error, so this leaves one under 0.001.
+_SETTLED = 0.03
+_REACH = 7.0  # in conditional sds, past the further of the conditional mean and the drawn value
+_EVEN_WIDTHS = 2.0  # the nodes are even for so many of the integrand's widths, and then spread
+_BLOCK_NODES = 32
+_MOST_NEWTON_STEPS = 30
+
+
+class Integral(NamedTuple):
+    log_value: Array
+    error: Array  # roughly, the bias that it leaves in a score
+
+
+class Nodes(NamedTuple):
+    """A rule for expectations over each cell's conditional distribution: (k, rows, cols)."""
+
+    signals: Array
+    log_weights: Array
+
+
+@np.errstate(all="ignore")
+def _finite(log_terms: LogTerms, signals: Array) -> Array:
+    """Far out a likelihood may overflow, where it is negligible."""
+    values = log_terms(signals)
+    return np.where(values < np.inf, values, -np.inf)
+
+
+class CellRule:
+    """The trapezoid rule in asinh(latent value), for each cell's own value.
+
+    It centres on the value that was drawn, which lies where the integrand does. It needs neither
+    slopes nor a single mode, so it serves heavy tails and any likelihood of a user's.
+    """
+
+    def __init__(self, grid: LatentGrid, i: int, latent: Array) -> None:
+        self._grid, self._i = grid, i
+        given = grid.given_neighbours(i, latent)
+        self._drawn, self.sd = given.mean, given.precision**-0.5
+        self.mean = given.mean - given.weights / given.precision
+        self._width = self.sd
+        for _ in range(2):
+            steps = np.multiply.outer([-1.0, 0.0, 1.0], self._width)
+            below, at, above = _finite(self._all_evidence, self._drawn + steps)
+            with np.errstate(invalid="ignore"):
+                bend = np.nan_to_num(2 * at - below - above, posinf=100.0) / self._width**2
+            self._width = (given.precision + np.maximum(bend, 0.0)) ** -0.5
+
+    def _all_evidence(self, signals: Array) -> Array:
+        return all_evidence(self._grid, self._i, signals)
+
+    def nodes(self, count: int = _FEWEST_NODES) -> Nodes:
+        """Given the rest of the field and any other evidence, but not the cell's own response."""
+        unit = _EVEN_WIDTHS * self._width
+        lowest = np.arcsinh((np.minimum(self.mean - self._drawn, 0) - _REACH * self.sd) / unit)
+        highest = np.arcsinh((np.maximum(self.mean - self._drawn, 0) + _REACH * self.sd) / unit)
+        even = np.linspace(lowest, highest, count)
+        signals = self._drawn + unit * np.sinh(even)
+        steps = unit * np.cosh(even) * (highest - lowest) / (count - 1) / self.sd
+        log_weights = np.log(steps) - 0.5 * (((signals - self.mean) / self.sd) ** 2 + LOG_2PI)
+        if self._grid.has_other_evidence:
+            log_weights += _finite(lambda at: self._grid.log_other_evidence(self._i, at), signals)
+            log_weights -= _log_sum(log_weights)
+        return Nodes(signals, log_weights)
+
+    def density(self) -> Integral:
+        """Of each cell's response. The step is halved until every cell has settled."""
+        count = _FEWEST_NODES
+        while True:
+            signals, log_weights = self.nodes(count)
+            terms = log_weights + _finite(lambda at: self._grid.log_density(self._i, at), signals)
+            value = _log_sum(terms)
+            change = np.abs(value - _log_sum(terms[::2]) - np.log(2)) * self._grid.observed
+            if not change.max() > _SETTLED or count >= _MOST_NODES:
+                return Integral(value, np.where(change > _SETTLED, change, 0.0))
+            count = 2 * count - 1
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """A latent value for each cell, from the distribution that `nodes` stand for."""
+        if not self._grid.has_other_evidence:
+            return self.mean + self.sd * rng.standard_normal(self.mean.shape)
+        signals, log_weights = self.nodes(2 * _FEWEST_NODES - 1)
+        chosen = np.argmax(log_weights + rng.gumbel(size=signals.shape), axis=0)
+        return np.take_along_axis(signals, chosen[None], axis=0)[0]
+
+
+def _log_sum(terms: Array) -> Array:
+    """`logsumexp` over the first axis, at a third of its cost."""
+    top = np.maximum(terms.max(axis=0), -1e300)
+    return top + np.log(np.maximum(np.exp(terms - top).sum(axis=0), 1e-300))
+
+
+def all_evidence(grid: LatentGrid, i: int, signals: Array) -> Array:
+    own = grid.log_density(i, signals)
+    return own + grid.log_other_evidence(i, signals) if grid.has_other_evidence else own
+
+
+class Blocks(NamedTuple):
+    """Blocks of cells (blocks, m), and their latent values' distribution given all others."""
+
+    rows: Cells
+    cols: Cells
+    real: Mask
+    signal: Array  # the draw's own, over the grid
+    mean: Array
+    precision: Array
+
+    def evaluate(self, log_terms: LogTerms, values: Array) -> Array:
+        """At values (blocks, m, k). Blocks share no cell, so one field holds a value of each."""
+        signals = np.repeat(self.signal[None], values.shape[2], axis=0)
+        signals[:, self.rows[self.real], self.cols[self.real]] = values[self.real].T
+        terms = np.moveaxis(_finite(log_terms, signals)[:, self.rows, self.cols], 0, 2)
+        return np.where(self.real[..., None], terms, 0.0)
+
+    def integral(self, log_terms: LogTerms) -> Integral:
+        """By quasi-random points from a normal that is fitted to the integrand."""
+        shift, sharpness = self._fitted_normal(log_terms)
+        sobol = scipy.stats.qmc.Sobol(self.real.shape[1], rng=0)
+        half = special.ndtri(sobol.random(_BLOCK_NODES // 2)).T
+        points = np.hstack([half, -half])
+        moves = shift + np.linalg.cholesky(np.linalg.inv(sharpness)) @ points
+        terms = self.evaluate(log_terms, self.mean[..., None] + moves).sum(axis=1)
+        terms += 0.5 * ((points**2).sum(axis=0) - (moves * (self.precision @ moves)).sum(axis=1))
+        volume = np.linalg.slogdet(self.precision)[1] - np.linalg.slogdet(sharpness)[1]
+        # Noise of relative variance v in a density lowers its score by about v.
+        shares = special.softmax(terms, axis=1)
+        error = np.sum(shares**2, axis=1) - 1 / _BLOCK_NODES
+        return Integral(_log_sum(terms.T) - np.log(_BLOCK_NODES) + volume / 2, error)
+
+    def _fitted_normal(self, log_terms: LogTerms) -> tuple[Array, Array]:
+        """Its mean less the conditional one, and its precision.
+
+        Slopes and bends are taken across the integrand's own width, which suits heavy tails.
+        """
+        identity = np.eye(self.real.shape[1])
+        shift = ((self.signal[self.rows, self.cols] - self.mean) * self.real)[..., None]
+        covariance = np.linalg.inv(self.precision)
+        for _ in range(_MOST_NEWTON_STEPS):
+            sd = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))[..., None]
+            step = np.sqrt(3) * sd
+            values = self.evaluate(log_terms, self.mean[..., None] + shift + step * [-1, 0, 1])
+            below, at, above = np.split(
+                np.maximum(values, values.max(2, keepdims=True) - 100), 3, 2
+            )
+            sharpness = self.precision + np.maximum(2 * at - below - above, 0) / step**2 * identity
+            covariance = np.linalg.inv(sharpness)
+            move = covariance @ ((above - below) / (2 * step) - self.precision @ shift)
+            shift += np.clip(move, -step, step)
+            if np.abs(move / sd).max() < 0.1:
+                break
+        return shift, sharpness

@@ -1,0 +1,75 @@
+"""Naming the cells that the rest of the data contradict, where the field is latent."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage, special
+
+from ..posterior.fitted import FittedField
+from ..posterior.latent_grid import LatentGrid
+from ..progress import each
+from ..solvers.algebra import Array, Mask
+from .latent_integrals import CellRule
+
+_DRAWS = 200
+# A wrong value drags the field round it. So a round names one cell in any window of this side.
+_WINDOW = 5
+_MOST_ROUNDS = 4
+
+
+class _Scores(NamedTuple):
+    """Over a grid, each from all other cells."""
+
+    log_density: Array
+    at_most: Array
+    at_least: Array
+    expected: Array
+
+
+def _one_draw(grid: LatentGrid, i: int, named: Mask) -> _Scores:
+    rng, latent = np.random.default_rng([0, i]), grid.latent(i)
+    rule = CellRule(grid, i, latent)
+    if named.any():  # those cells no longer speak for their neighbours
+        latent[np.nonzero(named)] = rule.draw(rng)[named]
+        rule = CellRule(grid, i, latent)
+    signals, log_weights = rule.nodes()
+    with np.errstate(all="ignore"):
+        tails = np.nansum(np.exp(log_weights) * grid.tails(i, signals, rng), axis=1)
+    return _Scores(rule.density().log_value, *tails, grid.moments(i, rule.draw(rng), rng)[0])
+
+
+def _over_draws(grid: LatentGrid, draws: list[int], named: Mask) -> _Scores:
+    """Importance weights take out each cell's own part in the posterior."""
+    found = each(lambda i: _one_draw(grid, i, named), draws, "Looking for outliers")
+    scores = np.swapaxes(list(found), 0, 1)
+    weights = special.softmax(-_Scores(*scores).log_density, axis=0)
+    # Truncated, as by Ionides (2008, JCGS 17:295): an outlier's weights are very uneven.
+    weights = np.minimum(weights, len(draws) ** -0.5)
+    return _Scores(*np.sum(scores * weights, axis=1) / weights.sum(axis=0))
+
+
+def _named_in(grid: LatentGrid, draws: list[int], count: int, level: float) -> dict[Any, Any]:
+    named, figures = np.zeros(grid.shape, bool), {}
+    for _ in range(_MOST_ROUNDS):
+        scores = _over_draws(grid, draws, named)
+        tail = np.maximum(np.minimum(scores.at_most, scores.at_least), 1e-300)
+        p_value = np.where(grid.observed & ~named, 2 * count * tail, np.inf)
+        worst = (p_value < level) & (p_value == ndimage.minimum_filter(p_value, _WINDOW))
+        z = np.sign(scores.at_least - scores.at_most) * special.ndtri(tail)
+        for row, col in np.argwhere(worst):
+            found = {"expected": scores.expected, "z": z, "p_value": p_value}
+            figures[row, col] = {name: values[row, col] for name, values in found.items()}
+        named |= worst
+        if not np.any((p_value < level) & ~worst):
+            break
+    return figures
+
+
+def latent_outliers(field: FittedField, level: float) -> pd.DataFrame:
+    draws, records = field.thinned(_DRAWS).ravel().tolist(), []
+    for site, grid in enumerate(field.grids):
+        assert isinstance(grid, LatentGrid)
+        for (row, col), figures in _named_in(grid, draws, field.count, level).items():
+            records.append(field.record(site, row, col) | figures)
+    return pd.DataFrame(records)

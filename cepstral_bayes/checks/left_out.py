@@ -1,0 +1,101 @@
+"""One draw's density of each cell or block, given all the other cells."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..posterior.fitted import FittedGrid
+from ..posterior.latent_grid import LatentGrid
+from ..solvers.algebra import LOG_2PI, Array, Cells, Mask
+from ..solvers.interface import Conditional, Solver
+from .latent_integrals import Blocks, CellRule, all_evidence
+
+
+@dataclass(frozen=True)
+class Units:
+    """The blocks that are left out in turn: their cells (blocks, m), and which of those count."""
+
+    rows: Cells
+    cols: Cells
+    real: Mask
+    population: int
+
+    @classmethod
+    def of(cls, observed: Mask, block: tuple[int, int], most: int) -> "Units":
+        """Past `most` blocks, a random sample of them stands for the rest."""
+        padded = np.pad(observed, [(0, -n % b) for n, b in zip(observed.shape, block, strict=True)])
+        tiles = padded.reshape(-1, block[0], padded.shape[1] // block[1], block[1]).swapaxes(1, 2)
+        corners = np.argwhere(tiles.any(axis=(2, 3)))
+        population = len(corners)
+        if population > most:
+            sample = np.random.default_rng(0).choice(population, most, replace=False)
+            corners = corners[np.sort(sample)]
+        inner = np.indices(block).reshape(2, -1)
+        rows, cols = (corners[:, k, None] * block[k] + inner[k] for k in (0, 1))
+        inside = np.minimum(rows, observed.shape[0] - 1), np.minimum(cols, observed.shape[1] - 1)
+        return cls(*inside, padded[rows, cols], population)
+
+    @property
+    def single(self) -> bool:
+        return self.real.shape[1] == 1
+
+    def of_cells(self, values: Array) -> Array:
+        """Values over the grid, at each unit's first cell."""
+        return values[self.rows[:, 0], self.cols[:, 0]]
+
+
+class LeftOut(NamedTuple):
+    """Each has a value for each unit."""
+
+    log_density: Array
+    pit: Array  # only single cells have one
+    error: Array  # of any integral
+
+
+def left_out(grid: FittedGrid, units: Units, i: int, rng: np.random.Generator) -> LeftOut:
+    if isinstance(grid, LatentGrid):
+        return (
+            _latent_cells(grid, units, i, rng) if units.single else _latent_blocks(grid, units, i)
+        )
+    given, exact = grid.conditional(i, rng), np.zeros(len(units.rows))
+    if units.single:
+        precision = units.of_cells(given.precision)
+        z = units.of_cells(given.weights) / np.sqrt(precision)
+        return LeftOut(0.5 * (np.log(precision) - z**2 - LOG_2PI), special.ndtr(z), exact)
+    precision, errors = _block_errors(grid.solver(i), given, units)
+    squares = (given.weights[units.rows, units.cols] * errors).sum(axis=1)
+    density = 0.5 * (np.linalg.slogdet(precision)[1] - squares - units.real.sum(axis=1) * LOG_2PI)
+    return LeftOut(density, exact + np.nan, exact)
+
+
+def _block_errors(solver: Solver, given: Conditional, units: Units) -> tuple[Array, Array]:
+    """Each block's precision given all other cells, and its values less their mean given those."""
+    both_real = units.real[:, :, None] & units.real[:, None]
+    within = solver.precision_within(units.rows, units.cols)
+    precision = np.where(both_real, within, np.eye(units.real.shape[1]))
+    weights = given.weights[units.rows, units.cols] * units.real
+    return precision, np.linalg.solve(precision, weights[..., None])[..., 0]
+
+
+def _latent_cells(grid: LatentGrid, units: Units, i: int, rng: np.random.Generator) -> LeftOut:
+    rule = CellRule(grid, i, grid.latent(i))
+    density, fresh = rule.density(), grid.respond(i, rule.draw(rng), rng)
+    # Ties are split at random, by the same amount for a cell in every draw.
+    shares = np.random.default_rng(0).random(grid.shape)
+    pit = (fresh < grid.response) + (fresh == grid.response) * shares
+    return LeftOut(*map(units.of_cells, (density.log_value, pit, density.error)))
+
+
+def _latent_blocks(grid: LatentGrid, units: Units, i: int) -> LeftOut:
+    latent = grid.latent(i)
+    given = grid.given_neighbours(i, latent)
+    precision, errors = _block_errors(grid.solver(i, np.ones(latent.shape, bool)), given, units)
+    mean = given.mean[units.rows, units.cols] - errors
+    blocks = Blocks(units.rows, units.cols, units.real, given.mean, mean, precision)
+    density, error = blocks.integral(partial(all_evidence, grid, i))
+    if grid.has_other_evidence:
+        density = density - blocks.integral(partial(grid.log_other_evidence, i)).log_value
+    return LeftOut(density, np.full(len(density), np.nan), error)

@@ -1,0 +1,167 @@
+"""A PyMC model's terms as functions of a latent field, and the cell that each element is of."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.distributions.moments import mean as mean_of
+from pytensor.graph import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.subtensor import AdvancedSubtensor
+
+from ..distributions.gaussian import current_value
+from ..errors import InputError
+from ..ops.base import Tensor
+from ..ops.function import Function, with_bounds
+from ..solvers.algebra import Array, Cells
+from .graphs import as_function_of_draw, plain
+
+# From a draw's position, a latent field and perhaps a generator, values for a term's elements.
+OfSignal = Callable[..., Array]
+NO_CELL = -1
+
+
+def depends_on(model: pm.Model, variable: Tensor, signal: Tensor) -> bool:
+    """Directly, and not by way of another random variable."""
+    inputs = variable.owner.inputs if variable in model.basic_RVs else [variable]
+    return signal in ancestors(inputs, blockers=model.basic_RVs)
+
+
+class CellTerm:
+    """An observed variable, a free one or a potential, cut loose from a latent field."""
+
+    def __init__(
+        self,
+        model: pm.Model,
+        variable: Tensor,
+        signal: Tensor,
+        shape: tuple[int, int],
+        point: xr.Dataset,
+    ) -> None:
+        """`point` is any one draw at which the density is finite."""
+        self.model, self.variable, self.shape = model, variable, shape
+        self._signal = pt.tensor("signal", shape=shape)
+        others = [rv for rv in model.basic_RVs if rv is not variable]
+        reached = set(ancestors([variable], blockers=[*others, signal]))
+        self._parents = {rv: rv.type() for rv in others if rv in reached}
+        self._loose = graph_replace(variable, self._parents | {signal: self._signal})
+        self._value = self._parents[variable] = variable.type()
+        self.cells = self._cells_at(point)
+
+    def _of_signal(self, tensor: Tensor, draws: xr.Dataset) -> OfSignal:
+        swaps = {stand_in: rv for rv, stand_in in self._parents.items()}
+        tensors = graph_replace(with_bounds([plain(tensor)]), swaps, strict=False)
+        argument, values, outputs = as_function_of_draw(self.model, draws, tensors, self._signal)
+        function = Function(argument, outputs)
+        generators = [leaf for leaf in function.data if isinstance(leaf.type, RandomType)]
+
+        def evaluate(i: int, signal: Array, rng: np.random.Generator | None = None) -> Array:
+            seeded = function
+            if rng is not None and generators:
+                seeded = function.given(
+                    dict(zip(generators, rng.spawn(len(generators)), strict=True))
+                )
+            return np.ravel(seeded(np.concatenate([values[i], signal.ravel()]))[0])
+
+        return evaluate
+
+    def _at_value(self, of: Callable[..., Tensor], draws: xr.Dataset) -> OfSignal:
+        return self._of_signal(of(self._loose, self._value, warn_rvs=False), draws)
+
+    def log_density(self, draws: xr.Dataset) -> OfSignal:
+        if self.variable in self.model.potentials:
+            return self._of_signal(self._loose, draws)
+        return self._at_value(pm.logp, draws)
+
+    def tails(self, draws: xr.Dataset) -> tuple[OfSignal, OfSignal] | None:
+        """The logs of P(at most the value) and of P(below it), where PyMC knows them."""
+
+        def below(rv: Tensor, value: Tensor, warn_rvs: bool) -> Tensor:
+            step = 0 if value.dtype.startswith("float") else 1
+            return pm.logcdf(rv, value - step, warn_rvs=warn_rvs)
+
+        try:
+            return self._at_value(pm.logcdf, draws), self._at_value(below, draws)
+        except (NotImplementedError, TypeError):
+            return None
+
+    def responder(self, draws: xr.Dataset) -> "Responder":
+        return self._responder(self._loose, self.cells, draws)
+
+    def responder_in_all_cells(self, draws: xr.Dataset) -> "Responder | None":
+        """If the rest of the graph is as wide as the field, which only running it shows."""
+        cells = np.arange(np.prod(self.shape))
+        with suppress(ValueError, TypeError, IndexError, AssertionError):
+            found = self._responder(self._over_all_cells(), cells, draws)
+            if found.draw(0, np.zeros(self.shape), np.random.default_rng(0)).size == cells.size:
+                return found
+        return None
+
+    def _responder(self, rv: Tensor, cells: Cells, draws: xr.Dataset) -> "Responder":
+        try:
+            mean = self._of_signal(mean_of(rv), draws)
+        except (NotImplementedError, pm.exceptions.UndefinedMomentException):
+            mean = None
+        return Responder(cells, self._of_signal(rv, draws), mean)
+
+    def _over_all_cells(self) -> Tensor:
+        """The variable without the indexing, as in `rate[seen]`, that leaves out the gaps."""
+        numbers, swaps = np.arange(np.prod(self.shape)).reshape(self.shape), {}
+        for picked in ancestors([self._loose]):
+            if picked.owner is None:
+                continue
+            op, (whole, *index) = picked.owner.op, picked.owner.inputs or [None]
+            if isinstance(op, AdvancedSubtensor):
+                probe = pt.constant(numbers if whole.ndim == 2 else numbers.ravel())
+                if np.array_equal(current_value(op(probe, *index)), self.cells):
+                    swaps[picked] = whole
+            elif hasattr(op, "size_param") and (size := op.size_param(picked.owner)) is not None:
+                if np.array_equal(current_value(size), self.cells.shape):
+                    swaps[size] = pt.constant(np.array([numbers.size]))
+        # Rebuilt by hand, as the lengths that the graph has noted must change.
+        built: dict[Tensor, Tensor] = {}
+
+        def rebuilt(variable: Tensor) -> Tensor:
+            if variable in swaps:
+                return rebuilt(swaps[variable]).ravel()
+            if variable.owner is not None and variable not in built:
+                inputs = list(map(rebuilt, variable.owner.inputs))
+                node = variable.owner.clone_with_new_inputs(inputs, strict=False)
+                built.update(zip(variable.owner.outputs, node.outputs, strict=True))
+            return built.get(variable, variable)
+
+        return rebuilt(self._loose)
+
+    def _cells_at(self, point: xr.Dataset) -> Cells:
+        """Move half of the cells at a time, by the bits of their numbers, and see what follows."""
+        log_density, count = self.log_density(point), int(np.prod(self.shape))
+        base = np.random.default_rng(0).uniform(0.01, 0.1, self.shape)
+        before, numbers = log_density(0, base), np.arange(count).reshape(self.shape)
+
+        def follows(moved: np.ndarray) -> np.ndarray:
+            after = log_density(0, base + 0.1 * moved)
+            return ~np.isclose(after, before, rtol=1e-13, atol=0, equal_nan=True)
+
+        cells = np.where(follows(np.ones(self.shape)), 0, NO_CELL)
+        for bit in range(max(count - 1, 1).bit_length()):
+            is_set = (numbers >> bit) % 2 == 1
+            with_set, with_clear = follows(is_set), follows(~is_set)
+            if (with_set & with_clear).any():
+                raise InputError(
+                    f"An element of {self.variable.name} depends on several cells of the latent "
+                    "field, as it would on the field's mean or sum. This needs each to depend on "
+                    "its own cell alone: use the field as LatentField returns it."
+                )
+            cells = np.where(with_set, np.maximum(cells, 0) + 2**bit, cells)
+        return cells
+
+
+class Responder(NamedTuple):
+    cells: Cells
+    draw: OfSignal
+    mean: OfSignal | None
