@@ -26,6 +26,7 @@ _HOMES = {
     "predict": "model",
     "read": "data",
     "relationship": "regression.kinship",
+    "sample": "model",
 }
 _MODULES = ("checks", "classical", "datasets", "errors", "ops", "plots", "studies")
 
@@ -50,6 +51,7 @@ __all__ = [
     "predict",
     "read",
     "relationship",
+    "sample",
     "studies",
 ]
 
@@ -58,7 +60,7 @@ if TYPE_CHECKING:
     from .data import read
     from .distributions import GaussianField, LatentField
     from .filling import fill
-    from .model import FieldModel, load, predict
+    from .model import FieldModel, load, predict, sample
     from .regression.kinship import relationship
     from .spectra import AR1, Cepstral, CustomSpectrum, Matern, Nugget, Prior
 

@@ -42,7 +42,7 @@ def current_value(tensor: Any) -> Any:
 
 
 def in_model(model: pm.Model, tensors: Sequence[Tensor]) -> list[Tensor]:
-    """Tensors of a spectrum, in terms of this model: `pm.observe` and `pm.do` copy its variables."""
+    """A spectrum's tensors in this model's terms: `pm.observe` and `pm.do` copy its variables."""
     named = model.named_vars
     blockers = [v for v in ancestors(tensors) if v.name in named]
     copied = {

@@ -49,10 +49,12 @@ def _is_view(op: Any) -> bool:
     return isinstance(op, ViewOp) or isinstance(getattr(op, "scalar_op", None), Identity)
 
 
-def latent_torus(shape: tuple[int, ...], padding: Pair | None = None) -> tuple[int, int]:
-    """The padded grid. By default each side doubles, by no less than 12 and no more than 32."""
+def latent_torus(
+    shape: tuple[int, ...], padding: Pair | None = None, least: int = 12
+) -> tuple[int, int]:
+    """The padded grid. By default each side doubles, by no less than `least` nor more than 32."""
     pads = (
-        [min(max(n, 12), 32) * (n > 1) for n in shape]
+        [min(max(n, least), 32) * (n > 1) for n in shape]
         if padding is None
         else as_pair(padding, "padding")
     )

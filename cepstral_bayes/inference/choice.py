@@ -22,7 +22,7 @@ SOLVERS = ("auto", "dense", "levinson", "window", "torus", "whittle")
 _NARROWEST_FOR_WINDOWS = 48
 _MOST_WEIGHTED = 6000  # cells: each of a gradient's several matrices then takes 0.3 GB
 # Operations in a gradient, past which even a surrogate's few dozen take longer than a torus.
-_DEAREST_FOR_SURROGATE = 1e11
+DEAREST_FOR_SURROGATE = 1e11
 # Operations in a gradient times draws, below which a surrogate saves less than it costs to fit.
 _LEAST_WORK = 8e9
 _CALL_COST = 3e6  # what a gradient costs on any grid, in operations that take as long
@@ -93,9 +93,13 @@ def _surrogate_pays(problem: Problem, requested: str, draws: int) -> bool:
     if why_no_surrogate(problem, requested):
         return False
     cost = exact_cost(problem)
-    within_reach = problem.design.width <= FEW_COEFFICIENTS and cost <= _DEAREST_FOR_SURROGATE
+    within_reach = problem.design.width <= FEW_COEFFICIENTS and cost <= DEAREST_FOR_SURROGATE
     possible = requested != "auto" or within_reach or exact_is_affordable(problem)
-    return possible and (cost + _CALL_COST) * len(problem.sites) * draws > _LEAST_WORK
+    return possible and worth_a_surrogate(cost, len(problem.sites) * draws)
+
+
+def worth_a_surrogate(cost: float, draws: int) -> bool:
+    return (cost + _CALL_COST) * draws > _LEAST_WORK
 
 
 def recorded(problem: Problem, requested: str, attrs: Mapping[str, Any]) -> Method | None:

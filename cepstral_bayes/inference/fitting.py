@@ -41,8 +41,10 @@ def runs_directly(arguments: Mapping[str, Any]) -> bool:
     )
 
 
-def require_known(arguments: Mapping[str, Any]) -> None:
+def require_known(arguments: Mapping[str, Any], surrogate: Any = None) -> None:
     """Refuse arguments that no sampler has, before anything is compiled."""
+    if surrogate not in (None, True, False):
+        raise InputError(f"surrogate must be True, False or None; got {surrogate!r}.")
     known = {*_DIRECT, *(step.name for step in STEP_METHODS)}
     for takes_some in (pm.sample, pm.NUTS, BaseHMC):
         known |= set(inspect.signature(takes_some).parameters) - {"model", "kwargs"}
@@ -55,19 +57,40 @@ def require_known(arguments: Mapping[str, Any]) -> None:
         require_count("blas_cores", arguments["blas_cores"], 1)
 
 
-def require_room(problem: Problem, draws: int, chains: int, tune: int = 0) -> None:
+def require_draws_fit(draws: int, chains: int, tune: int, numbers_each: int) -> None:
     """Refuse at once more draws than could be kept."""
     require_count("draws", draws, 0)
     require_count("tune", tune, 0)
     require_count("chains", chains, 1, 1000)
     require_count("The number of draws in all chains", chains * (draws + tune), 0, MAX_DRAWS)
+    needed = 24.0 * chains * draws * (60 + numbers_each)
+    require_memory(needed, f"{chains * draws:,} draws", "Ask for fewer.")
+
+
+def require_room(problem: Problem, draws: int, chains: int, tune: int = 0) -> None:
     latent = 0 if problem.family.gaussian else 2 * sum(s.response.size for s in problem.sites)
     parameters = problem.design.width + sum(map(math.prod, problem.free_shapes.values()))
-    each = 60 + latent + 2 * parameters
-    require_memory(24.0 * chains * draws * each, f"{chains * draws:,} draws", "Ask for fewer.")
+    require_draws_fit(draws, chains, tune, latent + 2 * parameters)
 
 
-def _settings(draws: int, given: Mapping[str, Any]) -> Settings:
+def threads_for(settings: Settings, given: Mapping[str, Any]) -> int:
+    """Of BLAS, in each chain."""
+    blas = given.get("blas_cores")
+    return max(1, blas // settings.cores) if isinstance(blas, int) else 1
+
+
+def warn_unless_whole(idata: xr.DataTree, check_convergence: bool) -> None:
+    if idata.attrs.get("interrupted"):
+        chains, draws = (idata["posterior"].sizes[dim] for dim in ("chain", "draw"))
+        warn(
+            f"Sampling was interrupted: keeping {draws} draws in each of {chains} chains.",
+            ConvergenceWarning,
+        )
+    if check_convergence:
+        warn_unless_converged(idata)
+
+
+def settings_from(draws: int, given: Mapping[str, Any]) -> Settings:
     chains = given.get("chains", 4)
     tune, cores = given.get("tune", Method.tune), given.get("cores", min(available_cores(), 4))
     accept, depth = given.get("target_accept"), given.get("max_treedepth", 10)
@@ -99,12 +122,11 @@ def sample(
     given = {name: value for name, value in arguments.items() if value is not None}
     shown = given.get("progressbar", True) and not given.get("quiet")
     rng, seed = seeded(given.get("random_seed"))
-    settings, blas = _settings(draws, given), given.get("blas_cores")
+    settings = settings_from(draws, given)
     require_room(problem, draws, settings.chains, settings.tune)
     methods = choose(problem, solver, settings.chains * (draws + settings.tune), surrogate)
     began, attrs = time.perf_counter(), dict[str, Any](random_seed=seed)
-    threads = max(1, blas // settings.cores) if isinstance(blas, int) else 1
-    with blas_threads(threads), silenced(not shown):
+    with blas_threads(threads_for(settings, given)), silenced(not shown):
         while True:
             with waiting("Choosing a solver", shown):
                 if (method := next(methods, None)) is None:
@@ -123,14 +145,7 @@ def sample(
             if chains.interrupted or not idata.attrs.get("solver_error", 0.0) > LARGEST_ERROR:
                 break
     _warn_of(faults)
-    if chains.interrupted:
-        kept = chains.records.shape
-        warn(
-            f"Sampling was interrupted: keeping {kept[1]} draws in each of {kept[0]} chains.",
-            ConvergenceWarning,
-        )
-    if given.get("compute_convergence_checks", True):
-        warn_unless_converged(idata)
+    warn_unless_whole(idata, given.get("compute_convergence_checks", True))
     return idata
 
 
@@ -153,6 +168,24 @@ def laplace(method: Method, draws: int, chains: int, random_seed: Any, shown: bo
     return idata
 
 
+def run_pymc(model: pm.Model, draws: int, arguments: Mapping[str, Any]) -> tuple[xr.DataTree, int]:
+    """`pm.sample` with our defaults, and its seed."""
+    given = {"chains": 4, **{name: value for name, value in arguments.items() if value is not None}}
+    if given.get("return_inferencedata") is False:
+        raise InputError(
+            "sample returns a DataTree. For a MultiTrace call pm.sample(model=model.pymc)."
+        )
+    _, given["random_seed"] = seeded(given.get("random_seed"))
+    if "max_treedepth" in given:
+        given["nuts"] = {"max_treedepth": given.pop("max_treedepth"), **given.get("nuts", {})}
+    if "target_accept" in given and "nuts" in given:
+        given["nuts"] = {"target_accept": given.pop("target_accept"), **given["nuts"]}
+    with blas_threads(), model:
+        return pm.sample(draws, **given | {"compute_convergence_checks": False}), given[
+            "random_seed"
+        ]
+
+
 def sample_with_pymc(
     method: Method,
     model: pm.Model,
@@ -161,24 +194,11 @@ def sample_with_pymc(
     arguments: Mapping[str, Any],
 ) -> xr.DataTree:
     """Hand the model to `pm.sample`. `evidence` names what a user added to its density."""
-    given = {"chains": 4, **{name: value for name, value in arguments.items() if value is not None}}
-    if given.get("return_inferencedata") is False:
-        raise InputError(
-            "FieldModel.sample returns a DataTree. For a MultiTrace call "
-            "pm.sample(model=model.pymc)."
-        )
-    _, given["random_seed"] = seeded(given.get("random_seed"))
-    require_room(method.problem, draws, given["chains"], given.get("tune", 0))
-    if "max_treedepth" in given:
-        given["nuts"] = {"max_treedepth": given.pop("max_treedepth"), **given.get("nuts", {})}
-    if "target_accept" in given and "nuts" in given:
-        given["nuts"] = {"target_accept": given.pop("target_accept"), **given["nuts"]}
-    check = given.pop("compute_convergence_checks", True)
-    with blas_threads(), model:
-        idata = pm.sample(draws, compute_convergence_checks=False, **given)
-    _warn_of(_reviewed(method, idata, {"random_seed": given["random_seed"]}))
+    given = {name: value for name, value in arguments.items() if value is not None}
+    require_room(method.problem, draws, given.get("chains", 4), given.get("tune", 0))
+    idata, seed = run_pymc(model, draws, given)
+    _warn_of(_reviewed(method, idata, {"random_seed": seed}))
     record_auxiliary(idata, roles_in(model))
     record_evidence(idata, evidence)
-    if check:
-        warn_unless_converged(idata)
+    warn_unless_whole(idata, given.get("compute_convergence_checks", True))
     return idata

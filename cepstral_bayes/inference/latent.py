@@ -28,7 +28,7 @@ class Latent(Method):
     name, tune = "torus", 400
 
     def _torus(self, site: Site) -> tuple[int, int]:
-        return latent_torus(site.shape, self.problem.padding)
+        return latent_torus(site.shape, self.problem.padding, self.problem.family.least_padding)
 
     def _complete(self, priors: Priors) -> pm.Model:
         """Add a latent field for each site, and the response at the observed cells."""

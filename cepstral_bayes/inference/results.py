@@ -59,10 +59,14 @@ def stamp(problem: Problem, tree: xr.DataTree, attrs: Mapping[str, Any]) -> None
         others = tree["observed_data"].to_dataset() if "observed_data" in tree else xr.Dataset()
         kept = {name: values for name, values in others.items() if name not in observed}
         tree["observed_data"] = xr.Dataset(observed | kept)
-    for holder in (tree, tree["posterior"]):
-        holder.attrs.update({**attrs, "model_fingerprint": problem.fingerprint})
-    tree.attrs["versions"] = ", ".join(f"{name} {version(name)}" for name in LIBRARIES)
+    record_how(tree, {**attrs, "model_fingerprint": problem.fingerprint})
     record_design(problem, tree)
+
+
+def record_how(tree: xr.DataTree, attrs: Mapping[str, Any]) -> None:
+    for holder in (tree, tree["posterior"]):
+        holder.attrs.update(attrs)
+    tree.attrs["versions"] = ", ".join(f"{name} {version(name)}" for name in LIBRARIES)
 
 
 def record_design(problem: Problem, tree: xr.DataTree) -> None:

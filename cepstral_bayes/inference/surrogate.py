@@ -4,9 +4,10 @@ Where exact values are dear, and the surrogate's error at some draws is as small
 must be, every move is accepted.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
@@ -14,15 +15,16 @@ import xarray as xr
 from ..problem.problem import Problem
 from ..progress import Bar, waiting
 from ..sampling.chains import Chains, Settings, largest_rhat, least_ess
-from ..sampling.corrected import CORRECTION_STATISTICS, Judge, Sampler, holding_time
+from ..sampling.corrected import CORRECTION_STATISTICS, Judge, Sampler, Verdict, holding_time
 from ..sampling.importance import smoothed_weights
+from ..solvers.algebra import Array
 from .accuracy import LARGEST_ERROR, sd_of
 from .exact import Exact
-from .likelihoods import exact_cost
 from .method import Errors, Sampled
 from .results import LARGEST_RHAT, MOST_DIVERGENT
 from .surrogate_draws import Judges
 from .surrogate_learning import Learner, NoStartError
+from .surrogate_problem import ProblemLearner
 
 _MOST_GAPS = 3000
 _LEAST_OBSERVED = 0.3
@@ -41,6 +43,29 @@ _LEAST_MIXING = 0.3
 _LONG_ENOUGH = 2000
 _LONGEST_HOLD = 2.0  # draws at one point, on average; a run that stays longer is made again
 _MOST_MOVES = 16  # for each draw; past this, exact gradients are as quick
+
+
+UNMENDED = (
+    "The surrogate's error could move a posterior mean by {:.2g} sd, as sampling was interrupted "
+    "before it could be mended. Sample again."
+)
+
+
+class Run(NamedTuple):
+    chains: Chains
+    attrs: dict[str, Any]
+
+
+class AnyJudges(Protocol):
+    """See `Judges`."""
+
+    coefficients: int
+
+    def exact(self, outputs: Sequence[Array]) -> Verdict: ...
+
+    def trusting(self) -> Judge: ...
+
+    def errors(self, points: Array, records: Array, shown: Any) -> list[float]: ...
 
 
 def why_no_surrogate(problem: Problem, requested: str) -> str | None:
@@ -62,37 +87,47 @@ class Surrogate(Exact):
     def sample(self, settings: Settings, rng: np.random.Generator, shown: Any) -> Sampled | None:
         try:
             with waiting("Finding the mode", shown):
-                learner = Learner(self, settings.cores, rng)
+                learner = ProblemLearner(self, settings.cores, rng)
         except NoStartError:
             return None
-        values_are_dear = learner.narrow and exact_cost(self.problem) > _DEAR_VALUE
-        # Each site's spectrum adds an error of its own, and with them a round costs more.
-        corrected_goal = _GOOD_CORRECTED * min(len(learner.target.blocks), 3) ** 0.5
-        error = learner.improve(_GOOD_UNCORRECTED if values_are_dear else corrected_goal, shown)
-        if error is None:
-            return None
-        runs = _Runs(learner, Judges(learner, self.exact_solver), rng, shown)
-        if values_are_dear and error <= 3 * _GOOD_UNCORRECTED:
-            for _ in range(2):
-                if sampled := runs.uncorrected(settings):
-                    return sampled
-        return runs.corrected(settings)
+        judges = partial(Judges, learner, self.exact_solver)
+        found = sample_on_surrogate(learner, judges, settings, rng, shown)
+        return None if found is None else Sampled(learner.target, *found)
 
     def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
         found, faults = super().errors(posterior, attrs)
         if (error := attrs["solver_error"]) > LARGEST_ERROR:
-            faults.append(
-                f"The surrogate's error could move a posterior mean by {error:.2g} sd, as sampling "
-                "was interrupted before it could be mended. Sample again."
-            )
+            faults.append(UNMENDED.format(error))
         return found, faults
+
+
+def sample_on_surrogate(
+    learner: Learner,
+    make_judges: Callable[[], AnyJudges],
+    settings: Settings,
+    rng: np.random.Generator,
+    shown: Any,
+) -> Run | None:
+    """None if the surrogate proves too poor."""
+    values_are_dear = learner.narrow and learner.cost > _DEAR_VALUE
+    # Each site's spectrum adds an error of its own, and with them a round costs more.
+    corrected_goal = _GOOD_CORRECTED * min(len(learner.target.blocks), 3) ** 0.5
+    error = learner.improve(_GOOD_UNCORRECTED if values_are_dear else corrected_goal, shown)
+    if error is None:
+        return None
+    runs = _Runs(learner, make_judges(), rng, shown)
+    if values_are_dear and error <= 3 * _GOOD_UNCORRECTED:
+        for _ in range(2):
+            if sampled := runs.uncorrected(settings):
+                return sampled
+    return runs.corrected(settings)
 
 
 class _Runs:
     """Whole runs on a surrogate. One that falls short is used to improve it."""
 
     def __init__(
-        self, learner: Learner, judges: Judges, rng: np.random.Generator, shown: Any
+        self, learner: Learner, judges: AnyJudges, rng: np.random.Generator, shown: Any
     ) -> None:
         self._learner, self._judges, self._rng, self._shown = learner, judges, rng, shown
         self._exact_values, self._may_repeat = 1, True
@@ -100,7 +135,7 @@ class _Runs:
         quick = learner.pilots.efficiency >= _QUICK_MIXING
         self._transitions = 1 if quick else _TRANSITIONS_IF_SLOW
 
-    def uncorrected(self, settings: Settings) -> Sampled | None:
+    def uncorrected(self, settings: Settings) -> Run | None:
         chains = self._run(self._judges.trusting(), settings)
         points = np.concatenate(chains.points)
         errors = self._judges.errors(points, np.concatenate(chains.records), self._shown)
@@ -112,7 +147,7 @@ class _Runs:
         self._learner.learn_from_run(points, self._shown)
         return None
 
-    def corrected(self, settings: Settings) -> Sampled | None:
+    def corrected(self, settings: Settings) -> Run | None:
         """With as many moves for each draw as the surrogate's error calls for."""
         while settings.thin <= _MOST_MOVES:
             chains = self._run(self._judges.exact, settings)
@@ -150,11 +185,11 @@ class _Runs:
             self._exact_values += chains.judged
         return chains
 
-    def _sampled(self, chains: Chains, attrs: dict[str, Any]) -> Sampled:
+    def _sampled(self, chains: Chains, attrs: dict[str, Any]) -> Run:
         gradients = self._learner.gradients
         counts = {"exact_gradients": gradients, "exact_evaluations": gradients + self._exact_values}
         chains = chains.without(["proposed_log_weight"])
-        return Sampled(self._learner.target, chains, {"method": "surrogate", **attrs, **counts})
+        return Run(chains, {"method": "surrogate", **attrs, **counts})
 
 
 def _fell_short(chains: Chains, settings: Settings) -> bool:

@@ -19,7 +19,7 @@ from ..regression.priors import CoefficientPrior
 from ..solvers.algebra import Array
 from ..solvers.bands import Bands
 from ..solvers.surrogate import SOFTENING, Base, Block, Correction
-from ..spectra import Cepstral, CustomSpectrum
+from ..spectra import Cepstral, CustomSpectrum, Spectrum
 from .graph import Priors
 from .surrogate_base import FittedBase, Strata, fit_base
 from .surrogate_sites import Pools
@@ -30,9 +30,10 @@ _SPARE_COMPONENTS = 16
 _MOST_COMPONENTS = 200
 # With this many effects a plot, a group term holds too much of the spectrum's shape to be pooled.
 _BANDED_ABOVE = 0.4
+_FAINT = 0.1  # of the median weight
 
 
-def _input(value: Any) -> Tensor:
+def varying(value: Any) -> Tensor:
     """Numbers whose shape may change, so that another grid needs no other graph."""
     return pytensor.shared(np.ascontiguousarray(value, dtype=float), borrow=True)
 
@@ -58,17 +59,41 @@ def surrogate_value(
     return whittle + _levelled(terms - limits[0:4:2], limits[1:4:2]).sum() + limits[4]
 
 
+def bands_for(spectrum: Spectrum, response: Array) -> Bands:
+    parts = spectrum._components
+    order = np.max([(3, 3), *(p.order for p in parts if isinstance(p, Cepstral))], axis=0)
+    finest = 3 * order + 1
+    if any(isinstance(part, CustomSpectrum) for part in parts):
+        finest *= 2
+    return Bands.of(response - np.nanmean(response), finest)
+
+
+def band_variances(bands: Bands, spectrum: Spectrum) -> Tensor:
+    """f."""
+    density = spectrum._rough().density(varying(bands.rows.nodes), varying(bands.col_nodes))
+    return (varying(bands.rows.mixing) @ density @ varying(bands.col_mixing.T)).ravel()
+
+
+def components_for(parameters: int) -> int:
+    return min(int(_COMPONENTS_A_PARAMETER * parameters) + _SPARE_COMPONENTS, _MOST_COMPONENTS)
+
+
+def _without_faint_cells(problem: Problem) -> Problem:
+    """The base gives all cells one weight. Those that have far less are nearer to gaps."""
+    responses = []
+    for site in problem.sites:
+        weights = site.weights_or_ones
+        faint = weights < _FAINT * np.median(weights[site.observed])
+        responses.append(np.where(faint, np.nan, site.response))
+    return problem.with_responses(responses)
+
+
 class SurrogateDensity:
     """`log_likelihood` builds the graph, and `settings` gives values to its inputs."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        parts = problem.spectrum._components
-        order = np.max([(3, 3), *(p.order for p in parts if isinstance(p, Cepstral))], axis=0)
-        finest = 3 * order + 1
-        if any(isinstance(part, CustomSpectrum) for part in parts):
-            finest *= 2
-        self.bands = [Bands.of(s.response - np.nanmean(s.response), finest) for s in problem.sites]
+        self.problem = problem = _without_faint_cells(problem) if problem.weighted else problem
+        self.bands = [bands_for(problem.spectrum, site.response) for site in problem.sites]
         self._band_shapes = [(int(np.prod(bands.shape)),) for bands in self.bands]
         regression = problem.regression
         # The coefficients of each group term that has one sd, which is free; smallest term first.
@@ -85,7 +110,7 @@ class SurrogateDensity:
         for (count,) in self._band_shapes if problem.per_site else ():
             ends.append(ends[-1] + (2 * count if self._banded else count))
         self._spans = list(pairwise(sorted({*ends, len(self.base.counts)})))
-        self._inputs = list(map(_input, self._values(self.base, None)))
+        self._inputs = list(map(varying, self._values(self.base, None)))
 
     def _white_noise_base(self) -> FittedBase:
         problem = self.problem
@@ -143,20 +168,21 @@ class SurrogateDensity:
 
     def blocks(self, parameters: Sequence[int]) -> list[Block]:
         """Given the size of each of `Target.blocks`."""
-        blocks = []
-        for span, size in zip(self._spans, chain(parameters, repeat(0)), strict=False):
-            rank = int(_COMPONENTS_A_PARAMETER * size) + _SPARE_COMPONENTS
-            blocks.append(Block(*span, min(rank, _MOST_COMPONENTS)))
-        return blocks
+        sizes = zip(self._spans, chain(parameters, repeat(0)), strict=False)
+        return [Block(*span, components_for(size)) for span, size in sizes]
 
     def log_likelihood(self, priors: Priors) -> list[Tensor]:
         """The value, v and f."""
         inputs = iter(self._inputs)
         strata = Strata(*(next(inputs) for _ in Strata._fields))
         parts = []
-        for bands, spectrum in zip(self.bands, priors.spectra, strict=True):
-            density = spectrum._rough().density(_input(bands.rows.nodes), _input(bands.col_nodes))
-            parts.append((_input(bands.rows.mixing) @ density @ _input(bands.col_mixing.T)).ravel())
+        sites = zip(self.problem.sites, self.bands, priors.spectra, strict=True)
+        for site, bands, spectrum in sites:
+            parts.append(band_variances(bands, spectrum))
+            if site.weights is not None:
+                inflation = np.mean(1 / site.weights[site.observed])
+                weighted = spectrum.noise_variance() if spectrum._noise_terms else parts[-1]
+                parts[-1] += (inflation - 1) * weighted
         f = pt.concatenate(parts)
         banded, rest, between = None, [], []
         if self._groups:

@@ -1,6 +1,6 @@
 """A surrogate's point as a posterior draw: its weight, its coefficients and its log-likelihood."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,8 @@ from ..solvers.gram import ProjectedGram
 from .accuracy import CHECKED_DRAWS, LARGEST_ERROR, sd_of, spread
 from .coefficients import Coefficients, ProblemGram
 from .draw_solver import DrawSolver
-from .surrogate_learning import Learner, Values
+from .surrogate_learning import Values
+from .surrogate_problem import ProblemLearner
 
 # The directions that `ProjectedGram` keeps for the response, and for each regressor.
 _RESPONSE_DIRECTIONS = 2
@@ -22,7 +23,7 @@ _REGRESSOR_DIRECTIONS = 8
 
 
 class Judges:
-    def __init__(self, learner: Learner, exact_solver: str) -> None:
+    def __init__(self, learner: ProblemLearner, exact_solver: str) -> None:
         self._learner, self._target, problem = learner, learner.target, learner.problem
         self._acfs = [
             problem.spectral_function(i, DrawSolver(site.observed, scale=site.scale).covariance)
@@ -65,18 +66,25 @@ class Judges:
         return lambda outputs: Verdict(0.0, partial(record, outputs))
 
     def errors(self, points: Array, records: Array, shown: Any) -> list[float]:
-        """The exact log-likelihood less that recorded, coefficients included, at some draws.
-
-        Half as many serve if their sd is under half the limit: at the limit, 1 sample in 150 is.
-        """
+        """The exact log-likelihood less that recorded, coefficients included, at some draws."""
 
         def difference(i: int) -> float:
             terms = self._gram(self._acfs_at(self._learner.function(points[i])))
             return self._target.joint(*terms, self._target.deviations(records[i])) - records[i, -1]
 
-        chosen, cores = spread(len(points), CHECKED_DRAWS).tolist(), self._learner.cores
-        with Bar("Measuring the error", shown) as bar:
-            errors = in_parallel(difference, chosen[::2], cores, bar)
-            if len(chosen) < CHECKED_DRAWS or not sd_of(errors) <= LARGEST_ERROR / 2:
-                errors += in_parallel(difference, chosen[1::2], cores, bar)
-        return errors
+        return measured_errors(difference, len(points), self._learner.cores, shown)
+
+
+def measured_errors(
+    error_at: Callable[[int], float], count: int, cores: int, shown: Any
+) -> list[float]:
+    """At some of `count` draws.
+
+    Half as many serve if their sd is under half the limit: at the limit, 1 sample in 150 is.
+    """
+    chosen = spread(count, CHECKED_DRAWS).tolist()
+    with Bar("Measuring the error", shown) as bar:
+        errors = in_parallel(error_at, chosen[::2], cores, bar)
+        if len(chosen) < CHECKED_DRAWS or not sd_of(errors) <= LARGEST_ERROR / 2:
+            errors += in_parallel(error_at, chosen[1::2], cores, bar)
+    return errors

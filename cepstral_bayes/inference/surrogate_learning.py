@@ -7,19 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import distance
 
-from ..ops.base import Tensor
+from ..ops.function import Function
 from ..progress import Bar
-from ..regression.priors import CoefficientPrior
 from ..sampling.mode import Mode, find_mode
 from ..sampling.parallel import in_parallel
-from ..solvers.algebra import Array
+from ..solvers.algebra import Array, Cells
 from ..solvers.surrogate import Observations, fit_correction
-from .accuracy import require_precision, roughness_at, sd_of, spread
-from .exact import Exact
-from .graph import Priors
-from .likelihoods import FEW_COEFFICIENTS, exact_cost
-from .surrogate_density import SurrogateDensity
-from .target import Target, gaussian_log_likelihood
+from .accuracy import sd_of, spread
 
 _MOST_BASE_MOVES = 12
 _SETTLED_MODE = 0.5  # in sds: a shorter move of the mode ends the moves of the base
@@ -32,10 +26,6 @@ _FEWEST_GRADIENTS = 8
 _REMOTE_SHARE = 0.5  # of them, in the tails; the others measure the error
 _CLOUD = 500  # draws, whose principal components the correction uses
 _MOST_DRAWS = 4000  # of a whole run, that are learned from
-# Cosines leak, so a field whose `roughness_at` seems this small may be too smooth for doubles.
-# Where a gradient takes few operations, the exact mode tells.
-_VERY_SMOOTH = 1e-4
-_CHEAP = 1e8
 _STEP = 1e-6  # in sds, for the slopes of v
 
 
@@ -69,43 +59,49 @@ def _robust_sd(errors: Array) -> float:
 
 
 class Learner:
-    """A surrogate `function`, coordinates for it, and the exact gradients that it has `seen`."""
+    """A surrogate `function`, coordinates for it, and the exact gradients that it has `seen`.
 
-    def __init__(self, method: Exact, cores: int, rng: np.random.Generator) -> None:
-        self.problem = problem = method.problem
-        self.narrow = problem.design.width <= FEW_COEFFICIENTS and not problem.weighted
-        self.surrogate, self.cores = SurrogateDensity(problem), cores
-        self.target = Target(problem, self.surrogate.log_likelihood, whole_product=False)
+    A subclass gives `_prepare` and `_move_base`.
+    """
 
-        def exact(priors: Priors) -> list[Tensor]:
-            pairs = zip(method.likelihoods, priors.spectra, strict=True)
-            solves = [one.solved(spectrum) for one, spectrum in pairs if self.narrow]
-            return [gaussian_log_likelihood(problem, method.likelihoods, priors)[0], *solves]
+    narrow: bool  # whether the mean has few coefficients
 
-        self._exact = Target(problem, exact, whole_product=False).function
+    def __init__(
+        self,
+        target: Any,
+        surrogate: Any,
+        function: Function,
+        exact: Function,
+        behind_v: Cells,
+        cost: float,
+        cores: int,
+    ) -> None:
+        """`function` takes the surrogate's settings, and only the coordinates `behind_v` move v."""
+        self.target, self.surrogate, self.cost, self.cores = target, surrogate, cost, cores
+        self._unset, self._exact, self._behind_v = function, exact, behind_v
         self.seen: list[ExactValues] = []
         self.gradients = 0
-        usual = max(_USUAL_GRADIENTS, max(map(len, self.target.blocks)) // 2)
-        self._batch = int(np.clip(_ROUND_COST / exact_cost(problem), _FEWEST_GRADIENTS, usual))
-        mode = self._place_base()
-        parameters = self.parameters(self.function(mode.point))
-        require_precision(problem, parameters)
-        if exact_cost(problem) < _CHEAP and roughness_at(problem, parameters) < _VERY_SMOOTH:
-            method.require_precision_at_mode()
-        self.pilots = self.target.pilots(self.function, mode, cores, rng)
+        longest = max(np.isin(block, behind_v).sum() for block in target.blocks)
+        usual = max(_USUAL_GRADIENTS, longest // 2)
+        self._batch = int(np.clip(_ROUND_COST / cost, _FEWEST_GRADIENTS, usual))
 
-    def parameters(self, outputs: Sequence[Array]) -> Array:
-        return self.target.flat_parameters(self.target.parameters_at(outputs))
+    def _prepare(self, start: Array) -> None:
+        """Make the first base, or raise `NoStartError`."""
+        raise NotImplementedError
 
-    def _place_base(self) -> Mode:
+    def _move_base(self, points: Any) -> None:
+        raise NotImplementedError
+
+    def place_base(self) -> Mode:
         """Move the base to its own mode, until that stays put."""
         point, root = self.target.start(), None
-        start = Values(*self.target.function(point))
-        finite = np.isfinite(start.log_density + start.gradient.sum())
-        if not (finite and self.target.coefficient_prior(start).variances.all()):
-            raise NoStartError
+        self._prepare(point)
         for move in range(_MOST_BASE_MOVES):
-            self.function = self.target.function.given(self.surrogate.settings())
+            self.function = self._unset.given(self.surrogate.settings())
+            if move == 0:
+                start = Values(*self.function(point))
+                if not np.isfinite(start.log_density + start.gradient.sum()):
+                    raise NoStartError
             mode = find_mode(self.function, point, root, widest=1.0, enough=0.01)
             moved = np.linalg.norm(np.linalg.solve(mode.root, mode.point - point))
             if move > 0 and moved < _SETTLED_MODE:
@@ -114,16 +110,8 @@ class Learner:
             self._move_base([point])
         return mode
 
-    def _move_base(self, points: Any) -> None:
-        values = [Values(*self.function(point)) for point in points]
-        priors = [self.target.coefficient_prior(one) for one in values]
-        by_group = zip(*(prior.covariances for prior in priors), strict=True)
-        typical = CoefficientPrior(
-            np.mean([prior.variances for prior in priors], axis=0),
-            [np.mean(covariances, axis=0) for covariances in by_group],
-            priors[0].places,
-        )
-        self.surrogate.move_base(np.exp(np.log([one.f for one in values]).mean(axis=0)), typical)
+    def start_pilots(self, mode: Mode, rng: np.random.Generator) -> None:
+        self.pilots = self.target.pilots(self.function, mode, self.cores, rng)
 
     def improve(self, goal: float, shown: Any) -> float | None:
         """Alternate short runs with `learn`. Returns the error's sd before the last refit.
@@ -188,8 +176,8 @@ class Learner:
             distances = np.minimum(distances, from_it)
         return chosen
 
-    def _base_error(self, surrogate: SurrogateDensity) -> float:
-        base = self.target.function.given(surrogate.settings())
+    def _base_error(self, surrogate: Any) -> float:
+        base = self._unset.given(surrogate.settings())
         return sd_of([one.log_density - base(one.point)[0] for one in self.seen])
 
     def _refit(self, draws: Array) -> None:
@@ -197,9 +185,11 @@ class Learner:
         self._move_base(draws[::10])
         # Where the data say little of the field, the draws' centre can be a poor place for it.
         self.surrogate = surrogate = min(self.surrogate, before, key=self._base_error)
-        sizes, vectors = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
-        directions = (vectors * np.sqrt(np.abs(sizes))).T
-        prior_alone = self.target.function.given(surrogate.without_data())
+        moving = np.ascontiguousarray(draws[:, self._behind_v])
+        sizes, vectors = np.linalg.eigh(np.atleast_2d(np.cov(moving.T)))
+        directions = np.zeros((len(sizes), draws.shape[1]), order="F")
+        directions[:, self._behind_v] = (vectors * np.sqrt(np.abs(sizes))).T
+        prior_alone = self._unset.given(surrogate.without_data())
 
         def v_at(points: Array) -> Array:
             return np.array([Values(*prior_alone(point)).v for point in points])
@@ -218,4 +208,4 @@ class Learner:
             surrogate.blocks(list(map(len, self.target.blocks))),
             surrogate.degrees_of_freedom,
         )
-        self.function = self.target.function.given(surrogate.settings(correction))
+        self.function = self._unset.given(surrogate.settings(correction))

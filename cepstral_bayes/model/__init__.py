@@ -11,6 +11,7 @@ from .field_model import (
     solver_of,
     with_problem,
 )
+from .own_sampling import sample
 
 __all__ = [
     "FieldModel",
@@ -20,6 +21,7 @@ __all__ = [
     "predict",
     "problem_of",
     "require_unchanged",
+    "sample",
     "solver_of",
     "with_problem",
 ]

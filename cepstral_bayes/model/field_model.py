@@ -225,9 +225,7 @@ class FieldModel:
         Ctrl-C keeps the draws made so far. The result's `attrs` name the method and the solver,
         and give their error.
         """
-        if surrogate not in (None, True, False):
-            raise InputError(f"surrogate must be True, False or None; got {surrogate!r}.")
-        fitting.require_known(kwargs)
+        fitting.require_known(kwargs, surrogate)
         self._require_whole()
         if self._changes() or not fitting.runs_directly(kwargs):
             if surrogate:

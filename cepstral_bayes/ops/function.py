@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch, local_remove_check_parameter
+from pymc.logprob.utils import local_remove_check_parameter
 from pytensor.compile import SharedVariable
 from pytensor.graph import FunctionGraph, clone_replace, rewrite_graph
 from pytensor.graph.basic import Constant
@@ -164,13 +164,6 @@ def _rewrite(outputs: list[Tensor], *rules: Any) -> None:
     whole = FunctionGraph(outputs=outputs, clone=False)
     in2out(*rules).rewrite(whole)
     outputs[:] = whole.outputs
-
-
-def with_bounds(outputs: Sequence[Tensor]) -> list[Tensor]:
-    """A user's densities, with -inf for parameters out of range. A `Function` drops mere checks."""
-    graph = clone_replace(list(outputs))
-    _rewrite(graph, local_check_parameter_to_ninf_switch)
-    return graph
 
 
 def without_checks(

@@ -24,7 +24,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import basic, subtensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.math import All, Dot, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from ..sampling import tape
@@ -269,6 +269,10 @@ class _Recorder:
             result = self._updated(op, *given)
         elif isinstance(op, Sum):
             result = self._summed(op.axis, given[0])
+        elif isinstance(op, All) and node.inputs[0].dtype == "bool":
+            do = self.assembler.elementwise
+            failures = self._summed(op.axis, do(tape.SUBTRACT, 1.0, self._operand(given[0])))
+            result = None if failures is None else do(tape.EQUAL, failures, 0.0)
         elif isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot):
             result = self._product(*given)
         else:

@@ -17,9 +17,10 @@ from pytensor.tensor.subtensor import AdvancedSubtensor
 from ..distributions.gaussian import current_value
 from ..errors import InputError
 from ..ops.base import Tensor
-from ..ops.function import Function, with_bounds
+from ..ops.function import Function
+from ..ops.user_graphs import as_pymc_compiles, lowered, plain
 from ..solvers.algebra import Array, Cells
-from .graphs import as_function_of_draw, plain
+from .graphs import as_function_of_draw
 
 # From a draw's position, a latent field and perhaps a generator, values for a term's elements.
 OfSignal = Callable[..., Array]
@@ -55,7 +56,7 @@ class CellTerm:
 
     def _of_signal(self, tensor: Tensor, draws: xr.Dataset) -> OfSignal:
         swaps = {stand_in: rv for rv, stand_in in self._parents.items()}
-        tensors = graph_replace(with_bounds([plain(tensor)]), swaps, strict=False)
+        tensors = graph_replace(as_pymc_compiles(lowered([plain(tensor)])), swaps, strict=False)
         argument, values, outputs = as_function_of_draw(self.model, draws, tensors, self._signal)
         function = Function(argument, outputs)
         generators = [leaf for leaf in function.data if isinstance(leaf.type, RandomType)]
@@ -120,8 +121,9 @@ class CellTerm:
                 probe = pt.constant(numbers if whole.ndim == 2 else numbers.ravel())
                 if np.array_equal(current_value(op(probe, *index)), self.cells):
                     swaps[picked] = whole
-            elif hasattr(op, "size_param") and (size := op.size_param(picked.owner)) is not None:
-                if np.array_equal(current_value(size), self.cells.shape):
+            elif hasattr(op, "size_param"):
+                size = op.size_param(picked.owner)
+                if size is not None and np.array_equal(current_value(size), self.cells.shape):
                     swaps[size] = pt.constant(np.array([numbers.size]))
         # Rebuilt by hand, as the lengths that the graph has noted must change.
         built: dict[Tensor, Tensor] = {}

@@ -9,39 +9,20 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.initial_point import make_initial_point_expression
-from pytensor.graph import clone_replace, graph_replace, rewrite_graph
+from pytensor.graph import clone_replace, graph_replace
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
-from pytensor.xtensor.type import XTensorType, as_xtensor
 
 from ..distributions.gaussian import current_value
 from ..errors import ApproximationWarning, InputError, warn
 from ..inference.results import flat
 from ..ops.base import Tensor
 from ..ops.function import Function, split
+from ..ops.user_graphs import like, lowered, plain
 from ..solvers.algebra import Array
 from ..spectra.integrals import values_of
 from .fitted import ByDraw
-
-
-def _like(variable: Tensor, values: Tensor) -> Tensor:
-    """Plain values in the place of a variable, which may come from `pymc.dims`."""
-    values = values.astype(variable.dtype)
-    if isinstance(variable.type, XTensorType):
-        return as_xtensor(values, dims=variable.type.dims)
-    return values
-
-
-def plain(tensor: Tensor) -> Tensor:
-    return tensor.values if isinstance(tensor.type, XTensorType) else tensor
-
-
-def _lowered(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """The same graph without named dimensions, which cannot be vectorised."""
-    if any(isinstance(variable.type, XTensorType) for variable in ancestors(tensors)):
-        return rewrite_graph(list(map(plain, tensors)), include=["lower_xtensor"])
-    return list(tensors)
 
 
 def _data(model: pm.Model) -> dict[Tensor, Tensor]:
@@ -80,8 +61,8 @@ def as_function_of_draw(
     shapes = [*(draws[rv.name].shape[2:] for rv in free), *(one.type.shape for one in more)]
     vector = pt.tensor("draw", shape=(sum(map(math.prod, shapes)),))
     pieces = zip([*free, *more], split(vector, shapes), shapes, strict=True)
-    swaps = {rv: _like(rv, pt.specify_shape(piece, shape)) for rv, piece, shape in pieces}
-    outputs = _lowered(clone_replace(list(tensors), swaps | _data(model)))
+    swaps = {rv: like(rv, pt.specify_shape(piece, shape)) for rv, piece, shape in pieces}
+    outputs = lowered(clone_replace(list(tensors), swaps | _data(model)))
     return OfDraw(vector, flat(draws, [rv.name for rv in free]), outputs)
 
 
@@ -102,7 +83,7 @@ def typical_point(model: pm.Model) -> xr.Dataset:
         initval_strategies=model.rvs_to_initial_values,
     )
     point = xr.Dataset()
-    for rv, value in zip(model.free_RVs, values_of(_lowered(starts)), strict=True):
+    for rv, value in zip(model.free_RVs, values_of(lowered(starts)), strict=True):
         if value.dtype.kind == "f":
             value = np.where(value == 0, 0.01, value)
         point[rv.name] = ("chain", "draw", *dims_of(model, rv)), value[None, None]
@@ -145,9 +126,9 @@ def log_priors(
     free, parents = model.free_RVs, draws if parents is None else parents
     _require_draws(free, draws)
     own, given = ({rv: plain(rv).type() for rv in free} for _ in range(2))
-    terms = [_log_density(model, rv, _like(rv, own[rv])) for rv in free]
-    swaps = {rv: _like(rv, given[rv]) for rv in free}
-    terms = _lowered(clone_replace(terms, swaps | _data(model)))
+    terms = [_log_density(model, rv, like(rv, own[rv])) for rv in free]
+    swaps = {rv: like(rv, given[rv]) for rv in free}
+    terms = lowered(clone_replace(terms, swaps | _data(model)))
     values = {
         stand_in: pt.constant(source[rv.name].values.astype(rv.dtype))
         for stand_ins, source in [(own, draws), (given, parents)]
@@ -204,7 +185,7 @@ def _posterior_moves(model: pm.Model, draws: xr.Dataset, earlier: dict[Tensor, A
         shape = current_value(data).shape
         if np.atleast_1d(earlier[data]).shape != (shape or (1,)):
             return True
-        swaps[data] = _like(data, pt.constant(earlier[data].reshape(shape)))
+        swaps[data] = like(data, pt.constant(earlier[data].reshape(shape)))
     if not swaps:
         return False
     before = graph_replace(now, swaps)

@@ -17,6 +17,7 @@ from ..spectra.priors import Prior, swappable
 
 _LARGEST_LOG_MEAN = 35.0  # NumPy cannot draw larger counts
 _MOST_SCORES = 30
+_PADDING_FOR_TRIALS = 20  # yields and scores often have a range as long as a small trial
 # Student's t has no variance at nu = 2, so a single draw near there would set a prediction's sd.
 _LEAST_NU_FOR_VARIANCE = 3.0
 # Values further than so many robust sds from the median do not widen a robust model's priors.
@@ -47,6 +48,8 @@ class Family:
     continuous: ClassVar[bool] = False
     support: ClassVar[str] = "a whole number from 0"
     link_sd: ClassVar[float] = 1.0  # the scale of the default priors, where the data give none
+    # Of the latent field's torus. Saved draws depend on it, so a family's never changes.
+    least_padding: ClassVar[int] = 12
 
     @staticmethod
     def named(name: str) -> "Family":
@@ -134,6 +137,7 @@ class StudentT(Family):
     """The nugget has heavy tails, and the rest of the spectrum is latent."""
 
     name, continuous = "student_t", True
+    least_padding = _PADDING_FOR_TRIALS
 
     def outside_support(self, response: Array, trials: Array) -> Mask:
         return np.isinf(response)
@@ -181,6 +185,7 @@ class Gamma(Family):
     """The coefficient of variation is 1 / sqrt(alpha * weight)."""
 
     name, link, continuous, support = "gamma", "log", True, "above 0"
+    least_padding = _PADDING_FOR_TRIALS
 
     def outside_support(self, response: Array, trials: Array) -> Mask:
         return response <= 0
@@ -350,11 +355,12 @@ class Bernoulli(Binomial):
 
 @dataclass(frozen=True, repr=False)
 class Ordinal(Family):
-    """Cumulative logits. The cutpoints have a mean of 0, which leaves the level to the intercept."""
+    """Cumulative logits. The cutpoints average 0, which leaves the level to the intercept."""
 
     name, link = "ordinal", "logit"
     support = "a whole number from 0 (double the scores if some are halves)"
     link_sd = np.pi / np.sqrt(3)  # the logistic's
+    least_padding = _PADDING_FOR_TRIALS
     scores: tuple[float, ...] = ()  # those that occur, in order
 
     def suited_to(self, response: Array) -> "Family":

@@ -29,7 +29,7 @@ _STATISTICS = {
 }
 # For a longer vector, remembering every step costs more than one further evaluation.
 _MOST_REMEMBERED = 500
-_LARGEST_BLOCK = 150
+LARGEST_BLOCK = 150
 # Very many coordinates can mix slowly, and their draws are too large to keep them all.
 _WANTED_ESS_SHARE, _MOST_THINNING = 0.2, 6
 
@@ -164,7 +164,7 @@ def block_coordinates(
     """For a few correlated `places` among very many; and settings with the thinning they need."""
     settings = replace(settings, target_accept=settings.target_accept or 0.9)
     plain = Scaled(centre, 0.3)
-    if settings.tune < 200 or not 1 < len(places) <= _LARGEST_BLOCK:
+    if settings.tune < 200 or not 1 < len(places) <= LARGEST_BLOCK:
         return plain, settings
     pilot = Settings(300, 200, 2, min(settings.cores, 2), max_treedepth=6)
 

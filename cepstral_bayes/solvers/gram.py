@@ -3,6 +3,7 @@
 A variety or a gap is an indicator column, so its products are sums of the precision's entries.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -223,6 +224,17 @@ class ExactGram:
             fields, observed = fields.swapaxes(1, 2), observed.T
         self._sparse = SparseFields.of(fields, observed)
 
+    def plus(self, fields: Array) -> "ExactGram":
+        """That of its own fields plus these, with no need to plan the gaps again."""
+        twin = copy.copy(self)
+        twin._dense = self._dense[0] + fields, self._dense[1]
+        if self._sparse is not None:
+            dense, mixing = self._sparse.dense, self._sparse.mixing
+            rows = (fields.swapaxes(1, 2) if self._transposed else fields).reshape(len(fields), -1)
+            mixing = np.vstack([mixing, np.eye(len(fields), mixing.shape[1])])
+            twin._sparse = self._sparse._replace(dense=np.vstack([dense, rows]), mixing=mixing)
+        return twin
+
     def __call__(self, acf: Array) -> tuple[float, Array]:
         """The matrix is the caller's own."""
         if self._sparse is None:
@@ -230,6 +242,17 @@ class ExactGram:
             return log_det, gram_matrix(log_det, self._dense[0], solved)
         acf = np.ascontiguousarray(acf.T if self._transposed else acf)
         return sparse_gram(acf, self._count, *self._sparse)
+
+
+class ResidualSquares:
+    """Log-determinants plus quadratic forms, of `count` fields that change at every call."""
+
+    def __init__(self, observed: Mask, count: int, method: str) -> None:
+        self._gram = ExactGram(np.zeros((count, *observed.shape)), observed, method)
+
+    def __call__(self, acf: Array, fields: Array) -> float:
+        log_det, gram = self._gram.plus(fields)(acf)
+        return len(fields) * log_det + float(np.trace(gram))
 
 
 class ProjectedGram:

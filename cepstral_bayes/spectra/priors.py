@@ -13,6 +13,7 @@ from pytensor.graph.basic import Variable
 from ..errors import InputError
 from ..ops.base import Tensor
 
+LOCATION_SCALE = ("Normal", "StudentT", "Cauchy", "Laplace", "Logistic")
 _BOUNDS = ("lower", "upper")
 _SCALES = ("sigma", "tau", "lam", "nu", "b", "scale")
 
@@ -113,7 +114,7 @@ def add_variable(name: str, prior: Prior, shape: tuple[int, ...], dims: Any = No
                 f"The prior of {name} has a {key} of the wrong length, {np.shape(value)}: give "
                 f"one number or shape {shape}."
             ) from None
-    if prior.distribution in ("Normal", "StudentT", "Cauchy", "Laplace", "Logistic"):
+    if prior.distribution in LOCATION_SCALE:
         arguments["default_transform"] = Standardise()
     try:
         return getattr(pm, prior.distribution)(name, **arguments, shape=shape, dims=dims)

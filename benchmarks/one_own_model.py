@@ -1,0 +1,123 @@
+"""One fit of a hand-written PyMC model, in a process of its own: CASE SAMPLER SEED.
+
+SAMPLER is cb.sample, pm.sample or FieldModel. It prints its cost and its least ESS as JSON.
+"""
+
+import json
+import os
+import sys
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+import cepstral_bayes as cb
+from cepstral_bayes.inference.results import diagnose
+from cepstral_bayes.solvers.fourier import draw_field
+from cepstral_bayes.spectra.integrals import value_of
+
+TRUTH = cb.AR1(rho=(0.7, 0.5)) * cb.Cepstral(1, {(1, 1): 0.1}) + cb.Nugget(0.5)
+DEFAULT = cb.AR1() * cb.Cepstral(3, prior_scale="learned") + cb.Nugget()
+
+
+def gappy_field(side, rng):
+    field = draw_field(value_of(TRUTH.acf(side - 1)), rng)
+    return np.where(rng.random(field.shape) < 0.05, np.nan, field)
+
+
+def table_of(case):
+    """The records and the formula of a case that a FieldModel can fit too."""
+    kind, _, size = case.partition(":")
+    if kind == "trial":
+        path = os.path.join(os.environ["CEPSTRAL_BAYES_DATA"], f"{size}.txt")
+        table = pd.read_csv(path, sep="\t").rename(columns={"yield": "y"})
+        return table, "y ~ (1|gen)" if "gen" in table else "y ~ 1"
+    side, rng = int(size), np.random.default_rng(0)
+    row, col = np.indices((side, side)).reshape(2, -1)
+    x, gen = rng.normal(size=side**2), rng.permutation(side**2) % 48
+    table = pd.DataFrame({"row": row, "col": col, "x": x, "gen": gen})
+    table["y"] = 10 + 0.5 * x + gappy_field(side, rng).ravel()
+    if kind == "hierarchical":
+        table["y"] += rng.normal(0, 0.7, 48)[gen]
+        return table, "y ~ x + (1|gen)"
+    return table, "y ~ x"
+
+
+def as_pymc(table, formula):
+    def grid(values):
+        return table.assign(value=values).pivot(index="row", columns="col", values="value").values
+
+    centre, sd = table["y"].mean(), table["y"].std()
+    with pm.Model() as model:
+        mu = pm.Normal("level", centre, 2.5 * sd)
+        if "x" in table:
+            mu = mu + pm.Normal("slope", 0, 2.5 * sd) * grid(table["x"])
+        if "gen" in formula:
+            codes, names = pd.factorize(table["gen"])
+            effects = pm.Normal("u", 0, pm.Gamma("sd_gen", 2, 2.5 / sd), shape=len(names))
+            mu = mu + effects[np.nan_to_num(grid(codes)).astype(int)]
+        cb.GaussianField("y", DEFAULT, mu=mu, observed=grid(table["y"]))
+    return model
+
+
+def own_model(case):
+    if ":" in case:
+        return as_pymc(*table_of(case))
+    rng = np.random.default_rng(0)
+    x, first, second = rng.uniform(0, 3, (24, 24)), gappy_field(24, rng), gappy_field(24, rng)
+    with pm.Model() as model:
+        level = pm.Normal("level", 0, 5)
+        if case == "nonlinear":
+            mu = level + pm.Normal("top", 0, 5) * (1 - np.exp(-pm.LogNormal("rate") * x))
+            cb.GaussianField("y", DEFAULT, mu=mu, observed=first + 4 * (1 - np.exp(-1.5 * x)))
+        elif case == "scale":
+            scale = np.exp(pm.Normal("spread", 0, 1) * (x - 1.5))
+            observed = first * np.exp(0.3 * (x - 1.5))
+            cb.GaussianField("y", DEFAULT, mu=level, scale=scale, observed=observed)
+        elif case == "two_fields":
+            cb.GaussianField("y", DEFAULT, mu=level, observed=first)
+            cb.GaussianField("z", cb.AR1() * cb.Cepstral(0), mu=level, observed=second)
+        elif case == "replicates":
+            means = pm.Normal("means", level, pm.HalfNormal("between", 1), shape=(3, 1, 1))
+            observed = np.array([first, second + 1, gappy_field(24, rng) - 1])
+            cb.GaussianField("y", DEFAULT, mu=means, observed=observed)
+        elif case == "second_observed":
+            cb.GaussianField("y", DEFAULT, mu=level, observed=first)
+            pm.Poisson("counts", np.exp(pm.Normal("a", 0, 2) + level), observed=rng.poisson(4, 50))
+        elif case == "potential":
+            cb.GaussianField("y", DEFAULT, mu=level, observed=first)
+            pm.Potential("near_a_half", -10 * (level - 0.5) ** 2)
+        elif case == "latent":
+            field = cb.LatentField("field", cb.AR1() * cb.Cepstral(1), shape=(24, 24))
+            seen = ~np.isnan(first)
+            counts = rng.poisson(np.exp(1 + 0.4 * first[seen]))
+            pm.Poisson("y", np.exp(level + field)[seen], observed=counts)
+    return model
+
+
+def cpu_seconds():
+    return sum(os.times()[:4])
+
+
+def main(case, sampler, seed):
+    warnings.simplefilter("ignore")
+    options = {"random_seed": int(seed), "progressbar": False, "chains": 4}
+    began, wall = cpu_seconds(), time.time()
+    if sampler == "FieldModel":
+        table, formula = table_of(case)
+        idata = cb.FieldModel(formula, table).sample(**options)
+    elif sampler == "cb.sample":
+        idata = cb.sample(own_model(case), **options)
+    else:
+        idata = pm.sample(model=own_model(case), compute_convergence_checks=False, **options)
+        idata["posterior"].attrs["auxiliary_variables"] = '["field_white"]'
+    found = {"cpu": cpu_seconds() - began, "wall": time.time() - wall} | diagnose(idata)
+    kept = ("method", "correction", "surrogate_error", "exact_gradients", "exact_evaluations")
+    found |= {name: idata.attrs[name] for name in kept if name in idata.attrs}
+    print(json.dumps(found | {"steps": float(idata["sample_stats"]["n_steps"].mean())}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

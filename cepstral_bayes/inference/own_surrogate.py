@@ -1,0 +1,219 @@
+"""A surrogate for the observed fields of a user's model. All else in the model stays as it is."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+
+from ..distributions.gaussian import current_value, in_model, unscaled
+from ..ops.base import Tensor
+from ..ops.function import Function
+from ..ops.residual_base import BaseValue
+from ..ops.user_graphs import as_pymc_compiles
+from ..sampling.corrected import Judge, Verdict
+from ..solvers.algebra import LOG_2PI, Array
+from ..solvers.gram import ResidualSquares
+from ..solvers.interface import choose_exact, exact_costs
+from ..solvers.residual_base import (
+    FEATURE_SD,
+    Reference,
+    ResidualBase,
+    alike_replicates,
+    fit_residual_base,
+)
+from ..solvers.surrogate import Base, Block, Correction
+from .likelihoods import FEW_COEFFICIENTS
+from .own_target import OwnTarget
+from .surrogate_density import band_variances, bands_for, components_for, surrogate_value, varying
+from .surrogate_draws import measured_errors
+from .surrogate_learning import Learner, NoStartError, Values
+
+_STEP = 1e-6  # for the slopes of a residual
+
+
+class FieldData:
+    """An observed `GaussianField`: its gaps, and what an exact value of it costs."""
+
+    def __init__(self, target: OwnTarget, variable: Tensor) -> None:
+        self.variable, self.requested = variable, variable.owner.op.solver
+        self.value = target.model.rvs_to_values[variable]
+        values = current_value(self.value)
+        self.known = values is not None
+        if not self.known:
+            return
+        self.values = np.reshape(values, (-1, *values.shape[-2:])).astype(float)
+        self.observed = ~np.isnan(self.values)
+        self.groups = [(at, self.observed[at[0]]) for at in alike_replicates(self.observed)]
+        self.cost = sum(min(exact_costs(mask, len(at)).values()) for at, mask in self.groups)
+
+    @property
+    def exact(self) -> bool:
+        return self.known and self.requested in ("auto", "dense", "levinson")
+
+    def methods(self) -> list[str]:
+        return [choose_exact(mask, self.requested, len(at)) for at, mask in self.groups]
+
+
+class _Parts(NamedTuple):
+    acf: Any
+    residual: Any  # over the observed cells, without its scale
+    log_scale: Any
+
+
+class _Field:
+    """One field's part of the surrogate."""
+
+    def __init__(self, target: OwnTarget, data: FieldData) -> None:
+        self._data, spectrum = data, data.variable.owner.op.spectrum
+        *_, mu, acf, scale = data.variable.owner.inputs
+        residual, log_scale = unscaled(data.value, mu, scale)
+        count = int(data.observed.sum())
+        cells = residual.ravel()
+        if not data.observed.all():
+            cells = cells[np.flatnonzero(data.observed)]
+        self._bands = bands_for(spectrum, data.values[data.observed.sum(axis=(1, 2)).argmax()])
+        (f,) = in_model(target.model, [band_variances(self._bands, spectrum)])
+        self.spectral, self.of_mean = (target.places_behind([t]) for t in (f, cells))
+        self.features = len(self.of_mean) if len(self.of_mean) <= FEW_COEFFICIENTS else 0
+        band_count = int(np.prod(self._bands.shape))
+        self.size = band_count + self.features
+
+        # A tape takes over from a call only where it knows the shape of the result.
+        cells, f = pt.specify_shape(cells, (count,)), pt.specify_shape(f, (band_count,))
+        tensors = [acf, cells, log_scale.sum(), f]
+        acf, cells, log_scale, self.f = as_pymc_compiles(target.at_point(tensors), stabilise=False)
+        self._parts = Function(target.point, [acf, cells, log_scale])
+        self._residual = Function(target.point, [cells])
+        self._f = Function(target.point, [self.f])
+        self.input = pytensor.shared(None)
+        value, features, *_ = BaseValue(self.features)(self.input, cells, self.f)
+        self.log_likelihood = value - log_scale
+        self.v = pt.concatenate([self.f, pt.exp(features)])
+        self._squares = [
+            ResidualSquares(mask, len(at), method)
+            for (at, mask), method in zip(data.groups, data.methods(), strict=True)
+        ]
+
+    def base_near(self, points: Array) -> ResidualBase:
+        centre = np.median(points, axis=0)
+        acf, residual, _ = self._parts(centre)
+        steps = _STEP * np.eye(len(centre))[self.of_mean]
+        moved, cloud = (
+            np.reshape([self._residual(point)[0] for point in some], (-1, len(residual)))
+            for some in (centre + steps, points)
+        )
+        reference = Reference(acf, self._f(centre)[0], residual, moved - residual, cloud)
+        if not all(np.isfinite(part).all() for part in reference):
+            raise np.linalg.LinAlgError("The field's density is not finite here.")
+        data = self._data
+        return fit_residual_base(
+            reference, data.observed, self._bands, self.features, data.requested
+        )
+
+    def exact_log_likelihood(self, point: Array) -> float:
+        parts, fields = _Parts(*self._parts(point)), np.zeros(self._data.observed.shape)
+        fields[self._data.observed] = parts.residual
+        deviance = len(parts.residual) * LOG_2PI + 2 * float(parts.log_scale)
+        for (members, _), squares in zip(self._data.groups, self._squares, strict=True):
+            deviance += squares(parts.acf, fields[members])
+        return -0.5 * deviance
+
+
+class OwnSurrogate:
+    """As `SurrogateDensity`. Each field has a base of its own, so that of the correction is 0."""
+
+    def __init__(self, target: OwnTarget, data: Sequence[FieldData]) -> None:
+        self.fields = [_Field(target, one) for one in data]
+        self._spans = list(pairwise(np.cumsum([0, *(f.size for f in self.fields)]).tolist()))
+        self.base = Base(*np.zeros((2, self._spans[-1][1])))
+        self._bases: list[ResidualBase] = []
+        self._inputs = list(map(varying, Correction.none(self._spans).flat()))
+        v = pt.concatenate([field.v for field in self.fields])
+        correction = surrogate_value(v, self.base, Correction.of_flat(self._inputs), self._spans)
+        value = sum((field.log_likelihood for field in self.fields), correction)
+        outputs = [target.log_rest + value, value, target.point, v, v]
+        self.function = Function(target.point, outputs, gradient=True)
+
+    def move_base(self, points: Array) -> None:
+        self._bases = [field.base_near(points) for field in self.fields]
+
+    @property
+    def degrees_of_freedom(self) -> Array:
+        parts = []
+        for field, base in zip(self.fields, self._bases, strict=True):
+            parts += [base.counts, np.full(field.features, 2 / FEATURE_SD**2)]
+        return np.concatenate(parts)
+
+    def settings(self, correction: Correction | None = None) -> dict[Tensor, Any]:
+        values = map(np.ascontiguousarray, (correction or Correction.none(self._spans)).flat())
+        bases = zip((field.input for field in self.fields), self._bases, strict=True)
+        return dict(zip(self._inputs, values, strict=True)) | dict(bases)
+
+    def without_data(self) -> dict[Tensor, Any]:
+        return self.settings()
+
+    def blocks(self, _: Sequence[int]) -> list[Block]:
+        return [
+            Block(*span, components_for(len(field.spectral) + 2 * field.features))
+            for span, field in zip(self._spans, self.fields, strict=True)
+        ]
+
+
+class OwnLearner(Learner):
+    surrogate: OwnSurrogate
+
+    def __init__(self, target: OwnTarget, data: Sequence[FieldData], cores: int) -> None:
+        surrogate = OwnSurrogate(target, data)
+        behind = [field.spectral for field in surrogate.fields]
+        behind += [field.of_mean for field in surrogate.fields if field.features]
+        super().__init__(
+            target=target,
+            surrogate=surrogate,
+            function=surrogate.function,
+            exact=Function(target.point, [*target.exact_outputs(), target.point], gradient=True),
+            behind_v=np.unique(np.concatenate(behind)),
+            cost=sum(one.cost for one in data),
+            cores=cores,
+        )
+        self.narrow = all(len(field.of_mean) <= FEW_COEFFICIENTS for field in surrogate.fields)
+
+    def _prepare(self, start: Array) -> None:
+        try:
+            self.surrogate.move_base(start[None])
+        except np.linalg.LinAlgError:
+            raise NoStartError from None
+
+    def _move_base(self, points: Any) -> None:
+        with suppress(np.linalg.LinAlgError):  # the last base stays
+            self.surrogate.move_base(np.array(points))
+
+
+class OwnJudges:
+    """A record is the fields' log-likelihood alone."""
+
+    coefficients = 0
+
+    def __init__(self, learner: OwnLearner) -> None:
+        self._learner = learner
+        self._exact_at(learner.seen[-1].point)  # this loads the kernels before any fork
+
+    def _exact_at(self, point: Array) -> float:
+        return sum(field.exact_log_likelihood(point) for field in self._learner.surrogate.fields)
+
+    def exact(self, outputs: Sequence[Array]) -> Verdict:
+        values = Values(*outputs)
+        exact = self._exact_at(values.reported) if np.isfinite(values.log_density) else np.nan
+        return Verdict(float(exact - values.log_likelihood), lambda *_: np.array([exact]))
+
+    def trusting(self) -> Judge:
+        return lambda outputs: Verdict(0.0, lambda *_: Values(*outputs).log_likelihood[None])
+
+    def errors(self, points: Array, records: Array, shown: Any) -> list[float]:
+        def difference(i: int) -> float:
+            return self._exact_at(points[i]) - records[i, 0]
+
+        return measured_errors(difference, len(points), self._learner.cores, shown)

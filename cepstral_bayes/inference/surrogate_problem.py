@@ -1,0 +1,72 @@
+"""The `Learner` of a problem, whose regression is integrated out."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..ops.base import Tensor
+from ..regression.priors import CoefficientPrior
+from ..solvers.algebra import Array
+from .accuracy import require_precision, roughness_at
+from .exact import Exact
+from .graph import Priors
+from .likelihoods import FEW_COEFFICIENTS, exact_cost
+from .surrogate_density import SurrogateDensity
+from .surrogate_learning import Learner, NoStartError, Values
+from .target import Target, gaussian_log_likelihood
+
+# Cosines leak, so a field whose `roughness_at` seems this small may be too smooth for doubles.
+# Where a gradient takes few operations, the exact mode tells.
+_VERY_SMOOTH = 1e-4
+_CHEAP = 1e8
+
+
+class ProblemLearner(Learner):
+    target: Target
+    surrogate: SurrogateDensity
+
+    def __init__(self, method: Exact, cores: int, rng: np.random.Generator) -> None:
+        self.problem = problem = method.problem
+        self.narrow = problem.design.width <= FEW_COEFFICIENTS and not problem.weighted
+        surrogate = SurrogateDensity(problem)
+        target = Target(problem, surrogate.log_likelihood, whole_product=False)
+
+        def exact(priors: Priors) -> list[Tensor]:
+            pairs = zip(method.likelihoods, priors.spectra, strict=True)
+            solves = [one.solved(spectrum) for one, spectrum in pairs if self.narrow]
+            return [gaussian_log_likelihood(problem, method.likelihoods, priors)[0], *solves]
+
+        super().__init__(
+            target=target,
+            surrogate=surrogate,
+            function=target.function,
+            exact=Target(problem, exact, whole_product=False).function,
+            behind_v=np.arange(target.size),
+            cost=exact_cost(problem),
+            cores=cores,
+        )
+        mode = self.place_base()
+        parameters = self.parameters(self.function(mode.point))
+        require_precision(problem, parameters)
+        if self.cost < _CHEAP and roughness_at(problem, parameters) < _VERY_SMOOTH:
+            method.require_precision_at_mode()
+        self.start_pilots(mode, rng)
+
+    def parameters(self, outputs: Sequence[Array]) -> Array:
+        return self.target.flat_parameters(self.target.parameters_at(outputs))
+
+    def _prepare(self, start: Array) -> None:
+        if not self.target.coefficient_prior(self.target.function(start)).variances.all():
+            raise NoStartError
+
+    def _move_base(self, points: Any) -> None:
+        values = [Values(*self.function(point)) for point in points]
+        priors = [self.target.coefficient_prior(one) for one in values]
+        by_group = zip(*(prior.covariances for prior in priors), strict=True)
+        typical = CoefficientPrior(
+            np.mean([prior.variances for prior in priors], axis=0),
+            [np.mean(covariances, axis=0) for covariances in by_group],
+            priors[0].places,
+        )
+        self.surrogate.move_base(np.exp(np.log([one.f for one in values]).mean(axis=0)), typical)

@@ -1,0 +1,41 @@
+"""Making the graph of a user's model fit for a `Function`."""
+
+from collections.abc import Sequence
+
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pytensor.graph import FunctionGraph, clone_replace, rewrite_graph
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.traversal import ancestors
+from pytensor.xtensor.type import XTensorType, as_xtensor
+
+from .base import Tensor
+
+
+def like(variable: Tensor, values: Tensor) -> Tensor:
+    """Plain values in the place of a variable, which may come from `pymc.dims`."""
+    values = values.astype(variable.dtype)
+    if isinstance(variable.type, XTensorType):
+        return as_xtensor(values, dims=variable.type.dims)
+    return values
+
+
+def plain(tensor: Tensor) -> Tensor:
+    return tensor.values if isinstance(tensor.type, XTensorType) else tensor
+
+
+def lowered(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """The same graph without named dimensions, which cannot be vectorised."""
+    if any(isinstance(variable.type, XTensorType) for variable in ancestors(tensors)):
+        return rewrite_graph(list(map(plain, tensors)), include=["lower_xtensor"])
+    return list(tensors)
+
+
+def as_pymc_compiles(outputs: Sequence[Tensor], stabilise: bool = True) -> list[Tensor]:
+    """With -inf for parameters out of range, whose checks a `Function` would drop.
+
+    PyMC also leaves it to rewrites that log(sum(exp(x))) and the like do not overflow.
+    """
+    whole = FunctionGraph(outputs=clone_replace(list(outputs)), clone=False)
+    in2out(local_check_parameter_to_ninf_switch).rewrite(whole)
+    graph = list(whole.outputs)
+    return rewrite_graph(graph, include=["canonicalize", "stabilize"]) if stabilise else graph
