@@ -9,16 +9,16 @@ import xarray as xr
 
 from ..errors import InputError, warn
 from ..inference.results import parameter_names, recorded_evidence
-from ..model import describe
+from ..model import describe_spectrum
 from ..posterior.fitted import FittedField
-from ..posterior.sampled_density import require_no_later_evidence
+from ..posterior.sampled_density import require_all_evidence, require_no_later_evidence
 from ..solvers.algebra import Array
 from .readable import quantities
 
 
 def whole_field(model: Any, idata: xr.DataTree, var_name: str | None = None) -> FittedField:
     """The fitted field, of a model that has every term of the density that was sampled."""
-    field = describe(model, var_name).given(idata)
+    field = describe_spectrum(model, var_name).given(idata)
     fitted = recorded_evidence(idata) or []
     if lacking := [name for name in fitted if name not in field.prior_model.named_vars]:
         raise InputError(
@@ -26,6 +26,7 @@ def whole_field(model: Any, idata: xr.DataTree, var_name: str | None = None) -> 
             "that. Pass the model that was sampled, or add the same again."
         )
     if isinstance(model, pm.Model):
+        require_all_evidence(model, idata)
         require_no_later_evidence(model, idata, field.draws)
     return field
 
@@ -74,7 +75,7 @@ def of_interest(
     """Thinned draws of the parameters, the readable quantities and the user's own."""
     own = _checked(derived)
     found = quantities(model, idata, var_name=var_name, max_draws=most, progressbar=False)
-    field = describe(model, var_name)
+    field = describe_spectrum(model, var_name)
     shape = field.grids[0].shape
     maps = [name for name, v in idata["posterior"].items() if v.shape[2:][-2:] == shape]
     names = parameter_names(idata, [*field.effects, *field.roles, *maps])

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import special
 
 from ..errors import InputError
-from ..model import FieldModel, describe, problem_of
+from ..model import FieldModel, describe, describe_spectrum, problem_of
 from ..progress import each
 from ..solvers.algebra import Array
 from ..solvers.empirical import DIRECTIONS
@@ -37,7 +37,7 @@ def quantities(
         0.05 (extrapolated if past the grid); and ``anisotropy``, the row range over the col range.
         The direction "row" is that of a row lag: from one row to the next.
     """
-    field = describe(model, var_name).given(idata)
+    field = describe_spectrum(model, var_name).given(idata)
     chosen = field.thinned(max_draws)
     reach = int(np.clip(max(max(grid.shape) for grid in field.grids), 24, 128))
     steps = np.array(list(DIRECTIONS.values()))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
 from ..data.limits import MAX_DRAWS
@@ -13,9 +14,10 @@ from ..errors import InputError
 from ..execution import completed
 from ..inference.fitting import require_known
 from ..inference.results import element_labels, flat
-from ..model import FieldModel, problem_of
+from ..model import FieldModel, problem_of, sample
+from ..model.own_priors import with_priors
 from .interest import at_derived_draws, of_interest, varying, whole_field
-from .reweighting import Reweighting, reweighting
+from .reweighting import REFIT, own_reweighting, reweighting
 
 
 class _Result(NamedTuple):
@@ -39,21 +41,30 @@ def _converged(idata: xr.DataTree) -> bool:
 @dataclass(frozen=True)
 class _Refit:
     derived: Any
+    var_name: str | None
     arguments: Mapping[str, Any]
 
-    def __call__(self, model: FieldModel) -> _Result:
+    def __call__(self, model: FieldModel | pm.Model) -> _Result:
         # The refits run side by side, so by default each keeps to one core.
-        idata = model.sample(**{"progressbar": False, "cores": 1, **self.arguments})
+        idata = sample(model, **{"progressbar": False, "cores": 1, **self.arguments})
         extra = self.derived and self.derived(model, idata)
-        moments = _moments(of_interest(model, at_derived_draws(idata, extra), extra, MAX_DRAWS))
+        fewer = at_derived_draws(idata, extra)
+        moments = _moments(of_interest(model, fewer, extra, MAX_DRAWS, self.var_name))
         return _Result(moments, "refitted", np.nan, _converged(idata))
 
 
+def _with_priors(model: Any, priors: Mapping[str, Any]) -> Any:
+    return (
+        model.with_priors(priors) if isinstance(model, FieldModel) else with_priors(model, priors)
+    )
+
+
 def prior_sweep(
-    model: FieldModel,
+    model: FieldModel | pm.Model,
     idata: xr.DataTree,
     alternatives: Mapping[str, Mapping[str, Any]],
     *,
+    var_name: str | None = None,
     derived: Any = None,
     refit: bool = False,
     max_draws: int = 4000,
@@ -66,9 +77,12 @@ def prior_sweep(
     Parameters
     ----------
     model, idata
-        What was added to ``model.pymc`` stays in the model under every prior.
+        A `FieldModel`, with whatever was added to ``model.pymc``; or any PyMC model with a field.
     alternatives : dict
-        By name, priors as `FieldModel.with_priors` takes them.
+        By name, priors as `FieldModel.with_priors` takes them. For a PyMC model they go by the
+        names of its free variables: each a `Prior`, a number that fixes it, or a PyMC ``.dist()``.
+    var_name : str, optional
+        The field whose `quantities` are reported, if a PyMC model has several.
     derived : callable, optional
         ``derived(model, idata)`` returns a dict of further draws, such as contrasts.
     refit : bool
@@ -98,13 +112,13 @@ def prior_sweep(
         raise InputError(
             "A refit has new draws, so here derived is a function: lambda model, idata: {...}."
         )
-    problem, field = problem_of(model, "prior_sweep"), whole_field(model, idata)
+    field = whole_field(model, idata, var_name)
     require_known(sample_arguments)
-    others = {name: model.with_priors(priors) for name, priors in alternatives.items()}
+    others = {name: _with_priors(model, priors) for name, priors in alternatives.items()}
     extra = derived and derived(model, idata)
     if (fewer := at_derived_draws(idata, extra)) is not idata:
         idata, field = fewer, field.given(fewer)
-    interest = of_interest(model, idata, extra, max_draws)
+    interest = of_interest(model, idata, extra, max_draws, var_name)
     draws = field.draws.isel(draw=field.thinned(max_draws)[0])
     values = flat(interest, interest.data_vars)
     moving = varying(values)
@@ -112,14 +126,20 @@ def prior_sweep(
     results = {"fitted": _Result(_moments(interest), "fitted", np.nan, _converged(idata))}
     waiting = {}
     for name, other in others.items():
-        weights, k = Reweighting(None, np.nan)
-        if not refit:
-            weights, k = reweighting(problem, problem_of(other), draws, values[:, moving])
+        if refit:
+            weights, k = REFIT
+        elif isinstance(model, FieldModel):
+            weights, k = reweighting(problem_of(model), problem_of(other), draws, values[:, moving])
+        else:
+            changed = alternatives[name]
+            weights, k = own_reweighting(
+                model, other, changed, draws, values[:, moving], field.count
+            )
         if weights is None:
             waiting[name] = k
         else:
             results[name] = _Result(_moments(interest, weights), "reweighted", k, _converged(idata))
-    work = _Refit(derived, {"random_seed": 0, **sample_arguments})
+    work = _Refit(derived, var_name, {"random_seed": 0, **sample_arguments})
     jobs, shown = [others[name] for name in waiting], sample_arguments.get("progressbar", True)
     for position, result in completed(work, jobs, workers, client, "Refitting", shown):
         name = list(waiting)[position]

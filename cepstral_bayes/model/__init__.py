@@ -3,6 +3,7 @@
 from .field_model import (
     FieldModel,
     describe,
+    describe_spectrum,
     load,
     method_of,
     predict,
@@ -16,6 +17,7 @@ from .own_sampling import sample
 __all__ = [
     "FieldModel",
     "describe",
+    "describe_spectrum",
     "load",
     "method_of",
     "predict",

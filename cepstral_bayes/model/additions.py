@@ -55,7 +55,7 @@ class Original:
         )
 
 
-class _Addition(NamedTuple):
+class Addition(NamedTuple):
     name: str
     kind: Kind
     variable: Tensor
@@ -65,7 +65,7 @@ class _Addition(NamedTuple):
     start: Any
 
 
-def _kind(model: pm.Model, variable: Tensor) -> Kind:
+def kind_of(model: pm.Model, variable: Tensor) -> Kind:
     lists: dict[Kind, Sequence[Tensor]] = {
         "free": model.free_RVs,
         "observed": model.observed_RVs,
@@ -79,7 +79,7 @@ def _kind(model: pm.Model, variable: Tensor) -> Kind:
 class Additions:
     """Variables cut loose from their model. `inputs` stand for the model's own, by name."""
 
-    variables: list[_Addition]
+    variables: list[Addition]
     inputs: dict[str, Tensor]
     coords: dict[str, tuple[Any, int]]  # each dimension's labels and length
     starts: dict[str, Any]
@@ -97,9 +97,9 @@ class Additions:
         data = {v: copy.deepcopy(v) for v in added if isinstance(v, SharedVariable)}
         loose = dict(zip(outputs, _replaced(outputs, inputs | data), strict=True))
         variables = [
-            _Addition(
+            Addition(
                 name=variable.name,
-                kind=_kind(model, variable),
+                kind=kind_of(model, variable),
                 variable=loose[variable],
                 dims=model.named_vars_to_dims.get(variable.name),
                 data=loose[model.rvs_to_values[variable]] if variable in observed else None,
@@ -137,7 +137,7 @@ class Additions:
         swaps = {stand_in: model[name] for name, stand_in in self.inputs.items()}
         joined = dict(zip(outputs, _replaced(outputs, swaps), strict=True))
         for one in self.variables:
-            _register(model, one._replace(variable=joined[one.variable], data=joined.get(one.data)))
+            register(model, one._replace(variable=joined[one.variable], data=joined.get(one.data)))
         for name, start in self.starts.items():
             if name in model.named_vars:
                 model.set_initval(model[name], start)
@@ -154,7 +154,7 @@ def _replaced(outputs: list[Tensor], swaps: dict[Tensor, Tensor]) -> list[Tensor
     return [swaps.get(old, new) for old, new in zip(outputs, found, strict=True)]
 
 
-def _register(model: pm.Model, addition: _Addition) -> None:
+def register(model: pm.Model, addition: Addition) -> None:
     variable = addition.variable
     variable.name = addition.name
     if addition.kind == "free":

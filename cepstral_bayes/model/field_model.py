@@ -424,6 +424,13 @@ def describe(model: Any, var_name: str | None = None) -> FittedField:
     return model._field()
 
 
+def describe_spectrum(model: Any, var_name: str | None = None) -> FittedField:
+    """`describe`, for what needs no cell's response. So any likelihood of a latent field serves."""
+    if isinstance(model, pm.Model):
+        return own_field(model, var_name, with_cells=False)
+    return describe(model, var_name)
+
+
 def problem_of(model: Any, purpose: str = "This") -> Problem:
     if not isinstance(model, FieldModel):
         raise InputError(

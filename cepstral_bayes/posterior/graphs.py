@@ -117,16 +117,20 @@ def log_likelihood(model: pm.Model) -> Tensor:
 
 
 def log_priors(
-    model: pm.Model, draws: xr.Dataset, parents: xr.Dataset | None = None
+    model: pm.Model,
+    draws: xr.Dataset,
+    parents: xr.Dataset | None = None,
+    chosen: Sequence[Tensor] | None = None,
 ) -> dict[str, Array]:
-    """Each free variable's log prior, element by element: (chain, draw, ...).
+    """The log prior of each free or `chosen` variable, by element: (chain, draw, ...).
 
     The variables that a prior depends on take the values in `parents`, by default those in `draws`.
     """
     free, parents = model.free_RVs, draws if parents is None else parents
     _require_draws(free, draws)
     own, given = ({rv: plain(rv).type() for rv in free} for _ in range(2))
-    terms = [_log_density(model, rv, like(rv, own[rv])) for rv in free]
+    chosen = free if chosen is None else chosen
+    terms = [_log_density(model, rv, like(rv, own[rv])) for rv in chosen]
     swaps = {rv: like(rv, given[rv]) for rv in free}
     terms = lowered(clone_replace(terms, swaps | _data(model)))
     values = {
@@ -135,7 +139,7 @@ def log_priors(
         for rv, stand_in in stand_ins.items()
     }
     return dict(
-        zip((rv.name for rv in free), values_of(vectorize_graph(terms, values)), strict=True)
+        zip((rv.name for rv in chosen), values_of(vectorize_graph(terms, values)), strict=True)
     )
 
 

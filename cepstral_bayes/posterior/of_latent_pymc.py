@@ -17,7 +17,7 @@ from ..regression.families import Tails
 from ..solvers.algebra import Array, Cells
 from ..spectra import Spectrum
 from .cell_terms import NO_CELL, CellTerm, OfSignal, Responder, depends_on
-from .fitted import ByDraw
+from .fitted import ByDraw, FittedGrid
 from .graphs import require_same_data, typical_point
 from .latent_grid import LatentGrid
 from .of_pymc import OwnField, principal_directions
@@ -49,6 +49,26 @@ def _layers(cells: Cells) -> list[Cells]:
     turns = pd.Series(cells).groupby(cells).cumcount().to_numpy()
     turns = np.where(cells == NO_CELL, -1, turns)
     return [np.flatnonzero(turns == turn) for turn in range(turns.max() + 1)]
+
+
+class LatentSpectrum(OwnField):
+    """A latent field without its likelihood: one grid, in which nothing is observed."""
+
+    def __init__(self, model: pm.Model, choice: Choice) -> None:
+        super().__init__(model, choice.observed, choice.latent.spectrum)
+        self.grids = [_Unobserved(self, choice.latent.shape)]
+        self.count = self.grids[0].response.size
+
+    def _require_own(self, idata: xr.DataTree) -> None:
+        require_same_data(self.model, idata, self.draws, self.model.named_vars)
+
+
+class _Unobserved(FittedGrid):
+    def __init__(self, field: OwnField, shape: tuple[int, int]) -> None:
+        self._field, self.response = field, np.full(shape, np.nan)
+
+    def spectral(self, outputs: Callable[[Spectrum], Sequence[Tensor]]) -> ByDraw:
+        return self._field.spectral(outputs)
 
 
 class OwnLatentField(OwnField):

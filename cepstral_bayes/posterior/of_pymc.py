@@ -43,9 +43,12 @@ class OwnField(FittedField):
         self.model = self.prior_model = self.likelihood_model = model
         self.variable, self.name, self.attrs = variable, variable.name, {}
         self._spectrum, self.roles = spectrum, roles_in(model)
-        if (values := current_value(model.rvs_to_values[variable])) is None:
+
+    @cached_property
+    def values(self) -> Array:
+        if (values := current_value(self.model.rvs_to_values[self.variable])) is None:
             raise InputError(f"{self.name} observes a tensor of other variables, and not data.")
-        self.values = np.asarray(values, dtype=float)
+        return np.asarray(values, dtype=float)
 
     def coords_of(self, variable: Tensor, shape: tuple[int, ...]) -> dict[str, Any]:
         coords = {}
@@ -60,7 +63,7 @@ class OwnField(FittedField):
     def extend(self, margin: tuple[int, int], covariates: Any) -> None:
         raise InputError(
             "extend= and covariates= need a formula: this model's mean is known only on its grid. "
-            "Build it on a larger grid, with gaps where nothing was observed."
+            "Pad the observed array with NaN, and give the mean there too."
         )
 
 

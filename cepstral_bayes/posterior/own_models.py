@@ -5,14 +5,16 @@ import pymc as pm
 from ..distributions.latent import latent_fields
 from ..errors import InputError
 from .fitted import FittedField
-from .of_latent_pymc import OwnLatentField, latent_choices
+from .of_latent_pymc import Choice, LatentSpectrum, OwnLatentField, latent_choices
 from .of_pymc import PymcField, observed_fields
 
 
-def own_field(model: pm.Model, var_name: str | None) -> FittedField:
+def own_field(model: pm.Model, var_name: str | None, with_cells: bool = True) -> FittedField:
     """`var_name` names an observed variable or a latent field. Gaussian fields come first."""
     gaussian = observed_fields(model)
     latent = [choice for choice in latent_choices(model) if choice.observed not in gaussian]
+    if not (gaussian or latent or with_cells):
+        latent = [Choice(model[one.name], one) for one in latent_fields(model)]
     if not (gaussian or latent):
         raise InputError(_why_none(model))
     chosen = [variable for variable in gaussian if var_name in (None, variable.name)]
@@ -22,7 +24,7 @@ def own_field(model: pm.Model, var_name: str | None) -> FittedField:
         named = [c for c in latent if var_name in (None, c.name, c.observed.name, c.latent.name)]
         # Of two fields behind one variable, the first is integrated out unless the other is named.
         if len({choice.observed for choice in named}) == 1:
-            return OwnLatentField(model, named[0])
+            return (OwnLatentField if with_cells else LatentSpectrum)(model, named[0])
     names = dict.fromkeys(one.name for one in (*gaussian, *latent))
     raise InputError(f"Choose one of the observed fields {list(names)} with var_name=.")
 

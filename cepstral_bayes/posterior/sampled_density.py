@@ -11,6 +11,7 @@ import xarray as xr
 from pytensor.xtensor.type import XTensorType
 
 from ..errors import InputError
+from ..inference.results import DESIGN_FINGERPRINT, recorded_evidence
 from ..ops.base import Tensor
 from ..solvers.algebra import Array
 from .graphs import by_draw, log_term
@@ -97,6 +98,17 @@ def _log_prior_as_sampled(model: pm.Model) -> Tensor:
             given = rv.owner.inputs
             terms.append(transform.log_jac_det(transform.forward(rv, *given), *given).sum())
     return pt.sum(terms)
+
+
+def require_all_evidence(model: pm.Model, idata: xr.DataTree) -> None:
+    """Refuse draws of `sample` that lack one of the model's terms."""
+    fitted = recorded_evidence(idata)
+    if fitted is None or DESIGN_FINGERPRINT in idata["posterior"].attrs:
+        return  # a `FieldModel` records only what was added to it
+    if late := [v.name for v in (*model.observed_RVs, *model.potentials) if v.name not in fitted]:
+        raise InputError(
+            f"This DataTree was drawn before {late} was added to the model. Sample again."
+        )
 
 
 def require_no_later_evidence(model: pm.Model, idata: xr.DataTree, draws: xr.Dataset) -> None:

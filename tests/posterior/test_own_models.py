@@ -158,7 +158,6 @@ def test_what_cannot_apply_says_why(fit):
     other["observed_data"] = xr.Dataset({"y": (("a", "b"), data[0] + 1)})
     for call, message in [
         (lambda: cb.predict(own, idata, extend=1), "Pad the observed"),
-        (lambda: cb.checks.prior_sweep(own, idata, {}), "needs a FieldModel"),
         (lambda: cb.checks.structure_evidence(own, idata), "needs a FieldModel"),
         (lambda: cb.plots.coefficients(own, idata), "needs a FieldModel"),
         (lambda: cb.classical.estimate(own), "needs a FieldModel"),

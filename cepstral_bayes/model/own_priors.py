@@ -1,0 +1,119 @@
+"""A user's PyMC model under other priors."""
+
+import difflib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.abstract import MeasurableOp
+from pytensor.graph.traversal import ancestors, toposort
+
+from ..distributions.gaussian import current_value
+from ..errors import InputError
+from ..ops.base import Tensor
+from ..posterior.graphs import typical_point
+from ..spectra import Prior
+from ..spectra.priors import Standardise
+from .additions import Addition, kind_of, register
+
+
+def usual_transform(rv: Tensor) -> Any:
+    """The one that PyMC gives a variable of this distribution, which tells its support."""
+    return _default_transform(rv.owner.op, rv)
+
+
+def has_own_transform(model: pm.Model, rv: Tensor) -> bool:
+    """Such as an ordering, which is then part of the prior."""
+    transform = model.rvs_to_transforms[rv]
+    if transform is None or isinstance(transform, Standardise):
+        return False
+    return type(transform) is not type(usual_transform(rv))
+
+
+def _distribution(name: str, prior: Any, shape: tuple[int, ...]) -> Tensor | None:
+    """None for a number, which fixes the variable."""
+    if isinstance(prior, Prior):
+        try:
+            for value in prior.parameters.values():
+                if not isinstance(value, pt.TensorVariable):
+                    np.broadcast_to(value, shape)
+            return getattr(pm, prior.distribution).dist(**prior.parameters, shape=shape)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"{prior!r} does not suit {name}, whose shape is {shape}: {error}"
+            ) from None
+    if not isinstance(prior, pt.TensorVariable):
+        return None
+    if prior.owner is None or prior.name or not isinstance(prior.owner.op, MeasurableOp):
+        raise InputError(f"Give {name} a Prior, a number, or a distribution from PyMC's .dist().")
+    return change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
+
+
+def _fixed(name: str, value: Any, shape: tuple[int, ...], dtype: str) -> Tensor:
+    try:
+        numbers = np.broadcast_to(np.asarray(value, dtype=float), shape)
+    except (TypeError, ValueError):
+        numbers = np.array(np.nan)
+    if not np.isfinite(numbers).all():
+        raise InputError(f"Give {name} a Prior, or numbers of shape {shape}; got {value!r}.")
+    return pt.constant(numbers.astype(dtype))
+
+
+def _require_free(model: pm.Model, priors: Mapping[str, Any]) -> None:
+    names = [rv.name for rv in model.free_RVs]
+    for name in priors:
+        if name not in names:
+            close = difflib.get_close_matches(str(name), names, 1)
+            hint = f"Did you mean {close[0]}?" if close else f"It has {names[:40]}."
+            raise InputError(f"{name!r} is not a free variable of this model. {hint}")
+
+
+def with_priors(model: pm.Model, priors: Mapping[str, Any]) -> pm.Model:
+    """A copy, in which each named variable has a new prior, or is fixed at a number."""
+    _require_free(model, priors)
+    point, twin, copies = typical_point(model), pm.Model(model=None), dict[Tensor, Tensor]()
+    for dim, labels in model.coords.items():
+        twin.add_coord(dim, labels, length=int(current_value(model.dim_lengths[dim])))
+
+    def copied(variable: Tensor) -> Tensor:
+        for node in toposort([variable], blockers=copies):
+            inputs = [copies.get(one, one) for one in node.inputs]
+            copies.update(
+                zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True)
+            )
+        return copies.get(variable, variable)
+
+    for name, variable in model.named_vars.items():
+        kind, dims = kind_of(model, variable), model.named_vars_to_dims.get(name)
+        transform = model.rvs_to_transforms.get(variable)
+        start = model.rvs_to_initial_values.get(variable)
+        data = copied(model.rvs_to_values[variable]) if kind == "observed" else None
+        if name not in priors:
+            start = copied(start) if isinstance(start, pt.TensorVariable) else start
+            register(twin, Addition(name, kind, copied(variable), dims, data, transform, start))
+            continue
+        shape = point[name].shape[2:]
+        if (new := _distribution(name, priors[name], shape)) is None:
+            new, kind = _fixed(name, priors[name], shape, variable.dtype), "data"
+        else:
+            _require_parents(model, name, new, copies)
+            new = copied(new)
+            if not has_own_transform(model, variable):
+                transform, start = usual_transform(new), None
+            elif usual_transform(variable) or usual_transform(new):
+                raise InputError(
+                    f"{name} has a transform of its own, which cannot go with these bounds. Build "
+                    "the model afresh with the other prior."
+                )
+        copies[variable] = new if new.dtype == variable.dtype else new.astype(variable.dtype)
+        register(twin, Addition(name, kind, new, dims, None, transform, start))
+    return twin
+
+
+def _require_parents(model: pm.Model, name: str, new: Tensor, made: Mapping[Tensor, Any]) -> None:
+    if later := [v.name for v in ancestors([new]) if v in model.basic_RVs and v not in made]:
+        raise InputError(f"The prior of {name} uses {later[0]}, which the model defines after it.")
