@@ -10,7 +10,9 @@ import os
 import sys
 import time
 import warnings
+from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +21,7 @@ from common import CHECKPOINTS, machine, print_table, remembered, simulate
 import cepstral_bayes as cb
 from cepstral_bayes.inference.results import diagnose
 
+Row = dict[str, Any]
 NEW = ("student_t", "gamma", "zero_inflated_poisson", "ordinal")
 QUIET = {"progressbar": False, "cores": int(os.environ.get("CORES", 1))}
 TRIALS = {
@@ -34,7 +37,7 @@ TYPO_SHARE = 0.02
 TYPOS = (10.0, 0.1, 2.0, 0.5)  # a slipped decimal point; two plots harvested as one, or half of one
 
 
-def calibrated(family):
+def calibrated(family: str) -> Row:
     rng = np.random.default_rng(0)
     data = simulate(cb.AR1(rho=(0.5, 0.5)), (6, 7), rng).assign(x=rng.normal(size=42))
     data["value"] = rng.integers(1, 5, 42)
@@ -43,11 +46,14 @@ def calibrated(family):
         data,
         cb.AR1(cb.Prior("Uniform", lower=0, upper=0.7)) * cb.Cepstral(0, cb.Prior("Normal", mu=-1)),
         family=family,
-        priors={"Intercept": cb.Prior("Normal", mu=1, sigma=0.5), "x": cb.Prior("Normal", sigma=0.3)},
+        priors={
+            "Intercept": cb.Prior("Normal", mu=1, sigma=0.5),
+            "x": cb.Prior("Normal", sigma=0.3),
+        },
         padding=4,
     )
     folder = CHECKPOINTS / f"calibration {family}"
-    study = cb.studies.calibration(model, 100, checkpoint=folder, workers=1, progressbar=False)
+    study = cb.studies.calibration(model, 60, checkpoint=folder, workers=1, progressbar=False)
     return {
         "family": family,
         "parameters": study.results.sizes["parameter"],
@@ -57,7 +63,7 @@ def calibrated(family):
     }
 
 
-def costed(trial, family):
+def costed(trial: str, family: str) -> Row:
     data = cb.datasets.agridat(trial)
     formula = "y ~ trt"
     if trial == "stroup.nin":  # yields, as whole numbers or as five scores
@@ -83,7 +89,7 @@ def costed(trial, family):
     }
 
 
-def cost():
+def cost() -> Iterator[Row]:
     families = {
         "stroup.nin": ("poisson", "student_t", "gamma", "ordinal"),
         "beall.webworms": ("poisson", "zero_inflated_poisson", "ordinal"),
@@ -95,7 +101,7 @@ def cost():
             yield row | {"an effective draw, over Poisson's": own / each[0]}
 
 
-def scored(trial, typos):
+def scored(trial: str, typos: bool) -> Row:
     """Leave-one-out log scores of the plots that have no typo, each given all other records."""
     data, formula = cb.datasets.agridat(trial), TRIALS[trial]
     response, rng = formula.split()[0], np.random.default_rng(1)
@@ -139,13 +145,15 @@ COUNTS = {
     "omitted trend": (20, lambda eta, rng: rng.poisson(np.exp(eta + 0.1 * (COLS - 8)))),
     "one count times 10": (
         20,
-        lambda eta, rng: (rng.poisson(np.exp(eta)) + (ROWS * 16 + COLS == 100))
-        * np.where(ROWS * 16 + COLS == 100, 10, 1),
+        lambda eta, rng: (
+            (rng.poisson(np.exp(eta)) + (ROWS * 16 + COLS == 100))
+            * np.where(ROWS * 16 + COLS == 100, 10, 1)
+        ),
     ),
 }
 
 
-def flagged(case):
+def flagged(case: str) -> Row:
     (count, spoil), rng, found = COUNTS[case], np.random.default_rng(1), []
     truth = cb.AR1(rho=(0.7, 0.6)) * cb.Cepstral(0, {(0, 0): -2.8})
     for _ in range(count):

@@ -8,6 +8,7 @@ import os
 import sys
 import time
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,12 +23,12 @@ TRUTH = cb.AR1(rho=(0.7, 0.5)) * cb.Cepstral(1, {(1, 1): 0.1}) + cb.Nugget(0.5)
 DEFAULT = cb.AR1() * cb.Cepstral(3, prior_scale="learned") + cb.Nugget()
 
 
-def gappy_field(side, rng):
+def gappy_field(side: int, rng: np.random.Generator) -> np.ndarray:
     field = draw_field(value_of(TRUTH.acf(side - 1)), rng)
     return np.where(rng.random(field.shape) < 0.05, np.nan, field)
 
 
-def table_of(case):
+def table_of(case: str) -> tuple[pd.DataFrame, str]:
     """The records and the formula of a case that a FieldModel can fit too."""
     kind, _, size = case.partition(":")
     if kind == "trial":
@@ -45,8 +46,8 @@ def table_of(case):
     return table, "y ~ x"
 
 
-def as_pymc(table, formula):
-    def grid(values):
+def as_pymc(table: pd.DataFrame, formula: str) -> pm.Model:
+    def grid(values: Any) -> np.ndarray:
         return table.assign(value=values).pivot(index="row", columns="col", values="value").values
 
     centre, sd = table["y"].mean(), table["y"].std()
@@ -62,7 +63,7 @@ def as_pymc(table, formula):
     return model
 
 
-def own_model(case):
+def own_model(case: str) -> pm.Model:
     if ":" in case:
         return as_pymc(*table_of(case))
     rng = np.random.default_rng(0)
@@ -97,11 +98,11 @@ def own_model(case):
     return model
 
 
-def cpu_seconds():
+def cpu_seconds() -> float:
     return sum(os.times()[:4])
 
 
-def main(case, sampler, seed):
+def main(case: str, sampler: str, seed: str) -> None:
     warnings.simplefilter("ignore")
     options = {"random_seed": int(seed), "progressbar": False, "chains": 4}
     began, wall = cpu_seconds(), time.time()

@@ -311,8 +311,9 @@ class FieldModel:
 
         Covariates and the field are averaged over the plots. For a fixed factor every random term
         is error. A random one has its own effects, and its interactions with `by` and the sites. A
-        term that is constant within each level, such as a variety's family, stays its own. For
-        counts the means are on the link's scale.
+        term that is constant within each level, such as a variety's family, stays its own.
+        Under a log or logit link the means are on the link's scale, and a last column,
+        ``expected``, gives each as a response: a count, a share or a score.
 
         Parameters
         ----------

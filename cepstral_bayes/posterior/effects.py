@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import special
 
 from ..errors import DataWarning, InputError, warn
+from ..regression.families import Conditions
 from ..regression.labels import label_of, some
 from ..solvers.algebra import Array
 from .field_average import field_average_draws
@@ -63,7 +64,25 @@ def adjusted_means(
         draws = _level_draws(field, within) + field_averages @ within.sites.T
         covariance = np.atleast_2d(np.cov(draws.T, bias=True))
         means[key] = Means(draws.mean(axis=0), covariance, draws, normal=False)
-    return means_table(levels, means, by, checks, prob, best)
+    table = means_table(levels, means, by, checks, prob, best)
+    if field.family.link != "identity":
+        expected = {
+            key: pd.Series(_expected_response(field, one.draws), levels[key].labels)
+            for key, one in means.items()
+        }
+        by_row = expected[None] if by is None else pd.concat(expected)
+        table["expected"] = by_row.reindex(table.index).where(table["mean"].notna())
+    return table
+
+
+def _expected_response(field: RegressionField, predictors: Array) -> Array:
+    """The posterior mean of the response's mean at predictors (draw, level), for one trial."""
+    ones = np.ones(predictors.shape[1])
+    means = [
+        field.family.moments(predictor, Conditions(ones, ones, field.family_parameters(i)))[0]
+        for i, predictor in enumerate(predictors)
+    ]
+    return np.mean(means, axis=0)
 
 
 def means_table(

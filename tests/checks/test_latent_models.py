@@ -180,7 +180,9 @@ def test_prediction_reaches_the_gaps(gaps):
     np.testing.assert_allclose(found["expected"], rates.mean(axis=0))
     np.testing.assert_allclose(found["mean"], np.where(SEEN, COUNTS[0], rates.mean(axis=0)))
     sd = np.sqrt(rates.mean(axis=0) + rates.var(axis=0))[~SEEN]
-    np.testing.assert_allclose(found["conditional_draws"].values[:, ~SEEN].std(axis=0), sd, rtol=0.1)
+    np.testing.assert_allclose(
+        found["conditional_draws"].values[:, ~SEEN].std(axis=0), sd, rtol=0.1
+    )
     np.testing.assert_allclose(found["sd"].values[~SEEN], sd, rtol=0.3)
 
 
@@ -249,7 +251,8 @@ def test_a_real_fit_agrees_with_quadrature_with_refits_and_with_arviz():
     cells = (ROWS * TORUS[1] + COLS).ravel()
     precision = np.linalg.inv(torus_covariance()[np.ix_(cells, cells)])
     sd, logs = np.diag(precision).reshape(SHAPE) ** -0.5, []
-    for field, level in zip(*(np.concatenate(idata.posterior[n].values) for n in ("field", "level"))):  # noqa: B905
+    fields, levels = (np.concatenate(idata.posterior[name].values) for name in ("field", "level"))
+    for field, level in zip(fields, levels, strict=True):
         mean = level + field - (precision @ field.ravel()).reshape(SHAPE) * sd**2
         z = np.linspace(-9, 9, 181)[:, None, None]
         terms = poisson(counts)(mean + sd * z) + stats.norm.logpdf(z)
