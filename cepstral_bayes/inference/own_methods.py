@@ -19,7 +19,7 @@ from ..progress import Bar, waiting
 from ..sampling.chains import Chains, Settings, starting_points
 from ..sampling.corrected import CORRECTION_STATISTICS, Sampler, Verdict
 from ..sampling.long_vectors import LARGEST_BLOCK, block_coordinates, run_nutpie
-from ..sampling.mode import find_mode
+from ..sampling.mode import Mode, find_mode
 from ..sampling.transport import TransportMap
 from ..solvers.algebra import Array, Cells
 from ..solvers.fourier import WIDEST_LEVINSON
@@ -29,9 +29,10 @@ from .method import Method
 from .own_surrogate import FieldData, OwnJudges, OwnLearner
 from .own_target import OwnTarget
 from .surrogate import Run, Surrogate, sample_on_surrogate
-from .surrogate_learning import NoStartError
+from .surrogate_learning import SETTLED_MODE, NoStartError
 
 _MOST_COORDINATES = 400  # past this, pilots are too short to fit a dense map
+_MOST_SEARCHES = 4
 
 
 class CannotHelpError(Exception):
@@ -152,11 +153,23 @@ def _require_start(function: Function, target: OwnTarget) -> None:
         raise CannotHelpError("its density or its gradient is not finite at the starting point")
 
 
+def _middle(function: Function, target: OwnTarget) -> Mode:
+    point, root = target.start(), None
+    for _ in range(_MOST_SEARCHES):
+        searched = target.for_search(function, point)
+        mode = find_mode(searched, point, root, widest=1.0, enough=0.01)
+        moved = np.linalg.norm(np.linalg.solve(mode.root, mode.point - point))
+        if searched is function or moved < SETTLED_MODE:
+            break
+        point, root = mode.point, mode.root
+    return mode
+
+
 def _on_exact_gradients(target: OwnTarget, settings: Settings, rng: Any, shown: Any) -> Chains:
     with waiting("Finding the mode", shown):
         function = Function(target.point, target.exact_outputs(), gradient=True)
         _require_start(function, target)
-        mode = find_mode(function, target.start(), widest=1.0, enough=0.01)
+        mode = _middle(function, target)
     coordinates = TransportMap.affine(mode.point, mode.root)
     if settings.tune >= Method.tune:
         pilots = target.pilots(function, mode, settings.cores, rng)

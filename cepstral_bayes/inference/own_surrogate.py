@@ -15,6 +15,7 @@ from ..ops.function import Function
 from ..ops.residual_base import BaseValue
 from ..ops.user_graphs import as_pymc_compiles
 from ..sampling.corrected import Judge, Verdict
+from ..sampling.mode import Objective
 from ..solvers.algebra import LOG_2PI, Array
 from ..solvers.gram import ResidualSquares
 from ..solvers.interface import choose_exact, exact_costs
@@ -186,6 +187,9 @@ class OwnLearner(Learner):
             self.surrogate.move_base(start[None])
         except np.linalg.LinAlgError:
             raise NoStartError from None
+
+    def _for_search(self, point: Array) -> Objective:
+        return self.target.for_search(self.function, point)
 
     def _move_base(self, points: Any) -> None:
         with suppress(np.linalg.LinAlgError):  # the last base stays

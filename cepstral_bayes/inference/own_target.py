@@ -21,9 +21,8 @@ from ..ops.base import Tensor, as_float
 from ..ops.function import Function, split
 from ..ops.user_graphs import as_pymc_compiles, like, lowered, plain
 from ..sampling.chains import Chains
-from ..sampling.mode import Mode
+from ..sampling.mode import Mode, Objective, averaged_over
 from ..sampling.pilots import Pilots
-from ..sampling.tape import Recordable
 from ..sampling.variance_share import VarianceShare
 from ..solvers.algebra import Array, Cells
 from ..spectra import Cepstral, Nugget
@@ -32,6 +31,7 @@ from ..spectra.priors import LOCATION_SCALE, Standardise
 from .target import JOINT_LOG_LIKELIHOOD
 
 _LONGEST_LEADER = 2  # a longer variable is taken for coefficients, which bend no posterior
+_FEW_EFFECTS = 8  # these hardly move a mode
 
 
 def _is_location_scale(rv: Tensor) -> bool:
@@ -127,16 +127,26 @@ class OwnTarget:
         used = set(ancestors(self._of_values(tensors)))
         return self.places(lambda rv: self.model.rvs_to_values[rv] in used)
 
-    def pilots(self, function: Recordable, mode: Mode, *settings: Any) -> Pilots:
+    @cached_property
+    def _spectral(self) -> Cells:
+        return self.places_behind([field.owner.inputs[-2] for field in self.fields])
+
+    def for_search(self, function: Objective, point: Array) -> Objective:
+        """What to maximise near a point, to find the middle of the posterior."""
+        long = self.places(lambda rv: np.size(self._places[rv]) > _LONGEST_LEADER)
+        effects = np.setdiff1d(long, self._spectral)
+        return averaged_over(function, point, effects) if len(effects) > _FEW_EFFECTS else function
+
+    def pilots(self, function: Any, mode: Mode, *settings: Any) -> Pilots:
         """Short variables lead: those of the spectra, then other bounded ones, then the rest."""
         short = self.places(lambda rv: np.size(self._places[rv]) <= _LONGEST_LEADER)
-        spectral = self.places_behind([field.owner.inputs[-2] for field in self.fields])
         unbounded = self.places(
             lambda rv: self._transforms[rv] is None or isinstance(self._transforms[rv], Standardise)
         )
-        leading = short[np.lexsort((np.isin(short, unbounded), ~np.isin(short, spectral)))]
+        leading = short[np.lexsort((np.isin(short, unbounded), ~np.isin(short, self._spectral)))]
         share = self._variance_share(mode.point)
-        return Pilots(function, mode, self.blocks, leading, share, *settings)
+        searched: Any = self.for_search(function, mode.point)
+        return Pilots(searched, mode, self.blocks, leading, share, *settings)
 
     def _variance_share(self, point: Array) -> VarianceShare | None:
         """For each field whose first scale and first nugget are free variables of its own."""

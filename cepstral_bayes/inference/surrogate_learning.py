@@ -9,14 +9,14 @@ from scipy.spatial import distance
 
 from ..ops.function import Function
 from ..progress import Bar
-from ..sampling.mode import Mode, find_mode
+from ..sampling.mode import Mode, Objective, find_mode
 from ..sampling.parallel import in_parallel
 from ..solvers.algebra import Array, Cells
 from ..solvers.surrogate import Observations, fit_correction
 from .accuracy import sd_of, spread
 
 _MOST_BASE_MOVES = 12
-_SETTLED_MODE = 0.5  # in sds: a shorter move of the mode ends the moves of the base
+SETTLED_MODE = 0.5  # in sds: a shorter move of the mode ends the moves of the base
 _MOST_ROUNDS = 6  # by then a further round gains less than it costs
 _HOPELESS = 2.0  # an error of sd e needs some exp(e²) moves for each draw
 _LAST_PILOT = 500  # draws a chain, on the finished surrogate: more give better coordinates
@@ -92,6 +92,9 @@ class Learner:
     def _move_base(self, points: Any) -> None:
         raise NotImplementedError
 
+    def _for_search(self, point: Array) -> Objective:
+        return self.function
+
     def place_base(self) -> Mode:
         """Move the base to its own mode, until that stays put."""
         point, root = self.target.start(), None
@@ -102,9 +105,9 @@ class Learner:
                 start = Values(*self.function(point))
                 if not np.isfinite(start.log_density + start.gradient.sum()):
                     raise NoStartError
-            mode = find_mode(self.function, point, root, widest=1.0, enough=0.01)
+            mode = find_mode(self._for_search(point), point, root, widest=1.0, enough=0.01)
             moved = np.linalg.norm(np.linalg.solve(mode.root, mode.point - point))
-            if move > 0 and moved < _SETTLED_MODE:
+            if move > 0 and moved < SETTLED_MODE:
                 break
             point, root = mode.point, mode.root
             self._move_base([point])

@@ -71,6 +71,30 @@ def find_mode(
     return Mode(point, float(value), root, remaining)
 
 
+def averaged_over(objective: Objective, point: Array, places: np.ndarray) -> Objective:
+    """The objective's mean over a typical spread of some coordinates, as that is near a point.
+
+    At a joint mode, many effects take up the residuals and leave too small a variance. Maximising
+    this instead is a step of EM, which leads towards the mode with those effects integrated out.
+    """
+
+    def among_them(values: Array) -> tuple[Any, Array]:
+        whole = point.copy()
+        whole[places] = values
+        value, gradient = objective(whole)[:2]
+        return value, gradient[places]
+
+    root = _whitening(among_them, point[places], 0.1 * np.eye(len(places)), widest=1.0)
+    step = np.zeros(len(point))
+    step[places] = root @ np.random.default_rng(0).choice([-1.0, 1.0], len(places))
+
+    def averaged(at: Array) -> tuple[Any, Array]:
+        above, below = objective(at + step), objective(at - step)
+        return (above[0] + below[0]) / 2, (above[1] + below[1]) / 2
+
+    return averaged if np.isfinite(averaged(point)[0]) else objective
+
+
 def log_mass(objective: Objective, mode: Mode) -> float:
     """Laplace's estimate of the mass round a mode, less a constant."""
     root = _whitening(objective, mode.point, mode.root, widest=1e4)
