@@ -11,7 +11,9 @@ import xarray as xr
 from pymc.distributions.moments import mean as mean_of
 from pytensor.graph import graph_replace
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import CAReduce
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from ..distributions.gaussian import current_value
@@ -22,7 +24,8 @@ from ..ops.user_graphs import as_pymc_compiles, lowered, plain
 from ..solvers.algebra import Array, Cells
 from .graphs import as_function_of_draw
 
-# From a draw's position, a latent field and perhaps a generator, values for a term's elements.
+# From a draw's position, a latent field and perhaps a generator or a `whole` field to take
+# totals from: values for a term's elements.
 OfSignal = Callable[..., Array]
 NO_CELL = -1
 
@@ -33,8 +36,17 @@ def depends_on(model: pm.Model, variable: Tensor, signal: Tensor) -> bool:
     return signal in ancestors(inputs, blockers=model.basic_RVs)
 
 
+def _is_total_of(variable: Tensor, signal: Tensor) -> bool:
+    reduced = variable.owner is not None and isinstance(variable.owner.op, CAReduce)
+    return reduced and all(variable.type.broadcastable) and signal in ancestors([variable])
+
+
 class CellTerm:
-    """An observed variable, a free one or a potential, cut loose from a latent field."""
+    """An observed variable, a free one or a potential, cut loose from a latent field.
+
+    What it takes from the whole field, as in `field - field.mean()`, has an input of its own. So
+    that can be held while single cells move: an intercept would take up the difference.
+    """
 
     def __init__(
         self,
@@ -46,28 +58,41 @@ class CellTerm:
     ) -> None:
         """`point` is any one draw at which the density is finite."""
         self.model, self.variable, self.shape = model, variable, shape
-        self._signal = pt.tensor("signal", shape=shape)
+        self._signal, self._whole = pt.tensor(shape=shape), pt.tensor(shape=shape)
         others = [rv for rv in model.basic_RVs if rv is not variable]
         reached = set(ancestors([variable], blockers=[*others, signal]))
         self._parents = {rv: rv.type() for rv in others if rv in reached}
         self._loose = graph_replace(variable, self._parents | {signal: self._signal})
+        totals = [v for v in ancestors([self._loose]) if _is_total_of(v, self._signal)]
+        if totals:
+            held = graph_replace(totals, {self._signal: self._whole})
+            swaps = dict(zip(totals, held, strict=True))
+            self._loose = graph_replace(self._loose, swaps, strict=False)
         self._value = self._parents[variable] = variable.type()
         self.cells = self._cells_at(point)
 
     def _of_signal(self, tensor: Tensor, draws: xr.Dataset) -> OfSignal:
         swaps = {stand_in: rv for rv, stand_in in self._parents.items()}
         tensors = graph_replace(as_pymc_compiles(lowered([plain(tensor)])), swaps, strict=False)
-        argument, values, outputs = as_function_of_draw(self.model, draws, tensors, self._signal)
+        argument, values, outputs = as_function_of_draw(
+            self.model, draws, tensors, self._signal, self._whole
+        )
         function = Function(argument, outputs)
         generators = [leaf for leaf in function.data if isinstance(leaf.type, RandomType)]
 
-        def evaluate(i: int, signal: Array, rng: np.random.Generator | None = None) -> Array:
+        def evaluate(
+            i: int,
+            signal: Array,
+            rng: np.random.Generator | None = None,
+            whole: Array | None = None,
+        ) -> Array:
             seeded = function
             if rng is not None and generators:
                 seeded = function.given(
                     dict(zip(generators, rng.spawn(len(generators)), strict=True))
                 )
-            return np.ravel(seeded(np.concatenate([values[i], signal.ravel()]))[0])
+            fields = signal.ravel(), (signal if whole is None else whole).ravel()
+            return np.ravel(seeded(np.concatenate([values[i], *fields]))[0])
 
         return evaluate
 
@@ -131,11 +156,13 @@ class CellTerm:
         def rebuilt(variable: Tensor) -> Tensor:
             if variable in swaps:
                 return rebuilt(swaps[variable]).ravel()
-            if variable.owner is not None and variable not in built:
+            if variable.owner is None or isinstance(variable.owner.op, CAReduce | Shape | Shape_i):
+                return variable  # a mean over the observed cells stays that
+            if variable not in built:
                 inputs = list(map(rebuilt, variable.owner.inputs))
                 node = variable.owner.clone_with_new_inputs(inputs, strict=False)
                 built.update(zip(variable.owner.outputs, node.outputs, strict=True))
-            return built.get(variable, variable)
+            return built[variable]
 
         return rebuilt(self._loose)
 
@@ -145,21 +172,23 @@ class CellTerm:
         base = np.random.default_rng(0).uniform(0.01, 0.1, self.shape)
         before, numbers = log_density(0, base), np.arange(count).reshape(self.shape)
 
-        def follows(moved: np.ndarray) -> np.ndarray:
-            after = log_density(0, base + 0.1 * moved)
+        def follows(moved: np.ndarray, whole: Array = base) -> np.ndarray:
+            after = log_density(0, base + 0.1 * moved, whole=whole)
             return ~np.isclose(after, before, rtol=1e-13, atol=0, equal_nan=True)
 
         cells = np.where(follows(np.ones(self.shape)), 0, NO_CELL)
+        shared = follows(np.zeros(self.shape), whole=2 * base) & (cells == NO_CELL)
         for bit in range(max(count - 1, 1).bit_length()):
             is_set = (numbers >> bit) % 2 == 1
-            with_set, with_clear = follows(is_set), follows(~is_set)
-            if (with_set & with_clear).any():
-                raise InputError(
-                    f"An element of {self.variable.name} depends on several cells of the latent "
-                    "field, as it would on the field's mean or sum. This needs each to depend on "
-                    "its own cell alone: use the field as LatentField returns it."
-                )
+            with_set = follows(is_set)
+            shared |= with_set & follows(~is_set)
             cells = np.where(with_set, np.maximum(cells, 0) + 2**bit, cells)
+        if shared.any():
+            raise InputError(
+                f"An element of {self.variable.name} depends on several cells of the latent field, "
+                "as a row's total would. This needs each to depend on one cell. Prior sensitivity "
+                "does not, and nor does pm.sample_posterior_predictive."
+            )
         return cells
 
 

@@ -183,7 +183,13 @@ class _Layer(LatentGrid):
         return np.zeros(self.shape), directions
 
     def log_density(self, i: int, signals: Array) -> Array:
-        return np.array([self._laid_out(self.field.log_density(i, at), 0.0) for at in signals])
+        return np.array(
+            [self._laid_out(values, 0.0) for values in self._at(self.field.log_density, i, signals)]
+        )
+
+    def _at(self, function: OfSignal, i: int, signals: Array) -> list[Array]:
+        drawn = self.signal(i)
+        return [function(i, signal, whole=drawn) for signal in signals]
 
     @cached_property
     def has_other_evidence(self) -> bool:  # type: ignore[override]
@@ -198,8 +204,8 @@ class _Layer(LatentGrid):
             (of_other_layers, self.field.log_density),
             *self.field.other_densities,
         ]:
-            for total, signal in zip(totals, signals, strict=True):
-                np.add.at(total, cells - NO_CELL, density(i, signal))
+            for total, values in zip(totals, self._at(density, i, signals), strict=True):
+                np.add.at(total, cells - NO_CELL, values)
         return totals[:, 1:].reshape(signals.shape)
 
     def tails(self, i: int, signals: Array, rng: np.random.Generator) -> Tails:
@@ -209,7 +215,7 @@ class _Layer(LatentGrid):
             )
             return Tails(np.mean(fresh <= self.response, 0), np.mean(fresh >= self.response, 0))
         at_most, below = (
-            np.array([self._laid_out(log_cdf(i, at), np.nan) for at in signals])
+            np.array([self._laid_out(values, np.nan) for values in self._at(log_cdf, i, signals)])
             for log_cdf in self.field.tails
         )
         return Tails(np.exp(at_most), -np.expm1(below))

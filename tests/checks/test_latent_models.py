@@ -196,8 +196,23 @@ def test_a_gap_that_the_model_says_nothing_of_is_left_empty():
     assert (found["mean"].isnull() == ~SEEN).all() and found["signal"].notnull().all()
 
 
+def test_a_fields_mean_is_held_while_a_cell_moves_and_is_taken_afresh_in_a_replicate():
+    def likelihood(eta):
+        pm.Poisson("y", pt.exp(1 + eta - eta[SEEN].mean())[SEEN], observed=COUNTS[0][SEEN])
+
+    model, idata = build(likelihood), made_up_draws()
+    signals = np.array([latent_of(w)[:8, :9] for w in idata.posterior["field_white"].values[0]])
+    shifts = 1 - signals[:, SEEN].mean(axis=1)
+    mean, sd = conditionals(idata, 3)
+    mean += shifts[3] - idata.posterior["level"].values[0, 3]
+    found = cb.checks.with_log_likelihood(model, idata)["log_likelihood"]["y"].values[0, 3]
+    np.testing.assert_allclose(found, integral(poisson(COUNTS[0]), mean, sd)[SEEN], atol=2e-3)
+    expected = np.exp(signals + shifts[:, None, None]).mean(axis=0)
+    np.testing.assert_allclose(cb.predict(model, idata)["expected"], expected)
+
+
 def test_cells_that_are_not_independent_are_refused_by_name_but_have_sensitivities():
-    model = build(lambda eta: pm.Poisson("y", pt.exp(eta - eta.mean()), observed=COUNTS[0]))
+    model = build(lambda eta: pm.Poisson("y", pt.exp(eta).sum(axis=1), observed=COUNTS[0, :, 0]))
     with pytest.raises(InputError, match="y depends on several cells"):
         cb.checks.loo(model, made_up_draws())
     assert list(cb.checks.power_scale(model, made_up_draws()).index) == ["level"]
