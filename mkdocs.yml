@@ -7,6 +7,7 @@ nav:
   - index.md
   - trials.md
   - rasters.md
+  - own_models.md
   - model.md
   - spectra.md
   - solvers.md

@@ -189,7 +189,7 @@ def with_log_likelihood(
     found = _densities(field, (1, 1), field.count, max_draws, progressbar)
     kept, tree = field.draws.isel(draw=found.chosen[0]), idata.copy()
     for name, group in idata.children.items():
-        if "draw" in group.dims and group["draw"].equals(field.draws["draw"]):
+        if "draw" in group.dims and np.array_equal(group["draw"], field.draws["draw"]):
             tree[name] = group.to_dataset().isel(draw=found.chosen[0])
     densities = found.log_density.assign_coords(chain=kept["chain"], draw=kept["draw"])
     tree["log_likelihood"] = densities.to_dataset(name=field.name.replace("/", "_"))

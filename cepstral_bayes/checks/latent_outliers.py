@@ -35,8 +35,9 @@ def _one_draw(grid: LatentGrid, i: int, named: Mask) -> _Scores:
         rule = CellRule(grid, i, latent)
     signals, log_weights = rule.nodes()
     with np.errstate(all="ignore"):
-        tails = np.nansum(np.exp(log_weights) * grid.tails(i, signals, rng), axis=1)
-    return _Scores(rule.density().log_value, *tails, grid.moments(i, rule.draw(rng), rng)[0])
+        at_most, at_least = np.nansum(np.exp(log_weights) * grid.tails(i, signals, rng), axis=1)
+    expected, _ = grid.moments(i, rule.draw(rng), rng)
+    return _Scores(rule.density().log_value, at_most, at_least, expected)
 
 
 def _over_draws(grid: LatentGrid, draws: list[int], named: Mask) -> _Scores:

@@ -194,9 +194,9 @@ class GaussianField(pm.Continuous):
 
 
 def _require_fit(name: str, values: Tensor, shape: Any) -> None:
-    if not np.iterable(shape) or len(shape := list(shape)) < 2:
+    if not np.iterable(shape) or len(list(shape)) < 2:
         return
-    rows, cols = shape[-2:]
+    rows, cols = list(shape)[-2:]
     for own, side in zip(values.type.shape[::-1], (cols, rows), strict=False):
         if not isinstance(side, Variable) and own not in (None, 1, side):
             raise InputError(

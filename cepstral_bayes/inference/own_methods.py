@@ -27,16 +27,12 @@ from .choice import DEAREST_FOR_SURROGATE, worth_a_surrogate
 from .latent import Latent
 from .method import Method
 from .own_surrogate import FieldData, OwnJudges, OwnLearner
-from .own_target import OwnTarget
+from .own_target import CannotHelpError, OwnTarget
 from .surrogate import Run, Surrogate, sample_on_surrogate
 from .surrogate_learning import SETTLED_MODE, NoStartError
 
 _MOST_COORDINATES = 400  # past this, pilots are too short to fit a dense map
 _MOST_SEARCHES = 4
-
-
-class CannotHelpError(Exception):
-    """Says why a model is left to `pm.sample`."""
 
 
 class OwnDraws(NamedTuple):

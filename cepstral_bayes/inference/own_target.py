@@ -32,6 +32,25 @@ from .target import JOINT_LOG_LIKELIHOOD
 
 _LONGEST_LEADER = 2  # a longer variable is taken for coefficients, which bend no posterior
 _FEW_EFFECTS = 8  # these hardly move a mode
+_PILOTS_BEFORE_JUDGING = 3
+_LEAST_EFFICIENCY = 0.015  # an ESS of some 8, in a pilot's 500 draws
+
+
+class CannotHelpError(Exception):
+    """Says why a model is left to `pm.sample`."""
+
+
+class _WaryPilots(Pilots):
+    """Coordinates that are fitted to chains which hardly moved are worse than none."""
+
+    def run(self, function: Any, *settings: Any) -> Array:
+        points = super().run(function, *settings)
+        if self._runs >= _PILOTS_BEFORE_JUDGING and self.efficiency < _LEAST_EFFICIENCY:
+            raise CannotHelpError(
+                "short trial runs hardly moved, as in a funnel. If it has effects with a cell or "
+                "two each, a FieldModel would integrate those out"
+            )
+        return points
 
 
 def _is_location_scale(rv: Tensor) -> bool:
@@ -146,7 +165,7 @@ class OwnTarget:
         leading = short[np.lexsort((np.isin(short, unbounded), ~np.isin(short, self._spectral)))]
         share = self._variance_share(mode.point)
         searched: Any = self.for_search(function, mode.point)
-        return Pilots(searched, mode, self.blocks, leading, share, *settings)
+        return _WaryPilots(searched, mode, self.blocks, leading, share, *settings)
 
     def _variance_share(self, point: Array) -> VarianceShare | None:
         """For each field whose first scale and first nugget are free variables of its own."""

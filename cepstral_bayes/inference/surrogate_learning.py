@@ -81,7 +81,7 @@ class Learner:
         self._unset, self._exact, self._behind_v = function, exact, behind_v
         self.seen: list[ExactValues] = []
         self.gradients = 0
-        longest = max(np.isin(block, behind_v).sum() for block in target.blocks)
+        longest = max(int(np.isin(block, behind_v).sum()) for block in target.blocks)
         usual = max(_USUAL_GRADIENTS, longest // 2)
         self._batch = int(np.clip(_ROUND_COST / cost, _FEWEST_GRADIENTS, usual))
 

@@ -13,7 +13,8 @@ from ..distributions.latent import latent_fields
 from ..errors import ApproximationWarning, InputError, warn
 from ..inference import fitting
 from ..inference.accuracy import LARGEST_ERROR, LARGEST_WRAP, spread
-from ..inference.own_methods import CannotHelpError, sample_own
+from ..inference.own_methods import sample_own
+from ..inference.own_target import CannotHelpError
 from ..inference.results import record_auxiliary, record_evidence, record_how
 from ..inference.surrogate import UNMENDED
 from ..posterior.graphs import by_draw
@@ -61,14 +62,20 @@ def sample(
     """
     if isinstance(model, FieldModel):
         return model.sample(draws, surrogate=surrogate, **kwargs)
-    model = pm.Model.get_context(error_if_none=False) if model is None else model
-    if not isinstance(model, pm.Model):
+    own = pm.Model.get_context(error_if_none=False) if model is None else model
+    if not isinstance(own, pm.Model):
         raise InputError(
             f"sample takes a PyMC model first, as in cb.sample(model, draws=500); got "
             f"{type(model).__name__}."
         )
     fitting.require_known(kwargs, surrogate)
-    model, given = model.root, {name: value for name, value in kwargs.items() if value is not None}
+    given = {name: value for name, value in kwargs.items() if value is not None}
+    return _sample_whole(own.root, draws, surrogate, given)
+
+
+def _sample_whole(
+    model: pm.Model, draws: int, surrogate: bool | None, given: Mapping[str, Any]
+) -> xr.DataTree:
     began, reason = time.perf_counter(), "it was given arguments that only pm.sample knows"
     idata = None
     if fitting.runs_directly(given):

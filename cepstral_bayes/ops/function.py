@@ -149,7 +149,7 @@ class Function:
         program = self._program(point)
         return TapedDensity(program.tape, program.places_of(2), program.call)
 
-    def given(self, data: Mapping[Tensor, Array]) -> "Function":
+    def given(self, data: Mapping[Tensor, Any]) -> "Function":
         """The function with other values for some of its shared variables."""
         twin = copy.copy(self)
         twin._values = [data.get(leaf, v) for leaf, v in zip(self.data, self._values, strict=True)]

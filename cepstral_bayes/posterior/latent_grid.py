@@ -1,5 +1,7 @@
 """A grid whose cells are independent, given a latent field on a torus."""
 
+from typing import Any
+
 import numpy as np
 from scipy import fft
 
@@ -7,7 +9,7 @@ from ..errors import InputError
 from ..regression.families import Tails
 from ..solvers.algebra import Array
 from ..solvers.interface import Conditional
-from .fitted import FittedField, FittedGrid
+from .fitted import FittedGrid
 
 
 class LatentGrid(FittedGrid):
@@ -20,7 +22,7 @@ class LatentGrid(FittedGrid):
     gaussian = False
     additive = False  # whether the response is its trend, plus the signal, plus noise
     has_other_evidence = False
-    field: FittedField
+    field: Any  # the `FittedField` that it is part of
     latent_name: str  # of the white noise that the field is coloured from
     latent_shape: tuple[int, int]  # that of the grid, before it was extended
 

@@ -159,7 +159,9 @@ class _Layer(LatentGrid):
         self.coords = dict(zip(("row", "col"), field.coords.values(), strict=True))
         self.draw_solver = DrawSolver(self.observed, field.latent.torus)
         self.continuous = field.variable.dtype.startswith("float")
-        self.counts = not self.continuous and field.values.min() >= 0 and field.values.max() > 1
+        self.counts = not self.continuous and bool(
+            field.values.min() >= 0 and field.values.max() > 1
+        )
 
     def _laid_out(self, by_element: Array, gaps: float) -> Array:
         grid = np.full(self.latent_shape, gaps)

@@ -118,7 +118,7 @@ class Family:
         return values
 
 
-def _counts(name: str, response: Array) -> Tensor:
+def _counts(name: str, response: np.ndarray) -> Tensor:
     return swappable(response.astype("int64"), f"{name}_data")
 
 

@@ -71,7 +71,7 @@ class ResidualBase:
         value = self.constant + 0.5 * (self.counts @ np.log(ratios) - squares.sum() - outside)
         by_coordinates = self.precision * coordinates - amplitudes * ratios[self.band] @ self.waves
         return Evaluation(
-            value,
+            float(value),
             self.feature_map @ residual - self.feature_origin,
             by_coordinates @ self.basis - self.precision * residual,
             (squares - self.counts) / (2 * f),
