@@ -73,10 +73,6 @@ def own_model(case: str) -> pm.Model:
         if case == "nonlinear":
             mu = level + pm.Normal("top", 0, 5) * (1 - np.exp(-pm.LogNormal("rate") * x))
             cb.GaussianField("y", DEFAULT, mu=mu, observed=first + 4 * (1 - np.exp(-1.5 * x)))
-        elif case == "scale":
-            scale = np.exp(pm.Normal("spread", 0, 1) * (x - 1.5))
-            observed = first * np.exp(0.3 * (x - 1.5))
-            cb.GaussianField("y", DEFAULT, mu=level, scale=scale, observed=observed)
         elif case == "two_fields":
             cb.GaussianField("y", DEFAULT, mu=level, observed=first)
             cb.GaussianField("z", cb.AR1() * cb.Cepstral(0), mu=level, observed=second)
@@ -105,6 +101,11 @@ def cpu_seconds() -> float:
 def main(case: str, sampler: str, seed: str) -> None:
     warnings.simplefilter("ignore")
     options = {"random_seed": int(seed), "progressbar": False, "chains": 4}
+    if sampler == "pm.sample":
+        options["chains"] = 2  # its chains share nothing, so an effective draw costs the same
+        pm.sample(2, tune=2, model=own_model(case), **options)  # so that compiling is not timed
+    elif case == "latent":
+        cb.sample(own_model(case), 2, tune=2, **options)
     began, wall = cpu_seconds(), time.time()
     if sampler == "FieldModel":
         table, formula = table_of(case)

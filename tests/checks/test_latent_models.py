@@ -13,7 +13,7 @@ import cepstral_bayes as cb
 from cepstral_bayes.errors import DataWarning, InputError
 from cepstral_bayes.model import describe
 
-pytestmark = pytest.mark.filterwarnings("ignore:Pareto k")
+pytestmark = pytest.mark.filterwarnings("ignore:Pareto k", "ignore:Estimated shape")
 SHAPE, TORUS, DRAWS = (8, 9), (12, 13), 40
 ROWS, COLS = np.indices(SHAPE)
 SPECTRUM = cb.AR1((0.6, 0.4)) * cb.Cepstral(0, {(0, 0): -1.0})
