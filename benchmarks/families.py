@@ -53,7 +53,11 @@ def calibrated(family: str) -> Row:
         padding=4,
     )
     folder = CHECKPOINTS / f"calibration {family}"
-    study = cb.studies.calibration(model, 60, checkpoint=folder, workers=1, progressbar=False)
+    # Continuous data pin the field down, which mixes more slowly.
+    draws = 500 if family in ("student_t", "gamma") else 200
+    study = cb.studies.calibration(
+        model, 60, draws=draws, checkpoint=folder, workers=1, progressbar=False
+    )
     return {
         "family": family,
         "parameters": study.results.sizes["parameter"],

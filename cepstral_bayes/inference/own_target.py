@@ -47,8 +47,8 @@ class _WaryPilots(Pilots):
         points = super().run(function, *settings)
         if self._runs >= _PILOTS_BEFORE_JUDGING and self.efficiency < _LEAST_EFFICIENCY:
             raise CannotHelpError(
-                "short trial runs hardly moved, as in a funnel. If it has effects with a cell or "
-                "two each, a FieldModel would integrate those out"
+                "short trial runs hardly moved, as under a flat prior in extreme units, or in the "
+                "funnel of effects that have a cell or two each, which a FieldModel integrates out"
             )
         return points
 

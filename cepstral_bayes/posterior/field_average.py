@@ -2,9 +2,9 @@
 
 The data cannot tell an intercept from a field of long range, but they know the sum of the two.
 
-Let a hold each observed plot's share of the total weight, r be the response less its mean, V its
-covariance, and s2 the nugget's variance over the total weight. Given r, the average of the field
-without its nugget is normal, with mean (a - s2 w)'r and variance s2 1'(a - s2 w), where V w = 1.
+Let a hold 1/n in the n observed plots, r be the response less its mean, V its covariance, and N the
+nugget's part of V. Given r, the average of the field without its nugget is normal, with mean
+(a - w)'r and variance a'N(a - w), where w solves V w = N a.
 """
 
 from typing import NamedTuple
@@ -34,29 +34,25 @@ def has_field(problem: Problem) -> bool:
 
 
 def _even(grid: SiteGrid) -> Array:
-    return grid.observed * grid.site.weights_or_ones / _total_weight(grid)
+    return grid.observed / grid.observed.sum()
 
 
-def _total_weight(grid: SiteGrid) -> float:
-    return float(grid.site.weights_or_ones[grid.observed].sum())
-
-
-def _given(grid: SiteGrid, shares: Array, noise_variance: float) -> FieldAverage:
-    """From `shares`, which are a - s2 w."""
+def _given(grid: SiteGrid, shares: Array, noise: Array) -> FieldAverage:
+    """From `shares`, which are a - w, and `noise`, which is N a."""
     site, observed = grid.site, grid.observed
     return FieldAverage(
         constant=float((site.response - site.offset)[observed] @ shares[observed]),
         slopes=site.regressors[:, observed] @ shares[observed],
-        variance=max(noise_variance * float(shares[observed].sum()) / _total_weight(grid), 0.0),
+        variance=max(float(noise[observed] @ shares[observed]), 0.0),
     )
 
 
 def field_average(grid: SiteGrid, draw: int) -> FieldAverage:
-    even, noise_variance = _even(grid), grid.noise_variance(draw)
-    if noise_variance == 0:
-        return _given(grid, even, 0.0)
-    solved = grid.solver(draw).solve(grid.observed[None] / _total_weight(grid))[0]
-    return _given(grid, even - noise_variance * solved, noise_variance)
+    even = _even(grid)
+    noise = grid.noise_by_cell(draw) * even
+    if not noise.any():
+        return _given(grid, even, noise)
+    return _given(grid, even - grid.solver(draw).solve(noise[None])[0], noise)
 
 
 def _has_a_free_level(grid: SiteGrid) -> bool:
@@ -73,10 +69,10 @@ def _has_a_free_level(grid: SiteGrid) -> bool:
 
 def _gaussian_draws(grid: SiteGrid) -> Array:
     field, draws = grid.field, range(len(grid.field))
-    if _has_a_free_level(grid):
-        # That level leaves s2 w'r with mean 0, and with the variance that w takes off the rest.
+    if grid.site.weights is None and _has_a_free_level(grid):
+        # That level leaves w'r with mean 0, and with the variance that w takes off the rest.
         # So w can be left out of both, and no draw needs a solve.
-        unit = _given(grid, _even(grid), 1.0)
+        unit = _given(grid, _even(grid), _even(grid))
         means = unit.constant - field.coefficients @ unit.slopes
         variances = unit.variance * np.array([grid.noise_variance(draw) for draw in draws])
     else:

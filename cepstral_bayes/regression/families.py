@@ -156,7 +156,7 @@ class StudentT(Family):
 
     @staticmethod
     def _scale(given: Conditions) -> Any:
-        return given.parameters["sigma"] / np.sqrt(given.weights)
+        return given.parameters["sigma"] * given.weights**-0.5
 
     def observe(self, name: str, predictor: Tensor, response: Array, given: Conditions) -> Tensor:
         nu, observed = given.parameters["nu"], swappable(response, f"{name}_data")

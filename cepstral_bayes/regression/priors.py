@@ -36,7 +36,7 @@ class Scales:
     term_sds: Array
     constant: Array | None  # the coefficients that make a constant 1, if any do
     group_sizes: dict[GroupTerm, float]  # the root mean square of each group term's loading
-    typical_weight: float = 1.0  # the mean, which is that of a cell with `residual_variance`
+    typical_weight: float = 1.0  # that of a cell with `residual_variance`
 
 
 def scales_from_moments(means: Array, covariance: Array, terms: list[str], groups: Any) -> Scales:
@@ -96,7 +96,11 @@ def measure(design: Design, sites: Sequence[Site], family: Family) -> Scales:
     for term in design.levels:
         loadings = gather(lambda s, t=term: s.design.loading(t, s.cells).reshape(s.shape))
         groups[term] = float(np.sqrt(np.mean(loadings**2))) or 1.0
-    weights = None if sites[0].weights is None else gather(lambda s: s.weights)
+    weights, typical_weight = None, 1.0
+    if sites[0].weights is not None:
+        # A faint plot is mostly noise. A precise one still has only its own soil and variety.
+        typical_weight = float(np.median(gather(lambda s: s.weights)))
+        weights = np.minimum(gather(lambda s: s.weights), typical_weight)
     covariance = np.atleast_2d(np.cov(columns, bias=True, aweights=weights))
     if not family.continuous:
         covariance[0], covariance[:, 0], covariance[0, 0] = 0.0, 0.0, 1.0
@@ -105,7 +109,7 @@ def measure(design: Design, sites: Sequence[Site], family: Family) -> Scales:
     if not family.continuous:
         centre = family.centre(response, gather(lambda s: s.trials), offset)
         return replace(scales, mean=centre, sd=family.link_sd, residual_variance=family.link_sd**2)
-    return scales if weights is None else replace(scales, typical_weight=float(weights.mean()))
+    return replace(scales, typical_weight=typical_weight)
 
 
 class CoefficientPrior(NamedTuple):

@@ -149,7 +149,7 @@ def _response_inputs(
                     f"The response {column!r} is not numeric: it holds "
                     f"{some(values[bad].unique())} at {where(table, names, bad)}. Mend them, or "
                     'set them to NaN to leave gaps. A yes/no response needs family="bernoulli", '
-                    "and labelled scores an ordered Categorical."
+                    "and labelled scores need numbers, or an ordered Categorical."
                 )
             values = read
         numeric[column] = values.astype(float)
@@ -234,6 +234,16 @@ def _read_weights(
     return weights
 
 
+def _warn_of_a_stray_score(response: Array, table: pd.DataFrame, names: tuple[str, ...]) -> None:
+    *others, highest = np.unique(response[~np.isnan(response)])
+    if len(others) > 2 and highest - others[-1] > others[-1] - others[0]:
+        warn(
+            f"The score {highest:g}, at {where(table, names, response == highest)}, is far above "
+            "the others, and is fitted as the top of the scale. If it means no data, blank it.",
+            DataWarning,
+        )
+
+
 def build_sites(
     parsed: ParsedFormula,
     table: pd.DataFrame,
@@ -271,6 +281,8 @@ def build_sites(
         response = np.where(lacking, np.nan, response)
     plot_names, weights = (*names, *site), None
     if weight_column is not None:
+        if weight_column == label:
+            raise InputError(f"weights names the response, {label!r}. Name a column of precisions.")
         weights = _read_weights(weight_column, table, plot_names, family, ~np.isnan(response))
         response = np.where(weights == 0, np.nan, response)
     seen = ~np.isnan(response)
@@ -286,6 +298,9 @@ def build_sites(
             f"With family={family.name!r}, {label!r} must be {family.support}; it is not at "
             f"{where(table, plot_names, bad)}. Mend them, or choose another family."
         )
+
+    if family.name == "ordinal":
+        _warn_of_a_stray_score(response, table, plot_names)
 
     def place(members: Any) -> tuple[Any, Grid]:
         require_places(table.iloc[members], names)

@@ -11,6 +11,7 @@ from ..regression.labels import some
 MISFIT = 0.01
 _NAMED = 5
 _MOST_SCORES = 12
+_FEW_VALUES = 6  # with more, a Gaussian fit of scores serves well enough
 _FIGURES = ("observed", "expected", "z", "p_value")
 # The family with longer tails.
 _FOR_WILD_VALUES = {
@@ -187,7 +188,7 @@ def _unequal_variance(check: xr.DataTree, shared_spectrum: bool) -> str:
     )
 
 
-def of_checks(check: xr.DataTree, shared_spectrum: bool, family: str) -> list[Verdict]:
+def of_checks(check: xr.DataTree, shared_spectrum: bool, family: str = "gaussian") -> list[Verdict]:
     failed = failed_checks(check)
     advice = {
         "skew": lambda: _skew(check, family),
@@ -198,6 +199,10 @@ def of_checks(check: xr.DataTree, shared_spectrum: bool, family: str) -> list[Ve
         "dispersion": lambda: _dispersion(check, family),
     }
     texts = [say() for name, say in advice.items() if name in failed]
+    # The check for ties allows for rounding, which is all that it sees in scores.
+    coarse = (levels := _response(check).nunique()) <= _FEW_VALUES < len(_response(check)) / 3
+    if coarse and not texts and "skew" in check.children and (mend := _discrete_family(check)):
+        texts.append(f"The response has only {levels} different values. Try {mend}.")
     # A wrong distribution fails the spatial checks too, and a richer spectrum would not mend it.
     later = " This may follow from the fault above." * bool(texts)
     if "trend" in failed:

@@ -147,6 +147,7 @@ class Nugget(Component):
     """
 
     _white = _carries_scale = True
+    _beside_latent_field = False
 
     def __init__(self, sigma: Any = None) -> None:
         self._declare(sigma=Parameter(sigma, "positive"))
@@ -155,6 +156,9 @@ class Nugget(Component):
         return pt.log(self._tensor("sigma") ** 2)[None, None]
 
     def _default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
+        if self._beside_latent_field:
+            # Near 0 the data would pin the latent field, and NUTS would crawl through a funnel.
+            return Prior("LogNormal", mu=np.log(0.4 * np.sqrt(variance)), sigma=0.5)
         return Prior("Gamma", alpha=2.0, beta=4.0 / np.sqrt(variance))
 
 

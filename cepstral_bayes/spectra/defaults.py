@@ -38,7 +38,14 @@ def with_nugget(spectrum: Spectrum) -> Spectrum:
             f'family="student_t" gives the nugget heavy tails, and needs a field beside it: '
             f"{spectrum!r} has none. Use AR1() + Nugget(), or the default spectrum."
         )
-    return spectrum if spectrum._noise_terms else spectrum + Nugget()
+    if not spectrum._noise_terms:
+        spectrum = spectrum + Nugget()
+    swaps = {}
+    for part in spectrum._components:
+        if isinstance(part, Nugget):
+            swaps[id(part)] = nugget = part._changed({})
+            nugget._beside_latent_field = True
+    return spectrum._replaced(swaps)
 
 
 def _presence_prior(at: np.ndarray) -> Prior:

@@ -136,6 +136,13 @@ def constant_block(field):
             "unequal_variance",
             "in the right part",
         ),
+        (np.exp, "skew", 'family="gamma"'),
+        (
+            lambda field: field + (np.arange(500).reshape(20, 25) % 23 == 0) * 9 * np.sign(field),
+            "tails",
+            "student_t",
+        ),
+        (lambda field: 2.0 * np.digitize(field, [-2, -0.7, 0.7, 2]) + 1, None, 'family="ordinal"'),
         (lambda field: field.round(1), None, "reproduces the data"),
     ],
 )

@@ -172,6 +172,18 @@ def test_weights_are_saved_and_told_apart_and_zero_is_a_gap(tmp_path):
             cb.FieldModel("y ~ x", data, weights="plants", **options)
 
 
+@pytest.mark.parametrize("weight", [1e-9, 1e9])
+def test_one_extreme_weight_moves_neither_the_priors_nor_the_level(weight):
+    data, found = book().assign(gen=[f"v{i}" for i in np.arange(56) % 7]), []
+    for own in (data.loc[10, "plants"], weight):
+        data.loc[10, "plants"] = own
+        model = cb.FieldModel("y ~ (1|gen)", data, known_spectrum(True), weights="plants")
+        prior = pm.draw(model.pymc["sd_gen"], 200, random_seed=1, mode="FAST_COMPILE").mean()
+        fixed = cb.classical.estimate(model.with_priors({"sd_gen": 0.8}), "reml")
+        found.append([prior, fixed.adjusted_means("gen")["mean"].mean()])
+    np.testing.assert_allclose(*found, rtol=0.05)
+
+
 def test_a_surrogate_serves_weights_and_its_values_are_exact():
     data = book()
     model = cb.FieldModel("y ~ x", data, cb.AR1() + cb.Nugget(), weights="plants")

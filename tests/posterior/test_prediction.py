@@ -9,6 +9,7 @@ import cepstral_bayes as cb
 from cepstral_bayes.errors import ApproximationWarning, DataWarning, InputError
 from cepstral_bayes.inference.exact import Exact
 from cepstral_bayes.model import problem_of
+from cepstral_bayes.regression.families import Conditions
 
 QUICK = {"chains": 2, "random_seed": 1, "compute_convergence_checks": False}
 KNOWN = cb.AR1((0.6, 0.3)) * cb.Cepstral(1, ref.MILD) + cb.Nugget(0.4)
@@ -231,13 +232,9 @@ def test_families_have_scipys_likelihood(family, options, distribution, rng):
     point = {v.name: np.zeros(v.type.shape) for v in model.pymc.value_vars}
     expected = distribution(offset).logpmf(y)
     assert logp(point) == pytest.approx(expected.sum())
-    own = problem_of(model).family.log_probability(
-        y, offset, np.full(y.shape, options.get("trials", 1)), 3.0
-    )
-    np.testing.assert_allclose(own[0], expected, atol=1e-12)
-    np.testing.assert_allclose(
-        own[1], ref.slope(lambda eta: distribution(eta).logpmf(y), offset, 1.0), atol=1e-6
-    )
+    given = Conditions(np.full(y.shape, options.get("trials", 1)), 1.0, {"alpha": 3.0})
+    own = problem_of(model).family.log_density(y, offset, given)
+    np.testing.assert_allclose(own, expected, atol=1e-12)
 
 
 @pytest.mark.slow

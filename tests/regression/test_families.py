@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import cepstral_bayes as cb
-from cepstral_bayes.errors import InputError
+from cepstral_bayes.errors import DataWarning, InputError
 from cepstral_bayes.regression.families import Conditions, Family
 
 SCORES, CUTS = np.array([1.0, 3, 5, 9]), np.array([-1.5, -0.5, 2.0])
@@ -95,6 +95,13 @@ def test_a_response_outside_the_support_names_its_plot(family, wrong, need):
     data.loc[11, "y"] = wrong
     with pytest.raises(InputError, match=rf"{need}.*\(row 2, col 4\)"):
         cb.FieldModel("y ~ 1", data, family=family)
+
+
+def test_a_code_for_no_data_among_scores_is_pointed_out():
+    data = book(1.0 + 2 * (np.arange(48) % 5))
+    data.loc[11, "y"] = 99
+    with pytest.warns(DataWarning, match=r"score 99, at \(row 2, col 4\)"):
+        cb.FieldModel("y ~ 1", data, family="ordinal")
 
 
 def test_scores_may_be_ordered_labels_and_need_three_levels():
