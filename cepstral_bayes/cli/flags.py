@@ -30,6 +30,11 @@ def check_flags(given: Namespace) -> None:
         value = getattr(given, name)
         if value is not None and value is not False and method not in methods:
             warn_of_no_effect(f"--{name.replace('_', '-')}", f"--method {method} has no use for it")
+    if given.weights and given.average:
+        raise InputError(
+            "--average would average the weights too. Combine each plot's records yourself, and "
+            "add up their weights."
+        )
     if given.markers and given.relationship:
         raise InputError("Give --markers or --relationship, not both.")
     if given.related and not (given.markers or given.relationship):

@@ -237,3 +237,56 @@ def test_the_base_is_exact_where_it_was_fitted_and_right_to_first_order_about_it
     assert base(point)[1] @ direction == pytest.approx(
         ref.slope(lambda x: base(x)[0], point, direction), rel=1e-5
     )
+
+
+def correlated_effects():
+    root, *_ = pm.LKJCholeskyCov("root", n=2, eta=2, sd_dist=pm.Exponential.dist(1))
+    return pm.MvNormal("b", np.zeros(2), chol=root)[0]
+
+
+def mixture():
+    means = pm.Normal(
+        "means", 0, 2, shape=2, transform=pm.distributions.transforms.ordered, initval=[-1, 1]
+    )
+    pm.NormalMixture("other", pm.Dirichlet("shares", np.ones(2)), means, 0.1, observed=[-1, 1, 9.0])
+    return means[0]
+
+
+def series():
+    walk = pm.AR("walk", pm.Uniform("phi", -1, 1, shape=1), init_dist=pm.Normal.dist(), shape=9)
+    pm.Censored("limit", pm.Normal.dist(walk[0]), lower=0, observed=[0, 0.4])
+    return walk + pm.ZeroSumNormal("rows", shape=8)[:, None]
+
+
+def named_dimensions():
+    import pymc.dims as pmd
+
+    pm.modelcontext(None).add_coord("col", np.arange(9))
+    return pmd.Normal("cols", 0, pmd.HalfNormal("sd", 1), dims="col").values
+
+
+@pytest.mark.filterwarnings("ignore:The `pymc.dims` module is experimental")
+@pytest.mark.parametrize("mean", [correlated_effects, mixture, series, named_dimensions])
+def test_the_density_and_its_gradient_are_pymcs_for_other_idioms_and_a_copied_model(mean):
+    from cepstral_bayes.inference.own_target import OwnTarget
+    from cepstral_bayes.ops.function import Function
+
+    with pm.Model() as model:
+        spectrum = cb.Cepstral(0, pm.TruncatedNormal("theta", 0, 1, lower=-3, shape=1))
+        cb.GaussianField("y", spectrum, mu=mean(), observed=FIELDS[0])
+    if mean is series:
+        model = pm.do(model, {"phi": np.array([0.3])})
+    target = OwnTarget(model)
+    ours = Function(target.point, target.exact_outputs(), gradient=True)
+    theirs = model.compile_logp(
+        mode=pytensor.compile.get_mode("FAST_COMPILE").including("stabilize")
+    )
+    shapes = {name: np.shape(value) for name, value in model.initial_point().items()}
+    rng = np.random.default_rng(0)
+    for point in target.start() + rng.normal(0, 0.3, (2, target.size)):
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])
+        parts = zip(shapes.items(), np.split(point, ends[:-1]), strict=True)
+        assert ours(point)[0] == pytest.approx(theirs({n: v.reshape(s) for (n, s), v in parts}))
+        direction = rng.normal(size=target.size)
+        slope = ref.slope(lambda at: ours(at)[0], point, direction)
+        assert ours(point)[1] @ direction == pytest.approx(slope, rel=1e-5)
