@@ -201,8 +201,8 @@ def of_checks(check: xr.DataTree, shared_spectrum: bool, family: str = "gaussian
     texts = [say() for name, say in advice.items() if name in failed]
     # The check for ties allows for rounding, which is all that it sees in scores.
     coarse = (levels := _response(check).nunique()) <= _FEW_VALUES < len(_response(check)) / 3
-    if coarse and not texts and "skew" in check.children and (mend := _discrete_family(check)):
-        texts.append(f"The response has only {levels} different values. Try {mend}.")
+    if coarse and "skew" in check.children and (mend := _discrete_family(check)):
+        texts = [f"The response has only {levels} different values. Try {mend}."]
     # A wrong distribution fails the spatial checks too, and a richer spectrum would not mend it.
     later = " This may follow from the fault above." * bool(texts)
     if "trend" in failed:

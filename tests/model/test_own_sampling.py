@@ -265,7 +265,7 @@ def named_dimensions():
     return pmd.Normal("cols", 0, pmd.HalfNormal("sd", 1), dims="col").values
 
 
-@pytest.mark.filterwarnings("ignore:The `pymc.dims` module is experimental")
+@pytest.mark.filterwarnings("ignore:The `pymc.dims` module", "ignore:PyTensor could not link")
 @pytest.mark.parametrize("mean", [correlated_effects, mixture, series, named_dimensions])
 def test_the_density_and_its_gradient_are_pymcs_for_other_idioms_and_a_copied_model(mean):
     from cepstral_bayes.inference.own_target import OwnTarget
