@@ -22,7 +22,6 @@ from ..sampling.long_vectors import LARGEST_BLOCK, block_coordinates, run_nutpie
 from ..sampling.mode import Mode, find_mode
 from ..sampling.transport import TransportMap
 from ..solvers.algebra import Array, Cells
-from ..solvers.fourier import WIDEST_LEVINSON
 from .choice import DEAREST_FOR_SURROGATE, worth_a_surrogate
 from .latent import Latent
 from .method import Method
@@ -63,7 +62,8 @@ def _why_no_surrogate(target: OwnTarget, fields: list[FieldData]) -> str | None:
         return "an observed GaussianField, and no LatentField"
     if not all(field.exact for field in fields):
         return 'fields that observe data, with solver="auto", "dense" or "levinson"'
-    if sum(field.cost for field in fields) > DEAREST_FOR_SURROGATE:
+    # Any other field's own gradient is an exact solve, however dear.
+    if any(field.iterative and field.cost > DEAREST_FOR_SURROGATE for field in fields):
         return "a grid small enough for some dozens of exact solves"
     if not len(target.places_behind([field.variable.owner.inputs[-2] for field in fields])):
         return "a spectrum with a free parameter"
@@ -76,11 +76,7 @@ def solver_names(target: OwnTarget) -> str:
     for field in (FieldData(target, variable) for variable in target.fields):
         if not field.exact:
             names.append(field.requested)
-        elif (
-            field.requested == "auto"
-            and field.observed.all()
-            and min(field.observed.shape[1:]) > WIDEST_LEVINSON
-        ):
+        elif field.iterative:
             names.append("iterative")
         else:
             names += field.methods()

@@ -17,6 +17,7 @@ from ..ops.user_graphs import as_pymc_compiles
 from ..sampling.corrected import Judge, Verdict
 from ..sampling.mode import Objective
 from ..solvers.algebra import LOG_2PI, Array
+from ..solvers.fourier import WIDEST_LEVINSON
 from ..solvers.gram import ResidualSquares
 from ..solvers.interface import choose_exact, exact_costs
 from ..solvers.residual_base import (
@@ -54,6 +55,12 @@ class FieldData:
     @property
     def exact(self) -> bool:
         return self.known and self.requested in ("auto", "dense", "levinson")
+
+    @property
+    def iterative(self) -> bool:
+        """Whether "auto" gives the field's own density to the iterative solver."""
+        wide = min(self.observed.shape[1:]) > WIDEST_LEVINSON
+        return self.requested == "auto" and wide and bool(self.observed.all())
 
     def methods(self) -> list[str]:
         return [choose_exact(mask, self.requested, len(at)) for at, mask in self.groups]
