@@ -43,9 +43,12 @@ class CannotHelpError(Exception):
 class _WaryPilots(Pilots):
     """Coordinates that are fitted to chains which hardly moved are worse than none."""
 
+    _best = 0.0
+
     def run(self, function: Any, *settings: Any) -> Array:
         points = super().run(function, *settings)
-        if self._runs >= _PILOTS_BEFORE_JUDGING and self.efficiency < _LEAST_EFFICIENCY:
+        self._best = max(self._best, self.efficiency)  # any one run may stick by chance
+        if self._runs >= _PILOTS_BEFORE_JUDGING and self._best < _LEAST_EFFICIENCY:
             raise CannotHelpError(
                 "short trial runs hardly moved, as under a flat prior in extreme units, or in the "
                 "funnel of effects that have a cell or two each, which a FieldModel integrates out"

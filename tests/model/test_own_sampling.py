@@ -1,5 +1,7 @@
 """`cb.sample` and the prior sweep on hand-written models, against PyMC and dense algebra."""
 
+from contextlib import nullcontext
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -167,6 +169,28 @@ def test_a_parameter_out_of_its_range_has_no_density():
         pm.Bernoulli("won", pm.Normal("chance", 0.8, 0.3), observed=np.ones(3))
     chance = cb.sample(model, 100, **SHORT).posterior["chance"]
     assert 0.9 < chance.max() <= 1
+
+
+@pytest.mark.parametrize(
+    ("efficiencies", "gives_up"), [([0.01] * 3, True), ([0.01, 0.4, 0.01], False)]
+)
+def test_it_gives_up_only_if_no_pilot_run_has_mixed(efficiencies, gives_up, monkeypatch):
+    from cepstral_bayes.inference.own_target import CannotHelpError, OwnTarget
+    from cepstral_bayes.ops.function import Function
+    from cepstral_bayes.sampling import mode, pilots
+
+    target = OwnTarget(level_and_slope())
+    function, shares = (
+        Function(target.point, target.exact_outputs(), gradient=True),
+        iter(efficiencies),
+    )
+    monkeypatch.setattr(pilots, "least_ess", lambda draws: next(shares) * draws[..., 0].size)
+    runs = target.pilots(
+        function, mode.find_mode(function, target.start()), 1, np.random.default_rng(0)
+    )
+    with pytest.raises(CannotHelpError, match="hardly moved") if gives_up else nullcontext():
+        for _ in efficiencies:
+            runs.run(function, False, 40)
 
 
 def test_what_it_cannot_help_goes_to_pymc_whole_and_says_so(monkeypatch):
