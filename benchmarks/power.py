@@ -23,6 +23,11 @@ CASES: dict[str, tuple[object, Callable[[np.ndarray], np.ndarray], int]] = {
     ),
     "omitted trend": (TRUE, lambda y: y + 0.04 * COLS, 20),
     "lognormal, log sd 0.3": (TRUE, lambda y: np.exp(0.3 * y), 20),
+    "noise of Student's t, 3 df": (
+        TRUE,
+        lambda y: y + 0.7 * np.random.default_rng(int(1e6 * abs(y[0]))).standard_t(3, len(y)),
+        20,
+    ),
     "constant 3 x 4 block": (
         TRUE,
         lambda y: np.where((ROWS // 3 == 2) & (COLS // 4 == 2), 0.0, y),

@@ -19,6 +19,7 @@ from cepstral_bayes.inference import surrogate as surrogate_nuts
 from cepstral_bayes.inference import surrogate_learning
 from cepstral_bayes.inference.choice import choose
 from cepstral_bayes.inference.surrogate_density import surrogate_value
+from cepstral_bayes.inference.surrogate_problem import ProblemLearner
 from cepstral_bayes.model import problem_of
 from cepstral_bayes.ops.function import Function
 from cepstral_bayes.progress import Bar
@@ -186,7 +187,7 @@ def augmented_trial(rng, heritability):
 def test_the_base_has_no_false_mode_where_lines_have_one_plot(rng, formula):
     """Along the ridge from no genetic variance to no other, and far beyond the posterior."""
     model = cb.FieldModel(formula, augmented_trial(rng, 0.5), cb.AR1() + cb.Nugget())
-    learner = surrogate_learning.Learner(surrogate_nuts.Surrogate(problem_of(model)), 1, rng)
+    learner = ProblemLearner(surrogate_nuts.Surrogate(problem_of(model)), 1, rng)
     errors, heights = [], []
     for sd_gen, others in [(1, 0.6), (1e-3, 1), (0.1, 1), (1.3, 0.1), (1.3, 0.01), (30, 0.6)]:
         values = {"sd_gen": sd_gen, "sd_row": 0.2 * others, "sigma": others, "rho": [0.5, 0.3]}
