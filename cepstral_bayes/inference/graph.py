@@ -18,7 +18,7 @@ from ..regression.priors import CoefficientPrior
 from ..regression.sites import Site
 from ..solvers.algebra import LOG_2PI
 from ..spectra import Prior, Spectrum
-from ..spectra.base import add_priors
+from ..spectra.base import Parameter, add_priors
 from ..spectra.priors import ReusableModel, add_variable, swappable
 
 
@@ -57,15 +57,21 @@ def build_priors(problem: Problem, reusable: bool = False) -> Priors:
     )
 
 
-def _group_summaries(problem: Problem, model: pm.Model) -> dict[str, Tensor]:
-    """Add the group terms' parameters, and return their sds and correlations."""
-    values, summaries = {}, dict[str, Tensor]()
-    for name, parameter in problem.regression.group_parameters.items():
+def _add_parameters(parameters: Mapping[str, Parameter]) -> dict[str, Any]:
+    """Each as a variable of the model in context, or as the number that fixes it."""
+    values = {}
+    for name, parameter in parameters.items():
         if parameter.dim:
-            model.add_coord(parameter.dim, parameter.labels)
+            pm.modelcontext(None).add_coord(parameter.dim, parameter.labels)
         values[name] = parameter.value
         if parameter.free:
             values[name] = add_variable(name, parameter.value, parameter.shape, parameter.dim)
+    return values
+
+
+def _group_summaries(problem: Problem, model: pm.Model) -> dict[str, Tensor]:
+    """Add the group terms' parameters, and return their sds and correlations."""
+    values, summaries = _add_parameters(problem.regression.group_parameters), dict[str, Tensor]()
     for group in problem.regression.groups:
         summaries |= (found := group.summaries(values))
         for dim, labels in [*group.coords.items(), *[group.pairs] * bool(group.sites)]:
@@ -235,13 +241,6 @@ def prior_model(problem: Problem) -> pm.Model:
 
 
 def add_family_parameters(problem: Problem) -> dict[str, Any]:
-    """Each as a variable of the model in context, or as the number that fixes it."""
-    values = {}
-    for name, parameter in problem.family_parameters.items():
-        values[name] = parameter.value
-        if parameter.free:
-            if parameter.dim:
-                pm.modelcontext(None).add_coord(parameter.dim, parameter.labels)
-            values[name] = add_variable(name, parameter.value, parameter.shape, parameter.dim)
+    values = _add_parameters(problem.family_parameters)
     problem.family.add_derived(values)
     return values
