@@ -85,10 +85,10 @@ def costed(trial: str, family: str) -> Row:
         "trial": trial,
         "family": family,
         "CPU s": seconds,
-        "least ESS": found["ess_bulk"],
-        "R-hat": f"{found['r_hat']:.3f}",
-        "divergences": found["divergences"],
-        "converged": not found["faults"],
+        "least ESS": found.ess_bulk,
+        "R-hat": f"{found.r_hat:.3f}",
+        "divergences": found.divergences,
+        "converged": not found.faults,
         "wrap": idata.attrs["wrap_correlation"],
     }
 
@@ -131,7 +131,7 @@ def scored(trial: str, typos: bool) -> Row:
         "student_t": gain.mean(),
         "its se": gain.sem(),
         "median nu": float(idata.posterior["nu"].median()),
-        "R-hat": f"{diagnose(idata)['r_hat']:.3f}",
+        "R-hat": f"{diagnose(idata).r_hat:.3f}",
         "k over 0.7": int((cells["pareto_k"] > 0.7).sum()),
     }
 

@@ -66,7 +66,7 @@ def fit_file(path: str) -> None:
     errors = (theta.mean(axis=0) - list(STRAW_THETA.values())) / theta.std(axis=0)
     found = {
         "ended": time.time(),
-        "R-hat": f"{diagnose(idata)['r_hat']:.3f}",
+        "R-hat": f"{diagnose(idata).r_hat:.3f}",
         "solver error": idata.attrs["solver_error"],
         "largest error, sds": np.abs(errors).max(),
         "N x sd": side * theta.std(axis=0)[1:].mean(),

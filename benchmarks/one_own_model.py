@@ -115,7 +115,7 @@ def main(case: str, sampler: str, seed: str) -> None:
     else:
         idata = pm.sample(model=own_model(case), compute_convergence_checks=False, **options)
         idata["posterior"].attrs["auxiliary_variables"] = '["field_white"]'
-    found = {"cpu": cpu_seconds() - began, "wall": time.time() - wall} | diagnose(idata)
+    found = {"cpu": cpu_seconds() - began, "wall": time.time() - wall} | diagnose(idata)._asdict()
     kept = ("method", "correction", "surrogate_error", "exact_gradients", "exact_evaluations")
     found |= {name: idata.attrs[name] for name in kept if name in idata.attrs}
     print(json.dumps(found | {"steps": float(idata["sample_stats"]["n_steps"].mean())}))

@@ -148,7 +148,11 @@ def main(case: str, seed: str, out: str = "") -> None:
 
     from cepstral_bayes.inference.results import diagnose
 
-    found = diagnose(idata) | {"cpu": cpu, "steps": idata["sample_stats"]["n_steps"].mean().item()}
+    diagnosis = diagnose(idata)
+    found = (
+        diagnosis if isinstance(diagnosis, dict) else diagnosis._asdict()
+    )  # a release's is a dict
+    found |= {"cpu": cpu, "steps": idata["sample_stats"]["n_steps"].mean().item()}
     if out:
         Path(out).write_bytes(idata.to_netcdf(engine="h5netcdf"))
     print(json.dumps(idata.attrs | found, default=lambda value: value.tolist()))

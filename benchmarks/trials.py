@@ -57,7 +57,7 @@ def fit(trial: str, spectrum: str) -> dict[str, Any]:
         began = time.process_time()
         length = {} if spectrum == "default" else {"draws": 250, "chains": 2}
         idata = model.sample(random_seed=1, cores=CORES, **length)
-        found = diagnose(idata) | {"steps": float(idata.sample_stats["n_steps"].mean())}
+        found = diagnose(idata)._asdict() | {"steps": float(idata.sample_stats["n_steps"].mean())}
         found |= {
             "seconds": time.process_time() - began,
             "wrap": idata.attrs.get("wrap_correlation"),

@@ -60,9 +60,9 @@ def speed(case: str, seed: int) -> dict[str, Any]:
         "seed": seed,
         "CPU s": cpu,
         "GB": peak / 1e6,
-        "R-hat": f"{found['r_hat']:.3f}",
+        "R-hat": f"{found.r_hat:.3f}",
     }
-    return row | {"ESS": round(found["ess_bulk"]), "divergences": found["divergences"]}
+    return row | {"ESS": round(found.ess_bulk), "divergences": found.divergences}
 
 
 def held_out(site: str) -> dict[str, Any]:

@@ -37,7 +37,7 @@ def completed[T, R](
     workers: int | None,
     client: Any,
     label: str,
-    shown: bool,
+    progressbar: bool,
 ) -> Iterator[tuple[int, R]]:
     """Each job's position and result, as it finishes."""
     if workers is not None:
@@ -47,9 +47,11 @@ def completed[T, R](
     count = min(workers or available_cores(), len(jobs))
     if client is not None:
         results = _on_dask(work, jobs, client)
+    elif count > 1:
+        results = _locally(work, jobs, count)
     else:
-        results = _locally(work, jobs, count) if count > 1 else enumerate(map(work, jobs))
-    with Bar(label, shown) as bar:
+        results = enumerate(map(work, jobs))
+    with Bar(label, progressbar) as bar:
         for done, result in enumerate(results, 1):
             bar.set(done, len(jobs))
             yield result
@@ -65,7 +67,7 @@ def _locally(work: Any, jobs: Sequence[Any], count: int) -> Iterator[tuple[int, 
         )
     try:
         pending = {
-            pool.submit(_run, cloudpickle.dumps((work, job))): i for i, job in enumerate(jobs) if i
+            pool.submit(_run, cloudpickle.dumps((work, jobs[i]))): i for i in range(1, len(jobs))
         }
         for future in futures.as_completed(pending):
             yield pending[future], future.result()

@@ -18,13 +18,13 @@ from tqdm import tqdm
 class Bar:
     """A progress bar on standard error, which appears only if the work lasts a second or two."""
 
-    def __init__(self, label: str, shown: Any = True, layout: str | None = None) -> None:
-        self.shown = bool(shown) and not os.environ.get("CEPSTRAL_BAYES_QUIET")
+    def __init__(self, label: str, progressbar: bool = True, layout: str | None = None) -> None:
+        self.visible = progressbar and not os.environ.get("CEPSTRAL_BAYES_QUIET")
         # In a log file every refresh stays, so refresh seldom.
         live = sys.stderr.isatty() or "ipykernel" in sys.modules
         self._bar = tqdm(
             desc=label,
-            disable=not self.shown,
+            disable=not self.visible,
             bar_format=layout,
             delay=1.5,
             leave=not live,
@@ -46,10 +46,10 @@ class Bar:
 
 
 @contextmanager
-def waiting(label: str, shown: Any = True) -> Iterator[None]:
+def waiting(label: str, progressbar: bool = True) -> Iterator[None]:
     """Show the time that passes in work whose length is unknown, such as compiling."""
     done = threading.Event()
-    with Bar(label, shown, "{desc}: {elapsed}") as bar:
+    with Bar(label, progressbar, "{desc}: {elapsed}") as bar:
 
         def tick() -> None:
             while not done.wait(0.5):
@@ -69,13 +69,13 @@ class _CompileNotice:
 
     def __init__(self) -> None:
         self.seconds_left = 1.0  # of compiling, before it is worth a word
-        self.given = False
+        self.said = False
         self.silencers: list[None] = []  # one for each open `silenced`; a list needs no lock
 
     def give(self) -> None:
-        if self.given or self.silencers or os.environ.get("CEPSTRAL_BAYES_QUIET"):
+        if self.said or self.silencers or os.environ.get("CEPSTRAL_BAYES_QUIET"):
             return
-        self.given = True
+        self.said = True
         message = "Compiling numerical kernels. This happens once, and takes up to a minute."
         tqdm.write(message, file=sys.stderr)  # above any bar
 
@@ -114,9 +114,10 @@ _most_cores: ContextVar[int] = ContextVar("most_cores", default=sys.maxsize)
 
 
 def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return min(len(os.sched_getaffinity(0)), _most_cores.get())
-    return min(os.cpu_count() or 1, _most_cores.get())
+    """Those that this process may use, within any container's quota and any `at_most_cores`."""
+    import joblib  # reading a file has no need of it
+
+    return min(joblib.cpu_count(), _most_cores.get())
 
 
 @contextmanager
@@ -143,12 +144,19 @@ def blas_threads(count: int | None = 1) -> AbstractContextManager[Any]:
 
 
 def each[T, R](
-    work: Callable[[T], R], items: Sequence[T], label: str, shown: Any = True, threads: int = 1
+    work: Callable[[T], R],
+    items: Sequence[T],
+    label: str,
+    progressbar: bool = True,
+    threads: int = 1,
 ) -> Iterator[R]:
     """`work` on every item, in order, with progress. Only `threads` results are held at once."""
-    with Bar(label, shown) as bar, blas_threads(), ThreadPoolExecutor(threads) as pool:
+    with Bar(label, progressbar) as bar, blas_threads(), ThreadPoolExecutor(threads) as pool:
         batch = 1 if threads == 1 else 2 * threads
         for start in range(0, len(items), batch):
             part = items[start : start + batch]
-            yield from (map if threads == 1 else pool.map)(work, part)
+            if threads == 1:
+                yield from map(work, part)
+            else:
+                yield from pool.map(work, part)
             bar.set(start + len(part), len(items))

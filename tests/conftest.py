@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -15,6 +16,21 @@ settings.register_profile("quick", max_examples=30, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 ROOT = Path(__file__).parents[1]
+
+
+def pytest_collection_finish():
+    """The libraries' objects are never garbage, and searching them takes a tenth of the time."""
+    gc.freeze()
+    gc.set_threshold(10_000)
+
+
+@pytest.fixture
+def uncompiled():
+    """PyTensor's own Ops run in Python, where some would each spend seconds in Numba."""
+    import pytensor
+
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield
 
 
 @pytest.fixture(scope="session")

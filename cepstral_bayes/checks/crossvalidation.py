@@ -35,7 +35,11 @@ class _Densities(NamedTuple):
 
 
 def _densities(
-    field: FittedField, block: tuple[int, int], most_units: int, max_draws: int | None, shown: bool
+    field: FittedField,
+    block: tuple[int, int],
+    most_units: int,
+    max_draws: int | None,
+    progressbar: bool,
 ) -> _Densities:
     units = [Units.of(grid.observed, block, most_units) for grid in field.grids]
     pairs = [(g, u) for g, u in zip(field.grids, units, strict=True) if len(u.rows)]
@@ -53,13 +57,13 @@ def _densities(
         )
     require_memory(48 * chosen.size * count, f"{count:,} cells' densities", "Use checks.loo.")
 
-    def one(i: int) -> Array:
+    def of_draw(i: int) -> Array:
         rng = np.random.default_rng([0, i])
         return np.concatenate([left_out(grid, unit, i, rng) for grid, unit in pairs], axis=1)
 
     threads = available_cores() if field.count > 1500 else 1
-    by_draw = list(each(one, chosen.ravel().tolist(), "Cross-validating", shown, threads))
-    found = LeftOut(*np.swapaxes(by_draw, 0, 1))
+    by_draw = list(each(of_draw, chosen.ravel().tolist(), "Cross-validating", progressbar, threads))
+    scores = LeftOut(*np.swapaxes(by_draw, 0, 1))
     name = "cell" if block == (1, 1) else "block"
     coords = {
         "row": np.concatenate([grid.coords["row"][unit.rows[:, 0]] for grid, unit in pairs]),
@@ -68,8 +72,8 @@ def _densities(
     if field.site_names:
         coords["site"] = np.repeat(field.site_names, [len(unit.rows) for unit in units])
     labels = {name: np.arange(count)} | {key: (name, values) for key, values in coords.items()}
-    values = found.log_density.reshape(*chosen.shape, count)
-    if (error := found.error.mean(axis=0).sum()) > _LARGEST_BIAS:
+    values = scores.log_density.reshape(*chosen.shape, count)
+    if (error := scores.error.mean(axis=0).sum()) > _LARGEST_BIAS:
         warn(
             f"The integrals over the latent values may be off by about {error:.2g} in all. Use "
             "smaller blocks, or a likelihood that is smooth in the field.",
@@ -81,16 +85,22 @@ def _densities(
             ApproximationWarning,
         )
     return _Densities(
-        units, chosen, xr.DataArray(values, labels, ("chain", "draw", name)), found.pit
+        units, chosen, xr.DataArray(values, labels, ("chain", "draw", name)), scores.pit
     )
 
 
+class _Validation(NamedTuple):
+    elpd: Any  # ArviZ's result
+    units: list[Units]
+    pit: Array
+
+
 def _cross_validate(
-    field: FittedField, block: tuple[int, int], max_draws: int | None, shown: bool
-) -> tuple[Any, list[Units], Array]:
+    field: FittedField, block: tuple[int, int], max_draws: int | None, progressbar: bool
+) -> _Validation:
     most_units = MOST_UNITS // max(1, block[0] * block[1] // 4)
-    units, _, densities, pit = _densities(field, block, most_units, max_draws, shown)
-    name, count = str(densities.dims[2]), densities.shape[2]
+    units, _, densities, pit = _densities(field, block, most_units, max_draws, progressbar)
+    name, count = str(densities.dims[-1]), densities.shape[-1]
     tree = xr.DataTree.from_dict(
         {"log_likelihood": densities.to_dataset(name=field.name.replace("/", "_") + "_left_out")}
     )
@@ -106,7 +116,7 @@ def _cross_validate(
     weights = special.softmax(
         result.log_weights.transpose("chain", "draw", name).values.reshape(-1, count), axis=0
     )
-    return result, units, (weights * pit).sum(axis=0)
+    return _Validation(result, units, (weights * pit).sum(axis=0))
 
 
 def _loo(tree: xr.DataTree, densities: xr.DataArray) -> Any:
@@ -164,9 +174,8 @@ def loo(
     It uses the exact density of each cell given all the others; if the field is latent, with
     the cell's own value of it integrated out. On large grids it thins draws and cells, and says so.
     """
-    return _cross_validate(describe(model, var_name).given(idata), (1, 1), max_draws, progressbar)[
-        0
-    ]
+    field = describe(model, var_name).with_draws(idata)
+    return _cross_validate(field, (1, 1), max_draws, progressbar).elpd
 
 
 def with_log_likelihood(
@@ -183,15 +192,15 @@ def with_log_likelihood(
     Every group is thinned to the draws that `loo` uses. The densities do not sum to the joint
     likelihood, so for power-scaling use `sensitivity_data`.
     """
-    field = describe(model, var_name).given(idata)
+    field = describe(model, var_name).with_draws(idata)
     if field.count > sum(grid.observed.sum() for grid in field.grids):
         raise InputError("A streamed raster keeps only a block of its cells. Use checks.loo.")
-    found = _densities(field, (1, 1), field.count, max_draws, progressbar)
-    kept, tree = field.draws.isel(draw=found.chosen[0]), idata.copy()
+    scores = _densities(field, (1, 1), field.count, max_draws, progressbar)
+    kept, tree = field.draws.isel(draw=scores.chosen[0]), idata.copy()
     for name, group in idata.children.items():
         if "draw" in group.dims and np.array_equal(group["draw"], field.draws["draw"]):
-            tree[name] = group.to_dataset().isel(draw=found.chosen[0])
-    densities = found.log_density.assign_coords(chain=kept["chain"], draw=kept["draw"])
+            tree[name] = group.to_dataset().isel(draw=scores.chosen[0])
+    densities = scores.log_density.assign_coords(chain=kept["chain"], draw=kept["draw"])
     tree["log_likelihood"] = densities.to_dataset(name=field.name.replace("/", "_"))
     return tree
 
@@ -208,18 +217,18 @@ def loo_cells(
 
     The PIT values are uniform if the model is calibrated.
     """
-    return cells_left_out(describe(model, var_name).given(idata), max_draws, progressbar)
+    return cells_left_out(describe(model, var_name).with_draws(idata), max_draws, progressbar)
 
 
-def cells_left_out(field: FittedField, max_draws: int | None, shown: bool) -> xr.Dataset:
-    result, units, pit = _cross_validate(field, (1, 1), max_draws, shown)
+def cells_left_out(field: FittedField, max_draws: int | None, progressbar: bool) -> xr.Dataset:
+    result, units, pit = _cross_validate(field, (1, 1), max_draws, progressbar)
     values = np.array([result.elpd_i.values, result.pareto_k.values, pit])
     ends = np.cumsum([len(unit.rows) for unit in units])[:-1]
     parts = []
-    for grid, unit, mine in zip(field.grids, units, np.split(values, ends, axis=1), strict=True):
+    for grid, unit, of_site in zip(field.grids, units, np.split(values, ends, axis=1), strict=True):
         laid = np.full((3, *grid.shape), np.nan)
-        laid[:, unit.rows[:, 0], unit.cols[:, 0]] = mine
-        parts.append(grid.labelled(elpd=laid[0], pareto_k=laid[1], pit=laid[2]))
+        laid[:, unit.rows[:, 0], unit.cols[:, 0]] = of_site
+        parts.append(grid.labelled(**dict(zip(("elpd", "pareto_k", "pit"), laid, strict=True))))
     return field.joined(parts).assign_attrs(good_k=result.good_k)
 
 
@@ -240,7 +249,8 @@ def block_cv(
     size = as_pair(block, "block")
     if not 1 <= size[0] * size[1] <= 400:
         raise InputError(f"A block must hold from 1 to 400 cells; got {size}.")
-    return _cross_validate(describe(model, var_name).given(idata), size, max_draws, progressbar)[0]
+    field = describe(model, var_name).with_draws(idata)
+    return _cross_validate(field, size, max_draws, progressbar).elpd
 
 
 def compare(

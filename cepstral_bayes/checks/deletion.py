@@ -141,7 +141,7 @@ class _Trial:
     def stratum_of(self, site: int) -> int:
         return 0 if self._shared else site
 
-    def at(self, variances: Array) -> Equations:
+    def equations(self, variances: Array) -> Equations:
         return Equations(self.strata, variances, self.precision)
 
     def fitted(self, start: Array | None = None) -> Equations:
@@ -208,7 +208,7 @@ def _set_aside_in_turn(trial: _Trial) -> Iterator[tuple[_Suspect, float]]:
             return
         rest = trial.without(cell)
         equations = rest.fitted(equations.variances)
-        residuals = trial.residuals([cell], trial.at(equations.variances))
+        residuals = trial.residuals([cell], trial.equations(equations.variances))
         if residuals.precision.item() <= 0:
             return
         shares = trial.shares(cell, residuals, equations.variances)
@@ -244,7 +244,7 @@ def _convicted(residuals: _Residuals, freedom: Array, count: int, level: float) 
         stands_out = _p_value(z, freedom[left], count) < level
         if not stands_out.any():
             break
-        worst = left.pop(int(np.argmax(np.abs(z) * stands_out)))
+        worst = left.pop(int(np.argmax(np.where(stands_out, np.abs(z), 0.0))))
         named.append(worst)
         slopes = precision[worst] / precision[worst, worst]
         weights = weights - slopes * weights[worst]
@@ -258,7 +258,7 @@ def _gaussian(field: FittedField, level: float) -> pd.DataFrame:
         return pd.DataFrame()
     cells = [suspect.cell for suspect in suspects]
     freedom = np.array([suspect.degrees_of_freedom for suspect in suspects])
-    residuals = trial.residuals(cells, trial.at(suspects[-1].variances))
+    residuals = trial.residuals(cells, trial.equations(suspects[-1].variances))
     if not (named := _convicted(residuals, freedom, trial.count, level)):
         return pd.DataFrame()
     covariance = np.linalg.inv(residuals.precision[np.ix_(named, named)])
@@ -295,7 +295,7 @@ def outliers(
         Any site, ``row``, ``col``, the model's factors, ``observed``, ``expected`` (from the cells
         that are not named), ``z``, and ``p_value``, which allows for the number of cells.
     """
-    field = describe(model, var_name).given(idata)
+    field = describe(model, var_name).with_draws(idata)
     require_probability(prob)
     with blas_threads():
         table = _gaussian(field, 1 - prob) if field.gaussian else latent_outliers(field, 1 - prob)

@@ -18,7 +18,7 @@ from .readable import quantities
 
 def whole_field(model: Any, idata: xr.DataTree, var_name: str | None = None) -> FittedField:
     """The fitted field, of a model that has every term of the density that was sampled."""
-    field = describe_spectrum(model, var_name).given(idata)
+    field = describe_spectrum(model, var_name).with_draws(idata)
     fitted = recorded_evidence(idata) or []
     if lacking := [name for name in fitted if name not in field.prior_model.named_vars]:
         raise InputError(
@@ -73,25 +73,25 @@ def of_interest(
     var_name: str | None = None,
 ) -> xr.Dataset:
     """Thinned draws of the parameters, the readable quantities and the user's own."""
-    own = _checked(derived)
-    found = quantities(model, idata, var_name=var_name, max_draws=most, progressbar=False)
+    extra = _checked(derived)
+    interest = quantities(model, idata, var_name=var_name, max_draws=most, progressbar=False)
     field = describe_spectrum(model, var_name)
     shape = field.grids[0].shape
     maps = [name for name, v in idata["posterior"].items() if v.shape[2:][-2:] == shape]
     names = parameter_names(idata, [*field.effects, *field.roles, *maps])
     parameters = {name: idata["posterior"][name] for name in names}
-    taken = {*names, *found.variables, *(dim for v in parameters.values() for dim in v.dims)}
-    for name in [name for name in own if name in taken]:
+    taken = {*names, *interest.variables, *(dim for v in parameters.values() for dim in v.dims)}
+    for name in [name for name in extra if name in taken]:
         label = f"derived_{name}"
-        while label in taken or label in own:
+        while label in taken or label in extra:
             label += "_"
         warn(f"derived[{name!r}] is reported as {label}: the model has that name.", UserWarning)
-        own[label] = own.pop(name)
-    for name, values in {**parameters, **own}.items():
+        extra[label] = extra.pop(name)
+    for name, values in {**parameters, **extra}.items():
         # A scalar coordinate, left by a selection, would clash with the dimension of its name.
-        thinned = values.reset_coords(drop=True).sel(draw=found["draw"])
-        found[name] = thinned.transpose("chain", "draw", ...)
-    return found[sorted(found.data_vars, key=lambda name: name not in names)]
+        thinned = values.reset_coords(drop=True).sel(draw=interest["draw"])
+        interest[name] = thinned.transpose("chain", "draw", ...)
+    return interest[sorted(interest.data_vars, key=lambda name: name not in names)]
 
 
 def varying(values: Array) -> np.ndarray:

@@ -50,16 +50,16 @@ class CellRule:
 
     def __init__(self, grid: LatentGrid, i: int, latent: Array) -> None:
         self._grid, self._i = grid, i
-        given = grid.given_neighbours(i, latent)
-        self._drawn, self.sd = given.mean, given.precision**-0.5
-        self.mean = given.mean - given.weights / given.precision
+        conditional = grid.given_neighbours(i, latent)
+        self._drawn, self.sd = conditional.mean, conditional.precision**-0.5
+        self.mean = conditional.mean - conditional.weights / conditional.precision
         self._width = self.sd
         for _ in range(2):
             steps = np.multiply.outer([-1.0, 0.0, 1.0], self._width)
-            below, at, above = _finite(self._all_evidence, self._drawn + steps)
+            below, middle, above = _finite(self._all_evidence, self._drawn + steps)
             with np.errstate(invalid="ignore"):
-                bend = np.nan_to_num(2 * at - below - above, posinf=100.0) / self._width**2
-            self._width = (given.precision + np.maximum(bend, 0.0)) ** -0.5
+                bend = np.nan_to_num(2 * middle - below - above, posinf=100.0) / self._width**2
+            self._width = (conditional.precision + np.maximum(bend, 0.0)) ** -0.5
 
     def _all_evidence(self, signals: Array) -> Array:
         return all_evidence(self._grid, self._i, signals)
@@ -74,7 +74,9 @@ class CellRule:
         steps = unit * np.cosh(even) * (highest - lowest) / (count - 1) / self.sd
         log_weights = np.log(steps) - 0.5 * (((signals - self.mean) / self.sd) ** 2 + LOG_2PI)
         if self._grid.has_other_evidence:
-            log_weights += _finite(lambda at: self._grid.log_other_evidence(self._i, at), signals)
+            log_weights += _finite(
+                lambda values: self._grid.log_other_evidence(self._i, values), signals
+            )
             log_weights -= _log_sum(log_weights)
         return Nodes(signals, log_weights)
 
@@ -83,9 +85,12 @@ class CellRule:
         count = _FEWEST_NODES
         while True:
             signals, log_weights = self.nodes(count)
-            terms = log_weights + _finite(lambda at: self._grid.log_density(self._i, at), signals)
+            terms = log_weights + _finite(
+                lambda values: self._grid.log_density(self._i, values), signals
+            )
             value = _log_sum(terms)
-            change = np.abs(value - _log_sum(terms[::2]) - np.log(2)) * self._grid.observed
+            change = np.abs(value - _log_sum(terms[::2]) - np.log(2))
+            change[~self._grid.observed] = 0.0
             if not change.max() > _SETTLED or count >= _MOST_NODES:
                 return Integral(value, np.where(change > _SETTLED, change, 0.0))
             count = 2 * count - 1
@@ -106,8 +111,12 @@ def _log_sum(terms: Array) -> Array:
 
 
 def all_evidence(grid: LatentGrid, i: int, signals: Array) -> Array:
-    own = grid.log_density(i, signals)
-    return own + grid.log_other_evidence(i, signals) if grid.has_other_evidence else own
+    of_response = grid.log_density(i, signals)
+    return (
+        of_response + grid.log_other_evidence(i, signals)
+        if grid.has_other_evidence
+        else of_response
+    )
 
 
 class Blocks(NamedTuple):
@@ -136,7 +145,9 @@ class Blocks(NamedTuple):
         moves = shift + np.linalg.cholesky(np.linalg.inv(sharpness)) @ points
         terms = self.evaluate(log_terms, self.mean[..., None] + moves).sum(axis=1)
         terms += 0.5 * ((points**2).sum(axis=0) - (moves * (self.precision @ moves)).sum(axis=1))
-        volume = np.linalg.slogdet(self.precision)[1] - np.linalg.slogdet(sharpness)[1]
+        volume = (
+            np.linalg.slogdet(self.precision).logabsdet - np.linalg.slogdet(sharpness).logabsdet
+        )
         # Noise of relative variance v in a density lowers its score by about v.
         shares = special.softmax(terms, axis=1)
         error = np.sum(shares**2, axis=1) - 1 / _BLOCK_NODES
@@ -154,10 +165,12 @@ class Blocks(NamedTuple):
             sd = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))[..., None]
             step = np.sqrt(3) * sd
             values = self.evaluate(log_terms, self.mean[..., None] + shift + step * [-1, 0, 1])
-            below, at, above = np.split(
+            below, middle, above = np.split(
                 np.maximum(values, values.max(2, keepdims=True) - 100), 3, 2
             )
-            sharpness = self.precision + np.maximum(2 * at - below - above, 0) / step**2 * identity
+            sharpness = (
+                self.precision + np.maximum(2 * middle - below - above, 0) / step**2 * identity
+            )
             covariance = np.linalg.inv(sharpness)
             move = covariance @ ((above - below) / (2 * step) - self.precision @ shift)
             shift += np.clip(move, -step, step)

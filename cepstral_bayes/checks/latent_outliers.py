@@ -42,8 +42,8 @@ def _one_draw(grid: LatentGrid, i: int, named: Mask) -> _Scores:
 
 def _over_draws(grid: LatentGrid, draws: list[int], named: Mask) -> _Scores:
     """Importance weights take out each cell's own part in the posterior."""
-    found = each(lambda i: _one_draw(grid, i, named), draws, "Looking for outliers")
-    scores = np.swapaxes(list(found), 0, 1)
+    by_draw = each(lambda i: _one_draw(grid, i, named), draws, "Looking for outliers")
+    scores = np.swapaxes(list(by_draw), 0, 1)
     weights = special.softmax(-_Scores(*scores).log_density, axis=0)
     # Truncated, as by Ionides (2008, JCGS 17:295): an outlier's weights are very uneven.
     weights = np.minimum(weights, len(draws) ** -0.5)
@@ -59,8 +59,8 @@ def _named_in(grid: LatentGrid, draws: list[int], count: int, level: float) -> d
         worst = (p_value < level) & (p_value == ndimage.minimum_filter(p_value, _WINDOW))
         z = np.sign(scores.at_least - scores.at_most) * special.ndtri(tail)
         for row, col in np.argwhere(worst):
-            found = {"expected": scores.expected, "z": z, "p_value": p_value}
-            figures[row, col] = {name: values[row, col] for name, values in found.items()}
+            maps = {"expected": scores.expected, "z": z, "p_value": p_value}
+            figures[row, col] = {name: values[row, col] for name, values in maps.items()}
         named |= worst
         if not np.any((p_value < level) & ~worst):
             break

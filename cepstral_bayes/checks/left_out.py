@@ -57,26 +57,28 @@ class LeftOut(NamedTuple):
 
 def left_out(grid: FittedGrid, units: Units, i: int, rng: np.random.Generator) -> LeftOut:
     if isinstance(grid, LatentGrid):
-        return (
-            _latent_cells(grid, units, i, rng) if units.single else _latent_blocks(grid, units, i)
-        )
-    given, exact = grid.conditional(i, rng), np.zeros(len(units.rows))
+        if units.single:
+            return _latent_cells(grid, units, i, rng)
+        return _latent_blocks(grid, units, i)
+    conditional, exact = grid.conditional(i, rng), np.zeros(len(units.rows))
     if units.single:
-        precision = units.of_cells(given.precision)
-        z = units.of_cells(given.weights) / np.sqrt(precision)
+        precision = units.of_cells(conditional.precision)
+        z = units.of_cells(conditional.weights) / np.sqrt(precision)
         return LeftOut(0.5 * (np.log(precision) - z**2 - LOG_2PI), special.ndtr(z), exact)
-    precision, errors = _block_errors(grid.solver(i), given, units)
-    squares = (given.weights[units.rows, units.cols] * errors).sum(axis=1)
-    density = 0.5 * (np.linalg.slogdet(precision)[1] - squares - units.real.sum(axis=1) * LOG_2PI)
+    precision, errors = _block_errors(grid.solver(i), conditional, units)
+    squares = (conditional.weights[units.rows, units.cols] * errors).sum(axis=1)
+    density = 0.5 * (
+        np.linalg.slogdet(precision).logabsdet - squares - units.real.sum(axis=1) * LOG_2PI
+    )
     return LeftOut(density, exact + np.nan, exact)
 
 
-def _block_errors(solver: Solver, given: Conditional, units: Units) -> tuple[Array, Array]:
+def _block_errors(solver: Solver, conditional: Conditional, units: Units) -> tuple[Array, Array]:
     """Each block's precision given all other cells, and its values less their mean given those."""
     both_real = units.real[:, :, None] & units.real[:, None]
     within = solver.precision_within(units.rows, units.cols)
     precision = np.where(both_real, within, np.eye(units.real.shape[1]))
-    weights = given.weights[units.rows, units.cols] * units.real
+    weights = conditional.weights[units.rows, units.cols] * units.real
     return precision, np.linalg.solve(precision, weights[..., None])[..., 0]
 
 
@@ -85,16 +87,18 @@ def _latent_cells(grid: LatentGrid, units: Units, i: int, rng: np.random.Generat
     density, fresh = rule.density(), grid.respond(i, rule.draw(rng), rng)
     # Ties are split at random, by the same amount for a cell in every draw.
     shares = np.random.default_rng(0).random(grid.shape)
-    pit = (fresh < grid.response) + (fresh == grid.response) * shares
+    pit = np.select([fresh < grid.response, fresh == grid.response], [1.0, shares], 0.0)
     return LeftOut(*map(units.of_cells, (density.log_value, pit, density.error)))
 
 
 def _latent_blocks(grid: LatentGrid, units: Units, i: int) -> LeftOut:
     latent = grid.latent(i)
-    given = grid.given_neighbours(i, latent)
-    precision, errors = _block_errors(grid.solver(i, np.ones(latent.shape, bool)), given, units)
-    mean = given.mean[units.rows, units.cols] - errors
-    blocks = Blocks(units.rows, units.cols, units.real, given.mean, mean, precision)
+    conditional = grid.given_neighbours(i, latent)
+    precision, errors = _block_errors(
+        grid.solver(i, np.ones(latent.shape, bool)), conditional, units
+    )
+    mean = conditional.mean[units.rows, units.cols] - errors
+    blocks = Blocks(units.rows, units.cols, units.real, conditional.mean, mean, precision)
     density, error = blocks.integral(partial(all_evidence, grid, i))
     if grid.has_other_evidence:
         density = density - blocks.integral(partial(grid.log_other_evidence, i)).log_value

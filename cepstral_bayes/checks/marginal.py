@@ -65,8 +65,8 @@ class Marginal:
         equal = np.sum(ranked[1:] == ranked[:-1]) + np.sum(ranked[:, 1:] == ranked[:, :-1])
         if self._step and not np.array_equal(values, self._data):
             values = np.round(values / self._step)
-        counts = np.sort(np.r_[1, 1, np.unique(values, return_counts=True)[1]])
-        return np.array([equal, (counts[-1] - counts[-3]) / np.sqrt(counts[-3] + 2)], float)
+        *_, third, _, first = np.sort(np.r_[1, 1, np.unique_counts(values).counts])
+        return np.array([equal, (first - third) / np.sqrt(third + 2)], float)
 
 
 def _skewness(values: Array) -> Array:

@@ -17,7 +17,9 @@ from ..solvers.algebra import Array
 from ..solvers.empirical import moran_moments
 from .statistics import Statistics
 
-_USUAL_REPLICATES, _FEWEST, _FIELDS_KEPT = 400, 39, 11
+_USUAL_REPLICATES = 400  # a p-value of 0.05 is then good to 0.01
+_FEWEST = 39  # with the data, these allow a p-value of 0.025
+_FIELDS_KEPT = 11  # for a lineup
 # Replicates of a small grid are measured together, to share the cost of each call to NumPy.
 _CELLS_AT_ONCE = 20_000
 
@@ -56,7 +58,7 @@ def posterior_predictive(
         skew, tails, ties and unequal_variance; and for counts zeros and dispersion. The group
         ``fields`` holds the data and a few ``replicated_fields``.
     """
-    field, rng = describe(model, var_name).given(idata), np.random.default_rng(random_seed)
+    field, rng = describe(model, var_name).with_draws(idata), np.random.default_rng(random_seed)
     return check_field(field, statistics or {}, replicates, rng, progressbar)
 
 
@@ -78,7 +80,7 @@ def prior_predictive(
             "to model.pymc: a potential cannot be drawn from. State it as a prior, or check a "
             "FieldModel that is built afresh."
         )
-    field.given(prior_draws(field.prior_model, replicates or _USUAL_REPLICATES, rng), "prior")
+    field.with_draws(prior_draws(field.prior_model, replicates or _USUAL_REPLICATES, rng), "prior")
     return check_field(field, statistics or {}, replicates, rng, progressbar)
 
 
@@ -87,7 +89,7 @@ def _morans(grid: FittedGrid, i: int, rng: np.random.Generator) -> tuple[float, 
     if np.isnan(white := grid.whitened(i, rng)).all():
         return np.nan, np.nan
     observed, fresh = (
-        moran_moments(np.where(grid.observed, x, np.nan))[0]
+        moran_moments(np.where(grid.observed, x, np.nan)).statistic
         for x in (white, rng.standard_normal(grid.shape))
     )
     return observed, fresh
@@ -100,7 +102,7 @@ class _Replicate(NamedTuple):
 
 
 def _replicates(
-    measure: Statistics, chosen: Any, rng: np.random.Generator, shown: bool, moran: bool
+    measure: Statistics, chosen: Any, rng: np.random.Generator, progressbar: bool, moran: bool
 ) -> list[_Replicate]:
     """One for each chosen draw, unless it overflows."""
     grid, rngs = measure.grid, rng.spawn(len(chosen))
@@ -110,10 +112,10 @@ def _replicates(
         drawn = {n: grid.replicate(chosen[n], rngs[n]) for n in numbers}
         # A prior can give a spectrum beyond working precision.
         finite = {n: field for n, field in drawn.items() if np.isfinite(field[grid.observed]).all()}
-        found = measure(np.array(list(finite.values()))) if finite else {}
+        statistics = measure(np.array(list(finite.values()))) if finite else {}
         return [
             _Replicate(
-                {name: values[k] for name, values in found.items()},
+                {name: values[k] for name, values in statistics.items()},
                 _morans(grid, chosen[n], rngs[n]) if moran else None,
                 response if n % keep_every == 0 else None,
             )
@@ -122,15 +124,20 @@ def _replicates(
 
     size = max(1, _CELLS_AT_ONCE // grid.response.size)
     batches = [range(len(chosen))[start : start + size] for start in range(0, len(chosen), size)]
-    threads = available_cores() if grid.response.size > 1000 and not measure.own else 1
-    return list(chain.from_iterable(each(measured, batches, "Replicating", shown, threads)))
+    threads = available_cores() if grid.response.size > 1000 and not measure.custom else 1
+    return list(chain.from_iterable(each(measured, batches, "Replicating", progressbar, threads)))
 
 
 def _check_site(
-    grid: FittedGrid, chosen: Any, own: Any, rng: np.random.Generator, shown: bool, moran: bool
+    grid: FittedGrid,
+    chosen: Any,
+    custom: Any,
+    rng: np.random.Generator,
+    progressbar: bool,
+    moran: bool,
 ) -> dict[str, xr.Dataset]:
-    measure = Statistics(grid, own)
-    results = _replicates(measure, chosen, rng, shown, moran)
+    measure = Statistics(grid, custom)
+    results = _replicates(measure, chosen, rng, progressbar, moran)
     if len(results) < len(chosen):
         if len(results) < 2:
             raise InputError("The priors give spectra beyond working precision. Narrow them.")
@@ -140,16 +147,18 @@ def _check_site(
         )
     groups = {}
     for name, (observed,) in measure(grid.response[None]).items():
-        replicated = measure.labelled(name, np.array([found.statistics[name] for found in results]))
+        replicated = measure.labelled(
+            name, np.array([result.statistics[name] for result in results])
+        )
         groups[name] = xr.Dataset(
             {"observed": (replicated.dims[1:], observed), "replicated": replicated}
         )
     if moran:
-        ours, fresh = np.array([found.morans for found in results]).T
+        of_data, fresh = np.array([result.morans for result in results]).T
         groups["moran"] = xr.Dataset(
-            {"observed": ("replicate", ours), "replicated": ("replicate", fresh)}
+            {"observed": ("replicate", of_data), "replicated": ("replicate", fresh)}
         )
-    kept = [found.response for found in results if found.response is not None]
+    kept = [result.response for result in results if result.response is not None]
     fields = np.array(kept[:_FIELDS_KEPT]).reshape(-1, *grid.shape)
     groups["fields"] = grid.labelled(observed=grid.response)
     groups["fields"]["replicated_fields"] = ("field", "row", "col"), fields
@@ -167,33 +176,33 @@ def _judge(group: xr.Dataset) -> float:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)  # lags and lines that have no cells
         lower, median, upper = np.nanquantile(values, [0.025, 0.5, 0.975], axis=0)
-        above = np.mean((values > observed) + 0.5 * (values == observed), axis=0)
+        above = np.mean(np.where(values == observed, 0.5, values > observed), axis=0)
         # The data join the replicates in setting the scale, so that all are exchangeable.
         pooled = np.concatenate([values, observed[:1]])
         centre, spread = np.nanmean(pooled, axis=0), np.nanstd(pooled, axis=0)
         spread = np.where(spread > 1e-9 * np.nanmax(spread), spread, np.nan)
-        theirs, ours = (
+        of_replicates, of_data = (
             np.nanmax(np.abs((x - centre) / spread).reshape(len(x), -1), axis=1)
             for x in (values, observed)
         )
     above = np.where(np.isnan(median), np.nan, above)
     envelope = {"lower": lower, "median": median, "upper": upper, "p_value": above}
     group.update({name: (dims, part) for name, part in envelope.items()})
-    known = np.isfinite(theirs + ours)
-    farther = int(np.sum(theirs[known] >= ours[known]))
+    known = np.isfinite(of_replicates + of_data)
+    farther = int(np.sum(of_replicates[known] >= of_data[known]))
     return (1 + farther) / (1 + int(known.sum())) if known.any() else np.nan
 
 
 def check_field(
     field: FittedField,
-    own: Any,
+    custom: Any,
     replicates: int | None,
     rng: np.random.Generator,
-    shown: bool,
+    progressbar: bool,
     moran: bool = True,
 ) -> xr.DataTree:
     """Moran's I whitens the data under every draw, which is half of the work."""
-    if taken := [name for name in own if name in ("moran", "fields", "p_value", "check")]:
+    if taken := [name for name in custom if name in ("moran", "fields", "p_value", "check")]:
         raise InputError(
             f"The result already has a part called {taken[0]!r}. Rename the statistic."
         )
@@ -209,10 +218,10 @@ def check_field(
             f"Thinned to {len(chosen)} replicates on this large grid. replicates= sets this.",
             ApproximationWarning,
         )
-    sites = [_check_site(grid, chosen, own, rng, shown, moran) for grid in field.grids]
+    sites = [_check_site(grid, chosen, custom, rng, progressbar, moran) for grid in field.grids]
     groups = {name: field.by_site([site[name] for site in sites]) for name in sites[0]}
     p_values = {name: _judge(group) for name, group in groups.items() if name != "fields"}
-    if "ties" in p_values and "ties" not in own:
+    if "ties" in p_values and "ties" not in custom:
         p_values["ties"] = float(np.nan_to_num(p_values["ties"], nan=1.0))  # there are none
     root = xr.Dataset({"p_value": ("check", list(p_values.values()))}, {"check": list(p_values)})
     root.attrs = {"kind": field.group, "replicates": len(chosen)}

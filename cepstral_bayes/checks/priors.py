@@ -60,14 +60,14 @@ class ModelPriors:
         return {rv.name: np.concatenate(draws[rv.name].values) for rv in self._model.free_RVs}
 
     def log_densities(self, points: Points, parents: Points | None = None) -> Points:
-        given = None if parents is None else _as_draws(parents)
-        found = log_priors(self._model, _as_draws(points), given, self._variables)
-        return {name: values[0] for name, values in found.items()}
+        parent_values = None if parents is None else _as_draws(parents)
+        by_name = log_priors(self._model, _as_draws(points), parent_values, self._variables)
+        return {name: values[0] for name, values in by_name.items()}
 
     def centres(self, parents: Points) -> Points:
         middles = list(map(support_point, self._variables))
-        found = by_draw(self._model, _as_draws(parents), middles)(0)
-        return {rv.name: middle[None] for rv, middle in zip(self._variables, found, strict=True)}
+        by_name = by_draw(self._model, _as_draws(parents), middles)(0)
+        return {rv.name: middle[None] for rv, middle in zip(self._variables, by_name, strict=True)}
 
     @staticmethod
     def _ends(rv: Tensor) -> Tensor:
@@ -123,9 +123,9 @@ class ProblemPriors:
         return others | self._regression.free_values(points[_COEFFICIENTS])
 
     def log_densities(self, points: Points, parents: Points | None = None) -> Points:
-        given = None if parents is None else self._by_variable(parents)
-        found = self._priors.log_densities(self._by_variable(points), given)
-        return self._joined(found, len(points[_COEFFICIENTS]))
+        parent_values = None if parents is None else self._by_variable(parents)
+        by_name = self._priors.log_densities(self._by_variable(points), parent_values)
+        return self._joined(by_name, len(points[_COEFFICIENTS]))
 
     def centres(self, parents: Points) -> Points:
         return self._joined(self._priors.centres(self._by_variable(parents)), 1)

@@ -37,7 +37,7 @@ def quantities(
         0.05 (extrapolated if past the grid); and ``anisotropy``, the row range over the col range.
         The direction "row" is that of a row lag: from one row to the next.
     """
-    field = describe_spectrum(model, var_name).given(idata)
+    field = describe_spectrum(model, var_name).with_draws(idata)
     chosen = field.thinned(max_draws)
     reach = int(np.clip(max(max(grid.shape) for grid in field.grids), 24, 128))
     steps = np.array(list(DIRECTIONS.values()))
@@ -45,17 +45,18 @@ def quantities(
     parts = []
     for grid in field.grids[:1] if field.shared_spectrum else field.grids:
         function = grid.spectral(lambda s: [s.acf(reach)[rays], s.noise_variance()])
-        found = list(each(function, chosen.ravel().tolist(), "Summarising", progressbar))
-        acfs, noise = map(np.array, zip(*found, strict=True))
+        by_draw = each(function, chosen.ravel().tolist(), "Summarising", progressbar)
+        acfs, noise = map(np.array, zip(*by_draw, strict=True))
         variance = acfs[:, 0, 0]
         signal = np.maximum(variance - noise, 1e-12 * variance)
         ranges = _effective_range(acfs / signal[:, None, None]) * np.hypot(*steps.T)
+        by_direction = dict(zip(DIRECTIONS, ranges.T, strict=True))
         values = {
             "variance": variance,
             "noise_share": noise / variance,
             "neighbour_correlation": acfs[:, :, 1] / variance[:, None],
             "effective_range": ranges,
-            "anisotropy": ranges[:, 0] / ranges[:, 1],
+            "anisotropy": by_direction["row"] / by_direction["col"],
         }
         dims = ("chain", "draw", "direction")
         shaped = {name: v.reshape(*chosen.shape, *v.shape[1:]) for name, v in values.items()}
@@ -87,7 +88,7 @@ def structure_evidence(model: FieldModel, idata: xr.DataTree) -> pd.DataFrame:
     Like any Bayes factor it depends on the width of the prior.
     """
     name, part = first_cepstral(problem_of(model, "structure_evidence").spectrum)
-    field = describe(model).given(idata)
+    field = describe(model).with_draws(idata)
     if field.added_potentials:
         raise InputError(
             f"This evidence compares the posterior with the prior, and would ignore that "
@@ -95,7 +96,7 @@ def structure_evidence(model: FieldModel, idata: xr.DataTree) -> pd.DataFrame:
             "compare() instead."
         )
     draws = field.draws
-    prior, scale = part._own["theta"].value, part._own["prior_scale"]
+    prior, scale = part._parameters["theta"].value, part._parameters["prior_scale"]
     theta = draws[name].values.reshape(
         draws.sizes["chain"] * draws.sizes["draw"], -1, len(part.lags)
     )
@@ -127,14 +128,16 @@ def structure_evidence(model: FieldModel, idata: xr.DataTree) -> pd.DataFrame:
             matrix = constraints(part, hypothesis)
         except InputError:
             continue  # true by construction
-        at_prior = scipy.stats.multivariate_normal(
+        prior_at_zero = scipy.stats.multivariate_normal(
             matrix @ mean, (matrix * sd**2) @ matrix.T
         ).logpdf(np.zeros(len(matrix)))
         gaps = theta @ matrix.T / scales[..., None]
 
-        def log_factor(part_of: Any, gaps: Array = gaps, at_prior: float = at_prior) -> float:
+        def log_factor(
+            part_of: Any, gaps: Array = gaps, prior_at_zero: float = prior_at_zero
+        ) -> float:
             return sum(
-                _log_density_at_zero(gaps[part_of, s], scales[part_of, s]) - at_prior
+                _log_density_at_zero(gaps[part_of, s], scales[part_of, s]) - prior_at_zero
                 for s in range(gaps.shape[1])
             )
 

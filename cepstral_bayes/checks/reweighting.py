@@ -216,6 +216,6 @@ def _errors(weights: Array, values: Array, chains: int) -> Array:
 
 
 def _precise(weights: Array, values: Array, chains: int) -> bool:
-    own = _errors(np.full(len(weights), 1 / len(weights)), values, chains)
-    allowed = np.maximum(_LARGEST_ERRORS, _LARGEST_LOSS * own)
+    unweighted = _errors(np.full(len(weights), 1 / len(weights)), values, chains)
+    allowed = np.maximum(_LARGEST_ERRORS, _LARGEST_LOSS * unweighted)
     return not np.any(_errors(weights, values, chains) > allowed)

@@ -52,7 +52,7 @@ def mixed_model(field: FittedField, draws: list[int]) -> MixedModel:
 
 def covariance(field: FittedField, grid: FittedGrid, draws: list[int]) -> Array:
     """The field's, for its solver. A point estimate from few plots gains some white noise."""
-    mean = np.mean([grid.covariance(i)[0] for i in draws], axis=0)
+    mean = np.mean([grid.covariance(i) for i in draws], axis=0)
     if not isinstance(field, RegressionField) or grid.draw_solver.torus:
         return mean
     freedom = field.count - len(field.problem.design.terms)
@@ -78,11 +78,12 @@ def _fixed_factors(design: Design) -> list[tuple[str, ...]]:
 
 
 def _levels(factors: tuple[str, ...], cells: pd.DataFrame) -> np.ndarray:
-    return pd.factorize(level_labels(factors, cells), use_na_sentinel=False)[0]
+    codes, _ = pd.factorize(level_labels(factors, cells), use_na_sentinel=False)
+    return codes
 
 
 def _constant_within(columns: Array, levels: np.ndarray) -> np.ndarray:
-    first_plots = np.unique(levels, return_index=True)[1]
+    _, first_plots = np.unique(levels, return_index=True)
     return np.isclose(columns, columns[:, first_plots[levels]], atol=0).all(axis=1)
 
 

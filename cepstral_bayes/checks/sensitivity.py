@@ -42,9 +42,9 @@ def _joint_log_likelihood(field: FittedField, idata: xr.DataTree, chosen: np.nda
         return recorded.values.ravel()[chosen]
     if (model := field.likelihood_model) is None:
         return np.full(chosen.shape, np.nan)
-    function = by_draw(model, field.draws, [log_likelihood(model)])
-    found = each(function, chosen.ravel().tolist(), "Evaluating the likelihood")
-    return np.reshape(list(found), chosen.shape)
+    function = by_draw(model, field.draws, log_likelihood(model))
+    values = each(function, chosen.ravel().tolist(), "Evaluating the likelihood")
+    return np.reshape(list(values), chosen.shape)
 
 
 def sensitivity_data(
@@ -61,11 +61,9 @@ def sensitivity_data(
     """
     field = whole_field(model, idata, var_name)
     if (fewer := at_derived_draws(idata, derived)) is not idata:
-        idata, field = fewer, field.given(fewer)
-    interest, chosen = (
-        of_interest(model, idata, derived, max_draws, var_name),
-        field.thinned(max_draws),
-    )
+        idata, field = fewer, field.with_draws(fewer)
+    interest = of_interest(model, idata, derived, max_draws, var_name)
+    chosen = field.thinned(max_draws)
     posterior = interest[[name for name in interest if varying(flat(interest, [name])).any()]]
     sample = {name: interest[name].values for name in ("chain", "draw")}
     groups = {

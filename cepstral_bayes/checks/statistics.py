@@ -13,14 +13,17 @@ from ..solvers import empirical
 from ..solvers.algebra import Array
 from .marginal import Counts, Marginal
 
-_ACF_LAGS, _VARIOGRAM_LAGS, _BINS = 4, 10, 4
+# A check judges its largest departure, so each further lag or bin costs it a little power.
+_ACF_LAGS = 4
+_VARIOGRAM_LAGS = 10
+_BINS = 4  # of the periodogram, along each axis
 
 
 class Statistics:
     """Summaries of one site's responses, after the same least-squares detrending for each."""
 
-    def __init__(self, grid: FittedGrid, own: Mapping[str, Callable[[Array], Any]]) -> None:
-        self.grid, self.own = grid, own
+    def __init__(self, grid: FittedGrid, custom: Mapping[str, Callable[[Array], Any]]) -> None:
+        self.grid, self.custom = grid, custom
         self._origin, directions = grid.trend_space()
         regressors = directions[:, grid.observed].T
         norms = np.linalg.norm(regressors, axis=0)
@@ -51,7 +54,9 @@ class Statistics:
             "trend": {"axis": ["row", "col"]},
             "moran": {},
         }
-        if taken := [name for name in own if name in self.coords or not str(name).isidentifier()]:
+        if taken := [
+            name for name in custom if name in self.coords or not str(name).isidentifier()
+        ]:
             raise InputError(
                 f"Give the statistics {taken} other names: plain words, and none of "
                 f"{list(self.coords)}."
@@ -63,7 +68,7 @@ class Statistics:
         elif grid.counts:
             self._marginal = Counts(grid)
         if self._marginal:
-            self.coords |= {n: v for n, v in self._marginal.coords.items() if n not in own}
+            self.coords |= {n: v for n, v in self._marginal.coords.items() if n not in custom}
 
     def __call__(self, responses: Array) -> dict[str, Array]:
         """Each statistic (k, ...) of responses (k, rows, cols)."""
@@ -73,11 +78,13 @@ class Statistics:
         filled[:, seen] = values - values @ self._basis @ self._basis.T
         residuals = np.where(seen, filled, np.nan)
         with np.errstate(all="ignore"):
-            products = np.array([empirical.lag_products(one, self._lags) for one in filled])
+            products = np.array(
+                [empirical.lag_products(residual_grid, self._lags) for residual_grid in filled]
+            )
             acf = products / np.where(self._pairs > 0, self._pairs, np.nan)
             variance = acf[:, *self._lags, None, None]
             power = np.array([self._binned_power(residual) for residual in residuals])
-            found = {
+            statistics = {
                 # Over the variance: its uncertainty would otherwise hide the variogram's shape.
                 "variogram": self._variogram(filled) / variance,
                 "acf": acf[:, self._lags[0] :] / variance,
@@ -86,10 +93,11 @@ class Statistics:
                 "col_means": filled.sum(axis=1) / seen.sum(axis=0),
                 "trend": np.stack([_slopes(filled, seen, axis) for axis in (0, 1)], axis=1),
             }
-        found |= self._marginal(responses, filled) if self._marginal else {}
-        return found | {
+        if self._marginal:
+            statistics |= self._marginal(responses, filled)
+        return statistics | {
             name: np.array([function(response.copy()) for response in responses], dtype=float)
-            for name, function in self.own.items()
+            for name, function in self.custom.items()
         }
 
     def _binned_power(self, residual: Array) -> Array:
@@ -98,14 +106,14 @@ class Statistics:
 
     def _variogram(self, residuals: Array) -> Array:
         """Semivariances (k, direction, distance); NaN where no cells are so far apart."""
-        found = np.empty((len(residuals), len(empirical.DIRECTIONS), len(self._distances)))
+        semivariances = np.empty((len(residuals), len(empirical.DIRECTIONS), len(self._distances)))
         for i, (down, across) in enumerate(empirical.DIRECTIONS.values()):
             for j, distance in enumerate(self._distances):
                 lag = down * int(distance), across * int(distance)
                 both = np.logical_and(*_pairs_apart(self.grid.observed, lag))
                 differences = np.subtract(*_pairs_apart(residuals, lag))[:, both]
-                found[:, i, j] = np.sum(differences**2, axis=1) / (2 * both.sum())
-        return found
+                semivariances[:, i, j] = np.sum(differences**2, axis=1) / (2 * both.sum())
+        return semivariances
 
     def labelled(self, name: str, values: Array) -> xr.DataArray:
         """Values (replicate, ...) of one statistic."""

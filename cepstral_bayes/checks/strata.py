@@ -82,7 +82,7 @@ class Equations:
             self.covariance[:, stratum.columns] @ stratum.gram / variance
             for stratum, variance in zip(self.strata, self.variances, strict=True)
         ]
-        counts = [stratum.size + (stratum.guess is not None) for stratum in self.strata]
+        counts = [s.size if s.guess is None else s.size + 1 for s in self.strata]
         information = np.diag(counts - 2 * self.leverages)
         for i, j in np.ndindex(information.shape):
             first, second = self.strata[i].columns, self.strata[j].columns
@@ -101,7 +101,7 @@ def _inverse(matrix: Array) -> Array:
     scales = np.outer(sizes, sizes)
     # The ridge is for an intercept beside effects whose variance a wild value has made vast.
     root = linalg.cholesky(matrix / scales + 1e-12 * np.eye(len(matrix)), check_finite=False)
-    upper = linalg.lapack.dpotri(root)[0]
+    upper, _ = linalg.lapack.dpotri(root)
     return (upper + np.triu(upper, 1).T) / scales
 
 

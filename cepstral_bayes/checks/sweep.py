@@ -117,7 +117,7 @@ def prior_sweep(
     others = {name: _with_priors(model, priors) for name, priors in alternatives.items()}
     extra = derived and derived(model, idata)
     if (fewer := at_derived_draws(idata, extra)) is not idata:
-        idata, field = fewer, field.given(fewer)
+        idata, field = fewer, field.with_draws(fewer)
     interest = of_interest(model, idata, extra, max_draws, var_name)
     draws = field.draws.isel(draw=field.thinned(max_draws)[0])
     values = flat(interest, interest.data_vars)
@@ -140,8 +140,9 @@ def prior_sweep(
         else:
             results[name] = _Result(_moments(interest, weights), "reweighted", k, _converged(idata))
     work = _Refit(derived, var_name, {"random_seed": 0, **sample_arguments})
-    jobs, shown = [others[name] for name in waiting], sample_arguments.get("progressbar", True)
-    for position, result in completed(work, jobs, workers, client, "Refitting", shown):
+    jobs = [others[name] for name in waiting]
+    progressbar = sample_arguments.get("progressbar", True)
+    for position, result in completed(work, jobs, workers, client, "Refitting", progressbar):
         name = list(waiting)[position]
         results[name] = result._replace(pareto_k=waiting[name])
     labels = results["fitted"].moments.index[moving]
@@ -149,12 +150,12 @@ def prior_sweep(
 
 
 def _as_dataset(results: Mapping[str, _Result], labels: pd.Index) -> xr.Dataset:
-    found = xr.Dataset(coords={"prior": list(results), "quantity": list(labels)})
+    sweep = xr.Dataset(coords={"prior": list(results), "quantity": list(labels)})
     for moment in ("mean", "sd"):
         rows = [result.moments[moment].reindex(labels) for result in results.values()]
-        found[moment] = ("prior", "quantity"), np.array(rows)
-    fitted = found.isel(prior=0, drop=True)
-    found["shift"] = (found["mean"] - fitted["mean"]) / fitted["sd"]
+        sweep[moment] = ("prior", "quantity"), np.array(rows)
+    fitted = sweep.isel(prior=0, drop=True)
+    sweep["shift"] = (sweep["mean"] - fitted["mean"]) / fitted["sd"]
     for note in ("method", "pareto_k", "converged"):
-        found[note] = "prior", [getattr(result, note) for result in results.values()]
-    return found
+        sweep[note] = "prior", [getattr(result, note) for result in results.values()]
+    return sweep

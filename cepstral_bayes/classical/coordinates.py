@@ -140,15 +140,15 @@ def _spectral_bounds(problem: Problem) -> dict[str, Deviation | Interval]:
         shapes = [problem.raster.statistics.shape]
     reach = _LONGEST_REACH * float(np.max(shapes))
     bounds: dict[str, Deviation | Interval] = {}
-    for name, (owner, own_name) in problem.spectrum._named().items():
+    for name, (owner, local_name) in problem.spectrum._named().items():
         if name not in problem.free_shapes:
             continue
         if isinstance(owner, Nugget):
             variance = problem.scales.residual_variance * problem.scales.typical_weight
             bounds[name] = Deviation(_SD_UNIT * np.sqrt(variance))
-        elif isinstance(owner, Matern) and own_name != "angle":
+        elif isinstance(owner, Matern) and local_name != "angle":
             limits = _MATERN_LIMITS | {"range": (_SHORTEST_RANGE, reach)}
-            bounds[name] = Interval(*limits[own_name], "log")
+            bounds[name] = Interval(*limits[local_name], "log")
         elif problem.spectrum.parameters[name].domain == "correlation":
             largest = max(_LARGEST_RHO, 1 - 1 / reach)
             bounds[name] = Interval(-largest, largest, "arctanh")

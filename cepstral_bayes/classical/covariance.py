@@ -47,7 +47,7 @@ def _inverse(matrix: Array) -> Array:
 
 
 def _slopes(criterion: Criterion, point: Array, index: int, down: Any, across: Any) -> Array:
-    function = Function(criterion.vector, [criterion.spectra[index].log_density(down, across)])
+    function = Function(criterion.vector, criterion.spectra[index].log_density(down, across))
     return log_density_slopes(function, point).reshape(len(point), len(down) * len(across))
 
 

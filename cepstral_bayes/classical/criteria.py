@@ -1,7 +1,8 @@
 """What the estimators maximise, as functions of the unconstrained covariance parameters."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -16,8 +17,9 @@ from ..inference.method import Method
 from ..ops.base import Tensor
 from ..ops.cepstrum import mesh_acf
 from ..ops.frequency import quadrature_acf
-from ..ops.function import Function
+from ..ops.function import Differentiated, Function
 from ..problem.problem import Problem
+from ..sampling.density import Evaluation
 from ..sampling.mode import Mode, find_mode
 from ..solvers.algebra import LOG_2PI, Array
 from ..solvers.empirical import autocovariances
@@ -30,6 +32,22 @@ from .coordinates import coordinates_of
 CONVERGED = 1e-4
 # Is told of each point that a search tries, and of the value there.
 Watch = Callable[[Array, float], None]
+_MOST_UPDATES = 50  # of the coefficients, in a Whittle fit
+
+
+class Solution(NamedTuple):
+    coefficients: Array  # all those of `Regression.fields`
+    covariance: Array  # of their errors
+
+
+@dataclass
+class _GaussianEvaluation(Evaluation):
+    normal: Array  # Henderson's equations
+
+
+@dataclass
+class _WhittleEvaluation(Evaluation):
+    least_quadratic: Array  # over the sites
 
 
 class Criterion:
@@ -42,16 +60,15 @@ class Criterion:
         self.vector = pt.tensor("vector", shape=(self.free.size,))
         self.values = self.free.values(self.vector)
         self.spectra = problem.spectra({name: self.values[name] for name in problem.free_shapes})
-        given = {name: parameter.value for name, parameter in groups.items()} | self.values
+        group_values = {name: parameter.value for name, parameter in groups.items()} | self.values
         self.summaries = {
-            n: v for g in problem.regression.groups for n, v in g.summaries(given).items()
+            n: v for g in problem.regression.groups for n, v in g.summaries(group_values).items()
         }
 
-    def __call__(self, point: Array) -> Sequence[Array]:
+    def __call__(self, point: Array) -> Evaluation:
         raise NotImplementedError
 
-    def coefficients(self, point: Array) -> tuple[Array, Array]:
-        """All coefficients of `Regression.fields`, and the covariance of their errors."""
+    def solution(self, point: Array) -> Solution:
         raise NotImplementedError
 
     def start(self) -> Array:
@@ -59,14 +76,12 @@ class Criterion:
         for term, group in self.problem.design.groups.items():
             size = np.sqrt(scales.residual_variance) / (2 * scales.group_sizes[term])
             for name, parameter in group.default_parameters(size).items():
-                usual = {
-                    "positive": size,
-                    "share": 0.6,
-                    "real": parameter.value.parameters.get("mu"),
-                }
-                values[name] = np.multiply(
-                    usual[parameter.domain], 1 + (parameter.domain == "real")
-                )
+                if parameter.domain == "positive":
+                    values[name] = size
+                elif parameter.domain == "share":
+                    values[name] = 0.6
+                else:  # loadings, at the centre of their prior for effects of the full size
+                    values[name] = 2 * np.array(parameter.value.parameters["mu"])
         spectrum = self.problem.spectrum
         typical = typical_values(spectrum, scales.residual_variance, scales.typical_weight)
         return self.free.vector(typical | values)
@@ -79,11 +94,11 @@ class Criterion:
             point[moving] = part
             return point
 
-        def objective(part: Array) -> tuple[Any, Array]:
-            value, gradient = self(point := placed(part))[:2]
+        def objective(part: Array) -> Evaluation:
+            evaluation = self(point := placed(part))
             if watch:
-                watch(point, float(value))
-            return value, gradient[moving]
+                watch(point, float(evaluation.value))
+            return Evaluation(evaluation.value, evaluation.gradient[moving])
 
         mode = find_mode(objective, start[moving])
         return mode._replace(point=placed(mode.point))
@@ -105,20 +120,22 @@ class Gaussian(Criterion):
         normal, log_det_prior = with_precision(
             gram, coefficient_prior(problem, self.summaries), fixed
         )
-        constant = swappable((problem.count - fixed * restricted) * LOG_2PI, "constant")
+        count = problem.count - fixed if restricted else problem.count
+        constant = swappable(count * LOG_2PI, "constant")
         deviance = log_det + log_det_prior + integrated(normal) + constant
         if not restricted:
             # Of the equations' log-determinant, only that of the group effects belongs.
             bare = normal[0].set(0.0)[:, 0].set(0.0)
-            groups = np.concatenate([[0], *(at.ravel() + 1 for at in problem.regression.places)])
+            groups = np.concatenate(
+                [[0], *(places.ravel() + 1 for places in problem.regression.places)]
+            )
             deviance += integrated(bare[groups][:, groups]) - integrated(bare)
-        self._function = Function(self.vector, [-0.5 * deviance, normal], gradient=True)
+        self._function = Differentiated(
+            self.vector, -0.5 * deviance, _GaussianEvaluation, normal=normal
+        )
 
-    def __call__(self, point: Array) -> Sequence[Array]:
-        try:
-            return self._function(point)
-        except np.linalg.LinAlgError:
-            return np.array(-np.inf), np.zeros(len(point))
+    def __call__(self, point: Array) -> Evaluation:
+        return self._function(point)
 
     def start(self) -> Array:
         """With correlated sites, a first search is held near its start, away from lesser modes."""
@@ -127,17 +144,17 @@ class Gaussian(Criterion):
             return start
 
         def held(point: Array) -> tuple[Any, Array]:
-            (value, gradient), away = self(point)[:2], point - start
-            return away @ away / 2 - value, away - gradient
+            evaluation, away = self(point), point - start
+            return away @ away / 2 - evaluation.value, away - evaluation.gradient
 
         bounds = optimize.Bounds(start - 2.5, start + 2.5)
         return optimize.minimize(held, start, jac=True, bounds=bounds, options={"maxiter": 30}).x
 
-    def coefficients(self, point: Array) -> tuple[Array, Array]:
-        normal = self._function(point)[2]
+    def solution(self, point: Array) -> Solution:
+        normal = self._function(point).normal
         scale = np.outer(*[np.diag(normal)[1:] ** -0.5] * 2)
         covariance = np.linalg.inv(normal[1:, 1:] * scale) * scale
-        return covariance @ normal[1:, 0], covariance
+        return Solution(covariance @ normal[1:, 0], covariance)
 
 
 def _whittle_terms(
@@ -179,28 +196,32 @@ class Whittle(Criterion):
             deviance += swappable(float(site.observed.sum()), "count") * (
                 mean_log + quadratics[-1] + LOG_2PI
             )
-        self._function = Function(
-            self.vector, [-0.5 * deviance, pt.stack(quadratics).min()], gradient=True
+        self._function = Differentiated(
+            self.vector,
+            -0.5 * deviance,
+            _WhittleEvaluation,
+            least_quadratic=pt.stack(quadratics).min(),
         )
         self._inverses = Function(self.vector, inverses)
-        self._centre_on(
-            self._solve([fields.reshape(len(fields), -1) for fields in self._fields])[0]
-        )
+        self._centre_on(self._solve(self._fields).coefficients)
 
-    def __call__(self, point: Array) -> Sequence[Array]:
-        value, gradient, quadratic = self._function(point)
+    def __call__(self, point: Array) -> Evaluation:
+        evaluation = self._function(point)
         # Where the quadratic form is negative, shrinking the scale raises the criterion for ever.
-        self.went_negative |= bool(quadratic <= 0)
-        return value if quadratic > 0 else np.array(-np.inf), gradient
+        if evaluation.least_quadratic <= 0:
+            self.went_negative = True
+        if not evaluation.least_quadratic > 0:
+            evaluation.value = np.array(-np.inf)
+        return evaluation
 
-    def _solve(self, weighted: list[Array]) -> tuple[Array, Array]:
+    def _solve(self, weighted: list[Array]) -> Solution:
         gram = sum(
             f.reshape(len(f), -1) @ w.reshape(len(w), -1).T
             for f, w in zip(self._fields, weighted, strict=True)
         )
         scale = np.outer(*[self.problem.regression.sds] * 2)
         covariance = np.linalg.inv(gram[1:, 1:] * scale) * scale  # type: ignore[index]
-        return covariance @ gram[1:, 0], covariance  # type: ignore[index]
+        return Solution(covariance @ gram[1:, 0], covariance)  # type: ignore[index]
 
     def _centre_on(self, coefficients: Array) -> None:
         data = {}
@@ -209,9 +230,9 @@ class Whittle(Criterion):
                 site.observed, fields[0] - np.tensordot(coefficients, fields[1:], 1), np.nan
             )
             data[acf] = autocovariances(residual, (site.shape[0] - 1, site.shape[1] - 1), self.kind)
-        self._function = self._function.given(data)
+        self._function = self._function.with_data(data)
 
-    def coefficients(self, point: Array) -> tuple[Array, Array]:
+    def solution(self, point: Array) -> Solution:
         pairs = zip(self._inverses(point), self._fields, strict=True)
         weighted = [
             [scipy.signal.fftconvolve(inverse, x, "valid") for x in fields]
@@ -222,15 +243,16 @@ class Whittle(Criterion):
     def maximise(self, start: Array, moving: Any = slice(None), watch: Watch | None = None) -> Mode:
         """Alternate with the paper's update of the coefficients, until neither moves."""
         change = np.inf
-        for _ in range(50):
+        for _ in range(_MOST_UPDATES):
             mode = super().maximise(start, moving, watch)
             if mode.remaining > CONVERGED:
                 break
             start = mode.point
-            self._centre_on(self.coefficients(start)[0])
-            value, gradient = self(start)
-            if (change := float(np.sum((gradient[moving] @ mode.root) ** 2) / 2)) < 1e-7:
-                return mode._replace(value=float(value))
+            self._centre_on(self.solution(start).coefficients)
+            updated = self(start)
+            change = float(np.sum((updated.gradient[moving] @ mode.root) ** 2) / 2)
+            if change < 1e-7:
+                return mode._replace(value=float(updated.value))
         if self.went_negative:
             raise InputError(
                 "The Whittle criterion is unbounded here: the unbiased sample acf is not positive "

@@ -11,7 +11,7 @@ from scipy import fft, special
 from ..errors import ConvergenceWarning, InputError, warn
 from ..ops.base import Tensor
 from ..ops.cepstrum import as_pair
-from ..ops.function import Function
+from ..ops.function import Differentiated
 from ..sampling.mode import find_mode
 from ..solvers import empirical
 from ..solvers.algebra import Array
@@ -33,7 +33,7 @@ def _grid(field: Any, demean: bool) -> Array:
         raise InputError(
             f"Expected a 2-D grid of finite values, with NaN for gaps; got shape {values.shape}."
         )
-    return values - np.nanmean(values) * demean
+    return values - np.nanmean(values) if demean else values
 
 
 def periodogram(field: Any, *, demean: bool = True) -> xr.DataArray:
@@ -97,7 +97,7 @@ def pseudo_true(spectrum: Spectrum, truth: Spectrum) -> pd.Series:
     vector = pt.tensor("vector", shape=(free.size,))
     # As the log-likelihood of 2,000 cells, the scale that the optimiser's tolerances are set for.
     discrepancy = _discrepancy(spectrum.with_values(**free.values(vector)), truth)
-    objective = Function(vector, [-1000 * discrepancy], gradient=True)
+    objective = Differentiated(vector, -1000 * discrepancy)
     mode = find_mode(
         objective, free.vector(typical_values(spectrum, value_of(truth.acf(0)).item()))
     )

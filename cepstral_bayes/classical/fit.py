@@ -23,10 +23,10 @@ from ..regression.priors import CoefficientPrior
 from ..sampling.mode import Mode
 from ..solvers.algebra import Array
 from . import covariance as covariances
-from .criteria import CONVERGED, Criterion, Gaussian, Whittle
+from .criteria import CONVERGED, Criterion, Gaussian, Solution, Whittle
 from .descriptive import require_kind
 from .means import PlugInMeans
-from .search import Boundary, describe_boundary, search
+from .search import Boundary, Estimate, describe_boundary, search
 
 METHODS = ("ml", "reml", "whittle", "whittle_discrete")
 
@@ -66,28 +66,32 @@ def estimate(model: FieldModel, method: str = "ml", *, acf: str = "unbiased") ->
     """
     with blas_threads(), waiting("Estimating"):
         criterion = criterion_for(model, method, acf)
-        found = search(criterion)
-    fit = Fit(model, method, criterion, found.mode, found.boundary)
-    for one, other in inseparable_variances(criterion.problem):
+        best = search(criterion)
+    fit = Fit(model, method, criterion, best.mode, best.boundary)
+    for first, second in inseparable_variances(criterion.problem):
         warn(
-            f"The data cannot tell apart {one} and {other}, which group the plots alike. Their "
+            f"The data cannot tell apart {first} and {second}, which group the plots alike. Their "
             "split is arbitrary, and so are shrunken means and heritability. Drop one, or for "
             "varieties give a relationship.",
             ConvergenceWarning,
         )
-    if found.boundary.positions:
-        warn(
-            f"The {method} estimate is at a boundary: {describe_boundary(criterion, found)}",
-            ConvergenceWarning,
-        )
+    if note := boundary_note(fit):
+        warn(note, ConvergenceWarning)
     if not fit.converged:
         warn(
             f"The {method} fit did not converge: the log-likelihood could still rise by about "
-            f"{found.mode.remaining:.2g}. A parameter may be unidentified; simplify the spectrum "
+            f"{best.mode.remaining:.2g}. A parameter may be unidentified; simplify the spectrum "
             "or use model.sample().",
             ConvergenceWarning,
         )
     return fit
+
+
+def boundary_note(fit: "Fit") -> str | None:
+    if not fit._boundary.positions:
+        return None
+    description = describe_boundary(fit._criterion, Estimate(fit._mode, fit._boundary))
+    return f"The {fit.method} estimate is at a boundary: {description}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -110,33 +114,39 @@ class Fit:
         return self._mode.value
 
     @cached_property
-    def _solution(self) -> tuple[Array, Array]:
-        return self._criterion.coefficients(self._mode.point)
+    def _solution(self) -> Solution:
+        return self._criterion.solution(self._mode.point)
 
     @cached_property
     def parameters(self) -> xr.Dataset:
         """All estimates, named and labelled as in a posterior; group effects are predictions."""
         problem, free = self._criterion.problem, self._criterion.free
-        found = xr.Dataset()
+        estimates = xr.Dataset()
         for name, value in free.values(self._mode.point).items():
             parameter = free.parameters[name]
             coords = {"site": problem.site_names} if np.ndim(value) > len(parameter.shape) else {}
             if parameter.dim:
-                own = problem.spectrum._named().get(name, (None, name))[1]
-                coords[parameter.dim + name.removeprefix(own)] = list(parameter.labels)
-            found[name] = xr.DataArray(value, coords, list(coords))
+                owned = problem.spectrum._named().get(name)
+                suffix = name.removeprefix(owned.local_name) if owned else ""  # as in lag_2
+                coords[parameter.dim + suffix] = list(parameter.labels)
+            estimates[name] = xr.DataArray(value, coords, list(coords))
         regression, summaries = problem.regression, self._summaries(self._mode.point)
-        centred = regression.means + self._solution[0][: len(regression.terms)]
-        found["beta"] = xr.DataArray(regression.uncentre(centred), {"term": regression.terms})
-        for group, at in zip(regression.groups, regression.places, strict=True):
-            u = self._solution[0][at]
-            u = u @ group.kinship.basis.T if group.kinship else u
-            found[group.term.effect] = xr.DataArray(u if group.sites else u[0], group.coords)
+        centred = regression.means + self._solution.coefficients[: len(regression.terms)]
+        estimates["beta"] = xr.DataArray(regression.uncentre(centred), {"term": regression.terms})
+        for group, places in zip(regression.groups, regression.places, strict=True):
+            effects_by_site = self._solution.coefficients[places]
+            effects_by_site = (
+                effects_by_site @ group.kinship.basis.T if group.kinship else effects_by_site
+            )
+            estimates[group.term.effect] = xr.DataArray(
+                effects_by_site if group.sites else effects_by_site[0], group.coords
+            )
             if group.sites:
-                name, (dim, pairs) = group.term.name, group.pairs
-                found[f"sd_{name}"] = next(iter(group.coords)), summaries[f"sd_{name}"]
-                found[f"corr_{name}"] = xr.DataArray(summaries[f"corr_{name}"], {dim: list(pairs)})
-        return found
+                estimates[group.sd_name] = group.site_dim, summaries[group.sd_name]
+                pairs = {group.pair_dim: list(group.pair_labels)}
+                correlations = xr.DataArray(summaries[group.correlation_name], pairs)
+                estimates[group.correlation_name] = correlations
+        return estimates
 
     @cached_property
     def _summaries(self) -> Callable[[Array], dict[str, Array]]:
@@ -167,12 +177,12 @@ class Fit:
 
     @cached_property
     def _means(self) -> PlugInMeans:
-        return PlugInMeans(self._field, self._solution[1])
+        return PlugInMeans(self._field, self._solution.covariance)
 
     def heritability(self, factor: str, *, by: str | None = None) -> Any:
         """Cullis's heritability of a random factor: a number, or a Series over `by`."""
         heritability = Heritability(self._criterion.problem, factor, by)
-        values = heritability(self._prior, self._solution[1].__matmul__)
+        values = heritability(self._prior, self._solution.covariance.__matmul__)
         return pd.Series(values, pd.Index(heritability.keys, name=by)) if by else values[0]
 
     @property
@@ -202,7 +212,9 @@ class Fit:
     @property
     def n_parameters(self) -> int:
         """The number that AIC and BIC count; under REML, without the fixed coefficients."""
-        return self._criterion.free.size + self.beta.size * (self.method != "reml")
+        if self.method == "reml":
+            return self._criterion.free.size
+        return self._criterion.free.size + self.beta.size
 
     @property
     def aic(self) -> float:
@@ -210,13 +222,15 @@ class Fit:
 
     @property
     def bic(self) -> float:
-        count = self._criterion.problem.count - self.beta.size * (self.method == "reml")
+        count = self._criterion.problem.count
+        if self.method == "reml":
+            count -= self.beta.size
         return float(np.log(count) * self.n_parameters - 2 * self.loglik)
 
     @cached_property
     def _field(self) -> Any:
         draw = self.parameters.expand_dims(["chain", "draw"])
-        return describe(self.model).given(xr.DataTree.from_dict({"posterior": draw}))
+        return describe(self.model).with_draws(xr.DataTree.from_dict({"posterior": draw}))
 
     def residuals(self) -> xr.DataArray:
         """Whitened residuals: independent standard normals if the model is right.
@@ -244,7 +258,7 @@ class Fit:
                 se,
                 self._criterion,
                 self._mode,
-                self._solution[1][: self.beta.size, : self.beta.size],
+                self._solution.covariance[: self.beta.size, : self.beta.size],
                 self._field.grids,
             )
         slopes, uncentre = free.slopes(point), problem.regression.uncentre(np.eye(len(fixed)))

@@ -8,8 +8,10 @@ import pandas as pd
 from scipy import special
 
 from ..errors import InputError
+from ..inference.results import elements_of
 from ..model import FieldModel, describe, problem_of, with_problem
 from ..progress import Bar, blas_threads
+from ..solvers.algebra import Array
 from ..spectra import Cepstral
 from ..spectra.restrictions import constraints, first_cepstral, restricted
 from .fit import Fit, criterion_for, estimate
@@ -32,7 +34,7 @@ def wald_test(fit: Fit, hypothesis: Any, *, se: str = "observed") -> pd.DataFram
         matrix: np.ndarray = np.eye(len(labels))
     else:
         name, part = first_cepstral(fit.model.spectrum)
-        labels = [label for label in values.index if label.startswith(f"{name}[")]
+        labels = list(values.index[elements_of(values.index, [name])])
         matrix = np.kron(np.eye(len(labels) // len(part.lags)), constraints(part, hypothesis))
     gap = matrix @ values[labels].to_numpy()
     spread = matrix @ covariance.loc[labels, labels].to_numpy() @ matrix.T
@@ -52,7 +54,8 @@ def lr_test(fit: Fit, null: Any) -> pd.DataFrame:
     if isinstance(null, Fit):
         name = f"{null.model.formula}, {null.model.spectrum!r}"
     else:
-        smaller = restricted(first_cepstral(fit.model.spectrum)[1], null)
+        _, part = first_cepstral(fit.model.spectrum)
+        smaller = restricted(part, null)
         acf = getattr(fit._criterion, "kind", "unbiased")
         null = estimate(_with_factor(fit.model, smaller), fit.method, acf=acf)
     if null.method != fit.method or not describe(fit.model).same_response(describe(null.model)):
@@ -79,6 +82,11 @@ class Selection(NamedTuple):
     steps: pd.DataFrame
 
 
+class _Trial(NamedTuple):
+    score: float
+    point: Array
+
+
 def select(
     model: FieldModel,
     direction: str = "backward",
@@ -96,15 +104,17 @@ def select(
         raise InputError('direction must be "forward" or "backward", and criterion "aic" or "bic".')
     objective, problem = criterion_for(model, method, acf), problem_of(model)
     name, part = first_cepstral(model.spectrum)
-    fixed = len(problem.design.terms)
-    penalty = 2.0 if criterion == "aic" else np.log(problem.count - fixed * (method == "reml"))
+    fixed, count = len(problem.design.terms), problem.count
+    if method == "reml":  # its data are the residuals, which have no fixed terms
+        fixed, count = 0, count - fixed
+    penalty = 2.0 if criterion == "aic" else np.log(count)
     places = objective.free.positions[name].reshape(-1, len(part.lags))
 
-    def score(kept: frozenset[int], start: Any) -> tuple[float, Any]:
+    def score(kept: frozenset[int], start: Array) -> _Trial:
         moving = np.ones(len(start), bool)
         moving[places[:, [k for k in range(len(part.lags)) if k not in kept]]] = False
-        mode = objective.maximise(start * moving, moving)
-        return penalty * (moving.sum() + fixed * (method != "reml")) - 2 * mode.value, mode.point
+        mode = objective.maximise(np.where(moving, start, 0.0), moving)
+        return _Trial(penalty * (moving.sum() + fixed) - 2 * mode.value, mode.point)
 
     everything, forward = frozenset(range(len(part.lags))), direction == "forward"
     kept = frozenset([0]) if forward else everything
@@ -113,11 +123,11 @@ def select(
         steps = [{"step": "start", "coefficients": len(kept), criterion: best}]
         while candidates := sorted(everything - kept if forward else kept - {0}):
             trials = {k: score(kept ^ {k}, point) for k in candidates}
-            choice = min(trials, key=lambda k: trials[k][0])
-            if trials[choice][0] >= best:
+            choice = min(trials, key=lambda k: trials[k].score)
+            if trials[choice].score >= best:
                 break
             kept, (best, point) = kept ^ {choice}, trials[choice]
-            label = part._own["theta"].labels[choice]
+            label = part._parameters["theta"].labels[choice]
             step = f"{'add' if forward else 'drop'} {label}"
             steps.append({"step": step, "coefficients": len(kept), criterion: best})
             bar.set(len(steps), len(everything))

@@ -23,12 +23,12 @@ def plug_in_draws(fit: Fit, count: int, seed: int) -> xr.DataTree:
     values = {
         "beta": regression.uncentre(regression.means + deviations[:, : len(regression.terms)])
     }
-    for group, at, between in zip(
+    for group, places, between in zip(
         regression.groups, regression.places, fit._prior.covariances, strict=True
     ):
         between = between + 1e-10 * np.diag(np.diag(between))  # an estimate may be singular
         values[group.term.effect] = [
-            group.completed(d[at.ravel()], between, rng)[-1] for d in deviations
+            group.completed(d[places.ravel()], between, rng)[-1] for d in deviations
         ]
     for name, drawn in values.items():
         draws[name] = draws[name].copy(data=np.reshape(drawn, draws[name].shape))

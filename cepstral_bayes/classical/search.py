@@ -118,7 +118,9 @@ def _starts(criterion: Criterion) -> Iterator[Array]:
     if not (has_rival and isinstance(bound := free.bounds.get("rho"), Interval)):
         return
     for most_cells, correlations in _OTHER_STARTS.items():
-        for rho in correlations if problem.count <= most_cells else ():
+        if problem.count > most_cells:
+            continue
+        for rho in correlations:
             start = usual.copy()
             start[free.positions["rho"]] = bound.coordinate(np.array(rho))
             yield start
@@ -143,7 +145,7 @@ def _climb(criterion: Criterion, start: Array, watch: Watch) -> Mode:
         fold = bound.nearest_fold(mode.point[position])
         if abs(mode.point[position] - fold) < _OFF_A_FOLD / 2:
             away = _moved(mode.point, position, fold + _OFF_A_FOLD)
-            if criterion(away)[0] > mode.value + 1e-7:
+            if criterion(away).value > mode.value + 1e-7:
                 mode = criterion.maximise(away)
     return mode
 
@@ -159,14 +161,14 @@ def _summands(criterion: Criterion) -> Iterator[Summand]:
         names = [
             name
             for name in problem.free_shapes
-            if owners[name][0] in term and owners[name][0] not in others
+            if owners[name].component in term and owners[name].component not in others
         ]
-        scales = [name for name in names if isinstance(owners[name][0], Cepstral)]
+        scales = [name for name in names if isinstance(owners[name].component, Cepstral)]
         if not scales:
             continue
         for site in range(len(problem.sites)) if problem.per_site else [...]:
-            own = np.concatenate([positions[name][site].ravel() for name in names])
-            yield Summand(int(positions[scales[0]][site][0]), own.tolist())
+            parameters = np.concatenate([positions[name][site].ravel() for name in names])
+            yield Summand(int(positions[scales[0]][site][0]), parameters.tolist())
 
 
 def _settled(criterion: Criterion, mode: Mode) -> Estimate:
@@ -174,7 +176,7 @@ def _settled(criterion: Criterion, mode: Mode) -> Estimate:
     nothing = np.log(_VANISHED * criterion.problem.scales.residual_variance)
     for summand in _summands(criterion):
         trial = _moved(point, summand.log_variance, min(nothing, point[summand.log_variance]))
-        if criterion(trial)[0] > least:
+        if criterion(trial).value > least:
             point, boundary.vanished[summand.log_variance] = trial, summand.parameters
     for position, bound in _bounded(criterion):
         fold = bound.nearest_fold(point[position])
@@ -184,16 +186,19 @@ def _settled(criterion: Criterion, mode: Mode) -> Estimate:
         if is_limit and abs(point[position] - fold) > _NEAR_A_FOLD:
             continue
         trial = _moved(point, position, fold)
-        if is_limit and least >= criterion(trial)[0] > -np.inf:
+        if is_limit and least >= criterion(trial).value > -np.inf:
             # A field's variance rises with its correlation, along a ridge.
             moving = np.ones(len(point), bool)
             moving[[position, *boundary.positions]] = False
             trial = criterion.maximise(trial, moving).point
-        if criterion(trial)[0] > least:
+        if criterion(trial).value > least:
             point = trial
-            (boundary.limits if is_limit else boundary.zeros).append(position)
+            if is_limit:
+                boundary.limits.append(position)
+            else:
+                boundary.zeros.append(position)
     if boundary.positions:
-        mode = mode._replace(point=point, value=float(criterion(point)[0]))
+        mode = mode._replace(point=point, value=float(criterion(point).value))
     return Estimate(mode, boundary)
 
 

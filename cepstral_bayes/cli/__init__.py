@@ -20,25 +20,25 @@ _OBJECTS_BETWEEN_COLLECTIONS = 10_000
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code. With no `arguments` it is the process's own."""
-    given = parser().parse_args(arguments)
+    flags = parser().parse_args(arguments)
     os.environ.setdefault("MPLBACKEND", "Agg")
-    if given.quiet:
+    if flags.quiet:
         os.environ["CEPSTRAL_BAYES_QUIET"] = "1"
-    given.warnings = []
+    flags.warnings = []
 
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         if issubclass(category, UserWarning):
-            if str(message) not in given.warnings:
+            if str(message) not in flags.warnings:
                 print(f"warning: {message}", file=sys.stderr)
-            given.warnings.append(str(message))
+            flags.warnings.append(str(message))
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = show
         try:
-            name = f"{__name__}.{_MODULES.get(given.command, 'commands')}"
+            name = f"{__name__}.{_MODULES.get(flags.command, 'commands')}"
             module = _start_process(name) if arguments is None else import_module(name)
-            outcome = getattr(module, given.command)(given)
+            outcome = getattr(module, flags.command)(flags)
         except InputError as error:
             outcome = _failure(str(error), BAD_INPUT)
         except MemoryError:
@@ -49,10 +49,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             outcome = _failure(f"{error}. Earlier results are unchanged.", SYSTEM_FAULT)
         except KeyboardInterrupt as error:
             outcome = _failure(str(error) or "Interrupted.", INTERRUPTED)
-    if given.json:
+    if flags.json:
         print(
             json.dumps(
-                jsonable(outcome.facts | {"warnings": list(dict.fromkeys(given.warnings))}),
+                jsonable(outcome.facts | {"warnings": list(dict.fromkeys(flags.warnings))}),
                 indent=1,
             )
         )

@@ -67,36 +67,40 @@ def parser() -> argparse.ArgumentParser:
 
     def command(name: str, purpose: str, example: str) -> argparse.ArgumentParser:
         epilog = f"example:\n  cepstral-bayes {name} {example}\n\n{_EXIT_CODES}"
-        one = commands.add_parser(
+        subparser = commands.add_parser(
             name,
             help=purpose,
             description=f"{purpose[0].upper()}{purpose[1:]}.",
             epilog=epilog,
             **layout,
         )
-        one.add_argument("--json", action="store_true", help="print the result as JSON")
-        one.add_argument("--quiet", action="store_true", help="show no progress bars")
+        subparser.add_argument("--json", action="store_true", help="print the result as JSON")
+        subparser.add_argument("--quiet", action="store_true", help="show no progress bars")
         if name != "inspect":
-            one.add_argument("--seed", type=_whole(0), help="makes the result repeatable")
+            subparser.add_argument("--seed", type=_whole(0), help="makes the result repeatable")
         if name in ("fit", "fill", "predict", "study"):
-            one.add_argument("--overwrite", action="store_true", help="replace earlier results")
+            subparser.add_argument(
+                "--overwrite", action="store_true", help="replace earlier results"
+            )
         if name in ("inspect", "fit"):
-            one.add_argument(
+            subparser.add_argument(
                 "file",
                 nargs="?",
                 type=Path,
                 metavar="FILE",
                 help="text, Excel, .npy, netCDF, Zarr, GeoTIFF or ESRI ASCII",
             )
-            one.add_argument(
+            subparser.add_argument(
                 "--example",
                 choices=["wheat"],
                 help="Mercer and Hall's grain yields in place of FILE, by default with Cepstral(2)",
             )
-            reading = one.add_argument_group("reading (needed only where a file is ambiguous)")
+            reading = subparser.add_argument_group(
+                "reading (needed only where a file is ambiguous)"
+            )
             for option, settings in READER_OPTIONS.items():
                 reading.add_argument(f"--{option.replace('_', '-')}", **settings)
-        return one
+        return subparser
 
     command("inspect", "show a file's shape, gaps and columns, and how it was read", "trial.csv")
 

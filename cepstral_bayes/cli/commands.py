@@ -22,34 +22,34 @@ def _load(path: Path) -> tuple[FieldModel, xr.DataTree]:
     return load(path / FIT if path.is_dir() else path)
 
 
-def predict(given: Namespace) -> Outcome:
-    if (kind := given.out.suffix.lower()) not in (".csv", ".nc", ".tif", ".tiff", ".zarr"):
-        raise InputError(f"--out must end in .csv, .nc, .tif or .zarr; got {given.out}.")
+def predict(flags: Namespace) -> Outcome:
+    if (kind := flags.out.suffix.lower()) not in (".csv", ".nc", ".tif", ".tiff", ".zarr"):
+        raise InputError(f"--out must end in .csv, .nc, .tif or .zarr; got {flags.out}.")
     if kind != ".zarr":
-        require_free([given.out], given.overwrite)
+        require_free([flags.out], flags.overwrite)
     if kind != ".csv":
-        require_writable(given.out, given.overwrite)
-    model, idata = _load(given.fit)
-    covariates = None if given.covariates is None else read_records(given.covariates)
-    options = {"extend": given.extend, "prob": given.prob, "random_seed": given.seed or 0}
-    found = model.predict(idata, covariates=covariates, **options)
+        require_writable(flags.out, flags.overwrite)
+    model, idata = _load(flags.fit)
+    covariates = None if flags.covariates is None else read_records(flags.covariates)
+    options = {"extend": flags.extend, "prob": flags.prob, "random_seed": flags.seed or 0}
+    predicted = model.predict(idata, covariates=covariates, **options)
     if kind != ".csv":
-        write_raster(found, ("row", "col"), given.out)
+        write_raster(predicted, ("row", "col"), flags.out)
     else:
-        maps = found.drop_vars("spatial_ref", errors="ignore")
-        table = maps.to_dataframe(list(found["mean"].dims)).reset_index()
-        write_csv(given.out, table[table["signal"].notna()])
-    gaps = int((found["observed"].isnull() & found["mean"].notnull()).sum())
+        maps = predicted.drop_vars("spatial_ref", errors="ignore")
+        table = maps.to_dataframe(list(predicted["mean"].dims)).reset_index()
+        write_csv(flags.out, table[table["signal"].notna()])
+    gaps = int((predicted["observed"].isnull() & predicted["mean"].notnull()).sum())
     return Outcome(
-        f"Predicted {gaps:,} unobserved cells. Wrote {given.out}",
-        {"predicted": gaps, "files": [str(given.out)]},
+        f"Predicted {gaps:,} unobserved cells. Wrote {flags.out}",
+        {"predicted": gaps, "files": [str(flags.out)]},
     )
 
 
-def compare(given: Namespace) -> Outcome:
-    if len(set(given.fits)) < len(given.fits):
+def compare(flags: Namespace) -> Outcome:
+    if len(set(flags.fits)) < len(flags.fits):
         warn_of_no_effect("A fit's second mention", "each is compared once")
-    table = checks.compare({str(path): _load(path) for path in given.fits}, block=given.block)
+    table = checks.compare({str(path): _load(path) for path in flags.fits}, block=flags.block)
     return Outcome(table.to_string(), {"best": table.index[0], "comparison": table})
 
 
@@ -60,44 +60,46 @@ def _shape(text: str) -> Any:
     return int(sides[0]), int(sides[-1])
 
 
-def _refuse_unused_study_flags(given: Namespace) -> None:
-    if given.fit is not None and given.beta is not None:
+def _refuse_unused_study_flags(flags: Namespace) -> None:
+    if flags.fit is not None and flags.beta is not None:
         raise InputError("--beta goes with --spectrum: a FIT has its own estimates. Leave it out.")
-    if given.calibration and given.shapes is not None:
+    if flags.calibration and flags.shapes is not None:
         raise InputError("--calibration works on the grid of the FIT. Leave out --shapes.")
 
 
-def study(given: Namespace) -> Outcome:
-    if (given.fit is None) == (given.spectrum is None) or (given.calibration and given.fit is None):
+def study(flags: Namespace) -> Outcome:
+    if (flags.fit is None) == (flags.spectrum is None) or (flags.calibration and flags.fit is None):
         raise InputError("Give either a saved FIT or a true --spectrum. --calibration needs a FIT.")
-    _refuse_unused_study_flags(given)
-    files = [given.out / name for name in ("study.nc", "verdict.csv", "study.png")]
-    require_free(files, given.overwrite)
+    _refuse_unused_study_flags(flags)
+    files = [flags.out / name for name in ("study.nc", "verdict.csv", "study.png")]
+    results_file, verdict_file, figure_file = files
+    require_free(files, flags.overwrite)
     options: dict[str, Any] = {
-        "draws": given.draws,
-        "random_seed": given.seed or 0,
-        "workers": given.workers,
-        "checkpoint": given.out / "checkpoint",
+        "draws": flags.draws,
+        "random_seed": flags.seed or 0,
+        "workers": flags.workers,
+        "checkpoint": flags.out / "checkpoint",
     }
-    shapes = [_shape(text) for text in given.shapes or ("15", "30", "60")]
-    if given.calibration:
-        found = studies.calibration(_load(given.fit)[0], given.replicates, **options)
-        figure = plots.calibration(found).viz["figure"].item()
+    shapes = [_shape(text) for text in flags.shapes or ("15", "30", "60")]
+    if flags.calibration:
+        model, _ = _load(flags.fit)
+        result = studies.calibration(model, flags.replicates, **options)
+        figure = plots.calibration(result).viz["figure"].item()
     else:
-        if given.fit is None:
-            found = studies.consistency(
-                parse_spectrum(given.spectrum),
-                given.beta or [0.0],
+        if flags.fit is None:
+            result = studies.consistency(
+                parse_spectrum(flags.spectrum),
+                flags.beta or [0.0],
                 shapes,
-                given.replicates,
+                flags.replicates,
                 **options,
             )
         else:
-            found = studies.consistency_at(*_load(given.fit), shapes, given.replicates, **options)
-        figure = np.ravel(plots.consistency(found))[0].figure
-    write(files[0], bytes(found.results.to_netcdf(engine="h5netcdf")))
-    write_csv(files[1], found.verdict.reset_index())
-    write(files[2], report.png(figure))
-    facts = {"passed": found.passed, "verdict": found.verdict, "files": list(map(str, files))}
-    text = f"{found!r}\n\nWrote {', '.join(f.name for f in files)} in {given.out}"
-    return Outcome(text, facts, 0 if found.passed else FAILED_VERDICT)
+            result = studies.consistency_at(*_load(flags.fit), shapes, flags.replicates, **options)
+        figure = np.ravel(plots.consistency(result))[0].figure
+    write(results_file, bytes(result.results.to_netcdf(engine="h5netcdf")))
+    write_csv(verdict_file, result.verdict.reset_index())
+    write(figure_file, report.png(figure))
+    facts = {"passed": result.passed, "verdict": result.verdict, "files": list(map(str, files))}
+    text = f"{result!r}\n\nWrote {', '.join(f.name for f in files)} in {flags.out}"
+    return Outcome(text, facts, 0 if result.passed else FAILED_VERDICT)

@@ -27,30 +27,30 @@ def _require_drawable(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} exists. Choose another --plot, or pass --overwrite.")
 
 
-def fill(given: Namespace) -> Outcome:
-    require_writable(given.output, given.overwrite)
-    if given.plot:
-        _require_drawable(given.plot, given.overwrite)
-    if len(given.input) > 1 and given.output.exists() and not _is_a_fill(given.output):
+def fill(flags: Namespace) -> Outcome:
+    require_writable(flags.output, flags.overwrite)
+    if flags.plot:
+        _require_drawable(flags.plot, flags.overwrite)
+    if len(flags.input) > 1 and flags.output.exists() and not _is_a_fill(flags.output):
         raise InputError(
-            f"{given.output} is the last file named, so it would be replaced by the result. "
+            f"{flags.output} is the last file named, so it would be replaced by the result. "
             "Name the output after the inputs; or, if it is the output, delete it first."
         )
-    data = given.input if len(given.input) > 1 else given.input[0]
-    options = {name: getattr(given, name) for name in _OPTIONS}
-    found = filling.fill(data, out=given.output, random_seed=given.seed, **options)
-    files = [given.output]
-    if given.plot:
-        write(given.plot, picture(found, given.layer, given.plot.suffix[1:].lower()))
-        files.append(given.plot)
-    facts = {name: found.attrs[name] for name in FILL_ATTRS if name in found.attrs}
+    data = flags.input if len(flags.input) > 1 else flags.input[0]
+    options = {name: getattr(flags, name) for name in _OPTIONS}
+    filled = filling.fill(data, out=flags.output, random_seed=flags.seed, **options)
+    files = [flags.output]
+    if flags.plot:
+        write(flags.plot, picture(filled, flags.layer, flags.plot.suffix[1:].lower()))
+        files.append(flags.plot)
+    facts = {name: filled.attrs[name] for name in FILL_ATTRS if name in filled.attrs}
     lines = [
         f"{name}: {value:.3g}" if isinstance(value, float) else f"{name}: {value}"
         for name, value in facts.items()
     ]
-    lines.append(f"Wrote the mean and sd in {given.output}")
-    if given.plot:
-        lines.append(f"Drew them in {given.plot}")
+    lines.append(f"Wrote the mean and sd in {flags.output}")
+    if flags.plot:
+        lines.append(f"Drew them in {flags.plot}")
     return Outcome("\n".join(lines), facts | {"files": list(map(str, files))})
 
 

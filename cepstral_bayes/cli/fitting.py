@@ -3,6 +3,7 @@
 import re
 import sys
 from argparse import Namespace
+from collections.abc import Collection
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,9 +17,11 @@ from ..errors import InputError
 from ..model import FieldModel, problem_of
 from ..problem.problem import Problem
 from ..progress import at_most_cores
+from ..regression.design import Design
 from ..regression.labels import some
+from ..regression.priors import prior_names
 from ..report import Report
-from ..report.varieties import NOT_ESTIMABLE, factors_with, sed_text, tabulated
+from ..report.varieties import NOT_ESTIMABLE, Tabulation, factors_with, sed_text, tabulated
 from ..seeds import seeded
 from .flags import best_by_trait, check_flags, check_padding, chosen_method
 from .models import Models
@@ -27,7 +30,8 @@ from .output import distinct, require_free, safe_name, write, write_csv
 
 FIT = "fit.nc"
 _FILES = (FIT, "summary.csv", "overview.png", "report.html")
-_OUTLIERS, _TRAITS = "outliers.csv", "traits.csv"
+_OUTLIERS = "outliers.csv"
+_TRAITS = "traits.csv"
 _METHOD = ("solver", "method", "solver_error", "exact_evaluations", "sampling_time")
 _SHOWN = 10
 _CHAINS = 4
@@ -40,7 +44,7 @@ class _Trait(NamedTuple):
     folder: Path
 
 
-def _means_files(problem: Problem) -> dict[tuple[str, str | None], str]:
+def _means_files(problem: Problem) -> dict[Tabulation, str]:
     keys = tabulated(problem)
     stems = ["_by_".join(safe_name(name) for name in key if name) for key in keys]
     return {key: f"means_{stem}.csv" for key, stem in zip(keys, distinct(stems), strict=True)}
@@ -54,121 +58,135 @@ def _folders(traits: list[str]) -> dict[str, str]:
     return dict(zip(ordered, distinct(names), strict=True))
 
 
-def _fitted(model: FieldModel, given: Namespace) -> tuple[xr.DataTree, Fit | None]:
-    method = chosen_method(given)
+def _fitted(model: FieldModel, flags: Namespace) -> tuple[xr.DataTree, Fit | None]:
+    method = chosen_method(flags)
     if method == "reml":
-        found = estimate(model, "reml")
-        return plug_in_draws(found, given.draws, seeded(given.seed)[1]), found
-    settings = {"chains": given.chains or _CHAINS, "random_seed": given.seed}
+        fit = estimate(model, "reml")
+        _, seed = seeded(flags.seed)
+        return plug_in_draws(fit, flags.draws, seed), fit
+    settings = {"chains": flags.chains or _CHAINS, "random_seed": flags.seed}
     if method == "laplace":
-        return model.laplace(given.draws, **settings), None
-    settings |= {"tune": given.tune, "cores": given.cores, "target_accept": given.target_accept}
-    surrogate = False if given.no_surrogate else None
-    return model.sample(given.draws, **settings, surrogate=surrogate), None
+        return model.laplace(flags.draws, **settings), None
+    settings |= {
+        "tune": flags.tune,
+        "cores": flags.cores,
+        "target_accept": flags.target_accept,
+    }
+    surrogate = False if flags.no_surrogate else None
+    return model.sample(flags.draws, **settings, surrogate=surrogate), None
 
 
-def _fit_one(models: Models, trait: _Trait, given: Namespace) -> tuple[Outcome, Report | None]:
-    earlier, model, folder = len(given.warnings), models(trait.formula), trait.folder
+def _fit_one(models: Models, trait: _Trait, flags: Namespace) -> tuple[Outcome, Report | None]:
+    earlier, model, folder = len(flags.warnings), models(trait.formula), trait.folder
     problem = problem_of(model)
-    factors_with(problem, given.checks)
-    check_padding(model, given)
+    factors_with(problem, flags.checks)
+    check_padding(model, flags)
     means_files = _means_files(problem)
-    if given.best and not means_files:
+    if flags.best and not means_files:
         raise InputError(
             "--best ranks varieties or treatments, and the formula has none. Add a term such as "
             "(1|gen), or leave it out."
         )
     names = [*_FILES, *means_files.values(), _OUTLIERS]
-    require_free([folder / name for name in names], given.overwrite)
+    require_free([folder / name for name in names], flags.overwrite)
     folder.mkdir(parents=True, exist_ok=True)
-    idata, point = _fitted(model, given)
+    idata, point = _fitted(model, flags)
     # The draws are the costly part, so they are safe on disk before anything else is tried.
-    model.save(idata, folder / FIT, overwrite=given.overwrite)
-    for stale in names[1:]:
+    model.save(idata, folder / FIT, overwrite=flags.overwrite)
+    for stale in set(names) - {FIT}:
         (folder / stale).unlink(missing_ok=True)
     if idata.attrs.get("interrupted"):
         text = f"Interrupted. The draws so far are in {folder / FIT}."
         return Outcome(text, {"converged": False, "files": [str(folder / FIT)]}, INTERRUPTED), None
-    report = Report(model, idata, point, given.checks, models.places, trait.best)
-    report.heed(given.warnings[earlier:])
+    report = Report(model, idata, point, flags.checks, models.places, trait.best)
     write_csv(folder / "summary.csv", report.summary.rename_axis("parameter").reset_index())
     for key, table in report.tables.means.items():
         write_csv(folder / means_files[key], table.reset_index())
     write(folder / "overview.png", report.overview)
-    source = f"{given.file.name if given.file else given.example}: {'; '.join(models.how)}"
+    source = f"{flags.file.name if flags.file else flags.example}: {'; '.join(models.how)}"
     write(
         folder / "report.html",
-        report.html(source, given.warnings[: given.shared] + given.warnings[earlier:]),
+        report.html(source, flags.warnings[: flags.shared] + flags.warnings[earlier:]),
     )
     write_csv(folder / _OUTLIERS, report.outliers)
-    facts = {
-        "model": repr(model),
-        "converged": not report.faults,
-        **report.diagnosis,
-        "faults": report.faults,
-    }
-    facts |= {
-        "seed": report.seed,
-        **{key: idata.attrs[key] for key in _METHOD if key in idata.attrs},
-    }
-    facts |= {
-        "summary": report.summary,
-        "sed": {
-            key[0]: table.attrs["sed"] for key, table in report.tables.means.items() if not key[1]
-        },
-        "best": trait.best,
-        "heritability": report.tables.heritabilities,
-        "outliers": len(report.outliers),
-        "doubts": [text for good, text in report.verdicts if not good],
-        "files": [str(folder / name) for name in names],
-    }
+    facts = _facts(report) | {"files": [str(folder / name) for name in names]}
     verdict = f"NOT CONVERGED: {'; '.join(report.faults)}." if report.faults else "Converged."
     text = "\n\n".join([*_told(report, facts), f"{verdict} Wrote {', '.join(names)} in {folder}"])
     return Outcome(text, facts, UNCONVERGED if report.faults else 0), report
 
 
+def _facts(report: Report) -> dict[str, Any]:
+    """What --json prints of one trait."""
+    facts: dict[str, Any] = {"model": repr(report.model), "converged": not report.faults}
+    if report.diagnosis is not None:
+        facts |= report.diagnosis._asdict()
+    attrs, means = report.idata.attrs, report.tables.means
+    return facts | {
+        "faults": report.faults,
+        "seed": report.seed,
+        **{key: attrs[key] for key in _METHOD if key in attrs},
+        "summary": report.summary,
+        "sed": {key.factor: table.attrs["sed"] for key, table in means.items() if not key.by},
+        "best": report.tables.best,
+        "heritability": report.tables.heritabilities,
+        "outliers": len(report.outliers),
+        "doubts": [verdict.text for verdict in report.verdicts if not verdict.good],
+    }
+
+
+def _coefficients_of(design: Design, factors: Collection[str]) -> list[str]:
+    """The labels, in a summary, of the fixed terms that involve these factors."""
+    fixed, columns = set(factors).intersection(design.categories), prior_names(design)
+    terms = [term for term in design.fixed_terms if fixed.intersection(term.columns)]
+    return [f"beta[{design.terms[i]}]" for term in terms for i in columns[term.name]]
+
+
 def _told(report: Report, facts: dict[str, Any]) -> list[str]:
-    def shown(table: pd.DataFrame) -> str:
+    def as_text(table: pd.DataFrame) -> str:
         return table.to_string(float_format="{:.4g}".format, na_rep="-")
 
     # A fixed factor's coefficients are better read as its means.
-    levels = "|".join(map(re.escape, facts["sed"])) or "$^"
-    parts = [
-        repr(report.model),
-        shown(report.summary.filter(regex=rf"^(?!beta\[.*({levels})\)?\[)", axis=0)),
-    ]
+    hidden = report.summary.index.isin(_coefficients_of(report.problem.design, facts["sed"]))
+    parts = [repr(report.model), as_text(report.summary[~hidden])]
     for factor, sed in facts["sed"].items():
-        best = report.tables.means[factor, None]
+        best = report.tables.means[Tabulation(factor)]
         lost = best.index[best["note"] == NOT_ESTIMABLE]
-        top = shown(best.head(_SHOWN).drop(columns="note"))
+        top = as_text(best.head(_SHOWN).drop(columns="note"))
         order = f"{report.tables.best} first; average SED {sed_text(sed)}"
         parts.append(f"The best of {factor} ({order}):\n{top}")
         if len(lost):
             parts.append(f"The mean of {factor} is not estimable for {some(lost, _SHOWN)}.")
-    parts += [f"Heritability:\n{shown(pd.DataFrame(facts['heritability']).T)}"] * bool(
-        facts["heritability"]
-    )
-    return parts + [f"Take care. {text}" for text in facts["doubts"][bool(report.faults) :]]
+    if facts["heritability"]:
+        parts.append(f"Heritability:\n{as_text(pd.DataFrame(facts['heritability']).T)}")
+    for verdict in report.verdicts:
+        if not verdict.good and verdict is not report.convergence:  # that one has the last word
+            parts.append(f"Take care. {verdict.text}")
+    return parts
 
 
-def fit(given: Namespace) -> Outcome:
-    check_flags(given)
-    name = given.example or (given.file.stem if given.file else "")
+def fit(flags: Namespace) -> Outcome:
+    check_flags(flags)
+    name = flags.example or (flags.file.stem if flags.file else "")
     numbered = (Path("results", name if n == 1 else f"{name}-{n}") for n in count(1))
-    folder = given.out or next(path for path in numbered if not path.exists())
-    several = len(set(given.traits or ())) > 1
-    require_free([folder / file for file in ([_TRAITS] if several else _FILES)], given.overwrite)
-    with at_most_cores(given.cores):
-        models = Models(given)
-        given.shared = len(given.warnings)  # those of reading, which every trait's report repeats
-        best, own = best_by_trait(given.best or (), models.formulas), _folders([*models.formulas])
+    folder = flags.out or next(path for path in numbered if not path.exists())
+    several = len(set(flags.traits or ())) > 1
+    require_free([folder / file for file in ([_TRAITS] if several else _FILES)], flags.overwrite)
+    with at_most_cores(flags.cores):
+        models = Models(flags)
+        flags.shared = len(flags.warnings)  # those of reading, which every trait's report repeats
+        best, subfolders = (
+            best_by_trait(flags.best or (), models.formulas),
+            _folders([*models.formulas]),
+        )
         traits = {
-            trait: _Trait(formula, best[trait], folder / own[trait] if several else folder)
+            trait: _Trait(formula, best[trait], folder / subfolders[trait] if several else folder)
             for trait, formula in models.formulas.items()
         }
         if several:
-            return _fit_each(models, traits, folder, given)
-        return _fit_one(models, next(iter(traits.values())), given)[0]
+            return _fit_each(models, traits, folder, flags)
+        (trait,) = traits.values()
+        outcome, _ = _fit_one(models, trait, flags)
+        return outcome
 
 
 def _overview(trait: _Trait, report: Report, facts: dict[str, Any]) -> dict[str, Any]:
@@ -188,13 +206,13 @@ def _side_by_side(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return joined.set_axis([headings.get(key, key[0]) for key in joined], axis=1).reset_index()
 
 
-def _fit_each(models: Models, traits: dict[str, _Trait], folder: Path, given: Namespace) -> Outcome:
+def _fit_each(models: Models, traits: dict[str, _Trait], folder: Path, flags: Namespace) -> Outcome:
     """A trait that cannot be fitted is reported, and does not stop the others."""
     facts, rows = dict[str, Any](), dict[str, dict[str, Any]]()
     codes, doubts, means = [0], list[str](), dict[str, dict[str, pd.DataFrame]]()
     for name, trait in traits.items():
         try:
-            outcome, report = _fit_one(models, trait, given)
+            outcome, report = _fit_one(models, trait, flags)
         except InputError as error:
             print(f"error: {name}: {error}", file=sys.stderr)
             facts[name] = rows[name] = {"error": str(error)}
@@ -208,7 +226,7 @@ def _fit_each(models: Models, traits: dict[str, _Trait], folder: Path, given: Na
         for key, file in _means_files(report.problem).items():
             means.setdefault(file, {})[name] = report.tables.means[key]
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("trait")
-    require_free([folder / file for file in means], given.overwrite)
+    require_free([folder / file for file in means], flags.overwrite)
     for file, tables in means.items():
         write_csv(folder / file, _side_by_side(tables))
     write_csv(folder / _TRAITS, table.reset_index())

@@ -17,35 +17,35 @@ _METHODS_OF = {
 }
 
 
-def chosen_method(given: Namespace) -> str:
-    if given.laplace and given.method not in (None, "laplace"):
-        raise InputError(f"Choose one of --laplace and --method {given.method}.")
-    return "laplace" if given.laplace else given.method or "nuts"
+def chosen_method(flags: Namespace) -> str:
+    if flags.laplace and flags.method not in (None, "laplace"):
+        raise InputError(f"Choose one of --laplace and --method {flags.method}.")
+    return "laplace" if flags.laplace else flags.method or "nuts"
 
 
-def check_flags(given: Namespace) -> None:
+def check_flags(flags: Namespace) -> None:
     """Those that are plain before any file is read."""
-    method = chosen_method(given)
+    method = chosen_method(flags)
     for name, methods in _METHODS_OF.items():
-        value = getattr(given, name)
+        value = getattr(flags, name)
         if value is not None and value is not False and method not in methods:
             warn_of_no_effect(f"--{name.replace('_', '-')}", f"--method {method} has no use for it")
-    if given.weights and given.average:
+    if flags.weights and flags.average:
         raise InputError(
             "--average would average the weights too. Combine each plot's records yourself, and "
             "add up their weights."
         )
-    if given.markers and given.relationship:
+    if flags.markers and flags.relationship:
         raise InputError("Give --markers or --relationship, not both.")
-    if given.related and not (given.markers or given.relationship):
+    if flags.related and not (flags.markers or flags.relationship):
         raise InputError("--related names the group of --markers or --relationship. Give one.")
-    if given.close_alleys and given.example:
+    if flags.close_alleys and flags.example:
         warn_of_no_effect("--close-alleys", "the bundled example has no alleys")
 
 
-def check_padding(model: FieldModel, given: Namespace) -> None:
+def check_padding(model: FieldModel, flags: Namespace) -> None:
     problem = problem_of(model)
-    if given.padding is None or not problem.family.gaussian or given.solver in _SAID_BY_THE_MODEL:
+    if flags.padding is None or not problem.family.gaussian or flags.solver in _SAID_BY_THE_MODEL:
         return
     method = method_of(model)
     if not any(method.draw_solver(site, site.observed).torus for site in problem.sites):

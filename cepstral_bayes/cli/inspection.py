@@ -19,33 +19,33 @@ from .outcome import Outcome
 _UNCOUNTED = "too large to load, so its gaps are not counted"
 
 
-def load_data(given: Namespace) -> tuple[Any, list[str]]:
+def load_data(flags: Namespace) -> tuple[Any, list[str]]:
     """A table, or a lazy Dataset if it is a raster large enough to stream; and how it was read."""
-    if (given.file is None) == (given.example is None):
+    if (flags.file is None) == (flags.example is None):
         raise InputError("Give a FILE, or --example wheat.")
-    settings = {name: getattr(given, name) for name in READER_OPTIONS}
-    if given.example:
+    settings = {name: getattr(flags, name) for name in READER_OPTIONS}
+    if flags.example:
         Options(**settings).refuse_all_but(("site",), "the bundled example")
         return datasets.wheat(), ["the bundled example"]
     # Text cannot be read a part at a time.
-    if (kind := kind_of(given.file)) in RASTERS and kind != "ESRI ASCII":
+    if (kind := kind_of(flags.file)) in RASTERS and kind != "ESRI ASCII":
         options = Options(**settings)
-        with damage_named(given.file, kind):
-            data = rasters.open_raster(given.file, kind, options)
-        rows, cols = raster_axes(data, given.row, given.col)
+        with damage_named(flags.file, kind):
+            data = rasters.open_raster(flags.file, kind, options)
+        rows, cols = raster_axes(data, flags.row, flags.col)
         if data[rows].size * data[cols].size > STREAM_ABOVE:
             return data, [*options.notes, _UNCOUNTED]
         data.close()
     table = read_grid(
-        given.file, Options(**settings, close_alleys=getattr(given, "close_alleys", False))
+        flags.file, Options(**settings, close_alleys=getattr(flags, "close_alleys", False))
     )
     return table, table.attrs["read_as"]
 
 
-def streamed(data: Any, given: Namespace) -> Any:
+def streamed(data: Any, flags: Namespace) -> Any:
     optional("dask.array", "dask", "Streaming a large raster")
-    data = data.chunk(dict.fromkeys(raster_axes(data, given.row, given.col), 1024))
-    return rasters.as_read(data, Options(given.row, given.col, no_data=given.no_data))
+    data = data.chunk(dict.fromkeys(raster_axes(data, flags.row, flags.col), 1024))
+    return rasters.as_read(data, Options(flags.row, flags.col, no_data=flags.no_data))
 
 
 def responses(data: Any) -> list[str]:
@@ -60,12 +60,12 @@ def responses(data: Any) -> list[str]:
 
 
 def _describe(values: pd.Series) -> dict[str, Any]:
-    found: dict[str, Any] = {"missing": int(values.isna().sum())}
+    facts: dict[str, Any] = {"missing": int(values.isna().sum())}
     if values.dtype.kind in "fiu":
         mean = float(f"{values.mean():.10g}")
-        return {"type": "number", **found, "min": values.min(), "mean": mean, "max": values.max()}
+        return {"type": "number", **facts, "min": values.min(), "mean": mean, "max": values.max()}
     levels = sorted(map(str, values.dropna().unique()))
-    return {"type": "text", **found, "levels": len(levels), "first_levels": levels[:5]}
+    return {"type": "text", **facts, "levels": len(levels), "first_levels": levels[:5]}
 
 
 def _grid(table: pd.DataFrame) -> dict[str, Any]:
@@ -75,16 +75,16 @@ def _grid(table: pd.DataFrame) -> dict[str, Any]:
     return {"shape": [rows, cols], "records": len(table), "gaps": gaps}
 
 
-def _inspect_large_raster(data: Any, how: list[str], given: Namespace) -> Outcome:
+def _inspect_large_raster(data: Any, how: list[str], flags: Namespace) -> Outcome:
     """Its values are read only to count the gaps that --no-data asks about."""
-    if given.site:
+    if flags.site:
         raise InputError("--site is for tables, not large rasters. Leave it out.")
-    shape = [data[name].size for name in raster_axes(data, given.row, given.col)]
+    shape = [data[name].size for name in raster_axes(data, flags.row, flags.col)]
     names = responses(data)
     facts: dict[str, Any] = {"shape": shape, "columns": {n: {"type": "number"} for n in names}}
     lines = [f"Grid: {shape[0]} rows x {shape[1]} columns"]
-    if given.no_data is not None:
-        decoded = streamed(data, given)
+    if flags.no_data is not None:
+        decoded = streamed(data, flags)
         facts["gaps"] = {name: int(decoded[name].isnull().sum()) for name in names}
         lines.append(f"Gaps: {', '.join(f'{n:,} in {name}' for name, n in facts['gaps'].items())}")
         how = [note for note in how if note != _UNCOUNTED]
@@ -98,11 +98,11 @@ def _inspect_large_raster(data: Any, how: list[str], given: Namespace) -> Outcom
     return Outcome("\n".join([*lines, f"Read as: {'; '.join(how)}"]), facts | {"read_as": how})
 
 
-def inspect(given: Namespace) -> Outcome:
-    data, how = load_data(given)
+def inspect(flags: Namespace) -> Outcome:
+    data, how = load_data(flags)
     if not isinstance(data, pd.DataFrame):
-        return _inspect_large_raster(data, how, given)
-    sites = split_sites(data, site_columns(given.site))
+        return _inspect_large_raster(data, how, flags)
+    sites = split_sites(data, site_columns(flags.site))
     grids = {name or "": _grid(data.iloc[members]) for name, members in sites.items()}
     columns = {name: _describe(values) for name, values in data.items()}
     lines = []
@@ -111,25 +111,21 @@ def inspect(given: Namespace) -> Outcome:
             ", ".join(f"{count:,} in {name}" for name, count in grid["gaps"].items())
             or "no numeric column"
         )
-        lines += [
-            f"Grid{f' {site}' * bool(site)}: {grid['shape'][0]} rows x {grid['shape'][1]} "
-            f"columns, {grid['records']:,} records",
-            f"Gaps: {gaps}",
-        ]
+        heading, (rows, cols) = f"Grid {site}".rstrip(), grid["shape"]
+        lines.append(f"{heading}: {rows} rows x {cols} columns, {grid['records']:,} records")
+        lines.append(f"Gaps: {gaps}")
     lines.append("Columns:")
     width = max(len(str(name)) for name in columns)
-    for name, found in columns.items():
-        if found["type"] == "number":
-            detail = (
-                f"numbers from {found['min']:.8g} to {found['max']:.8g}, mean {found['mean']:.6g}"
-            )
+    for name, column in columns.items():
+        if column["type"] == "number":
+            detail = "numbers from {min:.8g} to {max:.8g}, mean {mean:.6g}".format(**column)
         else:
-            detail = (
-                f"text, {found['levels']} levels: "
-                f"{', '.join(map(repr, found['first_levels']))}{', ...' * (found['levels'] > 5)}"
-            )
-        lines.append(f"  {name:<{width}}  {detail}; {found['missing']:,} missing")
+            examples = ", ".join(map(repr, column["first_levels"]))
+            detail = f"text, {column['levels']} levels: {examples}"
+            if column["levels"] > len(column["first_levels"]):
+                detail += ", ..."
+        lines.append(f"  {name:<{width}}  {detail}; {column['missing']:,} missing")
     crs = {"crs": data.attrs["crs"]} if "crs" in data.attrs else {}
     lines += [f"CRS: {text[:80]}" for text in crs.values()] + [f"Read as: {'; '.join(how)}"]
-    layout = {"sites": grids} if given.site else grids[""]
+    layout = {"sites": grids} if flags.site else grids[""]
     return Outcome("\n".join(lines), {**layout, "columns": columns, **crs, "read_as": how})

@@ -23,13 +23,13 @@ _SCORES = set("3456789")
 class KinshipFile:
     """It is read before the field book, with which it shares the codes of --no-data."""
 
-    def __init__(self, given: Namespace) -> None:
-        self._given, self._codes = given, [code.strip() for code in given.no_data or ()]
+    def __init__(self, flags: Namespace) -> None:
+        self._flags, self._codes = flags, [code.strip() for code in flags.no_data or ()]
         self._table, self._own_codes = pd.DataFrame(), list[str]()
-        if given.relationship:
-            self._table = read_matrix(given.relationship, given.encoding)
-        elif given.markers:
-            calls = labelled(read_cells(given.markers, given.encoding))
+        if flags.relationship:
+            self._table = read_matrix(flags.relationship, flags.encoding)
+        elif flags.markers:
+            calls = labelled(read_cells(flags.markers, flags.encoding))
             self._table, self._own_codes = blanked(calls, self._codes)
 
     @property
@@ -50,19 +50,19 @@ class KinshipFile:
             book.attrs.pop("no_data", None)  # so that a suspect -9999 is still queried
 
     def by_group(self, formula: str, data: Any) -> dict[str, pd.DataFrame]:
-        given = self._given
-        if not (given.markers or given.relationship):
+        flags = self._flags
+        if not (flags.markers or flags.relationship):
             return {}
         terms = {related_name(term): term for term in parse_formula(formula).groups}
-        likely = [given.related] if given.related else list(filter(names_varieties, terms))
+        likely = [flags.related] if flags.related else list(filter(names_varieties, terms))
         likely = likely or list(terms)
         if len(likely) != 1 or likely[0] not in terms:
             raise InputError(
-                f"A relationship is for one group term, such as (1|{given.related or 'gen'}). The "
+                f"A relationship is for one group term, such as (1|{flags.related or 'gen'}). The "
                 f"formula has {list(terms) or 'none'}: add one, or choose with --related."
             )
         name, term = likely[0], terms[likely[0]]
-        if given.relationship:
+        if flags.relationship:
             return {name: self._table}
         sown = None
         if isinstance(data, pd.DataFrame):

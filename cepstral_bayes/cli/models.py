@@ -17,82 +17,83 @@ from .inspection import load_data, responses, streamed
 from .markers import KinshipFile
 
 
-def _formulas(given: Namespace, data: Any) -> dict[str, str]:
-    formula = given.formula or ("grain ~ row + col" if given.example else None)
-    traits = given.traits or ([] if formula else responses(data))
-    if formula is None and not given.traits and len(traits) != 1:
+def _formulas(flags: Namespace, data: Any) -> dict[str, str]:
+    formula = flags.formula or ("grain ~ row + col" if flags.example else None)
+    traits = flags.traits or ([] if formula else responses(data))
+    if formula is None and not flags.traits and len(traits) != 1:
         raise InputError(
             f'Say what to fit, as in --formula "yield ~ 1". The numeric columns are {traits}.'
         )
     left, _, right = (formula or "1").rpartition("~")
-    if given.traits and "(" in left:
+    if flags.traits and "(" in left:
         raise InputError(f'--traits takes the place of {left.strip()}. Write --formula "~{right}".')
     response = left.strip().strip("`")
-    if given.formula and given.traits and response and response not in traits:
+    if flags.formula and flags.traits and response and response not in traits:
         warn(f"--traits takes the place of {response!r}, which is not fitted.", DataWarning)
-    return {t: f"{t if t.isidentifier() else f'`{t}`'} ~ {right.strip()}" for t in traits} or {
-        "": str(formula)
-    }
+    if not traits:
+        return {"": str(formula)}
+    quoted = {trait: trait if trait.isidentifier() else f"`{trait}`" for trait in traits}
+    return {trait: f"{quoted[trait]} ~ {right.strip()}" for trait in traits}
 
 
-def _chosen_sites(table: pd.DataFrame, given: Namespace) -> pd.DataFrame:
-    site = site_columns(given.site)
+def _chosen_sites(table: pd.DataFrame, flags: Namespace) -> pd.DataFrame:
+    site = site_columns(flags.site)
     sites = split_sites(as_typed(table, site), site)
-    if unknown := [name for name in given.sites if name not in sites]:
+    if unknown := [name for name in flags.sites if name not in sites]:
         have = f"the sites are {list(sites)[:30]}" if site else "name their column with --site"
         raise InputError(f"There is no site {unknown[0]!r}: {have}.")
-    return table.iloc[np.sort(np.concatenate([sites[name] for name in set(given.sites)]))]
+    return table.iloc[np.sort(np.concatenate([sites[name] for name in set(flags.sites)]))]
 
 
 class Models:
     """The data, read once. `formulas` has one for each trait, or one under ""."""
 
-    def __init__(self, given: Namespace) -> None:
-        self._given, kinship = given, KinshipFile(given)
-        reading = Namespace(**vars(given) | {"no_data": kinship.codes_for_book})
+    def __init__(self, flags: Namespace) -> None:
+        self._flags, kinship = flags, KinshipFile(flags)
+        reading = Namespace(**vars(flags) | {"no_data": kinship.codes_for_book})
         data, self.how = load_data(reading)
-        self.formulas, self._lazy = _formulas(given, data), not isinstance(data, pd.DataFrame)
+        self.formulas, self._lazy = _formulas(flags, data), not isinstance(data, pd.DataFrame)
         first = next(iter(self.formulas.values()))
-        if self._lazy and (given.sites or given.average or given.close_alleys):
+        if self._lazy and (flags.sites or flags.average or flags.close_alleys):
             raise InputError(
                 "--sites, --average and --close-alleys are for tables, not large rasters."
             )
-        data = _chosen_sites(data, given) if given.sites else data
-        if given.average:
+        data = _chosen_sites(data, flags) if flags.sites else data
+        if flags.average:
             parsed, count = parse_formula(first), len(data)
             text = [n for n in covariates(parsed, data.columns) if data[n].dtype.kind not in "fiub"]
             data = averaged(
-                data, site_columns(given.site), [*text, *label_columns(parsed, data.columns)]
+                data, site_columns(flags.site), [*text, *label_columns(parsed, data.columns)]
             )
             self.how = [*self.how, f"{count:,} records averaged into {len(data):,} plots"]
         if not self._lazy:
-            used = given.traits or columns_used(f"0 + {parse_formula(first).response}", None)
+            used = flags.traits or columns_used(f"0 + {parse_formula(first).response}", None)
             kinship.review(data, [name for name in responses(data) if name in used])
         self.data = streamed(data, reading) if self._lazy else data
         self._relationship = kinship.by_group(first, data)
 
     def __call__(self, formula: str) -> FieldModel:
-        given = self._given
-        if given.example:
+        flags = self._flags
+        if flags.example:
             usual = "Cepstral(2)"
-        elif given.method == "reml":
+        elif flags.method == "reml":
             usual = "AR1() + Nugget()"
         else:
             usual = "default"
         return FieldModel(
             formula,
             self.data,
-            None if (text := given.spectrum or usual) == "default" else parse_spectrum(text),
-            row=given.row if self._lazy else None,
-            col=given.col if self._lazy else None,
-            site=given.site[0] if len(given.site or ()) == 1 else given.site,
-            shared_spectrum=not given.per_site,
-            family=given.family,
-            weights=given.weights,
+            None if (text := flags.spectrum or usual) == "default" else parse_spectrum(text),
+            row=flags.row if self._lazy else None,
+            col=flags.col if self._lazy else None,
+            site=flags.site[0] if len(flags.site or ()) == 1 else flags.site,
+            shared_spectrum=not flags.per_site,
+            family=flags.family,
+            weights=flags.weights,
             relationship=self._relationship,
-            solver=given.solver,
-            padding=given.padding,
-            trials=int(given.trials) if given.trials and given.trials.isdigit() else given.trials,
+            solver=flags.solver,
+            padding=flags.padding,
+            trials=int(flags.trials) if flags.trials and flags.trials.isdigit() else flags.trials,
         )
 
     @property
@@ -102,8 +103,11 @@ class Models:
             names := [n for n in self.data.attrs.get("coordinates", ()) if n in self.data]
         ):
             return None
-        site, places = site_columns(self._given.site), self.data[["row", "col", *names]]
+        site, places = site_columns(self._flags.site), self.data[["row", "col", *names]]
         parts = split_sites(as_typed(self.data, site), site).items()
         return pd.concat(
-            [places.iloc[at].assign(**{"site": name} if site else {}) for name, at in parts]
+            [
+                places.iloc[members].assign(**{"site": name} if site else {})
+                for name, members in parts
+            ]
         )

@@ -3,7 +3,12 @@
 import math
 from typing import Any, NamedTuple
 
-SYSTEM_FAULT, BAD_INPUT, UNCONVERGED, FAILED_VERDICT, INTERRUPTED = 1, 2, 3, 4, 130
+# Exit codes.
+SYSTEM_FAULT = 1
+BAD_INPUT = 2
+UNCONVERGED = 3
+FAILED_VERDICT = 4
+INTERRUPTED = 130
 
 
 class Outcome(NamedTuple):

@@ -19,10 +19,10 @@ def require_free(paths: Iterable[Path], overwrite: bool) -> None:
     """Refuse, before any work, to replace earlier results or to write where no folder can be."""
     for path in paths:
         if path.is_dir() or (path.exists() and not overwrite):
-            raise InputError(
-                f"{path} exists already. Choose another "
-                f"--out{', or pass --overwrite' * path.is_file()}."
-            )
+            mend = "Choose another --out"
+            if path.is_file():
+                mend += ", or pass --overwrite"
+            raise InputError(f"{path} exists already. {mend}.")
         nearest = next(folder for folder in path.absolute().parents if folder.exists())
         if not nearest.is_dir():
             raise InputError(
@@ -32,15 +32,15 @@ def require_free(paths: Iterable[Path], overwrite: bool) -> None:
 
 def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
     """The names, with a number after any that repeats another, even in another case."""
-    wanted, used, found = list(names), {_folded(name) for name in taken}, []
+    wanted, used, unique = list(names), {_folded(name) for name in taken}, []
     reserved = set(map(_folded, wanted))
     for name in wanted:
         if _folded(name) in used:
             numbered = (f"{name}-{number}" for number in count(2))
             name = next(new for new in numbered if _folded(new) not in used | reserved)
         used.add(_folded(name))
-        found.append(name)
-    return found
+        unique.append(name)
+    return unique
 
 
 def _folded(name: str) -> str:

@@ -98,18 +98,20 @@ def positions(values: NDArray[Any], name: str) -> NDArray[np.int64]:
     if not len(gaps):
         return np.zeros(len(values), "int64")
     # Arithmetic leaves 0.1 + 0.2 beside 0.3.
-    real = gaps > max(1e-6 * gaps.max(), 1e-12 * np.abs(distinct).max()) * (
-        values.dtype.kind == "f"
-    )
+    rounding = max(1e-6 * gaps.max(), 1e-12 * np.abs(distinct).max())
+    real = gaps > (rounding if values.dtype.kind == "f" else 0)
     if not real.any():
         return np.zeros(len(values), "int64")
     smallest = real & (gaps < 1.25 * gaps[real].min())
     counted = np.minimum(np.rint(gaps / gaps[smallest].mean()), 2.0**40)
     usual = np.median(gaps[real])
-    # In single precision the smallest step may be far from the true one.
-    coarse = tolerance(distinct, usual) > 2 * _ROUNDING * usual
-    tries = [np.rint(gaps / usual), np.ones(len(gaps))] * bool(coarse)
-    for steps in [counted] * bool(2 * smallest.sum() >= real.sum()) + tries:
+    candidates = []  # for the number of steps in each gap
+    if 2 * smallest.sum() >= real.sum():
+        candidates.append(counted)
+    if tolerance(distinct, usual) > 2 * _ROUNDING * usual:
+        # In single precision the smallest step may be far from the true one.
+        candidates += [np.rint(gaps / usual), np.ones(len(gaps))]
+    for steps in candidates:
         places = np.concatenate([[0], np.cumsum(steps)])
         spacing = (distinct[-1] - distinct[0]) / places[-1]
         if np.abs(distinct - distinct[0] - spacing * places).max() <= tolerance(distinct, spacing):

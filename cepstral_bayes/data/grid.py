@@ -75,10 +75,10 @@ def _numbers(table: pd.DataFrame, name: str) -> NDArray[Any]:
         )
     values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     if (bad := ~np.isfinite(values)).any():
-        shown = ", ".join(f"{v!r} in record {i}" for i, v in column[bad].head(5).items())
+        examples = ", ".join(f"{v!r} in record {i}" for i, v in column[bad].head(5).items())
         raise InputError(
             f"The coordinate {name!r} is missing or not a number in {bad.sum():,} records: "
-            f"{shown}. Give every record its place, or drop those records."
+            f"{examples}. Give every record its place, or drop those records."
         )
     whole = (values == np.rint(values)).all() and np.abs(values).max() < 2**53
     return values.astype("int64") if whole else values
@@ -88,8 +88,8 @@ def _labels(index: NDArray[np.int64], values: NDArray[Any]) -> NDArray[Any]:
     """A label for every line, filling in those that have no record."""
     known = np.full(index.max() + 1, np.nan)
     known[index] = values
-    given = np.flatnonzero(~np.isnan(known))
-    labels = np.interp(np.arange(len(known)), given, known[given])
+    labelled = np.flatnonzero(~np.isnan(known))
+    labels = np.interp(np.arange(len(known)), labelled, known[labelled])
     return np.rint(labels).astype("int64") if values.dtype.kind == "i" else labels
 
 
@@ -125,14 +125,14 @@ def locate(table: pd.DataFrame, row: str, col: str) -> Grid:
     cells = indices[0] * (indices[1].max() + 1) + indices[1]
     if (repeated := np.bincount(cells)[cells] > 1).any():
         groups = table.loc[repeated, list(names)].head(2000).groupby(cells[repeated][:2000])
-        shown = [
+        examples = [
             f"({row} {part.iloc[0, 0]}, {col} {part.iloc[0, 1]}) in records "
             f"{part.index[:4].tolist()}"
             for _, (_, part) in zip(range(4), groups, strict=False)
         ]
         raise InputError(
             f"Duplicate cells: {len(np.unique(cells[repeated])):,} have more than one record, "
-            f"such as {'; '.join(shown)}. Average or drop them, or name the site or year with "
+            f"such as {'; '.join(examples)}. Average or drop them, or name the site or year with "
             "site=."
         )
     others: dict[str, Any] = {}

@@ -39,7 +39,9 @@ def as_typed(table: pd.DataFrame, factors: Iterable[str]) -> pd.DataFrame:
 
 def site_columns(site: Any) -> tuple[str, ...]:
     """From None, one name or several."""
-    names = () if site is None else tuple(site) if isinstance(site, list | tuple) else (site,)
+    if site is None:
+        return ()
+    names = site if isinstance(site, list | tuple) else [site]
     return tuple(dict.fromkeys(map(str, names)))
 
 
@@ -61,21 +63,21 @@ class Empty(InputError):
 
 def usable_sites[R](sites: dict[Any, np.ndarray], work: Callable[[Any], R]) -> dict[Any, R]:
     """`work` on each site's positions. Those where it fails are named and left out, if few."""
-    found, faults = {}, {}
+    usable, faults = {}, {}
     for name, members in sites.items():
         try:
-            found[name] = work(members)
+            usable[name] = work(members)
         except InputError as error:
             if name is None:
                 raise
             faults[name] = error
     broken = [name for name, error in faults.items() if not isinstance(error, Empty)]
-    if not found or len(broken) > len(found):
+    if not usable or len(broken) > len(usable):
         name = (broken or list(faults))[0]
         raise InputError(f"At site {name!r}: {faults[name]}")
     for name, fault in faults.items():
         warn(f"Site {name!r} is left out. {fault}", DataWarning)
-    return found
+    return usable
 
 
 def require_places(table: pd.DataFrame, names: Sequence[str]) -> None:

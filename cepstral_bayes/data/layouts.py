@@ -88,8 +88,13 @@ def _table(sheet: Sheet, start: int, options: Options) -> pd.DataFrame:
         # An export lists the plots of a trial that has no map, too.
         unmapped = site_places and len(row) == len(header) and any(map(is_number, row))
         if unmapped and all(is_missing(row[header.index(name)], options) for name in pairs[0]):
-            return all(row[at] != "" and not _SUMMARY.match(str(row[at])) for at in site_places)
-        return any(at < len(row) and is_number(row[at]) for at in places)
+            return all(
+                row[column_place] != "" and not _SUMMARY.match(str(row[column_place]))
+                for column_place in site_places
+            )
+        return any(
+            column_place < len(row) and is_number(row[column_place]) for column_place in places
+        )
 
     # Units under the header, and totals or notes under the table.
     for end in (0, -1):
@@ -128,8 +133,8 @@ def _table(sheet: Sheet, start: int, options: Options) -> pd.DataFrame:
     summaries = summary_lines(pd.DataFrame(cells, dtype=object), axes, site)
     if summaries.any():
         for i in np.flatnonzero(summaries)[:_MOST_NAMED]:
-            shown = " ".join(map(str, rows[i])).strip()[:60]
-            options.warn(f"Line {lines[i]} is a summary, not a plot, and is skipped: {shown!r}.")
+            excerpt = " ".join(map(str, rows[i])).strip()[:60]
+            options.warn(f"Line {lines[i]} is a summary, not a plot, and is skipped: {excerpt!r}.")
         if summaries.sum() > _MOST_NAMED:
             options.warn(f"{summaries.sum():,} lines in all are summaries, and are skipped.")
         cells = {name: tuple(compress(values, ~summaries)) for name, values in cells.items()}
@@ -178,10 +183,12 @@ def _fitted(
 def _matrix(sheet: Sheet, options: Options) -> pd.DataFrame:
     def is_data(row: list[Any]) -> bool:
         cells = [cell for cell in row[:50] if cell != ""]
-        words = sum(not (is_number(cell) or is_missing(cell, options)) for cell in cells[1:])
-        return bool(cells) and 2 * words < len(cells) - 1 + (
-            is_number(cells[0]) or is_missing(cells[0], options)
-        )
+        if not cells:
+            return False
+        is_value = [is_number(cell) or is_missing(cell, options) for cell in cells]
+        if not is_value[0]:  # the row's label
+            del is_value[0]
+        return is_value.count(False) < is_value.count(True)
 
     data = [i for i, row in enumerate(sheet.rows) if is_data(row)]
     if not data:
@@ -301,15 +308,15 @@ def _label_numbers(labels: Any) -> Any:
     """The numbers in labels such as 3, 2,5 or V3, if all are alike; else None."""
     parts = [
         re.fullmatch(
-            r"(.*?)((?<![^\W\d_])-)?(\d+(?:[.,]\d+)?)",
+            r"(?P<prefix>.*?)(?P<sign>(?<![^\W\d_])-)?(?P<digits>\d+(?:[.,]\d+)?)",
             f"{label:.15g}" if not isinstance(label, str) else label,
         )
         for label in labels
     ]
-    if not all(parts) or len({part[1] for part in parts if part}) > 1:
+    if not all(parts) or len({part["prefix"] for part in parts if part}) > 1:
         return None
     numbers = np.array(
-        [float((part[2] or "") + part[3].replace(",", ".")) for part in parts if part]
+        [float((part["sign"] or "") + part["digits"].replace(",", ".")) for part in parts if part]
     )
     return numbers.astype("int64") if (numbers == np.rint(numbers)).all() else numbers
 

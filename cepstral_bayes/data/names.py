@@ -16,8 +16,10 @@ def _measured(stem: str) -> tuple[str, ...]:
     return stem, f"{stem}coord", f"{stem}coordinate", f"{stem}pos", f"positioncoordinate{stem}"
 
 
-ROW_NAMES, COL_NAMES = _numbered("row"), _numbered("col", "column")
-_RANGE, _BED = _numbered("range"), _numbered("bed", "pass")
+ROW_NAMES = _numbered("row")
+COL_NAMES = _numbered("col", "column")
+_RANGE = _numbered("range")
+_BED = _numbered("bed", "pass")
 LONGITUDES = ("lon", "long", "lng", "longitude")
 _MAP_PAIRS = [
     (_measured("y"), _measured("x")),
@@ -86,9 +88,9 @@ def axis_pairs(
     for column in map(str, columns):
         by_name.setdefault(plain(column), []).append(column)
 
-    def find(given: str | None, usual: tuple[str, ...], other: str | None) -> list[str]:
-        if given is not None:
-            return [given]
+    def find(asked: str | None, usual: tuple[str, ...], other: str | None) -> list[str]:
+        if asked is not None:
+            return [asked]
         alike = (sorted(by_name.get(want, ()), key=lambda n: not n.islower()) for want in usual)
         return [name for names in alike for name in names if name != other]
 

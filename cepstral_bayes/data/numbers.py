@@ -121,9 +121,9 @@ class _Column:
         hold: as a measurement it is the same, and as a label it stays apart. Only 2 and 2.0 stay
         one, for that is how programs differ in writing a count.
         """
-        found = _Spellings({}, {}, [])
+        spellings = _Spellings({}, {}, [])
         if len(values) > MAX_LEVELS:
-            return found
+            return spellings
         texts, taken, placed = self.text.tolist(), set(), dict[tuple[float, str], int]()
         for i in sorted(
             np.flatnonzero(np.isfinite(values)), key=lambda i: (len(texts[i]), texts[i])
@@ -134,17 +134,17 @@ class _Column:
             if name in placed:
                 values[i] = values[placed[name]]
                 if texts[i] != texts[placed[name]]:
-                    found.merged.append(f"{texts[placed[name]]} and {texts[i]}")
+                    spellings.merged.append(f"{texts[placed[name]]} and {texts[i]}")
                 continue
             while values[i] in taken:
                 values[i] = np.nextafter(values[i], np.inf)
             taken.add(values[i])
             placed[name] = int(i)
             if values[i] != exact:
-                found.moved[repr(float(values[i]))] = exact
+                spellings.moved[repr(float(values[i]))] = exact
             if texts[i] != f"{values[i]:.15g}":
-                found.texts[repr(float(values[i]))] = texts[i]
-        return found
+                spellings.texts[repr(float(values[i]))] = texts[i]
+        return spellings
 
     @property
     def is_code(self) -> bool:
@@ -180,7 +180,7 @@ def convert(
     columns = {name: _Column(values, options) for name, values in cells.items()}
     # One column that can be read in only one way settles the others.
     evident = {column.marks[0] for column in columns.values() if len(column.marks) == 1}
-    found, spellings = {}, {}
+    converted, spellings = {}, {}
     for name, column in columns.items():
         marks = [mark for mark in column.marks if options.decimal in (None, mark)]
         labels = name not in numeric and (names_varieties(name) or name in options.site)
@@ -193,7 +193,7 @@ def convert(
             )
             counted = False
         if not marks or code or (labels and not counted):
-            found[name] = _as_text(name, column, name in numeric, labels, where, options)
+            converted[name] = _as_text(name, column, name in numeric, labels, where, options)
             continue
         mark = (
             marks[0]
@@ -209,8 +209,8 @@ def convert(
         if not labels or options.no_data is not None:
             values = without_no_data(values, name, where, options)
         whole = np.all(np.abs(values) < 2**53) and np.all(values == np.rint(values))
-        found[name] = values.astype("int64") if whole else values
-    table = pd.DataFrame(found)
+        converted[name] = values.astype("int64") if whole else values
+    table = pd.DataFrame(converted)
     table.attrs = {"spellings": spellings} if spellings else {}
     return table
 

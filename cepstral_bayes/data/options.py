@@ -66,7 +66,9 @@ class Options:
             warn_of_no_effect(argument, f"it does not apply to {what}")
 
     def refuse_all_but(self, usable: Collection[str], what: str) -> None:
-        self.refuse([one.name for one in fields(self) if one.name not in (*usable, "notes")], what)
+        self.refuse(
+            [option.name for option in fields(self) if option.name not in (*usable, "notes")], what
+        )
 
     def warn(self, message: str) -> None:
         self.notes.append(message)

@@ -37,13 +37,13 @@ class _Packing(NamedTuple):
 
 
 def _numbers(value: Any) -> list[float]:
-    found = []
+    numbers = []
     for entry in np.ravel(np.array(value, dtype=object)):
         try:
-            found.append(float(entry))
+            numbers.append(float(entry))
         except (TypeError, ValueError):
             continue  # such as GDAL's None, for a band with no such value
-    return found
+    return numbers
 
 
 def _listed(attribute: Any) -> list[float]:
@@ -64,13 +64,13 @@ def numeric_no_data(no_data: Any) -> list[Any] | None:
     if no_data is None:
         return None
     asked = np.ravel(np.array(no_data, object)).tolist()
-    words = [one for one in asked if not _numbers(one) and str(one).strip().lower() != "none"]
+    words = [code for code in asked if not _numbers(code) and str(code).strip().lower() != "none"]
     for word in words:
         warn_of_no_effect(f"no_data={word!r} (--no-data)", "this raster holds only numbers")
-    kept = [one for one in asked if one not in words]
+    kept = [code for code in asked if code not in words]
     # The ends of single precision are typed as -3.4e38.
-    rounded = [one for one in _numbers(kept) if abs(abs(one) / _LARGEST_SINGLE - 1) < 1e-3]
-    kept += {float(np.sign(one)) * _LARGEST_SINGLE for one in rounded} - set(_numbers(kept))
+    rounded = [code for code in _numbers(kept) if abs(abs(code) / _LARGEST_SINGLE - 1) < 1e-3]
+    kept += {float(np.sign(code)) * _LARGEST_SINGLE for code in rounded} - set(_numbers(kept))
     return None if words and not kept else kept
 
 
@@ -91,9 +91,12 @@ def _of_each_band(variable: Any, numbers: list[float], key: str) -> Any:
 
 def _packing(variable: Any, declared: Mapping[str, Any]) -> _Packing | None:
     parts = []
-    for one, each, neutral in [("scale_factor", "scales", 1.0), ("add_offset", "offsets", 0.0)]:
-        numbers = _numbers(declared.get(each, declared.get(one, ()))) or [neutral]
-        parts.append(_of_each_band(variable, numbers, each))
+    for single_key, band_key, neutral in [
+        ("scale_factor", "scales", 1.0),
+        ("add_offset", "offsets", 0.0),
+    ]:
+        numbers = _numbers(declared.get(band_key, declared.get(single_key, ()))) or [neutral]
+        parts.append(_of_each_band(variable, numbers, band_key))
     packing = _Packing(*parts)
     return packing if np.any(packing.scale != 1) or np.any(packing.offset != 0) else None
 
@@ -195,8 +198,8 @@ def _whole_and_within(values: Any, low: float, high: float) -> bool:
     """A stream is not read to find out."""
     if values.chunks:
         return False
-    found = values.values[np.isfinite(values.values)]
-    return bool(np.all((found % 1 == 0) & (low <= found) & (found <= high)))
+    finite = values.values[np.isfinite(values.values)]
+    return bool(np.all((finite % 1 == 0) & (low <= finite) & (finite <= high)))
 
 
 def _in_own_units(variable: Any, low: float, high: float) -> tuple[Any, Any]:
@@ -334,7 +337,9 @@ def _true_to_its_file(variable: Any) -> Any:
 def no_data_values(variable: Any) -> list[float]:
     """Those that a variable declares, whether or not they have been applied."""
     holders = (variable.attrs, variable.encoding)
-    return [n for one in holders for key in _FILLS + _NO_DATA for n in _listed(one.get(key, ()))]
+    return [
+        n for holder in holders for key in _FILLS + _NO_DATA for n in _listed(holder.get(key, ()))
+    ]
 
 
 def _is_usual_no_data(number: float) -> bool:
@@ -377,9 +382,9 @@ def decoded(variable: Any, no_data: Sequence[Any] = ()) -> Any:
     elif packing:
         values, applied = _unpacked(held, packing), attrs
     # A user may name a value as it was shown, but 0, say, may also be what a real one unpacks to.
-    shown = [number for number in asked if number % 1 or _is_usual_no_data(number)]
-    if shown:
-        values = _without(values, shown, values.astype("float32").astype(float))
+    unpacked = [number for number in asked if number % 1 or _is_usual_no_data(number)]
+    if unpacked:
+        values = _without(values, unpacked, values.astype("float32").astype(float))
     values, limits = _within_valid_range(variable, values, stored)
     result = variable.copy(deep=False, data=values.transpose(*variable.dims).data)
     result.attrs = {key: value for key, value in attrs.items() if key not in keys}
@@ -395,12 +400,12 @@ def decoded(variable: Any, no_data: Sequence[Any] = ()) -> Any:
 def _extremes(block: Any) -> Any:
     """The few lowest and the few highest distinct values, among which any no-data value lies."""
     values = np.asarray(block, float).ravel()
-    values, found = values[np.isfinite(values)], []
+    values, extremes = values[np.isfinite(values)], []
     for _ in range(_EXTREMES):
         if len(values):
-            found += [values.min(), values.max()]
-            values = values[(values > found[-2]) & (values < found[-1])]
-    return np.array(found)
+            extremes += [values.min(), values.max()]
+            values = values[(values > extremes[-2]) & (values < extremes[-1])]
+    return np.array(extremes)
 
 
 def require_gaps_declared(variable: Any, mend: str) -> None:

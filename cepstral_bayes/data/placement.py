@@ -120,25 +120,25 @@ def _units(coordinate: Any) -> str:
 
 def _size(units: str, sizes: dict[str, float]) -> float | None:
     """Of a unit such as "km" or "100 km". None if it is not among `sizes`."""
-    parts = re.fullmatch(r"(\d+\.?\d*(?:e[-+]?\d+)?)?[\s*]*(.*)", units, re.DOTALL)
-    if parts is None or (name := re.sub(r"[\s-]+", "_", parts[2])) not in sizes:
+    parts = re.fullmatch(r"(?P<count>\d+\.?\d*(?:e[-+]?\d+)?)?[\s*]*(?P<unit>.*)", units, re.DOTALL)
+    if parts is None or (name := re.sub(r"[\s-]+", "_", parts["unit"])) not in sizes:
         return None
-    return float(parts[1] or 1) * sizes[name]
+    return float(parts["count"] or 1) * sizes[name]
 
 
 def _conversion(coordinate: Any, crs: str) -> float | None:
     """The factor from a coordinate's own units to those of the CRS, if there is a sure one."""
-    units, own = _units(coordinate), parsed(crs).axis_info[0]
-    if units in (*_NO_UNITS, own.unit_name.lower()):
+    units, crs_axis = _units(coordinate), parsed(crs).axis_info[0]
+    if units in (*_NO_UNITS, crs_axis.unit_name.lower()):
         return 1.0
     size = radians = _size(units, _RADIANS_IN)
     if not in_degrees(crs):
         size = _size(units, _METRES_IN)
         if radians:  # a geostationary satellite's scanning angles
             size = radians * parsed(crs).to_cf().get("perspective_point_height", 0)
-        elif size == 1 and own.unit_conversion_factor != 1:
+        elif size == 1 and crs_axis.unit_conversion_factor != 1:
             return None  # "m" is often written without a thought for a CRS in feet
-    return float(size / own.unit_conversion_factor) if size else None
+    return float(size / crs_axis.unit_conversion_factor) if size else None
 
 
 def _to_crs_units(coordinate: Any, crs: str | None) -> float:
@@ -250,7 +250,8 @@ def _with_centres(data: Any, axes: Axes, transform: Transform) -> Any:
 
     rows, cols = (xr.Variable(axis, np.arange(data.sizes[axis])) for axis in axes)
     if not transform.rotated:
-        x, y = transform.centre(0, cols)[0], transform.centre(rows, 0)[1]
+        x, _ = transform.centre(0, cols)
+        _, y = transform.centre(rows, 0)
         return data if has_coordinates(data, axes) else data.assign_coords({axes[0]: y, axes[1]: x})
     if all(name in data.coords for name in _CENTRES):
         return data
@@ -284,9 +285,9 @@ def georeferenced(data: Any, axes: Axes, crs: Any = None, strict: bool = True) -
     `crs` is for a raster that has none. A CRS of its own that cannot be read is refused if
     `strict`, and otherwise left out with a warning.
     """
-    mapping, own = mapping_of(data), None
+    mapping, declared = mapping_of(data), None
     try:
-        own = _own_crs(data, axes)
+        declared = _own_crs(data, axes)
     except InputError as error:
         if strict and crs is None:
             raise
@@ -295,13 +296,13 @@ def georeferenced(data: Any, axes: Axes, crs: Any = None, strict: bool = True) -
         mapping = {key: mapping[key] for key in ("gcps", "rpcs") if key in mapping}
     if crs is not None:
         crs = crs.to_wkt() if hasattr(crs, "to_wkt") else str(crs)
-        if not same_crs(own or crs, crs):
+        if not same_crs(declared or crs, crs):
             raise InputError(
-                f"crs= is for data that have none, but the raster's is {parsed(own).name!r}. "
+                f"crs= is for data that have none, but the raster's is {parsed(declared).name!r}. "
                 "Leave it out. To move the raster to another CRS, use rio.reproject; to correct "
                 "a wrong one, rio.write_crs."
             )
-    crs = own or crs
+    crs = declared or crs
     transform = _transform(data, axes, crs)
     mapping.pop("GeoTransform", None)
     if crs:

@@ -51,14 +51,14 @@ def in_degrees(crs: str | None) -> bool:
 
 def same_crs(first: str, second: str) -> bool:
     """Whether they put coordinates in the same place, whatever their parts are called."""
-    one, other = parsed(first), parsed(second)
-    if one.equals(other, ignore_axis_order=True):
+    first_crs, second_crs = parsed(first), parsed(second)
+    if first_crs.equals(second_crs, ignore_axis_order=True):
         return True
-    if one.is_engineering or other.is_engineering:
+    if first_crs.is_engineering or second_crs.is_engineering:
         return False
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # that PROJ's parameters leave the names out
-        return bool(one.to_dict() == other.to_dict())
+        return bool(first_crs.to_dict() == second_crs.to_dict())
 
 
 def _variables(data: Any) -> list[Any]:
@@ -192,7 +192,9 @@ def _declared_crs(data: Any) -> str | None:
 def crs_of(data: Any) -> str | None:
     """The CRS of an xarray object. One that is declared but cannot be read is refused."""
     if hasattr(data, "data_vars"):
-        declared = [_declared_crs(variable_of(data, one.name)) for one in _variables(data)]
+        declared = [
+            _declared_crs(variable_of(data, variable.name)) for variable in _variables(data)
+        ]
     else:
         declared = [_declared_crs(data)]
     known = [crs for crs in declared if crs is not None]

@@ -193,9 +193,10 @@ def _open_esri(path: Path, options: Options) -> Any:
     """Read here, since GDAL is an extra, and takes a decimal comma or a short file in silence."""
     import xarray as xr
 
-    text, header, at = decode(path, options), {}, 0
-    while found := _ESRI_KEY.match(text, at):
-        header[found[1].lower()], at = found[2], found.end()
+    text, header, position = decode(path, options), {}, 0
+    while entry := _ESRI_KEY.match(text, position):
+        keyword, text_value = entry.groups()
+        header[keyword.lower()], position = text_value, entry.end()
     numbers = {key: float(value.replace(",", ".")) for key, value in header.items()}
     try:
         rows, cols = int(numbers["nrows"]), int(numbers["ncols"])
@@ -209,7 +210,7 @@ def _open_esri(path: Path, options: Options) -> Any:
     except KeyError as error:
         raise InputError(f"The ESRI header of {path.name} lacks {error}. Add that line.") from None
     require_cells((rows, cols), "A raster")
-    cells = text[at:].split()
+    cells = text[position:].split()
     if len(cells) != rows * cols:
         raise InputError(
             f"{path.name} declares {rows} x {cols} cells and holds {len(cells):,} values. It may "
@@ -218,7 +219,7 @@ def _open_esri(path: Path, options: Options) -> Any:
     as_text = replace(
         options,
         no_data=[header.get("nodata_value", "none"), *(options.no_data or ())],
-        decimal=options.decimal or ("," if "," in text[at:] else "."),
+        decimal=options.decimal or ("," if "," in text[position:] else "."),
     )
     values = convert(
         {"value": cells}, ["value"], lambda i: f"row {i // cols}, col {i % cols}", False, as_text

@@ -99,7 +99,7 @@ def kind_of(path: Path) -> str:
         packed = described.is_file() and re.search(b"<Scale>|<Offset>", described.read_bytes())
         return "GDAL" if packed else "ESRI ASCII"
     headers = path.with_suffix(".hdr"), path.with_name(f"{path.name}.hdr")
-    if path.suffix.lower() in _HEADED_SUFFIXES and any(one.is_file() for one in headers):
+    if path.suffix.lower() in _HEADED_SUFFIXES and any(header.is_file() for header in headers):
         return "GDAL"
     return "GDAL" if _gdal_opens(path) else "text"
 

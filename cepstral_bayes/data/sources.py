@@ -80,8 +80,8 @@ def with_tags_by_band(variable: Any) -> tuple[Any, dict[str, Any]]:
             each = value
         elif key in _DECODED or len(set(each)) == 1:
             continue
-        own = tuple(each[int(number) - 1] for number in numbers)
-        attrs[key] = own if len(own) > 1 else own[0]
+        of_bands = tuple(each[int(number) - 1] for number in numbers)
+        attrs[key] = of_bands if len(of_bands) > 1 else of_bands[0]
     variable = variable.copy(deep=False)
     variable.attrs = {key: value for key, value in attrs.items() if value is not None}
     shared = (set(source.file_tags) & set(attrs)) - {*_DECODED, *_OF_A_BAND}

@@ -145,8 +145,8 @@ def _storable_labels(coordinate: Any) -> Any:
 
 def _storable_value(value: Any) -> Any:
     """Numbers, text, or a list of texts."""
-    if isinstance(value, tuple | list) and not all(isinstance(one, Real) for one in value):
-        return ["" if one is None else str(one) for one in value]
+    if isinstance(value, tuple | list) and not all(isinstance(entry, Real) for entry in value):
+        return ["" if entry is None else str(entry) for entry in value]
     return value if np.asarray(value).dtype.kind in "fiu" else str(value)
 
 

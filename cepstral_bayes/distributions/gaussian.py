@@ -21,7 +21,13 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from ..errors import InputError
 from ..ops.base import Tensor, as_float
-from ..ops.likelihood import CirculantColour, Colour, IterativeLogDensity, LogDensity
+from ..ops.likelihood import (
+    CirculantColour,
+    Colour,
+    FieldDensities,
+    IterativeLogDensity,
+    LogDensity,
+)
 from ..ops.series import sides
 from ..ops.whittle import whittle_log_density
 from ..solvers.fourier import WIDEST_LEVINSON
@@ -110,6 +116,17 @@ class GaussianFieldRV(SymbolicRandomVariable):
         )
 
 
+class FieldParameters(NamedTuple):
+    mu: Tensor
+    acf: Tensor
+    scale: Tensor
+
+    @classmethod
+    def of(cls, field: Tensor) -> "FieldParameters":
+        _rng, _size, mu, acf, scale = field.owner.inputs
+        return cls(mu, acf, scale)
+
+
 class GaussianField(pm.Continuous):
     """A stationary Gaussian field on a grid: the last two axes. Leading axes are replicates.
 
@@ -178,7 +195,9 @@ class GaussianField(pm.Continuous):
             _require_fit("scale", scale, shape)
             _require_fit("mu", mu, shape)
             mu = pt.broadcast_arrays(mu, scale)[0]
-        shape = sides(mu) if shape is None else list(shape) if np.iterable(shape) else [shape]
+        if shape is None:
+            shape = sides(mu)
+        shape = list(shape) if np.iterable(shape) else [shape]
         if len(shape) < 2:
             raise InputError(
                 "A field needs a (rows, cols) shape, from shape, dims, observed or mu. "
@@ -197,8 +216,8 @@ def _require_fit(name: str, values: Tensor, shape: Any) -> None:
     if not np.iterable(shape) or len(list(shape)) < 2:
         return
     rows, cols = list(shape)[-2:]
-    for own, side in zip(values.type.shape[::-1], (cols, rows), strict=False):
-        if not isinstance(side, Variable) and own not in (None, 1, side):
+    for length, side in zip(values.type.shape[::-1], (cols, rows), strict=False):
+        if not isinstance(side, Variable) and length not in (None, 1, side):
             raise InputError(
                 f"{name} has shape {values.type.shape}, which does not fit a {rows} x {cols} grid."
             )
@@ -221,7 +240,7 @@ def _variance_for_priors(name: str, values: Any, scale: Any) -> float:
 
 
 def is_scaled(scale: Tensor) -> bool:
-    """Whether a field's third parameter does anything."""
+    """Whether a field's scale does anything."""
     while scale.owner is not None and isinstance(scale.owner.op, DimShuffle):
         scale = scale.owner.inputs[0]
     return not (isinstance(scale, Constant) and np.all(scale.data == 1))
@@ -265,11 +284,9 @@ def _field_logp(
     stack = (-1, *sides(residual)[-2:])
     fields = residual.reshape(stack)
     data = current_value(value)
-    gaps = (
-        np.zeros((1, *op.grid), bool)
-        if data is None
-        else np.isnan(data).reshape(-1, *data.shape[-2:])
-    )
+    gaps = np.zeros((1, *op.grid), bool)
+    if data is not None:
+        gaps = np.isnan(data).reshape(-1, *data.shape[-2:])
     large = op.solver == "auto" and min(op.grid) > WIDEST_LEVINSON and not gaps.any()
     if op.solver == "whittle":
         refusal = 'solver="whittle" needs the same gaps in every replicate. Use "auto".'
@@ -286,11 +303,11 @@ def _field_logp(
             raise InputError(refusal)
         if data is not None and not isinstance(value, Constant):
             fields = CheckAndRaise(InputError, refusal)(fields, ~pt.isnan(value).any())
-        logp = IterativeLogDensity()(acf, fields)[0]
+        logp = FieldDensities(*IterativeLogDensity()(acf, fields)).values
     else:
         observed = pt.broadcast_to(~pt.isnan(value), residual.shape).reshape(stack)
         method = choose_exact(~gaps[gaps.sum(axis=(1, 2)).argmax()], op.solver)
-        logp = LogDensity(method, op.solver)(acf, fields, observed)[0]
+        logp = FieldDensities(*LogDensity(method, op.solver)(acf, fields, observed)).values
     logp = logp[0] if residual.ndim == 2 else logp.reshape(sides(residual)[:-2])
     if not is_scaled(scale):
         return logp

@@ -32,7 +32,7 @@ class Latent(NamedTuple):
 
 
 def latent_fields(model: pm.Model) -> list[Latent]:
-    found = []
+    fields = []
     for rv in model.free_RVs:
         latent = getattr(rv.tag, "cepstral_bayes_latent", None)
         if latent is None or latent.name not in model.named_vars:
@@ -41,8 +41,8 @@ def latent_fields(model: pm.Model) -> list[Latent]:
         signal = model.named_vars[latent.name]
         while signal.owner is not None and _is_view(signal.owner.op):
             signal = signal.owner.inputs[0]
-        found.append(latent._replace(signal=signal))
-    return found
+        fields.append(latent._replace(signal=signal))
+    return fields
 
 
 def _is_view(op: Any) -> bool:
@@ -53,11 +53,10 @@ def latent_torus(
     shape: tuple[int, ...], padding: Pair | None = None, least: int = 12
 ) -> tuple[int, int]:
     """The padded grid. By default each side doubles, by no less than `least` nor more than 32."""
-    pads = (
-        [min(max(n, least), 32) * (n > 1) for n in shape]
-        if padding is None
-        else as_pair(padding, "padding")
-    )
+    if padding is None:
+        pads = [min(max(n, least), 32) if n > 1 else 0 for n in shape]
+    else:
+        pads = list(as_pair(padding, "padding"))
     return shape[0] + pads[0], shape[1] + pads[1]
 
 
@@ -73,7 +72,9 @@ def _sides(shape: Any, dims: Any) -> list[Any]:
     """The numbers of rows and of columns, each an integer or a tensor of data."""
     lengths = pm.modelcontext(None).dim_lengths
     named = [] if dims is None else [lengths.get(dim) for dim in dims]
-    sides = named if shape is None else list(shape) if np.iterable(shape) else []
+    sides = named
+    if shape is not None:
+        sides = list(shape) if np.iterable(shape) else []
     sizes = [None if side is None else current_value(side) for side in sides]
     if len(sizes) != 2 or any(size is None or size.ndim or size < 1 or size % 1 for size in sizes):
         raise InputError(

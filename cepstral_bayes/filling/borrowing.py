@@ -67,19 +67,19 @@ class Regression(NamedTuple):
         for target, stack in zip(targets, stacks, strict=True):
             fields = np.concatenate([[target - np.nanmean(target)], neighbours.plugged(stack)[0]])
             parts.append(_detail(fields, np.isfinite(target)))
-        own, *_ = details = np.hstack(parts)
+        of_target, *_ = details = np.hstack(parts)
         layers, by_date = details[1:], neighbours.weights
         first = by_date @ layers
         regressors = np.vstack([first, layers - first])
         # Once more, with less weight where the ground is rough or a cloud's edge was missed.
-        residuals = own - _ridge(regressors, own).coefficients @ regressors
+        residuals = of_target - _ridge(regressors, of_target).coefficients @ regressors
         trust = (1 + residuals**2 / (3 * np.mean(residuals**2) + 1e-300)) ** -0.5
-        (scale, *departures), optimism = _ridge(regressors * trust, own * trust)
+        (scale, *departures), optimism = _ridge(regressors * trust, of_target * trust)
         weights = (scale - np.sum(departures)) * by_date + departures
-        covariance = layers @ layers.T / len(own)
+        covariance = layers @ layers.T / len(of_target)
         sizes, axes = np.linalg.eigh(covariance)
         whitening = axes / np.sqrt(np.maximum(sizes, 0) + 1e-3 * sizes.mean() + 1e-300) @ axes.T
-        covariance /= own @ own / len(own) + 1e-300
+        covariance /= of_target @ of_target / len(of_target) + 1e-300
         return cls(neighbours, weights, covariance, whitening, optimism)
 
     def __call__(self, others: Array) -> Borrowed:

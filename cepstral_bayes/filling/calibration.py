@@ -18,8 +18,9 @@ _FOLDS = 4  # each hides a quarter of the observed cells
 _ENOUGH_CELLS = 12_000  # after which no further fold is tried
 _DRAWS = 4
 _LARGEST_BLOB = 4.0
-# The prior of log c: its mean and sd over many images. And the sd of its estimate from one cell.
-_USUAL_LOG, _LOG_SD, _ONE_CELL_SD = 0.1, 0.12, 1.0
+_USUAL_LOG = 0.1  # the prior mean of log c, over many images
+_LOG_SD = 0.12  # its prior sd: a larger one follows a few hidden cells more closely
+_ONE_CELL_SD = 1.0  # that of its estimate from one cell
 _CELLS_AS_ONE = 8  # neighbours' errors are alike
 
 
@@ -37,15 +38,18 @@ def _folds(sample: Sample, rng: np.random.Generator) -> list[Mask]:
     # A fold is the peaks of a sky. Its middle heights would be thin contours.
     other = ndimage.gaussian_filter(rng.standard_normal(gaps.shape), width)
     skies = sky, -sky, other, -other
-    return [(one > np.quantile(one[~gaps], 1 - 1 / _FOLDS)) & ~gaps for one in skies]
+    return [
+        (cloudiness > np.quantile(cloudiness[~gaps], 1 - 1 / _FOLDS)) & ~gaps
+        for cloudiness in skies
+    ]
 
 
 def _errors(field: Field, sample: Sample, hidden: Mask, rng: np.random.Generator) -> Array:
     without = sample._replace(values=np.where(hidden, np.nan, sample.values))
-    found = field.estimate(without, hidden, _DRAWS, rng, roughly=True)
-    errors = np.abs(sample.values - found.mean)[hidden] / np.sqrt(found.variance[hidden])
+    estimate = field.estimate(without, hidden, _DRAWS, rng, roughly=True)
+    errors = np.abs(sample.values - estimate.mean)[hidden] / np.sqrt(estimate.variance[hidden])
     # With sds from so few draws, even a right model's errors would follow Student's t.
-    degrees_of_freedom = np.clip(0.5 / (found.sd_error**2 + 1e-9), _DRAWS, None)
+    degrees_of_freedom = np.clip(0.5 / (estimate.sd_error**2 + 1e-9), _DRAWS, None)
     return errors * _Z_95 / special.stdtrit(degrees_of_freedom, 0.975)
 
 

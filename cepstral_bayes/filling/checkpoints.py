@@ -13,7 +13,7 @@ from .arrays import Array
 
 
 class Checkpoints:
-    """Arrays and JSON by name. No code is stored."""
+    """Tiles and their `attrs`, by name. No code is stored."""
 
     def __init__(self, out: Path) -> None:
         self.folder = out.with_name(f".{out.name}.tiles")
@@ -25,19 +25,18 @@ class Checkpoints:
         """One that was cut short, by a copy to a full disk say, is worked out again."""
         return zipfile.is_zipfile(self.path(name))
 
-    def save(self, name: str, facts: Any = None, **arrays: Array) -> None:
+    def save(self, name: str, attrs: dict[str, Any], tile: Array) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
         with replacing(self.path(name)) as draft, draft.open("wb") as file:
-            np.savez(file, facts=json.dumps(facts), **arrays)  # type: ignore[arg-type]
+            np.savez(file, facts=json.dumps(attrs), tile=tile)
 
-    def load(self, name: str) -> tuple[Any, dict[str, Array]]:
+    def attrs(self, name: str) -> dict[str, Any]:
         with np.load(self.path(name)) as stored:
-            return json.loads(stored["facts"].item()), {
-                n: stored[n] for n in stored if n != "facts"
-            }
+            return json.loads(stored["facts"].item())
 
     def tile(self, name: str) -> Array:
-        return self.load(name)[1]["tile"]
+        with np.load(self.path(name)) as stored:
+            return stored["tile"]
 
     def clear(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)

@@ -45,7 +45,7 @@ def _looks_like_classes(values: Array) -> bool:
 
 
 def warn_of_classes(samples: list[Array], bounds: tuple[float, float]) -> None:
-    values = max(samples, key=lambda one: np.isfinite(one).sum())
+    values = max(samples, key=lambda sample: np.isfinite(sample).sum())
     if bounds != (0, 1) and _looks_like_classes(values):
         codes = np.unique(values[~np.isnan(values)])
         listed = ", ".join(f"{code:g}" for code in codes[:6])

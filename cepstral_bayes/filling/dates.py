@@ -25,7 +25,8 @@ _SCENE_TAGS = (
     *("productstarttime", "timecoveragestart", "rangebeginningdate", "date", "time"),
 )
 _YEAR_DIGITS = r"(?<!\d)(1[89]\d\d|2\d\d\d)"
-_MONTH_DIGITS, _DAY_DIGITS = r"[-_./]?(0[1-9]|1[012])", r"[-_./]?(0[1-9]|[12]\d|3[01])"
+_MONTH_DIGITS = r"[-_./]?(0[1-9]|1[012])"
+_DAY_DIGITS = r"[-_./]?(0[1-9]|[12]\d|3[01])"
 _CLOCK = r"(?:[T_ -]?([01]\d|2[0-3])[:_-]?([0-5]\d)(?:[:_-]?([0-5]\d))?|[T_]?([01]\d|2[0-3]))?"
 # A Landsat scene's path and row, as in 201012_20200105, must not start a date.
 _DATE = re.compile(rf"{_YEAR_DIGITS}(?!\d\d[-_.]){_MONTH_DIGITS}{_DAY_DIGITS}{_CLOCK}(?!\d)")
@@ -49,8 +50,8 @@ class Times(NamedTuple):
 
 def _all_dates(text: str, pattern: re.Pattern[str]) -> list[datetime]:
     dates = []
-    for found in pattern.finditer(text):
-        year, *rest = (int(part) for part in found.groups() if part)
+    for match in pattern.finditer(text):
+        year, *rest = (int(part) for part in match.groups() if part)
         if pattern is _DAY_OF_YEAR:
             dates.append(datetime(year, 1, 1) + timedelta(rest[0] - 1))
             continue
@@ -72,9 +73,11 @@ def dates_in(texts: Sequence[Any]) -> list[datetime] | None:
 
 def dates_of_files(names: Sequence[str], tags: Sequence[Mapping[str, Any]]) -> list[Any] | None:
     """By a scene's own tags, else by name. A TIFF's date comes last: often it is of writing."""
-    by_tag = [{plain(str(key)): value for key, value in one.items()} for one in tags]
-    sources: list[Sequence[Any]] = [[one.get(key) for one in by_tag] for key in _SCENE_TAGS]
-    written = [str(one.get("tifftagdatetime")).replace(":", "-", 2) for one in by_tag]
+    by_tag = [{plain(str(key)): value for key, value in file_tags.items()} for file_tags in tags]
+    sources: list[Sequence[Any]] = [
+        [file_tags.get(key) for file_tags in by_tag] for key in _SCENE_TAGS
+    ]
+    written = [str(file_tags.get("tifftagdatetime")).replace(":", "-", 2) for file_tags in by_tag]
     for texts in [*sources, names]:
         if dates := dates_in(texts):
             return dates
@@ -109,7 +112,11 @@ def as_dates(coordinate: xr.DataArray) -> Times | None:
 
 
 def _places(stack: xr.DataArray, layer: str) -> Times:
-    beside = [one for name, one in stack.coords.items() if one.dims == (layer,) and name != layer]
+    beside = [
+        candidate
+        for name, candidate in stack.coords.items()
+        if candidate.dims == (layer,) and name != layer
+    ]
     names = stack.attrs.get("long_name")
     described = list(map(str, names)) if isinstance(names, tuple) else []
     # A band that is called "2201 nm" is not a year.

@@ -11,10 +11,14 @@ from .spread import pooled, surroundings
 from .torus import Kriging, Torus
 
 PLANE = 3  # the first terms: a constant, and the place along each axis
-_LEAST_PADDING, _MOST_PADDING = 24, 128  # between these, a third of the side
+# The padding is a third of the side. More joins the edges less, and makes each FFT dearer.
+_LEAST_PADDING = 24
+_MOST_PADDING = 128
 _ROUGHNESS_ROUNDS = 2  # of kriging, and s from its innovations
-# Where solves stop, in sds of the innovations. The last must not show at the seams of tiles.
-_LOOSE, _TIGHT, _SEAMLESS = 0.01, 1e-3, 4e-5
+# Where solves stop, in sds of the innovations.
+_LOOSE = 0.01
+_TIGHT = 1e-3
+_SEAMLESS = 4e-5  # this error must not show at the seams of tiles
 _DRAW_SHARE = 0.01
 
 
@@ -99,8 +103,8 @@ class Field(NamedTuple):
         shifts = np.array([torus.extended(direction) for direction in directions])
         for draw in range(draws):
             step = self.spectrum_root @ rng.standard_normal(len(self.spectrum_root))
-            own = kriging.with_spectrum(self.spectrum.nudged_on(torus, kriging.spectrum, step))
+            nudged = kriging.with_spectrum(self.spectrum.nudged_on(torus, kriging.spectrum, step))
             start = mean - np.tensordot(single(rng.standard_normal(len(shifts))), shifts, 1)
             noise = noise_sd * rng.standard_normal(torus.shape, np.float32)
-            sums[draw % 2] += (own.solve(start, _DRAW_SHARE, noise).field - start)[cells] ** 2
+            sums[draw % 2] += (nudged.solve(start, _DRAW_SHARE, noise).field - start)[cells] ** 2
         return sums / [[draws - draws // 2], [draws // 2]]

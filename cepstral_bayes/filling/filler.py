@@ -77,8 +77,10 @@ class Terms:
     ) -> "Terms":
         slopes = sloping, sloping and not scene.wraps
         terms, columns = cls(scene.values.shape, slopes, np.zeros(0, int), np.zeros(0)), []
-        for patch, own in zip(patches, covariates, strict=True):
-            columns.append(np.concatenate([terms.plane(patch), own])[:, ~np.isnan(patch.usable)])
+        for patch, patch_covariates in zip(patches, covariates, strict=True):
+            columns.append(
+                np.concatenate([terms.plane(patch), patch_covariates])[:, ~np.isnan(patch.usable)]
+            )
         cells = np.hstack(columns)
         used = _independent(cells)
         used = used[used >= PLANE]
@@ -100,7 +102,9 @@ class Terms:
 
 def _fitted(samples: Sequence[Sample], seed: int) -> tuple[Field, dict[str, Any]]:
     """With the `attrs` that describe it."""
-    cells = np.hstack([np.r_[one.terms, [one.values]][:, ~np.isnan(one.values)] for one in samples])
+    cells = np.hstack(
+        [np.r_[sample.terms, [sample.values]][:, ~np.isnan(sample.values)] for sample in samples]
+    )
     sds = cells[PLANE:].std(axis=1)
     field, last_step = fit(samples, _VAGUE * sds[-1] / sds[:-1], seed)
     widening, coverage = calibrate(field, samples, seed)
@@ -141,7 +145,10 @@ class FieldFiller:
                 "are constant, a plane or a sum of the others, or the cells are too few.",
                 DataWarning,
             )
-        return cls(terms, *_fitted([terms.sample(one, one.covariates) for one in patches], seed))
+        return cls(
+            terms,
+            *_fitted([terms.sample(sampled, sampled.covariates) for sampled in patches], seed),
+        )
 
     def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> Estimate:
         return self.field.estimate(self.terms.sample(patch, patch.covariates), cells, draws, seed)
@@ -179,7 +186,7 @@ class BorrowingFiller:
         ]
         # The other layers carry the trend, and a plane of what is left extrapolates badly.
         terms = Terms.learn(scene, patches, covariates, sloping=False)
-        samples = list(map(terms.sample, patches, covariates, [one.pattern for one in borrowed]))
+        samples = list(map(terms.sample, patches, covariates, [loan.pattern for loan in borrowed]))
         return cls(alone, regression, terms, *_fitted(samples, seed))
 
     def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> Estimate:

@@ -15,14 +15,17 @@ from .roughness import Evidence, best_strengths, gap_share, local_sd
 from .spectrum import Periodogram, Spectrum, scored
 from .torus import Kriging
 
-_FEWEST_STEPS, _MOST_STEPS = 4, 14
+_FEWEST_STEPS = 4
+_MOST_STEPS = 14  # each solves for the gaps once more
 _SETTLED = 0.3  # in the parameters' sds: a shorter step is the last
 # Each step's solves start from the last, and cut their error to this share, or to this floor.
-_SHARE, _FLOOR = 0.1, 0.005
+_SHARE = 0.1
+_FLOOR = 0.005
 # A small image is simulated several times, so that the simulation adds little to its own noise.
-_SIMULATED_CELLS, _MOST_SIMULATIONS = 8000, 6
-# For the plane's prior: the cells count as at most so many, and so many of them as one.
-_INDEPENDENT_CELLS, _CELLS_AS_ONE = 1000, 20
+_SIMULATED_CELLS = 8000
+_MOST_SIMULATIONS = 6
+_INDEPENDENT_CELLS = 1000  # the most that the cells count as, against the plane's prior
+_CELLS_AS_ONE = 20  # neighbours are alike
 # A field of long range has a slope by chance, which explains about this share of its variance.
 _CHANCE_SLOPE = 0.1
 _FEWEST_PAIRS = 10  # of neighbours, that may give the unit
@@ -62,7 +65,7 @@ class _Patch:
         """Of the terms and then the field, under the observed cells' precision."""
         solutions = [self.kriging.solve(term, _SHARE) for term in self._terms]
         self._terms = [solution.field for solution in solutions]
-        rows = np.array([one.innovations.ravel() for one in [*solutions, self.mean]], float)
+        rows = np.array([kriged.innovations.ravel() for kriged in [*solutions, self.mean]], float)
         return rows @ rows.T
 
     def subtract(self, change: Array) -> None:
@@ -100,9 +103,9 @@ def _start(samples: Sequence[Sample], covariate_sds: Array) -> _Start:
     Under a long range the likelihood says little of a plane, and much of that is the torus's. So
     its prior is that estimate, as if from fewer independent cells, and shrunk if it is slight.
     """
-    images = [np.concatenate([one.terms, [one.values]]) for one in samples]
-    steps = np.hstack([_steps(one) for one in images])
-    cells = np.hstack([one.reshape(len(one), -1) for one in images])
+    images = [np.concatenate([sample.terms, [sample.values]]) for sample in samples]
+    steps = np.hstack([_steps(image) for image in images])
+    cells = np.hstack([image.reshape(len(image), -1) for image in images])
     steps, cells = (part[:, ~np.isnan(part[-1])] for part in (steps, cells))
     count, spread = cells.shape[1], cells[-1].std()
     prior_sds = np.r_[1e3 * spread, 2 * spread, 2 * spread, covariate_sds]
@@ -132,11 +135,13 @@ def fit(samples: Sequence[Sample], covariate_sds: Array, seed: int) -> Fit:
     """The covariates' coefficients have priors of mean 0, and these sds."""
     rng = np.random.default_rng(seed)
     coefficients, prior_means, prior_sds, unit = _start(samples, covariate_sds)
-    observed = sum(int(np.isfinite(one.values).sum()) for one in samples)
+    observed = sum(int(np.isfinite(sample.values).sum()) for sample in samples)
     count = int(np.clip(_SIMULATED_CELLS // observed, 1, _MOST_SIMULATIONS))
     patches = [
-        _Patch(one, (one.values - np.tensordot(coefficients, one.terms, 1)) / unit, rng, count)
-        for one in samples
+        _Patch(
+            sample, (sample.values - np.tensordot(coefficients, sample.terms, 1)) / unit, rng, count
+        )
+        for sample in samples
     ]
     order = next(order for least, order in _ORDERS.items() if observed >= least)
     rows, cols = (min(order, (side - 1) // 2) for side in samples[0].values.shape)
@@ -167,11 +172,11 @@ def fit(samples: Sequence[Sample], covariate_sds: Array, seed: int) -> Fit:
 def _update_local_sds(patches: Sequence[_Patch]) -> tuple[float, float, Array]:
     hidden, share = np.sum([patch.loss() for patch in patches], axis=0)
     loss = float(hidden / max(share, 1e-9))
-    evidence = [Evidence.of(one.kriging, one.mean, loss, one.pattern) for one in patches]
-    squares = sum(float(one.squares.sum()) for one in evidence)
-    level = max(squares / sum(float(one.counts.sum()) for one in evidence), 1e-12)
-    evidence = [one.over(level) for one in evidence]
+    evidence = [Evidence.of(patch.kriging, patch.mean, loss, patch.pattern) for patch in patches]
+    squares = sum(float(part.squares.sum()) for part in evidence)
+    level = max(squares / sum(float(part.counts.sum()) for part in evidence), 1e-12)
+    evidence = [part.over(level) for part in evidence]
     strengths = best_strengths(evidence)
-    for patch, own in zip(patches, evidence, strict=True):
-        patch.local_sd = local_sd(own, strengths)
+    for patch, of_patch in zip(patches, evidence, strict=True):
+        patch.local_sd = local_sd(of_patch, strengths)
     return loss, level, strengths

@@ -39,7 +39,9 @@ class Grid:
     def __init__(self, image: xr.DataArray, axes: Axes, layer: str | None) -> None:
         self.axes, self.layer = axes, layer
         self._places = {axis: _places_along(image, axis, axis == axes[1]) for axis in axes}
-        self._regular = all(np.array_equal(at, np.arange(len(at))) for at in self._places.values())
+        self._regular = all(
+            np.array_equal(places, np.arange(len(places))) for places in self._places.values()
+        )
         columns = self._places[axes[1]]
         turn = _columns_round_the_globe(image, axes[1], columns)
         self.wraps = turn is not None
@@ -49,7 +51,7 @@ class Grid:
         spare = [dim for dim in raster.dims if dim not in (*self.axes, self.layer)]
         raster = raster.squeeze(spare, drop=True).transpose(..., *self.axes).reset_coords(drop=True)
         if not self._regular:
-            lines = {axis: np.arange(at.max() + 1) for axis, at in self._places.items()}
+            lines = {axis: np.arange(places.max() + 1) for axis, places in self._places.items()}
             raster = raster.assign_coords(self._places).reindex(lines)
         values = raster.data.astype(float)
         if self.repeats_a_column:

@@ -22,7 +22,9 @@ def _unseen_variance(guess: Array, seen: Mask) -> Array:
         np.r_[(known[h:] - known[:-h]).ravel(), (known[:, h:] - known[:, :-h]).ravel()] ** 2
         for h in lags
     ]
-    variogram = np.fmax.accumulate(np.array([0.0, *(known_mean(one, 0) / 2 for one in squares)]))
+    variogram = np.fmax.accumulate(
+        np.array([0.0, *(known_mean(at_lag, 0) / 2 for at_lag in squares)])
+    )
     return np.interp(ndimage.distance_transform_edt(~seen), [0, *lags], variogram)
 
 
@@ -47,7 +49,9 @@ class InTime(NamedTuple):
         doubt = special.stdtrit(len(neighbours.levels) - 1, 0.975) / special.ndtri(0.975)
         level = float(np.mean(neighbours.misses(neighbours.levels) ** 2) * doubt**2)
         unshifted = cls(neighbours, usual, level, 0.0)
-        errors = [one - unshifted(stack)[0] for one, stack in zip(targets, stacks, strict=True)]
+        errors = [
+            target - unshifted(stack)[0] for target, stack in zip(targets, stacks, strict=True)
+        ]
         seen = np.concatenate(errors, axis=None)
         seen = seen[~np.isnan(seen)]
         if not len(seen):

@@ -116,9 +116,9 @@ def as_raster(
     single = data.dtype == "float32" and not shifted
     no_data = numeric_no_data(no_data)
     data, file_tags = with_tags_by_band(data)
-    found = decoded(with_unpacked_coordinates(data), no_data or ())
-    image = found.astype("float32" if single else float)
-    image.encoding = found.encoding | {FILE_ATTRS: file_attrs | file_tags}
+    raster = decoded(with_unpacked_coordinates(data), no_data or ())
+    image = raster.astype("float32" if single else float)
+    image.encoding = raster.encoding | {FILE_ATTRS: file_attrs | file_tags}
     image.attrs = {key: value for key, value in image.attrs.items() if key != "no_data"}
     return image if no_data is None else image.assign_attrs(no_data=no_data)
 
@@ -146,19 +146,21 @@ def axes_of(image: xr.DataArray, layer: str | None) -> Axes:
     """The dimensions that span the grid."""
     if layer is not None and layer not in image.dims:
         raise InputError(f"layer must be one of the dimensions {list(image.dims)}; got {layer!r}.")
-    one = image if layer is None else image.isel({layer: 0}, drop=True)
+    first_layer = image if layer is None else image.isel({layer: 0}, drop=True)
     try:
-        rows, cols = (str(one[name].dims[0]) for name in raster_axes(one))
+        rows, cols = (str(first_layer[name].dims[0]) for name in raster_axes(first_layer))
     except InputError:
-        if one.ndim < 2:
+        if first_layer.ndim < 2:
             raise InputError(
                 f"layer={layer!r} leaves no grid: the raster's dimensions are {list(image.dims)}. "
                 "Leave it out."
             ) from None
-        if sum(size > 1 for size in one.shape) <= 2:
+        if sum(size > 1 for size in first_layer.shape) <= 2:
             raise
-        rows, cols = usual_axes(one.dims) or map(str, one.dims[-2:])
-    spare = [str(dim) for dim, size in one.sizes.items() if size > 1 and dim not in (rows, cols)]
+        rows, cols = usual_axes(first_layer.dims) or map(str, first_layer.dims[-2:])
+    spare = [
+        str(dim) for dim, size in first_layer.sizes.items() if size > 1 and dim not in (rows, cols)
+    ]
     if layer is None and len(spare) == 1:
         raise InputError(
             f"The raster has the further dimensions {spare}. Name one with layer= (--layer), or "
@@ -185,7 +187,7 @@ def _same_cells(image: xr.DataArray, other: xr.DataArray, axes: Axes) -> bool:
         if set(coordinate.dims) != set(axes) or coordinate.dtype.kind != "f":
             continue
         if name in other.coords and set(other[name].dims) == set(axes):
-            here, there = (one[name].variable.isel(corners).load() for one in (image, other))
+            here, there = (raster[name].variable.isel(corners).load() for raster in (image, other))
             cell = float(here.max() - here.min()) / max(coordinate.shape)
             if (abs(here - there) > _SAME_PLACE * cell).any():
                 return False
@@ -206,15 +208,17 @@ def aligned(
         # A plain array is laid out as the image is.
         dims = [d for d in image.dims if d in axes or (d == layer and other.ndim == 3)]
         other = other.rename(dict(zip(other.dims[-len(dims) :], dims, strict=True)))
-    own = (
+    labels = (
         axes
         if set(axes) <= set(other.dims)
         else axes_of(other, layer if layer in other.dims else None)
     )
-    other = other.squeeze([d for d, n in other.sizes.items() if n == 1 and d not in own], drop=True)
+    other = other.squeeze(
+        [d for d, n in other.sizes.items() if n == 1 and d not in labels], drop=True
+    )
     other = other.reset_coords(
-        [n for n in other.coords if n in axes and n not in own], drop=True
-    ).rename(dict(zip(own, axes, strict=True)))
+        [n for n in other.coords if n in axes and n not in labels], drop=True
+    ).rename(dict(zip(labels, axes, strict=True)))
     other = georeferenced(other, axes, strict=False)
     crs, other_crs = crs_of(image), crs_of(other)
     if crs and other_crs:  # one may be in km, and the other in metres
@@ -233,10 +237,10 @@ def aligned(
         if dim == layer:
             matches = np.array_equal(ours, theirs)
         else:
-            near = _SAME_PLACE * np.ptp(ours) / max(size - 1, 1)
-            if (abs(ours - theirs[::-1]) <= near).all():
+            tolerance = _SAME_PLACE * np.ptp(ours) / max(size - 1, 1)
+            if (abs(ours - theirs[::-1]) <= tolerance).all():
                 other, theirs = other.isel({dim: slice(None, None, -1)}), theirs[::-1]
-            matches = (abs(ours - theirs) <= near).all()
+            matches = (abs(ours - theirs) <= tolerance).all()
         if not matches:
             raise InputError(
                 f"{what} does not match the image's grid: its {dim} runs from {theirs[0]} to "
@@ -281,14 +285,10 @@ def named(covariates: Any) -> dict[Any, Any]:
         return {name: variable_of(data, name) for name, values in data.items() if values.ndim >= 2}
     if isinstance(covariates, Mapping):
         return dict(covariates)
-    many = (
-        covariates
-        if isinstance(covariates, list | tuple)
-        else []
-        if covariates is None
-        else [covariates]
-    )
+    if covariates is None:
+        return {}
+    many = covariates if isinstance(covariates, list | tuple) else [covariates]
     return {
-        f"{i + 1} ({one})" if isinstance(one, str | os.PathLike) else i + 1: one
-        for i, one in enumerate(many)
+        f"{i + 1} ({covariate})" if isinstance(covariate, str | os.PathLike) else i + 1: covariate
+        for i, covariate in enumerate(many)
     }

@@ -68,13 +68,13 @@ def plug_variance(weights: Array, covariance: Array, seen: Mask) -> Array:
     affinity = (np.maximum(apart / (apart.max() or 1.0), 0) + 1e-4) ** -2
     depth = ndimage.gaussian_filter(single(~seen), _EDGE, axes=(1, 2)) * ~seen
     depth, present = depth.reshape(len(seen), -1), seen.reshape(len(seen), -1)
-    found = np.zeros(present.shape[1])
+    by_cell = np.zeros(present.shape[1])
     gappy = np.flatnonzero(present.any(axis=0) & ~present.all(axis=0))
     for cells in np.array_split(gappy, 1 + len(gappy) // _CELLS_AT_ONCE):
         lacking, here = weights[:, None] * np.sqrt(depth[:, cells]), present[:, cells]
         errors = lacking - here * (affinity @ (lacking / (affinity @ here)))
-        found[cells] = np.sum(errors * (covariance @ errors), axis=0)
-    return np.maximum(found, 0).reshape(seen.shape[1:])
+        by_cell[cells] = np.sum(errors * (covariance @ errors), axis=0)
+    return np.maximum(by_cell, 0).reshape(seen.shape[1:])
 
 
 class Neighbours(NamedTuple):
@@ -93,7 +93,7 @@ class Neighbours(NamedTuple):
         levels, times = levels[used], times.of(np.r_[used, True])
         centred = [stack[used] - levels[:, None, None] for stack in stacks]
         seen = np.isfinite(_side_by_side(centred))
-        filled = [_plugged_alike(one) for one in centred]
+        filled = list(map(_plugged_alike, centred))
         for last in (False, True):
             departures = _side_by_side(filled)[:, seen.any(axis=0)].astype(float)
             departures += (levels - levels.mean())[:, None] - departures.mean(axis=0)

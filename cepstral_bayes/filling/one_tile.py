@@ -12,7 +12,8 @@ from .patches import Patch, Window
 from .tiles import Tile
 
 # Few gaps have little to pool, so they get more draws.
-_ERRORS_TO_POOL, _DRAWS_FOR_FEW_GAPS = 4000, 32
+_ERRORS_TO_POOL = 4000
+_DRAWS_FOR_FEW_GAPS = 32
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,8 @@ def _bounded(mean: Array, settings: Settings) -> Array:
 def fill_tile(filler: Filler, settings: Settings, patch: Patch, core: Window, number: int) -> Tile:
     """The `core` of a patch. Observed cells stay, as do gaps that are excluded or too remote."""
     inside = tuple(
-        slice(span.start - at, span.stop - at) for span, at in zip(core, patch.corner, strict=True)
+        slice(span.start - corner, span.stop - corner)
+        for span, corner in zip(core, patch.corner, strict=True)
     )
     gaps = np.zeros(patch.values.shape, bool)
     gaps[inside] = (np.isnan(patch.values) & ~patch.excluded)[inside]
@@ -54,11 +56,12 @@ def fill_tile(filler: Filler, settings: Settings, patch: Patch, core: Window, nu
     mean, variance, errors = patch.values, np.zeros(gaps.shape), {}
     if gaps.any():
         draws = max(settings.draws, min(_ERRORS_TO_POOL // int(gaps.sum()), _DRAWS_FOR_FEW_GAPS))
-        found = filler(patch, gaps, draws, [settings.seed, number])
+        estimate = filler(patch, gaps, draws, [settings.seed, number])
         # No sd between two bounds can exceed half their distance.
-        widest = (settings.bounds[1] - settings.bounds[0]) / 2
-        mean = np.where(gaps, _bounded(found.mean, settings), mean)
-        variance = np.where(gaps, np.minimum(found.variance, widest**2), 0.0)
-        errors = {"sd_error": found.sd_error, "solver_error": found.solver_error}
+        low, high = settings.bounds
+        widest = (high - low) / 2
+        mean = np.where(gaps, _bounded(estimate.mean, settings), mean)
+        variance = np.where(gaps, np.minimum(estimate.variance, widest**2), 0.0)
+        errors = {"sd_error": estimate.sd_error, "solver_error": estimate.solver_error}
     sd = np.where(np.isnan(mean), np.nan, np.sqrt(variance))
     return Tile(np.array([mean[inside], sd[inside]], settings.dtype), errors)

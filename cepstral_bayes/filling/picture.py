@@ -20,10 +20,10 @@ def _north_up(fill: xr.Dataset, rows: str, cols: str) -> xr.Dataset:
 
 
 def _one_layer(fill: xr.Dataset, layer: str, place: int) -> xr.Dataset:
-    one, units = fill.isel({layer: place}), fill["mean"].attrs.get("units")
+    chosen, units = fill.isel({layer: place}), fill["mean"].attrs.get("units")
     if isinstance(units, tuple):
-        return one.assign(mean=one["mean"].assign_attrs(units=units[place]))
-    return one
+        return chosen.assign(mean=chosen["mean"].assign_attrs(units=units[place]))
+    return chosen
 
 
 def _draw(axes: Any, fill: xr.Dataset, title: str) -> None:
@@ -37,11 +37,11 @@ def _draw(axes: Any, fill: xr.Dataset, title: str) -> None:
     ]
     units = fill["mean"].attrs.get("units")
     for ax, (name, values, colours, bottom, top) in zip(axes, panels, strict=True):
-        shown = ax.imshow(values, colours, vmin=bottom, vmax=top, interpolation="nearest")
+        image = ax.imshow(values, colours, vmin=bottom, vmax=top, interpolation="nearest")
         ax.set(xticks=[], yticks=[], facecolor=_GAP)
         ax.set_title(name, parse_math=False)
         if ax is not axes[0]:
-            bar = ax.figure.colorbar(shown, ax=ax, shrink=0.8)
+            bar = ax.figure.colorbar(image, ax=ax, shrink=0.8)
             bar.set_label(units if isinstance(units, str) else "", parse_math=False)
     if not 1 / 6 < mean.shape[0] / mean.shape[1] < 3:
         for ax in axes:
@@ -70,8 +70,8 @@ def picture(fill: xr.Dataset, layer: str | None, kind: str) -> bytes:
     height = 0.5 + np.clip(3.5 * fill.sizes[rows] / fill.sizes[cols], 1.2, 5)
     figure = Figure((13, height * len(layers)), layout="constrained")
     grid = figure.subplots(len(layers), 3, squeeze=False)
-    for axes, (title, one) in zip(grid, layers.items(), strict=True):
-        _draw(axes, one, title)
+    for axes, (title, maps) in zip(grid, layers.items(), strict=True):
+        _draw(axes, maps, title)
     file = io.BytesIO()
     figure.savefig(file, format=kind, dpi=100)
     return file.getvalue()

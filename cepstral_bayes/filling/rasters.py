@@ -26,7 +26,8 @@ from .selection import chosen_layers
 from .series import files_of, stacked
 from .stacks import Stack
 
-_USUAL_DRAWS, _FEWEST_DRAWS = 16, 8
+_USUAL_DRAWS = 16  # each is a solve, and more give a smoother sd
+_FEWEST_DRAWS = 8
 
 
 def _checked_bounds(bounds: Any) -> tuple[float, float]:
@@ -65,8 +66,8 @@ def _of_layers(image: xr.DataArray, layer: str, chosen: list[int], single: bool)
     part = image.isel({layer: chosen[0] if single else chosen})
     for key, value in image.attrs.items():
         if layer == "band" and isinstance(value, tuple) and len(value) == image.sizes[layer]:
-            own = tuple(value[i] for i in chosen)
-            part = part.assign_attrs({key: own if len(own) > 1 else own[0]})
+            of_chosen = tuple(value[i] for i in chosen)
+            part = part.assign_attrs({key: of_chosen if len(of_chosen) > 1 else of_chosen[0]})
     return part
 
 
@@ -162,7 +163,7 @@ def fill(
     stack = Stack(image, grid, chosen, covariates, mask)
     declared = _declared_bounds(image, len(stack.values))
     # A run that is taken up again must draw the same numbers.
-    seed = seeded(0 if path and random_seed is None else random_seed)[1]
+    _, seed = seeded(0 if path and random_seed is None else random_seed)
     in_tiles = stack.values[0].size > tiles.MOST_AT_ONCE
     draws = draws or (_FEWEST_DRAWS if in_tiles else _USUAL_DRAWS)
     store, parts, notes = Checkpoints(path) if path else None, [], []

@@ -28,7 +28,8 @@ _ENVI_HEADER = (
     *("bands", "lines", "samples", "data_type", "byte_order", "interleave", "header_offset"),
     *("file_type", "map_info", "coordinate_system_string", "data_ignore_value"),
 )
-_LARGEST_R_HAT, _LARGEST_SOLVER_ERROR = 2.0, 0.1
+_LARGEST_R_HAT = 2.0
+_LARGEST_SOLVER_ERROR = 0.1
 _STALE_PREFIXES = ("STATISTICS_", "NETCDF_", "_")
 _OF_A_BAND = ("units", "long_name", "standard_name")
 
@@ -69,9 +70,11 @@ def labelled(
     """From (mean or sd, layer, rows, cols)."""
     dims = [*(dim for dim in like.dims if dim not in axes), *axes]
     result, of_mean = xr.Dataset(coords=like.coords), _mean_attrs(like, keeps_limits)
-    for name, part, own in zip(("mean", "sd"), values, (of_mean, _sd_attrs(of_mean)), strict=True):
+    for name, part, part_attrs in zip(
+        ("mean", "sd"), values, (of_mean, _sd_attrs(of_mean)), strict=True
+    ):
         part = part.reshape([like.sizes[dim] for dim in dims])
-        result[name] = xr.Variable(dims, part, own).transpose(*like.dims)
+        result[name] = xr.Variable(dims, part, part_attrs).transpose(*like.dims)
     result.attrs = _still_true(like.encoding.get(FILE_ATTRS, {})) | attrs
     return with_mapping(result, mapping_of(like))
 
@@ -102,12 +105,12 @@ def warn_unless_settled(attrs: dict[str, Any]) -> None:
 
 def worst(notes: list[dict[str, Any]]) -> dict[str, Any]:
     """Over the layers."""
-    table, found = pd.DataFrame(notes), dict[str, Any]()
+    table, attrs = pd.DataFrame(notes), dict[str, Any]()
     for name in (name for name in FILL_ATTRS if name in table):
         column = table[name].dropna()
         if column.dtype.kind not in "fi":
-            found[name] = " | ".join(column.unique())
+            attrs[name] = " | ".join(column.unique())
         else:
             values = column.tolist()
-            found[name] = min(values) if name == "held_out_coverage" else max(values)
-    return found
+            attrs[name] = min(values) if name == "held_out_coverage" else max(values)
+    return attrs

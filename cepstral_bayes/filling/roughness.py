@@ -16,7 +16,8 @@ _MULTIPLES = 2.0 ** np.arange(12)  # of those, that are tried
 # The least local variance beside the mean. Less would suit flat ground, and slow the solver.
 _FLATTEST = 1e-3
 # The doubt about s fades once this share of a window of this width is observed.
-_DOUBT_COVER, _DOUBT_WIDTH = 0.15, 5.0
+_DOUBT_COVER = 0.15
+_DOUBT_WIDTH = 5.0
 _MOST_DOUBT = 0.8
 _LEAST_COUNT = 0.05
 _JUDGED_CELLS = 8000
@@ -72,10 +73,10 @@ def _window_sums(evidence: Evidence) -> list[tuple[Image, Image]]:
 def best_strengths(evidence: list[Evidence]) -> Array:
     """For each window, the shrinkage that best predicts a cell's square from those around it."""
     parts = []
-    for one in evidence:
-        cells = np.flatnonzero(one.counts > 0.5 * one.counts.max())
+    for of_patch in evidence:
+        cells = np.flatnonzero(of_patch.counts > 0.5 * of_patch.counts.max())
         cells = cells[:: 1 + len(cells) * len(evidence) // _JUDGED_CELLS]
-        sums = [(one.squares, one.counts), *_window_sums(one)]
+        sums = [(of_patch.squares, of_patch.counts), *_window_sums(of_patch)]
         parts.append([[part.ravel()[cells] for part in pair] for pair in sums])
     (own_square, own_count), *windows = np.concatenate(parts, axis=2, dtype=float)
     variance, strengths = np.ones(len(own_square)), []

@@ -1,12 +1,12 @@
 """Filling one layer of any size: learn from it once, then fill it tile by tile."""
 
-import hashlib
 import sys
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import joblib
 import numpy as np
 
 from .. import __version__
@@ -23,8 +23,8 @@ from .layers import Neighbours
 from .one_tile import Settings, fill_tile
 from .patches import Patch, Window, computed, delayed
 
-# Observed cells that a field is fitted to: with other layers to turn to, and without.
-_FEWEST_CELLS, _FEWEST_ALONE = 40, 5
+_FEWEST_CELLS = 40  # observed, that a field is fitted to if there are other layers to turn to
+_FEWEST_ALONE = 5  # and if there are none
 _LEAST_FLAT = 0.2  # the share of a layer that shows it to be flat
 _METHOD = 2  # in checkpoints' keys: raise it when the same call would give other tiles
 
@@ -43,19 +43,24 @@ class Layer:
     """`times` are those of the scene's other layers, and last its own."""
 
     def __init__(
-        self, scene: Patch, times: Times, settings: Settings, store: Checkpoints | None, shown: bool
+        self,
+        scene: Patch,
+        times: Times,
+        settings: Settings,
+        store: Checkpoints | None,
+        progressbar: bool,
     ) -> None:
         self.scene, self.shape = scene, scene.values.shape
-        self._times, self._settings, self._store, self._shown = times, settings, store, shown
+        self._times, self._settings = times, settings
+        self._store, self._progressbar = store, progressbar
         self._whole = self.shape[0] * self.shape[1] <= tiles.MOST_AT_ONCE
         self.tiles = tiles.windows(self.shape, max(self.shape) if self._whole else tiles.TILE)
-        with waiting("Counting the gaps", shown):
+        with waiting("Counting the gaps", progressbar):
             self.census = census = tiles.Census.of(scene)
         self._warn_of_the_census()
         # Only the same data and settings may take up an earlier run's work.
-        asked = __version__, _METHOD, self.tiles, settings, scene.wraps, times.year, times.ordered
-        contents = repr(asked).encode() + times.places.tobytes() + census.digest
-        self._key = hashlib.sha256(contents).hexdigest()[:32]
+        asked = __version__, _METHOD, self.tiles, settings, scene.wraps, times, census.digests
+        self._key = joblib.hash(asked)
 
     def _warn_of_the_census(self) -> None:
         census, (low, high) = self.census, self._settings.bounds
@@ -99,7 +104,7 @@ class Layer:
                 )
             attrs = {"spectrum": "none: every observed cell is the same"}
             return _Plan(FlatFiller(census.only_value), attrs, self._overlap_for_distance)
-        with waiting("Fitting the model", self._shown), blas_threads():
+        with waiting("Fitting the model", self._progressbar), blas_threads():
             return self._learn()
 
     @property
@@ -108,7 +113,7 @@ class Layer:
         distance = self._settings.max_distance
         if distance is None or self._whole:
             return 0
-        return int(min(distance, self.census.deepest_gap()[0] + 3 * tiles.BLOCK)) + 1
+        return int(min(distance, self.census.deepest_gap().depth + 3 * tiles.BLOCK)) + 1
 
     def _learn(self) -> _Plan:
         windows, samples = self._samples()
@@ -179,28 +184,34 @@ class Layer:
         """The mean and sd (2, rows, cols), and `attrs`. Several chunked tiles stay lazy."""
         lazy, store = self.scene.chunked and not self._whole, self._store
         join: Any = np.block
-        found, attrs = ({}, self._plan.attrs) if lazy and not store else self._fill_now()
+        by_number: dict[int, Any] = {}
+        if lazy and not store:
+            attrs = self._plan.attrs
+        else:
+            by_number, attrs = self._fill_now()
         if lazy:
             import dask.array
 
-            found, join = self._lazily(), dask.array.block
+            by_number, join = self._lazily(), dask.array.block
         elif store:
-            found = {number: store.tile(self._name(number)) for number in range(len(self.tiles))}
+            by_number = {
+                number: store.tile(self._name(number)) for number in range(len(self.tiles))
+            }
         across = len({cols.start for _, cols in self.tiles})
         rows = range(0, len(self.tiles), across)
-        return join([[found[first + k] for k in range(across)] for first in rows]), attrs
+        return join([[by_number[first + k] for k in range(across)] for first in rows]), attrs
 
     def _fill_now(self) -> tuple[dict[int, Array], dict[str, Any]]:
         """The tiles, unless they go to the checkpoints; and `attrs`."""
         store, count, step = self._store, len(self.tiles), _tiles_at_once()
         left = [number for number in range(count) if not (store and store.has(self._name(number)))]
         if store and not left:
-            return {}, store.load(self._name(0))[0]
-        found, attrs = {}, self._plan.attrs
-        with Bar("Filling tiles", self._shown) as bar:
+            return {}, store.attrs(self._name(0))
+        by_number, attrs = {}, self._plan.attrs
+        with Bar("Filling tiles", self._progressbar) as bar:
             for start in range(0, len(left), step):
                 batch = left[start : start + step]
-                with waiting("Filling", self._shown and self._whole):
+                with waiting("Filling", self._progressbar and self._whole):
                     results = computed(self._work(), list(map(self._job, batch)))
                 for number, tile in zip(batch, results, strict=True):
                     if self._whole:
@@ -208,15 +219,15 @@ class Layer:
                     if store:
                         store.save(self._name(number), attrs, tile=tile.values)
                     else:
-                        found[number] = tile.values
+                        by_number[number] = tile.values
                 bar.set(count - len(left) + start + len(batch), count)
-        return found, attrs
+        return by_number, attrs
 
     def _lazily(self) -> dict[int, Any]:
         import dask
         import dask.array
 
-        store, found = self._store, {}
+        store, by_number = self._store, {}
         shared = None if store else dask.delayed(self._work(), traverse=False)
         for number, (rows, cols) in enumerate(self.tiles):
             if store:
@@ -224,8 +235,8 @@ class Layer:
             else:
                 task = delayed(shared, *self._job(number)).values  # type: ignore[arg-type]
             shape = 2, rows.stop - rows.start, cols.stop - cols.start
-            found[number] = dask.array.from_delayed(task, shape, self._settings.dtype)
-        return found
+            by_number[number] = dask.array.from_delayed(task, shape, self._settings.dtype)
+        return by_number
 
 
 def _known(samples: list[Patch]) -> Array:

@@ -49,15 +49,17 @@ def chosen_layers(image: xr.DataArray, layer: str, at: Any) -> tuple[list[int], 
     places = xr.DataArray(np.arange(len(labels)), {layer: labels}, layer)
     if at is None:
         return places.values.tolist(), False
-    many, found = not isinstance(at, str | slice) and np.ndim(at) > 0, []
+    many, selections = not isinstance(at, str | slice) and np.ndim(at) > 0, []
     for label in at if many else [at]:
         try:
-            found.append(places.sel({layer: _like_the_labels(label, labels)}))
+            selections.append(places.sel({layer: _like_the_labels(label, labels)}))
         except (KeyError, TypeError, ValueError):
-            found.append(places[:0])
-        if not found[-1].size:
+            selections.append(places[:0])
+        if not selections[-1].size:
             raise InputError(_why_not_found(label, image[layer], labels))
-    chosen = list(dict.fromkeys(int(i) for one in found for i in one.values.ravel()))
+    chosen = list(
+        dict.fromkeys(int(i) for selection in selections for i in selection.values.ravel())
+    )
     if not chosen:
         raise InputError("at names no layer. Leave it out to fill them all.")
     return chosen, not (many or isinstance(at, slice)) and len(chosen) == 1

@@ -22,10 +22,12 @@ _PICTURES = ("PNG", "JPEG")
 
 def files_of(data: Any, out: Path | None) -> list[Path] | None:
     """None unless `data` is a list of paths, or a folder of rasters."""
-    if isinstance(data, list | tuple) and all(isinstance(one, str | os.PathLike) for one in data):
+    if isinstance(data, list | tuple) and all(
+        isinstance(entry, str | os.PathLike) for entry in data
+    ):
         if not data:
             raise InputError("The list of files is empty. Check the pattern that made it.")
-        return [Path(one).expanduser() for one in data]
+        return [Path(entry).expanduser() for entry in data]
     if not isinstance(data, str | os.PathLike):
         return None
     folder = Path(data).expanduser()
@@ -51,11 +53,13 @@ def _one_band(raster: xr.DataArray, name: str, band: str | None) -> xr.DataArray
     for labels in (described, numbers):
         if str(band) in labels:
             place = labels.index(str(band))
-            own = {k: v[place] for k, v in raster.attrs.items() if isinstance(v, tuple)}
-            one = raster.isel(band=place, drop=True).assign_attrs(own)
-            if limits := one.encoding.get(VALID_LIMITS):
-                one.encoding[VALID_LIMITS] = np.broadcast_to(limits, (2, len(numbers)))[:, place]
-            return one
+            band_attrs = {k: v[place] for k, v in raster.attrs.items() if isinstance(v, tuple)}
+            band_raster = raster.isel(band=place, drop=True).assign_attrs(band_attrs)
+            if limits := band_raster.encoding.get(VALID_LIMITS):
+                band_raster.encoding[VALID_LIMITS] = np.broadcast_to(limits, (2, len(numbers)))[
+                    :, place
+                ]
+            return band_raster
     raise InputError(
         f"{name} has the bands {described or numbers}. Choose one with variable= (--variable)."
     )
@@ -70,7 +74,11 @@ def _layers(path: Path, variable: str | None, no_data: Any) -> list[tuple[xr.Dat
             raster = _one_band(raster, path.name, variable)
         else:
             raster = raster.isel(band=0, drop=True)
-    dated = [name for name, one in raster.coords.items() if one.ndim < 2 and as_dates(one)]
+    dated = [
+        name
+        for name, coordinate in raster.coords.items()
+        if coordinate.ndim < 2 and as_dates(coordinate)
+    ]
     # A forecast also says when it was made.
     dated.sort(key=lambda name: (name not in raster.dims, name != "time"))
     if not dated:
@@ -89,13 +97,15 @@ def _layers(path: Path, variable: str | None, no_data: Any) -> list[tuple[xr.Dat
 
 def stacked(paths: list[Path], layer: str, variable: str | None, no_data: Any) -> xr.DataArray:
     """In order of date, each file unpacked by its own scale and no-data value."""
-    found = [(path, *one) for path in paths for one in _layers(path, variable, no_data)]
-    names = [path.name for path, _, _ in found]
-    images = [image for _, image, _ in found]
-    labels: Any = [date for _, _, date in found]
+    all_layers = [(path, *entry) for path in paths for entry in _layers(path, variable, no_data)]
+    names = [path.name for path, _, _ in all_layers]
+    images = [image for _, image, _ in all_layers]
+    labels: Any = [date for _, _, date in all_layers]
     if any(label is None for label in labels):
         tags = [image.encoding.get(FILE_ATTRS, {}) | image.attrs for image in images]
-        labels = dates_of_files(names, tags) or dates_of_files([str(p) for p, *_ in found], tags)
+        labels = dates_of_files(names, tags) or dates_of_files(
+            [str(p) for p, *_ in all_layers], tags
+        )
     if labels is None:
         warn(
             f"Not every file has a date in its metadata or its name ({', '.join(names[:3])}, ...), "
@@ -121,7 +131,7 @@ def stacked(paths: list[Path], layer: str, variable: str | None, no_data: Any) -
         FILE_ATTRS: _shared([image.encoding.get(FILE_ATTRS, {}) for image in images])
     }
     limits = np.array(
-        [np.ravel(one.encoding.get(VALID_LIMITS, (-np.inf, np.inf))) for one in images]
+        [np.ravel(entry.encoding.get(VALID_LIMITS, (-np.inf, np.inf))) for entry in images]
     )
     stack.encoding[VALID_LIMITS] = limits[:, 0].min(), limits[:, 1].max()
     return stack
@@ -133,7 +143,9 @@ def _check_repeated_dates(dates: list[Any], names: list[str]) -> None:
     if not repeated.any():
         return
     date = dates[int(repeated.argmax())]
-    pair = " and ".join([name for name, own in zip(names, dates, strict=True) if own == date][:2])
+    pair = " and ".join(
+        [name for name, its_date in zip(names, dates, strict=True) if its_date == date][:2]
+    )
     if repeated.all():
         raise InputError(
             f"Every date has several files, such as {pair}, which seem to be different bands or "
@@ -152,9 +164,9 @@ def _require_same_units(first: xr.DataArray, other: xr.DataArray, *names: str) -
 
 def _shared(attrs: list[dict[Any, Any]]) -> dict[Any, Any]:
     """Those that no file contradicts."""
-    merged = {key: value for one in attrs for key, value in one.items()}
+    merged = {key: value for layer_attrs in attrs for key, value in layer_attrs.items()}
     return {
         key: value
         for key, value in merged.items()
-        if all(np.array_equal(one.get(key, value), value) for one in attrs)
+        if all(np.array_equal(layer_attrs.get(key, value), value) for layer_attrs in attrs)
     }

@@ -40,7 +40,7 @@ class Spectrum(NamedTuple):
         lags = cepstral_lags(order)
         return cls(np.r_[_PRIOR_MEANS, np.zeros(len(lags))], lags)
 
-    def at(self, down: Array | Image, across: Array | Image) -> Array:
+    def density(self, down: Array | Image, across: Array | Image) -> Array:
         """At every pair of these frequencies, and in their precision."""
         level, log_range, log_power, stretch, shear, nugget = self.parameters[:6].tolist()
         # The ellipse is the matrix exponential of [[stretch, shear], [shear, -stretch]].
@@ -64,7 +64,7 @@ class Spectrum(NamedTuple):
         return np.exp(logs) + float(np.exp(level + nugget) + sum(floors))
 
     def on(self, torus: Torus) -> Image:
-        return single(self.at(torus.down, torus.across))
+        return single(self.density(torus.down, torus.across))
 
     def nudged_on(self, torus: Torus, usual: Image, step: Array) -> Image:
         """To first order in the log, which is all that the parameters' curvature vouches for."""
@@ -76,7 +76,9 @@ class Spectrum(NamedTuple):
 
     def correlations(self, side: int) -> Array:
         """Round a square torus of this side."""
-        acf = fft.irfft2(self.at(2 * np.pi * fft.fftfreq(side), 2 * np.pi * fft.rfftfreq(side)))
+        acf = fft.irfft2(
+            self.density(2 * np.pi * fft.fftfreq(side), 2 * np.pi * fft.rfftfreq(side))
+        )
         return acf / acf[0, 0]
 
     def __str__(self) -> str:
@@ -114,7 +116,7 @@ class Periodogram(NamedTuple):
             power = np.abs(fft.rfft2(image, norm="ortho")) ** 2
             return rows @ power @ (cols * np.where(twice, 2, 1)).T
 
-        counts = np.mean([binned(one) for one in simulated], axis=0)
+        counts = np.mean([binned(simulation) for simulation in simulated], axis=0)
         return cls(down, across, binned(innovations), counts)
 
 
@@ -124,7 +126,9 @@ class Scoring(NamedTuple):
 
 
 def _log_spectra(spectrum: Spectrum, periodograms: list[Periodogram]) -> Array:
-    return np.log(np.concatenate([spectrum.at(p.down, p.across) for p in periodograms], axis=None))
+    return np.log(
+        np.concatenate([spectrum.density(p.down, p.across) for p in periodograms], axis=None)
+    )
 
 
 def _within_reach(spectrum: Spectrum, step: Array) -> Array:
@@ -134,12 +138,12 @@ def _within_reach(spectrum: Spectrum, step: Array) -> Array:
 
 def scored(start: Spectrum, periodograms: list[Periodogram]) -> Scoring:
     """Fisher scoring on Whittle's likelihood, for innovations that `start` whitened."""
-    squares = np.concatenate([one.squares for one in periodograms], axis=None)
-    counts = np.concatenate([one.counts for one in periodograms], axis=None)
+    squares = np.concatenate([periodogram.squares for periodogram in periodograms], axis=None)
+    counts = np.concatenate([periodogram.counts for periodogram in periodograms], axis=None)
     means = np.r_[_PRIOR_MEANS, np.zeros(len(start.lags))]
     precisions = np.r_[_PRIOR_SDS, _CEPSTRAL_SD / np.hypot(*start.lags.T)] ** -2
     first = _log_spectra(start, periodograms)
-    cosines = np.hstack([_cosines(start.lags, one) for one in periodograms])
+    cosines = np.hstack([_cosines(start.lags, periodogram) for periodogram in periodograms])
 
     def deviance(spectrum: Spectrum) -> float:
         with np.errstate(all="ignore"):

@@ -14,7 +14,8 @@ from .torus import Torus
 _COVER_WIDTHS = (1.0, 2.5, 6.0, 15.0)
 _ROUGHNESS_WIDTHS = (1.0, 3.0, 9.0)
 _MOST_CELLS = 20_000  # that the regression is fitted to
-_CELLS_A_TERM, _FEWEST_TERMS = 30, 3
+_CELLS_A_TERM = 30  # with fewer, a term would fit noise
+_FEWEST_TERMS = 3
 _STEPS = 6
 
 

@@ -28,8 +28,8 @@ class Stack:
         used = np.unique(np.concatenate([chosen, *self._others.values()]))
         require_no_hidden_gaps(image.isel({layer: used}) if len(used) < len(useful) else image)
         self._covariates = []
-        for name, one in named(covariates).items():
-            covariate = aligned(one, image, axes, layer, f"Covariate {name}")
+        for name, source in named(covariates).items():
+            covariate = aligned(source, image, axes, layer, f"Covariate {name}")
             require_no_hidden_gaps(covariate, f"Covariate {name}")
             self._covariates.append(grid.array(covariate))
         # Lines that the image lacks are not to be filled either.

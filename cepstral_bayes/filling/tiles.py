@@ -1,11 +1,11 @@
 """A scene too large to fill at once: its census, its sample of tiles, and their seams."""
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise, product
 from typing import NamedTuple
 
+import joblib
 import numpy as np
 from scipy import ndimage
 
@@ -14,9 +14,12 @@ from .arrays import Array
 from .patches import Patch, Window, computed
 
 MOST_AT_ONCE = 400_000  # cells that are fitted and filled as one image
-# Sides in cells: of a tile, of a sample for the fit, and of a block in the census.
-TILE, SAMPLE, BLOCK = 512, 192, 16
-_LEAST_OVERLAP, _MOST_OVERLAP = 16, 128
+# Lengths in cells.
+TILE = 512  # a larger one wastes less on its overlap, and takes more memory
+SAMPLE = 192  # of each part that the model is fitted to
+BLOCK = 16  # of the census
+_LEAST_OVERLAP = 16
+_MOST_OVERLAP = 128  # more hides a seam in a wider cloud, and makes every tile dearer
 LARGEST_SEAM_ERROR = 0.2
 
 
@@ -35,31 +38,40 @@ def widened(window: Window, by: int) -> Window:
     return rows, cols
 
 
+def _intersection(first: Window, second: Window) -> Window | None:
+    spans = zip(first, second, strict=True)
+    rows, cols = (slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in spans)
+    return (rows, cols) if rows.start < rows.stop and cols.start < cols.stop else None
+
+
 def _in_blocks(combine: np.ufunc, values: Array) -> Array:
     for axis in (-2, -1):
         values = combine.reduceat(values, np.arange(0, values.shape[axis], BLOCK), axis)
     return values
 
 
-def _survey(patch: Patch) -> tuple[Array, bytes]:
+def _survey(patch: Patch) -> tuple[Array, str]:
     """The census's arrays for one patch, and a digest of all that is in it."""
     inputs = patch.values, patch.covariates, patch.others
     if any(np.isinf(part).any() for part in inputs):
         raise InputError("The raster has infinite values. Set them to NaN, to have them filled.")
-    digest = hashlib.sha256()
-    for part in (*inputs, patch.excluded):
-        digest.update(repr(part.shape).encode())
-        digest.update(np.ascontiguousarray(part))
+    digest = joblib.hash([np.ascontiguousarray(part) for part in (*inputs, patch.excluded)], "sha1")
     gaps, lacking = np.isnan(patch.values) & ~patch.excluded, np.isnan(patch.covariates).any(axis=0)
     usable = patch.usable
     counts = _in_blocks(np.add, np.array([~np.isnan(usable), gaps, gaps & lacking], float))
     ends = _in_blocks(np.fmin, usable), _in_blocks(np.fmax, usable)
-    return np.array([*counts, *ends]), digest.digest()
+    return np.array([*counts, *ends]), digest
 
 
 def _blocks(window: Window) -> Window:
     rows, cols = (slice(s.start // BLOCK, -(-s.stop // BLOCK)) for s in window)
     return rows, cols
+
+
+class Gap(NamedTuple):
+    depth: int  # about how far it is from any data
+    row: int
+    col: int
 
 
 @dataclass(frozen=True)
@@ -71,18 +83,18 @@ class Census:
     lacking: Array  # gaps that lack a covariate
     lowest: Array  # of the usable values; NaN if there is none
     highest: Array
-    digest: bytes  # of the values, the covariates, the other layers and the mask
+    digests: list[str]  # of each part's values, covariates, other layers and mask
 
     @classmethod
     def of(cls, scene: Patch) -> "Census":
         parts = windows(scene.values.shape, TILE if len(scene.others) else 2 * TILE)
-        blocks, digest = np.zeros((5, *(-(-n // BLOCK) for n in scene.values.shape))), b""
+        blocks, digests = np.zeros((5, *(-(-n // BLOCK) for n in scene.values.shape))), []
         surveys = computed(_survey, [(scene.within(window),) for window in parts])
-        for window, (part, part_digest) in zip(parts, surveys, strict=True):
+        for window, (part, digest) in zip(parts, surveys, strict=True):
             blocks[:, *_blocks(window)] = part
-            digest += part_digest
+            digests.append(digest)
         usable, gaps, lacking, lowest, highest = blocks
-        return cls(usable, gaps, lacking, lowest, highest, digest)
+        return cls(usable, gaps, lacking, lowest, highest, digests)
 
     @property
     def only_value(self) -> float | None:
@@ -91,7 +103,7 @@ class Census:
         return float(lowest) if lowest == highest else None
 
     def where_values_vary(self) -> "Census":
-        return replace(self, usable=self.usable * (self.highest > self.lowest))
+        return replace(self, usable=np.where(self.highest > self.lowest, self.usable, 0.0))
 
     def samples(self, shape: tuple[int, int]) -> list[Window]:
         """Four tiles, spread over the scene: in each quarter a clear one near its centre."""
@@ -103,10 +115,8 @@ class Census:
         counts = [
             self.usable[r // BLOCK :, c // BLOCK :][: size[0], : size[1]].sum() for r, c in corners
         ]
-        centres, shares = (
-            (np.array(corners) + np.array(sides) / 2) / shape,
-            np.array(counts) / max(*counts, 1),
-        )
+        centres = (np.array(corners) + np.array(sides) / 2) / shape
+        shares = np.array(counts) / max(*counts, 1)
         chosen: list[int] = []
         for aim in product((0.25, 0.75), repeat=2):
             merit = np.where(
@@ -115,24 +125,21 @@ class Census:
             merit[chosen] = -np.inf
             if np.isfinite(merit.max()) or not chosen:
                 chosen.append(int(np.argmax(merit)))
+        height, width = sides
         return [
-            (
-                slice(corners[i][0], corners[i][0] + sides[0]),
-                slice(corners[i][1], corners[i][1] + sides[1]),
-            )
-            for i in chosen
+            (slice(top, top + height), slice(left, left + width))
+            for top, left in (corners[i] for i in chosen)
         ]
 
-    def deepest_gap(self) -> tuple[int, tuple[int, int]]:
-        """About how far the farthest gap is from any data, and where it is."""
-        depth = ndimage.distance_transform_edt(self.usable == 0) * (self.gaps > 0)
+    def deepest_gap(self) -> Gap:
+        depth = np.where(self.gaps > 0, ndimage.distance_transform_edt(self.usable == 0), 0.0)
         row, col = np.unravel_index(np.argmax(depth), depth.shape)
-        return int(depth.max() * BLOCK), (int(row * BLOCK), int(col * BLOCK))
+        return Gap(int(depth.max() * BLOCK), int(row * BLOCK), int(col * BLOCK))
 
 
 def overlap_for(reach: int, census: Census) -> int:
     """No cell needs data beyond the field's range, nor far beyond the edge of its own cloud."""
-    depth, (row, col) = census.deepest_gap()
+    depth, row, col = census.deepest_gap()
     overlap = int(np.clip(min(reach, 2 * depth + 2 * BLOCK), _LEAST_OVERLAP, _MOST_OVERLAP))
     if depth > overlap:
         warn(
@@ -160,41 +167,31 @@ def errors_at_a_seam(
 
     def around(corner: tuple[int, int], by: int) -> Window:
         rows, cols = (
-            slice(max(at - by, 0), min(at + by, n))
-            for at, n in zip(corner, scene.values.shape, strict=True)
+            slice(max(middle - by, 0), min(middle + by, n))
+            for middle, n in zip(corner, scene.values.shape, strict=True)
         )
         return rows, cols
 
     corner = max(sorted(corners), key=lambda c: census.gaps[_blocks(around(c, 4 * BLOCK))].sum())
     radius = min(s.stop - s.start for s in tiles[0]) // 2 + overlap
-    near = around(corner, min(4 * BLOCK, radius - overlap))
-    parts = [
-        t
-        for t in tiles
-        if all(a.start < b.stop and b.start < a.stop for a, b in zip(t, near, strict=True))
-    ]
-    jobs = [(scene.within(around(corner, radius)), near, 0)]
-    for tile in parts:
-        common = tuple(
-            slice(max(a.start, b.start), min(a.stop, b.stop))
-            for a, b in zip(tile, near, strict=True)
-        )
-        jobs.append((scene.within(widened(tile, overlap)), common, 0))  # type: ignore[arg-type]
-    ((mean, sd), errors), *tiled = computed(fill, jobs)
-    differences, (rows, cols) = np.zeros(mean.shape), np.ogrid[near]
-    for (_, window, *_), ((own, _), _) in zip(jobs[1:], tiled, strict=True):
-        place = tuple(
-            slice(a.start - b.start, a.stop - b.start) for a, b in zip(window, near, strict=True)
-        )
-        differences[place] = own - mean[place]
-    gaps = (sd > 0) & (
-        (abs(rows - corner[0] + 0.5) < BLOCK) | (abs(cols - corner[1] + 0.5) < BLOCK)
-    )
-    error = (
-        float(np.sqrt(np.sum(differences[gaps] ** 2) / np.sum(sd[gaps] ** 2)))
-        if gaps.any()
-        else 0.0
-    )
+    seam = around(corner, min(4 * BLOCK, radius - overlap))
+    jobs, commons = [(scene.within(around(corner, radius)), seam, 0)], []
+    for tile in tiles:
+        if (common := _intersection(tile, seam)) is not None:
+            jobs.append((scene.within(widened(tile, overlap)), common, 0))
+            commons.append(common)
+    centred, *tiled = computed(fill, jobs)
+    (mean, sd), errors = centred.values, centred.errors
+    differences, (rows, cols) = np.zeros(mean.shape), np.ogrid[seam]
+    for common, part in zip(commons, tiled, strict=True):
+        spans = zip(common, seam, strict=True)
+        place = tuple(slice(a.start - b.start, a.stop - b.start) for a, b in spans)
+        tiled_mean, _ = part.values
+        differences[place] = tiled_mean - mean[place]
+    beside_seam = (abs(rows - corner[0] + 0.5) < BLOCK) | (abs(cols - corner[1] + 0.5) < BLOCK)
+    gaps, error = (sd > 0) & beside_seam, 0.0
+    if gaps.any():
+        error = float(np.sqrt(np.sum(differences[gaps] ** 2) / np.sum(sd[gaps] ** 2)))
     if error > LARGEST_SEAM_ERROR:
         warn(
             f"Where tiles meet, the mean is off by {error:.2f} of its sd: the clouds are large "

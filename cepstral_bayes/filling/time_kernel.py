@@ -12,6 +12,7 @@ from .dates import Times
 # harmonics, beside the layers' own; then of two lengths, beside the usual step between dates.
 _PRIOR_MEANS = np.log([0.05, 0.3, 0.3, 0.1, 0.03, 4.0, 4.0])
 _PRIOR_SDS = np.array([3.0, 3.0, 3.0, 3.0, 3.0, 1.5, 1.5])
+_TERMS = 5
 _REPLICATES = 10  # what the cells are worth beside that prior: they are far from independent
 _STARTS = (0.0, 1.5)  # the lengths' logs are also tried this far above their prior means
 
@@ -26,12 +27,13 @@ def contrast_precision(covariance: Array) -> Array:
 def _parts(parameters: Array, times: Times, step: float) -> Array:
     """The five terms of the kernel, then its slopes in the two lengths."""
     apart = np.abs(times.places[:, None] - times.places)
-    short, smooth = (apart / (step * np.exp(log_length)) for log_length in parameters[5:])
+    short, smooth = (apart / (step * np.exp(log_length)) for log_length in parameters[_TERMS:])
     turns = 2 * np.pi * apart / (times.year or np.inf)
     shapes = [np.eye(len(apart)), np.exp(-short), (1 + smooth) * np.exp(-smooth)]
     shapes += [np.cos(turns), np.cos(2 * turns)]
-    terms = np.exp(parameters[:5, None, None]) * shapes
-    return np.array([*terms, terms[1] * short, terms[2] * smooth**2 / (1 + smooth)])
+    terms = np.exp(parameters[:_TERMS, None, None]) * shapes
+    _, exponential, matern, *_ = terms
+    return np.array([*terms, exponential * short, matern * smooth**2 / (1 + smooth)])
 
 
 class TimeKernel(NamedTuple):
@@ -51,9 +53,9 @@ class TimeKernel(NamedTuple):
 
         def deviance(parameters: Array) -> tuple[float, Array]:
             parts = _parts(parameters, times, step)
-            kernel = parts[:5].sum(axis=0) + 1e-9 * np.eye(count)
+            kernel = parts[:_TERMS].sum(axis=0) + 1e-9 * np.eye(count)
             precision = contrast_precision(kernel)
-            log_det = np.linalg.slogdet(kernel)[1] + np.log(np.linalg.inv(kernel).sum())
+            log_det = np.linalg.slogdet(kernel).logabsdet + np.log(np.linalg.inv(kernel).sum())
             weighted = precision @ scatter / variance
             slopes = np.tensordot(parts, precision - weighted @ precision, 2)
             scores = (parameters - _PRIOR_MEANS) / _PRIOR_SDS
@@ -63,7 +65,7 @@ class TimeKernel(NamedTuple):
         bounds = np.transpose([_PRIOR_MEANS - 4 * _PRIOR_SDS, _PRIOR_MEANS + 3 * _PRIOR_SDS])
         fits = [
             optimize.minimize(deviance, start, jac=True, method="L-BFGS-B", bounds=bounds)
-            for start in (_PRIOR_MEANS + np.r_[np.zeros(5), more, more] for more in _STARTS)
+            for start in (_PRIOR_MEANS + np.r_[np.zeros(_TERMS), more, more] for more in _STARTS)
         ]
         return cls(min(fits, key=lambda fit: fit.fun).x, step, float(variance))
 
@@ -72,5 +74,5 @@ class TimeKernel(NamedTuple):
         nugget = np.eye(len(times.places))
         if not times.ordered:
             return self.variance * nugget
-        kernel = _parts(self.parameters, times, self.step)[:5].sum(axis=0)
+        kernel = _parts(self.parameters, times, self.step)[:_TERMS].sum(axis=0)
         return self.variance * (kernel + 1e-9 * nugget)

@@ -22,8 +22,8 @@ _WRAPPED = 36  # cells: how far depths are measured across the torus's edges
 _MOST_ITERATIONS = 300
 
 
-def dot(one: Image, other: Image) -> float:
-    return float(np.vdot(one, other))
+def dot(first: Image, second: Image) -> float:
+    return float(np.vdot(first, second))
 
 
 class Torus:

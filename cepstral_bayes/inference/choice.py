@@ -19,7 +19,7 @@ from .whittle import Whittle
 from .window import Window, why_no_windows
 
 SOLVERS = ("auto", "dense", "levinson", "window", "torus", "whittle")
-_NARROWEST_FOR_WINDOWS = 48
+_NARROWEST_FOR_WINDOWS = 48  # on a narrower grid, exact algebra is as quick
 _MOST_WEIGHTED = 6000  # cells: each of a gradient's several matrices then takes 0.3 GB
 # Operations in a gradient, past which even a surrogate's few dozen take longer than a torus.
 DEAREST_FOR_SURROGATE = 1e11
@@ -62,8 +62,8 @@ def choose(
     if surrogate and (need := why_no_surrogate(problem, requested)):
         raise InputError(f"surrogate=True needs {need}. Leave it out.")
     only_windows = requested == "window" or problem.raster is not None
-    free = requested == "auto" and problem.family.gaussian and not problem.weighted
-    windows = only_windows or (free and not why_no_windows(problem, _NARROWEST_FOR_WINDOWS))
+    unrestricted = requested == "auto" and problem.family.gaussian and not problem.weighted
+    windows = only_windows or (unrestricted and not why_no_windows(problem, _NARROWEST_FOR_WINDOWS))
     window = Window(problem)
     if surrogate is None and _surrogate_pays(problem, requested, draws):
         # The smallest window is as cheap as a surrogate, and needs no exact gradient.
@@ -85,8 +85,10 @@ def choose(
     elif requested == "whittle":
         yield Whittle(problem)
     elif not only_windows:
-        too_large = requested == "torus" or (free and not exact_is_affordable(problem))
-        yield Torus(problem) if too_large else Exact(problem, requested)
+        if requested == "torus" or (unrestricted and not exact_is_affordable(problem)):
+            yield Torus(problem)
+        else:
+            yield Exact(problem, requested)
 
 
 def _surrogate_pays(problem: Problem, requested: str, draws: int) -> bool:

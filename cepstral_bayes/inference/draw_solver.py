@@ -17,9 +17,8 @@ Shape = tuple[int, int]
 
 def padded(shape: Shape, padding: Shape | None = None) -> Shape:
     """The torus of a Gaussian field."""
-    return torus_shape(
-        shape, padding or tuple(int(np.clip(n // 7, 24, 128)) * (n > 1) for n in shape)
-    )
+    usual = tuple(int(np.clip(n // 7, 24, 128)) if n > 1 else 0 for n in shape)
+    return torus_shape(shape, padding or usual)
 
 
 @dataclass(frozen=True)
@@ -40,14 +39,14 @@ class DrawSolver:
             return cls(observed, None, exact)
         return cls(observed, torus_shape(torus, tuple(np.subtract(observed.shape, shape))))
 
-    def covariance(self, spectrum: Spectrum) -> list[Tensor]:
+    def covariance(self, spectrum: Spectrum) -> Tensor:
         """What the solver needs of a spectrum. It is linear in the covariance."""
         if self.torus:
-            return [spectrum.density(*torus_frequencies(self.torus))]
+            return spectrum.density(*torus_frequencies(self.torus))
         max_lag = self.observed.shape[0] - 1, self.observed.shape[1] - 1
         if self.scale is not None:
-            return [spectrum._acfs_for_weights(max_lag)]
-        return [spectrum.acf(max_lag)]
+            return spectrum._acfs_for_weights(max_lag)
+        return spectrum.acf(max_lag)
 
     def __call__(self, covariance: Array, observed: Mask | None = None) -> Solver:
         observed = self.observed if observed is None else observed

@@ -7,9 +7,10 @@ from typing import Any
 import xarray as xr
 
 from ..problem.problem import Problem
+from .accuracy import Errors
 from .graph import Priors, observe_field, observe_weighted
 from .likelihoods import ExactLikelihood, exact_likelihoods
-from .method import Errors, Method
+from .method import Method
 
 
 class Exact(Method):
@@ -25,7 +26,7 @@ class Exact(Method):
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        return ", ".join(dict.fromkeys(one.name for one in self.likelihoods))
+        return ", ".join(dict.fromkeys(likelihood.name for likelihood in self.likelihoods))
 
     def best_likelihoods(self) -> list[ExactLikelihood]:
         return self.likelihoods
@@ -37,5 +38,6 @@ class Exact(Method):
             observe_field(self.problem, priors, index, self.exact_solver)
 
     def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
-        found, faults = super().errors(posterior, attrs)
-        return found | {"solver_error": attrs.get("solver_error", 0.0)}, faults
+        errors = super().errors(posterior, attrs)
+        errors.attrs["solver_error"] = attrs.get("solver_error", 0.0)
+        return errors

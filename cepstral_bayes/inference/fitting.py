@@ -33,12 +33,21 @@ _DIRECT = {
 }
 
 
+def without_none(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """As in `pm.sample`, None asks for the default."""
+    return {name: value for name, value in arguments.items() if value is not None}
+
+
+def shows_progress(arguments: Mapping[str, Any]) -> bool:
+    return bool(without_none(arguments).get("progressbar", True)) and not arguments.get("quiet")
+
+
 def runs_directly(arguments: Mapping[str, Any]) -> bool:
     """Whether the arguments ask for nothing that only `pm.sample` offers."""
-    given = {name: value for name, value in arguments.items() if value is not None}
-    return set(given) - _DIRECT <= (
-        {"nuts_sampler"} if given.get("nuts_sampler") == "nutpie" else set()
-    )
+    further = set(without_none(arguments)) - _DIRECT
+    if arguments.get("nuts_sampler") == "nutpie":
+        further.remove("nuts_sampler")
+    return not further
 
 
 def require_known(arguments: Mapping[str, Any], surrogate: Any = None) -> None:
@@ -73,9 +82,9 @@ def require_room(problem: Problem, draws: int, chains: int, tune: int = 0) -> No
     require_draws_fit(draws, chains, tune, latent + 2 * parameters)
 
 
-def threads_for(settings: Settings, given: Mapping[str, Any]) -> int:
+def threads_for(settings: Settings, options: Mapping[str, Any]) -> int:
     """Of BLAS, in each chain."""
-    blas = given.get("blas_cores")
+    blas = options.get("blas_cores")
     return max(1, blas // settings.cores) if isinstance(blas, int) else 1
 
 
@@ -90,10 +99,10 @@ def warn_unless_whole(idata: xr.DataTree, check_convergence: bool) -> None:
         warn_unless_converged(idata)
 
 
-def settings_from(draws: int, given: Mapping[str, Any]) -> Settings:
-    chains = given.get("chains", 4)
-    tune, cores = given.get("tune", Method.tune), given.get("cores", min(available_cores(), 4))
-    accept, depth = given.get("target_accept"), given.get("max_treedepth", 10)
+def settings_from(draws: int, options: Mapping[str, Any]) -> Settings:
+    chains = options.get("chains", 4)
+    tune, cores = options.get("tune", Method.tune), options.get("cores", min(available_cores(), 4))
+    accept, depth = options.get("target_accept"), options.get("max_treedepth", 10)
     settings = Settings(draws, tune, chains, cores, accept, depth)
     for name, least in {"draws": 1, "tune": 0, "chains": 1, "cores": 1, "max_treedepth": 1}.items():
         require_count(name, getattr(settings, name), least)
@@ -104,8 +113,8 @@ def settings_from(draws: int, given: Mapping[str, Any]) -> Settings:
 
 def _reviewed(method: Method, idata: xr.DataTree, attrs: dict[str, Any]) -> list[str]:
     """Record how a result was made and its measured errors. Returns those that matter, in words."""
-    found, faults = method.errors(idata["posterior"].to_dataset(), attrs)
-    stamp(method.problem, idata, {"method": "nuts", "solver": method.name, **attrs, **found})
+    measured, faults = method.errors(idata["posterior"].to_dataset(), attrs)
+    stamp(method.problem, idata, {"method": "nuts", "solver": method.name, **attrs, **measured})
     record_evidence(idata, [])
     return faults
 
@@ -119,45 +128,49 @@ def sample(
     problem: Problem, solver: str, draws: int, surrogate: bool | None, arguments: Mapping[str, Any]
 ) -> xr.DataTree:
     """The posterior, by the first method that proves accurate."""
-    given = {name: value for name, value in arguments.items() if value is not None}
-    shown = given.get("progressbar", True) and not given.get("quiet")
-    rng, seed = seeded(given.get("random_seed"))
-    settings = settings_from(draws, given)
+    options = without_none(arguments)
+    progressbar = shows_progress(options)
+    rng, seed = seeded(options.get("random_seed"))
+    settings = settings_from(draws, options)
     require_room(problem, draws, settings.chains, settings.tune)
     methods = choose(problem, solver, settings.chains * (draws + settings.tune), surrogate)
     began, attrs = time.perf_counter(), dict[str, Any](random_seed=seed)
-    with blas_threads(threads_for(settings, given)), silenced(not shown):
+    with blas_threads(threads_for(settings, options)), silenced(not progressbar):
         while True:
-            with waiting("Choosing a solver", shown):
+            with waiting("Choosing a solver", progressbar):
                 if (method := next(methods, None)) is None:
                     break
-            attrs["tuning_steps"] = tune = given.get("tune", method.tune)
-            if (sampled := method.sample(replace(settings, tune=tune), rng, shown)) is None:
+            attrs["tuning_steps"] = tune = options.get("tune", method.tune)
+            if (sampled := method.sample(replace(settings, tune=tune), rng, progressbar)) is None:
                 attrs["surrogate"] = "tried, and not accurate enough"
                 continue
-            target, chains, own = sampled
+            chains = sampled.chains
             attrs |= {
                 "sampling_time": time.perf_counter() - began,
                 "interrupted": int(chains.interrupted),
             }
-            idata = as_datatree(target, chains)
-            faults = _reviewed(method, idata, attrs | own)
+            idata = as_datatree(sampled.target, chains)
+            faults = _reviewed(method, idata, attrs | sampled.attrs)
             if chains.interrupted or not idata.attrs.get("solver_error", 0.0) > LARGEST_ERROR:
                 break
     _warn_of(faults)
-    warn_unless_whole(idata, given.get("compute_convergence_checks", True))
+    warn_unless_whole(idata, options.get("compute_convergence_checks", True))
     return idata
 
 
-def laplace(method: Method, draws: int, chains: int, random_seed: Any, shown: bool) -> xr.DataTree:
+def laplace(
+    method: Method, draws: int, chains: int, random_seed: Any, progressbar: bool
+) -> xr.DataTree:
     rng, seed = seeded(random_seed)
     require_room(method.problem, draws, chains)
     if draws * chains < 100:
         raise InputError("A Laplace fit needs at least 100 draws in all, to measure its own error.")
-    with blas_threads(), silenced(not shown):
+    with blas_threads(), silenced(not progressbar):
         target, mode = method.target_and_mode
-    found, attrs = laplace_draws(target.function, mode, target.record, (chains, draws), rng, shown)
-    idata = as_datatree(target, found)
+    resampled, attrs = laplace_draws(
+        target.function, mode, target.record, (chains, draws), rng, progressbar
+    )
+    idata = as_datatree(target, resampled)
     faults = _reviewed(method, idata, {"method": "laplace", "random_seed": seed, **attrs})
     if not attrs["converged"]:
         faults.append(
@@ -170,20 +183,19 @@ def laplace(method: Method, draws: int, chains: int, random_seed: Any, shown: bo
 
 def run_pymc(model: pm.Model, draws: int, arguments: Mapping[str, Any]) -> tuple[xr.DataTree, int]:
     """`pm.sample` with our defaults, and its seed."""
-    given = {"chains": 4, **{name: value for name, value in arguments.items() if value is not None}}
-    if given.get("return_inferencedata") is False:
+    options = {"chains": 4, **without_none(arguments)}
+    if options.get("return_inferencedata") is False:
         raise InputError(
             "sample returns a DataTree. For a MultiTrace call pm.sample(model=model.pymc)."
         )
-    _, given["random_seed"] = seeded(given.get("random_seed"))
-    if "max_treedepth" in given:
-        given["nuts"] = {"max_treedepth": given.pop("max_treedepth"), **given.get("nuts", {})}
-    if "target_accept" in given and "nuts" in given:
-        given["nuts"] = {"target_accept": given.pop("target_accept"), **given["nuts"]}
+    _, options["random_seed"] = seeded(options.get("random_seed"))
+    if "max_treedepth" in options:
+        options["nuts"] = {"max_treedepth": options.pop("max_treedepth"), **options.get("nuts", {})}
+    if "target_accept" in options and "nuts" in options:
+        options["nuts"] = {"target_accept": options.pop("target_accept"), **options["nuts"]}
     with blas_threads(), model:
-        return pm.sample(draws, **given | {"compute_convergence_checks": False}), given[
-            "random_seed"
-        ]
+        idata = pm.sample(draws, **options | {"compute_convergence_checks": False})
+    return idata, options["random_seed"]
 
 
 def sample_with_pymc(
@@ -194,11 +206,11 @@ def sample_with_pymc(
     arguments: Mapping[str, Any],
 ) -> xr.DataTree:
     """Hand the model to `pm.sample`. `evidence` names what a user added to its density."""
-    given = {name: value for name, value in arguments.items() if value is not None}
-    require_room(method.problem, draws, given.get("chains", 4), given.get("tune", 0))
-    idata, seed = run_pymc(model, draws, given)
+    options = without_none(arguments)
+    require_room(method.problem, draws, options.get("chains", 4), options.get("tune", 0))
+    idata, seed = run_pymc(model, draws, options)
     _warn_of(_reviewed(method, idata, {"random_seed": seed}))
     record_auxiliary(idata, roles_in(model))
     record_evidence(idata, evidence)
-    warn_unless_whole(idata, given.get("compute_convergence_checks", True))
+    warn_unless_whole(idata, options.get("compute_convergence_checks", True))
     return idata

@@ -16,7 +16,8 @@ from ..problem.problem import Problem
 from ..regression.groups import Grouping
 from ..regression.priors import CoefficientPrior
 from ..regression.sites import Site
-from ..solvers.algebra import LOG_2PI
+from ..solvers.algebra import LOG_2PI, Mask
+from ..solvers.weighted import WeightedCells
 from ..spectra import Prior, Spectrum
 from ..spectra.base import Parameter, add_priors
 from ..spectra.priors import ReusableModel, add_variable, swappable
@@ -53,7 +54,14 @@ def build_priors(problem: Problem, reusable: bool = False) -> Priors:
     deviations = pt.concatenate([fixed, *map(Grouping.coordinates_of, regression.groups, effects)])
     prior, linear = coefficient_prior(problem, summaries), list(model.named_vars.values())[before:]
     return Priors(
-        model, problem.spectra(values), centred, moves, deviations, prior, linear, derived
+        model=model,
+        spectra=problem.spectra(values),
+        centred=centred,
+        moves=moves,
+        deviations=deviations,
+        prior=prior,
+        linear=linear,
+        derived=derived,
     )
 
 
@@ -73,21 +81,24 @@ def _group_summaries(problem: Problem, model: pm.Model) -> dict[str, Tensor]:
     """Add the group terms' parameters, and return their sds and correlations."""
     values, summaries = _add_parameters(problem.regression.group_parameters), dict[str, Tensor]()
     for group in problem.regression.groups:
-        summaries |= (found := group.summaries(values))
-        for dim, labels in [*group.coords.items(), *[group.pairs] * bool(group.sites)]:
+        summaries |= group.summaries(values)
+        for dim, labels in group.coords.items():
             model.add_coord(dim, labels)
-        for name, dim in zip(found, (next(iter(group.coords)), group.pairs[0]), strict=False):
-            if name not in values:
-                pm.Deterministic(name, found[name], dims=dim)
+        if group.sites:
+            model.add_coord(group.pair_dim, group.pair_labels)
+            dims = {group.sd_name: group.site_dim, group.correlation_name: group.pair_dim}
+            for name, dim in dims.items():
+                if name not in values:
+                    pm.Deterministic(name, summaries[name], dims=dim)
     return summaries
 
 
 def _effects(group: Grouping, summaries: dict[str, Tensor], model: pm.Model) -> Tensor:
-    name, dims, sd = group.term.effect, tuple(group.coords), summaries[f"sd_{group.term.name}"]
+    name, dims, sd = group.term.effect, tuple(group.coords), summaries[group.sd_name]
     shape = tuple(map(len, group.coords.values()))
     if group.plain:
         return add_variable(name, Prior("Normal", mu=0.0, sigma=sd), shape, dims)
-    white = pm.Normal(f"{name}_white", shape=shape, dims=dims)
+    white = pm.Normal(group.white_name, shape=shape, dims=dims)
     effects = pt.linalg.cholesky(group.covariance(summaries)) @ white if group.sites else sd * white
     if group.kinship:
         effects = effects @ swappable(group.kinship.root, f"{name}_relationship")
@@ -99,10 +110,10 @@ def coefficient_prior(problem: Problem, summaries: Mapping[str, Tensor]) -> Coef
     regression = problem.regression
     variances = [swappable(regression.sds**2, "beta_prior_variances")]
     for group in regression.groups:
-        variance = summaries[f"sd_{group.term.name}"] ** 2
-        variances.append(
-            ((variance[:, None] if group.sites else variance) * np.ones(group.shape)).ravel()
-        )
+        variance = summaries[group.sd_name] ** 2
+        if group.sites:
+            variance = variance[:, None]
+        variances.append((variance * np.ones(group.shape)).ravel())
     covariances = [group.covariance(summaries) for group in regression.groups]
     return CoefficientPrior(pt.concatenate(variances), covariances, regression.places)
 
@@ -119,7 +130,7 @@ def _fixed_coefficients(problem: Problem) -> Tensor:
         prior = Prior("Normal", mu=regression.means[normal], sigma=regression.sds[normal])
         parts = [add_variable("beta_centred", prior, (len(normal),), dim)]
     for i, prior in regression.others.items():
-        parts.append(add_variable(regression.own_name(i), prior, ())[None])
+        parts.append(add_variable(regression.variable_name(i), prior, ())[None])
     order = np.argsort([*normal, *regression.others])
     return pt.concatenate(parts)[order] if regression.others else parts[0]
 
@@ -182,23 +193,22 @@ def observe_field(problem: Problem, priors: Priors, index: int, solver: str) -> 
 def observe_weighted(problem: Problem, priors: Priors, index: int) -> None:
     """Add a site's weighted response, by dense algebra that any back end can compile."""
     site, name = problem.sites[index], problem.observed_name(problem.sites[index])
-    scale, (rows, cols) = site.weights_or_ones.ravel() ** -0.5, site.shape
+    scale, (rows, cols) = site.weights_or_ones**-0.5, site.shape
 
-    def covariance(acfs: Tensor, cells: np.ndarray) -> Tensor:
-        row, col = np.divmod(cells, cols)
-        lags = (row[:, None] - row + rows - 1) * (2 * cols - 1) + col[:, None] - col + cols - 1
+    def covariance(acfs: Tensor, cells: Mask) -> Tensor:
+        lags, unweighted, weighted = WeightedCells(cells, scale).lags, acfs[0], acfs[1]
         scales = np.outer(scale[cells], scale[cells])
-        return acfs[0].ravel()[lags] + scales * acfs[1].ravel()[lags]
+        return unweighted.ravel()[lags] + scales * weighted.ravel()[lags]
 
     def draw(mu: Tensor, acfs: Tensor, *_: Any) -> Tensor:
-        whole = covariance(acfs, np.arange(rows * cols))
+        whole = covariance(acfs, np.ones(site.shape, bool))
         return pm.MvNormal.dist(mu.ravel(), whole).reshape(site.shape)
 
     def log_density(value: Tensor, mu: Tensor, acfs: Tensor) -> Tensor:
         seen = np.flatnonzero(site.observed)
         refusal = CheckAndRaise(InputError, "With weights, new data must have the same gaps.")
         value = refusal(value, pt.eq(pt.isnan(value), ~site.observed).all())
-        normal = pm.MvNormal.dist(mu.ravel()[seen], covariance(acfs, seen))
+        normal = pm.MvNormal.dist(mu.ravel()[seen], covariance(acfs, site.observed))
         return pm.logp(normal, value.ravel()[seen], warn_rvs=False)
 
     pm.CustomDist(

@@ -1,6 +1,6 @@
 """Every family but the Gaussian: NUTS on a latent field's Fourier coefficients, over a torus."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,22 +10,24 @@ import xarray as xr
 
 from ..distributions.latent import colour, latent_torus
 from ..ops.base import Tensor
-from ..progress import Bar, waiting
+from ..progress import waiting
 from ..regression.families import Conditions
 from ..regression.sites import Site
-from ..sampling.chains import Settings, starting_points
-from ..sampling.long_vectors import block_coordinates, run_nutpie
+from ..sampling.chains import Settings
+from ..sampling.density import Transformed
+from ..sampling.long_vectors import sample_long_vector
 from ..solvers.algebra import Array, Mask
 from ..spectra.roles import Role
-from .accuracy import wrap_errors
+from .accuracy import Errors, wrap_errors
 from .draw_solver import DrawSolver
 from .graph import Priors, add_beta, add_family_parameters, build_priors, site_mean
-from .method import Errors, Method, Sampled
+from .method import Method, Sampled
 from .target import Target
 
 
 class Latent(Method):
-    name, tune = "torus", 400
+    name = "torus"
+    tune = 400  # nutpie learns a scale for every coordinate
 
     def _torus(self, site: Site) -> tuple[int, int]:
         return latent_torus(site.shape, self.problem.padding, self.problem.family.least_padding)
@@ -46,39 +48,36 @@ class Latent(Method):
             for site, spectrum, field in zip(problem.sites, priors.spectra, fields, strict=True):
                 predictor = _at_observed(site_mean(problem, priors, site), site) + field
                 seen, nugget = site.observed, {"sigma": pt.sqrt(spectrum.noise_variance())}
-                given = Conditions(
+                conditions = Conditions(
                     site.trials[seen], site.weights_or_ones[seen], parameters | nugget
                 )
                 name = problem.observed_name(site)
-                problem.family.observe(name, predictor, site.response[seen], given)
+                problem.family.observe(name, predictor, site.response[seen], conditions)
         return model
 
     def pymc_model(self) -> pm.Model:
         return self._complete(build_priors(self.problem))
 
-    def sample(self, settings: Settings, rng: np.random.Generator, shown: Any) -> Sampled:
-        with waiting("Building the model", shown):
+    def sample(self, settings: Settings, rng: np.random.Generator, progressbar: bool) -> Sampled:
+        with waiting("Building the model", progressbar):
             target = Target(
                 self.problem,
-                lambda p: [self._complete(p).observedlogp],
+                lambda priors: {"log_likelihood": self._complete(priors).observedlogp},
                 whole_product=False,
                 compiled=True,
             )
-        starts = starting_points(target.size, rng)
         # The field's variance trades against the coefficients, which a diagonal metric cannot see.
         roles, effects = self.problem.roles, self.problem.design.effects
         few = target.places(
             lambda rv: rv.name not in effects and roles.get(rv.name) is not Role.NOISE
         )
-        coordinates, settings = block_coordinates(
-            target.function, target.start(), few, starts, settings, rng, shown
+
+        def record(draw: Transformed, chain_rng: np.random.Generator) -> Array:
+            return target.record(draw.at_point, chain_rng)
+
+        chains = sample_long_vector(
+            target.function, target.start(), few, record, settings, rng, progressbar
         )
-
-        def record(_: Array, outputs: Sequence[Array], own: np.random.Generator) -> Array:
-            return target.record(outputs, own)
-
-        with Bar("Sampling", shown) as bar:
-            chains = run_nutpie(target.function, coordinates, starts, record, settings, rng, bar)
         return Sampled(target, chains, {})
 
     def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:

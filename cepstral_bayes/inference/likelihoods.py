@@ -5,13 +5,15 @@ integrating the coefficients out, least squares and REML all start from those tw
 """
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pytensor.tensor as pt
 
 from ..ops.base import Tensor
-from ..ops.likelihood import Gram
+from ..ops.likelihood import Gram, GramOutputs
 from ..ops.weighted import WeightedGramOp
 from ..problem.problem import Problem
 from ..regression.sites import Site
@@ -26,19 +28,21 @@ _DEAREST_EXACT = 2.5e9
 FEW_COEFFICIENTS = 8
 
 
+class Terms(NamedTuple):
+    log_det: Tensor
+    gram: Tensor
+
+
 class Likelihood(Protocol):
-    def terms(self, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
-        """The log-determinant and the Gram matrix."""
+    def terms(self, spectrum: Spectrum) -> Terms: ...
 
 
 class ExactLikelihood:
     def __init__(self, problem: Problem, site: Site, requested: str) -> None:
         fields, tag = problem.regression.fields(site), problem.observed_name(site)
         # Where each site has effects of its own, most fields are zero at any one.
-        self._size, self._used = (
-            len(fields),
-            np.flatnonzero(np.r_[True, fields[1:].any(axis=(1, 2))]),
-        )
+        self._size = len(fields)
+        self._used = np.flatnonzero(np.r_[True, fields[1:].any(axis=(1, 2))])
         if len(fields) - len(self._used) > 2 * FEW_COEFFICIENTS:
             fields = fields[self._used]
         self.name, self.requested = choose_exact(site.observed, requested, len(fields)), requested
@@ -46,22 +50,22 @@ class ExactLikelihood:
         self.fields = swappable(fields, f"{tag}_fields")
         self.observed = swappable(site.observed, f"{tag}_cells")
 
-    def _outputs(self, spectrum: Spectrum) -> list[Tensor]:
+    def _outputs(self, spectrum: Spectrum) -> GramOutputs:
         acf = spectrum.acf((self.shape[0] - 1, self.shape[1] - 1))
-        return Gram(self.name, self.requested)(acf, self.fields, self.observed)
+        return GramOutputs(*Gram(self.name, self.requested)(acf, self.fields, self.observed))
 
-    def terms(self, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
+    def terms(self, spectrum: Spectrum) -> Terms:
         log_det, gram, *_ = self._outputs(spectrum)
         if self.fields.type.shape[0] < self._size:
             places = (self._used[:, None] * self._size + self._used).ravel()
             gram = (
                 pt.zeros(self._size**2)[places].set(gram.ravel()).reshape((self._size, self._size))
             )
-        return log_det, gram
+        return Terms(log_det, gram)
 
     def solved(self, spectrum: Spectrum) -> Tensor:
         """The precision times the fields, which `terms` works out on its way."""
-        return self._outputs(spectrum)[3]
+        return self._outputs(spectrum).solved
 
 
 class WeightedLikelihood:
@@ -72,18 +76,16 @@ class WeightedLikelihood:
         self._gram = WeightedGramOp(cells, problem.regression.fields(site)[:, site.observed].T)
         self._max_lag = site.shape[0] - 1, site.shape[1] - 1
 
-    def terms(self, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
+    def terms(self, spectrum: Spectrum) -> Terms:
         log_det, gram, *_ = self._gram(spectrum._acfs_for_weights(self._max_lag))
-        return log_det, gram
+        return Terms(log_det, gram)
 
 
-def total_terms(
-    likelihoods: Sequence[Likelihood], spectra: list[Spectrum]
-) -> tuple[Tensor, Tensor]:
+def total_terms(likelihoods: Sequence[Likelihood], spectra: list[Spectrum]) -> Terms:
     """The log-determinant and the Gram matrix, summed over the sites."""
-    terms = [one.terms(spectrum) for one, spectrum in zip(likelihoods, spectra, strict=True)]
+    terms = [site.terms(spectrum) for site, spectrum in zip(likelihoods, spectra, strict=True)]
     log_dets, grams = zip(*terms, strict=True)
-    return sum(log_dets[1:], log_dets[0]), sum(grams[1:], grams[0])
+    return Terms(reduce(add, log_dets), reduce(add, grams))
 
 
 def exact_likelihoods(problem: Problem, requested: str) -> list[Any]:

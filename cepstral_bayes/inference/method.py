@@ -9,29 +9,51 @@ import pymc as pm
 import xarray as xr
 
 from ..errors import InputError
+from ..ops.function import Differentiated
 from ..problem.problem import Problem
 from ..progress import Bar, waiting
 from ..regression.sites import Site
 from ..sampling.chains import Chains, Settings
-from ..sampling.corrected import CORRECTION_STATISTICS, Sampler, Verdict
+from ..sampling.corrected import CORRECTION_STATISTICS, Judge, Sampler, Verdict
 from ..sampling.mode import Mode, find_mode
 from ..sampling.transport import TransportMap
-from ..solvers.algebra import Array, Mask
-from .accuracy import precision_errors, require_precision
+from ..solvers.algebra import Mask
+from .accuracy import Errors, precision_errors, require_precision
 from .draw_solver import DrawSolver, padded
+from .evaluation import PosteriorEvaluation
 from .graph import Priors, add_beta, build_priors
 from .likelihoods import Likelihood, exact_is_affordable, exact_likelihoods
 from .rival_modes import Rival, heavier_mode
 from .target import Target
 
-# Attributes for the result, and a sentence for each error that is large enough to matter.
-Errors = tuple[dict[str, Any], list[str]]
+_LEAST_TUNE_FOR_PILOTS = 100  # who asks for less wants a quick run
 
 
 class Sampled(NamedTuple):
     target: Target
     chains: Chains
     attrs: dict[str, Any]
+
+
+def sample_exactly(
+    target: Any,
+    function: Differentiated,
+    mode: Mode,
+    judge: Judge,
+    normals: int,
+    settings: Settings,
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> Chains:
+    """NUTS on a density that needs no correction, in coordinates from the target's pilots."""
+    coordinates = TransportMap.affine(mode.point, mode.root)
+    if settings.tune >= _LEAST_TUNE_FOR_PILOTS:
+        pilots = target.pilots(function, mode, settings.cores, rng)
+        pilots.settle(function, progressbar)
+        coordinates = pilots.coordinates
+    with Bar("Sampling", progressbar) as bar:
+        chains = Sampler(function, coordinates, judge, normals).run(settings, rng, bar)
+    return chains.without(CORRECTION_STATISTICS)
 
 
 class Method:
@@ -97,40 +119,37 @@ class Method:
         parameters = target.parameters_at(target.function(mode.point))
         require_precision(self.problem, target.flat_parameters(parameters))
 
-    def sample(self, settings: Settings, rng: np.random.Generator, shown: Any) -> Sampled | None:
+    def sample(
+        self, settings: Settings, rng: np.random.Generator, progressbar: bool
+    ) -> Sampled | None:
         """The draws, or None if the method gives up."""
-        with waiting("Finding the mode", shown):
+        with waiting("Finding the mode", progressbar):
             target, mode = self.target_and_mode
-        outputs = target.function(mode.point)
+        at_mode = target.function(mode.point)
         self.require_precision_at_mode()
         if not target.size:
             # The covariance is fixed, so the coefficients' draws are exact and independent.
             shape = settings.chains, settings.draws
             records = np.reshape(
-                [target.record(outputs, rng) for _ in np.ndindex(shape)], (*shape, -1)
+                [target.record(at_mode, rng) for _ in np.ndindex(shape)], (*shape, -1)
             )
             return Sampled(target, Chains(records, {"diverging": np.zeros(shape, bool)}), {})
-        coordinates = TransportMap.affine(mode.point, mode.root)
-        if settings.tune >= 100:
-            pilots = target.pilots(target.function, mode, settings.cores, rng)
-            pilots.settle(target.function, shown)
-            coordinates = pilots.coordinates
 
-        def as_it_is(outputs: Sequence[Array]) -> Verdict:
-            return Verdict(0.0, lambda normals, own: target.record(outputs, own, normals))
+        def as_it_is(evaluation: PosteriorEvaluation) -> Verdict:
+            return Verdict(0.0, lambda normals, rng: target.record(evaluation, rng, normals))
 
-        coefficients = len(target.coefficient_prior(outputs).variances) if target.collapsed else 0
-        sampler = Sampler(target.function, coordinates, as_it_is, coefficients)
-        with Bar("Sampling", shown) as bar:
-            chains = sampler.run(settings, rng, bar)
-        return Sampled(target, chains.without(CORRECTION_STATISTICS), {})
+        normals = len(target.coefficient_prior(at_mode).variances) if target.collapsed else 0
+        chains = sample_exactly(
+            target, target.function, mode, as_it_is, normals, settings, rng, progressbar
+        )
+        return Sampled(target, chains, {})
 
     def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
         """The errors of the method's approximations, measured on a posterior that it made."""
-        found, faults = precision_errors(self.problem, posterior)
+        errors = precision_errors(self.problem, posterior)
         if self._rival is not None and "beta" in posterior:
-            faults += self._rival.faults(posterior)
-        return found, faults
+            errors.faults.extend(self._rival.faults(posterior))
+        return errors
 
     def draw_solver(self, site: Site, observed: Mask) -> DrawSolver:
         """How to solve one draw's covariance on a site, or on a copy that has been extended."""

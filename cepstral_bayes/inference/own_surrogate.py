@@ -9,30 +9,32 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
-from ..distributions.gaussian import current_value, in_model, unscaled
+from ..distributions.gaussian import FieldParameters, current_value, in_model, unscaled
 from ..ops.base import Tensor
-from ..ops.function import Function
+from ..ops.function import Differentiated, Function
 from ..ops.residual_base import BaseValue
 from ..ops.user_graphs import as_pymc_compiles
 from ..sampling.corrected import Judge, Verdict
-from ..sampling.mode import Objective
+from ..sampling.density import Density
 from ..solvers.algebra import LOG_2PI, Array
 from ..solvers.fourier import WIDEST_LEVINSON
 from ..solvers.gram import ResidualSquares
 from ..solvers.interface import choose_exact, exact_costs
 from ..solvers.residual_base import (
     FEATURE_SD,
+    BaseOutputs,
     Reference,
     ResidualBase,
     alike_replicates,
     fit_residual_base,
 )
 from ..solvers.surrogate import Base, Block, Correction
+from .evaluation import PosteriorEvaluation
 from .likelihoods import FEW_COEFFICIENTS
 from .own_target import OwnTarget
 from .surrogate_density import band_variances, bands_for, components_for, surrogate_value, varying
 from .surrogate_draws import measured_errors
-from .surrogate_learning import Learner, NoStartError, Values
+from .surrogate_learning import Learner, NoStartError
 
 _STEP = 1e-6  # for the slopes of a residual
 
@@ -49,8 +51,12 @@ class FieldData:
             return
         self.values = np.reshape(values, (-1, *values.shape[-2:])).astype(float)
         self.observed = ~np.isnan(self.values)
-        self.groups = [(at, self.observed[at[0]]) for at in alike_replicates(self.observed)]
-        self.cost = sum(min(exact_costs(mask, len(at)).values()) for at, mask in self.groups)
+        self.groups = [
+            (members, self.observed[members[0]]) for members in alike_replicates(self.observed)
+        ]
+        self.cost = sum(
+            min(exact_costs(mask, len(members)).values()) for members, mask in self.groups
+        )
 
     @property
     def exact(self) -> bool:
@@ -63,7 +69,7 @@ class FieldData:
         return self.requested == "auto" and wide and bool(self.observed.all())
 
     def methods(self) -> list[str]:
-        return [choose_exact(mask, self.requested, len(at)) for at, mask in self.groups]
+        return [choose_exact(mask, self.requested, len(members)) for members, mask in self.groups]
 
 
 class _Parts(NamedTuple):
@@ -77,7 +83,7 @@ class _Field:
 
     def __init__(self, target: OwnTarget, data: FieldData) -> None:
         self._data, spectrum = data, data.variable.owner.op.spectrum
-        *_, mu, acf, scale = data.variable.owner.inputs
+        mu, acf, scale = FieldParameters.of(data.variable)
         residual, log_scale = unscaled(data.value, mu, scale)
         count = int(data.observed.sum())
         cells = residual.ravel()
@@ -95,15 +101,15 @@ class _Field:
         tensors = [acf, cells, log_scale.sum(), f]
         acf, cells, log_scale, self.f = as_pymc_compiles(target.at_point(tensors), stabilise=False)
         self._parts = Function(target.point, [acf, cells, log_scale])
-        self._residual = Function(target.point, [cells])
-        self._f = Function(target.point, [self.f])
+        self._residual = Function(target.point, cells)
+        self._f = Function(target.point, self.f)
         self.input = pytensor.shared(None)
-        value, features, *_ = BaseValue(self.features)(self.input, cells, self.f)
-        self.log_likelihood = value - log_scale
-        self.v = pt.concatenate([self.f, pt.exp(features)])
+        base = BaseOutputs(*BaseValue(self.features)(self.input, cells, self.f))
+        self.log_likelihood = base.value - log_scale
+        self.v = pt.concatenate([self.f, pt.exp(base.features)])
         self._squares = [
-            ResidualSquares(mask, len(at), method)
-            for (at, mask), method in zip(data.groups, data.methods(), strict=True)
+            ResidualSquares(mask, len(members), method)
+            for (members, mask), method in zip(data.groups, data.methods(), strict=True)
         ]
 
     def base_near(self, points: Array) -> ResidualBase:
@@ -111,10 +117,10 @@ class _Field:
         acf, residual, _ = self._parts(centre)
         steps = _STEP * np.eye(len(centre))[self.of_mean]
         moved, cloud = (
-            np.reshape([self._residual(point)[0] for point in some], (-1, len(residual)))
+            np.reshape([self._residual(point) for point in some], (-1, len(residual)))
             for some in (centre + steps, points)
         )
-        reference = Reference(acf, self._f(centre)[0], residual, moved - residual, cloud)
+        reference = Reference(acf, self._f(centre), residual, moved - residual, cloud)
         if not all(np.isfinite(part).all() for part in reference):
             raise np.linalg.LinAlgError("The field's density is not finite here.")
         data = self._data
@@ -135,7 +141,7 @@ class OwnSurrogate:
     """As `SurrogateDensity`. Each field has a base of its own, so that of the correction is 0."""
 
     def __init__(self, target: OwnTarget, data: Sequence[FieldData]) -> None:
-        self.fields = [_Field(target, one) for one in data]
+        self.fields = [_Field(target, field_data) for field_data in data]
         self._spans = list(pairwise(np.cumsum([0, *(f.size for f in self.fields)]).tolist()))
         self.base = Base(*np.zeros((2, self._spans[-1][1])))
         self._bases: list[ResidualBase] = []
@@ -143,8 +149,10 @@ class OwnSurrogate:
         v = pt.concatenate([field.v for field in self.fields])
         correction = surrogate_value(v, self.base, Correction.of_flat(self._inputs), self._spans)
         value = sum((field.log_likelihood for field in self.fields), correction)
-        outputs = [target.log_rest + value, value, target.point, v, v]
-        self.function = Function(target.point, outputs, gradient=True)
+        details = {"log_likelihood": value, "reported": target.point, "v": v}
+        self.function = Differentiated(
+            target.point, target.log_rest + value, PosteriorEvaluation, **details
+        )
 
     def move_base(self, points: Array) -> None:
         self._bases = [field.base_near(points) for field in self.fields]
@@ -182,9 +190,9 @@ class OwnLearner(Learner):
             target=target,
             surrogate=surrogate,
             function=surrogate.function,
-            exact=Function(target.point, [*target.exact_outputs(), target.point], gradient=True),
+            exact=target.exact_density(),
             behind_v=np.unique(np.concatenate(behind)),
-            cost=sum(one.cost for one in data),
+            cost=sum(field_data.cost for field_data in data),
             cores=cores,
         )
         self.narrow = all(len(field.of_mean) <= FEW_COEFFICIENTS for field in surrogate.fields)
@@ -195,12 +203,16 @@ class OwnLearner(Learner):
         except np.linalg.LinAlgError:
             raise NoStartError from None
 
-    def _for_search(self, point: Array) -> Objective:
+    def _for_search(self, point: Array) -> Density:
         return self.target.for_search(self.function, point)
 
     def _move_base(self, points: Any) -> None:
         with suppress(np.linalg.LinAlgError):  # the last base stays
             self.surrogate.move_base(np.array(points))
+
+
+def as_it_is(evaluation: PosteriorEvaluation) -> Verdict:
+    return Verdict(0.0, lambda *_: evaluation.log_likelihood[None])
 
 
 class OwnJudges:
@@ -215,16 +227,15 @@ class OwnJudges:
     def _exact_at(self, point: Array) -> float:
         return sum(field.exact_log_likelihood(point) for field in self._learner.surrogate.fields)
 
-    def exact(self, outputs: Sequence[Array]) -> Verdict:
-        values = Values(*outputs)
-        exact = self._exact_at(values.reported) if np.isfinite(values.log_density) else np.nan
-        return Verdict(float(exact - values.log_likelihood), lambda *_: np.array([exact]))
+    def exact(self, evaluation: PosteriorEvaluation) -> Verdict:
+        exact = self._exact_at(evaluation.reported) if np.isfinite(evaluation.value) else np.nan
+        return Verdict(float(exact - evaluation.log_likelihood), lambda *_: np.array([exact]))
 
     def trusting(self) -> Judge:
-        return lambda outputs: Verdict(0.0, lambda *_: Values(*outputs).log_likelihood[None])
+        return as_it_is
 
-    def errors(self, points: Array, records: Array, shown: Any) -> list[float]:
+    def errors(self, points: Array, records: Array, progressbar: bool) -> list[float]:
         def difference(i: int) -> float:
             return self._exact_at(points[i]) - records[i, 0]
 
-        return measured_errors(difference, len(points), self._learner.cores, shown)
+        return measured_errors(difference, len(points), self._learner.cores, progressbar)

@@ -16,18 +16,20 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph import clone_replace
 from pytensor.graph.traversal import ancestors
 
-from ..distributions.gaussian import GaussianFieldRV, in_model
+from ..distributions.gaussian import FieldParameters, GaussianFieldRV, in_model
 from ..ops.base import Tensor, as_float
-from ..ops.function import Function, split
+from ..ops.function import Differentiated, Function, split
 from ..ops.user_graphs import as_pymc_compiles, like, lowered, plain
 from ..sampling.chains import Chains
-from ..sampling.mode import Mode, Objective, averaged_over
+from ..sampling.density import Density
+from ..sampling.mode import Mode, averaged_over
 from ..sampling.pilots import Pilots
 from ..sampling.variance_share import VarianceShare
 from ..solvers.algebra import Array, Cells
-from ..spectra import Cepstral, Nugget
+from ..spectra import Cepstral, Nugget, Spectrum
 from ..spectra.integrals import values_of
-from ..spectra.priors import LOCATION_SCALE, Standardise
+from ..spectra.priors import LOCATION_SCALE, Standardise, prior_scale_of
+from .evaluation import PosteriorEvaluation
 from .target import JOINT_LOG_LIKELIHOOD
 
 _LONGEST_LEADER = 2  # a longer variable is taken for coefficients, which bend no posterior
@@ -62,6 +64,11 @@ def _is_location_scale(rv: Tensor) -> bool:
 
 def _total(terms: Sequence[Tensor]) -> Tensor:
     return sum((plain(term).sum() for term in terms), as_float(0.0))
+
+
+def _first_value(spectrum: Spectrum, kind: type, local_name: str) -> Any:
+    parameters = spectrum._named_like(kind, local_name).values()
+    return next((owned.parameter.value for owned in parameters), None)
 
 
 class OwnTarget:
@@ -134,10 +141,10 @@ class OwnTarget:
         """The whole density, but for the observed Gaussian fields."""
         return as_pymc_compiles([self._log_prior + self._other_evidence])[0]
 
-    def exact_outputs(self) -> list[Tensor]:
-        """The log-density, and the part of it that is the fields'."""
-        fields = as_pymc_compiles([self.log_density_of(self.fields)], stabilise=False)[0]
-        return [self.log_rest + fields, fields]
+    def exact_density(self, kind: type[Differentiated] = Differentiated) -> Differentiated:
+        """Its log-likelihood is the Gaussian fields' alone."""
+        (fields,) = as_pymc_compiles([self.log_density_of(self.fields)], stabilise=False)
+        return kind(self.point, self.log_rest + fields, PosteriorEvaluation, log_likelihood=fields)
 
     def places(self, chosen: Callable[[Tensor], bool]) -> Cells:
         """Where the chosen variables lie in a point."""
@@ -150,13 +157,14 @@ class OwnTarget:
         return self.places(lambda rv: self.model.rvs_to_values[rv] in used)
 
     @cached_property
-    def _spectral(self) -> Cells:
-        return self.places_behind([field.owner.inputs[-2] for field in self.fields])
+    def spectral(self) -> Cells:
+        """The coordinates that the Gaussian fields' covariances depend on."""
+        return self.places_behind([FieldParameters.of(field).acf for field in self.fields])
 
-    def for_search(self, function: Objective, point: Array) -> Objective:
+    def for_search(self, function: Density, point: Array) -> Density:
         """What to maximise near a point, to find the middle of the posterior."""
         long = self.places(lambda rv: np.size(self._places[rv]) > _LONGEST_LEADER)
-        effects = np.setdiff1d(long, self._spectral)
+        effects = np.setdiff1d(long, self.spectral)
         return averaged_over(function, point, effects) if len(effects) > _FEW_EFFECTS else function
 
     def pilots(self, function: Any, mode: Mode, *settings: Any) -> Pilots:
@@ -165,7 +173,7 @@ class OwnTarget:
         unbounded = self.places(
             lambda rv: self._transforms[rv] is None or isinstance(self._transforms[rv], Standardise)
         )
-        leading = short[np.lexsort((np.isin(short, unbounded), ~np.isin(short, self._spectral)))]
+        leading = short[np.lexsort((np.isin(short, unbounded), ~np.isin(short, self.spectral)))]
         share = self._variance_share(mode.point)
         searched: Any = self.for_search(function, mode.point)
         return _WaryPilots(searched, mode, self.blocks, leading, share, *settings)
@@ -174,24 +182,24 @@ class OwnTarget:
         """For each field whose first scale and first nugget are free variables of its own."""
         places, log_variances = list[list[int]](), []
         for field in self.fields:
-            values = {
-                (type(owner), own): owner._own[own].value
-                for owner, own in reversed(field.owner.op.spectrum._named().values())
-            }
-            pair = [values.get((Cepstral, "theta")), values.get((Nugget, "sigma"))]
+            spectrum = field.owner.op.spectrum
+            pair = [
+                _first_value(spectrum, Cepstral, "theta"),
+                _first_value(spectrum, Nugget, "sigma"),
+            ]
             if not all(isinstance(value, pt.TensorVariable) for value in pair):
                 continue
             theta, sigma = in_model(self.model, pair)
             if not (theta in self._places and sigma in self._places):
                 continue
-            own = [int(np.ravel(self._places[rv])[0]) for rv in (theta, sigma)]
-            if not np.isin(own, places).any():
-                places.append(own)
+            coordinates = [int(np.ravel(self._places[rv])[0]) for rv in (theta, sigma)]
+            if not np.isin(coordinates, places).any():
+                places.append(coordinates)
                 log_variances.append(pt.stack([theta.ravel()[0], 2 * pt.log(sigma.ravel()[0])]))
         if not places:
             return None
-        function = Function(self.point, self.at_point([pt.stack(log_variances, axis=1)]))
-        share = VarianceShare.near(point, np.transpose(places), lambda at: function(at)[0])
+        function = Function(self.point, *self.at_point([pt.stack(log_variances, axis=1)]))
+        share = VarianceShare.tangent_at(point, np.transpose(places), function)
         return share if np.isfinite(share.offsets).all() and share.slopes.all() else None
 
     def as_datatree(self, chains: Chains, fields_log_likelihood: Array) -> xr.DataTree:
@@ -199,7 +207,7 @@ class OwnTarget:
         model, (count, length, _) = self.model, chains.points.shape
         variables = [*model.free_RVs, *model.deterministics]
         jacobian = _total(
-            [pt.log(rv.owner.inputs[-1]) + pt.zeros_like(rv) for rv in self._standardised]
+            [pt.log(prior_scale_of(rv)) + pt.zeros_like(rv) for rv in self._standardised]
         )
         outputs = [*self.at_point([*variables, jacobian]), self._other_evidence]
         function = Function(self.point, as_pymc_compiles(outputs))

@@ -8,7 +8,7 @@ data can. So their unit follows the prior's sd as that falls below the data's, a
 other factors only as far as the data, and not the prior, decide them.
 """
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -21,7 +21,7 @@ from ..solvers.algebra import Array
 from ..spectra import Cepstral, Spectrum
 from ..spectra.base import Composite
 from ..spectra.integrals import value_of
-from ..spectra.priors import Standardise, swappable
+from ..spectra.priors import Standardise, prior_scale_of, swappable
 
 # With fewer cells the priors matter, and their own scales serve better.
 _FEWEST_CELLS = 10_000
@@ -55,15 +55,15 @@ def product_coordinates(
         by_site = [_others_cepstrum(spectrum, name) for spectrum in spectra[:sites]]
         return pt.stack(by_site) if problem.per_site else by_site[0]
 
-    for name, (owner, own) in problem.spectrum._named().items():
-        if not (isinstance(owner, Cepstral) and own == "theta" and owner._own[own].free):
+    for name, (owner, _) in problem.spectrum._named_like(Cepstral, "theta").items():
+        if not owner._parameters["theta"].free:
             continue
         theta, shift = model[name], others(spectra, name)
         if not isinstance(model.rvs_to_transforms[theta], Standardise):
             continue
-        sd = theta.owner.inputs[-1]
+        sd = prior_scale_of(theta)
         gain = sd / pt.sqrt(sd**2 + swappable(_VARIANCE_A_CELL * sites / problem.count, "variance"))
-        if owner._own["prior_scale"].free:
+        if owner._parameters["prior_scale"].free:
             origin = np.zeros(theta.type.shape)
             if anchor is not None:
                 origin = value_of(others(problem.spectra(anchor), name))
@@ -79,7 +79,7 @@ def _others_cepstrum(spectrum: Spectrum, name: str) -> Tensor:
 
     Roughly, and only its mirror-symmetric part: any shift leaves the posterior as it is.
     """
-    part = cast(Cepstral, spectrum._named()[name][0])
+    part = spectrum._named()[name].component
     term = next(term for term in spectrum._terms if any(factor is part for factor in term))
     others = tuple(factor for factor in term if not isinstance(factor, Cepstral))
     if not others:

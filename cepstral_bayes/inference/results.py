@@ -1,10 +1,10 @@
 """Draws as an ArviZ DataTree, and what is wrong with them."""
 
 import json
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from importlib.metadata import version
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -107,6 +107,12 @@ def element_labels(draws: xr.Dataset) -> list[str]:
     return labels
 
 
+def elements_of(labels: Iterable[str], variables: Collection[str]) -> np.ndarray:
+    """Which of some `element_labels` are those of these variables."""
+    openings = tuple(f"{name}[" for name in variables)
+    return np.array([label in variables or label.startswith(openings) for label in labels], bool)
+
+
 def parameter_names(idata: xr.DataTree, without: Sequence[str] = ()) -> list[str]:
     """The posterior's variables, less `without` and those that only serve the sampler."""
     names = map(str, idata["posterior"].data_vars)
@@ -114,18 +120,24 @@ def parameter_names(idata: xr.DataTree, without: Sequence[str] = ()) -> list[str
     return [name for name in names if name not in hidden]
 
 
-def diagnose(idata: xr.DataTree) -> dict[str, Any]:
-    """The worst R-hat and bulk ESS, where they are, the divergences, and each fault in words."""
+class Diagnosis(NamedTuple):
+    r_hat: float  # the worst, as is the next
+    ess_bulk: float
+    divergences: int
+    faults: list[str]
+
+
+def diagnose(idata: xr.DataTree) -> Diagnosis:
     from arviz_stats.base import array_stats
 
     posterior = idata["posterior"].dataset
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
-    found: dict[str, Any] = {"r_hat": np.nan, "ess_bulk": np.nan, "divergences": 0, "faults": []}
+    divergences, faults = 0, []
     if "sample_stats" in idata.children and "diverging" in idata["sample_stats"]:
-        found["divergences"] = int(idata["sample_stats"]["diverging"].sum())
-    if found["divergences"] >= MOST_DIVERGENT * chains * draws:
-        found["faults"].append(
-            f"{found['divergences']} of {chains * draws} draws diverged, so the posterior may be "
+        divergences = int(idata["sample_stats"]["diverging"].sum())
+    if divergences >= MOST_DIVERGENT * chains * draws:
+        faults.append(
+            f"{divergences} of {chains * draws} draws diverged, so the posterior may be "
             "biased: pass target_accept=0.95, or simplify the spectrum"
         )
     columns = {
@@ -135,29 +147,28 @@ def diagnose(idata: xr.DataTree) -> dict[str, Any]:
     values = np.concatenate(list(columns.values()), axis=2)
     moving = np.ptp(values, axis=(0, 1)) > 0
     if draws < 4 or not moving.any():
-        found["faults"].append("there are too few distinct draws to judge convergence: take more")
-        return found
+        faults.append("there are too few distinct draws to judge convergence: take more")
+        return Diagnosis(np.nan, np.nan, divergences, faults)
     names, values = names[moving], values[..., moving]
     ess = array_stats.ess(values, chain_axis=0, draw_axis=1, method="bulk")
     # A lone chain is judged by its halves.
     halves = values if chains > 1 else values[:, : draws // 2 * 2].reshape(2, draws // 2, -1)
     r_hat = array_stats.rhat(halves, chain_axis=0, draw_axis=1)
-    found |= {"r_hat": float(np.max(r_hat)), "ess_bulk": float(np.min(ess))}
-    if not found["r_hat"] < LARGEST_RHAT:
-        found["faults"].append(
-            f"R-hat is {found['r_hat']:.3f} for {names[np.argmax(r_hat)]} (it should be below "
+    if not np.max(r_hat) < LARGEST_RHAT:
+        faults.append(
+            f"R-hat is {np.max(r_hat):.3f} for {names[np.argmax(r_hat)]} (it should be below "
             f"{LARGEST_RHAT}), so the chains disagree: take more draws"
         )
-    if not found["ess_bulk"] >= LEAST_ESS_PER_CHAIN * chains:
-        found["faults"].append(
-            f"the bulk ESS is {found['ess_bulk']:.0f} for {names[np.argmin(ess)]} (it should be "
+    if not np.min(ess) >= LEAST_ESS_PER_CHAIN * chains:
+        faults.append(
+            f"the bulk ESS is {np.min(ess):.0f} for {names[np.argmin(ess)]} (it should be "
             f"{LEAST_ESS_PER_CHAIN * chains} or more), so summaries are imprecise: take more draws"
         )
-    return found
+    return Diagnosis(float(np.max(r_hat)), float(np.min(ess)), divergences, faults)
 
 
 def warn_unless_converged(idata: xr.DataTree) -> None:
-    found = diagnose(idata)
-    idata.attrs["converged"] = int(not found["faults"])
-    if found["faults"]:
-        warn(f"The sampler has not converged: {'; '.join(found['faults'])}.", ConvergenceWarning)
+    faults = diagnose(idata).faults
+    idata.attrs["converged"] = int(not faults)
+    if faults:
+        warn(f"The sampler has not converged: {'; '.join(faults)}.", ConvergenceWarning)

@@ -51,15 +51,14 @@ def _least_squares_start(target: Target, mode: Mode) -> Array:
 def heavier_mode(target: Target, mode: Mode) -> tuple[Mode, Rival | None]:
     """Of this mode and that nearest to least squares, the one with more mass; and any rival."""
     start = _least_squares_start(target, mode)
-    value, gradient = target.function(start)[:2]
-    if not (np.isfinite(value) and np.isfinite(gradient).all()):
+    if not target.function(start).finite:
         return mode, None
     other = find_mode(target.function, start, widest=1.0)
     regression = target.problem.regression
-    names = {regression.own_name(i): i for i in regression.others}
-    sds = np.minimum(*(np.linalg.norm(one.root, axis=1) for one in (mode, other)))
+    names = {regression.variable_name(i): i for i in regression.others}
+    sds = np.minimum(*(np.linalg.norm(peak.root, axis=1) for peak in (mode, other)))
     distances = np.abs(other.point - mode.point) / sds
-    places = {name: target.places(lambda rv, n=name: rv.name == n)[0] for name in names}  # type: ignore[misc]
+    places = {name: target.places_of(name).item() for name in names}
     farthest = max(names, key=lambda name: distances[places[name]])
     if distances[places[farthest]] < _APART:
         return mode, None
@@ -70,5 +69,5 @@ def heavier_mode(target: Target, mode: Mode) -> tuple[Mode, Rival | None]:
     added_variance = share * max(apart[place] for place in places.values()) ** 2
     if share < _LEAST_SHARE and added_variance < _LEAST_ADDED_VARIANCE:
         return chosen, None
-    values = (target.reported(target.function(one.point))[farthest] for one in (lesser, chosen))
+    values = (target.reported(target.function(peak.point))[farthest] for peak in (lesser, chosen))
     return chosen, Rival(regression.terms[names[farthest]], *map(float, values))

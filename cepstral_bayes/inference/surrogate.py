@@ -4,7 +4,7 @@ Where exact values are dear, and the surrogate's error at some draws is as small
 must be, every move is accepted.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -18,16 +18,17 @@ from ..sampling.chains import Chains, Settings, largest_rhat, least_ess
 from ..sampling.corrected import CORRECTION_STATISTICS, Judge, Sampler, Verdict, holding_time
 from ..sampling.importance import smoothed_weights
 from ..solvers.algebra import Array
-from .accuracy import LARGEST_ERROR, sd_of
+from .accuracy import LARGEST_ERROR, Errors, sd_of
+from .evaluation import PosteriorEvaluation
 from .exact import Exact
-from .method import Errors, Sampled
+from .method import Sampled
 from .results import LARGEST_RHAT, MOST_DIVERGENT
 from .surrogate_draws import Judges
 from .surrogate_learning import Learner, NoStartError
 from .surrogate_problem import ProblemLearner
 
-_MOST_GAPS = 3000
-_LEAST_OBSERVED = 0.3
+_MOST_GAPS = 3000  # each is a column of the base's regression
+_LEAST_OBSERVED = 0.3  # with fewer cells, bands of cosines say little of the likelihood
 # Operations in a gradient, past which an exact value for every draw would be most of the time.
 _DEAR_VALUE = 3e8
 # The sd of the surrogate's error that ends its fitting, with correction and without. It is
@@ -61,11 +62,11 @@ class AnyJudges(Protocol):
 
     coefficients: int
 
-    def exact(self, outputs: Sequence[Array]) -> Verdict: ...
+    def exact(self, evaluation: PosteriorEvaluation) -> Verdict: ...
 
     def trusting(self) -> Judge: ...
 
-    def errors(self, points: Array, records: Array, shown: Any) -> list[float]: ...
+    def errors(self, points: Array, records: Array, progressbar: bool) -> list[float]: ...
 
 
 def why_no_surrogate(problem: Problem, requested: str) -> str | None:
@@ -84,21 +85,23 @@ def why_no_surrogate(problem: Problem, requested: str) -> str | None:
 class Surrogate(Exact):
     tune = 50  # only the step size is left to find
 
-    def sample(self, settings: Settings, rng: np.random.Generator, shown: Any) -> Sampled | None:
+    def sample(
+        self, settings: Settings, rng: np.random.Generator, progressbar: bool
+    ) -> Sampled | None:
         try:
-            with waiting("Finding the mode", shown):
+            with waiting("Finding the mode", progressbar):
                 learner = ProblemLearner(self, settings.cores, rng)
         except NoStartError:
             return None
         judges = partial(Judges, learner, self.exact_solver)
-        found = sample_on_surrogate(learner, judges, settings, rng, shown)
-        return None if found is None else Sampled(learner.target, *found)
+        run = sample_on_surrogate(learner, judges, settings, rng, progressbar)
+        return None if run is None else Sampled(learner.target, run.chains, run.attrs)
 
     def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
-        found, faults = super().errors(posterior, attrs)
+        errors = super().errors(posterior, attrs)
         if (error := attrs["solver_error"]) > LARGEST_ERROR:
-            faults.append(UNMENDED.format(error))
-        return found, faults
+            errors.faults.append(UNMENDED.format(error))
+        return errors
 
 
 def sample_on_surrogate(
@@ -106,16 +109,16 @@ def sample_on_surrogate(
     make_judges: Callable[[], AnyJudges],
     settings: Settings,
     rng: np.random.Generator,
-    shown: Any,
+    progressbar: bool,
 ) -> Run | None:
     """None if the surrogate proves too poor."""
     values_are_dear = learner.narrow and learner.cost > _DEAR_VALUE
     # Each site's spectrum adds an error of its own, and with them a round costs more.
     corrected_goal = _GOOD_CORRECTED * min(len(learner.target.blocks), 3) ** 0.5
-    error = learner.improve(_GOOD_UNCORRECTED if values_are_dear else corrected_goal, shown)
+    error = learner.improve(_GOOD_UNCORRECTED if values_are_dear else corrected_goal, progressbar)
     if error is None:
         return None
-    runs = _Runs(learner, make_judges(), rng, shown)
+    runs = _Runs(learner, make_judges(), rng, progressbar)
     if values_are_dear and error <= 3 * _GOOD_UNCORRECTED:
         for _ in range(2):
             if sampled := runs.uncorrected(settings):
@@ -127,9 +130,14 @@ class _Runs:
     """Whole runs on a surrogate. One that falls short is used to improve it."""
 
     def __init__(
-        self, learner: Learner, judges: AnyJudges, rng: np.random.Generator, shown: Any
+        self, learner: Learner, judges: AnyJudges, rng: np.random.Generator, progressbar: bool
     ) -> None:
-        self._learner, self._judges, self._rng, self._shown = learner, judges, rng, shown
+        self._learner, self._judges, self._rng, self._progressbar = (
+            learner,
+            judges,
+            rng,
+            progressbar,
+        )
         self._exact_values, self._may_repeat = 1, True
         self._label = "Sampling"
         quick = learner.pilots.efficiency >= _QUICK_MIXING
@@ -138,23 +146,23 @@ class _Runs:
     def uncorrected(self, settings: Settings) -> Run | None:
         chains = self._run(self._judges.trusting(), settings)
         points = np.concatenate(chains.points)
-        errors = self._judges.errors(points, np.concatenate(chains.records), self._shown)
+        errors = self._judges.errors(points, np.concatenate(chains.records), self._progressbar)
         self._exact_values += len(errors)
         error = sd_of(errors)
         if chains.interrupted or error <= LARGEST_ERROR:
             attrs = {"correction": "none", "solver_error": error, "surrogate_error": error}
             return self._sampled(chains.without(CORRECTION_STATISTICS), attrs)
-        self._learner.learn_from_run(points, self._shown)
+        self._learner.learn_from_run(points, self._progressbar)
         return None
 
     def corrected(self, settings: Settings) -> Run | None:
         """With as many moves for each draw as the surrogate's error calls for."""
         while settings.thin <= _MOST_MOVES:
             chains = self._run(self._judges.exact, settings)
-            hold = holding_time(chains.points[..., 0])
+            hold = holding_time(chains)
             if chains.interrupted or hold <= _LONGEST_HOLD:
                 return self._sampled(chains, _correction_attrs(chains, hold))
-            self._learner.learn_from_run(np.concatenate(chains.points), self._shown)
+            self._learner.learn_from_run(np.concatenate(chains.points), self._progressbar)
             more = np.clip(np.ceil(hold / _LONGEST_HOLD), 2, 4)
             settings = replace(settings, thin=int(more * settings.thin))
         return None
@@ -164,10 +172,10 @@ class _Runs:
         if self._may_repeat and not chains.interrupted and _fell_short(chains, settings):
             self._may_repeat = False
             # A chain that stuck needs a better q just there, and no more transitions.
-            if holding_time(chains.points[..., 0]) <= _LONGEST_HOLD:
+            if holding_time(chains) <= _LONGEST_HOLD:
                 self._transitions += 2
             try:
-                self._learner.learn_from_run(np.concatenate(chains.points), self._shown)
+                self._learner.learn_from_run(np.concatenate(chains.points), self._progressbar)
                 again = self._run_once(judge, settings)
             except KeyboardInterrupt:
                 return replace(chains, interrupted=True)
@@ -178,11 +186,12 @@ class _Runs:
         learner, normals = self._learner, self._judges.coefficients
         coordinates = learner.pilots.coordinates
         sampler = Sampler(learner.function, coordinates, judge, normals, self._transitions)
-        with Bar(self._label, self._shown) as bar:
+        with Bar(self._label, self._progressbar) as bar:
             chains = sampler.run(settings, self._rng, bar)
         self._label = "Sampling again, as the last run fell short"
         if judge == self._judges.exact:
-            self._exact_values += chains.judged
+            count, draws, _ = chains.points.shape
+            self._exact_values += count * (1 + (settings.tune + draws) * settings.thin)
         return chains
 
     def _sampled(self, chains: Chains, attrs: dict[str, Any]) -> Run:
@@ -200,7 +209,7 @@ def _fell_short(chains: Chains, settings: Settings) -> bool:
         return False  # q is poor everywhere, so only more moves would help
     divergent = chains.statistics["diverging"].mean() >= MOST_DIVERGENT
     disagree = settings.chains > 1 and largest_rhat(chains.points) >= LARGEST_RHAT
-    stuck = holding_time(chains.points[..., 0]) > _LONGEST_HOLD
+    stuck = holding_time(chains) > _LONGEST_HOLD
     return divergent or disagree or stuck or least_ess(chains.points) < _LEAST_MIXING * count
 
 
@@ -211,5 +220,5 @@ def _correction_attrs(chains: Chains, hold: float) -> dict[str, Any]:
         "solver_error": 0.0,
         "surrogate_error": sd_of(log_weights),
         "importance_ess": log_weights.size / hold,
-        "pareto_k": smoothed_weights(chains.statistics["proposed_log_weight"].ravel())[1],
+        "pareto_k": smoothed_weights(chains.statistics["proposed_log_weight"].ravel()).pareto_k,
     }

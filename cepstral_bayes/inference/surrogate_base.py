@@ -55,7 +55,7 @@ class _WhitenedDesign:
         ends = np.cumsum([1 + width, *map(len, gaps)])
         self.gram = np.zeros((ends[-1], ends[-1]))
         self._columns, self._cosines, self._sds = [], [], []
-        by_site = split(f, [own.shape for own in bands])
+        by_site = split(f, [site_bands.shape for site_bands in bands])
         for i, site in enumerate(problem.sites):
             units = np.zeros((len(gaps[i]), site.response.size))
             units[np.arange(len(units)), gaps[i]] = 1.0
@@ -75,16 +75,20 @@ class _WhitenedDesign:
 
     def cosines(self, directions: Array) -> Array:
         sites = zip(self._columns, self._cosines, strict=True)
-        return np.concatenate([directions[..., at] @ cosines for at, cosines in sites], axis=-1)
+        return np.concatenate(
+            [directions[..., columns] @ cosines for columns, cosines in sites], axis=-1
+        )
 
     def by_band(self, values: Array) -> Array:
         sites = zip(self._bands, self._by_site(values), strict=True)
-        return np.concatenate([bands.sums(own).ravel() for bands, own in sites])
+        return np.concatenate([bands.sums(site_values).ravel() for bands, site_values in sites])
 
     def power(self, cosines: Array) -> Array:
         """The sum of squares in each band, in the data's units."""
         sites = zip(self._bands, self._by_site(cosines), self._sds, strict=True)
-        return np.concatenate([bands.power(own * sd).ravel() for bands, own, sd in sites])
+        return np.concatenate(
+            [bands.power(site_cosines * sd).ravel() for bands, site_cosines, sd in sites]
+        )
 
     def _by_site(self, values: Array) -> list[Array]:
         return split(values, [sd.shape for sd in self._sds])
@@ -128,10 +132,10 @@ def fit_base(
     prior.add_precision(normal[1:, 1:])
     normal[np.diag_indices_from(normal)] *= 1 + 1e-10
     pools = _between_sites(design, normal, prior)
-    columns = [1 + at for at in groups]
-    for own in columns:
-        normal[own, own] = design.gram[own, own]
-    s2 = np.array([prior.variances[at[0]] for at in groups])
+    columns = [1 + places for places in groups]
+    for term_columns in columns:
+        normal[term_columns, term_columns] = design.gram[term_columns, term_columns]
+    s2 = np.array([prior.variances[places[0]] for places in groups])
 
     others = np.setdiff1d(np.arange(1, len(normal)), np.concatenate([[0], *columns]))
     taken = np.zeros((len(others), len(normal)))
@@ -140,10 +144,10 @@ def fit_base(
         taken[:, others] = linalg.lapack.dtrtri(root, lower=1)[0]
     left = design.sizes - design.by_band(np.sum(design.cosines(taken) ** 2, axis=0))
     strata = []
-    for own in columns:
-        directions = _beyond(taken, own, normal)
+    for term_columns in columns:
+        directions = _beyond(taken, term_columns, normal)
         products = directions @ normal
-        loadings = np.transpose([np.sum(products[:, at] ** 2, axis=1) for at in columns])
+        loadings = np.transpose([np.sum(products[:, places] ** 2, axis=1) for places in columns])
         strata.append(_Stratum(design.cosines(directions), products[:, 0], loadings))
         left -= design.by_band(np.sum(strata[-1].cosines ** 2, axis=0))
         taken = np.vstack([taken, directions])
@@ -160,7 +164,7 @@ def fit_base(
         usual = _usually_replicated(design, strata[-1])
         kappa, by_band = _banded(design, strata[-1].part(usual), s2[-1])
         strata[-1] = strata[-1].part(~usual)
-    rows = [row for i, one in enumerate(strata) for row in _pooled(design, one, s2, i)]
+    rows = [row for i, part in enumerate(strata) for row in _pooled(design, part, s2, i)]
     loadings = np.reshape([row.loadings for row in rows], (len(rows), len(groups)))
     shares = np.reshape([row.shares for row in rows], (len(rows), len(f)))
     pooled = Base(np.array([row.size for row in rows]), np.array([row.square for row in rows]))
@@ -169,7 +173,7 @@ def fit_base(
         from_pools = f * (pooled.squares / (1 + loadings @ s2) ** 2 @ shares)
         apart = field.squares + by_band.squares / (1 + kappa * s2[-1] / f) ** 2 + from_pools
         mend = design.power(residual) / (apart + 1e-300)
-        field, by_band = (Base(one.counts, one.squares * mend) for one in (field, by_band))
+        field, by_band = (Base(part.counts, part.squares * mend) for part in (field, by_band))
     steady = np.maximum(1 - shares.sum(axis=1), 0.0)
     return FittedBase(Strata(loadings, shares * f, steady, kappa), pools, field, by_band, pooled)
 
@@ -177,9 +181,9 @@ def fit_base(
 def _beyond(taken: Array, columns: Cells, normal: Array) -> Array:
     """Orthonormal directions that these columns add, from the least precisely estimated."""
     overlap = taken @ normal[:, columns]
-    own = normal[np.ix_(columns, columns)]
-    precisions, vectors = linalg.eigh(own - overlap.T @ overlap, driver="evd")
-    diagonal = own.diagonal()
+    among_them = normal[np.ix_(columns, columns)]
+    precisions, vectors = linalg.eigh(among_them - overlap.T @ overlap, driver="evd")
+    diagonal = among_them.diagonal()
     seen = precisions > _UNSEEN * (np.median(diagonal[diagonal > 0]) if diagonal.any() else 1.0)
     vectors = (vectors[:, seen] / np.sqrt(precisions[seen])).T
     directions = -(vectors @ overlap.T) @ taken
@@ -238,7 +242,11 @@ def _between_sites(design: _WhitenedDesign, normal: Array, prior: CoefficientPri
         return []
     covariance = linalg.cho_solve(linalg.cho_factor(normal[1:, 1:]), np.eye(len(normal) - 1))
     mean, pools = covariance @ normal[1:, 0], []
-    for at, between in prior.correlated:
-        shares: list[Any] = [partial(design.error_shares, 1 + own) for own in at]
-        pools.append(Pools.of(covariance[at[:, :, None, None], at], mean[at], between, shares))
+    for places, between in prior.correlated:
+        shares: list[Any] = [
+            partial(design.error_shares, 1 + site_places) for site_places in places
+        ]
+        pools.append(
+            Pools.of(covariance[places[:, :, None, None], places], mean[places], between, shares)
+        )
     return pools

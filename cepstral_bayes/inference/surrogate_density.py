@@ -48,7 +48,7 @@ def surrogate_value(
     v: Tensor, base: Base, correction: Correction, spans: Sequence[tuple[int, int]]
 ) -> Tensor:
     """log q, less the prior, from the variances v."""
-    typical, origin, slopes, curvature, limits, bases = correction
+    typical, origin, slopes, curvature, means, reaches, constant, bases = correction
     ratios = typical / v
     logs = -pt.log(ratios)
     excess = SOFTENING * pt.log(1 + (ratios - 1 + logs) / SOFTENING)
@@ -56,7 +56,7 @@ def surrogate_value(
     phi = [pt.concatenate([logs[start:stop], excess[start:stop]]) for start, stop in spans]
     z = pt.concatenate([basis @ part for basis, part in zip(bases, phi, strict=True)]) - origin
     terms = pt.stack([slopes @ z, z @ (curvature @ z) / 2])
-    return whittle + _levelled(terms - limits[0:4:2], limits[1:4:2]).sum() + limits[4]
+    return whittle + _levelled(terms - means, reaches).sum() + constant[0]
 
 
 def bands_for(spectrum: Spectrum, response: Array) -> Bands:
@@ -98,12 +98,13 @@ class SurrogateDensity:
         regression = problem.regression
         # The coefficients of each group term that has one sd, which is free; smallest term first.
         groups = {
-            name: at[0]
-            for group, at in zip(regression.groups, regression.places, strict=True)
-            if not group.sites and regression.group_parameters[name := f"sd_{group.term.name}"].free
+            group.sd_name: places.ravel()
+            for group, places in zip(regression.groups, regression.places, strict=True)
+            if not group.sites and regression.group_parameters[group.sd_name].free
         }
-        self._groups = dict(sorted(groups.items(), key=lambda item: len(item[1])))
-        self._banded = any(len(at) > _BANDED_ABOVE * problem.count for at in groups.values())
+        self._groups = {name: groups[name] for name in sorted(groups, key=lambda n: len(groups[n]))}
+        largest = max(map(len, groups.values()), default=0)
+        self._banded = largest > _BANDED_ABOVE * problem.count
         self._fitted = self._white_noise_base()
         # Each site's variances if it has its own spectrum, then all others.
         ends = [0]
@@ -115,8 +116,8 @@ class SurrogateDensity:
     def _white_noise_base(self) -> FittedBase:
         problem = self.problem
         variance, regression = problem.scales.residual_variance, problem.regression
-        covariances = [variance * np.eye(len(at)) for at in regression.places]
-        effects = np.full(sum(at.size for at in regression.places), variance)
+        covariances = [variance * np.eye(len(places)) for places in regression.places]
+        effects = np.full(sum(places.size for places in regression.places), variance)
         prior = CoefficientPrior(np.r_[regression.sds**2, effects], covariances, regression.places)
         return self._fit(np.full(sum(count for (count,) in self._band_shapes), variance), prior)
 
@@ -137,7 +138,7 @@ class SurrogateDensity:
     @property
     def base(self) -> Base:
         _, pools, bands, banded, pooled = self._fitted
-        between = [np.zeros(one.near.size) for one in pools]
+        between = [np.zeros(term.allowed_signal.size) for term in pools]
         counts = self._in_order(bands.counts, banded.counts, [pooled.counts, *between])
         squares = self._in_order(bands.squares, banded.squares, [pooled.squares, *between])
         return Base(np.concatenate(counts), np.concatenate(squares))
@@ -146,7 +147,7 @@ class SurrogateDensity:
     def degrees_of_freedom(self) -> Array:
         """About how many the data have for each variance."""
         _, pools, bands, banded, pooled = self._fitted
-        between = [np.repeat(one.counts, one.near[0].size) / 2 for one in pools]
+        between = [np.repeat(term.counts, term.allowed_signal[0].size) / 2 for term in pools]
         return np.concatenate(
             self._in_order(bands.counts, banded.counts, [pooled.counts, *between])
         )
@@ -171,8 +172,8 @@ class SurrogateDensity:
         sizes = zip(self._spans, chain(parameters, repeat(0)), strict=False)
         return [Block(*span, components_for(size)) for span, size in sizes]
 
-    def log_likelihood(self, priors: Priors) -> list[Tensor]:
-        """The value, v and f."""
+    def log_likelihood(self, priors: Priors) -> dict[str, Tensor]:
+        """With v and f."""
         inputs = iter(self._inputs)
         strata = Strata(*(next(inputs) for _ in Strata._fields))
         parts = []
@@ -189,12 +190,12 @@ class SurrogateDensity:
             s2 = pt.stack([priors.model[name] for name in self._groups]) ** 2
             banded = f + strata.kappa * s2[-1]
             rest.append(strata.loadings @ s2 + 1 / (strata.shares @ (1 / f) + strata.steady))
-        for at, covariance in priors.prior.correlated:
+        for places, covariance in priors.prior.correlated:
             pools = Pools(*(next(inputs) for _ in Pools._fields))
-            value, variances = pools.log_likelihood(covariance, f, len(at))
+            value, variances = pools.log_likelihood(covariance, f, len(places))
             between.append(value)
             rest.append(variances)
         v = pt.concatenate(self._in_order(f, banded, rest))
         base = Base(next(inputs), next(inputs))
         value = surrogate_value(v, base, Correction.of_flat(list(inputs)), self._spans)
-        return [sum(between, value), v, f]
+        return {"log_likelihood": sum(between, value), "v": v, "f": f}

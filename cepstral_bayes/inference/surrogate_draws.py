@@ -1,11 +1,12 @@
 """A surrogate's point as a posterior draw: its weight, its coefficients and its log-likelihood."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..ops.function import split
 from ..progress import Bar
 from ..sampling.corrected import Judge, Verdict
 from ..sampling.parallel import in_parallel
@@ -14,8 +15,9 @@ from ..solvers.gram import ProjectedGram
 from .accuracy import CHECKED_DRAWS, LARGEST_ERROR, sd_of, spread
 from .coefficients import Coefficients, ProblemGram
 from .draw_solver import DrawSolver
-from .surrogate_learning import Values
+from .evaluation import PosteriorEvaluation
 from .surrogate_problem import ProblemLearner
+from .target import JOINT_LOG_LIKELIHOOD
 
 # The directions that `ProjectedGram` keeps for the response, and for each regressor.
 _RESPONSE_DIRECTIONS = 2
@@ -35,55 +37,60 @@ class Judges:
         _, gram = self._gram(self._acfs_at(learner.function(learner.seen[-1].point)))
         self.coefficients = len(gram) - 1
 
-    def _acfs_at(self, outputs: Sequence[Array]) -> list[Array]:
-        parameters = self._learner.parameters(outputs)
-        return [acf(parameters)[0] for acf in self._acfs]
+    def _acfs_at(self, evaluation: PosteriorEvaluation) -> list[Array]:
+        parameters = self._learner.parameters(evaluation)
+        return [acf(parameters) for acf in self._acfs]
 
-    def exact(self, outputs: Sequence[Array]) -> Verdict:
-        log_det, gram = self._gram(self._acfs_at(outputs))
-        coefficients = Coefficients(gram, self._target.coefficient_prior(outputs))
+    def exact(self, evaluation: PosteriorEvaluation) -> Verdict:
+        log_det, gram = self._gram(self._acfs_at(evaluation))
+        coefficients = Coefficients(gram, self._target.coefficient_prior(evaluation))
         exact = -0.5 * (log_det + coefficients.deviance + self._constant)
-        record = partial(self._target.record_with, outputs, log_det, coefficients)
-        return Verdict(float(exact - Values(*outputs).log_likelihood), record)
+        record = partial(self._target.record_with, evaluation, log_det, coefficients)
+        return Verdict(float(exact - evaluation.log_likelihood), record)
 
     def trusting(self) -> Judge:
         """A judge that takes the surrogate's value as exact, and solves nothing."""
         learner, projections = self._learner, []
         typical = self._acfs_at(learner.function(learner.seen[-1].point))
-        for i, fields in enumerate(map(learner.problem.regression.fields, learner.problem.sites)):
+        by_site = list(map(learner.problem.regression.fields, learner.problem.sites))
+        seen = np.array([observed.exact.solves for observed in learner.seen])
+        seen_by_site = split(seen, [fields.shape for fields in by_site])
+        for fields, solves, acf in zip(by_site, seen_by_site, typical, strict=True):
             kept = [_RESPONSE_DIRECTIONS] + [_REGRESSOR_DIRECTIONS] * (len(fields) - 1)
-            solves = np.array([one.solves[i] for one in learner.seen])
-            projections.append(ProjectedGram(fields, solves, typical[i], kept))
+            projections.append(ProjectedGram(fields, solves, acf, kept))
 
-        def record(outputs: Sequence[Array], normals: Array, rng: np.random.Generator) -> Array:
-            pairs = zip(projections, self._acfs_at(outputs), strict=True)
+        def record(
+            evaluation: PosteriorEvaluation, normals: Array, rng: np.random.Generator
+        ) -> Array:
+            pairs = zip(projections, self._acfs_at(evaluation), strict=True)
             gram: Any = sum(projection(acf) for projection, acf in pairs)
-            coefficients = Coefficients(gram, self._target.coefficient_prior(outputs))
+            coefficients = Coefficients(gram, self._target.coefficient_prior(evaluation))
             # The log-determinant under which the coefficients integrate to the surrogate's value.
-            log_det = -2 * Values(*outputs).log_likelihood - coefficients.deviance - self._constant
-            return self._target.record_with(outputs, log_det, coefficients, normals, rng)
+            log_det = -2 * evaluation.log_likelihood - coefficients.deviance - self._constant
+            return self._target.record_with(evaluation, log_det, coefficients, normals, rng)
 
-        return lambda outputs: Verdict(0.0, partial(record, outputs))
+        return lambda evaluation: Verdict(0.0, partial(record, evaluation))
 
-    def errors(self, points: Array, records: Array, shown: Any) -> list[float]:
+    def errors(self, points: Array, records: Array, progressbar: bool) -> list[float]:
         """The exact log-likelihood less that recorded, coefficients included, at some draws."""
 
         def difference(i: int) -> float:
-            terms = self._gram(self._acfs_at(self._learner.function(points[i])))
-            return self._target.joint(*terms, self._target.deviations(records[i])) - records[i, -1]
+            log_det, gram = self._gram(self._acfs_at(self._learner.function(points[i])))
+            recorded = self._target.unpack(records[i])[JOINT_LOG_LIKELIHOOD]
+            return self._target.joint(log_det, gram, self._target.deviations(records[i])) - recorded
 
-        return measured_errors(difference, len(points), self._learner.cores, shown)
+        return measured_errors(difference, len(points), self._learner.cores, progressbar)
 
 
 def measured_errors(
-    error_at: Callable[[int], float], count: int, cores: int, shown: Any
+    error_at: Callable[[int], float], count: int, cores: int, progressbar: bool
 ) -> list[float]:
     """At some of `count` draws.
 
     Half as many serve if their sd is under half the limit: at the limit, 1 sample in 150 is.
     """
     chosen = spread(count, CHECKED_DRAWS).tolist()
-    with Bar("Measuring the error", shown) as bar:
+    with Bar("Measuring the error", progressbar) as bar:
         errors = in_parallel(error_at, chosen[::2], cores, bar)
         if len(chosen) < CHECKED_DRAWS or not sd_of(errors) <= LARGEST_ERROR / 2:
             errors += in_parallel(error_at, chosen[1::2], cores, bar)

@@ -1,28 +1,29 @@
 """Fitting a surrogate: short runs on it choose where a few exact gradients are taken."""
 
 import copy
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import distance
 
-from ..ops.function import Function
+from ..ops.function import Differentiated
 from ..progress import Bar
-from ..sampling.mode import Mode, Objective, find_mode
+from ..sampling.density import Density
+from ..sampling.mode import Mode, find_mode
 from ..sampling.parallel import in_parallel
 from ..solvers.algebra import Array, Cells
 from ..solvers.surrogate import Observations, fit_correction
 from .accuracy import sd_of, spread
+from .evaluation import PosteriorEvaluation
 
-_MOST_BASE_MOVES = 12
+_MOST_BASE_MOVES = 12  # each costs a factorisation and a search
 SETTLED_MODE = 0.5  # in sds: a shorter move of the mode ends the moves of the base
 _MOST_ROUNDS = 6  # by then a further round gains less than it costs
 _HOPELESS = 2.0  # an error of sd e needs some exp(e²) moves for each draw
 _LAST_PILOT = 500  # draws a chain, on the finished surrogate: more give better coordinates
 _USUAL_GRADIENTS = 32  # in a round
 _ROUND_COST = 2e10  # operations; where a round would take more, it has fewer gradients
-_FEWEST_GRADIENTS = 8
+_FEWEST_GRADIENTS = 8  # with fewer, the error of a round could not be measured
 _REMOTE_SHARE = 0.5  # of them, in the tails; the others measure the error
 _CLOUD = 500  # draws, whose principal components the correction uses
 _MOST_DRAWS = 4000  # of a whole run, that are learned from
@@ -33,23 +34,9 @@ class NoStartError(Exception):
     """The priors' centre has a variance of 0. Exact gradients may start there, or say why not."""
 
 
-class Values(NamedTuple):
-    """What a surrogate's `Target.function` returns."""
-
-    log_density: Array
-    gradient: Array
-    log_likelihood: Array
-    reported: Array
-    v: Array
-    f: Array
-
-
-class ExactValues(NamedTuple):
+class Observed(NamedTuple):
     point: Array
-    log_density: float
-    gradient: Array
-    log_likelihood: float
-    solves: Sequence[Array]  # each site's precision times its fields, if those are few
+    exact: PosteriorEvaluation
 
 
 def _robust_sd(errors: Array) -> float:
@@ -70,16 +57,16 @@ class Learner:
         self,
         target: Any,
         surrogate: Any,
-        function: Function,
-        exact: Function,
+        function: Differentiated,
+        exact: Differentiated,
         behind_v: Cells,
         cost: float,
         cores: int,
     ) -> None:
         """`function` takes the surrogate's settings, and only the coordinates `behind_v` move v."""
         self.target, self.surrogate, self.cost, self.cores = target, surrogate, cost, cores
-        self._unset, self._exact, self._behind_v = function, exact, behind_v
-        self.seen: list[ExactValues] = []
+        self.exact, self._unset, self._behind_v = exact, function, behind_v
+        self.seen: list[Observed] = []
         self.gradients = 0
         longest = max(int(np.isin(block, behind_v).sum()) for block in target.blocks)
         usual = max(_USUAL_GRADIENTS, longest // 2)
@@ -92,7 +79,7 @@ class Learner:
     def _move_base(self, points: Any) -> None:
         raise NotImplementedError
 
-    def _for_search(self, point: Array) -> Objective:
+    def _for_search(self, point: Array) -> Density:
         return self.function
 
     def place_base(self) -> Mode:
@@ -100,14 +87,11 @@ class Learner:
         point, root = self.target.start(), None
         self._prepare(point)
         for move in range(_MOST_BASE_MOVES):
-            self.function = self._unset.given(self.surrogate.settings())
-            if move == 0:
-                start = Values(*self.function(point))
-                if not np.isfinite(start.log_density + start.gradient.sum()):
-                    raise NoStartError
+            self.function = self._unset.with_data(self.surrogate.settings())
+            if move == 0 and not self.function(point).finite:
+                raise NoStartError
             mode = find_mode(self._for_search(point), point, root, widest=1.0, enough=0.01)
-            moved = np.linalg.norm(np.linalg.solve(mode.root, mode.point - point))
-            if move > 0 and moved < SETTLED_MODE:
+            if move > 0 and mode.sds_from(point) < SETTLED_MODE:
                 break
             point, root = mode.point, mode.root
             self._move_base([point])
@@ -116,15 +100,15 @@ class Learner:
     def start_pilots(self, mode: Mode, rng: np.random.Generator) -> None:
         self.pilots = self.target.pilots(self.function, mode, self.cores, rng)
 
-    def improve(self, goal: float, shown: Any) -> float | None:
+    def improve(self, goal: float, progressbar: bool) -> float | None:
         """Alternate short runs with `learn`. Returns the error's sd before the last refit.
 
         None if its best would still be hopeless though each round that is left halved it.
         """
         best = np.inf
-        with Bar("Fitting a surrogate", shown) as bar:
+        with Bar("Fitting a surrogate", progressbar) as bar:
             for done in range(1, _MOST_ROUNDS + 1):
-                errors = self.learn(self.pilots.run(self.function, False), shown)
+                errors = self.learn(self.pilots.run(self.function, False), progressbar)
                 best = min(best, _robust_sd(errors))
                 if done > 1 and best > _HOPELESS * 2 ** (_MOST_ROUNDS - done):
                     return None
@@ -135,29 +119,28 @@ class Learner:
             bar.set(done, done)
         return sd_of(errors)
 
-    def learn_from_run(self, draws: Array, shown: Any) -> None:
+    def learn_from_run(self, draws: Array, progressbar: bool) -> None:
         """Improve the surrogate and its coordinates by a whole run, which saw more of the tails."""
         draws = draws[spread(len(draws), _MOST_DRAWS)]
         if len(draws) >= _CLOUD:  # fewer would spoil what the pilots found
-            self.learn(draws, shown)
-            self.pilots.refit(draws, np.array([Values(*self.function(x)).gradient for x in draws]))
+            self.learn(draws, progressbar)
+            self.pilots.refit(draws, np.array([self.function(x).gradient for x in draws]))
 
-    def exact(self, point: Array) -> ExactValues:
-        log_density, gradient, log_likelihood, _, *solves = self._exact(point)
-        return ExactValues(point, float(log_density), gradient, float(log_likelihood), solves)
+    def _observe(self, point: Array) -> Observed:
+        return Observed(point, self.exact(point))
 
-    def learn(self, draws: Array, shown: Any) -> Array:
+    def learn(self, draws: Array, progressbar: bool) -> Array:
         """Refit with exact gradients at some of `draws`. Returns the errors at the usual ones."""
         count = int(np.clip(len(self.seen) // 2, self._batch, 2 * self._batch))
         usual = draws[spread(len(draws), count - int(_REMOTE_SHARE * count))]
         points = [*usual, *self._remotest(draws, usual, count - len(usual))]
-        with Bar("Taking exact gradients", shown) as bar:
+        with Bar("Taking exact gradients", progressbar) as bar:
             # The first loads the kernels here, so that the workers inherit them.
-            fresh = [] if self.gradients else [self.exact(points[0])]
-            fresh += in_parallel(self.exact, points[len(fresh) :], self.cores, bar)
+            fresh = [] if self.gradients else [self._observe(points[0])]
+            fresh += in_parallel(self._observe, points[len(fresh) :], self.cores, bar)
         self.gradients += len(fresh)
-        errors = [one.log_density - self.function(one.point)[0] for one in fresh[: len(usual)]]
-        self.seen += [one for one in fresh if np.isfinite(one.log_density + one.gradient.sum())]
+        errors = [exact.value - self.function(point).value for point, exact in fresh[: len(usual)]]
+        self.seen += [observed for observed in fresh if observed.exact.finite]
         if len(self.seen) > 1:
             self._refit(draws[spread(len(draws), _CLOUD)])
         return np.array(errors)
@@ -167,8 +150,8 @@ class Learner:
 
         A chain sticks where the surrogate is too low, and that is in the tails.
         """
-        points = [*draws, *taken, *(one.point for one in self.seen)]
-        logs = np.log([Values(*self.function(point)).v for point in points])
+        points = [*draws, *taken, *(observed.point for observed in self.seen)]
+        logs = np.log([self.function(point).v for point in points])
         logs = (logs - logs.mean(axis=0)) * np.sqrt(self.surrogate.degrees_of_freedom + 0.2)
         distances = distance.cdist(logs[: len(draws)], logs[len(draws) :]).min(axis=1)
         chosen = []
@@ -180,8 +163,8 @@ class Learner:
         return chosen
 
     def _base_error(self, surrogate: Any) -> float:
-        base = self._unset.given(surrogate.settings())
-        return sd_of([one.log_density - base(one.point)[0] for one in self.seen])
+        base = self._unset.with_data(surrogate.settings())
+        return sd_of([exact.value - base(point).value for point, exact in self.seen])
 
     def _refit(self, draws: Array) -> None:
         before = copy.copy(self.surrogate)
@@ -192,17 +175,21 @@ class Learner:
         sizes, vectors = np.linalg.eigh(np.atleast_2d(np.cov(moving.T)))
         directions = np.zeros((len(sizes), draws.shape[1]), order="F")
         directions[:, self._behind_v] = (vectors * np.sqrt(np.abs(sizes))).T
-        prior_alone = self._unset.given(surrogate.without_data())
+        prior_alone = self._unset.with_data(surrogate.without_data())
 
         def v_at(points: Array) -> Array:
-            return np.array([Values(*prior_alone(point)).v for point in points])
+            return np.array([prior_alone(point).v for point in points])
 
         rows = []
-        for exact in self.seen:
-            prior = Values(*prior_alone(exact.point))
-            log_slopes = np.log(v_at(exact.point + _STEP * directions) / prior.v) / _STEP
-            slopes = directions @ (exact.gradient - prior.gradient)
-            rows.append((prior.v, log_slopes, exact.log_likelihood - prior.log_likelihood, slopes))
+        for point, exact in self.seen:
+            prior = prior_alone(point)
+            row = Observations(
+                variances=prior.v,
+                log_slopes=np.log(v_at(point + _STEP * directions) / prior.v) / _STEP,
+                values=exact.log_likelihood - prior.log_likelihood,
+                slopes=directions @ (exact.gradient - prior.gradient),
+            )
+            rows.append(row)
         seen = Observations(*map(np.array, zip(*rows, strict=True)))
         correction = fit_correction(
             surrogate.base,
@@ -211,4 +198,4 @@ class Learner:
             surrogate.blocks(list(map(len, self.target.blocks))),
             surrogate.degrees_of_freedom,
         )
-        self.function = self._unset.given(surrogate.settings(correction))
+        self.function = self._unset.with_data(surrogate.settings(correction))

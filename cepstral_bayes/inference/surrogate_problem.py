@@ -1,19 +1,20 @@
 """The `Learner` of a problem, whose regression is integrated out."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 
 from ..ops.base import Tensor
 from ..regression.priors import CoefficientPrior
 from ..solvers.algebra import Array
 from .accuracy import require_precision, roughness_at
+from .evaluation import PosteriorEvaluation
 from .exact import Exact
 from .graph import Priors
 from .likelihoods import FEW_COEFFICIENTS, exact_cost
 from .surrogate_density import SurrogateDensity
-from .surrogate_learning import Learner, NoStartError, Values
+from .surrogate_learning import Learner, NoStartError
 from .target import Target, gaussian_log_likelihood
 
 # Cosines leak, so a field whose `roughness_at` seems this small may be too smooth for doubles.
@@ -32,10 +33,13 @@ class ProblemLearner(Learner):
         surrogate = SurrogateDensity(problem)
         target = Target(problem, surrogate.log_likelihood, whole_product=False)
 
-        def exact(priors: Priors) -> list[Tensor]:
-            pairs = zip(method.likelihoods, priors.spectra, strict=True)
-            solves = [one.solved(spectrum) for one, spectrum in pairs if self.narrow]
-            return [gaussian_log_likelihood(problem, method.likelihoods, priors)[0], *solves]
+        def exact(priors: Priors) -> dict[str, Tensor]:
+            value = gaussian_log_likelihood(problem, method.likelihoods, priors)["log_likelihood"]
+            if not self.narrow:
+                return {"log_likelihood": value}
+            sites = zip(method.likelihoods, priors.spectra, strict=True)
+            solves = [likelihood.solved(spectrum).ravel() for likelihood, spectrum in sites]
+            return {"log_likelihood": value, "solves": pt.concatenate(solves)}
 
         super().__init__(
             target=target,
@@ -53,20 +57,15 @@ class ProblemLearner(Learner):
             method.require_precision_at_mode()
         self.start_pilots(mode, rng)
 
-    def parameters(self, outputs: Sequence[Array]) -> Array:
-        return self.target.flat_parameters(self.target.parameters_at(outputs))
+    def parameters(self, evaluation: PosteriorEvaluation) -> Array:
+        return self.target.flat_parameters(self.target.parameters_at(evaluation))
 
     def _prepare(self, start: Array) -> None:
         if not self.target.coefficient_prior(self.target.function(start)).variances.all():
             raise NoStartError
 
     def _move_base(self, points: Any) -> None:
-        values = [Values(*self.function(point)) for point in points]
-        priors = [self.target.coefficient_prior(one) for one in values]
-        by_group = zip(*(prior.covariances for prior in priors), strict=True)
-        typical = CoefficientPrior(
-            np.mean([prior.variances for prior in priors], axis=0),
-            [np.mean(covariances, axis=0) for covariances in by_group],
-            priors[0].places,
-        )
-        self.surrogate.move_base(np.exp(np.log([one.f for one in values]).mean(axis=0)), typical)
+        evaluations = [self.function(point) for point in points]
+        priors = [self.target.coefficient_prior(evaluation) for evaluation in evaluations]
+        f = np.exp(np.log([evaluation.f for evaluation in evaluations]).mean(axis=0))
+        self.surrogate.move_base(f, CoefficientPrior.mean_of(priors))

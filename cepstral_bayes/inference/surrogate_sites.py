@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 from ..ops.base import Tensor
 from ..solvers.algebra import Array
 
-POOLS = 8
+POOLS = 8  # more would follow uneven replication more closely
 
 
 def wishart_value(covariances: Tensor, counts: Tensor, scatters: Tensor, size: int) -> Tensor:
@@ -36,7 +36,7 @@ class Pools(NamedTuple):
 
     to_signal: Any  # from the covariance between sites to the estimates'
     to_errors: Any  # from the bands' precisions to the errors'
-    near: Any  # the signal that the bands already allow for
+    allowed_signal: Any  # what the bands already allow for
     counts: Any
     scatters: Any
 
@@ -55,7 +55,7 @@ class Pools(NamedTuple):
         sites, sds = len(prior), np.sqrt(np.diag(prior))
         # Unequal weights keep apart varieties that were sown at different sites.
         weights = np.linspace(1, 0.7, sites) / sds**2
-        vectors = np.linalg.eigh(np.einsum("s,sasb->ab", weights, covariance))[1]
+        vectors = np.linalg.eigh(np.einsum("s,sasb->ab", weights, covariance)).eigenvectors
         blocks = np.einsum("ak,satk->kst", vectors, covariance @ vectors) / np.outer(sds, sds)
         means, rows = (mean @ vectors).T / sds, []
         for alike in np.array_split(np.arange(len(vectors)), POOLS):
@@ -68,28 +68,30 @@ class Pools(NamedTuple):
             )
             estimates, root = means[alike] @ sharpness @ inverse, root / sds
             errors = [shares(vectors.T[alike]) for shares in error_shares]
-            rows.append(
-                (
-                    np.kron(root, root),
-                    errors,
-                    root @ prior @ root.T,
-                    len(alike),
-                    estimates.T @ estimates,
-                )
+            pool = cls(
+                to_signal=np.kron(root, root),
+                to_errors=errors,
+                allowed_signal=root @ prior @ root.T,
+                counts=len(alike),
+                scatters=estimates.T @ estimates,
             )
-        to_signal, to_errors, *rest = (np.array(part, float) for part in zip(*rows, strict=True))
-        return cls(np.concatenate(to_signal), np.concatenate(to_errors), *rest)
+            rows.append(pool)
+        stacked = cls(*(np.array(part, float) for part in zip(*rows, strict=True)))
+        return stacked._replace(
+            to_signal=np.concatenate(stacked.to_signal), to_errors=np.concatenate(stacked.to_errors)
+        )
 
     def log_likelihood(self, between: Tensor, bands: Tensor, sites: int) -> tuple[Tensor, Tensor]:
         """The value; and variances of sites, sums and differences, for a correction to follow."""
         unit = np.eye(sites)
         errors = unit / (self.to_errors @ (1 / bands)).reshape((POOLS, sites))[:, :, None]
         total = (self.to_signal @ between.ravel()).reshape((POOLS, sites, sites)) + errors
-        ours, allowed = (
-            wishart_value(c, self.counts, self.scatters, sites) for c in (total, self.near + errors)
+        value, allowed = (
+            wishart_value(covariances, self.counts, self.scatters, sites)
+            for covariances in (total, self.allowed_signal + errors)
         )
         contrasts = [*unit, *(a + sign * b for a, b in combinations(unit, 2) for sign in (1, -1))]
-        squares = np.array([np.outer(one, one).ravel() for one in contrasts])
-        scale = pt.sqrt(1 + (self.near * unit).sum(axis=2))
+        squares = np.array([np.outer(contrast, contrast).ravel() for contrast in contrasts])
+        scale = pt.sqrt(1 + (self.allowed_signal * unit).sum(axis=2))
         scaled = (total / (scale[:, :, None] * scale[:, None, :])).reshape((POOLS, sites**2))
-        return ours - allowed, (scaled @ squares.T).ravel()
+        return value - allowed, (scaled @ squares.T).ravel()

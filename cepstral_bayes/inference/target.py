@@ -6,7 +6,7 @@ their conditional. That leaves the posterior as it is, and removes its funnels.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,41 +18,43 @@ from pytensor.graph import clone_replace
 from ..errors import InputError
 from ..ops.base import Tensor
 from ..ops.compiled import CompiledDensity
-from ..ops.function import Function, split
+from ..ops.function import Differentiated, Function, split
 from ..problem.problem import Problem
 from ..regression.priors import CoefficientPrior
 from ..sampling.mode import Mode
 from ..sampling.pilots import Pilots
-from ..sampling.tape import Recordable
-from ..sampling.transport import Density
 from ..sampling.variance_share import VarianceShare
 from ..solvers.algebra import LOG_2PI, Array
 from ..spectra import Cepstral, Nugget
 from ..spectra.integrals import value_of
 from ..spectra.priors import swappable
 from .coefficients import Coefficients, evidence
+from .evaluation import PosteriorEvaluation
 from .graph import Priors, add_beta, build_priors, gram_log_likelihood
 from .likelihoods import Likelihood, total_terms
 from .product_cepstrum import AffineMap, needs_anchor, product_coordinates
 
 JOINT_LOG_LIKELIHOOD = "joint_log_likelihood"
-# Builds a log-likelihood, then any further outputs.
-LogLikelihood = Callable[[Priors], list[Tensor]]
+# Builds the log-likelihood and any other fields of a `PosteriorEvaluation`, by name.
+LogLikelihood = Callable[[Priors], dict[str, Tensor]]
 
 
 def gaussian_log_likelihood(
     problem: Problem, likelihoods: Sequence[Likelihood], priors: Priors
-) -> list[Tensor]:
-    """The value; and with the coefficients integrated out, the log-determinant and Gram matrix."""
+) -> dict[str, Tensor]:
     log_det, gram = total_terms(likelihoods, priors.spectra)
     if not problem.collapsed:
-        return [gram_log_likelihood(problem.count, priors, log_det, gram)]
+        return {"log_likelihood": gram_log_likelihood(problem.count, priors, log_det, gram)}
     constant = swappable(problem.count * LOG_2PI, "normalising_constant")
-    return [-0.5 * (log_det + evidence(gram, priors.prior) + constant), log_det, gram]
+    integrated = -0.5 * (log_det + evidence(gram, priors.prior) + constant)
+    return {"log_likelihood": integrated, "log_det": log_det, "gram": gram}
 
 
 class Target:
-    """Calling `function` gives the log-density, its gradient, and what `record` needs."""
+    """Calling `function` at a point gives a `PosteriorEvaluation`, and `record` makes that a draw.
+
+    With `whole_product`, a large grid is sampled in `product_coordinates`, near any `anchor`.
+    """
 
     def __init__(
         self,
@@ -62,51 +64,61 @@ class Target:
         whole_product: bool = True,
         compiled: bool = False,
     ) -> None:
-        self._compiled = compiled
-        self.problem, self.collapsed, self._likelihoods = problem, problem.collapsed, likelihoods
+        self.problem, self.collapsed = problem, problem.collapsed
+        self._likelihoods, self._compiled = likelihoods, compiled
         priors = build_priors(problem, reusable=True)
-        model = priors.model
-        made = len(model.deterministics)  # a family may add more
-        if not callable(likelihoods):
-            likelihoods = partial(gaussian_log_likelihood, problem, likelihoods)
-        likelihood, *extras = likelihoods(priors)
-        if "beta" not in model.named_vars:
+        self.model: pm.Model = priors.model
+        before = len(self.model.deterministics)
+        if callable(likelihoods):
+            details = likelihoods(priors)
+        else:
+            details = gaussian_log_likelihood(problem, likelihoods, priors)
+        of_family = [v for v in self.model.deterministics[before:] if v.name != "beta"]
+        if "beta" not in self.model.named_vars:
             add_beta(problem, priors)
-        self._maps: dict[Tensor, AffineMap] = (
-            product_coordinates(problem, model, priors.spectra, anchor) if whole_product else {}
-        )
-        sampled = [rv for rv in model.free_RVs if not (self.collapsed and rv in priors.linear)]
-        self.model: pm.Model = model
-        self.sampled = sampled
-        self._linear_vectors = [variable.name for variable in priors.linear if variable.ndim]
-        linear = [v.name for v in (*priors.linear, model["beta"])]
-        derived = [*priors.derived, *(v for v in model.deterministics[made:] if v.name != "beta")]
-        direct = [v.name for v in (*sampled, *derived)] + ([] if self.collapsed else linear)
-        self._direct = list(dict.fromkeys(direct))
-        self.shapes = {name: model[name].type.shape for name in (*direct, *linear)}
-        self.shapes["beta"] = (len(problem.regression.terms),)
-        self.size = sum(int(np.prod(rv.type.shape)) for rv in sampled)
+        self._maps: dict[Tensor, AffineMap] = {}
+        if whole_product:
+            self._maps = product_coordinates(problem, self.model, priors.spectra, anchor)
+        self._lay_out(priors, of_family)
+        self.function = self._density(details)
 
-        point = pt.tensor("point", shape=(self.size,))
-        prior = model.logp(vars=sampled) if sampled else 0.0
-        reported = pt.concatenate([pt.zeros(0), *(model[name].ravel() for name in self._direct)])
-        likelihood, *rest = model.replace_rvs_by_values([likelihood, reported, *extras])
+    def _lay_out(self, priors: Priors, of_family: list[Tensor]) -> None:
+        """Settle which variables a point holds, and which a draw does."""
+        integrated = priors.linear if self.collapsed else []
+        self.sampled = [rv for rv in self.model.free_RVs if rv not in integrated]
+        self.size = sum(int(np.prod(rv.type.shape)) for rv in self.sampled)
+        self._linear_vectors = [variable.name for variable in priors.linear if variable.ndim]
+        linear = [*(variable.name for variable in priors.linear), "beta"]
+        reported = [variable.name for variable in (*self.sampled, *priors.derived, *of_family)]
+        if not self.collapsed:
+            reported += linear
+        self._reported = list(dict.fromkeys(reported))
+        self.shapes = {name: self.model[name].type.shape for name in (*reported, *linear)}
+        self.shapes["beta"] = (len(self.problem.regression.terms),)
+
+    def _density(self, details: dict[str, Tensor]) -> Differentiated:
+        model, point = self.model, pt.tensor("point", shape=(self.size,))
+        log_prior = model.logp(vars=self.sampled) if self.sampled else 0.0
+        reported = pt.concatenate([pt.zeros(0), *(model[name].ravel() for name in self._reported)])
+        details = {"log_likelihood": details["log_likelihood"], "reported": reported} | details
+        likelihood, *others = model.replace_rvs_by_values(list(details.values()))
         pieces = self._pieces(point)
-        swaps = {
-            model.rvs_to_values[rv]: piece for rv, piece in pieces.items() if rv not in self._maps
-        }
         mapped = {}
         for rv, (gain, shift) in self._maps.items():
-            transform, given = model.rvs_to_transforms[rv], rv.owner.inputs
-            value = transform.forward(gain * pieces[rv] - shift, *given)
-            stretch = (transform.log_jac_det(pt.zeros(rv.type.shape), *given) - pt.log(gain)).sum()
+            transform, inputs = model.rvs_to_transforms[rv], rv.owner.inputs
+            value = transform.forward(gain * pieces[rv] - shift, *inputs)
+            stretch = (transform.log_jac_det(pt.zeros(rv.type.shape), *inputs) - pt.log(gain)).sum()
             value, stretch = model.replace_rvs_by_values([value, stretch])
-            mapped[model.rvs_to_values[rv]], prior = (
-                pt.specify_shape(value, rv.type.shape),
-                prior - stretch,
-            )
-        graph = clone_replace(clone_replace([prior + likelihood, likelihood, *rest], mapped), swaps)
-        self.function = (CompiledDensity if compiled else Function)(point, graph, gradient=True)
+            mapped[model.rvs_to_values[rv]] = pt.specify_shape(value, rv.type.shape)
+            log_prior = log_prior - stretch
+        unmapped = {
+            model.rvs_to_values[rv]: piece for rv, piece in pieces.items() if rv not in self._maps
+        }
+        graph = clone_replace([log_prior + likelihood, likelihood, *others], mapped)
+        log_density, *tensors = clone_replace(graph, unmapped)
+        kind = CompiledDensity if self._compiled else Differentiated
+        details = dict(zip(details, tensors, strict=True))
+        return kind(point, log_density, PosteriorEvaluation, **details)
 
     def _pieces(self, vector: Tensor) -> dict[Tensor, Tensor]:
         pieces = split(vector, [rv.type.shape for rv in self.sampled])
@@ -127,8 +139,9 @@ class Target:
 
     def start(self) -> Array:
         """The priors' support points, on the sampler's scale."""
-        flat = self._support_points(transformed=not self._maps)
-        return self._inverse(flat)[0] if self._maps else flat
+        if self._maps:
+            return self._inverse(self._support_points(transformed=False))
+        return self._support_points(transformed=True)
 
     def require_start_in_range(self) -> None:
         """Name a prior whose centre its parameter cannot take."""
@@ -146,7 +159,7 @@ class Target:
                     "TruncatedNormal, or a HalfNormal for an sd."
                 )
 
-    def anchored(self, function: Density, mode: Mode) -> "Target":
+    def anchored(self, function: Differentiated, mode: Mode) -> "Target":
         """The target in coordinates that know where its mode is, if those are better."""
         if not needs_anchor(self.problem):
             return self
@@ -158,24 +171,23 @@ class Target:
         sizes = [int(np.prod(rv.type.shape)) for rv in self.sampled]
         return np.flatnonzero(np.repeat(list(map(chosen, self.sampled)), sizes))
 
+    def places_of(self, name: str) -> np.ndarray:
+        return self.places(lambda rv: rv.name == name)
+
     @cached_property
     def blocks(self) -> list[np.ndarray]:
         """Nearly independent parts of a point: each site's own spectrum, then all else."""
-        sites, names = (
-            len(self.problem.sites) * self.problem.per_site,
-            self.problem.spectrum.parameters,
-        )
-        own = [self.places(lambda rv, n=name: rv.name == n) for name in names]  # type: ignore[misc]
-        by_site = np.hstack(
-            [
-                np.zeros((sites, 0), int),
-                *(at.reshape(sites, len(at) // max(sites, 1)) for at in own if sites),
-            ]
-        )
-        rest = np.setdiff1d(np.arange(self.size), by_site)
-        return [*by_site, *[rest] * bool(len(rest))]
+        blocks, rest = [], np.arange(self.size)
+        if self.problem.per_site:
+            sites = len(self.problem.sites)
+            by_parameter = map(self.places_of, self.problem.spectrum.parameters)
+            by_site = np.hstack([np.stack(np.split(places, sites)) for places in by_parameter])
+            blocks, rest = list(by_site), np.setdiff1d(rest, by_site)
+        if len(rest):
+            blocks.append(rest)
+        return blocks
 
-    def pilots(self, function: Recordable, mode: Mode, *settings: Any) -> Pilots:
+    def pilots(self, function: Differentiated, mode: Mode, *settings: Any) -> Pilots:
         """Pilot runs that know which few coordinates bend the posterior: no coefficient does."""
         regression = self.problem.regression
         levels = {dim for group in regression.groups for dim in group.coords}
@@ -188,14 +200,11 @@ class Target:
         share = self.variance_share(function, mode.point)
         return Pilots(function, mode, self.blocks, leading, share, *settings)
 
-    def variance_share(self, function: Density, point: Array) -> VarianceShare | None:
+    def variance_share(self, function: Differentiated, point: Array) -> VarianceShare | None:
         """The change of variables for the first scale and the first nugget, if there are both."""
-        names = {
-            (type(owner), own): name
-            for name, (owner, own) in reversed(self.problem.spectrum._named().items())
-            if name in self.problem.free_shapes
-        }
-        theta, sigma = names.get((Cepstral, "theta")), names.get((Nugget, "sigma"))
+        spectrum, free = self.problem.spectrum, self.problem.free_shapes
+        theta = next((n for n in spectrum._named_like(Cepstral, "theta") if n in free), None)
+        sigma = next((n for n in spectrum._named_like(Nugget, "sigma") if n in free), None)
         if theta is None or sigma is None:
             return None
         if not np.all(self.parameters_at(function(point))[sigma] > 0):
@@ -204,100 +213,88 @@ class Target:
         def pairs(theta: Any, sigma: Any) -> Any:
             return np.array([np.reshape(theta, (np.size(sigma), -1))[:, 0], np.ravel(sigma)])
 
-        def log_variances(at: Array) -> Array:
-            values = self.parameters_at(function(at))
+        def log_variances(moved: Array) -> Array:
+            values = self.parameters_at(function(moved))
             return pairs(values[theta], np.log(values[sigma] ** 2))
 
-        places = pairs(
-            self.places(lambda v: v.name == theta), self.places(lambda v: v.name == sigma)
-        )
-        return VarianceShare.near(point, places, log_variances)
+        places = pairs(self.places_of(theta), self.places_of(sigma))
+        return VarianceShare.tangent_at(point, places, log_variances)
 
     @cached_property
     def _inverse(self) -> Function:
-        given = pt.tensor("values", shape=(self.size,))
-        points = [pt.zeros(0)]
+        values, pieces = pt.tensor("values", shape=(self.size,)), [pt.zeros(0)]
         for rv in self.sampled:
-            transform = self.model.rvs_to_transforms[rv]
             if affine := self._maps.get(rv):
-                points.append(((rv + affine.shift) / affine.gain).ravel())
+                piece = (rv + affine.shift) / affine.gain
+            elif transform := self.model.rvs_to_transforms[rv]:
+                piece = transform.forward(rv, *rv.owner.inputs)
             else:
-                points.append(
-                    (transform.forward(rv, *rv.owner.inputs) if transform else rv).ravel()
-                )
-        return Function(given, clone_replace([pt.concatenate(points)], self._pieces(given)))
+                piece = rv
+            pieces.append(piece.ravel())
+        return Function(values, clone_replace(pt.concatenate(pieces), self._pieces(values)))
 
     def point(self, values: Mapping[str, Array]) -> Array:
         """One draw's sampled variables, on the sampler's scale."""
-        return self._inverse(
-            np.concatenate([np.zeros(0), *(np.ravel(values[rv.name]) for rv in self.sampled)])
-        )[0]
+        pieces = [np.ravel(values[rv.name]) for rv in self.sampled]
+        return self._inverse(np.concatenate([np.zeros(0), *pieces]))
 
     @cached_property
     def _reported_places(self) -> dict[str, np.ndarray]:
-        shapes = [self.shapes[name] for name in self._direct]
+        shapes = [self.shapes[name] for name in self._reported]
         places = split(np.arange(sum(int(np.prod(shape)) for shape in shapes)), shapes)
-        return dict(zip(self._direct, places, strict=True))
+        return dict(zip(self._reported, places, strict=True))
 
-    def reported(self, outputs: Sequence[Array]) -> dict[str, Array]:
-        return {name: outputs[3][places] for name, places in self._reported_places.items()}
+    def reported(self, evaluation: PosteriorEvaluation) -> dict[str, Array]:
+        return {name: evaluation.reported[places] for name, places in self._reported_places.items()}
 
-    def parameters_at(self, outputs: Sequence[Array]) -> dict[str, Array]:
-        """The spectrum's free parameters, from `function`'s outputs."""
-        values = self.reported(outputs)
+    def parameters_at(self, evaluation: PosteriorEvaluation) -> dict[str, Array]:
+        """The spectrum's free parameters."""
+        values = self.reported(evaluation)
         return {name: values[name] for name in self.problem.free_shapes}
 
     def flat_parameters(self, values: Mapping[str, Array]) -> Array:
         """The argument of `Problem.spectral_function`."""
         return np.concatenate([[], *(np.ravel(values[name]) for name in self.problem.free_shapes)])
 
-    def coefficient_prior(self, outputs: Sequence[Array]) -> CoefficientPrior:
+    def coefficient_prior(self, evaluation: PosteriorEvaluation) -> CoefficientPrior:
         regression = self.problem.regression
-        return regression.prior(self.reported(outputs) if regression.groups else {})
+        return regression.prior(self.reported(evaluation) if regression.groups else {})
 
     def record(
-        self, outputs: Sequence[Array], rng: np.random.Generator, normals: Array | None = None
+        self,
+        evaluation: PosteriorEvaluation,
+        rng: np.random.Generator,
+        normals: Array | None = None,
     ) -> Array:
         """Every posterior variable, flat in the order of `shapes`, then the log-likelihood."""
         if not self.collapsed:
-            return np.append(outputs[3], outputs[2])
-        log_det, gram = outputs[4:6]
+            return np.append(evaluation.reported, evaluation.log_likelihood)
         if normals is None:
-            normals = rng.standard_normal(len(gram) - 1)
-        coefficients = Coefficients(gram, self.coefficient_prior(outputs))
-        return self.record_with(outputs, log_det, coefficients, normals, rng)
+            normals = rng.standard_normal(len(evaluation.gram) - 1)
+        coefficients = Coefficients(evaluation.gram, self.coefficient_prior(evaluation))
+        return self.record_with(evaluation, evaluation.log_det, coefficients, normals, rng)
 
     def record_with(
         self,
-        outputs: Sequence[Array],
+        evaluation: PosteriorEvaluation,
         log_det: Any,
         coefficients: Coefficients,
         normals: Array,
         rng: np.random.Generator,
     ) -> Array:
         """`record`, with the draw of the coefficients that these standard normals make."""
-        deviations = coefficients.at(normals)
-        joint = self.joint(log_det, coefficients.gram, deviations)
-        return self.record_of(outputs, coefficients.prior, deviations, joint, rng)
-
-    def record_of(
-        self,
-        outputs: Sequence[Array],
-        prior: CoefficientPrior,
-        deviations: Array,
-        joint: float,
-        rng: np.random.Generator,
-    ) -> Array:
-        """`record`, given the coefficients less their prior means, and the log-likelihood."""
-        regression, effects = self.problem.regression, []
+        regression, prior, effects = self.problem.regression, coefficients.prior, []
+        deviations = coefficients.draw(normals)
         centred = regression.means + deviations[: len(regression.terms)]
-        for group, at, covariance in zip(
+        for group, places, covariance in zip(
             regression.groups, prior.places, prior.covariances, strict=True
         ):
-            effects += group.completed(deviations[at.ravel()], covariance, rng)
-        return np.concatenate(
-            [outputs[3], centred, *effects, regression.uncentre(centred), [joint]]
+            effects += group.completed(deviations[places.ravel()], covariance, rng)
+        beta, joint = (
+            regression.uncentre(centred),
+            self.joint(log_det, coefficients.gram, deviations),
         )
+        return np.concatenate([evaluation.reported, centred, *effects, beta, [joint]])
 
     def joint(self, log_det: Any, gram: Array, deviations: Array) -> float:
         """The log-likelihood, given the coefficients less their prior means."""

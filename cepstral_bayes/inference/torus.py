@@ -6,7 +6,7 @@ trajectory runs past the centre, which cancels the stickiness of data augmentati
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -19,27 +19,29 @@ from ..distributions.gaussian import current_value
 from ..errors import InputError
 from ..ops.base import Tensor
 from ..ops.frequency import hartley
-from ..ops.function import Function
+from ..ops.function import Differentiated
 from ..problem.problem import Problem
 from ..progress import Bar
-from ..sampling.chains import Settings, gather
+from ..sampling.chains import Chain, Settings, sample_chains
 from ..sampling.mode import Mode, find_mode
-from ..sampling.parallel import Progress, run_chains
+from ..sampling.parallel import Progress
 from ..sampling.split_hmc import trajectory
 from ..solvers.algebra import LOG_2PI, Array
 from ..solvers.torus import TOLERANCE, TorusSolver, torus_frequencies
 from ..spectra import Spectrum
 from ..spectra.priors import swappable
-from .accuracy import wrap_errors
+from .accuracy import Errors, wrap_errors
 from .draw_solver import padded
 from .graph import Priors, observe_with_density
-from .method import Errors, Method, Sampled
+from .likelihoods import Terms
+from .method import Method, Sampled
 from .target import Target
 
-_MOST_SEARCH_STEPS = 40
-_LOOSE_TOLERANCE = 3.0
-_FINE_SHARE = 0.15
-_USUAL_ACCEPTANCE = 0.93
+_MOST_SEARCH_STEPS = 40  # of stochastic EM, each of which draws all the gaps
+_LOOSE_TOLERANCE = 3.0  # of those draws: a start need not be exact
+_FINE_SHARE = 0.15  # of the trajectories take finer steps, which can leave a tail where others fail
+_FINE_FACTOR = 4
+_USUAL_ACCEPTANCE = 0.93  # high, since a step is cheap beside the draw of the gaps that it wastes
 # A trajectory cannot lengthen as NUTS does, so it needs coordinates that fit more closely.
 _PILOT_ABOVE = 0.05
 _STATISTICS = [
@@ -66,15 +68,20 @@ class TorusLikelihood:
         real = first.real * others.real + first.imag * others.imag
         return (real * self.repeats).reshape(len(others), first.size)
 
-    def density(self, spectrum: Spectrum) -> list[Tensor]:
-        return [spectrum.density(*torus_frequencies(self.torus))]
+    def density(self, spectrum: Spectrum) -> Tensor:
+        return spectrum.density(*torus_frequencies(self.torus))
 
-    def terms(self, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
+    def terms(self, spectrum: Spectrum) -> Terms:
         log_density = spectrum.log_density(*torus_frequencies(self.torus))
         pairs = np.zeros((self.count, self.count), dtype="int64")
         pairs[np.triu_indices(self.count)] = np.arange(self.count * (self.count + 1) // 2)
         gram = pt.dot(self.periodograms, pt.exp(-log_density).ravel())
-        return pt.dot(log_density, self.repeats).sum(), gram[np.maximum(pairs, pairs.T)]
+        return Terms(pt.dot(log_density, self.repeats).sum(), gram[np.maximum(pairs, pairs.T)])
+
+
+class _Refilled(NamedTuple):
+    density: Differentiated  # of the parameters, given the whole field
+    solver_iterations: int
 
 
 class _Augmented:
@@ -100,7 +107,8 @@ class _Augmented:
         ]
         self.target = Target(problem, self.likelihoods, compiled=True)
         self._densities = [
-            problem.spectral_function(i, one.density) for i, one in enumerate(self.likelihoods)
+            problem.spectral_function(i, likelihood.density)
+            for i, likelihood in enumerate(self.likelihoods)
         ]
         self._regressors: list[Any] = []
         self._fixed: list[list[Array]] = []
@@ -109,7 +117,7 @@ class _Augmented:
         parameters = self.target.flat_parameters(self.target.unpack(record))
         parts = zip(self._densities, self.problem.sites, self.tori, strict=True)
         return [
-            TorusSolver(density(parameters)[0], site.observed, torus, **options)
+            TorusSolver(density(parameters), site.observed, torus, **options)
             for density, site, torus in parts
         ]
 
@@ -130,26 +138,28 @@ class _Augmented:
                 [likelihood.products(x, transforms[i:]) for i, x in enumerate(transforms)]
             )
 
-    def conditional(self, responses: list[Any]) -> Function:
+    def conditional(self, responses: list[Any]) -> Differentiated:
         """The parameters' density given each site's transformed response."""
         data = {}
-        for response, regressors, fixed, one in zip(
+        for response, regressors, fixed, likelihood in zip(
             responses, self._regressors, self._fixed, self.likelihoods, strict=True
         ):
-            data[one.periodograms] = np.concatenate(
-                [one.products(response, response[None]), one.products(response, regressors), *fixed]
+            data[likelihood.periodograms] = np.concatenate(
+                [
+                    likelihood.products(response, response[None]),
+                    likelihood.products(response, regressors),
+                    *fixed,
+                ]
             )
-        return self.target.function.given(data)
+        return self.target.function.with_data(data)
 
-    def zero_filled(self) -> Function:
+    def zero_filled(self) -> Differentiated:
         return self.conditional(
             [fft.rfft2(f[0], t, norm="ortho") for f, t in zip(self.fields, self.tori, strict=True)]
         )
 
-    def refill(
-        self, record: Array, rng: np.random.Generator, **options: float
-    ) -> tuple[Function, int]:
-        """Draw the unknown cells. Return the parameters' new density, and the iterations."""
+    def refill(self, record: Array, rng: np.random.Generator, **options: float) -> _Refilled:
+        """Draw the unknown cells."""
         deviations, solvers = self.target.deviations(record), self._solvers(record, **options)
         responses = []
         for fields, regressors, solver in zip(self.fields, self._regressors, solvers, strict=True):
@@ -157,7 +167,7 @@ class _Augmented:
             responses.append(
                 fft.rfft2(whole, norm="ortho") + np.tensordot(deviations, regressors, 1)
             )
-        return self.conditional(responses), sum(solver.iterations for solver in solvers)
+        return _Refilled(self.conditional(responses), sum(solver.iterations for solver in solvers))
 
 
 def _search(state: _Augmented, rng: np.random.Generator, bar: Bar) -> tuple[Mode, Array]:
@@ -170,11 +180,12 @@ def _search(state: _Augmented, rng: np.random.Generator, bar: Bar) -> tuple[Mode
     for step in range(_MOST_SEARCH_STEPS):
         if step in (0, 3):
             state.krige(record)
-        density = state.refill(record, rng, tolerance=_LOOSE_TOLERANCE)[0]
+        density = state.refill(record, rng, tolerance=_LOOSE_TOLERANCE).density
         mode = find_mode(density, point, root, widest=1.0, enough=1.0)
         move = np.linalg.solve(mode.root, mode.point - point)
         point, root, record = mode.point, mode.root, target.record(density(mode.point), rng)
-        turns += bool(move @ previous <= 0 and move @ move < 4 * target.size + 4)
+        if move @ previous <= 0 and move @ move < 4 * target.size + 4:
+            turns += 1  # a short step back is noise
         previous = move
         bar.set(step + 1, _MOST_SEARCH_STEPS)
         if step > 3 and turns >= 2:
@@ -184,21 +195,24 @@ def _search(state: _Augmented, rng: np.random.Generator, bar: Bar) -> tuple[Mode
 
 
 class Torus(Method):
-    name, tune, dearest_solve, has_likelihood = "torus", 20, 0.0, False
+    name = "torus"
+    tune = 20  # only the number of steps is tuned
+    dearest_solve = 0.0
+    has_likelihood = False
 
     @property
     def _tori(self) -> list[tuple[int, int]]:
         return [padded(site.shape, self.problem.padding) for site in self.problem.sites]
 
-    def sample(self, settings: Settings, rng: np.random.Generator, shown: Any) -> Sampled:
+    def sample(self, settings: Settings, rng: np.random.Generator, progressbar: bool) -> Sampled:
         state = _Augmented(self.problem, self._tori, settings.cores)
-        with Bar("Finding a starting point", shown) as bar:
+        with Bar("Finding a starting point", progressbar) as bar:
             mode, start = _search(state, rng, bar)
-        typical = state.refill(start, rng)[0]
+        typical = state.refill(start, rng).density
         state.target = target = state.target.anchored(typical, mode)
         mode = find_mode(typical, mode.point, mode.root, widest=1.0, enough=1.0)
         pilots = target.pilots(typical, mode, settings.cores, rng, _PILOT_ABOVE)
-        pilots.settle(typical, shown)
+        pilots.settle(typical, progressbar)
         # Augmentation leaves an autocorrelation of about the share of cells that are unknown.
         unknown = 1 - self.problem.count / sum(rows * cols for rows, cols in state.tori)
         angle = float(np.arccos(-np.clip(unknown / (1 - unknown), 0.3, 0.85)))
@@ -206,35 +220,35 @@ class Torus(Method):
         accept = settings.target_accept or _USUAL_ACCEPTANCE
         most_steps = 2**settings.max_treedepth - 1  # as many as NUTS would take
 
-        def chain(number: int, progress: Progress) -> tuple[Array, dict[str, Any]]:
-            own, steps = generators[number], 3.0
-            z, record = own.standard_normal(target.size), start
+        def chain(number: int, progress: Progress) -> Chain:
+            chain_rng, steps = generators[number], 3.0
+            z, record = chain_rng.standard_normal(target.size), start
             records, statistics = [], []
-            for draw in range(-settings.tune, settings.draws):
-                if progress(draw + settings.tune):
+            for done in range(settings.tune + settings.draws):
+                if progress(done):
                     break
-                density, iterations = state.refill(record, own)
-                # Now and then much finer steps, which can leave a tail where the usual ones fail.
-                count = round(steps) * (4 if draw >= 0 and own.random() < _FINE_SHARE else 1)
+                tuning = done < settings.tune
+                density, iterations = state.refill(record, chain_rng)
+                count = round(steps)
+                if not tuning and chain_rng.random() < _FINE_SHARE:
+                    count *= _FINE_FACTOR
                 count = min(count, most_steps)
-                length = angle * own.uniform(0.92, 1.08)
+                length = angle * chain_rng.uniform(0.92, 1.08)
                 with np.errstate(all="ignore"):
-                    z, outputs, chance = trajectory(
-                        density, pilots.coordinates, z, length, count, own
-                    )
-                record = target.record(outputs, own)
-                if draw < 0:
-                    steps = float(np.clip(steps * np.exp(accept - chance), 2, 32))
+                    move = trajectory(density, pilots.coordinates, z, length, count, chain_rng)
+                z, record = move.z, target.record(move.evaluation, chain_rng)
+                acceptance = move.acceptance_rate
+                if tuning:
+                    steps = float(np.clip(steps * np.exp(accept - acceptance), 2, 32))
                 else:
                     # The last entry is the likelihood of the augmented data, which would mislead.
                     records.append(np.append(record[:-1], np.nan))
-                    statistics.append((chance, count, iterations, chance == 0))
+                    statistics.append((acceptance, count, iterations, acceptance == 0))
             table = np.array(statistics, _STATISTICS)
-            return np.array(records), {name: table[name] for name, _ in _STATISTICS}
+            return Chain(np.array(records), {name: table[name] for name, _ in _STATISTICS})
 
-        with Bar("Sampling", shown) as bar:
-            length = settings.tune + settings.draws
-            chains = gather(*run_chains(chain, settings.chains, settings.cores, length, bar))
+        with Bar("Sampling", progressbar) as bar:
+            chains = sample_chains(chain, settings, settings.tune + settings.draws, bar)
         return Sampled(target, chains, {"method": "gibbs"})
 
     def observe(self, priors: Priors, index: int) -> None:
@@ -261,5 +275,6 @@ class Torus(Method):
         observe_with_density(self.problem, priors, index, logp, "(k),(p,q)", free, log_density)
 
     def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
-        found, faults = wrap_errors(self.problem, self._tori, posterior)
-        return found | {"solver_tolerance": TOLERANCE}, faults
+        errors = wrap_errors(self.problem, self._tori, posterior)
+        errors.attrs["solver_tolerance"] = TOLERANCE
+        return errors

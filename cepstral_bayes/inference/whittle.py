@@ -8,18 +8,20 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
-from ..ops.base import Tensor
 from ..ops.whittle import whittle_terms
 from ..problem.problem import Problem
 from ..regression.sites import Site
 from ..solvers.empirical import pair_counts
 from ..spectra import Spectrum
 from ..spectra.priors import swappable
-from .accuracy import likelihood_error, some_points
+from .accuracy import Errors, likelihood_error, some_points
 from .graph import Priors, observe_field
-from .method import Errors, Method
+from .likelihoods import Terms
+from .method import Method
 from .target import Target
 from .window import SIZES, Window, why_no_windows
+
+_LARGEST_ERROR = 2.0  # in posterior sds: who asks for this solver expects some
 
 
 class WhittleLikelihood:
@@ -32,10 +34,10 @@ class WhittleLikelihood:
         self.overlap = swappable(pair_counts(observed) / observed.sum(), f"{tag}_overlap")
         self.share = swappable(observed.mean(), f"{tag}_share")
 
-    def terms(self, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
+    def terms(self, spectrum: Spectrum) -> Terms:
         acf = spectrum.acf((self.shape[0] - 1, self.shape[1] - 1))
         log_det, weights = whittle_terms(acf, self.overlap, self.share, self.shape)
-        return log_det, (self.hartley * weights.ravel()) @ self.hartley.T
+        return Terms(log_det, (self.hartley * weights.ravel()) @ self.hartley.T)
 
 
 class Whittle(Method):
@@ -49,17 +51,15 @@ class Whittle(Method):
         observe_field(self.problem, priors, index, "whittle")
 
     def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
-        found, faults = super().errors(posterior, attrs)
-        target, better = (
-            Target(self.problem, self.likelihoods),
-            self.best_likelihoods(),
-        )
+        errors = super().errors(posterior, attrs)
+        target, better = Target(self.problem, self.likelihoods), self.best_likelihoods()
         if not (better or why_no_windows(self.problem)):
             better = Window(self.problem).likelihoods_at(max(SIZES))
         error, size = np.nan, "could not be measured"
         if better and len(points := some_points(target, posterior)) > 1:
             error = likelihood_error(target, better, points)
             size = f"could move a posterior mean by {error:.2g} sd"
-        if not error <= 2:
-            faults.append(f'The Whittle likelihood\'s error {size}. Use solver="auto".')
-        return found | {"solver_error": error}, faults
+        if not error <= _LARGEST_ERROR:
+            errors.faults.append(f'The Whittle likelihood\'s error {size}. Use solver="auto".')
+        errors.attrs["solver_error"] = error
+        return errors

@@ -19,10 +19,10 @@ from ..solvers.scatter import LARGEST_WINDOW, WindowStatistics, window_statistic
 from ..solvers.window import block_length
 from ..spectra import Spectrum
 from ..spectra.priors import swappable
-from .accuracy import LARGEST_ERROR, likelihood_error, some_points
+from .accuracy import LARGEST_ERROR, Errors, likelihood_error, some_points
 from .graph import Priors, gram_log_likelihood, observe_with_density
-from .likelihoods import FEW_COEFFICIENTS
-from .method import Errors, Method
+from .likelihoods import FEW_COEFFICIENTS, Terms
+from .method import Method
 from .target import Target
 
 # Each window, and the larger one that measures its error.
@@ -47,8 +47,9 @@ class WindowLikelihood:
         self.scatter = swappable(statistics.scatter(size), f"{tag}_scatter")
         self.shape = swappable(np.array(statistics.shape), f"{tag}_shape")
 
-    def terms(self, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
-        return WindowGram()(spectrum.acf(self.size - 1), self.scatter, self.shape)[:2]
+    def terms(self, spectrum: Spectrum) -> Terms:
+        log_det, gram, _ = WindowGram()(spectrum.acf(self.size - 1), self.scatter, self.shape)
+        return Terms(log_det, gram)
 
 
 def _statistics_in_memory(fields: Array) -> WindowStatistics:
@@ -106,7 +107,8 @@ class Window(Method):
         if self.size == max(SIZES):
             return False
         self.size = min(size for size in SIZES if size > self.size)
-        self._mode = None if afresh else self._mode
+        if afresh:
+            self._mode = None
         vars(self).pop("target_and_mode", None)
         return True
 
@@ -132,15 +134,16 @@ class Window(Method):
             observe_with_density(problem, priors, index, logp, "()", density)
 
     def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
-        found, faults = super().errors(posterior, attrs)
+        errors = super().errors(posterior, attrs)
         if len(points := some_points(self._target, posterior)) > 1:
             self.error = likelihood_error(
                 self._target, self.likelihoods_at(SIZES[self.size]), points
             )
         if self.error > LARGEST_ERROR:
-            faults.append(
+            errors.faults.append(
                 f"Even at a window of {self.size}, the solver's error could move a posterior mean "
                 f'by {self.error:.2g} sd. The range is long beside the window: use solver="auto" '
                 "on a grid in memory."
             )
-        return found | {"window": self.size, "solver_error": self.error}, faults
+        errors.attrs.update(window=self.size, solver_error=self.error)
+        return errors

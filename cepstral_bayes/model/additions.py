@@ -90,9 +90,11 @@ class Additions:
         added = [model.named_vars[name] for name in original.added]
         observed = [rv for rv in added if rv in model.observed_RVs]
         outputs = [*added, *(model.rvs_to_values[rv] for rv in observed)]
-        own = {model.named_vars[name] for name in original.names}
-        reached = list(ancestors(outputs, blockers=own))
-        inputs = {variable: variable.type(variable.name) for variable in reached if variable in own}
+        built_in = {model.named_vars[name] for name in original.names}
+        reached = list(ancestors(outputs, blockers=built_in))
+        inputs = {
+            variable: variable.type(variable.name) for variable in reached if variable in built_in
+        }
         # Copies, so that `pm.set_data` on one model leaves the other alone.
         data = {v: copy.deepcopy(v) for v in added if isinstance(v, SharedVariable)}
         loose = dict(zip(outputs, _replaced(outputs, inputs | data), strict=True))
@@ -132,12 +134,17 @@ class Additions:
         for dim, (labels, length) in self.coords.items():
             if dim not in model.coords:
                 model.add_coord(dim, labels, length=length)
-        outputs = [one.variable for one in self.variables]
-        outputs += [one.data for one in self.variables if one.data is not None]
+        outputs = [addition.variable for addition in self.variables]
+        outputs += [addition.data for addition in self.variables if addition.data is not None]
         swaps = {stand_in: model[name] for name, stand_in in self.inputs.items()}
         joined = dict(zip(outputs, _replaced(outputs, swaps), strict=True))
-        for one in self.variables:
-            register(model, one._replace(variable=joined[one.variable], data=joined.get(one.data)))
+        for addition in self.variables:
+            register(
+                model,
+                addition._replace(
+                    variable=joined[addition.variable], data=joined.get(addition.data)
+                ),
+            )
         for name, start in self.starts.items():
             if name in model.named_vars:
                 model.set_initval(model[name], start)
@@ -150,8 +157,8 @@ def _unpickled(content: bytes) -> Additions:
 def _replaced(outputs: list[Tensor], swaps: dict[Tensor, Tensor]) -> list[Tensor]:
     if not swaps:
         return outputs
-    found = graph_replace(outputs, swaps, strict=False)
-    return [swaps.get(old, new) for old, new in zip(outputs, found, strict=True)]
+    replaced = graph_replace(outputs, swaps, strict=False)
+    return [swaps.get(old, new) for old, new in zip(outputs, replaced, strict=True)]
 
 
 def register(model: pm.Model, addition: Addition) -> None:

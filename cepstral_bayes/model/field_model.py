@@ -97,23 +97,20 @@ class FieldModel:
         solver: str = "auto",
         padding: int | tuple[int, int] | None = None,
     ) -> None:
-        given = Specification(
-            formula,
-            row,
-            col,
-            site,
-            shared_spectrum,
-            family,
-            trials,
-            solver,
-            padding,
+        specification = Specification(
+            formula=formula,
+            row=row,
+            col=col,
+            site=site,
+            shared_spectrum=shared_spectrum,
+            family=family,
+            trials=trials,
+            solver=solver,
+            padding=padding,
             weights=weights,
         )
-        self._adopt(
-            *build_problem(
-                given, data, spectrum, priors or {}, {} if relationship is None else relationship
-            )
-        )
+        relationship = {} if relationship is None else relationship
+        self._adopt(*build_problem(specification, data, spectrum, priors or {}, relationship))
 
     def _adopt(self, specification: Specification, table: pd.DataFrame, problem: Problem) -> None:
         self._specification, self._table, self._problem = specification, table, problem
@@ -294,8 +291,16 @@ class FieldModel:
             signal's uncertainty. For counts, trend and signal are on the link's scale, and
             ``expected`` is the mean of a new response in the cell.
         """
-        options = prob, conditional_draws, max_draws, random_seed, progressbar
-        return prediction.predict(self._field().given(idata), extend, covariates, *options)
+        return prediction.predict(
+            self._field().with_draws(idata),
+            extend=extend,
+            covariates=covariates,
+            prob=prob,
+            conditional_draws=conditional_draws,
+            max_draws=max_draws,
+            random_seed=random_seed,
+            progressbar=progressbar,
+        )
 
     def adjusted_means(
         self,
@@ -334,7 +339,9 @@ class FieldModel:
             with no response has 0 plots, and if it is fixed no mean. What is not estimable is NaN.
             ``attrs["sed"]`` is the root mean variance of a difference between levels with plots.
         """
-        return effects.adjusted_means(self._field().given(idata), factor, by, checks, prob, best)
+        return effects.adjusted_means(
+            self._field().with_draws(idata), factor, by, checks, prob, best
+        )
 
     def heritability(
         self,
@@ -346,19 +353,21 @@ class FieldModel:
         progressbar: bool = True,
     ) -> xr.DataArray:
         """Draws of Cullis's heritability of a random factor: overall, or in each level of `by`."""
-        return heritability_draws(self._field().given(idata), factor, by, max_draws, progressbar)
+        return heritability_draws(
+            self._field().with_draws(idata), factor, by, max_draws, progressbar
+        )
 
     def contrast(
         self, idata: xr.DataTree, factor: str, weights: Mapping[Any, float]
     ) -> xr.DataArray:
         """Draws of a weighted sum of adjusted means, such as ``{"Buckskin": 1, "Brule": -1}``."""
-        return effects.contrast(self._field().given(idata), factor, weights)
+        return effects.contrast(self._field().with_draws(idata), factor, weights)
 
     def save(
         self, idata: xr.DataTree, path: str | os.PathLike[str], *, overwrite: bool = False
     ) -> None:
         """Write the fit and this model to one netCDF file, which `load` and ArviZ both open."""
-        self._field().given(idata)
+        self._field().with_draws(idata)
         if recorded_evidence(idata) is None:  # from `pm.sample`, or from an older release
             idata = idata.copy()
             record_evidence(idata, sorted({*self._evidence(), *self._unsaved}))
@@ -388,8 +397,8 @@ def load(
     """
     parts, idata = storage.load(path, spectrum)
     model = FieldModel._assembled(*parts, unsaved=recorded_evidence(idata) or ())
-    record_design(parts[2], idata)
-    describe(model).given(idata)
+    record_design(parts.problem, idata)
+    describe(model).with_draws(idata)
     return model, idata
 
 
@@ -401,7 +410,7 @@ def predict(
     The result is over that field's dimensions, and `var_name` chooses among several fields. The
     `options` are those of `FieldModel.predict`.
     """
-    return prediction.predict(describe(model, var_name).given(idata), **options)
+    return prediction.predict(describe(model, var_name).with_draws(idata), **options)
 
 
 # The layers above reach a model through these alone.

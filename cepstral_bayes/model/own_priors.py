@@ -81,7 +81,7 @@ def with_priors(model: pm.Model, priors: Mapping[str, Any]) -> pm.Model:
 
     def copied(variable: Tensor) -> Tensor:
         for node in toposort([variable], blockers=copies):
-            inputs = [copies.get(one, one) for one in node.inputs]
+            inputs = [copies.get(source, source) for source in node.inputs]
             copies.update(
                 zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True)
             )

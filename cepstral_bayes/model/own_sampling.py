@@ -62,25 +62,25 @@ def sample(
     """
     if isinstance(model, FieldModel):
         return model.sample(draws, surrogate=surrogate, **kwargs)
-    own = pm.Model.get_context(error_if_none=False) if model is None else model
-    if not isinstance(own, pm.Model):
+    pymc_model = pm.Model.get_context(error_if_none=False) if model is None else model
+    if not isinstance(pymc_model, pm.Model):
         raise InputError(
             f"sample takes a PyMC model first, as in cb.sample(model, draws=500); got "
             f"{type(model).__name__}."
         )
     fitting.require_known(kwargs, surrogate)
-    given = {name: value for name, value in kwargs.items() if value is not None}
-    return _sample_whole(own.root, draws, surrogate, given)
+    options = fitting.without_none(kwargs)
+    return _sample_whole(pymc_model.root, draws, surrogate, options)
 
 
 def _sample_whole(
-    model: pm.Model, draws: int, surrogate: bool | None, given: Mapping[str, Any]
+    model: pm.Model, draws: int, surrogate: bool | None, options: Mapping[str, Any]
 ) -> xr.DataTree:
     began, reason = time.perf_counter(), "it was given arguments that only pm.sample knows"
     idata = None
-    if fitting.runs_directly(given):
+    if fitting.runs_directly(options):
         try:
-            idata, attrs = _directly(model, draws, surrogate, given)
+            idata, attrs = _directly(model, draws, surrogate, options)
         except CannotHelpError as error:
             reason = str(error)
             if not surrogate:
@@ -88,27 +88,27 @@ def _sample_whole(
     if idata is None:
         if surrogate:
             raise InputError(f"surrogate=True cannot serve this model: {reason}. Leave it out.")
-        idata, seed = fitting.run_pymc(model, draws, given)
+        idata, seed = fitting.run_pymc(model, draws, options)
         attrs = {"method": "pm.sample", "surrogate": f"not used: {reason}", "random_seed": seed}
     attrs["sampling_time"] = time.perf_counter() - began
     record_how(idata, attrs | _wrap_error(model, idata))
     record_auxiliary(idata, roles_in(model))
     record_evidence(idata, [term.name for term in (*model.observed_RVs, *model.potentials)])
-    fitting.warn_unless_whole(idata, given.get("compute_convergence_checks", True))
+    fitting.warn_unless_whole(idata, options.get("compute_convergence_checks", True))
     return idata
 
 
 def _directly(
-    model: pm.Model, draws: int, surrogate: bool | None, given: Mapping[str, Any]
+    model: pm.Model, draws: int, surrogate: bool | None, options: Mapping[str, Any]
 ) -> tuple[xr.DataTree, dict[str, Any]]:
-    shown = given.get("progressbar", True) and not given.get("quiet")
-    rng, seed = seeded(given.get("random_seed"))
-    settings = fitting.settings_from(draws, given)
+    progressbar = fitting.shows_progress(options)
+    rng, seed = seeded(options.get("random_seed"))
+    settings = fitting.settings_from(draws, options)
     latent = sum(3 * np.prod(field.torus) for field in latent_fields(model))
     fitting.require_draws_fit(draws, settings.chains, settings.tune, int(latent))
-    with blas_threads(fitting.threads_for(settings, given)), silenced(not shown):
+    with blas_threads(fitting.threads_for(settings, options)), silenced(not progressbar):
         target, chains, attrs = sample_own(
-            model, settings, given.get("tune"), surrogate, rng, shown
+            model, settings, options.get("tune"), surrogate, rng, progressbar
         )
         idata = target.as_datatree(chains, chains.records[..., 0])
     if (error := attrs.get("solver_error", 0.0)) > LARGEST_ERROR:
@@ -122,12 +122,12 @@ def _wrap_error(model: pm.Model, idata: xr.DataTree) -> dict[str, float]:
     for latent in latent_fields(model):
         tensors = in_model(model, [latent.spectrum.density(*torus_frequencies(latent.torus))])
         try:
-            density = by_draw(model, draws, tensors)
+            density = by_draw(model, draws, *tensors)
         except InputError:  # var_names left out its parameters
             continue
         some = spread(draws.sizes["chain"] * draws.sizes["draw"], 12)
-        each = [wrap_correlation(density(i)[0], latent.torus, latent.shape) for i in some]
-        wraps[latent.name] = wrap = float(np.median(each))
+        by_draws = [wrap_correlation(density(i), latent.torus, latent.shape) for i in some]
+        wraps[latent.name] = wrap = float(np.median(by_draws))
         if wrap > LARGEST_WRAP:
             warn(
                 f"The torus of {latent.name} joins opposite edges of the grid with a correlation "

@@ -19,7 +19,7 @@ from ..data.atomic import replacing
 from ..errors import DataWarning, InputError
 from ..problem.problem import Problem
 from ..problem.raster import Raster
-from ..problem.specification import Specification, lay_out
+from ..problem.specification import ModelParts, Specification, lay_out
 from ..solvers.scatter import WindowStatistics
 from ..spectra import Spectrum
 from ..spectra.serial import decode, encode
@@ -48,10 +48,10 @@ def save(
         arrays[f"column_{position}"] = ("record", array)
         columns.append({"name": name, **description})
     if problem.raster is not None:
-        found = problem.raster.statistics
+        statistics = problem.raster.statistics
         origin = problem.raster.origin
-        named = {"cross": found.cross, "origin": origin, "shape": np.array(found.shape)}
-        for name, array in (named | dict(zip(_STRIPS, found.frame, strict=True))).items():
+        named = {"cross": statistics.cross, "origin": origin, "shape": np.array(statistics.shape)}
+        for name, array in (named | dict(zip(_STRIPS, statistics.frame, strict=True))).items():
             arrays[f"raster_{name}"] = ([f"raster_{name}_{i}" for i in range(array.ndim)], array)
     for i, matrix in enumerate(problem.relationship.values()):
         arrays[f"relationship_{i}"] = (
@@ -128,9 +128,7 @@ def _decode_column(array: Any, description: dict[str, Any]) -> Any:
     return pd.Series(values).astype(description["dtype"]) if "dtype" in description else values
 
 
-def load(
-    path: str | os.PathLike[str], spectrum: Spectrum | None
-) -> tuple[tuple[Specification, pd.DataFrame, Problem], xr.DataTree]:
+def load(path: str | os.PathLike[str], spectrum: Spectrum | None) -> tuple[ModelParts, xr.DataTree]:
     path = Path(path)
     if not path.is_file():
         raise InputError(f"There is no file {path}. Give the path of a fit saved by model.save().")
@@ -188,5 +186,5 @@ def load(
         # The file vouches that they belong together, however this release takes fingerprints.
         for holder in (idata, *idata.children.values()):
             if "model_fingerprint" in holder.attrs:
-                holder.attrs["model_fingerprint"] = parts[2].fingerprint
+                holder.attrs["model_fingerprint"] = parts.problem.fingerprint
     return parts, idata

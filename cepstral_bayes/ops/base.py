@@ -1,20 +1,17 @@
 """The base of Ops that run compiled kernels, the same way from Python and from Numba."""
 
-import hashlib
-import inspect
 from collections.abc import Callable, Sequence
 from importlib import import_module
 from typing import Any
 
-import numba
 import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import GraphRewriter
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from ..solvers.native import Kernel
+from .numba_backend import register_ops
 
 Tensor = Any  # a PyTensor variable, or whatever converts to one
 Link = Callable[[Kernel], Callable[[tuple[Any, ...]], Any]]
@@ -30,6 +27,12 @@ def is_used(cotangent: Tensor) -> bool:
     return not isinstance(cotangent.type, DisconnectedType)
 
 
+def store(storage: list[list[Any]], results: Any) -> None:
+    """Hand an Op's result, or its several results, to PyTensor."""
+    for cell, result in zip(storage, results if len(storage) > 1 else [results], strict=True):
+        cell[0] = result
+
+
 class KernelOp(Op):
     """An Op whose work is one function, valid both as Python and as Numba."""
 
@@ -38,21 +41,8 @@ class KernelOp(Op):
         raise NotImplementedError
 
     def perform(self, node: Any, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
-        results = self.implementation(lambda kernel: lambda given: kernel(*given))(*inputs)
-        for cell, result in zip(storage, results if len(storage) > 1 else [results], strict=True):
-            cell[0] = result
-
-
-@register_funcify_default_op_cache_key(KernelOp)
-def _kernel_to_numba(op: KernelOp, **_: Any) -> tuple[Any, int]:
-    salt = hashlib.sha256(inspect.getsource(op.implementation).encode())
-
-    def link(kernel: Kernel) -> Any:
-        call, symbol = kernel.linked()
-        salt.update(symbol.encode())
-        return call
-
-    return numba_njit(op.implementation(link), fastmath=False), int(salt.hexdigest(), 16)
+        function = self.implementation(lambda kernel: lambda arguments: kernel(*arguments))
+        store(storage, function(*inputs))
 
 
 class FourierOp(Op):
@@ -61,24 +51,10 @@ class FourierOp(Op):
     function: Callable[..., Any]
 
     def perform(self, node: Any, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
-        results = type(self).function(*inputs)
-        for cell, result in zip(storage, results if len(storage) > 1 else [results], strict=True):
-            cell[0] = result
+        store(storage, type(self).function(*inputs))
 
 
-@register_funcify_default_op_cache_key(FourierOp)
-def _fourier_to_numba(op: FourierOp, node: Any, **_: Any) -> Any:
-    function = type(op).function
-    kinds = [numba.types.Array(numba.float64, output.ndim, "C") for output in node.outputs]
-    kind = numba.types.Tuple(kinds) if len(kinds) > 1 else kinds[0]
-
-    @numba_njit
-    def through_python(acf: Any, fields: Any) -> Any:
-        with numba.objmode(result=kind):
-            result = function(acf, fields)
-        return result
-
-    return through_python
+register_ops(KernelOp, FourierOp)
 
 
 class _LoadJaxVersions(GraphRewriter):

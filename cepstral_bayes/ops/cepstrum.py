@@ -11,7 +11,16 @@ from pytensor.raise_op import CheckAndRaise
 from ..errors import InputError
 from .base import Tensor, as_float
 from .kernels import NEGLIGIBLE
-from .series import ExponentialSeries, MeshAcf, Reach, convolve, correlate, integers, sides
+from .series import (
+    ExponentialSeries,
+    MeshAcf,
+    MeshOutputs,
+    Reach,
+    convolve,
+    correlate,
+    integers,
+    sides,
+)
 
 Pair = int | tuple[int, int]
 
@@ -88,7 +97,7 @@ def log_spectrum(
 def mesh_acf(grid: Tensor, max_lag: Pair, rho: Tensor = None) -> Tensor:
     """The acf of a `coefficient_grid`, times AR1 x AR1 if `rho` is given."""
     wanted = integers(*as_pair(max_lag, "max_lag"))
-    return MeshAcf()(grid, np.zeros(0) if rho is None else rho, wanted)[0]
+    return MeshOutputs(*MeshAcf()(grid, np.zeros(0) if rho is None else rho, wanted)).acf
 
 
 class MovingAverage(NamedTuple):
@@ -109,8 +118,8 @@ def ma_coefficients(theta: Tensor, order: Pair, max_lag: Pair | None = None) -> 
     grid = coefficient_grid(theta, order)
     if max_lag is None:
         # Twice the coefficients, so that the bound also covers a one-sided series' growth.
-        found = Reach()(2 * grid, NEGLIGIBLE)
-        max_lag = (found[0], found[1])
+        reach = Reach()(2 * grid, NEGLIGIBLE)
+        max_lag = (reach[0], reach[1])
     rows, cols = (lag + 1 for lag in as_pair(max_lag, "max_lag"))
     series = ExponentialSeries()
     off_axes = np.outer(np.arange(p + 1) > 0, np.arange(q + 1) > 0)

@@ -6,30 +6,19 @@ fast as a tape on a torus's thousands of frequencies.
 
 import pickle
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph import rewrite_graph
-from pytensor.link.numba.dispatch.basic import numba_njit
-from pytensor.link.numba.linker import NumbaLinker
 
 from ..caches import discard_truncated
 from ..progress import compiling
 from ..sampling import tape
 from ..solvers.algebra import Array
 from .base import Tensor
-from .function import Function, without_checks
-
-
-class _ThreadedLinker(NumbaLinker):
-    """Releases the GIL, so that chains in threads run side by side."""
-
-    def jit_compile(self, function_and_key: Any) -> Any:
-        function, key = function_and_key
-        return numba_njit(function.py_func, final_function=True, cache=key is not None, nogil=True)
+from .function import Differentiated, without_checks
+from .numba_backend import compile_without_gil
 
 
 class _Code:
@@ -51,16 +40,13 @@ class _Code:
         return outputs
 
 
-class CompiledDensity(Function):
-    """A `Function` that must have its `gradient`."""
-
+class CompiledDensity(Differentiated):
     @staticmethod
-    def _prepare(inputs: list[Tensor], outputs: Sequence[Tensor], gradient: bool) -> _Code:
+    def _prepare(inputs: list[Tensor], outputs: Sequence[Tensor]) -> _Code:
         plain, graph = without_checks(inputs, outputs)
-        graph = rewrite_graph(graph, include=["canonicalize", "stabilize"])
-        graph.insert(1, pt.grad(graph[0], plain[0], disconnected_inputs="ignore"))
-        mode = Mode(_ThreadedLinker(), get_mode("NUMBA").provided_optimizer)
-        return _Code(pytensor.function(plain, graph, mode=mode, on_unused_input="ignore").vm.jit_fn)
+        value, *details = rewrite_graph(graph, include=["canonicalize", "stabilize"])
+        gradient = pt.grad(value, plain[0], disconnected_inputs="ignore")
+        return _Code(compile_without_gil(plain, [value, gradient, *details]))
 
     def _evaluate(self, point: Array) -> Sequence[Array]:
         return self._graph(point, *self._values)
@@ -69,10 +55,10 @@ class CompiledDensity(Function):
         """A tape of one call. Its memory holds the point, the value and the gradient."""
         size = len(point)
         code, memory = np.zeros((1, tape.WIDTH), np.int64), np.zeros(2 * size + 1)
-        code[0, 0] = tape.CALL
+        code[0, tape.OPERATION] = tape.CALL
 
         def call(_: int) -> None:
-            memory[size], memory[size + 1 :] = self._evaluate(memory[:size].copy())[:2]
+            memory[size], memory[size + 1 :], *_details = self._evaluate(memory[:size].copy())
 
         instructions = tape.Tape(code, np.zeros(0, np.int64), memory)
         return tape.TapedDensity(instructions, np.arange(size, len(memory)), call)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import lru_cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,9 +13,20 @@ from ..solvers.algebra import Array
 from .base import Tensor
 
 
+class Rule(NamedTuple):
+    """A quadrature over frequencies, whose weights sum to one."""
+
+    nodes: Array
+    weights: Array
+
+    def with_both_signs(self) -> "Rule":
+        nodes, weights = self
+        return Rule(np.r_[-nodes[::-1], nodes], np.r_[weights[::-1], weights] / 2)
+
+
 @lru_cache(maxsize=64)
-def graded_rule(max_lag: int, both_ends: bool, refinement: float = 1) -> tuple[Array, Array]:
-    """Nodes in (0, pi), and weights that sum to one, for spectra with a sharp peak at an end.
+def graded_rule(max_lag: int, both_ends: bool, refinement: float = 1) -> Rule:
+    """Over (0, pi), for spectra with a sharp peak at an end.
 
     Gauss-Legendre panels shrink by fours towards 0 (and pi), so that a peak as narrow as 1e-5
     is resolved: a uniform mesh would need a million points a side.
@@ -27,22 +39,22 @@ def graded_rule(max_lag: int, both_ends: bool, refinement: float = 1) -> tuple[A
         nodes.append(low + (high - low) * (x + 1) / 2)
         weights.append(w * (high - low) / (2 * np.pi))
     x, w = np.concatenate(nodes), np.concatenate(weights)
-    return (np.r_[x, np.pi - x[::-1]], np.r_[w, w[::-1]]) if both_ends else (x, w)
+    if both_ends:
+        return Rule(np.r_[x, np.pi - x[::-1]], np.r_[w, w[::-1]])
+    return Rule(x, w)
 
 
 def quadrature_acf(
     density: Callable[[Array, Array], Tensor],
     max_lag: tuple[int, int],
-    rules: list[tuple[Array, Array]],
+    rules: list[Rule],
     mirror_symmetric: bool,
 ) -> Tensor:
     """The acf of a spectrum, by a `graded_rule` along each axis."""
-    (down, row_weights), (across, col_weights) = rules
+    row_rule, col_rule = rules
     if not mirror_symmetric:
-        across, col_weights = (
-            np.r_[-across[::-1], across],
-            np.r_[col_weights[::-1], col_weights] / 2,
-        )
+        col_rule = col_rule.with_both_signs()
+    (down, row_weights), (across, col_weights) = row_rule, col_rule
     values = density(down, across)
     rows = np.outer(np.arange(-max_lag[0], max_lag[0] + 1), down)
     cols = np.outer(across, np.arange(-max_lag[1], max_lag[1] + 1))

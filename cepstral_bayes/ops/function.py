@@ -8,7 +8,7 @@ import copy
 import sys
 from collections.abc import Hashable, Mapping, Sequence
 from threading import Lock
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -20,13 +20,14 @@ from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.rewriting.math import local_div_switch_sink, local_mul_switch_sink
 
+from ..sampling.density import Evaluation
 from ..sampling.tape import TapedDensity
 from ..solvers.algebra import Array
 from .base import Tensor
 from .recording import Graph, Program, record
 from .series import skip_unused_slopes
 
-_KEPT = 64
+_KEPT = 64  # graphs, each of which saves a later fit of its form from differentiating
 _prepared: dict[Hashable, Any] = {}
 _lock = Lock()
 
@@ -60,48 +61,28 @@ def _structure(inputs: list[Tensor], outputs: Sequence[Tensor]) -> Hashable:
     return tuple(value.type for value in inputs), tuple(steps), tuple(map(name, outputs))
 
 
-class Function:
-    """`outputs` as a function of the vector `argument`.
+class _GraphFunction:
+    """The first call records a tape, which takes some hundredths of a second. Later ones run it."""
 
-    With `gradient`, the first output's gradient comes second. The first call records a tape, which
-    takes some hundredths of a second, and later calls run it.
-
-    Samplers and optimisers follow the gradient to wild points. Where the algebra fails at one,
-    every output is NaN, which they reject.
-    """
-
-    def __init__(
-        self, argument: Tensor, outputs: Sequence[Tensor], *, gradient: bool = False
-    ) -> None:
+    def __init__(self, argument: Tensor, outputs: Sequence[Tensor]) -> None:
         self.data = [leaf for leaf in graph_inputs(outputs) if isinstance(leaf, SharedVariable)]
         self._values = [leaf.get_value(borrow=True) for leaf in self.data]
-        self._failed: list[Array] | None = None
-        if gradient:
-            shapes = [tensor.type.shape for tensor in outputs]
-            self._failed = [np.full([n or 0 for n in shape], np.nan) for shape in shapes]
         inputs = [argument, *self.data]
-        key = (_structure(inputs, outputs), gradient, type(self).__name__)
+        key = (_structure(inputs, outputs), type(self).__name__)
         with _lock:
             if key not in _prepared:
                 if len(_prepared) >= _KEPT:
                     del _prepared[next(iter(_prepared))]
-                _prepared[key] = self._prepare(inputs, outputs, gradient)
+                _prepared[key] = self._prepare(inputs, outputs)
             self._graph = _prepared[key]
-        # The data that `given` replaced, which no tape takes as known.
+        # The data that `with_data` replaced, which no tape takes as known.
         self._varying: list[int] = []
-        self._recorded: dict[Hashable, Program] = {}  # shared with those that `given` makes
+        self._recorded: dict[Hashable, Program] = {}  # shared with those that `with_data` makes
         self._idle: list[Program] = []
 
     @staticmethod
-    def _prepare(inputs: list[Tensor], outputs: Sequence[Tensor], gradient: bool) -> Any:
-        plain, graph = without_checks(inputs, outputs)
-        if gradient:
-            graph.insert(1, pt.grad(graph[0], plain[0], disconnected_inputs="ignore"))
-            # A switch's branch that was not taken may have a slope of NaN, which must not spread.
-            _rewrite(graph, local_mul_switch_sink, local_div_switch_sink)
-        else:
-            _rewrite(graph, skip_unused_slopes)
-        return Graph(plain, graph, taped=2 if gradient else 0)
+    def _prepare(inputs: list[Tensor], outputs: Sequence[Tensor]) -> Any:
+        raise NotImplementedError
 
     def _program(self, point: Array) -> Program:
         """A program of the caller's own, which has been run at this point."""
@@ -117,15 +98,6 @@ class Function:
                 program.load(position, value)
             program.run()
         return program
-
-    def __call__(self, point: Array) -> Sequence[Array]:
-        try:
-            return self._evaluate(np.asarray(point, dtype=float))
-        except (np.linalg.LinAlgError, ArithmeticError):
-            if self._failed is None:
-                raise
-            value, *others = self._failed
-            return [value, np.full(len(point), np.nan), *others]
 
     def _evaluate(self, point: Array) -> Sequence[Array]:
         program = self._run(point)
@@ -145,11 +117,7 @@ class Function:
             program.run()
         return program
 
-    def taped(self, point: Array) -> TapedDensity:
-        program = self._program(point)
-        return TapedDensity(program.tape, program.places_of(2), program.call)
-
-    def given(self, data: Mapping[Tensor, Any]) -> "Function":
+    def with_data(self, data: Mapping[Tensor, Any]) -> Self:
         """The function with other values for some of its shared variables."""
         twin = copy.copy(self)
         twin._values = [data.get(leaf, v) for leaf, v in zip(self.data, self._values, strict=True)]
@@ -158,6 +126,67 @@ class Function:
         ]
         twin._idle = []
         return twin
+
+
+class Function(_GraphFunction):
+    """One tensor, or a list of them, as a function of the vector `argument`."""
+
+    def __init__(self, argument: Tensor, outputs: Tensor | Sequence[Tensor]) -> None:
+        self._single = not isinstance(outputs, Sequence)
+        super().__init__(argument, [outputs] if self._single else outputs)
+
+    @staticmethod
+    def _prepare(inputs: list[Tensor], outputs: Sequence[Tensor]) -> Graph:
+        plain, graph = without_checks(inputs, outputs)
+        _rewrite(graph, skip_unused_slopes)
+        return Graph(plain, graph, taped=0)
+
+    def __call__(self, point: Array) -> Any:
+        results = self._evaluate(np.asarray(point, dtype=float))
+        return results[0] if self._single else results
+
+
+class Differentiated(_GraphFunction):
+    """A scalar and its gradient, as an `Evaluation`. A subclass of that takes the `details` too.
+
+    Samplers and optimisers follow the gradient to wild points. Where the algebra fails at one,
+    everything is NaN, which they reject.
+    """
+
+    def __init__(
+        self,
+        argument: Tensor,
+        value: Tensor,
+        evaluation: type[Evaluation] = Evaluation,
+        **details: Tensor,
+    ) -> None:
+        super().__init__(argument, [value, *details.values()])
+        self._evaluation = evaluation
+        self._unknown_details = {
+            name: np.full([side or 0 for side in tensor.type.shape], np.nan)
+            for name, tensor in details.items()
+        }
+
+    @staticmethod
+    def _prepare(inputs: list[Tensor], outputs: Sequence[Tensor]) -> Any:
+        plain, (value, *details) = without_checks(inputs, outputs)
+        graph = [value, pt.grad(value, plain[0], disconnected_inputs="ignore"), *details]
+        # A switch's branch that was not taken may have a slope of NaN, which must not spread.
+        _rewrite(graph, local_mul_switch_sink, local_div_switch_sink)
+        return Graph(plain, graph, taped=2)
+
+    def __call__(self, point: Array) -> Any:
+        try:
+            value, gradient, *results = self._evaluate(np.asarray(point, dtype=float))
+        except (np.linalg.LinAlgError, ArithmeticError):
+            unknown = np.full(len(point), np.nan)
+            return self._evaluation(np.array(np.nan), unknown, **self._unknown_details)
+        details = dict(zip(self._unknown_details, results, strict=True))
+        return self._evaluation(value, gradient, **details)
+
+    def taped(self, point: Array) -> TapedDensity:
+        program = self._program(point)
+        return TapedDensity(program.tape, program.places_of(self._graph.taped), program.call)
 
 
 def _rewrite(outputs: list[Tensor], *rules: Any) -> None:

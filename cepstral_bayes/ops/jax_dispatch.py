@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..solvers.algebra import LOG_2PI
 from .base import FourierOp, KernelOp
 from .kernels import LARGEST_SUM
-from .likelihood import Colour, LogDensity
+from .likelihood import Colour, LogDensity, WindowGradient, WindowGram
 from .series import Correlate, ExponentialSeries, MeshAcf, Reach
 
 # The mesh cannot grow with the coefficients, so it allows this many lags for each unit of order.
@@ -37,7 +37,7 @@ def _known(vector: Any) -> list[int]:
 @jax_funcify.register(KernelOp)
 @jax_funcify.register(FourierOp)
 def _other_solvers(op: Any, **_: Any) -> None:
-    name = "window" if type(op).__name__.startswith("Window") else "iterative"
+    name = "window" if isinstance(op, WindowGram | WindowGradient) else "iterative"
     raise _no_version(f"The {name} solver")
 
 
@@ -63,8 +63,9 @@ def _ar1_matrix(rho: Any, wanted: int, short: int) -> Any:
 
 
 @jax_funcify.register(MeshAcf)
-def _mesh_acf(op: Any, node: Any, **_: Any) -> Callable[..., Any]:
-    down, across = _known(node.inputs[2])
+def _mesh_acf(op: Any, node: Any, **_options: Any) -> Callable[..., Any]:
+    *_, lags = node.inputs
+    down, across = _known(lags)
 
     def mesh_acf(grid: Any, rho: Any, _: Any) -> Any:
         short, (p, q) = _cepstral_acf(grid), (n // 2 for n in grid.shape)
@@ -82,8 +83,9 @@ def _mesh_acf(op: Any, node: Any, **_: Any) -> Callable[..., Any]:
 
 
 @jax_funcify.register(Correlate)
-def _correlate(op: Any, node: Any, **_: Any) -> Callable[..., Any]:
-    rows, cols, down, across = _known(node.inputs[2])
+def _correlate(op: Any, node: Any, **_options: Any) -> Callable[..., Any]:
+    *_, window = node.inputs
+    rows, cols, down, across = _known(window)
 
     def correlate(image: Any, pattern: Any, _: Any) -> Any:
         height, width = rows + pattern.shape[0] - 1, cols + pattern.shape[1] - 1
@@ -99,7 +101,7 @@ def _reach(op: Any, **_: Any) -> Callable[..., Any]:
         order = len(mass) // 2
         lags, shifts = np.arange(-order, order + 1), 8.0 / max(order, 1) * 0.8 ** np.arange(24)
         bounds = ((np.cosh(np.outer(shifts, lags)) - 1) @ mass - jnp.log(negligible)) / shifts
-        reach = (bounds.min().astype("int64") + 1) * (order > 0)
+        reach = bounds.min().astype("int64") + 1 if order else 0
         return jnp.where(mass @ (lags != 0) < LARGEST_SUM, reach, -1)
 
     return lambda grid, negligible: jnp.stack(
@@ -143,13 +145,14 @@ def _dense(acf: Any, fields: Any, observed: Any) -> Any:
 
 
 def _dense_forward(acf: Any, fields: Any, observed: Any) -> Any:
-    outputs = _dense(acf, fields, observed)
-    return outputs, outputs[1:]
+    values, by_acf, by_field = _dense(acf, fields, observed)
+    return (values, by_acf, by_field), (by_acf, by_field)
 
 
 def _dense_backward(gradients: Any, cotangents: Any) -> Any:
-    weight = cotangents[0][:, None, None]
-    return (weight * gradients[0]).sum(axis=0), weight * gradients[1], None
+    (by_acf, by_field), (by_values, _, _) = gradients, cotangents
+    weight = by_values[:, None, None]
+    return (weight * by_acf).sum(axis=0), weight * by_field, None
 
 
 _dense.defvjp(_dense_forward, _dense_backward)

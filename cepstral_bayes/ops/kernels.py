@@ -4,18 +4,8 @@ import numpy as np
 from numba import types
 
 from ..solvers.algebra import Array, waves
-from ..solvers.native import (
-    empty,
-    gemm_nn,
-    gemm_nt,
-    given,
-    helper,
-    integer_zeros,
-    kernel,
-    move,
-    reshaped,
-    zeros,
-)
+from ..solvers.intrinsics import empty, gemm_nn, gemm_nt, integer_zeros, move, reshaped, zeros
+from ..solvers.native import helper, kernel, read_only
 
 # Past this sum of absolute coefficients the spectrum spans more than a double can hold.
 LARGEST_SUM = 1400.0
@@ -48,7 +38,7 @@ def _reach(grid: Array, axis: int, negligible: float) -> int:
     return int(best) + 1 if order else 0
 
 
-@kernel(given(2), types.float64)
+@kernel(read_only(2), types.float64)
 def reach(grid: Array, negligible: float) -> np.ndarray:
     """`_reach` along both axes."""
     lags = integer_zeros(2)
@@ -119,10 +109,10 @@ def _ar1_matrices(rho: float, first: int, last: int, short: int) -> Array:
     return matrices
 
 
-@kernel(given(2), given(1), types.int64, types.int64, types.boolean)
+@kernel(read_only(2), read_only(1), types.int64, types.int64, types.boolean)
 def mesh_acf_parts(grid: Array, rho: Array, down: int, across: int, slopes: bool) -> Array:
     """As `mesh_acf`, but with the derivatives only if `slopes`."""
-    out = empty(1 + len(rho) * slopes, 2 * down + 1, 2 * across + 1)
+    out = empty(1 + len(rho) if slopes else 1, 2 * down + 1, 2 * across + 1)
     flat = reshaped(out, len(out), out[0].size)
     p, q = _reach(grid, 0, NEGLIGIBLE), _reach(grid, 1, NEGLIGIBLE)
     if p < 0 or q < 0 or (len(rho) > 0 and not (abs(rho[0]) <= 1 and abs(rho[1]) <= 1)):
@@ -152,7 +142,7 @@ def mesh_acf_parts(grid: Array, rho: Array, down: int, across: int, slopes: bool
     return out
 
 
-@kernel(given(2), given(1), types.int64, types.int64)
+@kernel(read_only(2), read_only(1), types.int64, types.int64)
 def mesh_acf(grid: Array, rho: Array, down: int, across: int) -> Array:
     """The acf at lags up to (down, across), then its derivative in each of `rho` (none or two).
 
@@ -161,45 +151,46 @@ def mesh_acf(grid: Array, rho: Array, down: int, across: int) -> Array:
     return mesh_acf_parts(grid, rho, down, across, True)
 
 
-@kernel(given(2), given(2), given(1, types.int64))
+@kernel(read_only(2), read_only(2), read_only(1, types.int64))
 def correlate(image: Array, pattern: Array, window: Array) -> Array:
     """out[h] = sum over s of image[s + h - offset] * pattern[s]; window is (*shape, *offset)."""
-    out, (rows, cols), width = zeros(window[0], window[1]), pattern.shape, image.shape[1]
-    inside = window[0] + rows - 1 <= len(image) and window[1] + cols - 1 <= width
-    if inside and window[2] == 0 and window[3] == 0:
+    out_rows, out_cols, row_offset, col_offset = window[0], window[1], window[2], window[3]
+    out, (rows, cols), width = zeros(out_rows, out_cols), pattern.shape, image.shape[1]
+    inside = out_rows + rows - 1 <= len(image) and out_cols + cols - 1 <= width
+    if inside and row_offset == 0 and col_offset == 0:
         # Padded to the image's width, the pattern meets each shift in one long product.
         padded, flat = zeros((rows - 1) * width + cols), reshaped(image, image.size)
         for i in range(rows):
             target = padded[i * width :]
             for j in range(cols):
                 target[j] = pattern[i, j]
-        for h in range(window[0]):
-            for k in range(window[1]):
+        for h in range(out_rows):
+            for k in range(out_cols):
                 shifted, total = flat[h * width + k :], 0.0
                 for j in range(len(padded)):
                     total += shifted[j] * padded[j]
                 out[h, k] = total
         return out
-    for h in range(window[0]):
-        down = h - window[2]
+    for h in range(out_rows):
+        down = h - row_offset
         for i in range(max(0, -down), min(rows, len(image) - down)):
             source = image[i + down]
             # The longer loop goes inside. Unsigned indices need no test for counting from the end.
-            if window[1] > cols:
+            if out_cols > cols:
                 for j in range(cols):
-                    shift, weight = j - window[3], pattern[i, j]
-                    for k in range(max(0, -shift), min(window[1], width - shift)):
+                    shift, weight = j - col_offset, pattern[i, j]
+                    for k in range(max(0, -shift), min(out_cols, width - shift)):
                         out[h, np.uint64(k)] += source[np.uint64(k + shift)] * weight
             else:
-                for k in range(window[1]):
-                    shift, total = k - window[3], 0.0
+                for k in range(out_cols):
+                    shift, total = k - col_offset, 0.0
                     for j in range(max(0, -shift), min(cols, width - shift)):
                         total += source[np.uint64(j + shift)] * pattern[i, np.uint64(j)]
                     out[h, k] += total
     return out
 
 
-@kernel(given(2), types.int64, types.int64)
+@kernel(read_only(2), types.int64, types.int64)
 def exponential_series(quadrant: Array, rows: int, cols: int) -> Array:
     """Proposition 2.1: coefficients of exp(sum quadrant[k] Z ** k), whose first row is zero."""
     series = zeros(rows, cols)

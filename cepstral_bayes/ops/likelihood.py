@@ -1,7 +1,7 @@
 """The solvers as Ops. A covariance that cannot be factorised gives -inf and a zero gradient."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -39,26 +39,45 @@ class _ExactOp(KernelOp):
         self.method, self.requested = method, requested
 
 
+class FieldDensities(NamedTuple):
+    """Each replicate's log-density, and its gradients."""
+
+    values: Tensor
+    by_acf: Tensor
+    by_field: Tensor
+
+
+class GramOutputs(NamedTuple):
+    """The last two carry the gradient."""
+
+    log_det: Tensor
+    gram: Tensor
+    precision: Tensor  # for a stationary field, its sums at each lag
+    solved: Tensor  # the precision times the fields
+
+
 class _LogDensityGradient:
-    """Outputs: each replicate's log-density, and its gradients in the acf and in the field."""
+    """Of Ops that give `FieldDensities`."""
 
     def _node(self, acf: Tensor, fields: Tensor, *rest: Tensor) -> Apply:
         outputs = [pt.dvector(), pt.dtensor3(), pt.dtensor3()]
         return Apply(self, [as_float(acf), as_float(fields), *rest], outputs)
 
     def infer_shape(self, node: Apply, shapes: Any) -> list[Any]:
-        acf, fields = shapes[:2]
+        acf, fields, *_ = shapes
         return [fields[:1], (fields[0], *acf), fields]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[i < 2] * 3 for i in range(len(node.inputs))]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        gradients = first_order_only(self, inputs[:2], cotangents[1:])
+        acf, fields, *masks = inputs
+        densities, weights = FieldDensities(*outputs), FieldDensities(*cotangents)
+        gradients = first_order_only(self, [acf, fields], [weights.by_acf, weights.by_field])
         if gradients is None:
-            weight = cotangents[0][:, None, None]
-            gradients = [(weight * outputs[1]).sum(axis=0), weight * outputs[2]]
-        return gradients + [disconnected_type() for _ in inputs[2:]]
+            weight = weights.values[:, None, None]
+            gradients = [(weight * densities.by_acf).sum(axis=0), weight * densities.by_field]
+        return gradients + [disconnected_type() for _ in masks]
 
 
 class LogDensity(_LogDensityGradient, _ExactOp):
@@ -108,7 +127,7 @@ class IterativeLogDensity(_LogDensityGradient, FourierOp):
 class Gram(_ExactOp):
     """The log-determinant, and the products of fields (k, rows, cols) under the precision.
 
-    The fields are data: no gradient flows to them. Two more outputs carry the acf's gradient.
+    It gives `GramOutputs`. The fields are data: no gradient flows to them.
     """
 
     def make_node(self, acf: Tensor, fields: Tensor, observed: Tensor) -> Apply:
@@ -133,11 +152,14 @@ class Gram(_ExactOp):
         return [[True] * 4, [True] * 4, [False] * 4]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        gradients = first_order_only(self, inputs[:2], cotangents[2:])
+        acf, fields, _ = inputs
+        terms, weights = GramOutputs(*outputs), GramOutputs(*cotangents)
+        gradients = first_order_only(self, [acf, fields], [weights.precision, weights.solved])
         if gradients is None:
-            by_log_det, by_gram = map(or_zero, cotangents[:2], outputs[:2])
-            by_acf = by_log_det * outputs[2] - 0.5 * WeightedLagSums()(by_gram, outputs[3])
-            gradients = [by_acf, grad_not_implemented(self, 1, inputs[1])]
+            by_log_det = or_zero(weights.log_det, terms.log_det)
+            by_gram = or_zero(weights.gram, terms.gram)
+            by_acf = by_log_det * terms.precision - 0.5 * WeightedLagSums()(by_gram, terms.solved)
+            gradients = [by_acf, grad_not_implemented(self, 1, fields)]
         return [*gradients, disconnected_type()]
 
 
@@ -160,7 +182,10 @@ class WeightedLagSums(KernelOp):
 
 
 class WindowGram(KernelOp):
-    """As `Gram`, from the windows' scatter matrices and the grid's shape."""
+    """A log-determinant and a Gram matrix, from the windows' scatter and the grid's shape.
+
+    The third output, the windows' inverse covariances, carries the gradient.
+    """
 
     __props__ = ()
 
@@ -183,9 +208,13 @@ class WindowGram(KernelOp):
         return [[True] * 3, [False] * 3, [False] * 3]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        gradients = first_order_only(self, inputs[:1], cotangents[2:]) or [
-            WindowGradient()(*inputs, outputs[2], *map(or_zero, cotangents[:2], outputs[:2]))
-        ]
+        acf, scatter, shape = inputs
+        log_det, gram, inverses = outputs
+        by_log_det, by_gram, by_inverses = cotangents
+        gradients = first_order_only(self, [acf], [by_inverses])
+        if gradients is None:
+            by_log_det, by_gram = or_zero(by_log_det, log_det), or_zero(by_gram, gram)
+            gradients = [WindowGradient()(acf, scatter, shape, inverses, by_log_det, by_gram)]
         return [*gradients, disconnected_type(), disconnected_type()]
 
 
@@ -211,7 +240,7 @@ class WindowGradient(KernelOp):
 
 
 class Evidence(KernelOp):
-    """See `algebra.evidence`. The third output is the gradient in the variances."""
+    """See `algebra.evidence`. It gives the deviance, and its gradient in each input."""
 
     __props__ = ()
 
@@ -236,9 +265,10 @@ class Evidence(KernelOp):
         return [(), *shapes]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        return first_order_only(self, inputs, cotangents[1:]) or [
-            cotangents[0] * output for output in outputs[1:]
-        ]
+        _, by_gram, by_variances = outputs
+        weight, *of_gradients = cotangents
+        refusal = first_order_only(self, inputs, of_gradients)
+        return refusal or [weight * by_gram, weight * by_variances]
 
 
 class Colour(KernelOp):
@@ -260,7 +290,8 @@ class Colour(KernelOp):
         return colour
 
     def infer_shape(self, node: Apply, shapes: Any) -> list[Any]:
-        return [shapes[1]]
+        _, noise = shapes
+        return [noise]
 
 
 class CirculantColour(FourierOp):

@@ -122,29 +122,30 @@ class Program:
 
     def call(self, position: int) -> None:
         """Make the call at which the tape has stopped."""
-        work, sources, results, into, spent = self._calls[self.tape.code[position, 3]]
-        found = work(*map(self.read, sources))
-        if into is None:
-            self._held.update(zip(results, found, strict=True))
+        call = self._calls[self.tape.code[position, tape.FIRST_ARGUMENT]]
+        values = call.work(*map(self.read, call.sources))
+        if call.into is None:
+            self._held.update(zip(call.results, values, strict=True))
         else:
-            self.tape.memory[into] = np.ravel(found[0])
-        for number in spent:
+            (value,) = values
+            self.tape.memory[call.into] = np.ravel(value)
+        for number in call.spent:
             del self._held[number]
 
     def run(self, position: int = 0) -> None:
         code = self.tape.code
         while position < len(code):
-            if code[position, 0] == tape.CALL:
+            if code[position, tape.OPERATION] == tape.CALL:
                 self.call(position)
                 position += 1
             else:
                 position = tape.execute(*self.tape, position)
 
     def results(self) -> list[Any]:
-        found = map(self.read, self.outputs)
-        pairs = zip(found, self.outputs, strict=True)
+        """Copies, which the next run leaves alone."""
         return [
-            value if isinstance(source, _Reading) else np.array(value) for value, source in pairs
+            self.read(source) if isinstance(source, _Reading) else np.array(self.read(source))
+            for source in self.outputs
         ]
 
     def places_of(self, outputs: int) -> Cells:
@@ -168,9 +169,9 @@ def record(graph: Graph, values: Sequence[Any], varying: Sequence[int]) -> Progr
     known = dict(zip(graph.inputs, values, strict=True))
     for position in varying:
         known[graph.inputs[position]] = recorder.add_input(values[position])
-    found = recorder.evaluate(graph.outputs, known)
-    found[: graph.taped] = [Slots(recorder.places(value)) for value in found[: graph.taped]]
-    return recorder.finish(graph.outputs, found)
+    results = recorder.evaluate(graph.outputs, known)
+    results[: graph.taped] = [Slots(recorder.places(value)) for value in results[: graph.taped]]
+    return recorder.finish(graph.outputs, results)
 
 
 def _is_known(value: Any) -> bool:
@@ -247,38 +248,40 @@ class _Recorder:
             values.update(zip(node.outputs, results, strict=True))
         return list(map(value_of, outputs))
 
-    def _apply(self, node: Apply, given: list[Any]) -> Sequence[Any]:
+    def _apply(self, node: Apply, operands: list[Any]) -> Sequence[Any]:
         op = node.op
         if isinstance(op, OpFromGraph):
-            return self.evaluate(op.inner_outputs, dict(zip(op.inner_inputs, given, strict=True)))
-        if all(map(_is_known, given)):
-            return _python_version(node)(*given)
-        if any(not _is_known(value) and value.shape is None for value in given):
-            return self._called(node, given)
+            return self.evaluate(
+                op.inner_outputs, dict(zip(op.inner_inputs, operands, strict=True))
+            )
+        if all(map(_is_known, operands)):
+            return _python_version(node)(*operands)
+        if any(not _is_known(value) and value.shape is None for value in operands):
+            return self._called(node, operands)
         if isinstance(op, Shape | Shape_i):
-            return _python_version(node)(np.broadcast_to(0.0, given[0].shape))
+            return _python_version(node)(np.broadcast_to(0.0, operands[0].shape))
         if isinstance(op, Elemwise):
-            result = self._elementwise(node, given)
+            result = self._elementwise(node, operands)
         elif isinstance(op, _MOVING):
-            return self._moved(node, given) or self._called(node, given)
-        elif any(isinstance(value, Held) and _is_long(value.shape) for value in given):
+            return self._moved(node, operands) or self._called(node, operands)
+        elif any(isinstance(value, Held) and _is_long(value.shape) for value in operands):
             result = None
         elif isinstance(op, basic.Join | basic.MakeVector):
-            result = self._joined(node, given)
+            result = self._joined(node, operands)
         elif isinstance(op, subtensor.IncSubtensor | subtensor.AdvancedIncSubtensor):
-            result = self._updated(op, *given)
+            result = self._updated(op, *operands)
         elif isinstance(op, Sum):
-            result = self._summed(op.axis, given[0])
+            result = self._summed(op.axis, operands[0])
         elif isinstance(op, All) and node.inputs[0].dtype == "bool":
             do = self.assembler.elementwise
-            failures = self._summed(op.axis, do(tape.SUBTRACT, 1.0, self._operand(given[0])))
+            failures = self._summed(op.axis, do(tape.SUBTRACT, 1.0, self._operand(operands[0])))
             result = None if failures is None else do(tape.EQUAL, failures, 0.0)
         elif isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot):
-            result = self._product(*given)
+            result = self._product(*operands)
         else:
             result = None
         if result is None:
-            return self._called(node, given)
+            return self._called(node, operands)
         return [result if isinstance(result, Slots) else np.asarray(result, node.outputs[0].dtype)]
 
     def _operand(self, value: Any) -> Operand:
@@ -294,31 +297,31 @@ class _Recorder:
     def places(self, value: Any) -> Cells:
         return self.assembler.slots(self._operand(value)).places
 
-    def _elementwise(self, node: Apply, given: list[Any]) -> Operand | None:
+    def _elementwise(self, node: Apply, operands: list[Any]) -> Operand | None:
         kind, dtype = type(node.op.scalar_op), np.dtype(node.outputs[0].dtype)
-        whole = np.broadcast_shapes(*map(_shape_of, given))  # type: ignore[arg-type]
+        whole = np.broadcast_shapes(*map(_shape_of, operands))  # type: ignore[arg-type]
         is_copy = kind in (ps.Second, ps.Identity) or (kind is ps.Cast and dtype.kind == "f")
-        if is_copy and not (isinstance(given[-1], Held) and _is_long(whole)):
-            return self.assembler.broadcast(self._operand(given[-1]), whole)
+        if is_copy and not (isinstance(operands[-1], Held) and _is_long(whole)):
+            return self.assembler.broadcast(self._operand(operands[-1]), whole)
         if _is_long(whole) or any("complex" in value.dtype for value in node.inputs):
             return None
         do = self.assembler.elementwise
         if kind in (ps.Add, ps.Mul) and dtype.kind != "b":
-            return reduce(lambda x, y: do(_DIRECT[kind], x, y), map(self._operand, given))
+            return reduce(lambda x, y: do(_DIRECT[kind], x, y), map(self._operand, operands))
         if kind in _DIRECT and kind not in (ps.Add, ps.Mul):
-            return do(_DIRECT[kind], *map(self._operand, given))
+            return do(_DIRECT[kind], *map(self._operand, operands))
         rules = _COMPOSED | _LOGICAL if dtype.kind == "b" else _COMPOSED
-        return rules[kind](do, *map(self._operand, given)) if kind in rules else None
+        return rules[kind](do, *map(self._operand, operands)) if kind in rules else None
 
-    def _moved(self, node: Apply, given: list[Any]) -> list[Slots] | None:
-        moved, *settings = given
+    def _moved(self, node: Apply, operands: list[Any]) -> list[Slots] | None:
+        moved, *settings = operands
         if not all(map(_is_known, settings)) or (isinstance(moved, Held) and _is_long(moved.shape)):
             return None
-        found = _python_version(node)(self.places(moved), *settings)
-        return [Slots(np.asarray(places, np.int64)) for places in found]
+        results = _python_version(node)(self.places(moved), *settings)
+        return [Slots(np.asarray(places, np.int64)) for places in results]
 
-    def _joined(self, node: Apply, given: list[Any]) -> Slots:
-        places = list(map(self.places, given))
+    def _joined(self, node: Apply, operands: list[Any]) -> Slots:
+        places = list(map(self.places, operands))
         if isinstance(node.op, basic.MakeVector):
             return Slots(np.array(places))
         return Slots(np.concatenate(places, axis=node.op.axis))
@@ -377,19 +380,19 @@ class _Recorder:
         self.assembler.emit([tape.CALL, 0, 0, len(self.calls)], reads)
         self.calls.append(call)
 
-    def _called(self, node: Apply, given: list[Any]) -> list[Held]:
-        key = (node.op, *map(_identity, given))
+    def _called(self, node: Apply, operands: list[Any]) -> list[Held]:
+        key = (node.op, *map(_identity, operands))
         if key in self._made:
             return self._made[key]
         numbers = [self._new_held() for _ in node.outputs]
-        sources = list(map(self._source, node.inputs, given))
-        reads = [value.places for value in given if isinstance(value, Slots)]
+        sources = list(map(self._source, node.inputs, operands))
+        reads = [value.places for value in operands if isinstance(value, Slots)]
         self._add_call(_Call(_python_version(node), sources, numbers), reads)
         self._catch_up()
         results = []
         for number, output in zip(numbers, node.outputs, strict=True):
-            found = np.shape(self.program.read(Held(number, None)))
-            results.append(Held(number, found if _keeps_its_shape(output, given) else None))
+            shape = np.shape(self.program.read(Held(number, None)))
+            results.append(Held(number, shape if _keeps_its_shape(output, operands) else None))
         self._made[key] = results
         return results
 
@@ -403,7 +406,7 @@ class _Recorder:
                 needed[value.places] = True
             elif isinstance(value, Held):
                 needed_held.add(value.number)
-        inputs = {one.number for one in program.inputs if isinstance(one, Held)}
+        inputs = {source.number for source in program.inputs if isinstance(source, Held)}
         program.keep_only(needed_held := needed_held | inputs)
         for position in reversed(range(len(assembler.code))):
             operation, start, count, number = assembler.code[position][:4]
@@ -411,7 +414,7 @@ class _Recorder:
                 call = self.calls[number]
                 if needed_held.isdisjoint(call.results) and not needed[call.into or slice(0)].any():
                     continue
-                used = {one.number for one in call.sources if isinstance(one, Held)}
+                used = {source.number for source in call.sources if isinstance(source, Held)}
                 spent = used.union(call.results) - needed_held
                 self.calls[number], needed_held = call._replace(spent=spent), needed_held | used
             elif not needed[start : start + count].any():
@@ -438,13 +441,13 @@ def _identity(value: Any) -> Any:
     return value if isinstance(value, Held) else id(value)
 
 
-def _keeps_its_shape(output: Tensor, given: list[Any]) -> bool:
+def _keeps_its_shape(output: Tensor, operands: list[Any]) -> bool:
     """Whether the output's shape is the same for all inputs. Whole numbers could change it."""
     node = output.owner
     if None not in getattr(output.type, "shape", [None]):
         return True
-    changing = [v for v, value in zip(node.inputs, given, strict=True) if not _is_known(value)]
-    if any(_shape_of(value) is None for value in given if not _is_known(value)):
+    changing = [v for v, value in zip(node.inputs, operands, strict=True) if not _is_known(value)]
+    if any(_shape_of(value) is None for value in operands if not _is_known(value)):
         return False
     if isinstance(node.op, Elemwise | CAReduce | DimShuffle):
         return True

@@ -8,12 +8,13 @@ from pytensor.gradient import disconnected_type
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
-from .base import Tensor
+from ..solvers.residual_base import BaseOutputs
+from .base import Tensor, store
 from .likelihood import first_order_only, or_zero
 
 
 class BaseValue(Op):
-    """Its outputs are those of `residual_base.Evaluation`."""
+    """Gives `BaseOutputs`."""
 
     __props__ = ("features",)
 
@@ -26,27 +27,29 @@ class BaseValue(Op):
 
     def perform(self, node: Apply, inputs: Any, storage: Any) -> None:
         base, residual, f = inputs
-        for cell, result in zip(storage, base(residual, f), strict=True):
-            cell[0] = np.asarray(result)
+        store(storage, [np.asarray(result) for result in base(residual, f)])
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[False] * 4, [True] * 4, [True] * 4]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        gradients = first_order_only(self, inputs[1:], cotangents[2:])
+        base, residual, f = inputs
+        terms, weights = BaseOutputs(*outputs), BaseOutputs(*cotangents)
+        gradients = first_order_only(self, [residual, f], [weights.by_residual, weights.by_f])
         if gradients is None:
-            by_value, by_features = map(or_zero, cotangents[:2], outputs[:2])
-            by_residual = _ByResidual()(inputs[0], outputs[2], by_value, by_features)
-            gradients = [by_residual, by_value * outputs[3]]
+            by_value = or_zero(weights.value, terms.value)
+            by_features = or_zero(weights.features, terms.features)
+            by_residual = _ByResidual()(base, terms.by_residual, by_value, by_features)
+            gradients = [by_residual, by_value * terms.by_f]
         return [disconnected_type(), *gradients]
 
 
 class _ByResidual(Op):
     __props__ = ()
 
-    def make_node(self, *inputs: Tensor) -> Apply:
-        return Apply(self, list(inputs), [inputs[1].type()])
+    def make_node(self, base: Tensor, slopes: Tensor, *weights: Tensor) -> Apply:
+        return Apply(self, [base, slopes, *weights], [slopes.type()])
 
     def perform(self, node: Apply, inputs: Any, storage: Any) -> None:
         base, slopes, by_value, by_features = inputs
-        storage[0][0] = by_value * slopes + by_features @ base.feature_map
+        store(storage, by_value * slopes + by_features @ base.feature_map)

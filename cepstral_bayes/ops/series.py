@@ -1,7 +1,9 @@
 """Ops over the coefficient kernels. Each gradient is a correlation with the Op's own output."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -81,10 +83,16 @@ def convolve(first: Tensor, second: Tensor) -> Tensor:
     return correlate(first, second[::-1, ::-1], shape, offset)
 
 
-class MeshAcf(KernelOp):
-    """The acf at `lags`, the same a cepstral order further out, and its derivatives in rho.
+class MeshOutputs(NamedTuple):
+    acf: Tensor
+    wider_acf: Tensor  # a cepstral order further out
+    by_rho: Tensor  # the acf's derivatives
 
-    Without `slopes` the last is empty. A rewrite sees to that where nothing uses it.
+
+class MeshAcf(KernelOp):
+    """Gives `MeshOutputs`.
+
+    Without `slopes`, `by_rho` is empty. A rewrite sees to that where nothing uses it.
     """
 
     __props__ = ("slopes",)
@@ -110,7 +118,8 @@ class MeshAcf(KernelOp):
         return mesh_acf
 
     def infer_shape(self, node: Apply, shapes: Any) -> list[Any]:
-        (grid, (count,), _), lags = shapes, node.inputs[2]
+        grid, (count,), _ = shapes
+        *_, lags = node.inputs
         inner = (2 * lags[0] + 1, 2 * lags[1] + 1)
         count = count if self.slopes else 0
         return [inner, (inner[0] + grid[0] - 1, inner[1] + grid[1] - 1), (count, *inner)]
@@ -120,29 +129,34 @@ class MeshAcf(KernelOp):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
         grid, rho, lags = inputs
-        if is_used(cotangents[2]):
+        weights = MeshOutputs(*cotangents)
+        if is_used(weights.by_rho):
             why = "second derivatives in rho"
             undefined = [grad_not_implemented(self, i, inputs[i], why) for i in (0, 1)]
             return [*undefined, disconnected_type()]
-        # The derivative of lag h in coefficient j is the acf at h - j, and the acf is even.
-        full = MeshAcf()
-        parts = [(outputs if self.slopes else full(*inputs), cotangents[0])]
-        if is_used(cotangents[1]):
+        parts = []
+        if is_used(weights.acf):
+            with_slopes = outputs if self.slopes else MeshAcf()(*inputs)
+            parts.append((MeshOutputs(*with_slopes), weights.acf))
+        if is_used(weights.wider_acf):
             further = [h + n // 2 for h, n in zip(_entries(lags, 2), sides(grid), strict=True)]
-            parts.append((full(grid, rho, integers(*further)), cotangents[1]))
-        parts = [(found, by_acf) for found, by_acf in parts if is_used(by_acf)]
-        by_grid = [correlate(found[1], by, sides(grid), (0, 0)) for found, by in parts]
-        by_rho = [(found[2] * by).sum(axis=(1, 2)) for found, by in parts]
-        total = sum(by_grid[1:], by_grid[0])
-        return [total[::-1, ::-1], sum(by_rho[1:], by_rho[0]), disconnected_type()]
+            parts.append(
+                (MeshOutputs(*MeshAcf()(grid, rho, integers(*further))), weights.wider_acf)
+            )
+        # The derivative of lag h in coefficient j is the acf at h - j, and the acf is even.
+        by_grid = [correlate(mesh.wider_acf, weight, sides(grid), (0, 0)) for mesh, weight in parts]
+        by_rho = [(mesh.by_rho * weight).sum(axis=(1, 2)) for mesh, weight in parts]
+        return [reduce(add, by_grid)[::-1, ::-1], reduce(add, by_rho), disconnected_type()]
 
 
 @register_specialize
 @node_rewriter([MeshAcf])
 def skip_unused_slopes(fgraph: Any, node: Apply) -> dict[Tensor, Tensor] | None:
-    if not node.op.slopes or fgraph.clients[node.outputs[2]]:
+    old = MeshOutputs(*node.outputs)
+    if not node.op.slopes or fgraph.clients[old.by_rho]:
         return None
-    return dict(zip(node.outputs[:2], MeshAcf(slopes=False)(*node.inputs)[:2], strict=True))
+    new = MeshOutputs(*MeshAcf(slopes=False)(*node.inputs))
+    return {old.acf: new.acf, old.wider_acf: new.wider_acf}
 
 
 class Reach(KernelOp):
@@ -190,5 +204,6 @@ class ExponentialSeries(KernelOp):
         return [[True], [False]]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        by_quadrant = correlate(cotangents[0], outputs[0], sides(inputs[0]), (0, 0))
+        (quadrant, _), (series,), (by_series,) = inputs, outputs, cotangents
+        by_quadrant = correlate(by_series, series, sides(quadrant), (0, 0))
         return [pt.set_subtensor(by_quadrant[0], 0.0), disconnected_type()]

@@ -10,12 +10,12 @@ from scipy import linalg
 
 from ..solvers.algebra import Array
 from ..solvers.weighted import WeightedCells, inverse_from
-from .base import Tensor, as_float
-from .likelihood import first_order_only, or_zero
+from .base import Tensor, as_float, store
+from .likelihood import GramOutputs, first_order_only, or_zero
 
 
 class WeightedGramOp(Op):
-    """As `Gram`, of `columns` (cell, field). The precision and its product carry the gradient."""
+    """Gives the `GramOutputs` of `columns` (cell, field)."""
 
     def __init__(self, cells: WeightedCells, columns: Array) -> None:
         self.cells, self.columns = cells, columns
@@ -26,18 +26,19 @@ class WeightedGramOp(Op):
         return Apply(self, [as_float(acfs)], [pt.tensor(shape=shape) for shape in shapes])
 
     def perform(self, node: Apply, inputs: Any, storage: Any) -> None:
-        root = self.cells.root(inputs[0])
+        (acfs,) = inputs
+        root = self.cells.root(acfs)
         solved = linalg.cho_solve((root, True), self.columns, check_finite=False)
         log_det = np.array(2 * np.log(root.diagonal()).sum())
-        results = log_det, self.columns.T @ solved, inverse_from(root), solved
-        for cell, result in zip(storage, results, strict=True):
-            cell[0] = result
+        store(storage, GramOutputs(log_det, self.columns.T @ solved, inverse_from(root), solved))
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        if refusal := first_order_only(self, inputs, cotangents[2:]):
+        terms, weights = GramOutputs(*outputs), GramOutputs(*cotangents)
+        if refusal := first_order_only(self, inputs, [weights.precision, weights.solved]):
             return refusal
-        by_log_det, by_gram = map(or_zero, cotangents[:2], outputs[:2])
-        return [_Gradient(self.cells)(by_log_det, by_gram, *outputs[2:])]
+        by_log_det = or_zero(weights.log_det, terms.log_det)
+        by_gram = or_zero(weights.gram, terms.gram)
+        return [_Gradient(self.cells)(by_log_det, by_gram, terms.precision, terms.solved)]
 
 
 class _Gradient(Op):
@@ -49,4 +50,4 @@ class _Gradient(Op):
 
     def perform(self, node: Apply, inputs: Any, storage: Any) -> None:
         by_log_det, by_gram, precision, solved = inputs
-        storage[0][0] = self.cells.gradient(by_log_det * precision - solved @ by_gram @ solved.T)
+        store(storage, self.cells.gradient(by_log_det * precision - solved @ by_gram @ solved.T))

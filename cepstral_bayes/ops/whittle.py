@@ -39,8 +39,11 @@ def whittle_log_density(
     acf: Tensor, fields: Tensor, observed: Mask | Tensor, shape: tuple[int, ...]
 ) -> Tensor:
     """For fields (k, rows, cols) that share their gaps."""
-    known = isinstance(observed, np.ndarray)
-    count, pairs = observed.sum(), pair_counts(observed) if known else _pair_counts(observed, shape)
+    count = observed.sum()
+    if isinstance(observed, np.ndarray):
+        pairs = pair_counts(observed)
+    else:
+        pairs = _pair_counts(observed, shape)
     log_det, weights = whittle_terms(acf, pairs / count, count / (shape[0] * shape[1]), shape)
     coefficients = hartley(pt.switch(observed, fields, 0.0), shape)
     value = -0.5 * (log_det + (weights * coefficients**2).sum(axis=(1, 2)) + count * LOG_2PI)

@@ -11,6 +11,7 @@ from scipy import special
 
 from ..checks import marginal
 from ..errors import InputError
+from ..spectra.roles import Kind, kinds_in
 from .maps import BLUE, DIVERGING, GREEN, ORANGE, literal, one_site, panels
 from .spectral import COLOURS
 
@@ -27,36 +28,40 @@ def predictive(
     known = np.asarray(check["check"])[check["p_value"].notnull()].tolist()
     if names is None and ax is not None and np.size(ax) < len(known):
         names = [name for name in known if name not in marginal.NAMES]
-    names = known if names is None else [names] if isinstance(names, str) else list(names)
+    if names is None:
+        names = known
+    names = [names] if isinstance(names, str) else list(names)
     if unknown := [name for name in names if name not in known]:
         raise InputError(f"There is no check {unknown}; there are {known}.")
     axes = panels(ax, len(names), 3, (4.0, 3.1))
-    for name, one in zip(names, axes, strict=True):
+    for name, panel in zip(names, axes, strict=True):
         group = one_site(check[name].to_dataset(), site)
         dims = group["median"].dims
         if name == "variogram":
-            _variograms(group, one)
+            _variograms(group, panel)
         elif len(dims) == 2:
-            _departures(group, one)
+            _departures(group, panel)
         elif not dims:
             replicated = group["replicated"].dropna("replicate")
-            one.hist(replicated, bins=25, color=BLUE, alpha=0.4, label="replicates")
-            one.axvline(float(group["observed"].mean()), color="black", label="data")
-            one.set(xlabel=literal(name), yticks=[])
-            one.legend(frameon=False)
+            panel.hist(replicated, bins=25, color=BLUE, alpha=0.4, label="replicates")
+            panel.axvline(float(group["observed"].mean()), color="black", label="data")
+            panel.set(xlabel=literal(name), yticks=[])
+            panel.legend(frameon=False)
         else:
-            _envelope(group, one)
-        one.set_title(literal(f"{name}: p = {float(check['p_value'].sel(check=name)):.2g}"))
+            _envelope(group, panel)
+        panel.set_title(literal(f"{name}: p = {float(check['p_value'].sel(check=name)):.2g}"))
     return axes
 
 
 def _variograms(group: xr.Dataset, ax: Axes) -> None:
     for direction, colour in COLOURS.items():
-        one = group.sel(direction=direction)
+        along = group.sel(direction=direction)
         ax.fill_between(
-            one["distance"], one["lower"], one["upper"], color=colour, alpha=0.12, linewidth=0
+            along["distance"], along["lower"], along["upper"], color=colour, alpha=0.12, linewidth=0
         )
-        ax.plot(one["distance"], one["observed"], "o-", color=colour, markersize=3, label=direction)
+        ax.plot(
+            along["distance"], along["observed"], "o-", color=colour, markersize=3, label=direction
+        )
     ax.set(xlabel="lag (steps)", ylabel="semivariance / variance")
     ax.legend(frameon=False, fontsize=8, ncols=2)
 
@@ -73,7 +78,7 @@ def _envelope(group: xr.Dataset, ax: Axes) -> None:
     else:
         ax.vlines(x, lower, upper, color=BLUE, alpha=0.3, linewidth=14, label="95% of replicates")
         ax.margins(x=1.2 / len(x), y=0.25)
-        ax.tick_params(axis="x", labelrotation=30 * (len(x) > 3))
+        ax.tick_params(axis="x", labelrotation=30 if len(x) > 3 else 0)
     ax.plot(x, observed, "o", color="black", markersize=3, label="data")
     what = {"axis": "residual slope", "row": "mean residual", "col": "mean residual"}
     what |= {"of": "skewness", "among": "ties", "part": "log size of local residuals"}
@@ -161,42 +166,43 @@ def prior_sweep(sweep: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 
 def consistency(study: "Study", *, ax: Any = None) -> Any:
     """A consistency study against N, the root of the number of cells: four axes."""
-    found, axes = study.results, panels(ax, 4, 2)
-    size, both = found["N"].values, ("replicate", "parameter")
-    is_beta = found["parameter"].str.startswith("beta[")
-    is_scale = found["parameter"].str.endswith("[0,0]")
-    for label, chosen, colour in [
-        ("spectrum", ~is_beta & ~is_scale, BLUE),
-        ("scale (0,0)", is_scale, ORANGE),
-        ("beta", is_beta, GREEN),
+    results, axes = study.results, panels(ax, 4, 2)
+    size, both = results["N"].values, ("replicate", "parameter")
+    error, spread, coverage, to_mle = axes
+    kinds = kinds_in(results)
+    for label, kind, colour in [
+        ("spectrum", Kind.SPECTRUM, BLUE),
+        ("scale (0,0)", Kind.SCALE, ORANGE),
+        ("beta", Kind.REGRESSION, GREEN),
     ]:
+        chosen = kinds == kind
         if not chosen.any():
             continue
-        part = found.sel(parameter=chosen)
+        part = results.isel(parameter=chosen)
         rmse = np.sqrt(((part["mean"] - part["truth"]) ** 2).mean(both))
-        axes[0].loglog(size, rmse, "o-", color=colour, label=label)
-        if label != "beta":
-            axes[0].loglog(size, float(part["limit"].mean()) / size, ":", color=colour)
-            axes[1].semilogx(size, part["sd"].mean(both) * size, "o-", color=colour)
-            axes[1].axhline(float(part["limit"].mean()), color=colour, linestyle=":")
+        error.loglog(size, rmse, "o-", color=colour, label=label)
+        if kind != Kind.REGRESSION:
+            error.loglog(size, float(part["limit"].mean()) / size, ":", color=colour)
+            spread.semilogx(size, part["sd"].mean(both) * size, "o-", color=colour)
+            spread.axhline(float(part["limit"].mean()), color=colour, linestyle=":")
         covered = (part["lower"] <= part["truth"]) & (part["truth"] <= part["upper"])
-        axes[2].semilogx(size, covered.mean(both), "o-", color=colour)
+        coverage.semilogx(size, covered.mean(both), "o-", color=colour)
         gap = (part["mean"] - part["mle"]) / part["sd"]
-        axes[3].semilogx(size, np.sqrt((gap**2).mean(both)), "o-", color=colour)
-    axes[2].axhline(0.95, color="0.4", linestyle=":")
-    axes[2].set_ylim(min(0.8, axes[2].get_ylim()[0]), 1.01)
-    axes[3].set_ylim(bottom=0)
-    axes[0].legend(frameon=False)
+        to_mle.semilogx(size, np.sqrt((gap**2).mean(both)), "o-", color=colour)
+    coverage.axhline(0.95, color="0.4", linestyle=":")
+    coverage.set_ylim(min(0.8, coverage.get_ylim()[0]), 1.01)
+    to_mle.set_ylim(bottom=0)
+    error.legend(frameon=False)
     titles = [
         "RMSE of posterior means (dotted: theory)",
         "N x posterior sd",
         "Coverage of 95% intervals",
         "Posterior mean less MLE, in sds",
     ]
-    for one, title in zip(axes, titles, strict=True):
-        one.set(title=title, xlabel="N")
-        one.set_xticks(size, [f"{n:.0f}" for n in size], fontsize=7)
-        one.xaxis.set_minor_locator(NullLocator())
+    for panel, title in zip(axes, titles, strict=True):
+        panel.set(title=title, xlabel="N")
+        panel.set_xticks(size, [f"{n:.0f}" for n in size], fontsize=7)
+        panel.xaxis.set_minor_locator(NullLocator())
     return axes
 
 

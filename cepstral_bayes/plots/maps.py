@@ -1,7 +1,7 @@
 """Maps of data, predictions and cell-wise diagnostics."""
 
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,9 +14,14 @@ from ..data.names import EAST_NAMES, NORTH_NAMES, plain
 from ..errors import InputError
 from ..model import FieldModel, describe
 
-SEQUENTIAL, DIVERGING, GAP = "viridis", "RdBu_r", "0.75"
+SEQUENTIAL = "viridis"
+DIVERGING = "RdBu_r"
+GAP = "0.75"
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, PINK = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREEN = "#009E73"
+PINK = "#CC79A7"
 
 
 def panels(
@@ -71,20 +76,28 @@ def _one_map(values: xr.Dataset, site: str | None) -> xr.Dataset:
         }
         values = values.rename({down: "row", across: "col"}).assign_coords(labels)
     if leading and leading != ["site"]:
-        names = [":".join(map(str, at)) for at in product(*(values[d].values for d in leading))]
+        names = [
+            ":".join(map(str, place)) for place in product(*(values[d].values for d in leading))
+        ]
         values = values.stack(replicate_=leading, create_index=False).drop_vars(leading)
         values = values.rename(replicate_="site").assign_coords(site=names)
     return one_site(values, site)
 
 
-def _axis(values: xr.DataArray, dim: str) -> tuple[str, Any, tuple[float, float]]:
-    """An axis's name, labels and outer edges, in map coordinates if there are any."""
+class _Axis(NamedTuple):
+    name: str
+    labels: Any
+    edges: tuple[float, float]
+
+
+def _axis(values: xr.DataArray, dim: str) -> _Axis:
+    """In map coordinates, if there are any."""
     name = next((str(n) for n, c in values.coords.items() if c.dims == (dim,) and n != dim), dim)
     labels = values[name].values
     if labels.dtype.kind not in "fiu":
         labels = np.arange(len(labels))
     half = (labels[-1] - labels[0]) / (len(labels) - 1) / 2 if len(labels) > 1 else 0.5
-    return name, labels, (labels[0] - half, labels[-1] + half)
+    return _Axis(name, labels, (labels[0] - half, labels[-1] + half))
 
 
 def draw_map(
@@ -126,10 +139,10 @@ def field(
     """A model's response, or any grid, with gaps in grey."""
     title = getattr(data, "name", None) or "value"
     if isinstance(data, FieldModel | pm.Model):
-        found = describe(data, var_name)
+        fitted = describe(data, var_name)
         title, data = (
-            found.name,
-            found.by_site([g.labelled(y=g.response)["y"] for g in found.grids]),
+            fitted.name,
+            fitted.by_site([g.labelled(y=g.response)["y"] for g in fitted.grids]),
         )
     elif not {"row", "col"} <= set(getattr(data, "dims", ())):
         if np.ndim(data) != 2:
@@ -144,28 +157,29 @@ def prediction(predicted: xr.Dataset, *, site: str | None = None, ax: Any = None
     """The data, the predicted mean and its sd, from `predict`: three axes."""
     predicted, axes = _one_map(predicted, site), panels(ax, 3)
     limits: Any = {"vmin": float(predicted["mean"].min()), "vmax": float(predicted["mean"].max())}
-    draw_map(predicted["observed"], axes[0], "Data", **limits)
-    draw_map(predicted["mean"], axes[1], "Predicted mean", **limits)
-    draw_map(
-        predicted["sd"], axes[2], "Predictive sd", vmin=0, vmax=float(predicted["sd"].max()) or 1.0
-    )
+    of_data, of_mean, of_sd = axes
+    draw_map(predicted["observed"], of_data, "Data", **limits)
+    draw_map(predicted["mean"], of_mean, "Predicted mean", **limits)
+    largest = float(predicted["sd"].max()) or 1.0
+    draw_map(predicted["sd"], of_sd, "Predictive sd", vmin=0, vmax=largest)
     return axes
 
 
 def decomposition(predicted: xr.Dataset, *, site: str | None = None, ax: Any = None) -> Any:
     """The data, and their trend, signal and noise (for counts, expected value): four axes."""
     predicted, axes = _one_map(predicted, site), panels(ax, 4, 2)
-    draw_map(predicted["observed"], axes[0], "Data")
-    draw_map(predicted["trend"], axes[1], "Regression mean")
-    draw_map(predicted["signal"], axes[2], "Spatial signal", centred=True)
+    of_data, of_trend, of_signal, of_rest = axes
+    draw_map(predicted["observed"], of_data, "Data")
+    draw_map(predicted["trend"], of_trend, "Regression mean")
+    draw_map(predicted["signal"], of_signal, "Spatial signal", centred=True)
     if "noise" in predicted and not predicted["noise"].any():
-        axes[3].set_axis_off()
-        axes[3].text(0.5, 0.5, "The spectrum has no nugget,\nso there is no noise.", ha="center")
+        of_rest.set_axis_off()
+        of_rest.text(0.5, 0.5, "The spectrum has no nugget,\nso there is no noise.", ha="center")
     elif "noise" in predicted:
         noise = predicted["noise"].where(predicted["observed"].notnull())
-        draw_map(noise, axes[3], "Noise", centred=True)
+        draw_map(noise, of_rest, "Noise", centred=True)
     else:
-        draw_map(predicted["expected"], axes[3], "Expected response")
+        draw_map(predicted["expected"], of_rest, "Expected response")
     return axes
 
 
@@ -174,7 +188,7 @@ def influence(cells: xr.Dataset, *, site: str | None = None, ax: Axes | None = N
     k = _one_map(cells, site)["pareto_k"]
     axes = draw_map(k, panels(ax, 1)[0], "Influence (Pareto k)")
     rows, cols = np.nonzero(k.values > cells.attrs.get("good_k", 0.7))
-    x, y = _axis(k, "col")[1][cols], _axis(k, "row")[1][rows]
+    x, y = _axis(k, "col").labels[cols], _axis(k, "row").labels[rows]
     axes.scatter(x, y, s=80, facecolors="none", edgecolors=ORANGE, linewidths=2)
     return axes
 
@@ -198,10 +212,11 @@ def lineup(
     apart = check.attrs["kind"] == "prior"
     colours: dict[str, Any] = {} if apart else {"bar": False, "vmin": low, "vmax": high}
     axes = panels(ax, len(maps), 3, (3.0, 2.6))
-    for i, (values, one) in enumerate(zip(maps, axes, strict=True)):
-        draw_map(values, one, f"{i + 1}{' (data)' * (reveal and i == place)}", **colours)
-        if one.get_subplotspec() is not None:
-            one.label_outer()
+    for i, (values, panel) in enumerate(zip(maps, axes, strict=True)):
+        title = f"{i + 1} (data)" if reveal and i == place else str(i + 1)
+        draw_map(values, panel, title, **colours)
+        if panel.get_subplotspec() is not None:
+            panel.label_outer()
     if not apart:
         axes[0].figure.colorbar(axes[0].images[0], ax=list(axes), shrink=0.6)
     return axes

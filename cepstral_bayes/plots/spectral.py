@@ -25,8 +25,8 @@ def _over_draws(field: FittedField, site: str | None, output: Callable[[Spectrum
     if site is not None and site not in field.site_names:
         raise InputError(f"There is no site {site!r}; the sites are {field.site_names}.")
     grid = field.grids[0 if site is None else field.site_names.index(site)]
-    function = grid.spectral(lambda spectrum: [output(spectrum)])
-    return np.array([function(i)[0] for i in field.thinned(_DRAWS).ravel()])
+    function = grid.spectral(output)
+    return np.array([function(i) for i in field.thinned(_DRAWS).ravel()])
 
 
 def _band(ax: Axes, x: np.ndarray, draws: Array, direction: str, **line: Any) -> None:
@@ -45,20 +45,22 @@ def spectrum(
 ) -> Any:
     """The mean log spectrum, and slices along its axes with 95% bands: two axes."""
     frequencies = np.linspace(-np.pi, np.pi, 81)
-    field = describe(model, var_name).given(idata)
+    field = describe(model, var_name).with_draws(idata)
     logs = _over_draws(field, site, lambda s: s.log_density(frequencies, frequencies))
     axes = panels(ax, 2)
-    image = axes[0].imshow(
+    surface, slices = axes
+    zero = len(frequencies) // 2
+    image = surface.imshow(
         logs.mean(axis=0), cmap=SEQUENTIAL, extent=(-np.pi, np.pi, np.pi, -np.pi)
     )
-    axes[0].figure.colorbar(image, ax=axes[0], shrink=0.85)
-    axes[0].set(xlabel="col frequency", ylabel="row frequency", title="Log spectrum")
-    _band(axes[1], frequencies[40:], logs[:, 40:, 40], "row")
-    _band(axes[1], frequencies[40:], logs[:, 40, 40:], "col")
-    axes[1].set(
+    surface.figure.colorbar(image, ax=surface, shrink=0.85)
+    surface.set(xlabel="col frequency", ylabel="row frequency", title="Log spectrum")
+    _band(slices, frequencies[zero:], logs[:, zero:, zero], "row")
+    _band(slices, frequencies[zero:], logs[:, zero, zero:], "col")
+    slices.set(
         xlabel="frequency (radians a cell)", ylabel="log spectrum", title="Slices, with 95% bands"
     )
-    axes[1].legend(title="frequency", frameon=False)
+    slices.legend(title="frequency", frameon=False)
     return axes
 
 
@@ -72,7 +74,7 @@ def acf(
     ax: Axes | None = None,
 ) -> Axes:
     """The autocorrelation by direction, with 95% bands."""
-    field = describe(model, var_name).given(idata)
+    field = describe(model, var_name).with_draws(idata)
     acfs = _over_draws(field, site, lambda s: s.acf(max_lag))
     axes, lags = panels(ax, 1)[0], np.arange(max_lag + 1)
     shape = np.max([grid.shape for grid in field.grids], axis=0)
@@ -92,13 +94,12 @@ def coefficients(
 ) -> Axes:
     """The coefficients' means on their lag grid; bold where the 95% interval excludes 0."""
     name, part = first_cepstral(problem_of(model, "This plot").spectrum)
-    draws = one_site(describe(model).given(idata).draws[name], site).values.reshape(
+    draws = one_site(describe(model).with_draws(idata).draws[name], site).values.reshape(
         -1, len(part.lags)
     )
-    means, clear = (
-        draws.mean(axis=0),
-        np.prod(np.quantile(draws, [0.025, 0.975], axis=0), axis=0) > 0,
-    )
+    means = draws.mean(axis=0)
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+    clear = (lower > 0) | (upper < 0)
     (p, q), axes = part.order, panels(ax, 1, size=(4.8, 4.0))[0]
     grid, limit = np.full((2 * p + 1, 2 * q + 1), np.nan), np.abs(means[1:]).max()
     places = {tuple(lag): k for k, lag in enumerate(part.lags.tolist()) if k}

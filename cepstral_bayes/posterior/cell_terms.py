@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pymc as pm
@@ -24,10 +24,31 @@ from ..ops.user_graphs import as_pymc_compiles, lowered, plain
 from ..solvers.algebra import Array, Cells
 from .graphs import as_function_of_draw
 
-# From a draw's position, a latent field and perhaps a generator or a `whole` field to take
-# totals from: values for a term's elements.
-OfSignal = Callable[..., Array]
-NO_CELL = -1
+NO_CELL = -1  # for an element that does not depend on the field
+
+
+class OfSignal(Protocol):
+    def __call__(
+        self,
+        i: int,
+        signal: Array,
+        rng: np.random.Generator | None = None,
+        whole: Array | None = None,
+    ) -> Array:
+        """A term's elements in draw `i`, with this latent field. Totals come from `whole`."""
+
+
+class Responder(NamedTuple):
+    """New values of an observed variable's elements, and their means if PyMC knows those."""
+
+    cells: Cells
+    draw: OfSignal
+    mean: OfSignal | None
+
+
+class LogTails(NamedTuple):
+    at_most: OfSignal
+    below: OfSignal
 
 
 def depends_on(model: pm.Model, variable: Tensor, signal: Tensor) -> bool:
@@ -39,6 +60,24 @@ def depends_on(model: pm.Model, variable: Tensor, signal: Tensor) -> bool:
 def _is_total_of(variable: Tensor, signal: Tensor) -> bool:
     reduced = variable.owner is not None and isinstance(variable.owner.op, CAReduce)
     return reduced and all(variable.type.broadcastable) and signal in ancestors([variable])
+
+
+def _rebuilt(output: Tensor, swaps: dict[Tensor, Tensor]) -> Tensor:
+    """As `graph_replace`, but with flat replacements of another length, which that refuses."""
+    built: dict[Tensor, Tensor] = {}
+
+    def visit(variable: Tensor) -> Tensor:
+        if variable in swaps:
+            return visit(swaps[variable]).ravel()
+        if variable.owner is None or isinstance(variable.owner.op, CAReduce | Shape | Shape_i):
+            return variable  # a mean over the observed cells stays that
+        if variable not in built:
+            inputs = list(map(visit, variable.owner.inputs))
+            node = variable.owner.clone_with_new_inputs(inputs, strict=False)
+            built.update(zip(variable.owner.outputs, node.outputs, strict=True))
+        return built[variable]
+
+    return visit(output)
 
 
 class CellTerm:
@@ -58,6 +97,7 @@ class CellTerm:
     ) -> None:
         """`point` is any one draw at which the density is finite."""
         self.model, self.variable, self.shape = model, variable, shape
+        # Stand-ins take the places of the field and of the term's random parents.
         self._signal, self._whole = pt.tensor(shape=shape), pt.tensor(shape=shape)
         others = [rv for rv in model.basic_RVs if rv is not variable]
         reached = set(ancestors([variable], blockers=[*others, signal]))
@@ -77,7 +117,7 @@ class CellTerm:
         argument, values, outputs = as_function_of_draw(
             self.model, draws, tensors, self._signal, self._whole
         )
-        function = Function(argument, outputs)
+        function = Function(argument, *outputs)
         generators = [leaf for leaf in function.data if isinstance(leaf.type, RandomType)]
 
         def evaluate(
@@ -88,23 +128,23 @@ class CellTerm:
         ) -> Array:
             seeded = function
             if rng is not None and generators:
-                seeded = function.given(
+                seeded = function.with_data(
                     dict(zip(generators, rng.spawn(len(generators)), strict=True))
                 )
             fields = signal.ravel(), (signal if whole is None else whole).ravel()
-            return np.ravel(seeded(np.concatenate([values[i], *fields]))[0])
+            return np.ravel(seeded(np.concatenate([values[i], *fields])))
 
         return evaluate
 
-    def _at_value(self, of: Callable[..., Tensor], draws: xr.Dataset) -> OfSignal:
-        return self._of_signal(of(self._loose, self._value, warn_rvs=False), draws)
+    def _at_value(self, log_probability: Callable[..., Tensor], draws: xr.Dataset) -> OfSignal:
+        return self._of_signal(log_probability(self._loose, self._value, warn_rvs=False), draws)
 
     def log_density(self, draws: xr.Dataset) -> OfSignal:
         if self.variable in self.model.potentials:
             return self._of_signal(self._loose, draws)
         return self._at_value(pm.logp, draws)
 
-    def tails(self, draws: xr.Dataset) -> tuple[OfSignal, OfSignal] | None:
+    def tails(self, draws: xr.Dataset) -> LogTails | None:
         """The logs of P(at most the value) and of P(below it), where PyMC knows them."""
 
         def below(rv: Tensor, value: Tensor, warn_rvs: bool) -> Tensor:
@@ -112,23 +152,23 @@ class CellTerm:
             return pm.logcdf(rv, value - step, warn_rvs=warn_rvs)
 
         try:
-            return self._at_value(pm.logcdf, draws), self._at_value(below, draws)
+            return LogTails(self._at_value(pm.logcdf, draws), self._at_value(below, draws))
         except (NotImplementedError, TypeError):
             return None
 
-    def responder(self, draws: xr.Dataset) -> "Responder":
+    def responder(self, draws: xr.Dataset) -> Responder:
         return self._responder(self._loose, self.cells, draws)
 
-    def responder_in_all_cells(self, draws: xr.Dataset) -> "Responder | None":
+    def responder_in_all_cells(self, draws: xr.Dataset) -> Responder | None:
         """If the rest of the graph is as wide as the field, which only running it shows."""
         cells = np.arange(np.prod(self.shape))
         with suppress(ValueError, TypeError, IndexError, AssertionError):
-            found = self._responder(self._over_all_cells(), cells, draws)
-            if found.draw(0, np.zeros(self.shape), np.random.default_rng(0)).size == cells.size:
-                return found
+            responder = self._responder(self._over_all_cells(), cells, draws)
+            if responder.draw(0, np.zeros(self.shape), np.random.default_rng(0)).size == cells.size:
+                return responder
         return None
 
-    def _responder(self, rv: Tensor, cells: Cells, draws: xr.Dataset) -> "Responder":
+    def _responder(self, rv: Tensor, cells: Cells, draws: xr.Dataset) -> Responder:
         try:
             mean = self._of_signal(mean_of(rv), draws)
         except (NotImplementedError, pm.exceptions.UndefinedMomentException):
@@ -137,34 +177,24 @@ class CellTerm:
 
     def _over_all_cells(self) -> Tensor:
         """The variable without the indexing, as in `rate[seen]`, that leaves out the gaps."""
+        return _rebuilt(self._loose, self._without_gaps())
+
+    def _without_gaps(self) -> dict[Tensor, Tensor]:
+        """Each selection of just this term's cells, or count of them, and its like for all."""
         numbers, swaps = np.arange(np.prod(self.shape)).reshape(self.shape), {}
-        for picked in ancestors([self._loose]):
-            if picked.owner is None:
+        for variable in ancestors([self._loose]):
+            if (node := variable.owner) is None:
                 continue
-            op, (whole, *index) = picked.owner.op, picked.owner.inputs or [None]
-            if isinstance(op, AdvancedSubtensor):
+            if isinstance(node.op, AdvancedSubtensor):
+                whole, *index = node.inputs
                 probe = pt.constant(numbers if whole.ndim == 2 else numbers.ravel())
-                if np.array_equal(current_value(op(probe, *index)), self.cells):
-                    swaps[picked] = whole
-            elif hasattr(op, "size_param"):
-                size = op.size_param(picked.owner)
+                if np.array_equal(current_value(node.op(probe, *index)), self.cells):
+                    swaps[variable] = whole
+            elif hasattr(node.op, "size_param"):
+                size = node.op.size_param(node)
                 if size is not None and np.array_equal(current_value(size), self.cells.shape):
                     swaps[size] = pt.constant(np.array([numbers.size]))
-        # Rebuilt by hand, as the lengths that the graph has noted must change.
-        built: dict[Tensor, Tensor] = {}
-
-        def rebuilt(variable: Tensor) -> Tensor:
-            if variable in swaps:
-                return rebuilt(swaps[variable]).ravel()
-            if variable.owner is None or isinstance(variable.owner.op, CAReduce | Shape | Shape_i):
-                return variable  # a mean over the observed cells stays that
-            if variable not in built:
-                inputs = list(map(rebuilt, variable.owner.inputs))
-                node = variable.owner.clone_with_new_inputs(inputs, strict=False)
-                built.update(zip(variable.owner.outputs, node.outputs, strict=True))
-            return built[variable]
-
-        return rebuilt(self._loose)
+        return swaps
 
     def _cells_at(self, point: xr.Dataset) -> Cells:
         """Move half of the cells at a time, by the bits of their numbers, and see what follows."""
@@ -190,9 +220,3 @@ class CellTerm:
                 "does not, and nor does pm.sample_posterior_predictive."
             )
         return cells
-
-
-class Responder(NamedTuple):
-    cells: Cells
-    draw: OfSignal
-    mean: OfSignal | None

@@ -67,8 +67,8 @@ def adjusted_means(
     table = means_table(levels, means, by, checks, prob, best)
     if field.family.link != "identity":
         expected = {
-            key: pd.Series(_expected_response(field, one.draws), levels[key].labels)
-            for key, one in means.items()
+            key: pd.Series(_expected_response(field, level_means.draws), levels[key].labels)
+            for key, level_means in means.items()
         }
         by_row = expected[None] if by is None else pd.concat(expected)
         table["expected"] = by_row.reindex(table.index).where(table["mean"].notna())
@@ -104,7 +104,7 @@ def means_table(
     if by is None:
         return tables[None]
     table = pd.concat(tables, names=[by])
-    table.attrs = {"sed": {key: one.attrs["sed"] for key, one in tables.items()}}
+    table.attrs = {"sed": {key: part.attrs["sed"] for key, part in tables.items()}}
     return table
 
 
@@ -163,7 +163,7 @@ def _table(
     ranks = merits[ranked | ~levels.known].rank(ascending=False, method="first", na_option="bottom")
     table["rank"] = ranks.astype(int)
     winners = np.argmax(np.where(ranked, sign * means.draws, -np.inf), axis=1)
-    wins = np.bincount(winners, minlength=len(table)) * ranked / len(winners)
+    wins = np.where(ranked, np.bincount(winners, minlength=len(table)), 0) / len(winners)
     table["prob_best"] = np.where(levels.known & ~ranked, np.nan, wins)
     table["plots"] = levels.plots
 

@@ -37,7 +37,7 @@ def _even(grid: SiteGrid) -> Array:
     return grid.observed / grid.observed.sum()
 
 
-def _given(grid: SiteGrid, shares: Array, noise: Array) -> FieldAverage:
+def _from_shares(grid: SiteGrid, shares: Array, noise: Array) -> FieldAverage:
     """From `shares`, which are a - w, and `noise`, which is N a."""
     site, observed = grid.site, grid.observed
     return FieldAverage(
@@ -51,8 +51,8 @@ def field_average(grid: SiteGrid, draw: int) -> FieldAverage:
     even = _even(grid)
     noise = grid.noise_by_cell(draw) * even
     if not noise.any():
-        return _given(grid, even, noise)
-    return _given(grid, even - grid.solver(draw).solve(noise[None])[0], noise)
+        return _from_shares(grid, even, noise)
+    return _from_shares(grid, even - grid.solver(draw).solve(noise[None])[0], noise)
 
 
 def _has_a_free_level(grid: SiteGrid) -> bool:
@@ -64,7 +64,8 @@ def _has_a_free_level(grid: SiteGrid) -> bool:
     columns = np.hstack([site.regressors[:count, site.observed] for site in problem.sites]).T
     here = np.concatenate([np.full(s.observed.sum(), s is grid.site) for s in problem.sites])
     columns = columns / np.linalg.norm(columns, axis=0)
-    return np.allclose(columns @ np.linalg.lstsq(columns, here.astype(float))[0], here, atol=1e-6)
+    coefficients, *_ = np.linalg.lstsq(columns, here.astype(float))
+    return np.allclose(columns @ coefficients, here, atol=1e-6)
 
 
 def _gaussian_draws(grid: SiteGrid) -> Array:
@@ -72,7 +73,7 @@ def _gaussian_draws(grid: SiteGrid) -> Array:
     if grid.site.weights is None and _has_a_free_level(grid):
         # That level leaves w'r with mean 0, and with the variance that w takes off the rest.
         # So w can be left out of both, and no draw needs a solve.
-        unit = _given(grid, _even(grid), _even(grid))
+        unit = _from_shares(grid, _even(grid), _even(grid))
         means = unit.constant - field.coefficients @ unit.slopes
         variances = unit.variance * np.array([grid.noise_variance(draw) for draw in draws])
     else:

@@ -12,16 +12,16 @@ import xarray as xr
 
 from ..errors import InputError, require_count
 from ..inference.draw_solver import DrawSolver, padded
-from ..ops.base import Tensor
 from ..solvers.algebra import Array, Mask
 from ..solvers.interface import Conditional, Solver
 from ..solvers.torus import wrap_correlation
 from ..spectra import Spectrum
 from ..spectra.roles import Role
 
-# Some outputs, as a function of a draw's position among all draws.
-ByDraw = Callable[[int], Sequence[Array]]
-_FAINT_WRAP, _WIDEST_DOUBLED = 0.05, 128
+# An array or a list of them, as a function of a draw's position among all draws.
+ByDraw = Callable[[int], Any]
+_FAINT_WRAP = 0.05  # a false correlation between edges that is not worth a larger torus
+_WIDEST_DOUBLED = 128  # cells of padding: doubling more would cost too much memory
 _MOST_CELLS_KEPT = 500_000  # over all of a grid's draws; each takes 32 bytes
 
 
@@ -39,8 +39,8 @@ class FittedGrid:
     def mean(self, i: int) -> Array:
         raise NotImplementedError
 
-    def spectral(self, outputs: Callable[[Spectrum], Sequence[Tensor]]) -> ByDraw:
-        """Anything computed from the grid's spectrum."""
+    def spectral(self, outputs: Callable[[Spectrum], Any]) -> ByDraw:
+        """A tensor, or a list of them, computed from the grid's spectrum."""
         raise NotImplementedError
 
     def trend_space(self) -> tuple[Array, Array]:
@@ -60,7 +60,7 @@ class FittedGrid:
         return self.spectral(self.draw_solver.covariance)
 
     def solver(self, i: int, observed: Mask | None = None) -> Solver:
-        return self.draw_solver(self.covariance(i)[0], observed)
+        return self.draw_solver(self.covariance(i), observed)
 
     def typical_solver(self, covariance: Array, draws: Sequence[int]) -> Solver:
         """For a covariance that stands for those of these draws."""
@@ -68,11 +68,11 @@ class FittedGrid:
 
     @cached_property
     def _noise_variance(self) -> ByDraw:
-        return self.spectral(lambda spectrum: [spectrum.noise_variance()])
+        return self.spectral(Spectrum.noise_variance)
 
     def noise_variance(self, i: int) -> float:
         """The nugget's, at a weight and a scale of 1."""
-        return float(self._noise_variance(i)[0])
+        return float(self._noise_variance(i))
 
     def noise_by_cell(self, i: int) -> Any:
         return self.noise_variance(i)
@@ -81,11 +81,11 @@ class FittedGrid:
         """The field of draw `i`, given the data."""
         if i in self._kept:
             return self._kept[i]
-        given = self.solver(i).condition(self.response - self.mean(i), rng)
+        conditional = self.solver(i).condition(self.response - self.mean(i), rng)
         # On a torus it is random, so each caller needs its own.
         if not self.draw_solver.torus and len(self._kept) < self._most_kept:
-            self._kept[i] = given
-        return given
+            self._kept[i] = conditional
+        return conditional
 
     def keep_conditionals(self) -> None:
         """Spend memory, so that prediction and cross-validation share each draw's factorisation."""
@@ -99,7 +99,7 @@ class FittedGrid:
         """That of the solver's torus between opposite edges, typical of these draws."""
         if not (torus := self.draw_solver.torus):
             return 0.0
-        wraps = [wrap_correlation(self.covariance(i)[0], torus, self.shape) for i in draws]
+        wraps = [wrap_correlation(self.covariance(i), torus, self.shape) for i in draws]
         return float(np.median(wraps))
 
     def widen_torus(self, draws: Sequence[int]) -> None:
@@ -140,7 +140,7 @@ class FittedGrid:
 
 
 class FittedField:
-    """All of a model's grids. It has draws once it is `given` them."""
+    """All of a model's grids. It has draws once `with_draws` is called."""
 
     name: str  # the response's
     grids: Sequence[FittedGrid]
@@ -156,7 +156,7 @@ class FittedField:
     added_potentials: Sequence[str] = ()
     added_evidence: Sequence[str] = ()
 
-    def given(self, idata: Any, group: str = "posterior") -> Self:
+    def with_draws(self, idata: Any, group: str = "posterior") -> Self:
         if not isinstance(idata, xr.DataTree):
             raise InputError(
                 f"Expected the DataTree that sampling returns; got {type(idata).__name__}."
@@ -174,10 +174,10 @@ class FittedField:
             )
         self.group, self.draws = group, draws.transpose("chain", "draw", ...)
         self.chains, self.length = draws.sizes["chain"], draws.sizes["draw"]
-        self._require_own(idata)
+        self._require_matching(idata)
         return self
 
-    def _require_own(self, idata: xr.DataTree) -> None:
+    def _require_matching(self, idata: xr.DataTree) -> None:
         """Refuse draws from another model."""
         raise NotImplementedError
 

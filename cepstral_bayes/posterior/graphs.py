@@ -58,7 +58,7 @@ def as_function_of_draw(
     used = set(ancestors(tensors, blockers=model.basic_RVs))
     free = [rv for rv in model.free_RVs if rv in used]
     _require_draws(free, draws)
-    shapes = [*(draws[rv.name].shape[2:] for rv in free), *(one.type.shape for one in more)]
+    shapes = [*(draws[rv.name].shape[2:] for rv in free), *(extra.type.shape for extra in more)]
     vector = pt.tensor("draw", shape=(sum(map(math.prod, shapes)),))
     pieces = zip([*free, *more], split(vector, shapes), shapes, strict=True)
     swaps = {rv: like(rv, pt.specify_shape(piece, shape)) for rv, piece, shape in pieces}
@@ -66,12 +66,14 @@ def as_function_of_draw(
     return OfDraw(vector, flat(draws, [rv.name for rv in free]), outputs)
 
 
-def by_draw(model: pm.Model, draws: xr.Dataset, tensors: Sequence[Tensor]) -> ByDraw:
-    """Tensors of the model's variables."""
+def by_draw(model: pm.Model, draws: xr.Dataset, outputs: Tensor | Sequence[Tensor]) -> ByDraw:
+    """A tensor of the model's variables, or a list of them."""
+    single = not isinstance(outputs, Sequence)
+    tensors = [outputs] if single else outputs
     if any(isinstance(v.type, RandomType) for v in ancestors(tensors, blockers=model.basic_RVs)):
         raise InputError("The field depends on a random variable that has no name. Give it one.")
-    vector, values, outputs = as_function_of_draw(model, draws, tensors)
-    function = Function(vector, outputs)
+    vector, values, tensors = as_function_of_draw(model, draws, tensors)
+    function = Function(vector, tensors[0] if single else tensors)
     return lambda i: function(values[i])
 
 
@@ -128,14 +130,14 @@ def log_priors(
     """
     free, parents = model.free_RVs, draws if parents is None else parents
     _require_draws(free, draws)
-    own, given = ({rv: plain(rv).type() for rv in free} for _ in range(2))
+    as_value, as_parent = ({rv: plain(rv).type() for rv in free} for _ in range(2))
     chosen = free if chosen is None else chosen
-    terms = [_log_density(model, rv, like(rv, own[rv])) for rv in chosen]
-    swaps = {rv: like(rv, given[rv]) for rv in free}
+    terms = [_log_density(model, rv, like(rv, as_value[rv])) for rv in chosen]
+    swaps = {rv: like(rv, as_parent[rv]) for rv in free}
     terms = lowered(clone_replace(terms, swaps | _data(model)))
     values = {
         stand_in: pt.constant(source[rv.name].values.astype(rv.dtype))
-        for stand_ins, source in [(own, draws), (given, parents)]
+        for stand_ins, source in [(as_value, draws), (as_parent, parents)]
         for rv, stand_in in stand_ins.items()
     }
     return dict(
@@ -195,8 +197,8 @@ def _posterior_moves(model: pm.Model, draws: xr.Dataset, earlier: dict[Tensor, A
     before = graph_replace(now, swaps)
     both = by_draw(model, draws, [now, before])
     last = draws.sizes["chain"] * draws.sizes["draw"] - 1
-    values = np.array([both(i) for i in (0, last // 2, last)])
-    return not np.allclose(values[:, 0], values[:, 1], rtol=1e-12, atol=1e-9)
+    new, old = np.transpose([both(i) for i in (0, last // 2, last)])
+    return not np.allclose(new, old, rtol=1e-12, atol=1e-9)
 
 
 def prior_draws(model: pm.Model, count: int, rng: np.random.Generator) -> xr.DataTree:

@@ -61,9 +61,9 @@ class Heritability:
         for contrasts in self._contrasts:
             before = heritable = 0.0
             for places, between in zip(prior.places, prior.covariances, strict=True):
-                own = contrasts[places]
-                variance = np.vdot(np.tensordot(between, own, 1), own)
-                averaged = own.any(axis=(1, 2))
+                of_term = contrasts[places]
+                variance = np.vdot(np.tensordot(between, of_term, 1), of_term)
+                averaged = of_term.any(axis=(1, 2))
                 before += variance
                 heritable += variance * _shared_by_sites(between[np.ix_(averaged, averaged)])
             if before == 0:  # one level has no differences
@@ -87,7 +87,7 @@ def _shared_by_sites(between: Array) -> float:
 
 
 def heritability_draws(
-    field: RegressionField, factor: str, by: str | None, most: int, shown: Any
+    field: RegressionField, factor: str, by: str | None, most: int, progressbar: bool
 ) -> xr.DataArray:
     problem = field.problem
     heritability, chosen = Heritability(problem, factor, by), field.thinned(most)
@@ -95,21 +95,21 @@ def heritability_draws(
         raise InputError(
             "Heritability needs exact algebra, which is too costly on this grid. Crop it."
         )
-    gram, acfs = (
-        ProblemGram(problem),
-        [
-            grid.spectral(DrawSolver(site.observed, scale=site.scale).covariance)
-            for grid, site in zip(field.grids, problem.sites, strict=True)
-        ],
-    )
+    gram_of = ProblemGram(problem)
+    acfs = [
+        grid.spectral(DrawSolver(site.observed, scale=site.scale).covariance)
+        for grid, site in zip(field.grids, problem.sites, strict=True)
+    ]
 
-    def one(i: int) -> list[float]:
+    def of_draw(i: int) -> list[float]:
         prior = field.prior(i)
-        given = Coefficients(gram([acf(i)[0] for acf in acfs])[1], prior)
-        return heritability(prior, given.times_covariance)
+        _, gram = gram_of([acf(i) for acf in acfs])
+        return heritability(prior, Coefficients(gram, prior).times_covariance)
 
-    values = list(each(one, chosen.ravel().tolist(), "Heritability", shown, available_cores()))
-    coords = {"chain": field.draws["chain"], "draw": field.draws["draw"][chosen[0]]}
-    coords |= {by: heritability.keys} if by else {}  # type: ignore[dict-item]
+    draws = chosen.ravel().tolist()
+    values = list(each(of_draw, draws, "Heritability", progressbar, available_cores()))
+    coords: dict[str, Any] = {"chain": field.draws["chain"], "draw": field.draws["draw"][chosen[0]]}
+    if by:
+        coords[by] = heritability.keys
     shape = list(map(len, coords.values()))
     return xr.DataArray(np.reshape(values, shape), coords, list(coords), "heritability")

@@ -62,7 +62,7 @@ class LatentGrid(FittedGrid):
         """A draw's latent field over its torus, or with `rng` a new one."""
         torus = self.draw_solver.torus
         white = self._noise(i) if rng is None else rng.standard_normal(torus)
-        return fft.irfft2(fft.rfft2(white) * np.sqrt(self.covariance(i)[0]), torus)
+        return fft.irfft2(fft.rfft2(white) * np.sqrt(self.covariance(i)), torus)
 
     def signal(self, i: int, rng: np.random.Generator | None = None) -> Array:
         """`latent`, on the grid."""
@@ -78,7 +78,7 @@ class LatentGrid(FittedGrid):
 
     def given_neighbours(self, i: int, latent: Array) -> Conditional:
         """A field over the torus, laid out on the grid as if all of it had been observed."""
-        precision = 1 / self.covariance(i)[0]
+        precision = 1 / self.covariance(i)
         grid = tuple(slice(n) for n in self.shape)
         weights = fft.irfft2(fft.rfft2(latent) * precision, latent.shape)[grid]
         diagonal = np.full(self.shape, fft.irfft2(precision, latent.shape)[0, 0])

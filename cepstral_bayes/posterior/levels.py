@@ -48,8 +48,8 @@ class Levels:
         classes = np.where(self.estimable, 0, -1)
         for level in np.flatnonzero(self.known):
             if classes[level] < 0:
-                own = self.departures[level]
-                alike = np.isclose(self.departures, own, rtol=1e-6, atol=0).all(axis=1)
+                departure = self.departures[level]
+                alike = np.isclose(self.departures, departure, rtol=1e-6, atol=0).all(axis=1)
                 classes[alike & self.known] = classes.max(initial=0) + 1
         return classes
 
@@ -118,10 +118,10 @@ def _counted_groups(grid: ReferenceGrid) -> list[Grouping]:
     """
     design, counted = grid.design, []
     averaged = {*grid.targets, *grid.site_columns}
-    for name, own in ((grid.factor, grid.factor_columns), (grid.by, grid.by_columns)):
+    for name, columns in ((grid.factor, grid.factor_columns), (grid.by, grid.by_columns)):
         if name is None or name in design.categories:
             continue
-        groups = [g for g in design.groups.values() if set(g.term.factors) & set(own)]
+        groups = [g for g in design.groups.values() if set(g.term.factors) & set(columns)]
         counted += [group for group in groups if set(group.factors) <= averaged]
         if name == grid.factor and not any(name in group.term.factors for group in counted):
             # As for block in (1|rep:block): these are all the effects that it has.

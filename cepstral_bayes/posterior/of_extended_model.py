@@ -39,8 +39,8 @@ class ExtendedField(RegressionField):
                 term.name for term in extension.model.potentials if term.name in extension.added
             ]
 
-    def _require_own(self, idata: xr.DataTree) -> None:
-        super()._require_own(idata)
+    def _require_matching(self, idata: xr.DataTree) -> None:
+        super()._require_matching(idata)
         design = self.draws.attrs.get(DESIGN_FINGERPRINT)
         if design is not None and design != self.problem.design_fingerprint:
             raise InputError(

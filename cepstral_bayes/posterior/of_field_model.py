@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,8 @@ from ..inference.draw_solver import DrawSolver
 from ..inference.graph import prior_model
 from ..inference.method import Method
 from ..inference.results import flat
-from ..ops.base import Tensor
 from ..problem.problem import Problem
 from ..regression.families import Conditions, Tails
-from ..regression.groups import Grouping
 from ..regression.labels import level_labels
 from ..regression.priors import CoefficientPrior
 from ..regression.sites import Site
@@ -51,7 +49,7 @@ class RegressionField(FittedField):
             require_cells(tuple(np.add(site.shape, np.multiply(2, margin))), "The extended grid")
         self._lay_out([site.extended(margin, covariates) for site in self.problem.sites])
 
-    def _require_own(self, idata: xr.DataTree) -> None:
+    def _require_matching(self, idata: xr.DataTree) -> None:
         problem, draws = self.problem, self.draws
         stamp = draws.attrs.get("model_fingerprint", idata.attrs.get("model_fingerprint"))
         shapes = problem.free_shapes | {"beta": (len(problem.design.terms),)}
@@ -83,9 +81,8 @@ class RegressionField(FittedField):
 
     @cached_property
     def _summaries(self) -> dict[str, Array]:
-        names = [
-            f"{kind}_{term.name}" for term in self.problem.design.groups for kind in ("sd", "corr")
-        ]
+        groups = self.problem.regression.groups
+        names = [name for group in groups for name in (group.sd_name, group.correlation_name)]
         return {name: self.draws[name].values for name in names if name in self.draws}
 
     def prior(self, i: int) -> CoefficientPrior:
@@ -104,13 +101,19 @@ class RegressionField(FittedField):
 
     def linear_part(self, draws: Sequence[int]) -> tuple[list[Array], Array]:
         regression, priors = self.problem.regression, list(map(self.prior, draws))
-        variances, *covariances = (
-            np.mean(v, axis=0)
-            for v in zip(*((p.variances, *p.covariances) for p in priors), strict=True)
-        )
-        precision = np.zeros((len(variances), len(variances)))
-        CoefficientPrior(variances, covariances, regression.places).add_precision(precision)
+        typical = CoefficientPrior.mean_of(priors)
+        precision = np.zeros((len(typical.variances),) * 2)
+        typical.add_precision(precision)
         return list(map(regression.fields, self.problem.sites)), precision
+
+
+class _NewLevels(NamedTuple):
+    """Those of one group term. Each array is over the grid."""
+
+    term: int  # its position among the group terms
+    codes: np.ndarray  # -1 where the level is known
+    loading: Array
+    sites: np.ndarray  # for a correlated term
 
 
 class SiteGrid(FittedGrid):
@@ -132,7 +135,7 @@ class SiteGrid(FittedGrid):
     def mean(self, i: int) -> Array:
         return self.site.mean(self.field.coefficients[i])
 
-    def spectral(self, outputs: Callable[[Spectrum], Sequence[Tensor]]) -> ByDraw:
+    def spectral(self, outputs: Callable[[Spectrum], Any]) -> ByDraw:
         function = self.field.problem.spectral_function(self.index, outputs)
         if self.field.is_point:
             outputs_of_all = cache(lambda: function(self.field.parameters[0]))
@@ -151,36 +154,35 @@ class SiteGrid(FittedGrid):
         return offset, self.site.regressors[: len(self.site.design.terms)]
 
     @cached_property
-    def _new_levels(self) -> list[tuple[np.ndarray, Array, Grouping, np.ndarray]]:
+    def _new_levels(self) -> list[_NewLevels]:
         """A group level first met outside the fitted grid has an effect drawn from its prior."""
-        problem, site, found = self.field.problem, self.site, []
-        for term, group in problem.design.groups.items():
-            labels = level_labels(term.factors, site.cells)
-            codes = pd.factorize(labels.where(~labels.isin(group.columns)))[0].reshape(site.shape)
-            if (codes >= 0).any():
-                loading = site.design.loading(term, site.cells) * (
-                    group.kinship.typical if group.kinship else 1
-                )
-                sites = pd.Index(group.sites).get_indexer(
-                    pd.Index(level_labels(term.factors[:1], site.cells))
-                )
-                # Nothing is known of a new site's variance.
-                loading = np.where((sites < 0) & bool(group.sites), np.nan, loading).reshape(
-                    site.shape
-                )
-                found.append(
-                    (codes, np.where(codes >= 0, loading, 0.0), group, sites.reshape(site.shape))
-                )
-        return found
+        site, new_levels = self.site, []
+        for position, group in enumerate(self.field.problem.regression.groups):
+            labels = level_labels(group.term.factors, site.cells)
+            codes, _ = pd.factorize(labels.where(~labels.isin(group.columns)))
+            if (codes < 0).all():
+                continue
+            loading = site.design.loading(group.term, site.cells)
+            if group.kinship:
+                loading = loading * group.kinship.typical
+            sites = np.zeros(len(codes), int)
+            if group.sites:
+                site_labels = level_labels(group.term.factors[:1], site.cells)
+                sites = pd.Index(group.sites).get_indexer(pd.Index(site_labels))
+                loading = np.where(sites < 0, np.nan, loading)  # a new site's variance is unknown
+            by_cell = codes, np.where(codes >= 0, loading, 0.0), sites
+            new_levels.append(_NewLevels(position, *(v.reshape(site.shape) for v in by_cell)))
+        return new_levels
 
     def unexplained(self, i: int, rng: np.random.Generator | None = None) -> Any:
         total = 0.0
-        for codes, loading, group, sites in self._new_levels:
-            covariance = self.field.prior(i).covariances[
-                self.field.problem.regression.groups.index(group)
-            ]
-            sd = loading * np.sqrt(np.diag(covariance))[sites]
-            total += sd**2 if rng is None else sd * rng.standard_normal(codes.max() + 1)[codes]
+        for new in self._new_levels:
+            covariance = self.field.prior(i).covariances[new.term]
+            sd = new.loading * np.sqrt(np.diag(covariance))[new.sites]
+            if rng is None:
+                total += sd**2
+            else:
+                total += sd * rng.standard_normal(new.codes.max() + 1)[new.codes]
         return total
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from ..ops.base import Tensor
 from ..regression.families import Tails
 from ..solvers.algebra import Array, Cells
 from ..spectra import Spectrum
-from .cell_terms import NO_CELL, CellTerm, OfSignal, Responder, depends_on
+from .cell_terms import NO_CELL, CellTerm, LogTails, OfSignal, Responder, depends_on
 from .fitted import ByDraw, FittedGrid
 from .graphs import require_same_data, typical_point
 from .latent_grid import LatentGrid
@@ -59,7 +59,7 @@ class LatentSpectrum(OwnField):
         self.grids = [_Unobserved(self, choice.latent.shape)]
         self.count = self.grids[0].response.size
 
-    def _require_own(self, idata: xr.DataTree) -> None:
+    def _require_matching(self, idata: xr.DataTree) -> None:
         require_same_data(self.model, idata, self.draws, self.model.named_vars)
 
 
@@ -67,7 +67,7 @@ class _Unobserved(FittedGrid):
     def __init__(self, field: OwnField, shape: tuple[int, int]) -> None:
         self._field, self.response = field, np.full(shape, np.nan)
 
-    def spectral(self, outputs: Callable[[Spectrum], Sequence[Tensor]]) -> ByDraw:
+    def spectral(self, outputs: Callable[[Spectrum], Any]) -> ByDraw:
         return self._field.spectral(outputs)
 
 
@@ -110,10 +110,10 @@ class OwnLatentField(OwnField):
         others = [v for v in (*model.basic_RVs, *model.potentials) if v is not self.variable]
         return [self._term(v) for v in others if depends_on(model, v, signal)]
 
-    def _require_own(self, idata: xr.DataTree) -> None:
+    def _require_matching(self, idata: xr.DataTree) -> None:
         require_same_data(self.model, idata, self.draws, self.model.named_vars)
         self.log_density = self.term.log_density(self.draws)
-        for of_earlier_draws in ("other_densities", "tails", "responders"):
+        for of_earlier_draws in ("other_densities", "tails", "responder", "gap_responder"):
             vars(self).pop(of_earlier_draws, None)
 
     @cached_property
@@ -121,18 +121,21 @@ class OwnLatentField(OwnField):
         return [(term.cells, term.log_density(self.draws)) for term in self.other_terms]
 
     @cached_property
-    def tails(self) -> tuple[OfSignal, OfSignal] | None:
+    def tails(self) -> LogTails | None:
         return self.term.tails(self.draws)
 
     @cached_property
-    def responders(self) -> list[Responder]:
-        """The observed variable's, after any that reach the gaps."""
-        own = self.term.responder(self.draws)
+    def responder(self) -> Responder:
+        return self.term.responder(self.draws)
+
+    @cached_property
+    def gap_responder(self) -> Responder | None:
+        """One that reaches the gaps, if the model says what would be observed there."""
         if (imputed := self.model.named_vars.get(f"{self.name}_unobserved")) is not None:
-            return [self._term(imputed).responder(self.draws), own]
+            return self._term(imputed).responder(self.draws)
         if len(self.grids) == 1 and not self.grids[0].observed.all():
-            return [*filter(None, [self.term.responder_in_all_cells(self.draws)]), own]
-        return [own]
+            return self.term.responder_in_all_cells(self.draws)
+        return None
 
     def review(self, predicted: xr.Dataset) -> None:
         if lacking := int(predicted["mean"].isnull().sum()):
@@ -168,28 +171,32 @@ class _Layer(LatentGrid):
         grid.flat[self._cells] = by_element[self._elements]
         return grid
 
-    def spectral(self, outputs: Callable[[Spectrum], Sequence[Tensor]]) -> ByDraw:
+    def spectral(self, outputs: Callable[[Spectrum], Any]) -> ByDraw:
         return self.field.spectral(outputs)
 
     def mean(self, i: int) -> Array:
         """The expected response where the field is 0: the graph does not say what its link is."""
-        return self.moments(i, np.zeros(self.shape), np.random.default_rng([0, i]))[0]
+        mean, _ = self.moments(i, np.zeros(self.shape), np.random.default_rng([0, i]))
+        return mean
 
     def trend_space(self) -> tuple[Array, Array]:
         directions = np.ones((1, *self.shape))
-        if self.field.responders[-1].mean is not None:
+        if self.field.responder.mean is not None:
             means = [self.mean(i)[self.observed] for i in self.field.thinned(200).ravel()]
-            found = principal_directions(np.array(means), int(self.observed.sum()) // 2)[1]
-            directions = np.concatenate([directions, np.zeros((len(found), *self.shape))])
-            directions[1:, self.observed] = found
+            _, leading = principal_directions(np.array(means), int(self.observed.sum()) // 2)
+            directions = np.concatenate([directions, np.zeros((len(leading), *self.shape))])
+            directions[1:, self.observed] = leading
         return np.zeros(self.shape), directions
 
     def log_density(self, i: int, signals: Array) -> Array:
         return np.array(
-            [self._laid_out(values, 0.0) for values in self._at(self.field.log_density, i, signals)]
+            [
+                self._laid_out(values, 0.0)
+                for values in self._for_each(self.field.log_density, i, signals)
+            ]
         )
 
-    def _at(self, function: OfSignal, i: int, signals: Array) -> list[Array]:
+    def _for_each(self, function: OfSignal, i: int, signals: Array) -> list[Array]:
         drawn = self.signal(i)
         return [function(i, signal, whole=drawn) for signal in signals]
 
@@ -206,35 +213,36 @@ class _Layer(LatentGrid):
             (of_other_layers, self.field.log_density),
             *self.field.other_densities,
         ]:
-            for total, values in zip(totals, self._at(density, i, signals), strict=True):
+            for total, values in zip(totals, self._for_each(density, i, signals), strict=True):
                 np.add.at(total, cells - NO_CELL, values)
         return totals[:, 1:].reshape(signals.shape)
 
     def tails(self, i: int, signals: Array, rng: np.random.Generator) -> Tails:
         if self.field.tails is None:
             fresh = np.array(
-                [[self.respond(i, at, rng) for at in signals] for _ in range(_SIMULATIONS)]
+                [[self.respond(i, signal, rng) for signal in signals] for _ in range(_SIMULATIONS)]
             )
             return Tails(np.mean(fresh <= self.response, 0), np.mean(fresh >= self.response, 0))
         at_most, below = (
-            np.array([self._laid_out(values, np.nan) for values in self._at(log_cdf, i, signals)])
+            np.array(
+                [self._laid_out(values, np.nan) for values in self._for_each(log_cdf, i, signals)]
+            )
             for log_cdf in self.field.tails
         )
         return Tails(np.exp(at_most), -np.expm1(below))
 
     def _from_all(self, values: Callable[[Responder], Array]) -> Array:
-        *in_gaps, own = self.field.responders
-        grid = self._laid_out(values(own), np.nan)
-        for responder in in_gaps:
-            lacking = (responder.cells != NO_CELL) & ~self.observed.flat[responder.cells]
-            grid.flat[responder.cells[lacking]] = values(responder)[lacking]
+        grid = self._laid_out(values(self.field.responder), np.nan)
+        if (in_gaps := self.field.gap_responder) is not None:
+            lacking = (in_gaps.cells != NO_CELL) & ~self.observed.flat[in_gaps.cells]
+            grid.flat[in_gaps.cells[lacking]] = values(in_gaps)[lacking]
         return grid
 
     def respond(self, i: int, signal: Array, rng: np.random.Generator) -> Array:
         return self._from_all(lambda responder: responder.draw(i, signal, rng))
 
     def moments(self, i: int, signal: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        mean = self._from_all(lambda one: (one.mean or one.draw)(i, signal, rng))
-        if self.field.responders[-1].mean is None:
+        mean = self._from_all(lambda responder: (responder.mean or responder.draw)(i, signal, rng))
+        if self.field.responder.mean is None:
             return mean, np.zeros(self.shape)
         return mean, (self.respond(i, signal, rng) - mean) ** 2

@@ -10,7 +10,13 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from ..distributions.gaussian import GaussianFieldRV, current_value, in_model, is_scaled
+from ..distributions.gaussian import (
+    FieldParameters,
+    GaussianFieldRV,
+    current_value,
+    in_model,
+    is_scaled,
+)
 from ..errors import InputError
 from ..inference.draw_solver import DrawSolver, padded
 from ..inference.exact import Exact
@@ -57,8 +63,11 @@ class OwnField(FittedField):
             coords[dim] = np.arange(size) if labels is None else np.array(labels)
         return coords
 
-    def spectral(self, outputs: Callable[[Spectrum], Sequence[Tensor]]) -> ByDraw:
-        return by_draw(self.model, self.draws, in_model(self.model, outputs(self._spectrum)))
+    def spectral(self, outputs: Callable[[Spectrum], Any]) -> ByDraw:
+        tensors = outputs(self._spectrum)
+        if isinstance(tensors, list):
+            return by_draw(self.model, self.draws, in_model(self.model, tensors))
+        return by_draw(self.model, self.draws, *in_model(self.model, [tensors]))
 
     def extend(self, margin: tuple[int, int], covariates: Any) -> None:
         raise InputError(
@@ -75,33 +84,28 @@ class PymcField(OwnField):
         self.count = int(np.sum(~np.isnan(self.values)))
         self.coords = self.coords_of(variable, self.values.shape)
         replicates = list(self.coords.values())[:-2]
-        self.site_names = [":".join(map(str, at)) for at in product(*replicates) if at]
-        kind = _ScaledReplicate if is_scaled(variable.owner.inputs[-1]) else _Replicate
-        self.grids = [kind(self, at) for at in np.ndindex(self.values.shape[:-2])]
+        self.site_names = [":".join(map(str, place)) for place in product(*replicates) if place]
+        kind = _ScaledReplicate if is_scaled(FieldParameters.of(variable).scale) else _Replicate
+        self.grids = [kind(self, place) for place in np.ndindex(self.values.shape[:-2])]
 
-    def _require_own(self, idata: xr.DataTree) -> None:
+    def _require_matching(self, idata: xr.DataTree) -> None:
         require_same_data(self.model, idata, self.draws, self.model.named_vars)
-        *_, mu, acf, scale = self.variable.owner.inputs
-        self.mean = by_draw(self.model, self.draws, [pt.broadcast_to(mu, self.values.shape)])
+        mu, acf, scale = FieldParameters.of(self.variable)
+        self.mean = by_draw(self.model, self.draws, pt.broadcast_to(mu, self.values.shape))
         if is_scaled(scale):
-            self.scale = by_draw(
-                self.model, self.draws, [pt.broadcast_to(scale, self.values.shape)]
-            )
+            self.scale = by_draw(self.model, self.draws, pt.broadcast_to(scale, self.values.shape))
         # The spectrum was written for the model as it was built, which may since have changed.
         exact = DrawSolver(np.ones(self.values.shape[-2:], bool))
-        ours, theirs = self.spectral(exact.covariance)(0), by_draw(self.model, self.draws, [acf])(0)
-        if not np.allclose(
-            ours[0], theirs[0], rtol=1e-6, atol=1e-6 * theirs[0].max(), equal_nan=True
-        ):
+        written, used = self.spectral(exact.covariance)(0), by_draw(self.model, self.draws, acf)(0)
+        if not np.allclose(written, used, rtol=1e-6, atol=1e-6 * used.max(), equal_nan=True):
             raise InputError(
                 f"The spectrum of {self.name} has been changed. Build the model afresh."
             )
 
     def linear_part(self, draws: Sequence[int]) -> tuple[list[Array], Array]:
         origin, directions = self.principal_means
-        fields = np.nan_to_num(np.concatenate([[self.values - origin], directions])) * ~np.isnan(
-            self.values
-        )
+        fields = np.nan_to_num(np.concatenate([[self.values - origin], directions]))
+        fields[:, np.isnan(self.values)] = 0.0
         by_grid = fields.reshape(len(fields), -1, *self.values.shape[-2:]).swapaxes(0, 1)
         return list(by_grid), np.zeros((len(directions), len(directions)))
 
@@ -110,7 +114,7 @@ class PymcField(OwnField):
         """The mean's mean and principal components over the draws: if linear, its regressors."""
         chosen = self.thinned(max(24, min(400, 20_000_000 // self.values.size))).ravel()
         means = np.array(
-            [np.where(np.isnan(self.values), 0.0, self.mean(i)[0]).ravel() for i in chosen]
+            [np.where(np.isnan(self.values), 0.0, self.mean(i)).ravel() for i in chosen]
         )
         # A mean as free as the data would leave no residual to check.
         origin, leading = principal_directions(means, self.count // len(self.grids) // 2)
@@ -136,9 +140,9 @@ class _Replicate(FittedGrid):
         )
 
     def mean(self, i: int) -> Array:
-        return self.field.mean(i)[0][self.place]
+        return self.field.mean(i)[self.place]
 
-    def spectral(self, outputs: Callable[[Spectrum], Sequence[Tensor]]) -> ByDraw:
+    def spectral(self, outputs: Callable[[Spectrum], Any]) -> ByDraw:
         return self.field.spectral(outputs)
 
     def trend_space(self) -> tuple[Array, Array]:
@@ -148,14 +152,14 @@ class _Replicate(FittedGrid):
 
 class _ScaledReplicate(_Replicate):
     def _scale(self, i: int) -> Array:
-        return self.field.scale(i)[0][self.place]
+        return self.field.scale(i)[self.place]
 
     def solver(self, i: int, observed: Mask | None = None) -> Solver:
         return ScaledSolver(super().solver(i, observed), self._scale(i))
 
     def typical_solver(self, covariance: Array, draws: Sequence[int]) -> Solver:
         # Each draw's scale trades with its variance, so only their product can be averaged.
-        sizes = np.sqrt([self.covariance(i)[0].max() / covariance.max() for i in draws])
+        sizes = np.sqrt([self.covariance(i).max() / covariance.max() for i in draws])
         scale = np.mean([size * self._scale(i) for size, i in zip(sizes, draws, strict=True)], 0)
         return ScaledSolver(super().typical_solver(covariance, draws), scale)
 

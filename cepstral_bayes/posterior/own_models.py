@@ -14,7 +14,7 @@ def own_field(model: pm.Model, var_name: str | None, with_cells: bool = True) ->
     gaussian = observed_fields(model)
     latent = [choice for choice in latent_choices(model) if choice.observed not in gaussian]
     if not (gaussian or latent or with_cells):
-        latent = [Choice(model[one.name], one) for one in latent_fields(model)]
+        latent = [Choice(model[field.name], field) for field in latent_fields(model)]
     if not (gaussian or latent):
         raise InputError(_why_none(model))
     chosen = [variable for variable in gaussian if var_name in (None, variable.name)]
@@ -25,7 +25,7 @@ def own_field(model: pm.Model, var_name: str | None, with_cells: bool = True) ->
         # Of two fields behind one variable, the first is integrated out unless the other is named.
         if len({choice.observed for choice in named}) == 1:
             return (OwnLatentField if with_cells else LatentSpectrum)(model, named[0])
-    names = dict.fromkeys(one.name for one in (*gaussian, *latent))
+    names = dict.fromkeys(field.name for field in (*gaussian, *latent))
     raise InputError(f"Choose one of the observed fields {list(names)} with var_name=.")
 
 

@@ -116,12 +116,16 @@ def _suit_tori(field: FittedField) -> dict[str, float]:
     grids = [grid for grid in field.grids if grid.gaussian and grid.draw_solver.torus]
     if not grids:
         return {}
-    draws, own_torus = field.thinned(8).ravel().tolist(), "wrap_correlation" in field.draws.attrs
+    draws, fitted_on_torus = (
+        field.thinned(8).ravel().tolist(),
+        "wrap_correlation" in field.draws.attrs,
+    )
     # A fit on a torus keeps its own, and has had its warning.
-    for grid in [] if own_torus else grids:
-        grid.widen_torus(draws)
+    if not fitted_on_torus:
+        for grid in grids:
+            grid.widen_torus(draws)
     wrap = max(grid.wrap_correlation(draws) for grid in grids)
-    if wrap > LARGEST_WRAP and not own_torus:
+    if wrap > LARGEST_WRAP and not fitted_on_torus:
         warn(
             f"The grid is too large to predict exactly, and the torus that stands in joins its "
             f"opposite edges with a correlation of {wrap:.2f}. Do not rely on cells near an edge.",
@@ -131,40 +135,50 @@ def _suit_tori(field: FittedField) -> dict[str, float]:
 
 
 class _Predictor[G: FittedGrid]:
-    def __init__(self, grid: G, rng: np.random.Generator, shown: bool) -> None:
-        self.grid, self._rng, self._shown = grid, rng, shown
+    def __init__(self, grid: G, rng: np.random.Generator, progressbar: bool) -> None:
+        self.grid, self._rng, self._progressbar = grid, rng, progressbar
 
     def over[R](
         self, work: Callable[[int, np.random.Generator], R], draws: Any, label: str
     ) -> Iterator[R]:
         jobs = list(zip(draws.tolist(), self._rng.spawn(len(draws)), strict=True))
         threads = available_cores() if self.grid.response.size > 1500 else 1
-        return each(lambda job: work(*job), jobs, label, self._shown, threads)
+        return each(lambda job: work(*job), jobs, label, self._progressbar, threads)
+
+
+class _Normal(NamedTuple):
+    mean: Array
+    variance: Any = 0.0
 
 
 class _Gaussian(_Predictor[FittedGrid]):
-    def _one(self, i: int, rng: np.random.Generator) -> dict[str, tuple[Array, Any]]:
+    def _of_draw(self, i: int, rng: np.random.Generator) -> dict[str, _Normal]:
         grid = self.grid
         trend, white = grid.mean(i), grid.noise_by_cell(i)
-        given = grid.conditional(i, rng)
-        noise = white * given.weights
-        uncertain = white * (1 - white * given.precision)
+        conditional = grid.conditional(i, rng)
+        noise = white * conditional.weights
+        uncertain = white * (1 - white * conditional.precision)
         # A torus solver draws the gaps, their noise included, and so treats them as observed.
         drawn = grid.observed | bool(grid.draw_solver.torus)
-        signal = given.mean - noise, np.where(drawn, uncertain, given.variance - white)
-        whole = trend + given.mean, given.variance + grid.unexplained(i)
-        return {"response": whole, "trend": (trend, 0.0), "signal": signal, "noise": (noise, 0.0)}
+        signal_variance = np.where(drawn, uncertain, conditional.variance - white)
+        variance = conditional.variance + grid.unexplained(i)
+        return {
+            "response": _Normal(trend + conditional.mean, variance),
+            "trend": _Normal(trend),
+            "signal": _Normal(conditional.mean - noise, signal_variance),
+            "noise": _Normal(noise),
+        }
 
     def summarise(self, chosen: Any, levels: Array) -> dict[str, Array]:
         gaps, drawn = ~self.grid.observed, bool(self.grid.draw_solver.torus)
         mixture = not drawn and gaps.sum() * len(chosen) < 2e7
         moments = {name: Moments() for name in ("response", "trend", "signal", "noise")}
         kept = []
-        for found in self.over(self._one, chosen, "Predicting"):
-            for name, pair in found.items():
+        for parts_of_draw in self.over(self._of_draw, chosen, "Predicting"):
+            for name, pair in parts_of_draw.items():
                 moments[name].add(*pair)
             if mixture:
-                kept.append([part[gaps] for part in found["response"]])
+                kept.append([part[gaps] for part in parts_of_draw["response"]])
         mean, sd = moments["response"].mean, moments["response"].sd
         widths, count = special.ndtri(levels), len(chosen)
         if drawn:
@@ -179,7 +193,8 @@ class _Gaussian(_Predictor[FittedGrid]):
             ]
         parts = {name: moments[name].mean for name in ("trend", "signal", "noise")}
         parts["signal_sd"] = moments["signal"].sd
-        return {"mean": mean, "sd": sd, "lower": ends[0], "upper": ends[1], **parts}
+        lower, upper = ends
+        return {"mean": mean, "sd": sd, "lower": lower, "upper": upper, **parts}
 
     def complete(self, i: int, rng: np.random.Generator) -> Array:
         grid, trend = self.grid, self.grid.mean(i)
@@ -211,7 +226,7 @@ class _LatentDraw(NamedTuple):
 
 
 class _Latent(_Predictor[LatentGrid]):
-    def _one(self, i: int, rng: np.random.Generator) -> _LatentDraw:
+    def _of_draw(self, i: int, rng: np.random.Generator) -> _LatentDraw:
         grid, signal = self.grid, self.grid.signal(i)
         whole = signal + grid.unexplained(i, rng)
         moments = grid.moments(i, whole, rng)
@@ -220,18 +235,18 @@ class _Latent(_Predictor[LatentGrid]):
     def summarise(self, chosen: Any, levels: Array) -> dict[str, Array]:
         response, trend, signal, drawn = Moments(), Moments(), Moments(), []
         gaps = ~self.grid.observed
-        for found in self.over(self._one, chosen, "Predicting"):
-            trend.add(found.trend)
-            signal.add(found.signal)
-            response.add(found.mean, found.variance)
-            drawn.append(found.response[gaps])
-        ends = np.full((2, *gaps.shape), np.nan)
-        ends[:, gaps] = np.quantile(drawn, levels, axis=0, method="inverted_cdf")
-        whole = {"mean": response.mean, "sd": response.sd, "lower": ends[0], "upper": ends[1]}
+        for draw in self.over(self._of_draw, chosen, "Predicting"):
+            trend.add(draw.trend)
+            signal.add(draw.signal)
+            response.add(draw.mean, draw.variance)
+            drawn.append(draw.response[gaps])
+        lower, upper = np.full((2, *gaps.shape), np.nan)
+        lower[gaps], upper[gaps] = np.quantile(drawn, levels, axis=0, method="inverted_cdf")
+        whole = {"mean": response.mean, "sd": response.sd, "lower": lower, "upper": upper}
         parts = {"trend": trend.mean, "signal": signal.mean, "signal_sd": signal.sd}
         if self.grid.additive:
             parts["noise"] = np.where(gaps, 0.0, self.grid.response - trend.mean - signal.mean)
         return {**whole, "expected": response.mean, **parts}
 
     def complete(self, i: int, rng: np.random.Generator) -> Array:
-        return self._one(i, rng).response
+        return self._of_draw(i, rng).response

@@ -12,13 +12,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..problem.advice import constant_within, own_columns
+from ..problem.advice import columns_belonging_to, constant_within
 from ..problem.problem import Problem
 from ..regression.labels import level_labels
 from ..solvers.algebra import Array
 
 # Columns of our own, with names that no formula can hold.
-SITE, CASE, WEIGHT, _SHARE = "`site`", "`case`", "`weight`", "`share`"
+SITE = "`site`"
+CASE = "`case`"
+WEIGHT = "`weight`"
+_SHARE = "`share`"
 
 
 class Spread(NamedTuple):
@@ -44,7 +47,10 @@ class ReferenceGrid:
             self._values[name] = pd.Series(values)
         everywhere = pd.DataFrame(codes)
         self.plots = everywhere[observed]
-        self.factor_columns = [factor, *(c for c in own_columns(problem, factor) if c != by)]
+        self.factor_columns = [
+            factor,
+            *(c for c in columns_belonging_to(problem, factor) if c != by),
+        ]
         # A level takes its own columns from a plot with a response, if it has one.
         known = pd.concat([self.plots, everywhere])[self.factor_columns]
         levels = known.mask(known < 0).groupby(factor).first().fillna(-1).reset_index().astype(int)
@@ -144,8 +150,12 @@ class ReferenceGrid:
         of_sites = [name for name in factors if name in self.site_columns]
         records = self._over_sites(spread.records, of_sites)
         if free := [name for name in factors if name not in records]:
-            given = [] if self.is_correlated(factors) else [n for n in factors if n in records]
-            records = _spread_over(records, self.plots[[*given, *free]].drop_duplicates(), given)
+            held_columns = (
+                [] if self.is_correlated(factors) else [n for n in factors if n in records]
+            )
+            records = _spread_over(
+                records, self.plots[[*held_columns, *free]].drop_duplicates(), held_columns
+            )
         return spread._replace(records=self._over_plots(records, covariates))
 
     def is_correlated(self, factors: Sequence[str]) -> bool:
@@ -162,8 +172,10 @@ class ReferenceGrid:
     def _over_sites(self, records: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
         if not (free := [name for name in columns if name not in records]):
             return records
-        given = self._choosing_sites
-        return _spread_over(records, self.plots.drop_duplicates(SITE)[[*given, *free]], given)
+        held_columns = self._choosing_sites
+        return _spread_over(
+            records, self.plots.drop_duplicates(SITE)[[*held_columns, *free]], held_columns
+        )
 
     def _over_plots(self, records: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
         """Spread the covariates. One of two values, such as yes and no, is a factor in disguise."""
@@ -176,8 +188,10 @@ class ReferenceGrid:
         if not (free := [name for name in free if name not in records]):
             return records
         # Sites differ in size, so a trend is averaged over a record's own sites.
-        given = [name for name in self.site_columns if name in records and places & set(free)]
-        return _spread_over(records, self.plots[[*given, *free]], given)
+        held_columns = [
+            name for name in self.site_columns if name in records and places & set(free)
+        ]
+        return _spread_over(records, self.plots[[*held_columns, *free]], held_columns)
 
     @cached_property
     def _nesting(self) -> dict[str, list[str]]:
@@ -210,20 +224,22 @@ class ReferenceGrid:
         return parents
 
 
-def _spread_over(records: pd.DataFrame, options: pd.DataFrame, given: list[str]) -> pd.DataFrame:
-    """Share each record's weight among the `options` that agree with it in the `given` columns.
+def _spread_over(
+    records: pd.DataFrame, options: pd.DataFrame, held_columns: list[str]
+) -> pd.DataFrame:
+    """Share each record's weight among the `options` that agree with it in the `held_columns`.
 
     A record that agrees with none is shared among all. The design then decides if it is estimable.
     """
     counts = options.value_counts(sort=False).rename(_SHARE).reset_index()
-    anywhere = counts.drop(columns=given)
-    if given:
+    anywhere = counts.drop(columns=held_columns)
+    if held_columns:
         records = records.reset_index(drop=True)
-        matched = pd.MultiIndex.from_frame(records[given]).isin(
-            pd.MultiIndex.from_frame(counts[given])
+        matched = pd.MultiIndex.from_frame(records[held_columns]).isin(
+            pd.MultiIndex.from_frame(counts[held_columns])
         )
-        within = counts.assign(**{_SHARE: counts[_SHARE] / _totals(counts, given)})
-        parts = [records.merge(within, on=given)]
+        within = counts.assign(**{_SHARE: counts[_SHARE] / _totals(counts, held_columns)})
+        parts = [records.merge(within, on=held_columns)]
         records = records[~matched]
     else:
         parts = []
@@ -233,5 +249,5 @@ def _spread_over(records: pd.DataFrame, options: pd.DataFrame, given: list[str])
     return spread
 
 
-def _totals(counts: pd.DataFrame, given: list[str]) -> pd.Series:
-    return counts.groupby(given)[_SHARE].transform("sum")
+def _totals(counts: pd.DataFrame, held_columns: list[str]) -> pd.Series:
+    return counts.groupby(held_columns)[_SHARE].transform("sum")

@@ -11,6 +11,7 @@ import xarray as xr
 from pytensor.xtensor.type import XTensorType
 
 from ..errors import InputError
+from ..inference.accuracy import spread
 from ..inference.results import DESIGN_FINGERPRINT, recorded_evidence
 from ..ops.base import Tensor
 from ..solvers.algebra import Array
@@ -21,10 +22,6 @@ _ADDED_VALUES = "added_log_densities"
 # Enough that some outlast a selection of the draws.
 _DRAWS_RECORDED = 48
 _DRAWS_COMPARED = 8
-
-
-def _spread(count: int, most: int) -> np.ndarray:
-    return np.unique(np.linspace(0, count - 1, min(most, count)).astype(int))
 
 
 def _marks(draws: xr.Dataset) -> dict[float, int]:
@@ -60,7 +57,7 @@ def record_added_values(model: pm.Model, added: Collection[str], idata: xr.DataT
     terms, marks = _terms(model, added), list(_marks(draws).items())
     if not (terms and marks):
         return
-    chosen = dict(marks[i] for i in _spread(len(marks), _DRAWS_RECORDED))
+    chosen = dict(marks[i] for i in spread(len(marks), _DRAWS_RECORDED))
     try:
         values = _values(model, draws, list(terms.values()), chosen.values())
     except InputError:  # var_names left out what they depend on
@@ -95,8 +92,8 @@ def _log_prior_as_sampled(model: pm.Model) -> Tensor:
     terms = [log_term(model, rv) for rv in model.free_RVs]
     for rv in model.free_RVs:
         if (transform := model.rvs_to_transforms.get(rv)) is not None:
-            given = rv.owner.inputs
-            terms.append(transform.log_jac_det(transform.forward(rv, *given), *given).sum())
+            inputs = rv.owner.inputs
+            terms.append(transform.log_jac_det(transform.forward(rv, *inputs), *inputs).sum())
     return pt.sum(terms)
 
 
@@ -127,19 +124,19 @@ def require_no_later_evidence(model: pm.Model, idata: xr.DataTree, draws: xr.Dat
         return
     if any(isinstance(rv.type, XTensorType) for rv in model.free_RVs):
         return
-    places = _spread(recorded.size, _DRAWS_COMPARED)
+    places = spread(recorded.size, _DRAWS_COMPARED)
     sampled = recorded.transpose("chain", "draw").values.ravel()[places]
     try:
         terms = [_log_prior_as_sampled(model), *(log_term(model, v) for v in evidence)]
     except NotImplementedError:  # a transform that goes only one way
         return
-    values = _values(model, draws, terms, places.tolist())
-    whole, parts = values.sum(axis=0), dict(zip(evidence, values[1:], strict=True))
-    if not np.isfinite(values[0]).all() or _agree(sampled, whole):
+    log_prior, *values = _values(model, draws, terms, places.tolist())
+    parts = dict(zip(evidence, values, strict=True))
+    if not np.isfinite(log_prior).all() or _agree(sampled, log_prior + sum(values)):
         return
     for first, second in product(range(len(observed), 0, -1), range(len(potentials), -1, -1)):
         late = [*observed[first:], *potentials[second:]]
-        if _agree(sampled, values[0] + sum(parts[v] for v in evidence if v not in late)):
+        if _agree(sampled, log_prior + sum(parts[v] for v in evidence if v not in late)):
             raise InputError(
                 f"This DataTree was drawn before {[v.name for v in late]} was added to the model. "
                 "Sample again."

@@ -38,7 +38,7 @@ def constant_within(table: pd.DataFrame, factor: str) -> list[str]:
     return [str(name) for name, count in counts.items() if count <= 1]
 
 
-def own_columns(problem: Problem, factor: str) -> list[str]:
+def columns_belonging_to(problem: Problem, factor: str) -> list[str]:
     """The columns that are constant within each of a factor's levels, and so belong to it.
 
     Where a plot lies never belongs to a variety. And if no level is sown twice, anything is
@@ -67,19 +67,21 @@ def warn_if_disconnected(problem: Problem, factor: str) -> None:
     design, cells = problem.design, _observed_cells(problem)
     # Random rows or blocks are meant to be compared through their prior; random sites seldom are.
     sites = [n for n in design.factors if names_sites(n) or n in problem.site_columns]
-    ignored = {factor, *own_columns(problem, factor)}
+    ignored = {factor, *columns_belonging_to(problem, factor)}
     for other in (
         name for name in dict.fromkeys([*design.categories, *sites]) if name not in ignored
     ):
         first, second = (pd.factorize(cells[name])[0] for name in (factor, other))
         second, size = second + first.max() + 1, first.max() + second.max() + 2
         links = coo_array((np.ones(len(first)), (first, second)), shape=(size, size))
-        count = connected_components(links, directed=False)[0]
+        count, _ = connected_components(links, directed=False)
         laid_out = names_layout(other) or other in sites
         # A factor that merely groups the levels of the other, as a family does, is no fault. Nor
         # are sets that a column of the factor's own declares, as for a factorial with a control.
         declared = any(cells[name].nunique() == count for name in ignored - {factor})
-        if count > 1 and (laid_out or not (declared or factor in own_columns(problem, other))):
+        if count > 1 and (
+            laid_out or not (declared or factor in columns_belonging_to(problem, other))
+        ):
             warn(
                 f"The design is disconnected: the levels of {factor} fall into {count} sets that "
                 f"share no level of {other}. Differences between the sets are not estimable, or "
@@ -95,7 +97,7 @@ def _warn_if_spelled_two_ways(factor: str, labels: pd.Series) -> None:
         plain = "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
         # In a short code, such as the genotype Aa, case is meant.
         spellings.setdefault(plain if len(plain) > 2 else label, []).append(repr(label))
-    if alike := [" and ".join(found) for found in spellings.values() if len(found) > 1]:
+    if alike := [" and ".join(variants) for variants in spellings.values() if len(variants) > 1]:
         warn(
             f"Some levels of {factor} differ only in case, spaces, a full stop or how a letter is "
             f"encoded, and are fitted apart: {some(alike)}. If they are one, spell them alike.",
@@ -145,7 +147,7 @@ def inseparable_variances(problem: Problem) -> list[tuple[str, str]]:
             partitions[None, np.arange(len(cells)).tobytes()] = name
     pairs = []
     for term, group in problem.design.groups.items():
-        name = f"sd_{term.name}"
+        name = group.sd_name
         if group.plain and parameters[name].free:
             key = term.slope, pd.factorize(level_labels(term.factors, cells))[0].tobytes()
             if key in partitions:

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -46,8 +46,8 @@ class Problem:
 
     def __post_init__(self) -> None:
         groups = self.regression.group_parameters
-        own = [*self.given_spectrum.parameters, *groups, *self.family_parameters]
-        known = [*own, *prior_names(self.design)]
+        parameters = [*self.given_spectrum.parameters, *groups, *self.family_parameters]
+        known = [*parameters, *prior_names(self.design)]
         if unknown := [name for name in self.priors if name not in known]:
             raise InputError(f"priors names {unknown}, but this model has {known[:40]}.")
         for name, parameter in self.spectrum.parameters.items():
@@ -62,7 +62,7 @@ class Problem:
         shape = np.max([site.shape for site in self.sites], axis=0)
         count = sum(int(site.observed.sum()) for site in self.sites)
         for part in self.spectrum._components:
-            if not (isinstance(part, Cepstral) and part._own["theta"].free):
+            if not (isinstance(part, Cepstral) and part._parameters["theta"].free):
                 continue
             if (part.order >= shape).any() or len(part.lags) >= count:
                 fitting = tuple(np.minimum(part.order, np.subtract(shape, 1) // 2).tolist())
@@ -85,7 +85,7 @@ class Problem:
     @cached_property
     def free_shapes(self) -> dict[str, tuple[int, ...]]:
         """The shapes of the free parameters that the spectrum depends on."""
-        leading = (len(self.sites),) * self.per_site
+        leading = (len(self.sites),) if self.per_site else ()
         named = self.spectrum.parameters.items()
         return {name: leading + p.shape for name, p in named if p.free and not p.hyper}
 
@@ -98,9 +98,7 @@ class Problem:
             for i in range(len(self.sites))
         ]
 
-    def spectral_function(
-        self, index: int, outputs: Callable[[Spectrum], Sequence[Any]]
-    ) -> Function:
+    def spectral_function(self, index: int, outputs: Callable[[Spectrum], Any]) -> Function:
         """Anything computed from a site's spectrum, as a function of the flat free parameters."""
         shapes = self.free_shapes
         vector = pt.tensor("parameters", shape=(sum(map(math.prod, shapes.values())),))
@@ -130,12 +128,12 @@ class Problem:
         variance = self.scales.residual_variance * self.scales.typical_weight
         parameters = self.family.default_parameters(variance)
         for name in parameters.keys() & self.priors.keys():
-            given = checked(name, replace(parameters[name], value=self.priors[name]))
-            if given.value is None or not (given.free or given.value.all()):
+            parameter = checked(name, replace(parameters[name], value=self.priors[name]))
+            if parameter.value is None or not (parameter.free or parameter.value.all()):
                 raise InputError(
                     f"{name} must be a Prior or a positive number; got {self.priors[name]!r}."
                 )
-            parameters[name] = given
+            parameters[name] = parameter
         return parameters
 
     @property
@@ -198,7 +196,7 @@ class Problem:
             roles[self.label("unobserved", site)] = Role.NOISE
         for group in self.regression.groups:
             if not group.plain:
-                roles[f"{group.term.effect}_white"] = Role.NOISE
+                roles[group.white_name] = Role.NOISE
             if group.sites:  # what its correlations are made from
                 roles[f"partial_{group.term.name}"] = Role.STAND_IN
                 roles[f"loadings_{group.term.name}"] = Role.STAND_IN

@@ -110,8 +110,8 @@ class Raster:
         ones = 1 + regression.terms.index("Intercept")
         mixing[:, ones] += self.origin - np.r_[0.0, regression.centres]
         mixing[0] -= regression.means @ mixing[1:]
-        found = self.statistics
-        cross = np.einsum("ac,bd,cdhk->abhk", mixing, mixing, found.cross)
+        statistics = self.statistics
+        cross = np.einsum("ac,bd,cdhk->abhk", mixing, mixing, statistics.cross)
         return WindowStatistics(
-            found.shape, cross, tuple(np.tensordot(mixing, s, 1) for s in found.frame)
+            statistics.shape, cross, tuple(np.tensordot(mixing, s, 1) for s in statistics.frame)
         )

@@ -28,36 +28,36 @@ def _shared_axis(grid: Grid, axis: int, more: pd.DataFrame) -> tuple[str, Any]:
 
     A reader numbers each file's rows and columns afresh, so those numbers may not be compared.
     """
-    own, word = grid.names[axis], ("row", "col")[axis]
+    coordinate, word = grid.names[axis], ("row", "col")[axis]
     labels = {name: v for name, (along, v) in grid.others.items() if along == word}
     numbers = (grid.rows, grid.cols)[axis]
     if shared := [name for name in labels if name in more]:
         return shared[0], labels[shared[0]]
-    if "read_as" not in more.attrs or (own != word and own in more):
-        require_column(own, more.columns)
-        return own, numbers
+    if "read_as" not in more.attrs or (coordinate != word and coordinate in more):
+        require_column(coordinate, more.columns)
+        return coordinate, numbers
     kept = [name.removesuffix("_coordinate") for name in more.attrs.get("coordinates", ())]
     name = (usual_axes(kept) or usual_axes(more.columns) or ("row", "col"))[axis]
     column = f"{name}_coordinate" if f"{name}_coordinate" in more else name
     require_column(column, more.columns)
     counts = (ROW_NAMES, COL_NAMES)[axis]
-    for other, values in (*labels.items(), (own, numbers)):
+    for other, values in (*labels.items(), (coordinate, numbers)):
         pair = {plain(other.removesuffix("_coordinate")), plain(name)}
         if len(pair) == 1 or pair <= set(counts):
             return column, values
     raise InputError(
-        f"covariates is placed by {name!r}, but the model's data by {some([*labels, own])}. Give "
-        "it one of those."
+        f"covariates is placed by {name!r}, but the model's data by "
+        f"{some([*labels, coordinate])}. Give it one of those."
     )
 
 
-def _contradicted(known: pd.Series, given: pd.Series) -> pd.Series:
-    both = known.notna() & given.notna()
-    known, given = known[both], given[both]
+def _contradicted(known: pd.Series, supplied: pd.Series) -> pd.Series:
+    both = known.notna() & supplied.notna()
+    known, supplied = known[both], supplied[both]
     if pd.api.types.is_numeric_dtype(known):
-        numbers = pd.to_numeric(given, errors="coerce").astype(float)
+        numbers = pd.to_numeric(supplied, errors="coerce").astype(float)
         return pd.Series(~np.isclose(known.astype(float), numbers, rtol=1e-5, atol=0))
-    return known.map(label_of).astype(str) != given.map(label_of).astype(str)
+    return known.map(label_of).astype(str) != supplied.map(label_of).astype(str)
 
 
 def filled(
@@ -75,8 +75,8 @@ def filled(
         wanted = pd.to_numeric(more[name], errors="coerce").to_numpy(float, na_value=np.nan)
         if plain(name) in LONGITUDES and np.ptp(labels) < 360:
             wanted = (wanted - labels.min() + tolerance) % 360 + labels.min() - tolerance
-        found = pd.Index(labels.astype(float)).get_indexer(wanted, "nearest", tolerance=tolerance)
-        places.append(np.where(np.isnan(wanted), -1, found))
+        nearest = pd.Index(labels.astype(float)).get_indexer(wanted, "nearest", tolerance=tolerance)
+        places.append(np.where(np.isnan(wanted), -1, nearest))
     if (outside := np.minimum(*places) < 0).any():
         raise InputError(
             f"covariates has records off the grid, at {where(more, names, outside)}. Raise extend=."
@@ -84,9 +84,9 @@ def filled(
     more = more.set_axis(pd.Index(places[0] * grid.shape[1] + places[1]))
     if (repeated := more.index.duplicated()).any():
         raise InputError(f"covariates has two records at {where(more, names, repeated)}. Drop one.")
-    given, known = more.reindex(cells.index), {}
+    supplied, known = more.reindex(cells.index), {}
     for name in cells.columns.intersection(more.columns):
-        new = given[name].astype(object)
+        new = supplied[name].astype(object)
         if more[name].dtype.kind in "fi" and not pd.api.types.is_numeric_dtype(cells[name]):
             # Labels that are all numbers in the one file may stand beside words in the other.
             levels = set(cells[name].dropna())

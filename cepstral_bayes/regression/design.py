@@ -41,9 +41,9 @@ def label_columns(parsed: ParsedFormula, columns: Any) -> list[str]:
     for text in (parsed.fixed, parsed.response, *parsed.offsets, *slopes):
         for factor in (factor for term in terms_of(text) for factor in term.factors):
             if bare := re.fullmatch(
-                r"C\(\s*(?:`([^`]+)`|(\w+))\s*(,\s*contr\.\w+)?\)", factor.expr
+                r"C\(\s*(?:`(?P<quoted>[^`]+)`|(?P<plain>\w+))\s*(,\s*contr\.\w+)?\)", factor.expr
             ):
-                labels.append(bare[1] or bare[2])
+                labels.append(bare["quoted"] or bare["plain"])
             elif factor.eval_method.value == "lookup":
                 numbers.append(factor.expr)
             elif factor.eval_method.value == "python":

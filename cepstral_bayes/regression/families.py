@@ -92,28 +92,32 @@ class Family:
     def latent_spectrum(self, spectrum: Spectrum) -> Spectrum:
         return spectrum
 
-    def observe(self, name: str, predictor: Tensor, response: Array, given: Conditions) -> Tensor:
+    def observe(
+        self, name: str, predictor: Tensor, response: Array, conditions: Conditions
+    ) -> Tensor:
         """Add the observed variable to the model in context."""
         raise NotImplementedError
 
-    def log_density(self, response: Array, predictor: Array, given: Conditions) -> Array:
+    def log_density(self, response: Array, predictor: Array, conditions: Conditions) -> Array:
         raise NotImplementedError
 
-    def tails(self, response: Array, predictor: Array, given: Conditions) -> Tails:
+    def tails(self, response: Array, predictor: Array, conditions: Conditions) -> Tails:
         raise NotImplementedError
 
-    def moments(self, predictor: Array, given: Conditions) -> tuple[Array, Array]:
+    def moments(self, predictor: Array, conditions: Conditions) -> tuple[Array, Array]:
         """The response's mean and variance."""
         raise NotImplementedError
 
-    def _draw(self, rng: np.random.Generator, predictor: Array, given: Conditions) -> Array:
+    def _draw(self, rng: np.random.Generator, predictor: Array, conditions: Conditions) -> Array:
         raise NotImplementedError
 
-    def draw(self, rng: np.random.Generator, predictor: Array, given: Conditions) -> Array:
+    def draw(self, rng: np.random.Generator, predictor: Array, conditions: Conditions) -> Array:
         """New responses; NaN where the predictor or the number of trials is unknown."""
-        known = np.isfinite(predictor + given.trials)
+        known = np.isfinite(predictor + conditions.trials)
         values = np.full(predictor.shape, np.nan)
-        at_known = given._replace(trials=given.trials[known], weights=given.weights[known])
+        at_known = conditions._replace(
+            trials=conditions.trials[known], weights=conditions.weights[known]
+        )
         values[known] = self._draw(rng, predictor[known], at_known)
         return values
 
@@ -155,30 +159,34 @@ class StudentT(Family):
         return spectrum._without_noise()
 
     @staticmethod
-    def _scale(given: Conditions) -> Any:
-        return given.parameters["sigma"] * given.weights**-0.5
+    def _scale(conditions: Conditions) -> Any:
+        return conditions.parameters["sigma"] * conditions.weights**-0.5
 
-    def observe(self, name: str, predictor: Tensor, response: Array, given: Conditions) -> Tensor:
-        nu, observed = given.parameters["nu"], swappable(response, f"{name}_data")
-        return pm.StudentT(name, nu=nu, mu=predictor, sigma=self._scale(given), observed=observed)
+    def observe(
+        self, name: str, predictor: Tensor, response: Array, conditions: Conditions
+    ) -> Tensor:
+        nu, observed = conditions.parameters["nu"], swappable(response, f"{name}_data")
+        return pm.StudentT(
+            name, nu=nu, mu=predictor, sigma=self._scale(conditions), observed=observed
+        )
 
-    def log_density(self, response: Array, predictor: Array, given: Conditions) -> Array:
-        nu, scale = given.parameters["nu"], self._scale(given)
+    def log_density(self, response: Array, predictor: Array, conditions: Conditions) -> Array:
+        nu, scale = conditions.parameters["nu"], self._scale(conditions)
         constant = special.betaln(0.5, nu / 2) + np.log(np.sqrt(nu) * scale)
         return -(nu + 1) / 2 * np.log1p(((response - predictor) / scale) ** 2 / nu) - constant
 
-    def tails(self, response: Array, predictor: Array, given: Conditions) -> Tails:
-        z = (response - predictor) / self._scale(given)
-        smaller = special.stdtr(given.parameters["nu"], -np.abs(z))
+    def tails(self, response: Array, predictor: Array, conditions: Conditions) -> Tails:
+        z = (response - predictor) / self._scale(conditions)
+        smaller = special.stdtr(conditions.parameters["nu"], -np.abs(z))
         return Tails(np.where(z < 0, smaller, 1 - smaller), np.where(z < 0, 1 - smaller, smaller))
 
-    def moments(self, predictor: Array, given: Conditions) -> tuple[Array, Array]:
-        nu = np.maximum(given.parameters["nu"], _LEAST_NU_FOR_VARIANCE)
-        return predictor, self._scale(given) ** 2 * nu / (nu - 2) + 0 * predictor
+    def moments(self, predictor: Array, conditions: Conditions) -> tuple[Array, Array]:
+        nu = np.maximum(conditions.parameters["nu"], _LEAST_NU_FOR_VARIANCE)
+        return predictor, self._scale(conditions) ** 2 * nu / (nu - 2) + 0 * predictor
 
-    def _draw(self, rng: np.random.Generator, predictor: Array, given: Conditions) -> Array:
-        noise = rng.standard_t(given.parameters["nu"], predictor.shape)
-        return predictor + self._scale(given) * noise
+    def _draw(self, rng: np.random.Generator, predictor: Array, conditions: Conditions) -> Array:
+        noise = rng.standard_t(conditions.parameters["nu"], predictor.shape)
+        return predictor + self._scale(conditions) * noise
 
 
 class Gamma(Family):
@@ -199,53 +207,59 @@ class Gamma(Family):
         return {"alpha": Parameter(Prior("LogNormal", mu=np.log(typical), sigma=0.8), "positive")}
 
     @staticmethod
-    def _shape(given: Conditions) -> Any:
-        return given.parameters["alpha"] * given.weights
+    def _shape(conditions: Conditions) -> Any:
+        return conditions.parameters["alpha"] * conditions.weights
 
-    def observe(self, name: str, predictor: Tensor, response: Array, given: Conditions) -> Tensor:
+    def observe(
+        self, name: str, predictor: Tensor, response: Array, conditions: Conditions
+    ) -> Tensor:
         # Equal weights leave one log-gamma for all cells.
-        equal = np.ptp(given.weights) == 0
-        shape = self._shape(given._replace(weights=given.weights[0]) if equal else given)
+        equal = np.ptp(conditions.weights) == 0
+        shape = self._shape(
+            conditions._replace(weights=conditions.weights[0]) if equal else conditions
+        )
         observed = swappable(response, f"{name}_data")
         return pm.Gamma(name, alpha=shape, beta=shape * pt.exp(-predictor), observed=observed)
 
-    def log_density(self, response: Array, predictor: Array, given: Conditions) -> Array:
-        shape, log_ratio = self._shape(given), np.log(response) - predictor
+    def log_density(self, response: Array, predictor: Array, conditions: Conditions) -> Array:
+        shape, log_ratio = self._shape(conditions), np.log(response) - predictor
         constant = shape * np.log(shape) - special.gammaln(shape) - np.log(response)
         return shape * (log_ratio - np.exp(log_ratio)) + constant
 
-    def tails(self, response: Array, predictor: Array, given: Conditions) -> Tails:
-        shape = self._shape(given)
+    def tails(self, response: Array, predictor: Array, conditions: Conditions) -> Tails:
+        shape = self._shape(conditions)
         scaled = shape * response * np.exp(-predictor)
         return Tails(special.gammainc(shape, scaled), special.gammaincc(shape, scaled))
 
-    def moments(self, predictor: Array, given: Conditions) -> tuple[Array, Array]:
+    def moments(self, predictor: Array, conditions: Conditions) -> tuple[Array, Array]:
         mean = np.exp(predictor)
-        return mean, mean**2 / self._shape(given)
+        return mean, mean**2 / self._shape(conditions)
 
-    def _draw(self, rng: np.random.Generator, predictor: Array, given: Conditions) -> Array:
-        shape = self._shape(given)
+    def _draw(self, rng: np.random.Generator, predictor: Array, conditions: Conditions) -> Array:
+        shape = self._shape(conditions)
         return np.maximum(rng.gamma(shape, np.exp(predictor) / shape), np.finfo(float).tiny)
 
 
 class Poisson(Family):
     name, link = "poisson", "log"
 
-    def observe(self, name: str, predictor: Tensor, response: Array, given: Conditions) -> Tensor:
+    def observe(
+        self, name: str, predictor: Tensor, response: Array, conditions: Conditions
+    ) -> Tensor:
         return pm.Poisson(name, mu=pm.math.exp(predictor), observed=_counts(name, response))
 
-    def log_density(self, response: Array, predictor: Array, given: Conditions) -> Array:
+    def log_density(self, response: Array, predictor: Array, conditions: Conditions) -> Array:
         return response * predictor - np.exp(predictor) - special.gammaln(response + 1)
 
-    def tails(self, response: Array, predictor: Array, given: Conditions) -> Tails:
+    def tails(self, response: Array, predictor: Array, conditions: Conditions) -> Tails:
         mean = np.exp(predictor)
         at_least = np.where(response > 0, special.gammainc(np.maximum(response, 1), mean), 1.0)
         return Tails(special.gammaincc(response + 1, mean), at_least)
 
-    def moments(self, predictor: Array, given: Conditions) -> tuple[Array, Array]:
+    def moments(self, predictor: Array, conditions: Conditions) -> tuple[Array, Array]:
         return np.exp(predictor), np.exp(predictor)
 
-    def _draw(self, rng: np.random.Generator, predictor: Array, given: Conditions) -> Array:
+    def _draw(self, rng: np.random.Generator, predictor: Array, conditions: Conditions) -> Array:
         return rng.poisson(_mean_count(predictor)).astype(float)
 
 
@@ -257,27 +271,29 @@ class ZeroInflatedPoisson(Poisson):
     def default_parameters(self, variance: float) -> dict[str, Parameter]:
         return {"psi": Parameter(Prior("Beta", alpha=2.0, beta=1.0), "share")}
 
-    def observe(self, name: str, predictor: Tensor, response: Array, given: Conditions) -> Tensor:
-        psi, observed = given.parameters["psi"], _counts(name, response)
+    def observe(
+        self, name: str, predictor: Tensor, response: Array, conditions: Conditions
+    ) -> Tensor:
+        psi, observed = conditions.parameters["psi"], _counts(name, response)
         return pm.ZeroInflatedPoisson(name, psi=psi, mu=pm.math.exp(predictor), observed=observed)
 
-    def log_density(self, response: Array, predictor: Array, given: Conditions) -> Array:
-        psi = given.parameters["psi"]
-        counted = np.log(psi) + super().log_density(response, predictor, given)
+    def log_density(self, response: Array, predictor: Array, conditions: Conditions) -> Array:
+        psi = conditions.parameters["psi"]
+        counted = np.log(psi) + super().log_density(response, predictor, conditions)
         return np.where(response == 0, np.logaddexp(np.log1p(-psi), counted), counted)
 
-    def tails(self, response: Array, predictor: Array, given: Conditions) -> Tails:
-        psi, counted = given.parameters["psi"], super().tails(response, predictor, given)
+    def tails(self, response: Array, predictor: Array, conditions: Conditions) -> Tails:
+        psi, counted = conditions.parameters["psi"], super().tails(response, predictor, conditions)
         at_least = np.where(response > 0, psi * counted.at_least, 1.0)
         return Tails(1 - psi + psi * counted.at_most, at_least)
 
-    def moments(self, predictor: Array, given: Conditions) -> tuple[Array, Array]:
-        psi, rate = given.parameters["psi"], np.exp(predictor)
+    def moments(self, predictor: Array, conditions: Conditions) -> tuple[Array, Array]:
+        psi, rate = conditions.parameters["psi"], np.exp(predictor)
         return psi * rate, psi * rate * (1 + (1 - psi) * rate)
 
-    def _draw(self, rng: np.random.Generator, predictor: Array, given: Conditions) -> Array:
-        counted = rng.random(predictor.shape) < given.parameters["psi"]
-        return np.where(counted, super()._draw(rng, predictor, given), 0.0)
+    def _draw(self, rng: np.random.Generator, predictor: Array, conditions: Conditions) -> Array:
+        counted = rng.random(predictor.shape) < conditions.parameters["psi"]
+        return np.where(counted, super()._draw(rng, predictor, conditions), 0.0)
 
 
 class NegativeBinomial(Family):
@@ -286,29 +302,31 @@ class NegativeBinomial(Family):
     def default_parameters(self, variance: float) -> dict[str, Parameter]:
         return {"alpha": Parameter(Prior("LogNormal", mu=1.5, sigma=1.2), "positive")}
 
-    def observe(self, name: str, predictor: Tensor, response: Array, given: Conditions) -> Tensor:
-        alpha, observed = given.parameters["alpha"], _counts(name, response)
+    def observe(
+        self, name: str, predictor: Tensor, response: Array, conditions: Conditions
+    ) -> Tensor:
+        alpha, observed = conditions.parameters["alpha"], _counts(name, response)
         return pm.NegativeBinomial(name, mu=pm.math.exp(predictor), alpha=alpha, observed=observed)
 
-    def log_density(self, response: Array, predictor: Array, given: Conditions) -> Array:
-        alpha = given.parameters["alpha"]
+    def log_density(self, response: Array, predictor: Array, conditions: Conditions) -> Array:
+        alpha = conditions.parameters["alpha"]
         odds, total = predictor - np.log(alpha), response + alpha
         ways = -np.log(total) - special.betaln(response + 1, alpha)
         return ways + response * odds - total * np.logaddexp(0, odds)
 
-    def tails(self, response: Array, predictor: Array, given: Conditions) -> Tails:
-        alpha = given.parameters["alpha"]
+    def tails(self, response: Array, predictor: Array, conditions: Conditions) -> Tails:
+        alpha = conditions.parameters["alpha"]
         odds = predictor - np.log(alpha)
         at_least = special.betainc(np.maximum(response, 1), alpha, special.expit(odds))
         at_most = special.betainc(alpha, response + 1, special.expit(-odds))
         return Tails(at_most, np.where(response > 0, at_least, 1.0))
 
-    def moments(self, predictor: Array, given: Conditions) -> tuple[Array, Array]:
+    def moments(self, predictor: Array, conditions: Conditions) -> tuple[Array, Array]:
         mean = np.exp(predictor)
-        return mean, mean + mean**2 / given.parameters["alpha"]
+        return mean, mean + mean**2 / conditions.parameters["alpha"]
 
-    def _draw(self, rng: np.random.Generator, predictor: Array, given: Conditions) -> Array:
-        alpha = given.parameters["alpha"]
+    def _draw(self, rng: np.random.Generator, predictor: Array, conditions: Conditions) -> Array:
+        alpha = conditions.parameters["alpha"]
         return rng.negative_binomial(alpha, alpha / (alpha + _mean_count(predictor))).astype(float)
 
 
@@ -321,35 +339,43 @@ class Binomial(Family):
     def centre(self, response: Array, trials: Array, offset: Array) -> float:
         return float(special.logit((response.sum() + 0.5) / (trials.sum() + 1)) - offset.mean())
 
-    def observe(self, name: str, predictor: Tensor, response: Array, given: Conditions) -> Tensor:
-        trials, observed = given.trials.astype("int64"), _counts(name, response)
+    def observe(
+        self, name: str, predictor: Tensor, response: Array, conditions: Conditions
+    ) -> Tensor:
+        trials, observed = conditions.trials.astype("int64"), _counts(name, response)
         return pm.Binomial(name, n=trials, logit_p=predictor, observed=observed)
 
-    def log_density(self, response: Array, predictor: Array, given: Conditions) -> Array:
-        trials = given.trials
+    def log_density(self, response: Array, predictor: Array, conditions: Conditions) -> Array:
+        trials = conditions.trials
         ways = -np.log1p(trials) - special.betaln(response + 1, trials - response + 1)
         return ways + response * predictor - trials * np.logaddexp(0, predictor)
 
-    def tails(self, response: Array, predictor: Array, given: Conditions) -> Tails:
+    def tails(self, response: Array, predictor: Array, conditions: Conditions) -> Tails:
         def at_least(successes: Array, odds: Array) -> Array:
-            failures = given.trials - successes
+            failures = conditions.trials - successes
             chance = special.betainc(np.maximum(successes, 1), failures + 1, special.expit(odds))
             return np.where(successes > 0, chance, 1.0)
 
-        return Tails(at_least(given.trials - response, -predictor), at_least(response, predictor))
+        return Tails(
+            at_least(conditions.trials - response, -predictor), at_least(response, predictor)
+        )
 
-    def moments(self, predictor: Array, given: Conditions) -> tuple[Array, Array]:
+    def moments(self, predictor: Array, conditions: Conditions) -> tuple[Array, Array]:
         chance = special.expit(predictor)
-        return given.trials * chance, given.trials * chance * (1 - chance)
+        return conditions.trials * chance, conditions.trials * chance * (1 - chance)
 
-    def _draw(self, rng: np.random.Generator, predictor: Array, given: Conditions) -> Array:
-        return rng.binomial(given.trials.astype("int64"), special.expit(predictor)).astype(float)
+    def _draw(self, rng: np.random.Generator, predictor: Array, conditions: Conditions) -> Array:
+        return rng.binomial(conditions.trials.astype("int64"), special.expit(predictor)).astype(
+            float
+        )
 
 
 class Bernoulli(Binomial):
     name, support = "bernoulli", "0 or 1"
 
-    def observe(self, name: str, predictor: Tensor, response: Array, given: Conditions) -> Tensor:
+    def observe(
+        self, name: str, predictor: Tensor, response: Array, conditions: Conditions
+    ) -> Tensor:
         return pm.Bernoulli(name, logit_p=predictor, observed=_counts(name, response))
 
 
@@ -396,34 +422,36 @@ class Ordinal(Family):
         pm.modelcontext(None).add_coord("cutpoint", [f"{a:g}|{b:g}" for a, b in between])
         pm.Deterministic("cutpoints", as_float(self._cutpoints(parameters)), dims="cutpoint")
 
-    def observe(self, name: str, predictor: Tensor, response: Array, given: Conditions) -> Tensor:
+    def observe(
+        self, name: str, predictor: Tensor, response: Array, conditions: Conditions
+    ) -> Tensor:
         observed = _counts(name, np.searchsorted(self.scores, response))
-        cutpoints = self._cutpoints(given.parameters)
+        cutpoints = self._cutpoints(conditions.parameters)
         return pm.OrderedLogistic(name, predictor, cutpoints, observed=observed, compute_p=False)
 
-    def _limits(self, response: Array, given: Conditions) -> tuple[Array, Array]:
+    def _limits(self, response: Array, conditions: Conditions) -> tuple[Array, Array]:
         """The cutpoints below and above each response."""
-        edges = np.r_[-np.inf, self._cutpoints(given.parameters), np.inf]
+        edges = np.r_[-np.inf, self._cutpoints(conditions.parameters), np.inf]
         position = np.searchsorted(self.scores, np.nan_to_num(response))
         return edges[position], edges[position + 1]
 
-    def log_density(self, response: Array, predictor: Array, given: Conditions) -> Array:
-        lower, upper = self._limits(response, given)
+    def log_density(self, response: Array, predictor: Array, conditions: Conditions) -> Array:
+        lower, upper = self._limits(response, conditions)
         ends = special.log_expit(upper - predictor) + special.log_expit(predictor - lower)
         return ends + np.log(-np.expm1(lower - upper))
 
-    def tails(self, response: Array, predictor: Array, given: Conditions) -> Tails:
-        lower, upper = self._limits(response, given)
+    def tails(self, response: Array, predictor: Array, conditions: Conditions) -> Tails:
+        lower, upper = self._limits(response, conditions)
         return Tails(special.expit(upper - predictor), special.expit(predictor - lower))
 
-    def moments(self, predictor: Array, given: Conditions) -> tuple[Array, Array]:
-        above = special.expit(predictor[..., None] - self._cutpoints(given.parameters))
+    def moments(self, predictor: Array, conditions: Conditions) -> tuple[Array, Array]:
+        above = special.expit(predictor[..., None] - self._cutpoints(conditions.parameters))
         scores = np.array(self.scores)
         mean = scores[0] + above @ np.diff(scores)
         return mean, scores[0] ** 2 + above @ np.diff(scores**2) - mean**2
 
-    def _draw(self, rng: np.random.Generator, predictor: Array, given: Conditions) -> Array:
-        passed = np.searchsorted(self._cutpoints(given.parameters), rng.logistic(predictor))
+    def _draw(self, rng: np.random.Generator, predictor: Array, conditions: Conditions) -> Array:
+        passed = np.searchsorted(self._cutpoints(conditions.parameters), rng.logistic(predictor))
         return np.array(self.scores)[passed]
 
 

@@ -109,8 +109,9 @@ def parse_formula(formula: str) -> ParsedFormula:
 def slopes_written_as_correlated(formula: str) -> list[str]:
     """The terms such as (x|rep), whose effects lme4 would correlate."""
     written = []
-    for piece in _split(_split(formula, "~")[1], "+"):
-        term = _split(piece, "-")[0]
+    _, right = _split(formula, "~")
+    for piece in _split(right, "+"):
+        term, *_ = _split(piece, "-")
         if term.startswith("(") and term.endswith(")") and len(_split(term[1:-1], "|")) == 2:
             groups = _group_terms(term[1:-1])
             if len({group.slope for group in groups}) > 1:
@@ -122,7 +123,10 @@ def _split(text: str, separator: str) -> list[str]:
     """Split where the separator is outside all brackets and quotes."""
     pieces, depth = [""], 0
     for token in re.findall(rf"{_QUOTED}|.", text, flags=re.DOTALL):
-        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+        if token in ("(", "[", "{"):
+            depth += 1
+        elif token in (")", "]", "}"):
+            depth -= 1
         if token == separator and depth == 0:
             pieces.append("")
         else:
@@ -139,7 +143,8 @@ def _group_terms(text: str) -> list[GroupTerm]:
     for level in _split(grouping, "/"):
         factors += tuple(name.strip("`") for name in _split(level, ":"))
         if structure:
-            terms.append(_correlated_term(structure[1], _split(structure[2], ","), factors))
+            kind, arguments = structure.groups()
+            terms.append(_correlated_term(kind, _split(arguments, ","), factors))
             continue
         for term in terms_of(effects):
             slope = None if str(term) == "1" else ":".join(map(_as_written, term.factors))
@@ -148,8 +153,9 @@ def _group_terms(text: str) -> list[GroupTerm]:
 
 
 def _correlated_term(kind: str, arguments: list[str], factors: tuple[str, ...]) -> CorrelatedTerm:
-    by, rank = arguments[0].strip("`"), ",".join(arguments[1:]).rpartition("=")[2].strip() or "1"
-    if by in factors or (kind == "us" and arguments[1:]) or not (rank.isdecimal() and int(rank)):
+    first, *further = arguments
+    by, rank = first.strip("`"), ",".join(further).split("=")[-1].strip() or "1"
+    if by in factors or (kind == "us" and further) or not (rank.isdecimal() and int(rank)):
         raise InputError(
             f"Cannot read {kind}({', '.join(arguments)}). Write (us(site)|gen), or for one or more "
             "factors (fa(site, 1)|gen)."
@@ -174,8 +180,10 @@ def _require_few_terms(text: str, node: Any) -> float:
         # Every sequence of terms is tried, though few of them are distinct.
         work = max(counts[0], 2.0) ** power / 100
         count = float(sum(math.comb(int(counts[0]), k + 1) for k in range(power)))
-    elif symbol in ("*", ":", "/", "in"):
-        count = work = math.prod(counts) + sum(counts) * (symbol != ":")
+    elif symbol == ":":
+        count = work = math.prod(counts)
+    elif symbol in ("*", "/", "in"):
+        count = work = math.prod(counts) + sum(counts)
     if max(count, work) > MAX_TERMS:
         raise InputError(
             f"{text.removeprefix('1 + ')!r} expands to too many terms: the limit is {MAX_TERMS:,}. "

@@ -76,7 +76,7 @@ class Grouping:
     @property
     def factors(self) -> tuple[str, ...]:
         """Those behind `levels`: all but a correlated term's first."""
-        return self.term.factors[1:] if self.sites else self.term.factors
+        return _level_factors(self.term)
 
     @property
     def columns(self) -> list[str]:
@@ -85,25 +85,43 @@ class Grouping:
     @property
     def shape(self) -> tuple[int, int]:
         """That of the coordinates."""
-        return len(self.sites) or 1, self.kinship.basis.shape[1] if self.kinship else len(
-            self.levels
-        )
+        count = self.kinship.basis.shape[1] if self.kinship else len(self.levels)
+        return len(self.sites) or 1, count
+
+    @property
+    def sd_name(self) -> str:
+        return f"sd_{self.term.name}"
+
+    @property
+    def correlation_name(self) -> str:
+        return f"corr_{self.term.name}"
+
+    @property
+    def white_name(self) -> str:
+        """The standard normals behind the effects, unless they are `plain`."""
+        return f"{self.term.effect}_white"
+
+    @property
+    def site_dim(self) -> str:
+        """Of a correlated term."""
+        return f"{self.term.factors[0]}_level".replace("/", "_")
+
+    @property
+    def pair_dim(self) -> str:
+        """That of the correlations between sites."""
+        return f"{self.term.factors[0]}_pair".replace("/", "_")
+
+    @property
+    def pair_labels(self) -> tuple[str, ...]:
+        return tuple(map(", ".join, combinations(self.sites, 2)))
 
     @property
     def coords(self) -> dict[str, list[str]]:
         """The dimensions of the effects, in a posterior."""
         if not self.sites:
             return {f"{self.term.name}_level": self.levels}
-        by, name = (
-            part.replace("/", "_") for part in (self.term.factors[0], related_name(self.term))
-        )
-        return {f"{by}_level": self.sites, f"{name}_level": self.levels}
-
-    @property
-    def pairs(self) -> tuple[str, tuple[str, ...]]:
-        """The dimension of the correlations between sites, and its labels."""
-        dim = next(iter(self.coords)).removesuffix("level") + "pair"
-        return dim, tuple(map(", ".join, combinations(self.sites, 2)))
+        level_dim = f"{related_name(self.term)}_level".replace("/", "_")
+        return {self.site_dim: self.sites, level_dim: self.levels}
 
     def to_coordinates(self, regressors: Array) -> Array:
         """From the effects' regressors, along the first axis, to those of the coordinates."""
@@ -126,10 +144,8 @@ class Grouping:
         white = np.linalg.solve(mixing, coordinates.reshape(self.shape))
         if self.kinship is None:
             return [white.ravel(), coordinates]
-        fresh, directions = (
-            rng.standard_normal((len(white), len(self.levels))),
-            self.kinship.directions,
-        )
+        fresh = rng.standard_normal((len(white), len(self.levels)))
+        directions = self.kinship.directions
         white = fresh + (white - fresh @ directions) @ directions.T
         return [white.ravel(), (mixing @ white @ self.kinship.root).ravel()]
 
@@ -146,19 +162,20 @@ class Grouping:
         name, count = self.term.name, len(self.sites)
         scale /= self.kinship.typical if self.kinship else 1.0
         if not isinstance(self.term, CorrelatedTerm):
-            return {f"sd_{name}": Parameter(Prior("HalfNormal", sigma=scale), "positive")}
-        by_site = next(iter(self.coords)), tuple(self.sites)
+            return {self.sd_name: Parameter(Prior("HalfNormal", sigma=scale), "positive")}
+        by_site = self.site_dim, tuple(self.sites)
         # Zero is a funnel and a ridge for a sampler, so as for a nugget the prior keeps off it.
         sd = Prior("Gamma", alpha=2.0, beta=2.5 / scale)
         if self.term.rank is None:
             # These partial correlations, stretched to (-1, 1), make every matrix as likely (LKJ).
             shape = (count - np.triu_indices(count, 1)[0]) / 2
-            partial = Parameter(Prior("Beta", alpha=shape, beta=shape), "share", *self.pairs)
-            return {f"sd_{name}": Parameter(sd, "positive", *by_site), f"partial_{name}": partial}
+            prior = Prior("Beta", alpha=shape, beta=shape)
+            partial = Parameter(prior, "share", self.pair_dim, self.pair_labels)
+            return {self.sd_name: Parameter(sd, "positive", *by_site), f"partial_{name}": partial}
         sites, factors = np.tril_indices(count, 0, self.term.rank)
         labels = tuple(f"{self.sites[i]}, {j + 1}" for i, j in zip(sites, factors, strict=True))
         # A variety that does well at one site tends to at others. The rest only break a symmetry.
-        centre = np.where(factors == 0, 0.4, 0.05 * (sites == factors))
+        centre = np.select([factors == 0, sites == factors], [0.4, 0.05], 0.0)
         loadings = Prior("Normal", mu=scale * centre, sigma=0.6 * scale)
         return {
             f"loadings_{name}": Parameter(loadings, "real", f"{name}_loading", labels),
@@ -171,37 +188,41 @@ class Grouping:
         """The sds and any correlations, from the values of `default_parameters`."""
         name, count = self.term.name, len(self.sites)
         if not isinstance(self.term, CorrelatedTerm):
-            return {f"sd_{name}": as_float(values[f"sd_{name}"])}
+            return {self.sd_name: as_float(values[self.sd_name])}
         first, second = np.triu_indices(count, 1)
         if self.term.rank is None:
             partial = pt.zeros((count, count))[second, first].set(2 * values[f"partial_{name}"] - 1)
             left = pt.exp(0.5 * pt.log1p(-(partial**2)) @ np.triu(np.ones((count, count)), 1))
-            sd, root = as_float(values[f"sd_{name}"]), (partial + np.eye(count)) * left
+            sd, root = as_float(values[self.sd_name]), (partial + np.eye(count)) * left
         else:
             places = np.tril_indices(count, 0, self.term.rank)
             loadings = pt.zeros((count, self.term.rank))[places].set(values[f"loadings_{name}"])
             sd = pt.sqrt((loadings**2).sum(axis=1) + values[f"specific_{name}"] ** 2)
             root = loadings / sd[:, None]
-        found = {f"sd_{name}": sd, f"corr_{name}": (root @ root.T)[first, second]}
+        correlations = (root @ root.T)[first, second]
         return {
-            n: pt.specify_shape(v, k)
-            for (n, v), k in zip(found.items(), (count, len(first)), strict=True)
+            self.sd_name: pt.specify_shape(sd, count),
+            self.correlation_name: pt.specify_shape(correlations, len(first)),
         }
 
     def covariance(self, summaries: Mapping[str, Any]) -> Any:
         """Between the sites, from arrays or tensors."""
-        sd, count = summaries[f"sd_{self.term.name}"], len(self.sites)
+        sd, count = summaries[self.sd_name], len(self.sites)
         if not count:
             return sd**2 * np.ones((1, 1))
         places = np.zeros((count, count), int)
         places[np.triu_indices(count, 1)] = np.arange(count * (count - 1) // 2)
-        between = summaries[f"corr_{self.term.name}"][places + places.T] * (1 - np.eye(count))
+        between = summaries[self.correlation_name][places + places.T] * (1 - np.eye(count))
         return (between + np.eye(count)) * sd[:, None] * sd[None, :]
+
+
+def _level_factors(term: GroupTerm) -> tuple[str, ...]:
+    return term.factors[1:] if isinstance(term, CorrelatedTerm) else term.factors
 
 
 def related_name(term: GroupTerm) -> str:
     """The name that a term's relationship is given under."""
-    return ":".join(term.factors[isinstance(term, CorrelatedTerm) :])
+    return ":".join(_level_factors(term))
 
 
 def learn_groupings(
@@ -218,10 +239,8 @@ def learn_groupings(
     groupings, shared = {}, {}
     for term in terms:
         correlated, name = isinstance(term, CorrelatedTerm), related_name(term)
-        factors, sites = (
-            term.factors[correlated:],
-            levels_in(term.factors[:1], observed) if correlated else [],
-        )
+        factors = _level_factors(term)
+        sites = levels_in(term.factors[:1], observed) if correlated else []
         if name not in shared:
             levels = levels_in(factors, everything)
             shared[name] = _with_kinship(

@@ -146,4 +146,5 @@ def square_root(matrix: Array, name: str) -> Array:
             "would give. Those below zero are set to zero.",
             DataWarning,
         )
-    return vectors * np.sqrt(eigenvalues * (eigenvalues > 1e-11 * eigenvalues[-1])) @ vectors.T
+    eigenvalues = np.where(eigenvalues > 1e-11 * eigenvalues.max(), eigenvalues, 0.0)
+    return vectors * np.sqrt(eigenvalues) @ vectors.T

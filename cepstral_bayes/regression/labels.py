@@ -7,8 +7,8 @@ import pandas as pd
 
 def some(labels: Any, most: int = 5) -> str:
     """The first few of many labels, for a message."""
-    shown = [str(label) for label in list(labels[:most])]
-    return ", ".join(shown) + (f" and {len(labels) - most:,} more" if len(labels) > most else "")
+    listed = [str(label) for label in list(labels[:most])]
+    return ", ".join(listed) + (f" and {len(labels) - most:,} more" if len(labels) > most else "")
 
 
 def label_of(value: Any) -> str:

@@ -54,8 +54,8 @@ def _holds_names(column: pd.Series) -> bool:
 def _column_of_names(table: pd.DataFrame) -> int | None:
     headed = (i for i, name in enumerate(table.columns) if _is_heading(name))
     # A heading such as "family" is over labels that repeat.
-    if (found := next((i for i in headed if table.iloc[:, i].is_unique), None)) is not None:
-        return found
+    if (position := next((i for i in headed if table.iloc[:, i].is_unique), None)) is not None:
+        return position
     if isinstance(table.index, pd.RangeIndex) and _holds_names(table.iloc[:, 0]):
         return 0
     return None

@@ -42,12 +42,12 @@ def _call(cell: Any) -> Call:
     if _NUMBER.fullmatch(text):
         return Call(float(text.replace(",", ".")))
     if numbered := _NUMBERED_ALLELES.fullmatch(text):
-        return Call() if "." in numbered.groups() else Call(alleles=numbered[1] + numbered[2])
+        return Call() if "." in numbered.groups() else Call(alleles="".join(numbered.groups()))
     if text == "H":
         return Call(alleles="H")
     if pair := _LETTERS.fullmatch(_IUPAC.get(text, text * 2) if len(text) == 1 else text):
         half_called = any(allele in _NO_ALLELE for allele in pair.groups())
-        return Call() if half_called else Call(alleles=pair[1] + pair[2])
+        return Call() if half_called else Call(alleles="".join(pair.groups()))
     return Call(readable=False)
 
 
@@ -85,11 +85,15 @@ class Calls:
             count += self.copies(allele).any(axis=lines_axis)
         return count > 2
 
-    def first(self, chosen: np.ndarray) -> tuple[str, str]:
-        """The text of the first chosen cell, and a phrase that says where it is."""
+    def first(self, chosen: np.ndarray) -> "_Cell":
         line, marker = np.argwhere(chosen)[0]
         text = label_of(self.table.iat[line, marker])
-        return text, f"{self.table.index[line]} has {text} at {self.table.columns[marker]}"
+        return _Cell(text, f"{self.table.index[line]} has {text} at {self.table.columns[marker]}")
+
+
+class _Cell(NamedTuple):
+    text: str
+    phrase: str  # says what it holds, and where
 
 
 def dosages(table: pd.DataFrame) -> Array:
@@ -150,10 +154,10 @@ def _from_letters(calls: Calls) -> Array:
     alleles = set(calls.alleles)
     if "B" in alleles and alleles - {"A", "B"}:
         other = min(alleles - {"A", "B"})
+        with_b, with_other = (calls.first(calls.copies(allele)).phrase for allele in ("B", other))
         raise InputError(
-            f"The markers mix the alleles A and B with others: {calls.first(calls.copies('B'))[1]}"
-            f", and {calls.first(calls.copies(other))[1]}. Write all as A and B, or all as "
-            "nucleotides, and blank the calls that are uncertain."
+            f"The markers mix the alleles A and B with others: {with_b}, and {with_other}. Write "
+            "all as A and B, or all as nucleotides, and blank the calls that are uncertain."
         )
     multiallelic = calls.multiallelic()
     names = calls.table.columns[multiallelic]
@@ -182,7 +186,7 @@ def blanked(table: pd.DataFrame, codes: Collection[str]) -> tuple[pd.DataFrame, 
     """
     if not codes:
         return table, []
-    calls, found = Calls(table), []
+    calls, used_codes = Calls(table), []
     numbers = np.array([call.number for call in calls.distinct])
     least_call = 0 if ((numbers > 1 + _ROUNDING) & (numbers <= 2)).any() else -1
     lettered, gaps = calls.lettered, np.zeros(len(numbers), bool)
@@ -197,6 +201,6 @@ def blanked(table: pd.DataFrame, codes: Collection[str]) -> tuple[pd.DataFrame, 
             )
         elif matches.any():
             gaps |= matches
-            found.append(code)
+            used_codes.append(code)
     cells = np.where(gaps[calls.codes], None, table.to_numpy())
-    return pd.DataFrame(cells, table.index, table.columns, dtype=object), found
+    return pd.DataFrame(cells, table.index, table.columns, dtype=object), used_codes

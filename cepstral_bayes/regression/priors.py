@@ -65,7 +65,7 @@ def scales_from_moments(means: Array, covariance: Array, terms: list[str], group
     constant = solve(shift)
     spans_constant = abs(constant @ shift - 1) < 1e-9
     level = 0.0 if spans_constant else means[0]
-    products = covariance[1:, 0] * (x_sds > 0) + level * shift
+    products = np.where(x_sds > 0, covariance[1:, 0], 0.0) + level * shift
     total = covariance[0, 0] + level**2
     residual = total - products @ solve(products)
     if residual < 1e-13 * total:
@@ -119,22 +119,26 @@ class CoefficientPrior(NamedTuple):
     covariances: list[Any]  # each group term's, between sites
     places: list[np.ndarray]  # (sites, coordinates): where each group term lies
 
+    @classmethod
+    def mean_of(cls, priors: Sequence["CoefficientPrior"]) -> "CoefficientPrior":
+        variances = np.mean([prior.variances for prior in priors], axis=0)
+        by_term = zip(*(prior.covariances for prior in priors), strict=True)
+        return cls(variances, [np.mean(term, axis=0) for term in by_term], priors[0].places)
+
     @property
     def correlated(self) -> list[tuple[np.ndarray, Any]]:
-        return [
-            (at, matrix)
-            for at, matrix in zip(self.places, self.covariances, strict=True)
-            if len(at) > 1
-        ]
+        """The places and covariance of each term that is correlated between sites."""
+        terms = zip(self.places, self.covariances, strict=True)
+        return [(places, covariance) for places, covariance in terms if len(places) > 1]
 
     def add_precision(self, matrix: Array) -> float:
         """Add the precision to a matrix. Returns the log-determinant of the covariance."""
         precisions, log_det = 1 / self.variances, 0.0
         alone = np.ones(len(precisions), bool)
-        for at, covariance in self.correlated:
-            matrix[at[:, None], at] += np.linalg.inv(covariance)[..., None]
-            log_det += at.shape[1] * np.linalg.slogdet(covariance)[1]
-            alone[at], precisions[at] = False, 0.0
+        for places, covariance in self.correlated:
+            matrix[places[:, None], places] += np.linalg.inv(covariance)[..., None]
+            log_det += places.shape[1] * np.linalg.slogdet(covariance).logabsdet
+            alone[places], precisions[places] = False, 0.0
         diagonal = np.einsum("ii->i", matrix)  # a view that can be written
         diagonal[: len(precisions)] += precisions
         return log_det + float(np.log(self.variances[alone]).sum())
@@ -167,15 +171,17 @@ class Regression:
     def centre(self, beta: Array) -> Array:
         return beta + self.intercept * (beta @ self.centres)[..., None]
 
-    def own_name(self, position: int) -> str:
+    def variable_name(self, position: int) -> str:
         """The variable of a coefficient whose prior is not Normal."""
         return f"beta_{self.terms[position]}".replace("/", "_")
 
     def free_values(self, centred: Array) -> dict[str, Array]:
         """Centred coefficients, by the names of the PyMC variables that hold them."""
         normal = [i for i in range(len(self.terms)) if i not in self.others]
-        own = {self.own_name(i): centred[..., i] for i in self.others}
-        return own | ({"beta_centred": centred[..., normal]} if normal else {})
+        values = {self.variable_name(i): centred[..., i] for i in self.others}
+        if normal:
+            values["beta_centred"] = centred[..., normal]
+        return values
 
     @cached_property
     def places(self) -> list[np.ndarray]:
@@ -190,8 +196,8 @@ class Regression:
             n: pt.tensor(shape=p.shape) if p.free else p.value
             for n, p in self.group_parameters.items()
         }
-        found = {n: v for group in self.groups for n, v in group.summaries(values).items()}
-        return {n: value for n, v in found.items() if (value := current_value(v)) is not None}
+        summaries = {n: v for group in self.groups for n, v in group.summaries(values).items()}
+        return {n: value for n, v in summaries.items() if (value := current_value(v)) is not None}
 
     def prior(self, values: Mapping[str, Any]) -> CoefficientPrior:
         """Given one draw's sds and correlations of the group terms."""
@@ -199,8 +205,8 @@ class Regression:
             group.covariance({**self._fixed_summaries, **values}) for group in self.groups
         ]
         groups = [
-            np.repeat(np.diag(c), at.shape[1])
-            for c, at in zip(covariances, self.places, strict=True)
+            np.repeat(np.diag(covariance), places.shape[1])
+            for covariance, places in zip(covariances, self.places, strict=True)
         ]
         return CoefficientPrior(np.concatenate([self.sds**2, *groups]), covariances, self.places)
 
@@ -258,16 +264,18 @@ def build_regression(design: Design, scales: Scales, priors: Mapping[str, Any]) 
         else:
             others[i] = prior
     floating = "Intercept" in terms and terms.index("Intercept") not in chosen
-    centres = np.where(np.array(terms) != "Intercept", scales.term_means, 0.0) * floating
+    centres = np.zeros(len(terms))
+    if floating:
+        centres = np.where(np.array(terms) != "Intercept", scales.term_means, 0.0)
     parameters: dict[str, Parameter] = {}
     for term, size in scales.group_sizes.items():
         parameters |= design.groups[term].default_parameters(
             np.sqrt(scales.residual_variance) / size
         )
     for name in (name for name in priors if name in parameters):
-        parameters[name] = given = checked(name, replace(parameters[name], value=priors[name]))
-        if given.value is None or (
-            given.domain == "positive" and not (given.free or given.value.all())
+        parameters[name] = parameter = checked(name, replace(parameters[name], value=priors[name]))
+        if parameter.value is None or (
+            parameter.domain == "positive" and not (parameter.free or parameter.value.all())
         ):
             raise InputError(f"{name} must be a Prior or a positive number; got {priors[name]!r}.")
     groups = list(design.groups.values())

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -101,12 +101,12 @@ def cell_table(records: pd.DataFrame, grid: Grid, fixed: dict[str, Any]) -> pd.D
         values = np.repeat(labels, cols) if axis == "row" else np.tile(labels, rows)
         if name not in cells or not pd.api.types.is_numeric_dtype(records[name]):
             continue
-        given = records[name].to_numpy()
+        recorded = records[name].to_numpy()
         if name in grid.names or np.allclose(
-            values[places], given.astype(float), rtol=1e-6, atol=0
+            values[places], recorded.astype(float), rtol=1e-6, atol=0
         ):
-            values = values.astype(np.result_type(values, given))
-            values[places] = given
+            values = values.astype(np.result_type(values, recorded))
+            values[places] = recorded
             cells[name] = values
     return cells.assign(**fixed)
 
@@ -244,6 +244,16 @@ def _warn_of_a_stray_score(response: Array, table: pd.DataFrame, names: tuple[st
         )
 
 
+class _Placed(NamedTuple):
+    """A site's records on its grid."""
+
+    name: str | None
+    fixed: dict[str, Any]  # its values in the columns that separate sites
+    grid: Grid
+    cells: pd.DataFrame
+    members: Any  # its records' positions in the table
+
+
 def build_sites(
     parsed: ParsedFormula,
     table: pd.DataFrame,
@@ -314,25 +324,22 @@ def build_sites(
             raise InputError(
                 f"{column!r} is missing at {where(table, names, bad)}. Every record needs its site."
             )
-    parts, kept, fitted = [], list(dict.fromkeys([*used, *site])), np.zeros(len(table), bool)
+    kept, fitted = list(dict.fromkeys([*used, *site])), np.zeros(len(table), bool)
+    placed = []
     for name, (members, grid) in usable_sites(everywhere, place).items():
         fixed = {column: table[column].iloc[members[0]] for column in site}
-        parts.append(
-            (name, fixed, grid, cell_table(table[kept].iloc[members], grid, fixed), members)
-        )
+        cells = cell_table(table[kept].iloc[members], grid, fixed)
+        placed.append(_Placed(name, fixed, grid, cells, members))
         fitted[members] = seen[members]
-    everything = pd.concat([part[3] for part in parts])
-    design, sites = (
-        Design.learn(parsed, expression, table.loc[fitted, used], everything, relationship),
-        [],
-    )
-    for name, fixed, grid, cells, members in parts:
+    everything = pd.concat([part.cells for part in placed])
+    design = Design.learn(parsed, expression, table.loc[fitted, used], everything, relationship)
+    sites = []
+    for name, fixed, grid, cells, members in placed:
         counts = grid.scatter(sizes[members])
         counts = counts if isinstance(trials, str) else np.full(grid.shape, sizes[0])
-        own = design.with_expressions_from(cells) if format_1 else design
-        sites.append(
-            _lay_out(name, fixed, grid, cells, own, grid.scatter(response[members]), counts)
-        )
+        site_design = design.with_expressions_from(cells) if format_1 else design
+        responses = grid.scatter(response[members])
+        sites.append(_lay_out(name, fixed, grid, cells, site_design, responses, counts))
         if weights is not None:
             sites[-1] = sites[-1].with_weights(grid.scatter(weights[members]))
         _require_finite(sites[-1], design)

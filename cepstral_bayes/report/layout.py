@@ -34,9 +34,11 @@ def arrange(figure: Figure) -> None:
     """Share the figure equally among its grid of panels, each with room for its labels."""
     figure.set_layout_engine("none")
     panels = {ax: spec for ax in figure.axes if (spec := ax.get_subplotspec()) is not None}
-    rows, cols = next(iter(panels.values())).get_geometry()[:2]
+    rows, cols, *_ = next(iter(panels.values())).get_geometry()
     width, height = figure.get_size_inches()
-    width, height = width / cols, (height - _TITLE * bool(figure.get_suptitle())) / rows
+    if figure.get_suptitle():
+        height -= _TITLE
+    width, height = width / cols, height / rows
     for ax in panels:
         # The ticks depend on an axis's length, so first give each about its final size.
         up = height - _TITLE - _USUAL_BOTTOM
@@ -71,7 +73,8 @@ def _depth(axis: Axis, extent: str) -> float:
     """How far an axis's ticks and label reach from its panel."""
     sizes = [getattr(label.get_window_extent(), extent) for label in axis.get_majorticklabels()]
     ticks = _TICK + max(sizes) / axis.figure.dpi if sizes else 0.0
-    return _EDGE + ticks + _LINE * bool(axis.get_label_text())
+    label = _LINE if axis.get_label_text() else 0.0
+    return _EDGE + ticks + label
 
 
 def _colour_bar(ax: Axes) -> Any:

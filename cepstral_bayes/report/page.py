@@ -24,14 +24,24 @@ from .. import __version__, checks, plots
 from ..checks.crossvalidation import cells_left_out
 from ..checks.predictive import check_field
 from ..classical import Fit
+from ..classical.fit import boundary_note
 from ..errors import InputError
-from ..inference.results import diagnose, element_labels, flat, parameter_names
+from ..inference.results import (
+    Diagnosis,
+    diagnose,
+    element_labels,
+    elements_of,
+    flat,
+    parameter_names,
+)
 from ..model import FieldModel, describe, problem_of
 from ..plots.maps import panels
 from ..posterior.prediction import predict
+from ..spectra.defaults import shrunk_parameters
 from . import verdicts
 from .layout import arrange
 from .varieties import Varieties, sed_text, tabulated
+from .verdicts import Verdict
 
 _MOST_SITES = 6
 
@@ -93,43 +103,24 @@ class Report:
     ) -> None:
         """`idata` may stand for an `estimate`. `places` has the file's coordinates of each cell."""
         self.model, self.idata, self.seed = model, idata, int(idata.attrs["random_seed"])
-        self.places, self.boundaries = places, list[str]()
-        self.field, self.problem = describe(model).given(idata), problem_of(model)
+        self.places = places
+        self.field, self.problem = describe(model).with_draws(idata), problem_of(model)
         self.estimate, self.tables = estimate, Varieties(model, idata, estimate, checks, best)
-        if estimate is not None:
-            self.diagnosis, self.faults = (
-                {},
-                ["its likelihood could still rise"] * (not estimate.converged),
-            )
-            text = (
-                "REML converged."
-                if estimate.converged
-                else "REML did not converge: simplify the model."
-            )
-            self.verdicts = [(estimate.converged, text)]
-            return
-        for grid in self.field.grids:
-            grid.keep_conditionals()
-        self.diagnosis = diagnose(idata)
-        self.faults = ["sampling was interrupted"] * idata.attrs.get("interrupted", 0)
-        self.faults += self.diagnosis["faults"]
-        good = (
-            "The sampler converged: R-hat at most {r_hat:.3f}, bulk ESS at least {ess_bulk:.0f}, "
-            "{divergences} divergences."
-        ).format(**self.diagnosis)
-        if idata.attrs.get("method") == "laplace":
-            k = f"{idata.attrs['pareto_k']:.2f}"
-            fault = f"the Laplace fit's Pareto k is {k}: sample by NUTS"
-            self.faults = [] if idata.attrs["converged"] else [fault]
-            good = f"The Laplace approximation is reliable (Pareto k {k})."
-        bad = f"The fit has not converged, so do not rely on it: {'; '.join(self.faults)}."
-        self.verdicts = [(not self.faults, bad if self.faults else good)]
-
-    def heed(self, said: Sequence[str]) -> None:
-        """Of the fit's warnings, make a verdict of any that an estimate is at a boundary."""
-        if self.estimate is not None:
-            self.boundaries = [text for text in dict.fromkeys(said) if "boundary" in text]
-            self.verdicts += [(False, text) for text in self.boundaries]
+        self.diagnosis: Diagnosis | None = None
+        self.boundaries: list[str] = []
+        if estimate is None:
+            for grid in self.field.grids:
+                grid.keep_conditionals()
+            self.diagnosis = diagnose(idata)
+            self.faults = verdicts.faults_of(idata, self.diagnosis)
+            self.convergence = verdicts.of_sampling(idata, self.diagnosis)
+        else:
+            self.faults = [] if estimate.converged else ["its likelihood could still rise"]
+            self.convergence = verdicts.of_reml(estimate.converged)
+            if note := boundary_note(estimate):
+                self.boundaries.append(note)
+        # Each section of the page adds its own.
+        self.verdicts = [self.convergence, *(Verdict(False, note) for note in self.boundaries)]
 
     @cached_property
     def summary(self) -> pd.DataFrame:
@@ -154,18 +145,21 @@ class Report:
         """Each level's mean under the trial's average conditions, with its 95% interval. Compare
         levels by the difference and its sd: the mean's own sd includes the whole trial's."""
         for (factor, by), table in self.tables.means.items():
-            title, sed = f"Adjusted means of {factor}" + f" by {by}" * bool(by), table.attrs["sed"]
-            seds = (
-                ", ".join(f"{sed_text(v)} at {k}" for k, v in sed.items()) if by else sed_text(sed)
-            )
-            section.tables.append(
-                (f"{title}, {self.tables.best} first (average SED {seds})", table)
-            )
+            title, sed = f"Adjusted means of {factor}", table.attrs["sed"]
+            if by:
+                title += f" by {by}"
+                seds = ", ".join(f"{sed_text(value)} at {key}" for key, value in sed.items())
+            else:
+                seds = sed_text(sed)
+            caption = f"{title}, {self.tables.best} first (average SED {seds})"
+            section.tables.append((caption, table))
         if self.tables.heritabilities:
             section.tables.insert(
                 0, ("Heritability (Cullis)", pd.DataFrame(self.tables.heritabilities).T)
             )
-        if len(between := self.summary.filter(regex=r"^(sd|corr)_.*\|.*\[", axis=0)):
+        correlated = [group for group in self.problem.regression.groups if group.sites]
+        names = [name for group in correlated for name in (group.sd_name, group.correlation_name)]
+        if len(between := self.summary[elements_of(self.summary.index, names)]):
             section.tables.insert(
                 0, ("Genetic sds and correlations", between.iloc[:, :4].dropna(axis=1, how="all"))
             )
@@ -175,11 +169,12 @@ class Report:
     def overview(self) -> bytes:
         """An image of the data, the spectrum and the acf."""
         axes = panels(None, 4, 2, (4.6, 3.6))
-        plots.field(self.model, ax=axes[0])
-        plots.acf(self.model, self.idata, ax=axes[1])
-        plots.spectrum(self.model, self.idata, ax=axes[2:])
+        of_data, of_acf, *of_spectrum = axes
+        plots.field(self.model, ax=of_data)
+        plots.acf(self.model, self.idata, ax=of_acf)
+        plots.spectrum(self.model, self.idata, ax=np.array(of_spectrum))
         if len(sites := self.field.site_names) > 1:
-            axes[0].figure.suptitle(f"At {sites[0]}, the first of {len(sites)} sites")
+            of_data.figure.suptitle(f"At {sites[0]}, the first of {len(sites)} sites")
         return _image(axes)
 
     @cached_property
@@ -192,7 +187,7 @@ class Report:
         """Grey cells are gaps. The data split into a regression mean, spatial signal and noise."""
         # Prediction may widen a field's torus, which the checks must not see.
         exact = not any(grid.draw_solver.torus for grid in self.field.grids)
-        fitted = self.field if exact else describe(self.model).given(self.idata)
+        fitted = self.field if exact else describe(self.model).with_draws(self.idata)
         predicted = predict(fitted, max_draws=self._draws // 2, random_seed=self.seed)
         sites: list[Any] = list(self.field.site_names[:_MOST_SITES]) or [None]
         for site in sites:
@@ -227,17 +222,17 @@ class Report:
     def checks(self, section: Section) -> None:
         """The data beside fields simulated from the fit. A small p marks a missed feature."""
         rng = np.random.default_rng(self.seed)
-        found = check_field(self.field, {}, self._draws, rng, shown=True, moran=False)
-        family, failed = self.problem.family.name, verdicts.failed_checks(found)
+        check = check_field(self.field, {}, self._draws, rng, progressbar=True, moran=False)
+        family, failed = self.problem.family.name, verdicts.failed_checks(check)
         self.verdicts.append(verdicts.of_outliers(self.outliers, failed, family))
         if len(self.outliers):
             section.tables.append(("Outliers", self.outliers.set_axis(self.outliers.index + 1)))
-        self.verdicts += verdicts.of_checks(found, self.field.shared_spectrum, family)
-        names = np.asarray(found["check"])[found["p_value"].notnull()].tolist()
-        section.draw("Predictive checks", plots.predictive(found, names))
+        self.verdicts += verdicts.of_checks(check, self.field.shared_spectrum, family)
+        names = np.asarray(check["check"])[check["p_value"].notnull()].tolist()
+        section.draw("Predictive checks", plots.predictive(check, names))
         if self.estimate:
             return
-        cells = cells_left_out(self.field, max(100, self._draws), shown=True)
+        cells = cells_left_out(self.field, max(100, self._draws), progressbar=True)
         axes = panels(None, 2)
         plots.loo_pit(cells, ax=axes[0])
         plots.influence(cells, ax=axes[1])
@@ -248,36 +243,33 @@ class Report:
         """How much each estimate moves when the prior or the likelihood gains a little weight."""
         with _unlogged("arviz_stats"):  # the verdict says it better
             table = checks.power_scale(self.model, self.idata, max_draws=1000)
-        self.verdicts.append(verdicts.of_priors(table))
+        self.verdicts.append(verdicts.of_priors(table, shrunk_parameters(self.problem.spectrum)))
         section.draw("Power-scaling", plots.power_scale(table))
 
     @_jax_left_unloaded()
     def html(self, source: str, notes: list[str]) -> str:
         """The page. `notes` are what the reader and the sampler had to say."""
         sections = []
-        parts = [self.varieties] * bool(tabulated(self.problem)) + [
-            self.maps,
-            self.estimates,
-            self.checks,
-        ]
-        parts += [self.prior_sensitivity] * (self.estimate is None)
+        parts = [self.maps, self.estimates, self.checks]
+        if tabulated(self.problem):
+            parts.insert(0, self.varieties)
+        if self.estimate is None:
+            parts.append(self.prior_sensitivity)
         with warnings.catch_warnings(record=True) as raised:
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", UserWarning)
             for part in parts:
-                sections.append(
-                    Section(part.__name__.replace("_", " ").capitalize(), part.__doc__ or "")
-                )
+                section = Section(part.__name__.replace("_", " ").capitalize(), part.__doc__ or "")
+                sections.append(section)
                 try:
-                    part(sections[-1])
+                    part(section)
                 except (InputError, ValueError, np.linalg.LinAlgError) as error:
                     # A poor or short fit still deserves the rest of its report.
-                    self.verdicts.append(
-                        (False, f"{sections[-1].title} could not be completed: {error}")
-                    )
+                    text = f"{section.title} could not be completed: {error}"
+                    self.verdicts.append(Verdict(False, text))
         said = [*notes, *(str(w.message) for w in raised if "Glyph" not in str(w.message))]
         environment = jinja2.Environment(autoescape=True)
-        environment.filters["number"] = _shown
+        environment.filters["number"] = _as_text
         template = environment.from_string(
             resources.files(__package__).joinpath("page.html").read_text("utf-8")
         )
@@ -311,12 +303,14 @@ def _unlogged(library: str) -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _shown(value: Any) -> str:
+def _as_text(value: Any) -> str:
     if isinstance(value, tuple):
         return ", ".join(map(str, value))
     if not isinstance(value, float):
         return str(value)
-    return "" if np.isnan(value) else f"{value:.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.4g}"
+    if np.isnan(value):
+        return ""
+    return f"{value:.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.4g}"
 
 
 def _method(attrs: Any) -> str:
@@ -324,9 +318,8 @@ def _method(attrs: Any) -> str:
         return "REML. Intervals take the variances as known, so they are somewhat narrow"
     solver = f"the {attrs['solver']} solver"
     if attrs.get("method") != "surrogate":
-        return {"nuts": "NUTS", "laplace": "Laplace", "gibbs": "Gibbs sampling"}[
-            attrs.get("method", "nuts")
-        ] + f", with {solver}"
+        names = {"nuts": "NUTS", "laplace": "Laplace", "gibbs": "Gibbs sampling"}
+        return f"{names[attrs.get('method', 'nuts')]}, with {solver}"
     if attrs["correction"] != "none":
         return f"NUTS on a surrogate, with every draw corrected by its exact value from {solver}"
     return (

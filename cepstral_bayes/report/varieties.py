@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,11 @@ from ..regression.labels import levels_in, some
 NOT_ESTIMABLE = "not estimable"
 
 
+class Tabulation(NamedTuple):
+    factor: str
+    by: str | None = None
+
+
 def sed_text(sed: float) -> str:
     return NOT_ESTIMABLE if np.isnan(sed) else f"{sed:.4g}"
 
@@ -29,9 +35,9 @@ def noted(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(note=np.select([unsown & unknown, unsown, unknown], notes, ""))
 
 
-def tabulated(problem: Problem) -> list[tuple[str, str | None]]:
+def tabulated(problem: Problem) -> list[Tabulation]:
     """Each treatment; and again with the sites, if its effects differ between them."""
-    design, found = problem.design, list[tuple[str, str | None]]()
+    design, tables = problem.design, list[Tabulation]()
     fixed_terms = [set(term.columns) for term in design.fixed_terms]
     for factor in design.factors:
         groups = [group for group in design.groups.values() if factor in group.term.factors]
@@ -44,9 +50,13 @@ def tabulated(problem: Problem) -> list[tuple[str, str | None]]:
         if factor not in design.categories:
             terms += [set(group.term.factors) for group in groups]
         candidates = dict.fromkeys([*sites, *problem.site_columns])
-        found.append((factor, None))
-        found += [(factor, by) for by in candidates if any({by, factor} <= term for term in terms)]
-    return found
+        tables.append(Tabulation(factor))
+        tables += [
+            Tabulation(factor, by)
+            for by in candidates
+            if any({by, factor} <= term for term in terms)
+        ]
+    return tables
 
 
 def factors_with(problem: Problem, checks: Sequence[str] | None) -> list[str]:
@@ -54,11 +64,13 @@ def factors_with(problem: Problem, checks: Sequence[str] | None) -> list[str]:
     if not checks:
         return []
     cells, factors = pd.concat([site.cells for site in problem.sites]), dict(tabulated(problem))
-    if not (found := [name for name in factors if set(checks) <= set(levels_in((name,), cells))]):
+    if not (
+        matching := [name for name in factors if set(checks) <= set(levels_in((name,), cells))]
+    ):
         raise InputError(
             f"No one factor of {list(factors)} has the checks {some(checks)}. Mend their names."
         )
-    return found
+    return matching
 
 
 class Varieties:
@@ -75,43 +87,34 @@ class Varieties:
         self.problem, self.best = problem_of(model), best
 
     @cached_property
-    def means(self) -> dict[tuple[str, str | None], pd.DataFrame]:
+    def means(self) -> dict[Tabulation, pd.DataFrame]:
         """The table of each treatment, and within the sites if its effects differ between them."""
-        return {(factor, by): self.table(factor, by) for factor, by in tabulated(self.problem)}
+        return {key: self.table(*key) for key in tabulated(self.problem)}
 
     def table(self, factor: str, by: str | None = None) -> pd.DataFrame:
         checks = self._checks if factor in factors_with(self.problem, self._checks) else None
-        source = (
-            self.estimate.adjusted_means
-            if self.estimate
-            else partial(self.model.adjusted_means, self.idata)
-        )
-        return noted(source(factor, by=by, checks=checks, best=self.best))
+        options: dict[str, Any] = {"by": by, "checks": checks, "best": self.best}
+        if self.estimate:
+            return noted(self.estimate.adjusted_means(factor, **options))
+        return noted(self.model.adjusted_means(self.idata, factor, **options))
 
     @cached_property
     def heritabilities(self) -> dict[str, dict[str, float]]:
-        found: dict[str, dict[str, float]] = {}
+        rows: dict[str, dict[str, float]] = {}
         for factor, by in self.means:
             with suppress(InputError):  # the factor is fixed
-                if self.estimate:
-                    values = pd.DataFrame(
-                        {"mean": pd.Series(self.estimate.heritability(factor, by=by))}
-                    )
-                else:
-                    draws = self.model.heritability(self.idata, factor, by=by, max_draws=200)
-                    each = pd.DataFrame(
-                        draws.values.reshape(draws.sizes["chain"] * draws.sizes["draw"], -1),
-                        columns=draws[by].values if by else None,
-                    )
-                    values = pd.DataFrame(
-                        {
-                            "mean": each.mean(),
-                            "lower": each.quantile(0.025),
-                            "upper": each.quantile(0.975),
-                        }
-                    )
-                found |= {
-                    f"{factor} at {key}" if by else factor: dict(row)
-                    for key, row in values.iterrows()
-                }
-        return found
+                for key, row in self._heritability(factor, by).iterrows():
+                    rows[f"{factor} at {key}" if by else factor] = dict(row)
+        return rows
+
+    def _heritability(self, factor: str, by: str | None) -> pd.DataFrame:
+        """A row for each level of `by`, or one in all."""
+        if self.estimate:
+            return pd.DataFrame({"mean": pd.Series(self.estimate.heritability(factor, by=by))})
+        draws = self.model.heritability(self.idata, factor, by=by, max_draws=200)
+        by_draw = pd.DataFrame(
+            draws.values.reshape(draws.sizes["chain"] * draws.sizes["draw"], -1),
+            columns=draws[by].values if by else None,
+        )
+        lower, upper = by_draw.quantile(0.025), by_draw.quantile(0.975)
+        return pd.DataFrame({"mean": by_draw.mean(), "lower": lower, "upper": upper})

@@ -1,11 +1,13 @@
 """What a failed check probably means, and how to mend it."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..inference.results import Diagnosis, elements_of
 from ..regression.labels import some
 
 MISFIT = 0.01
@@ -30,6 +32,41 @@ def _family(name: str) -> str:
     return f'family="{name}" (--family {name})'
 
 
+def faults_of(idata: xr.DataTree, diagnosis: Diagnosis) -> list[str]:
+    """Why a posterior cannot be relied on."""
+    if idata.attrs.get("method") == "laplace":
+        k = idata.attrs["pareto_k"]
+        return (
+            []
+            if idata.attrs["converged"]
+            else [f"the Laplace fit's Pareto k is {k:.2f}: sample by NUTS"]
+        )
+    if idata.attrs.get("interrupted"):
+        return ["sampling was interrupted", *diagnosis.faults]
+    return diagnosis.faults
+
+
+def of_sampling(idata: xr.DataTree, diagnosis: Diagnosis) -> Verdict:
+    if faults := faults_of(idata, diagnosis):
+        return Verdict(
+            False, f"The fit has not converged, so do not rely on it: {'; '.join(faults)}."
+        )
+    if idata.attrs.get("method") == "laplace":
+        k = idata.attrs["pareto_k"]
+        return Verdict(True, f"The Laplace approximation is reliable (Pareto k {k:.2f}).")
+    return Verdict(
+        True,
+        f"The sampler converged: R-hat at most {diagnosis.r_hat:.3f}, bulk ESS at least "
+        f"{diagnosis.ess_bulk:.0f}, {diagnosis.divergences} divergences.",
+    )
+
+
+def of_reml(converged: bool) -> Verdict:
+    if converged:
+        return Verdict(True, "REML converged.")
+    return Verdict(False, "REML did not converge: simplify the model.")
+
+
 def of_outliers(table: pd.DataFrame, failed: list[str], family: str) -> Verdict:
     if table.empty:
         return Verdict(True, "No plot is further from what the others predict than chance allows.")
@@ -44,7 +81,7 @@ def of_outliers(table: pd.DataFrame, failed: list[str], family: str) -> Verdict:
         named.append(
             f"{where} is {record['observed']:.4g}, where {record['expected']:.4g} is expected{hint}"
         )
-    more = f"; and {len(table) - _NAMED} more" * (len(table) > _NAMED)
+    more = f"; and {len(table) - _NAMED} more" if len(table) > _NAMED else ""
     mend = "Check the records, correct or blank those that are wrong, and fit again."
     if abs(table["z"]).max() > 8 and len(table) <= _NAMED:
         mend += " Do that first: one such value can hide the spatial pattern and fail other checks."
@@ -67,20 +104,15 @@ def failed_checks(check: xr.DataTree) -> list[str]:
     return np.asarray(check["check"])[check["p_value"] <= limit].tolist()
 
 
-def _departures(check: xr.DataTree, name: str) -> pd.Series:
+def _departures(check: xr.DataTree, name: str) -> Any:
     """The data less the replicates' median, in the replicates' sds."""
     group = check[name]
-    return (
-        (group["observed"] - group["median"]) / (group["replicated"].std("replicate") + 1e-9)
-    ).to_series()
+    return (group["observed"] - group["median"]) / (group["replicated"].std("replicate") + 1e-9)
 
 
 def _above(check: xr.DataTree, name: str) -> bool:
     """Whether the data's furthest departure is upwards."""
-    group = check[name]
-    z = np.ravel(
-        (group["observed"] - group["median"]) / (group["replicated"].std("replicate") + 1e-9)
-    )
+    z = _departures(check, name).values.ravel()
     return bool(z[np.nanargmax(np.abs(z))] > 0)
 
 
@@ -178,7 +210,7 @@ def _unequal_variance(check: xr.DataTree, shared_spectrum: bool) -> str:
             f"{by_site.idxmax()} as at {by_site.idxmin()}. Give each site its own spectrum, with "
             "shared_spectrum=False (--per-site)."
         )
-    high, low = (" ".join(np.atleast_1d(at)) for at in (within.idxmax(), within.idxmin()))
+    high, low = (" ".join(np.atleast_1d(part)) for part in (within.idxmax(), within.idxmin()))
     return (
         f"The variance is unequal: residuals are {within.max() / within.min():.1f} times as large "
         f"in the {high} part as in the {low}, as when soils, sowings or recorders differ. Give "
@@ -204,9 +236,9 @@ def of_checks(check: xr.DataTree, shared_spectrum: bool, family: str = "gaussian
     if coarse and "skew" in check.children and (mend := _discrete_family(check)):
         texts = [f"The response has only {levels} different values. Try {mend}."]
     # A wrong distribution fails the spatial checks too, and a richer spectrum would not mend it.
-    later = " This may follow from the fault above." * bool(texts)
+    later = " This may follow from the fault above." if texts else ""
     if "trend" in failed:
-        axis = _departures(check, "trend").abs().idxmax()
+        axis = _departures(check, "trend").to_series().abs().idxmax()
         axis = np.atleast_1d(axis)[-1]
         texts.append(f"The data slope along {axis}, as soils do. Add {axis} to the formula.{later}")
     for axis in (axis for axis in ("row", "col") if f"{axis}_means" in failed):
@@ -223,11 +255,11 @@ def of_checks(check: xr.DataTree, shared_spectrum: bool, family: str = "gaussian
     return [Verdict(False, text) for text in texts] or [good]
 
 
-def of_priors(table: pd.DataFrame) -> Verdict:
-    """From `power_scale`. Coefficients with a learned scale are shrunk on purpose."""
+def of_priors(table: pd.DataFrame, shrunk: Collection[str]) -> Verdict:
+    """From `power_scale`, less the variables that a learned scale has `shrunk` on purpose."""
     aside = ""
-    if table.index.str.startswith("prior_scale").any():
-        table = table[~table.index.str.match("theta|prior_scale")]
+    if shrunk:
+        table = table[~elements_of(table.index, shrunk)]
         aside = " The cepstral coefficients are left out, as they are shrunk on purpose."
     flagged = table["prior"][table["prior"] >= 0.05].sort_values(ascending=False).index
     if flagged.empty:

@@ -1,12 +1,14 @@
 """What is asked of a sampler, and what it makes."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..progress import Bar
 from ..solvers.algebra import Array
+from .parallel import Progress, run_chains
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,13 @@ class Settings:
     thin: int = 1  # transitions for each draw that is kept
 
 
+class Chain(NamedTuple):
+    """One chain's draws, as arrays (draw, ...)."""
+
+    records: Array
+    statistics: dict[str, Any]
+
+
 @dataclass
 class Chains:
     """What a sampler made, as arrays (chain, draw, ...)."""
@@ -28,7 +37,6 @@ class Chains:
     statistics: dict[str, Any] = field(default_factory=dict)
     interrupted: bool = False
     points: Array = field(default_factory=lambda: np.zeros((0, 0, 0)))  # behind the records
-    judged: int = 0  # how many points a `Judge` saw
 
     def without(self, names: Collection[str]) -> "Chains":
         kept = {name: values for name, values in self.statistics.items() if name not in names}
@@ -52,16 +60,18 @@ def largest_rhat(draws: Array) -> float:
     return array_stats.rhat(draws, chain_axis=0, draw_axis=1).max()
 
 
-def gather(chains: Sequence[tuple[Array, dict[str, Any]]], interrupted: bool) -> Chains:
-    """Stack chains. After Ctrl-C their lengths differ: keep the largest even block of draws."""
-    records, statistics = [chain[0] for chain in chains], [chain[1] for chain in chains]
-    lengths = np.array([len(chain) for chain in records], dtype=int)
+def sample_chains(
+    chain: Callable[[int, Progress], Chain], settings: Settings, steps: int, bar: Bar
+) -> Chains:
+    """Run and stack the chains. After Ctrl-C their lengths differ: keep the largest even block."""
+    chains, interrupted = run_chains(chain, settings.chains, settings.cores, steps, bar)
+    lengths = np.array([len(chain.records) for chain in chains], dtype=int)
     if not lengths.any():
         raise KeyboardInterrupt("Interrupted while tuning, before any draw was made.")
     length = max(lengths, key=lambda n: n * (lengths >= n).sum())
-    kept = np.flatnonzero(lengths >= length)
-    stacked = {
-        name: np.stack([statistics[c][name][:length] for c in kept]) for name in statistics[kept[0]]
-    }
-    stacked = {name: v.astype("int64") if v.dtype.kind == "u" else v for name, v in stacked.items()}
-    return Chains(np.stack([records[c][:length] for c in kept]), stacked, interrupted)
+    kept = [chain for chain in chains if len(chain.records) >= length]
+    statistics = {}
+    for name in kept[0].statistics:
+        values = np.stack([chain.statistics[name][:length] for chain in kept])
+        statistics[name] = values.astype("int64") if values.dtype.kind == "u" else values
+    return Chains(np.stack([chain.records[:length] for chain in kept]), statistics, interrupted)

@@ -5,7 +5,7 @@ min(1, w(x') / w(x)), where w = p / q, leaves p as it is: Liu's surrogate transi
 Strategies in Scientific Computing, 2001, section 9.4). Where q is itself exact, w is 1.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,11 +13,11 @@ import numpy as np
 
 from ..progress import Bar
 from ..solvers.algebra import Array
-from .chains import Chains, Settings, gather
+from .chains import Chain, Chains, Settings, sample_chains
 from .nuts import Nuts, StepTuner, Transition, prepare
-from .parallel import Progress, run_chains
+from .parallel import Progress
 from .tape import Recordable
-from .transport import TransportMap, transport
+from .transport import TransportMap
 
 _USUAL_ACCEPTANCE = 0.8
 # The correlation of one draw's normals with the last's. Their distribution stays standard normal;
@@ -34,12 +34,12 @@ class Verdict(NamedTuple):
     record: Callable[[Array, np.random.Generator], Array]
 
 
-Judge = Callable[[Sequence[Array]], Verdict]  # from q's outputs at a point
+Judge = Callable[[Any], Verdict]  # from q's evaluation at a point
 
 
-def holding_time(draws: Array) -> float:
-    """How many draws (chain, draw) in a row share the point of a draw picked at random."""
-    moved = np.diff(draws, prepend=np.nan) != 0
+def holding_time(chains: Chains) -> float:
+    """How many draws in a row share the point of a draw picked at random."""
+    moved = np.diff(chains.points[..., 0], prepend=np.nan) != 0
     stays = np.diff(np.flatnonzero(np.append(moved, True)))
     return float(np.sum(stays**2) / np.sum(stays))
 
@@ -59,39 +59,41 @@ class _Walk:
         self.position = self._judged(nuts.transition(nuts.start()))
 
     def _judged(self, arrival: Transition) -> _Position:
-        z = arrival.state.z
-        point = transport(z, z[:0], *self._sampler.coordinates)[0]
-        outputs = self._sampler.function(point)
-        verdict = self._sampler.judge(outputs)
+        point = self._sampler.coordinates.point(arrival.state.z)
+        evaluation = self._sampler.function(point)
+        verdict = self._sampler.judge(evaluation)
         if not np.isfinite(verdict.log_weight):
             verdict = verdict._replace(log_weight=-np.inf)
-        return _Position(arrival, point, float(outputs[0]) + verdict.log_weight, verdict)
+        return _Position(arrival, point, float(evaluation.value) + verdict.log_weight, verdict)
 
     def draw(self, moves: int) -> dict[str, Any]:
         """Make so many moves. The statistics answer for the work and the divergences of all."""
-        made, moved = [], False
+        transitions, moved = [], False
         for _ in range(moves):
             state = self.position.arrival.state
             for _ in range(self._sampler.transitions):
-                made.append(self._nuts.transition(state))
-                state = made[-1].state
-            proposal = self._judged(made[-1])
+                transitions.append(self._nuts.transition(state))
+                state = transitions[-1].state
+            proposal = self._judged(transitions[-1])
             current = self.position.verdict.log_weight
             if proposal.verdict.log_weight >= current - self._rng.standard_exponential():
                 self.position, moved = proposal, True
-        arrival, _, log_density, verdict = self.position
+        arrival = self.position.arrival
         return {
-            "diverging": any(one.diverging for one in made),
-            "n_steps": sum(one.n_steps for one in made),
-            "tree_depth": max(one.tree_depth for one in made),
-            "reached_max_treedepth": any(one.reached_max_treedepth for one in made),
-            "acceptance_rate": sum(one.acceptance_rate for one in made) / len(made),
+            "diverging": any(transition.diverging for transition in transitions),
+            "n_steps": sum(transition.n_steps for transition in transitions),
+            "tree_depth": max(transition.tree_depth for transition in transitions),
+            "reached_max_treedepth": any(
+                transition.reached_max_treedepth for transition in transitions
+            ),
+            "acceptance_rate": sum(transition.acceptance_rate for transition in transitions)
+            / len(transitions),
             "step_size": arrival.step_size,
             "energy": arrival.energy,
             "energy_error": arrival.energy_error,
-            "lp": log_density,
+            "lp": self.position.log_density,
             "accepted": moved,
-            "log_weight": verdict.log_weight,
+            "log_weight": self.position.verdict.log_weight,
             "proposed_log_weight": proposal.verdict.log_weight,
         }
 
@@ -107,34 +109,32 @@ class Sampler:
     def run(self, settings: Settings, rng: np.random.Generator, bar: Bar) -> Chains:
         """`settings.thin` moves for each draw. Ctrl-C keeps the draws so far."""
         generators = rng.spawn(settings.chains)
-        accept = settings.target_accept or _USUAL_ACCEPTANCE
+        target_accept = settings.target_accept or _USUAL_ACCEPTANCE
         prepare(self.function, self.coordinates)
 
         @np.errstate(all="ignore")
-        def chain(number: int, progress: Progress) -> tuple[Array, dict[str, Any]]:
-            own = generators[number]
-            nuts = Nuts(self.function, self.coordinates, settings.max_treedepth, own)
-            tuner, walk = StepTuner(nuts, accept), _Walk(self, nuts, own)
+        def chain(number: int, progress: Progress) -> Chain:
+            chain_rng = generators[number]
+            nuts = Nuts(self.function, self.coordinates, settings.max_treedepth, chain_rng)
+            tuner, walk = StepTuner(nuts, target_accept), _Walk(self, nuts, chain_rng)
             for done in range(settings.tune):
                 if progress(done):
-                    return np.zeros(0), {}
+                    return Chain(np.zeros(0), {})
                 tuner.learn(walk.draw(settings.thin)["acceptance_rate"])
             tuner.settle()
-            records, rows, normals = [], [], own.standard_normal(self.normals)
+            records, rows, normals = [], [], chain_rng.standard_normal(self.normals)
             for done in range(settings.tune, settings.tune + settings.draws):
                 if progress(done):
                     break
                 rows.append(walk.draw(settings.thin))
-                fresh = own.standard_normal(self.normals)
+                fresh = chain_rng.standard_normal(self.normals)
                 normals = _ANTITHESIS * normals + np.sqrt(1 - _ANTITHESIS**2) * fresh
-                record = walk.position.verdict.record(normals, own)
+                record = walk.position.verdict.record(normals, chain_rng)
                 records.append(np.concatenate([walk.position.point, record]))
             names = rows[0] if rows else ()
-            return np.array(records), {name: np.array([r[name] for r in rows]) for name in names}
+            statistics = {name: np.array([row[name] for row in rows]) for name in names}
+            return Chain(np.array(records), statistics)
 
-        length = settings.tune + settings.draws
-        chains = gather(*run_chains(chain, settings.chains, settings.cores, length, bar))
-        points, records = np.split(chains.records, [len(self.coordinates.order)], axis=2)
-        count, draws, _ = points.shape
-        judged = count * (1 + (settings.tune + draws) * settings.thin)
-        return replace(chains, records=records, points=points, judged=judged)
+        chains = sample_chains(chain, settings, settings.tune + settings.draws, bar)
+        points, records = np.split(chains.records, [self.coordinates.size], axis=2)
+        return replace(chains, records=records, points=points)

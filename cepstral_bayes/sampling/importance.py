@@ -1,11 +1,14 @@
 """Importance weights, and resampling by them."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
 from ..solvers.algebra import Array
 
 _LARGEST_K = 0.7
+_FEWEST_FOR_A_TAIL = 25
 
 
 def largest_k(draws: int) -> float:
@@ -13,17 +16,22 @@ def largest_k(draws: int) -> float:
     return float(min(1 - 1 / np.log10(max(draws, 2)), _LARGEST_K))
 
 
-def smoothed_weights(log_ratios: Array) -> tuple[Array, float]:
-    """Normalised Pareto-smoothed weights, and the tail's k. Equal ratios have no tail."""
+class Smoothed(NamedTuple):
+    weights: Array  # they sum to one
+    pareto_k: float
+
+
+def smoothed_weights(log_ratios: Array) -> Smoothed:
+    """Pareto-smoothed importance weights. Equal ratios have no tail."""
     from arviz_stats.base import array_stats
 
     usable = np.isfinite(log_ratios)
     weights = np.zeros(len(log_ratios))
-    if usable.sum() < 25:
+    if usable.sum() < _FEWEST_FOR_A_TAIL:
         weights[usable] = special.softmax(log_ratios[usable]) if usable.any() else 0.0
-        return weights, np.inf
+        return Smoothed(weights, np.inf)
     if np.ptp(log_ratios[usable]) < 1e-9:
-        return usable / usable.sum(), 0.0
+        return Smoothed(usable / usable.sum(), 0.0)
     try:
         with np.errstate(all="ignore"):
             # ArviZ smooths the reciprocal of what it is given, as leave-one-out needs.
@@ -34,7 +42,7 @@ def smoothed_weights(log_ratios: Array) -> tuple[Array, float]:
     if not np.isfinite(k) or np.isnan(log_weights).any():
         log_weights, k = log_ratios[usable], np.inf
     weights[usable] = special.softmax(log_weights)
-    return weights, float(k)
+    return Smoothed(weights, float(k))
 
 
 def resample(weights: Array, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -1,50 +1,56 @@
 """The Laplace approximation, corrected by Pareto-smoothed importance resampling."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..progress import each
 from ..solvers.algebra import Array
 from .chains import Chains
+from .density import Density
 from .importance import largest_k, resample, smoothed_weights
 from .mode import Mode
-from .transport import Density
 
-_DEGREES_OF_FREEDOM = 20
+_DEGREES_OF_FREEDOM = 20  # fewer cover a heavy tail, and waste draws on a normal posterior
+
+
+class _Proposal(NamedTuple):
+    log_density: float
+    record: Array | None
 
 
 def laplace_draws(
     function: Density,
     mode: Mode,
-    record: Callable[[Sequence[Array], np.random.Generator], Array],
+    record: Callable[[Any, np.random.Generator], Array],
     shape: tuple[int, int],
     rng: np.random.Generator,
-    shown: Any,
+    progressbar: bool,
 ) -> tuple[Chains, dict[str, Any]]:
     """Draws (chain, draw) from a Student-t at the mode, resampled; and how even the weights are."""
     nu, size, count = _DEGREES_OF_FREEDOM, len(mode.point), shape[0] * shape[1]
     z = rng.standard_normal((count, size)) * np.sqrt(nu / rng.chisquare(nu, (count, 1)))
 
-    def evaluate(point: Array) -> tuple[float, Array | None]:
-        outputs = function(point)
-        if not np.isfinite(outputs[0]):
-            return -np.inf, None
+    def evaluate(point: Array) -> _Proposal:
+        evaluation = function(point)
+        if not np.isfinite(evaluation.value):
+            return _Proposal(-np.inf, None)
         try:
-            return float(outputs[0]), record(outputs, rng)
+            return _Proposal(float(evaluation.value), record(evaluation, rng))
         except np.linalg.LinAlgError:  # so far out that its coefficients cannot be drawn
-            return -np.inf, None
+            return _Proposal(-np.inf, None)
 
     points = list(mode.point + z @ mode.root.T)
-    densities, records = zip(*each(evaluate, points, "Weighing draws", shown), strict=True)
+    proposals = list(each(evaluate, points, "Weighing draws", progressbar))
+    densities = np.array([proposal.log_density for proposal in proposals])
     log_proposal = -(nu + size) / 2 * np.log1p((z**2).sum(axis=1) / nu)
-    weights, k = smoothed_weights(np.array(densities) - log_proposal)
+    weights, k = smoothed_weights(densities - log_proposal)
     picks = resample(weights, count, rng)
     statistics = {
-        "lp": np.array(densities)[picks].reshape(shape),
+        "lp": densities[picks].reshape(shape),
         "diverging": np.zeros(shape, bool),
     }
-    chains = Chains(np.array([records[i] for i in picks]).reshape(*shape, -1), statistics)
+    chains = Chains(np.array([proposals[i].record for i in picks]).reshape(*shape, -1), statistics)
     ess = float(1 / np.sum(weights**2))
     return chains, {"pareto_k": k, "importance_ess": ess, "converged": int(k <= largest_k(count))}

@@ -3,7 +3,7 @@
 They are too many for a transport map, so nutpie learns a scale for each while it tunes.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,27 +11,25 @@ import numpy as np
 
 from ..progress import Bar
 from ..solvers.algebra import Array
-from .chains import Chains, Settings, gather, least_ess
-from .parallel import Progress, run_chains
-from .transport import Density, root_between
+from .chains import Chain, Chains, Settings, least_ess, sample_chains, starting_points
+from .density import Density, Transformed
+from .nutpie_chain import run_chain
+from .parallel import Progress
+from .transport import root_between
 
-# nutpie's names for the sampler's statistics, and ArviZ's.
-_STATISTICS = {
-    "diverging": "diverging",
-    "n_steps": "n_steps",
-    "depth": "tree_depth",
-    "maxdepth_reached": "reached_max_treedepth",
-    "energy": "energy",
-    "energy_error": "energy_error",
-    "step_size": "step_size",
-    "mean_tree_accept": "acceptance_rate",
-    "logp": "lp",
-}
 # For a longer vector, remembering every step costs more than one further evaluation.
-_MOST_REMEMBERED = 500
-LARGEST_BLOCK = 150
+_LONGEST_REMEMBERED = 500
+_MOST_REMEMBERED = 64  # steps of one trajectory
+LARGEST_BLOCK = 150  # a larger one follows more correlations, and a pilot fits it worse
+_FIRST_SCALE = 0.3  # of every coordinate, before any is learned
+_LEAST_TUNE_FOR_PILOT = 200  # who asks for less wants a quick run
+_PILOT = Settings(draws=300, tune=200, chains=2, cores=2, target_accept=0.8, max_treedepth=6)
+_USUAL_ACCEPTANCE = 0.9  # lower takes fewer steps, and diverges in a latent field's funnel
 # Very many coordinates can mix slowly, and their draws are too large to keep them all.
-_WANTED_ESS_SHARE, _MOST_THINNING = 0.2, 6
+_WANTED_ESS_SHARE = 0.2
+_MOST_THINNING = 6
+
+Record = Callable[[Transformed, np.random.Generator], Array]  # what is kept of a draw
 
 
 @dataclass(frozen=True)
@@ -41,10 +39,11 @@ class Scaled:
     centre: Array
     scale: float
 
-    def density(self, function: Density, z: Array) -> tuple[float, Array, Array, Sequence[Array]]:
+    def density(self, function: Density, z: Array) -> Transformed:
         point = self.centre + self.scale * z
-        outputs = function(point)
-        return float(outputs[0]), outputs[1] * self.scale, point, outputs
+        evaluation = function(point)
+        gradient = evaluation.gradient * self.scale
+        return Transformed(float(evaluation.value), gradient, point, evaluation)
 
 
 @dataclass(frozen=True)
@@ -60,123 +59,104 @@ class Block:
         centre = values.mean(axis=0)
         return cls(places, centre, root_between(values - centre, gradients))
 
-    def density(self, function: Density, z: Array) -> tuple[float, Array, Array, Sequence[Array]]:
+    def density(self, function: Density, z: Array) -> Transformed:
         point = z.copy()
         point[self.places] = self.centre + self.root @ z[self.places]
-        outputs = function(point)
-        gradient = outputs[1].copy()
+        evaluation = function(point)
+        gradient = evaluation.gradient.copy()
         gradient[self.places] = gradient[self.places] @ self.root
-        return float(outputs[0]), gradient, point, outputs
+        return Transformed(float(evaluation.value), gradient, point, evaluation)
 
 
-def run_nutpie(
+def sample_long_vector(
+    function: Density,
+    centre: Array,
+    correlated: np.ndarray,
+    record: Record,
+    settings: Settings,
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> Chains:
+    """A pilot run first fits a `Block` to the few `correlated` places, and sets the thinning."""
+    starts = starting_points(len(centre), rng)
+    settings = replace(settings, target_accept=settings.target_accept or _USUAL_ACCEPTANCE)
+    coordinates: Scaled | Block = Scaled(centre, _FIRST_SCALE)
+
+    def with_gradient(draw: Transformed, _: np.random.Generator) -> Array:
+        return np.concatenate([draw.point[correlated], draw.at_point.gradient[correlated]])
+
+    if settings.tune >= _LEAST_TUNE_FOR_PILOT and 1 < len(correlated) <= LARGEST_BLOCK:
+        short = replace(_PILOT, cores=min(settings.cores, _PILOT.cores))
+        with Bar("Learning the posterior's shape", progressbar) as bar:
+            pilot = _run(function, coordinates, starts, with_gradient, short, rng, bar)
+        if pilot.interrupted:
+            raise KeyboardInterrupt("Interrupted while tuning, before any draw was made.")
+        points, gradients = np.split(np.concatenate(pilot.records), 2, axis=1)
+        coordinates = Block.fitted(correlated, points, gradients)
+        ess_share = least_ess(pilot.records[..., : len(correlated)]) / len(points)
+        thin = np.nan_to_num(np.ceil(_WANTED_ESS_SHARE / ess_share))
+        settings = replace(settings, thin=int(np.clip(thin, 1, _MOST_THINNING)))
+    with Bar("Sampling", progressbar) as bar:
+        return _run(function, coordinates, starts, record, settings, rng, bar)
+
+
+def _run(
     function: Density,
     coordinates: Scaled | Block,
     starts: Array,
-    record: Callable[[Array, Sequence[Array], np.random.Generator], Array],
+    record: Record,
     settings: Settings,
     rng: np.random.Generator,
     bar: Bar,
 ) -> Chains:
-    """Sample, keeping `record(point, outputs, rng)` of each draw. Ctrl-C keeps the draws so far."""
-    import nutpie  # slow to import, and only these models need it
-    import pyarrow
-    from nutpie.compiled_pyfunc import from_pyfunc
-
-    size, tune = starts.shape[1], max(settings.tune, 1)
-    thin = settings.thin
+    """Ctrl-C keeps the draws so far."""
+    size, tune, thin = starts.shape[1], max(settings.tune, 1), settings.thin
     generators = rng.spawn(settings.chains)
 
-    def chain(number: int, progress: Progress) -> tuple[Array, dict[str, Any]]:
-        own, steps = generators[number], 0
+    def chain(number: int, progress: Progress) -> Chain:
+        chain_rng, steps = generators[number], 0
         records: list[Array] = []
-        # A draw is one of the points just visited, so its outputs need not be computed again.
-        visited: dict[bytes, Any] = {}
+        # A draw is one of the points just visited, so it need not be evaluated again.
+        visited: dict[bytes, Transformed] = {}
 
         def log_density(z: Array) -> tuple[float, Array]:
-            value, gradient, *found = coordinates.density(function, z)
-            if size < _MOST_REMEMBERED and len(visited) < 64:
-                visited[z.tobytes()] = found
-            return value, gradient
+            evaluation = coordinates.density(function, z)
+            if size < _LONGEST_REMEMBERED and len(visited) < _MOST_REMEMBERED:
+                visited[z.tobytes()] = evaluation
+            return evaluation.value, evaluation.gradient
 
-        def expand(z: Array) -> dict[str, Array]:
+        def on_draw(z: Array) -> None:
             nonlocal steps
             steps += 1
-            found = visited.get(z.tobytes())
+            evaluation = visited.get(z.tobytes())
             visited.clear()
             if steps > tune and (steps - tune) % thin == 0:
-                point, outputs = found or coordinates.density(function, z)[2:]
-                records.append(record(point, outputs, own))
-            return {"unused": np.zeros(1)}
+                records.append(record(evaluation or coordinates.density(function, z), chain_rng))
 
-        def start(_: int) -> Array:
-            return starts[own.integers(len(starts))].copy()
-
-        expanded = lambda *_: expand, [np.dtype("float64")], [(1,)], ["unused"]
-        model = from_pyfunc(size, lambda: log_density, *expanded, make_initial_point_fn=start)
-        sampler = nutpie.sample(
-            model,
+        statistics = run_chain(
+            size,
+            log_density,
+            start=lambda: starts[chain_rng.integers(len(starts))].copy(),
+            on_draw=on_draw,
+            should_stop=lambda: progress(steps),
             draws=settings.draws * thin,
             tune=tune,
-            chains=1,
-            cores=1,
-            seed=int(own.integers(2**62)),
-            target_accept=settings.target_accept or 0.8,
+            seed=int(chain_rng.integers(2**62)),
+            target_accept=settings.target_accept,
             maxdepth=settings.max_treedepth,
-            progress_bar=False,
-            blocking=False,
-            return_raw_trace=True,
         )
-        trace = None
-        while trace is None:
-            try:
-                trace = sampler.wait(timeout=0.2)
-            except TimeoutError:
-                trace = sampler.abort() if progress(steps) else None
         progress(steps)
-        measured = trace.get_arrow_trace()[1][0]
-        columns = {
-            new: np.array(pyarrow.array(measured.column(old)))[tune:]
-            for old, new in _STATISTICS.items()
-        }
-        count = min(len(records), len(columns["diverging"]) // thin)
-        statistics = {}
-        for name, values in columns.items():
-            runs = values[: count * thin].reshape(count, thin)
-            # A thinned draw answers for the work and the divergences of those dropped before it.
-            whole = {"diverging": runs.any(axis=1), "n_steps": runs.sum(axis=1)}
-            statistics[name] = whole.get(name, runs[:, -1])
-        return np.array(records[:count]), statistics
+        statistics = {name: values[tune:] for name, values in statistics.items()}
+        count = min(len(records), len(statistics["diverging"]) // thin)
+        return Chain(np.array(records[:count]), _thinned(statistics, count, thin))
 
-    length = tune + settings.draws * thin
-    return gather(*run_chains(chain, settings.chains, settings.cores, length, bar))
+    return sample_chains(chain, settings, tune + settings.draws * thin, bar)
 
 
-def block_coordinates(
-    function: Density,
-    centre: Array,
-    places: np.ndarray,
-    starts: Array,
-    settings: Settings,
-    rng: np.random.Generator,
-    shown: Any,
-) -> tuple[Scaled | Block, Settings]:
-    """For a few correlated `places` among very many; and settings with the thinning they need."""
-    settings = replace(settings, target_accept=settings.target_accept or 0.9)
-    plain = Scaled(centre, 0.3)
-    if settings.tune < 200 or not 1 < len(places) <= LARGEST_BLOCK:
-        return plain, settings
-    pilot = Settings(300, 200, 2, min(settings.cores, 2), max_treedepth=6)
-
-    def record(point: Array, outputs: Any, _: np.random.Generator) -> Array:
-        return np.concatenate([point[places], outputs[1][places]])
-
-    with Bar("Learning the posterior's shape", shown) as bar:
-        seen = run_nutpie(function, plain, starts, record, pilot, rng, bar)
-    if seen.interrupted:
-        raise KeyboardInterrupt("Interrupted while tuning, before any draw was made.")
-    points, gradients = np.split(np.concatenate(seen.records), 2, axis=1)
-    ess_share = least_ess(seen.records[..., : len(places)]) / len(points)
-    wanted = np.ceil(_WANTED_ESS_SHARE / ess_share)
-    thin = int(np.clip(np.nan_to_num(wanted), 1, _MOST_THINNING))
-    return Block.fitted(places, points, gradients), replace(settings, thin=thin)
+def _thinned(statistics: dict[str, Any], count: int, thin: int) -> dict[str, Any]:
+    """A kept draw answers for the work and the divergences of those dropped before it."""
+    runs = {name: every[: count * thin].reshape(count, thin) for name, every in statistics.items()}
+    kept = {name: values[:, -1] for name, values in runs.items()}
+    kept["diverging"] = runs["diverging"].any(axis=1)
+    kept["n_steps"] = runs["n_steps"].sum(axis=1)
+    return kept

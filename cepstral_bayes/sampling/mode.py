@@ -1,15 +1,17 @@
 """Finding the mode of a smooth function, and its curvature, from exact gradients."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from ..errors import InputError
 from ..solvers.algebra import Array
+from .density import Density, Evaluation
 
-Objective = Callable[[Array], Sequence[Any]]  # returns the value, its gradient, and anything else
+_MOST_ROUNDS = 8  # of L-BFGS, each from a fresh curvature
+_ROUND_ITERATIONS = 40  # more spare a curvature, and crawl if the last one was poor
+_DIFFERENCE_STEP = 1e-3  # in sds: a shorter one is truer, until rounding shows
 
 
 class Mode(NamedTuple):
@@ -18,17 +20,22 @@ class Mode(NamedTuple):
     root: Array  # root @ root.T is the inverse curvature, with flat directions capped
     remaining: float  # the rise that a Newton step still promises
 
+    def sds_from(self, point: Array) -> float:
+        return float(np.linalg.norm(np.linalg.solve(self.root, self.point - point)))
 
-def curvature(objective: Objective, point: Array, steps: Array) -> Array:
+
+def curvature(objective: Density, point: Array, steps: Array) -> Array:
     """Minus the Hessian in the coordinates of the columns of `steps`, by central differences."""
-    size = 1e-3
-    changes = [objective(point - size * s)[1] - objective(point + size * s)[1] for s in steps.T]
-    matrix = np.reshape(changes, steps.shape) @ steps / (2 * size)
+    changes = [
+        objective(point - step).gradient - objective(point + step).gradient
+        for step in _DIFFERENCE_STEP * steps.T
+    ]
+    matrix = np.reshape(changes, steps.shape) @ steps / (2 * _DIFFERENCE_STEP)
     return np.nan_to_num((matrix + matrix.T) / 2, posinf=0.0, neginf=0.0)
 
 
 def find_mode(
-    objective: Objective,
+    objective: Density,
     start: Array,
     root: Array | None = None,
     widest: float = 3.0,
@@ -39,69 +46,73 @@ def find_mode(
     No sd exceeds `widest`. It stops once the rise still to come is below `enough`.
     """
     point, size = np.array(start, dtype=float), len(start)
-    value, gradient = objective(point)[:2]
-    if not (np.isfinite(value) and np.isfinite(gradient).all()):
+    best = objective(point)
+    if not best.finite:
         raise InputError(
             "The log-density is not finite at the starting point. Check that fixed parameters and "
             "priors are in the data's units, and keep each parameter within its range."
         )
     if root is None:
         root = _whitening(objective, point, 0.1 * np.eye(size), min(widest, 1.0))
-    remaining = 0.0
-    for _ in range(8 if size else 0):
-
-        def descent(
-            z: Array, at: Array = point, root: Array = root, top: Any = value
-        ) -> tuple[float, Array]:
-            found, slope = objective(at + root @ z)[:2]
-            if not (np.isfinite(found) and np.isfinite(slope).all()):
-                return 1e3 * float(1 + z @ z), 2e3 * z  # a slope back towards safe ground
-            return float(top - found), -root.T @ slope
-
-        options = {"maxiter": 40, "maxcor": 30, "gtol": np.sqrt(enough) / 30, "ftol": 1e-12}
-        step = optimize.minimize(
-            descent, np.zeros(size), jac=True, method="L-BFGS-B", options=options
-        )
-        point = point + root @ step.x
-        value, gradient = objective(point)[:2]
+    if not size:
+        return Mode(point, float(best.value), root, 0.0)
+    for _ in range(_MOST_ROUNDS):
+        point = _climb(objective, point, best.value, root, enough)
+        best = objective(point)
         root = _whitening(objective, point, root, widest)
-        remaining = float(np.sum((root.T @ gradient) ** 2) / 2)
+        remaining = float(np.sum((root.T @ best.gradient) ** 2) / 2)
         if remaining < enough:
             break
-    return Mode(point, float(value), root, remaining)
+    return Mode(point, float(best.value), root, remaining)
 
 
-def averaged_over(objective: Objective, point: Array, places: np.ndarray) -> Objective:
+def _climb(objective: Density, start: Array, height: float, root: Array, enough: float) -> Array:
+    """One round of L-BFGS, in the coordinates of `root`."""
+
+    def descent(z: Array) -> tuple[float, Array]:
+        evaluation = objective(start + root @ z)
+        if not evaluation.finite:
+            return 1e3 * float(1 + z @ z), 2e3 * z  # a slope back towards safe ground
+        return float(height - evaluation.value), -root.T @ evaluation.gradient
+
+    gtol = np.sqrt(enough) / 30
+    options = {"maxiter": _ROUND_ITERATIONS, "maxcor": 30, "gtol": gtol, "ftol": 1e-12}
+    origin = np.zeros(len(start))
+    step = optimize.minimize(descent, origin, jac=True, method="L-BFGS-B", options=options)
+    return start + root @ step.x
+
+
+def averaged_over(objective: Density, point: Array, places: np.ndarray) -> Density:
     """The objective's mean over a typical spread of some coordinates, as that is near a point.
 
     At a joint mode, many effects take up the residuals and leave too small a variance. Maximising
     this instead is a step of EM, which leads towards the mode with those effects integrated out.
     """
 
-    def among_them(values: Array) -> tuple[Any, Array]:
-        whole = point.copy()
-        whole[places] = values
-        value, gradient = objective(whole)[:2]
-        return value, gradient[places]
+    def among_them(values: Array) -> Evaluation:
+        moved = point.copy()
+        moved[places] = values
+        evaluation = objective(moved)
+        return Evaluation(evaluation.value, evaluation.gradient[places])
 
     root = _whitening(among_them, point[places], 0.1 * np.eye(len(places)), widest=1.0)
     step = np.zeros(len(point))
     step[places] = root @ np.random.default_rng(0).choice([-1.0, 1.0], len(places))
 
-    def averaged(at: Array) -> tuple[Any, Array]:
-        above, below = objective(at + step), objective(at - step)
-        return (above[0] + below[0]) / 2, (above[1] + below[1]) / 2
+    def averaged(centre: Array) -> Evaluation:
+        above, below = objective(centre + step), objective(centre - step)
+        return Evaluation((above.value + below.value) / 2, (above.gradient + below.gradient) / 2)
 
-    return averaged if np.isfinite(averaged(point)[0]) else objective
+    return averaged if np.isfinite(averaged(point).value) else objective
 
 
-def log_mass(objective: Objective, mode: Mode) -> float:
+def log_mass(objective: Density, mode: Mode) -> float:
     """Laplace's estimate of the mass round a mode, less a constant."""
     root = _whitening(objective, mode.point, mode.root, widest=1e4)
-    return mode.value + float(np.linalg.slogdet(root)[1])
+    return mode.value + float(np.linalg.slogdet(root).logabsdet)
 
 
-def _whitening(objective: Objective, point: Array, root: Array, widest: float) -> Array:
+def _whitening(objective: Density, point: Array, root: Array, widest: float) -> Array:
     inverse = np.linalg.inv(root)
     eigenvalues, vectors = np.linalg.eigh(inverse.T @ curvature(objective, point, root) @ inverse)
     # The symmetric root: unlike the eigenvectors, it varies smoothly with the data.

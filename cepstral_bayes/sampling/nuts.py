@@ -16,7 +16,8 @@ from numba import types
 
 from ..errors import InputError
 from ..solvers.algebra import Array, Cells
-from ..solvers.native import call_back, empty, given, helper, kernel
+from ..solvers.intrinsics import call_back, empty
+from ..solvers.native import helper, kernel, read_only
 from .tape import TAPE_TYPES, Recordable, execute
 from .transport import MAP_TYPES, TransportMap, transport
 
@@ -57,12 +58,12 @@ class Transition(NamedTuple):
 @helper
 def _turns_back(states: Array, first: int, second: int, direction: int) -> bool:
     """Whether the states at these two times, the second further in `direction`, draw together."""
-    at_first, at_second = 0.0, 0.0
+    first_speed, second_speed = 0.0, 0.0
     for i in range(states.shape[2]):
-        apart = direction * (states[_POSITION, second, i] - states[_POSITION, first, i])
-        at_first += apart * states[_MOMENTUM, first, i]
-        at_second += apart * states[_MOMENTUM, second, i]
-    return at_first < 0 or at_second < 0
+        separation = direction * (states[_POSITION, second, i] - states[_POSITION, first, i])
+        first_speed += separation * states[_MOMENTUM, first, i]
+        second_speed += separation * states[_MOMENTUM, second, i]
+    return first_speed < 0 or second_speed < 0
 
 
 @helper
@@ -86,10 +87,10 @@ def _leap(
     z, by_point, before = states[_POSITION, end], empty(size), start
     for _ in range(pieces):
         for i in range(size):
-            was = states[_POSITION, before, i]
-            half = states[_MOMENTUM, before, i] + kick * (states[_GRADIENT, before, i] + was)
-            z[i] = cosine * was + sine * half
-            states[_MOMENTUM, end, i] = cosine * half - sine * was
+            origin = states[_POSITION, before, i]
+            half = states[_MOMENTUM, before, i] + kick * (states[_GRADIENT, before, i] + origin)
+            z[i] = cosine * origin + sine * half
+            states[_MOMENTUM, end, i] = cosine * half - sine * origin
         point, log_jacobian = transport(z, z[:0], *coordinates)
         for i in range(size):
             memory[i] = point[i]
@@ -99,7 +100,7 @@ def _leap(
             position = execute(code, indices, memory, position + 1)
         for i in range(size):
             by_point[i] = memory[results[1 + i]]
-        gradient = transport(z, by_point, *coordinates)[0]
+        gradient, _ = transport(z, by_point, *coordinates)
         value = np.nan if failed else memory[results[0]] + log_jacobian
         energy, before = -value, end
         for i in range(size):
@@ -113,8 +114,8 @@ def _leap(
 
 
 @kernel(
-    *(types.float64[:, :, ::1], types.float64[:, ::1], types.float64, given(2)),
-    *(*TAPE_TYPES, given(1, types.int64), types.int64, types.Tuple(MAP_TYPES)),
+    *(types.float64[:, :, ::1], types.float64[:, ::1], types.float64, read_only(2)),
+    *(*TAPE_TYPES, read_only(1, types.int64), types.int64, types.Tuple(MAP_TYPES)),
 )
 def _transition(
     states: Array,
@@ -143,8 +144,8 @@ def _transition(
         direction = 1 if uniforms[depth, 0] < 0.5 else -1
         edge, far_edge = (latest, earliest) if direction > 0 else (earliest, latest)
         length, weight, onward = 1 << depth, 0.0, direction * step
-        for made in range(1, length + 1):
-            now, pieces = edge + direction * made, 1
+        for leap in range(1, length + 1):
+            now, pieces = edge + direction * leap, 1
             steps += 1
             while True:
                 gradients += pieces
@@ -166,13 +167,13 @@ def _transition(
                 gradients += pieces
                 if _leap(states, heights, now, spare, -onward, pieces, density, coordinates):
                     return chosen, gradients, depth, False, False, accepted / steps
-            if made == 1:
+            if leap == 1:
                 on_entering = gradients
             if gradients - on_entering >= most_gradients:
                 return chosen, gradients, depth, False, True, accepted / steps
             # Each subtree that ends here, and the joins of its halves. Last of all, the whole tree.
             span = 2
-            while made % span == 0:
+            while leap % span == 0:
                 first, middle = now - direction * (span - 1), now - direction * (span // 2)
                 if (
                     _turns_back(states, first, now, direction)
@@ -184,8 +185,8 @@ def _transition(
         end = edge + direction * length
         if uniforms[depth, 1] * total_weight < weight:
             left = uniforms[depth, 2] * weight
-            for made in range(1, length + 1):
-                chosen = edge + direction * made
+            for leap in range(1, length + 1):
+                chosen = edge + direction * leap
                 left -= np.exp(start_energy - heights[_ENERGY, chosen])
                 if not left > 0:
                     break
@@ -202,7 +203,7 @@ def _transition(
     return chosen, gradients, len(uniforms), False, True, accepted / steps
 
 
-def _read_only(array: np.ndarray) -> np.ndarray:
+def _frozen(array: np.ndarray) -> np.ndarray:
     view = array.view()
     view.flags.writeable = False
     return view
@@ -219,12 +220,12 @@ class Nuts:
         rng: np.random.Generator,
     ) -> None:
         self._function, self._coordinates, self._rng = function, coordinates, rng
-        size, self._depth = len(coordinates.order), min(max_treedepth, _DEEPEST)
+        size, self._depth = coordinates.size, min(max_treedepth, _DEEPEST)
         self.step_size = min(size**-0.25, _LONGEST_STEP)
         self._states = np.empty((3, 2 * 2**self._depth, size))
         self._heights = np.empty((2, 2 * 2**self._depth))
-        self._density = function.taped(transport(np.zeros(size), np.zeros(0), *coordinates)[0])
-        self._map = tuple(_read_only(array) for array in coordinates)
+        self._density = function.taped(coordinates.point(np.zeros(size)))
+        self._map = tuple(_frozen(array) for array in coordinates)
         self._error: BaseException | None = None
         self._callback = _CALLBACK(self._call)
         self._address = ctypes.cast(self._callback, ctypes.c_void_p).value
@@ -241,12 +242,12 @@ class Nuts:
         return 0
 
     def start(self) -> State:
-        size = len(self._coordinates.order)
+        size = self._coordinates.size
         for attempt in range(_MOST_STARTS):
             z = self._rng.uniform(-1, 1, size) * 0.9**attempt
-            value, gradient, *_ = self._coordinates.density(self._function, z)
-            if np.isfinite(value) and np.isfinite(gradient).all():
-                return State(z, value, gradient)
+            evaluation = self._coordinates.density(self._function, z)
+            if evaluation.finite:
+                return State(z, evaluation.value, evaluation.gradient)
         raise InputError("The log-density is not finite near its mode. Check the priors' units.")
 
     def transition(self, state: State) -> Transition:
@@ -256,7 +257,7 @@ class Nuts:
         states[:, 0] = state.z, momentum, state.gradient
         start_energy = momentum @ momentum / 2 - state.value
         heights[:, 0] = state.value, start_energy
-        tape, results, _ = self._density
+        tape, results = self._density.tape, self._density.results
         chosen, steps, depth, diverged, too_deep, acceptance = _transition(
             states, heights, step, uniforms[1:], *tape, results, self._address, self._map
         )
@@ -264,8 +265,17 @@ class Nuts:
             raise self._error
         z, _, gradient = states[:, chosen].copy()
         value, energy = heights[:, chosen].tolist()
-        statistics = diverged, steps, depth, too_deep, energy, energy - start_energy, step
-        return Transition(State(z, value, gradient), *statistics, acceptance)
+        return Transition(
+            state=State(z, value, gradient),
+            diverging=diverged,
+            n_steps=steps,
+            tree_depth=depth,
+            reached_max_treedepth=too_deep,
+            energy=energy,
+            energy_error=energy - start_energy,
+            step_size=step,
+            acceptance_rate=acceptance,
+        )
 
 
 def prepare(function: Recordable, coordinates: TransportMap) -> None:

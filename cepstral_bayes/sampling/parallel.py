@@ -29,12 +29,16 @@ def can_fork() -> bool:
     return sys.platform == "linux" and not multiprocessing.current_process().daemon
 
 
+def _shared_integers(count: int) -> np.ndarray:
+    """Zeros, which forked workers can write to."""
+    return np.frombuffer(mmap.mmap(-1, 8 * max(count, 1)), dtype="int64")
+
+
 def run_chains[R](
     chain: Callable[[int, Progress], R], count: int, cores: int, steps: int, bar: Bar
 ) -> tuple[list[R], bool]:
     """The results of the chains that started, in order, and whether they were interrupted."""
-    # Each chain's progress, then the flag that stops them all.
-    shared = np.frombuffer(mmap.mmap(-1, 8 * (count + 1)), dtype="int64")
+    steps_made, stop = _shared_integers(count), _shared_integers(1)
     forked, parent = cores > 1 and can_fork(), os.getpid()
 
     def run_share(first: int, pipe: Connection) -> None:
@@ -48,10 +52,10 @@ def run_chains[R](
                 def progress(done: int, i: int = i) -> bool:
                     if forked and os.getppid() != parent:
                         os._exit(1)
-                    shared[i] = done
-                    return bool(shared[-1])
+                    steps_made[i] = done
+                    return bool(stop.any())
 
-                if not shared[-1]:
+                if not stop.any():
                     results[i] = chain(i, progress)
         except BaseException as error:
             results = error
@@ -64,7 +68,7 @@ def run_chains[R](
 
     start: Any = multiprocessing.get_context("fork").Process if forked else threading.Thread
     waiting, workers = [], []
-    found: dict[int, R] = {}
+    finished: dict[int, R] = {}
     try:
         for first in range(cores):
             receiver, sender = multiprocessing.Pipe(duplex=False)
@@ -76,17 +80,18 @@ def run_chains[R](
         while waiting:
             try:
                 ready = wait(waiting, timeout=0.2)
-                bar.set(int(shared[:-1].sum()), count * steps)
+                bar.set(int(steps_made.sum()), count * steps)
             except KeyboardInterrupt:
-                if shared[-1]:
+                if stop.any():
                     raise
-                shared[-1], ready = 1, []
+                stop.fill(1)
+                ready = []
             for pipe in ready:
                 waiting.remove(pipe)  # type: ignore[arg-type]
-                found |= _received(pipe)
-        return [found[i] for i in sorted(found)], bool(shared[-1])
+                finished |= _received(pipe)
+        return [finished[i] for i in sorted(finished)], bool(stop.any())
     finally:
-        shared[-1] = 1
+        stop.fill(1)
         for receiver in waiting:
             receiver.close()  # or a thread would wait for ever to send its draws
         for worker in workers:
@@ -98,12 +103,12 @@ def run_chains[R](
 def in_parallel[T, R](work: Callable[[T], R], items: Sequence[T], cores: int, bar: Bar) -> list[R]:
     """`work` on every item, side by side."""
 
-    def one(number: int, progress: Progress) -> R:
+    def work_on(number: int, progress: Progress) -> R:
         result = work(items[number])
         progress(1)
         return result
 
-    results, interrupted = run_chains(one, len(items), cores, 1, bar)
+    results, interrupted = run_chains(work_on, len(items), cores, 1, bar)
     if interrupted:
         raise KeyboardInterrupt("Interrupted before any draw was kept.")
     return results

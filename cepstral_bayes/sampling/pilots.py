@@ -1,7 +1,6 @@
 """Short runs that find coordinates in which a posterior is easy to sample."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -9,19 +8,19 @@ from ..progress import Bar
 from ..solvers.algebra import Array
 from .chains import Settings, least_ess
 from .corrected import Sampler, Verdict
+from .density import Evaluation
 from .mode import Mode, find_mode
 from .tape import Recordable
 from .transport import TransportMap, fit_transport_map, mismatch
 from .variance_share import VarianceShare
 
-# The mismatches with a standard normal that call for a pilot run, and for a second one: a pilot
-# in poor coordinates misses the tails.
-_PILOT_ABOVE, _SECOND_ABOVE = 0.2, 2.0
-# Each pilot's tree depth. Those after the second run only while the last had too small an ESS.
-_DEPTHS, _ENOUGH_ESS = (4, 4, 5, 6, 6), 30
+_PILOT_ABOVE = 0.2  # the mismatch with a standard normal that is worth a pilot run
+_SECOND_ABOVE = 2.0  # and a second one: a pilot in poor coordinates misses the tails
+_DEPTHS = (4, 4, 5, 6, 6)  # each pilot's tree depth: a deeper one explores more, at twice the cost
+_ENOUGH_ESS = 30  # a pilot with less is followed by another
 _LEAST_CURVATURE = 0.3  # where a standard normal's is 1
-_USUAL_DRAWS = 250
-_TUNE = 30
+_USUAL_DRAWS = 250  # in each of two chains: more fit better coordinates
+_TUNE = 30  # only the step size is tuned
 
 
 class Pilots:
@@ -62,41 +61,44 @@ class Pilots:
             # First, since it decides how much the data say of all the others.
             self._leading = leading[np.argsort(~np.isin(leading, share.places), kind="stable")]
 
-    def run(self, function: Recordable, shown: Any, draws: int = _USUAL_DRAWS) -> Array:
+    def run(self, function: Recordable, progressbar: bool, draws: int = _USUAL_DRAWS) -> Array:
         """Make one more run, of two chains of so many draws, and return them."""
         depth = _DEPTHS[min(self._runs, len(_DEPTHS) - 1)]
         settings = Settings(draws, _TUNE, 2, min(self._cores, 2), max_treedepth=depth)
-        with Bar("Learning the posterior's shape", shown) as bar:
-            seen = Sampler(function, self.coordinates, _with_gradient).run(settings, self._rng, bar)
-        if seen.interrupted:
+        with Bar("Learning the posterior's shape", progressbar) as bar:
+            pilot = Sampler(function, self.coordinates, _with_gradient).run(
+                settings, self._rng, bar
+            )
+        if pilot.interrupted:
             raise KeyboardInterrupt("Interrupted while tuning, before any draw was made.")
-        points, self._runs = np.concatenate(seen.points), self._runs + 1
-        ess = least_ess(seen.points)
+        points, self._runs = np.concatenate(pilot.points), self._runs + 1
+        ess = least_ess(pilot.points)
         self.efficiency = ess / len(points)
         if self.curved:
-            self.refit(points, np.concatenate(seen.records))
+            self.refit(points, np.concatenate(pilot.records))
             explored_tails = self._runs > 1 or self._misfit <= _SECOND_ABOVE
             self.settled = (explored_tails and ess >= _ENOUGH_ESS) or self._runs >= len(_DEPTHS)
         return points
 
     def refit(self, points: Array, gradients: Array) -> None:
-        shape = self._blocks, self._leading, self._share
-        self.coordinates = fit_transport_map(points, gradients, *shape)
+        self.coordinates = fit_transport_map(
+            points, gradients, self._blocks, self._leading, self._share
+        )
 
-    def settle(self, function: Recordable, shown: Any) -> None:
+    def settle(self, function: Recordable, progressbar: bool) -> None:
         while not self.settled:
-            self.run(function, shown)
+            self.run(function, progressbar)
 
 
 def _too_narrow(function: Recordable, mode: Mode) -> bool:
     """Whether the posterior is far wider than the mode's root allows, if only in one direction."""
     axes, sds, _ = np.linalg.svd(mode.root)
     for step in (axes * sds).T[sds > 0.99 * sds.max(initial=0)]:
-        change = function(mode.point - step)[1] - function(mode.point + step)[1]
+        change = function(mode.point - step).gradient - function(mode.point + step).gradient
         if change @ step / 2 < _LEAST_CURVATURE:
             return True
     return False
 
 
-def _with_gradient(outputs: Sequence[Array]) -> Verdict:
-    return Verdict(0.0, lambda *_: outputs[1])
+def _with_gradient(evaluation: Evaluation) -> Verdict:
+    return Verdict(0.0, lambda *_: evaluation.gradient)

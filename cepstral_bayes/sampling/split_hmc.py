@@ -1,11 +1,18 @@
 """Hamiltonian Monte Carlo that solves the standard normal part of a density exactly."""
 
-from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..solvers.algebra import Array
-from .transport import Density, TransportMap
+from .density import Density
+from .transport import TransportMap
+
+
+class Move(NamedTuple):
+    z: Array
+    evaluation: Any  # the density's own, at z
+    acceptance_rate: float
 
 
 def trajectory(
@@ -15,23 +22,23 @@ def trajectory(
     angle: float,
     steps: int,
     rng: np.random.Generator,
-) -> tuple[Array, Sequence[Array], float]:
-    """One Metropolised trajectory: its end, the density's outputs there, and its chance."""
+) -> Move:
+    """One Metropolised trajectory, which turns a standard normal through `angle`."""
     # The centre must not depend on the current point, or the move would not be reversible.
-    centre = coordinates.density(density, np.zeros(len(start)))[1]
-    first = found = coordinates.density(density, start)
+    centre = coordinates.density(density, np.zeros(len(start))).gradient
+    first = last = coordinates.density(density, start)
     z, momentum = start - centre, rng.standard_normal(len(start))
-    energy, size = momentum @ momentum / 2 - first[0], angle / steps
+    energy, size = momentum @ momentum / 2 - first.value, angle / steps
     for _ in range(steps):
-        momentum = momentum + size / 2 * (found[1] + z)
+        momentum = momentum + size / 2 * (last.gradient + z)
         z, momentum = (
             z * np.cos(size) + momentum * np.sin(size),
             momentum * np.cos(size) - z * np.sin(size),
         )
-        found = coordinates.density(density, centre + z)
-        momentum = momentum + size / 2 * (found[1] + z)
-    gain = energy - (momentum @ momentum / 2 - found[0])
-    chance = float(np.exp(np.minimum(gain, 0.0))) if np.isfinite(gain) else 0.0
-    if rng.random() < chance:
-        return centre + z, found[3], chance
-    return start, first[3], chance
+        last = coordinates.density(density, centre + z)
+        momentum = momentum + size / 2 * (last.gradient + z)
+    gain = energy - (momentum @ momentum / 2 - last.value)
+    acceptance_rate = float(np.exp(np.minimum(gain, 0.0))) if np.isfinite(gain) else 0.0
+    if rng.random() < acceptance_rate:
+        return Move(centre + z, last.at_point, acceptance_rate)
+    return Move(start, first.at_point, acceptance_rate)

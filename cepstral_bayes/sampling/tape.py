@@ -4,14 +4,16 @@ The kernel is compiled once, so a new model costs no compilation. Each instructi
 run of numbers, which leaves the interpreting a small share of the time.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from numba import types
 
 from ..solvers.algebra import Array, Cells
-from ..solvers.native import gemm_nn, gemm_nt, gemm_tn, given, kernel, reshaped
+from ..solvers.intrinsics import gemm_nn, gemm_nt, gemm_tn, reshaped
+from ..solvers.native import kernel, read_only
+from .density import Evaluation
 
 # An instruction is a row: its operation, where its result starts, the result's length, and four
 # arguments. For the elementwise operations, the arguments are where the operands start.
@@ -24,6 +26,8 @@ MATRIX_VECTOR, VECTOR_MATRIX = 24, 25  # arguments: the matrix, the vector, the 
 PRODUCT_NN, PRODUCT_NT, PRODUCT_TN = 26, 27, 28  # left, right, the inner length, the result's rows
 CALL = 29  # stop, so that Python can make the call that the first argument numbers
 WIDTH = 7
+OPERATION = 0  # the columns of an instruction that Python reads
+FIRST_ARGUMENT = 3
 
 
 class Tape(NamedTuple):
@@ -41,15 +45,15 @@ class TapedDensity(NamedTuple):
 
 
 class Recordable(Protocol):
-    """Gives a log-density, its gradient and any further outputs; and can run without Python."""
+    """A `Density` that can also run without Python."""
 
-    def __call__(self, point: Array) -> Sequence[Array]: ...
+    def __call__(self, point: Array) -> Evaluation: ...
 
     def taped(self, point: Array) -> TapedDensity:
         """A tape of the caller's own, recorded at this point if there is none yet."""
 
 
-TAPE_TYPES = given(2, types.int64), given(1, types.int64), types.float64[::1]
+TAPE_TYPES = read_only(2, types.int64), read_only(1, types.int64), types.float64[::1]
 
 
 @kernel(*TAPE_TYPES, types.int64)

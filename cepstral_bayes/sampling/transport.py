@@ -5,7 +5,7 @@ triangular: each coordinate's mean and scale depend on the leading ones before i
 It is an exact change of variables, so a poor fit costs speed and never accuracy.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +13,16 @@ from numba import types
 from scipy import optimize, special
 
 from ..solvers.algebra import Array, Cells
-from ..solvers.native import empty, given, kernel
+from ..solvers.intrinsics import empty
+from ..solvers.native import kernel, read_only
+from .density import Density, Transformed
 from .variance_share import VarianceShare
 
-Density = Callable[[Array], Sequence[Array]]
-_MOST_LEADING = 8
+_MOST_LEADING = 8  # more follow more curvature, and need a longer pilot to be fitted
 # Curvature and scale level off beyond about this many sds, where the pilot run saw nothing.
 _REACH = 2.5
+_FITTING_ROUNDS = 3  # each fits a block's means and scales, given its root
+_SCALE_RIDGE = 10  # a larger one trusts a pilot's few draws less on how a scale changes
 
 
 class TransportMap(NamedTuple):
@@ -52,21 +55,35 @@ class TransportMap(NamedTuple):
             *map(np.ascontiguousarray, share or VarianceShare.none()),
         )
 
-    def density(self, function: Density, z: Array) -> tuple[float, Array, Array, Sequence[Array]]:
-        """The log-density and its gradient in `z`, the point it stands for, and its outputs."""
+    @property
+    def size(self) -> int:
+        return len(self.order)
+
+    def point(self, z: Array) -> Array:
+        point, _ = transport(z, z[:0], *self)
+        return point
+
+    def density(self, function: Density, z: Array) -> Transformed:
         point, log_jacobian = transport(z, z[:0], *self)
-        outputs = function(point)
-        gradient = transport(z, outputs[1], *self)[0]
-        return float(outputs[0]) + log_jacobian, gradient, point, outputs
+        evaluation = function(point)
+        gradient, _ = transport(z, evaluation.gradient, *self)
+        return Transformed(float(evaluation.value) + log_jacobian, gradient, point, evaluation)
 
 
 MAP_TYPES = (
-    *(given(2), given(2, types.int64), given(3), given(2), given(2), given(1, types.int64)),
-    *(given(2, types.int64), given(2), given(2)),
+    *(
+        read_only(2),
+        read_only(2, types.int64),
+        read_only(3),
+        read_only(2),
+        read_only(2),
+        read_only(1, types.int64),
+    ),
+    *(read_only(2, types.int64), read_only(2), read_only(2)),
 )
 
 
-@kernel(given(1), given(1), *MAP_TYPES)
+@kernel(read_only(1), read_only(1), *MAP_TYPES)
 def transport(
     z: Array,
     by_point: Array,
@@ -145,10 +162,10 @@ def transport(
 
 def mismatch(function: Density, coordinates: TransportMap, rng: np.random.Generator) -> float:
     """The mean square, a coordinate, by which the gradient differs from a standard normal's."""
-    trials = rng.standard_normal((24, len(coordinates.order)))
+    trials = rng.standard_normal((24, coordinates.size))
     if not trials.size:
         return 0.0
-    errors = [coordinates.density(function, z)[1] + z for z in trials]
+    errors = [coordinates.density(function, z).gradient + z for z in trials]
     return float(np.nan_to_num(np.mean(np.square(errors)), nan=np.inf))
 
 
@@ -170,7 +187,7 @@ def fit_transport_map(
     order = np.concatenate([np.r_[first, np.setdiff1d(block, first)] for block, first in pairs])
     counts = [min(len(first), _MOST_LEADING) for first in leading_by_block]
     margins, inner, scores = _unskew(points[:, order], gradients[:, order])
-    found = TransportMap(
+    fitted = TransportMap(
         np.zeros((size, size)),
         np.zeros((size, 2), np.int64),
         np.zeros((size, max(counts) + 1, max(counts) + 1)),
@@ -181,12 +198,12 @@ def fit_transport_map(
     )
     start = 0
     for block, count in zip(blocks, counts, strict=True):
-        own = slice(start, start + len(block))
-        found.leaders[own] = start, count
-        arrays = found.root[own, own], found.curves[own], found.slopes[own]
-        _fit_triangle(inner[:, own], scores[:, own], count, *arrays)
-        start = own.stop
-    return found
+        span = slice(start, start + len(block))
+        fitted.leaders[span] = start, count
+        arrays = fitted.root[span, span], fitted.curves[span], fitted.slopes[span]
+        _fit_triangle(inner[:, span], scores[:, span], count, *arrays)
+        start = span.stop
+    return fitted
 
 
 def _fit_triangle(
@@ -212,12 +229,12 @@ def _fit_triangle(
         curves[block, last, last], curves[block, :start, last] = constant[:, 0], bends
         curves[block, first, second] = squares
         slopes[block, :start], slopes[block, last : last + start] = linear, scales.T
-        own, square = scores[:, block], curves[block, :start, :start]
-        by_soft = own @ bends + np.einsum(
-            "ni,iab,nb->na", own, square + square.swapaxes(1, 2), soft, optimize=True
+        block_scores, square = scores[:, block], curves[block, :start, :start]
+        by_soft = block_scores @ bends + np.einsum(
+            "ni,iab,nb->na", block_scores, square + square.swapaxes(1, 2), soft, optimize=True
         )
-        by_soft += (own * (inner[:, block] - features @ means) + 1) @ scales.T
-        scores[:, :start] += own @ linear + by_soft * (1 - (soft / _REACH) ** 2)
+        by_soft += (block_scores * (inner[:, block] - features @ means) + 1) @ scales.T
+        scores[:, :start] += block_scores @ linear + by_soft * (1 - (soft / _REACH) ** 2)
 
 
 def _unskew(points: Array, gradients: Array) -> tuple[Array, Array, Array]:
@@ -245,35 +262,39 @@ def _fit_block(
     whitening = np.linalg.cholesky(np.linalg.inv((features.T @ features + np.diag(ridge)) / count))
     means = whitening @ whitening.T @ features.T @ values / count
     scales = np.zeros((soft.shape[1], width))
-    for last in (False, False, False, True):
+
+    def best_root(means: Array, scales: Array) -> Array:
         spread = np.exp(soft @ scales)
-        root = root_between((values - features @ means) / spread, scores * spread)
-        if last:
-            break
+        return root_between((values - features @ means) / spread, scores * spread)
+
+    def improved(old_means: Array, old_scales: Array) -> tuple[Array, Array]:
+        root = best_root(old_means, old_scales)
         inverse = np.linalg.inv(root)
 
-        def unpack(step: Array, base: Array = means, root: Array = root) -> tuple[Array, Array]:
-            step = step.reshape(-1, width)
-            return base + whitening @ step[: len(base)] @ root.T, step[len(base) :]
+        def unpack(step: Array) -> tuple[Array, Array]:
+            mean_step, scales = np.split(step.reshape(-1, width), [len(old_means)])
+            return old_means + whitening @ mean_step @ root.T, scales
 
-        def loss(step: Array, root: Array = root, inverse: Array = inverse) -> tuple[float, Array]:
+        def loss(step: Array) -> tuple[float, Array]:
             means, scales = unpack(step)
             spread = np.exp(np.clip(soft @ scales, -20, 20))
             inner, pulled = (values - features @ means) / spread, scores * spread
             error = inner @ inverse.T + pulled @ root
             by_inner, by_pulled = error @ inverse, error @ root.T
             by_means = -features.T @ (by_inner / spread) + ridge[:, None] * means
-            by_scales = soft.T @ (by_pulled * pulled - by_inner * inner) + 10 * scales
-            value = np.sum(error**2) + np.sum(ridge[:, None] * means**2) + 10 * np.sum(scales**2)
-            return value / (2 * count), np.vstack(
-                [whitening.T @ by_means @ root, by_scales]
-            ).ravel() / count
+            by_scales = soft.T @ (by_pulled * pulled - by_inner * inner) + _SCALE_RIDGE * scales
+            value = np.sum(error**2) + np.sum(ridge[:, None] * means**2)
+            value += _SCALE_RIDGE * np.sum(scales**2)
+            gradient = np.vstack([whitening.T @ by_means @ root, by_scales])
+            return value / (2 * count), gradient.ravel() / count
 
-        start = np.vstack([np.zeros(means.shape), scales]).ravel()
-        means, scales = unpack(
-            optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options={"maxiter": 40}).x
-        )
-    return means, scales, root
+        start = np.vstack([np.zeros(old_means.shape), old_scales]).ravel()
+        step = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options={"maxiter": 40})
+        return unpack(step.x)
+
+    for _ in range(_FITTING_ROUNDS):
+        means, scales = improved(means, scales)
+    return means, scales, best_root(means, scales)
 
 
 def root_between(values: Array, scores: Array) -> Array:

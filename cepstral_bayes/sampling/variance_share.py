@@ -24,7 +24,7 @@ class VarianceShare(NamedTuple):
     slopes: Array
 
     @classmethod
-    def near(
+    def tangent_at(
         cls, point: Array, places: np.ndarray, log_variances: Callable[[Array], Array]
     ) -> "VarianceShare":
         """The change whose lines touch `log_variances` at a point."""

@@ -4,19 +4,8 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from .native import (
-    empty,
-    gemm_nn,
-    gemm_nt,
-    given,
-    helper,
-    kernel,
-    lauum,
-    potrf,
-    reshaped,
-    trtri,
-    zeros,
-)
+from .intrinsics import empty, gemm_nn, gemm_nt, lauum, potrf, reshaped, trtri, zeros
+from .native import helper, kernel, read_only
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -54,7 +43,7 @@ def invert(matrix: Array, root: Array) -> float:
     return log_det
 
 
-@kernel(given(2), types.float64[:, ::1])
+@kernel(read_only(2), types.float64[:, ::1])
 def inverse_root(matrix: Array, root: Array) -> float:
     """Write the inverse Cholesky factor into `root`. Return the log-determinant, or inf.
 
@@ -98,7 +87,7 @@ def inverse_root(matrix: Array, root: Array) -> float:
     return log_det
 
 
-@kernel(given(3), types.boolean)
+@kernel(read_only(3), types.boolean)
 def each_oriented(fields: Array, transposed: bool) -> Array:
     """A contiguous copy of fields (k, rows, cols), or of their transposes."""
     count, rows, cols = fields.shape
@@ -114,7 +103,7 @@ def each_oriented(fields: Array, transposed: bool) -> Array:
     return copy
 
 
-@kernel(given(2), types.boolean)
+@kernel(read_only(2), types.boolean)
 def oriented(matrix: Array, transposed: bool) -> Array:
     return each_oriented(reshaped(matrix, 1, len(matrix), matrix.shape[1]), transposed)[0]
 
@@ -129,10 +118,10 @@ def waves(size: int, first: int, count: int, others: int) -> tuple[Array, Array]
         cos_table[size - i], sin_table[size - i] = cos_table[i], -sin_table[i]
     cos, sin = empty(count, others), empty(count, others)
     for i in range(count):
-        at, step = 0, (first + i) % size
+        phase, step = 0, (first + i) % size
         for j in range(others):
-            cos[i, j], sin[i, j] = cos_table[at], sin_table[at]
-            at += step if at + step < size else step - size
+            cos[i, j], sin[i, j] = cos_table[phase], sin_table[phase]
+            phase += step if phase + step < size else step - size
     return cos, sin
 
 
@@ -148,7 +137,7 @@ def normal_residuals(gram: Array, variances: Array, weights: Array) -> Array:
     return residuals
 
 
-@kernel(given(2), given(1))
+@kernel(read_only(2), read_only(1))
 def evidence(gram: Array, variances: Array) -> tuple[float, Array]:
     """Integrate zero-mean Gaussian coefficients out of a Gaussian likelihood.
 
@@ -190,7 +179,7 @@ def evidence(gram: Array, variances: Array) -> tuple[float, Array]:
     return deviance, moments
 
 
-@kernel(given(3, types.boolean), types.int64)
+@kernel(read_only(3, types.boolean), types.int64)
 def run_end(observed: Mask, start: int) -> int:
     """The first replicate after `start` whose gaps differ from those of `start`."""
     count, rows, cols = observed.shape
@@ -202,7 +191,7 @@ def run_end(observed: Mask, start: int) -> int:
     return count
 
 
-@kernel(types.float64, given(2), given(2), given(2, types.boolean))
+@kernel(types.float64, read_only(2), read_only(2), read_only(2, types.boolean))
 def gaussian_log_density(log_det: float, field: Array, solved: Array, observed: Mask) -> float:
     """A field's log-density from a solver's output; -inf rather than NaN."""
     deviance = log_det
@@ -213,7 +202,7 @@ def gaussian_log_density(log_det: float, field: Array, solved: Array, observed: 
     return -0.5 * deviance if finite(deviance) else -np.inf
 
 
-@kernel(types.float64, given(3), given(3))
+@kernel(types.float64, read_only(3), read_only(3))
 def gram_matrix(log_det: float, fields: Array, solved: Array) -> Array:
     """Products of the fields under the precision. The fields hold no NaN."""
     count, size = len(fields), fields.shape[1] * fields.shape[2]
@@ -223,7 +212,7 @@ def gram_matrix(log_det: float, fields: Array, solved: Array) -> Array:
     return gram
 
 
-@kernel(given(2), given(3))
+@kernel(read_only(2), read_only(3))
 def mix(weights: Array, fields: Array) -> Array:
     """(weights + weights') @ fields, along the first axis."""
     count, size = len(fields), fields.shape[1] * fields.shape[2]

@@ -34,12 +34,9 @@ class AxisBands:
         band, nodes, mixing = (
             cls._short(length) if length < _SHORTEST else cls._long(length, finest)
         )
-        return cls(
-            band,
-            nodes + np.pi * alternating,
-            mixing,
-            np.resize([1.0, 1.0 - 2 * alternating], length),
-        )
+        if alternating:
+            return cls(band, nodes + np.pi, mixing, np.resize([1.0, -1.0], length))
+        return cls(band, nodes, mixing, np.ones(length))
 
     @staticmethod
     def _short(length: int) -> tuple[np.ndarray, Array, Array]:

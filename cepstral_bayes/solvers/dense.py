@@ -4,10 +4,11 @@ import numpy as np
 from numba import types
 
 from .algebra import Array, Mask, finite, invert
-from .native import empty, gemm_nn, given, integer_zeros, kernel, zeros
+from .intrinsics import empty, gemm_nn, integer_zeros, zeros
+from .native import kernel, read_only
 
 
-@kernel(given(2), given(3), given(2, types.boolean), types.boolean)
+@kernel(read_only(2), read_only(3), read_only(2, types.boolean), types.boolean)
 def dense_solve(
     acf: Array, fields: Array, observed: Mask, gradient: bool
 ) -> tuple[float, Array, Array, Array]:

@@ -1,5 +1,7 @@
 """Sample statistics of a zero-mean field, in which NaN is a gap."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import fft
 
@@ -57,8 +59,14 @@ def semivariance(field: Array, lag: tuple[int, int]) -> float:
     return float(squares.sum(where=known) / (2 * known.sum())) if known.any() else np.nan
 
 
-def moran_moments(field: Array) -> tuple[float, float, float]:
-    """Moran's I with binary rook weights, and its mean and variance for normal white noise."""
+class Moran(NamedTuple):
+    statistic: float
+    mean: float  # for normal white noise, as is the next
+    variance: float
+
+
+def moran_moments(field: Array) -> Moran:
+    """Moran's I with binary rook weights."""
     seen = np.isfinite(field)
     count, centred = int(seen.sum()), np.where(seen, field - np.nanmean(field), 0.0)
     padded = np.pad(seen, 1).astype(float)
@@ -67,9 +75,10 @@ def moran_moments(field: Array) -> tuple[float, float, float]:
     ) * seen
     links, mean = neighbours.sum(), -1 / max(count - 1, 1)
     if not links:
-        return np.nan, mean, np.nan
+        return Moran(np.nan, mean, np.nan)
     products = 2 * (np.sum(centred[1:] * centred[:-1]) + np.sum(centred[:, 1:] * centred[:, :-1]))
     second = (2 * count**2 * links - 4 * count * np.sum(neighbours**2) + 3 * links**2) / (
         (count**2 - 1) * links**2
     )
-    return float(count / links * products / np.sum(centred**2)), mean, float(second - mean**2)
+    statistic = float(count / links * products / np.sum(centred**2))
+    return Moran(statistic, mean, float(second - mean**2))

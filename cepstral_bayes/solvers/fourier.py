@@ -84,8 +84,8 @@ def _window_log_det(acf: Array, rows: int, cols: int) -> tuple[float, Array]:
     """The log-determinant and its gradient, from windows grown until it stops changing."""
     gradient, previous, change = np.zeros(acf.shape), np.inf, np.inf
     for size in sorted({min(size, rows, cols) for size in (8, 12, 18, 27, 40)}):
-        near = (slice(rows - size, rows + size - 1), slice(cols - size, cols + size - 1))
-        local, no_data = np.ascontiguousarray(acf[near]), np.zeros((0, block_length(size)))
+        short_lags = (slice(rows - size, rows + size - 1), slice(cols - size, cols + size - 1))
+        local, no_data = np.ascontiguousarray(acf[short_lags]), np.zeros((0, block_length(size)))
         log_det, gram, inverses = window_terms(local, no_data, rows, cols)
         if not np.isfinite(log_det):
             return np.inf, gradient
@@ -98,7 +98,7 @@ def _window_log_det(acf: Array, rows: int, cols: int) -> tuple[float, Array]:
             'solver="levinson", or FieldModel, which has a solver for long ranges.',
             ApproximationWarning,
         )
-    gradient[near] = window_gradient(local, no_data, inverses, rows, cols, 1.0, gram)
+    gradient[short_lags] = window_gradient(local, no_data, inverses, rows, cols, 1.0, gram)
     return log_det, gradient
 
 

@@ -12,13 +12,15 @@ from scipy import fft
 
 from .algebra import Array, Cells, Mask, finite, gram_matrix, inverse_root
 from .interface import EXACT_KERNELS
+from .intrinsics import empty, gemm_nn, gemm_nt, gemm_tn, move, reshaped, zeros
 from .levinson import sweep
-from .native import empty, gemm_nn, gemm_nt, gemm_tn, given, helper, kernel, move, reshaped, zeros
+from .native import helper, kernel, read_only
 
 # A field that departs from its level in more than this share of the cells is kept whole.
 _DENSE_SHARE = 0.25
 # With more directions, the lag sums of all their pairs take longer to read than an FFT to run.
 _MOST_TABULATED = 20
+_ENTRY, _DEPTH, _SLOT, _FIRST, _STOP = range(5)  # the columns of `SparseFields.visits`
 
 
 class SparseFields(NamedTuple):
@@ -63,18 +65,19 @@ def _plan_visits(cells: Cells, owners: Cells, lines: int, width: int) -> tuple[C
     depths = np.minimum(cells // width, lines - 1 - cells // width)
     order = np.lexsort((owners, depths))
     visits = np.zeros((len(cells), 5), np.int64)
-    visits[:, 0], visits[:, 1] = order, depths[order]
+    visits[:, _ENTRY], visits[:, _DEPTH] = order, depths[order]
     left = np.bincount(owners)
     free: list[int] = []
     started: dict[int, tuple[int, int]] = {}
     for visit, owner in zip(visits, owners[order].tolist(), strict=True):
         if owner not in started:
-            started[owner] = (free.pop() if free else len(started), visit[1])
+            started[owner] = (free.pop() if free else len(started), visit[_DEPTH])
         slot, depth = started[owner]
-        visit[2] = slot
+        visit[_SLOT] = slot
         left[owner] -= 1
         if not left[owner]:
-            visit[3:] = np.searchsorted(cells, [depth * width, (lines - depth) * width])
+            reached = [depth * width, (lines - depth) * width]
+            visit[_FIRST], visit[_STOP] = np.searchsorted(cells, reached)
             free.append(slot)
             del started[owner]
     return visits, len(free)
@@ -109,7 +112,7 @@ def _add_half_of_sparse_products(taps: Array, fields: SparseFields, gram: Array)
     band, shares, sums = zeros(width, size), empty(size), zeros(fields.slots, size)
     start, length = -width, size
     for visit in range(len(visits)):
-        entry, depth, slot = visits[visit, 0], visits[visit, 1], visits[visit, 2]
+        entry, depth, slot = visits[visit, _ENTRY], visits[visit, _DEPTH], visits[visit, _SLOT]
         while start < depth * width:
             start += width
             length = size - 2 * start
@@ -127,9 +130,9 @@ def _add_half_of_sparse_products(taps: Array, fields: SparseFields, gram: Array)
             source, last = band[size - start - 1 - cell], np.uint64(length - 1)
             for i in range(np.uint64(length)):
                 target[i] += value * shares[i] * source[last - i]
-        if visits[visit, 3] < visits[visit, 4]:
+        if visits[visit, _FIRST] < visits[visit, _STOP]:
             source, target = sums[slot], gram[owners[entry]]
-            for e in range(np.uint64(visits[visit, 3]), np.uint64(visits[visit, 4])):
+            for e in range(np.uint64(visits[visit, _FIRST]), np.uint64(visits[visit, _STOP])):
                 target[np.uint64(owners[e])] += values[e] * source[np.uint64(cells[e])]
             for j in range(size):
                 source[j] = 0.0
@@ -149,11 +152,18 @@ def _add_transpose(matrix: Array) -> None:
             matrix[row, b] = matrix[b, row] = matrix[row, b] + matrix[b, row]
 
 
-_INTEGERS = given(1, types.int64)
-_SPARSE_FIELDS = (given(2), given(2), _INTEGERS, _INTEGERS, given(1), given(2, types.int64))
+_INTEGERS = read_only(1, types.int64)
+_SPARSE_FIELDS = (
+    read_only(2),
+    read_only(2),
+    _INTEGERS,
+    _INTEGERS,
+    read_only(1),
+    read_only(2, types.int64),
+)
 
 
-@kernel(given(2), types.int64, *_SPARSE_FIELDS, types.int64)
+@kernel(read_only(2), types.int64, *_SPARSE_FIELDS, types.int64)
 def sparse_gram(
     acf: Array,
     count: int,
@@ -201,7 +211,7 @@ def sparse_gram(
     return log_det, packed
 
 
-@kernel(given(2), _INTEGERS, types.float64[:, ::1])
+@kernel(read_only(2), _INTEGERS, types.float64[:, ::1])
 def add_block(block: Array, places: Cells, total: Array) -> None:
     """Add to the rows and columns `places` of `total`."""
     for a in range(len(places)):
@@ -214,7 +224,7 @@ class ExactGram:
     """Call it with an acf. A covariance that cannot be factorised has log-determinant inf."""
 
     def __init__(self, fields: Array, observed: Mask, method: str) -> None:
-        self._dense = fields, np.ascontiguousarray(observed)
+        self._fields, self._observed = fields, np.ascontiguousarray(observed)
         self._solve, self._count = EXACT_KERNELS[method], len(fields)
         self._sparse: SparseFields | None = None
         if method == "dense" or len(fields) + (~observed).sum() / 3 < min(observed.shape) / 2:
@@ -227,7 +237,7 @@ class ExactGram:
     def plus(self, fields: Array) -> "ExactGram":
         """That of its own fields plus these, with no need to plan the gaps again."""
         twin = copy.copy(self)
-        twin._dense = self._dense[0] + fields, self._dense[1]
+        twin._fields = self._fields + fields
         if self._sparse is not None:
             dense, mixing = self._sparse.dense, self._sparse.mixing
             rows = (fields.swapaxes(1, 2) if self._transposed else fields).reshape(len(fields), -1)
@@ -238,8 +248,9 @@ class ExactGram:
     def __call__(self, acf: Array) -> tuple[float, Array]:
         """The matrix is the caller's own."""
         if self._sparse is None:
-            log_det, _, solved, _ = self._solve(np.ascontiguousarray(acf), *self._dense, False)
-            return log_det, gram_matrix(log_det, self._dense[0], solved)
+            acf = np.ascontiguousarray(acf)
+            log_det, _, solved, _ = self._solve(acf, self._fields, self._observed, False)
+            return log_det, gram_matrix(log_det, self._fields, solved)
         acf = np.ascontiguousarray(acf.T if self._transposed else acf)
         return sparse_gram(acf, self._count, *self._sparse)
 
@@ -266,12 +277,12 @@ class ProjectedGram:
         self._mesh = tuple(fft.next_fast_len(n, real=True) for n in typical_acf.shape)
         self._lags = np.ix_(*(np.arange(n) - n // 2 for n in typical_acf.shape))
         typical, parts = self._eigenvalues(typical_acf), []
-        for own, most in zip(solves.swapaxes(0, 1), kept, strict=True):
-            waves = self._waves(own)
+        for field_solves, most in zip(solves.swapaxes(0, 1), kept, strict=True):
+            waves = self._waves(field_solves)
             energy = (waves * typical) @ waves.T
             sizes = np.sqrt(np.maximum(np.diag(energy), 1e-300))
             leading = _whitening(energy / np.outer(sizes, sizes))[-most:]
-            parts.append(np.tensordot(leading / sizes, own, 1))
+            parts.append(np.tensordot(leading / sizes, field_solves, 1))
         basis = np.concatenate(parts)
         waves = self._waves(basis)
         whitening = _whitening((waves * typical) @ waves.T)

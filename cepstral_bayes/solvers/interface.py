@@ -77,6 +77,12 @@ def choose_exact(observed: Mask, requested: str = "auto", fields: int = 1) -> st
     return method
 
 
+class _Solution(NamedTuple):
+    log_det: float
+    solved: Array  # the precision times the fields
+    variances: Array  # of each cell, given the other observed ones
+
+
 class ExactSolver:
     """Dense or block Levinson algebra on an acf of shape (2 rows - 1, 2 cols - 1)."""
 
@@ -87,13 +93,13 @@ class ExactSolver:
         self.observed = np.ascontiguousarray(observed, dtype=bool)
         self.method = choose_exact(self.observed, method)
 
-    def _run(self, fields: Array) -> tuple[float, Array, Array]:
+    def _run(self, fields: Array) -> _Solution:
         log_det, _, solved, variances = EXACT_KERNELS[self.method](
             self.acf, np.ascontiguousarray(fields, dtype=float), self.observed, False
         )
         if not np.isfinite(log_det):
             raise np.linalg.LinAlgError("The covariance is singular to working precision.")
-        return log_det, solved, variances
+        return _Solution(log_det, solved, variances)
 
     def _spread(self, weights: Array) -> Array:
         # On a mesh as large as the acf, nothing wraps round into the part that is kept.
@@ -107,7 +113,7 @@ class ExactSolver:
         return gaussian_log_density(log_det, np.ascontiguousarray(field), solved[0], self.observed)
 
     def solve(self, fields: Array) -> Array:
-        return self._run(fields)[1]
+        return self._run(fields).solved
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         return levinson_filter(self.acf, rng.standard_normal((count, *self.observed.shape)), True)
@@ -140,10 +146,8 @@ class ExactSolver:
             return levinson_filter(self.acf, complete[None], False)[0]
         # A draw in the gaps puts fresh normals in the directions that they span, once whitened.
         fields = np.zeros((1 + len(gaps), field.size))
-        fields[0], fields[1 + np.arange(len(gaps)), gaps] = (
-            np.where(self.observed, field, 0).ravel(),
-            1,
-        )
+        fields[0] = np.where(self.observed, field, 0).ravel()
+        fields[1 + np.arange(len(gaps)), gaps] = 1
         white = levinson_filter(self.acf, fields.reshape(-1, *field.shape), False)
         known, spanned = white[0].ravel(), white[1:].reshape(len(gaps), -1)
         root = np.linalg.cholesky(spanned @ spanned.T)
@@ -172,16 +176,15 @@ class ExactSolver:
         down = rows[:, :, None] - rows[:, None, :]
         bands = np.zeros((np.abs(down).max() + 1, lines, width, width))
         for lag, band in enumerate(bands):
-            steps = [
-                part[: lines - lag] @ part[lag:].swapaxes(1, 2) for part in (forward, backward)
-            ]
-            band[: lines - lag] = np.cumsum(steps[0] - steps[1], axis=0)
-        found = bands[np.abs(down), rows[:, :, None], cols[:, :, None], cols[:, None, :]]
-        found = np.where(down <= 0, found, found.swapaxes(1, 2))
+            gained = forward[: lines - lag] @ forward[lag:].swapaxes(1, 2)
+            lost = backward[: lines - lag] @ backward[lag:].swapaxes(1, 2)
+            band[: lines - lag] = np.cumsum(gained - lost, axis=0)
+        precision = bands[np.abs(down), rows[:, :, None], cols[:, :, None], cols[:, None, :]]
+        precision = np.where(down <= 0, precision, precision.swapaxes(1, 2))
         if len(gaps):
-            at_gaps = columns[width:].reshape(len(gaps), -1)
-            correction = np.linalg.solve(np.linalg.cholesky(at_gaps[:, gaps]), at_gaps).T[
+            gap_columns = columns[width:].reshape(len(gaps), -1)
+            correction = np.linalg.solve(np.linalg.cholesky(gap_columns[:, gaps]), gap_columns).T[
                 rows * width + cols
             ]
-            found -= correction @ correction.swapaxes(1, 2)
-        return found
+            precision -= correction @ correction.swapaxes(1, 2)
+        return precision

@@ -1,11 +1,12 @@
 """Numba's files of compiled code, made safe against damage, a full disk and other processes."""
 
+import contextlib
 import hashlib
 import pickle
 from pathlib import Path
-from typing import Any
+from typing import Any, override
 
-from numba.core.caching import IndexDataCacheFile
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
@@ -17,9 +18,11 @@ class CheckedFiles(IndexDataCacheFile):
     write, or a race, its index can point to the code of another release.
     """
 
+    @override
     def save(self, key: Any, data: Any) -> None:
         super().save(key, (key, data))
 
+    @override
     def load(self, key: Any) -> Any:
         entry = super().load(key)
         if entry is None:
@@ -27,18 +30,46 @@ class CheckedFiles(IndexDataCacheFile):
         stored_key, data = entry
         return data if stored_key == key else None
 
+    @override
     def _load_index(self) -> Any:
         try:
             return super()._load_index()
         except Exception:  # a damaged pickle can raise anything
             return {}
 
+    @override
     def _save_data(self, name: str, data: Any) -> None:
         content = self._dump(data)
         with self._open_for_write(self._data_path(name)) as file:
             file.write(hashlib.sha256(content).digest() + content)
 
+    @override
     def _load_data(self, name: str) -> Any:
         stored = Path(self._data_path(name)).read_bytes()
         checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
         return pickle.loads(content) if hashlib.sha256(content).digest() == checksum else None
+
+
+class _SourceCache(FunctionCache):
+    """Numba's own cache watches only a function's own file, and would keep a stale helper."""
+
+    def __init__(self, function: Any, digest: str) -> None:
+        super().__init__(function)
+        self._digest = digest
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = CheckedFiles(self._cache_path, self._impl.filename_base, stamp)
+
+    @override
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        return (*super()._index_key(signature, codegen), self._digest)
+
+    @override
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):  # a full disk costs only another compilation
+            super().save_overload(signature, data)
+
+
+def cache_on_disk(dispatcher: Any, digest: str) -> None:
+    """Keep a dispatcher's compiled code for as long as the `digest` of its source holds."""
+    with contextlib.suppress(RuntimeError):  # no folder can be written: compile each time
+        dispatcher._cache = _SourceCache(dispatcher.py_func, digest)

@@ -7,23 +7,14 @@ divides the work of the direct sums by about a third of the width.
 from numba import types
 
 from .algebra import Array, each_oriented, oriented, waves
-from .native import (
-    empty,
-    gemm_nn,
-    gemm_nt,
-    gemm_tn,
-    given,
-    helper,
-    kernel,
-    reshaped,
-    zeros,
-)
+from .intrinsics import empty, gemm_nn, gemm_nt, gemm_tn, reshaped, zeros
+from .native import helper, kernel, read_only
 
 # Lines taken at once, so that a long thin grid needs no matrix of all pairs of lines.
 _BATCH = 64
 
 
-@kernel(given(3))
+@kernel(read_only(3))
 def across_width(fields: Array) -> Array:
     """Fields (k, lines, width) as (frequency, 2 k, lines): cosine sums, then sine sums."""
     count, lines, width = fields.shape
@@ -66,7 +57,7 @@ def _by_frequency(left: Array, right: Array, weight: float, slope: float) -> Arr
     return totals
 
 
-@kernel(given(3), given(3), types.float64, types.float64, types.float64[:, ::1])
+@kernel(read_only(3), read_only(3), types.float64, types.float64, types.float64[:, ::1])
 def add_lag_sums(left: Array, right: Array, weight: float, slope: float, sums: Array) -> None:
     """Add the lag sums of left' right, a symmetric matrix, given both `across_width`.
 
@@ -86,7 +77,7 @@ def add_lag_sums(left: Array, right: Array, weight: float, slope: float, sums: A
             sums[first + h, k] += half[k, h] + half[size - 1 - k, last - h]
 
 
-@kernel(given(3), given(3))
+@kernel(read_only(3), read_only(3))
 def lag_sums(left: Array, right: Array) -> Array:
     """Sum left[k, s + h] * right[k, s] over k and s at every lag h, given that it is even in h."""
     _, rows, cols = left.shape

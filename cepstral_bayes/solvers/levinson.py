@@ -8,8 +8,9 @@ import numpy as np
 from numba import types
 
 from .algebra import Array, Mask, each_oriented, finite, inverse_root, oriented
+from .intrinsics import empty, gemm_nn, gemm_nt, integer_zeros, reshaped, zeros
 from .lag_sums import across_width, add_lag_sums
-from .native import empty, gemm_nn, gemm_nt, given, helper, integer_zeros, kernel, reshaped, zeros
+from .native import helper, kernel, read_only
 
 # The predictor stops growing once its errors correlate less than this with all earlier lines.
 NEGLIGIBLE_CORRELATION = 1e-9
@@ -48,7 +49,7 @@ def _predicts_fully(covariances: Array, taps: Array, span: int, root: Array) -> 
     One vanishing reflection proves nothing: a model with only lag 3 has two before the third.
     """
     size, width = covariances.shape
-    probe, mixture, found = zeros(1, width), empty(1, span), empty(1, width)
+    probe, mixture, correlations = zeros(1, width), empty(1, span), empty(1, width)
     for a in range(width):
         weight = np.sin(1.0 + 2.4 * a * (a + 1))
         for c in range(width):
@@ -56,9 +57,9 @@ def _predicts_fully(covariances: Array, taps: Array, span: int, root: Array) -> 
     gemm_nn(1.0, probe, taps[:, -span:], 0.0, mixture)
     limit = 2 * NEGLIGIBLE_CORRELATION * np.sqrt(width) / root[width - 1, width - 1]
     for start in range(width, size - span + 1, width):
-        gemm_nn(1.0, mixture, covariances[start : start + span], 0.0, found)
+        gemm_nn(1.0, mixture, covariances[start : start + span], 0.0, correlations)
         for a in range(width):
-            if not abs(found[0, a]) < limit:
+            if not abs(correlations[0, a]) < limit:
                 return False
     return True
 
@@ -80,7 +81,8 @@ def _grow(
     large = 0
     for a in range(width):
         for c in range(width):
-            large += not abs(reflection[a, c]) < NEGLIGIBLE_CORRELATION
+            if not abs(reflection[a, c]) < NEGLIGIBLE_CORRELATION:
+                large += 1
     if large == 0 and _predicts_fully(covariances, taps, span, root):
         return False
     gemm_nt(1.0, half, backward, 0.0, reflection)
@@ -123,7 +125,7 @@ def _spread(weights: Array, taps: Array, span: int, start: int, solved: Array) -
                 solved[k, first_value + i] += weight * taps[a, first_tap + i]
 
 
-@kernel(given(2), given(2), given(1, types.int64), types.float64[:, ::1])
+@kernel(read_only(2), read_only(2), read_only(1, types.int64), types.float64[:, ::1])
 def sweep(acf: Array, values: Array, gaps: Array, solved: Array) -> tuple[float, Array]:
     """Apply the complete grid's precision to `values`, then to a unit vector at each gap.
 
@@ -136,7 +138,8 @@ def sweep(acf: Array, values: Array, gaps: Array, solved: Array) -> tuple[float,
     for end in range(width, size + 1, width):
         if growing and end > width:
             growing = _grow(covariances, taps, span, errors, root, spare)
-            span += width * growing
+            if growing:
+                span += width
         if growing:
             step = inverse_root(errors, root)
             if not finite(step):
@@ -191,7 +194,7 @@ def _precision_diagonal(taps: Array, correction: Array) -> Array:
     return diagonal
 
 
-@kernel(given(2), given(3), given(2, types.boolean), types.boolean)
+@kernel(read_only(2), read_only(3), read_only(2, types.boolean), types.boolean)
 def levinson_solve(
     acf: Array, fields: Array, observed: Mask, gradient: bool
 ) -> tuple[float, Array, Array, Array]:
@@ -247,7 +250,7 @@ def levinson_solve(
     )
 
 
-@kernel(given(2), given(3), types.boolean)
+@kernel(read_only(2), read_only(3), types.boolean)
 def levinson_filter(acf: Array, fields: Array, colour: bool) -> Array:
     """Whiten complete fields, or `colour` white noise. NaN where the acf cannot be factorised."""
     count, rows, cols = fields.shape
@@ -260,7 +263,8 @@ def levinson_filter(acf: Array, fields: Array, colour: bool) -> Array:
     for end in range(width, size + 1, width):
         if growing and end > width:
             growing = _grow(covariances, taps, span, errors, root, spare)
-            span += width * growing
+            if growing:
+                span += width
         if growing:
             if not finite(inverse_root(errors, root)):
                 return np.full(fields.shape, np.nan)

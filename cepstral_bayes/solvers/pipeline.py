@@ -1,14 +1,15 @@
 """How kernels and their helpers go through LLVM: together, and once.
 
 Numba optimises a function three times and turns it into machine code, then does all that again
-inside each of its callers. These classes apply to this package's functions alone.
+inside each of its callers. These classes apply to this package's functions alone. They override
+private methods, and tests/test_private_uses.py names any that Numba no longer has.
 """
 
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import BuiltinFunctionType, SimpleNamespace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, override
 
 import llvmlite.binding as llvm
 from numba import types
@@ -21,6 +22,7 @@ from ..progress import compiling
 
 
 class _Library(JITCodeLibrary):
+    @override
     def _optimize_functions(self, module: Any) -> None:
         """Only enough to pair off reference counts, which would keep loops from vectorising."""
         module.data_layout = self._codegen._data_layout
@@ -33,6 +35,7 @@ class _Library(JITCodeLibrary):
 
 
 class _KernelLibrary(_Library):
+    @override
     def _optimize_final_module(self) -> None:
         tuning = llvm.create_pipeline_tuning_options(speed_level=2)
         tuning.loop_vectorization = True
@@ -46,12 +49,15 @@ class _KernelLibrary(_Library):
 class _HelperLibrary(_Library):
     """Code that never runs by itself, so it waits to be optimised inside a kernel."""
 
+    @override
     def _optimize_final_module(self) -> None:
         pass
 
+    @override
     def _finalize_final_module(self) -> None:
         self._finalized = True
 
+    @override
     def get_pointer_to_function(self, name: str) -> int:
         self._ensure_finalized()
         return 0
@@ -63,6 +69,7 @@ class _HelperLibrary(_Library):
 
 
 class _ReferenceCounts(NRTContext):
+    @override
     def get_meminfos(self, builder: Any, kind: Any, value: Any) -> Any:
         """Numba takes a whole array apart for each count, which makes a quarter of all its code."""
         if type(kind) is not types.Array:
@@ -106,6 +113,7 @@ def _collector_paused() -> Iterator[None]:
 class _Compiler(Compiler):
     library_class: type[_Library]
 
+    @override
     def compile_extra(self, function: Any) -> Any:
         context = self.state.targetctx  # a copy, made for this function
         context.nrt = _ReferenceCounts(context, context.enable_nrt)
@@ -120,6 +128,7 @@ class KernelCompiler(_Compiler):
 
     library_class = _KernelLibrary
 
+    @override
     def compile_extra(self, function: Any) -> Any:
         with compiling(), _collector_paused():
             return super().compile_extra(function)
@@ -130,6 +139,7 @@ class HelperCompiler(_Compiler):
 
 
 class HelperDispatcher(CPUDispatcher):
+    @override
     def get_call_template(self, args: Any, kws: Any) -> Any:
         """Numba would compile a helper again for each constant that it is given."""
         plain = {name: types.unliteral(kind) for name, kind in kws.items()}

@@ -7,7 +7,7 @@ and right to first order about it, whatever the gaps. docs/sampler.md has the eq
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft, linalg
@@ -44,11 +44,13 @@ class Reference(NamedTuple):
     cloud: Array  # (draws, cells): residuals that the sampler has met
 
 
-class Evaluation(NamedTuple):
-    value: float
-    features: Array
-    by_residual: Array  # the value's gradients
-    by_f: Array
+class BaseOutputs(NamedTuple):
+    """Arrays, or the tensors that stand for them."""
+
+    value: Any
+    features: Any
+    by_residual: Any  # the value's gradients
+    by_f: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,14 +65,14 @@ class ResidualBase:
     feature_map: Array  # (feature, cells)
     feature_origin: Array
 
-    def __call__(self, residual: Array, f: Array) -> Evaluation:
+    def __call__(self, residual: Array, f: Array) -> BaseOutputs:
         ratios, coordinates = self.typical / f, self.basis @ residual
         amplitudes = self.waves @ coordinates
         squares = np.bincount(self.band, amplitudes**2, len(f)) * ratios
         outside = self.precision * (residual @ residual - coordinates @ coordinates)
         value = self.constant + 0.5 * (self.counts @ np.log(ratios) - squares.sum() - outside)
         by_coordinates = self.precision * coordinates - amplitudes * ratios[self.band] @ self.waves
-        return Evaluation(
+        return BaseOutputs(
             float(value),
             self.feature_map @ residual - self.feature_origin,
             by_coordinates @ self.basis - self.precision * residual,
@@ -121,14 +123,12 @@ class _Mesh:
 
     def __init__(self, bands: Bands, f: Array) -> None:
         rows, cols = len(bands.rows.band), len(bands.cols.band)
-        self._shape, self._signs = (
-            (2 * rows, 2 * cols),
-            np.outer(bands.rows.signs, bands.cols.signs),
-        )
+        self._shape = (2 * rows, 2 * cols)
+        self._signs = np.outer(bands.rows.signs, bands.cols.signs)
         across = np.fft.fftfreq(2 * cols, 1 / (2 * cols)).astype(int)
         row_band = bands.rows.band[np.minimum(np.arange(rows + 1), rows - 1)]
         col_band = bands.cols.band[np.minimum(np.abs(across), cols - 1)]
-        col_band = col_band + (across >= 0) * (bands.shape[1] // 2)
+        col_band = np.where(across >= 0, col_band + bands.shape[1] // 2, col_band)
         self.band = (row_band[:, None] * bands.shape[1] + col_band).ravel()
         density = f[self.band].reshape(rows + 1, 2 * cols)
         # A peak at zero is narrower than a step of this mesh, which is half of a band's.
@@ -154,8 +154,8 @@ def _by_band(waves: Array, band: Cells) -> tuple[Array, Cells]:
     """Real rows (wave, k) with the same sums of squares in each band, and as few as can be."""
     parts, count = [], len(waves)
     for number in np.unique(band):
-        own = waves[..., band == number].reshape(count, -1).T
-        rows = np.vstack([own.real, own.imag])
+        in_band = waves[..., band == number].reshape(count, -1).T
+        rows = np.vstack([in_band.real, in_band.imag])
         parts.append(np.linalg.qr(rows, mode="r") if len(rows) > count else rows)
     return np.vstack(parts), np.repeat(np.unique(band), list(map(len, parts)))
 

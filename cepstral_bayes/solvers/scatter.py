@@ -128,9 +128,10 @@ def window_statistics(
 ) -> WindowStatistics:
     """Make the pass. `run` applies each job's function to the fields (k, ., .) of its block."""
     reach, depth = LARGEST_WINDOW - 1, 2 * LARGEST_WINDOW
-    whole, near, far = slice(None), slice(depth), slice(-depth, None)
+    whole, leading, trailing = slice(None), slice(depth), slice(-depth, None)
     jobs: list[Job] = [
-        (block, np.array) for block in [(near, whole), (far, whole), (whole, near), (whole, far)]
+        (block, np.array)
+        for block in [(leading, whole), (trailing, whole), (whole, leading), (whole, trailing)]
     ]
     for i, j in product(range(0, shape[0], tile), range(0, shape[1], tile)):
         top, left = max(0, i - reach), max(0, j - reach)
@@ -140,5 +141,6 @@ def window_statistics(
             slice(j - left, min(j + tile, shape[1]) - left),
         )
         jobs.append((block, _TileCorrelation(core)))
-    results = run(jobs)
-    return WindowStatistics(shape, np.sum(results[4:], axis=0), tuple(results[:4]))
+    top_strip, bottom_strip, left_strip, right_strip, *tiles = run(jobs)
+    frame = (top_strip, bottom_strip, left_strip, right_strip)
+    return WindowStatistics(shape, np.sum(tiles, axis=0), frame)

@@ -12,9 +12,10 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from .algebra import Array
 
-# A slope's prior sd beside a curvature's, a value's weight beside a gradient's, and the ridge.
-_SLOPE_SD, _VALUE_WEIGHT, _RIDGE = 3.0, 2.0, 0.05
-_ITERATIONS = 400
+_SLOPE_SD = 3.0  # its prior's, where a curvature's is 1
+_VALUE_WEIGHT = 2.0  # of an exact value, where a slope's is 1
+_RIDGE = 0.05  # a larger one needs fewer gradients, and follows them less closely
+_ITERATIONS = 400  # of least squares: stopping early acts as more ridge
 # c in phi: a smaller one tames a wide posterior, and a larger follows a narrow one more closely.
 SOFTENING = 1.0
 # Sites meet only through the effects that they share, so curvature between them is small.
@@ -47,20 +48,33 @@ class Correction(NamedTuple):
     origin: Any
     slopes: Any  # a
     curvature: Any  # B
-    limits: Any  # each term's mean and how far from that it levels off; a constant to add
+    means: Any  # of the two terms
+    reaches: Any  # how far from its mean each levels off
+    constant: Any
     bases: Sequence[Any]  # P, for each block
 
     @classmethod
     def none(cls, spans: Sequence[tuple[int, int]]) -> "Correction":
         bases, zero = [np.zeros((0, 2 * (stop - start))) for start, stop in spans], np.zeros(0)
-        return cls(np.ones(spans[-1][1]), zero, zero, np.eye(0), np.zeros(5), bases)
+        return cls(
+            np.ones(spans[-1][1]),
+            zero,
+            zero,
+            np.eye(0),
+            np.zeros(2),
+            np.zeros(2),
+            np.zeros(1),
+            bases,
+        )
 
     @classmethod
     def of_flat(cls, parts: list[Any]) -> "Correction":
-        return cls._make([*parts[:5], parts[5:]])
+        before_bases = len(cls._fields) - 1
+        return cls._make([*parts[:before_bases], parts[before_bases:]])
 
     def flat(self) -> list[Any]:
-        return [*self[:-1], *self.bases]
+        *arrays, bases = self
+        return [*arrays, *bases]
 
 
 class Observations(NamedTuple):
@@ -82,39 +96,45 @@ def _features(ratios: Array) -> Array:
 
 
 def fit_correction(
-    base: Base, cloud: Array, seen: Observations, blocks: Sequence[Block], worth: Array
+    base: Base,
+    cloud: Array,
+    exact: Observations,
+    blocks: Sequence[Block],
+    degrees_of_freedom: Array,
 ) -> Correction:
     """By ridge regression, on the principal components of a `cloud` of draws of the variances.
 
-    `worth` is about how many degrees of freedom the data have for each variance.
+    The data have about so many `degrees_of_freedom` for each variance.
     """
     typical = np.exp(np.log(cloud).mean(axis=0))
-    spread, unit = _features(cloud / typical), np.tile(np.sqrt(worth / 2 + 0.1), 2)
+    spread, unit = _features(cloud / typical), np.tile(np.sqrt(degrees_of_freedom / 2 + 0.1), 2)
     centred = (spread - spread.mean(axis=0)) * unit / np.sqrt(len(cloud))
     parts, bases = [], []
     for start, stop, rank in blocks:
-        own = np.r_[start:stop, len(typical) + start : len(typical) + stop]
-        squares, vectors = np.linalg.eigh(centred[:, own] @ centred[:, own].T)
+        columns = np.r_[start:stop, len(typical) + start : len(typical) + stop]
+        squares, vectors = np.linalg.eigh(centred[:, columns] @ centred[:, columns].T)
         kept = np.flatnonzero(squares > 1e-10 * squares[-1])[-rank:]
         rows = np.zeros((len(kept), len(unit)))
-        rows[:, own] = vectors[:, kept].T @ centred[:, own] * unit[own] / squares[kept, None]
-        bases.append(rows[:, own])
+        rows[:, columns] = (
+            vectors[:, kept].T @ centred[:, columns] * unit[columns] / squares[kept, None]
+        )
+        bases.append(rows[:, columns])
         parts.append(
             (rows, np.tile([start, stop], (len(kept), 1)), np.minimum(np.sqrt(squares[kept]), 1))
         )
     basis, spans, sizes = map(np.concatenate, zip(*parts, strict=True))
     origin = basis @ spread.mean(axis=0)
 
-    distances = np.std(_features(seen.variances / typical) @ basis.T - origin, axis=1)
-    near = distances <= max(_FARTHEST, np.median(distances))
-    seen = Observations(*(np.asarray(part)[near] for part in seen))
-    ratios, fitted = seen.variances / typical, base.squares / seen.variances
+    distances = np.std(_features(exact.variances / typical) @ basis.T - origin, axis=1)
+    usable = distances <= max(_FARTHEST, np.median(distances))
+    exact = Observations(*(np.asarray(part)[usable] for part in exact))
+    ratios, fitted = exact.variances / typical, base.squares / exact.variances
     scores = _features(ratios) @ basis.T - origin
     by_log, by_reciprocal = np.split(basis.T, 2)
     bends = (1 - 1 / ratios) / (1 + _excess(ratios) / SOFTENING)
-    moves = seen.log_slopes @ by_log + (seen.log_slopes * bends[:, None]) @ by_reciprocal
-    values = seen.values + 0.5 * (np.log(ratios) @ base.counts + fitted.sum(axis=1))
-    slopes = seen.slopes - 0.5 * (seen.log_slopes @ (fitted - base.counts)[..., None])[..., 0]
+    moves = exact.log_slopes @ by_log + (exact.log_slopes * bends[:, None]) @ by_reciprocal
+    values = exact.values + 0.5 * (np.log(ratios) @ base.counts + fitted.sum(axis=1))
+    slopes = exact.slopes - 0.5 * (exact.log_slopes @ (fitted - base.counts)[..., None])[..., 0]
     curvature_sd = np.outer(sizes, sizes) * np.where(
         spans[:, :1] == spans[:, 0], 1, _BETWEEN_BLOCKS
     )
@@ -126,8 +146,10 @@ def fit_correction(
     terms = np.array([scores @ linear, np.sum(scores @ curvature * scores, axis=1) / 2])
     away = terms - terms.mean(axis=1, keepdims=True)
     reach = np.maximum(_REACH * away.std(axis=1), np.abs(away).max(axis=1))
-    limits = np.append(np.c_[terms.mean(axis=1), reach], values.mean())
-    return Correction(typical, origin, linear, curvature, limits, bases)
+    constant = values.mean(keepdims=True)
+    return Correction(
+        typical, origin, linear, curvature, terms.mean(axis=1), reach, constant, bases
+    )
 
 
 def _fit_quadratic(
@@ -158,4 +180,5 @@ def _fit_quadratic(
 
     wanted = np.concatenate([weighted(values), slopes.ravel()])
     design = LinearOperator((len(wanted), rank + rank**2), predict, transposed, dtype=float)
-    return coefficients(lsqr(design, wanted, _RIDGE, iter_lim=_ITERATIONS)[0])
+    solution, *_ = lsqr(design, wanted, _RIDGE, iter_lim=_ITERATIONS)
+    return coefficients(solution)

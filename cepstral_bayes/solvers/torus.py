@@ -15,8 +15,8 @@ from .interface import Conditional
 # below this squared. A conditional draw is then about TOLERANCE**2 / 2 nats from an exact one.
 TOLERANCE = 0.2
 _REFINEMENTS = 6
-# The preconditioner's bands meet at these lengths, in cells, and fade in over _DEPTH times them.
-_SCALES, _DEPTH = (1.5, 6.0), 6.0
+_SCALES = (1.5, 6.0)  # in cells, where the preconditioner's bands meet: each costs two more FFTs
+_DEPTH = 6.0  # a band fades in over this many times its length
 
 
 def torus_frequencies(torus: tuple[int, int]) -> tuple[Array, Array]:
@@ -62,12 +62,8 @@ class TorusSolver:
     def __init__(
         self, density: Array, observed: Mask, torus: tuple[int, int], tolerance: float = TOLERANCE
     ) -> None:
-        self.density, self.observed, self.torus, self.tolerance = (
-            density,
-            observed,
-            torus,
-            tolerance,
-        )
+        self.density, self.observed = density, observed
+        self.torus, self.tolerance = torus, tolerance
         self._grid = tuple(slice(n) for n in observed.shape)
         self.iterations = 0
 
@@ -109,11 +105,9 @@ class TorusSolver:
         precision, unknown = 1 / self.density, self._depth_weights[0]
         whole = np.zeros(self.torus)
         whole[self._grid] = np.where(self.observed, field, 0.0)
-        noise = (
-            0.0
-            if rng is None
-            else self._filter(rng.standard_normal(self.torus), np.sqrt(precision))
-        )
+        noise: Array | float = 0.0
+        if rng is not None:
+            noise = self._filter(rng.standard_normal(self.torus), np.sqrt(precision))
         single, precondition = (precision * self._unit).astype("float32"), self._preconditioner()
         # Single precision halves the cost; the residual that decides is taken in double.
         self.iterations = 0

@@ -21,21 +21,21 @@ class WeightedCells:
         self._acf_shape = (2 * cells.shape[0] - 1, 2 * cells.shape[1] - 1)
         places = (rows * self._acf_shape[1] + cols).astype(np.int32)
         self._zero_lag = self._acf_shape[0] * self._acf_shape[1] // 2
-        self._lags = places[:, None] - places + self._zero_lag
+        self.lags = places[:, None] - places + self._zero_lag  # of each pair, in a flat acf
 
     def covariance(self, acfs: Array) -> Array:
         unscaled, scaled = acfs.reshape(2, -1)
-        matrix = unscaled.take(self._lags)
+        matrix = unscaled.take(self.lags)
         if np.count_nonzero(scaled) == 1:  # white noise
             matrix[np.diag_indices_from(matrix)] += scaled[self._zero_lag] * self._scale**2
         else:
-            matrix += scaled.take(self._lags) * np.outer(self._scale, self._scale)
+            matrix += scaled.take(self.lags) * np.outer(self._scale, self._scale)
         return matrix
 
     def gradient(self, by_covariance: Array) -> Array:
         """In the acfs, from that in the covariance."""
         parts = by_covariance, by_covariance * np.outer(self._scale, self._scale)
-        sums = [np.bincount(self._lags.ravel(), p.ravel(), 2 * self._zero_lag + 1) for p in parts]
+        sums = [np.bincount(self.lags.ravel(), p.ravel(), 2 * self._zero_lag + 1) for p in parts]
         return np.reshape(sums, (2, *self._acf_shape))
 
     def root(self, acfs: Array) -> Array:

@@ -10,7 +10,8 @@ import numpy as np
 from numba import types
 
 from .algebra import Array, finite, invert
-from .native import gemm_nn, given, helper, kernel
+from .intrinsics import gemm_nn
+from .native import helper, kernel, read_only
 
 
 @helper
@@ -41,16 +42,16 @@ def _exchange(acf: Array, matrix: Array, block: int, gather: bool) -> None:
     turned = centre - (height - 1) * stride - (width - 1)
     for a in range(n):
         for b in range(n):
-            near = np.uint64(centre + place[a] - place[b])
-            far = np.uint64(turned + place[a] + place[b])
+            direct = np.uint64(centre + place[a] - place[b])
+            reflected = np.uint64(turned + place[a] + place[b])
             if gather:
-                matrix[a, b] = flat[near] + parity * flat[far]
+                matrix[a, b] = flat[direct] + parity * flat[reflected]
             else:
-                flat[near] += matrix[a, b]
-                flat[far] += parity * matrix[a, b]
+                flat[direct] += matrix[a, b]
+                flat[reflected] += parity * matrix[a, b]
 
 
-@kernel(given(2), given(2), types.int64, types.int64)
+@kernel(read_only(2), read_only(2), types.int64, types.int64)
 def window_terms(acf: Array, scatter: Array, rows: int, cols: int) -> tuple[float, Array, Array]:
     """Return the log-determinant, the fields' Gram matrix, and the inverted blocks."""
     size, count = (len(acf) + 1) // 2, int(np.sqrt(2 * len(scatter)))
@@ -78,7 +79,9 @@ def window_terms(acf: Array, scatter: Array, rows: int, cols: int) -> tuple[floa
     return log_det, gram, inverses
 
 
-@kernel(given(2), given(2), given(2), types.int64, types.int64, types.float64, given(2))
+@kernel(
+    read_only(2), read_only(2), read_only(2), types.int64, types.int64, types.float64, read_only(2)
+)
 def window_gradient(
     acf: Array,
     scatter: Array,
@@ -99,7 +102,7 @@ def window_gradient(
             pair += 1
     gradient, start = np.zeros(acf.shape), 0
     for block in range(8):
-        n = _layout(size, block)[2]
+        _, _, n, _ = _layout(size, block)
         inverse = inverses[0, start : start + n * n].reshape(n, n)
         matrix, half = mixed[start : start + n * n].reshape(n, n), np.empty((n, n))
         gemm_nn(-1.0, inverse, matrix, 0.0, half)

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add, mul
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pymc as pm
@@ -64,17 +64,30 @@ def checked(name: str, parameter: Parameter) -> Parameter:
         }[parameter.domain]
         if not inside.all():
             raise InputError(f"{name} must be {need}; got {value.tolist()}.")
-    found = value.type.shape if isinstance(value, Variable) else value.shape
-    if found == () and shape and (parameter.dim != "lag" or shape == (1,)):
+    actual = value.type.shape if isinstance(value, Variable) else value.shape
+    if actual == () and shape and (parameter.dim != "lag" or shape == (1,)):
         value = value + np.zeros(shape)
-    elif len(found) != len(shape) or (shape and found[0] not in (None, shape[0])):
+    elif len(actual) != len(shape) or (shape and actual[0] not in (None, shape[0])):
         need = (
             f"{shape[0]} values, for {parameter.dim} {list(parameter.labels)}"
             if shape
             else "one value"
         )
-        raise InputError(f"{name} has the wrong length: it needs {need}, but its shape is {found}.")
+        raise InputError(
+            f"{name} has the wrong length: it needs {need}, but its shape is {actual}."
+        )
     return replace(parameter, value=value)
+
+
+class Owned(NamedTuple):
+    """A parameter of a spectrum, as its component knows it."""
+
+    component: Any
+    local_name: str  # theta, say, where a model calls it theta_2
+
+    @property
+    def parameter(self) -> Parameter:
+        return self.component._parameters[self.local_name]
 
 
 class Spectrum:
@@ -103,20 +116,28 @@ class Spectrum:
         """Each distinct component once, in order."""
         return list({id(factor): factor for term in self._terms for factor in term}.values())
 
-    def _named(self) -> dict[str, tuple["Component", str]]:
-        """Each parameter's owner and own name, by its name in a model: theta, then theta_2."""
+    def _named(self) -> dict[str, Owned]:
+        """The parameters, by their names in a model: theta, then theta_2."""
         seen: Counter[str] = Counter()
         names = {}
         for component in self._components:
-            for name in component._own:
+            for name in component._parameters:
                 seen[name] += 1
-                names[name if seen[name] == 1 else f"{name}_{seen[name]}"] = (component, name)
+                names[name if seen[name] == 1 else f"{name}_{seen[name]}"] = Owned(component, name)
         return names
+
+    def _named_like(self, kind: type, local_name: str) -> dict[str, Owned]:
+        """Every cepstral factor's theta, say, or every nugget's sigma."""
+        return {
+            name: owned
+            for name, owned in self._named().items()
+            if isinstance(owned.component, kind) and owned.local_name == local_name
+        }
 
     @property
     def parameters(self) -> dict[str, Parameter]:
         """The parameters, by the names that they have in a posterior."""
-        return {name: owner._own[own] for name, (owner, own) in self._named().items()}
+        return {name: owned.parameter for name, owned in self._named().items()}
 
     def with_values(self, **values: Any) -> "Spectrum":
         """A copy in which the named parameters have new values or priors."""
@@ -125,8 +146,8 @@ class Spectrum:
         for name, value in values.items():
             if name not in names:
                 raise InputError(f"{self!r} has no parameter {name!r}; it has {list(names)}.")
-            owner, own = names[name]
-            changes[id(owner)][own] = value
+            component, local_name = names[name]
+            changes[id(component)][local_name] = value
         return self._replaced({id(c): c._changed(changes[id(c)]) for c in self._components})
 
     def _replaced(self, by_id: Mapping[int, "Component"]) -> "Spectrum":
@@ -185,11 +206,13 @@ class Spectrum:
     def _acfs_for_weights(self, max_lag: tuple[int, int]) -> Tensor:
         """The acf of the summands that weights leave alone, stacked on that of the others."""
         zero = np.zeros((2 * max_lag[0] + 1, 2 * max_lag[1] + 1))
-        acfs = [as_float(zero), as_float(zero)]
+        unweighted, weighted = as_float(zero), as_float(zero)
         for term in self._terms:
-            part = 1 if term in self._weighted_terms else 0
-            acfs[part] = acfs[part] + product_acf(term, max_lag)
-        return pt.stack(acfs)
+            if term in self._weighted_terms:
+                weighted = weighted + product_acf(term, max_lag)
+            else:
+                unweighted = unweighted + product_acf(term, max_lag)
+        return pt.stack([unweighted, weighted])
 
     def _units(self, variance: float, typical_weight: float) -> dict[int, float]:
         """The variance that each component's default prior is for, by its `id`."""
@@ -219,7 +242,7 @@ class Composite(Spectrum):
 class Component(Spectrum, Factor):
     """A single factor."""
 
-    _own: dict[str, Parameter]
+    _parameters: dict[str, Parameter]
     _carries_scale = False  # has a parameter in the data's units
 
     @property
@@ -230,17 +253,19 @@ class Component(Spectrum, Factor):
         return self
 
     def _declare(self, **parameters: Parameter) -> None:
-        self._own = {name: checked(name, parameter) for name, parameter in parameters.items()}
+        self._parameters = {
+            name: checked(name, parameter) for name, parameter in parameters.items()
+        }
 
     def _changed(self, values: Mapping[str, Any]) -> Self:
         twin = copy.copy(self)
-        updated = {n: replace(self._own[n], value=v) for n, v in values.items()}
-        twin._declare(**{**self._own, **updated})
+        updated = {n: replace(self._parameters[n], value=v) for n, v in values.items()}
+        twin._declare(**{**self._parameters, **updated})
         return twin
 
     def _tensor(self, name: str) -> Tensor:
         """A parameter's value, which must have been given."""
-        parameter = self._own[name]
+        parameter = self._parameters[name]
         if parameter.free:
             raise InputError(
                 f"{name} of {self!r} has no value. Give it a number or a tensor, or use the "
@@ -255,12 +280,14 @@ class Component(Spectrum, Factor):
 
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments, other than defaults."""
-        values = {name: p.value for name, p in self._own.items() if p.value is not None}
+        values = {name: p.value for name, p in self._parameters.items() if p.value is not None}
         return {n: v.tolist() if isinstance(v, np.ndarray) else v for n, v in values.items()}
 
     def __repr__(self) -> str:
-        given = [repr(v) if n == "order" else f"{n}={v!r}" for n, v in self._arguments().items()]
-        return f"{type(self).__name__}({', '.join(given)})"
+        arguments = [
+            repr(v) if n == "order" else f"{n}={v!r}" for n, v in self._arguments().items()
+        ]
+        return f"{type(self).__name__}({', '.join(arguments)})"
 
 
 def add_priors(
@@ -272,22 +299,26 @@ def add_priors(
 ) -> dict[str, Tensor]:
     """Give every free parameter a variable in the model in context, one a site if `sites`."""
     model = pm.modelcontext(None)
-    variables, earlier = {}, {id(c): {} for c in spectrum._components}  # type: ignore[var-annotated]
+    variables = {}
+    # Each component's values so far, on which the default priors of its later ones depend.
+    values: dict[int, dict[str, Any]] = {id(component): {} for component in spectrum._components}
     units = spectrum._units(variance, typical_weight)
-    for name, (owner, own) in spectrum._named().items():
-        parameter = owner._own[own]
+    for name, (component, local_name) in spectrum._named().items():
+        parameter, earlier = component._parameters[local_name], values[id(component)]
         if not parameter.free:
-            earlier[id(owner)][own] = parameter.value
+            earlier[local_name] = parameter.value
             continue
-        prior = parameter.value or owner._default_prior(own, units[id(owner)], earlier[id(owner)])
+        prior = parameter.value
+        if prior is None:
+            prior = component._default_prior(local_name, units[id(component)], earlier)
         shape, dims = parameter.shape, []
         if parameter.dim:
-            dims = [prefix + parameter.dim + name.removeprefix(own)]
+            dims = [prefix + parameter.dim + name.removeprefix(local_name)]
             if model.coords.get(dims[0], parameter.labels) != parameter.labels:
                 dims = [model.name_for(dims[0])]  # submodels share their dimensions
             model.add_coord(dims[0], parameter.labels)
         if sites:
             shape, dims = (len(sites), *shape), ["site", *dims]
         variables[name] = add_variable(prefix + name, prior, shape, dims or None)
-        earlier[id(owner)][own] = variables[name]
+        earlier[local_name] = variables[name]
     return variables

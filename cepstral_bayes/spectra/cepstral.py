@@ -101,7 +101,7 @@ class Cepstral(Component):
 
     @property
     def _uses_scale(self) -> bool:
-        return self._own["theta"].value is None and len(self._lags) > 1
+        return self._parameters["theta"].value is None and len(self._lags) > 1
 
     def _canonical(self, lag: Any) -> Lag:
         """The one lag of a mirror pair, or with `symmetric` of four, that stands for it."""
@@ -116,14 +116,14 @@ class Cepstral(Component):
             return LEARNED_SCALE
         if not isinstance(value, Mapping):
             return value
-        given = {self._canonical(lag): entry for lag, entry in value.items()}
-        if len(given) < len(value):
+        by_lag = {self._canonical(lag): entry for lag, entry in value.items()}
+        if len(by_lag) < len(value):
             raise InputError(
                 "theta names a lag and its mirror, which are one coefficient. Give one."
             )
-        if outside := sorted(given.keys() - set(self._lags)):
+        if outside := sorted(by_lag.keys() - set(self._lags)):
             raise InputError(f"theta names lags {outside}, but the model's lags are {self._lags}.")
-        return [given.get(lag, 0.0) for lag in self._lags]
+        return [by_lag.get(lag, 0.0) for lag in self._lags]
 
     def _changed(self, values: Mapping[str, Any]) -> Self:
         return super()._changed({name: self._read(name, value) for name, value in values.items()})
@@ -158,15 +158,15 @@ class Cepstral(Component):
         return Prior("Normal", mu=origin * np.log(variance), sigma=sigma)
 
     def _arguments(self) -> dict[str, Any]:
-        given = {"order": self.order[0] if self.order[0] == self.order[1] else self.order}
-        given |= super()._arguments()
-        scale = given["prior_scale"]
+        arguments = {"order": self.order[0] if self.order[0] == self.order[1] else self.order}
+        arguments |= super()._arguments()
+        scale = arguments["prior_scale"]
         usual_scale = not isinstance(scale, Variable) and scale == DEFAULT_PRIOR_SCALE
-        if usual_scale or isinstance(given.get("theta"), Prior):
-            del given["prior_scale"]
+        if usual_scale or isinstance(arguments.get("theta"), Prior):
+            del arguments["prior_scale"]
         flags = {
             "lags": self._subset and self._lags,
             "separable": self.separable,
             "symmetric": self.symmetric,
         }
-        return given | {name: value for name, value in flags.items() if value}
+        return arguments | {name: value for name, value in flags.items() if value}

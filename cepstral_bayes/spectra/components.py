@@ -87,13 +87,13 @@ class Matern(Component):
 
     def _declare(self, **parameters: Parameter) -> None:
         super()._declare(**parameters)
-        for name, parameter in self._own.items():
+        for name, parameter in self._parameters.items():
             if name != "angle" and isinstance(parameter.value, np.ndarray) and parameter.value == 0:
                 raise InputError(f"{name} must be above zero.")
 
     def _arguments(self) -> dict[str, Any]:
         arguments = super()._arguments()
-        if "angle" in self._own:
+        if "angle" in self._parameters:
             arguments.setdefault("angle", None)
         return arguments
 
@@ -184,7 +184,9 @@ class CustomSpectrum(Component):
     ['strength']
     """
 
-    _mirror_symmetric, _may_peak_at_pi, _extra_lags = False, True, 96
+    _mirror_symmetric = False
+    _may_peak_at_pi = True
+    _extra_lags = 96
 
     def __init__(self, log_density: Callable[..., Tensor], **parameters: Any) -> None:
         if missing := [name for name, value in parameters.items() if value is None]:
@@ -197,13 +199,14 @@ class CustomSpectrum(Component):
         )
 
     def _log_factor(self, down: Any, across: Any) -> Tensor:
-        values = {name: self._tensor(name) for name in self._own}
+        values = {name: self._tensor(name) for name in self._parameters}
         result = self._function(as_float(down[:, None]), as_float(across[None, :]), **values)
         return pt.broadcast_to(as_float(result), (down.shape[0], across.shape[0]))
 
     def __repr__(self) -> str:
         name = getattr(self._function, "__name__", "function")
-        return super().__repr__().replace("(", f"({name}{', ' * bool(self._own)}", 1)
+        opening = f"({name}, " if self._parameters else f"({name}"
+        return super().__repr__().replace("(", opening, 1)
 
 
 def _domain(value: Any) -> Any:

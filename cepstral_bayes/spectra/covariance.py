@@ -54,15 +54,16 @@ def product_acf(factors: Sequence[Factor], max_lag: tuple[Any, Any]) -> Tensor:
         down, across = (pt.eq(pt.arange(-lag, lag + 1), 0).astype("float64") for lag in max_lag)
         return reduce(mul, scales, down[:, None] * across[None, :])
     rho = long[0]._tensor("rho") if long else None
-    return reduce(mul, scales, mesh_acf(_joint_grid(factors)[0], max_lag, rho))
+    grid, _ = _joint_grid(factors)
+    return reduce(mul, scales, mesh_acf(grid, max_lag, rho))
 
 
 def _joint_grid(factors: Sequence[Factor]) -> tuple[Tensor, tuple[int, int]]:
     """Cepstral factors multiply by adding their coefficients."""
     p, q = np.max([factor._cepstral_order or (0, 0) for factor in factors], axis=0).tolist()
-    grids = [factor._grid((p, q)) for factor in factors if factor._cepstral_order] or [
-        np.zeros((1, 1))
-    ]
+    grids = [factor._grid((p, q)) for factor in factors if factor._cepstral_order]
+    if not grids:
+        return np.zeros((1, 1)), (p, q)
     return reduce(add, grids), (p, q)
 
 
@@ -76,7 +77,7 @@ def integrated_acf(
     grid, order = _joint_grid(factors)
     extra = max(factor._extra_lags for factor in factors)
     both_ends = any(factor._may_peak_at_pi for factor in factors)
-    margins = np.array([_REACH_PER_ORDER * (p + bool(p)) + extra for p in order])
+    margins = np.array([_REACH_PER_ORDER * (p + 1) + extra if p else extra for p in order])
     rules = [
         graded_rule(int(lag + margin), both_ends, refinement)
         for lag, margin in zip((down, across), margins, strict=True)

@@ -48,18 +48,18 @@ def with_nugget(spectrum: Spectrum) -> Spectrum:
     return spectrum._replaced(swaps)
 
 
-def _presence_prior(at: np.ndarray) -> Prior:
-    sds = np.r_[_PRESENCE_LEVEL_SD, _COUNT_SCALE / np.hypot(*at[1:].T)]
+def _presence_prior(cepstral_lags: np.ndarray) -> Prior:
+    sds = np.r_[_PRESENCE_LEVEL_SD, _COUNT_SCALE / np.hypot(*cepstral_lags[1:].T)]
     return Prior("Normal", mu=0.0, sigma=sds)
 
 
 def with_scalable_priors(spectrum: Spectrum, names: Collection[str]) -> Spectrum:
     """If `names` has its `prior_scale`, the presence default becomes a prior that follows one."""
     swaps = {}
-    for name, (part, own) in spectrum._named().items():
-        if name not in names or own != "prior_scale" or not isinstance(part, Cepstral):
+    for name, (part, _) in spectrum._named_like(Cepstral, "prior_scale").items():
+        if name not in names:
             continue
-        theta = part._own["theta"].value
+        theta = part._parameters["theta"].value
         if isinstance(theta, Prior) and theta == _presence_prior(part.lags):
             swaps[id(part)] = scalable = part._changed({"theta": None})
             scalable._level_sd = _PRESENCE_LEVEL_SD
@@ -70,9 +70,16 @@ def idle_scales(spectrum: Spectrum) -> list[str]:
     """The names of the prior scales that no coefficient's prior depends on."""
     return [
         name
-        for name, (part, own) in spectrum._named().items()
-        if isinstance(part, Cepstral) and own == "prior_scale" and not part._uses_scale
+        for name, owned in spectrum._named_like(Cepstral, "prior_scale").items()
+        if not owned.component._uses_scale
     ]
+
+
+def shrunk_parameters(spectrum: Spectrum) -> list[str]:
+    """The names of each learned prior scale, and of the coefficients that it shrinks."""
+    cepstral = spectrum._named_like(Cepstral, "prior_scale").values()
+    learning = [scale.component for scale in cepstral if scale.parameter.free]
+    return [name for name, owned in spectrum._named().items() if owned.component in learning]
 
 
 def with_scale(spectrum: Spectrum) -> Spectrum:

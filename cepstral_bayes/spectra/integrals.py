@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,20 +11,18 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 
 from ..ops.base import Tensor
-from ..ops.frequency import graded_rule
+from ..ops.frequency import Rule, graded_rule
 from ..ops.function import Function, split
 from ..solvers.algebra import Array
 from .base import Parameter, Spectrum
 from .cepstral import Cepstral
 from .components import Nugget
 
-Rule = tuple[Array, Array]
-
 
 def even_rule(intervals: int) -> Rule:
     """The frequencies pi j / intervals, folded on to [0, pi]."""
     weights = np.r_[0.5, np.ones(intervals - 1), 0.5] / intervals
-    return np.linspace(0, np.pi, intervals + 1), weights
+    return Rule(np.linspace(0, np.pi, intervals + 1), weights)
 
 
 def rule_for(*spectra: Spectrum, max_lag: int = 0) -> Rule:
@@ -39,11 +38,8 @@ def rule_for(*spectra: Spectrum, max_lag: int = 0) -> Rule:
 
 def half_plane(rows: Rule, cols: Rule) -> tuple[Array, Array, Array]:
     """Row frequencies, column frequencies of both signs, and weights that sum to one."""
-    return (
-        rows[0],
-        np.r_[-cols[0][::-1], cols[0]],
-        np.outer(rows[1], np.r_[cols[1][::-1], cols[1]] / 2),
-    )
+    cols = cols.with_both_signs()
+    return rows.nodes, cols.nodes, np.outer(rows.weights, cols.weights)
 
 
 def values_of(tensors: list[Tensor]) -> list[Array]:
@@ -54,7 +50,7 @@ def values_of(tensors: list[Tensor]) -> list[Array]:
 
 def value_of(tensor: Tensor) -> Array:
     """A constant tensor's value, without compiling."""
-    return Function(pt.dvector(), [tensor])(np.zeros(0))[0]
+    return Function(pt.dvector(), tensor)(np.zeros(0))
 
 
 @dataclass(frozen=True)
@@ -103,18 +99,18 @@ class Unconstrained:
 
     def labels(self, sites: Any = ()) -> list[str]:
         """As ArviZ writes them, such as theta[1,-2]."""
-        found = []
+        labels = []
         for name, shape in self.shapes.items():
-            parameter = self.parameters[name]
-            axes = [sites] * (len(shape) > len(parameter.shape)) + [parameter.labels] * bool(
-                parameter.dim
-            )
-            inside = [
-                ", ".join(axis[i] for axis, i in zip(axes, at, strict=True))
-                for at in np.ndindex(shape)
-            ]
-            found += [f"{name}[{text}]" if text else name for text in inside]
-        return found
+            parameter, axes = self.parameters[name], []
+            if len(shape) > len(parameter.shape):
+                axes.append(sites)
+            if parameter.dim:
+                axes.append(parameter.labels)
+            if axes:
+                labels += [f"{name}[{', '.join(element)}]" for element in product(*axes)]
+            else:
+                labels.append(name)
+        return labels
 
 
 def typical_values(
@@ -122,17 +118,19 @@ def typical_values(
 ) -> dict[str, Array]:
     """Where a search starts: the middle of each free parameter's prior."""
     values, units = {}, spectrum._units(variance, typical_weight)
-    for name, (owner, own) in spectrum._named().items():
-        if (parameter := owner._own[own]).free and not parameter.hyper:
-            prior = parameter.value or owner._default_prior(
-                own, units[id(owner)], {"prior_scale": np.ones(())}
-            )
-            if prior.distribution == "Normal" and parameter.domain == "real":
-                values[name] = np.asarray(prior.parameters.get("mu", 0.0))
-            else:
-                values[name] = value_of(
-                    support_point(getattr(pm, prior.distribution).dist(**prior.parameters))
-                )
+    for name, (component, local_name) in spectrum._named().items():
+        parameter = component._parameters[local_name]
+        if not parameter.free or parameter.hyper:
+            continue
+        prior = parameter.value
+        if prior is None:
+            earlier = {"prior_scale": np.ones(())}
+            prior = component._default_prior(local_name, units[id(component)], earlier)
+        if prior.distribution == "Normal" and parameter.domain == "real":
+            values[name] = np.asarray(prior.parameters.get("mu", 0.0))
+        else:
+            distribution = getattr(pm, prior.distribution).dist(**prior.parameters)
+            values[name] = value_of(support_point(distribution))
     return values
 
 
@@ -140,5 +138,5 @@ def log_density_slopes(function: Any, point: Array) -> Array:
     """Central differences (parameters, frequencies) of a function that returns a log spectrum."""
     steps = 1e-5 * np.eye(len(point))
     return np.array(
-        [(function(point + step)[0] - function(point - step)[0]).ravel() / 2e-5 for step in steps]
+        [(function(point + step) - function(point - step)).ravel() / 2e-5 for step in steps]
     )

@@ -45,8 +45,8 @@ class Prior:
             self.parameters[name] = value if isinstance(value, Variable) else _numbers(name, value)
 
     def __repr__(self) -> str:
-        given = "".join(f", {name}={value!r}" for name, value in self.parameters.items())
-        return f"Prior({self.distribution!r}{given})"
+        settings = "".join(f", {name}={value!r}" for name, value in self.parameters.items())
+        return f"Prior({self.distribution!r}{settings})"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Prior) and repr(self) == repr(other)
@@ -63,9 +63,8 @@ def _numbers(name: str, value: Any) -> Any:
             f"A prior's {name} must be a number or a list of them; got {value!r}."
         ) from None
     if np.isnan(numbers).any() or (name in _SCALES and not (numbers > 0).all()):
-        raise InputError(
-            f"A prior's {name} must be a {'positive ' * (name in _SCALES)}number; got {value!r}."
-        )
+        need = "a positive number" if name in _SCALES else "a number"
+        raise InputError(f"A prior's {name} must be {need}; got {value!r}.")
     return numbers.tolist()
 
 
@@ -76,13 +75,22 @@ class Standardise(Transform):
     ndim_supp = 0
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return (value - inputs[-2]) / inputs[-1]
+        *_, location, scale = inputs
+        return (value - location) / scale
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return inputs[-2] + inputs[-1] * value
+        *_, location, scale = inputs
+        return location + scale * value
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.log(inputs[-1]) + pt.zeros_like(value)
+        *_, scale = inputs
+        return pt.log(scale) + pt.zeros_like(value)
+
+
+def prior_scale_of(variable: Tensor) -> Tensor:
+    """Of a variable whose distribution is one of `LOCATION_SCALE`."""
+    *_, scale = variable.owner.inputs
+    return scale
 
 
 def swappable(value: Any, name: str) -> Tensor:

@@ -12,14 +12,9 @@ from .cepstral import Cepstral
 
 def first_cepstral(spectrum: Spectrum) -> tuple[str, Cepstral]:
     """The first cepstral factor with free coefficients beyond its scale, and their name."""
-    for name, (owner, own) in spectrum._named().items():
-        if (
-            isinstance(owner, Cepstral)
-            and own == "theta"
-            and owner._own[own].free
-            and len(owner.lags) > 1
-        ):
-            return name, owner
+    for name, theta in spectrum._named_like(Cepstral, "theta").items():
+        if theta.parameter.free and len(theta.component.lags) > 1:
+            return name, theta.component
     raise InputError(
         f"{spectrum!r} has no free cepstral coefficients to test. Multiply it by Cepstral(1) or "
         "more."

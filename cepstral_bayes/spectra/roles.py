@@ -1,13 +1,35 @@
-"""What a variable is for, where it is no parameter that a person would read."""
+"""What a variable is for, so that nothing need be read from its name."""
 
-from enum import Enum
+from enum import Enum, StrEnum
 
+import numpy as np
 import pymc as pm
+import xarray as xr
 
 from ..ops.base import Tensor
 
 
+class Kind(StrEnum):
+    """Of a parameter. The consistency theorem gives each its own rate or limit."""
+
+    SCALE = "scale"  # a cepstral coefficient at lag (0, 0)
+    SPECTRUM = "spectrum"
+    REGRESSION = "regression"
+
+
+def kinds_in(results: xr.Dataset) -> np.ndarray:
+    """Those of a consistency study's parameters."""
+    if "kind" in results.coords:
+        return results["kind"].values
+    # Older files do not say. There a coefficient of the regression has no limit.
+    is_scale = results["parameter"].str.endswith("[0,0]")
+    kinds = [Kind.REGRESSION, Kind.SCALE]
+    return np.select([results["limit"].isnull(), is_scale], kinds, Kind.SPECTRUM)
+
+
 class Role(Enum):
+    """Of a variable that is no parameter that a person would read."""
+
     # White noise and unknown cells. Their density is the model, and no prior to be questioned.
     NOISE = "noise"
     # Holds a prior, but is read through another variable, as `beta_centred` is through `beta`.

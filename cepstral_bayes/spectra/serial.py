@@ -63,7 +63,7 @@ def decode(value: Any) -> Any:
             "This fit has a custom spectrum, whose code is not saved. Pass it again: load(path, "
             "spectrum=...)."
         )
-    parts = [_component(kind, given) for kind, given in value["components"]]
+    parts = [_component(kind, settings) for kind, settings in value["components"]]
     terms = tuple(tuple(parts[i] for i in term) for term in value["terms"])
     return parts[0] if terms == ((parts[0],),) else Composite(terms)
 

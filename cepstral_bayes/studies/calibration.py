@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..inference.results import element_labels, flat, parameter_names
 from ..model import FieldModel, describe, problem_of, require_unchanged, solver_of, with_problem
 from ..posterior.graphs import prior_draws
-from .runner import Study, require_counts, run, short_fit, verdict_table
+from .runner import Check, Study, require_counts, run, short_fit, verdict_table
 
 _RANKS = 100
 
@@ -26,11 +26,11 @@ class _Replicate:
     def __call__(self, job: tuple[int]) -> dict[str, Any]:
         rng, problem = np.random.default_rng([self.seed, *job]), problem_of(self.model)
         truth = describe(self.model)
-        truth.given(prior_draws(truth.prior_model, 1, rng), "prior")
+        truth.with_draws(prior_draws(truth.prior_model, 1, rng), "prior")
         responses = [grid.replicate(0, rng) for grid in truth.grids]
         model = with_problem(self.model, problem.with_responses(responses))
         idata, converged = short_fit(model, self.sampling, rng)
-        fitted = describe(model).given(idata)
+        fitted = describe(model).with_draws(idata)
         names = parameter_names(idata, problem.design.effects)
         if not problem.family.gaussian:
             names = [n for n in names if n != "beta" or not problem.regression.floating]
@@ -72,15 +72,15 @@ def calibration(
         "settings": (work, problem.fingerprint),
         "design": (problem.design_fingerprint, solver_of(model), problem.padding),
     }
-    found = run(work, jobs, settings, checkpoint, workers, client, progressbar)
-    coords = {"replicate": np.arange(replicates), "parameter": found[0]["labels"]}
-    ranks = {name: (tuple(coords), [one[name] for one in found]) for name in ("rank", "pit")}
+    fits = run(work, jobs, settings, checkpoint, workers, client, progressbar)
+    coords = {"replicate": np.arange(replicates), "parameter": fits[0]["labels"]}
+    ranks = {name: (tuple(coords), [fit[name] for fit in fits]) for name in ("rank", "pit")}
     results = xr.Dataset(ranks, coords)
-    results["converged"] = ("replicate", [one["converged"] for one in found])
+    results["converged"] = ("replicate", [fit["converged"] for fit in fits])
     results["p_value"] = (
         "parameter",
         stats.kstest(results["pit"].values, "uniform", axis=0).pvalue,
     )
     corrected = min(1.0, float(results["p_value"].min()) * results.sizes["parameter"])
-    checks = {"ranks are uniform (corrected p-value)": (corrected, 0.01, 1.0)}
+    checks = {"ranks are uniform (corrected p-value)": Check(corrected, 0.01, 1.0)}
     return Study(results, verdict_table(checks, results["converged"].values))

@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,9 +20,10 @@ from ..model import FieldModel, describe, problem_of, require_unchanged
 from ..ops.cepstrum import as_pair
 from ..solvers.algebra import Array
 from ..solvers.fourier import draw_field
-from ..spectra import CustomSpectrum, Spectrum
+from ..spectra import Cepstral, CustomSpectrum, Spectrum
 from ..spectra.defaults import idle_scales, with_scale
 from ..spectra.integrals import value_of
+from ..spectra.roles import Kind
 from .runner import Study, require_counts, run, short_fit
 from .verdict import consistency_verdict
 
@@ -40,29 +41,32 @@ class _Replicate:
 
     def model(self, shape: tuple[int, int], rng: np.random.Generator) -> FieldModel:
         rows, cols = np.indices(shape).reshape(2, -1) + 1
-        mean = self.beta[0] + (self.beta[1] * rows + self.beta[2] * cols if self.beta[1:] else 0.0)
+        intercept, *slopes = self.beta
+        mean = np.full(len(rows), intercept)
+        if slopes:
+            by_row, by_col = slopes
+            mean = mean + (by_row * rows + by_col * cols)
         field = draw_field(value_of(self.truth.acf((shape[0] - 1, shape[1] - 1))), rng)
         table = pd.DataFrame({"row": rows, "col": cols, "value": mean + field.ravel()})
         return FieldModel(_FORMULAS[len(self.beta)], table, self.fitted, priors=self.priors)
 
     def __call__(self, job: tuple[int, int, int]) -> dict[str, Any]:
+        rows, cols, _replicate = job
         rng = np.random.default_rng([self.seed, *job])
-        model = self.model(job[:2], rng)
+        model = self.model((rows, cols), rng)
         idata, converged = short_fit(model, self.sampling, rng)
         posterior, names = idata["posterior"].to_dataset(), [*problem_of(model).free_shapes, "beta"]
         draws = flat(posterior, names).reshape(self.sampling["chains"], self.sampling["draws"], -1)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             fit = estimate(model)
+        lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
         axes = {"chain_axis": 0, "draw_axis": 1}
         return {
             "mean": draws.mean(axis=(0, 1)),
             "sd": draws.std(axis=(0, 1), ddof=1),
-            **dict(
-                zip(
-                    ("lower", "upper"), np.quantile(draws, [0.025, 0.975], axis=(0, 1)), strict=True
-                )
-            ),
+            "lower": lower,
+            "upper": upper,
             "mle": np.concatenate([fit.parameters[name].values.ravel() for name in names]),
             "r_hat": array_stats.rhat(draws, **axes),
             "ess_bulk": array_stats.ess(draws, **axes, method="bulk"),
@@ -115,7 +119,8 @@ def consistency(
     Study
         ``results`` has ``mean``, ``sd``, ``lower``, ``upper``, ``mle``, ``r_hat``, ``ess_bulk`` and
         ``mcse_mean`` over (shape, replicate, parameter), with ``truth``, ``N`` (the root of the
-        number of cells) and ``limit`` (that of N x sd). Unconverged fits stay in, and are counted.
+        number of cells), ``limit`` (that of N x sd) and each parameter's ``kind``. Unconverged
+        fits stay in, and are counted.
     """
     truth = with_scale(spectrum)
     if missing := [name for name, p in spectrum.parameters.items() if p.free and not p.hyper]:
@@ -134,26 +139,27 @@ def consistency(
     require_counts(replicates, draws, chains, random_seed, fewest_chains=2)
     # A custom spectrum has no default priors, so its parameters stay fixed unless given one.
     freed = {
-        n: None
-        for n, (owner, own) in truth._named().items()
-        if not (owner._own[own].hyper or isinstance(owner, CustomSpectrum))
+        name: None
+        for name, owned in truth._named().items()
+        if not (owned.parameter.hyper or isinstance(owned.component, CustomSpectrum))
     }
     fitted, sampling = truth.with_values(**freed), {"draws": draws, "chains": chains}
     work = _Replicate(truth, coefficients, fitted, dict(priors or {}), sampling, random_seed)
-    labels, values, limits = _expectations(work, grids[0])
+    expected = _expectations(work, grids[0])
     jobs = [(*grid, replicate) for grid in grids for replicate in range(replicates)]
-    found = run(work, jobs, {"settings": work}, checkpoint, workers, client, progressbar)
+    fits = run(work, jobs, {"settings": work}, checkpoint, workers, client, progressbar)
     results = xr.Dataset(
-        {"truth": ("parameter", values), "limit": ("parameter", limits)},
+        {"truth": ("parameter", expected.truth), "limit": ("parameter", expected.limits)},
         {
             "shape": [f"{r} x {c}" for r, c in grids],
             "replicate": np.arange(replicates),
-            "parameter": labels,
+            "parameter": expected.labels,
+            "kind": ("parameter", expected.kinds),
             "N": ("shape", np.sqrt(np.prod(grids, axis=1))),
         },
     )
-    for name in found[0]:
-        array = np.array([one[name] for one in found])
+    for name in fits[0]:
+        array = np.array([fit[name] for fit in fits])
         results[name] = (
             ("shape", "replicate", "parameter")[: array.ndim + 1],
             array.reshape(len(grids), replicates, *array.shape[1:]),
@@ -161,8 +167,16 @@ def consistency(
     return Study(results, consistency_verdict(results))
 
 
-def _expectations(work: _Replicate, shape: tuple[int, int]) -> tuple[list[str], Array, Array]:
-    """The parameters' labels and true values, and the limits of N times their sds."""
+class _Expectations(NamedTuple):
+    """Each has an entry for each parameter."""
+
+    labels: list[str]
+    kinds: list[str]
+    truth: Array
+    limits: Array  # of N times its sd
+
+
+def _expectations(work: _Replicate, shape: tuple[int, int]) -> _Expectations:
     problem = problem_of(work.model(shape, np.random.default_rng(0)))
     criterion = Criterion(problem)
     if not criterion.free.size:
@@ -173,7 +187,12 @@ def _expectations(work: _Replicate, shape: tuple[int, int]) -> tuple[list[str], 
     variances = np.diag(np.linalg.pinv(fisher_information(criterion, point))) * problem.count
     limits = np.r_[np.sqrt(variances) * criterion.free.slopes(point), [np.nan] * len(work.beta)]
     labels = criterion.free.labels() + [f"beta[{term}]" for term in problem.design.terms]
-    return labels, np.r_[criterion.free.natural(point), work.beta], limits
+    kinds, thetas = [], problem.spectrum._named_like(Cepstral, "theta")
+    for name, size in criterion.free.shapes.items():
+        first = Kind.SCALE if name in thetas else Kind.SPECTRUM
+        kinds += [first.value] + [Kind.SPECTRUM.value] * (int(np.prod(size)) - 1)
+    kinds += [Kind.REGRESSION.value] * len(work.beta)
+    return _Expectations(labels, kinds, np.r_[criterion.free.natural(point), work.beta], limits)
 
 
 def consistency_at(
@@ -194,7 +213,7 @@ def consistency_at(
             "The consistency theorem is for Gaussian fields without weights. Use calibration()."
         )
     require_unchanged(model, "A study")
-    means = describe(model).given(idata).draws.mean(("chain", "draw"))
+    means = describe(model).with_draws(idata).draws.mean(("chain", "draw"))
     truth = problem.spectra({name: means[name].values for name in problem.free_shapes})[0]
     known = dict(zip(problem.design.terms, means["beta"].values, strict=True))
     beta = [known.get(term, 0.0) for term in ("Intercept", "row", "col")]

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,10 @@ from ..inference.results import diagnose
 from ..model import FieldModel
 
 # A study's chains are short, so it asks less of them than `sample` does.
-LARGEST_RHAT, LEAST_ESS, MOST_DIVERGENT = 1.05, 100, 0.01
-MOST_UNCONVERGED = 0.1
+LARGEST_RHAT = 1.05
+LEAST_ESS = 100
+MOST_DIVERGENT = 0.01
+MOST_UNCONVERGED = 0.1  # of the fits
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,12 +50,17 @@ class Study:
         return f"<p>{self._headline()}</p>{self.verdict.to_html(float_format='{:.3f}'.format)}"
 
 
-def verdict_table(checks: dict[str, tuple[float, float, float]], converged: Any) -> pd.DataFrame:
-    """From each check's value and the limits that it must lie within."""
+class Check(NamedTuple):
+    value: float
+    at_least: float
+    at_most: float
+
+
+def verdict_table(checks: dict[str, Check], converged: Any) -> pd.DataFrame:
     rows = checks | {
-        "share of fits unconverged": (float(np.mean(~converged)), 0.0, MOST_UNCONVERGED)
+        "share of fits unconverged": Check(float(np.mean(~converged)), 0.0, MOST_UNCONVERGED)
     }
-    table = pd.DataFrame(rows, ["value", "at_least", "at_most"]).T.rename_axis("check")
+    table = pd.DataFrame(rows, list(Check._fields)).T.rename_axis("check")
     return table.assign(passed=table["value"].between(table["at_least"], table["at_most"]))
 
 
@@ -73,9 +80,9 @@ def short_fit(
         warnings.simplefilter("ignore", ApproximationWarning)
         quiet: dict[str, Any] = {"progressbar": False, "compute_convergence_checks": False}
         idata = model.sample(**sampling, **quiet, cores=1, random_seed=rng)
-    found = diagnose(idata)
-    divergent = found["divergences"] / (sampling["draws"] * sampling["chains"])
-    mixed = found["r_hat"] < LARGEST_RHAT and found["ess_bulk"] >= LEAST_ESS
+    diagnosis = diagnose(idata)
+    divergent = diagnosis.divergences / (sampling["draws"] * sampling["chains"])
+    mixed = diagnosis.r_hat < LARGEST_RHAT and diagnosis.ess_bulk >= LEAST_ESS
     return idata, bool(mixed and divergent <= MOST_DIVERGENT)
 
 
@@ -86,7 +93,7 @@ def run(
     checkpoint: str | os.PathLike[str] | None,
     workers: int | None,
     client: Any,
-    shown: bool,
+    progressbar: bool,
 ) -> list[dict[str, Any]]:
     """Each job's result, from the checkpoint folder if it is there already."""
     results: dict[tuple[int, ...], dict[str, Any]] = {}
@@ -98,7 +105,9 @@ def run(
     if folder:
         results = {job: json.loads(file(job).read_text()) for job in jobs if file(job).exists()}
     waiting = [job for job in jobs if job not in results]
-    for position, result in completed(work, waiting, workers, client, "Fitting replicates", shown):
+    for position, result in completed(
+        work, waiting, workers, client, "Fitting replicates", progressbar
+    ):
         text = json.dumps(result, default=lambda value: value.tolist())
         results[waiting[position]] = json.loads(text)
         if folder:

@@ -11,7 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from ..solvers.algebra import Array
-from .runner import verdict_table
+from ..spectra.roles import Kind
+from .runner import Check, verdict_table
 
 _RESAMPLES = 400
 
@@ -21,8 +22,8 @@ def consistency_verdict(results: xr.Dataset) -> pd.DataFrame:
         results[n].values for n in ("mean", "sd", "lower", "upper", "mle", "mcse_mean")
     )
     truth, limit, size = results["truth"].values, results["limit"].values, results["N"].values
-    labels = results["parameter"].values.astype(str)
-    spectral, scale = ~np.char.startswith(labels, "beta["), np.char.endswith(labels, "[0,0]")
+    kinds = results["kind"].values
+    spectral, scale = kinds != Kind.REGRESSION, kinds == Kind.SCALE
     shapes, replicates = mean.shape[:2]
     picks = np.random.default_rng(0).integers(replicates, size=(_RESAMPLES, shapes, replicates))
 
@@ -44,9 +45,9 @@ def consistency_verdict(results: xr.Dataset) -> pd.DataFrame:
     for name, chosen in {"spectrum": spectral, "beta": ~spectral}.items():
         value, error = slope(chosen)
         most = min(-0.25, -error / 1.5)
-        checks[f"{name}: error shrinks (slope of log RMSE on log N)"] = value, -np.inf, most
+        checks[f"{name}: error shrinks (slope of log RMSE on log N)"] = Check(value, -np.inf, most)
     value, error = slope(spectral)
-    checks["spectrum: that slope is near -1"] = (value, -1.15 - error, -0.85 + error)
+    checks["spectrum: that slope is near -1"] = Check(value, -1.15 - error, -0.85 + error)
     for name, chosen in {"spectrum": spectral & ~scale, "scale (0,0)": scale}.items():
         if chosen.any():
             ratio, error = measured(
@@ -54,7 +55,7 @@ def consistency_verdict(results: xr.Dataset) -> pd.DataFrame:
             )
             allowed, target = 3 / size[-1] + 0.02 + error, limit[chosen].mean()
             limits = target * (1 - allowed), target * (1 + allowed)
-            checks[f"{name}: N x sd on the largest grid"] = ratio * target, *limits
+            checks[f"{name}: N x sd on the largest grid"] = Check(ratio * target, *limits)
     inside = (lower <= truth) & (truth <= upper)
     # Intervals of one fit are not independent; never claim less error than if they were.
     value, error = measured(inside, np.mean)
@@ -62,9 +63,9 @@ def consistency_verdict(results: xr.Dataset) -> pd.DataFrame:
         max(error, 3 * np.sqrt(0.95 * 0.05 / inside.size)),
         3 * np.sqrt(0.95 * 0.05 / (shapes * replicates)),
     )
-    checks["95% intervals cover"] = (value, 0.94 - error, min(0.96 + error, 1.0))
+    checks["95% intervals cover"] = Check(value, 0.94 - error, min(0.96 + error, 1.0))
     value, error = measured(((mean - mle) / sd) ** 2, lambda m: np.sqrt(m[-1].mean()))
     noise = np.sqrt(np.mean((mcse[-1] / sd[-1]) ** 2))
     most = np.hypot(8 / size[-1], noise) + min(error, 0.2)
-    checks["mean less MLE on the largest grid, in sds"] = value, 0.0, most
+    checks["mean less MLE on the largest grid, in sds"] = Check(value, 0.0, most)
     return verdict_table(checks, results["converged"].values)

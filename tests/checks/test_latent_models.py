@@ -144,7 +144,7 @@ def test_a_blocks_density_is_the_integral_over_its_dense_conditional(name):
 
     likelihood, reference, seen = LIKELIHOODS[name]
     idata, rng = made_up_draws(), np.random.default_rng(0)
-    grid = describe(build(likelihood)).given(idata).grids[0]
+    grid = describe(build(likelihood)).with_draws(idata).grids[0]
     units = Units.of(seen, (1, 2), 1000)
     found = left_out(grid, units, 3, rng).log_density
     latent = latent_of(idata.posterior["field_white"].values[0, 3]).ravel()

@@ -10,6 +10,7 @@ import cepstral_bayes as cb
 from cepstral_bayes.classical.plug_in import plug_in_draws
 from cepstral_bayes.errors import ConvergenceWarning
 from cepstral_bayes.report import verdicts
+from cepstral_bayes.spectra.defaults import shrunk_parameters
 
 QUICK = {"chains": 2, "random_seed": 1, "compute_convergence_checks": False}
 
@@ -157,7 +158,14 @@ def test_each_fault_of_distribution_gets_its_own_verdict(spoil, name, advice, rn
 
 def test_the_verdict_on_priors_names_estimates_but_not_those_shrunk_on_purpose():
     table = pd.DataFrame({"prior": {"theta[0,1]": 0.2, "sd_gen": 0.06, "sigma": 0.01}})
-    assert "matter for theta[0,1], sd_gen." in verdicts.of_priors(table).text
+    fixed, learned = (shrunk_parameters(cb.Cepstral(1, prior_scale=s)) for s in (0.5, "learned"))
+    assert "matter for theta[0,1], sd_gen." in verdicts.of_priors(table, fixed).text
     table.loc["prior_scale"] = 0.3
-    assert "matter for sd_gen." in verdicts.of_priors(table).text
-    assert verdicts.of_priors(table.drop("sd_gen")).good
+    assert "matter for sd_gen." in verdicts.of_priors(table, learned).text
+    assert verdicts.of_priors(table.drop("sd_gen"), learned).good
+
+
+def test_the_verdict_on_priors_hides_no_estimate_for_its_name_alone():
+    spectrum = cb.Cepstral(1, prior_scale="learned") + cb.Cepstral(1)
+    table = pd.DataFrame({"prior": {"theta[0,1]": 0.3, "theta_2[0,1]": 0.2, "prior_scale": 0.3}})
+    assert "matter for theta_2[0,1]." in verdicts.of_priors(table, shrunk_parameters(spectrum)).text

@@ -96,7 +96,7 @@ def test_the_spectrum_is_the_one_that_its_attribute_names():
         np.arctan2(shear, stretch) / 2,
     )
     frequencies = np.linspace(-3, 3, 9)
-    found = ours.at(frequencies, frequencies).ravel()
+    found = ours.density(frequencies, frequencies).ravel()
     expected = value_of(theirs.density(frequencies, frequencies)).ravel()
     scale, nugget = np.polyfit(expected, found, 1)
     np.testing.assert_allclose(found, scale * expected + nugget, rtol=1e-6)

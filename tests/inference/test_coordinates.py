@@ -28,14 +28,14 @@ def test_the_variance_share_keeps_the_density_and_its_gradient(rng):
     unshared = TransportMap.affine(np.zeros(target.size), np.eye(target.size), share)
     function = partial(unshared.density, target.function)
     shared = share.forward(point)
-    _, gradient, back, outputs = function(shared)
-    np.testing.assert_allclose(back, point, atol=1e-12)
-    values = target.parameters_at(outputs)
+    transformed = function(shared)
+    np.testing.assert_allclose(transformed.point, point, atol=1e-12)
+    values = target.parameters_at(transformed.at_point)
     assert np.exp(shared[share.places[0]]) == pytest.approx(
         np.exp(values["theta"][0]) + values["sigma"] ** 2
     )
-    slopes = [ref.slope(lambda x: function(x)[0], shared, e) for e in np.eye(len(point))]
-    np.testing.assert_allclose(gradient, slopes, atol=1e-5)
+    slopes = [ref.slope(lambda x: function(x).value, shared, e) for e in np.eye(len(point))]
+    np.testing.assert_allclose(transformed.gradient, slopes, atol=1e-5)
     volumes = [log_jacobian(share.forward, at) for at in (point, target.start())]
     assert volumes[0] == pytest.approx(volumes[1], abs=1e-6)
 
@@ -54,8 +54,8 @@ def test_a_large_grids_coordinates_keep_the_posterior(anchored, rng, monkeypatch
     point = mapped.start() + 0.2 * rng.normal(size=mapped.size)
     np.testing.assert_allclose(mapped.point(values(point)), point, atol=1e-9)
     stretch = log_jacobian(lambda x: plain.point(values(x)), point)
-    expected = plain.function(plain.point(values(point)))[0] + stretch
-    assert mapped.function(point)[0] == pytest.approx(expected, abs=1e-5)
+    expected = plain.function(plain.point(values(point))).value + stretch
+    assert mapped.function(point).value == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize(("shape", "rho"), [((110, 110), (0.5, 0.3)), ((9, 12), (0.0, 0.0))])
@@ -63,4 +63,4 @@ def test_a_large_grids_coordinates_keep_the_posterior(anchored, rng, monkeypatch
 def test_a_shrunken_factor_mixes_where_there_is_nothing_for_it_to_find(shape, rho, rng):
     field = ref.simulate(ref.density({(0, 0): 0.0}, rho), shape, rng)
     found = diagnose(cb.FieldModel("value ~ 1", field, SHRUNKEN).sample(300, **QUICK))
-    assert found["r_hat"] < 1.05 and found["ess_bulk"] > 100
+    assert found.r_hat < 1.05 and found.ess_bulk > 100

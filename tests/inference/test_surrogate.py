@@ -21,7 +21,7 @@ from cepstral_bayes.inference.choice import choose
 from cepstral_bayes.inference.surrogate_density import surrogate_value
 from cepstral_bayes.inference.surrogate_problem import ProblemLearner
 from cepstral_bayes.model import problem_of
-from cepstral_bayes.ops.function import Function
+from cepstral_bayes.ops.function import Differentiated
 from cepstral_bayes.progress import Bar
 from cepstral_bayes.solvers import surrogate
 from cepstral_bayes.solvers.bands import AxisBands
@@ -92,18 +92,18 @@ def test_the_correction_learns_a_function_and_has_its_gradient_and_a_bound(rng):
     blocks = [surrogate.Block(0, 12, 24)]
     correction = surrogate.fit_correction(base, cloud, seen, blocks, base.counts)
     v = pt.tensor(shape=(12,))
-    value = Function(v, [surrogate_value(v, base, correction, [(0, 12)])], gradient=True)
-    assert np.abs([value(v)[0] for v in cloud] - values).mean() < 0.02
+    value = Differentiated(v, surrogate_value(v, base, correction, [(0, 12)]))
+    assert np.abs([value(v).value for v in cloud] - values).mean() < 0.02
     for at in (cloud[50], 1.6 * cloud[50], cloud[50] ** 6):
-        differences = [ref.slope(lambda v: value(v)[0], at, e, 1e-7) for e in np.eye(12)]
-        np.testing.assert_allclose(value(at)[1], differences, rtol=1e-4, atol=1e-4)
+        differences = [ref.slope(lambda v: value(v).value, at, e, 1e-7) for e in np.eye(12)]
+        np.testing.assert_allclose(value(at).gradient, differences, rtol=1e-4, atol=1e-4)
     far = cloud[50] ** 20
-    assert abs(value(far)[0] + 3 * np.sum(np.log(far / cloud.mean(axis=0)) + 1 / far)) < 30
+    assert abs(value(far).value + 3 * np.sum(np.log(far / cloud.mean(axis=0)) + 1 / far)) < 30
 
 
 @pytest.fixture(scope="module")
 def varieties():
-    """Twenty varieties on a gappy 12 x 10 field, and their posterior by exact gradients."""
+    """A model of twenty varieties on a gappy 12 x 10 field, and its table."""
     rng = np.random.default_rng(2)
     rows, cols = np.indices((12, 10)).reshape(2, -1)
     gen = rng.permutation(120) % 20
@@ -112,8 +112,7 @@ def varieties():
         {"row": rows, "col": cols, "gen": gen, "y": field + rng.normal(size=20)[gen]}
     )
     table = table.iloc[rng.random(120) > 0.08]
-    model = cb.FieldModel("y ~ col + (1|gen)", table, SPECTRUM)
-    return model, model.sample(2000, surrogate=False, **QUICK), table
+    return cb.FieldModel("y ~ col + (1|gen)", table, SPECTRUM), table
 
 
 def assert_agree(first, second, names):
@@ -132,7 +131,8 @@ def assert_agree(first, second, names):
 
 
 def test_the_corrected_posterior_is_the_exact_one_and_serves_every_check(varieties, tmp_path):
-    model, exact, _ = varieties
+    model, _ = varieties
+    exact = model.sample(2000, surrogate=False, **QUICK)
     idata = model.sample(surrogate=True, **QUICK)
     assert (exact.attrs["method"], idata.attrs["method"]) == ("nuts", "surrogate")
     assert idata.attrs["correction"] == "metropolis" and not idata.attrs["solver_error"]
@@ -192,8 +192,8 @@ def test_the_base_has_no_false_mode_where_lines_have_one_plot(rng, formula):
     for sd_gen, others in [(1, 0.6), (1e-3, 1), (0.1, 1), (1.3, 0.1), (1.3, 0.01), (30, 0.6)]:
         values = {"sd_gen": sd_gen, "sd_row": 0.2 * others, "sigma": others, "rho": [0.5, 0.3]}
         point = learner.target.point(values | {"theta": [2 * np.log(others)]})
-        heights.append(learner.exact(point).log_density)
-        errors.append(learner.function(point)[0] - heights[-1])
+        heights.append(learner.exact(point).value)
+        errors.append(learner.function(point).value - heights[-1])
     drops = heights[0] - np.array(heights)
     assert drops.max() > 100
     assert (np.array(errors) - errors[0] < 2 + 0.5 * abs(drops)).all()
@@ -256,7 +256,7 @@ def test_a_surrogate_that_is_wrong_on_purpose_costs_no_accuracy(
 
 @pytest.mark.slow
 def test_draws_do_not_depend_on_the_cores_and_sites_may_differ(varieties):
-    table = varieties[2]
+    _, table = varieties
     table = pd.concat(
         [table.assign(site="a"), table.query("row < 8").assign(site="b", y=table["y"] / 3)]
     )

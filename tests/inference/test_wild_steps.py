@@ -12,9 +12,10 @@ from pytensor.raise_op import CheckAndRaise
 from scipy import special
 
 import cepstral_bayes as cb
+from cepstral_bayes.inference.evaluation import PosteriorEvaluation
 from cepstral_bayes.inference.target import Target
 from cepstral_bayes.model import method_of, problem_of
-from cepstral_bayes.ops.function import Function
+from cepstral_bayes.ops.function import Differentiated
 from cepstral_bayes.sampling.importance import largest_k, smoothed_weights
 from cepstral_bayes.sampling.mode import find_mode
 from cepstral_bayes.solvers.kernel_cache import CheckedFiles
@@ -29,9 +30,9 @@ def test_a_wild_point_is_rejected_or_can_be_kept(term, rng):
     target = Target(problem_of(model), method_of(model).likelihoods)
     kept = 0
     for size in np.repeat([3, 15, 40, 1000], 12):
-        outputs = target.function(size * rng.normal(size=target.size))
-        if np.isfinite(outputs[0]) and np.isfinite(outputs[1]).all():
-            kept += len(target.record(outputs, rng)) > 0
+        evaluation = target.function(size * rng.normal(size=target.size))
+        if evaluation.finite:
+            kept += len(target.record(evaluation, rng)) > 0
     assert 12 <= kept < 48
 
 
@@ -40,8 +41,9 @@ def test_a_search_steps_back_from_algebra_that_raises():
     # The slope hardly changes on the way to the mode at 1, so the search overshoots.
     checked = CheckAndRaise(np.linalg.LinAlgError, "singular")(point[0], point[0] < 1.2)
     value = -pt.sqrt(1 + 100 * (checked - 1) ** 2)
-    function = Function(point, [value, 2 * point], gradient=True)
-    assert all(np.isnan(output).all() for output in function(np.array([2.0])))
+    function = Differentiated(point, value, PosteriorEvaluation, log_likelihood=2 * point)
+    failed = function(np.array([2.0]))
+    assert np.isnan(np.r_[failed.value, failed.gradient, failed.log_likelihood]).all()
     assert find_mode(function, np.array([0.5])).point == pytest.approx(1, abs=1e-3)
 
 
@@ -88,7 +90,7 @@ def test_a_graph_whose_cached_code_was_cut_short_compiles_again(tmp_path):
         "import numpy as np, pytensor.tensor as pt\n"
         "from cepstral_bayes.ops.compiled import CompiledDensity\n"
         "x = pt.tensor(shape=(1,))\n"
-        "print(CompiledDensity(x, [x @ x], gradient=True)(np.array([3.0]))[0])"
+        "print(CompiledDensity(x, x @ x)(np.array([3.0])).value)"
     )
     environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
     for _ in range(2):

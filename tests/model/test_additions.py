@@ -177,10 +177,10 @@ def test_a_namesake_of_a_sampled_addition_is_refused(extended_draws, tmp_path):
     model.save(extended_draws, tmp_path / "fit.nc")
     loaded, idata = cb.load(tmp_path / "fit.nc")
     idata = idata.isel(draw=slice(10, None, 2), missing_dims="ignore")
-    describe(pulled(loaded, 0.1)).given(idata)
+    describe(pulled(loaded, 0.1)).with_draws(idata)
     for other, name in [(pulled(plain(), 0.9), "pull"), (pulled(plain(), 0.1, 2.0), "spread")]:
         with pytest.raises(InputError, match=rf"another \['{name}'\]"):
-            describe(other).given(idata)
+            describe(other).with_draws(idata)
 
 
 def test_a_potential_added_to_an_own_model_after_sampling_is_refused():

@@ -43,13 +43,9 @@ def model_of(formula, data, rho=RHO, unit=1.0, **options):
 def at_the_mean(model):
     """A one-draw posterior at the coefficients' exact mean."""
     target = method_of(model).target_and_mode[0]
-    outputs = target.function(np.zeros(0))
-    gram = outputs[5]
-    prior = target.coefficient_prior(outputs)
-    precision = gram[1:, 1:] + np.diag(1 / prior.variances)
-    values = target.unpack(
-        target.record_of(outputs, prior, np.linalg.solve(precision, gram[1:, 0]), 0.0, None)
-    )
+    evaluation = target.function(np.zeros(0))
+    # Normals of zero give the mean.
+    values = target.unpack(target.record(evaluation, None, np.zeros(len(evaluation.gram) - 1)))
     draws = {n: (("chain", "draw", f"{n}_of"), v[None, None]) for n, v in values.items() if v.ndim}
     return xr.DataTree.from_dict({"posterior": xr.Dataset(draws, {"chain": [0], "draw": [0]})})
 

@@ -31,7 +31,7 @@ def test_the_straw_posterior_is_round_the_papers_estimates(trial):
     assert idata["posterior"]["lag"].values.tolist() == [f"{i},{j}" for i, j in ref.STRAW]
     np.testing.assert_allclose(means(idata, "theta"), list(ref.STRAW.values()), atol=0.05)
     np.testing.assert_allclose(means(idata, "beta"), ref.STRAW_BETA, atol=0.05)
-    assert found["r_hat"] < 1.01 and found["ess_bulk"] > 1000 and found["divergences"] == 0
+    assert found.r_hat < 1.01 and found.ess_bulk > 1000 and found.divergences == 0
 
 
 @pytest.mark.slow

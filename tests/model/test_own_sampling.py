@@ -163,6 +163,7 @@ def test_a_sweep_by_variable_name_agrees_with_quadrature():
         cb.checks.prior_sweep(model, idata, {})
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_a_parameter_out_of_its_range_has_no_density():
     """The chance is finite above 1, but for PyMC's check."""
     with level_and_slope() as model:
@@ -176,12 +177,11 @@ def test_a_parameter_out_of_its_range_has_no_density():
 )
 def test_it_gives_up_only_if_no_pilot_run_has_mixed(efficiencies, gives_up, monkeypatch):
     from cepstral_bayes.inference.own_target import CannotHelpError, OwnTarget
-    from cepstral_bayes.ops.function import Function
     from cepstral_bayes.sampling import mode, pilots
 
     target = OwnTarget(level_and_slope())
     function, shares = (
-        Function(target.point, target.exact_outputs(), gradient=True),
+        target.exact_density(),
         iter(efficiencies),
     )
     monkeypatch.setattr(pilots, "least_ess", lambda draws: next(shares) * draws[..., 0].size)
@@ -251,15 +251,18 @@ def test_the_base_is_exact_where_it_was_fitted_and_right_to_first_order_about_it
     learner = OwnLearner(target, [FieldData(target, model["y"])], 1)
     mode = learner.place_base()
     learner.surrogate.move_base(mode.point[None])
-    base = learner.surrogate.function.given(learner.surrogate.settings())
+    base = learner.surrogate.function.with_data(learner.surrogate.settings())
     moved = mode.point + np.r_[0.3, -0.2, np.zeros(target.size - 2)]
     for point in (mode.point, moved):
-        assert base(point)[0] == pytest.approx(learner.exact(point).log_density, abs=1e-6)
+        assert base(point).value == pytest.approx(learner.exact(point).value, abs=1e-6)
     # In posterior sds, how far its mode is from the exact one.
-    assert abs((base(mode.point)[1] - learner.exact(mode.point).gradient) @ mode.root).max() < 0.5
+    assert (
+        abs((base(mode.point).gradient - learner.exact(mode.point).gradient) @ mode.root).max()
+        < 0.5
+    )
     direction, point = rng.normal(size=target.size), moved + 0.1
-    assert base(point)[1] @ direction == pytest.approx(
-        ref.slope(lambda x: base(x)[0], point, direction), rel=1e-5
+    assert base(point).gradient @ direction == pytest.approx(
+        ref.slope(lambda x: base(x).value, point, direction), rel=1e-5
     )
 
 
@@ -291,9 +294,9 @@ def named_dimensions():
 
 @pytest.mark.filterwarnings("ignore:The `pymc.dims` module", "ignore:PyTensor could not link")
 @pytest.mark.parametrize("mean", [correlated_effects, mixture, series, named_dimensions])
+@pytest.mark.usefixtures("uncompiled")
 def test_the_density_and_its_gradient_are_pymcs_for_other_idioms_and_a_copied_model(mean):
     from cepstral_bayes.inference.own_target import OwnTarget
-    from cepstral_bayes.ops.function import Function
 
     with pm.Model() as model:
         spectrum = cb.Cepstral(0, pm.TruncatedNormal("theta", 0, 1, lower=-3, shape=1))
@@ -301,7 +304,7 @@ def test_the_density_and_its_gradient_are_pymcs_for_other_idioms_and_a_copied_mo
     if mean is series:
         model = pm.do(model, {"phi": np.array([0.3])})
     target = OwnTarget(model)
-    ours = Function(target.point, target.exact_outputs(), gradient=True)
+    ours = target.exact_density()
     theirs = model.compile_logp(
         mode=pytensor.compile.get_mode("FAST_COMPILE").including("stabilize")
     )
@@ -310,7 +313,7 @@ def test_the_density_and_its_gradient_are_pymcs_for_other_idioms_and_a_copied_mo
     for point in target.start() + rng.normal(0, 0.3, (2, target.size)):
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])
         parts = zip(shapes.items(), np.split(point, ends[:-1]), strict=True)
-        assert ours(point)[0] == pytest.approx(theirs({n: v.reshape(s) for (n, s), v in parts}))
+        assert ours(point).value == pytest.approx(theirs({n: v.reshape(s) for (n, s), v in parts}))
         direction = rng.normal(size=target.size)
-        slope = ref.slope(lambda at: ours(at)[0], point, direction)
-        assert ours(point)[1] @ direction == pytest.approx(slope, rel=1e-5)
+        slope = ref.slope(lambda at: ours(at).value, point, direction)
+        assert ours(point).gradient @ direction == pytest.approx(slope, rel=1e-5)

@@ -12,7 +12,7 @@ import cepstral_bayes as cb
 from cepstral_bayes.errors import InputError
 from cepstral_bayes.ops import function, kernels
 from cepstral_bayes.ops.cepstrum import coefficient_grid, mesh_acf
-from cepstral_bayes.ops.function import Function
+from cepstral_bayes.ops.function import Differentiated
 from cepstral_bayes.ops.series import MeshAcf
 
 
@@ -126,8 +126,8 @@ def test_graphs_of_one_structure_share_a_function_but_not_their_data():
 
 def test_a_scale_that_underflows_gives_no_density_and_no_exception():
     point = pt.tensor("point", shape=(1,))
-    function = Function(point, [pm.logp(pm.Normal.dist(0, pt.exp(point[0])), 1.0)], gradient=True)
-    assert not np.isfinite(function(np.array([-1e4]))[0])
+    function = Differentiated(point, pm.logp(pm.Normal.dist(0, pt.exp(point[0])), 1.0))
+    assert not np.isfinite(function(np.array([-1e4])).value)
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 6), (7, 1), (5, 4), (45, 3)])
@@ -160,7 +160,9 @@ def test_correlations_match_scipys(sides, valid):
 def test_slopes_in_rho_are_computed_only_for_a_gradient(gradient):
     rho = pt.tensor(shape=(2,))
     acf = mesh_acf(coefficient_grid(list(ref.MILD.values()), 1), (3, 4), rho)
-    compiled = pytensor.function([rho], [acf, pt.grad(acf.sum(), rho)] if gradient else [acf])
+    outputs = [acf, pt.grad(acf.sum(), rho)] if gradient else [acf]
+    # The usual rewrites, with no wait for Numba.
+    compiled = pytensor.function([rho], outputs, mode=pytensor.compile.Mode("py", "fast_run"))
     ops = [node.op for node in compiled.maker.fgraph.apply_nodes if isinstance(node.op, MeshAcf)]
     assert ops == [MeshAcf(slopes=gradient)]
     expected = ref.acf(ref.density(ref.MILD, (0.6, 0.4)), (4, 5))

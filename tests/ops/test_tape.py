@@ -1,5 +1,7 @@
 """A taped graph against PyTensor's own evaluation, at points other than the one it was taped at."""
 
+from dataclasses import astuple, dataclass
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -8,7 +10,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cepstral_bayes.ops.function import Function
+from cepstral_bayes.ops.function import Differentiated, Function
+from cepstral_bayes.sampling.density import Evaluation
 
 SIZE = 6
 MATRIX = np.random.default_rng(0).normal(size=(SIZE, SIZE))
@@ -37,6 +40,12 @@ STEPS = {
 }
 
 
+@dataclass
+class WithResult(Evaluation):
+    result: np.ndarray
+
+
+@pytensor.config.change_flags(mode="FAST_COMPILE")  # or some Ops would compile themselves
 def assert_same_as_pytensor(names):
     x = result = pt.tensor("x", shape=(SIZE,))
     for name in names:
@@ -44,9 +53,9 @@ def assert_same_as_pytensor(names):
     value = result @ MATRIX[0]
     outputs = [value, pt.grad(value, x), result]
     reference = pytensor.function([x], outputs, mode=pytensor.compile.Mode("py", "minimum_compile"))
-    taped = Function(x, [value, result], gradient=True)
+    taped = Differentiated(x, value, WithResult, result=result)
     for point in np.random.default_rng(1).normal(size=(4, SIZE)):
-        for found, expected in zip(taped(point), reference(point), strict=True):
+        for found, expected in zip(astuple(taped(point)), reference(point), strict=True):
             np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-11)
 
 
@@ -64,6 +73,6 @@ def test_other_data_change_only_the_function_that_is_given_them():
     x, data = pt.tensor(shape=(2,)), pytensor.shared(np.array([1.0, 2.0]))
     first = Function(x, [pt.exp(data).sum() * x.sum()])
     assert first(np.ones(2))[0] == pytest.approx(2 * (np.e + np.e**2))
-    assert first.given({data: np.zeros(2)})(np.ones(2))[0] == 4
-    assert first.given({data: np.zeros(5)})(np.ones(2))[0] == 10
+    assert first.with_data({data: np.zeros(2)})(np.ones(2))[0] == 4
+    assert first.with_data({data: np.zeros(5)})(np.ones(2))[0] == 10
     assert first(np.ones(2))[0] == pytest.approx(2 * (np.e + np.e**2))

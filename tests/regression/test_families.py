@@ -63,6 +63,7 @@ def test_densities_tails_and_moments_are_scipys(name, eta):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.usefixtures("uncompiled")
 def test_draws_and_the_pymc_variable_have_that_distribution(name, rng):
     (family, given), expected = family_and_conditions(name, 20_000), reference(name, 0.8)
     drawn, at = family.draw(rng, np.full(20_000, 0.8), given), expected.ppf([0.05, 0.3, 0.6, 0.95])

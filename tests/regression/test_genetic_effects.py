@@ -15,7 +15,7 @@ from scipy import linalg, stats
 import cepstral_bayes as cb
 from cepstral_bayes.errors import DataWarning, InputError
 from cepstral_bayes.inference.surrogate_sites import wishart_value
-from cepstral_bayes.ops.function import Function
+from cepstral_bayes.ops.function import Differentiated
 
 pytestmark = pytest.mark.filterwarnings("ignore:2 levels of gen are not in")
 QUICK = {"chains": 2, "random_seed": 1, "compute_convergence_checks": False}
@@ -194,7 +194,7 @@ def test_the_wishart_term_has_scipys_value_and_its_gradient(rng):
 
     flat, scatter = pt.tensor(shape=(9,)), pt.constant((values.T @ values)[None])
     graph = wishart_value(flat.reshape((1, 3, 3)), pt.constant([7.0]), scatter, 3)
-    function = Function(flat, [graph], gradient=True)
+    function = Differentiated(flat, graph)
 
     def value(matrix):
         return function(matrix.ravel())
@@ -202,10 +202,10 @@ def test_the_wishart_term_has_scipys_value_and_its_gradient(rng):
     expected = stats.multivariate_normal(cov=BETWEEN).logpdf(values).sum() + 10.5 * np.log(
         2 * np.pi
     )
-    assert value(BETWEEN)[0] == pytest.approx(expected)
+    assert value(BETWEEN).value == pytest.approx(expected)
     direction = values.T @ values[::-1] + values[::-1].T @ values
-    assert np.sum(value(BETWEEN)[1] * direction.ravel()) == pytest.approx(
-        ref.slope(lambda m: value(m)[0], BETWEEN, direction)
+    assert np.sum(value(BETWEEN).gradient * direction.ravel()) == pytest.approx(
+        ref.slope(lambda m: value(m).value, BETWEEN, direction)
     )
 
 

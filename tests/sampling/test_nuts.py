@@ -1,26 +1,34 @@
 """The sampler on densities whose moments and tails are known."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pytensor.tensor as pt
 import pytest
 from arviz_stats.base import array_stats
 from scipy import stats
 
-from cepstral_bayes.ops.function import Function
+from cepstral_bayes.ops.function import Differentiated
 from cepstral_bayes.progress import Bar
 from cepstral_bayes.sampling import corrected
-from cepstral_bayes.sampling.chains import Settings
+from cepstral_bayes.sampling.chains import Chains, Settings
 from cepstral_bayes.sampling.corrected import Sampler, Verdict, holding_time
+from cepstral_bayes.sampling.density import Evaluation
 from cepstral_bayes.sampling.transport import TransportMap
+
+
+@dataclass
+class AtPoint(Evaluation):
+    x: np.ndarray
 
 
 def run(log_q, size, log_weight=lambda _: 0.0, draws=4000, **options):
     """Each record is the point, then any normals."""
     x = pt.tensor("x", shape=(size,))
-    function = Function(x, [log_q(x), x], gradient=True)
+    function = Differentiated(x, log_q(x), AtPoint, x=x)
 
-    def judge(outputs):
-        return Verdict(log_weight(outputs[2]), lambda normals, _: np.r_[outputs[2], normals])
+    def judge(evaluation):
+        return Verdict(log_weight(evaluation.x), lambda normals, _: np.r_[evaluation.x, normals])
 
     coordinates = TransportMap.affine(np.zeros(size), np.eye(size))
     sampler = Sampler(function, coordinates, judge, **options)
@@ -77,5 +85,8 @@ def test_a_point_with_no_exact_value_is_never_entered():
 
 
 def test_the_holding_time():
-    assert holding_time(np.array([[1.0, 2, 3, 4]])) == 1
-    assert holding_time(np.array([[1.0, 1, 1, 2], [2, 3, 3, 4]])) == (9 + 1 + 1 + 4 + 1) / 8
+    def chains(points):
+        return Chains(np.zeros(0), points=np.array(points)[..., None])
+
+    assert holding_time(chains([[1.0, 2, 3, 4]])) == 1
+    assert holding_time(chains([[1.0, 1, 1, 2], [2, 3, 3, 4]])) == (9 + 1 + 1 + 4 + 1) / 8

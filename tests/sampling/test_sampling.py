@@ -9,6 +9,7 @@ import reference as ref
 
 from cepstral_bayes.progress import Bar
 from cepstral_bayes.sampling import parallel
+from cepstral_bayes.sampling.density import Evaluation
 from cepstral_bayes.sampling.transport import fit_transport_map
 from cepstral_bayes.sampling.variance_share import VarianceShare
 
@@ -18,9 +19,8 @@ def test_the_transport_map_is_an_exact_change_of_variables(rng, shared):
     def funnel(x):
         value = -(x[2] ** 2) / 2 - np.sum((x[:2] - x[2] ** 2) ** 2) / 2 * np.exp(-x[2]) - x[2]
         offsets = (x[:2] - x[2] ** 2) * np.exp(-x[2])
-        return value, np.r_[
-            -offsets, -x[2] - 1 + np.sum(offsets * (2 * x[2] + (x[:2] - x[2] ** 2) / 2))
-        ]
+        by_hub = -x[2] - 1 + np.sum(offsets * (2 * x[2] + (x[:2] - x[2] ** 2) / 2))
+        return Evaluation(value, np.r_[-offsets, by_hub])
 
     hub = rng.standard_normal(500)
     points = np.column_stack(
@@ -29,20 +29,22 @@ def test_the_transport_map_is_an_exact_change_of_variables(rng, shared):
     share = VarianceShare(np.array([[0], [1]]), np.array([[0.1], [-0.2]]), np.array([[1.0], [0.7]]))
     transport = fit_transport_map(
         points,
-        np.array([funnel(x)[1] for x in points]),
+        np.array([funnel(x).gradient for x in points]),
         [np.arange(3)],
         np.array([1, 2]),
         share if shared else VarianceShare.none(),
     )
     constants = []
     for z in rng.standard_normal((3, 3)):
-        value, gradient, point, _ = transport.density(funnel, z)
-        jacobian = [ref.slope(lambda z: transport.density(funnel, z)[2], z, e) for e in np.eye(3)]
-        constants.append(value - funnel(point)[0] - np.linalg.slogdet(jacobian)[1])
+        mapped = transport.density(funnel, z)
+        jacobian = [
+            ref.slope(lambda z: transport.density(funnel, z).point, z, e) for e in np.eye(3)
+        ]
+        constants.append(mapped.value - funnel(mapped.point).value - np.linalg.slogdet(jacobian)[1])
     assert np.ptp(constants) < 1e-7
     np.testing.assert_allclose(
-        gradient,
-        [ref.slope(lambda z: transport.density(funnel, z)[0], z, e) for e in np.eye(3)],
+        mapped.gradient,
+        [ref.slope(lambda z: transport.density(funnel, z).value, z, e) for e in np.eye(3)],
         atol=1e-6,
     )
 

@@ -11,16 +11,8 @@ import pytest
 from numba import typeof, types
 
 from cepstral_bayes import progress
-from cepstral_bayes.solvers.native import (
-    empty,
-    given,
-    helper,
-    integer_zeros,
-    kernel,
-    move,
-    reshaped,
-    zeros,
-)
+from cepstral_bayes.solvers.intrinsics import empty, integer_zeros, move, reshaped, zeros
+from cepstral_bayes.solvers.native import helper, kernel, read_only
 
 NOTICE = "Compiling numerical kernels. This happens once"
 
@@ -30,7 +22,7 @@ def allocated(rows, cols):
     return zeros(rows, cols), integer_zeros(cols), empty(2, rows, cols)
 
 
-@kernel(given(1), types.int64)
+@kernel(read_only(1), types.int64)
 def shifted(values, rows):
     copy = empty(len(values))
     move(values, copy)
