@@ -26,10 +26,10 @@ def pytest_collection_finish():
 
 @pytest.fixture
 def uncompiled():
-    """PyTensor's own Ops run in Python, where some would each spend seconds in Numba."""
+    """PyTensor's own Ops run in Python, where some would each spend seconds in a compiler."""
     import pytensor
 
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         yield
 
 

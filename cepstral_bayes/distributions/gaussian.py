@@ -17,7 +17,9 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.random.utils import normalize_size_param
+from pytensor.tensor.shape import Shape, Shape_i
 
 from ..errors import InputError
 from ..ops.base import Tensor, as_float
@@ -40,11 +42,19 @@ _UNSCALED = np.ones((1, 1))
 
 
 def current_value(tensor: Any) -> Any:
-    """A tensor's value now, or None if it depends on anything but data."""
+    """A tensor's value now, or None if it depends on anything but data and shapes."""
     if not isinstance(tensor, Variable):
         return np.asarray(tensor)
     known = all(isinstance(leaf, Constant | SharedVariable) for leaf in graph_inputs([tensor]))
-    return tensor.eval(mode="FAST_COMPILE") if known else None
+    if not known or _is_random(tensor):
+        return None
+    return tensor.eval(mode="FAST_COMPILE")
+
+
+def _is_random(tensor: Tensor) -> bool:
+    """A generator is a shared variable like any data, but a draw from it is not the value."""
+    shapes = [v for v in ancestors([tensor]) if v.owner and isinstance(v.owner.op, Shape | Shape_i)]
+    return any(isinstance(v.type, RandomType) for v in ancestors([tensor], blockers=shapes))
 
 
 def in_model(model: pm.Model, tensors: Sequence[Tensor]) -> list[Tensor]:

@@ -256,6 +256,20 @@ def test_a_scaled_field_is_predicted_and_scored_with_its_scale():
     np.testing.assert_allclose(scores, stats.norm.logpdf(weights * scales**2, 0, scales))
 
 
+def test_default_priors_follow_a_known_scale_and_never_a_draw_of_a_random_one():
+    y = book()["y"].to_numpy().reshape(SHAPE)
+
+    def drawn(scale):
+        with pm.Model() as model:
+            cb.GaussianField("y", cb.Cepstral(0), scale=scale(), observed=y)
+        return pm.draw(model["y_theta"], random_seed=1, mode="FAST_COMPILE").item()
+
+    plain = drawn(lambda: None)
+    assert drawn(lambda: pm.Data("size", np.full(SHAPE, 3.0))) == pytest.approx(plain - np.log(9))
+    assert drawn(lambda: pt.exp(pm.Normal("slope") * X.reshape(SHAPE))) == plain
+    assert drawn(lambda: pm.Normal("size", 0.1, 9, shape=SHAPE)) == plain
+
+
 def test_a_scale_that_is_not_positive_names_its_cell():
     scale = np.ones(SHAPE)
     scale[1, 2] = 0

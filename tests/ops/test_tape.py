@@ -45,7 +45,7 @@ class WithResult(Evaluation):
     result: np.ndarray
 
 
-@pytensor.config.change_flags(mode="FAST_COMPILE")  # or some Ops would compile themselves
+@pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")  # or some Ops would compile themselves
 def assert_same_as_pytensor(names):
     x = result = pt.tensor("x", shape=(SIZE,))
     for name in names:
