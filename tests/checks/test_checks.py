@@ -63,6 +63,7 @@ def test_cross_validation_is_brute_force_conditioning(small_fit, block):
     np.testing.assert_allclose(result.elpd_i[places], expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_loo_agrees_with_refitting_without_the_cell(true_fit):
     model, idata = true_fit
     cells, field = cb.checks.loo_cells(model, idata), simulated(ref.MILD, 0)
@@ -85,6 +86,7 @@ def test_a_low_order_is_flagged_and_loses_the_comparison():
     assert cb.checks.compare(fits).index[0] == cb.checks.compare(fits, block=2).index[0] == "high"
 
 
+@pytest.mark.slow
 def test_an_omitted_trend_is_flagged():
     fit = fitted(simulated(ref.MILD, 2) + 0.06 * np.arange(SHAPE[1]))
     assert cb.checks.posterior_predictive(*fit)["p_value"].sel(check="trend") < 0.02
@@ -121,12 +123,14 @@ def test_readable_quantities_of_a_known_spectrum(rng):
     np.testing.assert_allclose(found["anisotropy"], ranges[0] / ranges[1])
 
 
+@pytest.mark.slow
 def test_the_evidence_finds_the_structure():
     separable = cb.checks.structure_evidence(*fitted(simulated({(1, 0): 0.4, (0, 1): 0.2}, 3)))
     skewed = cb.checks.structure_evidence(*fitted(simulated({(1, 1): 0.4}, 3)))
     assert (separable["probability"] > 0.5).all() and (skewed["probability"] < 0.01).all()
 
 
+@pytest.mark.slow
 def test_power_scaling_finds_a_planted_conflict(true_fit):
     model, idata = true_fit
     calm = cb.checks.power_scale(model, idata, {"twice": 2 * idata.posterior["beta"]})
@@ -161,6 +165,7 @@ def test_reweighting_agrees_with_refitting_and_knows_when_it_cannot(true_fit):
     np.testing.assert_array_equal(sweep["mean"][2], refits["mean"][2])
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_as_draws_times_cells_squared(true_fit):
     tracemalloc.start()
     cb.checks.loo(*true_fit, max_draws=400)

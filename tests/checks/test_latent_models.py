@@ -160,6 +160,7 @@ def test_a_blocks_density_is_the_integral_over_its_dense_conditional(name):
     np.testing.assert_allclose(found[:12], expected, atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Data in y contains missing")
 @pytest.mark.parametrize("gaps", ["indexed last", "indexed first", "imputed"])
 def test_prediction_reaches_the_gaps(gaps):

@@ -127,6 +127,7 @@ def constant_block(field):
     return field
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "name", "advice"),
     [

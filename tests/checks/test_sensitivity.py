@@ -140,6 +140,7 @@ def test_reweighting_gives_the_exact_posterior(case):
     assert_exact(found, grid, grid.log_prior(USUAL | {name: other}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", BEYOND_REACH)
 def test_weights_are_not_trusted_where_no_draw_reached(case):
     name, fitted, other = BEYOND_REACH[case]

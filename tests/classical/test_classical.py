@@ -185,6 +185,7 @@ def test_tests_and_selection_find_the_structure(rng):
         assert chosen.steps["bic"].iloc[-1] == pytest.approx(chosen.fit.bic, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_theorem_4_1_the_sandwich_allows_for_the_fourth_cumulant(rng):
     def skewed(shape):
         return rng.exponential(size=shape) - 1  # of excess kurtosis 6
@@ -203,6 +204,7 @@ def test_theorem_4_1_the_sandwich_allows_for_the_fourth_cumulant(rng):
     assert fit.summary()["se"].iloc[0] * 300 == pytest.approx(np.sqrt(2), rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_sandwich_mends_the_mean_of_a_wrong_spectrum(rng):
     density = ref.density(ref.MILD)
     fit = estimate(

@@ -41,6 +41,7 @@ def run(tmp_path, *more):
     return main(["fit", str(tmp_path / "book.csv"), *usual, "--out", str(tmp_path / "out"), *more])
 
 
+@pytest.mark.slow
 def test_several_traits_markers_sites_and_an_outlier(book, tmp_path, capsys):
     traits = ["--traits", "grain yield", "empty", "height", "--formula", "~ (1|entry)"]
     assert run(tmp_path, *traits, "--sites", "A", "--markers", str(tmp_path / "markers.csv")) == 2

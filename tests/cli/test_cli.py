@@ -57,6 +57,7 @@ def test_predict_writes_csv_without_formulas_and_netcdf(folder):
     assert xr.load_dataset(folder / "out.nc")["signal"].shape == (1, 9, 8)
 
 
+@pytest.mark.slow
 def test_an_unconverged_fit_has_its_own_code_and_can_be_compared(folder, capsys):
     assert main([*fit(folder, "short"), "--draws", "30", "--seed", "1", "--json"]) == 3
     facts = json.loads(capsys.readouterr().out)
@@ -65,6 +66,7 @@ def test_an_unconverged_fit_has_its_own_code_and_can_be_compared(folder, capsys)
     assert len(json.loads(capsys.readouterr().out)["comparison"]) == 2
 
 
+@pytest.mark.slow
 def test_a_failed_study_has_its_own_code(tmp_path):
     truth = ["--spectrum", "Cepstral(1, {(1, 0): 0.4})", "--shapes", "8", "12x12"]
     effort = ["--replicates", "3", "--draws", "10", "--workers", "1"]
@@ -95,6 +97,7 @@ def interruptible():
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cores", ["1", "2"])
 def test_ctrl_c_keeps_the_draws_so_far(folder, cores, monkeypatch, interruptible):
     pressed = threading.Event()

@@ -44,6 +44,7 @@ def without_figures(monkeypatch):
         monkeypatch.setattr(Report, part.__name__, lambda *_: None)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_figures")
 def test_each_trait_has_its_own_folder_and_its_own_best_end(book, fit, tmp_path, capsys):
     traits = ["rust %", "rust #", "Rust_", "traits.csv", "rust % rank"]

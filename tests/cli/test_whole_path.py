@@ -2,11 +2,13 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import cepstral_bayes as cb
 from cepstral_bayes.cli import main
 
 
+@pytest.mark.slow
 def test_a_trial_with_a_missing_label_is_fitted_reported_saved_and_predicted(tmp_path, capsys):
     plots = cb.datasets.wheat().query("row <= 10 and col <= 12").reset_index(drop=True)
     plots["gen"] = pd.Series(np.resize(["1.1", "1.10", "Maris", "007", "B"], 120)).drop(17)

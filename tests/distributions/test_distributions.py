@@ -111,8 +111,18 @@ def test_a_free_field_has_dims_and_a_support_point():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["nutpie", "pymc"])
 def test_the_pymc_workflow_with_gaps_and_new_data(sampler, rng):
+    follow_the_pymc_workflow(sampler, rng)
+
+
+@pytest.mark.usefixtures("uncompiled")
+def test_the_pymc_workflow_needs_no_compiled_graph(rng):
+    follow_the_pymc_workflow("pymc", rng)
+
+
+def follow_the_pymc_workflow(sampler, rng):
     data = 5 + ref.simulate(ref.density({(0, 1): 0.5}), (1, 150), rng)
     data[0, 40:43] = np.nan
     with pm.Model() as model, warnings.catch_warnings():

@@ -97,6 +97,7 @@ def test_a_turned_raster_keeps_its_transform(image, tmp_path, name):
         assert file.transform.almost_equals(turned) and np.array_equal(file.read(1), values)
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_mask_and_predict_writes_rasters_too(image, tmp_path, capsys):
     truth, cloud, seen = image
     land = truth.notnull() & (truth["x"] < 500_100)
@@ -120,6 +121,7 @@ def test_the_command_takes_a_mask_and_predict_writes_rasters_too(image, tmp_path
             np.testing.assert_array_equal(file.read(1)[1:-1, 1:-1][~cloud], truth.values[~cloud])
 
 
+@pytest.mark.slow
 def test_dates_borrow_from_each_other_even_where_half_is_cloud(image, rng):
     pattern, dates = 3 * image[0].values.astype(float), pd.date_range("2020-06-01", periods=10)
     truth = raster(

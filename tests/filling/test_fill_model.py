@@ -80,6 +80,7 @@ def sd_errors(rng):
     return np.sqrt(np.mean(pooled**2)), np.sqrt(np.mean(plain**2)), found.error
 
 
+@pytest.mark.slow
 def test_pooled_sds_are_those_of_dense_kriging_within_their_own_measure(rng):
     pooled, plain, claimed = np.mean([sd_errors(rng) for _ in range(4)], axis=0)
     assert pooled < 0.5 * plain and claimed / 2 < pooled < 2 * claimed
@@ -132,6 +133,7 @@ def test_the_sd_tells_rough_ground_from_smooth(rng):
     assert 0.9 < filled.attrs["held_out_coverage"] < 0.98 and filled.attrs["solver_error"] < 1e-3
 
 
+@pytest.mark.slow
 def test_intervals_cover_on_images_too_small_to_know_their_parameters(rng):
     inside = []
     for _ in range(25):
@@ -166,6 +168,7 @@ def test_a_fill_imports_nothing_that_compiles():
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.slow
 def test_a_handful_of_cells_gives_wide_intervals(rng):
     inside = []
     for count in (5, 6, 8, 12) * 2:

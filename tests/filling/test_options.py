@@ -37,6 +37,7 @@ def cover(rng):
     return np.where(field(rng) > 0.6, np.nan, np.clip(50 + 70 * field(rng), 0, 100))
 
 
+@pytest.mark.slow
 def test_bounds_clip_the_mean_and_default_to_the_valid_range(cover, tmp_path):
     free = cb.fill(cover, random_seed=1)["mean"]
     assert free.min() < 0 and free.max() > 100
@@ -84,6 +85,7 @@ def test_max_distance_leaves_the_gaps_that_gdal_leaves(rng, tiled, monkeypatch):
         np.testing.assert_array_equal(np.isnan(ours[name]), np.isnan(theirs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["whole", "tiles", "a repeated column", "westwards"])
 def test_a_global_grid_wraps_round(rng, form, monkeypatch):
     truth = field(rng, (36, 90), 3.0)
@@ -107,6 +109,7 @@ def test_a_global_grid_wraps_round(rng, form, monkeypatch):
         np.testing.assert_array_equal(filled["mean"][:, 0], filled["mean"][:, -1])
 
 
+@pytest.mark.slow
 def test_class_codes_are_never_silently_averaged(rng):
     gaps = field(rng, (60, 60)) > 1
     few = 10.0 * np.digitize(field(rng, (60, 60)), [-1, 0, 1])
@@ -122,6 +125,7 @@ def test_class_codes_are_never_silently_averaged(rng):
         assert cb.fill(np.where(gaps, np.nan, measured), bounds=bounds)["mean"].notnull().all()
 
 
+@pytest.mark.slow
 def test_a_geotiffs_descriptions_units_and_tags_are_kept(cover, tmp_path):
     with geotiff(tmp_path / "in.tif", np.array([cover, cover / 2, cover / 3], "float32")) as file:
         file.descriptions, file.units = ("red", "green", "heat"), ("%", "%", "K")
@@ -151,6 +155,7 @@ def test_a_datasets_names_and_attributes_are_kept(cover, tmp_path, kind):
     assert written["sd"].standard_name == "cloud_area_fraction standard_error"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("driver", "name"), [("VRT", "a.vrt"), ("GSAG", "a.grd"), ("SAGA", "a.sdat"), ("RST", "a.rst")]
 )

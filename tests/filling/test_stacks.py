@@ -81,6 +81,7 @@ def test_bands_are_not_dates_unless_they_say_so():
         times_of(stack(bands.values, pd.to_datetime(["2020", None, "2021"])), "time")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("others", ["same gaps", "unrelated", "mostly cloud"])
 def test_more_layers_do_no_harm(rng, others):
     ground, gaps = 10 * fields(rng, 1)[0], np.indices((SIDE, SIDE))[0] % 9 // 3 == 1
@@ -148,6 +149,7 @@ def write(path, values, scale=1.0, place=PLACE, **tags):
     return path
 
 
+@pytest.mark.slow
 def test_a_folder_of_files_is_the_stack_of_their_dates(rng, tmp_path, capsys):
     dates = pd.to_datetime(["2021-03-01", "2021-03-04", "2021-03-20", "2021-04-11"])
     values = seasons(rng, np.array([0.0, 3, 19, 41])).round(2)
@@ -213,6 +215,7 @@ def test_two_products_a_date_are_refused(rng, tmp_path):
         cb.fill(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("others", ["dry", "copies", "one", "empty"])
 def test_other_dates_that_are_all_alike(rng, others):
     truth = np.maximum(fields(rng, 1)[0] + 0.1 * fields(rng, 1, 0)[0], 0)

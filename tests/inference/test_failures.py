@@ -52,6 +52,7 @@ def test_swapped_data_reach_the_whittle_likelihood_and_are_refused_by_sample(rng
         model.sample()
 
 
+@pytest.mark.slow
 def test_a_fixed_spectrum_on_a_torus_gives_the_exact_mean(rng):
     field = np.where(rng.random((10, 12)) < 0.2, np.nan, rng.normal(size=(10, 12)))
     means = [
@@ -63,6 +64,7 @@ def test_a_fixed_spectrum_on_a_torus_gives_the_exact_mean(rng):
     assert abs(means[0].mean() - means[1].mean()) < 0.3 * means[1].std()
 
 
+@pytest.mark.slow
 def test_a_kernels_cache_follows_the_helpers_it_calls_and_needs_no_folder(tmp_path):
     (tmp_path / "outer.py").write_text(
         "from numba import types\nfrom cepstral_bayes.solvers.native import kernel\n"

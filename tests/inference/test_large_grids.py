@@ -19,6 +19,7 @@ def large_fit():
     return model, model.sample(400, **QUICK)
 
 
+@pytest.mark.slow
 def test_windows_are_chosen_and_recover_the_truth(large_fit):
     _, idata = large_fit
     assert idata.attrs["solver"] == "window" and 0 <= idata.attrs["solver_error"] < 0.05
@@ -123,6 +124,7 @@ def test_the_torus_sampler_agrees_with_the_exact_one(rng):
     assert cb.checks.power_scale(torus, ours)["likelihood"].isna().all()
 
 
+@pytest.mark.slow
 def test_what_cannot_fit_in_memory_is_refused_with_an_estimate(large_fit):
     with pytest.raises(InputError, match=r"needs about [\d,.]+ GB.*solver"):
         cb.FieldModel("value ~ 1", np.random.default_rng(0).random((900, 900)), solver="dense")

@@ -130,6 +130,7 @@ def assert_agree(first, second, names):
         assert (abs((ours < np.quantile(theirs, level, axis=0)).mean(0) - level) < 4 * error).all()
 
 
+@pytest.mark.slow
 def test_the_corrected_posterior_is_the_exact_one_and_serves_every_check(varieties, tmp_path):
     model, _ = varieties
     exact = model.sample(2000, surrogate=False, **QUICK)
@@ -156,6 +157,7 @@ def test_the_corrected_posterior_is_the_exact_one_and_serves_every_check(varieti
     assert sweep["method"].sel(prior="a") == "reweighted"
 
 
+@pytest.mark.slow
 def test_the_uncorrected_posterior_measures_its_error(small_fit, monkeypatch):
     model, exact = small_fit
     monkeypatch.setattr(surrogate_nuts, "_DEAR_VALUE", 0)
@@ -214,6 +216,7 @@ def test_a_rough_matern_is_close_and_leaves_the_original_alone():
     assert 0 < abs(rough / fine - 1) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_nugget_whose_prior_is_centred_on_zero_is_sampled(rng):
     priors = {"sigma": cb.Prior("Normal", mu=0, sigma=1)}
@@ -237,9 +240,8 @@ def spoil(monkeypatch, tilt):
     monkeypatch.setattr(surrogate_learning, "_MOST_ROUNDS", 2)
 
 
-@pytest.mark.parametrize(
-    ("tilt", "method"), [(0.5, "surrogate"), pytest.param(8.0, "nuts", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("tilt", "method"), [(0.5, "surrogate"), (8.0, "nuts")])
 def test_a_surrogate_that_is_wrong_on_purpose_costs_no_accuracy(
     small_fit, monkeypatch, tilt, method
 ):
@@ -269,6 +271,7 @@ def test_draws_do_not_depend_on_the_cores_and_sites_may_differ(varieties):
     )
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_corrected_draws(varieties, monkeypatch):
     draws, steps = 30_000, 60_000 + 2 * 100
     pressed, before = [], signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -102,6 +102,7 @@ def test_renamed_labels_keep_their_means(seed, formula):
     np.testing.assert_allclose(first.rename(names)[second.index], second, atol=tolerance)
 
 
+@pytest.mark.slow
 @few
 @given(st.integers(0, 10**6))
 def test_a_table_a_matrix_a_raster_and_their_files_are_the_same_data(tmp_path_factory, seed):
@@ -118,6 +119,7 @@ def test_a_table_a_matrix_a_raster_and_their_files_are_the_same_data(tmp_path_fa
         np.testing.assert_allclose(answer(model_of("value ~ row + col", form)), expected, atol=1e-7)
 
 
+@pytest.mark.slow
 @few
 @cases
 def test_a_saved_fit_of_several_sites_gives_the_same_answers(tmp_path_factory, seed, formula):

@@ -23,6 +23,7 @@ def means(idata, name):
     return idata["posterior"][name].mean(("chain", "draw")).values
 
 
+@pytest.mark.slow
 def test_the_straw_posterior_is_round_the_papers_estimates(trial):
     model = cb.FieldModel("straw ~ row + col", trial("mercer.wheat.uniformity"), cb.Cepstral(2))
     idata = model.sample(random_seed=1)
@@ -135,6 +136,7 @@ def test_any_prior_can_replace_a_coefficients():
     )
 
 
+@pytest.mark.slow
 def test_laplace_agrees_with_nuts_and_reports_its_k():
     model = cb.FieldModel("grain ~ row", CORNER, cb.Cepstral(1))
     quick, full = model.laplace(random_seed=1), model.sample(**QUICK)
@@ -144,6 +146,7 @@ def test_laplace_agrees_with_nuts_and_reports_its_k():
     np.testing.assert_allclose(first["sd"], second["sd"], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_the_whittle_option_measures_its_error():
     exact, whittle = (
         cb.FieldModel("grain ~ 1", WHEAT, cb.Cepstral(1), solver=s).laplace(250, random_seed=1)

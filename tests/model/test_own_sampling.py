@@ -128,6 +128,7 @@ def by_quadrature(level=(1, 2), log_variance=None):
     return mean, np.sqrt(square - mean**2)
 
 
+@pytest.mark.slow
 def test_a_sweep_by_variable_name_agrees_with_quadrature():
     model = level_and_slope()
     idata = cb.sample(model, 1500, **SHORT)
@@ -163,6 +164,7 @@ def test_a_sweep_by_variable_name_agrees_with_quadrature():
         cb.checks.prior_sweep(model, idata, {})
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("uncompiled")
 def test_a_parameter_out_of_its_range_has_no_density():
     """The chance is finite above 1, but for PyMC's check."""

@@ -18,6 +18,7 @@ def field(rng):
     return values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spectrum", "solver"),
     [

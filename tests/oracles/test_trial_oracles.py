@@ -32,6 +32,7 @@ def test_reml_with_a_field_agrees_with_dense_algebra(name):
     assert fit.converged and max(errors.values()) < TOLERANCE, dict(errors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["split_plot-14", "strip_plot-13"])
 def test_reml_finds_the_higher_of_two_maxima(name):
     trial = designs.make(name)
@@ -39,6 +40,7 @@ def test_reml_finds_the_higher_of_two_maxima(name):
     assert advantage > -1e-3
 
 
+@pytest.mark.slow
 @trials(197, 67)
 def test_a_posterior_at_known_variances_agrees_with_dense_algebra(name):
     errors = comparisons.posterior_at_known_variances(designs.make(name))

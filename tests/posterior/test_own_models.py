@@ -106,6 +106,7 @@ def test_power_scaling_has_the_dense_likelihood_and_only_top_level_priors(fit):
     assert "height" in cb.checks.power_scale(own, idata).index
 
 
+@pytest.mark.slow
 def test_every_plot_is_drawn_and_a_wrong_mean_is_found_and_loses(fit):
     own, idata, data, _ = fit
     check = cb.checks.posterior_predictive(own, idata)

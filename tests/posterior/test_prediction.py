@@ -174,6 +174,7 @@ def counts():
     return model, model.sample(300, tune=300, **QUICK), field
 
 
+@pytest.mark.slow
 def test_counts_recover_the_slope_and_the_field(counts):
     model, idata, field = counts
     slope = idata["posterior"]["beta"].sel(term="x")
@@ -184,6 +185,7 @@ def test_counts_recover_the_slope_and_the_field(counts):
     assert idata.attrs["wrap_correlation"] < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Pareto k")
 def test_every_check_works_with_counts(counts):
     model, idata, _ = counts

@@ -52,6 +52,7 @@ def test_skewed_heavy_and_narrow_margins():
         assert_follows(chains.records[..., i], distribution)
 
 
+@pytest.mark.slow
 def test_halved_steps_reach_the_neck_of_a_funnel():
     def log_q(x):
         return -(x[0] ** 2) / 2 - pt.sum(x[1:] ** 2) * pt.exp(-2 * x[0]) / 2 - 2 * x[0]

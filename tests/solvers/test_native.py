@@ -75,6 +75,7 @@ def test_a_kernel_calls_helpers_and_kernels_and_passes_on_their_errors():
         total(Line(np.ones(1), 0.0))
 
 
+@pytest.mark.slow
 def test_a_cached_kernel_follows_the_kernel_it_calls_and_only_compiling_is_announced(tmp_path):
     header = "from numba import types\nfrom cepstral_bayes.solvers.native import kernel\n"
     function = "@kernel(types.float64)\ndef {}(x):\n    return {}\n"

@@ -41,6 +41,7 @@ def test_a_prior_that_excludes_the_truth_fails_the_verdict():
     assert not study.verdict.loc["95% intervals cover", "passed"]
 
 
+@pytest.mark.slow
 def test_unconverged_fits_are_counted_and_kept():
     study = cb.studies.consistency(*TINY, draws=10, workers=1)
     assert "12 fits, of which 12 did not converge" in repr(study) and not study.passed
