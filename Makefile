@@ -9,7 +9,7 @@ BIN := .venv/bin
 .PHONY: demo test test-slow lint notebooks docs benchmark
 
 demo: .venv/base
-	$(BIN)/cepstral-bayes fit --example wheat --spectrum default
+	@OPENBLAS_NUM_THREADS=1 MPLBACKEND=Agg $(BIN)/python demo.py
 
 test: .venv/dev
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
