@@ -13,6 +13,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from scipy import stats
 
 import cepstral_bayes as cb
 from cepstral_bayes import cli
@@ -28,7 +29,7 @@ ESTIMATES = {
     "sigma": "sd of a plot's own noise, in lb",
 }
 
-# Small, yet a biased or inconsistent estimator fails it: see tests/studies/test_demo.py.
+# Small, yet an estimator that is off by 30%, or by 0.1, fails it: see tests/studies/test_demo.py.
 TRUE_THETA = {(1, 0): 0.5, (0, 1): 0.25}
 TRUE_BETA = (4.0, 0.1, -0.1)
 SIDES = (6, 15)
@@ -48,6 +49,16 @@ def fit_wheat() -> dict[str, Any]:
 def run_study() -> Study:
     truth = cb.Cepstral(1, TRUE_THETA)
     return cb.studies.consistency(truth, TRUE_BETA, SIDES, REPLICATES, draws=STUDY_DRAWS)
+
+
+def with_test_for_bias(study: Study) -> Study:
+    """The usual checks pool all parameters, and with so few fields they can miss a bias in one."""
+    theta = of_theta(study).isel(shape=-1)
+    scores = ((theta["mean"] - theta["truth"]) / theta["sd"]).sum("replicate") / REPLICATES**0.5
+    p_value, least = stats.chi2.sf(float((scores**2).sum()), scores.size), 0.001
+    verdict = study.verdict.copy()
+    verdict.loc["no bias on the largest grid (p-value)"] = p_value, least, 1.0, p_value >= least
+    return Study(study.results, verdict)
 
 
 def of_theta(study: Study) -> xr.Dataset:
@@ -92,18 +103,24 @@ def tell_of_fit(facts: dict[str, Any]) -> None:
     )
     for doubt in facts["doubts"]:
         say("Take care", doubt)
-    say("Passed", "The report's other checks, of fit to the data and of the priors' influence.")
+    if facts["converged"]:
+        say("Passed", "The report's other checks.")
     say("Report", str(FOLDER / "report.html"))
 
 
 def tell_of_study(study: Study) -> None:
     print("\nThe paper's Theorem 4.2: posterior means close in on the truth, like 1/N on N x N")
-    say("Study", f"{REPLICATES} simulated Cepstral(1) fields of each size, each fitted by NUTS.")
+    say(
+        "Study",
+        f"{REPLICATES} simulated fields of each size, fitted by NUTS. The error is the RMSE of "
+        "five cepstral coefficients. ArviZ's R-hat should be under 1.05, and its effective "
+        "sample size (ESS) over 100.",
+    )
     results, theta = study.results, of_theta(study)
     within_a_size = ("replicate", "parameter")
     columns = {
-        "RMSE of theta": (((theta["mean"] - theta["truth"]) ** 2).mean(within_a_size) ** 0.5, 3),
-        "theory": ((theta["limit"] ** 2).mean() ** 0.5 / theta["N"], 3),
+        "error": (((theta["mean"] - theta["truth"]) ** 2).mean(within_a_size) ** 0.5, 3),
+        "in theory": ((theta["limit"] ** 2).mean() ** 0.5 / theta["N"], 3),
         "worst R-hat": (results["r_hat"].max(within_a_size), 3),
         "least ESS": (results["ess_bulk"].min(within_a_size), 0),
         "divergences": (results["divergences"].sum("replicate"), 0),
@@ -115,17 +132,11 @@ def tell_of_study(study: Study) -> None:
     print()
     verdict = study.verdict
     if study.passed:
-        slope, coverage = verdict["value"][
-            ["spectrum: that slope is near -1", "95% intervals cover"]
-        ]
-        say(
-            "Passed",
-            f"All {len(verdict)} checks. The error falls like N^{slope:.2f}, and 95% intervals "
-            f"cover {coverage:.0%}.",
-        )
+        coverage = verdict.loc["95% intervals cover", "value"]
+        say("Passed", f"All {len(verdict)} checks. The 95% intervals cover {coverage:.0%}.")
     for check, row in verdict[~verdict["passed"]].iterrows():
-        limits = f"{row['at_least']:.2f} to {row['at_most']:.2f}"
-        say("FAILED", f"{check}: {row['value']:.2f}, outside {limits}.")
+        limits = f"{row['at_least']:.3g} to {row['at_most']:.3g}"
+        say("FAILED", f"{check}: {row['value']:.3g}, outside {limits}.")
     say("Plot", str(FOLDER / "consistency.png"))
 
 
@@ -135,7 +146,7 @@ def main() -> int:
     gc.freeze()  # the libraries' objects are never garbage, and searching them takes seconds
     with ProcessPoolExecutor(1) as pool:
         fit = pool.submit(fit_wheat)
-        study = run_study()
+        study = with_test_for_bias(run_study())
         draw_study(study, FOLDER / "consistency.png")
         facts = fit.result()
     if "summary" not in facts:  # the command has said why
@@ -146,4 +157,7 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    try:
+        sys.exit(main())
+    except KeyboardInterrupt:
+        sys.exit("Interrupted.")

@@ -111,9 +111,12 @@ def first_draw() -> None:
 
 
 def fits() -> None:
-    """Four chains of 1000 draws on two cores, with each tool's default tuning."""
+    """Four chains of 1000 draws on two cores, with each tool's default tuning.
+
+    The plain model would take a quarter of an hour: `one_fit.py plain` runs it.
+    """
     rows = []
-    for method in ("cepstral", "default", "plain", "kronecker", "hsgp"):
+    for method in ("cepstral", "default", "kronecker", "hsgp"):
         whole_process(ONE_FIT, method, "first")
         found = whole_process(ONE_FIT, method)
         rows.append({"": method, **found, "ESS a second": found["ESS"] / found["seconds"]})

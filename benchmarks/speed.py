@@ -1,6 +1,9 @@
-"""Default fits as new processes, beside release 123c424.
+"""Default fits as new processes.
 
-python benchmarks/speed.py [release] [further] [first] [commands] [trials] [agreement] [calibration]
+python benchmarks/speed.py [trials] [first] [commands] [agreement] [calibration] [others] [release]
+
+The first five make the manual's tables, and are the default. `others` times more variety trials,
+and `release` compares this version with the last release.
 
 CEPSTRAL_BAYES_DATA names a folder with agridat's tables and drops_plots.csv. Times are CPU-seconds
 of a whole process with its children, imports included.
@@ -27,10 +30,13 @@ from cepstral_bayes.inference.results import parameter_names
 from cepstral_bayes.inference.surrogate import Surrogate
 from cepstral_bayes.model import problem_of
 
-HEADLINE = ("kirk.potato", "stroup.nin", "gilmour.serpentine", "Mar13W")
-FURTHER = ("mercer", "hutchinson", "lupin", "100 x 100, long range")
+TRIALS = (
+    *("kirk.potato", "stroup.nin", "gilmour.serpentine", "Mar13W"),
+    *("federer.diagcheck", "burgueno.unreplicated", "McCook", "mercer", "hutchinson"),
+)
+LONG_FITS = ("lupin", "100 x 100, long range")  # these get three seeds
 HARD = ("burgueno.unreplicated", "McCook", "federer.diagcheck", MADE_UP[0].name, MADE_UP[1].name)
-PARTS = ["release", "further", "first", "commands", "trials", "agreement", "calibration"]
+PARTS = ["trials", "first", "commands", "agreement", "calibration"]
 SEEDS = range(1, 6)
 ONE_TRIAL = Path(__file__).with_name("one_trial.py")
 AXES = {"chain_axis": 0, "draw_axis": 1}
@@ -54,8 +60,7 @@ def warm_fit(version: str, case: str, seed: int) -> dict[str, Any]:
 
 def beside_the_release(case: str) -> dict[str, Any]:
     """Medians over the seeds, which the two versions take in turn."""
-    seeds = SEEDS[:3] if case in HEADLINE else SEEDS[:1]
-    pairs = [(warm_fit(NOW, case, seed), warm_fit(RELEASE, case, seed)) for seed in seeds]
+    pairs = [(warm_fit(NOW, case, seed), warm_fit(RELEASE, case, seed)) for seed in SEEDS[:3]]
     ours, theirs = (
         {
             "cpu": np.median([run["cpu"] for run in runs]),
@@ -75,38 +80,39 @@ def beside_the_release(case: str) -> dict[str, Any]:
     }
 
 
-def first_fits(version: str) -> dict[str, Any]:
+def first_fits() -> dict[str, Any]:
     """With nothing cached; then a formula of a new form, for the first time and again."""
     with tempfile.TemporaryDirectory() as folder:
         cases = {"first fit": "kirk.potato", "new form": "kirk.potato, rows too"}
         cases["new form again"] = cases["new form"]
-        times = {name: fit(version, case, 1, cache=folder)["cpu"] for name, case in cases.items()}
-    return {"version": version, **times}
+        return {name: fit(NOW, case, 1, cache=folder)["cpu"] for name, case in cases.items()}
 
 
 def command(name: str, formula: str, method: str) -> dict[str, Any]:
-    """The whole of `cepstral-bayes fit`: the quickest of the runs after the first."""
-    row: dict[str, Any] = {"trial": name, "method": method}
+    """The whole of `cepstral-bayes fit`, the second time that it is run."""
     with tempfile.TemporaryDirectory() as folder:
         table(name).to_csv(path := Path(folder, "trial.csv"), index=False)
         options = [path, "--formula", formula, "--method", method, "--seed", 1, "--quiet"]
-        for version in (NOW, RELEASE):
-            times = []
-            for run in range(3 if method == "reml" else 2):
-                before, out = sum(os.times()[2:4]), Path(folder, f"{version}{run}")
-                process(version, "-m", "cepstral_bayes", "fit", *options, "--out", out)
-                times.append(sum(os.times()[2:4]) - before)
-            row[version] = min(times[1:])
-    return row | {"ratio": row[NOW] / row[RELEASE]}
+        for out in ("first", "second"):
+            before = children_cpu()
+            process(NOW, "-m", "cepstral_bayes", "fit", *options, "--out", Path(folder, out))
+        return {"trial": name, "method": method, "CPU s": children_cpu() - before}
 
 
-def five_seeds(case: str) -> dict[str, Any]:
-    runs = [warm_fit(NOW, case, seed) for seed in SEEDS]
+def children_cpu() -> float:
+    times = os.times()
+    return times.children_user + times.children_system
+
+
+def over_seeds(case: str) -> dict[str, Any]:
+    seeds = SEEDS[:3] if case in LONG_FITS else SEEDS
+    runs = [warm_fit(NOW, case, seed) for seed in seeds]
     times = [run["cpu"] for run in runs]
     return {
         "trial": case,
         "median CPU s": np.median(times),
         "worst": max(times),
+        "GB": max(run["GB"] for run in runs),
         "least ESS": round(min(run["ess_bulk"] for run in runs)),
         "largest R-hat": f"{max(run['r_hat'] for run in runs):.4f}",
         "divergences": sum(run["divergences"] for run in runs),
@@ -157,25 +163,22 @@ def main(parts: list[str]) -> None:
     warnings.simplefilter("ignore")  # the tables show the diagnostics
     print(machine())
     CHECKPOINTS.mkdir(exist_ok=True)
+    if "trials" in parts:
+        print_table([over_seeds(case) for case in (*TRIALS, *LONG_FITS)])
+    if "others" in parts:
+        print_table([over_seeds(case) for case in VARIETY_TRIALS if case not in TRIALS])
     if "release" in parts:
-        print_table([beside_the_release(case) for case in HEADLINE])
-    if "further" in parts:
-        print_table([beside_the_release(case) for case in FURTHER])
+        print_table([beside_the_release(case) for case in TRIALS])
     if "first" in parts:
-        versions = NOW, RELEASE
-        print_table([remembered(f"speed first {v}", lambda v=v: first_fits(v)) for v in versions])
+        print_table([remembered("speed first", first_fits)])
     if "commands" in parts:
         commands = [
             ("stroup.nin", "yield ~ (1|gen)", "reml"),
-            ("kirk.potato", "yield ~ (1|gen)", "reml"),
-            ("hutchinson.cotton.uniformity", "yield ~ 1", "nuts"),
+            ("stroup.nin", "yield ~ (1|gen)", "nuts"),
         ]
         print_table([remembered(f"speed {c[0]} {c[2]}", lambda c=c: command(*c)) for c in commands])
-    with ThreadPoolExecutor(2) as pool:
-        if "trials" in parts:
-            warm_fit(NOW, "kirk.potato", 1)
-            print_table(list(pool.map(five_seeds, VARIETY_TRIALS)))
-        if "agreement" in parts:
+    if "agreement" in parts:
+        with ThreadPoolExecutor(2) as pool:
             print_table(list(pool.map(agreement, HARD)))
     if "calibration" in parts:
         calibration()

@@ -15,7 +15,7 @@ import xarray as xr
 from scipy import special
 
 from ..model import describe
-from ..posterior.fitted import FittedField, FittedGrid
+from ..posterior.fitted import CELL_FIGURES, FittedField, FittedGrid
 from ..posterior.prediction import require_probability
 from ..progress import blas_threads
 from ..solvers.algebra import Array
@@ -300,5 +300,5 @@ def outliers(
     with blas_threads():
         table = _gaussian(field, 1 - prob) if field.gaussian else latent_outliers(field, 1 - prob)
     if table.empty:
-        return pd.DataFrame(columns=["row", "col", "observed", "expected", "z", "p_value"])
+        return pd.DataFrame(columns=["row", "col", *CELL_FIGURES])
     return table.sort_values("z", key=np.abs, ascending=False, ignore_index=True)

@@ -1,6 +1,6 @@
 """The draws whose sensitivity to the priors is reported."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -76,22 +76,39 @@ def of_interest(
     extra = _checked(derived)
     interest = quantities(model, idata, var_name=var_name, max_draws=most, progressbar=False)
     field = describe_spectrum(model, var_name)
+    # A variable with a value for each cell would drown the rest.
     shape = field.grids[0].shape
-    maps = [name for name, v in idata["posterior"].items() if v.shape[2:][-2:] == shape]
+    maps = [name for name, v in idata["posterior"].items() if v.ndim >= 4 and v.shape[-2:] == shape]
     names = parameter_names(idata, [*field.effects, *field.roles, *maps])
     parameters = {name: idata["posterior"][name] for name in names}
     taken = {*names, *interest.variables, *(dim for v in parameters.values() for dim in v.dims)}
     for name in [name for name in extra if name in taken]:
-        label = f"derived_{name}"
-        while label in taken or label in extra:
-            label += "_"
+        label = _unused(f"derived_{name}", {*taken, *extra})
         warn(f"derived[{name!r}] is reported as {label}: the model has that name.", UserWarning)
         extra[label] = extra.pop(name)
+    namesakes = [name for name in names if name in interest.variables]
+    interest = interest.rename({name: _unused(f"field_{name}", taken) for name in namesakes})
     for name, values in {**parameters, **extra}.items():
         # A scalar coordinate, left by a selection, would clash with the dimension of its name.
         thinned = values.reset_coords(drop=True).sel(draw=interest["draw"])
-        interest[name] = thinned.transpose("chain", "draw", ...)
-    return interest[sorted(interest.data_vars, key=lambda name: name not in names)]
+        interest[name] = _unaligned(thinned.transpose("chain", "draw", ...), interest)
+    return interest[[*names, *(name for name in interest.data_vars if name not in names)]]
+
+
+def _unused(name: str, taken: Collection[Hashable]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _unaligned(values: xr.DataArray, others: xr.Dataset) -> xr.DataArray:
+    """With a new name for any dimension that means another thing there: xarray would align it."""
+    _chain, _draw, *dims = values.dims
+    for dim in dims:
+        taken = {*others.variables, *others.dims}
+        if dim in taken and not (dim in others.dims and values[dim].equals(others[dim])):
+            values = values.rename({dim: _unused(str(dim), {*taken, *values.dims})})
+    return values
 
 
 def varying(values: Array) -> np.ndarray:

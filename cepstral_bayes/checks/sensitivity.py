@@ -27,6 +27,7 @@ def _top_level_priors(field: FittedField, draws: xr.Dataset) -> dict[str, Array]
     """The log priors that depend on no other parameter: the rest are part of the model."""
     spread = np.linspace(0, draws.sizes["draw"] - 1, _DRAWS_TO_FIND_PARENTS).astype(int)
     model, few = field.prior_model, draws.isel(draw=spread)
+    # Each draw is given its neighbour's parents. A prior that has none keeps its value exactly.
     plain, moved = (log_priors(model, few, parents) for parents in (few, few.roll(draw=1)))
     top = {name: (plain[name] == moved[name]).all(axis=(0, 1)) for name in plain}
     return {

@@ -50,6 +50,12 @@ def _means_files(problem: Problem) -> dict[Tabulation, str]:
     return {key: f"means_{stem}.csv" for key, stem in zip(keys, distinct(stems), strict=True)}
 
 
+def _with_levels(means: pd.DataFrame) -> pd.DataFrame:
+    """The index as the first columns. A factor may be called "mean" or "note", as a column is."""
+    names = [f"{name}_level" if name in means.columns else name for name in means.index.names]
+    return means.rename_axis(names).reset_index()
+
+
 def _folders(traits: list[str]) -> dict[str, str]:
     """A trait whose name needs no change keeps it, so that it does not depend on the others."""
     ordered = sorted(traits, key=lambda trait: (safe_name(trait) != trait, trait))
@@ -101,7 +107,7 @@ def _fit_one(models: Models, trait: _Trait, flags: Namespace) -> tuple[Outcome, 
     report = Report(model, idata, point, flags.checks, models.places, trait.best)
     write_csv(folder / "summary.csv", report.summary.rename_axis("parameter").reset_index())
     for key, table in report.tables.means.items():
-        write_csv(folder / means_files[key], table.reset_index())
+        write_csv(folder / means_files[key], _with_levels(table))
     write(folder / "overview.png", report.overview)
     source = f"{flags.file.name if flags.file else flags.example}: {'; '.join(models.how)}"
     write(
@@ -203,7 +209,7 @@ def _side_by_side(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     others = [(trait, name) for trait in tables for name in _COMBINED if name != "mean"]
     # Traits may be called "height" and "height rank".
     headings = dict(zip(others, distinct(map(" ".join, others), tables), strict=True))
-    return joined.set_axis([headings.get(key, key[0]) for key in joined], axis=1).reset_index()
+    return joined.set_axis([headings.get(key, key[0]) for key in joined], axis=1).pipe(_with_levels)
 
 
 def _fit_each(models: Models, traits: dict[str, _Trait], folder: Path, flags: Namespace) -> Outcome:

@@ -70,16 +70,8 @@ def choose(
         surrogate = not (windows and window.is_ample())
     if surrogate:
         yield Surrogate(problem, requested)
-    last_error = np.inf
-    while windows:
-        while not window.is_ample() and window.enlarge():
-            pass
-        if window.error > LARGEST_ERROR and not only_windows:
-            break
-        yield window
-        # Unless the last enlargement helped, another solver is a better hope than another window.
-        helped, last_error = window.error < last_error / 2, window.error
-        windows = (helped or only_windows) and window.enlarge(afresh=True)
+    if windows:
+        yield from _ever_larger(window, only_windows)
     if not problem.family.gaussian:
         yield Latent(problem)
     elif requested == "whittle":
@@ -89,6 +81,21 @@ def choose(
             yield Torus(problem)
         else:
             yield Exact(problem, requested)
+
+
+def _ever_larger(window: Window, last_resort: bool) -> Iterator[Window]:
+    """The window, enlarged each time that its caller has sampled it and measured its `error`."""
+    last_error = np.inf
+    while True:
+        while not window.is_ample() and window.enlarge():
+            pass
+        if window.error > LARGEST_ERROR and not last_resort:
+            return
+        yield window
+        # Unless the last enlargement helped, another solver is a better hope than another window.
+        helped, last_error = window.error < last_error / 2, window.error
+        if not (helped or last_resort) or not window.enlarge(afresh=True):
+            return
 
 
 def _surrogate_pays(problem: Problem, requested: str, draws: int) -> bool:

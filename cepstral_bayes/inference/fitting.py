@@ -138,10 +138,12 @@ def sample(
     with blas_threads(threads_for(settings, options)), silenced(not progressbar):
         while True:
             with waiting("Choosing a solver", progressbar):
-                if (method := next(methods, None)) is None:
-                    break
+                method = next(methods, None)
+            if method is None:
+                break
             attrs["tuning_steps"] = tune = options.get("tune", method.tune)
-            if (sampled := method.sample(replace(settings, tune=tune), rng, progressbar)) is None:
+            sampled = method.sample(replace(settings, tune=tune), rng, progressbar)
+            if sampled is None:
                 attrs["surrogate"] = "tried, and not accurate enough"
                 continue
             chains = sampled.chains
@@ -151,7 +153,8 @@ def sample(
             }
             idata = as_datatree(sampled.target, chains)
             faults = _reviewed(method, idata, attrs | sampled.attrs)
-            if chains.interrupted or not idata.attrs.get("solver_error", 0.0) > LARGEST_ERROR:
+            inaccurate = idata.attrs.get("solver_error", 0.0) > LARGEST_ERROR
+            if chains.interrupted or not inaccurate:
                 break
     _warn_of(faults)
     warn_unless_whole(idata, options.get("compute_convergence_checks", True))

@@ -14,7 +14,7 @@ from ..problem.problem import Problem
 from ..progress import Bar, waiting
 from ..regression.sites import Site
 from ..sampling.chains import Chains, Settings
-from ..sampling.corrected import CORRECTION_STATISTICS, Judge, Sampler, Verdict
+from ..sampling.corrected import CORRECTION_STATISTICS, Judge, Judgement, Sampler
 from ..sampling.mode import Mode, find_mode
 from ..sampling.transport import TransportMap
 from ..solvers.algebra import Mask
@@ -135,8 +135,8 @@ class Method:
             )
             return Sampled(target, Chains(records, {"diverging": np.zeros(shape, bool)}), {})
 
-        def as_it_is(evaluation: PosteriorEvaluation) -> Verdict:
-            return Verdict(0.0, lambda normals, rng: target.record(evaluation, rng, normals))
+        def as_it_is(evaluation: PosteriorEvaluation) -> Judgement:
+            return Judgement(0.0, lambda normals, rng: target.record(evaluation, rng, normals))
 
         normals = len(target.coefficient_prior(at_mode).variances) if target.collapsed else 0
         chains = sample_exactly(

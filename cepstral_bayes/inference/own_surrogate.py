@@ -14,7 +14,7 @@ from ..ops.base import Tensor
 from ..ops.function import Differentiated, Function
 from ..ops.residual_base import BaseValue
 from ..ops.user_graphs import as_pymc_compiles
-from ..sampling.corrected import Judge, Verdict
+from ..sampling.corrected import Judge, Judgement
 from ..sampling.density import Density
 from ..solvers.algebra import LOG_2PI, Array
 from ..solvers.fourier import WIDEST_LEVINSON
@@ -211,8 +211,8 @@ class OwnLearner(Learner):
             self.surrogate.move_base(np.array(points))
 
 
-def as_it_is(evaluation: PosteriorEvaluation) -> Verdict:
-    return Verdict(0.0, lambda *_: evaluation.log_likelihood[None])
+def as_it_is(evaluation: PosteriorEvaluation) -> Judgement:
+    return Judgement(0.0, lambda *_: evaluation.log_likelihood[None])
 
 
 class OwnJudges:
@@ -227,9 +227,9 @@ class OwnJudges:
     def _exact_at(self, point: Array) -> float:
         return sum(field.exact_log_likelihood(point) for field in self._learner.surrogate.fields)
 
-    def exact(self, evaluation: PosteriorEvaluation) -> Verdict:
+    def exact(self, evaluation: PosteriorEvaluation) -> Judgement:
         exact = self._exact_at(evaluation.reported) if np.isfinite(evaluation.value) else np.nan
-        return Verdict(float(exact - evaluation.log_likelihood), lambda *_: np.array([exact]))
+        return Judgement(float(exact - evaluation.log_likelihood), lambda *_: np.array([exact]))
 
     def trusting(self) -> Judge:
         return as_it_is

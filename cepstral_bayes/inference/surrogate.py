@@ -15,7 +15,7 @@ import xarray as xr
 from ..problem.problem import Problem
 from ..progress import Bar, waiting
 from ..sampling.chains import Chains, Settings, largest_rhat, least_ess
-from ..sampling.corrected import CORRECTION_STATISTICS, Judge, Sampler, Verdict, holding_time
+from ..sampling.corrected import CORRECTION_STATISTICS, Judge, Judgement, Sampler, holding_time
 from ..sampling.importance import smoothed_weights
 from ..solvers.algebra import Array
 from .accuracy import LARGEST_ERROR, Errors, sd_of
@@ -62,7 +62,7 @@ class AnyJudges(Protocol):
 
     coefficients: int
 
-    def exact(self, evaluation: PosteriorEvaluation) -> Verdict: ...
+    def exact(self, evaluation: PosteriorEvaluation) -> Judgement: ...
 
     def trusting(self) -> Judge: ...
 

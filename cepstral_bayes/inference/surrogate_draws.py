@@ -8,7 +8,7 @@ import numpy as np
 
 from ..ops.function import split
 from ..progress import Bar
-from ..sampling.corrected import Judge, Verdict
+from ..sampling.corrected import Judge, Judgement
 from ..sampling.parallel import in_parallel
 from ..solvers.algebra import LOG_2PI, Array
 from ..solvers.gram import ProjectedGram
@@ -41,12 +41,12 @@ class Judges:
         parameters = self._learner.parameters(evaluation)
         return [acf(parameters) for acf in self._acfs]
 
-    def exact(self, evaluation: PosteriorEvaluation) -> Verdict:
+    def exact(self, evaluation: PosteriorEvaluation) -> Judgement:
         log_det, gram = self._gram(self._acfs_at(evaluation))
         coefficients = Coefficients(gram, self._target.coefficient_prior(evaluation))
         exact = -0.5 * (log_det + coefficients.deviance + self._constant)
         record = partial(self._target.record_with, evaluation, log_det, coefficients)
-        return Verdict(float(exact - evaluation.log_likelihood), record)
+        return Judgement(float(exact - evaluation.log_likelihood), record)
 
     def trusting(self) -> Judge:
         """A judge that takes the surrogate's value as exact, and solves nothing."""
@@ -69,7 +69,7 @@ class Judges:
             log_det = -2 * evaluation.log_likelihood - coefficients.deviance - self._constant
             return self._target.record_with(evaluation, log_det, coefficients, normals, rng)
 
-        return lambda evaluation: Verdict(0.0, partial(record, evaluation))
+        return lambda evaluation: Judgement(0.0, partial(record, evaluation))
 
     def errors(self, points: Array, records: Array, progressbar: bool) -> list[float]:
         """The exact log-likelihood less that recorded, coefficients included, at some draws."""

@@ -68,12 +68,14 @@ class Target:
         self._likelihoods, self._compiled = likelihoods, compiled
         priors = build_priors(problem, reusable=True)
         self.model: pm.Model = priors.model
-        before = len(self.model.deterministics)
+        of_priors = set(self.model.deterministics)
         if callable(likelihoods):
             details = likelihoods(priors)
         else:
             details = gaussian_log_likelihood(problem, likelihoods, priors)
-        of_family = [v for v in self.model.deterministics[before:] if v.name != "beta"]
+        of_family = [
+            v for v in self.model.deterministics if v not in of_priors and v.name != "beta"
+        ]
         if "beta" not in self.model.named_vars:
             add_beta(problem, priors)
         self._maps: dict[Tensor, AffineMap] = {}
@@ -210,14 +212,16 @@ class Target:
         if not np.all(self.parameters_at(function(point))[sigma] > 0):
             return None  # under a prior that allows either sign, its log variance is no line
 
-        def pairs(theta: Any, sigma: Any) -> Any:
-            return np.array([np.reshape(theta, (np.size(sigma), -1))[:, 0], np.ravel(sigma)])
+        def scales_and_nuggets(thetas: Any, sigmas: Any) -> Any:
+            """(2, spectra), of values or of their places. Lag (0, 0) leads each spectrum's."""
+            scales = np.reshape(thetas, (np.size(sigmas), -1))[:, 0]
+            return np.array([scales, np.ravel(sigmas)])
 
         def log_variances(moved: Array) -> Array:
             values = self.parameters_at(function(moved))
-            return pairs(values[theta], np.log(values[sigma] ** 2))
+            return scales_and_nuggets(values[theta], np.log(values[sigma] ** 2))
 
-        places = pairs(self.places_of(theta), self.places_of(sigma))
+        places = scales_and_nuggets(self.places_of(theta), self.places_of(sigma))
         return VarianceShare.tangent_at(point, places, log_variances)
 
     @cached_property

@@ -175,7 +175,7 @@ def _table(
         table["difference"] = np.where(comparable, means.mean - means.mean[base].mean(), np.nan)
         table["difference_sd"] = np.where(comparable, np.sqrt(variances), np.nan)
     table.attrs["sed"] = _average_sed(levels, means.covariance)
-    return table.sort_values("rank")
+    return table.iloc[np.argsort(table["rank"].to_numpy(), kind="stable")]  # a factor may be "rank"
 
 
 def _average_sed(levels: Levels, covariance: Array) -> float:

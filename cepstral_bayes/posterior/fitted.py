@@ -24,6 +24,8 @@ _FAINT_WRAP = 0.05  # a false correlation between edges that is not worth a larg
 _WIDEST_DOUBLED = 128  # cells of padding: doubling more would cost too much memory
 _MOST_CELLS_KEPT = 500_000  # over all of a grid's draws; each takes 32 bytes
 
+CELL_FIGURES = ("observed", "expected", "z", "p_value")  # an outlier's, after what names it
+
 
 class FittedGrid:
     """One site or replicate. A subclass gives these attributes and the first three methods."""
@@ -227,8 +229,12 @@ class FittedField:
         grid = self.grids[site]
         place = {"site": self.site_names[site]} if self.site_names else {}
         place |= {"row": grid.coords["row"][row], "col": grid.coords["col"][col]}
-        # The place comes first, and prevails over a factor of the same name.
-        return place | grid.labels(row, col) | place | {"observed": grid.response[row, col]}
+        labels = {
+            f"{factor}_level" if factor in CELL_FIGURES else factor: level
+            for factor, level in grid.labels(row, col).items()
+            if factor not in place
+        }
+        return place | labels | {"observed": grid.response[row, col]}
 
     def same_response(self, other: "FittedField") -> bool:
         """Whether both describe the same values on the same cells, so that densities compare."""

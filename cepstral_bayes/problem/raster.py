@@ -12,7 +12,7 @@ from ..data.limits import STREAM_ABOVE
 from ..data.placement import is_chunked
 from ..data.tables import raster_records
 from ..errors import InputError
-from ..regression.design import Design
+from ..regression.design import INTERCEPT, Design
 from ..regression.priors import Regression, Scales, scales_from_moments
 from ..solvers.algebra import Array
 from ..solvers.scatter import LARGEST_WINDOW, Job, WindowStatistics, window_statistics
@@ -80,13 +80,13 @@ class Raster:
         from dask.diagnostics.progress import ProgressBar
 
         stateful = any(design.spec.transform_state.values())
-        if design.levels or design.categories or stateful or "Intercept" not in design.terms:
+        if design.levels or design.categories or stateful or INTERCEPT not in design.terms:
             raise InputError(
                 "A streamed raster takes an intercept and plain numeric terms, such as "
                 '"value ~ x + y + I(x * y)". Drop factors, groups, scale() and splines.'
             )
         origin = _Fields(design, dims)(block).mean(axis=(1, 2))
-        origin[1 + design.terms.index("Intercept")] = 0.0
+        origin[1 + design.terms.index(INTERCEPT)] = 0.0
         task = dask.delayed(_Fields(design, dims, origin), name="window_statistics")
 
         def run(jobs: Sequence[Job]) -> Any:
@@ -101,13 +101,13 @@ class Raster:
     def scales(self, terms: list[str]) -> Scales:
         middle = LARGEST_WINDOW - 1
         moments = self.statistics.cross[:, :, middle, middle] / np.prod(self.statistics.shape)
-        means = moments[1 + terms.index("Intercept")]
+        means = moments[1 + terms.index(INTERCEPT)]
         return scales_from_moments(means + self.origin, moments - np.outer(means, means), terms, {})
 
     def centred(self, regression: Regression) -> WindowStatistics:
         """The statistics of `Regression.fields`, which are linear in those of the pass."""
         mixing = np.eye(len(self.origin))
-        ones = 1 + regression.terms.index("Intercept")
+        ones = 1 + regression.terms.index(INTERCEPT)
         mixing[:, ones] += self.origin - np.r_[0.0, regression.centres]
         mixing[0] -= regression.means @ mixing[1:]
         statistics = self.statistics

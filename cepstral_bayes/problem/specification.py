@@ -12,7 +12,7 @@ from ..data.labels import as_typed, site_columns
 from ..data.names import MAP_NAMES, plain
 from ..errors import InputError, warn, warn_of_no_effect
 from ..ops.cepstrum import as_pair
-from ..regression.design import Design, covariates, label_columns
+from ..regression.design import INTERCEPT, Design, covariates, label_columns
 from ..regression.families import Family
 from ..regression.formula import columns_used, parse_formula, slopes_written_as_correlated
 from ..regression.kinship import checked
@@ -97,9 +97,21 @@ def build_problem(
     parts = lay_out(
         replace(specification, row=row, col=col), table, spectrum, priors, relationship, scan
     )
+    _require_distinct_terms(parts.problem)
     parts.problem.require_effect(priors)
     warn_of_likely_mistakes(parts.problem)
     return parts
+
+
+def _require_distinct_terms(problem: Problem) -> None:
+    """A coefficient goes by its label, and the one labelled Intercept must multiply 1."""
+    terms, scales = pd.Index(problem.design.terms), problem.scales
+    is_one = (scales.term_sds == 0) & np.isclose(scales.term_means, 1)
+    confused = terms[terms.duplicated() | ((terms == INTERCEPT) & ~is_one)]
+    if len(confused):
+        raise InputError(
+            f"The column {confused[0]!r} would be taken for another term of the formula. Rename it."
+        )
 
 
 def lay_out(

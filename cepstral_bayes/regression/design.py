@@ -20,6 +20,8 @@ from .formula import GroupTerm, ParsedFormula, columns_used, require_column, ter
 from .groups import Grouping, learn_groupings, require_few_levels
 from .labels import level_labels
 
+INTERCEPT = "Intercept"  # formulaic's label. A new model is refused any other term of that name.
+
 
 def covariates(parsed: ParsedFormula, columns: Any) -> list[str]:
     """Every column that the right-hand side reads."""

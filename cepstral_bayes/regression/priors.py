@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..solvers.algebra import Array
 from ..spectra.base import Parameter, checked
 from ..spectra.priors import Prior
-from .design import Design
+from .design import INTERCEPT, Design
 from .families import Family
 from .formula import GroupTerm
 from .groups import Grouping
@@ -44,9 +44,9 @@ def scales_from_moments(means: Array, covariance: Array, terms: list[str], group
     sds = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     sds[sds < 1e-11 * np.abs(means)] = 0.0
     x_means, x_sds = means[1:], sds[1:]
-    centred = "Intercept" in terms
+    centred = INTERCEPT in terms
     # Products of the terms: about their means if an intercept absorbs those, else about zero.
-    shift = np.where(np.array(terms) == "Intercept", 1.0, 0.0) if centred else x_means
+    shift = np.where(np.array(terms) == INTERCEPT, 1.0, 0.0) if centred else x_means
     gram = covariance[1:, 1:] * np.outer(x_sds > 0, x_sds > 0) + np.outer(shift, shift)
     norms = np.sqrt(np.diag(gram))
     norms[norms == 0] = 1.0
@@ -163,7 +163,8 @@ class Regression:
 
     @cached_property
     def intercept(self) -> Array:
-        return np.array([term == "Intercept" for term in self.terms], dtype=float)
+        """The coefficients that add 1 to every cell, or zeros if there is no intercept."""
+        return np.where(np.array(self.terms) == INTERCEPT, 1.0, 0.0)
 
     def uncentre(self, centred: Any) -> Any:
         return centred - self.intercept * (centred @ self.centres)[..., None]
@@ -173,7 +174,8 @@ class Regression:
 
     def variable_name(self, position: int) -> str:
         """The variable of a coefficient whose prior is not Normal."""
-        return f"beta_{self.terms[position]}".replace("/", "_")
+        name = f"beta_{self.terms[position]}".replace("/", "_")
+        return f"{name}_" if name == "beta_centred" else name
 
     def free_values(self, centred: Array) -> dict[str, Array]:
         """Centred coefficients, by the names of the PyMC variables that hold them."""
@@ -226,8 +228,9 @@ class Regression:
         """The response less its prior mean, then the centred regressors; zero in the gaps."""
         count = len(self.terms)
         fields = np.concatenate([(site.response - site.offset)[None], site.regressors])
-        fields[1 : count + 1] -= self.centres[:, None, None]
-        fields[0] -= np.tensordot(self.means, fields[1 : count + 1], axes=1)
+        response, fixed = fields[0], fields[1 : count + 1]  # views, changed in place
+        fixed -= self.centres[:, None, None]
+        response -= np.tensordot(self.means, fixed, axes=1)
         fields[:, ~site.observed] = 0.0
         if coordinates and any(group.kinship for group in self.groups):
             return np.concatenate([fields[:1], self.to_coordinates(fields[1:])])
@@ -263,10 +266,10 @@ def build_regression(design: Design, scales: Scales, priors: Mapping[str, Any]) 
             means[i], sds[i] = prior.parameters.get("mu", 0.0), prior.parameters.get("sigma", 1.0)
         else:
             others[i] = prior
-    floating = "Intercept" in terms and terms.index("Intercept") not in chosen
+    floating = INTERCEPT in terms and terms.index(INTERCEPT) not in chosen
     centres = np.zeros(len(terms))
     if floating:
-        centres = np.where(np.array(terms) != "Intercept", scales.term_means, 0.0)
+        centres = np.where(np.array(terms) != INTERCEPT, scales.term_means, 0.0)
     parameters: dict[str, Parameter] = {}
     for term, size in scales.group_sizes.items():
         parameters |= design.groups[term].default_parameters(
@@ -278,8 +281,16 @@ def build_regression(design: Design, scales: Scales, priors: Mapping[str, Any]) 
             parameter.domain == "positive" and not (parameter.free or parameter.value.all())
         ):
             raise InputError(f"{name} must be a Prior or a positive number; got {priors[name]!r}.")
-    groups = list(design.groups.values())
-    return Regression(terms, centres, means, sds, others, groups, parameters, floating)
+    return Regression(
+        terms=terms,
+        centres=centres,
+        means=means,
+        sds=sds,
+        others=others,
+        groups=list(design.groups.values()),
+        group_parameters=parameters,
+        floating=floating,
+    )
 
 
 def _one_each(name: str, prior: Any, count: int) -> list[Prior]:

@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from ..inference.results import Diagnosis, elements_of
+from ..posterior.fitted import CELL_FIGURES
 from ..regression.labels import some
 
 MISFIT = 0.01
 _NAMED = 5
 _MOST_SCORES = 12
 _FEW_VALUES = 6  # with more, a Gaussian fit of scores serves well enough
-_FIGURES = ("observed", "expected", "z", "p_value")
 # The family with longer tails.
 _FOR_WILD_VALUES = {
     "gaussian": "student_t",
@@ -72,10 +72,10 @@ def of_outliers(table: pd.DataFrame, failed: list[str], family: str) -> Verdict:
         return Verdict(True, "No plot is further from what the others predict than chance allows.")
     named = []
     for record in table.head(_NAMED).to_dict("records"):
-        where = ", ".join(f"{n} {_plain(v)}" for n, v in record.items() if n not in _FIGURES)
+        where = ", ".join(f"{n} {_plain(v)}" for n, v in record.items() if n not in CELL_FIGURES)
         places = np.log10(abs(record["observed"] / (record["expected"] or 1)) + 1e-300)
-        slipped = round(places) and abs(places - round(places)) < 0.15 and abs(record["z"]) > 5
-        hint = " (a slipped decimal point?)" if slipped else ""
+        by_a_power_of_ten = round(places) != 0 and abs(places - round(places)) < 0.15
+        hint = " (a slipped decimal point?)" if by_a_power_of_ten and abs(record["z"]) > 5 else ""
         if abs(record["observed"] + record["expected"]) < 0.3 * abs(record["expected"]):
             hint = " (a wrong sign?)"
         named.append(
@@ -232,7 +232,8 @@ def of_checks(check: xr.DataTree, shared_spectrum: bool, family: str = "gaussian
     }
     texts = [say() for name, say in advice.items() if name in failed]
     # The check for ties allows for rounding, which is all that it sees in scores.
-    coarse = (levels := _response(check).nunique()) <= _FEW_VALUES < len(_response(check)) / 3
+    levels, cells = _response(check).nunique(), len(_response(check))
+    coarse = levels <= _FEW_VALUES and cells > 3 * _FEW_VALUES
     if coarse and "skew" in check.children and (mend := _discrete_family(check)):
         texts = [f"The response has only {levels} different values. Try {mend}."]
     # A wrong distribution fails the spatial checks too, and a richer spectrum would not mend it.

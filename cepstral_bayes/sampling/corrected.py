@@ -26,7 +26,7 @@ _ANTITHESIS = -0.33
 CORRECTION_STATISTICS = ("accepted", "log_weight", "proposed_log_weight")
 
 
-class Verdict(NamedTuple):
+class Judgement(NamedTuple):
     """What p makes of a point."""
 
     log_weight: float
@@ -34,13 +34,14 @@ class Verdict(NamedTuple):
     record: Callable[[Array, np.random.Generator], Array]
 
 
-Judge = Callable[[Any], Verdict]  # from q's evaluation at a point
+Judge = Callable[[Any], Judgement]  # from q's evaluation at a point
 
 
 def holding_time(chains: Chains) -> float:
     """How many draws in a row share the point of a draw picked at random."""
     moved = np.diff(chains.points[..., 0], prepend=np.nan) != 0
-    stays = np.diff(np.flatnonzero(np.append(moved, True)))
+    stays = np.diff(np.flatnonzero(np.append(moved, True)))  # the length of each run of one point
+    # A draw falls in a run in proportion to its length.
     return float(np.sum(stays**2) / np.sum(stays))
 
 
@@ -50,7 +51,7 @@ class _Position(NamedTuple):
     arrival: Transition
     point: Array
     log_density: float  # of p
-    verdict: Verdict
+    judgement: Judgement
 
 
 class _Walk:
@@ -61,10 +62,10 @@ class _Walk:
     def _judged(self, arrival: Transition) -> _Position:
         point = self._sampler.coordinates.point(arrival.state.z)
         evaluation = self._sampler.function(point)
-        verdict = self._sampler.judge(evaluation)
-        if not np.isfinite(verdict.log_weight):
-            verdict = verdict._replace(log_weight=-np.inf)
-        return _Position(arrival, point, float(evaluation.value) + verdict.log_weight, verdict)
+        judgement = self._sampler.judge(evaluation)
+        if not np.isfinite(judgement.log_weight):
+            judgement = judgement._replace(log_weight=-np.inf)
+        return _Position(arrival, point, float(evaluation.value) + judgement.log_weight, judgement)
 
     def draw(self, moves: int) -> dict[str, Any]:
         """Make so many moves. The statistics answer for the work and the divergences of all."""
@@ -75,8 +76,9 @@ class _Walk:
                 transitions.append(self._nuts.transition(state))
                 state = transitions[-1].state
             proposal = self._judged(transitions[-1])
-            current = self.position.verdict.log_weight
-            if proposal.verdict.log_weight >= current - self._rng.standard_exponential():
+            current = self.position.judgement.log_weight
+            # Metropolis: with probability min(1, w' / w), since -log U is exponential.
+            if proposal.judgement.log_weight >= current - self._rng.standard_exponential():
                 self.position, moved = proposal, True
         arrival = self.position.arrival
         return {
@@ -93,8 +95,8 @@ class _Walk:
             "energy_error": arrival.energy_error,
             "lp": self.position.log_density,
             "accepted": moved,
-            "log_weight": self.position.verdict.log_weight,
-            "proposed_log_weight": proposal.verdict.log_weight,
+            "log_weight": self.position.judgement.log_weight,
+            "proposed_log_weight": proposal.judgement.log_weight,
         }
 
 
@@ -129,7 +131,7 @@ class Sampler:
                 rows.append(walk.draw(settings.thin))
                 fresh = chain_rng.standard_normal(self.normals)
                 normals = _ANTITHESIS * normals + np.sqrt(1 - _ANTITHESIS**2) * fresh
-                record = walk.position.verdict.record(normals, chain_rng)
+                record = walk.position.judgement.record(normals, chain_rng)
                 records.append(np.concatenate([walk.position.point, record]))
             names = rows[0] if rows else ()
             statistics = {name: np.array([row[name] for row in rows]) for name in names}

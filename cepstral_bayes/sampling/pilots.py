@@ -7,7 +7,7 @@ import numpy as np
 from ..progress import Bar
 from ..solvers.algebra import Array
 from .chains import Settings, least_ess
-from .corrected import Sampler, Verdict
+from .corrected import Judgement, Sampler
 from .density import Evaluation
 from .mode import Mode, find_mode
 from .tape import Recordable
@@ -100,5 +100,5 @@ def _too_narrow(function: Recordable, mode: Mode) -> bool:
     return False
 
 
-def _with_gradient(evaluation: Evaluation) -> Verdict:
-    return Verdict(0.0, lambda *_: evaluation.gradient)
+def _with_gradient(evaluation: Evaluation) -> Judgement:
+    return Judgement(0.0, lambda *_: evaluation.gradient)

@@ -12,7 +12,7 @@ from cepstral_bayes.ops.function import Differentiated
 from cepstral_bayes.progress import Bar
 from cepstral_bayes.sampling import corrected
 from cepstral_bayes.sampling.chains import Chains, Settings
-from cepstral_bayes.sampling.corrected import Sampler, Verdict, holding_time
+from cepstral_bayes.sampling.corrected import Judgement, Sampler, holding_time
 from cepstral_bayes.sampling.density import Evaluation
 from cepstral_bayes.sampling.transport import TransportMap
 
@@ -28,7 +28,7 @@ def run(log_q, size, log_weight=lambda _: 0.0, draws=4000, **options):
     function = Differentiated(x, log_q(x), AtPoint, x=x)
 
     def judge(evaluation):
-        return Verdict(log_weight(evaluation.x), lambda normals, _: np.r_[evaluation.x, normals])
+        return Judgement(log_weight(evaluation.x), lambda normals, _: np.r_[evaluation.x, normals])
 
     coordinates = TransportMap.affine(np.zeros(size), np.eye(size))
     sampler = Sampler(function, coordinates, judge, **options)

@@ -13,7 +13,7 @@ from cepstral_bayes.studies.verdict import consistency_verdict
 
 pytestmark = pytest.mark.slow
 SCRIPT = Path(__file__).parents[2] / "demo.py"
-ESTIMATES = ("mean", "lower", "upper")
+ESTIMATES = ("mean", "lower", "upper", "mle")  # as if the likelihood itself were wrong
 
 
 def moved(results, by):
@@ -23,7 +23,7 @@ def moved(results, by):
 
 def from_the_smallest_grid_alone(results):
     first = results.isel(shape=[0] * results.sizes["shape"])
-    return results.assign({n: first[n].variable for n in (*ESTIMATES, "sd", "mle")})
+    return results.assign({n: first[n].variable for n in (*ESTIMATES, "sd")})
 
 
 def test_the_demo_fits_a_screen_and_writes_what_it_names(tmp_path):
@@ -31,7 +31,7 @@ def test_the_demo_fits_a_screen_and_writes_what_it_names(tmp_path):
     text = subprocess.check_output(
         [sys.executable, SCRIPT], cwd=tmp_path, env=environment, text=True
     )
-    assert len(text.splitlines()) < 32 and "Converged" in text and "All 8 checks" in text
+    assert len(text.splitlines()) < 34 and "Converged" in text and "All 9 checks" in text
     for name in ("report.html", "consistency.png"):
         assert f"results/demo/{name}" in text and (tmp_path / "results/demo" / name).exists()
     _, idata = cb.load(tmp_path / "results/demo/fit.nc")
@@ -42,13 +42,19 @@ def test_the_demo_fits_a_screen_and_writes_what_it_names(tmp_path):
 def test_wrong_estimators_fail_its_study_and_it_says_so(capsys):
     demo = runpy.run_path(str(SCRIPT))
     results = demo["run_study"]().results
-    assert consistency_verdict(results)["passed"].all()
+
+    def judged(results):
+        return demo["with_test_for_bias"](cb.studies.Study(results, consistency_verdict(results)))
+
+    assert judged(results).passed
     wrong = {
         "biased": moved(results, 0.1),
-        "shrunk by half": moved(results, -results["mean"] / 2),
+        "shrunk": moved(results, -0.3 * results["mean"]),
+        "stretched": moved(results, 0.3 * results["mean"]),
+        "a wrong variance": moved(results, 0.3 * (results["kind"] == "scale")),
         "inconsistent": from_the_smallest_grid_alone(results),
     }
     for name, spoilt in wrong.items():
-        demo["tell_of_study"](cb.studies.Study(spoilt, consistency_verdict(spoilt)))
+        demo["tell_of_study"](judged(spoilt))
         said = capsys.readouterr().out
         assert "FAILED" in said and "Passed" not in said, name
