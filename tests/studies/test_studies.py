@@ -98,7 +98,7 @@ def test_calibration_passes_and_catches_a_faulty_sampler(monkeypatch, rng):
     study = cb.studies.calibration(model, 50, workers=1)
     assert study.passed, study
     assert cb.plots.calibration(study).viz["figure"].item().axes
-    monkeypatch.setattr(Coefficients, "at", lambda self, normals: np.zeros(1))
+    monkeypatch.setattr(Coefficients, "draw", lambda self, normals: np.zeros(1))
     assert not cb.studies.calibration(model, 50, workers=1, draws=50).verdict["passed"].iloc[0]
 
 
