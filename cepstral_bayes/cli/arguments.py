@@ -5,30 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from .common_arguments import READER_OPTIONS, whole_from
+from .fill_arguments import add_fill_arguments
 
-READER_OPTIONS: dict[str, dict[str, Any]] = {
-    "row": {"metavar": "NAME", "help": "the column of row coordinates (default: found by name)"},
-    "col": {"metavar": "NAME", "help": "the column of column coordinates (default: found by name)"},
-    "site": {
-        "metavar": "NAME",
-        "action": "append",
-        "help": "a column that separates sites or years; may be repeated",
-    },
-    "layout": {"choices": ["table", "matrix"], "help": "a record a line, or the grid itself"},
-    "labels": {"choices": ["none", "rows", "cols", "both"], "help": "which labels a matrix has"},
-    "delimiter": {"metavar": "CHAR", "help": "one character, tab or space"},
-    "decimal": {"metavar": "MARK", "help": "the decimal mark, . or ,"},
-    "encoding": {"metavar": "NAME", "help": "such as cp1250"},
-    "no_data": {
-        "metavar": "VALUE",
-        "action": "append",
-        "help": "a value that means a gap, as in --no-data=-9999; may be repeated",
-    },
-    "empty_rows": {"choices": ["skip", "gaps"], "help": "what an empty row inside a matrix is"},
-    "sheet": {"metavar": "NAME", "help": "a workbook's sheet"},
-    "band": {"type": int, "metavar": "N", "help": "a raster's band or layer, from 1"},
-    "variable": {"metavar": "NAME", "help": "a netCDF or Zarr variable"},
-}
 _EXIT_CODES = """exit codes:
   0    success
   1    the system failed: a full disk, say
@@ -36,19 +15,6 @@ _EXIT_CODES = """exit codes:
   3    the fit did not converge (its results are still written)
   4    a study's verdict failed
   130  interrupted (the draws so far are written)"""
-
-
-def _whole(least: int) -> Any:
-    def whole_number(text: str) -> int:
-        if int(text) < least:
-            raise argparse.ArgumentTypeError(f"must be at least {least}")
-        return int(text)
-
-    return whole_number
-
-
-def _bound(text: str) -> float | None:
-    return None if text.lower() == "none" else float(text)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -77,7 +43,7 @@ def parser() -> argparse.ArgumentParser:
         subparser.add_argument("--json", action="store_true", help="print the result as JSON")
         subparser.add_argument("--quiet", action="store_true", help="show no progress bars")
         if name != "inspect":
-            subparser.add_argument("--seed", type=_whole(0), help="makes the result repeatable")
+            subparser.add_argument("--seed", type=whole_from(0), help="makes the result repeatable")
         if name in ("fit", "fill", "predict", "study"):
             subparser.add_argument(
                 "--overwrite", action="store_true", help="replace earlier results"
@@ -132,7 +98,7 @@ def parser() -> argparse.ArgumentParser:
     )
     fit.add_argument(
         "--padding",
-        type=_whole(0),
+        type=whole_from(0),
         metavar="N",
         help="of the torus, for counts and large gappy grids",
     )
@@ -149,13 +115,15 @@ def parser() -> argparse.ArgumentParser:
     )
     fit.add_argument(
         "--draws",
-        type=_whole(1),
+        type=whole_from(1),
         default=1000,
         help="in each chain; for reml, of the effects in the saved fit (default: 1000)",
     )
-    fit.add_argument("--tune", type=_whole(0), help="warm-up steps (default: to suit the model)")
-    fit.add_argument("--chains", type=_whole(1), help="(default: 4)")
-    fit.add_argument("--cores", type=_whole(1), help="the most to use (default: all, up to 4)")
+    fit.add_argument(
+        "--tune", type=whole_from(0), help="warm-up steps (default: to suit the model)"
+    )
+    fit.add_argument("--chains", type=whole_from(1), help="(default: 4)")
+    fit.add_argument("--cores", type=whole_from(1), help="the most to use (default: all, up to 4)")
     fit.add_argument(
         "--target-accept", type=float, metavar="P", help="raise towards 1 against divergences"
     )
@@ -195,7 +163,7 @@ def parser() -> argparse.ArgumentParser:
     )
     predict.add_argument(
         "--extend",
-        type=_whole(0),
+        type=whole_from(0),
         default=0,
         metavar="N",
         help="rows and columns beyond each border",
@@ -214,29 +182,8 @@ def parser() -> argparse.ArgumentParser:
         "fill",
         "fill a raster's gaps, and write their mean and sd; run again to resume",
         "cloudy.tif filled.tif",
-    ).add_argument
-    fill("input", nargs="+", metavar="IN", help="a raster or a table; or a stack's files or folder")
-    fill("output", type=Path, metavar="OUT", help="a .tif, .nc or .zarr")
-    fill("--layer", metavar="NAME", help="a stack's dimension: time, say, or a GeoTIFF's band")
-    fill("--at", **names, help="the layers to fill (default: all)")
-    fill(
-        "--covariates", nargs="+", action="extend", metavar="FILE", help="rasters on the same grid"
     )
-    fill("--mask", metavar="FILE", help="a raster that is not 0 where cells are not to be filled")
-    fill(
-        "--bounds",
-        nargs=2,
-        type=_bound,
-        metavar=("LOW", "HIGH"),
-        help="of the filled values, as in --bounds 0 none (default: the declared valid range)",
-    )
-    fill("--max-distance", type=float, metavar="CELLS", help="leave the gaps further from data")
-    fill("--plot", type=Path, metavar="FILE", help="draw the input, fill and sd in a .png, say")
-    fill("--cell-size", type=float, metavar="SIZE", help="average scattered points into such cells")
-    fill("--crs", help="for data that do not say, such as EPSG:32630")
-    fill("--draws", type=_whole(8), help="simulated errors behind the sds (default: 16 or 8)")
-    fill("--variable", **READER_OPTIONS["variable"])
-    fill("--no-data", **READER_OPTIONS["no_data"])
+    add_fill_arguments(fill)
 
     compare = command(
         "compare",
@@ -248,7 +195,7 @@ def parser() -> argparse.ArgumentParser:
     )
     compare.add_argument(
         "--block",
-        type=_whole(1),
+        type=whole_from(1),
         default=1,
         metavar="N",
         help="leave out N x N cells at a time (default: 1)",
@@ -284,10 +231,10 @@ def parser() -> argparse.ArgumentParser:
         metavar="N|RxC",
         help="(default: 15 30 60)",
     )
-    study.add_argument("--replicates", type=_whole(3), default=40, help="(default: 40)")
+    study.add_argument("--replicates", type=whole_from(3), default=40, help="(default: 40)")
     study.add_argument(
-        "--draws", type=_whole(10), default=250, help="in each of two chains (default: 250)"
+        "--draws", type=whole_from(10), default=250, help="in each of two chains (default: 250)"
     )
-    study.add_argument("--workers", type=_whole(1), help="(default: one a core)")
+    study.add_argument("--workers", type=whole_from(1), help="(default: one a core)")
     study.add_argument("--out", type=Path, required=True, metavar="DIR")
     return top

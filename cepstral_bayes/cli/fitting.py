@@ -3,7 +3,6 @@
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Collection
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,12 +16,10 @@ from ..errors import InputError
 from ..model import FieldModel, problem_of
 from ..problem.problem import Problem
 from ..progress import at_most_cores
-from ..regression.design import Design
-from ..regression.labels import some
-from ..regression.priors import prior_names
 from ..report import Report
-from ..report.varieties import NOT_ESTIMABLE, Tabulation, factors_with, sed_text, tabulated
+from ..report.varieties import Tabulation, factors_with, tabulated
 from ..seeds import seeded
+from .fit_tables import facts_of, paragraphs_of, report_of, side_by_side, with_levels
 from .flags import best_by_trait, check_flags, check_padding, chosen_method
 from .models import Models
 from .outcome import BAD_INPUT, INTERRUPTED, UNCONVERGED, Outcome
@@ -32,10 +29,7 @@ FIT = "fit.nc"
 _FILES = (FIT, "summary.csv", "overview.png", "report.html")
 _OUTLIERS = "outliers.csv"
 _TRAITS = "traits.csv"
-_METHOD = ("solver", "method", "solver_error", "exact_evaluations", "sampling_time")
-_SHOWN = 10
 _CHAINS = 4
-_COMBINED = ["mean", "difference", "difference_sd", "rank", "plots"]
 
 
 class _Trait(NamedTuple):
@@ -48,12 +42,6 @@ def _means_files(problem: Problem) -> dict[Tabulation, str]:
     keys = tabulated(problem)
     stems = ["_by_".join(safe_name(name) for name in key if name) for key in keys]
     return {key: f"means_{stem}.csv" for key, stem in zip(keys, distinct(stems), strict=True)}
-
-
-def _with_levels(means: pd.DataFrame) -> pd.DataFrame:
-    """The index as the first columns. A factor may be called "mean" or "note", as a column is."""
-    names = [f"{name}_level" if name in means.columns else name for name in means.index.names]
-    return means.rename_axis(names).reset_index()
 
 
 def _folders(traits: list[str]) -> dict[str, str]:
@@ -104,10 +92,10 @@ def _fit_one(models: Models, trait: _Trait, flags: Namespace) -> tuple[Outcome, 
     if idata.attrs.get("interrupted"):
         text = f"Interrupted. The draws so far are in {folder / FIT}."
         return Outcome(text, {"converged": False, "files": [str(folder / FIT)]}, INTERRUPTED), None
-    report = Report(model, idata, point, flags.checks, models.places, trait.best)
+    report = report_of(model, idata, point, models, trait.best, flags)
     write_csv(folder / "summary.csv", report.summary.rename_axis("parameter").reset_index())
     for key, table in report.tables.means.items():
-        write_csv(folder / means_files[key], _with_levels(table))
+        write_csv(folder / means_files[key], with_levels(table))
     write(folder / "overview.png", report.overview)
     source = f"{flags.file.name if flags.file else flags.example}: {'; '.join(models.how)}"
     write(
@@ -115,59 +103,12 @@ def _fit_one(models: Models, trait: _Trait, flags: Namespace) -> tuple[Outcome, 
         report.html(source, flags.warnings[: flags.shared] + flags.warnings[earlier:]),
     )
     write_csv(folder / _OUTLIERS, report.outliers)
-    facts = _facts(report) | {"files": [str(folder / name) for name in names]}
+    facts = facts_of(report) | {"files": [str(folder / name) for name in names]}
     verdict = f"NOT CONVERGED: {'; '.join(report.faults)}." if report.faults else "Converged."
-    text = "\n\n".join([*_told(report, facts), f"{verdict} Wrote {', '.join(names)} in {folder}"])
+    text = "\n\n".join(
+        [*paragraphs_of(report, facts), f"{verdict} Wrote {', '.join(names)} in {folder}"]
+    )
     return Outcome(text, facts, UNCONVERGED if report.faults else 0), report
-
-
-def _facts(report: Report) -> dict[str, Any]:
-    """What --json prints of one trait."""
-    facts: dict[str, Any] = {"model": repr(report.model), "converged": not report.faults}
-    if report.diagnosis is not None:
-        facts |= report.diagnosis._asdict()
-    attrs, means = report.idata.attrs, report.tables.means
-    return facts | {
-        "faults": report.faults,
-        "seed": report.seed,
-        **{key: attrs[key] for key in _METHOD if key in attrs},
-        "summary": report.summary,
-        "sed": {key.factor: table.attrs["sed"] for key, table in means.items() if not key.by},
-        "best": report.tables.best,
-        "heritability": report.tables.heritabilities,
-        "outliers": len(report.outliers),
-        "doubts": [verdict.text for verdict in report.verdicts if not verdict.good],
-    }
-
-
-def _coefficients_of(design: Design, factors: Collection[str]) -> list[str]:
-    """The labels, in a summary, of the fixed terms that involve these factors."""
-    fixed, columns = set(factors).intersection(design.categories), prior_names(design)
-    terms = [term for term in design.fixed_terms if fixed.intersection(term.columns)]
-    return [f"beta[{design.terms[i]}]" for term in terms for i in columns[term.name]]
-
-
-def _told(report: Report, facts: dict[str, Any]) -> list[str]:
-    def as_text(table: pd.DataFrame) -> str:
-        return table.to_string(float_format="{:.4g}".format, na_rep="-")
-
-    # A fixed factor's coefficients are better read as its means.
-    hidden = report.summary.index.isin(_coefficients_of(report.problem.design, facts["sed"]))
-    parts = [repr(report.model), as_text(report.summary[~hidden])]
-    for factor, sed in facts["sed"].items():
-        best = report.tables.means[Tabulation(factor)]
-        lost = best.index[best["note"] == NOT_ESTIMABLE]
-        top = as_text(best.head(_SHOWN).drop(columns="note"))
-        order = f"{report.tables.best} first; average SED {sed_text(sed)}"
-        parts.append(f"The best of {factor} ({order}):\n{top}")
-        if len(lost):
-            parts.append(f"The mean of {factor} is not estimable for {some(lost, _SHOWN)}.")
-    if facts["heritability"]:
-        parts.append(f"Heritability:\n{as_text(pd.DataFrame(facts['heritability']).T)}")
-    for verdict in report.verdicts:
-        if not verdict.good and verdict is not report.convergence:  # that one has the last word
-            parts.append(f"Take care. {verdict.text}")
-    return parts
 
 
 def fit(flags: Namespace) -> Outcome:
@@ -203,15 +144,6 @@ def _overview(trait: _Trait, report: Report, facts: dict[str, Any]) -> dict[str,
     return line | {"best": trait.best, "folder": trait.folder.name}
 
 
-def _side_by_side(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """Each trait's means under its own name, in the order of the first trait's ranks."""
-    joined = pd.concat({trait: table[_COMBINED] for trait, table in tables.items()}, axis=1)
-    others = [(trait, name) for trait in tables for name in _COMBINED if name != "mean"]
-    # Traits may be called "height" and "height rank".
-    headings = dict(zip(others, distinct(map(" ".join, others), tables), strict=True))
-    return joined.set_axis([headings.get(key, key[0]) for key in joined], axis=1).pipe(_with_levels)
-
-
 def _fit_each(models: Models, traits: dict[str, _Trait], folder: Path, flags: Namespace) -> Outcome:
     """A trait that cannot be fitted is reported, and does not stop the others."""
     facts, rows = dict[str, Any](), dict[str, dict[str, Any]]()
@@ -234,7 +166,7 @@ def _fit_each(models: Models, traits: dict[str, _Trait], folder: Path, flags: Na
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("trait")
     require_free([folder / file for file in means], flags.overwrite)
     for file, tables in means.items():
-        write_csv(folder / file, _side_by_side(tables))
+        write_csv(folder / file, side_by_side(tables))
     write_csv(folder / _TRAITS, table.reset_index())
     files = [_TRAITS, *means]
     wrote = f"Wrote {', '.join(files)} and a folder for each trait in {folder}"

@@ -13,7 +13,7 @@ from ..data.limits import STREAM_ABOVE
 from ..data.options import Options, optional
 from ..data.reading import RASTERS, damage_named, kind_of, read_grid
 from ..errors import DataWarning, InputError, warn
-from .arguments import READER_OPTIONS
+from .common_arguments import READER_OPTIONS
 from .outcome import Outcome
 
 _UNCOUNTED = "too large to load, so its gaps are not counted"

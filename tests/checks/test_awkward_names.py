@@ -8,7 +8,7 @@ import xarray as xr
 
 import cepstral_bayes as cb
 from cepstral_bayes.cli import main
-from cepstral_bayes.cli.fitting import _coefficients_of
+from cepstral_bayes.cli.fit_tables import _coefficients_of
 from cepstral_bayes.errors import InputError
 from cepstral_bayes.model import problem_of
 from cepstral_bayes.spectra.roles import kinds_in
