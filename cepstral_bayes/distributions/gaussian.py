@@ -17,9 +17,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import DimShuffle
-from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.random.utils import normalize_size_param
-from pytensor.tensor.shape import Shape, Shape_i
 
 from ..errors import InputError
 from ..ops.base import Tensor, as_float
@@ -31,6 +29,7 @@ from ..ops.likelihood import (
     LogDensity,
 )
 from ..ops.series import sides
+from ..ops.user_graphs import is_random
 from ..ops.whittle import whittle_log_density
 from ..solvers.fourier import WIDEST_LEVINSON
 from ..solvers.interface import choose_exact
@@ -46,15 +45,10 @@ def current_value(tensor: Any) -> Any:
     if not isinstance(tensor, Variable):
         return np.asarray(tensor)
     known = all(isinstance(leaf, Constant | SharedVariable) for leaf in graph_inputs([tensor]))
-    if not known or _is_random(tensor):
+    # A generator is a shared variable like any data, but a draw from it is not the value.
+    if not known or is_random([tensor]):
         return None
     return tensor.eval(mode="FAST_COMPILE")
-
-
-def _is_random(tensor: Tensor) -> bool:
-    """A generator is a shared variable like any data, but a draw from it is not the value."""
-    shapes = [v for v in ancestors([tensor]) if v.owner and isinstance(v.owner.op, Shape | Shape_i)]
-    return any(isinstance(v.type, RandomType) for v in ancestors([tensor], blockers=shapes))
 
 
 def in_model(model: pm.Model, tensors: Sequence[Tensor]) -> list[Tensor]:

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.type import RandomType
 
 from ..distributions.latent import latent_fields
 from ..errors import InputError
 from ..ops.compiled import CompiledDensity
 from ..ops.function import Differentiated
+from ..ops.user_graphs import is_random
 from ..progress import waiting
 from ..sampling.chains import Chains, Settings
 from ..sampling.density import Transformed
@@ -51,7 +50,7 @@ def _suitable_target(model: pm.Model) -> OwnTarget:
         raise CannotHelpError(
             f"it has {target.size:,} parameters, and the limit is {_MOST_COORDINATES}"
         )
-    if any(isinstance(v.type, RandomType) for v in ancestors([target.log_rest])):
+    if is_random([target.log_rest]):
         raise CannotHelpError("its density is random")
     return target
 

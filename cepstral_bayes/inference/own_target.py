@@ -202,16 +202,22 @@ class OwnTarget:
         share = VarianceShare.tangent_at(point, np.transpose(places), function)
         return share if np.isfinite(share.offsets).all() and share.slopes.all() else None
 
-    def as_datatree(self, chains: Chains, fields_log_likelihood: Array) -> xr.DataTree:
-        """Laid out as by `pm.sample`, from the chains' points."""
+    def as_datatree(
+        self, chains: Chains, fields_log_likelihood: Array, rng: np.random.Generator
+    ) -> xr.DataTree:
+        """Laid out as by `pm.sample`. A deterministic that has noise takes it from `rng`."""
         model, (count, length, _) = self.model, chains.points.shape
         variables = [*model.free_RVs, *model.deterministics]
         jacobian = _total(
             [pt.log(prior_scale_of(rv)) + pt.zeros_like(rv) for rv in self._standardised]
         )
         outputs = [*self.at_point([*variables, jacobian]), self._other_evidence]
-        function = Function(self.point, as_pymc_compiles(outputs))
-        columns = zip(*map(function, np.concatenate(chains.points)), strict=True)
+        function = Function(self.point, as_pymc_compiles(outputs), rng)
+        points = np.concatenate(chains.points)
+        stage, rows = function.stage, list(map(function, points))
+        if function.stage is not stage:  # the tape proved wrong on the way
+            rows = list(map(function, points))
+        columns = zip(*rows, strict=True)
         *values, jacobians, evidence = (
             np.reshape(c, (count, length, *c[0].shape)) for c in columns
         )

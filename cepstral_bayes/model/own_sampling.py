@@ -110,7 +110,7 @@ def _directly(
         target, chains, attrs = sample_own(
             model, settings, options.get("tune"), surrogate, rng, progressbar
         )
-        idata = target.as_datatree(chains, chains.records[..., 0])
+        idata = target.as_datatree(chains, chains.records[..., 0], rng)
     if (error := attrs.get("solver_error", 0.0)) > LARGEST_ERROR:
         warn(UNMENDED.format(error), ApproximationWarning)
     return idata, attrs | {"random_seed": seed, "interrupted": int(chains.interrupted)}

@@ -5,27 +5,27 @@ fast as a tape on a torus's thousands of frequencies.
 """
 
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import numpy as np
 import pytensor
-import pytensor.tensor as pt
-from pytensor.graph import rewrite_graph
 
 from ..caches import discard_truncated
 from ..progress import compiling
-from ..sampling import tape
+from ..sampling.tape import Stage
 from ..solvers.algebra import Array
 from .base import Tensor
-from .function import Differentiated, without_checks
+from .function import Differentiated
 from .numba_backend import compile_without_gil
+from .prepared import PreparedDensity
 
 
-class _Code:
+class _Compiled(PreparedDensity):
     """Numba compiles it, or loads it, at the first call."""
 
-    def __init__(self, run: Callable[..., Sequence[Array]]) -> None:
-        self._run, self._ready = run, False
+    def __init__(self, inputs: list[Tensor], outputs: Sequence[Tensor]) -> None:
+        super().__init__(inputs, outputs)
+        self._run = compile_without_gil(self._inputs, self._as_pymc_differentiates())
+        self._ready = False
 
     def __call__(self, *arguments: Array) -> Sequence[Array]:
         if self._ready:
@@ -41,24 +41,14 @@ class _Code:
 
 
 class CompiledDensity(Differentiated):
-    @staticmethod
-    def _prepare(inputs: list[Tensor], outputs: Sequence[Tensor]) -> _Code:
-        plain, graph = without_checks(inputs, outputs)
-        value, *details = rewrite_graph(graph, include=["canonicalize", "stabilize"])
-        gradient = pt.grad(value, plain[0], disconnected_inputs="ignore")
-        return _Code(compile_without_gil(plain, [value, gradient, *details]))
+    """The code is PyTensor's own, so there is no tape to verify."""
 
-    def _evaluate(self, point: Array) -> Sequence[Array]:
-        return self._graph(point, *self._values)
+    _kind = _Compiled
+    _prepared: _Compiled
 
-    def taped(self, point: Array) -> tape.TapedDensity:
-        """A tape of one call. Its memory holds the point, the value and the gradient."""
-        size = len(point)
-        code, memory = np.zeros((1, tape.WIDTH), np.int64), np.zeros(2 * size + 1)
-        code[0, tape.OPERATION] = tape.CALL
+    @property
+    def stage(self) -> Stage:
+        return Stage.PYTENSOR
 
-        def call(_: int) -> None:
-            memory[size], memory[size + 1 :], *_details = self._evaluate(memory[:size].copy())
-
-        instructions = tape.Tape(code, np.zeros(0, np.int64), memory)
-        return tape.TapedDensity(instructions, np.arange(size, len(memory)), call)
+    def _by_pytensor(self, point: Array) -> Sequence[Array]:
+        return self._prepared(point, *self._values)

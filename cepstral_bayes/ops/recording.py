@@ -24,6 +24,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import basic, subtensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import Unique
 from pytensor.tensor.math import All, Dot, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
@@ -34,6 +35,7 @@ from .base import Tensor
 
 # On longer arrays NumPy's vectorised functions make up for the cost of calling them.
 _LONGEST = 6000
+_FOREIGN_TYPES = ("float16", "complex64", "complex128")  # a tape has no arithmetic for them
 _DIRECT = {
     **{ps.Add: tape.ADD, ps.Sub: tape.SUBTRACT, ps.Mul: tape.MULTIPLY, ps.TrueDiv: tape.DIVIDE},
     **{ps.Exp: tape.EXP, ps.Log: tape.LOG, ps.Log1p: tape.LOG1P, ps.Expm1: tape.EXPM1},
@@ -42,15 +44,21 @@ _DIRECT = {
     **{ps.Sigmoid: tape.SIGMOID, ps.Softplus: tape.SOFTPLUS, ps.Maximum: tape.MAXIMUM},
     **{ps.LT: tape.LESS, ps.LE: tape.LESS_EQUAL, ps.EQ: tape.EQUAL},
 }
+
+
+def _negated(do: Callable[..., Operand], x: Operand) -> Operand:
+    return do(tape.MULTIPLY, x, -1.0)
+
+
 # Others, in terms of those. `do` writes an instruction.
 _COMPOSED: dict[type, Callable[..., Operand]] = {
-    ps.Neg: lambda do, x: do(tape.MULTIPLY, x, -1.0),
+    ps.Neg: _negated,
     ps.Sqr: lambda do, x: do(tape.MULTIPLY, x, x),
     ps.Reciprocal: lambda do, x: do(tape.DIVIDE, 1.0, x),
     ps.GT: lambda do, x, y: do(tape.LESS, y, x),
     ps.GE: lambda do, x, y: do(tape.LESS_EQUAL, y, x),
     ps.NEQ: lambda do, x, y: do(tape.SUBTRACT, 1.0, do(tape.EQUAL, x, y)),
-    ps.Minimum: lambda do, x, y: do(tape.SWITCH, do(tape.EQUAL, do(tape.MAXIMUM, x, y), x), y, x),
+    ps.Minimum: lambda do, x, y: _negated(do, do(tape.MAXIMUM, _negated(do, x), _negated(do, y))),
     ps.IsNan: lambda do, x: do(tape.SUBTRACT, 1.0, do(tape.EQUAL, x, x)),
     ps.IsInf: lambda do, x: do(tape.EQUAL, do(tape.ABS, x), np.inf),
 }
@@ -92,6 +100,16 @@ class _Call(NamedTuple):
     spent: Collection[int] = ()  # results that nothing needs after this call
 
 
+class _Counter:
+    """Unlike `itertools.count`, it can be pickled."""
+
+    count = 0
+
+    def __next__(self) -> int:
+        self.count += 1
+        return self.count
+
+
 class Program:
     """A tape with its calls. It has one memory, so each thread needs a `copy`."""
 
@@ -100,6 +118,7 @@ class Program:
         self.inputs: list[Slots | Held] = []
         self.outputs: list[Any] = []
         self._held: dict[int, Any] = {}
+        self.runs = _Counter()  # shared with its copies
 
     def copy(self) -> "Program":
         twin = copy.copy(self)
@@ -260,6 +279,8 @@ class _Recorder:
             return self._called(node, operands)
         if isinstance(op, Shape | Shape_i):
             return _python_version(node)(np.broadcast_to(0.0, operands[0].shape))
+        if any(getattr(v.type, "dtype", "") in _FOREIGN_TYPES for v in node.inputs + node.outputs):
+            return self._called(node, operands)
         if isinstance(op, Elemwise):
             result = self._elementwise(node, operands)
         elif isinstance(op, _MOVING):
@@ -282,7 +303,12 @@ class _Recorder:
             result = None
         if result is None:
             return self._called(node, operands)
-        return [result if isinstance(result, Slots) else np.asarray(result, node.outputs[0].dtype)]
+        dtype = node.outputs[0].dtype
+        if not isinstance(result, Slots):
+            return [np.asarray(result, dtype)]
+        if dtype == "float32":
+            result = self.assembler.elementwise(tape.TO_SINGLE, result)
+        return [result]
 
     def _operand(self, value: Any) -> Operand:
         if not isinstance(value, Held):
@@ -303,7 +329,7 @@ class _Recorder:
         is_copy = kind in (ps.Second, ps.Identity) or (kind is ps.Cast and dtype.kind == "f")
         if is_copy and not (isinstance(operands[-1], Held) and _is_long(whole)):
             return self.assembler.broadcast(self._operand(operands[-1]), whole)
-        if _is_long(whole) or any("complex" in value.dtype for value in node.inputs):
+        if _is_long(whole):
             return None
         do = self.assembler.elementwise
         if kind in (ps.Add, ps.Mul) and dtype.kind != "b":
@@ -381,7 +407,7 @@ class _Recorder:
         self.calls.append(call)
 
     def _called(self, node: Apply, operands: list[Any]) -> list[Held]:
-        key = (node.op, *map(_identity, operands))
+        key = (node.op, *(v.type for v in node.inputs), *map(_identity, operands))
         if key in self._made:
             return self._made[key]
         numbers = [self._new_held() for _ in node.outputs]
@@ -451,4 +477,6 @@ def _keeps_its_shape(output: Tensor, operands: list[Any]) -> bool:
         return False
     if isinstance(node.op, Elemwise | CAReduce | DimShuffle):
         return True
+    if isinstance(node.op, basic.ARange | Unique):
+        return False
     return all(getattr(v.type, "dtype", "").startswith("float") for v in (*changing, output))

@@ -6,9 +6,29 @@ from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph import FunctionGraph, clone_replace, rewrite_graph
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors
+from pytensor.scalar import Second
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.xtensor.type import XTensorType, as_xtensor
 
 from .base import Tensor
+
+
+def is_random(tensors: Sequence[Tensor]) -> bool:
+    """Whether their values depend on random draws, rather than only on the shapes of some."""
+    waiting, seen = list(tensors), set(tensors)
+    while waiting:
+        variable = waiting.pop()
+        if isinstance(variable.type, RandomType):
+            return True
+        if (node := variable.owner) is None or isinstance(node.op, Shape | Shape_i):
+            continue
+        # This is how `zeros_like` is written: the first input only gives the shape.
+        is_fill = isinstance(getattr(node.op, "scalar_op", None), Second)
+        used = node.inputs[1:] if is_fill else node.inputs
+        waiting += [operand for operand in used if operand not in seen]
+        seen.update(used)
+    return False
 
 
 def like(variable: Tensor, values: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from ..solvers.algebra import Array
 from .chains import Chain, Chains, Settings, sample_chains
 from .nuts import Nuts, StepTuner, Transition, prepare
 from .parallel import Progress
-from .tape import Recordable
+from .tape import Recordable, Stage
 from .transport import TransportMap
 
 _USUAL_ACCEPTANCE = 0.8
@@ -43,6 +43,17 @@ def holding_time(chains: Chains) -> float:
     stays = np.diff(np.flatnonzero(np.append(moved, True)))  # the length of each run of one point
     # A draw falls in a run in proportion to its length.
     return float(np.sum(stays**2) / np.sum(stays))
+
+
+class _WrongTapeError(Exception):
+    """Carries the function's new `Stage` out of a chain, which may be in another process."""
+
+
+def _points_to_verify(chains: Chains) -> Array:
+    """The last draw, and the draws that lie furthest out on each side."""
+    points = np.concatenate(chains.points)
+    scores = (points - points.mean(axis=0)) / (points.std(axis=0) + np.finfo(float).tiny)
+    return points[[-1, scores.max(axis=1).argmax(), scores.min(axis=1).argmin()]]
 
 
 class _Position(NamedTuple):
@@ -109,7 +120,26 @@ class Sampler:
     transitions: int = 1  # on q, in each move
 
     def run(self, settings: Settings, rng: np.random.Generator, bar: Bar) -> Chains:
-        """`settings.thin` moves for each draw. Ctrl-C keeps the draws so far."""
+        """`settings.thin` moves for each draw. Ctrl-C keeps the draws so far.
+
+        If the function's tape proves wrong, in a chain or at the draws, the run starts again.
+        """
+        while True:
+            stage = self.function.stage
+            try:
+                chains = self._run_at(stage, settings, rng, bar)
+            except _WrongTapeError as error:
+                self.function.advance_to(error.args[0])
+                continue
+            self.function.verify(_points_to_verify(chains))
+            if self.function.stage is stage:
+                return chains
+            if chains.interrupted:
+                raise KeyboardInterrupt("Interrupted before any right draw was made.")
+
+    def _run_at(
+        self, stage: Stage, settings: Settings, rng: np.random.Generator, bar: Bar
+    ) -> Chains:
         generators = rng.spawn(settings.chains)
         target_accept = settings.target_accept or _USUAL_ACCEPTANCE
         prepare(self.function, self.coordinates)
@@ -119,16 +149,23 @@ class Sampler:
             chain_rng = generators[number]
             nuts = Nuts(self.function, self.coordinates, settings.max_treedepth, chain_rng)
             tuner, walk = StepTuner(nuts, target_accept), _Walk(self, nuts, chain_rng)
+
+            def draw() -> dict[str, Any]:
+                statistics = walk.draw(settings.thin)
+                if self.function.stage is not stage:
+                    raise _WrongTapeError(self.function.stage)
+                return statistics
+
             for done in range(settings.tune):
                 if progress(done):
                     return Chain(np.zeros(0), {})
-                tuner.learn(walk.draw(settings.thin)["acceptance_rate"])
+                tuner.learn(draw()["acceptance_rate"])
             tuner.settle()
             records, rows, normals = [], [], chain_rng.standard_normal(self.normals)
             for done in range(settings.tune, settings.tune + settings.draws):
                 if progress(done):
                     break
-                rows.append(walk.draw(settings.thin))
+                rows.append(draw())
                 fresh = chain_rng.standard_normal(self.normals)
                 normals = _ANTITHESIS * normals + np.sqrt(1 - _ANTITHESIS**2) * fresh
                 record = walk.position.judgement.record(normals, chain_rng)

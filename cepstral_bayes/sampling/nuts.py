@@ -16,7 +16,7 @@ from numba import types
 
 from ..errors import InputError
 from ..solvers.algebra import Array, Cells
-from ..solvers.intrinsics import call_back, empty
+from ..solvers.intrinsics import call_back
 from ..solvers.native import helper, kernel, read_only
 from .tape import TAPE_TYPES, Recordable, execute
 from .transport import MAP_TYPES, TransportMap, transport
@@ -32,6 +32,7 @@ _MOST_STARTS = 100
 # A trajectory's arrays are (part, time, coordinate), and (part, time). Time may be negative.
 _POSITION, _MOMENTUM, _GRADIENT = range(3)
 _VALUE, _ENERGY = range(2)
+_RECONSIDER = -1  # in place of a call's position: the tape's results are not finite
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
 
 
@@ -74,17 +75,17 @@ def _leap(
     end: int,
     step: float,
     pieces: int,
-    density: tuple[Cells, Cells, Array, Cells, int],
+    density: tuple[Cells, Cells, Array, Cells, Array, int],
     coordinates: tuple[Array, ...],
 ) -> bool:
     """One step in so many pieces, from time `start` into time `end`. True if it was accurate.
 
     The motion under a standard normal is exact, and kicks add what differs from that.
     """
-    code, indices, memory, results, callback = density
+    code, indices, memory, results, answer, callback = density
     size, kick = states.shape[2], step / pieces / 2
     cosine, sine = np.cos(2 * kick), np.sin(2 * kick)
-    z, by_point, before = states[_POSITION, end], empty(size), start
+    z, before = states[_POSITION, end], start
     for _ in range(pieces):
         for i in range(size):
             origin = states[_POSITION, before, i]
@@ -98,10 +99,14 @@ def _leap(
         while position < len(code) and not failed:
             failed = call_back(callback, position)
             position = execute(code, indices, memory, position + 1)
-        for i in range(size):
-            by_point[i] = memory[results[1 + i]]
-        gradient, _ = transport(z, by_point, *coordinates)
-        value = np.nan if failed else memory[results[0]] + log_jacobian
+        finite = True
+        for i in range(1 + size):
+            answer[i] = memory[results[i]]
+            finite = finite and -np.inf < answer[i] < np.inf
+        if not (failed or finite):
+            failed = call_back(callback, _RECONSIDER)
+        gradient, _ = transport(z, answer[1:], *coordinates)
+        value = np.nan if failed else answer[0] + log_jacobian
         energy, before = -value, end
         for i in range(size):
             states[_GRADIENT, end, i] = gradient[i]
@@ -115,7 +120,8 @@ def _leap(
 
 @kernel(
     *(types.float64[:, :, ::1], types.float64[:, ::1], types.float64, read_only(2)),
-    *(*TAPE_TYPES, read_only(1, types.int64), types.int64, types.Tuple(MAP_TYPES)),
+    *(*TAPE_TYPES, read_only(1, types.int64), types.float64[::1], types.int64),
+    types.Tuple(MAP_TYPES),
 )
 def _transition(
     states: Array,
@@ -126,6 +132,7 @@ def _transition(
     indices: Cells,
     memory: Array,
     results: Cells,
+    answer: Array,
     callback: int,
     coordinates: tuple[Array, ...],
 ) -> tuple[int, int, int, bool, bool, float]:
@@ -134,7 +141,8 @@ def _transition(
     Returns the chosen time, the gradients, the depth, whether it diverged, whether it ran out of
     doublings, and the mean acceptance, which is 0 for a step that was made in pieces.
     """
-    density, spare = (code, indices, memory, results, callback), states.shape[1] // 2
+    density = (code, indices, memory, results, answer, callback)
+    spare = states.shape[1] // 2
     start_energy = heights[_ENERGY, 0]
     earliest, latest, chosen, total_weight = 0, 0, 0, 1.0
     steps, gradients, accepted = 0, 0, 0.0
@@ -225,6 +233,7 @@ class Nuts:
         self._states = np.empty((3, 2 * 2**self._depth, size))
         self._heights = np.empty((2, 2 * 2**self._depth))
         self._density = function.taped(coordinates.point(np.zeros(size)))
+        self._answer = np.empty(1 + size)  # the density's value, then its gradient
         self._map = tuple(_frozen(array) for array in coordinates)
         self._error: BaseException | None = None
         self._callback = _CALLBACK(self._call)
@@ -233,7 +242,10 @@ class Nuts:
     def _call(self, position: int) -> int:
         """Returns 1 where the density has no value. No exception can pass through a kernel."""
         try:
-            self._density.call(position)
+            if position == _RECONSIDER:
+                self._density.reconsider(self._answer)
+            else:
+                self._density.call(position)
         except (np.linalg.LinAlgError, ArithmeticError):
             return 1
         except BaseException as error:
@@ -257,9 +269,9 @@ class Nuts:
         states[:, 0] = state.z, momentum, state.gradient
         start_energy = momentum @ momentum / 2 - state.value
         heights[:, 0] = state.value, start_energy
-        tape, results = self._density.tape, self._density.results
+        density = (*self._density.tape, self._density.results, self._answer, self._address)
         chosen, steps, depth, diverged, too_deep, acceptance = _transition(
-            states, heights, step, uniforms[1:], *tape, results, self._address, self._map
+            states, heights, step, uniforms[1:], *density, self._map
         )
         if self._error is not None:
             raise self._error

@@ -4,7 +4,8 @@ The kernel is compiled once, so a new model costs no compilation. Each instructi
 run of numbers, which leaves the interpreting a small share of the time.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from enum import IntEnum
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -13,18 +14,19 @@ from numba import types
 from ..solvers.algebra import Array, Cells
 from ..solvers.intrinsics import gemm_nn, gemm_nt, gemm_tn, reshaped
 from ..solvers.native import kernel, read_only
-from .density import Evaluation
+from .density import Density, Evaluation
 
 # An instruction is a row: its operation, where its result starts, the result's length, and four
 # arguments. For the elementwise operations, the arguments are where the operands start.
 ADD, SUBTRACT, MULTIPLY, DIVIDE, EXP, LOG = range(6)
 SWITCH, LESS, LESS_EQUAL, EQUAL, MAXIMUM, POWER = range(6, 12)
 ABS, SIGN, SQRT, LOG1P, EXPM1, SIN, COS, TANH, SIGMOID, SOFTPLUS = range(12, 22)
-GATHER = 22  # from the places in `indices`, starting at the first argument
-SUM = 23  # arguments: where the terms start, where their targets do in `indices`, and how many
-MATRIX_VECTOR, VECTOR_MATRIX = 24, 25  # arguments: the matrix, the vector, the vector's length
-PRODUCT_NN, PRODUCT_NT, PRODUCT_TN = 26, 27, 28  # left, right, the inner length, the result's rows
-CALL = 29  # stop, so that Python can make the call that the first argument numbers
+TO_SINGLE = 22  # rounds to single precision
+GATHER = 23  # from the places in `indices`, starting at the first argument
+SUM = 24  # arguments: where the terms start, where their targets do in `indices`, and how many
+MATRIX_VECTOR, VECTOR_MATRIX = 25, 26  # arguments: the matrix, the vector, the vector's length
+PRODUCT_NN, PRODUCT_NT, PRODUCT_TN = 27, 28, 29  # left, right, the inner length, the result's rows
+CALL = 30  # stop, so that Python can make the call that the first argument numbers
 WIDTH = 7
 OPERATION = 0  # the columns of an instruction that Python reads
 FIRST_ARGUMENT = 3
@@ -42,15 +44,48 @@ class TapedDensity(NamedTuple):
     tape: Tape
     results: Cells  # the places of the value, then of the gradient
     call: Callable[[int], None]  # makes the call at which the tape has stopped
+    # Given a value and a gradient that are not finite, end to end, it mends them if it can.
+    reconsider: Callable[[Array], None]
+
+
+class Stage(IntEnum):
+    """How a function is evaluated. Each way is used only after the one before has proved wrong."""
+
+    TAPE = 0
+    STABILISED_TAPE = 1  # of the graph as PyTensor rewrites it, which overflows less
+    PYTENSOR = 2
 
 
 class Recordable(Protocol):
     """A `Density` that can also run without Python."""
 
+    @property
+    def stage(self) -> Stage: ...
+
     def __call__(self, point: Array) -> Evaluation: ...
+
+    def advance_to(self, stage: Stage) -> None: ...
+
+    def verify(self, points: Iterable[Array]) -> None:
+        """Advance the `stage` if the tape is wrong at any of these points."""
 
     def taped(self, point: Array) -> TapedDensity:
         """A tape of the caller's own, recorded at this point if there is none yet."""
+
+
+def tape_of_one_call(density: Density, size: int) -> TapedDensity:
+    """A tape that leaves all to Python. Its memory holds the point, the value and the gradient."""
+    code = np.zeros((1, WIDTH), np.int64)
+    code[0, OPERATION] = CALL
+    memory = np.zeros(2 * size + 1)
+
+    def call(_: int) -> None:
+        evaluation = density(memory[:size].copy())
+        memory[size] = evaluation.value
+        memory[size + 1 :] = evaluation.gradient
+
+    instructions = Tape(code, np.zeros(0, np.int64), memory)
+    return TapedDensity(instructions, np.arange(size, len(memory)), call, lambda _: None)
 
 
 TAPE_TYPES = read_only(2, types.int64), read_only(1, types.int64), types.float64[::1]
@@ -149,6 +184,8 @@ def execute(code: Cells, indices: Cells, memory: Array, start: int) -> int:
                     value = np.cos(x)
                 elif operation == TANH:
                     value = np.tanh(x)
+                elif operation == TO_SINGLE:
+                    value = np.float64(np.float32(x))
                 elif operation == SIGMOID:
                     value = 1.0 / (1.0 + np.exp(-x))
                 else:

@@ -12,7 +12,7 @@ from cepstral_bayes.errors import ConvergenceWarning, DataWarning, InputError
 from cepstral_bayes.inference.results import diagnose
 from cepstral_bayes.inference.target import Target
 from cepstral_bayes.model import method_of, problem_of
-from cepstral_bayes.ops import function
+from cepstral_bayes.ops import prepared
 
 QUICK = {"chains": 2, "random_seed": 1, "compute_convergence_checks": False}
 WHEAT = cb.datasets.wheat()
@@ -88,7 +88,7 @@ def test_units_change_nothing_but_the_units_and_compile_nothing(scale):
         return cb.FieldModel("grain ~ row", data, cb.Cepstral(1, **options)).sample(50, **QUICK)
 
     plain = fit(CORNER)
-    compiled = set(function._prepared)
+    compiled = set(prepared._kept)
     scaled = fit(CORNER.assign(grain=CORNER["grain"] * scale))
     np.testing.assert_allclose(means(scaled, "beta") / scale, means(plain, "beta"), rtol=1e-3)
     np.testing.assert_allclose(
@@ -101,7 +101,7 @@ def test_units_change_nothing_but_the_units_and_compile_nothing(scale):
         priors={"theta": cb.Prior("Normal", mu=0, sigma=scale)},
     )
     Target(problem_of(model), method_of(model).likelihoods)
-    assert set(function._prepared) == compiled
+    assert set(prepared._kept) == compiled
 
 
 def test_results_do_not_depend_on_the_number_of_cores():

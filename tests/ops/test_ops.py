@@ -120,7 +120,7 @@ def test_graphs_of_one_structure_share_a_function_but_not_their_data():
         return function.Function(x, [(constant * x * pytensor.shared(data)).sum()])
 
     first, second, third = build(np.ones(2)), build(np.full(2, 3.0)), build(np.ones(2), 5.0)
-    assert first._graph is second._graph is not third._graph
+    assert first._prepared is second._prepared is not third._prepared
     assert [f(np.ones(2))[0] for f in (first, second, third)] == [4, 12, 10]
 
 
