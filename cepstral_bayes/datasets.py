@@ -16,7 +16,7 @@ import pandas as pd
 import platformdirs
 from numpy.typing import NDArray
 
-from .data.atomic import replacing
+from .data.atomic import write_bytes
 from .data.names import names_varieties
 from .errors import InputError
 
@@ -77,9 +77,7 @@ def agridat(name: str) -> pd.DataFrame:
     table = _parse(content, address)
     # A cache that cannot be written costs only another download.
     with contextlib.suppress(OSError):
-        cache.mkdir(parents=True, exist_ok=True)
-        with replacing(cache / file) as draft:
-            draft.write_bytes(content)
+        write_bytes(cache / file, content, overwrite=True)
     return table
 
 

@@ -11,6 +11,10 @@ class InputError(ValueError):
     """The data or the request cannot be used. The message names the cause and the mend."""
 
 
+class WorkerDiedError(RuntimeError):
+    """A process that ran a chain or a fit ended without an answer."""
+
+
 class DataWarning(UserWarning):
     """Some of the data were set aside or read in a way worth knowing about."""
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import cloudpickle
 
-from .errors import require_count, warn_of_no_effect
+from .errors import WorkerDiedError, require_count, warn_of_no_effect
 from .progress import Bar, available_cores
 from .sampling.parallel import can_fork
 
@@ -71,6 +71,10 @@ def _locally(work: Any, jobs: Sequence[Any], count: int) -> Iterator[tuple[int, 
         }
         for future in futures.as_completed(pending):
             yield pending[future], future.result()
+    except futures.BrokenExecutor:
+        raise WorkerDiedError(
+            "A worker's process died, perhaps for lack of memory; try workers=1 (--workers 1)."
+        ) from None
     finally:
         pool.shutdown(cancel_futures=True)
 

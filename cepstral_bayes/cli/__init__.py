@@ -1,21 +1,31 @@
 """The command line. It imports PyMC only once a command needs it."""
 
 import atexit
+import contextlib
 import gc
 import json
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
 
-from ..errors import InputError
+from ..errors import InputError, WorkerDiedError
 from .arguments import parser
-from .outcome import BAD_INPUT, INTERRUPTED, SYSTEM_FAULT, Outcome, jsonable
+from .outcome import BAD_INPUT, INTERRUPTED, SYSTEM_FAULT, Outcome, jsonable, with_notes
 
 _MODULES = {"inspect": "inspection", "fit": "fitting", "fill": "filling"}
 _OBJECTS_BETWEEN_COLLECTIONS = 10_000
+_OUT_OF_MEMORY = {
+    "inspect": "Out of memory; crop or coarsen the data.",
+    "fit": "Out of memory; crop the grid, or use fewer terms or draws.",
+    "predict": "Out of memory; use a smaller --extend, or a fit of a smaller grid.",
+    "compare": "Out of memory; compare fewer fits at once.",
+    "study": "Out of memory; use smaller --shapes, or fewer --workers.",
+    "fill": "Out of memory; crop the raster, or fill fewer layers with --at.",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -40,26 +50,31 @@ def main(arguments: Sequence[str] | None = None) -> int:
             module = _start_process(name) if arguments is None else import_module(name)
             outcome = getattr(module, flags.command)(flags)
         except InputError as error:
-            outcome = _failure(str(error), BAD_INPUT)
-        except MemoryError:
-            outcome = _failure(
-                "Out of memory. Crop the grid, or use fewer terms or draws.", SYSTEM_FAULT
-            )
-        except OSError as error:
-            outcome = _failure(f"{error}. Earlier results are unchanged.", SYSTEM_FAULT)
+            outcome = _failure(error, str(error), BAD_INPUT)
+        except MemoryError as error:
+            outcome = _failure(error, _OUT_OF_MEMORY[flags.command], SYSTEM_FAULT)
+        except (OSError, WorkerDiedError) as error:
+            outcome = _failure(error, f"{str(error).rstrip('.')}.", SYSTEM_FAULT)
         except KeyboardInterrupt as error:
-            outcome = _failure(str(error) or "Interrupted.", INTERRUPTED)
+            outcome = _failure(error, str(error) or "Interrupted.", INTERRUPTED)
+    try:
+        _print(outcome, flags)
+    except OSError as error:
+        # Python would try again as it exits, and print a second complaint.
+        with contextlib.suppress(OSError):
+            sys.stdout.close()
+        message = f"The command has ended, but its text could not be printed ({error.strerror})."
+        return _failure(error, message, SYSTEM_FAULT).code
+    return outcome.code
+
+
+def _print(outcome: Outcome, flags: Namespace) -> None:
     if flags.json:
-        print(
-            json.dumps(
-                jsonable(outcome.facts | {"warnings": list(dict.fromkeys(flags.warnings))}),
-                indent=1,
-            )
-        )
+        facts = outcome.facts | {"warnings": list(dict.fromkeys(flags.warnings))}
+        print(json.dumps(jsonable(facts), indent=1), flush=True)
     elif outcome.text:
         encoding = sys.stdout.encoding or "utf-8"
-        print(outcome.text.encode(encoding, "backslashreplace").decode(encoding))
-    return outcome.code
+        print(outcome.text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 def _start_process(module: str) -> ModuleType:
@@ -78,6 +93,7 @@ def _start_process(module: str) -> ModuleType:
         gc.enable()
 
 
-def _failure(message: str, code: int) -> Outcome:
+def _failure(error: BaseException, message: str, code: int) -> Outcome:
+    message = with_notes(message, error)
     print(f"error: {message}", file=sys.stderr)
     return Outcome("", {"error": message}, code)

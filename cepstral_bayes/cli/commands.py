@@ -1,5 +1,6 @@
 """The commands that predict, compare and study."""
 
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -8,14 +9,17 @@ import numpy as np
 import xarray as xr
 
 from .. import checks, plots, report, studies
+from ..data.atomic import Drafts, write_bytes
+from ..data.netcdf import in_memory
 from ..data.reading import read_records
 from ..data.writing import require_writable, write_raster
 from ..errors import InputError, warn_of_no_effect
 from ..model import FieldModel, load
 from ..spectra.serial import parse_spectrum
-from .fitting import FIT
+from ..studies.records import OtherStudyError
+from .folders import FIT
 from .outcome import FAILED_VERDICT, Outcome
-from .output import require_free, write, write_csv
+from .output import as_csv, require_free_files
 
 
 def _load(path: Path) -> tuple[FieldModel, xr.DataTree]:
@@ -26,7 +30,7 @@ def predict(flags: Namespace) -> Outcome:
     if (kind := flags.out.suffix.lower()) not in (".csv", ".nc", ".tif", ".tiff", ".zarr"):
         raise InputError(f"--out must end in .csv, .nc, .tif or .zarr; got {flags.out}.")
     if kind != ".zarr":
-        require_free([flags.out], flags.overwrite)
+        require_free_files([flags.out], flags.overwrite)
     if kind != ".csv":
         require_writable(flags.out, flags.overwrite)
     model, idata = _load(flags.fit)
@@ -34,11 +38,11 @@ def predict(flags: Namespace) -> Outcome:
     options = {"extend": flags.extend, "prob": flags.prob, "random_seed": flags.seed or 0}
     predicted = model.predict(idata, covariates=covariates, **options)
     if kind != ".csv":
-        write_raster(predicted, ("row", "col"), flags.out)
+        write_raster(predicted, ("row", "col"), flags.out, flags.overwrite)
     else:
         maps = predicted.drop_vars("spatial_ref", errors="ignore")
         table = maps.to_dataframe(list(predicted["mean"].dims)).reset_index()
-        write_csv(flags.out, table[table["signal"].notna()])
+        write_bytes(flags.out, as_csv(table[table["signal"].notna()]), flags.overwrite)
     gaps = int((predicted["observed"].isnull() & predicted["mean"].notnull()).sum())
     return Outcome(
         f"Predicted {gaps:,} unobserved cells. Wrote {flags.out}",
@@ -67,39 +71,50 @@ def _refuse_unused_study_flags(flags: Namespace) -> None:
         raise InputError("--calibration works on the grid of the FIT. Leave out --shapes.")
 
 
+def _studied(flags: Namespace, checkpoint: Path) -> tuple[studies.Study, Any]:
+    """The study that the flags ask for, and its figure."""
+    options: dict[str, Any] = {
+        "draws": flags.draws,
+        "random_seed": flags.seed or 0,
+        "workers": flags.workers,
+        "checkpoint": checkpoint,
+    }
+    shapes = [_shape(text) for text in flags.shapes or ("15", "30", "60")]
+    if flags.calibration:
+        model, _ = _load(flags.fit)
+        result = studies.calibration(model, flags.replicates, **options)
+        return result, plots.calibration(result).viz["figure"].item()
+    if flags.fit is None:
+        truth = parse_spectrum(flags.spectrum)
+        beta = flags.beta or [0.0]
+        result = studies.consistency(truth, beta, shapes, flags.replicates, **options)
+    else:
+        result = studies.consistency_at(*_load(flags.fit), shapes, flags.replicates, **options)
+    return result, np.ravel(plots.consistency(result))[0].figure
+
+
 def study(flags: Namespace) -> Outcome:
     if (flags.fit is None) == (flags.spectrum is None) or (flags.calibration and flags.fit is None):
         raise InputError("Give either a saved FIT or a true --spectrum. --calibration needs a FIT.")
     _refuse_unused_study_flags(flags)
     files = [flags.out / name for name in ("study.nc", "verdict.csv", "study.png")]
     results_file, verdict_file, figure_file = files
-    require_free(files, flags.overwrite)
-    options: dict[str, Any] = {
-        "draws": flags.draws,
-        "random_seed": flags.seed or 0,
-        "workers": flags.workers,
-        "checkpoint": flags.out / "checkpoint",
-    }
-    shapes = [_shape(text) for text in flags.shapes or ("15", "30", "60")]
-    if flags.calibration:
-        model, _ = _load(flags.fit)
-        result = studies.calibration(model, flags.replicates, **options)
-        figure = plots.calibration(result).viz["figure"].item()
-    else:
-        if flags.fit is None:
-            result = studies.consistency(
-                parse_spectrum(flags.spectrum),
-                flags.beta or [0.0],
-                shapes,
-                flags.replicates,
-                **options,
-            )
-        else:
-            result = studies.consistency_at(*_load(flags.fit), shapes, flags.replicates, **options)
-        figure = np.ravel(plots.consistency(result))[0].figure
-    write(results_file, bytes(result.results.to_netcdf(engine="h5netcdf")))
-    write_csv(verdict_file, result.verdict.reset_index())
-    write(figure_file, report.png(figure))
+    require_free_files(files, flags.overwrite)
+    checkpoint = flags.out / "checkpoint"
+    try:
+        result, figure = _studied(flags, checkpoint)
+    except OtherStudyError as error:
+        if not flags.overwrite:
+            raise InputError(f"{error.cause} Choose another --out, or pass --overwrite.") from None
+        for path in error.files:
+            path.unlink(missing_ok=True)
+        print(f"Removed the records of another study from {checkpoint}.", file=sys.stderr)
+        result, figure = _studied(flags, checkpoint)
+    with Drafts() as drafts:
+        results = in_memory(xr.DataTree(result.results)).getvalue()
+        drafts.write_bytes(results_file, results, flags.overwrite)
+        drafts.write_bytes(verdict_file, as_csv(result.verdict.reset_index()), flags.overwrite)
+        drafts.write_bytes(figure_file, report.png(figure), flags.overwrite)
     facts = {"passed": result.passed, "verdict": result.verdict, "files": list(map(str, files))}
     text = f"{result!r}\n\nWrote {', '.join(f.name for f in files)} in {flags.out}"
     return Outcome(text, facts, 0 if result.passed else FAILED_VERDICT)

@@ -13,6 +13,7 @@ import xarray as xr
 from ..classical import Fit, estimate
 from ..classical.plug_in import plug_in_draws
 from ..errors import InputError
+from ..inference.fitting import require_room
 from ..model import FieldModel, problem_of
 from ..problem.problem import Problem
 from ..progress import at_most_cores
@@ -21,11 +22,11 @@ from ..report.varieties import Tabulation, factors_with, tabulated
 from ..seeds import seeded
 from .fit_tables import facts_of, paragraphs_of, report_of, side_by_side, with_levels
 from .flags import best_by_trait, check_flags, check_padding, chosen_method
+from .folders import FIT, ResultsFolder
 from .models import Models
-from .outcome import BAD_INPUT, INTERRUPTED, UNCONVERGED, Outcome
-from .output import distinct, require_free, safe_name, write, write_csv
+from .outcome import BAD_INPUT, INTERRUPTED, UNCONVERGED, Outcome, with_notes
+from .output import as_csv, distinct, require_free_files, safe_name
 
-FIT = "fit.nc"
 _FILES = (FIT, "summary.csv", "overview.png", "report.html")
 _OUTLIERS = "outliers.csv"
 _TRAITS = "traits.csv"
@@ -35,7 +36,7 @@ _CHAINS = 4
 class _Trait(NamedTuple):
     formula: str
     best: str  # "highest" or "lowest"
-    folder: Path
+    subfolder: Path  # of the results; "." if there is only one trait
 
 
 def _means_files(problem: Problem) -> dict[Tabulation, str]:
@@ -70,11 +71,17 @@ def _fitted(model: FieldModel, flags: Namespace) -> tuple[xr.DataTree, Fit | Non
     return model.sample(flags.draws, **settings, surrogate=surrogate), None
 
 
-def _fit_one(models: Models, trait: _Trait, flags: Namespace) -> tuple[Outcome, Report | None]:
-    earlier, model, folder = len(flags.warnings), models(trait.formula), trait.folder
+def _fit_one(
+    models: Models, trait: _Trait, results: ResultsFolder, flags: Namespace
+) -> tuple[Outcome, Report | None]:
+    earlier = len(flags.warnings)
+    model = models(trait.formula)
+    folder = results.path / trait.subfolder
     problem = problem_of(model)
     factors_with(problem, flags.checks)
     check_padding(model, flags)
+    if chosen_method(flags) == "reml":  # The other methods check their own draws.
+        require_room(problem, flags.draws, chains=1)
     means_files = _means_files(problem)
     if flags.best and not means_files:
         raise InputError(
@@ -82,27 +89,30 @@ def _fit_one(models: Models, trait: _Trait, flags: Namespace) -> tuple[Outcome, 
             "(1|gen), or leave it out."
         )
     names = [*_FILES, *means_files.values(), _OUTLIERS]
-    require_free([folder / name for name in names], flags.overwrite)
+    require_free_files([folder / name for name in names], flags.overwrite)
     folder.mkdir(parents=True, exist_ok=True)
     idata, point = _fitted(model, flags)
     # The draws are the costly part, so they are safe on disk before anything else is tried.
-    model.save(idata, folder / FIT, overwrite=flags.overwrite)
-    for stale in set(names) - {FIT}:
-        (folder / stale).unlink(missing_ok=True)
+    draws = results.save_draws(model, idata, folder)
     if idata.attrs.get("interrupted"):
-        text = f"Interrupted. The draws so far are in {folder / FIT}."
-        return Outcome(text, {"converged": False, "files": [str(folder / FIT)]}, INTERRUPTED), None
-    report = report_of(model, idata, point, models, trait.best, flags)
-    write_csv(folder / "summary.csv", report.summary.rename_axis("parameter").reset_index())
-    for key, table in report.tables.means.items():
-        write_csv(folder / means_files[key], with_levels(table))
-    write(folder / "overview.png", report.overview)
-    source = f"{flags.file.name if flags.file else flags.example}: {'; '.join(models.how)}"
-    write(
-        folder / "report.html",
-        report.html(source, flags.warnings[: flags.shared] + flags.warnings[earlier:]),
-    )
-    write_csv(folder / _OUTLIERS, report.outliers)
+        text = f"Interrupted. The draws so far are in {draws}."
+        return Outcome(text, {"converged": False, "files": [str(draws)]}, INTERRUPTED), None
+    try:
+        report = report_of(model, idata, point, models, trait.best, flags)
+        source = f"{flags.file.name if flags.file else flags.example}: {'; '.join(models.how)}"
+        page = report.html(source, flags.warnings[: flags.shared] + flags.warnings[earlier:])
+        contents = {
+            "summary.csv": as_csv(report.summary.rename_axis("parameter").reset_index()),
+            "overview.png": report.overview,
+            "report.html": page.encode(errors="replace"),
+            _OUTLIERS: as_csv(report.outliers),
+        }
+        for key, table in report.tables.means.items():
+            contents[means_files[key]] = as_csv(with_levels(table))
+        results.write(folder, contents, draws)
+    except BaseException as error:
+        error.add_note(f"the new draws are in {draws}")
+        raise
     facts = facts_of(report) | {"files": [str(folder / name) for name in names]}
     verdict = f"NOT CONVERGED: {'; '.join(report.faults)}." if report.faults else "Converged."
     text = "\n\n".join(
@@ -117,7 +127,9 @@ def fit(flags: Namespace) -> Outcome:
     numbered = (Path("results", name if n == 1 else f"{name}-{n}") for n in count(1))
     folder = flags.out or next(path for path in numbered if not path.exists())
     several = len(set(flags.traits or ())) > 1
-    require_free([folder / file for file in ([_TRAITS] if several else _FILES)], flags.overwrite)
+    first_files = [_TRAITS] if several else _FILES
+    require_free_files([folder / file for file in first_files], flags.overwrite)
+    results = ResultsFolder(folder, flags.overwrite)
     with at_most_cores(flags.cores):
         models = Models(flags)
         flags.shared = len(flags.warnings)  # those of reading, which every trait's report repeats
@@ -126,14 +138,19 @@ def fit(flags: Namespace) -> Outcome:
             _folders([*models.formulas]),
         )
         traits = {
-            trait: _Trait(formula, best[trait], folder / subfolders[trait] if several else folder)
+            trait: _Trait(formula, best[trait], Path(subfolders[trait] if several else "."))
             for trait, formula in models.formulas.items()
         }
         if several:
-            return _fit_each(models, traits, folder, flags)
-        (trait,) = traits.values()
-        outcome, _ = _fit_one(models, trait, flags)
-        return outcome
+            with results.progress_noted():
+                outcome = _fit_each(models, traits, results, flags)
+        else:
+            (trait,) = traits.values()
+            outcome, _ = _fit_one(models, trait, results, flags)
+    # A run that was cut short, or that failed for a trait, has not taken the earlier one's place.
+    return outcome._replace(
+        facts=outcome.facts | results.settle_earlier(remove=outcome.code in (0, UNCONVERGED))
+    )
 
 
 def _overview(trait: _Trait, report: Report, facts: dict[str, Any]) -> dict[str, Any]:
@@ -141,18 +158,21 @@ def _overview(trait: _Trait, report: Report, facts: dict[str, Any]) -> dict[str,
     line = {"plots": report.field.count, **{key: facts[key] for key in ("converged", "outliers")}}
     line |= {f"sed {name}": sed for name, sed in facts["sed"].items()}
     line |= {f"heritability {name}": h["mean"] for name, h in facts["heritability"].items()}
-    return line | {"best": trait.best, "folder": trait.folder.name}
+    return line | {"best": trait.best, "folder": trait.subfolder.name}
 
 
-def _fit_each(models: Models, traits: dict[str, _Trait], folder: Path, flags: Namespace) -> Outcome:
+def _fit_each(
+    models: Models, traits: dict[str, _Trait], results: ResultsFolder, flags: Namespace
+) -> Outcome:
     """A trait that cannot be fitted is reported, and does not stop the others."""
+    folder = results.path
     facts, rows = dict[str, Any](), dict[str, dict[str, Any]]()
     codes, doubts, means = [0], list[str](), dict[str, dict[str, pd.DataFrame]]()
     for name, trait in traits.items():
         try:
-            outcome, report = _fit_one(models, trait, flags)
+            outcome, report = _fit_one(models, trait, results, flags)
         except InputError as error:
-            print(f"error: {name}: {error}", file=sys.stderr)
+            print(f"error: {name}: {with_notes(str(error), error)}", file=sys.stderr)
             facts[name] = rows[name] = {"error": str(error)}
             codes.append(BAD_INPUT)
             continue
@@ -164,10 +184,9 @@ def _fit_each(models: Models, traits: dict[str, _Trait], folder: Path, flags: Na
         for key, file in _means_files(report.problem).items():
             means.setdefault(file, {})[name] = report.tables.means[key]
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("trait")
-    require_free([folder / file for file in means], flags.overwrite)
-    for file, tables in means.items():
-        write_csv(folder / file, side_by_side(tables))
-    write_csv(folder / _TRAITS, table.reset_index())
+    require_free_files([folder / file for file in means], flags.overwrite)
+    contents = {file: as_csv(side_by_side(tables)) for file, tables in means.items()}
+    results.write(folder, contents | {_TRAITS: as_csv(table.reset_index())})
     files = [_TRAITS, *means]
     wrote = f"Wrote {', '.join(files)} and a folder for each trait in {folder}"
     text = "\n\n".join([table.to_string(float_format="{:.4g}".format), *doubts, wrote])

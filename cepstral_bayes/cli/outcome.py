@@ -17,6 +17,12 @@ class Outcome(NamedTuple):
     code: int = 0
 
 
+def with_notes(message: str, error: BaseException) -> str:
+    """The message, and then the error's notes: clauses that say what became of the results."""
+    notes = getattr(error, "__notes__", ())
+    return "; ".join([message.rstrip("."), *notes]) + "." if notes else message
+
+
 def jsonable(value: Any) -> Any:
     """Plain values, with null for what JSON cannot hold."""
     if hasattr(value, "iterrows"):

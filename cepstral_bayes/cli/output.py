@@ -8,26 +8,19 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from ..data.atomic import replacing
+from ..data.atomic import require_free, write_bytes
 from ..errors import InputError
 
 _LONGEST_NAME = 100  # bytes: two such must fit in a file's name
 _DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
 
-def require_free(paths: Iterable[Path], overwrite: bool) -> None:
-    """Refuse, before any work, to replace earlier results or to write where no folder can be."""
+def require_free_files(paths: Iterable[Path], overwrite: bool) -> None:
+    """Refuse, before any work, to replace earlier results or to write where no file can be."""
     for path in paths:
-        if path.is_dir() or (path.exists() and not overwrite):
-            mend = "Choose another --out"
-            if path.is_file():
-                mend += ", or pass --overwrite"
-            raise InputError(f"{path} exists already. {mend}.")
-        nearest = next(folder for folder in path.absolute().parents if folder.exists())
-        if not nearest.is_dir():
-            raise InputError(
-                f"{nearest} is a file, so {path} cannot be written. Choose another --out."
-            )
+        if path.is_dir():
+            raise InputError(f"{path} exists already, and is a folder. Choose another --out.")
+        require_free(path, overwrite)
 
 
 def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
@@ -54,10 +47,8 @@ def safe_name(name: str) -> str:
     return f"_{name}" if _DEVICE.fullmatch(name) else name
 
 
-def write(path: Path, content: str | bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(path) as draft:
-        draft.write_bytes(content.encode() if isinstance(content, str) else content)
+def write(path: Path, content: bytes) -> None:
+    write_bytes(path, content, overwrite=True)
 
 
 def _inert(cell: Any) -> Any:
@@ -65,8 +56,8 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
 
 
-def write_csv(path: Path, table: Any) -> None:
+def as_csv(table: Any) -> bytes:
     text = {name: table[name].map(_inert) for name in table if table[name].dtype.kind not in "fiub"}
     # Quoted, so that no delimiter in users' text can start a cell of its own.
     table = table.assign(**text).rename(columns=_inert)
-    write(path, table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC))
+    return table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC).encode(errors="replace")

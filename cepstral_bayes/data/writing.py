@@ -1,20 +1,19 @@
 """Writing maps as GeoTIFF, netCDF or Zarr, so that GDAL puts them where they belong."""
 
 import contextlib
-import os
-import shutil
+import re
 import warnings
 from collections.abc import Callable
 from itertools import product
-from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ..errors import DataWarning, InputError, warn
+from .atomic import Drafts, require_free, require_same
 from .axes import compass_of, is_longitude, line_places
+from .netcdf import ROWS_AT_ONCE, blocks, require_same_maps, write_maps
 from .options import optional
 from .placement import (
     Axes,
@@ -30,12 +29,14 @@ from .placement import (
     transform_of,
 )
 from .projections import crs_of, in_degrees, mapping_name, parsed
+from .shielded import Shield
+from .sidecars import clear_sidecars
+from .storable import storable_maps, with_storable_names
 
-_ROWS_AT_ONCE = 512
-# Files beside a raster that GDAL trusts over it: overviews, a mask, statistics and placement.
-_SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".aux")
-# A crop or a change of units outdates these of a coordinate, and GDAL trusts `actual_range`.
-_OUTDATED = ("actual_range", "valid_range", "valid_min", "valid_max", "bounds", "climatology")
+# The files of a Zarr store: its metadata, and chunks that are named by their numbers.
+_ZARR_FILE = re.compile(
+    r"\.z(group|array|attrs|metadata)|zarr\.json|\.DS_Store|c|(c\.)?\d+(\.\d+)*"
+)
 
 
 class Layout(NamedTuple):
@@ -126,51 +127,6 @@ def laid_out(data: Any, axes: Axes, path: Path) -> Layout:
     return layout
 
 
-def _storable_labels(coordinate: Any) -> Any:
-    """Labels that only pandas has, as a file can hold them: zoned times in UTC, others as text."""
-    if isinstance(coordinate.dtype, np.dtype) and coordinate.dtype.kind != "O":
-        return None
-    labels = pd.Index(np.ravel(coordinate.values), tupleize_cols=False)
-    if isinstance(labels, pd.PeriodIndex):
-        labels = labels.to_timestamp()
-    if len(labels) and hasattr(labels[0], "calendar"):
-        return None  # xarray writes cftime's dates itself
-    if labels.inferred_type in ("datetime64", "datetime", "date"):
-        labels = pd.to_datetime(labels, utc=True).tz_localize(None)
-    values = np.asarray(labels)
-    if values.dtype.kind == "O":
-        values = np.array([str(label) for label in values])
-    return values.reshape(coordinate.shape)
-
-
-def _storable_value(value: Any) -> Any:
-    """Numbers, text, or a list of texts."""
-    if isinstance(value, tuple | list) and not all(isinstance(entry, Real) for entry in value):
-        return ["" if entry is None else str(entry) for entry in value]
-    return value if np.asarray(value).dtype.kind in "fiu" else str(value)
-
-
-def _storable_attrs(attrs: dict[str, Any]) -> dict[str, Any]:
-    return {str(key): _storable_value(value) for key, value in attrs.items() if value is not None}
-
-
-def _storable(data: Any) -> Any:
-    stacked = [dim for dim in data.dims if isinstance(data.indexes.get(dim), pd.MultiIndex)]
-    data = data.reset_index(stacked).copy(deep=False)
-    for name, coordinate in list(data.coords.items()):
-        if (labels := _storable_labels(coordinate)) is not None:
-            data = data.assign_coords({name: (coordinate.dims, labels, coordinate.attrs)})
-    data.attrs = _storable_attrs(data.attrs)
-    for name, variable in data.variables.items():
-        outdated = _OUTDATED if name in data.coords else ()
-        kept = {key: value for key, value in variable.attrs.items() if key not in outdated}
-        variable.attrs = _storable_attrs(kept)
-        variable.encoding = {
-            k: v for k, v in variable.encoding.items() if k in ("grid_mapping", "units", "calendar")
-        }
-    return data
-
-
 def _with_marked_axes(layout: Layout) -> Any:
     """GDAL takes for a map's axes only those that CF's attributes mark as such."""
     data, axes, crs, transform, _ = layout
@@ -209,18 +165,20 @@ def _netcdf(layout: Layout, path: Path) -> None:
             del data[name].attrs["GeoTransform"]
     if name and not layout.crs and "GeoTransform" in data[name].attrs:
         data[name].attrs["spatial_ref"] = ""  # GDAL looks for a transform only beside this
-    data.to_netcdf(path, engine="h5netcdf")
+    write_maps(with_storable_names(data), path)
 
 
 def _zarr(layout: Layout, path: Path) -> None:
     data, zlib = _with_marked_axes(layout), optional("numcodecs", "zarr", "Writing Zarr").Zlib(1)
     if is_chunked(data):
-        data = data.chunk({dim: _ROWS_AT_ONCE if dim in layout.axes else 1 for dim in data.dims})
+        data = data.chunk({dim: ROWS_AT_ONCE if dim in layout.axes else 1 for dim in data.dims})
     for values in data.data_vars.values():
         values.attrs |= {"_CRS": {"wkt": layout.crs}} if layout.crs else {}
+    data = with_storable_names(data)
     # GDAL is often built to read neither Zarr 3 nor its default compression.
     encoding = {name: v.encoding | {"compressors": zlib} for name, v in data.variables.items()}
     data.to_zarr(path, zarr_format=2, consolidated=True, encoding=encoding)
+    require_same_maps(data, optional("zarr", "zarr", "Writing Zarr").open_group(path, mode="r"))
 
 
 class _Band(NamedTuple):
@@ -264,19 +222,38 @@ def _geotiff(layout: Layout, path: Path) -> None:
         "count": len(bands),
     }
     storage = {"tiled": True, "compress": "deflate", "interleave": "band", "bigtiff": "if_safer"}
-    height, width = _ROWS_AT_ONCE, 8 * _ROWS_AT_ONCE
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        with rasterio.open(path, "w", "GTiff", cols, rows, **profile, **storage) as file:
-            file.update_tags(**data.attrs)
+        with (
+            Shield() as shield,
+            rasterio.open(
+                path, "w", "GTiff", cols, rows, opener=shield.open, **profile, **storage
+            ) as file,
+        ):
+            file.update_tags(**_tags(data.attrs))
             for band, (description, tags, values) in enumerate(bands, 1):
                 file.set_band_description(band, description)
                 file.set_band_unit(band, str(tags.get("units", "")))
-                file.update_tags(band, **{k: v for k, v in tags.items() if k not in data.attrs})
-                for row, col in product(range(0, rows, height), range(0, cols, width)):
-                    part = values[row : row + height, col : col + width].values
-                    window = rasterio.windows.Window(col, row, *part.shape[::-1])
-                    file.write(part, band, window=window)
+                own_tags = {key: value for key, value in tags.items() if key not in data.attrs}
+                file.update_tags(band, **_tags(own_tags))
+                for block in blocks(values.shape):
+                    shield.raise_failure()
+                    window = rasterio.windows.Window.from_slices(*block)
+                    file.write(values[block].values, band, window=window)
+        with rasterio.open(path) as file:
+            for band, (_, _, values) in enumerate(bands, 1):
+                for block in blocks(values.shape):
+                    stored = file.read(band, window=rasterio.windows.Window.from_slices(*block))
+                    require_same(np.array_equal(stored, values[block], equal_nan=True))
+
+
+def _tags(attrs: dict[str, Any]) -> dict[str, Any]:
+    """GDAL ends a tag's name at = or :, and rasterio takes two names for its own arguments."""
+    tags = {}
+    for key, value in attrs.items():
+        name = f"{key}_" if key in ("bidx", "ns") else re.sub("[=:]", "_", key)
+        tags[name] = value.tolist() if isinstance(value, np.ndarray) else value
+    return tags
 
 
 _WRITERS: dict[str, Callable[..., None]] = {
@@ -295,51 +272,37 @@ def require_writable(path: Path, overwrite: bool) -> None:
         optional(
             *(("zarr", "zarr") if kind == ".zarr" else ("rasterio", "raster")), f"Writing {kind}"
         )
-    is_store = kind == ".zarr" and any((path / name).exists() for name in (".zgroup", "zarr.json"))
-    if path.is_dir() and not is_store:
+    if path.is_dir() and not (kind == ".zarr" and _is_zarr_store(path)):
         raise InputError(f"{path} is a folder. Choose another name.")
-    if path.exists() and not overwrite:
-        raise InputError(
-            f"{path} exists. Choose another name, or pass overwrite=True (--overwrite)."
-        )
-    path.parent.mkdir(parents=True, exist_ok=True)
+    require_free(path, overwrite)
+    for file in path.rglob("*"):
+        if file.is_file() and not _ZARR_FILE.fullmatch(file.name):
+            raise InputError(
+                f"{file} is no part of the Zarr store, and would be lost with it. Move it out, or "
+                "choose another name."
+            )
 
 
-def _remove_sidecars(path: Path) -> None:
-    for suffix in _SIDECARS:
-        for spelling in (suffix, suffix.upper()):
-            path.with_name(path.name + spelling).unlink(missing_ok=True)
-    if path.suffix.lower() in (".tif", ".tiff"):
-        for world_file in (".tfw", f"{path.suffix}w"):
-            path.with_suffix(world_file).unlink(missing_ok=True)
-    # Overviews in Erdas's form go by the stem, which other files may share, and name their raster.
-    if (erdas := path.with_suffix(".aux")).is_file():
-        with erdas.open("rb") as file:
-            start = file.read(2**20)
-        if start.startswith(b"EHFA_HEADER_TAG") and os.fsencode(path.name) in start:
-            erdas.unlink()
+def _is_zarr_store(folder: Path) -> bool:
+    return any((folder / name).exists() for name in (".zgroup", "zarr.json"))
 
 
-def write_raster(data: Any, axes: Axes, path: Path) -> Layout:
-    """Written beside its destination and then renamed, so that it is never there in part."""
+def write_raster(data: Any, axes: Axes, path: Path, overwrite: bool = True) -> Layout:
+    """Write the maps, read them back, and only then give the file its name."""
     layout = laid_out(data, axes, path)
-    layout = layout._replace(data=_storable(layout.data))
-    folder = path.with_name(f".{path.name}.part")
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir()
+    layout = layout._replace(data=storable_maps(layout.data))
     scheduler: Any = contextlib.nullcontext()
     if is_chunked(layout.data):
         scheduler = optional("dask", "dask", "A chunked raster").config.set(scheduler="synchronous")
-    try:
-        with scheduler:
-            _WRITERS[path.suffix.lower()](layout, folder / path.name)
-        _remove_sidecars(path)
-        # GDAL keeps beside a GeoTIFF any CRS that its tags cannot hold, such as a rotated pole.
-        if (sidecar := folder / f"{path.name}.aux.xml").exists():
-            os.replace(sidecar, path.with_name(sidecar.name))
-        if path.is_dir():
-            os.replace(path, folder / "replaced")
-        os.replace(folder / path.name, path)
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
+    require_writable(path, overwrite)
+    replaced = path.exists()
+    # A new sidecar gets its name last, when the earlier ones are out of the way.
+    with Drafts() as sidecars:
+        with Drafts() as drafts, drafts.draft(path, overwrite) as draft, scheduler:
+            _WRITERS[path.suffix.lower()](layout, draft)
+            # GDAL keeps beside a GeoTIFF any CRS that its tags cannot hold, such as a rotated pole.
+            for notes in draft.parent.glob("*.aux.xml"):
+                beside = path.with_name(f"{path.name}.aux.xml")
+                sidecars.write_bytes(beside, notes.read_bytes(), overwrite=True)
+        clear_sidecars(path, replaced)
     return layout

@@ -1,19 +1,24 @@
 """A folder of finished work beside an output, so that a killed run can be taken up again."""
 
+import contextlib
+import io
 import json
-import shutil
-import zipfile
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..data.atomic import replacing
+from ..data.atomic import remove_abandoned_drafts, write_bytes
+from ..data.checksums import LENGTH, append_checksum, is_intact
+from ..errors import InputError
 from .arrays import Array
+
+_TILE_FILE = re.compile(r"[0-9a-f]{32}-\d+\.npz")
 
 
 class Checkpoints:
-    """Tiles and their `attrs`, by name. No code is stored."""
+    """Tiles and their `attrs`, by name. Each file ends in a checksum, and no code is stored."""
 
     def __init__(self, out: Path) -> None:
         self.folder = out.with_name(f".{out.name}.tiles")
@@ -22,21 +27,43 @@ class Checkpoints:
         return self.folder / f"{name}.npz"
 
     def has(self, name: str) -> bool:
-        """One that was cut short, by a copy to a full disk say, is worked out again."""
-        return zipfile.is_zipfile(self.path(name))
+        """A tile that is damaged counts as missing, so it is worked out again."""
+        return self._content(name) is not None
 
     def save(self, name: str, attrs: dict[str, Any], tile: Array) -> None:
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with replacing(self.path(name)) as draft, draft.open("wb") as file:
-            np.savez(file, facts=json.dumps(attrs), tile=tile)
+        content = io.BytesIO()
+        np.savez(content, facts=json.dumps(attrs), tile=tile)
+        append_checksum(content)
+        write_bytes(self.path(name), content.getvalue(), overwrite=True)
 
     def attrs(self, name: str) -> dict[str, Any]:
-        with np.load(self.path(name)) as stored:
-            return json.loads(stored["facts"].item())
+        return json.loads(self._entry(name, "facts").item())
 
     def tile(self, name: str) -> Array:
-        with np.load(self.path(name)) as stored:
-            return stored["tile"]
+        return self._entry(name, "tile")
+
+    def _content(self, name: str) -> bytes | None:
+        try:
+            content = self.path(name).read_bytes()
+        except OSError:
+            return None
+        return content[:-LENGTH] if is_intact(io.BytesIO(content)) else None
+
+    def _entry(self, name: str, key: str) -> np.ndarray:
+        content = self._content(name)
+        if content is None:
+            raise InputError(
+                f"{self.path(name)} was damaged or removed during the fill, perhaps by another "
+                "fill to the same output. Run the fill again."
+            )
+        with np.load(io.BytesIO(content)) as stored:
+            return stored[key]
 
     def clear(self) -> None:
-        shutil.rmtree(self.folder, ignore_errors=True)
+        """Remove the tiles, and their folder unless it holds something else."""
+        for path in self.folder.glob("*.npz"):
+            if _TILE_FILE.fullmatch(path.name):
+                path.unlink(missing_ok=True)
+        remove_abandoned_drafts(self.folder)
+        with contextlib.suppress(OSError):
+            self.folder.rmdir()

@@ -3,7 +3,6 @@
 The model is stored as data alone: JSON and arrays. See docs/files.md for the format.
 """
 
-import io
 import json
 import os
 import warnings
@@ -15,14 +14,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..data.atomic import replacing
-from ..errors import DataWarning, InputError
+from ..data.atomic import require_free, write_bytes
+from ..data.checksums import append_checksum
+from ..data.netcdf import in_memory
+from ..errors import DataWarning, InputError, warn
 from ..problem.problem import Problem
 from ..problem.raster import Raster
 from ..problem.specification import ModelParts, Specification, lay_out
 from ..solvers.scatter import WindowStatistics
 from ..spectra import Spectrum
 from ..spectra.serial import decode, encode
+from .integrity import read_verified
 
 FORMAT = 2
 GROUP = "cepstral_bayes"
@@ -38,8 +40,9 @@ def save(
     overwrite: bool,
 ) -> None:
     path = Path(path)
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give a file's name, such as {path / 'fit.nc'}.")
+    require_free(path, overwrite)
     if not path.parent.is_dir():
         raise InputError(f"The folder {path.parent} does not exist. Make it first.")
     arrays, columns = dict[str, Any](), []
@@ -71,27 +74,11 @@ def save(
         "table_attrs": {key: table.attrs[key] for key in kept if key in table.attrs},
     }
     tree = idata.copy()
-    tree[GROUP] = xr.Dataset(
-        arrays, attrs={"format": FORMAT, "model": json.dumps(model, default=_plain)}
-    )
-    content = _netcdf(tree)
-    with replacing(path) as draft:
-        draft.write_bytes(content)
-
-
-def _netcdf(tree: xr.DataTree) -> memoryview:
-    """Built in memory: HDF5 copes badly with a disk that fills under it.
-
-    `to_netcdf` gives the same, but first spends a second loading Dask, if that is installed.
-    """
-    import h5netcdf
-
-    content = io.BytesIO()
-    with h5netcdf.File(content, "w") as file:
-        for node in tree.subtree:
-            store = xr.backends.H5NetCDFStore(file, node.path, mode="w")
-            node.to_dataset(inherit=False).compute().dump_to_store(store)
-    return content.getbuffer()
+    attrs = {"format": FORMAT, "model": json.dumps(model, default=_plain), "checksum": "sha256"}
+    tree[GROUP] = xr.Dataset(arrays, attrs=attrs)
+    content = in_memory(tree)
+    append_checksum(content)
+    write_bytes(path, content.getvalue(), overwrite)
 
 
 def _plain(value: Any) -> Any:
@@ -132,14 +119,7 @@ def load(path: str | os.PathLike[str], spectrum: Spectrum | None) -> tuple[Model
     path = Path(path)
     if not path.is_file():
         raise InputError(f"There is no file {path}. Give the path of a fit saved by model.save().")
-    try:
-        with xr.open_datatree(path, engine="h5netcdf") as opened:
-            tree = opened.load()
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
-        raise InputError(
-            f"{path} is truncated, damaged or not netCDF ({error}). Restore it from a copy, or "
-            "fit again."
-        ) from None
+    tree, verified = read_verified(path)
     if GROUP not in tree.children:
         raise InputError(
             f"{path} holds no model: it was not written by model.save(). Open it with "
@@ -182,6 +162,13 @@ def load(path: str | os.PathLike[str], spectrum: Spectrum | None) -> tuple[Model
         raise InputError(
             f"The model stored in {path} is damaged ({error!r}). Restore it from a copy."
         ) from None
+    if "checksum" in stored.attrs and not verified:
+        warn(
+            f"{path} has lost its checksum, as happens when another program rewrites a fit, so it "
+            "cannot be checked for damage. If the change was meant, save the fit again with "
+            "model.save().",
+            DataWarning,
+        )
     if spectrum is None:
         # The file vouches that they belong together, however this release takes fingerprints.
         for holder in (idata, *idata.children.values()):

@@ -19,6 +19,7 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import WorkerDiedError
 from ..progress import Bar
 
 # A chain calls this with the steps that it has made, and stops if the answer is True.
@@ -118,9 +119,9 @@ def _received(pipe: Any) -> Any:
     try:
         with pipe:
             results = pipe.recv()
-    except EOFError:
-        raise RuntimeError(
-            "A chain's process died, perhaps for lack of memory. Try cores=1."
+    except (EOFError, OSError):  # The second is for a process that died as it sent its draws.
+        raise WorkerDiedError(
+            "A chain's process died, perhaps for lack of memory; try cores=1 (--cores 1)."
         ) from None
     if isinstance(results, BaseException):
         raise results

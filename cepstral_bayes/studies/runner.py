@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..data.atomic import replacing
-from ..errors import ApproximationWarning, ConvergenceWarning, InputError, require_count
+from ..errors import ApproximationWarning, ConvergenceWarning, require_count
 from ..execution import completed
 from ..inference.results import diagnose
 from ..model import FieldModel
+from .records import Job, Records
 
 # A study's chains are short, so it asks less of them than `sample` does.
 LARGEST_RHAT = 1.05
@@ -88,7 +88,7 @@ def short_fit(
 
 def run(
     work: Callable[[Any], dict[str, Any]],
-    jobs: Sequence[tuple[int, ...]],
+    jobs: Sequence[Job],
     settings: Mapping[str, Any],
     checkpoint: str | os.PathLike[str] | None,
     workers: int | None,
@@ -96,37 +96,15 @@ def run(
     progressbar: bool,
 ) -> list[dict[str, Any]]:
     """Each job's result, from the checkpoint folder if it is there already."""
-    results: dict[tuple[int, ...], dict[str, Any]] = {}
-    folder = None if checkpoint is None else _opened(Path(checkpoint), settings)
-
-    def file(job: tuple[int, ...]) -> Path:
-        return Path(folder or "") / f"{'-'.join(map(str, job))}.json"
-
-    if folder:
-        results = {job: json.loads(file(job).read_text()) for job in jobs if file(job).exists()}
+    records = None if checkpoint is None else Records(Path(checkpoint), settings)
+    results = records.finished(jobs) if records else {}
     waiting = [job for job in jobs if job not in results]
     for position, result in completed(
         work, waiting, workers, client, "Fitting replicates", progressbar
     ):
-        text = json.dumps(result, default=lambda value: value.tolist())
-        results[waiting[position]] = json.loads(text)
-        if folder:
-            with replacing(file(waiting[position])) as draft:
-                draft.write_text(text)
+        job = waiting[position]
+        # A result has the same types whether it is new or comes from the folder.
+        results[job] = json.loads(json.dumps(result, default=lambda value: value.tolist()))
+        if records:
+            records.save(job, results[job])
     return [results[job] for job in jobs]
-
-
-def _opened(folder: Path, settings: Mapping[str, Any]) -> Path:
-    """The folder, with a file for each of the `settings`."""
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, value in settings.items():
-        record = folder / f"{name}.txt"
-        if not record.exists():
-            with replacing(record) as draft:
-                draft.write_text(repr(value), encoding="utf-8")
-        if record.read_text(encoding="utf-8") != repr(value):
-            raise InputError(
-                f"{folder} holds a study with other settings (see {record.name}). Choose another "
-                "checkpoint folder."
-            )
-    return folder
