@@ -14,6 +14,7 @@ from ..errors import ApproximationWarning, InputError, warn
 from ..model import FieldModel, describe
 from ..ops.cepstrum import as_pair
 from ..posterior.fitted import FittedField
+from ..posterior.graphs import BY_CELL
 from ..progress import available_cores, each
 from ..sampling.importance import smoothed_weights
 from ..solvers.algebra import Array
@@ -25,6 +26,7 @@ _MOST_VALUES = 20_000_000
 # Weights are even if their effective sample is this share of the draws.
 _EVEN_SHARE = 0.8
 _LARGEST_BIAS = 1.0  # of a whole score, where a difference under 4 means little
+_TIES_SEED = 20140201  # It is not a small number, with which users simulate their own data.
 
 
 class _Densities(NamedTuple):
@@ -32,6 +34,8 @@ class _Densities(NamedTuple):
     chosen: np.ndarray  # the draws' positions (chain, draw)
     log_density: xr.DataArray  # (chain, draw, cell or block)
     pit: Array  # (draw, unit)
+    observed: Array  # (unit)
+    replicates: Array  # (draw, unit)
 
 
 def _densities(
@@ -55,7 +59,7 @@ def _densities(
         raise InputError(
             f"Cross-validation needs at least 40 draws; there are {chosen.size}. Sample more."
         )
-    require_memory(48 * chosen.size * count, f"{count:,} cells' densities", "Use checks.loo.")
+    require_memory(72 * chosen.size * count, f"{count:,} cells' densities", "Use checks.loo.")
 
     def of_draw(i: int) -> Array:
         rng = np.random.default_rng([0, i])
@@ -84,9 +88,12 @@ def _densities(
             f"Thinned to {chosen.size} of {len(field)} draws. max_draws= sets this.",
             ApproximationWarning,
         )
-    return _Densities(
-        units, chosen, xr.DataArray(values, labels, ("chain", "draw", name)), scores.pit
-    )
+    observed = np.concatenate([unit.of_cells(grid.response) for grid, unit in pairs])
+    # Ties are split at random: by the same share for a value in every draw, and anew for each value.
+    shares = np.random.default_rng(_TIES_SEED).random(count)
+    pit = scores.below + shares * (scores.replicate == observed)
+    log_density = xr.DataArray(values, labels, ("chain", "draw", name))
+    return _Densities(units, chosen, log_density, pit, observed, scores.replicate)
 
 
 class _Validation(NamedTuple):
@@ -99,7 +106,8 @@ def _cross_validate(
     field: FittedField, block: tuple[int, int], max_draws: int | None, progressbar: bool
 ) -> _Validation:
     most_units = MOST_UNITS // max(1, block[0] * block[1] // 4)
-    units, _, densities, pit = _densities(field, block, most_units, max_draws, progressbar)
+    scores = _densities(field, block, most_units, max_draws, progressbar)
+    units, densities = scores.units, scores.log_density
     name, count = str(densities.dims[-1]), densities.shape[-1]
     tree = xr.DataTree.from_dict(
         {"log_likelihood": densities.to_dataset(name=field.name.replace("/", "_") + "_left_out")}
@@ -116,7 +124,7 @@ def _cross_validate(
     weights = special.softmax(
         result.log_weights.transpose("chain", "draw", name).values.reshape(-1, count), axis=0
     )
-    return _Validation(result, units, (weights * pit).sum(axis=0))
+    return _Validation(result, units, (weights * scores.pit).sum(axis=0))
 
 
 def _loo(tree: xr.DataTree, densities: xr.DataArray) -> Any:
@@ -191,6 +199,10 @@ def with_log_likelihood(
     Its ``log_likelihood`` holds each observed cell's density given the others, along ``cell``.
     Every group is thinned to the draws that `loo` uses. The densities do not sum to the joint
     likelihood, so for power-scaling use `sensitivity_data`.
+
+    For `az.loo_pit`, the response is along ``cell`` in ``observed_data`` too, and
+    ``posterior_predictive`` holds a new value of each cell given the others. Those replace any
+    replicated fields, which ignore a cell's neighbours.
     """
     field = describe(model, var_name).with_draws(idata)
     if field.count > sum(grid.observed.sum() for grid in field.grids):
@@ -201,8 +213,24 @@ def with_log_likelihood(
         if "draw" in group.dims and np.array_equal(group["draw"], field.draws["draw"]):
             tree[name] = group.to_dataset().isel(draw=scores.chosen[0])
     densities = scores.log_density.assign_coords(chain=kept["chain"], draw=kept["draw"])
-    tree["log_likelihood"] = densities.to_dataset(name=field.name.replace("/", "_"))
+    name = field.name.replace("/", "_")
+    tree["log_likelihood"] = densities.to_dataset(name=name)
+    dtype = float if field.grids[0].continuous else int
+    replicates = densities.copy(data=scores.replicates.reshape(densities.shape).astype(dtype))
+    observed = densities.isel(chain=0, draw=0, drop=True).copy(data=scores.observed.astype(dtype))
+    for group, values in [("posterior_predictive", replicates), ("observed_data", observed)]:
+        tree[group] = _with_variable(tree, group, name, values.assign_attrs({BY_CELL: 1}))
     return tree
+
+
+def _with_variable(tree: xr.DataTree, group: str, name: str, values: xr.DataArray) -> xr.Dataset:
+    """A group with this variable replaced. The others keep their own coordinates."""
+    others = tree[group].to_dataset() if group in tree.children else xr.Dataset()
+    others = others[[key for key in others.data_vars if key != name]]
+    if "cell" in {*others.dims, *others.variables}:
+        others = others.rename(cell="cell_")
+    clashes = [key for key in values.coords if key not in values.dims and key in others.variables]
+    return others.assign({name: values.drop_vars(clashes)})
 
 
 def loo_cells(

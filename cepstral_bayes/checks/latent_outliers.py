@@ -69,7 +69,8 @@ def _named_in(grid: LatentGrid, draws: list[int], count: int, level: float) -> d
 
 def latent_outliers(field: FittedField, level: float) -> pd.DataFrame:
     draws, records = field.thinned(_DRAWS).ravel().tolist(), []
-    for site, grid in enumerate(field.grids):
+    for site in field.observed_sites:
+        grid = field.grids[site]
         assert isinstance(grid, LatentGrid)
         for (row, col), figures in _named_in(grid, draws, field.count, level).items():
             records.append(field.record(site, row, col) | figures)

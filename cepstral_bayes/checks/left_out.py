@@ -51,7 +51,10 @@ class LeftOut(NamedTuple):
     """Each has a value for each unit."""
 
     log_density: Array
-    pit: Array  # only single cells have one
+    # Only single cells have one: a new value, given the other cells, and the chance that such a
+    # value is below the observed one. For a latent field that chance is 0 or 1 in each draw.
+    replicate: Array
+    below: Array
     error: Array  # of any integral
 
 
@@ -64,13 +67,15 @@ def left_out(grid: FittedGrid, units: Units, i: int, rng: np.random.Generator) -
     if units.single:
         precision = units.of_cells(conditional.precision)
         z = units.of_cells(conditional.weights) / np.sqrt(precision)
-        return LeftOut(0.5 * (np.log(precision) - z**2 - LOG_2PI), special.ndtr(z), exact)
+        step = (rng.standard_normal(len(z)) - z) / np.sqrt(precision)
+        density = 0.5 * (np.log(precision) - z**2 - LOG_2PI)
+        return LeftOut(density, units.of_cells(grid.response) + step, special.ndtr(z), exact)
     precision, errors = _block_errors(grid.solver(i), conditional, units)
     squares = (conditional.weights[units.rows, units.cols] * errors).sum(axis=1)
     density = 0.5 * (
         np.linalg.slogdet(precision).logabsdet - squares - units.real.sum(axis=1) * LOG_2PI
     )
-    return LeftOut(density, exact + np.nan, exact)
+    return LeftOut(density, exact + np.nan, exact + np.nan, exact)
 
 
 def _block_errors(solver: Solver, conditional: Conditional, units: Units) -> tuple[Array, Array]:
@@ -85,10 +90,8 @@ def _block_errors(solver: Solver, conditional: Conditional, units: Units) -> tup
 def _latent_cells(grid: LatentGrid, units: Units, i: int, rng: np.random.Generator) -> LeftOut:
     rule = CellRule(grid, i, grid.latent(i))
     density, fresh = rule.density(), grid.respond(i, rule.draw(rng), rng)
-    # Ties are split at random, by the same amount for a cell in every draw.
-    shares = np.random.default_rng(0).random(grid.shape)
-    pit = np.select([fresh < grid.response, fresh == grid.response], [1.0, shares], 0.0)
-    return LeftOut(*map(units.of_cells, (density.log_value, pit, density.error)))
+    below = (fresh < grid.response).astype(float)
+    return LeftOut(*map(units.of_cells, (density.log_value, fresh, below, density.error)))
 
 
 def _latent_blocks(grid: LatentGrid, units: Units, i: int) -> LeftOut:
@@ -102,4 +105,5 @@ def _latent_blocks(grid: LatentGrid, units: Units, i: int) -> LeftOut:
     density, error = blocks.integral(partial(all_evidence, grid, i))
     if grid.has_other_evidence:
         density = density - blocks.integral(partial(grid.log_other_evidence, i)).log_value
-    return LeftOut(density, np.full(len(density), np.nan), error)
+    unknown = np.full(len(density), np.nan)
+    return LeftOut(density, unknown, unknown, error)

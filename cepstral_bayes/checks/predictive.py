@@ -218,8 +218,9 @@ def check_field(
             f"Thinned to {len(chosen)} replicates on this large grid. replicates= sets this.",
             ApproximationWarning,
         )
-    sites = [_check_site(grid, chosen, custom, rng, progressbar, moran) for grid in field.grids]
-    groups = {name: field.by_site([site[name] for site in sites]) for name in sites[0]}
+    sites = field.observed_sites
+    checks = [_check_site(field.grids[k], chosen, custom, rng, progressbar, moran) for k in sites]
+    groups = {name: field.by_site([check[name] for check in checks], sites) for name in checks[0]}
     p_values = {name: _judge(group) for name, group in groups.items() if name != "fields"}
     if "ties" in p_values and "ties" not in custom:
         p_values["ties"] = float(np.nan_to_num(p_values["ties"], nan=1.0))  # there are none

@@ -1,20 +1,20 @@
 """A PyMC model's terms as functions of a latent field, and the cell that each element is of."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.moments import mean as mean_of
 from pytensor.graph import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import CAReduce
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.shape import Shape, Shape_i
-from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from ..distributions.gaussian import current_value
 from ..errors import InputError
@@ -22,33 +22,36 @@ from ..ops.base import Tensor
 from ..ops.function import Function
 from ..ops.user_graphs import as_pymc_compiles, lowered, plain
 from ..solvers.algebra import Array, Cells
+from .cell_probes import NO_CELL, SEVERAL_CELLS, UNCLEAR, probed_cells
 from .graphs import as_function_of_draw
+from .imputation import Imputed, imputed
 
-NO_CELL = -1  # for an element that does not depend on the field
 
-
-class OfSignal(Protocol):
+class OfSignal[R](Protocol):
     def __call__(
         self,
         i: int,
         signal: Array,
         rng: np.random.Generator | None = None,
         whole: Array | None = None,
-    ) -> Array:
-        """A term's elements in draw `i`, with this latent field. Totals come from `whole`."""
+        more: Sequence[np.ndarray] = (),
+    ) -> R:
+        """A term's elements in draw `i`, with this latent field.
+
+        Totals are taken from the field `whole`. `more` has the values of any further inputs.
+        """
 
 
 class Responder(NamedTuple):
     """New values of an observed variable's elements, and their means if PyMC knows those."""
 
-    cells: Cells
-    draw: OfSignal
-    mean: OfSignal | None
+    draw: OfSignal[Array]
+    mean: OfSignal[Array] | None
 
 
 class LogTails(NamedTuple):
-    at_most: OfSignal
-    below: OfSignal
+    at_most: OfSignal[Array]
+    below: OfSignal[Array]
 
 
 def depends_on(model: pm.Model, variable: Tensor, signal: Tensor) -> bool:
@@ -57,27 +60,29 @@ def depends_on(model: pm.Model, variable: Tensor, signal: Tensor) -> bool:
     return signal in ancestors(inputs, blockers=model.basic_RVs)
 
 
-def _is_total_of(variable: Tensor, signal: Tensor) -> bool:
+def is_total(variable: Tensor) -> bool:
+    """Whether it is one number that sums up an array, as a mean or a maximum does."""
     reduced = variable.owner is not None and isinstance(variable.owner.op, CAReduce)
-    return reduced and all(variable.type.broadcastable) and signal in ancestors([variable])
+    return reduced and all(variable.type.broadcastable)
 
 
-def _rebuilt(output: Tensor, swaps: dict[Tensor, Tensor]) -> Tensor:
-    """As `graph_replace`, but with flat replacements of another length, which that refuses."""
-    built: dict[Tensor, Tensor] = {}
+def _is_distribution(variable: Tensor) -> bool:
+    node = variable.owner
+    return node is not None and isinstance(node.op, RandomVariable | SymbolicRandomVariable)
 
-    def visit(variable: Tensor) -> Tensor:
-        if variable in swaps:
-            return visit(swaps[variable]).ravel()
-        if variable.owner is None or isinstance(variable.owner.op, CAReduce | Shape | Shape_i):
-            return variable  # a mean over the observed cells stays that
-        if variable not in built:
-            inputs = list(map(visit, variable.owner.inputs))
-            node = variable.owner.clone_with_new_inputs(inputs, strict=False)
-            built.update(zip(variable.owner.outputs, node.outputs, strict=True))
-        return built[variable]
 
-    return visit(output)
+def _parameters(rv: Tensor, core_ndim: int = 0) -> Iterator[tuple[Tensor, int]]:
+    """Those of a distribution and of its components, each with its number of trailing axes."""
+    op = rv.owner.op
+    if getattr(op, "ndims_params", None) is None:
+        pairs = [(value, 0) for value in rv.owner.inputs]
+    else:
+        pairs = list(zip(op.dist_params(rv.owner), op.ndims_params, strict=True))
+    for value, ndim in pairs:
+        if _is_distribution(value):
+            yield from _parameters(value, core_ndim + ndim)
+        elif getattr(value.type, "dtype", "").startswith("float"):
+            yield value, core_ndim + ndim
 
 
 class CellTerm:
@@ -85,6 +90,8 @@ class CellTerm:
 
     What it takes from the whole field, as in `field - field.mean()`, has an input of its own. So
     that can be held while single cells move: an intercept would take up the difference.
+
+    A variable that PyMC imputes is one term, with the shape that the user gave it.
     """
 
     def __init__(
@@ -96,28 +103,66 @@ class CellTerm:
         point: xr.Dataset,
     ) -> None:
         """`point` is any one draw at which the density is finite."""
-        self.model, self.variable, self.shape = model, variable, shape
+        self.model = model
+        self.shape = shape
+        self.point = point
+        self.imputed = imputed(model, variable)
+        self.variable = variable if self.imputed is None else self.imputed.joined
+        graph = variable if self.imputed is None else self.imputed.distribution()
         # Stand-ins take the places of the field and of the term's random parents.
-        self._signal, self._whole = pt.tensor(shape=shape), pt.tensor(shape=shape)
+        self.signal = pt.tensor(shape=shape)
+        self._whole = pt.tensor(shape=shape)
         others = [rv for rv in model.basic_RVs if rv is not variable]
-        reached = set(ancestors([variable], blockers=[*others, signal]))
-        self._parents = {rv: rv.type() for rv in others if rv in reached}
-        self._loose = graph_replace(variable, self._parents | {signal: self._signal})
-        totals = [v for v in ancestors([self._loose]) if _is_total_of(v, self._signal)]
-        if totals:
-            held = graph_replace(totals, {self._signal: self._whole})
-            swaps = dict(zip(totals, held, strict=True))
-            self._loose = graph_replace(self._loose, swaps, strict=False)
-        self._value = self._parents[variable] = variable.type()
-        self.cells = self._cells_at(point)
-
-    def _of_signal(self, tensor: Tensor, draws: xr.Dataset) -> OfSignal:
-        swaps = {stand_in: rv for rv, stand_in in self._parents.items()}
-        tensors = graph_replace(as_pymc_compiles(lowered([plain(tensor)])), swaps, strict=False)
-        argument, values, outputs = as_function_of_draw(
-            self.model, draws, tensors, self._signal, self._whole
+        reached = set(ancestors([graph], blockers=[*others, signal]))
+        stand_ins = {rv: rv.type(rv.name) for rv in others if rv in reached}
+        self.graph = self._with_totals_held(graph_replace(graph, stand_ins | {signal: self.signal}))
+        self._value = graph.type()
+        self._originals = {stand_in: rv for rv, stand_in in stand_ins.items()}
+        self._originals[self._value] = (
+            variable if self.imputed is None else self._whole_value(self.imputed)
         )
-        function = Function(argument, *outputs)
+        self.cells = self._verified_cells()
+
+    def _with_totals_held(self, graph: Tensor) -> Tensor:
+        totals = [v for v in ancestors([graph]) if is_total(v) and self.signal in ancestors([v])]
+        if not totals:
+            return graph
+        held = graph_replace(totals, {self.signal: self._whole})
+        return graph_replace(graph, dict(zip(totals, held, strict=True)), strict=False)
+
+    @cached_property
+    def _uses_imputed_values(self) -> bool:
+        """Whether another term depends on them. If none does, they integrate out."""
+        if self.imputed is None:
+            return False
+        terms = [*self.model.basic_RVs, *self.model.potentials]
+        return any(depends_on(self.model, term, self.imputed.unobserved) for term in terms)
+
+    def _whole_value(self, parts: Imputed) -> Tensor:
+        if self._uses_imputed_values:
+            return parts.joined
+        data = current_value(self.model.rvs_to_values[parts.observed])
+        filled = np.full(parts.seen.shape, data.flat[0], parts.joined.dtype)
+        filled[parts.seen] = data.ravel()
+        return pt.constant(filled)
+
+    @cached_property
+    def informed_cells(self) -> Cells:
+        """`cells`, without those of the elements that say nothing about the field."""
+        if self.imputed is None or self._uses_imputed_values:
+            return self.cells
+        return np.where(self.imputed.seen.ravel(), self.cells, NO_CELL)
+
+    def functions_of(
+        self, tensors: Sequence[Tensor], draws: xr.Dataset, inputs: Sequence[Tensor] = ()
+    ) -> OfSignal[list[Array]]:
+        """Tensors of this term's stand-ins, and of further `inputs` of known shapes."""
+        tensors = as_pymc_compiles(lowered(list(map(plain, tensors))))
+        tensors = graph_replace(tensors, self._originals, strict=False)
+        argument, values, outputs = as_function_of_draw(
+            self.model, draws, tensors, self.signal, self._whole, *inputs
+        )
+        function = Function(argument, outputs)
         generators = [leaf for leaf in function.data if isinstance(leaf.type, RandomType)]
 
         def evaluate(
@@ -125,98 +170,118 @@ class CellTerm:
             signal: Array,
             rng: np.random.Generator | None = None,
             whole: Array | None = None,
-        ) -> Array:
+            more: Sequence[np.ndarray] = (),
+        ) -> list[Array]:
             seeded = function
             if rng is not None and generators:
                 seeded = function.with_data(
                     dict(zip(generators, rng.spawn(len(generators)), strict=True))
                 )
-            fields = signal.ravel(), (signal if whole is None else whole).ravel()
-            return np.ravel(seeded(np.concatenate([values[i], *fields])))
+            arrays = [values[i], signal, signal if whole is None else whole, *more]
+            return seeded(np.concatenate([array.ravel() for array in arrays]))
 
         return evaluate
 
-    def _at_value(self, log_probability: Callable[..., Tensor], draws: xr.Dataset) -> OfSignal:
-        return self._of_signal(log_probability(self._loose, self._value, warn_rvs=False), draws)
+    def function_of(
+        self, tensor: Tensor, draws: xr.Dataset, inputs: Sequence[Tensor] = ()
+    ) -> OfSignal[Array]:
+        """As `functions_of`, for one tensor, which is flattened."""
+        evaluate = self.functions_of([tensor], draws, inputs)
+        return lambda *arguments, **keywords: np.ravel(evaluate(*arguments, **keywords))
 
-    def log_density(self, draws: xr.Dataset) -> OfSignal:
+    def value_at_point(self, tensor: Tensor) -> np.ndarray:
+        (value,) = self.functions_of([tensor], self.point)(0, np.zeros(self.shape))
+        return value
+
+    @cached_property
+    def _log_density(self) -> Tensor:
         if self.variable in self.model.potentials:
-            return self._of_signal(self._loose, draws)
-        return self._at_value(pm.logp, draws)
+            return self.graph
+        return pm.logp(self.graph, self._value, warn_rvs=False)
+
+    def log_density(self, draws: xr.Dataset) -> OfSignal[Array]:
+        return self.function_of(self._log_density, draws)
 
     def tails(self, draws: xr.Dataset) -> LogTails | None:
-        """The logs of P(at most the value) and of P(below it), where PyMC knows them."""
+        """The logs of P(at most the value) and of P(below it), where PyMC knows them.
 
-        def below(rv: Tensor, value: Tensor, warn_rvs: bool) -> Tensor:
-            step = 0 if value.dtype.startswith("float") else 1
-            return pm.logcdf(rv, value - step, warn_rvs=warn_rvs)
-
+        They differ for a continuous variable too, if it has a point mass, as a censored one has.
+        """
+        value = self._value
+        step = 1e-12 * abs(value) + 1e-300 if value.dtype.startswith("float") else 1
         try:
-            return LogTails(self._at_value(pm.logcdf, draws), self._at_value(below, draws))
+            tails = [pm.logcdf(self.graph, end, warn_rvs=False) for end in (value, value - step)]
         except (NotImplementedError, TypeError):
             return None
+        return LogTails(*(self.function_of(tail, draws) for tail in tails))
 
-    def responder(self, draws: xr.Dataset) -> Responder:
-        return self._responder(self._loose, self.cells, draws)
-
-    def responder_in_all_cells(self, draws: xr.Dataset) -> Responder | None:
-        """If the rest of the graph is as wide as the field, which only running it shows."""
-        cells = np.arange(np.prod(self.shape))
-        with suppress(ValueError, TypeError, IndexError, AssertionError):
-            responder = self._responder(self._over_all_cells(), cells, draws)
-            if responder.draw(0, np.zeros(self.shape), np.random.default_rng(0)).size == cells.size:
-                return responder
-        return None
-
-    def _responder(self, rv: Tensor, cells: Cells, draws: xr.Dataset) -> Responder:
+    def responder(
+        self, draws: xr.Dataset, rv: Tensor | None = None, inputs: Sequence[Tensor] = ()
+    ) -> Responder:
+        """`rv` is a variant of this term's `graph`."""
+        rv = self.graph if rv is None else rv
         try:
-            mean = self._of_signal(mean_of(rv), draws)
+            mean = self.function_of(mean_of(rv), draws, inputs)
         except (NotImplementedError, pm.exceptions.UndefinedMomentException):
             mean = None
-        return Responder(cells, self._of_signal(rv, draws), mean)
+        return Responder(self.function_of(rv, draws, inputs), mean)
 
-    def _over_all_cells(self) -> Tensor:
-        """The variable without the indexing, as in `rate[seen]`, that leaves out the gaps."""
-        return _rebuilt(self._loose, self._without_gaps())
+    def parameters(
+        self, draws: xr.Dataset, rv: Tensor | None = None, inputs: Sequence[Tensor] = ()
+    ) -> OfSignal[Array]:
+        """A row for each element, with those parameters that broadcast against the elements."""
+        rv = self.graph if rv is None else rv
+        found = list(_parameters(rv)) if _is_distribution(rv) else []
+        evaluate = (
+            self.functions_of([value for value, _ in found], draws, inputs) if found else None
+        )
+        shape = self.element_shape
+        count = int(np.prod(shape))
 
-    def _without_gaps(self) -> dict[Tensor, Tensor]:
-        """Each selection of just this term's cells, or count of them, and its like for all."""
-        numbers, swaps = np.arange(np.prod(self.shape)).reshape(self.shape), {}
-        for variable in ancestors([self._loose]):
-            if (node := variable.owner) is None:
-                continue
-            if isinstance(node.op, AdvancedSubtensor):
-                whole, *index = node.inputs
-                probe = pt.constant(numbers if whole.ndim == 2 else numbers.ravel())
-                if np.array_equal(current_value(node.op(probe, *index)), self.cells):
-                    swaps[variable] = whole
-            elif hasattr(node.op, "size_param"):
-                size = node.op.size_param(node)
-                if size is not None and np.array_equal(current_value(size), self.cells.shape):
-                    swaps[size] = pt.constant(np.array([numbers.size]))
-        return swaps
+        def by_element(*arguments: object, **keywords: object) -> Array:
+            columns = [np.zeros((count, 0))]
+            values = evaluate(*arguments, **keywords) if evaluate else []  # type: ignore[arg-type]
+            for value, (_, core_ndim) in zip(values, found, strict=True):
+                whole = (*shape, *value.shape[max(value.ndim - core_ndim, 0) :])
+                if broadcasts_to(value.shape, whole):
+                    columns.append(np.broadcast_to(value, whole).reshape(count, -1))
+            return np.hstack(columns)
 
-    def _cells_at(self, point: xr.Dataset) -> Cells:
-        """Move half of the cells at a time, by the bits of their numbers, and see what follows."""
-        log_density, count = self.log_density(point), int(np.prod(self.shape))
-        base = np.random.default_rng(0).uniform(0.01, 0.1, self.shape)
-        before, numbers = log_density(0, base), np.arange(count).reshape(self.shape)
+        return by_element
 
-        def follows(moved: np.ndarray, whole: Array = base) -> np.ndarray:
-            after = log_density(0, base + 0.1 * moved, whole=whole)
-            return ~np.isclose(after, before, rtol=1e-13, atol=0, equal_nan=True)
+    def _verified_cells(self) -> Cells:
+        """By the density, and by the parameters where the density does not respond to the field.
 
-        cells = np.where(follows(np.ones(self.shape)), 0, NO_CELL)
-        shared = follows(np.zeros(self.shape), whole=2 * base) & (cells == NO_CELL)
-        for bit in range(max(count - 1, 1).bit_length()):
-            is_set = (numbers >> bit) % 2 == 1
-            with_set = follows(is_set)
-            shared |= with_set & follows(~is_set)
-            cells = np.where(with_set, np.maximum(cells, 0) + 2**bit, cells)
-        if shared.any():
+        That of a hurdle's zero does not. The parameters are believed only if they give the same
+        cell as the density for every element where both give one.
+        """
+        log_density = self.functions_of([self._log_density], self.point)
+        self.element_shape = log_density(0, np.zeros(self.shape))[0].shape
+        cells = self._probe(lambda *fields: np.reshape(log_density(*fields), (-1, 1)))
+        undecided = np.isin(cells, [NO_CELL, UNCLEAR])
+        if undecided.any():
+            by_parameters = self._probe(self.parameters(self.point))
+            decided = by_parameters >= 0
+            if np.array_equal(by_parameters[decided & ~undecided], cells[decided & ~undecided]):
+                cells = np.where(undecided & decided, by_parameters, cells)
+        if (cells == SEVERAL_CELLS).any():
             raise InputError(
                 f"An element of {self.variable.name} depends on several cells of the latent field, "
                 "as a row's total would. This needs each to depend on one cell. Prior sensitivity "
                 "does not, and nor does pm.sample_posterior_predictive."
             )
+        if unclear := int(np.sum(cells == UNCLEAR)):
+            raise InputError(
+                f"The density of {unclear:,} values of {self.variable.name} hardly changes with the "
+                "latent field, so their cells cannot be found. Give the model's variables an "
+                "initval near the fit."
+            )
         return cells
+
+    def _probe(self, function: Callable[..., Array]) -> Cells:
+        return probed_cells(lambda signal, whole: function(0, signal, None, whole), self.shape)
+
+
+def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    pairs = zip(shape[::-1], target[::-1], strict=False)
+    return len(shape) <= len(target) and all(side in (1, wanted) for side, wanted in pairs)

@@ -210,16 +210,28 @@ class FittedField:
             np.arange(self.chains)[:, None] * self.length + np.arange(count) * self.length // count
         )
 
-    def by_site(self, parts: Sequence[Any]) -> Any:
-        """One grid's result as it is, or several along "site", aligned by their labels."""
+    @property
+    def observed_sites(self) -> list[int]:
+        """The positions of the grids that have data. A year may have none."""
+        return [site for site, grid in enumerate(self.grids) if grid.observed.any()]
+
+    def by_site(self, parts: Sequence[Any], sites: Sequence[int] | None = None) -> Any:
+        """One grid's result as it is, or several along "site", aligned by their labels.
+
+        `sites` gives the grids' positions, if the parts are not of all grids.
+        """
         if not self.site_names:
             return parts[0]
+        names = self.site_names if sites is None else [self.site_names[site] for site in sites]
         parts = [part.reset_coords(drop=True) for part in parts]
-        return xr.concat(parts, pd.Index(self.site_names, name="site", dtype=object), join="outer")
+        return xr.concat(parts, pd.Index(names, name="site", dtype=object), join="outer")
 
     def joined(self, parts: Sequence[xr.Dataset]) -> xr.Dataset:
         """The grids' maps, over the field's own dimensions."""
         return self.by_site(parts)
+
+    def reach_gaps(self) -> None:
+        """Prepare the grids to give a response in their gaps, which only prediction needs."""
 
     def review(self, predicted: xr.Dataset) -> None:
         """Warn of anything that a prediction lacks."""

@@ -24,6 +24,9 @@ from ..solvers.algebra import Array
 from ..spectra.integrals import values_of
 from .fitted import ByDraw
 
+# An attribute of recorded data that are a list of the scored cells, and not the model's own array.
+BY_CELL = "listed_by_cell"
+
 
 def _data(model: pm.Model) -> dict[Tensor, Tensor]:
     return {rv: model.rvs_to_values[rv].astype(rv.dtype) for rv in model.observed_RVs}
@@ -165,7 +168,10 @@ def require_same_data(
     for rv in model.observed_RVs:
         fitted = _recorded(idata, "observed_data", rv.name) if rv.name in names else None
         values = None if fitted is None else current_value(model.rvs_to_values[rv])
-        if fitted is not None and values is not None and not _same(fitted, values):
+        if fitted is None or values is None:
+            continue
+        listed = BY_CELL in idata["observed_data"][rv.name].attrs
+        if not (np.isin(fitted, values).all() if listed else _same(fitted, values)):
             changed.append(rv.name)
     earlier = {}
     for data in model.data_vars:

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -16,11 +15,16 @@ from ..ops.base import Tensor
 from ..regression.families import Tails
 from ..solvers.algebra import Array, Cells
 from ..spectra import Spectrum
-from .cell_terms import NO_CELL, CellTerm, LogTails, OfSignal, Responder, depends_on
+from .cell_probes import NO_CELL
+from .cell_terms import CellTerm, LogTails, OfSignal, Responder, depends_on
 from .fitted import ByDraw, FittedGrid
+from .gap_responses import Batch, GapResponses
 from .graphs import require_same_data, typical_point
+from .imputation import imputed
 from .latent_grid import LatentGrid
 from .of_pymc import OwnField, principal_directions
+from .selections import Selections
+from .visits import Layer, layering
 
 _SIMULATIONS = 4  # at each node, where PyMC has no distribution function
 
@@ -28,27 +32,17 @@ _SIMULATIONS = 4  # at each node, where PyMC has no distribution function
 class Choice(NamedTuple):
     observed: Tensor
     latent: Latent
-
-    @property
-    def name(self) -> str:
-        """PyMC splits a variable that has NaN into name_observed and name_unobserved."""
-        return self.observed.name.removesuffix("_observed")
+    name: str  # the user's, as PyMC renames a variable that it imputes
 
 
 def latent_choices(model: pm.Model) -> list[Choice]:
-    return [
-        Choice(observed, latent)
-        for observed in model.observed_RVs
-        for latent in latent_fields(model)
-        if depends_on(model, observed, latent.signal)
-    ]
-
-
-def _layers(cells: Cells) -> list[Cells]:
-    """The elements that are each cell's first, then those that are its second, and so on."""
-    turns = pd.Series(cells).groupby(cells).cumcount().to_numpy()
-    turns = np.where(cells == NO_CELL, -1, turns)
-    return [np.flatnonzero(turns == turn) for turn in range(turns.max() + 1)]
+    choices = []
+    for observed in model.observed_RVs:
+        parts = imputed(model, observed)
+        name = observed.name if parts is None else parts.joined.name
+        fields = [f for f in latent_fields(model) if depends_on(model, observed, f.signal)]
+        choices += [Choice(observed, latent, name) for latent in fields]
+    return choices
 
 
 class LatentSpectrum(OwnField):
@@ -72,29 +66,42 @@ class _Unobserved(FittedGrid):
 
 
 class OwnLatentField(OwnField):
-    """Where cells are observed more than once, each turn is a grid, and counts as a site."""
+    """Where cells are observed more than once, each layer is a grid, and counts as a site."""
 
     def __init__(self, model: pm.Model, choice: Choice) -> None:
-        observed, self.latent = choice
-        super().__init__(model, observed, self.latent.spectrum)
-        self.name, self.shape = choice.name, self.latent.shape
+        super().__init__(model, choice.observed, choice.latent.spectrum)
+        self.name = choice.name
+        self.latent = choice.latent
+        self.shape = self.latent.shape
         self.coords = self.coords_of(model[self.latent.name], self.shape)
-        self.term = self._term(observed)
-        self.values, cells = self.values.ravel(), self.term.cells
-        if len(cells) != len(self.values) or (cells == NO_CELL).all():
+        self.term = self._term(choice.observed)
+        self.values = self._by_element(self.values.ravel())
+        seen, cells = ~np.isnan(self.values), self.term.cells
+        if len(cells) != len(self.values) or (cells[seen] == NO_CELL).all():
             raise InputError(
-                f"{observed.name} has no density for each cell, given {self.latent.name}. Use a "
+                f"{self.name} has no density for each cell, given {self.latent.name}. Use a "
                 "likelihood of independent cells, such as Poisson or StudentT."
             )
-        if apart := int(np.sum(cells == NO_CELL)):
+        if apart := int(np.sum(cells[seen] == NO_CELL)):
             warn(
-                f"{apart:,} values of {observed.name} do not depend on {self.latent.name}, and are "
+                f"{apart:,} values of {self.name} do not depend on {self.latent.name}, and are "
                 "left out of this.",
                 DataWarning,
             )
-        self.count, layers = len(cells) - apart, _layers(cells)
-        self.site_names = [str(turn) for turn in range(len(layers))] if len(layers) > 1 else []
-        self.grids = [_Layer(self, elements) for elements in layers]
+        self.count = int(seen.sum()) - apart
+        self._selections = Selections(self.term)
+        self._layering = layers, key = layering(self._selections)
+        self.grids: list[_Layer] = [_Layer(self, layer) for layer in layers]
+        if len(layers) > 1:
+            self.site_names = [str(number) for number in range(len(layers))]
+            self.attrs["sites"] = key.description if key else "the order of each cell's records"
+
+    def _by_element(self, data: Array) -> Array:
+        if self.term.imputed is None:
+            return data
+        values = np.full(self.term.imputed.seen.size, np.nan)
+        values[self.term.imputed.seen.ravel()] = data
+        return values
 
     def _term(self, variable: Tensor) -> CellTerm:
         return CellTerm(self.model, variable, self.latent.signal, self.shape, self._point)
@@ -107,18 +114,24 @@ class OwnLatentField(OwnField):
     def other_terms(self) -> list[CellTerm]:
         """All else that depends on the field, such as a second observed variable."""
         model, signal = self.model, self.latent.signal
-        others = [v for v in (*model.basic_RVs, *model.potentials) if v is not self.variable]
+        # An imputed variable's observed part stands for the whole of it.
+        free = [rv for rv in model.free_RVs if imputed(model, rv) is None]
+        others = [
+            v for v in (*free, *model.observed_RVs, *model.potentials) if v is not self.variable
+        ]
         return [self._term(v) for v in others if depends_on(model, v, signal)]
 
     def _require_matching(self, idata: xr.DataTree) -> None:
         require_same_data(self.model, idata, self.draws, self.model.named_vars)
         self.log_density = self.term.log_density(self.draws)
-        for of_earlier_draws in ("other_densities", "tails", "responder", "gap_responder"):
+        for of_earlier_draws in ("other_densities", "tails", "responder"):
             vars(self).pop(of_earlier_draws, None)
+        for grid in self.grids:
+            grid.gap_batches = []
 
     @cached_property
-    def other_densities(self) -> list[tuple[Cells, OfSignal]]:
-        return [(term.cells, term.log_density(self.draws)) for term in self.other_terms]
+    def other_densities(self) -> list[tuple[Cells, OfSignal[Array]]]:
+        return [(term.informed_cells, term.log_density(self.draws)) for term in self.other_terms]
 
     @cached_property
     def tails(self) -> LogTails | None:
@@ -128,47 +141,65 @@ class OwnLatentField(OwnField):
     def responder(self) -> Responder:
         return self.term.responder(self.draws)
 
-    @cached_property
-    def gap_responder(self) -> Responder | None:
-        """One that reaches the gaps, if the model says what would be observed there."""
-        if (imputed := self.model.named_vars.get(f"{self.name}_unobserved")) is not None:
-            return self._term(imputed).responder(self.draws)
-        if len(self.grids) == 1 and not self.grids[0].observed.all():
-            return self.term.responder_in_all_cells(self.draws)
-        return None
+    def reach_gaps(self) -> None:
+        complete = all(len(grid.layer.elements) == grid.response.size for grid in self.grids)
+        if complete or not self._selections.outermost:
+            return
+        gaps = GapResponses(self._selections, self._layering, self.values, self.draws)
+        self.gap_responder = gaps.responder
+        for grid in self.grids:
+            grid.gap_batches = gaps.batches(grid.layer)
 
     def review(self, predicted: xr.Dataset) -> None:
+        layers, key = self._layering
+        if key is None and len({len(layer.elements) for layer in layers}) > 1:
+            warn(
+                f"Some cells have more values of {self.name} than others, and the model does not "
+                "show which year or visit each is from. So site k holds each cell's kth record, "
+                "and a gap moves the later records forward. To keep them in place, give the "
+                "likelihood's parameters a leading axis, and index them last, as in mu=rate[seen].",
+                DataWarning,
+            )
         if lacking := int(predicted["mean"].isnull().sum()):
             warn(
                 f"The model does not say what {self.name} would be in {lacking:,} gaps, so only "
                 "the signal is given there. Build the likelihood's parameters over the whole grid, "
-                "and index them last, as in mu=rate[seen].",
+                "without NaN, and index them last, as in mu=rate[seen].",
                 DataWarning,
             )
 
     def joined(self, parts: Sequence[xr.Dataset]) -> xr.Dataset:
         dims = dict(zip(("row", "col"), self.coords, strict=True))
-        return self.by_site(parts).rename({old: new for old, new in dims.items() if old != new})
+        maps = self.by_site(parts).rename({old: new for old, new in dims.items() if old != new})
+        labels = [grid.layer.labels for grid in self.grids]
+        unused = [dim for dim in labels[0] if dim not in maps.variables]
+        return maps.assign_coords({dim: ("site", [each[dim] for each in labels]) for dim in unused})
 
 
 class _Layer(LatentGrid):
     field: OwnLatentField
 
-    def __init__(self, field: OwnLatentField, elements: Cells) -> None:
-        self.field, self._elements = field, elements
-        self._cells = field.term.cells[elements]
-        self.latent_name, self.latent_shape = field.latent.white, field.shape
+    def __init__(self, field: OwnLatentField, layer: Layer) -> None:
+        self.field = field
+        self.layer = layer
+        self.gap_batches: list[Batch] = []
+        self._cells = field.term.cells[layer.elements]
+        self.latent_name = field.latent.white
+        self.latent_shape = field.shape
         self.response = self._laid_out(field.values, np.nan)
         self.coords = dict(zip(("row", "col"), field.coords.values(), strict=True))
         self.draw_solver = DrawSolver(self.observed, field.latent.torus)
         self.continuous = field.variable.dtype.startswith("float")
         self.counts = not self.continuous and bool(
-            field.values.min() >= 0 and field.values.max() > 1
+            np.nanmin(field.values) >= 0 and np.nanmax(field.values) > 1
         )
+
+    def labels(self, row: int, col: int) -> dict[str, Any]:
+        return self.layer.labels
 
     def _laid_out(self, by_element: Array, gaps: float) -> Array:
         grid = np.full(self.latent_shape, gaps)
-        grid.flat[self._cells] = by_element[self._elements]
+        grid.flat[self._cells] = by_element[self.layer.elements]
         return grid
 
     def spectral(self, outputs: Callable[[Spectrum], Any]) -> ByDraw:
@@ -176,8 +207,7 @@ class _Layer(LatentGrid):
 
     def mean(self, i: int) -> Array:
         """The expected response where the field is 0: the graph does not say what its link is."""
-        mean, _ = self.moments(i, np.zeros(self.shape), np.random.default_rng([0, i]))
-        return mean
+        return self._mean_or_draw(i, np.zeros(self.shape), np.random.default_rng([0, i]))
 
     def trend_space(self) -> tuple[Array, Array]:
         directions = np.ones((1, *self.shape))
@@ -189,25 +219,23 @@ class _Layer(LatentGrid):
         return np.zeros(self.shape), directions
 
     def log_density(self, i: int, signals: Array) -> Array:
-        return np.array(
-            [
-                self._laid_out(values, 0.0)
-                for values in self._for_each(self.field.log_density, i, signals)
-            ]
-        )
+        return np.where(self.observed, self._on_grid(self.field.log_density, i, signals), 0.0)
 
-    def _for_each(self, function: OfSignal, i: int, signals: Array) -> list[Array]:
+    def _for_each(self, function: OfSignal[Array], i: int, signals: Array) -> list[Array]:
         drawn = self.signal(i)
         return [function(i, signal, whole=drawn) for signal in signals]
 
+    def _on_grid(self, function: OfSignal[Array], i: int, signals: Array) -> Array:
+        return np.array([self._laid_out(v, np.nan) for v in self._for_each(function, i, signals)])
+
     @cached_property
     def has_other_evidence(self) -> bool:  # type: ignore[override]
-        elsewhere = (np.isin(term.cells, self._cells).any() for term in self.field.other_terms)
+        elsewhere = (np.isin(t.informed_cells, self._cells).any() for t in self.field.other_terms)
         return len(self.field.grids) > 1 or any(elsewhere)
 
     def log_other_evidence(self, i: int, signals: Array) -> Array:
-        of_other_layers = self.field.term.cells.copy()
-        of_other_layers[self._elements] = NO_CELL
+        of_other_layers = self.field.term.informed_cells.copy()
+        of_other_layers[self.layer.elements] = NO_CELL
         totals = np.zeros((len(signals), 1 + self.response.size))
         for cells, density in [
             (of_other_layers, self.field.log_density),
@@ -223,26 +251,32 @@ class _Layer(LatentGrid):
                 [[self.respond(i, signal, rng) for signal in signals] for _ in range(_SIMULATIONS)]
             )
             return Tails(np.mean(fresh <= self.response, 0), np.mean(fresh >= self.response, 0))
-        at_most, below = (
-            np.array(
-                [self._laid_out(values, np.nan) for values in self._for_each(log_cdf, i, signals)]
-            )
-            for log_cdf in self.field.tails
-        )
+        at_most, below = (self._on_grid(log_cdf, i, signals) for log_cdf in self.field.tails)
         return Tails(np.exp(at_most), -np.expm1(below))
 
-    def _from_all(self, values: Callable[[Responder], Array]) -> Array:
-        grid = self._laid_out(values(self.field.responder), np.nan)
-        if (in_gaps := self.field.gap_responder) is not None:
-            lacking = (in_gaps.cells != NO_CELL) & ~self.observed.flat[in_gaps.cells]
-            grid.flat[in_gaps.cells[lacking]] = values(in_gaps)[lacking]
+    def _in_all_cells(
+        self,
+        part: Callable[[Responder], OfSignal[Array]],
+        i: int,
+        signal: Array,
+        rng: np.random.Generator,
+    ) -> Array:
+        grid = self._laid_out(part(self.field.responder)(i, signal, rng), np.nan)
+        for batch in self.gap_batches:
+            values = part(self.field.gap_responder)(i, signal, rng, more=batch.pointers)
+            grid.flat[batch.cells] = values[batch.elements]
         return grid
 
     def respond(self, i: int, signal: Array, rng: np.random.Generator) -> Array:
-        return self._from_all(lambda responder: responder.draw(i, signal, rng))
+        return self._in_all_cells(lambda responder: responder.draw, i, signal, rng)
+
+    def _mean_or_draw(self, i: int, signal: Array, rng: np.random.Generator) -> Array:
+        return self._in_all_cells(
+            lambda responder: responder.mean or responder.draw, i, signal, rng
+        )
 
     def moments(self, i: int, signal: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        mean = self._from_all(lambda responder: (responder.mean or responder.draw)(i, signal, rng))
+        mean = self._mean_or_draw(i, signal, rng)
         if self.field.responder.mean is None:
             return mean, np.zeros(self.shape)
         return mean, (self.respond(i, signal, rng) - mean) ** 2

@@ -17,12 +17,12 @@ from ..distributions.gaussian import (
     in_model,
     is_scaled,
 )
-from ..errors import InputError
+from ..errors import DataWarning, InputError, warn
 from ..inference.draw_solver import DrawSolver, padded
 from ..inference.exact import Exact
 from ..ops.base import Tensor
 from ..solvers.algebra import Array, Mask
-from ..solvers.interface import Solver
+from ..solvers.interface import Conditional, Solver
 from ..solvers.weighted import ScaledSolver
 from ..spectra import Spectrum
 from ..spectra.roles import roles_in
@@ -120,6 +120,14 @@ class PymcField(OwnField):
         origin, leading = principal_directions(means, self.count // len(self.grids) // 2)
         return origin.reshape(self.values.shape), leading.reshape(-1, *self.values.shape)
 
+    def review(self, predicted: xr.Dataset) -> None:
+        if lacking := int(predicted["mean"].isnull().sum()):
+            warn(
+                f"The mean or the scale of {self.name} is NaN in {lacking:,} gaps, so they have no "
+                "prediction. To predict there, give the covariates in those cells.",
+                DataWarning,
+            )
+
     def joined(self, parts: Sequence[xr.Dataset]) -> xr.Dataset:
         joined = {}
         for name, first in parts[0].items():
@@ -138,6 +146,19 @@ class _Replicate(FittedGrid):
         self.draw_solver = DrawSolver.suited_to(
             self.observed, self.shape, padded(self.shape), "auto", Exact.dearest_solve
         )
+        if not self.observed.any():
+            self.draw_solver = DrawSolver(self.observed, exact="dense")
+
+    def _scale(self, i: int) -> Array:
+        return np.ones(self.shape)
+
+    def conditional(self, i: int, rng: np.random.Generator) -> Conditional:
+        if self.observed.any():
+            return super().conditional(i, rng)
+        rows, cols = self.shape
+        variance = self.covariance(i)[rows - 1, cols - 1] * self._scale(i) ** 2
+        zeros = np.zeros(self.shape)
+        return Conditional(mean=zeros, variance=variance, weights=zeros, precision=zeros)
 
     def mean(self, i: int) -> Array:
         return self.field.mean(i)[self.place]

@@ -14,7 +14,7 @@ def own_field(model: pm.Model, var_name: str | None, with_cells: bool = True) ->
     gaussian = observed_fields(model)
     latent = [choice for choice in latent_choices(model) if choice.observed not in gaussian]
     if not (gaussian or latent or with_cells):
-        latent = [Choice(model[field.name], field) for field in latent_fields(model)]
+        latent = [Choice(model[field.name], field, field.name) for field in latent_fields(model)]
     if not (gaussian or latent):
         raise InputError(_why_none(model))
     chosen = [variable for variable in gaussian if var_name in (None, variable.name)]

@@ -64,6 +64,7 @@ def predict(
         field.extend(margin, None)
     rng, parts, used = np.random.default_rng(random_seed), [], len(field)
     errors = _suit_tori(field)
+    field.reach_gaps()
     for grid in field.grids:
         needed = 16 * conditional_draws * grid.response.size
         require_memory(needed, f"{conditional_draws:,} conditional draws", "Ask for fewer.")
