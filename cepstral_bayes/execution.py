@@ -15,10 +15,12 @@ from .errors import WorkerDiedError, require_count, warn_of_no_effect
 from .progress import Bar, available_cores
 from .sampling.parallel import can_fork
 
+_MOST_WORKERS = 1000
 
-def _run(payload: bytes) -> Any:
-    work, job = cloudpickle.loads(payload)
-    return work(job)
+
+def _run(work: bytes, job: bytes) -> Any:
+    """They are pickled apart, so that the jobs that wait share one copy of the work."""
+    return cloudpickle.loads(work)(cloudpickle.loads(job))
 
 
 def _start_worker(parent: int) -> None:
@@ -41,7 +43,7 @@ def completed[T, R](
 ) -> Iterator[tuple[int, R]]:
     """Each job's position and result, as it finishes."""
     if workers is not None:
-        require_count("workers", workers, 1)
+        require_count("workers", workers, 1, _MOST_WORKERS)
     if workers is not None and client is not None:
         warn_of_no_effect("workers", "it counts local processes, which a client replaces")
     count = min(workers or available_cores(), len(jobs))
@@ -66,8 +68,9 @@ def _locally(work: Any, jobs: Sequence[Any], count: int) -> Iterator[tuple[int, 
             count, multiprocessing.get_context("fork"), _start_worker, (os.getpid(),)
         )
     try:
+        pickled = cloudpickle.dumps(work)
         pending = {
-            pool.submit(_run, cloudpickle.dumps((work, jobs[i]))): i for i in range(1, len(jobs))
+            pool.submit(_run, pickled, cloudpickle.dumps(jobs[i])): i for i in range(1, len(jobs))
         }
         for future in futures.as_completed(pending):
             yield pending[future], future.result()
@@ -80,14 +83,19 @@ def _locally(work: Any, jobs: Sequence[Any], count: int) -> Iterator[tuple[int, 
 
 
 def _on_dask(work: Any, jobs: Sequence[Any], client: Any) -> Iterator[tuple[int, Any]]:
-    from distributed import as_completed
+    from distributed import KilledWorker, as_completed
 
+    pickled = cloudpickle.dumps(work)
     pending = {
-        client.submit(_run, cloudpickle.dumps((work, job)), pure=False): i
+        client.submit(_run, pickled, cloudpickle.dumps(job), pure=False): i
         for i, job in enumerate(jobs)
     }
     try:
         for future in as_completed(pending, loop=client.loop):
             yield pending[future], future.result()
+    except KilledWorker as error:
+        raise WorkerDiedError(
+            "Dask's workers died on one fit, perhaps for lack of memory; give each of them more."
+        ) from error
     finally:
         client.cancel(list(pending))

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .. import checks, plots, report, studies
@@ -17,6 +18,7 @@ from ..errors import InputError, warn_of_no_effect
 from ..model import FieldModel, load
 from ..spectra.serial import parse_spectrum
 from ..studies.records import OtherStudyError
+from .common_arguments import SPELLING_OPTIONS
 from .folders import FIT
 from .outcome import FAILED_VERDICT, Outcome
 from .output import as_csv, require_free_files
@@ -26,6 +28,16 @@ def _load(path: Path) -> tuple[FieldModel, xr.DataTree]:
     return load(path / FIT if path.is_dir() else path)
 
 
+def _covariates(flags: Namespace) -> pd.DataFrame | None:
+    settings = {name: getattr(flags, name, None) for name in SPELLING_OPTIONS}
+    if flags.covariates is not None:
+        return read_records(flags.covariates, **settings)
+    for name, value in settings.items():
+        if value is not None:
+            warn_of_no_effect(f"--{name.replace('_', '-')}", "it is for the file of --covariates")
+    return None
+
+
 def predict(flags: Namespace) -> Outcome:
     if (kind := flags.out.suffix.lower()) not in (".csv", ".nc", ".tif", ".tiff", ".zarr"):
         raise InputError(f"--out must end in .csv, .nc, .tif or .zarr; got {flags.out}.")
@@ -33,8 +45,8 @@ def predict(flags: Namespace) -> Outcome:
         require_free_files([flags.out], flags.overwrite)
     if kind != ".csv":
         require_writable(flags.out, flags.overwrite)
+    covariates = _covariates(flags)
     model, idata = _load(flags.fit)
-    covariates = None if flags.covariates is None else read_records(flags.covariates)
     options = {"extend": flags.extend, "prob": flags.prob, "random_seed": flags.seed or 0}
     predicted = model.predict(idata, covariates=covariates, **options)
     if kind != ".csv":
@@ -44,10 +56,11 @@ def predict(flags: Namespace) -> Outcome:
         table = maps.to_dataframe(list(predicted["mean"].dims)).reset_index()
         write_bytes(flags.out, as_csv(table[table["signal"].notna()]), flags.overwrite)
     gaps = int((predicted["observed"].isnull() & predicted["mean"].notnull()).sum())
-    return Outcome(
+    outcome = Outcome(
         f"Predicted {gaps:,} unobserved cells. Wrote {flags.out}",
         {"predicted": gaps, "files": [str(flags.out)]},
     )
+    return outcome if covariates is None else outcome.with_reading(covariates.attrs["read_as"])
 
 
 def compare(flags: Namespace) -> Outcome:

@@ -148,9 +148,8 @@ def fit(flags: Namespace) -> Outcome:
             (trait,) = traits.values()
             outcome, _ = _fit_one(models, trait, results, flags)
     # A run that was cut short, or that failed for a trait, has not taken the earlier one's place.
-    return outcome._replace(
-        facts=outcome.facts | results.settle_earlier(remove=outcome.code in (0, UNCONVERGED))
-    )
+    earlier = results.settle_earlier(remove=outcome.code in (0, UNCONVERGED))
+    return outcome._replace(facts=outcome.facts | earlier).with_reading(models.how)
 
 
 def _overview(trait: _Trait, report: Report, facts: dict[str, Any]) -> dict[str, Any]:

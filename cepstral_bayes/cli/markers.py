@@ -26,6 +26,7 @@ class KinshipFile:
     def __init__(self, flags: Namespace) -> None:
         self._flags, self._codes = flags, [code.strip() for code in flags.no_data or ()]
         self._table, self._own_codes = pd.DataFrame(), list[str]()
+        self.how: list[str] = []  # what was taken from the file, and for which term
         if flags.relationship:
             self._table = read_matrix(flags.relationship, flags.encoding)
         elif flags.markers:
@@ -63,6 +64,7 @@ class KinshipFile:
             )
         name, term = likely[0], terms[likely[0]]
         if flags.relationship:
+            self.how = [f"a relationship of {len(self._table):,} lines for {name!r}"]
             return {name: self._table}
         sown = None
         if isinstance(data, pd.DataFrame):
@@ -70,4 +72,7 @@ class KinshipFile:
             for factor in factors:
                 require_column(factor, data.columns)
             sown = levels_in(factors, as_typed(data, factors))
-        return {name: vanraden(lines_in_rows(self._table, sown))}
+        calls = lines_in_rows(self._table, sown)
+        lines, markers = calls.shape
+        self.how = [f"{markers:,} markers of {lines:,} lines for {name!r}"]
+        return {name: vanraden(calls)}

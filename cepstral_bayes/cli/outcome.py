@@ -16,6 +16,11 @@ class Outcome(NamedTuple):
     facts: dict[str, Any]
     code: int = 0
 
+    def with_reading(self, how: list[str]) -> "Outcome":
+        """Begin with how the input was read, so that a wrong guess is seen."""
+        text = f"Read as: {'; '.join(how)}\n\n{self.text}"
+        return Outcome(text, self.facts | {"read_as": how}, self.code)
+
 
 def with_notes(message: str, error: BaseException) -> str:
     """The message, and then the error's notes: clauses that say what became of the results."""

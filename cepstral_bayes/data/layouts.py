@@ -35,6 +35,13 @@ def interpret(sheet: Sheet, options: Options) -> pd.DataFrame:
     """A long table with its own column names, or a matrix as row, col and value."""
     if not any(map(_filled, sheet.rows)):
         raise InputError("The file is empty.")
+    if options.header is not None:
+        if options.header not in sheet.lines:
+            raise InputError(
+                f"header (--header) is {options.header}, but that line is empty or past the end of "
+                "the file. Count the lines from 1."
+            )
+        return _table(sheet, sheet.lines.index(options.header), options)
     top = (
         sheet.rows[:_MOST_TITLE_LINES]
         if options.layout != "matrix" and options.labels is None
@@ -49,10 +56,28 @@ def interpret(sheet: Sheet, options: Options) -> pd.DataFrame:
         elif headers and any(map(is_number, row)):
             break
     if headers:
+        _warn_of_records_above(sheet, headers[-1], options)
         return _table(sheet, headers[-1], options)
     if top and (options.layout == "table" or options.row or options.col):
         require_axes(max(top, key=_filled), options.row, options.col)
     return _matrix(sheet, options)
+
+
+def _warn_of_records_above(sheet: Sheet, start: int, options: Options) -> None:
+    """Lines above the header pass for titles, but sorting a sheet can put records there."""
+    names = [str(cell).lstrip("# ") for cell in sheet.rows[start]]
+    places = [names.index(name) for name in require_axes(names, options.row, options.col)]
+    records = [
+        line
+        for line, row in zip(sheet.lines[:start], sheet.rows, strict=False)
+        if len(row) == len(names) and all(is_number(row[place]) for place in places)
+    ]
+    if records:
+        options.warn(
+            f"Line {records[0]} looks like a record, but is above the header on line "
+            f"{sheet.lines[start]}, and is skipped ({len(records):,} in all). Move the header to "
+            f"the top, or confirm it with {option('header', sheet.lines[start])}."
+        )
 
 
 def _table(sheet: Sheet, start: int, options: Options) -> pd.DataFrame:
@@ -85,6 +110,10 @@ def _table(sheet: Sheet, start: int, options: Options) -> pd.DataFrame:
     site_places = [header.index(name) for name in site if name in header]
 
     def is_record(row: list[Any]) -> bool:
+        # A variety may be called #12, but a comment has no place in the field.
+        if str(row[0]).startswith("#") and "#" not in options.keep:
+            whole = len(row) == len(header) and row[0] != "#"
+            return whole and all(is_number(row[header.index(name)]) for name in pairs[0])
         # An export lists the plots of a trial that has no map, too.
         unmapped = site_places and len(row) == len(header) and any(map(is_number, row))
         if unmapped and all(is_missing(row[header.index(name)], options) for name in pairs[0]):
@@ -98,11 +127,7 @@ def _table(sheet: Sheet, start: int, options: Options) -> pd.DataFrame:
 
     # Units under the header, and totals or notes under the table.
     for end in (0, -1):
-        while (
-            body
-            and (not is_record(body[end][1]) or str(body[end][1][0]).startswith("#"))
-            and any(is_record(row) for _, row in body[:20])
-        ):
+        while body and not is_record(body[end][1]) and any(is_record(row) for _, row in body[:20]):
             line, row = body.pop(end)
             options.warn(
                 f"Line {line} has no coordinates and is skipped: "
@@ -120,15 +145,14 @@ def _table(sheet: Sheet, start: int, options: Options) -> pd.DataFrame:
             raise InputError(
                 f"Two columns are called {name!r} on line {sheet.lines[start]}. Rename one."
             )
-        if name or (position and any(value != "" for value in values)):
-            cells[name or f"column_{position + 1}"] = values
-    texts = pd.DataFrame(
-        {
-            n: v[:20_000]
-            for n, v in cells.items()
-            if n in header and header.index(n) in places + site_places
-        }
-    )
+        if name:
+            cells[name] = values
+        elif position == 0 and all(map(is_number, values)):
+            options.note("a first column of numbers without a name, skipped as record numbers")
+        elif any(value != "" for value in values):
+            cells[f"column_{position + 1}"] = values
+    placing = [header[place] for place in sorted({*places, *site_places})]
+    texts = pd.DataFrame({name: cells[name][:20_000] for name in placing})
     axes = choose_axes(texts.replace(",", ".", regex=True), options.row, options.col, site)
     summaries = summary_lines(pd.DataFrame(cells, dtype=object), axes, site)
     if summaries.any():

@@ -1,6 +1,7 @@
 """Telling numbers from text, in whichever way the numbers were written."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -94,8 +95,13 @@ class _Column:
             .map(lambda v: v if isinstance(v, str) else f"{v:.15g}")
             .astype("string[pyarrow]")
         )
-        self.absent = self.text.isin(MISSING | set(options.no_data or ())).to_numpy()
-        gap = self.absent | self.text.str.lower().isin(_MISSING_NUMBER).to_numpy()
+        # Beside a plus, a dash is its opposite: a treatment that was not given, say.
+        signs = ["-"] if (self.text == "+").any() else []
+        kept = self.text.isin([*options.keep, *signs]).to_numpy()
+        declared = self.text.isin(options.no_data or ()).to_numpy()
+        self.absent = declared | (self.text.isin(MISSING).to_numpy() & ~kept)
+        gap = self.absent | (self.text.str.lower().isin(_MISSING_NUMBER).to_numpy() & ~kept)
+        self.gap = gap
         fits = {
             d: self.text.str.fullmatch(p).to_numpy(dtype=bool) | self.typed
             for d, p in _PATTERNS.items()
@@ -160,6 +166,11 @@ class _Column:
         texts = self.text[~self.absent].drop_duplicates()
         return texts[texts.str.removesuffix(".0").duplicated(keep=False)].tolist()
 
+    def counts(self, chosen: Any) -> Counter[str]:
+        """How many records hold each of the `chosen` distinct cells."""
+        records = np.bincount(self.codes, minlength=len(chosen))
+        return Counter(dict(zip(self.text[chosen], records[chosen].tolist(), strict=True)))
+
     def first(self, chosen: Any) -> tuple[int, str]:
         """The position and text of the first record whose cell is among `chosen`."""
         position = int(np.argmax(chosen[self.codes]))
@@ -180,7 +191,9 @@ def convert(
     columns = {name: _Column(values, options) for name, values in cells.items()}
     # One column that can be read in only one way settles the others.
     evident = {column.marks[0] for column in columns.values() if len(column.marks) == 1}
-    converted, spellings = {}, {}
+    converted = {}
+    spellings = {}
+    gaps = Counter[str]()
     for name, column in columns.items():
         marks = [mark for mark in column.marks if options.decimal in (None, mark)]
         labels = name not in numeric and (names_varieties(name) or name in options.site)
@@ -194,6 +207,7 @@ def convert(
             counted = False
         if not marks or code or (labels and not counted):
             converted[name] = _as_text(name, column, name in numeric, labels, where, options)
+            _show_gaps_among_names(name, column, options)
             continue
         mark = (
             marks[0]
@@ -201,8 +215,8 @@ def convert(
             else _choose_mark(name, column, evident, where, comma_is_likely)
         )
         values = column.read(mark)
-        if mark == "," and "decimal commas" not in options.notes:
-            options.notes.append("decimal commas")
+        _show_marks(name, column, mark, values, options)
+        gaps += column.counts(column.gap)
         if name not in numeric and any(written := column.spellings(values)):
             spellings[name] = written._asdict()
         values = values[column.codes]
@@ -210,9 +224,39 @@ def convert(
             values = without_no_data(values, name, where, options)
         whole = np.all(np.abs(values) < 2**53) and np.all(values == np.rint(values))
         converted[name] = values.astype("int64") if whole else values
+    if listed := _listed(gaps):
+        options.note(f"gaps among numbers written as {listed}")
     table = pd.DataFrame(converted)
     table.attrs = {"spellings": spellings} if spellings else {}
     return table
+
+
+def _listed(gaps: Counter[str]) -> str:
+    """Each way of writing a gap, with its count. An empty cell needs no mention."""
+    return ", ".join(f"{text!r} ({count:,})" for text, count in gaps.most_common() if text)
+
+
+def _show_gaps_among_names(name: str, column: _Column, options: Options) -> None:
+    """Among names, NA may be North America. So the user is shown what was taken for a gap."""
+    gaps = column.counts(column.absent)
+    guessed = Counter({text: n for text, n in gaps.items() if text not in (options.no_data or ())})
+    if "-" not in (*gaps, *options.keep) and (column.text == "-").any():
+        options.note(f"'-' in {name!r} as a level, since '+' is one")
+    if listed := _listed(guessed):
+        options.note(f"gaps in {name!r} written as {listed}, which keep (--keep) would make names")
+
+
+def _show_marks(name: str, column: _Column, mark: str, values: Any, options: Options) -> None:
+    written = column.fits[mark] & ~column.typed
+    if mark == ",":
+        options.note("decimal commas")
+    other = "." if mark == "," else ","
+    grouped = written & column.text.str.contains(f"[{other}{_SPACERS}]").to_numpy(dtype=bool)
+    if grouped.any():
+        first = int(np.argmax(grouped))
+        options.note(
+            f"thousands separators in {name!r}, so {column.text[first]!r} is {values[first]:.15g}"
+        )
 
 
 def _choose_mark(

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DataWarning, InputError, warn, warn_of_no_effect
+from ..errors import DataWarning, InputError, require_count, warn, warn_of_no_effect
 from .labels import site_columns
 
 _CHOOSING = ("band", "variable", "row", "col", "site", "no_data")
@@ -37,6 +37,8 @@ class Options:
     sheet: str | int | None = None
     band: int | None = None
     variable: str | None = None
+    header: int | None = None
+    keep: Any = None  # made a tuple of texts
     close_alleys: bool = False
     notes: list[str] = field(default_factory=list)
 
@@ -45,11 +47,17 @@ class Options:
             if getattr(self, name) not in (None, *allowed):
                 raise InputError(f"{name} must be one of {allowed}; got {getattr(self, name)!r}.")
         self.site = site_columns(self.site)
+        if self.header is not None:
+            require_count("header", self.header, 1)
+        kept = [self.keep] if isinstance(self.keep, str) else self.keep or ()
+        self.keep = tuple(str(text).strip() for text in kept)
         if self.no_data is not None:
             many = isinstance(self.no_data, list | tuple | set | np.ndarray)
             self.no_data = [
                 str(value).strip() for value in (self.no_data if many else [self.no_data])
             ]
+        if both := set(self.keep) & set(self.no_data or ()):
+            raise InputError(f"{min(both)!r} is in both no_data and keep. Leave it out of one.")
 
     def refuse(self, unusable: Collection[str], what: str) -> None:
         """Refuse an option that asks this kind of file for a part that it does not have.
@@ -69,6 +77,10 @@ class Options:
         self.refuse(
             [option.name for option in fields(self) if option.name not in (*usable, "notes")], what
         )
+
+    def note(self, decision: str) -> None:
+        if decision not in self.notes:
+            self.notes.append(decision)
 
     def warn(self, message: str) -> None:
         self.notes.append(message)

@@ -51,7 +51,7 @@ _UNWANTED_DRIVERS = (
 )
 _MATRIX_OPTIONS = ("labels", "empty_rows")
 _TABLE_OPTIONS = (
-    *("row", "col", "site", "close_alleys", "layout", "decimal", "no_data"),
+    *("row", "col", "site", "close_alleys", "layout", "decimal", "no_data", "header", "keep"),
     *_MATRIX_OPTIONS,
 )
 
@@ -120,6 +120,8 @@ def read(
     sheet: str | int | None = None,
     band: int | None = None,
     variable: str | None = None,
+    header: int | None = None,
+    keep: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """A file as a table with integer ``row`` and ``col`` columns.
 
@@ -150,6 +152,11 @@ def read(
         A raster's band or layer, from 1.
     variable : str, optional
         One variable of a netCDF or Zarr file. By default each becomes a column.
+    header : int, optional
+        The line that holds a long table's column names, from 1.
+    keep : str or list of str, optional
+        Texts that are names in this file, although they usually mean a gap, such as "NA" or "-".
+        With "#", a line that begins with that sign is a record, and not a comment.
     """
     options = Options(
         row,
@@ -165,6 +172,8 @@ def read(
         sheet,
         band,
         variable,
+        header,
+        keep,
     )
     return read_grid(path, options)
 
@@ -173,9 +182,11 @@ def read_grid(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
     return _open(path, options, _with_row_and_col)
 
 
-def read_records(path: str | os.PathLike[str], no_data: Any = None) -> pd.DataFrame:
+def read_records(
+    path: str | os.PathLike[str], no_data: Any = None, **settings: Any
+) -> pd.DataFrame:
     """A table of any cells, such as covariates for a few gaps, with its coordinates as written."""
-    return _open(path, Options(no_data=no_data), lambda table, _: table)
+    return _open(path, Options(no_data=no_data, **settings), lambda table, _: table)
 
 
 def _open(path: str | os.PathLike[str], options: Options, place: Any) -> pd.DataFrame:
@@ -212,6 +223,8 @@ def _read(path: Path, kind: str, options: Options) -> pd.DataFrame:
         return rasters.read_npy(path, options)
     if options.layout == "table" and options.labels:
         raise InputError('labels (--labels) is for a matrix, and layout is "table". Leave one out.')
+    if options.header is not None and (options.layout == "matrix" or options.labels):
+        raise InputError("header (--header) is for a long table, and not a matrix. Leave it out.")
     if kind == "text":
         options.refuse_all_but((*_TABLE_OPTIONS, "delimiter", "encoding"), "a text file")
         sheet = split_text(decode(path, options), options)

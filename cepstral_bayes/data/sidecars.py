@@ -1,25 +1,17 @@
 """Files beside a raster that GDAL trusts over it: overviews, a mask, statistics and placement."""
 
 import os
-import re
 from itertools import count
 from pathlib import Path
 
 from ..errors import DataWarning, warn
 
-_OVERVIEWS = (".ovr", ".ovr.aux.xml", ".msk.ovr")
-_OTHERS = (".aux.xml", ".msk", ".aux")
+_SUFFIXES = (".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".aux.xml", ".aux")
 _TIFF = (".tif", ".tiff")
-# What GDAL notes of a raster by itself: its statistics, and a CRS that the tags cannot hold.
-_GDALS_OWN_NOTES = re.compile(
-    r'<MDI key="STATISTICS_\w+">[^<]*</MDI>|<Histograms>.*?</Histograms>|<SRS[^>]*>[^<]*</SRS>'
-    r"|</?(PAMDataset|PAMRasterBand|Metadata)\b[^>]*>|\s",
-    re.DOTALL,
-)
 
 
-def _named_after(path: Path, suffixes: tuple[str, ...]) -> list[Path]:
-    spellings = [spelling for suffix in suffixes for spelling in (suffix, suffix.upper())]
+def _named_after(path: Path) -> list[Path]:
+    spellings = [spelling for suffix in _SUFFIXES for spelling in (suffix, suffix.upper())]
     return [path.with_name(path.name + spelling) for spelling in spellings]
 
 
@@ -44,29 +36,25 @@ def _erdas_overviews(path: Path) -> list[Path]:
     return [erdas] if is_ours else []
 
 
-def _holds_only_gdals_notes(sidecar: Path) -> bool:
-    is_notes = sidecar.name.lower().endswith(".aux.xml")
-    return is_notes and not _GDALS_OWN_NOTES.sub("", sidecar.read_text(errors="replace"))
-
-
-def clear_sidecars(path: Path, replaced: bool) -> None:
+def set_sidecars_aside(path: Path, own_notes: bytes | None) -> None:
     """Keep GDAL from applying an earlier raster's sidecars to the new one at `path`.
 
-    What GDAL derived from a raster that was replaced goes with it. Anything else may be a person's
-    work, so it is renamed.
+    They may be a person's work, so they are renamed and never removed. One that holds just the new
+    raster's `own_notes` stays.
     """
-    overviews = [*_named_after(path, _OVERVIEWS), *_erdas_overviews(path)]
-    for sidecar in [*overviews, *_named_after(path, _OTHERS), *_world_files(path)]:
+    renamed = []
+    for sidecar in [*_named_after(path), *_erdas_overviews(path), *_world_files(path)]:
         if not os.path.isfile(sidecar):
             continue
-        if replaced and (sidecar in overviews or _holds_only_gdals_notes(sidecar)):
-            sidecar.unlink()
+        if sidecar.name == f"{path.name}.aux.xml" and sidecar.read_bytes() == own_notes:
             continue
         names = (f"{sidecar.name}.old{number if number > 1 else ''}" for number in count(1))
         kept = next(new for new in map(sidecar.with_name, names) if not new.exists())
         sidecar.rename(kept)
+        renamed.append(f"{sidecar.name} is now {kept.name}")
+    if renamed:
         warn(
-            f"{sidecar} is of an earlier raster, and GDAL would apply it to the new {path.name}. "
-            f"It is kept as {kept.name}.",
+            f"GDAL would apply an earlier raster's files to the new {path}, so they were renamed: "
+            f"{', '.join(renamed)}. Delete those that you do not need.",
             DataWarning,
         )

@@ -24,6 +24,7 @@ _MARKS = {
 }
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "whitespace"}
 _SAMPLED_LINES = 60
+_LONGEST_CELL = 2**31 - 1  # the most that the csv module takes on every system
 _DATE = re.compile(r"\d\d? [^\W\d]{3,}\.? \d{2,4}")
 
 
@@ -38,7 +39,10 @@ class Sheet(NamedTuple):
 def decode(path: Path, options: Options) -> str:
     """The file's text, with plain line ends."""
     require_memory(
-        30 * path.stat().st_size, f"Reading {path.name}", "Save it as .npy, netCDF or Zarr."
+        30 * path.stat().st_size,
+        f"Reading {path.name}",
+        "Leave out the lines or columns that you do not need. If it is a raster, save it as "
+        "netCDF or GeoTIFF.",
     )
     content = path.read_bytes()
     encoding = options.encoding or _encoding(content, options)
@@ -53,6 +57,9 @@ def decode(path: Path, options: Options) -> str:
         raise InputError(
             f"{path.name} is not text, nor Excel, .npy, netCDF or GeoTIFF. Save it as one of those."
         )
+    # When a wrong delimiter is tried, a whole line is one cell, and a line of markers is far longer
+    # than the csv module allows. Its limit is one for the whole process, so it is only raised.
+    csv.field_size_limit(max(csv.field_size_limit(), min(len(text), _LONGEST_CELL)))
     options.notes.append(f"{encoding} text")
     return re.sub("\r+\n?", "\n", text.replace("\ufeff", "").replace("\u200b", "").rstrip("\0\x1a"))
 
@@ -98,11 +105,11 @@ def _delimiter(text: str, options: Options) -> str:
 
     Failing that, the first that splits most lines alike, and leaves no numbers together in a cell.
     """
-    lines = [
-        line
-        for line in islice(io.StringIO(text), 4 * _SAMPLED_LINES)
-        if line.strip() and line[0] != "#"
-    ]
+    first = (options.header or 1) - 1
+    sampled = list(filter(str.strip, islice(io.StringIO(text), first, first + 4 * _SAMPLED_LINES)))
+    lines = [line for line in sampled if line[0] != "#"]
+    if len(lines) < 2:  # Every record may begin with a name such as #12.
+        lines = sampled
     for delimiter in _DELIMITERS:
         rows = [[cell.strip() for cell in row] for row in _reader("".join(lines), delimiter)]
         for i, row in enumerate(rows[:-1]):
@@ -153,7 +160,9 @@ def split_text(text: str, options: Options) -> Sheet:
             f'The delimiter must be one character, "tab" or "space"; got {delimiter!r}.'
         )
     rows: list[list[Any]] = []
-    lines, ended = [], 0
+    lines = []
+    comments: dict[int, int] = {}  # the number of cells in each, by its line
+    ended = 0
     try:
         reader = _reader(text, delimiter := delimiter or _delimiter(text, options))
         for row in reader:
@@ -162,13 +171,36 @@ def split_text(text: str, options: Options) -> Sheet:
                 cell.count(delimiter) > len(cells) for cell in cells
             ):
                 raise csv.Error("a quotation mark is never closed")
-            if (len(cells) > 1 or any(cells)) and not (
-                cells[0].startswith("# ") and len(rows) and not any(map(is_number, cells[1:2]))
-            ):
+            if rows and _is_comment(cells, options):
+                comments[ended + 1] = len(cells)
+            elif len(cells) > 1 or any(cells):
                 rows.append(cells)
                 lines.append(ended + 1)
             ended = reader.line_num
     except csv.Error as error:
         raise InputError(f"Cannot read line {ended + 1}: {error}. Mend that line.") from None
     options.notes.append(f"separated by {_DELIMITERS.get(delimiter, repr(delimiter))}")
-    return Sheet(rows, lines, delimiter)
+    sheet = Sheet(rows, lines, delimiter)
+    if comments:
+        _show_comments(comments, sheet, options)
+    return sheet
+
+
+def _is_comment(cells: list[str], options: Options) -> bool:
+    if not cells or "#" in options.keep:
+        return False
+    return cells[0].startswith("# ") and not any(map(is_number, cells[1:2]))
+
+
+def _show_comments(comments: dict[int, int], sheet: Sheet, options: Options) -> None:
+    """A comment with as many cells as a record may be one: a variety can be called "# 12"."""
+    width = Counter(map(len, sheet.rows)).most_common(1)[0][0]
+    doubtful = [line for line, cells in comments.items() if cells == width > 2]
+    if doubtful and sheet.delimiter != " ":
+        options.warn(
+            f"Line {doubtful[0]} begins with #, and is skipped as a comment, although it has as "
+            f"many cells as a record ({len(doubtful):,} in all). To read such lines, pass "
+            f"{option('keep', '#')}."
+        )
+    else:
+        options.note(f"comments skipped from line {min(comments)} ({len(comments):,} in all)")

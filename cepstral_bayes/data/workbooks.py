@@ -92,7 +92,8 @@ def read_pages(path: Path, old: bool) -> dict[str, _Page]:
 def read_workbook(path: Path, old: bool, options: Options) -> Sheet:
     pages = read_pages(path, old)
     name = _choose(pages, path, options)
-    options.notes.append(f"Excel sheet {name!r}")
+    others = [other for other in pages if other != name]
+    options.note(f"Excel sheet {name!r}" + (f", and not {others}" if others else ""))
     return sheet_of(pages[name], options)
 
 

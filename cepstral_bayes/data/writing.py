@@ -30,7 +30,7 @@ from .placement import (
 )
 from .projections import crs_of, in_degrees, mapping_name, parsed
 from .shielded import Shield
-from .sidecars import clear_sidecars
+from .sidecars import set_sidecars_aside
 from .storable import storable_maps, with_storable_names
 
 # The files of a Zarr store: its metadata, and chunks that are named by their numbers.
@@ -295,14 +295,14 @@ def write_raster(data: Any, axes: Axes, path: Path, overwrite: bool = True) -> L
     if is_chunked(layout.data):
         scheduler = optional("dask", "dask", "A chunked raster").config.set(scheduler="synchronous")
     require_writable(path, overwrite)
-    replaced = path.exists()
+    notes = None
     # A new sidecar gets its name last, when the earlier ones are out of the way.
     with Drafts() as sidecars:
         with Drafts() as drafts, drafts.draft(path, overwrite) as draft, scheduler:
             _WRITERS[path.suffix.lower()](layout, draft)
             # GDAL keeps beside a GeoTIFF any CRS that its tags cannot hold, such as a rotated pole.
-            for notes in draft.parent.glob("*.aux.xml"):
-                beside = path.with_name(f"{path.name}.aux.xml")
-                sidecars.write_bytes(beside, notes.read_bytes(), overwrite=True)
-        clear_sidecars(path, replaced)
+            for file in draft.parent.glob("*.aux.xml"):
+                notes = file.read_bytes()
+                sidecars.write_bytes(path.with_name(f"{path.name}.aux.xml"), notes, overwrite=True)
+        set_sidecars_aside(path, notes)
     return layout

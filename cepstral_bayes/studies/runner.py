@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..data.limits import MAX_REPLICATES
 from ..errors import ApproximationWarning, ConvergenceWarning, require_count
 from ..execution import completed
 from ..inference.results import diagnose
@@ -65,7 +66,7 @@ def verdict_table(checks: dict[str, Check], converged: Any) -> pd.DataFrame:
 
 
 def require_counts(replicates: int, draws: int, chains: int, seed: int, fewest_chains: int) -> None:
-    require_count("replicates", replicates, 3)
+    require_count("replicates", replicates, 3, MAX_REPLICATES)
     require_count("draws", draws, 10)
     require_count("chains", chains, fewest_chains)
     require_count("random_seed", seed, 0, 2**128)
