@@ -1,6 +1,6 @@
 """Point estimates, and what is reported about them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,7 @@ from ..model import FieldModel, describe, method_of, problem_of, require_unchang
 from ..ops.function import Function
 from ..posterior import effects
 from ..posterior.heritability import Heritability
-from ..posterior.levels import levels_of
+from ..posterior.levels import levels_of, reference_grid
 from ..problem.advice import inseparable_variances
 from ..progress import blas_threads, waiting
 from ..regression.priors import CoefficientPrior
@@ -68,7 +68,7 @@ def estimate(model: FieldModel, method: str = "ml", *, acf: str = "unbiased") ->
         criterion = criterion_for(model, method, acf)
         best = search(criterion)
     fit = Fit(model, method, criterion, best.mode, best.boundary)
-    for first, second in inseparable_variances(criterion.problem):
+    for first, second, _ in inseparable_variances(criterion.problem):
         warn(
             f"The data cannot tell apart {first} and {second}, which group the plots alike. Their "
             "split is arbitrary, and so are shrunken means and heritability. Drop one, or for "
@@ -164,24 +164,28 @@ class Fit:
         factor: str,
         *,
         by: str | None = None,
+        own: str | Sequence[str] | None = None,
         checks: Any = None,
         prob: float = 0.95,
         best: str = "highest",
     ) -> pd.DataFrame:
         """As `FieldModel.adjusted_means`: BLUEs or BLUPs, with the variances taken as known."""
         effects.require_table_options(prob, best)
-        levels = levels_of(self._criterion.problem, factor, by)
+        grid = reference_grid(self._criterion.problem, factor, by, own)
+        levels = levels_of(grid)
         with blas_threads():
             means = {key: self._means(within) for key, within in levels.items()}
-        return effects.means_table(levels, means, by, checks, prob, best)
+        return effects.means_table(grid, levels, means, by, checks, prob, best)
 
     @cached_property
     def _means(self) -> PlugInMeans:
         return PlugInMeans(self._field, self._solution.covariance)
 
-    def heritability(self, factor: str, *, by: str | None = None) -> Any:
-        """Cullis's heritability of a random factor: a number, or a Series over `by`."""
-        heritability = Heritability(self._criterion.problem, factor, by)
+    def heritability(
+        self, factor: str, *, by: str | None = None, own: str | Sequence[str] | None = None
+    ) -> Any:
+        """Cullis's heritability of those adjusted means: a number, or a Series over `by`."""
+        heritability = Heritability(self._criterion.problem, factor, by, own)
         values = heritability(self._prior, self._solution.covariance.__matmul__)
         return pd.Series(values, pd.Index(heritability.keys, name=by)) if by else values[0]
 

@@ -102,11 +102,13 @@ def search(criterion: Criterion) -> Estimate:
 def _evenly_split(criterion: Criterion, point: Array) -> Array:
     """Two sds that cannot be told apart get equal shares, wherever the search left them."""
     free = criterion.free
-    for pair in inseparable_variances(criterion.problem):
-        if all(name in free.bounds and not free.shapes[name] for name in pair):
-            sd = np.sqrt(np.mean([free.values(point)[name] ** 2 for name in pair]))
-            for name in pair:
-                point = _moved(point, int(free.positions[name]), free.bounds[name].coordinate(sd))
+    for first, second, weight in inseparable_variances(criterion.problem):
+        if all(name in free.bounds and not free.shapes[name] for name in (first, second)):
+            values = free.values(point)
+            half = (values[first] ** 2 + values[second] ** 2 / weight) / 2
+            for name, variance in ((first, half), (second, half * weight)):
+                coordinate = free.bounds[name].coordinate(np.sqrt(variance))
+                point = _moved(point, int(free.positions[name]), coordinate)
     return point
 
 

@@ -135,6 +135,14 @@ def parser() -> argparse.ArgumentParser:
     trial("--sites", **names, help="keep only these levels of --site")
     trial("--checks", **names, help="give differences from these varieties, not from the mean")
     trial(
+        "--own",
+        nargs="*",
+        action="extend",
+        metavar="NAME",
+        help="the columns that stay a variety's own, such as family; the means are adjusted for "
+        "all others, and with no name for all (default: by their names and the design)",
+    )
+    trial(
         "--best",
         nargs="+",
         action="extend",

@@ -13,13 +13,14 @@ from ..regression.design import Design
 from ..regression.labels import some
 from ..regression.priors import prior_names
 from ..report import Report
-from ..report.varieties import NOT_ESTIMABLE, Tabulation, sed_text
+from ..report.varieties import NOT_ESTIMABLE, Tabulation, columns_text, sed_text
 from .models import Models
 from .output import distinct
 
 _METHOD = ("solver", "method", "solver_error", "exact_evaluations", "sampling_time")
 _SHOWN = 10
-_COMBINED = ["mean", "difference", "difference_sd", "rank", "plots"]
+_COMBINED = ["mean", "difference", "difference_sd", "rank", "plots", "expected"]
+_OF_COLUMNS = ("adjusted_for", "own")
 
 
 def report_of(
@@ -31,11 +32,22 @@ def report_of(
     flags: Namespace,
 ) -> Report:
     """The report of one trait, as the flags ask for it."""
-    return Report(model, idata, point, flags.checks, models.places, best)
+    return Report(model, idata, point, flags.checks, models.places, best, flags.own)
 
 
 def with_levels(means: pd.DataFrame) -> pd.DataFrame:
-    """The index as the first columns. A factor may be called "mean" or "note", as a column is."""
+    """A table of means as its file has it: the levels first, and last what it is adjusted for."""
+    return _as_file(means, {key: _listed(means.attrs[key]) for key in _OF_COLUMNS})
+
+
+def _listed(names: list[str]) -> str:
+    return "; ".join(names) or "nothing"
+
+
+def _as_file(means: pd.DataFrame, remarks: dict[str, str]) -> pd.DataFrame:
+    """A factor may be called "mean" or "note", as a column is, and a trait may be called "own"."""
+    headings = distinct(remarks, means.columns)
+    means = means.assign(**dict(zip(headings, remarks.values(), strict=True)))
     names = [f"{name}_level" if name in means.columns else name for name in means.index.names]
     return means.rename_axis(names).reset_index()
 
@@ -51,7 +63,10 @@ def facts_of(report: Report) -> dict[str, Any]:
         "seed": report.seed,
         **{key: attrs[key] for key in _METHOD if key in attrs},
         "summary": report.summary,
-        "sed": {key.factor: table.attrs["sed"] for key, table in means.items() if not key.by},
+        **{
+            name: {key.factor: table.attrs[name] for key, table in means.items() if not key.by}
+            for name in ("sed", *_OF_COLUMNS)
+        },
         "best": report.tables.best,
         "heritability": report.tables.heritabilities,
         "outliers": len(report.outliers),
@@ -73,16 +88,21 @@ def paragraphs_of(report: Report, facts: dict[str, Any]) -> list[str]:
     # A fixed factor's coefficients are better read as its means.
     hidden = report.summary.index.isin(_coefficients_of(report.problem.design, facts["sed"]))
     parts = [repr(report.model), as_text(report.summary[~hidden])]
+    for name, matrix in report.problem.relationship.items():
+        if "markers" in matrix.attrs:
+            parts.append(f"Markers of {name}: {matrix.attrs['markers']}.")
     for factor, sed in facts["sed"].items():
         best = report.tables.means[Tabulation(factor)]
         lost = best.index[best["note"] == NOT_ESTIMABLE]
         top = as_text(best.head(_SHOWN).drop(columns="note"))
         order = f"{report.tables.best} first; average SED {sed_text(sed)}"
         parts.append(f"The best of {factor} ({order}):\n{top}")
+        parts.append(columns_text(best, report.problem))
         if len(lost):
             parts.append(f"The mean of {factor} is not estimable for {some(lost, _SHOWN)}.")
     if facts["heritability"]:
-        parts.append(f"Heritability:\n{as_text(pd.DataFrame(facts['heritability']).T)}")
+        values = as_text(pd.DataFrame(facts["heritability"]).T)
+        parts.append(f"Heritability:\n{values}\n{report.tables.heritability_text}")
     for verdict in report.verdicts:
         if not verdict.good and verdict is not report.convergence:  # that one has the last word
             parts.append(f"Take care. {verdict.text}")
@@ -91,8 +111,18 @@ def paragraphs_of(report: Report, facts: dict[str, Any]) -> list[str]:
 
 def side_by_side(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """Each trait's means under its own name, in the order of the first trait's ranks."""
-    joined = pd.concat({trait: table[_COMBINED] for trait, table in tables.items()}, axis=1)
-    others = [(trait, name) for trait in tables for name in _COMBINED if name != "mean"]
+    chosen = {trait: table.filter(_COMBINED) for trait, table in tables.items()}
+    joined = pd.concat(chosen, axis=1)
+    others = [(trait, name) for trait, table in chosen.items() for name in table if name != "mean"]
     # Traits may be called "height" and "height rank".
     headings = dict(zip(others, distinct(map(" ".join, others), tables), strict=True))
-    return joined.set_axis([headings.get(key, key[0]) for key in joined], axis=1).pipe(with_levels)
+    joined = joined.set_axis([headings.get(key, key[0]) for key in joined], axis=1)
+    return _as_file(joined, {key: _listed_by_trait(tables, key) for key in _OF_COLUMNS})
+
+
+def _listed_by_trait(tables: dict[str, pd.DataFrame], key: str) -> str:
+    """Traits have their own gaps, so a column may be constant within the levels for only some."""
+    texts = {trait: _listed(table.attrs[key]) for trait, table in tables.items()}
+    if len(set(texts.values())) == 1:
+        return next(iter(texts.values()))
+    return " | ".join(f"{trait}: {text}" for trait, text in texts.items())

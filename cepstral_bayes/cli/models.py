@@ -9,9 +9,10 @@ import pandas as pd
 from ..data.labels import as_typed, site_columns, split_sites
 from ..data.subplots import averaged
 from ..errors import DataWarning, InputError, warn
-from ..model import FieldModel
+from ..model import FieldModel, problem_of
 from ..regression.design import covariates, label_columns
 from ..regression.formula import columns_used, parse_formula
+from ..report.varieties import factors_owning
 from ..spectra.serial import parse_spectrum
 from .inspection import load_data, responses, streamed
 from .markers import KinshipFile
@@ -80,7 +81,7 @@ class Models:
             usual = "AR1() + Nugget()"
         else:
             usual = "default"
-        return FieldModel(
+        model = FieldModel(
             formula,
             self.data,
             None if (text := flags.spectrum or usual) == "default" else parse_spectrum(text),
@@ -95,6 +96,8 @@ class Models:
             padding=flags.padding,
             trials=int(flags.trials) if flags.trials and flags.trials.isdigit() else flags.trials,
         )
+        factors_owning(problem_of(model), flags.own)  # a wrong name is refused before the fit
+        return model
 
     @property
     def places(self) -> pd.DataFrame | None:

@@ -308,6 +308,7 @@ class FieldModel:
         factor: str,
         *,
         by: str | None = None,
+        own: str | Sequence[str] | None = None,
         checks: Any = None,
         prob: float = 0.95,
         best: str = "highest",
@@ -315,8 +316,8 @@ class FieldModel:
         """Each level's mean, best first: evenly over the other fixed factors and the sites.
 
         Covariates and the field are averaged over the plots. For a fixed factor every random term
-        is error. A random one has its own effects, and its interactions with `by` and the sites. A
-        term that is constant within each level, such as a variety's family, stays its own.
+        is error. A random one has its own effects, and its interactions with `by` and the sites.
+        What describes a level, such as a variety's family, stays its own: see `own`.
         Under a log or logit link the means are on the link's scale, and a last column,
         ``expected``, gives each as a response: a count, a share or a score.
 
@@ -326,6 +327,10 @@ class FieldModel:
         factor : str
         by : str, optional
             Another factor, such as the site: a table for each of its levels.
+        own : list of str, optional
+            The columns that stay each level's own, such as ``["family"]``, or ``[]`` for none.
+            Each must be constant within every level. The means are adjusted for all the others.
+            By default the names and the design decide, with a warning where they cannot.
         checks : label or list, optional
             The levels whose mean the differences are from. By default, all that have a response.
         prob : float
@@ -338,9 +343,11 @@ class FieldModel:
             mean, sd, lower, upper, rank, prob_best, plots, difference and difference_sd. A level
             with no response has 0 plots, and if it is fixed no mean. What is not estimable is NaN.
             ``attrs["sed"]`` is the root mean variance of a difference between levels with plots.
+            ``attrs["adjusted_for"]`` and ``attrs["own"]`` list the columns of each kind, and
+            ``attrs["reasons"]`` says why for each that is constant within the levels.
         """
         return effects.adjusted_means(
-            self._field().with_draws(idata), factor, by, checks, prob, best
+            self._field().with_draws(idata), factor, by, own, checks, prob, best
         )
 
     def heritability(
@@ -349,19 +356,29 @@ class FieldModel:
         factor: str,
         *,
         by: str | None = None,
+        own: str | Sequence[str] | None = None,
         max_draws: int = 1000,
         progressbar: bool = True,
     ) -> xr.DataArray:
-        """Draws of Cullis's heritability of a random factor: overall, or in each level of `by`."""
+        """Draws of Cullis's heritability of the means that `adjusted_means` gives.
+
+        It is overall, or in each level of `by`. Differences that rest on a fixed effect of a
+        level's own, such as those from fixed checks, are left out.
+        """
         return heritability_draws(
-            self._field().with_draws(idata), factor, by, max_draws, progressbar
+            self._field().with_draws(idata), factor, by, own, max_draws, progressbar
         )
 
     def contrast(
-        self, idata: xr.DataTree, factor: str, weights: Mapping[Any, float]
+        self,
+        idata: xr.DataTree,
+        factor: str,
+        weights: Mapping[Any, float],
+        *,
+        own: str | Sequence[str] | None = None,
     ) -> xr.DataArray:
         """Draws of a weighted sum of adjusted means, such as ``{"Buckskin": 1, "Brule": -1}``."""
-        return effects.contrast(self._field().with_draws(idata), factor, weights)
+        return effects.contrast(self._field().with_draws(idata), factor, weights, own)
 
     def save(
         self, idata: xr.DataTree, path: str | os.PathLike[str], *, overwrite: bool = False

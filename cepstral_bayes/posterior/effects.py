@@ -9,13 +9,15 @@ import xarray as xr
 from scipy import special
 
 from ..errors import DataWarning, InputError, warn
+from ..problem.ownership import Names
 from ..regression.families import Conditions
 from ..regression.labels import label_of, some
 from ..solvers.algebra import Array
 from .field_average import field_average_draws
-from .levels import Levels, levels_of
+from .levels import Levels, levels_of, reference_grid, treatment_of_columns, warn_if_not_predicted
 from .of_field_model import RegressionField
 from .prediction import require_probability
+from .reference_grid import ReferenceGrid
 
 
 class Means(NamedTuple):
@@ -55,16 +57,24 @@ def matrix_root(covariance: Array) -> Array:
 
 
 def adjusted_means(
-    field: RegressionField, factor: str, by: str | None, checks: Any, prob: float, best: str
+    field: RegressionField,
+    factor: str,
+    by: str | None,
+    own: Names | None,
+    checks: Any,
+    prob: float,
+    best: str,
 ) -> pd.DataFrame:
     require_table_options(prob, best)
-    levels, means = levels_of(field.problem, factor, by), {}
+    grid = reference_grid(field.problem, factor, by, own)
+    levels = levels_of(grid)
+    means = {}
     field_averages = field_average_draws(field)
     for key, within in levels.items():
         draws = _level_draws(field, within) + field_averages @ within.sites.T
         covariance = np.atleast_2d(np.cov(draws.T, bias=True))
         means[key] = Means(draws.mean(axis=0), covariance, draws, normal=False)
-    table = means_table(levels, means, by, checks, prob, best)
+    table = means_table(grid, levels, means, by, checks, prob, best)
     if field.family.link != "identity":
         expected = {
             key: pd.Series(_expected_response(field, level_means.draws), levels[key].labels)
@@ -86,6 +96,7 @@ def _expected_response(field: RegressionField, predictors: Array) -> Array:
 
 
 def means_table(
+    grid: ReferenceGrid,
     levels: Mapping[Any, Levels],
     means: Mapping[Any, Means],
     by: str | None,
@@ -95,17 +106,35 @@ def means_table(
 ) -> pd.DataFrame:
     """One table; or those of `by`'s levels, one under another, with an average SED for each."""
     _warn_if_not_estimable(levels)
-    check_places = None
-    if checks is not None:
-        # A check that lacks a mean within one level of `by` leaves only that table without a base.
-        known = np.any([within.known for within in levels.values()], axis=0)
-        check_places = np.unique(_places(next(iter(levels.values())).labels, checks, known))
+    warn_if_not_predicted(grid, next(iter(levels.values())))
+    check_places = None if checks is None else _usable_checks(levels, checks)
     tables = {key: _table(levels[key], means[key], check_places, prob, best) for key in levels}
     if by is None:
-        return tables[None]
-    table = pd.concat(tables, names=[by])
-    table.attrs = {"sed": {key: part.attrs["sed"] for key, part in tables.items()}}
+        table = tables[None]
+    else:
+        table = pd.concat(tables, names=[by])
+        table.attrs = {"sed": {key: part.attrs["sed"] for key, part in tables.items()}}
+    table.attrs |= treatment_of_columns(grid)
     return table
+
+
+def _usable_checks(levels: Mapping[Any, Levels], checks: Any) -> np.ndarray:
+    """The places of the checks that have a mean.
+
+    A check that lacks one within one level of `by` leaves only that table without a base.
+    """
+    labels = next(iter(levels.values())).labels
+    places = np.unique(_places(labels, checks, np.ones(len(labels), bool)))
+    known = np.any([within.known for within in levels.values()], axis=0)
+    usable = places[known[places]]
+    if len(usable) < len(places):
+        instead = f"are from {some(labels[usable])} alone" if len(usable) else "cannot be given"
+        warn(
+            f"The check {some(labels[places[~known[places]]])} has no plot with a response, and so "
+            f"no mean. The differences {instead}.",
+            DataWarning,
+        )
+    return usable
 
 
 def _warn_if_not_estimable(levels: Mapping[Any, Levels]) -> None:
@@ -127,8 +156,8 @@ def _warn_if_not_estimable(levels: Mapping[Any, Levels]) -> None:
 def _base(levels: Levels, checks: np.ndarray | None) -> np.ndarray:
     """The levels that differences are from: all of one class, or none."""
     if checks is not None:
-        classes = levels.classes[checks]
-        return checks if classes[0] >= 0 and (classes == classes[0]).all() else checks[:0]
+        classes = np.unique(levels.classes[checks])
+        return checks if len(classes) == 1 and classes[0] >= 0 else checks[:0]
     if levels.estimable.any():
         return np.flatnonzero(levels.estimable & (levels.plots > 0))
     sizes = np.bincount(levels.classes[levels.known], minlength=1)
@@ -201,8 +230,10 @@ def _places(labels: pd.Index, names: Any, usable: np.ndarray) -> np.ndarray:
     return labels.get_indexer(pd.Index(names))
 
 
-def contrast(field: RegressionField, factor: str, weights: Mapping[Any, float]) -> xr.DataArray:
-    levels = levels_of(field.problem, factor)[None]
+def contrast(
+    field: RegressionField, factor: str, weights: Mapping[Any, float], own: Names | None
+) -> xr.DataArray:
+    levels = levels_of(reference_grid(field.problem, factor, None, own))[None]
     if not isinstance(weights, Mapping) or not weights:
         first, last = levels.labels[[0, -1]]
         raise InputError(f'weights must be a dict such as {{"{first}": 1, "{last}": -1}}.')

@@ -1,6 +1,8 @@
 """The heritability of Cullis, Smith and Coombes (2006, JABES 11:381).
 
 It is one less the mean variance of a difference between predicted effects, over its prior variance.
+The effects are those of the table of means, by the same weights. A difference that rests on a fixed
+effect has no prior variance, so only the differences that are free of those count.
 """
 
 from collections.abc import Callable
@@ -8,17 +10,24 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import linalg
 
-from ..errors import InputError
+from ..errors import DataWarning, InputError, warn
 from ..inference.coefficients import Coefficients, ProblemGram
 from ..inference.draw_solver import DrawSolver
 from ..inference.likelihoods import exact_is_affordable
+from ..problem.ownership import Names
 from ..problem.problem import Problem
 from ..progress import available_cores, each
+from ..regression.groups import Grouping
+from ..regression.labels import some
 from ..regression.priors import CoefficientPrior
 from ..solvers.algebra import Array
-from .levels import divided, group_weights, reference_grid
+from .levels import levels_of, reference_grid, treatment_of_columns
 from .of_field_model import RegressionField
+from .reference_grid import ReferenceGrid
+
+_ROUNDING = 1e-9  # as a share of a weight
 
 
 class Heritability:
@@ -27,51 +36,98 @@ class Heritability:
     Within a site, its interaction with the factor is genetic too. Overall, it is an error.
     """
 
-    def __init__(self, problem: Problem, factor: str, by: str | None) -> None:
-        regression, grid = problem.regression, reference_grid(problem, factor, by)
-        genetic = [
-            group
-            for group in regression.groups
-            if factor in group.factors
-            and set(group.factors) <= set(grid.targets)
-            and not group.term.slope
-        ]
-        if factor in problem.design.categories or not (genetic and problem.family.gaussian):
-            raise InputError(
-                f"Heritability needs a Gaussian response, and random effects of {factor} in place "
-                f"of fixed ones: write (1|{factor}) in the formula."
-            )
-        parts = [np.zeros((len(grid.targets), len(regression.terms)))]
-        for group in regression.groups:
-            if group in genetic:
-                parts.append(np.nan_to_num(group_weights(grid, group).sown))
-            else:
-                parts.append(np.zeros((len(grid.targets), len(group.columns))))
-        weights, self._contrasts = np.hstack(parts), []
-        for _, targets in divided(grid):
-            tested = regression.to_coordinates(weights[targets][grid.plot_counts[targets] > 0].T)
-            self._contrasts.append(tested - tested.mean(axis=1, keepdims=True))
+    def __init__(self, problem: Problem, factor: str, by: str | None, own: Names | None) -> None:
+        regression = problem.regression
+        # A model without a heritability is refused before any warning about its means.
+        is_random = any(factor in group.factors for group in regression.groups)
+        if factor in problem.design.factors and (
+            factor in problem.design.categories or not (is_random and problem.family.gaussian)
+        ):
+            raise _no_heritability(factor)
+        self.grid = grid = reference_grid(problem, factor, by, own)
         self.keys = grid.keys
+        self._contrasts = []
+        has_effects = False
+        for levels in levels_of(grid).values():
+            tested = levels.known & (levels.plots > 0)
+            fixed, *groups = regression.by_group(levels.weights[tested].T)
+            parts = [np.zeros_like(fixed)]
+            for group, weights in zip(regression.groups, groups, strict=True):
+                parts.append(weights * (not _is_interaction_with_sites(grid, group)))
+                has_effects |= factor in group.factors and bool(parts[-1].any())
+            basis = _fixed_directions(np.vstack([fixed, levels.departures[tested].T]))
+            effects = regression.to_coordinates(np.concatenate(parts))
+            contrasts = effects - effects @ basis @ basis.T
+            contrasts[np.abs(contrasts) < _ROUNDING * np.abs(effects).max(initial=0)] = 0.0
+            self._contrasts.append(contrasts)
+        if not has_effects:
+            raise _no_heritability(factor)
+        if own is None:
+            _warn_if_within_fixed_groups(grid)
 
     def __call__(
         self, prior: CoefficientPrior, times_covariance: Callable[[Array], Array]
     ) -> list[float]:
-        """Given the coefficients' prior, and products with their covariance given the data."""
+        """Given the coefficients' prior, and products with their covariance given the data.
+
+        Of an average a over correlated sites, a share s of the variance is a main effect. That
+        effect is s a plus a part of variance s (1 - s) var(a), of which the data say nothing.
+        """
         heritabilities = []
         for contrasts in self._contrasts:
-            before = heritable = 0.0
+            heritable = contrasts.copy()
+            before = 0.0
+            unseen = 0.0
             for places, between in zip(prior.places, prior.covariances, strict=True):
                 of_term = contrasts[places]
                 variance = np.vdot(np.tensordot(between, of_term, 1), of_term)
                 averaged = of_term.any(axis=(1, 2))
-                before += variance
-                heritable += variance * _shared_by_sites(between[np.ix_(averaged, averaged)])
-            if before == 0:  # one level has no differences
-                heritabilities.append(np.nan)
+                share = _shared_by_sites(between[np.ix_(averaged, averaged)])
+                heritable[places] *= share
+                before += share * variance
+                unseen += share * (1 - share) * variance
+            if before == 0:  # either no two levels can be compared, or nothing is inherited
+                heritabilities.append(0.0 if contrasts.any() else np.nan)
                 continue
-            reliability = 1 - np.vdot(contrasts, times_covariance(contrasts)) / before
-            heritabilities.append(float(max(reliability, 0.0) * heritable / before))
+            after = np.vdot(heritable, times_covariance(heritable)) + unseen
+            heritabilities.append(float(max(1 - after / before, 0.0)))
         return heritabilities
+
+
+def _no_heritability(factor: str) -> InputError:
+    return InputError(
+        f"Heritability needs a Gaussian response, and random effects of {factor} in place "
+        f"of fixed ones: write (1|{factor}) in the formula."
+    )
+
+
+def _is_interaction_with_sites(grid: ReferenceGrid, group: Grouping) -> bool:
+    """Whether a mean averages this term over the sites. At other sites it would be another."""
+    return any(name in grid.site_columns and name not in grid.targets for name in group.factors)
+
+
+def _fixed_directions(weights: Array) -> Array:
+    """An orthonormal basis (level, direction) of what fixed weights (column, level) can explain."""
+    centred = weights - weights.mean(axis=1, keepdims=True)
+    lengths = np.linalg.norm(centred, axis=1)
+    varies = lengths > _ROUNDING * np.linalg.norm(weights, axis=1)
+    constant = np.ones((1, weights.shape[1]))
+    return linalg.orth(np.vstack([constant, centred[varies] / lengths[varies, None]]).T, _ROUNDING)
+
+
+def _warn_if_within_fixed_groups(grid: ReferenceGrid) -> None:
+    """Fixed checks need no warning: they leave one group, the new lines, as a breeder expects."""
+    fixed = [name for name in grid.factor_columns[1:] if name in grid.design.inputs]
+    if not fixed:
+        return
+    sizes = grid.plots.drop_duplicates(grid.factor)[fixed].value_counts()
+    if (sizes > 1).sum() != 1 or len(sizes) > sizes.max():
+        warn(
+            f"The means of {grid.factor} include the fixed effects of {some(fixed)}, which have no "
+            "variance. So the heritability is of the differences that are left after them, while "
+            "the SED is of all. Make them random to count them, or give own= (--own) to confirm.",
+            DataWarning,
+        )
 
 
 def _shared_by_sites(between: Array) -> float:
@@ -87,10 +143,16 @@ def _shared_by_sites(between: Array) -> float:
 
 
 def heritability_draws(
-    field: RegressionField, factor: str, by: str | None, most: int, progressbar: bool
+    field: RegressionField,
+    factor: str,
+    by: str | None,
+    own: Names | None,
+    most: int,
+    progressbar: bool,
 ) -> xr.DataArray:
     problem = field.problem
-    heritability, chosen = Heritability(problem, factor, by), field.thinned(most)
+    heritability = Heritability(problem, factor, by, own)
+    chosen = field.thinned(most)
     if not exact_is_affordable(problem):
         raise InputError(
             "Heritability needs exact algebra, which is too costly on this grid. Crop it."
@@ -111,5 +173,7 @@ def heritability_draws(
     coords: dict[str, Any] = {"chain": field.draws["chain"], "draw": field.draws["draw"][chosen[0]]}
     if by:
         coords[by] = heritability.keys
+    columns = treatment_of_columns(heritability.grid)
+    attrs = {name: columns[name] for name in ("adjusted_for", "own")}
     shape = list(map(len, coords.values()))
-    return xr.DataArray(np.reshape(values, shape), coords, list(coords), "heritability")
+    return xr.DataArray(np.reshape(values, shape), coords, list(coords), "heritability", attrs)

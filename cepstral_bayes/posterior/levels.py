@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..errors import InputError
+from ..errors import DataWarning, InputError, warn
 from ..problem.advice import warn_if_disconnected
+from ..problem.ownership import Names, ownership_of
 from ..problem.problem import Problem
 from ..regression.design import Design
 from ..regression.groups import Grouping
-from ..regression.labels import level_labels
+from ..regression.labels import level_labels, some
 from ..solvers.algebra import Array
 from .reference_grid import CASE, SITE, WEIGHT, ReferenceGrid, Spread
 
@@ -59,7 +60,9 @@ class GroupWeights(NamedTuple):
     unsown: Array  # as in `Levels`
 
 
-def reference_grid(problem: Problem, factor: str, by: str | None) -> ReferenceGrid:
+def reference_grid(
+    problem: Problem, factor: str, by: str | None, own: Names | None
+) -> ReferenceGrid:
     design = problem.design
     if factor not in design.factors:
         raise InputError(
@@ -74,18 +77,20 @@ def reference_grid(problem: Problem, factor: str, by: str | None) -> ReferenceGr
         raise InputError(
             f"by must be another of the model's factors or sites, {known}; got {by!r}."
         )
-    warn_if_disconnected(problem, factor)
-    return ReferenceGrid(problem, factor, by)
+    ownership = ownership_of(problem, factor, own)
+    ownership.warn_of_doubts()
+    warn_if_disconnected(problem, factor, own)
+    return ReferenceGrid(problem, ownership, by)
 
 
-def levels_of(problem: Problem, factor: str, by: str | None = None) -> dict[str | None, Levels]:
+def levels_of(grid: ReferenceGrid) -> dict[str | None, Levels]:
     """For each level of `by`, or under None for the whole trial."""
-    grid, aliases = reference_grid(problem, factor, by), problem.design.aliases
+    aliases = grid.design.aliases
     fixed, offsets = _fixed_weights(grid), _offsets(grid)
     counted = _counted_groups(grid)
     groups = [
         group_weights(grid, group) if group in counted else _no_weights(grid, group)
-        for group in problem.regression.groups
+        for group in grid.problem.regression.groups
     ]
     weights = np.hstack([fixed[:, aliases.kept], *(group.sown for group in groups)])
     departures = aliases.departure(np.nan_to_num(fixed).T).T
@@ -102,6 +107,34 @@ def levels_of(problem: Problem, factor: str, by: str | None = None) -> dict[str 
             sites=grid.site_weights[targets],
         )
     return levels
+
+
+def treatment_of_columns(grid: ReferenceGrid) -> dict[str, list[str] | dict[str, str]]:
+    """What the means are adjusted for and what stays each level's own, as a table's `attrs`."""
+    ownership = grid.ownership
+    held = [name for name in grid.by_columns if name in ownership.adjusted_for]
+    return {
+        "adjusted_for": [name for name in ownership.adjusted_for if name not in held],
+        "own": grid.factor_columns[1:],
+        "reasons": {
+            name: decision.reason
+            for name, decision in ownership.decisions.items()
+            if name not in grid.by_columns
+        },
+    }
+
+
+def warn_if_not_predicted(grid: ReferenceGrid, levels: Levels) -> None:
+    """A random level without plots has a mean, unless that needs a fixed effect of its own."""
+    columns = [name for name in grid.factor_columns[1:] if name in grid.regressor_columns]
+    lacking = levels.labels[~levels.known]
+    if len(lacking) and columns and grid.factor not in grid.design.categories:
+        warn(
+            f"{some(lacking)} of {grid.factor} cannot be predicted. A mean includes the level's "
+            f"own {some(columns)}, and theirs is unknown or has no plot with a response. Make that "
+            "a random term, or leave it out of own= (--own) to predict them at its average.",
+            DataWarning,
+        )
 
 
 def divided(grid: ReferenceGrid) -> Iterator[tuple[str | None, slice]]:

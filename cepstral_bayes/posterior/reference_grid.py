@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..problem.advice import columns_belonging_to, constant_within
+from ..problem.ownership import Ownership, constant_within, is_copy
 from ..problem.problem import Problem
 from ..regression.labels import level_labels
 from ..solvers.algebra import Array
@@ -22,6 +22,7 @@ SITE = "`site`"
 CASE = "`case`"
 WEIGHT = "`weight`"
 _SHARE = "`share`"
+_NEW = "`new`"  # begins the label of a level that no record has
 
 
 class Spread(NamedTuple):
@@ -38,8 +39,11 @@ class Spread(NamedTuple):
 class ReferenceGrid:
     """The targets run through all `labels` for each of the `keys` in turn."""
 
-    def __init__(self, problem: Problem, factor: str, by: str | None) -> None:
-        self.problem, self.design, self.factor = problem, problem.design, factor
+    def __init__(self, problem: Problem, ownership: Ownership, by: str | None) -> None:
+        self.problem = problem
+        self.design = problem.design
+        self.ownership = ownership
+        self.factor = factor = ownership.factor
         cells, observed = self._cells()
         codes, self._values = {}, {}
         for name, column in cells.items():
@@ -47,15 +51,15 @@ class ReferenceGrid:
             self._values[name] = pd.Series(values)
         everywhere = pd.DataFrame(codes)
         self.plots = everywhere[observed]
-        self.factor_columns = [
-            factor,
-            *(c for c in columns_belonging_to(problem, factor) if c != by),
-        ]
+        self.factor_columns = [factor, *(name for name in ownership.own if name != by)]
         # A level takes its own columns from a plot with a response, if it has one.
         known = pd.concat([self.plots, everywhere])[self.factor_columns]
         levels = known.mask(known < 0).groupby(factor).first().fillna(-1).reset_index().astype(int)
         labels = level_labels((factor,), self.decoded(levels))
         self.labels = pd.Index(labels, name=factor, dtype=object)
+        for name in self.factor_columns[1:]:
+            if name not in self.regressor_columns:
+                levels[name] = self._with_new_levels(name, levels[name].to_numpy())
         self.by = by if by is None or by in cells else SITE
         self.keys, divisions = self._divisions()
         self.by_columns = list(divisions.columns)
@@ -74,6 +78,28 @@ class ReferenceGrid:
                 cells = cells.reindex(range(len(labels))).assign(**{factor: labels})
                 return cells, np.pad(observed, (0, len(group.levels)))
         return cells, observed
+
+    @cached_property
+    def regressor_columns(self) -> list[str]:
+        """The columns behind fixed terms, slopes and offsets. No prior stands in for these."""
+        expressions = self.design.expressions.values()
+        return [*self.design.inputs, *(name for each in expressions for name in each.inputs)]
+
+    def _with_new_levels(self, name: str, codes: np.ndarray) -> np.ndarray:
+        """The codes of a random factor, with a new level wherever the target's own is unknown.
+
+        So an unsown line is from a new family. In a copy of the factor it keeps its own label,
+        by which a second relationship may know it.
+        """
+        unknown = codes < 0
+        labels = list(self.labels[unknown])
+        if not labels:
+            return codes
+        if not is_copy(self.decoded(self.plots[[name, self.factor]]), name, self.factor):
+            labels = [f"{_NEW} {label}" for label in labels]
+        known = self._values[name]
+        self._values[name] = pd.Series([*known, *labels], dtype=object)
+        return np.where(unknown, len(known) + np.cumsum(unknown) - 1, codes)
 
     def _divisions(self) -> tuple[list[str | None], pd.DataFrame]:
         """The labels of `by`'s levels, and the columns that each holds."""

@@ -1,6 +1,7 @@
 """What a trial's design says of its factors, and warnings of formulas that rarely are meant."""
 
 import unicodedata
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,58 +17,27 @@ from ..data.names import (
     names_varieties,
 )
 from ..errors import DataWarning, warn
-from ..regression.design import covariates
 from ..regression.formula import GroupTerm
 from ..regression.labels import level_labels, some
 from ..spectra import Cepstral
 from ..spectra.base import Component
+from .ownership import Names, observed_cells, ownership_of
 from .problem import Problem
-
-
-def _observed_cells(problem: Problem) -> pd.DataFrame:
-    return pd.concat([site.cells[site.observed.ravel()] for site in problem.sites])
 
 
 def is_white(component: Component) -> bool:
     return component._white or (isinstance(component, Cepstral) and component.order == (0, 0))
 
 
-def constant_within(table: pd.DataFrame, factor: str) -> list[str]:
-    """The other columns that have one value in each of a factor's levels."""
-    counts = table.groupby(factor, observed=True).nunique().max()
-    return [str(name) for name, count in counts.items() if count <= 1]
-
-
-def columns_belonging_to(problem: Problem, factor: str) -> list[str]:
-    """The columns that are constant within each of a factor's levels, and so belong to it.
-
-    Where a plot lies never belongs to a variety. And if no level is sown twice, anything is
-    constant within each: then only other factors count.
-    """
-    design, cells = problem.design, _observed_cells(problem)
-    placing = {"row", "col", *problem.sites[0].grid.coords}
-    groups = cells.groupby(factor, observed=True)
-    replicated = groups.size().max() > 1
-
-    def laid_out(name: str) -> bool:
-        return names_layout(name) or name in problem.site_columns
-
-    def belongs(name: str) -> bool:
-        if name in (factor, *placing) or (laid_out(name) and not laid_out(factor)):
-            return False
-        return (replicated or name in design.factors) and groups[name].nunique().max() <= 1
-
-    return list(filter(belongs, covariates(design.parsed, cells.columns)))
-
-
-def warn_if_disconnected(problem: Problem, factor: str) -> None:
+def warn_if_disconnected(problem: Problem, factor: str, own: Names | None = None) -> None:
     """Warn if a factor's levels fall into sets that never meet in a level of another term."""
     if names_layout(factor) or factor in problem.site_columns:
         return
-    design, cells = problem.design, _observed_cells(problem)
+    design, cells = problem.design, observed_cells(problem)
     # Random rows or blocks are meant to be compared through their prior; random sites seldom are.
     sites = [n for n in design.factors if names_sites(n) or n in problem.site_columns]
-    ignored = {factor, *columns_belonging_to(problem, factor)}
+    ownership = ownership_of(problem, factor, own)
+    ignored = {factor, *ownership.own}
     for other in (
         name for name in dict.fromkeys([*design.categories, *sites]) if name not in ignored
     ):
@@ -75,13 +45,11 @@ def warn_if_disconnected(problem: Problem, factor: str) -> None:
         second, size = second + first.max() + 1, first.max() + second.max() + 2
         links = coo_array((np.ones(len(first)), (first, second)), shape=(size, size))
         count, _ = connected_components(links, directed=False)
-        laid_out = names_layout(other) or other in sites
+        laid_out = names_layout(other) or other in sites or other in ownership.decisions
         # A factor that merely groups the levels of the other, as a family does, is no fault. Nor
         # are sets that a column of the factor's own declares, as for a factorial with a control.
         declared = any(cells[name].nunique() == count for name in ignored - {factor})
-        if count > 1 and (
-            laid_out or not (declared or factor in columns_belonging_to(problem, other))
-        ):
+        if count > 1 and (laid_out or not (declared or factor in ownership_of(problem, other).own)):
             warn(
                 f"The design is disconnected: the levels of {factor} fall into {count} sets that "
                 f"share no level of {other}. Differences between the sets are not estimable, or "
@@ -106,7 +74,7 @@ def _warn_if_spelled_two_ways(factor: str, labels: pd.Series) -> None:
 
 
 def _warn_of_labels_as_slopes(problem: Problem) -> None:
-    design, cells = problem.design, _observed_cells(problem)
+    design, cells = problem.design, observed_cells(problem)
     bare = [factor.expr for term in design.spec.terms for factor in term.factors]
     for name in dict.fromkeys(bare):
         if name not in design.inputs or name in design.categories:
@@ -137,22 +105,44 @@ def _warn_of_aliases(problem: Problem) -> None:
         )
 
 
-def inseparable_variances(problem: Problem) -> list[tuple[str, str]]:
-    """Each pair of free parameters whose variances the likelihood knows only the sum of."""
-    cells, parameters = _observed_cells(problem).reset_index(), problem.regression.group_parameters
-    # A parameter for each way of grouping the plots, with the slope that its effects multiply.
-    partitions: dict[tuple[str | None, bytes], str] = {}
+class Inseparable(NamedTuple):
+    """Two free sds, of which the likelihood knows only first^2 + second^2 / weight."""
+
+    first: str
+    second: str
+    weight: float
+
+
+def _common_weight(problem: Problem) -> float | None:
+    """The weight that a nugget's plots all have, or None if they differ."""
+    by_site = [site.weights_or_ones[site.observed] for site in problem.sites]
+    sets = by_site if problem.per_site else [np.concatenate(by_site)]
+    return float(sets[0][0]) if all(np.ptp(weights) == 0 for weights in sets) else None
+
+
+def inseparable_variances(problem: Problem) -> list[Inseparable]:
+    """Each pair of free parameters that group the plots alike.
+
+    Unequal weights do tell a term of single plots from the nugget, which alone they divide.
+    """
+    cells = observed_cells(problem).reset_index(drop=True)
+    parameters = problem.regression.group_parameters
+    has_nugget = any(component._white for component in problem.spectrum._components)
+    # A parameter and its weight for each way of grouping the plots, and each slope.
+    partitions: dict[tuple[str | None, bytes], tuple[str, float]] = {}
     for name, (owner, _) in problem.spectrum._named().items():
         if name in problem.free_shapes and is_white(owner) and (owner,) in problem.spectrum._terms:
-            partitions[None, np.arange(len(cells)).tobytes()] = name
+            weight = _common_weight(problem) if owner._white or not has_nugget else 1.0
+            if weight is not None:
+                partitions[None, np.arange(len(cells)).tobytes()] = name, weight
     pairs = []
     for term, group in problem.design.groups.items():
         name = group.sd_name
         if group.plain and parameters[name].free:
             key = term.slope, pd.factorize(level_labels(term.factors, cells))[0].tobytes()
             if key in partitions:
-                pairs.append((name, partitions[key]))
-            partitions.setdefault(key, name)
+                pairs.append(Inseparable(name, *partitions[key]))
+            partitions.setdefault(key, (name, 1.0))
     return pairs
 
 

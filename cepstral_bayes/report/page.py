@@ -40,7 +40,7 @@ from ..posterior.prediction import predict
 from ..spectra.defaults import shrunk_parameters
 from . import verdicts
 from .layout import arrange
-from .varieties import Varieties, sed_text, tabulated
+from .varieties import Varieties, columns_text, sed_text, tabulated
 from .verdicts import Verdict
 
 _MOST_SITES = 6
@@ -81,6 +81,7 @@ class Section:
     text: str
     figures: list[tuple[str, str]] = field(default_factory=list)
     tables: list[tuple[str, pd.DataFrame]] = field(default_factory=list)
+    remarks: dict[str, str] = field(default_factory=dict)  # by the caption of their table
 
     def draw(self, description: str, axes: Any) -> None:
         self.show(description, _image(axes))
@@ -100,12 +101,14 @@ class Report:
         checks: Sequence[str] | None = None,
         places: pd.DataFrame | None = None,
         best: str = "highest",
+        own: Sequence[str] | None = None,
     ) -> None:
         """`idata` may stand for an `estimate`. `places` has the file's coordinates of each cell."""
         self.model, self.idata, self.seed = model, idata, int(idata.attrs["random_seed"])
         self.places = places
         self.field, self.problem = describe(model).with_draws(idata), problem_of(model)
-        self.estimate, self.tables = estimate, Varieties(model, idata, estimate, checks, best)
+        self.estimate = estimate
+        self.tables = Varieties(model, idata, estimate, checks, best, own)
         self.diagnosis: Diagnosis | None = None
         self.boundaries: list[str] = []
         if estimate is None:
@@ -153,10 +156,11 @@ class Report:
                 seds = sed_text(sed)
             caption = f"{title}, {self.tables.best} first (average SED {seds})"
             section.tables.append((caption, table))
+            section.remarks[caption] = columns_text(table, self.problem)
         if self.tables.heritabilities:
-            section.tables.insert(
-                0, ("Heritability (Cullis)", pd.DataFrame(self.tables.heritabilities).T)
-            )
+            caption = "Heritability (Cullis)"
+            section.tables.insert(0, (caption, pd.DataFrame(self.tables.heritabilities).T))
+            section.remarks[caption] = self.tables.heritability_text
         correlated = [group for group in self.problem.regression.groups if group.sites]
         names = [name for group in correlated for name in (group.sd_name, group.correlation_name)]
         if len(between := self.summary[elements_of(self.summary.index, names)]):
@@ -217,7 +221,9 @@ class Report:
         for factor in self.problem.design.factors:
             if factor not in (*self.problem.sites[0].grid.names, *treatments):
                 table = self.tables.table(factor).drop(columns=["difference", "difference_sd"])
-                section.tables.append((f"Adjusted means of {factor}", table))
+                caption = f"Adjusted means of {factor}"
+                section.tables.append((caption, table))
+                section.remarks[caption] = columns_text(table, self.problem)
 
     def checks(self, section: Section) -> None:
         """The data beside fields simulated from the fit. A small p marks a missed feature."""
@@ -279,6 +285,9 @@ class Report:
             "Method": _method(self.idata.attrs),
             "Seed": self.seed,
         }
+        for name, matrix in self.problem.relationship.items():
+            if "markers" in matrix.attrs:
+                facts[f"Markers of {name}"] = matrix.attrs["markers"]
         notes = [text for text in dict.fromkeys(said) if text not in self.boundaries]
         page = {"facts": facts, "verdicts": self.verdicts, "notes": notes}
         return template.render(

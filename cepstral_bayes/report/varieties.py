@@ -13,6 +13,8 @@ from ..classical import Fit
 from ..data.names import names_layout
 from ..errors import InputError
 from ..model import FieldModel, problem_of
+from ..posterior.field_average import has_field
+from ..problem.ownership import constant_within, observed_cells, ownership_of
 from ..problem.problem import Problem
 from ..regression.labels import levels_in, some
 
@@ -73,6 +75,43 @@ def factors_with(problem: Problem, checks: Sequence[str] | None) -> list[str]:
     return matching
 
 
+def factors_owning(problem: Problem, own: Sequence[str] | None) -> list[str]:
+    """The treatments that `own` is for: those within whose levels all its columns are constant."""
+    if own is None:
+        return []
+    factors = list(dict(tabulated(problem)))
+    if not factors:
+        raise InputError(
+            "--own is for the means of varieties or treatments, and the formula has none. Add a "
+            "term such as (1|gen), or leave it out."
+        )
+    cells = observed_cells(problem)
+    matching = [name for name in factors if set(own) <= set(constant_within(cells, name))]
+    # This refuses, and names the cause, unless the columns are fit to be that factor's own.
+    ownership_of(problem, max(matching or factors, key=lambda name: cells[name].nunique()), own)
+    return matching
+
+
+def columns_text(table: pd.DataFrame, problem: Problem) -> str:
+    """What a table of means is adjusted for, and what stays each level's own, in sentences."""
+    reasons = table.attrs["reasons"]
+
+    def explained(names: list[str]) -> list[str]:
+        return [f"{name} ({reasons[name]})" if name in reasons else name for name in names]
+
+    adjusted = explained(table.attrs["adjusted_for"])
+    if has_field(problem):
+        adjusted.append("the spatial field")
+    own = explained(table.attrs["own"])
+    sentences = [
+        f"Adjusted for: {'; '.join(adjusted) or 'nothing'}.",
+        f"Kept as each level's own: {'; '.join(own) or 'no other column'}.",
+    ]
+    if reasons:
+        sentences.append("To choose otherwise, name the columns to keep with --own.")
+    return " ".join(sentences)
+
+
 class Varieties:
     def __init__(
         self,
@@ -81,10 +120,12 @@ class Varieties:
         estimate: Fit | None,
         checks: Sequence[str] | None,
         best: str,
+        own: Sequence[str] | None = None,
     ) -> None:
         """`idata` may stand for an `estimate`. Differences are from the `checks`."""
         self.model, self.idata, self.estimate, self._checks = model, idata, estimate, checks
         self.problem, self.best = problem_of(model), best
+        self._own = dict.fromkeys(factors_owning(self.problem, own), own)
 
     @cached_property
     def means(self) -> dict[Tabulation, pd.DataFrame]:
@@ -94,6 +135,7 @@ class Varieties:
     def table(self, factor: str, by: str | None = None) -> pd.DataFrame:
         checks = self._checks if factor in factors_with(self.problem, self._checks) else None
         options: dict[str, Any] = {"by": by, "checks": checks, "best": self.best}
+        options["own"] = self._own.get(factor)
         if self.estimate:
             return noted(self.estimate.adjusted_means(factor, **options))
         return noted(self.model.adjusted_means(self.idata, factor, **options))
@@ -107,11 +149,27 @@ class Varieties:
                     rows[f"{factor} at {key}" if by else factor] = dict(row)
         return rows
 
+    @property
+    def heritability_text(self) -> str:
+        """Which differences the heritabilities are of."""
+        sentences = ["Each is of the means in its table, with the same columns kept as their own."]
+        for (factor, by), table in self.means.items():
+            fixed = [name for name in table.attrs["own"] if name in self.problem.design.inputs]
+            if fixed and by is None and factor in self.heritabilities:
+                sentences.append(
+                    f"For {factor}, differences that rest on the fixed {some(fixed)} are left out."
+                )
+        if any(by for _, by in self.means):
+            sentences.append("Over all sites, the interaction with them counts as error.")
+        return " ".join(sentences)
+
     def _heritability(self, factor: str, by: str | None) -> pd.DataFrame:
         """A row for each level of `by`, or one in all."""
+        own = self._own.get(factor)
         if self.estimate:
-            return pd.DataFrame({"mean": pd.Series(self.estimate.heritability(factor, by=by))})
-        draws = self.model.heritability(self.idata, factor, by=by, max_draws=200)
+            values = self.estimate.heritability(factor, by=by, own=own)
+            return pd.DataFrame({"mean": pd.Series(values)})
+        draws = self.model.heritability(self.idata, factor, by=by, own=own, max_draws=200)
         by_draw = pd.DataFrame(
             draws.values.reshape(draws.sizes["chain"] * draws.sizes["draw"], -1),
             columns=draws[by].values if by else None,

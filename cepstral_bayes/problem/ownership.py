@@ -1,0 +1,226 @@
+"""Which columns describe a variety, and which are the conditions that it was grown in.
+
+A column that varies within a level is always adjusted for. One that is constant within each level
+may be either: a family is, and so is the nursery that each line was sown in. The data cannot
+always tell, so each decision carries its reason, and a user's `own` replaces them all.
+"""
+
+import re
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import pandas as pd
+
+from ..data.names import names_layout
+from ..errors import DataWarning, InputError, warn
+from ..regression.design import covariates
+from ..regression.formula import columns_used
+from ..regression.labels import level_labels, some
+from .problem import Problem
+
+# Each of these is matched against the separate words of a column's name.
+_CONDITIONS = re.compile(
+    "(nursery|nurseries|trial|set|batch|tray|bench|pot|plot|block|blk|rep|site|env|field|year|"
+    "season|harvest|harvester|sowing|planting|date|operator|scorer|soil|border|edge|damage|"
+    "damaged|stand|gap|bird|hail|flood|flooded|weed)s?"
+)
+_DESCENT_OR_STATUS = re.compile(
+    "(family|families|fam|cross|pedigree|parent|female|male|mother|father|dam|sire|tester|"
+    "population|pop|subpop|subpopulation|provenance|species|pc|check|chk|control|new)s?"
+)
+_CHARACTER = re.compile("(maturity|habit|market|ploidy|allele|gene|qtl|snp|marker|haplotype)s?")
+# The checks of an augmented trial are a small share of its entries.
+_MOST_CHECKS = 0.25
+
+Names = str | Sequence[str]
+
+
+class Decision(NamedTuple):
+    """What becomes of a column that is constant within each level of a factor."""
+
+    own: bool
+    reason: str
+    doubtful: bool = False
+
+
+class Ownership(NamedTuple):
+    """The columns of a model, as the means of one factor treat them."""
+
+    factor: str
+    adjusted_for: list[str]
+    decisions: dict[str, Decision]  # for the columns that are constant within each level
+
+    @property
+    def own(self) -> list[str]:
+        return [name for name, decision in self.decisions.items() if decision.own]
+
+    def warn_of_doubts(self) -> None:
+        for name, decision in self.decisions.items():
+            if not decision.doubtful:
+                continue
+            others = [other for other in self.own if other != name]
+            if decision.own:
+                taken = "its effect is counted as part of each level's own mean, as a family's is"
+                overrule = f"If it is a nuisance, such as a place or a date, {_advice(others)}"
+            else:
+                taken = "the means are adjusted for it, since no replicated level differs in it"
+                overrule = f"If it describes the levels themselves, {_advice([*others, name])}"
+            warn(
+                f"{name!r} is constant within each level of {self.factor}, and {taken}. "
+                f"{overrule}. Giving own= either way silences this warning.",
+                DataWarning,
+            )
+
+
+def _advice(own: list[str]) -> str:
+    return f"pass own={own} (--own {' '.join(own) or 'with no name'})"
+
+
+def observed_cells(problem: Problem) -> pd.DataFrame:
+    return pd.concat([site.cells[site.observed.ravel()] for site in problem.sites])
+
+
+def constant_within(table: pd.DataFrame, factor: str) -> list[str]:
+    """The other columns that have one value in each of a factor's levels."""
+    counts = table.groupby(factor, observed=True).nunique().max()
+    return [str(name) for name, count in counts.items() if count <= 1]
+
+
+def ownership_of(problem: Problem, factor: str, own: Names | None = None) -> Ownership:
+    """As `own` says; or without it, as the design and the columns' names suggest."""
+    cells = observed_cells(problem)
+    columns = [name for name in covariates(problem.design.parsed, cells.columns) if name != factor]
+    constant = constant_within(cells[[factor, *columns]], factor)
+    if own is None:
+        evidence = _DesignEvidence(problem, cells, factor)
+        decisions = {name: evidence.decision(name) for name in constant}
+    else:
+        asked = _checked(own, cells, factor, columns, constant)
+        decisions = {name: Decision(name in asked, "as was asked") for name in constant}
+    kept = [name for name, decision in decisions.items() if decision.own]
+    others = dict.fromkeys([*columns, *problem.site_columns])
+    return Ownership(factor, [name for name in others if name not in (factor, *kept)], decisions)
+
+
+def _checked(
+    own: Names, cells: pd.DataFrame, factor: str, columns: list[str], constant: list[str]
+) -> list[str]:
+    if isinstance(own, str):
+        own = [own]
+    if isinstance(own, dict) or not pd.api.types.is_list_like(own):
+        raise InputError(f'own is a list of columns, such as ["family"], or []; got {own!r}.')
+    asked = [str(name).strip("`") for name in own if name != factor]
+    for name in asked:
+        if name not in columns:
+            raise InputError(
+                f"own names {name!r}, which is not on the right of the formula. The columns that "
+                f"are constant within each level of {factor} are {constant or 'none'}."
+            )
+        if name not in constant:
+            counts = cells.groupby(factor, observed=True)[name].nunique()
+            raise InputError(
+                f"own names {name!r}, but it varies within {factor} "
+                f"{some(counts.index[counts > 1], 3)}, so it cannot be a level's own. Mend those "
+                "records, or leave it out."
+            )
+    return asked
+
+
+def _has_word(pattern: re.Pattern[str], name: str) -> bool:
+    """Words are parted by punctuation, digits, or a capital that follows a small letter."""
+    words = re.split(r"[\W\d_]+|(?<=[a-z])(?=[A-Z])", name)
+    return any(pattern.fullmatch(word.lower()) for word in words)
+
+
+class _DesignEvidence:
+    """What a trial says of the columns that are constant within each level of a factor."""
+
+    def __init__(self, problem: Problem, cells: pd.DataFrame, factor: str) -> None:
+        self._problem = problem
+        self._design = problem.design
+        self._factor = factor
+        self._levels = cells.drop_duplicates(factor)
+        first_plots = ~cells.duplicated(factor).to_numpy()
+        self._replicated = cells.duplicated(factor, keep=False).to_numpy()[first_plots]
+
+    def decision(self, name: str) -> Decision:
+        if name in ("row", "col", *self._problem.sites[0].grid.coords):
+            return Decision(False, "it is a coordinate")
+        is_factor = name in self._design.factors
+        if self._is_layout(self._factor):
+            if is_factor or self._replicated.any():
+                return Decision(True, f"{self._factor} is nested in it")
+            return Decision(False, "it was measured on single plots")
+        if self._is_layout(name):
+            return Decision(False, "it tells where or when a plot was sown")
+        return self._by_name(name) or self._by_structure(name) or self._by_replicates(name)
+
+    def _is_layout(self, name: str) -> bool:
+        return names_layout(name) or name in self._problem.site_columns
+
+    def _by_name(self, name: str) -> Decision | None:
+        of_conditions = _has_word(_CONDITIONS, name)
+        of_descent = _has_word(_DESCENT_OR_STATUS, name)
+        if of_conditions and not of_descent:
+            return Decision(False, "its name is that of a growing condition")
+        if of_descent and not of_conditions:
+            return Decision(True, "its name is that of a family, a parent or a check")
+        if _has_word(_CHARACTER, name) and not of_conditions and self._differs_in_replicates(name):
+            return Decision(True, "its name is that of an inherited character")
+        return None
+
+    def _by_structure(self, name: str) -> Decision | None:
+        if name in self._slopes_of_the_factor:
+            return Decision(True, f"it multiplies the effects of {self._factor}")
+        if self._is_another_name(name):
+            return Decision(True, f"it is another name for {self._factor}")
+        if self._marks_checks(name):
+            return Decision(True, "it tells the few replicated levels from the rest")
+        if self._nests_a_fixed_factor(name):
+            return Decision(True, f"the formula nests {self._factor} in it")
+        return None
+
+    def _by_replicates(self, name: str) -> Decision:
+        if self._differs_in_replicates(name):
+            return Decision(True, "a guess, since the plots of a level agree in it", doubtful=True)
+        if self._replicated.any():
+            varies = self._levels[name].nunique() > 1
+            return Decision(False, "a guess, since no replicated level differs in it", varies)
+        if name in self._design.factors:
+            return Decision(True, "a guess, since it groups the levels", doubtful=True)
+        return Decision(False, "it was measured on single plots")
+
+    def _differs_in_replicates(self, name: str) -> bool:
+        """If not, its being constant within levels says nothing: single plots always are."""
+        return self._levels[name][self._replicated].nunique() > 1
+
+    @cached_property
+    def _slopes_of_the_factor(self) -> list[str]:
+        """As `x` in (0 + x|gen). Without replicates it may as well be a plot's covariate."""
+        terms = [term for term in self._design.groups if term.factors == (self._factor,)]
+        slopes = [term.slope for term in terms if term.slope and self._replicated.any()]
+        return [name for slope in slopes for name in columns_used(slope, None)]
+
+    def _is_another_name(self, name: str) -> bool:
+        if name not in self._design.factors or not self._levels[name].is_unique:
+            return False
+        return bool(self._replicated.any()) or is_copy(self._levels, name, self._factor)
+
+    def _marks_checks(self, name: str) -> bool:
+        if not 0 < self._replicated.mean() <= _MOST_CHECKS:
+            return False
+        of_checks = set(self._levels[name][self._replicated])
+        of_others = set(self._levels[name][~self._replicated])
+        is_label = name in self._design.factors or len(of_checks | of_others) == 2
+        return is_label and len(of_others) == 1 and not of_checks & of_others
+
+    def _nests_a_fixed_factor(self, name: str) -> bool:
+        """As in treated/dose, where a dose has no mean apart from its own group."""
+        terms = [term for term in self._design.fixed_terms if self._factor in term.columns]
+        return bool(terms) and all(name in term.columns for term in terms)
+
+
+def is_copy(table: pd.DataFrame, first: str, second: str) -> bool:
+    """Whether two columns have the same labels, as when a factor is copied for a second term."""
+    return bool((level_labels((first,), table) == level_labels((second,), table)).all())
