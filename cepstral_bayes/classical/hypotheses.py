@@ -10,11 +10,15 @@ from scipy import special
 from ..errors import InputError
 from ..inference.results import elements_of
 from ..model import FieldModel, describe, problem_of, with_problem
+from ..problem.problem import Problem
 from ..progress import Bar, blas_threads
+from ..regression.design import INTERCEPT
 from ..solvers.algebra import Array
 from ..spectra import Cepstral
 from ..spectra.restrictions import constraints, first_cepstral, restricted
 from .fit import Fit, criterion_for, estimate
+
+_OF_THE_SPECTRUM = ("separable", "symmetric")
 
 
 def _test(name: Any, statistic: float, df: int) -> pd.DataFrame:
@@ -22,15 +26,61 @@ def _test(name: Any, statistic: float, df: int) -> pd.DataFrame:
     return pd.DataFrame([row], index=pd.Index([str(name)], name="hypothesis"))
 
 
+def _coefficients_of_term(problem: Problem, name: str) -> list[str] | None:
+    """The labels of a fixed term's coefficients, if all being 0 means that it has no effect."""
+    design = problem.design
+    term = next((term for term in design.fixed_terms if term.name == name.replace("`", "")), None)
+    if term is None:
+        return None
+    is_of_factors = bool(set(term.columns) & set(design.categories))
+    wider = [other.name for other in design.fixed_terms if set(term.columns) < set(other.columns)]
+    kept = np.isin(design.aliases.kept, term.positions)
+    of_others = ~np.isin(design.aliases.dropped, term.positions)
+    if wider:
+        cause = f"it is part of {wider[0]}"
+    elif is_of_factors and INTERCEPT not in design.terms:
+        cause = "the formula has no intercept"
+    elif not kept.any() or design.aliases.weights[np.ix_(of_others, kept)].any():
+        cause = "another term repeats some of its columns"
+    else:
+        return [f"beta[{design.terms[position]}]" for position in np.flatnonzero(kept)]
+    raise InputError(
+        f"A test of {name} would depend on how it is coded, since {cause}. Compare two fits by "
+        'method="ml" with lr_test, or list labels of the summary.'
+    )
+
+
+def _labels_of(fit: Fit, hypothesis: Any, known: pd.Index) -> list[str] | None:
+    """The summary's labels that a hypothesis names, or None if it is about the spectrum."""
+    names = [hypothesis] if isinstance(hypothesis, str) else list(hypothesis)
+    if not names or not all(isinstance(name, str) for name in names):
+        return None
+    if isinstance(hypothesis, str) and hypothesis in _OF_THE_SPECTRUM:
+        return None
+    problem = problem_of(fit.model)
+    labels = []
+    for name in names:
+        found = [name] if name in known else _coefficients_of_term(problem, name)
+        if found is None:
+            terms = [term.name for term in problem.design.fixed_terms if term.columns]
+            raise InputError(
+                f"{name!r} is not one of the fixed terms, {terms}, nor a label of the summary. A "
+                'hypothesis may also be "separable", "symmetric" or a list of lags. To test a '
+                "random term, give lr_test a fit with it and a fit without it."
+            )
+        labels += found
+    return list(dict.fromkeys(labels))
+
+
 def wald_test(fit: Fit, hypothesis: Any, *, se: str = "observed") -> pd.DataFrame:
-    """Test "separable", "symmetric", or that a list of lags or of `Fit.summary` labels is zero."""
-    covariance, values = fit.covariance(se), fit.summary(se)["estimate"]
-    if (
-        not isinstance(hypothesis, str)
-        and all(label in values.index for label in hypothesis)
-        and len(hypothesis)
-    ):
-        labels = list(dict.fromkeys(hypothesis))
+    """Test "separable", "symmetric", or that a fixed term, lags or `Fit.summary` labels are zero.
+
+    The statistic is chi-squared. It takes the variances as known, so with few degrees of freedom
+    for error its p-value is smaller than an F test's.
+    """
+    covariance = fit.covariance(se)
+    values = fit.summary(se)["estimate"]
+    if (labels := _labels_of(fit, hypothesis, covariance.index)) is not None:
         matrix: np.ndarray = np.eye(len(labels))
     else:
         name, part = first_cepstral(fit.model.spectrum)
@@ -48,11 +98,66 @@ def _with_factor(model: FieldModel, factor: Cepstral) -> FieldModel:
     return with_problem(model, replace(problem, given_spectrum=spectrum, priors=priors))
 
 
+class _Observed(NamedTuple):
+    """What a problem holds for its observed cells, over all sites."""
+
+    fixed: Array  # (cell, column)
+    offset: Array
+    weights: Array  # over their mean, since the nugget takes up any common factor
+
+    @classmethod
+    def of(cls, problem: Problem) -> "_Observed":
+        count = len(problem.design.terms)
+        fixed = np.hstack([site.regressors[:count, site.observed] for site in problem.sites])
+        offset = np.concatenate([site.offset[site.observed] for site in problem.sites])
+        weights = np.concatenate([site.weights_or_ones[site.observed] for site in problem.sites])
+        return cls(fixed.T, offset, weights / weights.mean())
+
+
+def _spans(columns: Array, others: Array) -> bool:
+    lengths = np.linalg.norm(columns, axis=0)
+    rest = others - columns / lengths @ np.linalg.lstsq(columns / lengths, others)[0]
+    return bool((np.linalg.norm(rest, axis=0) <= 1e-6 * np.linalg.norm(others, axis=0)).all())
+
+
+def _require_nested(null: Problem, larger: Problem, is_reml: bool) -> None:
+    small = _Observed.of(null)
+    large = _Observed.of(larger)
+    if not np.allclose(small.weights, large.weights):
+        raise InputError(
+            "The two fits have different weights, so neither is nested in the other. Give both the "
+            "same weights, or compare their AIC."
+        )
+    for term in null.design.groups.keys() & larger.design.groups.keys():
+        first, second = (problem.design.groups[term].kinship for problem in (null, larger))
+        if (first is None) != (second is None):
+            raise InputError(
+                f"Only one fit has a relationship for {term.name}, so neither is nested in the "
+                "other. Give it to both, or compare their AIC."
+            )
+    # A restricted likelihood changes even with the units of a covariate.
+    is_same = small.fixed.shape == large.fixed.shape and np.allclose(small.fixed, large.fixed)
+    if is_reml and not (is_same and np.allclose(small.offset, large.offset)):
+        raise InputError(
+            'REML likelihoods with different fixed terms cannot be compared. Use method="ml".'
+        )
+    if not _spans(large.fixed, np.column_stack([small.fixed, small.offset - large.offset])):
+        raise InputError(
+            "The null fit has a fixed term or an offset that the other lacks. Pass the larger fit "
+            "first, and nest the null in it."
+        )
+
+
 def lr_test(fit: Fit, null: Any) -> pd.DataFrame:
-    """Test a fit against `null`: a smaller fit nested in it, or a hypothesis as in `wald_test`."""
+    """Test a fit against `null`: a smaller fit nested in it, or a hypothesis on its spectrum."""
     name = null
     if isinstance(null, Fit):
         name = f"{null.model.formula}, {null.model.spectrum!r}"
+    elif isinstance(null, str) and null not in _OF_THE_SPECTRUM:
+        raise InputError(
+            f'To test {null}, pass a fit without it; for a fixed term, make both by method="ml" or '
+            'use wald_test. A hypothesis here is "separable", "symmetric" or a list of lags.'
+        )
     else:
         _, part = first_cepstral(fit.model.spectrum)
         smaller = restricted(part, null)
@@ -62,10 +167,7 @@ def lr_test(fit: Fit, null: Any) -> pd.DataFrame:
         raise InputError(
             "A likelihood-ratio test needs two fits of the same data by the same method."
         )
-    if fit.method == "reml" and not null.beta["term"].equals(fit.beta["term"]):
-        raise InputError(
-            'REML likelihoods with different fixed terms cannot be compared. Use method="ml".'
-        )
+    _require_nested(problem_of(null.model), problem_of(fit.model), fit.method == "reml")
     df, statistic = fit.n_parameters - null.n_parameters, 2 * (fit.loglik - null.loglik)
     if df < 1 or statistic < -0.01:
         raise InputError(

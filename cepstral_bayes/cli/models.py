@@ -1,5 +1,6 @@
 """From the fit command's arguments to a model for each trait."""
 
+import re
 from argparse import Namespace
 from typing import Any
 
@@ -11,7 +12,9 @@ from ..data.subplots import averaged
 from ..errors import DataWarning, InputError, warn
 from ..model import FieldModel, problem_of
 from ..regression.design import covariates, label_columns
-from ..regression.formula import columns_used, parse_formula
+from ..regression.formula import columns_used, parse_formula, split_outside_brackets
+from ..regression.intent import as_meant
+from ..regression.quoting import QUOTED
 from ..report.varieties import factors_owning
 from ..spectra.serial import parse_spectrum
 from .inspection import load_data, responses, streamed
@@ -25,16 +28,19 @@ def _formulas(flags: Namespace, data: Any) -> dict[str, str]:
         raise InputError(
             f'Say what to fit, as in --formula "yield ~ 1". The numeric columns are {traits}.'
         )
-    left, _, right = (formula or "1").rpartition("~")
-    if flags.traits and "(" in left:
-        raise InputError(f'--traits takes the place of {left.strip()}. Write --formula "~{right}".')
+    *lefts, right = split_outside_brackets(formula or "1", "~")
+    left = "~".join(lefts)
+    if flags.traits and left and "(" in re.sub(QUOTED, "", as_meant(f"{left} ~ 1")):
+        raise InputError(
+            f'--traits takes the place of {left.strip()}. Write --formula "~ {right}".'
+        )
     response = left.strip().strip("`")
     if flags.formula and flags.traits and response and response not in traits:
         warn(f"--traits takes the place of {response!r}, which is not fitted.", DataWarning)
     if not traits:
-        return {"": str(formula)}
+        return {"": as_meant(str(formula))}
     quoted = {trait: trait if trait.isidentifier() else f"`{trait}`" for trait in traits}
-    return {trait: f"{quoted[trait]} ~ {right.strip()}" for trait in traits}
+    return {trait: as_meant(f"{quoted[trait]} ~ {right}") for trait in traits}
 
 
 def _chosen_sites(table: pd.DataFrame, flags: Namespace) -> pd.DataFrame:

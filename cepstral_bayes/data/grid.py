@@ -7,10 +7,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import DataWarning, InputError, warn
 from .axes import positions, tolerance
 from .limits import MAX_CELLS, SMALL_BOX, SPARSEST, require_cells
 from .names import MAP_NAMES, plain
+
+# Records are far if they are this few, and the empty lines before them outnumber both these
+# and the lines that the other records span.
+_FEW_RECORDS = 0.05
+_WIDEST_ALLEY = 10
+# Far records are refused if they multiply the cells by this much, to more than this many.
+_INFLATION = 4
+_COSTLY_CELLS = 4000
 
 
 @dataclass(frozen=True)
@@ -109,6 +117,43 @@ def require_sensible_box(table: pd.DataFrame, names: tuple[str, str], indices: l
             "site column."
         )
     require_cells(shape, "A grid")
+
+
+def _far_records(index: NDArray[np.int64]) -> NDArray[np.bool_]:
+    """Those few that a long empty stretch of an axis parts from the rest."""
+    lines, counts = np.unique(index, return_counts=True)
+    few = max(_FEW_RECORDS * len(index), 1)
+    # The lines that are left when as many records as that are taken from each end.
+    inner = lines[(np.cumsum(counts) > few) & (np.cumsum(counts[::-1])[::-1] > few)]
+    if not len(inner):
+        return np.zeros(len(index), bool)
+    breaks = np.diff(lines) > max(_WIDEST_ALLEY, np.ptp(inner) + 1)
+    stretch = np.r_[0, np.cumsum(breaks)][np.searchsorted(lines, index)]
+    return stretch != stretch[np.argmax(index == inner[0])]
+
+
+def doubt_far_records(table: pd.DataFrame, grid: Grid, site: str | None) -> None:
+    """Warn of a coordinate that looks mistyped, or refuse it if it makes the grid costly."""
+    far = _far_records(grid.row_index) | _far_records(grid.col_index)
+    if not far.any() or far.all():
+        return
+    rows, cols = grid.shape
+    near = [int(np.ptp(index[~far])) + 1 for index in (grid.row_index, grid.col_index)]
+    places = [
+        f"record {label} ({grid.names[0]} {row}, {grid.names[1]} {col})"
+        for label, row, col in table.loc[far, list(grid.names)].head(3).itertuples()
+    ]
+    finding = (
+        f"{'' if site is None else f'At site {site!r}: '}{far.sum():,} of {len(far):,} records lie "
+        f"far from the rest, and stretch the grid from {near[0]:,} x {near[1]:,} to {rows:,} x "
+        f"{cols:,} cells: {', '.join(places)}. Mend the coordinates if they are mistyped; give "
+        "separate fields a site column."
+    )
+    if rows * cols > max(_COSTLY_CELLS, _INFLATION * near[0] * near[1]):
+        raise InputError(
+            f'{finding} To fit this grid as it is, pass solver="torus" (--solver torus).'
+        )
+    warn(finding, DataWarning)
 
 
 def locate(table: pd.DataFrame, row: str, col: str) -> Grid:

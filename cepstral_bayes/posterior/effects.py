@@ -127,11 +127,16 @@ def _usable_checks(levels: Mapping[Any, Levels], checks: Any) -> np.ndarray:
     places = np.unique(_places(labels, checks, np.ones(len(labels), bool)))
     known = np.any([within.known for within in levels.values()], axis=0)
     usable = places[known[places]]
-    if len(usable) < len(places):
-        instead = f"are from {some(labels[usable])} alone" if len(usable) else "cannot be given"
+    lacking = some(labels[places[~known[places]]])
+    if not len(usable):
+        raise InputError(
+            f"{labels.name} has no level {lacking} with a mean, so there is nothing to take "
+            "differences from. Name a check that has a response."
+        )
+    if lacking:
         warn(
-            f"The check {some(labels[places[~known[places]]])} has no plot with a response, and so "
-            f"no mean. The differences {instead}.",
+            f"The check {lacking} has no plot with a response, and so no mean. The differences "
+            f"are from {some(labels[usable])} alone.",
             DataWarning,
         )
     return usable

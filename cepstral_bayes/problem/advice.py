@@ -19,6 +19,7 @@ from ..data.names import (
 from ..errors import DataWarning, warn
 from ..regression.formula import GroupTerm
 from ..regression.labels import level_labels, some
+from ..regression.quoting import restored
 from ..spectra import Cepstral
 from ..spectra.base import Component
 from .ownership import Names, observed_cells, ownership_of
@@ -75,7 +76,7 @@ def _warn_if_spelled_two_ways(factor: str, labels: pd.Series) -> None:
 
 def _warn_of_labels_as_slopes(problem: Problem) -> None:
     design, cells = problem.design, observed_cells(problem)
-    bare = [factor.expr for term in design.spec.terms for factor in term.factors]
+    bare = [restored(factor.expr) for term in design.spec.terms for factor in term.factors]
     for name in dict.fromkeys(bare):
         if name not in design.inputs or name in design.categories:
             continue

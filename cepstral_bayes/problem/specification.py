@@ -1,5 +1,6 @@
 """From what a user passes to a checked problem."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -8,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ..data import as_table
-from ..data.labels import as_typed, site_columns
+from ..data.labels import as_typed, site_columns, split_sites
 from ..data.names import MAP_NAMES, plain
-from ..errors import InputError, warn, warn_of_no_effect
+from ..errors import DataWarning, InputError, warn_of_no_effect
 from ..ops.cepstrum import as_pair
 from ..regression.design import INTERCEPT, Design, covariates, label_columns
 from ..regression.families import Family
-from ..regression.formula import columns_used, parse_formula, slopes_written_as_correlated
-from ..regression.kinship import checked
+from ..regression.formula import columns_used, parse_formula
+from ..regression.intent import as_meant, review
 from ..regression.priors import measure
 from ..regression.sites import build_sites
 from ..spectra import Spectrum
@@ -23,6 +24,7 @@ from ..spectra.defaults import default_spectrum, with_nugget, with_scale
 from .advice import warn_of_likely_mistakes
 from .problem import Problem
 from .raster import Raster, central_block, should_stream, with_coordinates
+from .screening import constant_sites, usable_relationships
 
 
 @dataclass(frozen=True)
@@ -57,22 +59,17 @@ def build_problem(
     priors: Mapping[str, Any],
     relationship: Any,
 ) -> ModelParts:
-    parsed, site = parse_formula(specification.formula), site_columns(specification.site)
+    specification = replace(specification, formula=as_meant(specification.formula))
+    parsed = parse_formula(specification.formula)
+    site = site_columns(specification.site)
     if not isinstance(relationship, Mapping):
         raise InputError('relationship is a dict by group, such as {"gen": matrix}.')
-    relationship = {name: checked(matrix, name) for name, matrix in relationship.items()}
     if not isinstance(priors, Mapping):
         raise InputError('priors is a dict by name, such as {"sigma": cb.Prior(...)}.')
     if not (specification.shared_spectrum or site):
         warn_of_no_effect("shared_spectrum=False (--per-site)", "site= (--site) names no column")
     if specification.padding is not None and specification.solver in ("dense", "levinson"):
         warn_of_no_effect("padding", f'solver="{specification.solver}" never uses a torus')
-    for term in slopes_written_as_correlated(specification.formula):
-        warn(
-            f"The effects in {term} are fitted as independent, where lme4 would correlate them. "
-            "Centre the covariate, and write || for | to say that this is meant.",
-            UserWarning,
-        )
     whole = None
     if should_stream(data, specification.solver):
         if (
@@ -90,13 +87,20 @@ def build_problem(
     table, row, col = as_table(data, specification.row, specification.col, site, response)
     labels = [*label_columns(parsed, table.columns), *site]
     table = as_typed(table, [name for name in labels if name not in (row, col)])
+    review(specification.formula)
+    relationship = usable_relationships(relationship, parsed, table)
 
     def scan(design: Design) -> Raster | None:
         return None if whole is None else Raster.scan(whole, data, design, (row, col))
 
-    parts = lay_out(
-        replace(specification, row=row, col=col), table, spectrum, priors, relationship, scan
-    )
+    specification = replace(specification, row=row, col=col)
+    parts = lay_out(specification, table, spectrum, priors, relationship, scan, is_new=True)
+    if left_out := constant_sites(parts.problem):
+        kept = [v for name, v in split_sites(table, site).items() if name not in left_out]
+        table = table.iloc[np.sort(np.concatenate(kept))]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # each was given a moment ago
+            parts = lay_out(specification, table, spectrum, priors, relationship, scan)
     _require_distinct_terms(parts.problem)
     parts.problem.require_effect(priors)
     warn_of_likely_mistakes(parts.problem)
@@ -121,6 +125,7 @@ def lay_out(
     priors: Mapping[str, Any],
     relationship: Mapping[str, pd.DataFrame],
     scan: Callable[[Design], Raster | None],
+    is_new: bool = False,
 ) -> ModelParts:
     """`build_problem` from a table that is taken as it stands, as a saved one must be."""
     parsed, family = parse_formula(specification.formula), Family.named(specification.family)
@@ -135,6 +140,7 @@ def lay_out(
         relationship,
         specification.format_1,
         specification.weights,
+        doubt_coordinates=is_new and specification.solver == "auto",
     )
     family = family.suited_to(np.concatenate([grid.response[grid.observed] for grid in sites]))
     raster = scan(design)

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
 
 from ..data.limits import require_memory
 from ..errors import InputError
@@ -17,8 +16,10 @@ from ..solvers.algebra import Array
 from .aliasing import Aliases, find_aliases
 from .expressions import Expression, categorical_factors, materialise, plain_columns
 from .formula import GroupTerm, ParsedFormula, columns_used, require_column, term_columns, terms_of
-from .groups import Grouping, learn_groupings, require_few_levels
+from .groups import Grouping, learn_groupings
 from .labels import level_labels
+from .quoting import restored
+from .sizes import require_few_fixed_columns
 
 INTERCEPT = "Intercept"  # formulaic's label. A new model is refused any other term of that name.
 
@@ -42,12 +43,10 @@ def label_columns(parsed: ParsedFormula, columns: Any) -> list[str]:
     slopes = [term.slope for term in parsed.groups if term.slope]
     for text in (parsed.fixed, parsed.response, *parsed.offsets, *slopes):
         for factor in (factor for term in terms_of(text) for factor in term.factors):
-            if bare := re.fullmatch(
-                r"C\(\s*(?:`(?P<quoted>[^`]+)`|(?P<plain>\w+))\s*(,\s*contr\.\w+)?\)", factor.expr
-            ):
-                labels.append(bare["quoted"] or bare["plain"])
+            if bare := re.fullmatch(r"C\(\s*(\w+)\s*(,\s*contr\.\w+)?\)", factor.expr):
+                labels.append(restored(bare[1]))
             elif factor.eval_method.value == "lookup":
-                numbers.append(factor.expr)
+                numbers.append(restored(factor.expr))
             elif factor.eval_method.value == "python":
                 numbers += columns_used(f"{{{factor.expr}}}", columns)
     return [name for name in labels if name not in numbers]
@@ -86,25 +85,23 @@ class Design:
         """Group levels come from `everything`: one never observed is drawn from its prior."""
         inputs = columns_used(parsed.fixed, observed.columns)
         plain = plain_columns(observed[inputs], response.integers)
-        for name in inputs:
-            if not pd.api.types.is_numeric_dtype(plain[name]) or f"C({name}" in parsed.fixed:
-                require_few_levels(name, plain[name].nunique())
-        matrix = materialise(Formula(parsed.fixed), plain)
+        require_few_fixed_columns(parsed.fixed, plain)
+        matrix = materialise(terms_of(parsed.fixed), plain)
         names = spec = matrix.model_spec
         if "C(" in parsed.fixed:
             with contextlib.suppress(InputError):
                 factors = [f for f in categorical_factors(spec) if f.startswith("C(")]
                 labels = [n for f in factors for n in columns_used(f"{{{f}}}", None) if n in inputs]
                 numbered = plain_columns(observed[list(dict.fromkeys(labels))], True)
-                whole = materialise(Formula(parsed.fixed), plain.assign(**numbered))
+                whole = materialise(terms_of(parsed.fixed), plain.assign(**numbered))
                 names = whole.model_spec if whole.shape[1] == len(spec.column_names) else spec
         categories, indicators = dict[str, Any](), []
         for factor in categorical_factors(spec):
-            text = factor.replace("`", "")
+            text = restored(factor)
             bare = [n for n in inputs if text == n or text.startswith((f"C({n})", f"C({n},"))]
             categories |= {name: plain[name].unique() for name in bare}
-            if not bare or "levels" in text:
-                indicators.append(materialise(Formula(f"0 + {{{factor}}}"), plain).model_spec)
+            if not bare or "levels" in factor:
+                indicators.append(materialise(terms_of(f"0 + {{{factor}}}"), plain).model_spec)
         groups = learn_groupings(parsed.groups, observed, everything, relationship)
         aliases = find_aliases(np.asarray(matrix, dtype=float), spec)
         design = cls(
@@ -120,7 +117,7 @@ class Design:
     @cached_property
     def formula_columns(self) -> list[str]:
         """The names of all fixed columns, with the aliased ones."""
-        return [str(name).replace("`", "") for name in self.names.column_names]
+        return [restored(str(name)).replace("`", "") for name in self.names.column_names]
 
     @cached_property
     def terms(self) -> list[str]:
@@ -130,7 +127,7 @@ class Design:
     @cached_property
     def fixed_terms(self) -> list[FixedTerm]:
         return [
-            FixedTerm(str(term).replace("`", ""), term_columns(term, self.inputs), list(positions))
+            FixedTerm(restored(str(term)), term_columns(term, self.inputs), list(positions))
             for term, positions in self.spec.term_indices.items()
         ]
 

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
 from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 
 from ..errors import InputError
 from ..solvers.algebra import Array
-from .formula import FUNCTIONS, columns_used
+from .formula import FUNCTIONS, QUOTING, columns_used, terms_of
+from .quoting import restored
 
 # A spline goes on past the values that it was learned on, to gaps at an edge and beyond.
 _SPLINE = partial(TRANSFORMS["bs"], extrapolation="extend")
@@ -21,17 +22,27 @@ vars(_SPLINE).update(vars(TRANSFORMS["bs"]))
 _CONTEXT = FUNCTIONS | {"bs": _SPLINE}
 
 
-def materialise(what: Any, table: pd.DataFrame) -> Any:
-    """The matrix of a `Formula`, or of the spec that was learned from one."""
+def materialise(what: Any, table: pd.DataFrame, output: str = "numpy") -> Any:
+    """The matrix of `terms_of` a text, or of the spec that was learned from those."""
+    table = table.set_axis([QUOTING.stand_in(str(name)) for name in table.columns], axis=1)
     try:
         # Callers find for themselves the values that are undefined, and the levels that are new.
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            return what.get_model_matrix(
-                table, context=_CONTEXT, na_action="ignore", output="numpy"
-            )
+            return what.get_model_matrix(table, context=_CONTEXT, na_action="ignore", output=output)
     except (FormulaicError, TypeError, ValueError) as error:
-        raise InputError(f"Cannot evaluate the formula on these data: {error}") from None
+        reason = restored(str(error))
+        raise InputError(f"Cannot evaluate the formula on these data: {reason}") from None
+
+
+def width_of(factor: Factor, table: pd.DataFrame) -> int:
+    """How many columns one factor of a term has, with all of its levels."""
+    if factor.eval_method.value == "literal":
+        return 1
+    if factor.eval_method.value == "lookup":
+        values = table[restored(factor.expr)]
+        return 1 if pd.api.types.is_numeric_dtype(values) else values.nunique()
+    return int(materialise(terms_of(f"0 + {{{factor.expr}}}"), table, "sparse").shape[1])
 
 
 def plain_columns(table: pd.DataFrame, integers: bool = False) -> pd.DataFrame:
@@ -79,7 +90,7 @@ class Expression:
     def learn(cls, text: str, table: pd.DataFrame, integers: bool = False) -> "Expression":
         inputs = columns_used(f"0 + {text}", table.columns)
         matrix = materialise(
-            Formula(f"0 + {text}"), plain_columns(table[inputs].dropna(), integers)
+            terms_of(f"0 + {text}"), plain_columns(table[inputs].dropna(), integers)
         )
         if matrix.shape[1] != 1 or categorical_factors(matrix.model_spec):
             raise InputError(

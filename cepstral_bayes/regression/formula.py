@@ -20,6 +20,7 @@ from formulaic.parser import DefaultFormulaParser
 
 from ..data.limits import MAX_BASIS, MAX_TERMS
 from ..errors import InputError
+from .quoting import QUOTED, Quoting, restored
 
 FUNCTIONS = {
     name: getattr(np, name)
@@ -35,7 +36,7 @@ _PLAIN_NODES = (
     *(ast.Expression, ast.Constant, ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple),
     *(ast.keyword, ast.operator, ast.unaryop, ast.cmpop, ast.Load),
 )
-_QUOTED = r"`[^`]*`|\"[^\"]*\"|'[^']*'"
+QUOTING = Quoting({*_TRANSFORMS, *FUNCTIONS} - {"pi"})
 _KEYWORDS = "|".join(word for word in keyword.kwlist if word.islower())
 
 
@@ -78,20 +79,26 @@ class ParsedFormula:
 
 def parse_formula(formula: str) -> ParsedFormula:
     """Split a formula into its parts. Columns named like Python keywords get backticks."""
-    if not isinstance(formula, str) or len(sides := _split(formula, "~")) != 2 or not all(sides):
+    if (
+        not isinstance(formula, str)
+        or len(sides := split_outside_brackets(formula, "~")) != 2
+        or not all(sides)
+    ):
         raise InputError(
             f'A formula is text like "yield ~ 1" or "yield ~ gen + (1|row)"; got {formula!r}.'
         )
     response, right = (
-        re.sub(
-            rf"({_QUOTED})|(?<![\w.])({_KEYWORDS})(?![\w.])", lambda m: m[1] or f"`{m[2]}`", side
-        )
+        re.sub(rf"({QUOTED})|(?<![\w.])({_KEYWORDS})(?![\w.])", lambda m: m[1] or f"`{m[2]}`", side)
         for side in sides
     )
     fixed, groups, offsets = [], [], []
-    for piece in _split(right, "+"):
-        term, *removed = _split(piece, "-")
-        if term.startswith("(") and term.endswith(")") and len(_split(term[1:-1], "|")) > 1:
+    for piece in split_outside_brackets(right, "+"):
+        term, *removed = split_outside_brackets(piece, "-")
+        if (
+            term.startswith("(")
+            and term.endswith(")")
+            and len(split_outside_brackets(term[1:-1], "|")) > 1
+        ):
             groups += _group_terms(term[1:-1])
         elif offset := re.fullmatch(r"offset\((.*)\)", term):
             offsets.append(f"I({offset[1]})")
@@ -109,20 +116,24 @@ def parse_formula(formula: str) -> ParsedFormula:
 def slopes_written_as_correlated(formula: str) -> list[str]:
     """The terms such as (x|rep), whose effects lme4 would correlate."""
     written = []
-    _, right = _split(formula, "~")
-    for piece in _split(right, "+"):
-        term, *_ = _split(piece, "-")
-        if term.startswith("(") and term.endswith(")") and len(_split(term[1:-1], "|")) == 2:
+    _, right = split_outside_brackets(formula, "~")
+    for piece in split_outside_brackets(right, "+"):
+        term, *_ = split_outside_brackets(piece, "-")
+        if (
+            term.startswith("(")
+            and term.endswith(")")
+            and len(split_outside_brackets(term[1:-1], "|")) == 2
+        ):
             groups = _group_terms(term[1:-1])
             if len({group.slope for group in groups}) > 1:
                 written.append(term)
     return written
 
 
-def _split(text: str, separator: str) -> list[str]:
+def split_outside_brackets(text: str, separator: str) -> list[str]:
     """Split where the separator is outside all brackets and quotes."""
     pieces, depth = [""], 0
-    for token in re.findall(rf"{_QUOTED}|.", text, flags=re.DOTALL):
+    for token in re.findall(rf"{QUOTED}|.", text, flags=re.DOTALL):
         if token in ("(", "[", "{"):
             depth += 1
         elif token in (")", "]", "}"):
@@ -136,15 +147,15 @@ def _split(text: str, separator: str) -> list[str]:
 
 def _group_terms(text: str) -> list[GroupTerm]:
     """(x|a/b) is an intercept and a slope, independent, for a and for a:b."""
-    effects, *_, grouping = _split(text, "|")
+    effects, *_, grouping = split_outside_brackets(text, "|")
     structure = re.fullmatch(r"(?:0\s*\+\s*)?(us|fa)\((.*)\)", effects)
     factors: tuple[str, ...] = ()
     terms: list[GroupTerm] = []
-    for level in _split(grouping, "/"):
-        factors += tuple(name.strip("`") for name in _split(level, ":"))
+    for level in split_outside_brackets(grouping, "/"):
+        factors += tuple(name.strip("`") for name in split_outside_brackets(level, ":"))
         if structure:
             kind, arguments = structure.groups()
-            terms.append(_correlated_term(kind, _split(arguments, ","), factors))
+            terms.append(_correlated_term(kind, split_outside_brackets(arguments, ","), factors))
             continue
         for term in terms_of(effects):
             slope = None if str(term) == "1" else ":".join(map(_as_written, term.factors))
@@ -164,8 +175,10 @@ def _correlated_term(kind: str, arguments: list[str], factors: tuple[str, ...]) 
 
 
 def _as_written(factor: Any) -> str:
-    plain = factor.eval_method.value != "lookup" or factor.expr.isidentifier()
-    return str(factor.expr) if plain else f"`{factor.expr}`"
+    name = restored(factor.expr)
+    if factor.eval_method.value == "lookup":
+        return name if name.isidentifier() else f"`{name}`"
+    return restored(factor.expr, "`")
 
 
 def _require_few_terms(text: str, node: Any) -> float:
@@ -193,14 +206,15 @@ def _require_few_terms(text: str, node: Any) -> float:
 
 
 def terms_of(text: str) -> Any:
-    """The terms of one side of a formula."""
+    """The terms of one side of a formula. Names in them are stand-ins, to be `restored`."""
     if "%`in`%" in text:  # a keyword has gained backticks by now
         raise InputError("A formula has no %in%. For b %in% a, write a:b.")
+    disguised = QUOTING.disguised(text)
     try:
-        _require_few_terms(text, DefaultFormulaParser().get_ast(text))
-        terms = Formula(text)
+        _require_few_terms(text, DefaultFormulaParser().get_ast(disguised))
+        terms = Formula(disguised)
     except (FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0]
+        reason = restored(str(error).splitlines()[0])
         raise InputError(f"Cannot read {text!r} in the formula: {reason}") from None
     if not hasattr(terms, "degree") and not all(hasattr(term, "factors") for term in terms):
         raise InputError(
@@ -223,7 +237,7 @@ def term_columns(term: Any, available: list[str]) -> list[str]:
     names: list[str] = []
     for factor in term.factors:
         if factor.eval_method.value == "lookup":
-            names.append(factor.expr)
+            names.append(restored(factor.expr))
         elif factor.eval_method.value == "python":
             names += [n for n in _names_in(factor.expr) if n != "pi" or n in available]
     return list(dict.fromkeys(names))
@@ -241,14 +255,8 @@ def require_column(name: str, columns: Iterable[Any]) -> None:
         )
 
 
-def _names_in(expression: str) -> list[str]:
-    quoted: dict[str, str] = {}
-
-    def stand_in(match: re.Match[str]) -> str:
-        if not match[0].startswith("`"):
-            return match[0]
-        quoted[name := f"_quoted_{len(quoted)}"] = match[0][1:-1]
-        return name
+def _names_in(code: str) -> list[str]:
+    expression = restored(code, "`")
 
     def refuse() -> InputError:
         if as_in_r := re.fullmatch(r"(?:as\.)?(?:factor|ordered)\((.*)\)", expression):
@@ -260,7 +268,7 @@ def _names_in(expression: str) -> list[str]:
 
     def walk(node: ast.AST) -> list[str]:
         if isinstance(node, ast.Name):
-            return [quoted.get(node.id, node.id)]
+            return [restored(node.id)]
         if isinstance(node, ast.Attribute):
             if node.attr not in _ATTRIBUTES.get(getattr(node.value, "id", ""), ()):
                 raise refuse()
@@ -293,12 +301,11 @@ def _names_in(expression: str) -> list[str]:
                 raise refuse()
         return names
 
-    if any(symbol in expression for symbol in "\\#") or re.search(
-        r"'''|\"\"\"|`[^`]*['\"][^`]*`", expression
-    ):
+    # Formulaic and Python must agree on where each string and each comment ends.
+    if re.search(r"[\\`]|'''|\"\"\"", code) or "#" in re.sub(QUOTED, "", code):
         raise refuse()
     try:
-        return walk(ast.parse(re.sub(_QUOTED, stand_in, expression).strip(), mode="eval"))
+        return walk(ast.parse(code.strip(), mode="eval"))
     except SyntaxError:
         raise refuse() from None
 

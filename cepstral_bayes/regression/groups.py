@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from ..data.limits import MAX_LEVELS
 from ..errors import DataWarning, InputError, warn
 from ..ops.base import Tensor, as_float
 from ..solvers.algebra import Array
@@ -24,14 +23,7 @@ from ..spectra.base import Parameter
 from .formula import CorrelatedTerm, GroupTerm
 from .kinship import square_root
 from .labels import levels_in, some
-
-
-def require_few_levels(name: str, count: int) -> None:
-    if count > MAX_LEVELS:
-        raise InputError(
-            f"{name} has {count:,} levels, and the limit is {MAX_LEVELS:,}. If it is a number "
-            "stored as text, convert it; otherwise merge levels."
-        )
+from .sizes import require_few_effects
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +68,7 @@ class Grouping:
     @property
     def factors(self) -> tuple[str, ...]:
         """Those behind `levels`: all but a correlated term's first."""
-        return _level_factors(self.term)
+        return level_factors(self.term)
 
     @property
     def columns(self) -> list[str]:
@@ -216,13 +208,13 @@ class Grouping:
         return (between + np.eye(count)) * sd[:, None] * sd[None, :]
 
 
-def _level_factors(term: GroupTerm) -> tuple[str, ...]:
+def level_factors(term: GroupTerm) -> tuple[str, ...]:
     return term.factors[1:] if isinstance(term, CorrelatedTerm) else term.factors
 
 
 def related_name(term: GroupTerm) -> str:
     """The name that a term's relationship is given under."""
-    return ":".join(_level_factors(term))
+    return ":".join(level_factors(term))
 
 
 def learn_groupings(
@@ -239,15 +231,16 @@ def learn_groupings(
     groupings, shared = {}, {}
     for term in terms:
         correlated, name = isinstance(term, CorrelatedTerm), related_name(term)
-        factors = _level_factors(term)
+        factors = level_factors(term)
         sites = levels_in(term.factors[:1], observed) if correlated else []
         if name not in shared:
             levels = levels_in(factors, everything)
+            require_few_effects(term, levels, sites)
             shared[name] = _with_kinship(
                 name, levels, levels_in(factors, observed), relationship.get(name)
             )
         levels, kinship = shared[name]
-        require_few_levels(term.name, len(levels) * (len(sites) or 1))
+        require_few_effects(term, levels, sites)
         if correlated and len(sites) <= (getattr(term, "rank", None) or 1):
             raise InputError(
                 f"{term.name} needs more levels of {term.factors[0]} than factors, and at least "
@@ -270,7 +263,6 @@ def _with_kinship(
             "If the first are markers, transpose the table that the relationship was made from."
         )
     levels = list(dict.fromkeys([*sown, *matrix.index]))
-    require_few_levels(name, len(levels))
     if missing := [level for level in sown if level not in matrix.index]:
         warn(
             f"{len(missing)} levels of {name} are not in its relationship, and get independent "

@@ -10,10 +10,11 @@ from ..errors import DataWarning, InputError, warn
 from ..solvers.algebra import Array
 from .labels import label_of, some
 from .marker_tables import labelled, lines_in_rows
-from .markers import dosages
+from .markers import NOTES, dosages
 
 # An eigenvalue this far below zero, over the mean diagonal, is more than rounding.
 _ROUNDING = 0.01
+_COPIES = 6  # of a relationship, while its square root is taken
 
 
 def _require_distinct(names: pd.Index, what: str) -> None:
@@ -23,18 +24,13 @@ def _require_distinct(names: pd.Index, what: str) -> None:
 
 
 def _named(table: pd.DataFrame, what: str) -> pd.DataFrame:
-    """The table as numbers, with text labels. A first column of text is taken for the names."""
+    """The table with text labels. A first column of text is taken for the names."""
     first = table.iloc[:, 0] if table.shape[1] else None
     if isinstance(table.index, pd.RangeIndex) and not pd.api.types.is_numeric_dtype(first):
         table = table.set_index(table.columns[0])
     table = table.rename(index=label_of, columns=label_of)
     _require_distinct(table.index, what)
-    try:
-        return pd.DataFrame(table.to_numpy(float, na_value=np.nan), table.index, table.columns)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"{what} must hold numbers, with the names as its index ({error})."
-        ) from None
+    return table
 
 
 def relationship(markers: Any) -> pd.DataFrame:
@@ -49,7 +45,13 @@ def relationship(markers: Any) -> pd.DataFrame:
         N, NN, NC, -- or ./.) counts as the marker's mean. A line with no call at all is left out.
 
         Lines may be in the columns if that is plain: from nucleotides, from an index called
-        "marker" or "SNP", or from names such as SNP1. Otherwise pass ``markers.T``.
+        "marker" or "SNP", or from names such as SNP1. Otherwise pass ``markers.T``. The fixed
+        columns of VCF, HapMap and PLINK tables are known, and set aside.
+
+    Returns
+    -------
+    DataFrame
+        Lines x lines. ``attrs["markers"]`` says how the table was read.
 
     Examples
     --------
@@ -77,7 +79,7 @@ def vanraden(table: pd.DataFrame) -> pd.DataFrame:
         f"A relationship of {len(table):,} lines",
         "If the rows are markers, transpose the table.",
     )
-    calls = dosages(table)
+    calls, coding = dosages(table)
     called = ~np.isnan(calls)
     if not called.any():
         raise InputError("The markers hold no call. Give a row a line and a column a marker.")
@@ -91,11 +93,18 @@ def vanraden(table: pd.DataFrame) -> pd.DataFrame:
         raise InputError("No marker differs between the lines, so they cannot be related.")
     names = table.index[lines].rename(None)
     matrix = centred @ centred.T / (2 * frequency @ (1 - frequency))
-    return pd.DataFrame(matrix, names, names)
+    related = pd.DataFrame(matrix, names, names)
+    notes = [
+        f"{len(names):,} lines ({some(names, 3)}) and {calls.shape[1]:,} markers",
+        f"{coding}, with {np.isnan(calls).mean():.1%} missing",
+        *table.attrs.get(NOTES, ()),
+    ]
+    related.attrs["markers"] = "; ".join(notes)
+    return related
 
 
-def checked(matrix: Any, name: str) -> pd.DataFrame:
-    """A labelled, symmetric and finite matrix, with its columns in the order of its rows."""
+def with_names(matrix: Any, name: str) -> pd.DataFrame:
+    """A square table with text labels. Its values are not yet read, so this is cheap."""
     what = f"The relationship of {name}"
     if hasattr(matrix, "to_pandas"):
         matrix = matrix.to_pandas()
@@ -114,8 +123,25 @@ def checked(matrix: Any, name: str) -> pd.DataFrame:
             f"{what} must be square, with the same labels on its rows and columns; {some(odd)} are "
             "on only one. Make one from markers with cb.relationship."
         )
-    matrix = matrix[matrix.index]
-    values = matrix.to_numpy()
+    return matrix
+
+
+def checked(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    """From `with_names`, a symmetric and finite matrix with its columns in its rows' order."""
+    what = f"The relationship of {name}"
+    require_memory(
+        _COPIES * 8.0 * len(table) ** 2,
+        f"{what}, with {len(table):,} levels,",
+        "Pass a matrix of only the levels that were sown or are to be predicted.",
+    )
+    try:
+        values = table[table.index].to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{what} must hold numbers, with the names as its index ({error})."
+        ) from None
+    matrix = pd.DataFrame(values, table.index, table.index)
+    matrix.attrs = table.attrs
     finite = np.isfinite(values)
     uneven = (
         abs(values - values.T) > 1e-5 * abs(values[finite]).max(initial=0)

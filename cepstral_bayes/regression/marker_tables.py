@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,19 +10,43 @@ import pandas as pd
 from ..data.names import names_varieties, plain
 from ..errors import DataWarning, InputError, warn
 from .labels import label_of, some
-from .markers import Calls
+from .markers import Calls, noted
 
 _MARKER_HEADING = re.compile("(marker|snp|locus|loci|rs|probe|probeset|variant)s?(name|id)?")
 _LINE_HEADING = re.compile("(taxa|taxon|sample|individual|iid)(name|id)?")
-# What HapMap, VCF and map files say of a marker, and PLINK and field books of a line.
+# What HapMap, VCF, PLINK and map files say of a marker, and PLINK and field books of a line.
 _OF_A_MARKER = re.compile(
-    "alleles?|chr|chrom|chromosome|lg|linkagegroup|pos|position|bp|cm|mb|strand|assembly|center|"
-    "protlsid|assaylsid|panellsid|panel|qccode|id|ref|alt|qual|filter|info|format"
+    "alleles?[ab012]?|a[012]|(ref|alt|major|minor|counted)(allele)?|chr|chrom|chromosome|lg|"
+    "linkagegroup|(physical|genetic|map|chrom)?(pos|position|distance)(bp|cm|mb)?|bp|cm|mb|strand|"
+    "assembly|center|protlsid|assaylsid|panellsid|panel|qccode|id|qual|filter|info|format"
 )
 _MAP = ("alleles", "chr", "chrom", "chromosome", "lg", "linkagegroup", "pos", "position")
+
+
+class _Format(NamedTuple):
+    """One with a row for each marker. Its columns are in the spelling of `plain`."""
+
+    signature: set[str]  # no lines have these names together
+    others: set[str]
+
+    @property
+    def columns(self) -> set[str]:
+        return self.signature | self.others
+
+
+_FORMATS = {
+    "VCF": _Format({"chrom", "pos", "ref", "alt"}, {"id", "qual", "filter", "info", "format"}),
+    "HapMap": _Format(
+        {"alleles", "chrom", "pos"},
+        {"strand", "assembly", "center", "protlsid", "assaylsid", "panellsid", "panel", "qccode"},
+    ),
+    "PLINK .traw": _Format({"chr", "pos", "counted", "alt"}, {"cm"}),
+}
+_PLINK_RAW = {"iid", "pat", "mat"}
+_DART = {"oneratioref", "oneratiosnp", "freqhomref", "freqhomsnp", "freqhets"}
 _OF_EITHER = re.compile("|total|sum|mean|average|maf|callrate|heterozygosity|remarks?|notes?")
 _OF_A_LINE = re.compile(
-    f"{_OF_EITHER.pattern}|fid|pat|mat|sex|phenotype|family|population|pop|group"
+    f"{_OF_EITHER.pattern}|fid|sid|pheno1|pat|mat|sex|phenotype|family|population|pop|group"
 )
 _MARKER_NAME = re.compile(
     r"(snp|marker|mrk|locus|rs|ax|affx|chr|(s|chr)\d+[a-z]?[_:])[-_. ]?\d.*", re.IGNORECASE
@@ -61,8 +85,69 @@ def _column_of_names(table: pd.DataFrame) -> int | None:
     return None
 
 
+def _flat(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with each named level of its index as a column."""
+    levels = [name for name in table.index.names if name and name not in table.columns]
+    return table.reset_index(levels) if levels else table
+
+
+def _of_known_format(table: pd.DataFrame) -> pd.DataFrame | None:
+    """Lines x markers, if the table's fixed columns are those of a format that we know."""
+    names = {plain(name) for name in (*table.index.names, *table.columns)}
+    if len(names & _DART) > 1:
+        raise InputError(
+            "The markers are a DArT report, in which 2 may be a heterozygote, or a marker may have "
+            "two rows. Recode them as 0, 1 or 2 copies of one allele, and delete the columns that "
+            "describe the markers."
+        )
+    if names >= _PLINK_RAW:
+        return _of_plink_raw(_flat(table))
+    kind = next((kind for kind, known in _FORMATS.items() if names >= known.signature), None)
+    return None if kind is None else _of_marker_rows(_flat(table), kind)
+
+
+def _of_plink_raw(table: pd.DataFrame) -> pd.DataFrame:
+    """A line's name is its IID. A column such as snp_HET only repeats what its marker says."""
+    by_name = {plain(name): name for name in table.columns}
+    headings = pd.Index(map(str, table.columns))
+    fixed = np.array([plain(name) == "iid" or _is_of_a_line(name) for name in headings])
+    fixed |= headings.str.endswith("_HET")
+    lines = pd.Index(table[by_name["iid"]], name="line")
+    calls = table.loc[:, ~fixed].set_axis(lines)
+    return noted(calls, "a PLINK .raw table, with lines named by IID", _aside(headings[fixed]))
+
+
+def _of_marker_rows(table: pd.DataFrame, kind: str) -> pd.DataFrame:
+    """Markers are named by their place, since an ID may be missing or repeated."""
+    headings = [plain(name) for name in table.columns]
+    fixed = np.zeros(len(headings), bool)
+    for position, name in enumerate(headings):
+        # A sample may be called Alt too. A format's own columns come first, and once each.
+        is_fixed = name in _FORMATS[kind].columns or _heads_markers(name)
+        fixed[position] = is_fixed and name not in headings[:position]
+    chromosomes = table.iloc[:, headings.index("chrom" if "chrom" in headings else "chr")]
+    positions = table.iloc[:, headings.index("pos")]
+    markers = [f"{label_of(a)}:{label_of(b)}" for a, b in zip(chromosomes, positions, strict=True)]
+    calls = table.loc[:, ~fixed].set_axis(markers).T.rename_axis("line").infer_objects()
+    return noted(calls, f"a {kind} table", _aside(table.columns[fixed]))
+
+
+def _aside(names: Collection[Any]) -> str:
+    return f"set aside as no calls: {some(list(names), 12)}" if len(names) else ""
+
+
+def _is_of_a_line(name: str) -> bool:
+    """A marker may have no name, or only a full stop as in a VCF file."""
+    return name not in ("", ".") and bool(_OF_A_LINE.fullmatch(plain(name)))
+
+
 def labelled(table: pd.DataFrame) -> pd.DataFrame:
     """The table with text labels. Where its index has no names, a column may have them."""
+    known = _of_known_format(table)
+    if known is None and any(plain(name) in ("pos", "iid") for name in table.index):
+        known = _of_known_format(table.T.rename_axis(index=table.columns.name, columns=None))
+    if known is not None:
+        return known.rename(index=label_of, columns=label_of)
     index = Calls(pd.DataFrame({"index": table.index.to_flat_index()})).distinct
     has_names = _is_heading(table.index.name) or not all(call.readable for call in index)
     if table.shape[1] > 1 and not has_names and (place := _column_of_names(table)) is not None:
@@ -77,14 +162,13 @@ def labelled(table: pd.DataFrame) -> pd.DataFrame:
 def lines_in_rows(table: pd.DataFrame, sown: Collection[str] | None = None) -> pd.DataFrame:
     """Lines x markers, and calls alone. The names of the `sown` lines say best where lines are."""
     if _lines_are_columns(table) if sown is None else _sown_are_columns(table, set(sown)):
-        table = table.T
-    markers = [not (name and _OF_A_LINE.fullmatch(plain(name))) for name in table.columns]
+        table = noted(table.T, "the lines are in the columns")
+    markers = np.array([not _is_of_a_line(name) for name in table.columns])
     lines = np.array([not _OF_EITHER.fullmatch(plain(name)) for name in table.index])
-    # A line may be called Alt or MB, so such names count only beside a map.
-    if any(plain(name) in _MAP for name in table.index):
-        lines &= [not _OF_A_MARKER.fullmatch(plain(name)) for name in table.index]
+    lines &= ~_is_of_the_map(table.index)
     lines |= table.index.isin(list(sown or ()))
-    return table.loc[lines, markers].rename_axis(index="line", columns=None)
+    calls = table.loc[lines, markers].rename_axis(index="line", columns=None)
+    return noted(calls, _aside([*table.index[~lines], *table.columns[~markers]]))
 
 
 def _sown_are_columns(table: pd.DataFrame, sown: set[str]) -> bool:
@@ -110,11 +194,20 @@ def _sown_are_columns(table: pd.DataFrame, sown: set[str]) -> bool:
     )
 
 
+def _is_of_the_map(labels: pd.Index) -> np.ndarray:
+    """A line may be called Alt or MB, so such names count only beside a chromosome or position."""
+    names = [plain(label) for label in labels]
+    if not set(names) & set(_MAP):
+        return np.zeros(len(names), bool)
+    lines = ("a0", "a1", "a2") if "a3" in names else ()  # otherwise these are alleles
+    return np.array([bool(_OF_A_MARKER.fullmatch(name)) and name not in lines for name in names])
+
+
 def _lines_are_columns(table: pd.DataFrame) -> bool:
     """By the calls if they can tell, then by the headings, then by the look of the names."""
     if not all(dtype.kind in "fiub" for dtype in table.dtypes):
         # A marker has two of the four nucleotides, and a line has them all.
-        calls = Calls(table)
+        calls = Calls(table.loc[~_is_of_the_map(table.index), ~_is_of_the_map(table.columns)])
         as_given, transposed = (calls.multiallelic(axis).mean() for axis in (0, 1))
         if abs(as_given - transposed) > 0.5:
             return bool(as_given > transposed)

@@ -12,6 +12,7 @@ from ..errors import DataWarning, InputError, warn
 from ..solvers.algebra import Array
 from .labels import label_of, some
 
+NOTES = "notes on markers"
 _NO_CALL = {"N", "NC", "NOCALL", "NO CALL", "FAIL", "FAILED", "UNCALLABLE", "UNKNOWN"}
 _NO_ALLELE = "N-.?0"
 _IUPAC = {"R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC"}
@@ -41,6 +42,8 @@ def _call(cell: Any) -> Call:
         return Call()
     if _NUMBER.fullmatch(text):
         return Call(float(text.replace(",", ".")))
+    if text.startswith(".:"):  # a VCF file's missing call, with its depth
+        return Call()
     if numbered := _NUMBERED_ALLELES.fullmatch(text):
         return Call() if "." in numbered.groups() else Call(alleles="".join(numbered.groups()))
     if text == "H":
@@ -96,8 +99,19 @@ class _Cell(NamedTuple):
     phrase: str  # says what it holds, and where
 
 
-def dosages(table: pd.DataFrame) -> Array:
-    """(lines, markers): from 0 to 2 copies of an allele, or NaN."""
+def noted(table: pd.DataFrame, *notes: str) -> pd.DataFrame:
+    """The table, with more notes on how it was read. They end in its relationship's `attrs`."""
+    table = table.copy(deep=False)
+    table.attrs = {NOTES: [*table.attrs.get(NOTES, ()), *filter(None, notes)]}
+    return table
+
+
+class Dosages(NamedTuple):
+    copies: Array  # (lines, markers): from 0 to 2 of an allele, or NaN
+    coding: str  # how the calls were read, in words
+
+
+def dosages(table: pd.DataFrame) -> Dosages:
     if all(dtype.kind in "fiub" for dtype in table.dtypes):
         return _from_numbers(table.to_numpy(float, na_value=np.nan), table)
     calls = Calls(table)
@@ -117,7 +131,7 @@ def dosages(table: pd.DataFrame) -> Array:
             f"any row or column that holds something else. {_if_missing(text)}"
         )
     if lettered:
-        return _from_letters(calls)
+        return Dosages(_from_letters(calls), f"calls of the alleles {', '.join(calls.alleles)}")
     return _from_numbers(calls.each([call.number for call in calls.distinct]), table)
 
 
@@ -125,7 +139,7 @@ def _if_missing(text: str) -> str:
     return f"If {text} means a missing call, make it NaN, or pass --no-data={text}."
 
 
-def _from_numbers(values: Array, table: pd.DataFrame) -> Array:
+def _from_numbers(values: Array, table: pd.DataFrame) -> Dosages:
     def refusal(chosen: np.ndarray, more: str) -> InputError:
         line, marker = np.argwhere(chosen)[0]
         text = f"{values[line, marker]:.15g}"
@@ -140,14 +154,14 @@ def _from_numbers(values: Array, table: pd.DataFrame) -> Array:
     if negative.any() and above_one.any():
         raise refusal(negative, ", and other calls are above 1.")
     if negative.any():
-        return values + 1
+        return Dosages(values + 1, "calls from -1 to 1")
     if not above_one.any() and (values > 0).any():
         warn(
             "No marker call is above 1, and 1 is taken for a heterozygote. If it is a homozygote, "
             "double the calls: that changes the relationship's scale, and so the genetic sd.",
             DataWarning,
         )
-    return values
+    return Dosages(values, "calls from 0 to 2")
 
 
 def _from_letters(calls: Calls) -> Array:
@@ -203,4 +217,6 @@ def blanked(table: pd.DataFrame, codes: Collection[str]) -> tuple[pd.DataFrame, 
             gaps |= matches
             used_codes.append(code)
     cells = np.where(gaps[calls.codes], None, table.to_numpy())
-    return pd.DataFrame(cells, table.index, table.columns, dtype=object), used_codes
+    without_codes = pd.DataFrame(cells, table.index, table.columns, dtype=object)
+    without_codes.attrs = table.attrs
+    return without_codes, used_codes

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..data import Grid, locate
+from ..data.grid import doubt_far_records
 from ..data.labels import Empty, require_places, split_sites, usable_sites
+from ..data.limits import require_memory
 from ..data.numbers import likely_no_data
 from ..errors import DataWarning, InputError, warn
 from ..solvers.algebra import Array, Mask
@@ -264,6 +266,7 @@ def build_sites(
     relationship: Mapping[str, pd.DataFrame],
     format_1: bool = False,
     weight_column: Any = None,
+    doubt_coordinates: bool = False,
 ) -> tuple[Design, tuple[Site, ...]]:
     """Check a table against a formula, and lay it out.
 
@@ -327,12 +330,16 @@ def build_sites(
     kept, fitted = list(dict.fromkeys([*used, *site])), np.zeros(len(table), bool)
     placed = []
     for name, (members, grid) in usable_sites(everywhere, place).items():
+        if doubt_coordinates:
+            doubt_far_records(table.iloc[members], grid, name)
         fixed = {column: table[column].iloc[members[0]] for column in site}
         cells = cell_table(table[kept].iloc[members], grid, fixed)
         placed.append(_Placed(name, fixed, grid, cells, members))
         fitted[members] = seen[members]
     everything = pd.concat([part.cells for part in placed])
     design = Design.learn(parsed, expression, table.loc[fitted, used], everything, relationship)
+    if len(placed) > 1:
+        _require_room(design, len(everything), len(placed))
     sites = []
     for name, fixed, grid, cells, members in placed:
         counts = grid.scatter(sizes[members])
@@ -344,6 +351,15 @@ def build_sites(
             sites[-1] = sites[-1].with_weights(grid.scatter(weights[members]))
         _require_finite(sites[-1], design)
     return design, tuple(sites)
+
+
+def _require_room(design: Design, cells: int, sites: int) -> None:
+    """Every site holds all of the design's columns, and a fit holds their products a few times."""
+    require_memory(
+        8.0 * design.width * (2 * cells + 4 * design.width),
+        f"A design of {design.width:,} columns on {cells:,} cells at {sites:,} sites",
+        "Fit fewer sites at a time (--sites), or leave out the interactions with them.",
+    )
 
 
 def _require_finite(site: Site, design: Design) -> None:

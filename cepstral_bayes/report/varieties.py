@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..classical import Fit
 from ..data.names import names_layout
-from ..errors import InputError
+from ..errors import DataWarning, InputError, warn
 from ..model import FieldModel, problem_of
 from ..posterior.field_average import has_field
 from ..problem.ownership import constant_within, observed_cells, ownership_of
@@ -132,8 +132,22 @@ class Varieties:
         """The table of each treatment, and within the sites if its effects differ between them."""
         return {key: self.table(*key) for key in tabulated(self.problem)}
 
+    def _measured_checks(self, factor: str) -> Sequence[str] | None:
+        """A trait that was measured on no check still deserves its table."""
+        if not self._checks or factor not in factors_with(self.problem, self._checks):
+            return None
+        measured = levels_in((factor,), observed_cells(self.problem))
+        if factor in self.problem.design.categories and not set(self._checks) & set(measured):
+            warn(
+                f"No check ({some(self._checks)}) has a {self.problem.response_name}, so its "
+                f"differences are from the mean of all levels of {factor}.",
+                DataWarning,
+            )
+            return None
+        return self._checks
+
     def table(self, factor: str, by: str | None = None) -> pd.DataFrame:
-        checks = self._checks if factor in factors_with(self.problem, self._checks) else None
+        checks = self._measured_checks(factor)
         options: dict[str, Any] = {"by": by, "checks": checks, "best": self.best}
         options["own"] = self._own.get(factor)
         if self.estimate:

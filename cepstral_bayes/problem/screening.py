@@ -1,0 +1,87 @@
+"""What is set aside before a new model is built. A saved fit holds only what was kept."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from ..data.limits import MAX_LEVELS
+from ..errors import DataWarning, warn
+from ..regression.formula import CorrelatedTerm, ParsedFormula, columns_used, require_column
+from ..regression.groups import level_factors, related_name
+from ..regression.kinship import checked, with_names
+from ..regression.labels import levels_in, some
+from .problem import Problem
+
+# A site whose response has under this share of the others' sd outweighs them 25 times or more.
+_NARROW = 0.2
+
+
+def usable_relationships(
+    relationship: Mapping[str, object], parsed: ParsedFormula, table: pd.DataFrame
+) -> dict[str, pd.DataFrame]:
+    """Checked matrices. Of one that is too large, the sown levels' part gives the very same fit."""
+    if not relationship:
+        return {}
+    usable = {}
+    measured = table.dropna(subset=columns_used(f"0 + {parsed.response}", table.columns))
+    for name, given in relationship.items():
+        matrix = with_names(given, name)
+        terms = [term for term in parsed.groups if related_name(term) == name]
+        sown = set()
+        copies = 1  # a correlated term has an effect for each level at each site
+        for term in terms:
+            for factor in term.factors:
+                require_column(factor, table.columns)
+            sown.update(levels_in(level_factors(term), table))
+            if isinstance(term, CorrelatedTerm):
+                copies = max(copies, measured[term.factors[0]].nunique())
+        in_rows = matrix.index.isin(sown)
+        too_large = copies * len(sown.union(matrix.index)) > MAX_LEVELS
+        if too_large and in_rows.any() and not in_rows.all():
+            warn(
+                f"The relationship of {name} has {len(matrix):,} levels, and the limit here is "
+                f"{MAX_LEVELS // copies:,}. The {(~in_rows).sum():,} that were not sown are left "
+                "out, which changes nothing for the rest. To predict some of them, pass a matrix "
+                "of only those and the sown ones.",
+                DataWarning,
+            )
+            matrix = matrix.loc[in_rows, matrix.columns.isin(sown)]
+        usable[name] = checked(matrix, name)
+    return usable
+
+
+def constant_sites(problem: Problem) -> list[str]:
+    """The sites to leave out: with a variance of its own, a constant site's would be 0.
+
+    Its plots would then count as exact, and erase every difference that the other sites show.
+    Warns of these, and of any site that comes near to it.
+    """
+    if len(problem.sites) < 2 or not problem.family.continuous:
+        return []
+    responses = {str(site.name): site.response[site.observed] for site in problem.sites}
+    sds = {name: values.std() for name, values in responses.items() if len(values) > 1}
+    constant = [name for name in sds if np.ptp(responses[name]) == 0]
+    varying = {name: sd for name, sd in sds.items() if name not in constant}
+    if not varying:
+        return []
+    if constant:
+        if problem.per_site:
+            outcome = "With a variance of its own it would outweigh all others, so it is left out."
+        else:
+            outcome = "It shrinks the differences and the shared variance. Consider leaving it out."
+        warn(
+            f"At site {some(constant)} every plot has the same {problem.response_name}. {outcome}",
+            DataWarning,
+        )
+    for name, sd in varying.items() if problem.per_site and len(varying) > 1 else ():
+        usual = np.median([other for key, other in varying.items() if key != name])
+        if sd < _NARROW * usual:
+            warn(
+                f"At site {name} the sd of {problem.response_name} is {sd:.3g}, against "
+                f"{usual:.3g} at the others. With a variance of its own, that site will decide any "
+                "effect that they share. Leave it out, or let effects differ by site with "
+                "(us(site)|gen).",
+                DataWarning,
+            )
+    return constant if problem.per_site else []
