@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import special
 
 from ..data.limits import require_memory
-from ..errors import ApproximationWarning, InputError, warn
+from ..errors import ApproximationWarning, DataWarning, InputError, warn
 from ..model import FieldModel, describe
 from ..ops.cepstrum import as_pair
 from ..posterior.fitted import FittedField
@@ -89,7 +89,7 @@ def _densities(
             ApproximationWarning,
         )
     observed = np.concatenate([unit.of_cells(grid.response) for grid, unit in pairs])
-    # Ties are split at random: by the same share for a value in every draw, and anew for each value.
+    # Ties are split at random. Each value has its own share, which is the same in every draw.
     shares = np.random.default_rng(_TIES_SEED).random(count)
     pit = scores.below + shares * (scores.replicate == observed)
     log_density = xr.DataArray(values, labels, ("chain", "draw", name))
@@ -215,6 +215,8 @@ def with_log_likelihood(
     densities = scores.log_density.assign_coords(chain=kept["chain"], draw=kept["draw"])
     name = field.name.replace("/", "_")
     tree["log_likelihood"] = densities.to_dataset(name=name)
+    if np.isnan(scores.replicates).any():  # The likelihood has no way to draw.
+        return tree
     dtype = float if field.grids[0].continuous else int
     replicates = densities.copy(data=scores.replicates.reshape(densities.shape).astype(dtype))
     observed = densities.isel(chain=0, draw=0, drop=True).copy(data=scores.observed.astype(dtype))
@@ -250,6 +252,12 @@ def loo_cells(
 
 def cells_left_out(field: FittedField, max_draws: int | None, progressbar: bool) -> xr.Dataset:
     result, units, pit = _cross_validate(field, (1, 1), max_draws, progressbar)
+    if unknown := int(np.isnan(pit).sum()):
+        warn(
+            f"{unknown:,} cells have no PIT value, because PyMC cannot draw {field.name} there. "
+            "Give its distribution a random= or a dist=.",
+            DataWarning,
+        )
     values = np.array([result.elpd_i.values, result.pareto_k.values, pit])
     ends = np.cumsum([len(unit.rows) for unit in units])[:-1]
     parts = []

@@ -16,6 +16,7 @@ _DRAWS = 200
 # A wrong value drags the field round it. So a round names one cell in any window of this side.
 _WINDOW = 5
 _MOST_ROUNDS = 4
+_INTEGRATED_DRAWS = 25  # An integrated tail costs some 40 densities, and has little noise.
 
 
 class _Scores(NamedTuple):
@@ -27,7 +28,7 @@ class _Scores(NamedTuple):
     expected: Array
 
 
-def _one_draw(grid: LatentGrid, i: int, named: Mask) -> _Scores:
+def _one_draw(grid: LatentGrid, i: int, named: Mask, integrate: bool) -> _Scores:
     rng, latent = np.random.default_rng([0, i]), grid.latent(i)
     rule = CellRule(grid, i, latent)
     if named.any():  # those cells no longer speak for their neighbours
@@ -35,14 +36,17 @@ def _one_draw(grid: LatentGrid, i: int, named: Mask) -> _Scores:
         rule = CellRule(grid, i, latent)
     signals, log_weights = rule.nodes()
     with np.errstate(all="ignore"):
-        at_most, at_least = np.nansum(np.exp(log_weights) * grid.tails(i, signals, rng), axis=1)
+        tails = grid.integrated_tails(i, signals) if integrate else grid.tails(i, signals, rng)
+        at_most, at_least = np.nansum(np.exp(log_weights) * tails, axis=1)
     expected, _ = grid.moments(i, rule.draw(rng), rng)
     return _Scores(rule.density().log_value, at_most, at_least, expected)
 
 
-def _over_draws(grid: LatentGrid, draws: list[int], named: Mask) -> _Scores:
+def _over_draws(
+    grid: LatentGrid, draws: list[int], named: Mask, integrate: bool = False
+) -> _Scores:
     """Importance weights take out each cell's own part in the posterior."""
-    by_draw = each(lambda i: _one_draw(grid, i, named), draws, "Looking for outliers")
+    by_draw = each(lambda i: _one_draw(grid, i, named, integrate), draws, "Looking for outliers")
     scores = np.swapaxes(list(by_draw), 0, 1)
     weights = special.softmax(-_Scores(*scores).log_density, axis=0)
     # Truncated, as by Ionides (2008, JCGS 17:295): an outlier's weights are very uneven.
@@ -50,10 +54,24 @@ def _over_draws(grid: LatentGrid, draws: list[int], named: Mask) -> _Scores:
     return _Scores(*np.sum(scores * weights, axis=1) / weights.sum(axis=0))
 
 
+def _scores(grid: LatentGrid, draws: list[int], named: Mask, rare: float) -> _Scores:
+    """A simulation misses rare values by chance, so its tails below `rare` are integrated too."""
+    scores = _over_draws(grid, draws, named)
+    suspects = (np.minimum(scores.at_most, scores.at_least) < rare) & grid.observed & ~named
+    if not (grid.simulates_tails and suspects.any()):
+        return scores
+    fewer = draws[:: max(1, len(draws) // _INTEGRATED_DRAWS)]
+    integrated = _over_draws(grid, fewer, named, integrate=True)
+    return scores._replace(
+        at_most=np.maximum(scores.at_most, integrated.at_most),
+        at_least=np.maximum(scores.at_least, integrated.at_least),
+    )
+
+
 def _named_in(grid: LatentGrid, draws: list[int], count: int, level: float) -> dict[Any, Any]:
     named, figures = np.zeros(grid.shape, bool), {}
     for _ in range(_MOST_ROUNDS):
-        scores = _over_draws(grid, draws, named)
+        scores = _scores(grid, draws, named, level / (2 * count))
         tail = np.maximum(np.minimum(scores.at_most, scores.at_least), 1e-300)
         p_value = np.where(grid.observed & ~named, 2 * count * tail, np.inf)
         worst = (p_value < level) & (p_value == ndimage.minimum_filter(p_value, _WINDOW))

@@ -89,8 +89,11 @@ def _block_errors(solver: Solver, conditional: Conditional, units: Units) -> tup
 
 def _latent_cells(grid: LatentGrid, units: Units, i: int, rng: np.random.Generator) -> LeftOut:
     rule = CellRule(grid, i, grid.latent(i))
-    density, fresh = rule.density(), grid.respond(i, rule.draw(rng), rng)
-    below = (fresh < grid.response).astype(float)
+    density = rule.density()
+    fresh = np.full(grid.shape, np.nan)
+    if grid.can_respond:
+        fresh = grid.respond(i, rule.draw(rng), rng)
+    below = np.where(np.isnan(fresh), np.nan, fresh < grid.response)
     return LeftOut(*map(units.of_cells, (density.log_value, fresh, below, density.error)))
 
 

@@ -15,6 +15,7 @@ from ..posterior.graphs import prior_draws
 from ..progress import available_cores, each
 from ..solvers.algebra import Array
 from ..solvers.empirical import moran_moments
+from .constrained_priors import constrained_draws
 from .statistics import Statistics
 
 _USUAL_REPLICATES = 400  # a p-value of 0.05 is then good to 0.01
@@ -71,7 +72,10 @@ def prior_predictive(
     random_seed: Any = 0,
     progressbar: bool = True,
 ) -> xr.DataTree:
-    """As `posterior_predictive`, under parameters drawn from the priors."""
+    """As `posterior_predictive`, under parameters drawn from the priors.
+
+    A transform that constrains a variable, such as ``ordered``, is part of its prior.
+    """
     require_count("replicates", replicates or _USUAL_REPLICATES, 1)
     field, rng = describe(model, var_name), np.random.default_rng(random_seed)
     if field.added_potentials:
@@ -80,7 +84,9 @@ def prior_predictive(
             "to model.pymc: a potential cannot be drawn from. State it as a prior, or check a "
             "FieldModel that is built afresh."
         )
-    field.with_draws(prior_draws(field.prior_model, replicates or _USUAL_REPLICATES, rng), "prior")
+    count = replicates or _USUAL_REPLICATES
+    constrained = constrained_draws(field.prior_model, count, rng)
+    field.with_draws(prior_draws(field.prior_model, count, rng, constrained), "prior")
     return check_field(field, statistics or {}, replicates, rng, progressbar)
 
 

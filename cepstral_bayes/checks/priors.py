@@ -13,7 +13,9 @@ from pytensor.graph.traversal import ancestors
 from ..inference.graph import prior_model
 from ..model.own_priors import has_own_transform, usual_transform
 from ..ops.base import Tensor
-from ..posterior.graphs import by_draw, log_priors
+from ..ops.function import Function
+from ..ops.user_graphs import plain
+from ..posterior.graphs import as_function_of_draw, log_priors
 from ..problem.problem import Problem
 from ..solvers.algebra import Array
 from ..spectra.integrals import values_of
@@ -66,8 +68,19 @@ class ModelPriors:
 
     def centres(self, parents: Points) -> Points:
         middles = list(map(support_point, self._variables))
-        by_name = by_draw(self._model, _as_draws(parents), middles)(0)
+        # That of a mixture takes its shape from the components, whose values do not matter.
+        vector, values, middles = as_function_of_draw(self._model, _as_draws(parents), middles)
+        by_name = Function(vector, middles)(values[0])
         return {rv.name: middle[None] for rv, middle in zip(self._variables, by_name, strict=True)}
+
+    def draws(self, count: int) -> Points:
+        """From the priors, and the same in every call."""
+        with np.errstate(all="ignore"):
+            drawn = [
+                pm.draw(plain(rv), count, random_seed=0, mode="FAST_COMPILE")
+                for rv in self._variables
+            ]
+        return {rv.name: values for rv, values in zip(self._variables, drawn, strict=True)}
 
     @staticmethod
     def _ends(rv: Tensor) -> Tensor:

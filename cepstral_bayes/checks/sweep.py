@@ -1,6 +1,6 @@
 """The posterior under other priors: by reweighting where that reaches, and otherwise by refits."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import pymc as pm
 import xarray as xr
 
 from ..data.limits import MAX_DRAWS
-from ..errors import InputError
+from ..errors import ConvergenceWarning, InputError, warn
 from ..execution import completed
 from ..inference.fitting import require_known
 from ..inference.results import element_labels, flat
@@ -18,6 +18,7 @@ from ..model import FieldModel, problem_of, sample
 from ..model.own_priors import with_priors
 from .interest import at_derived_draws, of_interest, varying, whole_field
 from .reweighting import REFIT, own_reweighting, reweighting
+from .sharp_priors import SharpPriors
 
 
 class _Result(NamedTuple):
@@ -25,6 +26,7 @@ class _Result(NamedTuple):
     method: str
     pareto_k: float
     converged: bool
+    doubts: Sequence[str] = ()  # about a mode that a refit may have missed
 
 
 def _moments(draws: xr.Dataset, weights: Any = None) -> pd.DataFrame:
@@ -38,19 +40,26 @@ def _converged(idata: xr.DataTree) -> bool:
     return bool(idata.attrs.get("converged", True))
 
 
+class _Alternative(NamedTuple):
+    model: FieldModel | pm.Model
+    sharp: SharpPriors | None  # A `FieldModel` searches for other modes when it is fitted.
+
+
 @dataclass(frozen=True)
 class _Refit:
     derived: Any
     var_name: str | None
     arguments: Mapping[str, Any]
 
-    def __call__(self, model: FieldModel | pm.Model) -> _Result:
+    def __call__(self, alternative: _Alternative) -> _Result:
+        model, sharp = alternative
         # The refits run side by side, so by default each keeps to one core.
         idata = sample(model, **{"progressbar": False, "cores": 1, **self.arguments})
         extra = self.derived and self.derived(model, idata)
         fewer = at_derived_draws(idata, extra)
         moments = _moments(of_interest(model, fewer, extra, MAX_DRAWS, self.var_name))
-        return _Result(moments, "refitted", np.nan, _converged(idata))
+        doubts = sharp.doubts(idata["posterior"].to_dataset()) if sharp else []
+        return _Result(moments, "refitted", np.nan, _converged(idata) and not doubts, doubts)
 
 
 def _with_priors(model: Any, priors: Mapping[str, Any]) -> Any:
@@ -125,26 +134,37 @@ def prior_sweep(
 
     results = {"fitted": _Result(_moments(interest), "fitted", np.nan, _converged(idata))}
     waiting = {}
+    jobs = []
     for name, other in others.items():
+        changed = alternatives[name]
+        sharp = None
+        if not isinstance(model, FieldModel):
+            sharp = SharpPriors(model, other, changed, field.draws, field.count)
         if refit:
             weights, k = REFIT
         elif isinstance(model, FieldModel):
             weights, k = reweighting(problem_of(model), problem_of(other), draws, values[:, moving])
         else:
-            changed = alternatives[name]
             weights, k = own_reweighting(
                 model, other, changed, draws, values[:, moving], field.count
             )
-        if weights is None:
+        if weights is None or (sharp and sharp.doubts(draws, weights)):
             waiting[name] = k
+            jobs.append(_Alternative(other, sharp))
         else:
             results[name] = _Result(_moments(interest, weights), "reweighted", k, _converged(idata))
     work = _Refit(derived, var_name, {"random_seed": 0, **sample_arguments})
-    jobs = [others[name] for name in waiting]
     progressbar = sample_arguments.get("progressbar", True)
     for position, result in completed(work, jobs, workers, client, "Refitting", progressbar):
         name = list(waiting)[position]
         results[name] = result._replace(pareto_k=waiting[name])
+        if result.doubts:
+            warn(
+                f"The refit for {name!r} has not converged: its prior has a spike or several "
+                f"modes, and the draws seem to miss a part. {' '.join(result.doubts[:3])} Give "
+                "each component of the prior as an alternative of its own, or widen the spike.",
+                ConvergenceWarning,
+            )
     labels = results["fitted"].moments.index[moving]
     return _as_dataset({name: results[name] for name in ("fitted", *others)}, labels)
 

@@ -1,21 +1,28 @@
 """A user's PyMC model under other priors."""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
+from pymc.distributions.distribution import support_point
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import MeasurableOp
+from pymc.logprob.transforms import IntervalTransform
+from pytensor.graph import graph_replace
+from pytensor.graph.basic import equal_computations
 from pytensor.graph.traversal import ancestors, toposort
 
 from ..distributions.gaussian import current_value
 from ..errors import InputError
 from ..ops.base import Tensor
-from ..posterior.graphs import typical_point
+from ..ops.function import Function
+from ..ops.user_graphs import like, plain
+from ..posterior.graphs import as_function_of_draw, log_term, typical_point
 from ..spectra import Prior
 from ..spectra.priors import Standardise
 from .additions import Addition, kind_of, register
@@ -31,7 +38,14 @@ def has_own_transform(model: pm.Model, rv: Tensor) -> bool:
     transform = model.rvs_to_transforms[rv]
     if transform is None or isinstance(transform, Standardise):
         return False
-    return type(transform) is not type(usual_transform(rv))
+    usual = usual_transform(rv)
+    if type(transform) is not type(usual):
+        return True
+    if not isinstance(transform, IntervalTransform):
+        return False
+    value = rv.type()
+    own_way, usual_way = (each.backward(value, *rv.owner.inputs) for each in (transform, usual))
+    return not equal_computations([own_way], [usual_way])
 
 
 def _distribution(name: str, prior: Any, shape: tuple[int, ...]) -> Tensor | None:
@@ -73,7 +87,10 @@ def _require_free(model: pm.Model, priors: Mapping[str, Any]) -> None:
 
 
 def with_priors(model: pm.Model, priors: Mapping[str, Any]) -> pm.Model:
-    """A copy, in which each named variable has a new prior, or is fixed at a number."""
+    """A copy, in which each named variable has a new prior, or is fixed at a number.
+
+    Effects whose sd is fixed at zero are fixed too, at their mean.
+    """
     _require_free(model, priors)
     point, twin, copies = typical_point(model), pm.Model(model=None), dict[Tensor, Tensor]()
     for dim, labels in model.coords.items():
@@ -87,11 +104,19 @@ def with_priors(model: pm.Model, priors: Mapping[str, Any]) -> pm.Model:
             )
         return copies.get(variable, variable)
 
+    fixed: list[Tensor] = []
     for name, variable in model.named_vars.items():
         kind, dims = kind_of(model, variable), model.named_vars_to_dims.get(name)
         transform = model.rvs_to_transforms.get(variable)
         start = model.rvs_to_initial_values.get(variable)
         data = copied(model.rvs_to_values[variable]) if kind == "observed" else None
+        if name not in priors and kind == "free" and _fixed_parents(model, variable, fixed):
+            centre = _only_value(twin, copied(variable), point, point[name].shape[2:])
+            if centre is not None:
+                copies[variable] = centre
+                fixed.append(variable)
+                register(twin, Addition(name, "deterministic", centre, dims, None, None, None))
+                continue
         if name not in priors:
             start = copied(start) if isinstance(start, pt.TensorVariable) else start
             register(twin, Addition(name, kind, copied(variable), dims, data, transform, start))
@@ -99,6 +124,7 @@ def with_priors(model: pm.Model, priors: Mapping[str, Any]) -> pm.Model:
         shape = point[name].shape[2:]
         if (new := _distribution(name, priors[name], shape)) is None:
             new, kind = _fixed(name, priors[name], shape, variable.dtype), "data"
+            fixed.append(variable)
         else:
             _require_parents(model, name, new, copies)
             new = copied(new)
@@ -111,7 +137,53 @@ def with_priors(model: pm.Model, priors: Mapping[str, Any]) -> pm.Model:
                 )
         copies[variable] = new if new.dtype == variable.dtype else new.astype(variable.dtype)
         register(twin, Addition(name, kind, new, dims, None, transform, start))
+    _require_densities(model, twin, fixed)
     return twin
+
+
+def _fixed_parents(model: pm.Model, term: Tensor, fixed: Sequence[Tensor]) -> list[str]:
+    inputs = term.owner.inputs if term in model.basic_RVs else [term]
+    parents = set(ancestors(inputs, blockers=model.basic_RVs))
+    return [variable.name for variable in fixed if variable in parents]
+
+
+def _only_value(
+    model: pm.Model, rv: Tensor, point: xr.Dataset, shape: tuple[int, ...]
+) -> Tensor | None:
+    """The centre of a continuous variable whose draws all equal it, given its parents."""
+    if not rv.dtype.startswith("float"):
+        return None
+    try:
+        centre = support_point(rv)
+        centre = graph_replace(centre, {rv: like(rv, pt.zeros(shape))}, strict=False)
+        parents = {v: like(v, pt.constant(point[v.name].values[0, 0])) for v in model.free_RVs}
+        gap = graph_replace(plain(rv - centre), parents, strict=False)
+        gaps = pm.draw(gap, 5, random_seed=0, mode="FAST_COMPILE")
+    except (NotImplementedError, ValueError):  # It has no draws, which its density will show.
+        return None
+    return None if np.any(gaps) else centre.copy()
+
+
+def _has_density(model: pm.Model, name: str, point: xr.Dataset) -> bool:
+    try:
+        vector, values, (term,) = as_function_of_draw(model, point, [log_term(model, model[name])])
+        return bool(np.isfinite(Function(vector, term)(values[0])))
+    except (np.linalg.LinAlgError, ArithmeticError):
+        return False
+
+
+def _require_densities(model: pm.Model, twin: pm.Model, fixed: Sequence[Tensor]) -> None:
+    """Refuse numbers that leave a term without a density, before a sampler fails on them."""
+    if not fixed:
+        return
+    start = typical_point(twin)
+    for term in twin.basic_RVs:
+        parents = _fixed_parents(model, model[term.name], fixed)
+        if parents and not _has_density(twin, term.name, start):
+            raise InputError(
+                f"With {', '.join(parents)} fixed there, {term.name} has no finite density. Choose "
+                "a value inside the parameter's range, such as a small sd in place of 0."
+            )
 
 
 def _require_parents(model: pm.Model, name: str, new: Tensor, made: Mapping[Tensor, Any]) -> None:

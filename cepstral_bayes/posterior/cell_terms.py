@@ -202,6 +202,14 @@ class CellTerm:
     def log_density(self, draws: xr.Dataset) -> OfSignal[Array]:
         return self.function_of(self._log_density, draws)
 
+    def log_density_of(
+        self, rv: Tensor, draws: xr.Dataset, inputs: Sequence[Tensor] = ()
+    ) -> OfSignal[Array]:
+        """Of `graph` or a variant of it, at values that are given after the other `inputs`."""
+        value = pt.tensor(shape=self.element_shape)
+        log_density = pm.logp(rv, value.astype(rv.dtype), warn_rvs=False)
+        return self.function_of(log_density, draws, [*inputs, value])
+
     def tails(self, draws: xr.Dataset) -> LogTails | None:
         """The logs of P(at most the value) and of P(below it), where PyMC knows them.
 
@@ -272,8 +280,8 @@ class CellTerm:
             )
         if unclear := int(np.sum(cells == UNCLEAR)):
             raise InputError(
-                f"The density of {unclear:,} values of {self.variable.name} hardly changes with the "
-                "latent field, so their cells cannot be found. Give the model's variables an "
+                f"The density of {unclear:,} values of {self.variable.name} hardly changes with "
+                "the latent field, so their cells cannot be found. Give the model's variables an "
                 "initval near the fit."
             )
         return cells

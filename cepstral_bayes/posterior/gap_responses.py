@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.traversal import ancestors, toposort
@@ -61,9 +60,7 @@ class GapResponses:
         self._pointers = [self._pointer(selections, s, layering) for s in selections.outermost]
         rv = _rebuilt(term.graph, {p.selection.result.array: _gathered(p) for p in self._pointers})
         inputs = [pointer.tensor for pointer in self._pointers]
-        value = pt.tensor(shape=term.element_shape)
-        log_density = pm.logp(rv, value.astype(rv.dtype), warn_rvs=False)
-        self._log_density = term.function_of(log_density, draws, [*inputs, value])
+        self._log_density = term.log_density_of(rv, draws, inputs)
         self._expected = term.log_density(draws)(self._last_draw, self._signal)
         self._parameters = term.parameters(draws, rv, inputs)
         self.responder = term.responder(draws, rv, inputs)

@@ -1,7 +1,7 @@
 """Evaluating parts of any PyMC model at its draws."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -207,20 +207,42 @@ def _posterior_moves(model: pm.Model, draws: xr.Dataset, earlier: dict[Tensor, A
     return not np.allclose(new, old, rtol=1e-12, atol=1e-9)
 
 
-def prior_draws(model: pm.Model, count: int, rng: np.random.Generator) -> xr.DataTree:
-    """A DataTree with a "prior" group of one chain."""
+def _draws_given(
+    variables: Sequence[Tensor],
+    given: Mapping[Tensor, np.ndarray],
+    count: int,
+    rng: np.random.Generator,
+) -> list[np.ndarray]:
+    inputs = [plain(rv).type() for rv in given]
+    swaps = {rv: like(rv, value) for rv, value in zip(given, inputs, strict=True)}
+    outputs = clone_replace([plain(variable) for variable in variables], swaps)
+    seed = int(rng.integers(2**30))
+    draw = pm.compile(
+        inputs, outputs, random_seed=seed, mode="FAST_COMPILE", on_unused_input="ignore"
+    )
+    draws = [draw(*(values[i] for values in given.values())) for i in range(count)]
+    return [np.array(values) for values in zip(*draws, strict=True)]
+
+
+def prior_draws(
+    model: pm.Model,
+    count: int,
+    rng: np.random.Generator,
+    given: Mapping[Tensor, np.ndarray] | None = None,
+) -> xr.DataTree:
+    """A DataTree with a "prior" group of one chain. Some variables' draws may be `given`."""
     if model.potentials:
         warn("Draws from the priors ignore the model's potentials.", ApproximationWarning)
     variables = [*model.free_RVs, *model.deterministics]
     try:
-        values = pm.draw(variables, max(count, 2), random_seed=rng, mode="FAST_COMPILE")
+        values = _draws_given(variables, given or {}, count, rng)
     except NotImplementedError:
         raise InputError(
             "A prior is improper, so it cannot be drawn from. Give it a proper one."
         ) from None
     draws = xr.Dataset(coords={"chain": [0], "draw": np.arange(count)})
     for variable, value in zip(variables, values, strict=True):
-        draws[variable.name] = ("chain", "draw", *dims_of(model, variable)), value[None, :count]
+        draws[variable.name] = ("chain", "draw", *dims_of(model, variable)), value[None]
     return xr.DataTree.from_dict({"prior": draws})
 
 

@@ -48,7 +48,7 @@ class Imputed(NamedTuple):
 
 
 def imputed(model: pm.Model, variable: Tensor) -> Imputed | None:
-    """The whole of which `variable` is a part. Its name suggests this, and the graph confirms it."""
+    """The whole of which `variable` is a part. Its name suggests it; the graph confirms it."""
     name, _, part = str(variable.name).rpartition("_")
     names = [name, f"{name}_observed", f"{name}_unobserved"]
     if part not in ("observed", "unobserved") or any(n not in model.named_vars for n in names):

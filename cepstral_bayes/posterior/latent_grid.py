@@ -37,6 +37,20 @@ class LatentGrid(FittedGrid):
     def tails(self, i: int, signals: Array, rng: np.random.Generator) -> Tails:
         raise NotImplementedError
 
+    @property
+    def simulates_tails(self) -> bool:
+        """If so, `tails` may give 0 for a rare value, and `integrated_tails` is needed."""
+        return False
+
+    def integrated_tails(self, i: int, signals: Array) -> Tails:
+        """From the density. They are good for a small tail, and may understate a large one."""
+        raise NotImplementedError
+
+    @property
+    def can_respond(self) -> bool:
+        """A user's likelihood may have a density and no way to draw."""
+        return True
+
     def respond(self, i: int, signal: Array, rng: np.random.Generator) -> Array:
         """A new response in every cell. It is NaN where the model does not say."""
         raise NotImplementedError

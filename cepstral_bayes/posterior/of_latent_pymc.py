@@ -90,7 +90,8 @@ class OwnLatentField(OwnField):
             )
         self.count = int(seen.sum()) - apart
         self._selections = Selections(self.term)
-        self._layering = layers, key = layering(self._selections)
+        self._layering = layering(self._selections)
+        layers, key = self._layering
         self.grids: list[_Layer] = [_Layer(self, layer) for layer in layers]
         if len(layers) > 1:
             self.site_names = [str(number) for number in range(len(layers))]
@@ -124,7 +125,7 @@ class OwnLatentField(OwnField):
     def _require_matching(self, idata: xr.DataTree) -> None:
         require_same_data(self.model, idata, self.draws, self.model.named_vars)
         self.log_density = self.term.log_density(self.draws)
-        for of_earlier_draws in ("other_densities", "tails", "responder"):
+        for of_earlier_draws in ("other_densities", "log_density_of_values", "tails", "responder"):
             vars(self).pop(of_earlier_draws, None)
         for grid in self.grids:
             grid.gap_batches = []
@@ -134,12 +135,31 @@ class OwnLatentField(OwnField):
         return [(term.informed_cells, term.log_density(self.draws)) for term in self.other_terms]
 
     @cached_property
+    def log_density_of_values(self) -> OfSignal[Array]:
+        return self.term.log_density_of(self.term.graph, self.draws)
+
+    @cached_property
     def tails(self) -> LogTails | None:
         return self.term.tails(self.draws)
 
     @cached_property
     def responder(self) -> Responder:
+        if not self.can_respond:
+            raise InputError(
+                f"This needs new values of {self.name}, which PyMC cannot draw. Give its "
+                "distribution a random= or a dist=. checks.loo and prior sensitivity need neither."
+            )
         return self.term.responder(self.draws)
+
+    @cached_property
+    def can_respond(self) -> bool:
+        try:
+            self.term.value_at_point(self.term.graph)
+        except NotImplementedError:
+            return False
+        except ValueError:  # A parameter is out of range there, which need not be so in a draw.
+            return True
+        return True
 
     def reach_gaps(self) -> None:
         complete = all(len(grid.layer.elements) == grid.response.size for grid in self.grids)
@@ -151,15 +171,6 @@ class OwnLatentField(OwnField):
             grid.gap_batches = gaps.batches(grid.layer)
 
     def review(self, predicted: xr.Dataset) -> None:
-        layers, key = self._layering
-        if key is None and len({len(layer.elements) for layer in layers}) > 1:
-            warn(
-                f"Some cells have more values of {self.name} than others, and the model does not "
-                "show which year or visit each is from. So site k holds each cell's kth record, "
-                "and a gap moves the later records forward. To keep them in place, give the "
-                "likelihood's parameters a leading axis, and index them last, as in mu=rate[seen].",
-                DataWarning,
-            )
         if lacking := int(predicted["mean"].isnull().sum()):
             warn(
                 f"The model does not say what {self.name} would be in {lacking:,} gaps, so only "
@@ -169,11 +180,30 @@ class OwnLatentField(OwnField):
             )
 
     def joined(self, parts: Sequence[xr.Dataset]) -> xr.Dataset:
+        layers, key = self._layering
+        if key is None and len({len(layer.elements) for layer in layers}) > 1:
+            warn(
+                f"Some cells have more values of {self.name} than others, and the model does not "
+                "show which year or visit each is from. So site k holds each cell's kth record, "
+                "and a gap moves the later records forward. To keep them in place, give the "
+                "likelihood's parameters a leading axis, and index them last, as in mu=rate[seen].",
+                DataWarning,
+            )
         dims = dict(zip(("row", "col"), self.coords, strict=True))
         maps = self.by_site(parts).rename({old: new for old, new in dims.items() if old != new})
         labels = [grid.layer.labels for grid in self.grids]
         unused = [dim for dim in labels[0] if dim not in maps.variables]
         return maps.assign_coords({dim: ("site", [each[dim] for each in labels]) for dim in unused})
+
+
+def _steps_into_a_tail(values: Array, continuous: bool) -> tuple[Array, Array]:
+    """Distances from a value, which grow geometrically, and the width that each stands for."""
+    if continuous:
+        low, high = np.nanquantile(values, [0.1, 0.9])
+        distances = (high - low or 1.0) * np.exp(np.arange(-9.0, 6.0))
+        return distances, distances
+    edges = np.unique(np.round(1.5 ** np.arange(22))) - 1
+    return (edges[:-1] + edges[1:] - 1) // 2, np.diff(edges)
 
 
 class _Layer(LatentGrid):
@@ -252,7 +282,30 @@ class _Layer(LatentGrid):
             )
             return Tails(np.mean(fresh <= self.response, 0), np.mean(fresh >= self.response, 0))
         at_most, below = (self._on_grid(log_cdf, i, signals) for log_cdf in self.field.tails)
-        return Tails(np.exp(at_most), -np.expm1(below))
+        # A tail that PyMC cannot compute is no evidence against a value.
+        return Tails(*np.nan_to_num([np.exp(at_most), -np.expm1(below)], nan=1.0))
+
+    @property
+    def can_respond(self) -> bool:
+        return self.field.can_respond
+
+    @property
+    def simulates_tails(self) -> bool:
+        return self.field.tails is None
+
+    def integrated_tails(self, i: int, signals: Array) -> Tails:
+        values = np.nan_to_num(self.field.values)
+        distances, widths = _steps_into_a_tail(self.field.values, self.continuous)
+        drawn = self.signal(i)
+        tails = np.zeros((2, *signals.shape))
+        for tail, direction in zip(tails, (-1, 1), strict=True):
+            for at_node, signal in zip(tail, signals, strict=True):
+                log_densities = [
+                    self.field.log_density_of_values(i, signal, whole=drawn, more=[values + step])
+                    for step in direction * distances
+                ]
+                at_node[:] = self._laid_out(widths @ np.nan_to_num(np.exp(log_densities)), np.nan)
+        return Tails(*np.minimum(tails, 1.0))
 
     def _in_all_cells(
         self,

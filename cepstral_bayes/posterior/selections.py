@@ -1,4 +1,4 @@
-"""Following a term's elements back through its indexing, to the arrays that they were taken from."""
+"""Following a term's elements back through its indexing, to the arrays that they came from."""
 
 from collections.abc import Iterator
 from functools import cache, cached_property
@@ -63,7 +63,7 @@ class Selections:
 
     def __init__(self, term: CellTerm) -> None:
         self.term = term
-        self._shape_of = cache(self._find_shape)
+        self.shape_of = cache(self._find_shape)
 
     def _find_shape(self, array: Tensor) -> tuple[int, ...]:
         if None not in array.type.shape:
@@ -87,7 +87,7 @@ class Selections:
     def _selection(self, variable: Tensor) -> Selection | None:
         if not isinstance(variable.owner.op, AdvancedSubtensor):
             return None
-        shape, elements = self._shape_of(variable), self.term.element_shape
+        shape, elements = self.shape_of(variable), self.term.element_shape
         positions = np.arange(np.prod(shape, dtype=int)).reshape(shape)
         if shape[: len(elements)] != elements:
             if not broadcasts_to(shape, elements):
@@ -98,6 +98,13 @@ class Selections:
             origin = earlier
         if origin is result:
             return None
+        # An array that is computed from a flattened one has that one's axes.
+        for source in self._behind(origin, set()):
+            same_size = np.prod(source.shape) == np.prod(origin.shape)
+            more_axes = len(source.shape) > len(origin.shape)
+            if same_size and more_axes and np.array_equal(source.positions, origin.positions):
+                origin = origin._replace(shape=source.shape)
+                break
         by_mask = any(getattr(index, "dtype", "") == "bool" for index in variable.owner.inputs[1:])
         return Selection(result, origin, by_mask)
 
@@ -107,18 +114,18 @@ class Selections:
         if node is None:
             return None
         if isinstance(node.op, Reshape | SpecifyShape | TypeCastingOp):
-            return Source(node.inputs[0], self._shape_of(node.inputs[0]), source.positions)
+            return Source(node.inputs[0], self.shape_of(node.inputs[0]), source.positions)
         if not isinstance(node.op, DimShuffle | Subtensor | AdvancedSubtensor):
             return None
         earlier, *index = node.inputs
-        shape = self._shape_of(earlier)
+        shape = self.shape_of(earlier)
         numbers = pt.constant(np.arange(np.prod(shape, dtype=int)).reshape(shape))
         if (moved := current_value(node.op(numbers, *index))) is None:
             return None
         return Source(earlier, shape, np.ravel(moved)[source.positions])
 
     def _broadcast_from(self, source: Source, earlier: Tensor) -> Source:
-        shape = self._shape_of(earlier)
+        shape = self.shape_of(earlier)
         numbers = np.arange(np.prod(shape, dtype=int)).reshape(shape)
         return Source(earlier, shape, np.broadcast_to(numbers, source.shape).flat[source.positions])
 

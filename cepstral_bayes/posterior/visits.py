@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.tensor.basic import Join
 
 from ..distributions.gaussian import current_value
 from ..solvers.algebra import Cells
@@ -121,15 +122,30 @@ def _indices(selections: Selections) -> list[Key]:
     ]
 
 
-def _covariates(selections: Selections) -> Iterator[Key]:
+def _covariates(selections: Selections, most_levels: int) -> Iterator[Key]:
     shape = selections.term.element_shape
     for leaf in graph_inputs([selections.term.graph]):
         values = current_value(leaf) if getattr(leaf, "ndim", 0) else None
         if values is not None and values.shape[: len(shape)] == shape:
             rows = values.reshape(len(selections.term.cells), -1)
-            levels, codes = np.unique(rows, axis=0, return_inverse=True)
-            description = f"the values of {leaf.name or 'a covariate'}"
+            factors = [column for column in rows.T if len(np.unique(column)) <= most_levels]
+            if not factors:
+                continue
+            # The last column sorts first, which puts indicators in the order of their columns.
+            levels, codes = np.unique(np.transpose(factors[::-1]), axis=0, return_inverse=True)
+            description = f"the values of {leaf.name or 'a covariate'}, in rising order"
             yield Key((Axis(len(levels), codes.ravel()),), description)
+
+
+def _pieces(selections: Selections) -> Iterator[Key]:
+    """Those of a vector that is joined from one for each year."""
+    count = len(selections.term.cells)
+    for array in ancestors([selections.term.graph]):
+        is_joined = array.owner is not None and isinstance(array.owner.op, Join)
+        if is_joined and selections.shape_of(array) == (count,):
+            lengths = [selections.shape_of(part)[0] for part in array.owner.inputs if part.ndim]
+            codes = np.repeat(np.arange(len(lengths)), lengths)
+            yield Key((Axis(len(lengths), codes),), "the pieces that are concatenated")
 
 
 def _separating_index(selections: Selections) -> Key | None:
@@ -157,7 +173,7 @@ def _separating_index(selections: Selections) -> Key | None:
         Key(first.axes + second.axes, f"{first.description}, and {second.description}")
         for first, second in combinations(indices, 2)
     ]
-    for candidates in (indices, crossed, _covariates(selections)):
+    for candidates in (indices, _pieces(selections), crossed, _covariates(selections, most_levels)):
         if keys := [key for key in candidates if beyond_chance(key) and separates(key)]:
             fewest = min(key.levels for key in keys)
             best, *rivals = (key for key in keys if key.levels == fewest)
