@@ -5,6 +5,7 @@ import contextlib
 import gc
 import json
 import os
+import re
 import sys
 import warnings
 from argparse import Namespace
@@ -38,6 +39,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         if issubclass(category, UserWarning):
+            # Matplotlib warns once for each character.
+            if re.match(r"Glyph \d+ ", str(message)):
+                message = "A plot's font lacks some characters, so it shows boxes in their place."
             if str(message) not in flags.warnings:
                 print(f"warning: {message}", file=sys.stderr)
             flags.warnings.append(str(message))

@@ -208,6 +208,8 @@ def convert(
         if not marks or code or (labels and not counted):
             converted[name] = _as_text(name, column, name in numeric, labels, where, options)
             _show_gaps_among_names(name, column, options)
+            if column.marks and not labels:
+                options.note(f"{name!r} as text, although it looks like numbers")
             continue
         mark = (
             marks[0]

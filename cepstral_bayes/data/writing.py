@@ -168,6 +168,21 @@ def _netcdf(layout: Layout, path: Path) -> None:
     write_maps(with_storable_names(data), path)
 
 
+def _store_without_links(path: Path) -> Any:
+    """Zarr guards against other writers with hard links, which FAT and some network disks lack.
+
+    A draft has no other writer.
+    """
+    from zarr.storage import LocalStore
+
+    class DraftStore(LocalStore):
+        async def set_if_not_exists(self, key: str, value: Any) -> None:
+            if not await self.exists(key):
+                await self.set(key, value)
+
+    return DraftStore(path)
+
+
 def _zarr(layout: Layout, path: Path) -> None:
     data, zlib = _with_marked_axes(layout), optional("numcodecs", "zarr", "Writing Zarr").Zlib(1)
     if is_chunked(data):
@@ -177,7 +192,7 @@ def _zarr(layout: Layout, path: Path) -> None:
     data = with_storable_names(data)
     # GDAL is often built to read neither Zarr 3 nor its default compression.
     encoding = {name: v.encoding | {"compressors": zlib} for name, v in data.variables.items()}
-    data.to_zarr(path, zarr_format=2, consolidated=True, encoding=encoding)
+    data.to_zarr(_store_without_links(path), zarr_format=2, consolidated=True, encoding=encoding)
     require_same_maps(data, optional("zarr", "zarr", "Writing Zarr").open_group(path, mode="r"))
 
 

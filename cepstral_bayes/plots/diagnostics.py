@@ -70,6 +70,8 @@ def _envelope(group: xr.Dataset, ax: Axes) -> None:
     lower, upper, observed = (group[name].values.ravel() for name in ("lower", "upper", "observed"))
     dim = group["median"].dims[0]
     x = group[dim].values if group["median"].ndim == 1 else np.arange(len(lower))
+    if x.dtype.kind in "OU":
+        x = np.array([literal(label) for label in x])
     if len(x) > 3 and x.dtype.kind in "fiu":
         ax.fill_between(
             x, lower, upper, color=BLUE, alpha=0.25, linewidth=0, label="95% of replicates"
@@ -98,9 +100,9 @@ def _departures(group: xr.Dataset, ax: Axes) -> None:
     )
     ax.plot(cols, rows, "kx")
     down, across = group["median"].dims
-    ax.set_yticks(range(z.shape[0]), group[down].values)
-    ax.set_xticks(range(z.shape[1]), group[across].values)
-    ax.set(ylabel=str(down).replace("_", " "), xlabel=str(across).replace("_", " "))
+    ax.set_yticks(range(z.shape[0]), map(literal, group[down].values))
+    ax.set_xticks(range(z.shape[1]), map(literal, group[across].values))
+    ax.set(ylabel=literal(down).replace("_", " "), xlabel=literal(across).replace("_", " "))
     ax.figure.colorbar(image, ax=ax, shrink=0.85, label="data less replicates, in sds")
 
 
@@ -154,13 +156,15 @@ def prior_sweep(sweep: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     shifts = sweep["shift"].drop_sel(prior="fitted").to_pandas().T
     shifts = shifts.loc[_largest(shifts.abs().max(axis=1))]
     axes = _rows(shifts.index, ax, 6.5)
+    lines = []
     for k, name in enumerate(shifts):
         label = literal(f"{name} ({sweep['method'].sel(prior=name).item()})")
         style: Any = {"color": list(COLOURS.values())[k % 4], "markersize": 4, "label": label}
-        axes.plot(shifts[name], range(len(shifts)), "osD^vP"[k % 6], **style)
+        lines += axes.plot(shifts[name], range(len(shifts)), "osD^vP"[k % 6], **style)
     axes.axvline(0, color="0.4", linewidth=0.6)
     axes.set(xlabel="shift of the posterior mean, in sds", title="Other priors")
-    axes.legend(fontsize=8)
+    # Left to itself, a legend omits a name that begins with an underscore.
+    axes.legend(lines, [f" {line.get_label()}" for line in lines], fontsize=8)
     return axes
 
 
@@ -211,6 +215,10 @@ def calibration(study: "Study", **options: Any) -> Any:
     import arviz as az
 
     ranks = study.results["pit"].rename(replicate="draw").expand_dims(chain=[0])
-    tree = xr.DataTree.from_dict({"prior_sbc": ranks.to_dataset("parameter")})
+    # ArviZ titles each panel with a variable's name, which cannot hold a slash in a DataTree.
+    names = ranks["parameter"].values
+    titles = [literal(name).replace("/", "\N{DIVISION SLASH}") for name in names]
+    by_title = ranks.assign_coords(parameter=titles).to_dataset("parameter")
+    tree = xr.DataTree.from_dict({"prior_sbc": by_title})
     options = {"figure_kwargs": {"layout": "constrained"}, **options}
     return az.plot_ecdf_pit(tree, group="prior_sbc", **options)

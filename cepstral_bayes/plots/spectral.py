@@ -8,7 +8,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..errors import InputError
+from ..data.limits import require_memory
+from ..errors import InputError, require_count
 from ..model import FieldModel, describe, problem_of
 from ..posterior.fitted import FittedField
 from ..solvers.algebra import Array
@@ -19,6 +20,7 @@ from .maps import BLUE, DIVERGING, GREEN, ORANGE, PINK, SEQUENTIAL, one_site, pa
 
 COLOURS = dict(zip(DIRECTIONS, (BLUE, ORANGE, GREEN, PINK), strict=True))
 _DRAWS = 200
+_BYTES_A_LAG = 16 * _DRAWS
 
 
 def _over_draws(field: FittedField, site: str | None, output: Callable[[Spectrum], Any]) -> Array:
@@ -74,6 +76,10 @@ def acf(
     ax: Axes | None = None,
 ) -> Axes:
     """The autocorrelation by direction, with 95% bands."""
+    require_count("max_lag", max_lag, 0)
+    require_memory(
+        _BYTES_A_LAG * (2.0 * max_lag + 1) ** 2, f"An acf to lag {max_lag:,}", "Lower max_lag."
+    )
     field = describe(model, var_name).with_draws(idata)
     acfs = _over_draws(field, site, lambda s: s.acf(max_lag))
     axes, lags = panels(ax, 1)[0], np.arange(max_lag + 1)

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import stats
 
 from ..errors import InputError
+from ..inference.fitting import require_room
 from ..inference.results import element_labels, flat, parameter_names
 from ..model import FieldModel, describe, problem_of, require_unchanged, solver_of, with_problem
 from ..posterior.graphs import prior_draws
@@ -66,6 +67,7 @@ def calibration(
         )
     require_unchanged(model, "A study")
     require_counts(replicates, draws, chains, random_seed, fewest_chains=1)
+    require_room(problem_of(model), draws, chains)
     work = _Replicate(model, {"draws": draws, "chains": chains}, random_seed)
     problem, jobs = problem_of(model), [(i,) for i in range(replicates)]
     settings = {

@@ -14,9 +14,11 @@ from arviz_stats.base import array_stats
 from ..classical import estimate
 from ..classical.covariance import fisher_information
 from ..classical.criteria import Criterion
+from ..data.limits import require_cells, require_memory
 from ..errors import ConvergenceWarning, InputError
+from ..inference.fitting import require_room
 from ..inference.results import flat
-from ..model import FieldModel, describe, problem_of, require_unchanged
+from ..model import FieldModel, describe, method_of, problem_of, require_unchanged
 from ..ops.cepstrum import as_pair
 from ..solvers.algebra import Array
 from ..solvers.fourier import draw_field
@@ -28,6 +30,7 @@ from .runner import Study, require_counts, run, short_fit
 from .verdict import consistency_verdict
 
 _FORMULAS = {1: "value ~ 1", 3: "value ~ row + col"}
+_BYTES_A_CELL = 1000.0  # to simulate a field and to lay out its model
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,11 @@ class _Replicate:
             by_row, by_col = slopes
             mean = mean + (by_row * rows + by_col * cols)
         field = draw_field(value_of(self.truth.acf((shape[0] - 1, shape[1] - 1))), rng)
-        table = pd.DataFrame({"row": rows, "col": cols, "value": mean + field.ravel()})
+        return self.model_of(mean.reshape(shape) + field)
+
+    def model_of(self, response: Array) -> FieldModel:
+        rows, cols = np.indices(response.shape).reshape(2, -1) + 1
+        table = pd.DataFrame({"row": rows, "col": cols, "value": response.ravel()})
         return FieldModel(_FORMULAS[len(self.beta)], table, self.fitted, priors=self.priors)
 
     def __call__(self, job: tuple[int, int, int]) -> dict[str, Any]:
@@ -145,6 +152,7 @@ def consistency(
     }
     fitted, sampling = truth.with_values(**freed), {"draws": draws, "chains": chains}
     work = _Replicate(truth, coefficients, fitted, dict(priors or {}), sampling, random_seed)
+    _require_room_for(work, grids[-1])
     expected = _expectations(work, grids[0])
     jobs = [(*grid, replicate) for grid in grids for replicate in range(replicates)]
     fits = run(work, jobs, {"settings": work}, checkpoint, workers, client, progressbar)
@@ -165,6 +173,23 @@ def consistency(
             array.reshape(len(grids), replicates, *array.shape[1:]),
         )
     return Study(results, consistency_verdict(results))
+
+
+def _require_room_for(work: _Replicate, shape: tuple[int, int]) -> None:
+    """Refuse at once what would fail only when the smaller shapes were done."""
+    advice = "Use smaller shapes (--shapes)."
+    require_cells(shape, "A shape", advice)
+    what = f"A shape of {shape[0]:,} x {shape[1]:,} cells"
+    require_memory(_BYTES_A_CELL * shape[0] * shape[1], what, advice)
+    # The choice of a solver does not depend on the values, so no field is simulated for it.
+    model = work.model_of(np.random.default_rng(0).normal(size=shape))
+    require_room(problem_of(model), work.sampling["draws"], work.sampling["chains"])
+    try:
+        affordable = method_of(model).best_likelihoods() is not None
+    except InputError:
+        affordable = False
+    if not affordable:
+        raise InputError(f"{what} is too large for the exact likelihood of a study. {advice}")
 
 
 class _Expectations(NamedTuple):

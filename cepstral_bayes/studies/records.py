@@ -65,10 +65,13 @@ class Records:
                 write_bytes(path, text.encode(), overwrite=path in differing)
 
     def _require_same_study(self, differing: Path, settings_files: list[Path]) -> None:
-        """If the records were made with these settings, the file that differs is only damaged."""
+        """If the records were made with these settings, the file that differs is only damaged.
+
+        A folder without records has nothing to lose: its study was refused, or stopped at once.
+        """
         files = [path for path in self._folder.iterdir() if _RECORD.fullmatch(path.name)]
         records = {path: record for path in files if (record := _read(path))}
-        if not any(record["settings"] == self._settings for record in records.values()):
+        if files and not any(record["settings"] == self._settings for record in records.values()):
             raise OtherStudyError(
                 f"{self._folder} holds a study with other settings (see {differing.name}).",
                 [*records, *settings_files],
