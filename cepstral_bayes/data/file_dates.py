@@ -1,0 +1,246 @@
+"""The date of each file in a stack, from its tags or its name, and whether that is in doubt."""
+
+import re
+from collections.abc import Mapping, Sequence
+from datetime import datetime, timedelta
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .names import plain
+from .written_dates import Precision, WrittenDate, time_of_day, written_dates
+
+# Tags that hold the time of a scene, as against that of its processing.
+_SCENE_TAGS = (
+    *("acquisitiondatetime", "acquisitiondate", "acquisitiontime", "dateacquired", "sensingtime"),
+    *("productstarttime", "timecoveragestart", "rangebeginningdate", "startdatetime"),
+    *("gribvalidtime", "systemtimestart"),
+)
+_VAGUE_TAGS = ("datetime", "date", "time")
+_TICKS_A_SECOND = {"gribvalidtime": 1, "systemtimestart": 1000}  # These count from 1970.
+# A composite may be named for any day of its period.
+_SAME_SCENE = {
+    Precision.DAY: timedelta(31),
+    Precision.MONTH: timedelta(92),
+    Precision.YEAR: timedelta(366),
+}
+# In these products' names, the group holds the scene's date, and other numbers look like dates.
+_PRODUCTS = [
+    re.compile(pattern)
+    for pattern in (
+        r"L[COTEM]0\d_\w{4}_\d{6}_(\d{8})_",  # Landsat collections
+        r"L[COTEM]0\d_[A-Z]{2}_\d{6}_(\d{8})_",  # Landsat's analysis-ready tiles
+        r"L[COTEM]0\d_\d{6}_(\d{8})",  # Landsat in Earth Engine
+        r"L[COTEM]\d{7}(\d{7})[A-Z]{3}\d\d",  # Landsat scene identifiers
+        r"S[1235][A-DP]_[\w-]*?_(\d{8}T\d{6})_",  # the Sentinels
+        r"\.A(\d{7}(?:\.\d{4}(?!\d))?)\.",  # MODIS and VIIRS
+        r"_G\d\d_s(\d{13})\d_e",  # GOES
+        r"^[ASTV](\d{7})\d{7}\.L3",  # NASA's ocean colour composites
+        r"^\d+_\d{7}_(\d{4}-\d\d-\d\d)_[\da-f]{4}",  # PlanetScope's tiles
+    )
+]
+
+
+class Dating(NamedTuple):
+    """Without `dates`, `doubt` says why there are none, unless no date was found at all."""
+
+    dates: list[Any] | None
+    source: str = ""
+    doubt: str = ""
+    precision: Precision = Precision.DAY
+
+
+class _Field(NamedTuple):
+    """One place in the names, such as the second date of each."""
+
+    written: Sequence[WrittenDate]
+    dates: list[datetime] | None  # None if the day and the month cannot be told apart
+
+    @property
+    def example(self) -> WrittenDate:
+        return self.written[0]
+
+    @property
+    def varies(self) -> bool:
+        if self.dates:
+            return len(set(self.dates)) > 1
+        return len({written.text for written in self.written}) > 1
+
+
+def _field(written: Sequence[WrittenDate]) -> _Field | None:
+    """None unless it is a date in every name."""
+    orders = {tuple(one.date for one in written), tuple(one.month_first for one in written)}
+    possible = [[date for date in order if date] for order in orders if all(order)]
+    if not possible:
+        return None
+    return _Field(written, possible[0] if len(possible) == 1 else None)
+
+
+def _fields(texts: Sequence[str]) -> list[_Field]:
+    """The most precise first, and then from left to right."""
+    found = [written_dates(text) for text in texts]
+    fields = []
+    for precision in reversed(Precision):
+        for of_processing in (False, True):
+            kind = precision, of_processing
+            alike = [[w for w in each if (w.precision, w.of_processing) == kind] for each in found]
+            fields += [_field(written) for written in zip(*alike, strict=False)]
+    return [field for field in fields if field]
+
+
+def _with_times(texts: Sequence[str], field: _Field, dates: list[datetime]) -> list[datetime]:
+    """A number that only may be a time of day counts where it tells apart files of one date."""
+    if field.example.precision is not Precision.DAY:
+        return dates
+    for sure in (True, False):
+        times = [time_of_day(*pair, sure) for pair in zip(texts, field.written, strict=True)]
+        if None in times:
+            continue
+        timed = [date + (time or timedelta()) for date, time in zip(dates, times, strict=True)]
+        if sure or len(set(timed)) > len(set(dates)):
+            return timed
+    return dates
+
+
+def _rivalry(chosen: _Field, other: _Field) -> bool:
+    """Whether another date in the names may as well be the scene's."""
+    if chosen.dates is None or other.dates is None:
+        return False
+    pairs = list(zip(chosen.dates, other.dates, strict=True))
+    precision = other.example.precision
+    comes_later = other.example.start > chosen.example.start
+    if precision is chosen.example.precision:
+        # The end of a period, and the date of processing, are never before the scene.
+        never_earlier = all(ours.date() <= theirs.date() for ours, theirs in pairs)
+        if other.varies:
+            return not (never_earlier and comes_later)
+        return precision is Precision.DAY and not (never_earlier or comes_later)
+    agrees = all(abs(ours - theirs) <= _SAME_SCENE[precision] for ours, theirs in pairs)
+    # 1982_05_23_1996 is a date and then a number, or a number and then a date.
+    year_follows = precision is Precision.YEAR and other.example.start == chosen.example.end + 1
+    if year_follows and re.fullmatch(r"\d{4}\D\w+\D\d\d?", chosen.example.text):
+        return True
+    if comes_later:
+        # A period of its own is covered once, and before the file is made.
+        periods = len(set(other.dates)) == len(pairs)
+        made_since = all(timedelta() < ours - theirs for ours, theirs in pairs)
+        close_together = max(chosen.dates) - min(chosen.dates) < timedelta(7)
+        return periods and made_since and close_together and not agrees
+    return other.varies and not agrees
+
+
+def _unread_part(texts: Sequence[str], field: _Field) -> str:
+    """Why a reading would mislead, if it leaves out a part of the date or takes too much."""
+    example = field.example
+    spelled = [written.text for written in field.written]
+    ends_in_one_digit = all(re.fullmatch(r"\d{4}\D\d\d\D[1-6]", text) for text in spelled)
+    pads_months = any(text[5:6] == "0" for text in spelled)
+    if ends_in_one_digit and (pads_months or "chirps" in texts[0].lower()):
+        return f"the last number of {example.text} may count pentads or dekads, and not days"
+    if example.precision is Precision.DAY:
+        return ""
+    for side in (r"^[-_. ]?([a-z]+|\d{1,4})(?![a-z\d])", r"(?<![a-z\d.])(\d{1,3})[-_. ]$"):
+        beside = []
+        for text, written in zip(texts, field.written, strict=True):
+            part = text[written.end :] if side.startswith("^") else text[: written.start]
+            beside += re.findall(side, part, re.IGNORECASE)
+        if len(beside) == len(texts) and len(set(beside)) > 1:
+            ends_a_period = all(len(word) == 4 and word.isdigit() for word in beside)
+            if not ends_a_period or min(beside) < "1800":
+                return f"{beside[0]!r} beside {example.text} may be a part of the date"
+    return ""
+
+
+def _may_have_short_years(field: _Field, dates: list[datetime]) -> bool:
+    """200105 is May 2001, or 5 January 2020. A run of months settles it."""
+    if not all(re.fullmatch(r"\d\d(0[1-9]|1[012])\d\d", one.text) for one in field.written):
+        return False
+    steps = np.diff(sorted({12 * date.year + date.month for date in dates}))
+    return not (len(steps) and (np.median(steps) == 1 or (steps % 12 == 0).all()))
+
+
+def _product_part(text: str) -> str:
+    matches = (pattern.search(text) for pattern in _PRODUCTS)
+    return next((match[1] for match in matches if match), text)
+
+
+def dates_in(texts: Sequence[Any], source: str = "names") -> Dating:
+    """The dates that a list of names or labels spell, where there is only one way to read them."""
+    names = [_product_part(str(text)) for text in texts]
+    fields = _fields(names)
+    of_scenes = [field for field in fields if not field.example.of_processing] or fields
+    if not of_scenes:
+        return Dating(None)
+    chosen = next((field for field in of_scenes if field.varies), of_scenes[0])
+    example = chosen.example
+    problem = _unread_part(names, chosen)
+    if chosen.dates is None:
+        return Dating(None, doubt=f"in {texts[0]}, the day or the month may come first")
+    if _may_have_short_years(chosen, chosen.dates):
+        problem = f"{example.text} may be a year and a month, or a date with a year of two digits"
+    for other in of_scenes:
+        if other is not chosen and _rivalry(chosen, other):
+            problem = f"either {example.text} or {other.example.text} may be the scene's date"
+    if problem:
+        return Dating(None, doubt=f"in {texts[0]}, {problem}")
+    dates = _with_times(names, chosen, chosen.dates)
+    if len(dates) > 1 and len(set(dates)) == 1:
+        return Dating(None)
+    doubt = ""
+    if example.of_processing:
+        doubt = f"{example.text} in {texts[0]} may be the date of processing, and not of the scene"
+    return Dating(dates, f"{source} ({example.text} in {texts[0]})", doubt, example.precision)
+
+
+def dates_in_tag(tags: Sequence[Mapping[str, Any]], wanted: str) -> Dating:
+    """By the tag of this name, whatever its case and punctuation."""
+    values, spelled = [], wanted
+    for file_tags in tags:
+        keys = [key for key in file_tags if plain(str(key)) == plain(wanted)]
+        if not keys:
+            return Dating(None)
+        spelled = keys[0]
+        values.append(str(file_tags[spelled]))
+    if ticks := _TICKS_A_SECOND.get(plain(wanted)):
+        counts = [re.match(r"\s*-?\d{1,13}(?!\d)", value) for value in values]
+        seconds = [int(count[0]) / ticks for count in counts if count]
+        if len(seconds) < len(values):
+            return Dating(None)
+        values = [f"{datetime(1970, 1, 1) + timedelta(seconds=s):%Y-%m-%dT%X}" for s in seconds]
+    # TIFF and Exif put colons within a date.
+    dating = dates_in([re.sub(r"^(\d{4}):(\d\d):", r"\1-\2-", value) for value in values])
+    return dating._replace(source=f"the tag {spelled}") if dating.dates else Dating(None)
+
+
+def conflict_with_names(names: Sequence[str], tagged: Dating, named: Dating) -> str:
+    """How the dates in the files' metadata contradict those in their names, if they do."""
+    if not (tagged.dates and named.dates):
+        return ""
+    for name, in_tag, in_name in zip(names, tagged.dates, named.dates, strict=True):
+        if abs(in_tag - in_name) > _SAME_SCENE[min(tagged.precision, named.precision)]:
+            date = f"{in_tag:%Y-%m-%d}"
+            return f"{name} has the date {date} in {tagged.source}, and another in its name"
+    steps = np.diff(np.array(tagged.dates)[np.argsort(np.array(named.dates))])
+    if len(set(named.dates)) == len(names) and (steps < -timedelta(1)).any():
+        return f"the names put the files in another order than {tagged.source} does"
+    return ""
+
+
+def dates_of_files(paths: Sequence[str], tags: Sequence[Mapping[str, Any]]) -> Dating:
+    """By a scene's own tags, else by its name or its folder's. A TIFF's own date comes last."""
+    names = [re.split(r"[/\\]", path)[-1] for path in paths]
+    named = dates_in(names, "the file names")
+    for key in (*_SCENE_TAGS, *_VAGUE_TAGS):
+        if (tagged := dates_in_tag(tags, key)).dates:
+            conflict = conflict_with_names(names, tagged, named)
+            vaguer = named.dates and named.precision > tagged.precision
+            trusted = named if vaguer or (conflict and key in _VAGUE_TAGS) else tagged
+            return trusted._replace(doubt=conflict)
+    if named.dates or named.doubt:
+        return named
+    if len(paths) > 1 and ((in_path := dates_in(paths, "the paths")).dates or in_path.doubt):
+        return in_path
+    written = dates_in_tag(tags, "tifftagdatetime")
+    if written.dates and len({date.date() for date in written.dates}) > 1:
+        return written._replace(doubt="that tag often says when a file was written")
+    return Dating(None)
