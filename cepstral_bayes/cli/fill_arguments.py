@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from ..data.overrides import IGNORABLE
 from .common_arguments import READER_OPTIONS, whole_from
 
 
@@ -34,5 +35,26 @@ def add_fill_arguments(command: argparse.ArgumentParser) -> None:
     fill("--cell-size", type=float, metavar="SIZE", help="average scattered points into such cells")
     fill("--crs", help="for data that do not say, such as EPSG:32630")
     fill("--draws", type=whole_from(8), help="simulated errors behind the sds (default: 16 or 8)")
-    fill("--variable", **READER_OPTIONS["variable"])
+    fill("--variable", metavar="NAME", help="a variable, a column, or a band's name or number")
     fill("--no-data", **READER_OPTIONS["no_data"])
+    fill(
+        "--dates",
+        nargs="+",
+        action="extend",
+        metavar="DATE",
+        help="one for each layer; or a format such as ndvi_%%d-%%m-%%Y, a tag's name, or none",
+    )
+    fill(
+        "--scale",
+        nargs="+",
+        type=float,
+        metavar=("SCALE", "OFFSET"),
+        help="the values are stored * SCALE + OFFSET, whatever the files declare",
+    )
+    fill(
+        "--ignore",
+        nargs="+",
+        action="extend",
+        metavar="WHAT",
+        help=f"what not to believe of the input: {', '.join(IGNORABLE)}",
+    )

@@ -4,6 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from .. import filling
+from ..data.atomic import write_bytes
 from ..data.rasters import open_stack
 from ..data.reading import RASTERS, damage_named, kind_of
 from ..data.writing import require_writable
@@ -11,12 +12,11 @@ from ..errors import InputError
 from ..filling.picture import picture
 from ..filling.results import FILL_ATTRS
 from .outcome import Outcome
-from .output import write
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _OPTIONS = (
     *("layer", "at", "covariates", "mask", "bounds", "no_data", "max_distance", "variable"),
-    *("cell_size", "crs", "draws", "overwrite"),
+    *("cell_size", "crs", "draws", "overwrite", "dates", "scale", "ignore"),
 )
 
 
@@ -25,6 +25,12 @@ def _require_drawable(path: Path, overwrite: bool) -> None:
         raise InputError(f"--plot must end in one of {', '.join(_PICTURES)}; got {path}.")
     if path.is_dir() or (path.exists() and not overwrite):
         raise InputError(f"{path} exists. Choose another --plot, or pass --overwrite.")
+
+
+def _line(name: str, value: object) -> str:
+    if isinstance(value, float):
+        return f"{name}: {value:.3g}"
+    return f"{name}: {value}".replace("\n", "\n    ")
 
 
 def fill(flags: Namespace) -> Outcome:
@@ -41,13 +47,17 @@ def fill(flags: Namespace) -> Outcome:
     filled = filling.fill(data, out=flags.output, random_seed=flags.seed, **options)
     files = [flags.output]
     if flags.plot:
-        write(flags.plot, picture(filled, flags.layer, flags.plot.suffix[1:].lower()))
+        try:
+            content = picture(filled, flags.layer, flags.plot.suffix[1:].lower())
+            write_bytes(flags.plot, content, flags.overwrite)
+        except BaseException as error:
+            error.add_note(f"the filled raster is in {flags.output}")
+            raise
         files.append(flags.plot)
     facts = {name: filled.attrs[name] for name in FILL_ATTRS if name in filled.attrs}
-    lines = [
-        f"{name}: {value:.3g}" if isinstance(value, float) else f"{name}: {value}"
-        for name, value in facts.items()
-    ]
+    lines = [_line(name, value) for name, value in facts.items()]
+    if not any(name in facts for name in ("spectrum", "solver")):
+        lines.append("There were no gaps to fill. If a value marks them, give it with --no-data.")
     lines.append(f"Wrote the mean and sd in {flags.output}")
     if flags.plot:
         lines.append(f"Drew them in {flags.plot}")

@@ -8,10 +8,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..errors import DataWarning, InputError, warn
+from .limits import SPARSEST
 from .names import EAST_NAMES, LONGITUDES, NORTH_NAMES, axis_pairs, plain, usual_axes
 
 # Coordinates may be rounded, by up to this share of their spacing.
 _ROUNDING = 0.03
+_MEND_RECORDS = "Mend those records, or round the coordinates to a regular grid."
 # What the CF conventions call the axes of a map, as a standard_name or as units.
 _DEGREES_EAST = ("longitude", "degrees_east", "degree_east", "degrees_E", "degree_E", "degreesE")
 _DEGREES_NORTH = ("latitude", "degrees_north", "degree_north", "degrees_N", "degree_N", "degreesN")
@@ -123,16 +125,30 @@ def positions(values: NDArray[Any], name: str) -> NDArray[np.int64]:
     )
     raise InputError(
         f"The coordinate {name!r} is not evenly spaced: its usual step is {usual:g}, but it goes "
-        f"from {distinct[odd]:.10g} to {distinct[odd + 1]:.10g}. Mend those records, or round the "
-        "coordinates to a regular grid."
+        f"from {distinct[odd]:.10g} to {distinct[odd + 1]:.10g}. {_MEND_RECORDS}"
     )
 
 
 def line_places(values: NDArray[Any], name: str) -> NDArray[np.int64]:
     """`positions` for a raster's own lines, which keep their direction if they all fall."""
-    places = positions(values, name)
-    if len(set(places.tolist())) < len(places):
+    if not np.isfinite(values).all():
+        raise InputError(f"The coordinate {name!r} has a missing value. Mend or drop that line.")
+    distinct = np.unique(values)
+    if len(distinct) < len(values):
         raise InputError(f"The coordinate {name!r} repeats a value. Drop the repeated lines.")
+    try:
+        places = positions(values, name)
+    except InputError as error:
+        fault = str(error).removesuffix(_MEND_RECORDS)
+        raise InputError(
+            f"{fault}Resample the raster to an even grid, as with interp() or gdalwarp."
+        ) from None
+    if len(np.unique(places)) < len(places) or places.max() > SPARSEST * len(places):
+        gaps = np.diff(distinct)
+        raise InputError(
+            f"The coordinate {name!r} is not evenly spaced: its steps run from {gaps.min():g} to "
+            f"{gaps.max():g}. Mend it, or take the raster's distant parts one at a time."
+        )
     return places.max() - places if (np.diff(places) < 0).all() else places
 
 

@@ -13,7 +13,9 @@ import numpy as np
 
 from ..errors import DataWarning, InputError, warn, warn_of_no_effect
 from .numbers import likely_no_data
+from .overrides import NO_OVERRIDES, Overrides
 from .sources import Source, source_of
+from .truncation import require_whole_raster
 
 _FILLS = ("_FillValue", "missing_value")
 _NO_DATA = ("nodata", "nodatavals")
@@ -23,8 +25,8 @@ _VALIDITY = ("valid_range", "valid_min", "valid_max")
 # What netCDF holds in a floating-point cell that was never written.
 _NEVER_WRITTEN = 9.969209968386869e36
 _LARGEST_SINGLE = float(np.finfo("float32").max)
-# How many distinct values at each end of the range may be undeclared no-data values, plus one.
-_EXTREMES = 3
+# HDF4's calibration attributes, beside which a scale and an offset may not mean what CF says.
+_OF_HDF4 = ("calibrated_nt", "scale_factor_err", "add_offset_err")
 # Where `decoded` leaves the valid range that it applied, in the values' own units: (low, high).
 VALID_LIMITS = "valid_limits"
 
@@ -101,13 +103,24 @@ def _packing(variable: Any, declared: Mapping[str, Any]) -> _Packing | None:
     return packing if np.any(packing.scale != 1) or np.any(packing.offset != 0) else None
 
 
-def _stored_type(variable: Any) -> np.dtype[Any] | None:
+def applied_packing(raster: Any) -> tuple[list[float], list[float]]:
+    """The scales and the offsets that were applied to it: one of each, or one for each band."""
+    try:
+        packing = _packing(raster, raster.encoding) or _Packing(1.0, 0.0)
+    except InputError:  # Its bands were renamed.
+        return _numbers(raster.encoding.get("scales", 1)), _numbers(
+            raster.encoding.get("offsets", 0)
+        )
+    return np.ravel(packing.scale).tolist(), np.ravel(packing.offset).tolist()
+
+
+def stored_type(variable: Any) -> np.dtype[Any] | None:
     """The type in the file, if the variable remembers one."""
     name = variable.encoding.get("rasterio_dtype", variable.encoding.get("dtype"))
     return None if name is None else np.dtype(name)
 
 
-def _packed_again(variable: Any, values: Any) -> Any:
+def stored_values(variable: Any, values: Any) -> Any:
     """The stored numbers behind the values of a variable that was unpacked already."""
     try:
         packing = _packing(variable, variable.encoding)
@@ -115,7 +128,7 @@ def _packed_again(variable: Any, values: Any) -> Any:
         return values  # its bands were renamed, which harms no value
     if packing is None:
         return values
-    stored, dtype = (values - packing.offset) / packing.scale, _stored_type(variable)
+    stored, dtype = (values - packing.offset) / packing.scale, stored_type(variable)
     # Unpacking rounds, so a stored value is found again as the nearest whole number.
     return stored if dtype is not None and dtype.kind == "f" else stored.round()
 
@@ -134,7 +147,7 @@ def _unpacked(stored: Any, packing: _Packing) -> Any:
     return _decode_cf(stored, scale_factor=float(packing.scale), add_offset=float(packing.offset))
 
 
-def _central_sample(values: Any) -> Any:
+def central_sample(values: Any) -> Any:
     """The finite values of a central block, which costs a stream little."""
     block = {d: slice(max(0, n - 256) // 2, (n + 256) // 2) for d, n in values.sizes.items()}
     sample = np.asarray(values.isel(block), dtype=float)
@@ -154,7 +167,7 @@ def _stored_numbers(variable: Any, key: str) -> list[float]:
     """An attribute's numbers. Those of an unsigned variable are written as signed, like its own."""
     numbers = _listed(variable.attrs.get(key, ()))
     unsigned = variable.attrs.get("_Unsigned", variable.encoding.get("_Unsigned"))
-    dtype = variable.dtype if variable.dtype.kind in "iu" else _stored_type(variable)
+    dtype = variable.dtype if variable.dtype.kind in "iu" else stored_type(variable)
     if str(unsigned).lower() != "true" or dtype is None or dtype.kind == "f":
         return numbers
     packed = any(name in variable.attrs or name in variable.encoding for name in _PACKING)
@@ -165,7 +178,7 @@ def _stored_numbers(variable: Any, key: str) -> list[float]:
 
 def _missed_by_xarray(variable: Any) -> list[float]:
     """It makes a variable unsigned, and then seeks its `missing_value` as a signed number."""
-    dtype = _stored_type(variable)
+    dtype = stored_type(variable)
     if str(variable.encoding.get("_Unsigned")).lower() != "true" or dtype is None:
         return []
     numbers = _numbers(variable.encoding.get("missing_value", ()))
@@ -175,7 +188,7 @@ def _missed_by_xarray(variable: Any) -> list[float]:
 def _storage_is_known(variable: Any) -> bool:
     """`where`, `astype` and arithmetic drop the encoding, which says how a variable was packed."""
     packed = any(key in variable.attrs or key in variable.encoding for key in _PACKING)
-    return packed or _stored_type(variable) is not None
+    return packed or stored_type(variable) is not None
 
 
 def _may_be_of_packed_values(variable: Any, key: str) -> bool:
@@ -232,7 +245,7 @@ def _within_valid_range(variable: Any, values: Any, stored: Any) -> tuple[Any, A
     high = next(iter(_stored_numbers(variable, "valid_max")), high)
 
     def count_inside(candidate: Any) -> int:
-        sample = _central_sample(candidate.where(values.notnull()))
+        sample = central_sample(candidate.where(values.notnull()))
         return int(np.sum((low <= sample) & (sample <= high)))
 
     judged = stored
@@ -240,7 +253,7 @@ def _within_valid_range(variable: Any, values: Any, stored: Any) -> tuple[Any, A
     reals = all(_in_reals(variable.attrs[key]) for key in keys)
     if reals and count_inside(values) > count_inside(stored):
         judged = values
-    mostly_outside = 2 * count_inside(judged) < len(_central_sample(values))
+    mostly_outside = 2 * count_inside(judged) < len(central_sample(values))
     doubtful = mostly_outside or any(_may_be_of_packed_values(variable, key) for key in keys)
     if doubtful and not _storage_is_known(variable):
         if _whole_and_within(values, low, high):
@@ -266,10 +279,11 @@ def _within_valid_range(variable: Any, values: Any, stored: Any) -> tuple[Any, A
     return values.where((judged >= low) & (judged <= high)), limits
 
 
-def _require_no_lost_mask(variable: Any, source: Source) -> None:
+def _require_no_lost_mask(variable: Any, source: Source, ignore: frozenset[str]) -> None:
     """Unless told to mask, rioxarray leaves behind a mask band, and all no-data values but one."""
-    lost = source.has_mask or len(set(map(str, source.no_data))) > 1
-    if lost and "dtype" not in variable.encoding:
+    lost_mask = source.has_mask and "mask_band" not in ignore
+    lost_values = len(set(map(str, source.no_data))) > 1 and "no_data" not in ignore
+    if (lost_mask or lost_values) and "dtype" not in variable.encoding:
         raise InputError(
             f"{source.name} marks its gaps by a mask, an alpha band or each "
             "band's own no-data value, and they were not read. Pass the file's path, or open it "
@@ -290,7 +304,7 @@ def _packing_in_tags(source: Source) -> dict[str, list[float]]:
 
 def with_its_tags(variable: Any) -> Any:
     """A file just opened by rioxarray, with the CF attributes that it drops or overwrites."""
-    source, dtype = source_of(variable), _stored_type(variable)
+    source, dtype = source_of(variable), stored_type(variable)
     if source is None:
         return variable
     attrs: dict[str, Any] = {}
@@ -302,12 +316,14 @@ def with_its_tags(variable: Any) -> Any:
     return variable.assign_attrs(attrs)
 
 
-def _true_to_its_file(variable: Any) -> Any:
+def _true_to_its_file(variable: Any, overrides: Overrides) -> Any:
     """Refuses, or warns of, what rioxarray has not carried over from the file."""
     if (source := source_of(variable)) is None:
         return variable
-    _require_no_lost_mask(variable, source)
-    if _packing_in_tags(source) and _packing(variable, variable.attrs) is None:
+    require_whole_raster(source.path)
+    _require_no_lost_mask(variable, source, overrides.ignore)
+    packed_by_tags = _packing_in_tags(source) and not overrides.packing
+    if packed_by_tags and _packing(variable, variable.attrs) is None:
         warn(
             f"{source.name} has a scale_factor or add_offset only as a tag, which is not applied. "
             "If the values are still packed, set it with .assign_attrs(scale_factor=..., "
@@ -316,6 +332,8 @@ def _true_to_its_file(variable: Any) -> Any:
         )
     # rioxarray gives every band the first one's tags.
     differing = [key for key in _VALIDITY if len(set(source.tagged(key))) > 1]
+    if "valid_range" in overrides.ignore:
+        differing = []
     band = variable.coords.get("band")
     variable = variable.copy(deep=False)
     for key in differing:
@@ -334,19 +352,63 @@ def _true_to_its_file(variable: Any) -> Any:
     return variable
 
 
-def no_data_values(variable: Any) -> list[float]:
-    """Those that a variable declares, whether or not they have been applied."""
-    holders = (variable.attrs, variable.encoding)
-    return [
-        n for holder in holders for key in _FILLS + _NO_DATA for n in _listed(holder.get(key, ()))
-    ]
+def declared_no_data(variable: Any) -> dict[float, str]:
+    """Each no-data value, whether or not it has been applied, and the attribute that gives it."""
+    declared: dict[float, str] = {}
+    for key in _FILLS + _NO_DATA:
+        for holder in (variable.attrs, variable.encoding):
+            for number in _listed(holder.get(key, ())):
+                if not np.isnan(number):
+                    declared.setdefault(number, key)
+    return declared
+
+
+def _overruled(variable: Any, overrides: Overrides) -> Any:
+    """A variable that declares what the user says, and not what the user asks to ignore."""
+    dropped: list[str] = []
+    if "no_data" in overrides.ignore:
+        dropped += [*_FILLS, *_NO_DATA]
+    if "valid_range" in overrides.ignore:
+        dropped += _VALIDITY
+    variable = variable.copy(deep=False)
+    if overrides.packing:
+        dropped += _PACKING
+        if _packing(variable, variable.attrs) is None:
+            variable.data = stored_values(variable, variable.variable).data
+    variable.attrs = {key: v for key, v in variable.attrs.items() if key not in dropped}
+    variable.encoding = {key: v for key, v in variable.encoding.items() if key not in dropped}
+    if overrides.packing:
+        variable.attrs |= dict(zip(_NEUTRAL, overrides.packing, strict=True))
+    return variable
+
+
+def _warn_of_other_conventions(raster: Any) -> None:
+    """Some products, MODIS above all, use CF's attributes with another meaning."""
+    scales, offsets = applied_packing(raster)
+    from_hdf4 = any(key in raster.attrs for key in _OF_HDF4)
+    name = raster.name or "value"
+    divisors = [s for s in scales if s >= (10 if from_hdf4 else 100) and np.log10(s) % 1 == 0]
+    if divisors:
+        warn(
+            f"{name!r} is multiplied by its scale of {divisors[0]:g}, as CF and GDAL define it. "
+            "Some products, such as MODIS vegetation indices, mean it as a divisor. If this one "
+            f"does, give cb.fill scale={1 / divisors[0]:g} (--scale), or mend the attribute.",
+            DataWarning,
+        )
+    elif from_hdf4 and abs(offsets[0]) > 1 and scales[0] != 1:
+        warn(
+            f"{name!r} is taken as stored * scale + offset, as CF and GDAL define it. HDF4 "
+            "products often mean (stored - offset) * scale. If this one does, give cb.fill "
+            f"scale=({scales[0]:g}, {-offsets[0] * scales[0]:g}) (--scale), or mend the attribute.",
+            DataWarning,
+        )
 
 
 def _is_usual_no_data(number: float) -> bool:
     return likely_no_data(np.array([0.0, 1.0, number])) is not None
 
 
-def decoded(variable: Any, no_data: Sequence[Any] = ()) -> Any:
+def decoded(variable: Any, no_data: Sequence[Any] = (), overrides: Overrides = NO_OVERRIDES) -> Any:
     """A DataArray in its own units, with NaN wherever it declares a gap, or `no_data` does."""
     if variable.dtype.kind == "c":
         raise InputError(
@@ -355,7 +417,7 @@ def decoded(variable: Any, no_data: Sequence[Any] = ()) -> Any:
         )
     if variable.dtype.kind not in "fiu":
         return variable
-    variable = _true_to_its_file(variable)
+    variable = _overruled(_true_to_its_file(variable, overrides), overrides)
     attrs, asked = variable.attrs, _numbers(list(no_data))
     keys = (*_FILLS, *_NO_DATA, *_PACKING, *_VALIDITY, "_Unsigned")
     if variable.dtype.kind != "f" and not (asked or any(key in attrs for key in keys)):
@@ -366,12 +428,12 @@ def decoded(variable: Any, no_data: Sequence[Any] = ()) -> Any:
     held = _without(held, [n for key in _FILLS for n in _stored_numbers(variable, key)], held)
     declared = [n for key in _NO_DATA for n in _stored_numbers(variable, key)]
     declared += _missed_by_xarray(variable)
-    packing, dtype = _packing(variable, attrs), _stored_type(variable)
-    stored = held if packing else _packed_again(variable, held)
+    packing, dtype = _packing(variable, attrs), stored_type(variable)
+    stored = held if packing else stored_values(variable, held)
     held = _without(held, [*declared, *asked, _NEVER_WRITTEN], stored)
     values, applied = held, variable.encoding
-    whole_when_stored = dtype is None or dtype.kind != "f"
-    if packing and whole_when_stored and (_central_sample(held) % 1).any():
+    whole_when_stored = not overrides.packing and (dtype is None or dtype.kind != "f")
+    if packing and whole_when_stored and (central_sample(held) % 1).any():
         warn(
             f"{variable.name or 'value'!r} has a scale_factor or add_offset, but its values are "
             "not whole numbers, so they are taken as unpacked already. If they are not, pass "
@@ -394,42 +456,6 @@ def decoded(variable: Any, no_data: Sequence[Any] = ()) -> Any:
         result.encoding[VALID_LIMITS] = limits
     if "grid_mapping" in variable.encoding:
         result.encoding["grid_mapping"] = variable.encoding["grid_mapping"]
+    if not overrides.packing:
+        _warn_of_other_conventions(result)
     return result
-
-
-def _extremes(block: Any) -> Any:
-    """The few lowest and the few highest distinct values, among which any no-data value lies."""
-    values = np.asarray(block, float).ravel()
-    values, extremes = values[np.isfinite(values)], []
-    for _ in range(_EXTREMES):
-        if len(values):
-            extremes += [values.min(), values.max()]
-            values = values[(values > extremes[-2]) & (values < extremes[-1])]
-    return np.array(extremes)
-
-
-def require_gaps_declared(variable: Any, mend: str) -> None:
-    """Refuse a usual no-data value, such as -9999, that is left in what `decoded` returned.
-
-    It takes one pass over the values. `mend` is the advice, with a {} for the number.
-    """
-    if variable.dtype.kind not in "fiu":
-        return
-    values = variable.variable
-    stored = _packed_again(variable, values)
-    arrays = [values.data] if stored is values else [stored.data, values.data]
-    if variable.chunks:
-        import dask
-
-        task = dask.delayed(_extremes)
-        blocks = [list(map(task, array.to_delayed(False).ravel())) for array in arrays]
-        summaries = [np.concatenate(parts) for parts in dask.compute(*blocks)]
-    else:
-        summaries = list(map(_extremes, arrays))
-    for summary in summaries:
-        if suspect := likely_no_data(np.unique(summary)):
-            number = f"{suspect[0]:.9g}"
-            raise InputError(
-                f"{variable.name or 'value'!r} holds {number}, far from its other values, and "
-                f"that often means no data. {mend.replace('{}', number)}"
-            )

@@ -49,9 +49,23 @@ def in_degrees(crs: str | None) -> bool:
     return crs is not None and bool(parsed(crs).is_geographic)
 
 
+def _horizontal(crs: str) -> Any:
+    whole = parsed(crs)
+    return whole.to_2d() if len(whole.axis_info) > 2 else whole
+
+
+def vertical_datum(crs: str | None) -> str | None:
+    """The name of what heights are measured from, if the CRS says."""
+    if crs is None or len(parsed(crs).axis_info) < 3:
+        return None
+    parts = parsed(crs).sub_crs_list
+    return str(parts[-1].name) if parts else "the ellipsoid"
+
+
 def same_crs(first: str, second: str) -> bool:
-    """Whether they put coordinates in the same place, whatever their parts are called."""
-    first_crs, second_crs = parsed(first), parsed(second)
+    """Whether they put x and y in the same place, whatever their parts are called."""
+    first_crs = _horizontal(first)
+    second_crs = _horizontal(second)
     if first_crs.equals(second_crs, ignore_axis_order=True):
         return True
     if first_crs.is_engineering or second_crs.is_engineering:

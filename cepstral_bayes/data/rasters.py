@@ -10,16 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
+from ..errors import DataWarning, InputError, warn
 from .axes import positions
 from .conventions import as_dataset, raster_axes, without_bounds
 from .limits import require_cells
+from .no_data import likely_code_message, suspects_in, usual_code_error
 from .numbers import convert, without_no_data
 from .options import Options, option, optional
-from .packing import numeric_no_data, require_gaps_declared, with_its_tags
+from .packing import numeric_no_data, with_its_tags
 from .sources import without_alpha
 from .tables import matrix_table, raster_records
 from .text import decode
+from .truncation import require_whole_netcdf, require_whole_raster
 
 _ESRI_KEY = re.compile(
     r"\s*(ncols|nrows|[xy]ll(?:corner|center)|cellsize|d[xy]|nodata_value)\s+(\S+)", re.IGNORECASE
@@ -65,7 +67,7 @@ def read_npy(path: Path, options: Options) -> pd.DataFrame:
     return table.assign(value=without_no_data(table["value"].to_numpy(), "value", where, options))
 
 
-def _open_with_gdal(path: Path, kind: str) -> Any:
+def _open_with_gdal(path: Path, kind: str, ignore: frozenset[str]) -> Any:
     rioxarray = optional("rioxarray", "raster", f"Reading {kind}")
     rasterio = optional("rasterio", "raster", f"Reading {kind}")
     with warnings.catch_warnings():
@@ -73,13 +75,17 @@ def _open_with_gdal(path: Path, kind: str) -> Any:
         warnings.filterwarnings("ignore", "(Scales|Offsets) differ")
         with rasterio.open(path) as file:
             no_data = set(file.nodatavals)
+            has_mask = any(flag.name == "per_dataset" for f in file.mask_flag_enums for flag in f)
             if file.subdatasets:
                 raise InputError(
                     f"{Path(path).name} holds {len(file.subdatasets)} rasters. Open one with "
                     f"rioxarray.open_rasterio({file.subdatasets[0]!r}, masked=True), say."
                 )
+        if Path(path).is_file():
+            require_whole_raster(Path(path))
         # Unpacking is left for later: rioxarray would do it in single precision.
-        opened = rioxarray.open_rasterio(path, masked=True)
+        masked = ("mask_band" if has_mask else "no_data") not in ignore
+        opened = rioxarray.open_rasterio(path, masked=masked)
     bands = with_its_tags(without_alpha(opened))
     if len(no_data) == 1:  # GDAL's mask band, if there is one, hides the no-data value
         bands = bands.assign_attrs(nodata=no_data.pop())
@@ -88,16 +94,24 @@ def _open_with_gdal(path: Path, kind: str) -> Any:
     return data
 
 
-def open_stack(path: Path, kind: str, times: bool = True, options: Options | None = None) -> Any:
-    """A raster's file as an xarray Dataset, not yet loaded."""
+def open_stack(
+    path: Path,
+    kind: str,
+    times: bool = True,
+    options: Options | None = None,
+    ignore: frozenset[str] = frozenset(),
+) -> Any:
+    """A raster's file as an xarray Dataset, not yet loaded. No gap that is ignored is applied."""
     import xarray as xr
 
     if kind == "ESRI ASCII":
-        return _open_esri(path, options or Options())
+        return _open_esri(path, options or Options(), "no_data" not in ignore)
     if kind not in ("netCDF", "Zarr"):
-        return _open_with_gdal(path, kind)
-    how: dict[str, Any] = {"decode_timedelta": False}
-    if kind == "Zarr":
+        return _open_with_gdal(path, kind, ignore)
+    how: dict[str, Any] = {"decode_timedelta": False, "mask_and_scale": "no_data" not in ignore}
+    if kind == "netCDF":
+        require_whole_netcdf(path)
+    else:
         optional("zarr", "zarr", "Reading Zarr")
         how |= {"engine": "zarr", "consolidated": False}
     with contextlib.suppress(ValueError):  # a calendar that needs cftime stays as numbers
@@ -153,9 +167,12 @@ def as_read(data: Any, options: Options) -> Any:
     """What `open_raster` returned, decoded and placed. An undeclared -9999 is refused."""
     data = as_dataset(data, options.row, options.col, options.no_data or ())
     if options.no_data is None:
-        for values in data.values():
-            if values.ndim >= 2:
-                require_gaps_declared(values, NO_DATA_MEND)
+        for name in [name for name, values in data.items() if values.ndim >= 2]:
+            suspects = suspects_in(data[name])
+            if suspects.usual is not None:
+                raise usual_code_error(name, suspects.usual, NO_DATA_MEND)
+            if suspects.likely is not None:
+                warn(likely_code_message(name, suspects.likely, NO_DATA_MEND), DataWarning)
     return data
 
 
@@ -189,7 +206,7 @@ def is_esri(text: str) -> bool:
     return bool(_ESRI_KEY.match(text)) and "nrows" in text[:500].lower()
 
 
-def _open_esri(path: Path, options: Options) -> Any:
+def _open_esri(path: Path, options: Options, masked: bool) -> Any:
     """Read here, since GDAL is an extra, and takes a decimal comma or a short file in silence."""
     import xarray as xr
 
@@ -216,9 +233,10 @@ def _open_esri(path: Path, options: Options) -> Any:
             f"{path.name} declares {rows} x {cols} cells and holds {len(cells):,} values. It may "
             "be truncated: export it again."
         )
+    declared = header.get("nodata_value", "none") if masked else "none"
     as_text = replace(
         options,
-        no_data=[header.get("nodata_value", "none"), *(options.no_data or ())],
+        no_data=[declared, *(options.no_data or ())],
         decimal=options.decimal or ("," if "," in text[position:] else "."),
     )
     values = convert(

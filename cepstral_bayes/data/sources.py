@@ -17,13 +17,17 @@ _OF_A_BAND = ("long_name", "units")
 
 
 class Source(NamedTuple):
-    name: str
+    path: Path
     has_mask: bool  # a mask band or an alpha band
     alpha: list[int]  # the numbers of the bands that only mask the others
     no_data: tuple[float | None, ...]
     scaled: bool  # by GDAL's own scales and offsets
     tags: list[dict[str, str]]  # each band's, over the file's
     file_tags: dict[str, str]
+
+    @property
+    def name(self) -> str:
+        return self.path.name
 
     def tagged(self, key: str) -> list[str | None]:
         """The tag of each band that holds data."""
@@ -42,7 +46,7 @@ def source_of(variable: Any) -> Source | None:
             flags = {flag.name for band in file.mask_flag_enums for flag in band}
             alpha = [i for i, colour in enumerate(file.colorinterp, 1) if colour.name == "alpha"]
             return Source(
-                name=path.name,
+                path=path,
                 has_mask="per_dataset" in flags,
                 alpha=alpha if "alpha" in flags else [],
                 no_data=file.nodatavals,

@@ -44,9 +44,11 @@ def _looks_like_classes(values: Array) -> bool:
     return bool(alike > adjacent + apart and apart > adjacent)
 
 
-def warn_of_classes(samples: list[Array], bounds: tuple[float, float]) -> None:
+def warn_of_classes(samples: list[Array], bounds: tuple[float, float]) -> bool:
+    """Returns whether it warned."""
     values = max(samples, key=lambda sample: np.isfinite(sample).sum())
-    if bounds != (0, 1) and _looks_like_classes(values):
+    suspect = bounds != (0, 1) and _looks_like_classes(values)
+    if suspect:
         codes = np.unique(values[~np.isnan(values)])
         listed = ", ".join(f"{code:g}" for code in codes[:6])
         warn(
@@ -55,3 +57,4 @@ def warn_of_classes(samples: list[Array], bounds: tuple[float, float]) -> None:
             f"{_MEND}",
             DataWarning,
         )
+    return suspect

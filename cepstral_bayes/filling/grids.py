@@ -47,6 +47,14 @@ class Grid:
         self.wraps = turn is not None
         self.repeats_a_column = turn == columns.max()
 
+    def missing_lines(self) -> str:
+        """In words, or "" if the raster has every line of its grid."""
+        counts = {axis: int(p.max()) + 1 - len(p) for axis, p in self._places.items()}
+        missing = [f"{count} along {axis}" for axis, count in counts.items() if count]
+        if not missing:
+            return ""
+        return f"the coordinates skip lines, which are taken as unobserved: {', '.join(missing)}"
+
     def array(self, raster: xr.DataArray) -> Any:
         spare = [dim for dim in raster.dims if dim not in (*self.axes, self.layer)]
         raster = raster.squeeze(spare, drop=True).transpose(..., *self.axes).reset_coords(drop=True)

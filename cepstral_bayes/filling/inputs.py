@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -14,25 +13,28 @@ import xarray as xr
 from ..data import read
 from ..data.conventions import raster_axes, with_compass, with_unpacked_coordinates, without_bounds
 from ..data.names import usual_axes
-from ..data.packing import decoded, no_data_values, numeric_no_data, require_gaps_declared
-from ..data.placement import Axes, georeferenced, in_crs_units, stored_transform
+from ..data.no_data import gaps_look_like, likely_code_message, suspects_in, usual_code_error
+from ..data.overrides import NO_OVERRIDES, Overrides
+from ..data.packing import decoded, numeric_no_data, stored_values
+from ..data.placement import Axes
 from ..data.points import averaged_into_cells, gridded
-from ..data.projections import crs_of, same_crs, variable_of
+from ..data.projections import variable_of
 from ..data.rasters import NO_DATA_MEND, open_stack
 from ..data.reading import RASTERS, damage_named, kind_of, read_records
-from ..data.sources import with_tags_by_band, without_alpha
+from ..data.sources import source_of, with_tags_by_band, without_alpha
 from ..errors import DataWarning, InputError, warn
+from .bands import band_names, one_band
+from .readings import READING, reading_of
 from .tiles import MOST_AT_ONCE, TILE
 
-# Two rasters are on one grid if their cells' centres are within this share of a cell.
-_SAME_PLACE = 0.05
 # GDAL's names for a raster inside a local archive, or inside a file of several.
 _WITHIN_A_FILE = re.compile(r"/vsi(zip|gzip|tar)/|(NETCDF|HDF\w+|GPKG|GTIFF_DIR):", re.IGNORECASE)
 _REMOTE = re.compile(r"(https?|ftp|s3|gs)://|/vsi(?!zip|gzip|tar)", re.IGNORECASE)
 FILE_ATTRS = "file_attrs"  # in a raster's encoding: those of the Dataset or file that held it
+PLAIN_ARRAY = "plain_array"  # in its encoding too: whether its dimensions were named here
 
 
-def _opened(path: Path, scattered: bool, no_data: Any) -> Any:
+def _opened(path: Path, scattered: bool, no_data: Any, ignore: frozenset[str]) -> Any:
     kind = kind_of(path)
     if kind not in RASTERS:
         if scattered:
@@ -42,7 +44,7 @@ def _opened(path: Path, scattered: bool, no_data: Any) -> Any:
     with damage_named(path, kind):
         if kind == "npy":
             return np.load(path)
-        data = open_stack(path, kind)
+        data = open_stack(path, kind, ignore=ignore)
         large = max((values.size for values in data.values()), default=0) > MOST_AT_ONCE
         if large and kind != "ESRI ASCII" and find_spec("dask"):
             return data.chunk(
@@ -52,15 +54,38 @@ def _opened(path: Path, scattered: bool, no_data: Any) -> Any:
             return data.load()
 
 
-def _one_variable(data: xr.Dataset, variable: str | None, layer: str | None) -> xr.DataArray:
+def _one_variable(
+    data: xr.Dataset, variable: str | None, layer: str | None, role: str | None
+) -> xr.DataArray:
     data = without_bounds(data)
     names = [name for name, values in data.items() if values.ndim >= 2]
     names = [name for name in names if layer in data[name].dims and not variable] or names
-    if variable not in names and (variable is not None or len(names) != 1):
+    if len(names) == 1 and "band" in data[names[0]].dims:
+        return variable_of(data, names[0])  # `variable` may then name one of its bands.
+    if variable in names or (variable is None and len(names) == 1):
+        return variable_of(data, variable or names[0])
+    if role:
         raise InputError(
-            f"Choose one of the gridded variables {names} with variable= (--variable)."
+            f"{role} has the gridded variables {names}, and must have one. Pass "
+            "xr.open_dataset(path)[name], or name it as GDAL does: NETCDF:path:name."
         )
-    return variable_of(data, variable or names[0])
+    raise InputError(f"Choose one of the gridded variables {names} with variable= (--variable).")
+
+
+def _require_gaps_unapplied(data: xr.DataArray, ignore: frozenset[str]) -> None:
+    """What xarray has already made a gap cannot be brought back."""
+    source = source_of(data)
+    if source and source.has_mask:
+        applied = "mask_band" in ignore and "dtype" in data.encoding and data.dtype.kind == "f"
+        applied = applied and bool(data.isnull().any()) and "_FillValue" in data.encoding
+    else:
+        fills = [data.encoding.get(key) for key in ("_FillValue", "missing_value")]
+        applied = "no_data" in ignore and not all(np.all(pd.isna(fill)) for fill in fills)
+    if applied:
+        raise InputError(
+            "The gaps that ignore= names were already applied when the raster was opened. Pass "
+            "the file's path, or open it with mask_and_scale=False."
+        )
 
 
 def as_raster(
@@ -70,13 +95,22 @@ def as_raster(
     layer: str | None = None,
     no_data: Any = None,
     crs: Any = None,
+    overrides: Overrides = NO_OVERRIDES,
+    role: str | None = None,
 ) -> xr.DataArray:
-    """With NaN in its gaps. Like a table that was read, it keeps any `no_data` in its attrs."""
+    """With NaN in its gaps, and its `Reading` in its encoding.
+
+    Like a table that was read, it keeps any `no_data` in its attrs. `role` names an input other
+    than the image, such as "The mask".
+    """
+    ignore = overrides.ignore
+    is_path = isinstance(data, str | os.PathLike)
+    name = Path(data).name if is_path else "The raster"
     if isinstance(data, str) and _WITHIN_A_FILE.match(data) and not _REMOTE.search(data):
-        with damage_named(Path(data), "GDAL"), open_stack(data, "GDAL") as file:  # type: ignore[arg-type]
+        with damage_named(Path(data), "GDAL"), open_stack(data, "GDAL", ignore=ignore) as file:  # type: ignore[arg-type]
             data = file.load()
-    elif isinstance(data, str | os.PathLike):
-        data = _opened(Path(data).expanduser(), cell_size is not None, no_data)
+    elif is_path:
+        data = _opened(Path(data).expanduser(), cell_size is not None, no_data, ignore)
     if no_data is None:
         no_data = getattr(data, "attrs", {}).get("no_data")
     if isinstance(data, xr.DataArray | xr.Dataset):
@@ -96,13 +130,20 @@ def as_raster(
         )
     file_attrs = {}
     if isinstance(data, xr.Dataset):
-        file_attrs, data = data.attrs, _one_variable(data, variable, layer)
-    if not isinstance(data, xr.DataArray):
+        file_attrs, data = data.attrs, _one_variable(data, variable, layer, role)
+    is_plain = not isinstance(data, xr.DataArray)
+    if is_plain:
         if np.ndim(data) not in (2, 3):
             raise InputError(f"Expected a raster, a stack or a table; got shape {np.shape(data)}.")
         values = np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else data
         data = xr.DataArray(values, dims=("layer", "row", "col")[-np.ndim(data) :])
-    if variable not in (None, data.name):
+    if not is_path:
+        _require_gaps_unapplied(data, ignore)
+    data, file_tags = with_tags_by_band(data)
+    names = band_names(data)
+    if variable not in (None, data.name) and names:
+        data = one_band(data, variable, name)
+    elif variable not in (None, data.name):
         raise InputError(
             f"variable={variable!r} chooses from a Dataset or a table, but this is a single "
             "array. Leave it out."
@@ -112,21 +153,49 @@ def as_raster(
             f"A raster must be numbers over two dimensions; got {data.dtype} over {data.dims}."
         )
     # Single precision is kept, unless an offset is yet to be added: that needs more digits.
-    shifted = data.attrs.get("add_offset") or "offsets" in data.attrs
+    shifted = data.attrs.get("add_offset") or "offsets" in data.attrs or overrides.packing
     single = data.dtype == "float32" and not shifted
     no_data = numeric_no_data(no_data)
-    data, file_tags = with_tags_by_band(data)
-    raster = decoded(with_unpacked_coordinates(data), no_data or ())
+    raster = decoded(with_unpacked_coordinates(data), no_data or (), overrides)
+    reading = reading_of(data, raster, source_of(data), names, no_data or (), overrides)
     image = raster.astype("float32" if single else float)
-    image.encoding = raster.encoding | {FILE_ATTRS: file_attrs | file_tags}
+    image.encoding = raster.encoding | {FILE_ATTRS: file_attrs | file_tags, READING: reading}
+    image.encoding[PLAIN_ARRAY] = is_plain
     image.attrs = {key: value for key, value in image.attrs.items() if key != "no_data"}
     return image if no_data is None else image.assign_attrs(no_data=no_data)
 
 
-def require_no_hidden_gaps(raster: xr.DataArray, covariate: str | None = None) -> None:
-    """To name one no-data value makes a warning of another that is suspect. "none" allows it."""
+def keeps_suspects(no_data: Any) -> bool:
+    """Whether the user has said that every value which is not declared a gap is data."""
+    return no_data is not None and "none" in str(no_data).lower()
+
+
+def warn_of_dropped_data(raster: xr.DataArray, axes: Axes, name: str | None = None) -> None:
+    """A declared 0 may be real too, as on a dry day. A stream is not read to find out."""
+    asked = np.ravel(np.array(raster.attrs.get("no_data", []), object))
+    confirmed = (pd.to_numeric(asked, errors="coerce") == 0).any()
+    if raster.chunks or confirmed or 0 not in raster.encoding[READING].codes:
+        return
+    stored = stored_values(raster, raster.variable).transpose(..., *axes).values
+    layers = stored.reshape(-1, *stored.shape[-2:])
+    if 2 * sum(gaps_look_like(layer, 0.0) for layer in layers) > len(layers):
+        warn(
+            f"{name or 'The raster'} declares 0 as its no-data value, but its values fall towards "
+            "0 at the edges of the gaps, so those zeros may be real. They are taken as gaps. Keep "
+            'them with ignore="no_data" (--ignore no_data), or confirm it with no_data=0.',
+            DataWarning,
+        )
+
+
+def require_no_hidden_gaps(
+    raster: xr.DataArray, covariate: str | None = None, kept: xr.Variable | None = None
+) -> None:
+    """To name one no-data value makes a warning of another that is suspect. "none" allows it.
+
+    The raster ends in its rows and columns. `kept` marks the cells that no mask leaves out.
+    """
     named_values = raster.attrs.get("no_data")
-    if named_values is not None and "none" in str(named_values).lower():
+    if keeps_suspects(named_values):
         return
     mend = NO_DATA_MEND
     if covariate:
@@ -134,12 +203,18 @@ def require_no_hidden_gaps(raster: xr.DataArray, covariate: str | None = None) -
             "Make it a gap: set those cells to NaN, declare it in the file, or pass a DataArray "
             "with .assign_attrs(no_data={}). To keep it as data, give 'none' for that number."
         )
-    try:
-        require_gaps_declared(raster.rename(covariate or raster.name), mend)
-    except InputError as error:
+    name = covariate or raster.name
+    suspects = suspects_in(raster)
+    if suspects.usual is not None:
+        error = usual_code_error(name, suspects.usual, mend)
         if named_values is None:
-            raise
+            raise error
         warn(f"no_data={named_values} leaves a suspect value as data: {error}", DataWarning)
+        return
+    if suspects.likely is not None and kept is not None:
+        suspects = suspects_in(raster.copy(deep=False, data=raster.variable.where(kept).data))
+    if suspects.likely is not None:
+        warn(likely_code_message(name, suspects.likely, mend), DataWarning)
 
 
 def axes_of(image: xr.DataArray, layer: str | None) -> Axes:
@@ -175,120 +250,3 @@ def axes_of(image: xr.DataArray, layer: str | None) -> Axes:
             f"cb.fill(image.isel({{{choice}}}), layer={layer or spare[0]!r})."
         )
     return rows, cols
-
-
-def _same_cells(image: xr.DataArray, other: xr.DataArray, axes: Axes) -> bool:
-    """For grids that coordinates along the axes do not place: rotated and curvilinear ones."""
-    ours, theirs = stored_transform(image), stored_transform(other)
-    if ours and theirs and ours.rotated != theirs.rotated:
-        return False
-    corners = {axis: [0, -1] for axis in axes}
-    for name, coordinate in image.coords.items():
-        if set(coordinate.dims) != set(axes) or coordinate.dtype.kind != "f":
-            continue
-        if name in other.coords and set(other[name].dims) == set(axes):
-            here, there = (raster[name].variable.isel(corners).load() for raster in (image, other))
-            cell = float(here.max() - here.min()) / max(coordinate.shape)
-            if (abs(here - there) > _SAME_PLACE * cell).any():
-                return False
-    return True
-
-
-def aligned(
-    data: Any, image: xr.DataArray, axes: Axes, layer: str | None, what: str
-) -> xr.DataArray:
-    """A raster on the image's grid, and perhaps over its layers. Only its order may differ."""
-    other = as_raster(data)
-    mend = "Resample it first, as with other.rio.reproject_match(image)."
-    if (
-        not isinstance(data, xr.DataArray | xr.Dataset)
-        and other.dims[-2:] == ("row", "col")
-        and not other.coords
-    ):
-        # A plain array is laid out as the image is.
-        dims = [d for d in image.dims if d in axes or (d == layer and other.ndim == 3)]
-        other = other.rename(dict(zip(other.dims[-len(dims) :], dims, strict=True)))
-    labels = (
-        axes
-        if set(axes) <= set(other.dims)
-        else axes_of(other, layer if layer in other.dims else None)
-    )
-    other = other.squeeze(
-        [d for d, n in other.sizes.items() if n == 1 and d not in labels], drop=True
-    )
-    other = other.reset_coords(
-        [n for n in other.coords if n in axes and n not in labels], drop=True
-    ).rename(dict(zip(labels, axes, strict=True)))
-    other = georeferenced(other, axes, strict=False)
-    crs, other_crs = crs_of(image), crs_of(other)
-    if crs and other_crs:  # one may be in km, and the other in metres
-        image, other = in_crs_units(image, axes), in_crs_units(other, axes)
-    if crs and other_crs and not same_crs(crs, other_crs):
-        raise InputError(f"{what} has another CRS than the image. {mend}")
-    for dim, size in other.sizes.items():
-        if dim not in (*axes, layer) or size != image.sizes[dim]:
-            raise InputError(
-                f"{what} does not match the image's grid: it is {dict(other.sizes)}, and the "
-                f"image {dict(image.sizes)}. {mend}"
-            )
-        if dim not in image.coords or dim not in other.coords:
-            continue
-        ours, theirs = image[dim].values, other[dim].values
-        if dim == layer:
-            matches = np.array_equal(ours, theirs)
-        else:
-            tolerance = _SAME_PLACE * np.ptp(ours) / max(size - 1, 1)
-            if (abs(ours - theirs[::-1]) <= tolerance).all():
-                other, theirs = other.isel({dim: slice(None, None, -1)}), theirs[::-1]
-            matches = (abs(ours - theirs) <= tolerance).all()
-        if not matches:
-            raise InputError(
-                f"{what} does not match the image's grid: its {dim} runs from {theirs[0]} to "
-                f"{theirs[-1]}, and the image's from {ours[0]} to {ours[-1]}. {mend}"
-            )
-    if not _same_cells(image, other, axes):
-        raise InputError(f"{what} has another transform or place than the image. {mend}")
-    return other
-
-
-def as_mask(data: Any, image: xr.DataArray, axes: Axes, layer: str | None) -> xr.DataArray:
-    """Nonzero where cells are left out. Its own gaps mark nothing, unless nothing else does."""
-    if isinstance(data, str | os.PathLike):
-        data = _opened(Path(data).expanduser(), False, None)
-    mask = aligned(data, image, axes, layer, "The mask")
-    if isinstance(data, xr.Dataset):
-        data = _one_variable(data, None, None)
-    declared = no_data_values(data) if isinstance(data, xr.DataArray) else []
-    marks = [number for number in declared if number and np.isfinite(number)]
-    if mask.fillna(0).any() or not (mask.isnull().any() and mask.notnull().any()):
-        return mask.fillna(0)
-    if marks:
-        warn(
-            f"The mask holds only 0 and its no-data value, {marks[0]:g}, so that is taken to mark "
-            "the cells to leave out. If it does, unset the mask's no-data value; if not, leave "
-            "out the mask.",
-            DataWarning,
-        )
-        return mask.fillna(1)
-    warn(
-        "The mask holds only 0 and gaps, so it masks nothing. If its gaps mark the cells to leave "
-        "out, pass mask.isnull().",
-        DataWarning,
-    )
-    return mask.fillna(0)
-
-
-def named(covariates: Any) -> dict[Any, Any]:
-    """From none, one, a list, a dict or a Dataset."""
-    if isinstance(covariates, xr.Dataset):
-        data = without_bounds(covariates)
-        return {name: variable_of(data, name) for name, values in data.items() if values.ndim >= 2}
-    if isinstance(covariates, Mapping):
-        return dict(covariates)
-    if covariates is None:
-        return {}
-    many = covariates if isinstance(covariates, list | tuple) else [covariates]
-    return {
-        f"{i + 1} ({covariate})" if isinstance(covariate, str | os.PathLike) else i + 1: covariate
-        for i, covariate in enumerate(many)
-    }

@@ -1,6 +1,7 @@
 """`fill`: from a user's raster to layers, and back."""
 
 import os
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -9,17 +10,24 @@ import numpy as np
 import xarray as xr
 
 from ..data.conventions import warn_of_unknown_compass
+from ..data.overrides import checked_overrides
 from ..data.packing import VALID_LIMITS
 from ..data.placement import georeferenced
 from ..data.writing import laid_out, require_writable, write_raster
-from ..errors import InputError, require_count, warn_of_no_effect
+from ..errors import DataWarning, InputError, require_count, warn, warn_of_no_effect
 from ..progress import Bar
 from ..seeds import seeded
 from . import tiles
+from .bands import band_names, of_layers
 from .checkpoints import Checkpoints
 from .classes import refuse_declared_classes
+from .dates import Times, times_of, unordered
+from .dating import dates_text, single_word, stated_dates
+from .directions import Circle, circle_of, components, from_components
 from .grids import Grid
-from .inputs import as_raster, axes_of
+from .inputs import as_raster, axes_of, warn_of_dropped_data
+from .patches import Patch
+from .readings import READING, joined, record_of
 from .results import labelled, read_back, warn_unless_settled, worst
 from .scenes import Layer, Settings
 from .selection import chosen_layers
@@ -28,6 +36,7 @@ from .stacks import Stack
 
 _USUAL_DRAWS = 16  # each is a solve, and more give a smoother sd
 _FEWEST_DRAWS = 8
+_MOST_DRAWS = 10_000
 
 
 def _checked_bounds(bounds: Any) -> tuple[float, float]:
@@ -61,14 +70,59 @@ def _declared_bounds(image: xr.DataArray, count: int) -> list[tuple[float, float
     return list(zip(lows, highs, strict=True))
 
 
-def _of_layers(image: xr.DataArray, layer: str, chosen: list[int], single: bool) -> xr.DataArray:
-    """With only their own of the attributes that each band has."""
-    part = image.isel({layer: chosen[0] if single else chosen})
-    for key, value in image.attrs.items():
-        if layer == "band" and isinstance(value, tuple) and len(value) == image.sizes[layer]:
-            of_chosen = tuple(value[i] for i in chosen)
-            part = part.assign_attrs({key: of_chosen if len(of_chosen) > 1 else of_chosen[0]})
-    return part
+def _dated(image: xr.DataArray, layer: str, dates: Any) -> tuple[xr.DataArray, Times, str]:
+    """A stack that came in one piece, its layers' times, and where they came from in words."""
+    if dates is None:
+        return image, *times_of(image, layer)
+    word = single_word(dates)
+    if word and word in image.coords and image[word].dims == (layer,):
+        return image, *times_of(image[word].reset_coords(drop=True).swap_dims({layer: word}), word)
+    texts = list(map(str, image[layer].values))
+    if layer == "band" and all(band_names(image)):
+        texts = band_names(image)
+    dating = stated_dates(dates, texts)
+    if dating.dates is None:
+        return image, unordered(len(texts)), dates_text(dating, texts)
+    image = image.assign_coords({layer: dating.dates})
+    times, _ = times_of(image[layer].reset_coords(drop=True), layer)
+    return image, times, dates_text(dating, texts)
+
+
+def _circle(image: xr.DataArray, grid: Grid, times: Times, place: int) -> Circle | None:
+    """If a layer holds directions. Dates all do or none does, but each band is judged alone."""
+    if grid.layer and not times.ordered:
+        image = of_layers(image, grid.layer, [place], single=True)
+    elif grid.layer:
+        image = image.isel({grid.layer: slice(None, None, 1 + len(times.places) // 8)})
+    block = {
+        a: slice(max(0, image.sizes[a] - 512) // 2, (image.sizes[a] + 512) // 2) for a in grid.axes
+    }
+    sample = np.asarray(image.isel(block).transpose(..., *grid.axes), float)
+    return circle_of(sample, image.attrs, image.name)
+
+
+def _filled_directions(
+    scene: Patch,
+    times: Times,
+    circle: Circle,
+    settings: Settings,
+    store: Checkpoints | None,
+    progressbar: bool,
+) -> tuple[Any, dict[str, Any]]:
+    """As `Layer.filled`, by way of the cosines and the sines."""
+    if not circle.declared:
+        warn(
+            f"The values are filled as {circle}. If they are not angles, give "
+            'ignore="directions" (--ignore directions).',
+            DataWarning,
+        )
+    unbounded = replace(settings, bounds=(-np.inf, np.inf), dtype=float)
+    (cosine, of_cosine), (sine, of_sine) = (
+        Layer(part, times, unbounded, store, progressbar).filled()
+        for part in components(scene, circle, others_too=times.ordered)
+    )
+    values = from_components(cosine, sine, scene.values, circle).astype(settings.dtype)
+    return values, worst([of_cosine, of_sine]) | {"input_directions": str(circle)}
 
 
 def fill(
@@ -80,6 +134,9 @@ def fill(
     mask: Any = None,
     bounds: tuple[float | None, float | None] | None = None,
     no_data: Any = None,
+    dates: Any = None,
+    scale: float | tuple[float, float] | None = None,
+    ignore: str | list[str] | None = None,
     max_distance: float | None = None,
     variable: str | None = None,
     cell_size: float | None = None,
@@ -100,7 +157,7 @@ def fill(
     layer : str, optional
         A stack's dimension, such as "time". Each layer borrows from the 40 nearest in time.
     at : label or list, optional
-        The layers to fill, as in `sel`. By default, all.
+        The layers to fill, as in `sel`, or bands by their descriptions. By default, all.
     covariates : raster, list, dict or Dataset, optional
         Numeric rasters on the same grid, such as elevation.
     mask : raster, optional
@@ -109,10 +166,19 @@ def fill(
         No gap is filled outside them, and either may be None. By default, the declared valid range.
     no_data : number or list, optional
         What else means a gap. "none" lets a suspect -9999 through as data.
+    dates : list, dict or str, optional
+        A stack's dates, in place of those that it holds or spells: one for each layer in the
+        order given, a dict by file name, a format such as "ndvi_%d-%m-%Y", the name of a tag or
+        a coordinate, or "none".
+    scale : number or (scale, offset), optional
+        The values are ``stored * scale + offset``, whatever the raster declares.
+    ignore : str or list of str, optional
+        What not to believe of the raster: "no_data", "valid_range", "mask_band", "units",
+        "band_names" or "directions".
     max_distance : float, optional
         In cells. A gap that is further from every observed cell of its layer stays a gap.
     variable : str, optional
-        Which of a Dataset's variables, of a table's columns, or of the bands in a list of files.
+        Which of a Dataset's variables, of a table's columns, or of the bands, by name or number.
     cell_size : float, optional
         Average a table of scattered points into square cells of this side.
     crs : str, optional
@@ -130,11 +196,13 @@ def fill(
     Dataset
         ``mean`` and ``sd``, with the input's dimensions, coordinates, CRS and attributes. An
         observed cell is its own mean, with sd 0. `attrs` give the model and the measured errors,
-        the worst over the layers. For a large chunked raster it is lazy.
+        the worst over the layers; those named ``input_...`` say which dates, no-data values,
+        scales, masks and bands were taken, and from where. For a large chunked raster it is lazy.
     """
-    require_count("draws", _FEWEST_DRAWS if draws is None else draws, _FEWEST_DRAWS)
+    require_count("draws", _FEWEST_DRAWS if draws is None else draws, _FEWEST_DRAWS, _MOST_DRAWS)
     asked_bounds = None if bounds is None else _checked_bounds(bounds)
     distance = _checked_distance(max_distance)
+    overrides = checked_overrides(scale, ignore)
     path = None if out is None else Path(out).expanduser()
     if path:
         require_writable(path, overwrite)
@@ -144,23 +212,31 @@ def fill(
         if cell_size is not None:
             raise InputError("cell_size is for one table of points, and not for a stack of files.")
         layer = layer or "time"
-        image = stacked(files, layer, variable, no_data)
+        image, has_dates, record = stacked(files, layer, variable, no_data, overrides, dates)
+        times = times_of(image, layer)[0] if has_dates else unordered(image.sizes[layer])
     else:
-        image = as_raster(data, variable, cell_size, layer, no_data, crs)
+        image = as_raster(data, variable, cell_size, layer, no_data, crs, overrides)
+        record = record_of([""], [image.encoding[READING]])
+        times = Times(np.zeros(1))
+        if layer in image.dims:
+            image, times, record["input_dates"] = _dated(image, str(layer), dates)
+        elif dates is not None and layer is None:
+            warn_of_no_effect("dates", "without layer= the raster is not a stack")
     if at is not None and layer is None:
         raise InputError(
             'at= chooses among layers, so name their dimension too, as in layer="time".'
         )
     refuse_declared_classes(image)
     axes = axes_of(image, layer)
+    warn_of_dropped_data(image, axes)
     image = georeferenced(image, axes, crs, strict=path is not None)
     chosen, single = chosen_layers(image, layer, at) if layer else ([0], False)
-    like = _of_layers(image, layer, chosen, single) if layer else image
+    like = of_layers(image, layer, chosen, single) if layer else image
     grid = Grid(image, axes, layer)
     if path:  # what the file could not place is refused before the work
         warn_of_unknown_compass(image, axes)
         laid_out(like.to_dataset(name="mean"), axes, path)
-    stack = Stack(image, grid, chosen, covariates, mask)
+    stack = Stack(image, grid, times, chosen, covariates, mask, overrides.ignore)
     declared = _declared_bounds(image, len(stack.values))
     # A run that is taken up again must draw the same numbers.
     _, seed = seeded(0 if path and random_seed is None else random_seed)
@@ -170,15 +246,26 @@ def fill(
     with Bar("Filling layers", progressbar and len(chosen) > 1) as bar:
         for i in chosen:
             settings = Settings(draws, seed, image.dtype, asked_bounds or declared[i], distance)
+            scene, its_times = stack.scene(i)
+            if i == chosen[0] or not times.ordered:
+                circle = (
+                    None if "directions" in overrides.ignore else _circle(image, grid, times, i)
+                )
             try:
-                part, note = Layer(*stack.scene(i), settings, store, progressbar).filled()
+                if circle:
+                    part, note = _filled_directions(
+                        scene, its_times, circle, settings, store, progressbar
+                    )
+                else:
+                    part, note = Layer(scene, its_times, settings, store, progressbar).filled()
             except InputError as error:
                 where = f"At {layer} {image[layer].values[i]}: " if layer else ""
                 raise InputError(f"{where}{error}") from None
             parts.append(grid.restored(part))
             notes.append(note)
             bar.set(len(parts), len(chosen))
-    attrs = worst(notes) | {"random_seed": seed}
+    record = joined(record, *stack.records, {"input_grid": grid.missing_lines()})
+    attrs = record | worst(notes) | {"random_seed": seed}
     warn_unless_settled(attrs)
     low, high = asked_bounds or declared[0]
     keeps_limits = declared[0][0] <= low and high <= declared[0][1]
@@ -186,7 +273,7 @@ def fill(
     if grid.repeats_a_column:  # whose two copies were filled as one, but may have differed
         result["mean"].data = like.variable.fillna(result["mean"].variable).data
     if path and store:
-        layout = write_raster(result, axes, path)
+        layout = write_raster(result, axes, path, overwrite)
         if result["mean"].chunks:
             # Its tiles are about to go, so it reads from the file instead.
             written = read_back(path, layout, axes, len(chosen))

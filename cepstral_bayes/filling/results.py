@@ -15,9 +15,11 @@ from ..data.reading import kind_of
 from ..data.writing import Layout
 from ..errors import ConvergenceWarning, warn
 from .inputs import FILE_ATTRS
+from .readings import INPUT_ATTRS
 
 # What a fill records of itself, in the order that it is told.
 FILL_ATTRS = (
+    *INPUT_ATTRS,
     *("solver", "spectrum", "held_out_coverage", "sd_widening", "sd_error", "solver_error"),
     *("wrap_correlation", "r_hat", "tiles", "overlap", "seam_error", "sampled_tiles"),
     "random_seed",

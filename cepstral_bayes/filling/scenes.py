@@ -22,6 +22,7 @@ from .in_time import InTime
 from .layers import Neighbours
 from .one_tile import Settings, fill_tile
 from .patches import Patch, Window, computed, delayed
+from .resampling import warn_of_resampling
 
 _FEWEST_CELLS = 40  # observed, that a field is fitted to if there are other layers to turn to
 _FEWEST_ALONE = 5  # and if there are none
@@ -118,7 +119,9 @@ class Layer:
     def _learn(self) -> _Plan:
         windows, samples = self._samples()
         known, stacks = _known(samples), [patch.others for patch in samples]
-        warn_of_classes([patch.usable for patch in samples], self._settings.bounds)
+        usable = [patch.usable for patch in samples]
+        if not warn_of_classes(usable, self._settings.bounds):
+            warn_of_resampling(usable)
         neighbours = Neighbours.learn(stacks, self._times) if len(self.scene.others) else None
         varied = len(known) >= _FEWEST_ALONE and np.ptp(known) > 0
         # Bands may be in other units, so a band's own few cells say more than they do.

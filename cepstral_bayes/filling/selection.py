@@ -8,6 +8,7 @@ import xarray as xr
 
 from ..errors import InputError
 from .arrays import Mask
+from .bands import band_names, band_place, listed_bands
 from .dates import Times
 
 _MOST_OTHERS = 40
@@ -50,11 +51,17 @@ def chosen_layers(image: xr.DataArray, layer: str, at: Any) -> tuple[list[int], 
     if at is None:
         return places.values.tolist(), False
     many, selections = not isinstance(at, str | slice) and np.ndim(at) > 0, []
+    described = layer == "band" and any(band_names(image))
     for label in at if many else [at]:
+        if described and isinstance(label, str) and (place := band_place(image, label)) is not None:
+            selections.append(places[place])
+            continue
         try:
             selections.append(places.sel({layer: _like_the_labels(label, labels)}))
         except (KeyError, TypeError, ValueError):
             selections.append(places[:0])
+        if not selections[-1].size and described:
+            raise InputError(f"There is no band {label!r}: the bands are {listed_bands(image)}.")
         if not selections[-1].size:
             raise InputError(_why_not_found(label, image[layer], labels))
     chosen = list(

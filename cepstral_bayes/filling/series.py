@@ -8,12 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..data.overrides import Overrides
 from ..data.packing import VALID_LIMITS
 from ..data.placement import georeferenced
 from ..data.reading import RASTERS, is_store, kind_of
 from ..errors import DataWarning, InputError, warn
-from .dates import as_dates, dates_of_files
-from .inputs import FILE_ATTRS, aligned, as_raster, axes_of
+from .agreement import FileLayer, check_agreement, with_shared_no_data
+from .bands import one_band
+from .companions import aligned
+from .dates import time_coordinates
+from .dating import dates_of_layers, dates_text, single_word
+from .inputs import FILE_ATTRS, as_raster, axes_of, keeps_suspects
+from .readings import joined, record_of
 
 # What lies beside a raster, and may look like one.
 _SIDECARS = (".ovr", ".msk", ".aux", ".xml", ".hdr", ".rrd", ".sgrd", ".rdc", ".prj")
@@ -47,80 +53,89 @@ def files_of(data: Any, out: Path | None) -> list[Path] | None:
     return rasters
 
 
-def _one_band(raster: xr.DataArray, name: str, band: str | None) -> xr.DataArray:
-    described = np.ravel(raster.attrs.get("long_name", [])).tolist()
-    numbers = [str(number) for number in raster["band"].values]
-    for labels in (described, numbers):
-        if str(band) in labels:
-            place = labels.index(str(band))
-            band_attrs = {k: v[place] for k, v in raster.attrs.items() if isinstance(v, tuple)}
-            band_raster = raster.isel(band=place, drop=True).assign_attrs(band_attrs)
-            if limits := band_raster.encoding.get(VALID_LIMITS):
-                band_raster.encoding[VALID_LIMITS] = np.broadcast_to(limits, (2, len(numbers)))[
-                    :, place
-                ]
-            return band_raster
-    raise InputError(
-        f"{name} has the bands {described or numbers}. Choose one with variable= (--variable)."
-    )
-
-
-def _layers(path: Path, variable: str | None, no_data: Any) -> list[tuple[xr.DataArray, Any]]:
-    """A file's images, each with the date that its coordinates give it, or None."""
-    has_variables = kind_of(path) in ("netCDF", "Zarr")
-    raster = as_raster(path, variable if has_variables else None, no_data=no_data)
-    if "band" in raster.dims and not has_variables:
-        if raster.sizes["band"] > 1 or variable is not None:
-            raster = _one_band(raster, path.name, variable)
-        else:
-            raster = raster.isel(band=0, drop=True)
-    dated = [
-        name
-        for name, coordinate in raster.coords.items()
-        if coordinate.ndim < 2 and as_dates(coordinate)
-    ]
-    # A forecast also says when it was made.
-    dated.sort(key=lambda name: (name not in raster.dims, name != "time"))
+def _layers(
+    path: Path, name: str, variable: str | None, no_data: Any, overrides: Overrides, dates: Any
+) -> list[FileLayer]:
+    """A file's images, each with the date that its coordinates give it."""
+    raster = as_raster(path, variable, no_data=no_data, overrides=overrides)
+    if "band" in raster.dims and kind_of(path) not in ("netCDF", "Zarr"):
+        raster = one_band(raster, None, name)
+    dated = time_coordinates([c for c in raster.coords.values() if c.ndim < 2], "time")
+    dated.sort(key=lambda coordinate: coordinate.name != single_word(dates))
     if not dated:
-        return [(raster, None)]
-    times = raster[dated[0]]
-    images = (
-        [raster.isel({times.dims[0]: i}) for i in range(times.size)] if times.ndim else [raster]
-    )
-    if times.dtype.kind in "fiu":
+        return [FileLayer(name, raster)]
+    times = dated[0]
+    if times.dtype.kind in "fiu" and dates is None:
         raise InputError(
-            f"The dates of {path.name} cannot be decoded: {times.attrs.get('units')}. An unusual "
-            "calendar needs cftime: pip install cftime."
+            f"The dates of {name} cannot be decoded: {times.attrs.get('units')}. An unusual "
+            "calendar needs cftime: pip install cftime. Or give them with dates= (--dates)."
         )
-    return [(image.drop_vars(dated), image[dated[0]].values[()]) for image in images]
+    images = [raster]
+    if times.ndim:
+        images = [raster.isel({times.dims[0]: i}) for i in range(times.size)]
+    unwanted = [coordinate.name for coordinate in dated]
+    return [
+        FileLayer(name, image.drop_vars(unwanted), image[times.name].values[()], str(times.name))
+        for image in images
+    ]
 
 
-def stacked(paths: list[Path], layer: str, variable: str | None, no_data: Any) -> xr.DataArray:
-    """In order of date, each file unpacked by its own scale and no-data value."""
-    all_layers = [(path, *entry) for path in paths for entry in _layers(path, variable, no_data)]
-    names = [path.name for path, _, _ in all_layers]
-    images = [image for _, image, _ in all_layers]
-    labels: Any = [date for _, _, date in all_layers]
-    if any(label is None for label in labels):
-        tags = [image.encoding.get(FILE_ATTRS, {}) | image.attrs for image in images]
-        labels = dates_of_files(names, tags) or dates_of_files(
-            [str(p) for p, *_ in all_layers], tags
-        )
-    if labels is None:
-        warn(
-            f"Not every file has a date in its metadata or its name ({', '.join(names[:3])}, ...), "
-            "so their order is not used. Name them as in 2021-03-01.tif to use it.",
-            DataWarning,
-        )
-    else:
-        _check_repeated_dates(labels, names)
+def _names(paths: list[Path]) -> list[str]:
+    """With their folders, if their own names do not tell them apart."""
+    names = [path.name for path in paths]
+    if len(set(names)) == len(set(paths)):
+        return names
+    shared = os.path.commonpath([path.absolute() for path in paths])
+    return [path.absolute().relative_to(shared).as_posix() for path in paths]
+
+
+def stacked(
+    paths: list[Path],
+    layer: str,
+    variable: str | None,
+    no_data: Any,
+    overrides: Overrides,
+    dates: Any,
+) -> tuple[xr.DataArray, bool, dict[str, str]]:
+    """The stack, in order of date; whether it has dates; and the record of how it was read.
+
+    Each file is unpacked by its own scale and no-data value.
+    """
+    layers: list[FileLayer] = []
+    layer_paths = []
+    for path, name in zip(paths, _names(paths), strict=True):
+        of_file = _layers(path, name, variable, no_data, overrides, dates)
+        layers += of_file
+        layer_paths += [path] * len(of_file)
+    names = [entry.name for entry in layers]
+    dating = dates_of_layers(layers, layer_paths, dates)
+    if dating.dates is not None:
+        _check_repeated_dates(dating.dates, names)
+    if not keeps_suspects(no_data):
+        layers = with_shared_no_data(layers)
+    check_agreement(layers, overrides.ignore)
+    record = record_of(names, [entry.reading for entry in layers])
+    record = joined(record, {"input_dates": dates_text(dating, names)})
+    return _stack(layers, layer, dating.dates), dating.dates is not None, record
+
+
+def _stack(layers: list[FileLayer], layer: str, labels: list[Any] | None) -> xr.DataArray:
+    names = [entry.name for entry in layers]
+    images = [entry.image for entry in layers]
     order = np.arange(len(names)) if labels is None else np.argsort(labels, kind="stable")
     axes = axes_of(images[0], None)
     first = images[0].squeeze([dim for dim in images[0].dims if dim not in axes])
-    first = georeferenced(first, axes, strict=False)
+    # A band's number or a forecast's step may be true of the first file alone.
+    own = [
+        name
+        for name, coordinate in first.coords.items()
+        if name == "band"
+        or (coordinate.ndim == 0 and coordinate.dtype.kind == "m")
+        or name == "step"
+    ]
+    first = georeferenced(first.drop_vars(own), axes, strict=False)
     arrays = []
     for place in order:
-        _require_same_units(first, images[place], names[0], names[place])
         image = aligned(images[place], first, axes, None, names[place])
         arrays.append(image.transpose(*first.dims).data)
     index = pd.Index(names if labels is None else labels)[order]
@@ -149,17 +164,10 @@ def _check_repeated_dates(dates: list[Any], names: list[str]) -> None:
     if repeated.all():
         raise InputError(
             f"Every date has several files, such as {pair}, which seem to be different bands or "
-            "products. List those of one: scenes/*_NDVI.tif, say."
+            "products. List those of one: scenes/*_NDVI.tif, say. If their dates were misread, "
+            "give them with dates= (--dates)."
         )
     warn(f"{pair} have the same date, and are taken to measure the same thing.", DataWarning)
-
-
-def _require_same_units(first: xr.DataArray, other: xr.DataArray, *names: str) -> None:
-    units = first.attrs.get("units"), other.attrs.get("units")
-    if all(units) and units[0] != units[1]:
-        raise InputError(
-            f"{names[0]} is in {units[0]}, and {names[1]} in {units[1]}. Convert one of them."
-        )
 
 
 def _shared(attrs: list[dict[Any, Any]]) -> dict[Any, Any]:

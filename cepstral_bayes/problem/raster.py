@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..data.conventions import as_dataset, without_bounds
+from ..data.axes import line_places
+from ..data.conventions import as_dataset, raster_axes, without_bounds
 from ..data.limits import STREAM_ABOVE
 from ..data.placement import is_chunked
 from ..data.tables import raster_records
@@ -29,9 +30,27 @@ def should_stream(data: Any, solver: str) -> bool:
     return len(sizes) == 2 and bool(large)
 
 
+def _in_order(data: Any, name: str) -> Any:
+    """The pass takes lines as they come, so each must lie one step from the one before."""
+    places = line_places(data[name].values, name)
+    order = np.argsort(places)
+    if len(skips := np.flatnonzero(np.diff(places[order]) > 1)):
+        before, after = data[name].values[order[skips[0] : skips[0] + 2]]
+        raise InputError(
+            f"A streamed raster must be evenly spaced, but lines are missing between {name} "
+            f"{before:.10g} and {after:.10g}. Crop it to a complete part, or to one that fits in "
+            "memory and call .compute() on it."
+        )
+    in_order = np.array_equal(order, np.arange(len(order)))
+    return data if in_order else data.isel({data[name].dims[0]: order})
+
+
 def with_coordinates(data: Any, row: str | None, col: str | None) -> Any:
-    """A decoded raster whose blocks know where they lie."""
+    """A decoded raster whose blocks know where they lie, and whose lines are in order."""
     data = as_dataset(data, row, col).squeeze()
+    for name in raster_axes(data, row, col):
+        if name in data.coords and data[name].ndim == 1 and data[name].dtype.kind in "fiu":
+            data = _in_order(data, name)
     return data.assign_coords(
         {d: np.arange(n) for d, n in data.sizes.items() if d not in data.coords}
     )

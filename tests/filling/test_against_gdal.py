@@ -11,7 +11,9 @@ from cepstral_bayes.cli import main
 from cepstral_bayes.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::PendingDeprecationWarning", "ignore::rasterio.errors.NotGeoreferencedWarning"
+    "ignore::PendingDeprecationWarning",
+    "ignore::rasterio.errors.NotGeoreferencedWarning",
+    "ignore:There is nothing to fill",  # These tests mask the gaps, so that nothing is fitted.
 )
 OUTPUTS = ("out.tif", "out.nc", "out.zarr")
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))]

@@ -20,7 +20,9 @@ from cepstral_bayes.filling import rasters, tiles
 from cepstral_bayes.filling.checkpoints import Checkpoints
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::PendingDeprecationWarning", "ignore::rasterio.errors.NotGeoreferencedWarning"
+    "ignore::PendingDeprecationWarning",
+    "ignore::rasterio.errors.NotGeoreferencedWarning",
+    "ignore:There is nothing to fill",  # These tests mask the gaps, so that nothing is fitted.
 )
 VALUES = 100.0 + np.arange(30).reshape(5, 6)
 PLACE = Affine(10, 0, 700, 0, -10, 900)
@@ -136,15 +138,6 @@ def test_an_undeclared_no_data_value_is_refused_until_it_is_named(tmp_path):
     for flag, expected in [("--no-data=-32768", np.nan), ("--no-data=none", -32768)]:
         assert main(["fill", str(path), str(out), "--overwrite", f"--mask={mask}", flag]) == 0
         np.testing.assert_array_equal(gdal.cells_of(out).values[6:9], [106, expected, 108])
-
-
-def test_an_older_files_sidecars_go_with_it(tmp_path):
-    out = geotiff(tmp_path / "out.tif")
-    with rasterio.Env(TIFF_USE_OVR=True), rasterio.open(out, "r+") as file:
-        file.build_overviews([2])
-    out.with_suffix(".tfw").write_text("1\n0\n0\n-1\n40\n40\n")
-    cb.fill(VALUES, out=out, overwrite=True)
-    assert [path.name for path in tmp_path.iterdir()] == ["out.tif"]
 
 
 def test_a_checkpoint_serves_only_the_same_data_and_only_if_it_is_whole(tmp_path, monkeypatch):

@@ -14,7 +14,9 @@ from cepstral_bayes.cli import main
 from cepstral_bayes.errors import DataWarning, InputError
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::PendingDeprecationWarning", "ignore::rasterio.errors.NotGeoreferencedWarning"
+    "ignore::PendingDeprecationWarning",
+    "ignore::rasterio.errors.NotGeoreferencedWarning",
+    "ignore:There is nothing to fill",  # These tests mask the gaps, so that nothing is fitted.
 )
 VALUES = 100 + np.arange(30, dtype="int16").reshape(5, 6)
 PLACE = Affine(10, 0, 7000, 0, -10, 900)

@@ -11,8 +11,9 @@ from scipy import ndimage
 
 import cepstral_bayes as cb
 from cepstral_bayes.cli import main
+from cepstral_bayes.data.file_dates import dates_of_files
 from cepstral_bayes.errors import DataWarning, InputError
-from cepstral_bayes.filling.dates import Times, dates_of_files, times_of
+from cepstral_bayes.filling.dates import Times, times_of
 from cepstral_bayes.filling.time_kernel import TimeKernel, contrast_precision
 
 SIDE = 28
@@ -65,18 +66,18 @@ def test_other_calendars_decoded_or_not(calendar, year):
     raw = stack(np.zeros((3, 2, 2)), ("time", days * 24, {"units": "hours since 1860-01-01"}))
     raw["time"].attrs["calendar"] = calendar
     for form in (raw, xr.decode_cf(raw.to_dataset(name="v"))["v"]):
-        times = times_of(form, "time")
+        times, _ = times_of(form, "time")
         assert times.year == year and times.places.tolist() == days.tolist()
 
 
 def test_bands_are_not_dates_unless_they_say_so():
     bands = stack(np.zeros((3, 2, 2)), [1, 2, 3], "band")
-    assert not times_of(bands, "band").ordered
-    assert not times_of(
-        bands.assign_attrs(long_name=("1610 nm", "2190 nm", "2200 nm")), "band"
-    ).ordered
+    assert not times_of(bands, "band")[0].ordered
+    assert not times_of(bands.assign_attrs(long_name=("1610 nm", "2190 nm", "2200 nm")), "band")[
+        0
+    ].ordered
     dated = bands.assign_attrs(long_name=("ndvi_2020_01_01", "ndvi_2020_01_17", "ndvi_2020_01_09"))
-    assert times_of(dated, "band").places.tolist() == [0, 16, 8]
+    assert times_of(dated, "band")[0].places.tolist() == [0, 16, 8]
     with pytest.raises(InputError, match=r"Layer 2.* has no time"):
         times_of(stack(bands.values, pd.to_datetime(["2020", None, "2021"])), "time")
 
@@ -131,12 +132,12 @@ def test_masked_cells_of_other_dates_are_not_learned_from(rng):
         (["chirps-v2.0.2018.11.tif", "chirps-v2.0.2018.12.tif"], datetime(2018, 11, 1)),
         (["v20230101_rain_19990102.nc", "v20230101_rain_19990103.nc"], datetime(1999, 1, 2)),
         (["cover_2001.tif", "cover_2006.tif"], datetime(2001, 1, 1)),
-        (["ndvi_15-01-2021.tif", "ndvi_01-02-2022.tif"], None),
+        (["ndvi_15-01-2021.tif", "ndvi_01-02-2022.tif"], datetime(2021, 1, 15)),
         (["scene_1.tif", "scene_2.tif"], None),
     ],
 )
 def test_dates_in_names(names, first):
-    dates = dates_of_files(names, [{"TIFFTAG_DATETIME": "2024:05:05 10:00:00"}] * 2)
+    dates = dates_of_files(names, [{"TIFFTAG_DATETIME": "2024:05:05 10:00:00"}] * 2).dates
     assert (dates and dates[0]) == first
 
 

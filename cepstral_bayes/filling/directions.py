@@ -1,0 +1,99 @@
+"""Directions, such as a wind's or a slope's, in which 359 degrees lies next to 1.
+
+Their cosines and sines are filled, and the two fills give the direction and its sd.
+"""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..data.no_data import neighbour_pairs
+from .arrays import Array
+from .patches import Patch
+
+_DIRECTION = re.compile(
+    r"direction|azimuth|(?<![a-z])(aspect|bearing|heading|phase|w?dir|mwd)(?![a-z])", re.IGNORECASE
+)
+_DEGREES = re.compile(r"°|deg(ree)?s?([ _]?(t|true))?", re.IGNORECASE)
+_RADIANS = re.compile(r"rad(ian)?s?", re.IGNORECASE)
+_FEWEST_JUMPS = 10
+_FEWEST_VALUES = 50
+_ROUNDING = 1e-3  # of a turn
+
+
+class Circle(NamedTuple):
+    """Directions run from `start` to `start + turn`."""
+
+    start: float
+    turn: float
+    declared: bool
+
+    def __str__(self) -> str:
+        span = f"directions from {self.start:.4g} to {self.start + self.turn:.4g}"
+        if self.declared:
+            return f"{span}, by the name and the units"
+        return f"{span}, because neighbouring cells jump from one end of that range to the other"
+
+
+def _circle(known: Array, turn: float, declared: bool) -> Circle:
+    is_signed = len(known) and known.min() < -0.01 * turn  # GIS programs give flat ground -1.
+    return Circle(-turn / 2 if is_signed else 0.0, turn, declared)
+
+
+def _jumps_round(sample: Array, circle: Circle) -> bool:
+    """Whether it fills the circle, and its large steps are all short ones across the cut."""
+    shares = (sample - circle.start) / circle.turn
+    known = shares[np.isfinite(shares)]
+    if not (-_ROUNDING <= known.min() < 0.02 and 0.98 < known.max() <= 1 + _ROUNDING):
+        return False
+    first, second = neighbour_pairs(shares)
+    is_large = np.abs(first - second) > 0.5
+    across_cut = np.abs(first - second) > 0.8
+    # A no-data code or a saturated value makes such steps too, but always from the same number.
+    lower = np.unique(np.minimum(first, second)[across_cut])
+    upper = np.unique(np.maximum(first, second)[across_cut])
+    varied = min(len(lower), len(upper)) >= _FEWEST_JUMPS / 2
+    return bool(varied and across_cut.sum() >= max(_FEWEST_JUMPS, 0.7 * is_large.sum()))
+
+
+def circle_of(sample: Array, attrs: Mapping[Any, Any], name: Any) -> Circle | None:
+    """None unless the attributes say that the values are directions, or the values show it."""
+    known = sample[np.isfinite(sample)]
+    units = str(attrs.get("units") or "").strip()
+    names = f"{name} {attrs.get('standard_name')} {attrs.get('long_name')}"
+    turns = (
+        [360.0] if _DEGREES.fullmatch(units) else [2 * np.pi] if _RADIANS.fullmatch(units) else []
+    )
+    if turns and _DIRECTION.search(names) and not re.search("spread|unwrap|unw|_error", names):
+        circle = _circle(known, turns[0], declared=True)
+        beyond = np.abs(known - circle.start - circle.turn / 2) > 0.51 * circle.turn
+        return None if beyond.any() else circle  # An unwrapped phase is an ordinary number.
+    if (units not in ("", "1") and not turns) or len(np.unique(known)) < _FEWEST_VALUES:
+        return None
+    circles = [_circle(known, turn, declared=False) for turn in turns or (360.0, 2 * np.pi)]
+    return next((circle for circle in circles if _jumps_round(sample, circle)), None)
+
+
+def components(scene: Patch, circle: Circle, others_too: bool) -> list[Patch]:
+    """The scene's cosines and its sines. Other dates are directions too, unlike other bands."""
+    radians = 2 * np.pi / circle.turn
+    return [
+        scene._replace(
+            values=function(radians * scene.values),
+            others=function(radians * scene.others) if others_too else scene.others,
+        )
+        for function in (np.cos, np.sin)
+    ]
+
+
+def from_components(cosine: Any, sine: Any, observed: Any, circle: Circle) -> Any:
+    """The mean and sd (2, rows, cols) of the direction, from those of its cosine and its sine."""
+    per_radian = circle.turn / (2 * np.pi)
+    mean = (per_radian * np.arctan2(sine[0], cosine[0]) - circle.start) % circle.turn + circle.start
+    # A small error in an angle moves its point that far along the unit circle. A mean that lies
+    # well inside the circle says less, and none says less than a uniform direction does.
+    length = np.clip(np.hypot(cosine[0], sine[0]), 1e-6, 1)
+    sd = np.minimum(per_radian * np.hypot(cosine[1], sine[1]) / length, circle.turn / np.sqrt(12))
+    return np.stack([np.where(np.isnan(observed), mean, observed), sd])
