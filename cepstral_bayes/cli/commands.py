@@ -21,11 +21,15 @@ from ..studies.records import OtherStudyError
 from .common_arguments import SPELLING_OPTIONS
 from .folders import FIT
 from .outcome import FAILED_VERDICT, Outcome
-from .output import as_csv, require_free_files
+from .output import as_csv, require_apart, require_free_files
 
 
-def _load(path: Path) -> tuple[FieldModel, xr.DataTree]:
-    return load(path / FIT if path.is_dir() else path)
+def _file_of(fit: Path) -> Path:
+    return fit / FIT if fit.is_dir() else fit
+
+
+def _load(fit: Path) -> tuple[FieldModel, xr.DataTree]:
+    return load(_file_of(fit))
 
 
 def _covariates(flags: Namespace) -> pd.DataFrame | None:
@@ -41,6 +45,7 @@ def _covariates(flags: Namespace) -> pd.DataFrame | None:
 def predict(flags: Namespace) -> Outcome:
     if (kind := flags.out.suffix.lower()) not in (".csv", ".nc", ".tif", ".tiff", ".zarr"):
         raise InputError(f"--out must end in .csv, .nc, .tif or .zarr; got {flags.out}.")
+    require_apart([flags.out], [_file_of(flags.fit), flags.covariates])
     if kind != ".zarr":
         require_free_files([flags.out], flags.overwrite)
     if kind != ".csv":

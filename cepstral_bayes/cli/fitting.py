@@ -25,7 +25,7 @@ from .flags import best_by_trait, check_flags, check_padding, chosen_method
 from .folders import FIT, ResultsFolder
 from .models import Models
 from .outcome import BAD_INPUT, INTERRUPTED, UNCONVERGED, Outcome, with_notes
-from .output import as_csv, distinct, require_free_files, safe_name
+from .output import as_csv, distinct, require_apart, require_free_files, safe_name
 
 _FILES = (FIT, "summary.csv", "overview.png", "report.html")
 _OUTLIERS = "outliers.csv"
@@ -89,7 +89,9 @@ def _fit_one(
             "(1|gen), or leave it out."
         )
     names = [*_FILES, *means_files.values(), _OUTLIERS]
-    require_free_files([folder / name for name in names], flags.overwrite)
+    files = [folder / name for name in names]
+    require_apart(files, [flags.file, flags.markers, flags.relationship])
+    require_free_files(files, flags.overwrite)
     folder.mkdir(parents=True, exist_ok=True)
     idata, point = _fitted(model, flags)
     # The draws are the costly part, so they are safe on disk before anything else is tried.
@@ -113,7 +115,7 @@ def _fit_one(
     except BaseException as error:
         error.add_note(f"the new draws are in {draws}")
         raise
-    facts = facts_of(report) | {"files": [str(folder / name) for name in names]}
+    facts = facts_of(report) | {"files": list(map(str, files))}
     verdict = f"NOT CONVERGED: {'; '.join(report.faults)}." if report.faults else "Converged."
     text = "\n\n".join(
         [*paragraphs_of(report, facts), f"{verdict} Wrote {', '.join(names)} in {folder}"]
@@ -128,6 +130,7 @@ def fit(flags: Namespace) -> Outcome:
     folder = flags.out or next(path for path in numbered if not path.exists())
     several = len(set(flags.traits or ())) > 1
     first_files = [_TRAITS] if several else _FILES
+    require_apart([folder / file for file in first_files], [flags.file])
     require_free_files([folder / file for file in first_files], flags.overwrite)
     results = ResultsFolder(folder, flags.overwrite)
     with at_most_cores(flags.cores):

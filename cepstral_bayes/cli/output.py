@@ -23,6 +23,14 @@ def require_free_files(paths: Iterable[Path], overwrite: bool) -> None:
         require_free(path, overwrite)
 
 
+def require_apart(outputs: Iterable[Path], inputs: Iterable[Path | None]) -> None:
+    """Refuse to write over what the command reads. --overwrite is meant for earlier results."""
+    read = [path for path in inputs if path is not None and path.exists()]
+    for output in outputs:
+        if output.exists() and any(map(output.samefile, read)):
+            raise InputError(f"{output} is an input of this command. Choose another --out.")
+
+
 def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
     """The names, with a number after any that repeats another, even in another case."""
     wanted, used, unique = list(names), {_folded(name) for name in taken}, []

@@ -105,6 +105,15 @@ def test_too_many_draws_are_refused_before_reml_starts(tmp_path, capsys):
     assert "limit" in errors(capsys)[0] and not (tmp_path / "out").exists()
 
 
+def test_overwrite_does_not_replace_the_commands_own_input(tmp_path, capsys):
+    for name in ("fit.nc", "summary.csv"):
+        (tmp_path / name).write_text("mine")
+    assert main(["predict", str(tmp_path), "--out", str(tmp_path / "fit.nc"), "--overwrite"]) == 2
+    assert main(["fit", str(tmp_path / "summary.csv"), "--out", str(tmp_path), "--overwrite"]) == 2
+    assert capsys.readouterr().err.count("is an input") == 2
+    assert set(contents(tmp_path).values()) == {b"mine"}
+
+
 def test_only_files_that_we_wrote_and_nobody_changed_are_removed(tmp_path, capsys):
     first = ResultsFolder(tmp_path, overwrite=False)
     first.write(tmp_path, {"means_a.csv": b"a", "means_b.csv": b"b", "summary.csv": b"1"})
