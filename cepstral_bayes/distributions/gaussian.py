@@ -35,6 +35,8 @@ from ..solvers.fourier import WIDEST_LEVINSON
 from ..solvers.interface import choose_exact
 from ..spectra.base import Spectrum, add_priors
 from ..spectra.defaults import require_spectrum
+from .coordinates import require_even_grid
+from .prior_scale import residual_variance
 
 SOLVERS = ("auto", "dense", "levinson", "iterative", "whittle")
 _UNSCALED = np.ones((1, 1))
@@ -138,7 +140,8 @@ class GaussianField(pm.Continuous):
     ----------
     spectrum : Spectrum
         A parameter that is left out, or is a `Prior`, becomes a variable named after the
-        field, such as ``y_theta``.
+        field, such as ``y_theta``. Default priors are scaled to the data's variance about
+        the best-fitting `mu`.
     mu : tensor_like
         The mean; it broadcasts against the grid.
     scale : tensor_like, optional
@@ -164,6 +167,8 @@ class GaussianField(pm.Continuous):
         cls, name: str, spectrum: Spectrum, *args: Any, observed: Any = None, **kwargs: Any
     ) -> Tensor:
         require_spectrum(spectrum)
+        require_even_grid(name, kwargs.get("dims"), observed)
+        parameters = spectrum.parameters.values()
         variance = 1.0
         if observed is not None:
             if not isinstance(observed, Variable):
@@ -172,8 +177,11 @@ class GaussianField(pm.Continuous):
             values = current_value(observed)
             if values is not None:
                 _check_observed(name, values)
-                variance = _variance_for_priors(name, values, kwargs.get("scale"))
-        if any(parameter.free for parameter in spectrum.parameters.values()):
+                squared_scale = _mean_square_of_scale(name, values, kwargs.get("scale"))
+                if any(parameter.value is None for parameter in parameters):
+                    mu = args[0] if args else kwargs.get("mu", 0.0)
+                    variance = residual_variance(values, mu) / squared_scale
+        if any(parameter.free for parameter in parameters):
             spectrum = spectrum.with_values(**add_priors(spectrum, variance, f"{name}_"))
         return super().__new__(cls, name, spectrum, *args, observed=observed, **kwargs)
 
@@ -227,12 +235,11 @@ def _require_fit(name: str, values: Tensor, shape: Any) -> None:
             )
 
 
-def _variance_for_priors(name: str, values: Any, scale: Any) -> float:
-    """That of the data, over the square of any scale that is known."""
-    variance = float(np.nanvar(values)) or 1.0
+def _mean_square_of_scale(name: str, values: Any, scale: Any) -> float:
+    """Over the observed cells. It is 1 if there is no scale, or if the scale is not known."""
     known = None if scale is None else current_value(scale)
     if known is None:
-        return variance
+        return 1.0
     _require_fit("scale", pt.as_tensor(known), values.shape)
     known, seen = np.broadcast_to(known, values.shape), ~np.isnan(values)
     if (bad := seen & ~((known > 0) & (known < np.inf))).any():
@@ -240,7 +247,7 @@ def _variance_for_priors(name: str, values: Any, scale: Any) -> float:
             f"The scale of {name} is not a positive number at {np.argwhere(bad)[:5].tolist()}. "
             "Mend it, or set the data there to NaN."
         )
-    return variance / float(np.mean(known[seen] ** 2))
+    return float(np.mean(known[seen] ** 2))
 
 
 def is_scaled(scale: Tensor) -> bool:

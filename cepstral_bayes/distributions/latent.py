@@ -17,6 +17,7 @@ from ..ops.frequency import hartley
 from ..spectra.base import Spectrum, add_priors
 from ..spectra.defaults import require_spectrum
 from ..spectra.roles import Role, with_role
+from .coordinates import require_even_grid
 from .gaussian import current_value
 
 
@@ -122,6 +123,7 @@ def LatentField(
     """
     require_spectrum(spectrum)
     sides = _sides(shape, dims)
+    require_even_grid(name, dims)
     grid = int(current_value(sides[0])), int(current_value(sides[1]))
     spectrum = spectrum.with_values(**add_priors(spectrum, 1.0, f"{name}_"))
     torus = latent_torus(grid, padding)

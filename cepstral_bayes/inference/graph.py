@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
 
 from ..distributions import GaussianField
 from ..errors import InputError
-from ..ops.base import Tensor, as_float
+from ..ops.base import Tensor, as_float, require_double_precision
 from ..problem.problem import Problem
 from ..regression.groups import Grouping
 from ..regression.priors import CoefficientPrior
@@ -38,6 +39,7 @@ class Priors:
 
 
 def build_priors(problem: Problem, reusable: bool = False) -> Priors:
+    require_double_precision(pytensor.config.floatX)
     regression, kind = problem.regression, ReusableModel if reusable else pm.Model
     with kind(model=None, coords={"term": regression.terms}) as model:
         if problem.per_site:

@@ -156,7 +156,10 @@ def _on_surrogate(
 
 def _require_start(function: Differentiated, target: OwnTarget) -> None:
     if not function(target.start()).finite:
-        raise CannotHelpError("its density or its gradient is not finite at the starting point")
+        raise CannotHelpError(
+            "its density or its gradient is not finite at the starting point, as when a covariate "
+            "has NaN or infinite values"
+        )
 
 
 def _middle(function: Differentiated, target: OwnTarget) -> Mode:

@@ -99,7 +99,11 @@ class _Field:
         # A tape takes over from a call only where it knows the shape of the result.
         cells, f = pt.specify_shape(cells, (count,)), pt.specify_shape(f, (band_count,))
         tensors = [acf, cells, log_scale.sum(), f]
-        acf, cells, log_scale, self.f = as_pymc_compiles(target.at_point(tensors), stabilise=False)
+        tensors = [
+            target.without_missing_covariates(data.variable, tensor)
+            for tensor in target.at_point(tensors)
+        ]
+        acf, cells, log_scale, self.f = as_pymc_compiles(tensors, stabilise=False)
         self._parts = Function(target.point, [acf, cells, log_scale])
         self._residual = Function(target.point, cells)
         self._f = Function(target.point, self.f)

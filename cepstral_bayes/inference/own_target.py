@@ -14,7 +14,7 @@ from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph import clone_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, graph_inputs
 
 from ..distributions.gaussian import FieldParameters, GaussianFieldRV, in_model
 from ..ops.base import Tensor, as_float
@@ -30,6 +30,7 @@ from ..spectra import Cepstral, Nugget, Spectrum
 from ..spectra.integrals import values_of
 from ..spectra.priors import LOCATION_SCALE, Standardise, prior_scale_of
 from .evaluation import PosteriorEvaluation
+from .missing_covariates import without_missing_covariates
 from .target import JOINT_LOG_LIKELIHOOD
 
 _LONGEST_LEADER = 2  # a longer variable is taken for coefficients, which bend no posterior
@@ -120,12 +121,23 @@ class OwnTarget:
     def log_density_of(self, variables: Sequence[Tensor]) -> Tensor:
         """What these variables and potentials add, with the Jacobians of their transforms."""
         model = self.model
-        terms = self._of_values([v for v in variables if v in model.potentials])
-        if random := [v for v in variables if v not in model.potentials]:
+        potentials = [v for v in variables if v in model.potentials]
+        random = [v for v in variables if v not in model.potentials]
+        terms = self._of_values(potentials)
+        if random:
             terms += transformed_conditional_logp(
                 random, rvs_to_values=model.rvs_to_values, rvs_to_transforms=self._transforms
             )
-        return self._of_point([_total(terms)])[0]
+        sums = self._of_point([plain(term).sum() for term in terms])
+        owners = [*potentials, *random]
+        return _total(list(map(self.without_missing_covariates, owners, sums)))
+
+    def without_missing_covariates(self, variable: Tensor, term: Tensor) -> Tensor:
+        """A tensor of `point` that is part of this variable's density, fit to be differentiated."""
+        responses = []
+        if variable in self.fields:
+            responses = list(graph_inputs([self.model.rvs_to_values[variable]]))
+        return without_missing_covariates(variable.name, term, self.point, self.start(), responses)
 
     @cached_property
     def _log_prior(self) -> Tensor:

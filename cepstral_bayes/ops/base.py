@@ -10,6 +10,7 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import GraphRewriter
 
+from ..errors import InputError
 from ..solvers.native import Kernel
 from .numba_backend import register_ops
 
@@ -20,6 +21,16 @@ Link = Callable[[Kernel], Callable[[tuple[Any, ...]], Any]]
 def as_float(value: Tensor) -> Tensor:
     """A double-precision tensor. PyTensor would store a literal such as 0.5 in single."""
     return pt.as_tensor_variable(value).astype("float64")
+
+
+def require_double_precision(dtype: str) -> None:
+    """Refuse any other type, which a model's parameters take from PyTensor's setting floatX."""
+    if dtype != "float64":
+        raise InputError(
+            f"PyTensor's floatX is {dtype}, which is too coarse for a field's covariance. Set "
+            'pytensor.config.floatX = "float64" before you build the model, or take floatX out of '
+            "PYTENSOR_FLAGS and .pytensorrc."
+        )
 
 
 def is_used(cotangent: Tensor) -> bool:

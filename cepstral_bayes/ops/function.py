@@ -19,7 +19,7 @@ from pytensor.tensor.random.type import RandomType
 from ..sampling.density import Evaluation
 from ..sampling.tape import Stage, TapedDensity, tape_of_one_call
 from ..solvers.algebra import Array
-from .base import Tensor
+from .base import Tensor, require_double_precision
 from .prepared import Prepared, PreparedDensity, PreparedOutputs, prepared
 from .recording import Program
 from .reference import agrees
@@ -51,6 +51,7 @@ class _GraphFunction:
     _compared_calls: tuple[int, ...]  # counted for each tape
 
     def __init__(self, argument: Tensor, outputs: Sequence[Tensor]) -> None:
+        require_double_precision(argument.dtype)
         self.data = [leaf for leaf in graph_inputs(outputs) if isinstance(leaf, SharedVariable)]
         self._values = [leaf.get_value(borrow=True) for leaf in self.data]
         self._prepared = prepared(self._kind, [argument, *self.data], outputs)

@@ -90,7 +90,7 @@ def _content(data: Any) -> Hashable:
     if isinstance(data, np.generic):
         return _content(np.asarray(data))
     if data is None or isinstance(data, bool | int | float | str):
-        return type(data), repr(data)
+        return type(data).__name__, repr(data)
     if isinstance(data, slice):
         return slice, *map(_content, (data.start, data.stop, data.step))
     raise _NoKeyError

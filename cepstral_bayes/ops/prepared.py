@@ -19,7 +19,7 @@ from .reference import Reference
 from .series import skip_unused_slopes
 
 _KEPT = 64  # graphs, each of which saves a later fit of its form from differentiating
-_kept: dict[Hashable, Any] = {}
+_kept: dict[tuple[type, Hashable], Any] = {}
 _lock = Lock()
 
 

@@ -20,6 +20,7 @@ from .tape import Recordable, Stage
 from .transport import TransportMap
 
 _USUAL_ACCEPTANCE = 0.8
+_TAIL_SDS = 2.5
 # The correlation of one draw's normals with the last's. Their distribution stays standard normal;
 # a mean over the draws has half the variance, and a variance a fifth more.
 _ANTITHESIS = -0.33
@@ -50,10 +51,11 @@ class _WrongTapeError(Exception):
 
 
 def _points_to_verify(chains: Chains) -> Array:
-    """The last draw, and the draws that lie furthest out on each side."""
+    """The last draw, and a point in each tail, from which a wrong tape may have kept the draws."""
     points = np.concatenate(chains.points)
-    scores = (points - points.mean(axis=0)) / (points.std(axis=0) + np.finfo(float).tiny)
-    return points[[-1, scores.max(axis=1).argmax(), scores.min(axis=1).argmin()]]
+    middle = points.mean(axis=0)
+    reach = _TAIL_SDS * points.std(axis=0)
+    return np.array([points[-1], middle + reach, middle - reach])
 
 
 class _Position(NamedTuple):

@@ -17,6 +17,7 @@ from numba.core.dispatcher import Dispatcher
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
+from ..errors import InputError
 from . import intrinsics, pipeline
 from .kernel_cache import cache_on_disk
 from .pipeline import HelperCompiler, HelperDispatcher, KernelCompiler
@@ -107,6 +108,11 @@ class Kernel:
         return vars(self)["_compiled"]
 
     def _load_or_compile(self) -> Any:
+        if numba.config.DISABLE_JIT:
+            raise InputError(
+                "NUMBA_DISABLE_JIT is set, but this package's kernels call BLAS and one another in "
+                "ways that only compiled code can. Unset it, and start Python again."
+            )
         for _name, value in _globals_used(self.py_func):
             if isinstance(value, Kernel):
                 _ = value._by_symbol  # cached code needs these symbols as it loads

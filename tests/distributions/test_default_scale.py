@@ -1,0 +1,85 @@
+"""The variance behind a field's default priors, against least squares by NumPy and SciPy."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import optimize
+
+import cepstral_bayes as cb
+
+SHAPE = (9, 10)
+_rng = np.random.default_rng(11)
+NOISE, X = _rng.normal(size=(2, *SHAPE))
+NOISE[1, 2:5] = np.nan
+SEEN = ~np.isnan(NOISE)
+GROUP = _rng.permutation(90).reshape(SHAPE) % 15
+EFFECTS = _rng.normal(size=15)
+
+
+def prior_variance(mean, data):
+    """The centre of the default prior of the field's variance."""
+    with pm.Model() as model:
+        cb.GaussianField("y", cb.Cepstral(0), mean(), observed=data)
+    *_, centre, _ = model["y_theta"].owner.inputs
+    return float(np.exp(centre.eval(mode="FAST_COMPILE")).item())
+
+
+def left_by(*columns):
+    design = np.column_stack([np.ones(SEEN.sum()), *(column[SEEN] for column in columns)])
+    design = design.reshape(SEEN.sum(), -1)
+    residual = NOISE[SEEN] - design @ np.linalg.lstsq(design, NOISE[SEEN])[0]
+    return residual @ residual / (SEEN.sum() - np.linalg.matrix_rank(design) + 1)
+
+
+def non_centred():
+    return (pm.HalfNormal("sd") * pm.Normal("z", shape=15))[GROUP]
+
+
+def other_response():
+    return pm.Normal("b") * pm.Normal("x", pm.Normal("centre"), observed=X)
+
+
+MEANS = {
+    "a known offset": (lambda: 1e4 * X, 1e4 * X, []),
+    "a slope": (lambda: pm.Normal("a") + pm.Normal("b") * pm.Data("x", X), 1e4 * X + 1e6, [X]),
+    "a flat prior": (lambda: pm.Flat("b") * X, -1e5 * X, [X]),
+    "a product": (lambda: pm.Normal("a") * pm.Normal("b") * X, 300 * X, [X]),
+    "groups": (non_centred, 1e3 * EFFECTS[GROUP], [np.eye(15)[GROUP]]),
+    "another response": (other_response, 1e3 * X, [X]),
+    "a gap's covariate": (lambda: pm.Normal("b") * np.where(SEEN, X, np.nan), 1e3 * X, [X]),
+    "an effect in each cell": (
+        lambda: pm.Normal("b") * X + pm.Normal("u", shape=SHAPE),
+        1e3 * X,
+        [X],
+    ),
+    "a constant": (lambda: pm.Normal("a"), 50.0, []),
+}
+
+
+@pytest.mark.parametrize("name", MEANS)
+def test_the_prior_is_centred_on_what_the_mean_leaves(name):
+    mean, truth, columns = MEANS[name]
+    assert prior_variance(mean, truth + NOISE) == pytest.approx(left_by(*columns), rel=1e-4)
+
+
+def test_a_curved_mean_is_fitted_too():
+    def curve(x, level, height, rate):
+        return level + height * np.exp(-rate * x)
+
+    data = curve(abs(X), 0, 800, 2.5) + NOISE
+    best, _ = optimize.curve_fit(curve, abs(X)[SEEN], data[SEEN], [0, 800, 2.5])
+    expected = np.nansum((data - curve(abs(X), *best)) ** 2) / (SEEN.sum() - 2)
+    found = prior_variance(lambda: pm.Normal("h") * pt.exp(-pm.LogNormal("r") * abs(X)), data)
+    assert found == pytest.approx(expected, rel=2e-3)
+
+
+def test_each_replicate_may_have_a_level_of_its_own():
+    data = NOISE + np.array([0.0, 500.0])[:, None, None]
+    found = prior_variance(lambda: pm.Normal("level", shape=(2, 1, 1)), data)
+    assert found == pytest.approx(np.nanvar(NOISE) * 174 / 173)
+
+
+@pytest.mark.parametrize("mean", [lambda: pm.Normal("b") * X, lambda: pm.Normal.dist(X)])
+def test_a_mean_that_fits_exactly_or_is_random_leaves_the_datas_own_variance(mean):
+    assert prior_variance(mean, 3 * X) == pytest.approx(np.var(3 * X))

@@ -1,0 +1,79 @@
+"""Labels that show lines not to be neighbours are refused, and all others are taken."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+
+import cepstral_bayes as cb
+from cepstral_bayes.errors import InputError
+
+SPECTRUM = cb.AR1(rho=(0.5, 0.5))
+VALUES = np.random.default_rng(0).normal(size=(3, 5))
+EVEN = {
+    "falling": [9, 7, 5, 3, 1],
+    "rounded": [0.0, 0.33, 0.67, 1.0, 1.33],
+    "single precision": np.float32(170 + np.arange(5) * 1e-4),
+    "across a meridian": [358, 359, 0, 1, 2],
+    "across the date line": [170, 175, -180, -175, -170],
+    "months": pd.date_range("2021-01-01", periods=5, freq="MS"),
+    "periods": pd.period_range("2021Q1", periods=5, freq="Q"),
+    "bins": pd.interval_range(0, 10, 5),
+    "names": ["west", "ditch", "gate", "oak", "east"],
+    "numbered names": ["bed-8", "bed-9", "bed-10", "bed-11", "bed-12"],
+    "numbers as text": ["-2", "-1", "0", "1", "2"],
+}
+UNEVEN = {
+    "an absent line": [1, 2, 3, 5, 6],
+    "shuffled": [1, 3, 2, 4, 5],
+    "repeated": [1, 2, 2, 3, 4],
+    "an alley": [0.0, 1.5, 3.0, 5.5, 7.0],
+    "an absent day": pd.to_datetime([f"2021-01-0{day}" for day in (1, 2, 4, 5, 6)]),
+    "sorted as text": ["C1", "C10", "C11", "C2", "C3"],
+}
+
+
+def by_dims(labels):
+    with pm.Model(coords={"row": range(3), "col": labels}):
+        return cb.GaussianField("y", SPECTRUM, observed=VALUES, dims=("row", "col"))
+
+
+def by_data(labels):
+    with pm.Model(coords={"row": range(3), "col": labels}):
+        return cb.GaussianField("y", SPECTRUM, observed=pm.Data("d", VALUES, dims=("row", "col")))
+
+
+def by_table(labels):
+    with pm.Model():
+        return cb.GaussianField("y", SPECTRUM, observed=pd.DataFrame(VALUES, columns=labels))
+
+
+def by_array(labels):
+    array = xr.DataArray(VALUES.T, dims=("north", "east"), coords={"north": labels})
+    with pm.Model():
+        return cb.GaussianField("y", SPECTRUM, observed=array)
+
+
+def latent(labels):
+    with pm.Model(coords={"row": range(3), "col": labels}):
+        return cb.LatentField("y", SPECTRUM, dims=("row", "col"))
+
+
+@pytest.mark.parametrize("name", EVEN)
+def test_even_labels_are_taken(name):
+    assert by_dims(EVEN[name]).name == by_table(EVEN[name]).name == "y"
+
+
+@pytest.mark.parametrize("build", [by_dims, by_data, by_table, by_array, latent])
+def test_uneven_labels_are_refused_however_they_are_given(build):
+    for labels in UNEVEN.values():
+        with pytest.raises(InputError, match=r"not evenly spaced.*reindex.*range\(5\)"):
+            build(labels)
+
+
+def test_data_whose_axes_are_the_dims_reversed_are_refused():
+    array = xr.DataArray(VALUES[:, :3], dims=("col", "row"))
+    model = pm.Model(coords={"row": range(3), "col": range(3)})
+    with model, pytest.raises(InputError, match="Transpose"):
+        cb.GaussianField("y", SPECTRUM, observed=array, dims=("row", "col"))
