@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from .common_arguments import READER_OPTIONS, whole_from
+from .common_arguments import READER_OPTIONS, SPELLING_OPTIONS, add_reader_arguments, whole_from
 from .fill_arguments import add_fill_arguments
 
 _EXIT_CODES = """exit codes:
@@ -61,11 +61,7 @@ def parser() -> argparse.ArgumentParser:
                 choices=["wheat"],
                 help="Mercer and Hall's grain yields in place of FILE, by default with Cepstral(2)",
             )
-            reading = subparser.add_argument_group(
-                "reading (needed only where a file is ambiguous)"
-            )
-            for option, settings in READER_OPTIONS.items():
-                reading.add_argument(f"--{option.replace('_', '-')}", **settings)
+            add_reader_arguments(subparser, READER_OPTIONS)
         return subparser
 
     command("inspect", "show a file's shape, gaps and columns, and how it was read", "trial.csv")
@@ -185,6 +181,7 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "--prob", type=float, default=0.95, help="the intervals' probability (default: 0.95)"
     )
+    add_reader_arguments(predict, SPELLING_OPTIONS)
 
     fill = command(
         "fill",

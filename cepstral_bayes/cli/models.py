@@ -78,6 +78,7 @@ class Models:
             kinship.review(data, [name for name in responses(data) if name in used])
         self.data = streamed(data, reading) if self._lazy else data
         self._relationship = kinship.by_group(first, data)
+        self.how = [*self.how, *kinship.how]
 
     def __call__(self, formula: str) -> FieldModel:
         flags = self._flags

@@ -116,7 +116,7 @@ def require_sensible_box(table: pd.DataFrame, names: tuple[str, str], indices: l
             f"{table.index[worst]} ({place}). Mend it if it is mistyped; give separate fields a "
             "site column."
         )
-    require_cells(shape, "A grid")
+    require_cells(shape, "A grid", "Fit a part of it, or give separate fields a site column.")
 
 
 def _far_records(index: NDArray[np.int64]) -> NDArray[np.bool_]:
@@ -150,9 +150,7 @@ def doubt_far_records(table: pd.DataFrame, grid: Grid, site: str | None) -> None
         "separate fields a site column."
     )
     if rows * cols > max(_COSTLY_CELLS, _INFLATION * near[0] * near[1]):
-        raise InputError(
-            f'{finding} To fit this grid as it is, pass solver="torus" (--solver torus).'
-        )
+        raise InputError(f'{finding} To fit it as it is, pass solver="torus" (--solver torus).')
     warn(finding, DataWarning)
 
 

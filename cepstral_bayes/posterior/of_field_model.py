@@ -46,7 +46,8 @@ class RegressionField(FittedField):
 
     def extend(self, margin: tuple[int, int], covariates: Any) -> None:
         for site in self.problem.sites:
-            require_cells(tuple(np.add(site.shape, np.multiply(2, margin))), "The extended grid")
+            shape = tuple(np.add(site.shape, np.multiply(2, margin)))
+            require_cells(shape, "The extended grid", "Use a smaller extend (--extend).")
         self._lay_out([site.extended(margin, covariates) for site in self.problem.sites])
 
     def _require_matching(self, idata: xr.DataTree) -> None:

@@ -87,7 +87,7 @@ def build_problem(
     table, row, col = as_table(data, specification.row, specification.col, site, response)
     labels = [*label_columns(parsed, table.columns), *site]
     table = as_typed(table, [name for name in labels if name not in (row, col)])
-    review(specification.formula)
+    review(specification.formula, table)
     relationship = usable_relationships(relationship, parsed, table)
 
     def scan(design: Design) -> Raster | None:

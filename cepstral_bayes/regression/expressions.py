@@ -1,5 +1,6 @@
 """Parts of a formula that are learned on one table, and then mean the same on any other."""
 
+import re
 import warnings
 from dataclasses import dataclass
 from functools import partial
@@ -30,7 +31,7 @@ def materialise(what: Any, table: pd.DataFrame, output: str = "numpy") -> Any:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             return what.get_model_matrix(table, context=_CONTEXT, na_action="ignore", output=output)
-    except (FormulaicError, TypeError, ValueError) as error:
+    except (FormulaicError, TypeError, ValueError, AttributeError) as error:
         reason = restored(str(error))
         raise InputError(f"Cannot evaluate the formula on these data: {reason}") from None
 
@@ -42,6 +43,9 @@ def width_of(factor: Factor, table: pd.DataFrame) -> int:
     if factor.eval_method.value == "lookup":
         values = table[restored(factor.expr)]
         return 1 if pd.api.types.is_numeric_dtype(values) else values.nunique()
+    labels = re.fullmatch(r"C\((\w+)(,.*)?\)", factor.expr)
+    if labels and restored(labels[1]) in table:
+        return table[restored(labels[1])].nunique()
     return int(materialise(terms_of(f"0 + {{{factor.expr}}}"), table, "sparse").shape[1])
 
 

@@ -100,7 +100,7 @@ def parse_formula(formula: str) -> ParsedFormula:
             and len(split_outside_brackets(term[1:-1], "|")) > 1
         ):
             groups += _group_terms(term[1:-1])
-        elif offset := re.fullmatch(r"offset\((.*)\)", term):
+        elif offset := re.fullmatch(r"offset\s*\((.*)\)", term, re.DOTALL):
             offsets.append(f"I({offset[1]})")
         else:
             fixed.append(f"+ {piece}")
@@ -148,7 +148,7 @@ def split_outside_brackets(text: str, separator: str) -> list[str]:
 def _group_terms(text: str) -> list[GroupTerm]:
     """(x|a/b) is an intercept and a slope, independent, for a and for a:b."""
     effects, *_, grouping = split_outside_brackets(text, "|")
-    structure = re.fullmatch(r"(?:0\s*\+\s*)?(us|fa)\((.*)\)", effects)
+    structure = re.fullmatch(r"(?:0\s*\+\s*)?(us|fa)\((.*)\)", effects, re.DOTALL)
     factors: tuple[str, ...] = ()
     terms: list[GroupTerm] = []
     for level in split_outside_brackets(grouping, "/"):
@@ -158,7 +158,8 @@ def _group_terms(text: str) -> list[GroupTerm]:
             terms.append(_correlated_term(kind, split_outside_brackets(arguments, ","), factors))
             continue
         for term in terms_of(effects):
-            slope = None if str(term) == "1" else ":".join(map(_as_written, term.factors))
+            written = ":".join(_as_written(factor, effects) for factor in term.factors)
+            slope = None if str(term) == "1" else written
             terms.append(GroupTerm(factors, slope))
     return terms
 
@@ -174,11 +175,17 @@ def _correlated_term(kind: str, arguments: list[str], factors: tuple[str, ...]) 
     return CorrelatedTerm((by, *factors), rank=int(rank) if kind == "fa" else None)
 
 
-def _as_written(factor: Any) -> str:
-    name = restored(factor.expr)
+def _as_written(factor: Any, source: str) -> str:
+    """With the backticks that it has in `source`: they are part of a saved variable's name."""
     if factor.eval_method.value == "lookup":
+        name = restored(factor.expr)
         return name if name.isidentifier() else f"`{name}`"
-    return restored(factor.expr, "`")
+
+    def as_in_source(word: re.Match[str]) -> str:
+        quoted = f"`{restored(word[0])}`"
+        return quoted if quoted in source else restored(word[0])
+
+    return re.sub(rf"{QUOTED}|\w+", as_in_source, factor.expr)
 
 
 def _require_few_terms(text: str, node: Any) -> float:
@@ -215,7 +222,13 @@ def terms_of(text: str) -> Any:
         terms = Formula(disguised)
     except (FormulaicError, SyntaxError) as error:
         reason = restored(str(error).splitlines()[0])
-        raise InputError(f"Cannot read {text!r} in the formula: {reason}") from None
+        if "Numeric literals" in reason or "numerical scaling" in reason:
+            reason = "Arithmetic goes inside I(), as in I(2 * x)."
+        elif "`.` operator" in reason:
+            reason = "A full stop does not stand for the other columns. Name each term."
+        raise InputError(
+            f"Cannot read {text.removeprefix('1 + ')!r} in the formula: {reason}"
+        ) from None
     if not hasattr(terms, "degree") and not all(hasattr(term, "factors") for term in terms):
         raise InputError(
             f"Cannot read {text!r} in the formula. A group term is written + (1|name)."

@@ -8,7 +8,9 @@ import ast
 import re
 from collections.abc import Iterator
 
+import pandas as pd
 from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Token
 
 from ..errors import InputError, warn
 from .formula import (
@@ -22,19 +24,20 @@ from .formula import (
 )
 from .quoting import QUOTED, restored
 
-_ARITHMETIC_OF_R = {"^": "**", "%%": "%", "%/%": "//"}
+# These bind more tightly in R than their counterparts do, so they cannot simply be swapped.
+_REFUSED_OPERATORS = {"%%": "%", "%/%": "//"}
 _TOKEN = re.compile(rf"{QUOTED}|%%|%/%|[\w.]+\(|.", re.DOTALL)
 _OPERATORS = "+-*/^%<>=!&|"
 
 
 def as_meant(formula: str) -> str:
-    """The formula with a response's arithmetic inside I(), and R's operators as Python's.
+    """The formula with a response's arithmetic inside I(), and R's ^ as Python's **.
 
     To Formulaic the minus in `y - before` removes a term, which would leave plain `y`.
     """
     parse_formula(formula)
     response, right = split_outside_brackets(formula, "~")
-    meant = _with_python_operators(_as_one_expression(response)), _with_python_operators(right)
+    meant = tuple(map(_with_python_powers, (_as_one_expression(response), right)))
     return formula if meant == (response, right) else " ~ ".join(meant)
 
 
@@ -57,8 +60,8 @@ def _as_one_expression(response: str) -> str:
     return response
 
 
-def _with_python_operators(side: str) -> str:
-    """Only inside a call or braces are these arithmetic. Outside, ^ crosses terms."""
+def _with_python_powers(side: str) -> str:
+    """Only inside a call or braces is ^ a power. Outside, it crosses terms."""
     is_arithmetic = [False]  # for each bracket that is open
     tokens = []
     for token in _TOKEN.findall(side):
@@ -66,13 +69,20 @@ def _with_python_operators(side: str) -> str:
             is_arithmetic.append(is_arithmetic[-1] or token != "(")
         elif token in (")", "}") and len(is_arithmetic) > 1:
             is_arithmetic.pop()
-        tokens.append(_ARITHMETIC_OF_R.get(token, token) if is_arithmetic[-1] else token)
+        if token in _REFUSED_OPERATORS:
+            raise InputError(
+                f"A formula has no {token}. For a {token} b, write "
+                f"I(a {_REFUSED_OPERATORS[token]} b)."
+            )
+        tokens.append("**" if token == "^" and is_arithmetic[-1] else token)
     return "".join(tokens)
 
 
-def review(formula: str) -> None:
+def review(formula: str, table: pd.DataFrame) -> None:
     """Refuse what would be computed wrongly, and warn of what has no effect."""
     parsed = parse_formula(formula)
+    _require_plain_offsets(parsed.offsets)
+    _require_columns_as_groups(parsed, table)
     for expression in _expressions(parsed):
         for node in ast.walk(ast.parse(expression.strip(), mode="eval")):
             _require_usual_meaning(node, restored(expression, "`"))
@@ -82,7 +92,27 @@ def review(formula: str) -> None:
             "Centre the covariate, and write || for | to say that this is meant.",
             UserWarning,
         )
-    _warn_of_idle_operators(DefaultFormulaParser().get_ast(QUOTING.disguised(parsed.fixed)))
+    numeric = {QUOTING.stand_in(str(name)) for name in table.select_dtypes("number")}
+    tree = DefaultFormulaParser().get_ast(QUOTING.disguised(parsed.fixed))
+    _warn_of_unmeant_operators(tree, numeric)
+
+
+def _require_plain_offsets(offsets: tuple[str, ...]) -> None:
+    for position, text in enumerate(offsets):
+        written = f"offset{text.removeprefix('I')}"
+        if any(len(split_outside_brackets(text, symbol)) > 1 for symbol in ":*/^"):
+            raise InputError(f"An offset is a term of its own. Put all of {written} inside it.")
+        if text in offsets[:position]:
+            raise InputError(f"The formula has {written} twice. Keep one.")
+
+
+def _require_columns_as_groups(parsed: ParsedFormula, table: pd.DataFrame) -> None:
+    for name in (name for term in parsed.groups for name in term.factors):
+        if name not in table and re.search(r"[(+*]", name):
+            raise InputError(
+                f"Unknown column {name!r} after a bar. A group is a column, which needs no C(), or "
+                "a:b or a/b. For crossed groups write (1|a) + (1|b)."
+            )
 
 
 def _expressions(parsed: ParsedFormula) -> Iterator[str]:
@@ -120,36 +150,36 @@ def _require_usual_meaning(node: ast.AST, expression: str) -> None:
             )
 
 
-def _terms_under(node: object) -> set[frozenset[str]]:
+def _terms_under(node: ASTNode | Token) -> set[frozenset[str]]:
     """Each term that part of a formula expands to, as the set of its factors."""
-    terms = node.to_terms()  # type: ignore[attr-defined]
-    return {frozenset(factor.expr for factor in term.factors) for term in terms}
+    return {frozenset(factor.expr for factor in term.factors) for term in node.to_terms()}
 
 
-def _warn_of_idle_operators(node: object) -> None:
-    """In R too these do nothing, but whoever writes them means arithmetic."""
-    operands = getattr(node, "args", ())
-    for operand in operands:
-        _warn_of_idle_operators(operand)
-    if len(operands) != 2:
+def _written(terms: set[frozenset[str]]) -> str:
+    return restored(" + ".join(sorted(":".join(sorted(term)) for term in terms)), "`")
+
+
+def _warn_of_unmeant_operators(node: ASTNode | Token | None, numeric: set[str]) -> None:
+    """R reads these as Formulaic does, but whoever writes them means arithmetic."""
+    if not isinstance(node, ASTNode):
         return
-    symbol = node.operator.symbol  # type: ignore[attr-defined]
-    if symbol not in ("**", "^", "*", ":", "-"):
+    operands = list(node.args)
+    for operand in operands:
+        _warn_of_unmeant_operators(operand, numeric)
+    symbol = node.operator.symbol
+    if len(operands) != 2 or symbol == "+":
         return
     left, right = map(_terms_under, operands)
-
-    def written(terms: set[frozenset[str]]) -> str:
-        return restored(" + ".join(sorted(":".join(sorted(term)) for term in terms)), "`")
-
-    if len(left) == 1 and (symbol in ("**", "^") or (symbol != "-" and left == right)):
-        warn(
-            f"In a formula {symbol} crosses terms, and {written(left)} crossed with itself is "
-            f"unchanged. For a power write I({written(left)}**2) or poly({written(left)}, 2).",
-            UserWarning,
-        )
-    elif symbol == "-" and not (left & right or right <= {frozenset("0"), frozenset("1")}):
-        warn(
-            f"In a formula - removes a term, and there is no {written(right)} to remove, so it has "
-            f"no effect. For a difference write I(a - {written(right)}).",
-            UserWarning,
-        )
+    first, second = map(_written, (left, right))
+    if len(left) == 1 and (symbol in ("**", "^") or (symbol in "*:" and left == right)):
+        reading = f"crosses terms, and {first} crossed with itself is unchanged"
+        advice = f"For a power write I({first}**2) or poly({first}, 2)."
+    elif symbol == "-" and not (left & right or second in ("0", "1")):
+        reading = f"removes a term, and there is no {second} to remove"
+        advice = f"For a difference write I(a - {second})."
+    elif symbol == "/" and frozenset().union(*left, *right) <= {*numeric, "1"}:
+        reading = f"nests {second} in {first}, and does not divide"
+        advice = f"For a ratio write I({first} / {second}); for numbered factors, use C()."
+    else:
+        return
+    warn(f"In a formula {symbol} {reading}. {advice}", UserWarning)

@@ -178,9 +178,8 @@ class Report:
         plots.acf(self.model, self.idata, ax=of_acf)
         plots.spectrum(self.model, self.idata, ax=np.array(of_spectrum))
         if len(sites := self.field.site_names) > 1:
-            of_data.figure.suptitle(
-                f"At {sites[0]}, the first of {len(sites)} sites", parse_math=False
-            )
+            title = f"At {sites[0]}, the first of {len(sites)} sites"
+            of_data.figure.suptitle(title, parse_math=False)
         return _image(axes)
 
     @cached_property

@@ -190,3 +190,54 @@ def test_an_odd_call_is_named(coding, cell, message, copies):
     table.iloc[2, 3] = cell
     with pytest.raises(InputError, match=message):
         cb.relationship(table)
+
+
+def with_fixed_columns(copies, kind):
+    """As the format's file has it, with a row for each marker or for each line."""
+    count = copies.shape[1]
+    names = [f"Xgwm{k}" for k in range(count)]
+    place = {"chrom": 1, "pos": np.arange(count)}
+    if kind == "PLINK .raw":
+        fixed = {"FID": ["big", "small"] * 7, "IID": LINES, "PAT": 0, "MAT": 0, "SEX": 1}
+        calls = written(copies).reset_index(drop=True).assign(Xgwm1_HET=1)
+        return pd.concat([pd.DataFrame(fixed | {"PHENOTYPE": -9}), calls], axis=1)
+    if kind == "VCF":
+        fixed = {"#CHROM": 1, "POS": place["pos"], "ID": ".", "REF": "A", "ALT": "G", "QUAL": 2}
+        fixed |= {"FILTER": "PASS", "INFO": "DP=9;AF=0.5", "FORMAT": "GT:DP"}
+        calls = (written(copies, "VCF") + ":9").replace("./.:9", ".:0")
+    elif kind == "HapMap":
+        fixed = {"rs#": names, "alleles": "A/G", **place, "strand": "+", "assembly#": "NA"}
+        fixed |= dict.fromkeys(["center", "protLSID", "assayLSID", "panelLSID", "QCcode"], "NA")
+        calls = written(copies, "pairs")
+    elif kind == "PLINK .traw":
+        fixed = {"CHR": 1, "SNP": names, "(C)M": 0, "POS": place["pos"], "COUNTED": "A", "ALT": "G"}
+        calls = written(copies)
+    else:
+        fixed = {"marker": names, **place, "cM": 0.5, "A1": "A", "A2": "G"}
+        calls = written(copies)
+    return pd.concat([pd.DataFrame(fixed), calls.T.reset_index(drop=True)], axis=1)
+
+
+@pytest.mark.parametrize("kind", ["VCF", "HapMap", "PLINK .raw", "PLINK .traw", "a map"])
+def test_a_formats_fixed_columns_are_set_aside_and_shown(kind, copies, by_command, tmp_path):
+    table = with_fixed_columns(copies, kind)
+    first, second, *_ = table.columns
+    indexed = table.set_index(first)
+    layouts = [table, indexed, indexed.T]
+    if kind != "a map":
+        layouts += [table.T, table.set_index([first, second])]
+    for layout in layouts:
+        assert_vanraden(cb.relationship(layout), copies)
+    preamble = '##fileformat=VCFv4.2\n##INFO=<ID=DP,Number=1,Description="Depth, in all">\n'
+    text = table.to_csv(sep=" " if kind == "PLINK .raw" else "\t", index=False, na_rep="NA")
+    (tmp_path / "markers.csv").write_text(preamble * (kind == "VCF") + text)
+    matrix, _ = by_command()
+    assert_vanraden(matrix, copies)
+    shown = matrix.attrs["markers"]
+    assert "14 lines" in shown and "30 markers" in shown and table.columns[3] in shown
+
+
+def test_a_dart_report_is_refused_since_its_2_is_a_heterozygote(copies):
+    table = written(copies).T.assign(OneRatioRef=0.5, FreqHets=0.1).rename_axis("AlleleID")
+    with pytest.raises(InputError, match="DArT"):
+        cb.relationship(table)
