@@ -1,6 +1,6 @@
 """Prediction, LOO-PIT and outliers on generated hand-written models, where each model is true.
 
-    python benchmarks/zoo.py [layouts for each family, 4 by default and 16 for all]
+    python benchmarks/zoo.py [layouts for each family, 2 by default and 16 for all]
 
 The models are those of `tests/model_zoo/`, whose tests run only a few of them.
 """
@@ -76,4 +76,4 @@ def main(layouts_each: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 4)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 2)

@@ -49,7 +49,9 @@ class CellRule:
     """
 
     def __init__(self, grid: LatentGrid, i: int, latent: Array) -> None:
-        self._grid, self._i = grid, i
+        self._grid = grid
+        self._i = i
+        self._rules: dict[int, Nodes] = {}
         conditional = grid.given_neighbours(i, latent)
         self._drawn, self.sd = conditional.mean, conditional.precision**-0.5
         self.mean = conditional.mean - conditional.weights / conditional.precision
@@ -66,6 +68,11 @@ class CellRule:
 
     def nodes(self, count: int = _FEWEST_NODES) -> Nodes:
         """Given the rest of the field and any other evidence, but not the cell's own response."""
+        if count not in self._rules:
+            self._rules[count] = self._nodes(count)
+        return self._rules[count]
+
+    def _nodes(self, count: int) -> Nodes:
         unit = _EVEN_WIDTHS * self._width
         lowest = np.arcsinh((np.minimum(self.mean - self._drawn, 0) - _REACH * self.sd) / unit)
         highest = np.arcsinh((np.maximum(self.mean - self._drawn, 0) + _REACH * self.sd) / unit)
@@ -95,11 +102,14 @@ class CellRule:
                 return Integral(value, np.where(change > _SETTLED, change, 0.0))
             count = 2 * count - 1
 
-    def draw(self, rng: np.random.Generator) -> Array:
-        """A latent value for each cell, from the distribution that `nodes` stand for."""
+    def draw(self, rng: np.random.Generator, coarse: bool = False) -> Array:
+        """A latent value for each cell, from the distribution that `nodes` stand for.
+
+        A `coarse` draw takes fewer distinct values, which is enough for a mean.
+        """
         if not self._grid.has_other_evidence:
             return self.mean + self.sd * rng.standard_normal(self.mean.shape)
-        signals, log_weights = self.nodes(2 * _FEWEST_NODES - 1)
+        signals, log_weights = self.nodes(_FEWEST_NODES if coarse else 2 * _FEWEST_NODES - 1)
         chosen = np.argmax(log_weights + rng.gumbel(size=signals.shape), axis=0)
         return np.take_along_axis(signals, chosen[None], axis=0)[0]
 

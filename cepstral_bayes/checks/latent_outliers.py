@@ -35,11 +35,12 @@ def _one_draw(grid: LatentGrid, i: int, named: Mask, integrate: bool) -> _Scores
         latent[np.nonzero(named)] = rule.draw(rng)[named]
         rule = CellRule(grid, i, latent)
     signals, log_weights = rule.nodes()
+    log_density = rule.density().log_value
     with np.errstate(all="ignore"):
         tails = grid.integrated_tails(i, signals) if integrate else grid.tails(i, signals, rng)
         at_most, at_least = np.nansum(np.exp(log_weights) * tails, axis=1)
-    expected, _ = grid.moments(i, rule.draw(rng), rng)
-    return _Scores(rule.density().log_value, at_most, at_least, expected)
+    expected, _ = grid.moments(i, rule.draw(rng, coarse=True), rng)
+    return _Scores(log_density, at_most, at_least, expected)
 
 
 def _over_draws(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..data.limits import MAX_REPLICATES
 from ..errors import ApproximationWarning, InputError, require_count, warn
 from ..model import describe
 from ..posterior.fitted import FittedField, FittedGrid
@@ -76,7 +77,7 @@ def prior_predictive(
 
     A transform that constrains a variable, such as ``ordered``, is part of its prior.
     """
-    require_count("replicates", replicates or _USUAL_REPLICATES, 1)
+    require_count("replicates", replicates or _USUAL_REPLICATES, 1, MAX_REPLICATES)
     field, rng = describe(model, var_name), np.random.default_rng(random_seed)
     if field.added_potentials:
         raise InputError(
@@ -212,11 +213,12 @@ def check_field(
         raise InputError(
             f"The result already has a part called {taken[0]!r}. Rename the statistic."
         )
+    if replicates is not None:
+        require_count("replicates", replicates, 1, MAX_REPLICATES)
     affordable = min(grid.budget(_USUAL_REPLICATES) for grid in field.grids)
     count = max(_FEWEST + 1, affordable) if replicates is None else replicates
     chosen = field.thinned(count).ravel()
     if replicates is not None and len(chosen) != replicates:
-        require_count("replicates", replicates, 1)
         # With more replicates than draws, a draw serves several.
         chosen = np.arange(replicates) * len(field) // replicates
     if replicates is None and count < min(_USUAL_REPLICATES, len(field)):

@@ -129,6 +129,7 @@ class OwnLatentField(OwnField):
             vars(self).pop(of_earlier_draws, None)
         for grid in self.grids:
             grid.gap_batches = []
+            grid.last_densities = None
 
     @cached_property
     def other_densities(self) -> list[tuple[Cells, OfSignal[Array]]]:
@@ -206,6 +207,12 @@ def _steps_into_a_tail(values: Array, continuous: bool) -> tuple[Array, Array]:
     return (edges[:-1] + edges[1:] - 1) // 2, np.diff(edges)
 
 
+class _Evaluated(NamedTuple):
+    draw: int
+    signals: Array
+    log_densities: list[Array]
+
+
 class _Layer(LatentGrid):
     field: OwnLatentField
 
@@ -213,6 +220,7 @@ class _Layer(LatentGrid):
         self.field = field
         self.layer = layer
         self.gap_batches: list[Batch] = []
+        self.last_densities: _Evaluated | None = None
         self._cells = field.term.cells[layer.elements]
         self.latent_name = field.latent.white
         self.latent_shape = field.shape
@@ -249,7 +257,16 @@ class _Layer(LatentGrid):
         return np.zeros(self.shape), directions
 
     def log_density(self, i: int, signals: Array) -> Array:
-        return np.where(self.observed, self._on_grid(self.field.log_density, i, signals), 0.0)
+        laid = [self._laid_out(values, np.nan) for values in self._of_all_layers(i, signals)]
+        return np.where(self.observed, laid, 0.0)
+
+    def _of_all_layers(self, i: int, signals: Array) -> list[Array]:
+        """Every element's log-density. The last is kept, as the other evidence needs it too."""
+        last = self.last_densities
+        if last is None or last.draw != i or last.signals is not signals:
+            last = _Evaluated(i, signals, self._for_each(self.field.log_density, i, signals))
+            self.last_densities = last
+        return last.log_densities
 
     def _for_each(self, function: OfSignal[Array], i: int, signals: Array) -> list[Array]:
         drawn = self.signal(i)
@@ -267,11 +284,11 @@ class _Layer(LatentGrid):
         of_other_layers = self.field.term.informed_cells.copy()
         of_other_layers[self.layer.elements] = NO_CELL
         totals = np.zeros((len(signals), 1 + self.response.size))
-        for cells, density in [
-            (of_other_layers, self.field.log_density),
-            *self.field.other_densities,
-        ]:
-            for total, values in zip(totals, self._for_each(density, i, signals), strict=True):
+        terms = [(of_other_layers, self._of_all_layers(i, signals))]
+        for cells, density in self.field.other_densities:
+            terms.append((cells, self._for_each(density, i, signals)))
+        for cells, log_densities in terms:
+            for total, values in zip(totals, log_densities, strict=True):
                 np.add.at(total, cells - NO_CELL, values)
         return totals[:, 1:].reshape(signals.shape)
 

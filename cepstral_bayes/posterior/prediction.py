@@ -17,6 +17,9 @@ from ..solvers.algebra import Array
 from .fitted import FittedField, FittedGrid
 from .latent_grid import LatentGrid
 
+_BYTES_PER_CELL = 700.0
+_EXTEND_LESS = "Use a smaller extend (--extend)."
+
 
 class Moments:
     """The running mean and variance of a mixture."""
@@ -58,6 +61,10 @@ def predict(
 ) -> xr.Dataset:
     levels, margin = require_probability(prob), as_pair(extend, "extend")
     require_count("conditional_draws", conditional_draws, 0)
+    if any(margin):
+        shapes = [np.add(grid.shape, 2.0 * np.array(margin)) for grid in field.grids]
+        cells = sum(rows * cols for rows, cols in shapes)
+        require_memory(_BYTES_PER_CELL * cells, f"A prediction of {cells:,.0f} cells", _EXTEND_LESS)
     if covariates is not None:
         _add_covariates(field, margin, covariates)
     elif any(margin):
@@ -173,6 +180,8 @@ class _Gaussian(_Predictor[FittedGrid]):
     def summarise(self, chosen: Any, levels: Array) -> dict[str, Array]:
         gaps, drawn = ~self.grid.observed, bool(self.grid.draw_solver.torus)
         mixture = not drawn and gaps.sum() * len(chosen) < 2e7
+        if mixture:
+            require_memory(48.0 * gaps.sum() * len(chosen), "The intervals", "Lower max_draws.")
         moments = {name: Moments() for name in ("response", "trend", "signal", "noise")}
         kept = []
         for parts_of_draw in self.over(self._of_draw, chosen, "Predicting"):

@@ -27,7 +27,7 @@ def slow(*values):
     ("name", "layout"),
     [
         ("GaussianField with a scale", Layout("NaN", (2, 2), EMPTY_YEAR)),
-        ("Normal", Layout("records")),
+        slow("Normal", Layout("records")),
         slow("Gamma", Layout("flat index", (2,))),
         slow("Poisson", Layout("records", (3,), EMPTY_YEAR)),
         slow("Normal, censored on both sides", Layout("imputed", (2,))),
