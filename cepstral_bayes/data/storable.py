@@ -90,8 +90,9 @@ def _storable_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 
 def with_storable_attrs(data: xr.Dataset) -> xr.Dataset:
     data = data.copy(deep=False)
-    for holder in (data, *data.variables.values()):
-        holder.attrs = _storable_attrs(holder.attrs)
+    data.attrs = _storable_attrs(data.attrs)
+    for variable in data.variables.values():
+        variable.attrs = _storable_attrs(variable.attrs)
     return data
 
 
