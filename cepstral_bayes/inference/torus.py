@@ -96,10 +96,13 @@ class _Augmented:
         self.fields = [problem.regression.fields(site) for site in problem.sites]
         self.tori, count = tori, len(self.fields[0])
         cells = sum(rows * cols for rows, cols in self.tori)
+        advice = "Use fewer terms, pass cores=1, or crop the grid."
+        if problem.padding is not None:
+            advice = f"Use less padding (--padding), or leave it out. {advice}"
         require_memory(
             cells * (chains + 1) * (400 + 4 * count**2 + 24 * count),
             f"Sampling {count - 1:,} coefficients on a torus of {cells:,} cells",
-            "Use fewer terms, pass cores=1, or crop the grid.",
+            advice,
         )
         self.likelihoods = [
             TorusLikelihood(count, t, problem.observed_name(s))

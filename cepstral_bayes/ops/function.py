@@ -162,7 +162,7 @@ class Differentiated(_GraphFunction):
     """
 
     _kind: type[Prepared] = PreparedDensity
-    _compared_calls = (1, 10, 100, 1000)
+    _compared_calls = (1, 10, 1000)
 
     def __init__(
         self,
