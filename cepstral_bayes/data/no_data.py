@@ -38,7 +38,6 @@ _FEWEST_CELLS = 5  # that share a suspect value
 _FEWEST_VALUES = 10  # beside it: fewer may be classes
 _FEWEST_EDGES = 20  # between gaps and data, to judge a declared value by
 _JUMP = 4.0  # in usual steps between neighbours
-_APART = 8.0  # in usual steps between the sorted values
 _MOST_FLAT = 0.8  # the share of equal neighbours, above which every change is a jump
 _LARGEST_SAMPLE = 200_000
 
@@ -110,10 +109,7 @@ def _behaves_as_a_code(layer: Values, code: float) -> bool:
     jump = np.median(np.abs(beside - code))
     # The shore of a real extreme, however steep, is among the values nearest to it.
     is_ordinary_ground = jump > np.quantile(np.abs(others - code), 0.2)
-    stands_apart = distances.min() > _APART * np.median(np.diff(distinct))
-    is_abrupt = jump > _JUMP * np.median(steps[steps > 0])
-    is_extreme = not distinct[0] < code < distinct[-1]
-    return bool(is_ordinary_ground and (is_abrupt or (is_extreme and stands_apart)))
+    return bool(is_ordinary_ground and jump > _JUMP * np.median(steps[steps > 0]))
 
 
 def _survey(block: Any) -> _Survey:
@@ -127,8 +123,9 @@ def _survey(block: Any) -> _Survey:
     return _Survey(_extremes(values), likely)
 
 
-def _usual_code(extremes: Values) -> float | None:
-    distinct = np.unique(extremes)
+def usual_code_among(values: Values) -> float | None:
+    """A usual code that lies far from all the other values."""
+    distinct = np.unique(_extremes(values))
     is_wide = np.isin(distinct, np.r_[_WIDE_CODES, _WIDE_CODES.astype("float32")])
     others = distinct[~is_wide]
     for code in distinct[is_wide] if len(others) else ():
@@ -157,7 +154,7 @@ def suspects_in(raster: Any) -> Suspects:
     else:
         surveys = [[_survey(array)] for array in arrays]
     extremes = [np.concatenate([block.extremes for block in blocks]) for blocks in surveys]
-    usual = next((code for code in map(_usual_code, extremes) if code is not None), None)
+    usual = next((code for code in map(usual_code_among, extremes) if code is not None), None)
     likely = [code for block in surveys[0] for code in block.likely]
     if raster.chunks and likely:  # The lowest value of one block may be a lake.
         likely = [c for c in likely if c in (extremes[0].min(), extremes[0].max(), *_INNER_CODES)]

@@ -79,7 +79,7 @@ def averaged_into_cells(
         raise InputError(f"No point has both a place and a value of {name!r}.")
     rows, cols = (np.floor(v / size + 1e-9).astype("int64") for v in (y, across_seam(x, east)))
     shape = int(np.ptp(rows)) + 1, int(np.ptp(cols)) + 1
-    require_cells(shape, f"At a cell size of {size:g}, a grid")
+    require_cells(shape, f"At a cell size of {size:g}, a grid", "Choose a larger cell_size.")
     cells = (rows.max() - rows) * shape[1] + cols - cols.min()
     sums, counts = (
         np.bincount(cells, w, shape[0] * shape[1]).reshape(shape) for w in (values, None)

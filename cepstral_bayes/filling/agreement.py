@@ -133,7 +133,7 @@ def _how_held(layer: FileLayer) -> str:
 
 def _warn_of_scales(layers: Sequence[FileLayer]) -> None:
     """Each file is unpacked by its own scale, so only one that seems to lack it is a fault."""
-    mend = "Mend the files, or give them all one scale with scale= (--scale)."
+    mend = 'Give them all one with scale= (--scale); or, if they are right, ignore="units".'
     whole = [layer for layer in layers if layer.reading.storage.dtype.kind in "iu"]
     packed = [layer for layer in whole if layer.reading.storage.packed]
     bare = [layer.name for layer in whole if not layer.reading.storage.packed]

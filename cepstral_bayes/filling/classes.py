@@ -5,10 +5,12 @@ import xarray as xr
 
 from ..errors import DataWarning, InputError, warn
 from .arrays import Array
+from .resampling import without_repeated_lines
 
 _FEW_CODES = 16  # so few whole numbers are suspect however they lie
 _MOST_CODES = 256
 _CELLS_A_CODE = 20
+_FEWEST_CELLS = 200  # that show whether values lie in patches
 _MEND = (
     "Fill a layer of 0 and 1 for each class, with bounds=(0, 1), and take the largest; or give "
     "each gap its nearest cell's class."
@@ -36,6 +38,9 @@ def _looks_like_classes(values: Array) -> bool:
         return True
     ranks = np.full(values.shape, np.nan)
     ranks[known] = inverse
+    # A measurement that was resampled to a finer grid lies in patches too.
+    if (coarse := without_repeated_lines(ranks)).size >= _FEWEST_CELLS:
+        ranks = coarse
     # The commonest value may be a dry day's zero, or the sea's.
     ranks[ranks == counts.argmax()] = np.nan
     steps = np.abs(np.concatenate([np.diff(ranks, axis=axis) for axis in (0, 1)], axis=None))

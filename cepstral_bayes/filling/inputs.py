@@ -76,8 +76,7 @@ def _require_gaps_unapplied(data: xr.DataArray, ignore: frozenset[str]) -> None:
     """What xarray has already made a gap cannot be brought back."""
     source = source_of(data)
     if source and source.has_mask:
-        applied = "mask_band" in ignore and "dtype" in data.encoding and data.dtype.kind == "f"
-        applied = applied and bool(data.isnull().any()) and "_FillValue" in data.encoding
+        applied = "mask_band" in ignore and "dtype" in data.encoding
     else:
         fills = [data.encoding.get(key) for key in ("_FillValue", "missing_value")]
         applied = "no_data" in ignore and not all(np.all(pd.isna(fill)) for fill in fills)

@@ -10,9 +10,10 @@ import xarray as xr
 from ..data.axes import line_places
 from ..data.conventions import as_dataset, raster_axes, without_bounds
 from ..data.limits import STREAM_ABOVE
+from ..data.no_data import spelled_code, usual_code_among
 from ..data.placement import is_chunked
 from ..data.tables import raster_records
-from ..errors import InputError
+from ..errors import DataWarning, InputError, warn
 from ..regression.design import INTERCEPT, Design
 from ..regression.priors import Regression, Scales, scales_from_moments
 from ..solvers.algebra import Array
@@ -80,6 +81,12 @@ class _Fields:
                 "A streamed raster must be complete, but it has a gap or an infinite value at "
                 f"{where}. To fill its gaps, use cb.fill. To fit a model, crop it to a complete "
                 "part, or to one that fits in memory and call .compute() on it."
+            )
+        if (code := usual_code_among(np.asarray(response))) is not None:
+            warn(
+                f"The response holds {spelled_code(code)}, far from its other values, and is "
+                "fitted as it is. If that means no data, crop the raster, or fill it with cb.fill.",
+                DataWarning,
             )
         shape = [block.sizes[dim] for dim in self.dims]
         return then((fields.T - self.origin).T.reshape(-1, *shape))
