@@ -220,8 +220,8 @@ def with_log_likelihood(
     dtype = float if field.grids[0].continuous else int
     replicates = densities.copy(data=scores.replicates.reshape(densities.shape).astype(dtype))
     observed = densities.isel(chain=0, draw=0, drop=True).copy(data=scores.observed.astype(dtype))
-    for group, values in [("posterior_predictive", replicates), ("observed_data", observed)]:
-        tree[group] = _with_variable(tree, group, name, values.assign_attrs({BY_CELL: 1}))
+    for part, values in [("posterior_predictive", replicates), ("observed_data", observed)]:
+        tree[part] = _with_variable(tree, part, name, values.assign_attrs({BY_CELL: 1}))
     return tree
 
 
@@ -289,6 +289,17 @@ def block_cv(
     return _cross_validate(field, size, max_draws, progressbar).elpd
 
 
+def _warn_of_point_masses(fields: Mapping[str, FittedField]) -> None:
+    with_masses = [name for name, field in fields.items() if field.has_point_masses()]
+    if 0 < len(with_masses) < len(fields):
+        warn(
+            f"{with_masses} give a probability to values at a censoring limit or a hurdle, and the "
+            "other models give a density. So the ranking depends on the response's units. Compare "
+            "models that have the same point masses.",
+            DataWarning,
+        )
+
+
 def compare(
     fits: Mapping[str, tuple[Any, xr.DataTree]],
     *,
@@ -311,6 +322,8 @@ def compare(
                 "same cells, and both must be continuous or both discrete."
             )
     results = {name: block_cv(*fit, block, var_name=chosen.get(name)) for name, fit in fits.items()}
+    fields = dict([(first, reference), *others])
+    _warn_of_point_masses({name: fields[name].with_draws(fit[1]) for name, fit in fits.items()})
     table, scored = az.compare(results, round_to="none"), results[first]
     # On a thinned grid the totals are scaled up from a sample, so the differences must be too.
     if (ratio := scored.n_data_points / scored.elpd_i.size) > 1:

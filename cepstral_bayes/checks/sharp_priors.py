@@ -41,13 +41,14 @@ class _Element(NamedTuple):
     """One number of a variable."""
 
     name: str
-    index: tuple[int, ...]
+    place: tuple[int, ...]
 
     def __str__(self) -> str:
-        return f"{self.name}{list(self.index)}" if self.index else self.name
+        return f"{self.name}{list(self.place)}" if self.place else self.name
 
     def of(self, draws: xr.Dataset) -> Array:
-        return draws[self.name].transpose("chain", "draw", ...).values[:, :, *self.index]
+        values = draws[self.name].transpose("chain", "draw", ...).values
+        return np.moveaxis(values, (0, 1), (-2, -1))[self.place]
 
 
 class SharpPriors:

@@ -230,6 +230,10 @@ class FittedField:
         """The grids' maps, over the field's own dimensions."""
         return self.by_site(parts)
 
+    def has_point_masses(self) -> bool:
+        """Whether some values of a continuous response have a probability, and not a density."""
+        return False
+
     def reach_gaps(self) -> None:
         """Prepare the grids to give a response in their gaps, which only prediction needs."""
 

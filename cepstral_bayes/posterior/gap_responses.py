@@ -73,7 +73,7 @@ class GapResponses:
             axis: place
             for axis, index in enumerate(origin.indices)
             for place, of_key in enumerate(key.axes if key else ())
-            if origin.shape[axis] == of_key.length and (index == of_key.index[:, None]).all()
+            if origin.shape[axis] == of_key.length and (index == of_key.places[:, None]).all()
         }
         return _Pointer(selection, pt.tensor(shape=selection.result.shape), grid_axes, key_axes)
 
@@ -128,11 +128,11 @@ class GapResponses:
         gaps = np.setdiff1d(np.arange(self._signal.size), self._term.cells[layer.elements])
         if not len(gaps) or (elements := self._elements_for(layer)) is None:
             return []
-        usable = []
+        usable: list[int] = []
         for batch in self._in_batches(elements, gaps, layer):
             parameters = self._parameters(self._last_draw, self._signal, more=batch.pointers)
             usable.extend(batch.cells[~np.isnan(parameters[batch.elements]).any(axis=1)])
-        return self._in_batches(elements, np.array(usable, int), layer)
+        return self._in_batches(elements, np.array(usable, np.int64), layer)
 
     def _in_batches(self, elements: Cells, gaps: Cells, layer: Layer) -> list[Batch]:
         batches = []

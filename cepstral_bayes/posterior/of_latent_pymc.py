@@ -27,6 +27,7 @@ from .selections import Selections
 from .visits import Layer, layering
 
 _SIMULATIONS = 4  # at each node, where PyMC has no distribution function
+_LEAST_POINT_MASS = 1e-4  # A smaller step in a distribution function may be rounding.
 
 
 class Choice(NamedTuple):
@@ -93,6 +94,7 @@ class OwnLatentField(OwnField):
         self._layering = layering(self._selections)
         layers, key = self._layering
         self.grids: list[_Layer] = [_Layer(self, layer) for layer in layers]
+        self.attrs["latent_field"] = self.latent.name
         if len(layers) > 1:
             self.site_names = [str(number) for number in range(len(layers))]
             self.attrs["sites"] = key.description if key else "the order of each cell's records"
@@ -161,6 +163,13 @@ class OwnLatentField(OwnField):
         except ValueError:  # A parameter is out of range there, which need not be so in a draw.
             return True
         return True
+
+    def has_point_masses(self) -> bool:
+        grid = self.grids[0]
+        if not grid.continuous or self.tails is None:
+            return False
+        at_most, below = (np.exp(tail(0, grid.signal(0))) for tail in self.tails)
+        return bool(np.any((at_most - below)[~np.isnan(self.values)] > _LEAST_POINT_MASS))
 
     def reach_gaps(self) -> None:
         complete = all(len(grid.layer.elements) == grid.response.size for grid in self.grids)

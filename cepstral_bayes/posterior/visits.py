@@ -21,7 +21,7 @@ _FEWEST_PAIRS_PER_LEVEL = 3
 
 class Axis(NamedTuple):
     length: int
-    index: Cells  # each element's position on it
+    places: Cells  # each element's position on it
 
 
 class Key(NamedTuple):
@@ -40,7 +40,7 @@ class Key(NamedTuple):
 
     @property
     def codes(self) -> Cells:
-        return np.ravel_multi_index([axis.index for axis in self.axes], self.shape)
+        return np.ravel_multi_index([axis.places for axis in self.axes], self.shape)
 
 
 class Layer(NamedTuple):
@@ -196,6 +196,6 @@ def _coords(selections: Selections, key: Key) -> dict[str, tuple[int, Any]]:
             if dim in ("site", "row", "col") or model.coords.get(dim) is None:
                 continue
             for place, other in enumerate(key.axes):
-                if axis.length == other.length and np.array_equal(axis.index, other.index):
-                    coords[dim] = place, model.coords[dim]
+                if axis.length == other.length and np.array_equal(axis.places, other.places):
+                    coords[str(dim)] = place, model.coords[dim]
     return coords

@@ -156,3 +156,16 @@ def test_a_number_that_leaves_no_density_is_refused_by_name(fixed, term):
     model = with_groups(lambda level, tau: pm.Normal("u", level, tau, shape=5))
     with pytest.raises(InputError, match=f"With {next(iter(fixed))} fixed there, {term} has no"):
         with_priors(model, fixed)
+
+
+@pytest.mark.slow
+def test_only_the_element_with_a_spike_is_doubted():
+    with pm.Model() as model:
+        levels = pm.Normal("levels", 0, 10, shape=2)
+        cb.GaussianField("y", WHITE, mu=levels[:, None, None], observed=np.stack([NOISE, NOISE]))
+    values = np.random.default_rng(0).normal(0.3, SE, (2, 1000, 2))
+    draws = xr.Dataset({"levels": (("chain", "draw", "year"), values)})
+    prior = pm.NormalMixture.dist([0.5, 0.5], 0, [[5, 10], [1e-4, 10]])
+    sharp = SharpPriors(model, with_priors(model, {"levels": prior}), ["levels"], draws, 50)
+    (doubt,) = sharp.doubts(draws)
+    assert doubt.startswith("levels[1] has a mean")

@@ -161,6 +161,9 @@ def test_a_value_at_a_censoring_limit_is_named_only_where_the_limit_is_out_of_re
     named = cb.checks.outliers(model, idata)
     assert named[["row", "col"]].values.tolist() == [[1, 3]]
     assert named["z"].item() == pytest.approx(-6, abs=0.1)
+    plain = with_faint_field(lambda f: pm.Normal("y", mean + f, 0.5, observed=y))
+    with pytest.warns(DataWarning, match=r"\['censored'\] give a probability"):
+        cb.checks.compare({"plain": plain, "censored": (model, idata)})
 
 
 @pytest.mark.slow
