@@ -13,6 +13,7 @@ from ..model import FieldModel, describe, problem_of, with_problem
 from ..problem.problem import Problem
 from ..progress import Bar, blas_threads
 from ..regression.design import INTERCEPT
+from ..regression.groups import Grouping
 from ..solvers.algebra import Array
 from ..spectra import Cepstral
 from ..spectra.restrictions import constraints, first_cepstral, restricted
@@ -58,7 +59,7 @@ def _labels_of(fit: Fit, hypothesis: Any, known: pd.Index) -> list[str] | None:
     if isinstance(hypothesis, str) and hypothesis in _OF_THE_SPECTRUM:
         return None
     problem = problem_of(fit.model)
-    labels = []
+    labels: list[str] = []
     for name in names:
         found = [name] if name in known else _coefficients_of_term(problem, name)
         if found is None:
@@ -120,6 +121,15 @@ def _spans(columns: Array, others: Array) -> bool:
     return bool((np.linalg.norm(rest, axis=0) <= 1e-6 * np.linalg.norm(others, axis=0)).all())
 
 
+def _same_relationship(first: Grouping, second: Grouping) -> bool:
+    """Among the levels that have a response, and up to a factor that the sd takes up."""
+    if first.kinship is None or second.kinship is None:
+        return first.kinship is second.kinship
+    roots = [kinship.root[kinship.observed] for kinship in (first.kinship, second.kinship)]
+    one, other = (root @ root.T / np.mean(np.sum(root**2, axis=1)) for root in roots)
+    return one.shape == other.shape and np.allclose(one, other, atol=1e-6)
+
+
 def _require_nested(null: Problem, larger: Problem, is_reml: bool) -> None:
     small = _Observed.of(null)
     large = _Observed.of(larger)
@@ -129,11 +139,10 @@ def _require_nested(null: Problem, larger: Problem, is_reml: bool) -> None:
             "same weights, or compare their AIC."
         )
     for term in null.design.groups.keys() & larger.design.groups.keys():
-        first, second = (problem.design.groups[term].kinship for problem in (null, larger))
-        if (first is None) != (second is None):
+        if not _same_relationship(null.design.groups[term], larger.design.groups[term]):
             raise InputError(
-                f"Only one fit has a relationship for {term.name}, so neither is nested in the "
-                "other. Give it to both, or compare their AIC."
+                f"The two fits do not have the same relationship for {term.name}, so neither is "
+                "nested in the other. Give both the same, or compare their AIC."
             )
     # A restricted likelihood changes even with the units of a covariate.
     is_same = small.fixed.shape == large.fixed.shape and np.allclose(small.fixed, large.fixed)

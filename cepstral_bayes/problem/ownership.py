@@ -29,6 +29,7 @@ _DESCENT_OR_STATUS = re.compile(
     "(family|families|fam|cross|pedigree|parent|female|male|mother|father|dam|sire|tester|"
     "population|pop|subpop|subpopulation|provenance|species|pc|check|chk|control|new)s?"
 )
+_COMPONENT = re.compile("pc")  # a principal component of the markers
 _CHARACTER = re.compile("(maturity|habit|market|ploidy|allele|gene|qtl|snp|marker|haplotype)s?")
 # The checks of an augmented trial are a small share of its entries.
 _MOST_CHECKS = 0.25
@@ -64,7 +65,7 @@ class Ownership(NamedTuple):
                 taken = "its effect is counted as part of each level's own mean, as a family's is"
                 overrule = f"If it is a nuisance, such as a place or a date, {_advice(others)}"
             else:
-                taken = "the means are adjusted for it, since no replicated level differs in it"
+                taken = "the means are adjusted for it, as for a nursery or for damage"
                 overrule = f"If it describes the levels themselves, {_advice([*others, name])}"
             warn(
                 f"{name!r} is constant within each level of {self.factor}, and {taken}. "
@@ -162,11 +163,17 @@ class _DesignEvidence:
     def _by_name(self, name: str) -> Decision | None:
         of_conditions = _has_word(_CONDITIONS, name)
         of_descent = _has_word(_DESCENT_OR_STATUS, name)
+        is_label = name in self._design.factors or self._levels[name].nunique() <= 2
+        differs = self._differs_in_replicates(name)
         if of_conditions and not of_descent:
-            return Decision(False, "its name is that of a growing condition")
-        if of_descent and not of_conditions:
+            # A measurement that a level's plots share exactly may be a trait, as heading_date is.
+            doubtful = differs and not is_label
+            return Decision(False, "its name is that of a growing condition", doubtful)
+        # A plant population that was counted in single plots is no line's descent.
+        is_of_lines = is_label or differs or _has_word(_COMPONENT, name)
+        if of_descent and not of_conditions and is_of_lines:
             return Decision(True, "its name is that of a family, a parent or a check")
-        if _has_word(_CHARACTER, name) and not of_conditions and self._differs_in_replicates(name):
+        if _has_word(_CHARACTER, name) and not of_conditions and differs:
             return Decision(True, "its name is that of an inherited character")
         return None
 

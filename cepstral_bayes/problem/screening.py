@@ -11,10 +11,12 @@ from ..regression.formula import CorrelatedTerm, ParsedFormula, columns_used, re
 from ..regression.groups import level_factors, related_name
 from ..regression.kinship import checked, with_names
 from ..regression.labels import levels_in, some
+from ..regression.sites import Site
 from .problem import Problem
 
 # A site whose response has under this share of the others' sd outweighs them 25 times or more.
 _NARROW = 0.2
+_FEWEST_REPEATS = 3  # replicated levels whose plots agree exactly; fewer may do so by chance
 
 
 def usable_relationships(
@@ -74,14 +76,29 @@ def constant_sites(problem: Problem) -> list[str]:
             f"At site {some(constant)} every plot has the same {problem.response_name}. {outcome}",
             DataWarning,
         )
-    for name, sd in varying.items() if problem.per_site and len(varying) > 1 else ():
-        usual = np.median([other for key, other in varying.items() if key != name])
-        if sd < _NARROW * usual:
+    if not problem.per_site:
+        return []
+    for site in problem.sites:
+        if site.name in varying and (finding := _why_too_exact(site, varying)):
             warn(
-                f"At site {name} the sd of {problem.response_name} is {sd:.3g}, against "
-                f"{usual:.3g} at the others. With a variance of its own, that site will decide any "
-                "effect that they share. Leave it out, or let effects differ by site with "
-                "(us(site)|gen).",
+                f"At site {site.name} {finding}. With a variance of its own, that site will decide "
+                "any effect that the sites share. Leave it out, or let effects differ by site, as "
+                "(us(site)|gen) does.",
                 DataWarning,
             )
-    return constant if problem.per_site else []
+    return constant
+
+
+def _why_too_exact(site: Site, sds: Mapping[str, float]) -> str | None:
+    """`sds` are those of the response, by site."""
+    response = site.design.parsed.response.replace("`", "")
+    others = [sd for name, sd in sds.items() if name != site.name]
+    if others and (sd := sds[str(site.name)]) < _NARROW * np.median(others):
+        return f"the sd of {response} is {sd:.3g}, against {np.median(others):.3g} at the others"
+    cells = site.cells[site.observed.ravel()]
+    values = pd.Series(site.response[site.observed], cells.index)
+    for factor in site.design.factors:
+        by_level = values.groupby(cells[factor], observed=True)
+        if (by_level.size() > 1).sum() >= _FEWEST_REPEATS and by_level.nunique().max() == 1:
+            return f"the plots of each level of {factor} all have the same {response}"
+    return None

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ..classical import Fit
-from ..data.names import names_layout
+from ..data.names import names_layout, names_varieties
 from ..errors import DataWarning, InputError, warn
 from ..model import FieldModel, problem_of
 from ..posterior.field_average import has_field
@@ -130,7 +130,8 @@ class Varieties:
     @cached_property
     def means(self) -> dict[Tabulation, pd.DataFrame]:
         """The table of each treatment, and within the sites if its effects differ between them."""
-        return {key: self.table(*key) for key in tabulated(self.problem)}
+        keys = sorted(tabulated(self.problem), key=lambda key: not names_varieties(key.factor))
+        return {key: self.table(*key) for key in keys}
 
     def _measured_checks(self, factor: str) -> Sequence[str] | None:
         """A trait that was measured on no check still deserves its table."""

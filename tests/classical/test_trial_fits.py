@@ -61,6 +61,9 @@ def test_a_constant_site_is_left_out_only_if_it_would_have_its_own_variance():
     book.loc[(book["site"] == "S02").idxmax(), "y"] = 20.5
     with pytest.warns(DataWarning, match="site S02 the sd of y"):
         cb.FieldModel("y ~ site + (1|gen)", book, site="site", shared_spectrum=False)
+    book["y"] = book["y"].mask(book["site"] == "S02", 15 + book["gen"].str[1:].astype(int) / 2)
+    with pytest.warns(DataWarning, match="site S02 the plots of each level of gen"):
+        cb.FieldModel("y ~ site + (1|gen)", book, site="site", shared_spectrum=False)
 
 
 def test_a_terms_wald_statistic_is_that_of_least_squares():

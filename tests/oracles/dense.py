@@ -149,6 +149,9 @@ class DenseTrial:
 
     def heritability(self, by=None, within=None):
         terms, held = (["gen", f"{by}:gen"], {by: within}) if by else (["gen"], {})
-        _, errors, prior = self.effects(terms, **held)
-        centre = np.eye(len(prior)) - 1 / len(prior)
+        effects, errors, prior = self.effects(terms, **held)
+        # A difference between a check and a new line rests on the fixed effect of their kind.
+        kinds = effects.index.str.startswith("C") & ("kind" in self.fixed_factors)
+        alike = kinds[:, None] == kinds
+        centre = np.eye(len(prior)) - alike / alike.sum(axis=1)
         return 1 - np.trace(centre @ errors) / np.trace(centre @ prior)

@@ -94,14 +94,23 @@ def test_sites_named_by_two_columns_give_the_same_means(sites):
         pd.testing.assert_frame_equal(*tables, rtol=1e-4)
 
 
-def test_an_unstructured_term_has_the_heritability_of_the_same_covariance_written_plainly(sites):
+@pytest.mark.parametrize("family", ["", pytest.param(" + (1|family)", marks=pytest.mark.slow)])
+def test_an_unstructured_term_has_the_heritability_of_the_same_covariance_written_plainly(
+    sites, family
+):
+    sites = sites.assign(family=sites["gen"].str[1:].astype(int) % 4)
+    shared = {"sd_family": 0.9} if family else {}
     count = sites["site"].nunique()
     # The partial correlations of a matrix whose correlations are all a half.
     partial = 1 / (2 + np.triu_indices(count, 1)[0])
     priors = {"sd_site|gen": np.full(count, np.sqrt(2)), "partial_site|gen": (1 + partial) / 2}
-    unstructured = reml("y ~ site + (us(site)|gen)", sites, site="site", priors=priors)
+    unstructured = reml(
+        f"y ~ site + (us(site)|gen){family}", sites, site="site", priors=priors | shared
+    )
     priors = {"sd_gen": 1.0, "sd_site:gen": 1.0}
-    plain = reml("y ~ site + (1|gen) + (1|site:gen)", sites, site="site", priors=priors)
+    plain = reml(
+        f"y ~ site + (1|gen) + (1|site:gen){family}", sites, site="site", priors=priors | shared
+    )
     for by in (None, "site"):
         np.testing.assert_allclose(
             unstructured.heritability("gen", by=by), plain.heritability("gen", by=by), rtol=1e-5

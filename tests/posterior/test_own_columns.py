@@ -37,6 +37,14 @@ def test_a_name_decides_only_where_it_is_plain(name, own, doubtful):
     assert decision(REPLICATED, REPLICATED["nursery"], name) == (own, doubtful)
 
 
+def test_a_measurement_is_not_judged_by_its_name_alone():
+    of_lines = REPLICATED["gen"].str[1:].astype(float)
+    assert decision(REPLICATED, of_lines, "heading_date") == (False, True)
+    single = REPLICATED.drop_duplicates("gen")
+    assert decision(single, of_lines, "plant population") == (False, False)
+    assert decision(single, of_lines, "PC1") == (True, False)
+
+
 def test_in_an_augmented_trial_the_checks_decide_whatever_the_name():
     assert decision(AUGMENTED, AUGMENTED["new"], "code") == (True, False)
     assert decision(AUGMENTED, AUGMENTED["check"], "code") == (True, False)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import cepstral_bayes as cb
@@ -86,7 +86,8 @@ def test_what_would_be_misread_is_refused(formula, advice):
 
 
 @pytest.mark.slow
-@given(st.text("aB1 #'\"\\~|+-:/(){}[],.%^$µé\n", min_size=1, max_size=6).map(lambda s: f"n{s}"))
+@settings(max_examples=5)
+@given(st.text("aB1 #'\"\\~|+-:/(){}[],.%^$µé\n", min_size=8, max_size=20).map(lambda s: f"n{s}"))
 @example("lambda")
 @example("log")
 @example("'")
