@@ -79,12 +79,14 @@ def _places_by_name(ours: list[str], theirs: list[str], what: str) -> list[int] 
     )
 
 
-def _places_by_label(ours: pd.Index, theirs: pd.Index, what: str) -> list[int]:
+def _places_by_label(image: xr.DataArray, other: xr.DataArray, layer: str, what: str) -> list[int]:
+    # NumPy gives zoned times in UTC, so they can be compared with times that have no zone.
+    ours = pd.Index(image[layer].values, tupleize_cols=False)
+    theirs = pd.Index(other[layer].values, tupleize_cols=False)
     if ours.equals(theirs):
         return list(range(len(ours)))
     places = theirs.get_indexer(ours) if theirs.is_unique else np.full(len(ours), -1)
     if (places < 0).any():
-        layer = ours.name
         raise InputError(
             f"{what} has no single layer at the image's {layer} {ours[places.argmin()]}: its own "
             f"run from {theirs[0]} to {theirs[-1]}. If they are the same occasions, give it the "
@@ -92,6 +94,10 @@ def _places_by_label(ours: pd.Index, theirs: pd.Index, what: str) -> list[int]:
             "among them, with reindex or interp."
         )
     return list(places)
+
+
+def _has_labels_of(other: xr.DataArray, image: xr.DataArray, layer: str) -> bool:
+    return set(image.indexes[layer]) <= set(other.indexes[layer])
 
 
 def paired_layers(
@@ -109,10 +115,10 @@ def paired_layers(
     labelled = layer in image.indexes and layer in other.indexes
     # Bands' numbers only count them, and text labels were their names.
     if labelled and (layer != "band" or image[layer].dtype.kind == other[layer].dtype.kind == "M"):
-        places = _places_by_label(image.indexes[layer], other.indexes[layer], what)
+        places = _places_by_label(image, other, layer, what)
         how = f"by {layer}"
-    elif labelled and how == "in order" and by_name and image[layer].isin(other[layer]).all():
-        places = _places_by_label(image.indexes[layer], other.indexes[layer], what)
+    elif labelled and how == "in order" and by_name and _has_labels_of(other, image, layer):
+        places = _places_by_label(image, other, layer, what)
         how = "by number"
     if places is None:
         if other.sizes[layer] != image.sizes[layer]:

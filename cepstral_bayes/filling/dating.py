@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ..data.file_dates import Dating, conflict_with_names, dates_in, dates_in_tag, dates_of_files
 from ..data.written_dates import date_in_format
 from ..errors import DataWarning, InputError, warn
 from .agreement import FileLayer
+from .bands import band_names
+from .dates import Times, times_of, unordered
 from .inputs import FILE_ATTRS
 from .readings import some_of
 
@@ -155,3 +158,21 @@ def dates_text(dating: Dating, names: Sequence[str]) -> str:
     pairs = sorted(zip(dating.dates, names, strict=True))
     heading = f"from {dating.source}" + (f", but {dating.doubt}" if dating.doubt else "")
     return "\n".join([heading, *(f"{spelled_date(label)} {name}" for label, name in pairs)])
+
+
+def dated_stack(image: xr.DataArray, layer: str, dates: Any) -> tuple[xr.DataArray, Times, str]:
+    """A stack that came in one piece, its layers' times, and where they came from in words."""
+    if dates is None:
+        return image, *times_of(image, layer)
+    word = single_word(dates)
+    if word and word in image.coords and image[word].dims == (layer,):
+        return image, *times_of(image[word].reset_coords(drop=True).swap_dims({layer: word}), word)
+    texts = list(map(str, image[layer].values))
+    if layer == "band" and all(band_names(image)):
+        texts = band_names(image)
+    dating = stated_dates(dates, texts)
+    if dating.dates is None:
+        return image, unordered(len(texts)), dates_text(dating, texts)
+    image = image.assign_coords({layer: dating.dates})
+    times, _ = times_of(image[layer].reset_coords(drop=True), layer)
+    return image, times, dates_text(dating, texts)

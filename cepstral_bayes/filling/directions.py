@@ -5,13 +5,22 @@ Their cosines and sines are filled, and the two fills give the direction and its
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from ..data.no_data import neighbour_pairs
+from ..errors import DataWarning, warn
 from .arrays import Array
+from .bands import of_layers
+from .checkpoints import Checkpoints
+from .dates import Times
+from .grids import Grid
 from .patches import Patch
+from .results import worst
+from .scenes import Layer, Settings
 
 _DIRECTION = re.compile(
     r"direction|azimuth|(?<![a-z])(aspect|bearing|heading|phase|w?dir|mwd)(?![a-z])", re.IGNORECASE
@@ -20,6 +29,8 @@ _DEGREES = re.compile(r"°|deg(ree)?s?([ _]?(t|true))?", re.IGNORECASE)
 _RADIANS = re.compile(r"rad(ian)?s?", re.IGNORECASE)
 _FEWEST_JUMPS = 10
 _FEWEST_VALUES = 50
+_SAMPLED_DATES = 8
+_SAMPLED_SIDE = 512
 _ROUNDING = 1e-3  # of a turn
 
 
@@ -63,9 +74,11 @@ def circle_of(sample: Array, attrs: Mapping[Any, Any], name: Any) -> Circle | No
     known = sample[np.isfinite(sample)]
     units = str(attrs.get("units") or "").strip()
     names = f"{name} {attrs.get('standard_name')} {attrs.get('long_name')}"
-    turns = (
-        [360.0] if _DEGREES.fullmatch(units) else [2 * np.pi] if _RADIANS.fullmatch(units) else []
-    )
+    turns = []
+    if _DEGREES.fullmatch(units):
+        turns = [360.0]
+    elif _RADIANS.fullmatch(units):
+        turns = [2 * np.pi]
     if turns and _DIRECTION.search(names) and not re.search("spread|unwrap|unw|_error", names):
         circle = _circle(known, turns[0], declared=True)
         beyond = np.abs(known - circle.start - circle.turn / 2) > 0.51 * circle.turn
@@ -97,3 +110,39 @@ def from_components(cosine: Any, sine: Any, observed: Any, circle: Circle) -> An
     length = np.clip(np.hypot(cosine[0], sine[0]), 1e-6, 1)
     sd = np.minimum(per_radian * np.hypot(cosine[1], sine[1]) / length, circle.turn / np.sqrt(12))
     return np.stack([np.where(np.isnan(observed), mean, observed), sd])
+
+
+def circle_of_layer(image: xr.DataArray, grid: Grid, times: Times, place: int) -> Circle | None:
+    """If a layer holds directions. Dates all do or none does, but each band is judged alone."""
+    if grid.layer and not times.ordered:
+        image = of_layers(image, grid.layer, [place], single=True)
+    elif grid.layer:
+        image = image.isel({grid.layer: slice(None, None, 1 + len(times.places) // _SAMPLED_DATES)})
+    starts = {axis: max(0, image.sizes[axis] - _SAMPLED_SIDE) // 2 for axis in grid.axes}
+    block = {axis: slice(start, start + _SAMPLED_SIDE) for axis, start in starts.items()}
+    sample = np.asarray(image.isel(block).transpose(..., *grid.axes), float)
+    return circle_of(sample, image.attrs, image.name)
+
+
+def filled_directions(
+    scene: Patch,
+    times: Times,
+    circle: Circle,
+    settings: Settings,
+    store: Checkpoints | None,
+    progressbar: bool,
+) -> tuple[Any, dict[str, Any]]:
+    """As `Layer.filled`, by way of the cosines and the sines."""
+    if not circle.declared:
+        warn(
+            f"The values are filled as {circle}. If they are not angles, give "
+            'ignore="directions" (--ignore directions).',
+            DataWarning,
+        )
+    unbounded = replace(settings, bounds=(-np.inf, np.inf), dtype=float)
+    (cosine, of_cosine), (sine, of_sine) = (
+        Layer(part, times, unbounded, store, progressbar).filled()
+        for part in components(scene, circle, others_too=times.ordered)
+    )
+    values = from_components(cosine, sine, scene.values, circle).astype(settings.dtype)
+    return values, worst([of_cosine, of_sine]) | {"input_directions": str(circle)}

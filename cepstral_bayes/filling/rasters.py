@@ -1,7 +1,6 @@
 """`fill`: from a user's raster to layers, and back."""
 
 import os
-from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -14,19 +13,18 @@ from ..data.overrides import checked_overrides
 from ..data.packing import VALID_LIMITS
 from ..data.placement import georeferenced
 from ..data.writing import laid_out, require_writable, write_raster
-from ..errors import DataWarning, InputError, require_count, warn, warn_of_no_effect
+from ..errors import InputError, require_count, warn_of_no_effect
 from ..progress import Bar
 from ..seeds import seeded
 from . import tiles
-from .bands import band_names, of_layers
+from .bands import of_layers
 from .checkpoints import Checkpoints
 from .classes import refuse_declared_classes
 from .dates import Times, times_of, unordered
-from .dating import dates_text, single_word, stated_dates
-from .directions import Circle, circle_of, components, from_components
+from .dating import dated_stack
+from .directions import circle_of_layer, filled_directions
 from .grids import Grid
 from .inputs import as_raster, axes_of, warn_of_dropped_data
-from .patches import Patch
 from .readings import READING, joined, record_of
 from .results import labelled, read_back, warn_unless_settled, worst
 from .scenes import Layer, Settings
@@ -68,61 +66,6 @@ def _declared_bounds(image: xr.DataArray, count: int) -> list[tuple[float, float
         low, high = np.min(low), np.max(high)
     lows, highs = (np.broadcast_to(np.ravel(end), count).tolist() for end in (low, high))
     return list(zip(lows, highs, strict=True))
-
-
-def _dated(image: xr.DataArray, layer: str, dates: Any) -> tuple[xr.DataArray, Times, str]:
-    """A stack that came in one piece, its layers' times, and where they came from in words."""
-    if dates is None:
-        return image, *times_of(image, layer)
-    word = single_word(dates)
-    if word and word in image.coords and image[word].dims == (layer,):
-        return image, *times_of(image[word].reset_coords(drop=True).swap_dims({layer: word}), word)
-    texts = list(map(str, image[layer].values))
-    if layer == "band" and all(band_names(image)):
-        texts = band_names(image)
-    dating = stated_dates(dates, texts)
-    if dating.dates is None:
-        return image, unordered(len(texts)), dates_text(dating, texts)
-    image = image.assign_coords({layer: dating.dates})
-    times, _ = times_of(image[layer].reset_coords(drop=True), layer)
-    return image, times, dates_text(dating, texts)
-
-
-def _circle(image: xr.DataArray, grid: Grid, times: Times, place: int) -> Circle | None:
-    """If a layer holds directions. Dates all do or none does, but each band is judged alone."""
-    if grid.layer and not times.ordered:
-        image = of_layers(image, grid.layer, [place], single=True)
-    elif grid.layer:
-        image = image.isel({grid.layer: slice(None, None, 1 + len(times.places) // 8)})
-    block = {
-        a: slice(max(0, image.sizes[a] - 512) // 2, (image.sizes[a] + 512) // 2) for a in grid.axes
-    }
-    sample = np.asarray(image.isel(block).transpose(..., *grid.axes), float)
-    return circle_of(sample, image.attrs, image.name)
-
-
-def _filled_directions(
-    scene: Patch,
-    times: Times,
-    circle: Circle,
-    settings: Settings,
-    store: Checkpoints | None,
-    progressbar: bool,
-) -> tuple[Any, dict[str, Any]]:
-    """As `Layer.filled`, by way of the cosines and the sines."""
-    if not circle.declared:
-        warn(
-            f"The values are filled as {circle}. If they are not angles, give "
-            'ignore="directions" (--ignore directions).',
-            DataWarning,
-        )
-    unbounded = replace(settings, bounds=(-np.inf, np.inf), dtype=float)
-    (cosine, of_cosine), (sine, of_sine) = (
-        Layer(part, times, unbounded, store, progressbar).filled()
-        for part in components(scene, circle, others_too=times.ordered)
-    )
-    values = from_components(cosine, sine, scene.values, circle).astype(settings.dtype)
-    return values, worst([of_cosine, of_sine]) | {"input_directions": str(circle)}
 
 
 def fill(
@@ -219,7 +162,7 @@ def fill(
         record = record_of([""], [image.encoding[READING]])
         times = Times(np.zeros(1))
         if layer in image.dims:
-            image, times, record["input_dates"] = _dated(image, str(layer), dates)
+            image, times, record["input_dates"] = dated_stack(image, str(layer), dates)
         elif dates is not None and layer is None:
             warn_of_no_effect("dates", "without layer= the raster is not a stack")
     if at is not None and layer is None:
@@ -249,11 +192,13 @@ def fill(
             scene, its_times = stack.scene(i)
             if i == chosen[0] or not times.ordered:
                 circle = (
-                    None if "directions" in overrides.ignore else _circle(image, grid, times, i)
+                    None
+                    if "directions" in overrides.ignore
+                    else circle_of_layer(image, grid, times, i)
                 )
             try:
                 if circle:
-                    part, note = _filled_directions(
+                    part, note = filled_directions(
                         scene, its_times, circle, settings, store, progressbar
                     )
                 else:

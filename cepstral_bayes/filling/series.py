@@ -19,10 +19,11 @@ from .companions import aligned
 from .dates import time_coordinates
 from .dating import dates_of_layers, dates_text, single_word
 from .inputs import FILE_ATTRS, as_raster, axes_of, keeps_suspects
-from .readings import joined, record_of
+from .readings import joined, record_of, some_of
 
 # What lies beside a raster, and may look like one.
 _SIDECARS = (".ovr", ".msk", ".aux", ".xml", ".hdr", ".rrd", ".sgrd", ".rdc", ".prj")
+_RASTER_SUFFIXES = (".tif", ".tiff", ".nc", ".nc4", ".jp2", ".img", ".bil", ".asc", ".hdf", ".h5")
 _PICTURES = ("PNG", "JPEG")
 
 
@@ -46,6 +47,13 @@ def files_of(data: Any, out: Path | None) -> list[Path] | None:
         if (path.is_file() or is_store(path)) and not (out and path.resolve() == out.resolve())
     }
     rasters = [path for path, kind in kinds.items() if kind in (*RASTERS, "npy")]
+    unread = [p.name for p in kinds if p not in rasters and p.suffix.lower() in _RASTER_SUFFIXES]
+    if unread:
+        warn(
+            f"The stack leaves out {some_of(unread)}, which cannot be read as a raster. If that is "
+            "a failed download, fetch it again.",
+            DataWarning,
+        )
     # Beside other rasters, a picture is a preview.
     rasters = [path for path in rasters if kinds[path] not in _PICTURES] or rasters
     if not rasters:

@@ -123,6 +123,13 @@ def test_files_of_one_name_are_dated_and_told_apart_by_their_folders(tmp_path):
     assert days_of(filled) == list(DAYS) and "2021-04-05/red.tif" in filled.input_dates
 
 
+def test_a_failed_download_in_a_folder_is_told_of(tmp_path):
+    pair(tmp_path)
+    (tmp_path / "a_20210404.tif").touch()
+    with pytest.warns(DataWarning, match=r"leaves out a_20210404\.tif"):
+        assert days_of(cb.fill(tmp_path)) == list(DAYS)
+
+
 def test_a_forecast_is_dated_by_when_it_is_valid(tmp_path):
     made = pd.to_datetime(["2021-04-02", "2021-04-01"])
     for name, start, valid in zip("ab", made, DAYS, strict=True):
@@ -295,7 +302,9 @@ def test_a_covariates_layers_are_paired_with_the_images(covariates_seen, tmp_pat
     cb.fill(image, layer="band", covariates=other, ignore="band_names")
     dated = on_map(numbered, time=pd.to_datetime(["2021-04-07", "2021-04-05", "2021-04-03"]))
     cb.fill(on_map(gappy, time=DAYS), layer="time", covariates=dated)
-    assert covariates_seen == [2, 0, 0, 1, 2, 1]
+    cb.fill(on_map(gappy, time=DAYS.tz_localize("UTC")), layer="time", covariates=dated)
+    cb.fill(image, layer="band", dates=DAYS, covariates=tiff(tmp_path / "d.tif", numbered[1:]))
+    assert covariates_seen == [2, 0, 0, 1, 2, 1, 2, 1, 1, 2]
     with pytest.raises(InputError, match="no single layer at the image's time 2021-04-03 10"):
         cb.fill(on_map(gappy, time=DAYS + pd.Timedelta("10h")), layer="time", covariates=dated)
 
