@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -80,6 +80,17 @@ class _Spellings(NamedTuple):
     texts: dict[str, str]  # of each number that was not written in the plainest way
     moved: dict[str, float]  # the true value of each that was moved apart from its equal
     merged: list[str]  # the pairs of texts that were taken for one
+
+
+class _SpellingsByColumn(dict[str, dict[str, Any]]):
+    """It is never changed once it is made, so all copies of a table share it.
+
+    pandas copies a table's `attrs` whenever a column is taken. With many columns, copying every
+    column's spellings each time would take minutes.
+    """
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        return self
 
 
 class _Column:
@@ -192,7 +203,7 @@ def convert(
     # One column that can be read in only one way settles the others.
     evident = {column.marks[0] for column in columns.values() if len(column.marks) == 1}
     converted = {}
-    spellings = {}
+    spellings = _SpellingsByColumn()
     gaps = Counter[str]()
     for name, column in columns.items():
         marks = [mark for mark in column.marks if options.decimal in (None, mark)]

@@ -5,7 +5,7 @@ import csv
 import io
 import re
 from collections import Counter
-from itertools import islice
+from itertools import accumulate, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +24,8 @@ _MARKS = {
 }
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "whitespace"}
 _SAMPLED_LINES = 60
+_FEWEST_SAMPLED = 8
+_SAMPLED_CHARACTERS = 1_000_000
 _LONGEST_CELL = 2**31 - 1  # the most that the csv module takes on every system
 _DATE = re.compile(r"\d\d? [^\W\d]{3,}\.? \d{2,4}")
 
@@ -110,6 +112,9 @@ def _delimiter(text: str, options: Options) -> str:
     lines = [line for line in sampled if line[0] != "#"]
     if len(lines) < 2:  # Every record may begin with a name such as #12.
         lines = sampled
+    # A few lines tell enough if they are very long.
+    lengths = accumulate(map(len, lines))
+    lines = lines[: max(_FEWEST_SAMPLED, sum(total < _SAMPLED_CHARACTERS for total in lengths))]
     for delimiter in _DELIMITERS:
         rows = [[cell.strip() for cell in row] for row in _reader("".join(lines), delimiter)]
         for i, row in enumerate(rows[:-1]):
