@@ -33,7 +33,7 @@ def _load(fit: Path) -> tuple[FieldModel, xr.DataTree]:
 
 
 def _covariates(flags: Namespace) -> pd.DataFrame | None:
-    settings = {name: getattr(flags, name, None) for name in SPELLING_OPTIONS}
+    settings = {name: getattr(flags, name) for name in SPELLING_OPTIONS}
     if flags.covariates is not None:
         return read_records(flags.covariates, **settings)
     for name, value in settings.items():

@@ -8,7 +8,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from ..data.atomic import require_free, write_bytes
+from ..data.atomic import require_free
 from ..errors import InputError
 
 _LONGEST_NAME = 100  # bytes: two such must fit in a file's name
@@ -53,10 +53,6 @@ def safe_name(name: str) -> str:
     """A name that any system allows for a file or a folder."""
     name = re.sub(r"[^\w.-]+|^\.+|\.+$", "_", name).encode()[:_LONGEST_NAME].decode(errors="ignore")
     return f"_{name}" if _DEVICE.fullmatch(name) else name
-
-
-def write(path: Path, content: bytes) -> None:
-    write_bytes(path, content, overwrite=True)
 
 
 def _inert(cell: Any) -> Any:
