@@ -116,6 +116,11 @@ def treatment_of_columns(grid: ReferenceGrid) -> dict[str, list[str] | dict[str,
     return {
         "adjusted_for": [name for name in ownership.adjusted_for if name not in held],
         "own": grid.factor_columns[1:],
+        "two_valued": [
+            name
+            for name in grid.two_valued_covariates
+            if name not in grid.targets and name not in grid.design.categories
+        ],
         "reasons": {
             name: decision.reason
             for name, decision in ownership.decisions.items()

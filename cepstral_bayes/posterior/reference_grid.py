@@ -203,19 +203,32 @@ class ReferenceGrid:
             records, self.plots.drop_duplicates(SITE)[[*held_columns, *free]], held_columns
         )
 
-    def _over_plots(self, records: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
-        """Spread the covariates. One of two values, such as yes and no, is a factor in disguise."""
-        free = [name for name in columns if name not in records]
+    @cached_property
+    def _places(self) -> set[str]:
         grid = self.problem.sites[0].grid
-        places = {"row", "col", SITE, *grid.names, *grid.coords}
+        return {"row", "col", SITE, *grid.names, *grid.coords}
+
+    @cached_property
+    def two_valued_covariates(self) -> list[str]:
+        """Such as yes and no, or 0 and 1: these are factors in disguise."""
+        covariates = dict.fromkeys(self.regressor_columns)
+        return [
+            name
+            for name in covariates
+            if name not in self._places and self.plots[name].nunique() == 2
+        ]
+
+    def _over_plots(self, records: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
+        """Spread the covariates over the plots, but one of two values evenly over those."""
+        free = [name for name in columns if name not in records]
         for name in free:
-            if name not in places and self.plots[name].nunique() == 2:
+            if name in self.two_valued_covariates:
                 records = _spread_over(records, self.plots[[name]].drop_duplicates(), [])
         if not (free := [name for name in free if name not in records]):
             return records
         # Sites differ in size, so a trend is averaged over a record's own sites.
         held_columns = [
-            name for name in self.site_columns if name in records and places & set(free)
+            name for name in self.site_columns if name in records and self._places & set(free)
         ]
         return _spread_over(records, self.plots[[*held_columns, *free]], held_columns)
 

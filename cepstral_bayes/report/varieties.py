@@ -107,6 +107,8 @@ def columns_text(table: pd.DataFrame, problem: Problem) -> str:
         f"Adjusted for: {'; '.join(adjusted) or 'nothing'}.",
         f"Kept as each level's own: {'; '.join(own) or 'no other column'}.",
     ]
+    if two_valued := table.attrs["two_valued"]:
+        sentences.append(f"The means are midway between the two values of {some(two_valued)}.")
     if reasons:
         sentences.append("To choose otherwise, name the columns to keep with --own.")
     return " ".join(sentences)

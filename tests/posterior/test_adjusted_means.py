@@ -137,6 +137,7 @@ def test_a_yes_or_no_column_is_averaged_as_a_factor_is():
     book["wet"] = book["stand"] > 53
     tables = [reml(f"y ~ gen + {t}", book).adjusted_means("gen") for t in ("wet", "C(wet)")]
     pd.testing.assert_frame_equal(*(table[["mean", "sd"]] for table in tables))
+    assert [table.attrs["two_valued"] for table in tables] == [["wet"], []]
 
 
 def test_a_covariate_is_held_alike_at_every_site_and_a_trend_is_not(sites, rng):
