@@ -22,7 +22,7 @@ from model_zoo.families import FAMILIES
 from model_zoo.layouts import LAYOUTS, Layout
 from model_zoo.trials import GAUSSIAN_FIELDS, GAUSSIAN_LAYOUTS, outcome_of, trial_of
 
-GAUSSIAN_REPEATS = 10  # These data sets are cheap.
+GAUSSIAN_REPEATS = 30  # These data sets are cheap.
 
 
 def run(name: str, layout: Layout, seed: list[int]) -> dict[str, Any]:
