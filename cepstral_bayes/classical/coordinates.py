@@ -117,7 +117,7 @@ def coordinates_of(problem: Problem) -> Coordinates:
     parameters = {name: problem.spectrum.parameters[name] for name in problem.free_shapes}
     shapes, bounds = dict(problem.free_shapes), _spectral_bounds(problem)
     for group in problem.regression.groups:
-        unit = _SD_UNIT * np.sqrt(problem.scales.residual_variance)
+        unit = _SD_UNIT * np.sqrt(problem.scales.spectrum_variance)
         unit /= problem.scales.group_sizes[group.term]
         if group.kinship:
             unit /= group.kinship.typical
@@ -144,7 +144,7 @@ def _spectral_bounds(problem: Problem) -> dict[str, Deviation | Interval]:
         if name not in problem.free_shapes:
             continue
         if isinstance(owner, Nugget):
-            variance = problem.scales.residual_variance * problem.scales.typical_weight
+            variance = problem.scales.spectrum_variance * problem.scales.typical_weight
             bounds[name] = Deviation(_SD_UNIT * np.sqrt(variance))
         elif isinstance(owner, Matern) and local_name != "angle":
             limits = _MATERN_LIMITS | {"range": (_SHORTEST_RANGE, reach)}

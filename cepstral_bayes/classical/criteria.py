@@ -83,7 +83,7 @@ class Criterion:
                 else:  # loadings, at the centre of their prior for effects of the full size
                     values[name] = 2 * np.array(parameter.value.parameters["mu"])
         spectrum = self.problem.spectrum
-        typical = typical_values(spectrum, scales.residual_variance, scales.typical_weight)
+        typical = typical_values(spectrum, scales.spectrum_variance, scales.typical_weight)
         return self.free.vector(typical | values)
 
     def maximise(self, start: Array, moving: Any = slice(None), watch: Watch | None = None) -> Mode:

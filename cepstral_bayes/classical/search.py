@@ -175,7 +175,7 @@ def _summands(criterion: Criterion) -> Iterator[Summand]:
 
 def _settled(criterion: Criterion, mode: Mode) -> Estimate:
     point, boundary, least = mode.point, Boundary(), mode.value - CONVERGED
-    nothing = np.log(_VANISHED * criterion.problem.scales.residual_variance)
+    nothing = np.log(_VANISHED * criterion.problem.scales.spectrum_variance)
     for summand in _summands(criterion):
         trial = _moved(point, summand.log_variance, min(nothing, point[summand.log_variance]))
         if criterion(trial).value > least:

@@ -45,7 +45,7 @@ def build_priors(problem: Problem, reusable: bool = False) -> Priors:
         if problem.per_site:
             model.add_coord("site", problem.site_names)
         sites = problem.site_names if problem.per_site else ()
-        variance, weight = problem.scales.residual_variance, problem.scales.typical_weight
+        variance, weight = problem.scales.spectrum_variance, problem.scales.typical_weight
         values = add_priors(problem.spectrum, variance, sites=sites, typical_weight=weight)
         summaries = _group_summaries(problem, model)
         derived, before = list(model.deterministics), len(model.named_vars)

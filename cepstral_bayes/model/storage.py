@@ -6,7 +6,7 @@ The model is stored as data alone: JSON and arrays. See docs/files.md for the fo
 import json
 import os
 import warnings
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -65,12 +65,14 @@ def save(
     arguments = asdict(specification)
     if specification.weights is None:
         del arguments["weights"]  # so that the release before weights opens the file
+    within = problem.scales.within_variance
     model = {
         "specification": arguments,
         "spectrum": encode(problem.given_spectrum),
         "priors": [[name, encode(prior)] for name, prior in problem.priors.items()],
         "columns": columns,
         "relationship": [[name, list(k.index)] for name, k in problem.relationship.items()],
+        "within_variance": None if np.isinf(within) else within,
         "table_attrs": {key: table.attrs[key] for key in kept if key in table.attrs},
     }
     tree = idata.copy()
@@ -115,6 +117,12 @@ def _decode_column(array: Any, description: dict[str, Any]) -> Any:
     return pd.Series(values).astype(description["dtype"]) if "dtype" in description else values
 
 
+def _with_saved_scale(parts: ModelParts, within_variance: float | None) -> ModelParts:
+    """The draws' own default priors. A file without this entry had them scaled without it."""
+    scales = replace(parts.problem.scales, within_variance=within_variance or np.inf)
+    return parts._replace(problem=replace(parts.problem, scales=scales))
+
+
 def load(path: str | os.PathLike[str], spectrum: Spectrum | None) -> tuple[ModelParts, xr.DataTree]:
     path = Path(path)
     if not path.is_file():
@@ -156,6 +164,7 @@ def load(path: str | os.PathLike[str], spectrum: Spectrum | None) -> tuple[Model
             warnings.simplefilter("ignore", DataWarning)  # said when the model was first built
             used = spectrum or decode(model["spectrum"])
             parts = lay_out(specification, table, used, priors, relationship, lambda _: raster)
+        parts = _with_saved_scale(parts, model.get("within_variance"))
     except InputError:
         raise
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:

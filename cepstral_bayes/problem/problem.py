@@ -125,7 +125,7 @@ class Problem:
     @cached_property
     def family_parameters(self) -> dict[str, Parameter]:
         """Such as the negative binomial's shape, each with its prior or its value."""
-        variance = self.scales.residual_variance * self.scales.typical_weight
+        variance = self.scales.spectrum_variance * self.scales.typical_weight
         parameters = self.family.default_parameters(variance)
         for name in parameters.keys() & self.priors.keys():
             parameter = checked(name, replace(parameters[name], value=self.priors[name]))

@@ -3,11 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import linalg
+from scipy import linalg, sparse
 
 from ..distributions.gaussian import current_value
 from ..errors import InputError
@@ -20,9 +21,11 @@ from .formula import GroupTerm
 from .groups import Grouping
 from .labels import some
 from .sites import Site
+from .within_groups import variance_within_groups
 
 # A default prior lets one sd of a covariate move the response by this many of its own sds.
 _PRIOR_WIDTH = 2.5
+_MOST_OVER_WITHIN = 10.0  # about one sd of the prior of a log variance
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,15 @@ class Scales:
     constant: Array | None  # the coefficients that make a constant 1, if any do
     group_sizes: dict[GroupTerm, float]  # the root mean square of each group term's loading
     typical_weight: float = 1.0  # that of a cell with `residual_variance`
+    within_variance: float = np.inf  # what is left when the group effects are fitted too
+
+    @property
+    def spectrum_variance(self) -> float:
+        """That to which a spectrum's default priors are scaled.
+
+        Group effects far larger than the field would otherwise pull its variance up.
+        """
+        return min(self.residual_variance, _MOST_OVER_WITHIN * self.within_variance)
 
 
 def scales_from_moments(means: Array, covariance: Array, terms: list[str], groups: Any) -> Scales:
@@ -109,7 +121,13 @@ def measure(design: Design, sites: Sequence[Site], family: Family) -> Scales:
     if not family.continuous:
         centre = family.centre(response, gather(lambda s: s.trials), offset)
         return replace(scales, mean=centre, sd=family.link_sd, residual_variance=family.link_sd**2)
-    return replace(scales, typical_weight=typical_weight)
+    indicators = sparse.hstack(
+        [sparse.csr_array(site.regressors[count:, site.observed]) for site in sites], format="csr"
+    )
+    ends = np.cumsum([0, *map(len, design.levels.values())])
+    blocks = [indicators[first:last] for first, last in pairwise(ends)]
+    within = variance_within_groups(columns[0], columns[1:], blocks, weights)
+    return replace(scales, typical_weight=typical_weight, within_variance=within)
 
 
 class CoefficientPrior(NamedTuple):
