@@ -147,10 +147,11 @@ class Function(_GraphFunction):
     def _evaluate(self, point: Array, compare: bool = False) -> Sequence[Array]:
         if self._rng is None:
             return super()._evaluate(point, compare)
-        values = [
-            self._rng.spawn(1)[0] if isinstance(leaf.type, RandomType) else value
-            for leaf, value in zip(self.data, self._values, strict=True)
-        ]
+        values = list(self._values)
+        for position, leaf in enumerate(self.data):
+            # A generator that `with_data` gave is kept, so that a caller can seed each call.
+            if isinstance(leaf.type, RandomType) and position not in self._varying:
+                values[position] = self._rng.spawn(1)[0]
         return self._prepared.reference(stabilised=False)(point, *values)
 
 

@@ -91,6 +91,12 @@ def test_years_that_are_concatenated_keep_their_values():
         np.testing.assert_array_equal(cb.predict(model, idata)["observed"], GAPPY)
 
 
+def test_a_seed_fixes_the_new_values_of_a_likelihood():
+    fit = normal(lambda f: (LEVELS[:, None, None] + f)[SEEN])
+    first, again, other = (cb.predict(*fit, random_seed=seed)["upper"] for seed in (1, 1, 2))
+    assert first.equals(again) and not first.equals(other)
+
+
 def test_records_whose_year_the_model_does_not_show_are_said_to_be_in_order():
     with pytest.warns(DataWarning, match="does not show which year"):
         predicted = cb.predict(*normal(lambda f: f[ROW, COL]))
