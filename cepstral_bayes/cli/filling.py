@@ -5,11 +5,10 @@ from pathlib import Path
 
 from .. import filling
 from ..data.atomic import write_bytes
-from ..data.rasters import open_stack
-from ..data.reading import RASTERS, damage_named, kind_of
 from ..data.writing import require_writable
 from ..errors import InputError
 from ..filling.picture import picture
+from ..filling.replacing import is_a_fill, require_unread
 from ..filling.results import FILL_ATTRS
 from .outcome import Outcome
 
@@ -37,7 +36,8 @@ def fill(flags: Namespace) -> Outcome:
     require_writable(flags.output, flags.overwrite)
     if flags.plot:
         _require_drawable(flags.plot, flags.overwrite)
-    if len(flags.input) > 1 and flags.output.exists() and not _is_a_fill(flags.output):
+        require_unread(flags.plot, [*flags.input, flags.mask, *(flags.covariates or ())], "--plot")
+    if len(flags.input) > 1 and flags.output.exists() and not is_a_fill(flags.output):
         raise InputError(
             f"{flags.output} is the last file named, so it would be replaced by the result. "
             "Name the output after the inputs; or, if it is the output, delete it first."
@@ -62,11 +62,3 @@ def fill(flags: Namespace) -> Outcome:
     if flags.plot:
         lines.append(f"Drew them in {flags.plot}")
     return Outcome("\n".join(lines), facts | {"files": list(map(str, files))})
-
-
-def _is_a_fill(path: Path) -> bool:
-    kind = kind_of(path)
-    if kind not in RASTERS:
-        return False
-    with damage_named(path, kind), open_stack(path, kind) as data:
-        return any("random_seed" in holder.attrs for holder in (data, *data.values()))

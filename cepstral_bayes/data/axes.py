@@ -13,6 +13,9 @@ from .names import EAST_NAMES, LONGITUDES, NORTH_NAMES, axis_pairs, plain, usual
 
 # Coordinates may be rounded, by up to this share of their spacing.
 _ROUNDING = 0.03
+# Coarser rounding, to a number of decimals, is believed of enough lines that are far enough apart.
+_FEWEST_ROUNDED = 8
+_FEWEST_UNITS_A_STEP = 4
 _MEND_RECORDS = "Mend those records, or round the coordinates to a regular grid."
 # What the CF conventions call the axes of a map, as a standard_name or as units.
 _DEGREES_EAST = ("longitude", "degrees_east", "degree_east", "degrees_E", "degree_E", "degreesE")
@@ -129,6 +132,33 @@ def positions(values: NDArray[Any], name: str) -> NDArray[np.int64]:
     )
 
 
+def rounded_places(values: NDArray[Any]) -> NDArray[np.int64] | None:
+    """Each line's place, if an even grid gives these very values when it is rounded to decimals."""
+    from scipy.optimize import minimize_scalar
+
+    order = np.argsort(values)
+    lines = values[order].astype(float)
+    if values.dtype.kind != "f" or len(lines) < _FEWEST_ROUNDED:
+        return None
+    noise = float(np.spacing(np.abs(values).max().astype("float32")))
+    units = (10.0**-decimals for decimals in range(1, 7))
+    unit = next((u for u in units if np.abs(lines - u * np.rint(lines / u)).max() <= noise), None)
+    gaps = np.diff(lines)
+    if unit is None or gaps.min() < (_FEWEST_UNITS_A_STEP - 0.5) * unit:
+        return None
+    places = np.concatenate([[0], np.cumsum(np.rint(gaps / np.median(gaps)))])
+    if (np.diff(places) == 0).any():
+        return None
+    misfits = (lines - np.interp(places, places[[0, -1]], lines[[0, -1]])) / unit
+    # The ends are rounded too, so the true grid may be tilted by a unit against theirs.
+    narrowest = minimize_scalar(
+        lambda tilt: np.ptp(misfits - tilt * places / places[-1]), bounds=(-1.5, 1.5)
+    )
+    if narrowest.fun > 1.001 + 2 * min(noise / unit, 0.1):
+        return None
+    return places.astype("int64")[np.argsort(order)]
+
+
 def line_places(values: NDArray[Any], name: str) -> NDArray[np.int64]:
     """`positions` for a raster's own lines, which keep their direction if they all fall."""
     if not np.isfinite(values).all():
@@ -139,10 +169,13 @@ def line_places(values: NDArray[Any], name: str) -> NDArray[np.int64]:
     try:
         places = positions(values, name)
     except InputError as error:
-        fault = str(error).removesuffix(_MEND_RECORDS)
-        raise InputError(
-            f"{fault}Resample the raster to an even grid, as with interp() or gdalwarp."
-        ) from None
+        if (rounded := rounded_places(values)) is None:
+            fault = str(error).removesuffix(_MEND_RECORDS)
+            raise InputError(
+                f"{fault}Resample the raster to an even grid, as with interp() or gdalwarp. If it "
+                "is even, and its coordinates were rounded, give the exact ones with assign_coords."
+            ) from None
+        places = rounded
     if len(np.unique(places)) < len(places) or places.max() > SPARSEST * len(places):
         gaps = np.diff(distinct)
         raise InputError(

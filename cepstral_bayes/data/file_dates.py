@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from datetime import datetime, timedelta
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ _SCENE_TAGS = (
 )
 _VAGUE_TAGS = ("datetime", "date", "time")
 _TICKS_A_SECOND = {"gribvalidtime": 1, "systemtimestart": 1000}  # These count from 1970.
+_FIRST_SCENE = datetime(1970, 1, 1)
 # A composite may be named for any day of its period.
 _SAME_SCENE = {
     Precision.DAY: timedelta(31),
@@ -39,6 +41,14 @@ _PRODUCTS = [
         r"^\d+_\d{7}_(\d{4}-\d\d-\d\d)_[\da-f]{4}",  # PlanetScope's tiles
     )
 ]
+# ASTER gives its version, and then the scene's time with the month first.
+_ASTER = re.compile(r"AST_?\w+?_00\d(?P<month_day>\d{4})(?P<year>\d{4})(?P<clock>\d{6})(?!\d)")
+# A time with its zone. Without colons, a minus sign may as well begin the end of a period.
+_ZONED = re.compile(
+    r"\d{4}-\d\d-\d\d(?:T\d\d:\d\d|[T ]\d\d:\d\d:\d\d(?:\.\d+)?) ?[-+]\d\d(?::?\d\d)?(?![\d:-])"
+    r"|\d{4}-?\d\d-?\d\dT\d{4}(?:\d\d)?\+\d{4}(?!\d)"
+)
+_CAMERA = re.compile(r"(?<![A-Za-z])(DJI|IMG|DSC[A-Z]?|GOPR|PICT|CIMG|IMGP)_?$")
 
 
 class Dating(NamedTuple):
@@ -159,25 +169,60 @@ def _may_have_short_years(field: _Field, dates: list[datetime]) -> bool:
     return not (len(steps) and (np.median(steps) == 1 or (steps % 12 == 0).all()))
 
 
+def _other_meaning(texts: Sequence[str], field: _Field) -> str:
+    """What else a year, or a year and a month, may be in all these names."""
+    example = field.example
+    spans = [re.fullmatch(r"(\d{4})\D?(\d\d)", written.text) for written in field.written]
+    if field.varies and all(span and (int(span[1]) + 1) % 100 == int(span[2]) for span in spans):
+        return f"{example.text} may be a month, or a season that spans two years"
+    if example.precision is Precision.YEAR and _CAMERA.search(texts[0][: example.start]):
+        return f"{example.text} may be a year, or a camera's count of its pictures"
+    return ""
+
+
+def _hides_an_earlier_date(text: str, written: WrittenDate, date: datetime) -> bool:
+    """Whether a long number before the date holds another, as one run of an identifier may."""
+    for number in re.findall(r"\d{9,}", text[: written.start]):
+        if written_dates(number):
+            continue  # That one has been weighed as a rival.
+        for start in range(len(number) - 7):
+            for inner in written_dates(number[start : start + 8]):
+                readings = [reading for reading in (inner.date, inner.month_first) if reading]
+                if any(_FIRST_SCENE < reading < date - timedelta(1) for reading in readings):
+                    return True
+    return False
+
+
+def _in_utc(zoned: re.Match[str]) -> str:
+    with suppress(ValueError):
+        time = datetime.fromisoformat(re.sub(r" (?=[-+])", "", zoned[0]))
+        return f"{time.astimezone(UTC):%Y-%m-%dT%H:%M:%S}"
+    return zoned[0]
+
+
 def _product_part(text: str) -> str:
+    if aster := _ASTER.search(text):
+        return aster.expand(r"\g<year>\g<month_day>T\g<clock>")
     matches = (pattern.search(text) for pattern in _PRODUCTS)
     return next((match[1] for match in matches if match), text)
 
 
 def dates_in(texts: Sequence[Any], source: str = "names") -> Dating:
     """The dates that a list of names or labels spell, where there is only one way to read them."""
-    names = [_product_part(str(text)) for text in texts]
+    names = [_product_part(_ZONED.sub(_in_utc, str(text))) for text in texts]
     fields = _fields(names)
     of_scenes = [field for field in fields if not field.example.of_processing] or fields
     if not of_scenes:
         return Dating(None)
     chosen = next((field for field in of_scenes if field.varies), of_scenes[0])
     example = chosen.example
-    problem = _unread_part(names, chosen)
+    problem = _unread_part(names, chosen) or _other_meaning(names, chosen)
     if chosen.dates is None:
         return Dating(None, doubt=f"in {texts[0]}, the day or the month may come first")
     if _may_have_short_years(chosen, chosen.dates):
         problem = f"{example.text} may be a year and a month, or a date with a year of two digits"
+    if all(map(_hides_an_earlier_date, names, chosen.written, chosen.dates)):
+        problem = f"the long number before {example.text} may hold the scene's date"
     for other in of_scenes:
         if other is not chosen and _rivalry(chosen, other):
             problem = f"either {example.text} or {other.example.text} may be the scene's date"
@@ -189,7 +234,26 @@ def dates_in(texts: Sequence[Any], source: str = "names") -> Dating:
     doubt = ""
     if example.of_processing:
         doubt = f"{example.text} in {texts[0]} may be the date of processing, and not of the scene"
-    return Dating(dates, f"{source} ({example.text} in {texts[0]})", doubt, example.precision)
+    source = f"{source} ({example.text} in {texts[0]}){_zone_note(texts)}"
+    return Dating(dates, source, doubt, example.precision)
+
+
+def _zone_note(texts: Sequence[Any]) -> str:
+    return ", in UTC" if any(_ZONED.search(str(text)) for text in texts) else ""
+
+
+def odd_names_out(names: Sequence[str]) -> list[str]:
+    """Those that lack a date such as most of the others have, and so keep them from being dated."""
+    precisions = [
+        max(
+            (w.precision for w in written_dates(_product_part(name)) if w.date or w.month_first),
+            default=-1,
+        )
+        for name in names
+    ]
+    usual = sorted(precisions)[len(names) // 2]
+    odd = [name for name, precision in zip(names, precisions, strict=True) if precision != usual]
+    return odd if odd and dates_in([name for name in names if name not in odd]).dates else []
 
 
 def dates_in_tag(tags: Sequence[Mapping[str, Any]], wanted: str) -> Dating:
@@ -208,8 +272,10 @@ def dates_in_tag(tags: Sequence[Mapping[str, Any]], wanted: str) -> Dating:
             return Dating(None)
         values = [f"{datetime(1970, 1, 1) + timedelta(seconds=s):%Y-%m-%dT%X}" for s in seconds]
     # TIFF and Exif put colons within a date.
-    dating = dates_in([re.sub(r"^(\d{4}):(\d\d):", r"\1-\2-", value) for value in values])
-    return dating._replace(source=f"the tag {spelled}") if dating.dates else Dating(None)
+    values = [re.sub(r"^(\d{4}):(\d\d):", r"\1-\2-", value) for value in values]
+    dating = dates_in(values)
+    source = f"the tag {spelled}{_zone_note(values)}"
+    return dating._replace(source=source) if dating.dates else Dating(None)
 
 
 def conflict_with_names(names: Sequence[str], tagged: Dating, named: Dating) -> str:

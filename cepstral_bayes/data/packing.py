@@ -23,7 +23,7 @@ _PACKING = ("scale_factor", "add_offset", "scales", "offsets")
 _NEUTRAL = {"scale_factor": 1.0, "add_offset": 0.0}
 _VALIDITY = ("valid_range", "valid_min", "valid_max")
 # What netCDF holds in a floating-point cell that was never written.
-_NEVER_WRITTEN = 9.969209968386869e36
+NEVER_WRITTEN = 9.969209968386869e36
 _LARGEST_SINGLE = float(np.finfo("float32").max)
 # HDF4's calibration attributes, beside which a scale and an offset may not mean what CF says.
 _OF_HDF4 = ("calibrated_nt", "scale_factor_err", "add_offset_err")
@@ -320,7 +320,7 @@ def _true_to_its_file(variable: Any, overrides: Overrides) -> Any:
     """Refuses, or warns of, what rioxarray has not carried over from the file."""
     if (source := source_of(variable)) is None:
         return variable
-    require_whole_raster(source.path)
+    require_whole_raster(source.location)
     _require_no_lost_mask(variable, source, overrides.ignore)
     packed_by_tags = _packing_in_tags(source) and not overrides.packing
     if packed_by_tags and _packing(variable, variable.attrs) is None:
@@ -430,7 +430,9 @@ def decoded(variable: Any, no_data: Sequence[Any] = (), overrides: Overrides = N
     declared += _missed_by_xarray(variable)
     packing, dtype = _packing(variable, attrs), stored_type(variable)
     stored = held if packing else stored_values(variable, held)
-    held = _without(held, [*declared, *asked, _NEVER_WRITTEN], stored)
+    if "no_data" not in overrides.ignore:
+        declared.append(NEVER_WRITTEN)
+    held = _without(held, [*declared, *asked], stored)
     values, applied = held, variable.encoding
     whole_when_stored = not overrides.packing and (dtype is None or dtype.kind != "f")
     if packing and whole_when_stored and (central_sample(held) % 1).any():

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import DataWarning, InputError, warn
-from .axes import across_seam, compass_of, is_longitude, tolerance
+from .axes import across_seam, compass_of, is_longitude, rounded_places, tolerance
 from .projections import (
     as_wkt,
     crs_of,
@@ -111,7 +111,11 @@ def _even_step(values: Any) -> float | None:
     values = np.asarray(values, float)
     step = (values[-1] - values[0]) / (len(values) - 1)
     error = np.abs(values - values[0] - step * np.arange(len(values))).max()
-    return float(step) if step and error <= tolerance(values, step) else None
+    if step and error <= tolerance(values, step):
+        return float(step)
+    places = rounded_places(values)
+    in_order = places is not None and (np.abs(np.diff(places)) == 1).all()
+    return float(step) if in_order else None
 
 
 def _units(coordinate: Any) -> str:

@@ -76,17 +76,19 @@ def _open_with_gdal(path: Path, kind: str, ignore: frozenset[str]) -> Any:
         with rasterio.open(path) as file:
             no_data = set(file.nodatavals)
             has_mask = any(flag.name == "per_dataset" for f in file.mask_flag_enums for flag in f)
+            has_alpha = any(colour.name == "alpha" for colour in file.colorinterp)
             if file.subdatasets:
                 raise InputError(
                     f"{Path(path).name} holds {len(file.subdatasets)} rasters. Open one with "
                     f"rioxarray.open_rasterio({file.subdatasets[0]!r}, masked=True), say."
                 )
-        if Path(path).is_file():
-            require_whole_raster(Path(path))
+        require_whole_raster(str(path))
         # Unpacking is left for later: rioxarray would do it in single precision.
         masked = ("mask_band" if has_mask else "no_data") not in ignore
+        if has_alpha and not has_mask and len(no_data) == 1:
+            masked = False  # rasterio would warn at every read that the no-data value prevails.
         opened = rioxarray.open_rasterio(path, masked=masked)
-    bands = with_its_tags(without_alpha(opened))
+    bands = with_its_tags(without_alpha(opened, ignore))
     if len(no_data) == 1:  # GDAL's mask band, if there is one, hides the no-data value
         bands = bands.assign_attrs(nodata=no_data.pop())
     data = bands.to_dataset(name="value")
@@ -110,7 +112,7 @@ def open_stack(
         return _open_with_gdal(path, kind, ignore)
     how: dict[str, Any] = {"decode_timedelta": False, "mask_and_scale": "no_data" not in ignore}
     if kind == "netCDF":
-        require_whole_netcdf(path)
+        require_whole_netcdf(str(path))
     else:
         optional("zarr", "zarr", "Reading Zarr")
         how |= {"engine": "zarr", "consolidated": False}

@@ -36,6 +36,12 @@ def _erdas_overviews(path: Path) -> list[Path]:
     return [erdas] if is_ours else []
 
 
+def spare_name(path: Path) -> Path:
+    """The first of name.old, name.old2 and so on that is free."""
+    names = (f"{path.name}.old{number if number > 1 else ''}" for number in count(1))
+    return next(new for new in map(path.with_name, names) if not new.exists())
+
+
 def set_sidecars_aside(path: Path, own_notes: bytes | None) -> None:
     """Keep GDAL from applying an earlier raster's sidecars to the new one at `path`.
 
@@ -48,8 +54,7 @@ def set_sidecars_aside(path: Path, own_notes: bytes | None) -> None:
             continue
         if sidecar.name == f"{path.name}.aux.xml" and sidecar.read_bytes() == own_notes:
             continue
-        names = (f"{sidecar.name}.old{number if number > 1 else ''}" for number in count(1))
-        kept = next(new for new in map(sidecar.with_name, names) if not new.exists())
+        kept = spare_name(sidecar)
         sidecar.rename(kept)
         renamed.append(f"{sidecar.name} is now {kept.name}")
     if renamed:

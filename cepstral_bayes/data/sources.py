@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..errors import DataWarning, warn
+from .gdal_names import is_stored_here
 from .options import optional
 
 # Tags that give the stored numbers their meaning, and have rules of their own.
@@ -14,20 +16,23 @@ _DECODED = (
     *("valid_range", "valid_min", "valid_max"),
 )
 _OF_A_BAND = ("long_name", "units")
+_SAMPLE_SIDE = 256
+_FEWEST_MEASURED_VALUES = 10
 
 
 class Source(NamedTuple):
-    path: Path
+    location: str  # a path, or GDAL's name for a member of an archive
     has_mask: bool  # a mask band or an alpha band
     alpha: list[int]  # the numbers of the bands that only mask the others
     no_data: tuple[float | None, ...]
     scaled: bool  # by GDAL's own scales and offsets
     tags: list[dict[str, str]]  # each band's, over the file's
     file_tags: dict[str, str]
+    colours: list[str]  # GDAL's colour interpretation of each band
 
     @property
     def name(self) -> str:
-        return self.path.name
+        return Path(self.location).name
 
     def tagged(self, key: str) -> list[str | None]:
         """The tag of each band that holds data."""
@@ -36,33 +41,55 @@ class Source(NamedTuple):
 
 def source_of(variable: Any) -> Source | None:
     """None unless rioxarray opened the variable, it remembers the file, and that is still there."""
-    path = Path(variable.encoding.get("source", ""))
-    if "rasterio_dtype" not in variable.encoding or not path.is_file():
+    location = str(variable.encoding.get("source", ""))
+    if "rasterio_dtype" not in variable.encoding or not is_stored_here(location):
         return None
     rasterio = optional("rasterio", "raster", "Reading a raster's mask")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        with rasterio.open(path) as file:
+        with rasterio.open(location) as file:
             flags = {flag.name for band in file.mask_flag_enums for flag in band}
             alpha = [i for i, colour in enumerate(file.colorinterp, 1) if colour.name == "alpha"]
             return Source(
-                path=path,
+                location=location,
                 has_mask="per_dataset" in flags,
                 alpha=alpha if "alpha" in flags else [],
                 no_data=file.nodatavals,
                 scaled=any(scale != 1 for scale in file.scales) or any(file.offsets),
                 tags=[file.tags() | file.tags(band) for band in file.indexes],
                 file_tags=file.tags(),
+                colours=[colour.name for colour in file.colorinterp],
             )
 
 
-def without_alpha(data: Any) -> Any:
-    """An alpha band is no layer, unless it alone was selected."""
-    if "band" not in data.indexes or data.sizes["band"] == 1:
+def _warn_if_measured(alpha: Any, source: Source) -> None:
+    """GDAL calls the last of four byte bands alpha by default, even if it is near-infrared."""
+    block = {
+        dim: slice(max(0, size - _SAMPLE_SIDE) // 2, (size + _SAMPLE_SIDE) // 2)
+        for dim, size in alpha.sizes.items()
+    }
+    sample = np.asarray(alpha.isel(block), float)
+    sample = sample[sample > 0]
+    partial = sample[sample < sample.max(initial=0)]
+    if 2 * len(partial) > len(sample) and len(np.unique(partial)) >= _FEWEST_MEASURED_VALUES:
+        warn(
+            f"Band {source.alpha[0]} of {source.name} is marked as alpha, so it is left out and "
+            "its zeros are gaps, but its values look like measurements. To take it as data, give "
+            'cb.fill ignore="mask_band" (--ignore mask_band), or mend its colour interpretation.',
+            DataWarning,
+        )
+
+
+def without_alpha(data: Any, ignore: frozenset[str] = frozenset()) -> Any:
+    """An alpha band is no layer, unless it alone was selected, or the user disowns it as a mask."""
+    if "mask_band" in ignore or "band" not in data.indexes or data.sizes["band"] == 1:
         return data
     for variable in data.values() if hasattr(data, "data_vars") else [data]:
         if (source := source_of(variable)) and source.alpha:
-            return data.isel(band=~data.indexes["band"].isin(source.alpha))
+            is_alpha = data.indexes["band"].isin(source.alpha)
+            if is_alpha.any():
+                _warn_if_measured(variable.isel(band=is_alpha), source)
+            return data.isel(band=~is_alpha)
     return data
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import DataWarning, InputError, warn
 from .atomic import Drafts, require_free, require_same
-from .axes import compass_of, is_longitude, line_places
+from .axes import compass_of, is_longitude, line_places, rounded_places, tolerance
 from .netcdf import ROWS_AT_ONCE, blocks, require_same_maps, write_maps
 from .options import optional
 from .placement import (
@@ -54,6 +54,14 @@ def _is_curved(data: Any, axes: Axes) -> bool:
     return any(set(v.dims) == set(axes) and compass_of(v) for v in data.coords.values())
 
 
+def _unrounded(values: Any, places: Any) -> Any:
+    """Even coordinates in place of coarsely rounded ones, which GDAL would not place."""
+    ends = [places.argmin(), places.argmax()]
+    even = np.interp(places, places[ends], values[ends]).astype(values.dtype)
+    allowed = tolerance(values, np.ptp(even) / places.max())
+    return values if np.abs(even - values).max() <= allowed else even
+
+
 def _in_map_order(data: Any, axes: Axes) -> tuple[Any, list[Any]]:
     """With its lines in order, and in one piece across the date line; and where each has gone."""
     moved: list[Any] = [slice(None), slice(None)]
@@ -64,6 +72,8 @@ def _in_map_order(data: Any, axes: Axes) -> tuple[Any, list[Any]]:
             warnings.simplefilter("ignore", DataWarning)  # a global grid had its warning when read
             values = joined_across_seam(data, axis, eastward=i == 1)
         attrs, places = data[axis].attrs, line_places(values, axis)
+        if rounded_places(values) is not None:
+            values = _unrounded(values, places)
         if _is_curved(data, axes):  # whose missing lines would have no coordinates
             places = np.argsort(np.argsort(places))
         lines, order = np.arange(places.max() + 1), np.argsort(places)

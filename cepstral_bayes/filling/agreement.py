@@ -1,5 +1,6 @@
 """Whether the files of one stack measure the same thing, and say so in the same way."""
 
+import math
 import re
 from collections.abc import Sequence
 from itertools import combinations
@@ -11,22 +12,19 @@ import xarray as xr
 from ..data.no_data import spelled_code
 from ..data.packing import central_sample, stored_values
 from ..data.projections import crs_of, vertical_datum
+from ..data.units import plain_units
 from ..data.written_dates import written_dates
 from ..errors import DataWarning, InputError, warn
 from .readings import READING, Reading, some_of
 
-_SPELLINGS = {
-    **dict.fromkeys(("kelvin", "kelvins", "degk", "degreek", "degreesk", "degreeskelvin"), "K"),
-    **dict.fromkeys(("celsius", "degc", "degreec", "degreesc", "°c", "c"), "degC"),
-    **dict.fromkeys(("degreecelsius", "degreescelsius"), "degC"),
-    **dict.fromkeys(("meter", "meters", "metre", "metres"), "m"),
-    **dict.fromkeys(("deg", "degrees", "°"), "degree"),
-    **dict.fromkeys(("1", "none", "unitless", "dimensionless", "-"), "1"),
-    "percent": "%",
-}
 # How many times larger one file's values must be than another's to draw a warning.
 _APART_IF_STORED_DIFFERENTLY = 4.0
 _APART_IF_STORED_ALIKE = 30.0
+_ZERO_CELSIUS = 273.15
+_EARTHLY_CELSIUS = (-90.0, 70.0)
+_WEATHER = 35.0  # in degrees: how much temperatures may differ within a scene, or between two
+_SAME_WAVELENGTH = 0.1  # Two sensors' bands of one colour differ by less than this share.
+_SAME_BANDS = 'ignore="band_names" (--ignore band_names)'
 _SENTINEL_BASELINE = re.compile(r"S2[A-D]_MSIL\w+?_N(\d{4})_")
 _FIRST_BASELINE_WITH_OFFSET = 400
 
@@ -44,21 +42,11 @@ class FileLayer(NamedTuple):
         return self.image.encoding[READING]
 
 
-def _plain_units(units: str) -> str:
-    """One spelling of m/s, m s-1 and m s**-1. Case is kept, since mW is not MW."""
-    plain = re.sub(r"[\s_*^.]", "", re.sub(r"/\s*([A-Za-z]+)\^?(\d?)", _as_power, units))
-    return _SPELLINGS.get(plain.lower(), plain)
-
-
-def _as_power(divisor: re.Match[str]) -> str:
-    return f"{divisor[1]}-{divisor[2] or 1}"
-
-
 def _require_same_units(layers: Sequence[FileLayer]) -> None:
     examples: dict[str, FileLayer] = {}
     for layer in layers:
         if units := layer.image.attrs.get("units"):
-            examples.setdefault(_plain_units(str(units)), layer)
+            examples.setdefault(plain_units(str(units)), layer)
     if len(examples) > 1:
         first, second, *_ = examples.values()
         raise InputError(
@@ -82,30 +70,65 @@ def _measured(layer: FileLayer) -> str:
 def _check_bands(layers: Sequence[FileLayer]) -> None:
     examples = {_measured(layer): layer for layer in reversed(layers)}
     examples.pop("", None)
-    overrule = 'ignore="band_names" (--ignore band_names)'
     for (name, layer), (other_name, other) in combinations(examples.items(), 2):
         if name in map(str.casefold, other.reading.band_names):
             raise InputError(
                 f"The files have their bands in different orders: {layer.name} has "
                 f"{list(layer.reading.band_names)}, and {other.name} has "
                 f"{list(other.reading.band_names)}. Choose the band by its name, as in "
-                f"variable={other_name!r}; or give {overrule}."
+                f"variable={other_name!r}; or give {_SAME_BANDS}."
             )
     counts = {len(layer.reading.band_names): layer for layer in layers if layer.reading.band_names}
     if len(examples) > 1:
         (name, layer), (other_name, other), *_ = examples.items()
         warn(
             f"{layer.name} holds {name!r} and {other.name} holds {other_name!r}, but these bands "
-            f"or variables are taken to measure the same thing. If they do, give {overrule}.",
+            f"or variables are taken to measure the same thing. If they do, give {_SAME_BANDS}.",
             DataWarning,
         )
     elif len(counts) > 1 and not all(map(_measured, layers)):
         (count, layer), (other_count, other), *_ = counts.items()
         warn(
             f"{layer.name} has {count} bands and {other.name} has {other_count}, so the same "
-            f"number may not be the same band. If it is, give {overrule}.",
+            f"number may not be the same band. If it is, give {_SAME_BANDS}.",
             DataWarning,
         )
+
+
+def _same_mark(ours: str, theirs: str) -> bool:
+    try:
+        return math.isclose(float(ours), float(theirs), rel_tol=_SAME_WAVELENGTH)
+    except ValueError:
+        return ours == theirs or bool(written_dates(ours))
+
+
+def _check_band_marks(layers: Sequence[FileLayer]) -> None:
+    """Where descriptions do not say which band is which, colours and tags may."""
+    if all(map(_measured, layers)):
+        return
+    first_with: dict[str, FileLayer] = {}
+    for layer in layers:
+        for key, ours in layer.reading.band_marks.items():
+            first = first_with.setdefault(key, layer)
+            theirs = first.reading.band_marks[key]
+            if ours.taken == theirs.taken:
+                continue
+            contrast = (
+                f"the band that is taken has the {key} {theirs.taken} in {first.name}, and "
+                f"{ours.taken} in {layer.name}"
+            )
+            if ours.taken in theirs.of_all or theirs.taken in ours.of_all:
+                raise InputError(
+                    f"The files have their bands in different orders: {contrast}. Put them in one "
+                    f"order, as with gdal_translate -b; or give {_SAME_BANDS}."
+                )
+            if not _same_mark(ours.taken, theirs.taken):
+                warn(
+                    f"The files may hold different bands: {contrast}. If they measure the same "
+                    f"thing, give {_SAME_BANDS}.",
+                    DataWarning,
+                )
+                return
 
 
 class _Size(NamedTuple):
@@ -164,6 +187,64 @@ def _warn_of_scales(layers: Sequence[FileLayer]) -> None:
         )
 
 
+def _warn_of_offsets(layers: Sequence[FileLayer]) -> None:
+    """An offset that only some files have is right if it brings their values nearer the rest."""
+    by_scale: dict[tuple[float, ...], list[FileLayer]] = {}
+    for layer in layers:
+        if layer.reading.storage.packed:
+            by_scale.setdefault(layer.reading.storage.scales, []).append(layer)
+    for alike in by_scale.values():
+        shifted = [layer for layer in alike if any(layer.reading.storage.offsets)]
+        bare = [layer for layer in alike if not any(layer.reading.storage.offsets)]
+        if not (shifted and bare):
+            continue
+        storage = shifted[0].reading.storage
+        apart = _middle(shifted) - _middle(bare)
+        if abs(apart - storage.offsets[0]) < abs(apart):
+            warn(
+                f"The files disagree in their offset: {shifted[0].name} is {storage}, but there "
+                f"is no offset in {some_of([layer.name for layer in bare])}, whose values would "
+                "agree better with it. Give them all one with scale=(scale, offset) (--scale); "
+                'or, if they are right, ignore="units".',
+                DataWarning,
+            )
+
+
+def _middle(layers: Sequence[FileLayer]) -> float:
+    """The median of their medians, or NaN if they are empty."""
+    samples = (central_sample(layer.image) for layer in layers)
+    medians = [np.median(sample) for sample in samples if len(sample)]
+    return float(np.median(medians)) if medians else np.nan
+
+
+def _warn_of_kelvin(layers: Sequence[FileLayer]) -> None:
+    """Celsius beside kelvin is a shift, which no ratio of sizes shows."""
+    coldest, hottest = _EARTHLY_CELSIUS
+    celsius = []
+    kelvin = []
+    for layer in layers:
+        sample = central_sample(layer.image)
+        if len(sample) == 0 or np.ptp(sample) == 0:
+            continue
+        low, high = np.quantile(sample, [0.1, 0.9])
+        if high - low > _WEATHER:
+            return
+        if coldest < low and high < hottest:
+            celsius.append(layer)
+        elif coldest < low - _ZERO_CELSIUS and high - _ZERO_CELSIUS < hottest:
+            kelvin.append(layer)
+        else:
+            return
+    if celsius and kelvin and abs(_middle(kelvin) - _middle(celsius) - _ZERO_CELSIUS) < _WEATHER:
+        warn(
+            f"The files may mix Celsius and kelvin: the values are near {_middle(celsius):.3g} "
+            f"in {some_of([layer.name for layer in celsius])}, and near {_middle(kelvin):.3g} in "
+            f"{some_of([layer.name for layer in kelvin])}. They are taken as they are. If they "
+            'are right, give ignore="units" (--ignore units); if not, convert the files.',
+            DataWarning,
+        )
+
+
 def _warn_of_baselines(layers: Sequence[FileLayer]) -> None:
     """Sentinel-2 has added 1000 to its integers since processing baseline 04.00."""
     examples = {}
@@ -195,11 +276,14 @@ def check_agreement(layers: Sequence[FileLayer], ignore: frozenset[str]) -> None
     """Refuses files that surely differ in their units or bands, and warns where they may."""
     if "band_names" not in ignore:
         _check_bands(layers)
+        _check_band_marks(layers)
     if "units" not in ignore:
         _require_same_units(layers)
         # The layers of one file were stored alike, and are for its maker to compare.
         one_of_each = list({layer.name: layer for layer in layers}.values())
         _warn_of_scales(one_of_each)
+        _warn_of_offsets(one_of_each)
+        _warn_of_kelvin(one_of_each)
         _warn_of_baselines(one_of_each)
         _warn_of_datums(one_of_each)
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..data.file_dates import dates_in
 from ..errors import InputError
 
 
@@ -53,6 +54,11 @@ def of_layers(image: xr.DataArray, layer: str, chosen: list[int], single: bool) 
 def one_band(raster: xr.DataArray, label: Any, name: str) -> xr.DataArray:
     """The band that `variable` names. It may be None if there is only one."""
     place = 0 if label is None and raster.sizes["band"] == 1 else band_place(raster, label)
+    if place is None and label is not None:
+        raise InputError(
+            f"{name} has no band {label!r}: its bands are {listed_bands(raster)}. Give one of "
+            "those as variable= (--variable)."
+        )
     if place is None:
         raise InputError(
             f"{name} has the bands {listed_bands(raster)}. Choose one with variable= (--variable)."
@@ -98,6 +104,23 @@ def _places_by_label(image: xr.DataArray, other: xr.DataArray, layer: str, what:
 
 def _has_labels_of(other: xr.DataArray, image: xr.DataArray, layer: str) -> bool:
     return set(image.indexes[layer]) <= set(other.indexes[layer])
+
+
+def along_layer(other: xr.DataArray, image: xr.DataArray, layer: str | None) -> xr.DataArray:
+    """With its dated bands, or its dates of another name, along the image's dimension of time."""
+    if layer is None or layer in other.dims or image[layer].dtype.kind != "M":
+        return other
+    for dim, size in other.sizes.items():
+        dates: Any = None
+        if size > 1 and other[dim].dtype.kind == "M":
+            dates = other[dim].values
+        elif size > 1 and dim == "band":
+            dating = dates_in(band_names(other))
+            dates = None if dating.doubt else dating.dates
+        if dates is not None:
+            other = other.drop_vars(layer, errors="ignore")
+            return other.assign_coords({dim: dates}).rename({dim: layer})
+    return other
 
 
 def paired_layers(

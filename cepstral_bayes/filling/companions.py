@@ -64,7 +64,13 @@ def aligned(
     for dim, size in other.sizes.items():
         if dim == layer:
             continue
-        if dim not in axes or size != image.sizes[dim]:
+        if dim not in axes:
+            raise InputError(
+                f"{what} has {size} layers along {dim!r}, which cannot be paired with the "
+                "image's. Select one of them. For a stack, it may instead have the stack's "
+                "dimension, or bands that are described by the stack's dates."
+            )
+        if size != image.sizes[dim]:
             raise InputError(
                 f"{what} does not match the image's grid: it is {dict(other.sizes)}, and the "
                 f"image {dict(image.sizes)}. {mend}"

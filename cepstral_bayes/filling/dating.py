@@ -1,5 +1,6 @@
 """Giving a stack's layers their dates: those that the user states, or those that files hold."""
 
+import re
 from collections.abc import Mapping, Sequence
 from datetime import date, datetime
 from pathlib import Path
@@ -9,7 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..data.file_dates import Dating, conflict_with_names, dates_in, dates_in_tag, dates_of_files
+from ..data.file_dates import (
+    Dating,
+    conflict_with_names,
+    dates_in,
+    dates_in_tag,
+    dates_of_files,
+    odd_names_out,
+)
 from ..data.written_dates import date_in_format
 from ..errors import DataWarning, InputError, warn
 from .agreement import FileLayer
@@ -112,6 +120,24 @@ def _by_coordinates(layers: Sequence[FileLayer]) -> Dating:
     return Dating(dates, source, conflict_with_names(names, in_files, dates_in(names)))
 
 
+def _by_its_numbers(name: str) -> list[str | int]:
+    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
+
+
+def _warn_of_numbered_names(names: list[str], dates: list[Any]) -> None:
+    """A folder and a shell both list img10 before img2, which a list of dates seldom means."""
+    counted = sorted(names, key=_by_its_numbers)
+    if names == sorted(names) != counted and dates == sorted(dates):
+        place = next(i for i, name in enumerate(names) if name != counted[i])
+        warn(
+            f"The dates are paired with the files in the order of their names' characters, so "
+            f"{names[place]} gets {spelled_date(dates[place])} and comes before {counted[place]}. "
+            "If that is wrong, list the files in the order of the dates, or give dates= as a dict "
+            "by name.",
+            DataWarning,
+        )
+
+
 def dates_of_layers(layers: Sequence[FileLayer], paths: Sequence[Path], dates: Any) -> Dating:
     """As the user states them; else by the files' coordinates, tags or names. A doubt is told."""
     texts = [path.as_posix() for path in paths]
@@ -121,7 +147,10 @@ def dates_of_layers(layers: Sequence[FileLayer], paths: Sequence[Path], dates: A
     if word and all(layer.dated_by == word for layer in layers):
         return _by_coordinates(layers)._replace(doubt="")
     if dates is not None:
-        return stated_dates(dates, texts, tags)
+        dating = stated_dates(dates, texts, tags)
+        if word is None and not isinstance(dates, Mapping | pd.Series):
+            _warn_of_numbered_names(names, dating.dates or [])
+        return dating
     undated = [layer.name for layer in layers if layer.date is None]
     if undated and len(set(paths)) < len(paths):
         raise InputError(
@@ -129,6 +158,8 @@ def dates_of_layers(layers: Sequence[FileLayer], paths: Sequence[Path], dates: A
             f"{some_of(undated)}. {_HOW_TO_STATE}"
         )
     dating = dates_of_files(texts, tags) if undated else _by_coordinates(layers)
+    if dating.dates is None and not dating.doubt and (odd := odd_names_out(names)):
+        dating = Dating(None, doubt=f"the other names hold a date, but not {some_of(odd)}")
     if dating.dates is None:
         reason = dating.doubt or f"none was found that tells apart {some_of(names)}"
         warn(

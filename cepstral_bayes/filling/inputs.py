@@ -1,7 +1,6 @@
 """Whatever a user passes, as decoded rasters on one grid."""
 
 import os
-import re
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import xarray as xr
 
 from ..data import read
 from ..data.conventions import raster_axes, with_compass, with_unpacked_coordinates, without_bounds
+from ..data.gdal_names import is_within_a_file
 from ..data.names import usual_axes
 from ..data.no_data import gaps_look_like, likely_code_message, suspects_in, usual_code_error
 from ..data.overrides import NO_OVERRIDES, Overrides
@@ -27,9 +27,6 @@ from .bands import band_names, one_band
 from .readings import READING, reading_of
 from .tiles import MOST_AT_ONCE, TILE
 
-# GDAL's names for a raster inside a local archive, or inside a file of several.
-_WITHIN_A_FILE = re.compile(r"/vsi(zip|gzip|tar)/|(NETCDF|HDF\w+|GPKG|GTIFF_DIR):", re.IGNORECASE)
-_REMOTE = re.compile(r"(https?|ftp|s3|gs)://|/vsi(?!zip|gzip|tar)", re.IGNORECASE)
 FILE_ATTRS = "file_attrs"  # in a raster's encoding: those of the Dataset or file that held it
 PLAIN_ARRAY = "plain_array"  # in its encoding too: whether its dimensions were named here
 
@@ -105,7 +102,7 @@ def as_raster(
     ignore = overrides.ignore
     is_path = isinstance(data, str | os.PathLike)
     name = Path(data).name if is_path else "The raster"
-    if isinstance(data, str) and _WITHIN_A_FILE.match(data) and not _REMOTE.search(data):
+    if isinstance(data, str) and is_within_a_file(data):
         with damage_named(Path(data), "GDAL"), open_stack(data, "GDAL", ignore=ignore) as file:  # type: ignore[arg-type]
             data = file.load()
     elif is_path:
@@ -113,7 +110,7 @@ def as_raster(
     if no_data is None:
         no_data = getattr(data, "attrs", {}).get("no_data")
     if isinstance(data, xr.DataArray | xr.Dataset):
-        data = without_alpha(with_compass(data))
+        data = without_alpha(with_compass(data), ignore)
     if isinstance(data, pd.DataFrame):
         if no_data is not None:  # its words have done their work in the reader
             codes = pd.to_numeric(pd.Series(np.ravel(np.array(no_data, object))), errors="coerce")

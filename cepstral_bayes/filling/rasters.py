@@ -16,16 +16,19 @@ from ..data.writing import laid_out, require_writable, write_raster
 from ..errors import InputError, require_count, warn_of_no_effect
 from ..progress import Bar
 from ..seeds import seeded
+from ..workers import naming_dead_workers
 from . import tiles
 from .bands import of_layers
 from .checkpoints import Checkpoints
 from .classes import refuse_declared_classes
+from .companions import named
 from .dates import Times, times_of, unordered
 from .dating import dated_stack
 from .directions import circle_of_layer, filled_directions
 from .grids import Grid
 from .inputs import as_raster, axes_of, warn_of_dropped_data
 from .readings import READING, joined, record_of
+from .replacing import keep_what_a_fill_lacks, replaces_its_image
 from .results import labelled, read_back, warn_unless_settled, worst
 from .scenes import Layer, Settings
 from .selection import chosen_layers
@@ -68,6 +71,7 @@ def _declared_bounds(image: xr.DataArray, count: int) -> list[tuple[float, float
     return list(zip(lows, highs, strict=True))
 
 
+@naming_dead_workers
 def fill(
     data: Any,
     *,
@@ -129,7 +133,7 @@ def fill(
     out : path, optional
         A .tif, .nc or .zarr to write. If the run is killed, the same call takes it up again.
     overwrite : bool
-        Whether `out` may be replaced.
+        Whether `out` may be replaced. It may be the image itself, but no other input.
     draws : int, optional
         Simulated errors behind the sds, by default 16, or 8 for a scene that is filled in tiles.
         The gaps pool them, and ``attrs["sd_error"]`` says how good the sds are.
@@ -151,7 +155,10 @@ def fill(
         require_writable(path, overwrite)
     elif overwrite:
         warn_of_no_effect("overwrite", "no file is written without out=")
-    if files := files_of(data, path):
+    files = files_of(data, path)
+    companions = [mask, *named(covariates).values()]
+    in_place = path is not None and replaces_its_image(path, data, files, companions)
+    if files:
         if cell_size is not None:
             raise InputError("cell_size is for one table of points, and not for a stack of files.")
         layer = layer or "time"
@@ -218,6 +225,8 @@ def fill(
     if grid.repeats_a_column:  # whose two copies were filled as one, but may have differed
         result["mean"].data = like.variable.fillna(result["mean"].variable).data
     if path and store:
+        if in_place:
+            keep_what_a_fill_lacks(path, is_partial=at is not None or variable is not None)
         layout = write_raster(result, axes, path, overwrite)
         if result["mean"].chunks:
             # Its tiles are about to go, so it reads from the file instead.

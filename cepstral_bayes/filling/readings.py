@@ -6,9 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..data.names import plain
 from ..data.no_data import spelled_code
 from ..data.overrides import Overrides
-from ..data.packing import VALID_LIMITS, applied_packing, declared_no_data, stored_type
+from ..data.packing import (
+    NEVER_WRITTEN,
+    VALID_LIMITS,
+    applied_packing,
+    declared_no_data,
+    stored_type,
+)
 from ..data.sources import Source
 
 READING = "reading"  # the key of a raster's Reading, in its encoding
@@ -18,6 +25,11 @@ INPUT_ATTRS = (
     "input_directions",
 )
 _MOST_NAMED = 3
+# Tags that say what a band measures, in the spelling of `plain`.
+_BAND_TAGS = (
+    *("wavelength", "centralwavelength", "centralwavelengthum", "centerwavelength"),
+    *("bandname", "commonname", "gribelement", "gribshortname"),
+)
 
 
 class Storage(NamedTuple):
@@ -39,12 +51,20 @@ class Storage(NamedTuple):
         return f"{self.dtype} with scale {scales} and offset {offsets}"
 
 
+class BandMark(NamedTuple):
+    """Something besides its description that says what a band is, such as its wavelength."""
+
+    taken: str  # that of the band that was taken
+    of_all: tuple[str, ...]
+
+
 class Reading(NamedTuple):
     """Of one file or object. Each text says what was taken, and from where."""
 
     storage: Storage
     codes: tuple[float, ...]  # the no-data values that it declares, as stored
     band_names: tuple[str, ...]  # of all its bands, with "" for one that has no name
+    band_marks: dict[str, BandMark]
     no_data: str
     scale: str
     mask: str
@@ -52,11 +72,21 @@ class Reading(NamedTuple):
 
 
 def _no_data_text(
-    declared: dict[float, str], asked: Sequence[Any], raster: xr.DataArray, ignore: frozenset[str]
+    declared: dict[float, str],
+    asked: Sequence[Any],
+    given: xr.DataArray,
+    raster: xr.DataArray,
+    ignore: frozenset[str],
 ) -> str:
     parts = [f"{spelled_code(code)}, from {origin}" for code, origin in declared.items()]
     if "no_data" in ignore:
         parts = [f"not {part}, by ignore=" for part in parts]
+    elif given.dtype.kind == "f" and NEVER_WRITTEN not in declared:
+        unwritten = f"{spelled_code(NEVER_WRITTEN)}, netCDF's mark of a cell that was never written"
+        if given.chunks:  # A stream is not read to find out.
+            parts.append(f"any {unwritten}")
+        elif (given.values == np.float64(NEVER_WRITTEN)).any():
+            parts.append(unwritten)
     parts += [f"{code}, from no_data=" for code in asked]
     if limits := raster.encoding.get(VALID_LIMITS):
         low = np.min(limits[0])
@@ -82,7 +112,7 @@ def _mask_text(source: Source | None, ignore: frozenset[str]) -> str:
         return "no mask band"
     kind = "alpha band" if source.alpha else "mask band"
     if "mask_band" in ignore:
-        return f"the file's {kind} is not used, by ignore="
+        return f"the file's {kind} is {'data' if source.alpha else 'not used'}, by ignore="
     return f"the file's {kind} marks gaps"
 
 
@@ -96,6 +126,18 @@ def _bands_text(raster: xr.DataArray, names: Sequence[str]) -> str:
         labels = [f"{n} ({name})" if name else n for n, name in zip(labels, names, strict=True)]
     listed = ", ".join(map(str, labels))
     return f"band {listed}" if len(labels) == 1 else f"bands {listed}, in the input's order"
+
+
+def _band_marks(raster: xr.DataArray, source: Source | None) -> dict[str, BandMark]:
+    """Of a raster that is one band of a file."""
+    numbers = np.ravel(raster["band"]).tolist() if "band" in raster.coords else []
+    if source is None or len(numbers) != 1 or numbers[0] not in range(1, len(source.tags) + 1):
+        return {}
+    tags = [{plain(key): text for key, text in band.items()} for band in source.tags]
+    marks = {key: [band.get(key, "").casefold() for band in tags] for key in _BAND_TAGS}
+    marks["colour"] = ["" if name in ("gray", "undefined") else name for name in source.colours]
+    place = int(numbers[0]) - 1
+    return {key: BandMark(each[place], tuple(each)) for key, each in marks.items() if each[place]}
 
 
 def reading_of(
@@ -117,7 +159,8 @@ def reading_of(
         storage=storage,
         codes=() if "no_data" in overrides.ignore else tuple(declared),
         band_names=tuple(band_names),
-        no_data=_no_data_text(declared, no_data, raster, overrides.ignore),
+        band_marks=_band_marks(raster, source),
+        no_data=_no_data_text(declared, no_data, given, raster, overrides.ignore),
         scale=_scale_text(storage, source, overrides),
         mask=_mask_text(source, overrides.ignore),
         bands=_bands_text(raster, band_names),

@@ -1,6 +1,7 @@
 """A list or a folder of files as one stack."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from .readings import joined, record_of, some_of
 # What lies beside a raster, and may look like one.
 _SIDECARS = (".ovr", ".msk", ".aux", ".xml", ".hdr", ".rrd", ".sgrd", ".rdc", ".prj")
 _RASTER_SUFFIXES = (".tif", ".tiff", ".nc", ".nc4", ".jp2", ".img", ".bil", ".asc", ".hdf", ".h5")
+_SET_ASIDE = re.compile(r"\.old\d*")
 _PICTURES = ("PNG", "JPEG")
 
 
@@ -44,6 +46,7 @@ def files_of(data: Any, out: Path | None) -> list[Path] | None:
         path: kind_of(path)
         for path in sorted(folder.iterdir())
         if not path.name.startswith(".") and path.suffix.lower() not in _SIDECARS
+        if not _SET_ASIDE.fullmatch(path.suffix)
         if (path.is_file() or is_store(path)) and not (out and path.resolve() == out.resolve())
     }
     rasters = [path for path, kind in kinds.items() if kind in (*RASTERS, "npy")]

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from ..errors import DataWarning, warn
-from .bands import paired_layers
+from .bands import along_layer, paired_layers
+from .blanks import warn_of_blank_layers
 from .companions import aligned, as_mask, named
 from .dates import Times
 from .grids import Grid
@@ -66,7 +67,9 @@ class Stack:
         layer = self._grid.layer
         raster = as_raster(source, role=what)
         reading = raster.encoding[READING]
-        other = aligned(raster, self._image, self._grid.axes, layer, what)
+        other = aligned(
+            along_layer(raster, self._image, layer), self._image, self._grid.axes, layer, what
+        )
         record = {}
         if layer in other.dims:
             other, record["input_bands"] = paired_layers(
@@ -88,6 +91,9 @@ class Stack:
             image = image.isel({layer: used})
             kept = kept.isel({layer: used}, missing_dims="ignore")
         require_no_hidden_gaps(image, kept=kept if self._masked else None)
+        # Bands that have no dates may measure different things.
+        if layer and (self._times.ordered or layer == "time"):
+            warn_of_blank_layers(image, layer)
 
     def _describe_mask(self, mask: Any, marks: xr.DataArray, chosen: list[int]) -> None:
         count = int((marks != 0).sum())

@@ -18,6 +18,7 @@ from ..regression.design import INTERCEPT, Design
 from ..regression.priors import Regression, Scales, scales_from_moments
 from ..solvers.algebra import Array
 from ..solvers.scatter import LARGEST_WINDOW, Job, WindowStatistics, window_statistics
+from ..workers import naming_dead_workers
 
 BLOCK = 512
 
@@ -115,6 +116,7 @@ class Raster:
         origin[1 + design.terms.index(INTERCEPT)] = 0.0
         task = dask.delayed(_Fields(design, dims, origin), name="window_statistics")
 
+        @naming_dead_workers
         def run(jobs: Sequence[Job]) -> Any:
             tasks = [
                 task(data.isel(dict(zip(dims, part, strict=True))), then) for part, then in jobs

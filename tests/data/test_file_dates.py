@@ -33,6 +33,7 @@ PRODUCTS = [
     ("VNL_v21_npp_{d:%Y}_global_vcmslcfg_c{p:%Y%m%d%H%M}.average.dat.tif", YEAR),
     ("SVDNB_npp_{d:%Y%m%d}-{e:%Y%m%d}_75N060W_vcmcfg_v10_c{p:%Y%m%d%H%M}.avg_rade9h.tif", DAY),
     ("SVI01_npp_d{d:%Y%m%d_t%H%M%S}3_e1031365_b4{n}_c{p:%Y%m%d%H%M%S}123456_noac.h5", SECOND),
+    ("AST_08_003{d:%m%d%Y%H%M%S}_{p:%Y%m%d%H%M%S}_{n}.tif", SECOND),
     ("HLS.S30.T30TVK.{d:%Y%jT%H%M%S}.v2.0.B04.tif", SECOND),
     ("OR_ABI-L2-LSTC-M6_G16_s{d:%Y%j%H%M%S}4_e{e:%Y%j%H%M%S}1_c{p:%Y%j%H%M%S}0.nc", SECOND),
     ("A{d:%Y%j}{e:%Y%j}.L3m_8D_CHL_chlor_a_4km.nc", DAY),
@@ -143,6 +144,9 @@ def test_a_name_of_random_parts_is_dated_rightly_or_is_doubted():
         (["chirps-v2.0.2018.11.1", "chirps-v2.0.2018.11.2"], "pentads"),
         (["ndvi_2018_mars", "ndvi_2019_juin"], "'mars' beside 2018"),
         (["ndvi_c20180301", "ndvi_c20190301"], "processing"),
+        (["snow_2009-10", "snow_2010-11", "snow_2011-12"], "season"),
+        (["DJI_2001", "DJI_2002"], "camera"),
+        (["x_70301202110_20220101", "x_70418202110_20211201"], "long number"),
     ],
 )
 def test_a_name_with_two_readings_is_doubted(names, cause):
@@ -172,6 +176,14 @@ def test_tags_and_names_are_checked_against_each_other():
     assert grib.dates == [datetime(1970, 1, 2), datetime(1970, 1, 2, 1)] and not grib.doubt
     folders = dates_of_files(["x/2021/03/01/red.tif", "x/2021/03/11/red.tif"], [{}, {}])
     assert folders.dates == [datetime(2021, 3, 1), datetime(2021, 3, 11)]
+
+
+@pytest.mark.parametrize("zone", ["+10:00", "+1000", "-03:30", " -0500", ".25+01", "Z"])
+def test_a_time_with_a_zone_is_taken_in_utc(zone):
+    texts = [f"2021-03-14T09:30:00{zone}", "2021-03-13T23:45:00Z"]
+    expected = [pd.Timestamp(text).tz_convert(None).floor("s") for text in texts]
+    assert dates_of_files(["a", "b"], [{"ACQUISITION_DATE": t} for t in texts]).dates == expected
+    assert dates_in(texts).dates == expected
 
 
 def test_a_format_says_which_date_is_meant():

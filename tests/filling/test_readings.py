@@ -1,6 +1,7 @@
 """What a fill says that it took from its inputs, and how the user overrules it."""
 
 import json
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -9,10 +10,12 @@ import rasterio
 import rasterio.shutil
 import rioxarray
 import xarray as xr
+from rasterio.enums import ColorInterp
 from scenery import by_gdal, cloud, ground, observed, on_map, tiff
 
 import cepstral_bayes as cb
 from cepstral_bayes.cli import main
+from cepstral_bayes.data.units import plain_units
 from cepstral_bayes.errors import DataWarning, InputError
 from cepstral_bayes.filling import scenes
 from cepstral_bayes.filling.filler import FlatFiller
@@ -232,6 +235,20 @@ def test_a_file_that_omits_the_no_data_value_of_the_others(tmp_path):
             "another",
             {"no_data": "none"},
         ),
+        ({"values": ground() + 15}, {"values": ground() + 291}, "kelvin", {"ignore": "units"}),
+        (
+            {"scales": [2.75e-5], "offsets": [-0.2]},
+            {"scales": [2.75e-5]},
+            "disagree in their offset",
+            {"scale": (2.75e-5, -0.2)},
+        ),
+        ({}, {"values": 0 * COUNTS}, "2021-04-05 every cell holds 0", {"no_data": 0}),
+        (
+            {"values": (COUNTS // 30).astype("uint8")},
+            {"values": np.full(COUNTS.shape, 255, "uint8")},
+            "every cell holds 255",
+            {"no_data": "none"},
+        ),
         ({"crs": "EPSG:32631+5773"}, {"crs": "EPSG:32631+3855"}, "vertical", {"ignore": "units"}),
     ],
 )
@@ -334,3 +351,103 @@ def test_one_variable_of_a_file_as_the_mask(tmp_path):
 def test_a_mask_that_leaves_nothing_to_fill(mask, under_clouds):
     with pytest.warns(DataWarning, match="nothing to fill"):
         cb.fill(np.where(cloud(), under_clouds, ground()), mask=mask)
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ({"values": np.exp(ground())}, {"values": np.zeros(COUNTS.shape)}),  # a dry day
+        ({"values": ground() - 10}, {"values": ground() + 30}),  # winter and summer
+        ({"scales": [1e-4]}, {"values": COUNTS + 1000, "scales": [1e-4], "offsets": [-0.1]}),
+    ],
+)
+def test_files_that_rightly_differ_draw_no_warning(first, second, tmp_path, recwarn):
+    cb.fill(pair(tmp_path, first, second))
+    assert not [warning for warning in recwarn if warning.category is DataWarning]
+
+
+def test_spellings_of_one_unit_agree_and_no_others_do():
+    units = [
+        ("mm/day", "mm d-1", "millimetres per day", "MM/DAY"),
+        ("mm/hr", "mm/h", "mm h⁻¹"),
+        ("psu", "PSU"),
+        ("hPa", "mbar", "millibars"),
+        ("deg C", "°C", "degrees_Celsius"),
+        ("W/m²", "W m**-2", "W/m**2"),
+        *[(unit,) for unit in ("Pa", "MPa", "mW", "MW", "mm", "0.1 mm", "m", "ms", "s", "S", "K")],
+    ]
+    spelled = [set(map(plain_units, spellings)) for spellings in units]
+    assert sum(map(len, spelled)) == len(set.union(*spelled)) == len(units)
+
+
+def test_bands_are_told_apart_by_their_colours_and_tags(tmp_path):
+    three = {"values": np.array([COUNTS] * 3)}
+    colours = [ColorInterp.red, ColorInterp.green, ColorInterp.blue]
+    files = pair(tmp_path, three | {"colorinterp": colours}, three | {"colorinterp": colours[::-1]})
+    with pytest.raises(InputError, match=r"colour red in a_20210403\.tif, and blue"):
+        cb.fill(files, variable="1")
+    assert days_of(cb.fill(files, variable="1", ignore="band_names")) == list(DAYS)
+    files = pair(tmp_path, three, three)
+    for path, lengths in zip(files, [(665, 842, 560), (842, 665, 561.5)], strict=True):
+        with rasterio.open(path, "r+") as file:
+            for band, length in enumerate(lengths, 1):
+                file.update_tags(band, wavelength=length)
+    with pytest.raises(InputError, match=r"different orders.*wavelength 665"):
+        cb.fill(files, variable="1")
+    assert days_of(cb.fill(files, variable="3")) == list(DAYS)
+    files = pair(tmp_path, {"tags": {"BANDNAME": "B4"}}, {"tags": {"BANDNAME": "B8"}})
+    with pytest.warns(DataWarning, match="may hold different bands"):
+        cb.fill(files)
+
+
+def test_a_fourth_band_of_bytes_can_be_data(tmp_path, recwarn):
+    bands = np.array([120 + 20 * ground(seed) for seed in range(4)], "uint8")
+    path = tiff(tmp_path / "a.tif", bands)
+    with pytest.warns(DataWarning, match=r"Band 4 .* marked as alpha.*mask_band"):
+        assert cb.fill(path, layer="band").sizes["band"] == 3
+    np.testing.assert_array_equal(cb.fill(path, layer="band", ignore="mask_band")["mean"], bands)
+    np.testing.assert_array_equal(cb.fill(path, variable="4", ignore="mask_band")["mean"], bands[3])
+    bands[:, cloud()] = 0
+    taken = observed(cb.fill(tiff(path, bands, nodata=0), layer="band"))
+    np.testing.assert_array_equal(taken, np.where(cloud(), np.nan, bands))
+    assert not [warning for warning in recwarn if issubclass(warning.category, UserWarning)]
+
+
+def test_a_file_in_an_archive_keeps_its_tags(tmp_path):
+    tiff(tmp_path / "in" / "a.tif", COUNTS, tags={"scale_factor": 0.5})
+    archive = shutil.make_archive(tmp_path / "all", "zip", tmp_path / "in")
+    np.testing.assert_array_equal(cb.fill(f"/vsizip/{archive}/a.tif")["mean"][0], COUNTS / 2)
+
+
+def test_cells_that_were_never_written_are_in_the_record(tmp_path):
+    path = tiff(tmp_path / "a.tif", np.where(cloud(), 9.96921e36, ground()).astype("float32"))
+    filled = cb.fill(path)
+    np.testing.assert_array_equal(np.isnan(observed(filled)), cloud())
+    assert "never written" in filled.input_no_data
+    assert "only NaN" in cb.fill(ground()).input_no_data
+
+
+def test_a_covariates_bands_are_paired_by_the_dates_that_describe_them(covariates_seen, tmp_path):
+    gappy = {"values": CODED, "nodata": -7}
+    files = pair(tmp_path, gappy, gappy)
+    numbered = np.arange(2.0)[:, None, None] * np.ones(COUNTS.shape)
+    other = tiff(tmp_path / "b.tif", numbered, descriptions=["2021-04-05", "2021-04-03"])
+    assert "paired by time" in cb.fill(files, covariates=other).input_bands
+    assert covariates_seen == [1, 0]
+    with pytest.raises(InputError, match="2 layers along 'band', which cannot be paired"):
+        cb.fill(files, covariates=tiff(other, numbered))
+
+
+@pytest.mark.parametrize("odd", ["dem.tif", "a_2021-02-30.tif"])
+def test_the_file_that_has_no_date_is_named(odd, tmp_path):
+    pair(tmp_path)
+    tiff(tmp_path / odd, COUNTS)
+    with pytest.warns(DataWarning, match=f"hold a date, but not {odd}"):
+        assert odd in cb.fill(tmp_path).input_dates
+
+
+def test_a_list_of_dates_for_numbered_files(tmp_path):
+    files = pair(tmp_path, names=["img2.tif", "img10.tif"])
+    with pytest.warns(DataWarning, match=r"img10\.tif gets 2021-04-03 and comes before img2"):
+        cb.fill(tmp_path, dates=DAYS)
+    assert "2021-04-03 img2.tif" in cb.fill(files, dates=DAYS).input_dates

@@ -67,3 +67,23 @@ def test_a_covariate_one_cell_away_is_refused_across_the_date_line():
     image = on_globe(ground(shape=(5, 11)), lon=lon)
     with pytest.raises(InputError, match="does not match"):
         cb.fill(image, covariates=image.assign_coords(lon=lon + 1))
+
+
+@pytest.mark.parametrize("kind", ["tif", "nc"])
+@pytest.mark.parametrize(("step", "decimals"), [(1 / 12, 2), (-1 / 120, 3), (1 / 24, 2)])
+def test_an_even_grid_whose_coordinates_were_rounded(step, decimals, kind, tmp_path):
+    exact = 40 + step * (np.arange(22) + 0.5)
+    image = on_globe(ground(), lon=exact.round(decimals).astype("float32")).drop_isel(lon=5)
+    filled = cb.fill(image, out=tmp_path / f"a.{kind}", crs="EPSG:4326")
+    np.testing.assert_array_equal(filled["lon"], image["lon"])
+    assert "1 along lon" in filled.input_grid
+    name = tmp_path / "a.tif" if kind == "tif" else f"NETCDF:{tmp_path / 'a.nc'}:mean"
+    with rasterio.open(name) as file:
+        centres, _ = file.xy(np.zeros(22), np.arange(22))
+    np.testing.assert_allclose(centres, exact, atol=0.51 * 10.0**-decimals, rtol=0)
+
+
+def test_rounding_excuses_no_uneven_grid():
+    stretched = (np.arange(22) / 12 + np.arange(22) ** 2 / 4000).round(2)
+    with pytest.raises(InputError, match="not evenly spaced"):
+        cb.fill(on_globe(ground(), lon=stretched))
