@@ -19,6 +19,9 @@ _PCRASTER_HEADER_BYTES = 256
 _PCIDSK_BLOCK_BYTES = 512
 # These formats report lost cells themselves, and one of their blocks may be slow to read.
 _SELF_CHECKING = ("GTiff", "JP2OpenJPEG", "GRIB", "netCDF", "HDF5Image")
+_ERDAS_SIGNATURE = b"EHFA_HEADER_TAG\0"
+_ERDAS_HEADER = struct.Struct("<8xI")  # where the first entry is
+_ERDAS_ENTRY = struct.Struct("<I8xIII96x")  # where its sibling, child and data are; the data's size
 _BYTE_ORDERS = {b"II*\0": "<", b"MM\0*": ">", b"II+\0": "<", b"MM\0+": ">"}
 # The bytes of one value, by the number of its type in TIFF 6.0 and BigTIFF.
 _TIFF_TYPE_BYTES = {
@@ -33,7 +36,7 @@ def _cut_short(name: str, evidence: str) -> InputError:
     return InputError(f"{Path(name).name} is truncated: {evidence}. Copy or download it again.")
 
 
-def _holds_its_tags(stream: IO[bytes]) -> bool:
+def _tiff_holds_its_tags(stream: IO[bytes]) -> bool:
     """False for a TIFF with a directory or a tag past its end. GDAL would read on without them."""
     size = stream.seek(0, os.SEEK_END)
     stream.seek(0)
@@ -63,11 +66,35 @@ def _holds_its_tags(stream: IO[bytes]) -> bool:
     return True
 
 
+def _erdas_holds_its_tags(stream: IO[bytes]) -> bool:
+    """The same for Erdas Imagine, whose tags are a tree of entries."""
+    size = stream.seek(0, os.SEEK_END)
+    stream.seek(0)
+    if stream.read(len(_ERDAS_SIGNATURE)) != _ERDAS_SIGNATURE:
+        return True
+    visited = {0}
+    try:
+        stream.seek(*struct.unpack("<I", stream.read(4)))
+        waiting = list(_ERDAS_HEADER.unpack(stream.read(_ERDAS_HEADER.size)))
+        while waiting:
+            if (start := waiting.pop()) in visited:
+                continue
+            visited.add(start)
+            stream.seek(start)
+            sibling, child, place, length = _ERDAS_ENTRY.unpack(stream.read(_ERDAS_ENTRY.size))
+            if place and place + length > size:
+                return False
+            waiting += [sibling, child]
+    except struct.error:
+        return False
+    return True
+
+
 def _require_whole_tags(name: str) -> None:
     """A raster's scale, CRS and mask may stand after its cells, or in files beside it."""
     for part in (name, f"{name}.msk") if Path(f"{name}.msk").is_file() else (name,):
         with bytes_of(part) as stream:
-            if not _holds_its_tags(stream):
+            if not (_tiff_holds_its_tags(stream) and _erdas_holds_its_tags(stream)):
                 raise _cut_short(part, "it has lost tags, which may hold its scale, CRS or mask")
     described = Path(f"{name}.aux.xml")
     if described.is_file():

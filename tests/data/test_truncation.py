@@ -16,7 +16,7 @@ VALUES = np.random.default_rng(0).integers(50, 200, (40, 50))
 FORMATS = {
     **{"ENVI": "img", "EHdr": "bil", "ERS": "ers", "RRASTER": "grd", "ISCE": "slc", "PNG": "png"},
     **{"ISIS3": "cub", "VICAR": "vic", "PCRaster": "map", "PCIDSK": "pix", "GPKG": "gpkg"},
-    **{"SAGA": "sdat", "RST": "rst", "netCDF": "nc", "GTiff": "tif"},
+    **{"SAGA": "sdat", "RST": "rst", "netCDF": "nc", "GTiff": "tif", "HFA": "img"},
 }
 
 
@@ -74,6 +74,14 @@ def test_a_tiff_cut_anywhere_in_what_follows_its_cells(edit, options, tmp_path):
         path.write_bytes(whole[:size])
         with pytest.raises(InputError, match=r"truncated|damaged"):
             cb.read(path)
+
+
+def test_an_erdas_file_that_has_lost_its_crs(tmp_path):
+    path = written(tmp_path, "HFA")
+    whole = path.read_bytes()
+    path.write_bytes(whole[: whole.rindex(b"Projection\0")])
+    with pytest.raises(InputError, match="has lost tags"):
+        cb.read(path)
 
 
 def test_a_short_file_of_tags_beside_a_raster(tmp_path):

@@ -70,7 +70,8 @@ def test_an_xarray_object_however_it_was_opened_and_cut(kind, seed, tmp_path):
     for turn, opened in enumerate(gdal.openers(source).values(), seed + gdal.FORMATS.index(kind)):
         edit = list(gdal.EDITS)[turn % len(gdal.EDITS)]
         data, count = gdal.edited(opened(), edit)
-        check_fill(data, tmp_path / OUTPUTS[turn % len(OUTPUTS)], source, edit, count)
+        out = tmp_path / f"{turn}_{OUTPUTS[turn % len(OUTPUTS)]}"
+        check_fill(data, out, source, edit, count)
 
 
 @pytest.mark.slow
