@@ -6,7 +6,7 @@ import cepstral_bayes as cb
 
 PACKAGE = Path(cb.__file__).parent
 LAYERS = [
-    *("caches", "errors", "progress", "seeds", "data", "datasets", "filling"),
+    *("caches", "errors", "progress", "seeds", "workers", "data", "datasets", "filling"),
     *("solvers", "sampling", "ops", "spectra"),
     *(
         "distributions",
