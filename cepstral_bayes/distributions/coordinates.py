@@ -11,10 +11,11 @@ import xarray as xr
 
 from ..data.axes import tolerance
 from ..errors import InputError
-from ..solvers.algebra import Array
+from ..solvers.algebra import Array, Mask
 
 # With the allowance for rounding, a step may differ from the usual one by a tenth, as months do.
 _UNEVENNESS = 0.04
+_DATE_FORMATS = ("ISO8601", "%Y%m")
 _NUMBER = re.compile(r"(\D*?)(-?\d+(?:\.\d+)?)(\D*)")
 _NUMBER_AFTER_TEXT = re.compile(r"(\D+)(\d+)(\D*)")  # in "row-1", the hyphen is no minus sign
 
@@ -26,6 +27,8 @@ def require_even_grid(name: str, dims: Any, observed: Any = None) -> None:
         dims = model.named_vars_to_dims.get(getattr(observed, "name", None))
     dims = [] if dims is None or isinstance(dims, str) else list(dims)[-2:]
     _require_same_order(name, dims, observed)
+    for dim, (_, labels) in zip(dims, _labels_of(observed), strict=False):
+        _require_same_lines(name, dim, labels, model.coords.get(dim))
     axes = [(dim, model.coords.get(dim)) for dim in dims] + _labels_of(observed)
     for axis, labels in axes:
         if labels is not None:
@@ -53,19 +56,23 @@ def _require_same_order(name: str, dims: Sequence[Hashable], observed: Any) -> N
         )
 
 
+def _require_same_lines(name: str, dim: Hashable, of_data: Any, of_model: Any) -> None:
+    """The same labels in another order would put each value under another's label."""
+    if of_data is None or of_model is None:
+        return
+    if set(of_data) == set(of_model) and list(of_data) != list(of_model):
+        raise InputError(
+            f"The data of {name} and the model's coords list {dim!r} in different orders, and "
+            "PyMC pairs them by position. Take the coords from the data, or reindex the data."
+        )
+
+
 def _require_even(name: str, axis: Hashable, labels: pd.Index) -> None:
-    places = _places(labels) if len(labels) > 2 else None
-    if places is None:
+    readings = _readings(labels) if len(labels) > 2 else []
+    odd_steps = [_odd_steps(places) for places in readings]
+    if not readings or not all(odd.any() for odd in odd_steps):
         return
-    steps = np.diff(places)
-    if places.min() >= -180.5 and places.max() <= 360.5:  # longitudes may cross their seam
-        steps = np.where(np.abs(steps) > 180, steps - 360 * np.sign(steps), steps)
-    usual = np.sort(steps)[(len(steps) - 1) // 2]
-    allowed = _UNEVENNESS * abs(usual) + 2 * tolerance(places, usual)
-    odd = (np.abs(steps - usual) > allowed) | (steps == 0)
-    if not odd.any():
-        return
-    first = int(odd.argmax())
+    first = int(odd_steps[0].argmax())
     shown = ", ".join(map(str, labels[max(first - 1, 0) : first + 3]))
     raise InputError(
         f"The coordinate {axis!r} of {name} is not evenly spaced: it runs {shown}. A field needs "
@@ -75,17 +82,48 @@ def _require_even(name: str, axis: Hashable, labels: pd.Index) -> None:
     )
 
 
-def _places(labels: pd.Index) -> Array | None:
-    """Where the labels put their lines, or None if they are only names."""
+def _odd_steps(places: Array) -> Mask:
+    """Which steps from one line to the next differ from the usual one."""
+    steps = np.diff(places)
+    if np.isnan(steps).any():
+        return np.isnan(steps)
+    if places.min() >= -180.5 and places.max() <= 360.5:  # longitudes may cross their seam
+        steps = np.where(np.abs(steps) > 180, steps - 360 * np.sign(steps), steps)
+    if _differ_only_by_rounding(steps):
+        return np.zeros(len(steps), bool)
+    usual = np.sort(steps)[(len(steps) - 1) // 2]
+    allowed = _UNEVENNESS * abs(usual) + 2 * tolerance(places, usual)
+    return (np.abs(steps - usual) > allowed) | (steps == 0)
+
+
+def _differ_only_by_rounding(steps: Array) -> bool:
+    """As those of 0, 0.3, 0.7 and 1 do: by one in the last decimal, of which each has several."""
+    for decimals in range(1, 7):
+        units = steps * 10**decimals
+        if np.allclose(units, np.rint(units), rtol=0, atol=1e-3):
+            return bool(np.ptp(np.rint(units)) <= 1 and np.abs(np.rint(units)).min() >= 3)
+    return False
+
+
+def _readings(labels: pd.Index) -> list[Array]:
+    """Each way in which the labels may place their lines. There is none if they are only names."""
+    if all(isinstance(label, tuple) for label in labels):  # as `unstack` leaves them
+        varying = [level for level in zip(*labels, strict=False) if len(set(level)) > 1]
+        return _readings(pd.Index(varying[0])) if len(varying) == 1 else []
     if isinstance(labels, pd.IntervalIndex):
         labels = labels.mid
     if isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex):
-        return np.asarray(labels.asi8 - labels.asi8[0], float)
-    if labels.dtype.kind in "iuf":
-        return None if labels.hasnans else labels.to_numpy(float)
-    if not all(isinstance(label, str) for label in labels):
-        return None
-    return _numbers_in(list(labels))
+        return [np.asarray(labels.asi8 - labels.asi8[0], float)]
+    if labels.dtype.kind == "f":
+        return [labels.to_numpy(float)]
+    texts = list(map(str, labels))
+    readings = [_numbers_in(texts), *(_dates_in(texts, form) for form in _DATE_FORMATS)]
+    return [places for places in readings if places is not None]
+
+
+def _dates_in(labels: list[str], form: str) -> Array | None:
+    dates = pd.to_datetime(labels, format=form, errors="coerce", utc=True)
+    return None if dates.hasnans else np.asarray((dates - dates[0]).total_seconds())
 
 
 def _numbers_in(labels: list[str]) -> Array | None:

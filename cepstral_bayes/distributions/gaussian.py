@@ -34,7 +34,7 @@ from ..ops.whittle import whittle_log_density
 from ..solvers.fourier import WIDEST_LEVINSON
 from ..solvers.interface import choose_exact
 from ..spectra.base import Spectrum, add_priors
-from ..spectra.defaults import require_spectrum
+from ..spectra.defaults import require_spectrum, takes_scale_from_data
 from .coordinates import require_even_grid
 from .prior_scale import residual_variance
 
@@ -168,8 +168,8 @@ class GaussianField(pm.Continuous):
     ) -> Tensor:
         require_spectrum(spectrum)
         require_even_grid(name, kwargs.get("dims"), observed)
-        parameters = spectrum.parameters.values()
-        variance = 1.0
+        left_over = None
+        squared_scale = 1.0
         if observed is not None:
             if not isinstance(observed, Variable):
                 # As a tensor, NaN escapes PyMC's imputation.
@@ -178,12 +178,15 @@ class GaussianField(pm.Continuous):
             if values is not None:
                 _check_observed(name, values)
                 squared_scale = _mean_square_of_scale(name, values, kwargs.get("scale"))
-                if any(parameter.value is None for parameter in parameters):
+                if takes_scale_from_data(spectrum):
                     mu = args[0] if args else kwargs.get("mu", 0.0)
-                    variance = residual_variance(values, mu) / squared_scale
-        if any(parameter.free for parameter in parameters):
+                    left_over = residual_variance(values, mu)
+        if any(parameter.free for parameter in spectrum.parameters.values()):
+            variance = (left_over or 1.0) / squared_scale
             spectrum = spectrum.with_values(**add_priors(spectrum, variance, f"{name}_"))
-        return super().__new__(cls, name, spectrum, *args, observed=observed, **kwargs)
+        field = super().__new__(cls, name, spectrum, *args, observed=observed, **kwargs)
+        field.tag.cepstral_bayes_residual_variance = left_over
+        return field
 
     @classmethod
     def dist(
@@ -248,6 +251,11 @@ def _mean_square_of_scale(name: str, values: Any, scale: Any) -> float:
             "Mend it, or set the data there to NaN."
         )
     return float(np.mean(known[seen] ** 2))
+
+
+def assumed_variance(field: Tensor) -> float | None:
+    """The residual variance that a field's default priors were scaled to, if any were."""
+    return getattr(field.tag, "cepstral_bayes_residual_variance", None)
 
 
 def is_scaled(scale: Tensor) -> bool:

@@ -17,41 +17,29 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pytensor.graph import clone_replace
 from pytensor.graph.traversal import ancestors
-from scipy import linalg
 
 from ..ops.base import Tensor, as_float
 from ..ops.function import Function, split
 from ..ops.user_graphs import is_random, like, lowered
 from ..solvers.algebra import Array, Cells
+from .least_squares import LeastSquares, Minimum
 
 _MOST_COEFFICIENTS = 1000
 _MOST_CELLS = 5000  # a sample of so many gives a variance to a few percent
 _LEAST_SPARE_CELLS = 5  # beyond one for each coefficient, and no fewer than a tenth of all
-_MOST_ROUNDS = 50
-_MOST_HALVINGS = 12
-_SETTLED = 1e-3  # the search ends when a step removes less than this share of the squares
-_RELATIVE_STEP = 1e-4  # for finite differences
-_RANK_TOLERANCE = 1e-6
 _ROUNDING = 1e-13  # a difference below this share of the data is rounding
-
-
-_Residual = Callable[[Array], Array]
-
-
-class _Step(NamedTuple):
-    change: Array
-    rank: int
-
-
-class _Fit(NamedTuple):
-    sum_of_squares: float
-    rank: int
+_MOST_ROUNDS = 50
+# A curved mean of few coefficients may have false minima, so it also starts from prior draws.
+_FEW_COEFFICIENTS = 12
+_PRIOR_DRAWS = 40
+_ROUNDS_FROM_A_DRAW = 4
 
 
 class _Mean(NamedTuple):
-    function: Callable[[Array], Array]  # of the fitted variables, end to end
+    function: Callable[[Array], Array]  # of the variables, end to end
+    variables: list[Tensor]
     start: Array
-    places: list[Cells]  # those of each variable
+    continuous: list[Cells]  # the places of each variable that is not discrete
 
 
 def residual_variance(values: Array, mu: Tensor) -> float:
@@ -79,44 +67,66 @@ def residual_variance(values: Array, mu: Tensor) -> float:
     rounding = _ROUNDING * float(np.linalg.norm(data))
     try:
         with np.errstate(all="ignore"):
-            fit = _least_squares(residual, mean, rounding)
+            best = _best_fit(LeastSquares(residual, mean.continuous, rounding), mean)
     except (ValueError, IndexError):
         return plain_variance  # the density has its own message for a mean of the wrong shape
-    if not rounding**2 < fit.sum_of_squares < np.inf:
+    if not rounding**2 < best.sum_of_squares < np.inf:
         return plain_variance
-    return fit.sum_of_squares / (len(cells) - fit.rank)
+    return best.sum_of_squares / (len(cells) - best.rank)
+
+
+def _best_fit(problem: LeastSquares, mean: _Mean) -> Minimum:
+    best = problem.descend(mean.start, _MOST_ROUNDS)
+    if not 0 < len(mean.start) <= _FEW_COEFFICIENTS:
+        return best
+    has_discrete = len(mean.continuous) < len(mean.variables)
+    if not has_discrete and problem.is_linear_between(best.point, 1 - 2 * mean.start):
+        return best
+    rivals = [problem.descend(draw, _ROUNDS_FROM_A_DRAW) for draw in _prior_draws(mean.variables)]
+    leader = min([best, *rivals], key=lambda minimum: minimum.sum_of_squares)
+    return problem.descend(leader.point, _MOST_ROUNDS)
+
+
+def _prior_draws(variables: list[Tensor]) -> list[Array]:
+    """Each has the variables end to end. There are none if a prior is flat."""
+    try:
+        draws = pm.draw(lowered(variables), _PRIOR_DRAWS, random_seed=0, mode="FAST_COMPILE")
+    except NotImplementedError:
+        return []
+    return list(np.hstack([draw.reshape(_PRIOR_DRAWS, -1) for draw in draws], dtype=float))
 
 
 def _mean_of(mu: Tensor, most_coefficients: int) -> _Mean | None:
-    """A mean as a function of its shortest continuous variables, or None if it is random.
+    """A mean as a function of its shortest variables, or None if it is random.
 
     Any other variable, such as a latent field with a number for each cell, stays where PyMC would
     start it. So its variance is left in the residual.
     """
     model = pm.modelcontext(None)
     starts = _starting_values(mu, model)
-    free = [rv for rv in starts if rv in model.free_RVs and rv.dtype.startswith("float")]
-    fitted = []
-    places = []
+    variables = []
+    continuous = []
     start = np.zeros(0)
-    for rv in sorted(free, key=lambda rv: starts[rv].size):
-        if len(start) + starts[rv].size <= most_coefficients:
-            fitted.append(rv)
-            places.append(len(start) + np.arange(starts[rv].size))
-            start = np.append(start, starts[rv])
+    rng = np.random.default_rng(0)
+    for rv in sorted(starts, key=lambda rv: starts[rv].size):
+        value = starts[rv].ravel()
+        if rv not in model.free_RVs or len(start) + len(value) > most_coefficients:
+            continue
+        if rv.dtype.startswith("float"):
+            continuous.append(len(start) + np.arange(len(value)))
+            # At zero, a product of two variables has no slope in either.
+            value = value + rng.uniform(0.01, 0.02, len(value)) * np.where(value == 0, 1.0, value)
+        variables.append(rv)
+        start = np.append(start, value)
     coefficients = pt.tensor(dtype="float64", shape=start.shape)
+    pieces = split(coefficients, [starts[rv].shape for rv in variables])
     given = {rv: pt.constant(value) for rv, value in starts.items()}
-    for rv, piece in zip(
-        fitted, split(coefficients, [starts[rv].shape for rv in fitted]), strict=True
-    ):
+    for rv, piece in zip(variables, pieces, strict=True):
         given[rv] = pt.specify_shape(piece, starts[rv].shape)
     (mu,) = lowered([clone_replace(mu, {rv: like(rv, value) for rv, value in given.items()})])
     if is_random([mu]):
         return None
-    # At zero, a product of two variables has no slope in either.
-    jitter = np.random.default_rng(0).uniform(0.01, 0.02, len(start))
-    start = start + jitter * np.where(start == 0, 1.0, start)
-    return _Mean(Function(coefficients, mu), start, places)
+    return _Mean(Function(coefficients, mu), variables, start, continuous)
 
 
 def _starting_values(mu: Tensor, model: pm.Model) -> dict[Tensor, Array]:
@@ -138,55 +148,3 @@ def _starting_values(mu: Tensor, model: pm.Model) -> dict[Tensor, Array]:
         values = pm.compile([], lowered(tensors), mode="FAST_COMPILE", random_seed=0)()
     starts = dict(zip(behind, values, strict=True))
     return {rv: np.asarray(starts[rv]) for rv in used}
-
-
-def _least_squares(residual: _Residual, mean: _Mean, rounding: float) -> _Fit:
-    """By Gauss-Newton steps, of which a linear mean needs one, and another to confirm it.
-
-    Far from the answer, a step in one variable alone often does better than a step in all: a
-    product such as sd * z is linear in each. So each round takes the best of those steps.
-    """
-    point = mean.start
-    errors = residual(point)
-    if not len(point) or not np.isfinite(errors).all():
-        return _Fit(float(errors @ errors), 0)
-    everything = np.arange(len(point))
-    for _ in range(_MOST_ROUNDS):
-        before = float(errors @ errors)
-        slopes = _slopes(residual, point, errors, rounding)
-        steps = [_gauss_newton(slopes, errors, places) for places in (everything, *mean.places)]
-        moved = [_shortened(residual, point, step.change, before) for step in steps]
-        point = min(moved, key=lambda candidate: np.sum(residual(candidate) ** 2))
-        errors = residual(point)
-        if errors @ errors > (1 - _SETTLED) * before:
-            break
-    return _Fit(float(errors @ errors), steps[0].rank)
-
-
-def _slopes(residual: _Residual, point: Array, errors: Array, rounding: float) -> Array:
-    """The Jacobian, of shape (cells, coefficients). A column that is only rounding is 0."""
-    widths = _RELATIVE_STEP * (1 + np.abs(point))
-    changes = np.transpose([residual(point + move) - errors for move in np.diag(widths)])
-    sizes = np.linalg.norm(changes, axis=0)
-    return np.where(np.isfinite(sizes) & (sizes > rounding), changes / widths, 0.0)
-
-
-def _gauss_newton(slopes: Array, errors: Array, places: Cells) -> _Step:
-    """The shortest change in these coefficients that minimises |errors + slopes @ change|."""
-    sizes = np.linalg.norm(slopes[:, places], axis=0)
-    sizes[sizes == 0] = 1.0
-    solution, _, rank, _ = linalg.lstsq(
-        slopes[:, places] / sizes, -errors, _RANK_TOLERANCE, lapack_driver="gelsy"
-    )
-    change = np.zeros(slopes.shape[1])
-    change[places] = solution / sizes
-    return _Step(change, rank)
-
-
-def _shortened(residual: _Residual, point: Array, change: Array, to_beat: float) -> Array:
-    """The point after the change, which is halved until it lowers the sum of squares."""
-    for halvings in range(_MOST_HALVINGS):
-        moved = point + change / 2**halvings
-        if np.sum(residual(moved) ** 2) < to_beat:
-            return moved
-    return point

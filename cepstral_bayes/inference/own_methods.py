@@ -158,7 +158,7 @@ def _require_start(function: Differentiated, target: OwnTarget) -> None:
     if not function(target.start()).finite:
         raise CannotHelpError(
             "its density or its gradient is not finite at the starting point, as when a covariate "
-            "has NaN or infinite values"
+            "has NaN or infinite values, or a constraint calls for initvals="
         )
 
 

@@ -22,7 +22,7 @@ from ..solvers.algebra import Array
 from .base import Tensor, require_double_precision
 from .prepared import Prepared, PreparedDensity, PreparedOutputs, prepared
 from .recording import Program
-from .reference import agrees
+from .reference import agrees, is_steady
 from .tapes import Tapes
 from .user_graphs import is_random
 
@@ -213,6 +213,8 @@ class Differentiated(_GraphFunction):
                 return taped
         results = self._by_pytensor(point)
         if not _is_finite(*results[:2]):
+            return taped
+        if not is_steady(results[0], lambda near: self._by_pytensor(near)[0], point):
             return taped
         if results[0] > self._highest - _NEGLIGIBLE:
             self.advance_to(Stage(stage + 1))

@@ -62,12 +62,22 @@ def agrees(found: Sequence[Any], evaluate: Callable[[Array], Sequence[Any]], poi
     expected = evaluate(point)
     if all(_is_close(mine, theirs, 0.0) for mine, theirs in zip(found, expected, strict=True)):
         return True
-    steps = _NUDGE * (1 + np.abs(point)) * np.random.default_rng(0).standard_normal((2, len(point)))
-    nearby = [evaluate(point + step) for step in (*steps, *-steps)]
+    nearby = list(map(evaluate, _nudged(point)))
     for mine, theirs, *moved in zip(found, expected, *nearby, strict=True):
         if not _is_close(mine, theirs, _ROUNDING_MARGIN * _largest_change(theirs, moved)):
             return False
     return True
+
+
+def is_steady(value: float, evaluate: Callable[[Array], float], point: Array) -> bool:
+    """Whether this value at the point outweighs rounding. That of a singular matrix does not."""
+    allowed = _TOLERANCE * (1 + abs(value))
+    return all(abs(evaluate(near) - value) <= allowed for near in _nudged(point))
+
+
+def _nudged(point: Array) -> list[Array]:
+    steps = _NUDGE * (1 + np.abs(point)) * np.random.default_rng(0).standard_normal((2, len(point)))
+    return [point + step for step in (*steps, *-steps)]
 
 
 def _is_numeric(result: Any) -> bool:

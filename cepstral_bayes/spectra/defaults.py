@@ -92,6 +92,12 @@ def with_scale(spectrum: Spectrum) -> Spectrum:
     return Composite(tuple(term if has else (*term, Cepstral(0)) for term, has in pairs))
 
 
+def takes_scale_from_data(spectrum: Spectrum) -> bool:
+    """Whether a parameter in the data's units is left to its default prior."""
+    in_units = spectrum._named_like(Cepstral, "theta") | spectrum._named_like(Nugget, "sigma")
+    return any(owned.parameter.value is None for owned in in_units.values())
+
+
 def require_spectrum(spectrum: object) -> None:
     if not isinstance(spectrum, Spectrum):
         raise InputError(

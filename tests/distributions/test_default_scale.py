@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from scipy import optimize
@@ -43,6 +44,7 @@ def other_response():
 MEANS = {
     "a known offset": (lambda: 1e4 * X, 1e4 * X, []),
     "a slope": (lambda: pm.Normal("a") + pm.Normal("b") * pm.Data("x", X), 1e4 * X + 1e6, [X]),
+    "tiny units": (lambda: pm.Normal("b", 0, 1e14) * (1e-11 * X), 1e3 * X, [X]),
     "a flat prior": (lambda: pm.Flat("b") * X, -1e5 * X, [X]),
     "a product": (lambda: pm.Normal("a") * pm.Normal("b") * X, 300 * X, [X]),
     "groups": (non_centred, 1e3 * EFFECTS[GROUP], [np.eye(15)[GROUP]]),
@@ -72,6 +74,41 @@ def test_a_curved_mean_is_fitted_too():
     expected = np.nansum((data - curve(abs(X), *best)) ** 2) / (SEEN.sum() - 2)
     found = prior_variance(lambda: pm.Normal("h") * pt.exp(-pm.LogNormal("r") * abs(X)), data)
     assert found == pytest.approx(expected, rel=2e-3)
+
+
+TIME = _rng.uniform(0, 10, SHAPE)
+CURVES = {
+    "logistic": (
+        lambda: pm.HalfNormal("h", 99) * pt.sigmoid(pm.Normal("k") * (TIME - pm.Normal("t", 0, 5))),
+        200 / (1 + np.exp(6 - TIME)),
+    ),
+    "wave": (
+        lambda: pm.Normal("h", 0, 99) * pt.sin(pm.Uniform("w", 0, 4) * TIME + pm.Normal("phase")),
+        200 * np.sin(1.1 * TIME - 0.4),
+    ),
+    "step": (
+        lambda: pm.Normal("h", 0, 99) * (pm.DiscreteUniform("t", 1, 9) < TIME),
+        200 * (TIME > 3),
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CURVES)
+def test_a_mean_with_false_minima_is_fitted_from_prior_draws(name):
+    mean, truth = CURVES[name]
+    assert prior_variance(mean, truth + NOISE) == pytest.approx(np.nanvar(NOISE), rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_scale_that_the_fit_contradicts_is_named():
+    with pm.Model() as model:
+        data = pytensor.shared(1e3 * NOISE)
+        cb.GaussianField("y", cb.Cepstral(0), pm.Normal("level"), observed=data)
+    data.set_value(NOISE)
+    with pytest.warns(UserWarning, match="default priors of y's spectrum were scaled"):
+        idata = cb.sample(model, 50, chains=1, random_seed=1, compute_convergence_checks=False)
+    assert idata.attrs["prior_variance_y"] == pytest.approx(1e6 * np.nanvar(NOISE))
 
 
 def test_each_replicate_may_have_a_level_of_its_own():

@@ -1,5 +1,7 @@
 """Labels that show lines not to be neighbours are refused, and all others are taken."""
 
+import datetime
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -12,6 +14,9 @@ from cepstral_bayes.errors import InputError
 SPECTRUM = cb.AR1(rho=(0.5, 0.5))
 VALUES = np.random.default_rng(0).normal(size=(3, 5))
 EVEN = {
+    "thirds": [0.0, 0.3, 0.7, 1.0, 1.3],
+    "numbered months": [202010, 202011, 202012, 202101, 202102],
+    "days as text": ["2021-01-30", "2021-01-31", "2021-02-01", "2021-02-02", "2021-02-03"],
     "falling": [9, 7, 5, 3, 1],
     "rounded": [0.0, 0.33, 0.67, 1.0, 1.33],
     "single precision": np.float32(170 + np.arange(5) * 1e-4),
@@ -26,6 +31,9 @@ EVEN = {
 }
 UNEVEN = {
     "an absent line": [1, 2, 3, 5, 6],
+    "dates": [datetime.date(2021, 1, day) for day in (1, 2, 4, 5, 6)],
+    "dates as text": [f"2021-01-0{day}" for day in (1, 2, 4, 5, 6)],
+    "unknown": [1.0, 2.0, np.nan, 4.0, 5.0],
     "shuffled": [1, 3, 2, 4, 5],
     "repeated": [1, 2, 2, 3, 4],
     "an alley": [0.0, 1.5, 3.0, 5.5, 7.0],
@@ -70,6 +78,18 @@ def test_uneven_labels_are_refused_however_they_are_given(build):
     for labels in UNEVEN.values():
         with pytest.raises(InputError, match=r"not evenly spaced.*reindex.*range\(5\)"):
             build(labels)
+
+
+def test_the_columns_that_unstack_leaves_are_read():
+    with pytest.raises(InputError, match="not evenly spaced"):
+        by_table(pd.MultiIndex.from_product([["yield"], [1, 2, 3, 7, 8]]))
+
+
+def test_data_whose_labels_run_against_the_models_are_refused():
+    array = xr.DataArray(VALUES, dims=("lat", "lon"), coords={"lat": [30, 20, 10]})
+    model = pm.Model(coords={"lat": [10, 20, 30], "lon": range(5)})
+    with model, pytest.raises(InputError, match="'lat' in different orders"):
+        cb.GaussianField("y", SPECTRUM, observed=array, dims=("lat", "lon"))
 
 
 def test_data_whose_axes_are_the_dims_reversed_are_refused():
