@@ -69,7 +69,7 @@ def agrees(found: Sequence[Any], evaluate: Callable[[Array], Sequence[Any]], poi
     return True
 
 
-def is_steady(value: float, evaluate: Callable[[Array], float], point: Array) -> bool:
+def is_steady(value: Array, evaluate: Callable[[Array], Array], point: Array) -> bool:
     """Whether this value at the point outweighs rounding. That of a singular matrix does not."""
     allowed = _TOLERANCE * (1 + abs(value))
     return all(abs(evaluate(near) - value) <= allowed for near in _nudged(point))
