@@ -15,7 +15,7 @@ from pytensor.tensor.rewriting.math import local_div_switch_sink, local_mul_swit
 from .base import Tensor
 from .graph_keys import graph_key, with_own_constants
 from .recording import Graph
-from .reference import Reference
+from .reference import PyTensorFunction
 from .series import skip_unused_slopes
 
 _KEPT = 64  # graphs, each of which saves a later fit of its form from differentiating
@@ -47,7 +47,7 @@ class Prepared:
             graph = rewrite_graph(graph, include=["lower_xtensor"])
         # Transforms keep parameters in range, and a NaN is refused like -inf: the checks only cost.
         self._outputs = _rewritten(graph, local_remove_check_parameter)
-        self._references: dict[bool, Reference] = {}
+        self._references: dict[bool, PyTensorFunction] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """A reference holds a lock, and is soon made again."""
@@ -63,10 +63,10 @@ class Prepared:
         """The same function, after the rewrites by which PyTensor avoids overflow and NaN."""
         return self.graph
 
-    def reference(self, stabilised: bool) -> Reference:
+    def reference(self, stabilised: bool) -> PyTensorFunction:
         if stabilised not in self._references:
             graph = self.stabilised if stabilised else self.graph
-            self._references[stabilised] = Reference(graph.inputs, graph.outputs)
+            self._references[stabilised] = PyTensorFunction(graph.inputs, graph.outputs)
         return self._references[stabilised]
 
 

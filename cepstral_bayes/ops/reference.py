@@ -27,7 +27,7 @@ def _inline(_: FunctionGraph, node: Any) -> list[Tensor]:
     return inline_ofg_node(node)
 
 
-class Reference:
+class PyTensorFunction:
     """A graph as it stands, run by PyTensor's Python linker. Nothing is compiled."""
 
     def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
