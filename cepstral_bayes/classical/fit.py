@@ -324,3 +324,9 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return f"<p>{self._headline()}</p>{self.summary().to_html(float_format='{:.4g}'.format)}"
+
+
+def estimated_heritability_at_new_sites(fit: Fit, factor: str, own: Sequence[str] | None) -> float:
+    """With the factor's interaction with the sites as an error."""
+    heritability = Heritability(fit._criterion.problem, factor, None, own, at_new_sites=True)
+    return heritability(fit._prior, fit._solution.covariance.__matmul__)[0]

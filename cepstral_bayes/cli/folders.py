@@ -48,6 +48,29 @@ def _manifest_of(folder: Path) -> dict[str, str | None]:
     return listed if isinstance(listed, dict) else {}
 
 
+def _warn_of_kept(files: list[str], replaced: bool) -> None:
+    """Deleting is suggested only for files that a finished fit has made out of date."""
+    draws = [file for file in files if Path(file).name.startswith("fit.new")]
+    results = ", ".join(file for file in files if file not in draws)
+    if results and replaced:
+        warn(
+            f"These files are not of this fit, and were left as they are: {results}. "
+            "Delete those that you do not need.",
+            UserWarning,
+        )
+    elif results:
+        warn(
+            f"This run did not finish, so these earlier results are kept unchanged: {results}.",
+            UserWarning,
+        )
+    if draws:
+        warn(
+            "These draws are of another run, which was cut short or is still at work, and were "
+            f"left as they are: {', '.join(draws)}.",
+            UserWarning,
+        )
+
+
 class ResultsFolder:
     """The folder of one run of `fit`. With several traits, each has a subfolder."""
 
@@ -109,12 +132,7 @@ class ResultsFolder:
             kept += [str(path) for path in earlier if path not in ours]
         if removed:
             print(f"Removed these files of the earlier fit: {', '.join(removed)}", file=sys.stderr)
-        if kept:
-            warn(
-                f"These files are not of this fit, and were left as they are: {', '.join(kept)}. "
-                "Delete those that you do not need.",
-                UserWarning,
-            )
+        _warn_of_kept(kept, replaced=remove)
         return {"removed": removed, "left": kept} if removed or kept else {}
 
     def _earlier_files(self, folder: Path) -> list[Path]:

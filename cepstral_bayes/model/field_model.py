@@ -362,8 +362,8 @@ class FieldModel:
     ) -> xr.DataArray:
         """Draws of Cullis's heritability of the means that `adjusted_means` gives.
 
-        It is overall, or in each level of `by`. Differences that rest on a fixed effect of a
-        level's own, such as those from fixed checks, are left out.
+        It is over the trial's own sites, or in each level of `by`. Differences that rest on a
+        fixed effect of a level's own, such as those from fixed checks, are left out.
         """
         return heritability_draws(
             self._field().with_draws(idata), factor, by, own, max_draws, progressbar
@@ -456,6 +456,15 @@ def describe_spectrum(model: Any, var_name: str | None = None) -> FittedField:
     if isinstance(model, pm.Model):
         return own_field(model, var_name, with_cells=False)
     return describe(model, var_name)
+
+
+def mean_heritability_at_new_sites(
+    model: FieldModel, idata: xr.DataTree, factor: str, own: Sequence[str] | None, max_draws: int
+) -> float:
+    """With the factor's interaction with the sites as an error."""
+    field = model._field().with_draws(idata)
+    draws = heritability_draws(field, factor, None, own, max_draws, True, at_new_sites=True)
+    return float(draws.mean())
 
 
 def problem_of(model: Any, purpose: str = "This") -> Problem:

@@ -21,6 +21,7 @@ from ..errors import DataWarning, InputError, warn
 from ..problem.problem import Problem
 from ..problem.raster import Raster
 from ..problem.specification import ModelParts, Specification, lay_out
+from ..regression.intent import misread_response
 from ..solvers.scatter import WindowStatistics
 from ..spectra import Spectrum
 from ..spectra.serial import decode, encode
@@ -176,6 +177,13 @@ def load(path: str | os.PathLike[str], spectrum: Spectrum | None) -> tuple[Model
             f"{path} has lost its checksum, as happens when another program rewrites a fit, so it "
             "cannot be checked for damage. If the change was meant, save the fit again with "
             "model.save().",
+            DataWarning,
+        )
+    if fitted := misread_response(specification.formula):
+        warn(
+            f"{path} is a fit of plain {fitted}, although its formula is "
+            f"{specification.formula!r}: the release that made it did not do a response's "
+            f"arithmetic. Its means and predictions are of {fitted}. Fit the formula again.",
             DataWarning,
         )
     if spectrum is None:

@@ -33,10 +33,18 @@ _ROUNDING = 1e-9  # as a share of a weight
 class Heritability:
     """Of a factor's random effects: overall, or within each level of `by`.
 
-    Within a site, its interaction with the factor is genetic too. Overall, it is an error.
+    The interaction with the sites counts as it does in the means: in full within a site, and
+    overall by its average over the trial's sites. `at_new_sites` it is an error.
     """
 
-    def __init__(self, problem: Problem, factor: str, by: str | None, own: Names | None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        factor: str,
+        by: str | None,
+        own: Names | None,
+        at_new_sites: bool = False,
+    ) -> None:
         regression = problem.regression
         # A model without a heritability is refused before any warning about its means.
         is_random = any(factor in group.factors for group in regression.groups)
@@ -46,20 +54,29 @@ class Heritability:
             raise _no_heritability(factor)
         self.grid = grid = reference_grid(problem, factor, by, own)
         self.keys = grid.keys
+        self._at_new_sites = at_new_sites
         self._contrasts = []
+        self._unsown = []  # for each group term, the products (site, site) of unsown weights
         has_effects = False
         for levels in levels_of(grid).values():
             tested = levels.known & (levels.plots > 0)
             fixed, *groups = regression.by_group(levels.weights[tested].T)
             parts = [np.zeros_like(fixed)]
-            for group, weights in zip(regression.groups, groups, strict=True):
-                parts.append(weights * (not _is_interaction_with_sites(grid, group)))
+            unsown = []
+            for group, weights, absent in zip(
+                regression.groups, groups, levels.unsown, strict=True
+            ):
+                counts = not (at_new_sites and _is_interaction_with_sites(grid, group))
+                parts.append(weights * counts)
+                unsown.append(np.moveaxis(absent[tested], 0, -1) * counts)
                 has_effects |= factor in group.factors and bool(parts[-1].any())
             basis = _fixed_directions(np.vstack([fixed, levels.departures[tested].T]))
             effects = regression.to_coordinates(np.concatenate(parts))
             contrasts = effects - effects @ basis @ basis.T
             contrasts[np.abs(contrasts) < _ROUNDING * np.abs(effects).max(initial=0)] = 0.0
             self._contrasts.append(contrasts)
+            centred = [weights - weights @ basis @ basis.T for weights in unsown]
+            self._unsown.append([np.tensordot(part, part, ((1, 2), (1, 2))) for part in centred])
         if not has_effects:
             raise _no_heritability(factor)
         if own is None:
@@ -70,19 +87,22 @@ class Heritability:
     ) -> list[float]:
         """Given the coefficients' prior, and products with their covariance given the data.
 
-        Of an average a over correlated sites, a share s of the variance is a main effect. That
-        effect is s a plus a part of variance s (1 - s) var(a), of which the data say nothing.
+        The data say nothing of a combination that was never sown. New sites keep only the main
+        effect, which has a share s of the variance of an average a over correlated sites. It is
+        s a plus a part of variance s (1 - s) var(a), of which the data say nothing either.
         """
         heritabilities = []
-        for contrasts in self._contrasts:
+        for contrasts, unsown in zip(self._contrasts, self._unsown, strict=True):
             heritable = contrasts.copy()
-            before = 0.0
-            unseen = 0.0
+            unseen = sum(map(np.vdot, prior.covariances, unsown))
+            before = unseen
             for places, between in zip(prior.places, prior.covariances, strict=True):
                 of_term = contrasts[places]
                 variance = np.vdot(np.tensordot(between, of_term, 1), of_term)
-                averaged = of_term.any(axis=(1, 2))
-                share = _shared_by_sites(between[np.ix_(averaged, averaged)])
+                share = 1.0
+                if self._at_new_sites:
+                    averaged = of_term.any(axis=(1, 2))
+                    share = _shared_by_sites(between[np.ix_(averaged, averaged)])
                 heritable[places] *= share
                 before += share * variance
                 unseen += share * (1 - share) * variance
@@ -149,9 +169,10 @@ def heritability_draws(
     own: Names | None,
     most: int,
     progressbar: bool,
+    at_new_sites: bool = False,
 ) -> xr.DataArray:
     problem = field.problem
-    heritability = Heritability(problem, factor, by, own)
+    heritability = Heritability(problem, factor, by, own, at_new_sites)
     chosen = field.thinned(most)
     if not exact_is_affordable(problem):
         raise InputError(

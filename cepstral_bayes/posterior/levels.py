@@ -122,8 +122,8 @@ def treatment_of_columns(grid: ReferenceGrid) -> dict[str, list[str] | dict[str,
             if name not in grid.targets and name not in grid.design.categories
         ],
         "reasons": {
-            name: decision.reason
-            for name, decision in ownership.decisions.items()
+            name: reason
+            for name, reason in ownership.reasons.items()
             if name not in grid.by_columns
         },
     }

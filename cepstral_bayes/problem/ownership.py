@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ..data.names import names_layout
+from ..data.names import names_layout, names_varieties
 from ..errors import DataWarning, InputError, warn
 from ..regression.design import covariates
 from ..regression.formula import columns_used
@@ -31,6 +31,20 @@ _DESCENT_OR_STATUS = re.compile(
 )
 _COMPONENT = re.compile("pc")  # a principal component of the markers
 _CHARACTER = re.compile("(maturity|habit|market|ploidy|allele|gene|qtl|snp|marker|haplotype)s?")
+# These say which level of a column is meant, and not what the column is.
+_QUALIFIER = re.compile(
+    "(no|nr|num|number|id|code|name|label|group|type|class|status|flag|f|a|b|is|of|or|vs|sub|main|"
+    "whole|incomplete|half|full|sib|line|entry|variety|gen|genotype|seed|pollen|plant|yield|test|"
+    "breeding|score|count)s?"
+)
+# With these a word of descent means something else, as in plant_population or check_distance.
+_AMOUNT = re.compile("(density|rate|seeding|ha|acre|spacing|distance|dist|slope)s?")
+_POPULATION = re.compile("(population|pop)s?")
+_PLANT = re.compile("plants?")
+# With these a word of conditions tells of a line's past, as in release_date or crossing_block.
+_HISTORY = re.compile("crossing|release|released|registration|origin|selection")
+# A column may have been meant to be constant if no larger share of the plots disagrees with it.
+_MOST_STRAY_PLOTS = 0.05
 # The checks of an augmented trial are a small share of its entries.
 _MOST_CHECKS = 0.25
 
@@ -51,12 +65,28 @@ class Ownership(NamedTuple):
     factor: str
     adjusted_for: list[str]
     decisions: dict[str, Decision]  # for the columns that are constant within each level
+    nearly_own: dict[str, str]  # for a column that a few records keep from that, their levels
 
     @property
     def own(self) -> list[str]:
         return [name for name, decision in self.decisions.items() if decision.own]
 
+    @property
+    def reasons(self) -> dict[str, str]:
+        reasons = {name: decision.reason for name, decision in self.decisions.items()}
+        for name, levels in self.nearly_own.items():
+            reasons[name] = f"it varies within {self.factor} {levels}"
+        return reasons
+
     def warn_of_doubts(self) -> None:
+        for name, levels in self.nearly_own.items():
+            warn(
+                f"{name!r} varies within {self.factor} {levels}, and within no other level. So its "
+                "effect is taken out of every level's mean. If it describes the levels, as a "
+                "family does, mend those records and fit again. If it is a nuisance, "
+                f"{_advice(self.own)}.",
+                DataWarning,
+            )
         for name, decision in self.decisions.items():
             if not decision.doubtful:
                 continue
@@ -93,15 +123,20 @@ def ownership_of(problem: Problem, factor: str, own: Names | None = None) -> Own
     cells = observed_cells(problem)
     columns = [name for name in covariates(problem.design.parsed, cells.columns) if name != factor]
     constant = constant_within(cells[[factor, *columns]], factor)
+    nearly_own = {}
     if own is None:
         evidence = _DesignEvidence(problem, cells, factor)
         decisions = {name: evidence.decision(name) for name in constant}
+        for name in columns:
+            if name not in constant and (levels := evidence.mistyped_levels(name)):
+                nearly_own[name] = some(levels)
     else:
         asked = _checked(own, cells, factor, columns, constant)
         decisions = {name: Decision(name in asked, "as was asked") for name in constant}
     kept = [name for name, decision in decisions.items() if decision.own]
     others = dict.fromkeys([*columns, *problem.site_columns])
-    return Ownership(factor, [name for name in others if name not in (factor, *kept)], decisions)
+    adjusted_for = [name for name in others if name not in (factor, *kept)]
+    return Ownership(factor, adjusted_for, decisions, nearly_own)
 
 
 def _checked(
@@ -128,10 +163,24 @@ def _checked(
     return asked
 
 
-def _has_word(pattern: re.Pattern[str], name: str) -> bool:
+def _words(name: str) -> list[str]:
     """Words are parted by punctuation, digits, or a capital that follows a small letter."""
-    words = re.split(r"[\W\d_]+|(?<=[a-z])(?=[A-Z])", name)
-    return any(pattern.fullmatch(word.lower()) for word in words)
+    return [word.lower() for word in re.split(r"[\W\d_]+|(?<=[a-z])(?=[A-Z])", name) if word]
+
+
+def _has_word(pattern: re.Pattern[str], name: str) -> bool:
+    return any(pattern.fullmatch(word) for word in _words(name))
+
+
+def _says_only(pattern: re.Pattern[str], name: str) -> bool:
+    """Whether a name has such a word, and no other that could change its meaning."""
+    others = [word for word in _words(name) if not pattern.fullmatch(word)]
+    return _has_word(pattern, name) and all(map(_QUALIFIER.fullmatch, others))
+
+
+def _names_an_amount(name: str) -> bool:
+    of_plants = _has_word(_PLANT, name) and _has_word(_POPULATION, name)
+    return of_plants or _has_word(_AMOUNT, name)
 
 
 class _DesignEvidence:
@@ -141,6 +190,7 @@ class _DesignEvidence:
         self._problem = problem
         self._design = problem.design
         self._factor = factor
+        self._cells = cells
         self._levels = cells.drop_duplicates(factor)
         first_plots = ~cells.duplicated(factor).to_numpy()
         self._replicated = cells.duplicated(factor, keep=False).to_numpy()[first_plots]
@@ -155,23 +205,54 @@ class _DesignEvidence:
             return Decision(False, "it was measured on single plots")
         if self._is_layout(name):
             return Decision(False, "it tells where or when a plot was sown")
-        return self._by_name(name) or self._by_structure(name) or self._by_replicates(name)
+        return (
+            self._by_name(name)
+            or self._by_structure(name)
+            or self._by_part_of_name(name)
+            or self._by_replicates(name)
+        )
+
+    def mistyped_levels(self, name: str) -> list[str]:
+        """The few levels within which a column varies, if without them it would be their own."""
+        factor, cells = self._factor, self._cells
+        # Blocks and families hold several varieties, so other columns rightly vary within them.
+        is_a_group = self._is_layout(factor) or _has_word(_DESCENT_OR_STATUS, factor)
+        if is_a_group or names_varieties(name):
+            return []
+        counts = cells.groupby([factor, name], observed=True).size().groupby(factor, observed=True)
+        plots = counts.sum()
+        strays = plots - counts.max()
+        varying = plots.index[strays > 0]
+        is_rare = strays.sum() <= max(2, _MOST_STRAY_PLOTS * len(cells))
+        if not is_rare or 2 * len(varying) > (plots > 1).sum():
+            return []
+        others = _DesignEvidence(self._problem, cells[~cells[factor].isin(varying)], factor)
+        decision = others.decision(name)
+        # Checks have more plots than the rest, and are sown in every greenhouse on purpose.
+        are_checks = (plots[varying] > plots.median()).all()
+        if not decision.own or (decision.doubtful and are_checks):
+            return []
+        return list(level_labels((factor,), varying.to_frame(index=False)))
 
     def _is_layout(self, name: str) -> bool:
         return names_layout(name) or name in self._problem.site_columns
 
+    def _is_label(self, name: str) -> bool:
+        return name in self._design.factors or self._levels[name].nunique() <= 2
+
     def _by_name(self, name: str) -> Decision | None:
         of_conditions = _has_word(_CONDITIONS, name)
         of_descent = _has_word(_DESCENT_OR_STATUS, name)
-        is_label = name in self._design.factors or self._levels[name].nunique() <= 2
         differs = self._differs_in_replicates(name)
-        if of_conditions and not of_descent:
+        if of_conditions and not of_descent and not _has_word(_HISTORY, name):
             # A measurement that a level's plots share exactly may be a trait, as heading_date is.
-            doubtful = differs and not is_label
+            is_plain = self._is_label(name) and _says_only(_CONDITIONS, name)
+            doubtful = differs and not is_plain
             return Decision(False, "its name is that of a growing condition", doubtful)
-        # A plant population that was counted in single plots is no line's descent.
-        is_of_lines = is_label or differs or _has_word(_COMPONENT, name)
-        if of_descent and not of_conditions and is_of_lines:
+        # Of numbers, only an indicator or a component tells of descent. A rate does not.
+        is_indicator = self._is_label(name) and self._levels[name].isin([-1, 0, 1, 2]).all()
+        is_of_lines = name in self._design.factors or is_indicator or _has_word(_COMPONENT, name)
+        if is_of_lines and _says_only(_DESCENT_OR_STATUS, name) and not _names_an_amount(name):
             return Decision(True, "its name is that of a family, a parent or a check")
         if _has_word(_CHARACTER, name) and not of_conditions and differs:
             return Decision(True, "its name is that of an inherited character")
@@ -186,6 +267,17 @@ class _DesignEvidence:
             return Decision(True, "it tells the few replicated levels from the rest")
         if self._nests_a_fixed_factor(name):
             return Decision(True, f"the formula nests {self._factor} in it")
+        return None
+
+    def _by_part_of_name(self, name: str) -> Decision | None:
+        """A word of descent among other words is weak evidence."""
+        if not _has_word(_DESCENT_OR_STATUS, name) or _has_word(_CONDITIONS, name):
+            return None
+        if _names_an_amount(name):
+            doubtful = self._is_label(name) or self._differs_in_replicates(name)
+            return Decision(False, "a guess, since it is named as a rate or a distance", doubtful)
+        if self._is_label(name) or _has_word(_COMPONENT, name):
+            return Decision(True, "a guess, from one word of its name", doubtful=True)
         return None
 
     def _by_replicates(self, name: str) -> Decision:

@@ -41,6 +41,14 @@ def as_meant(formula: str) -> str:
     return formula if meant == (response, right) else " ~ ".join(meant)
 
 
+def misread_response(formula: str) -> str | None:
+    """What was fitted, if a saved formula's response has arithmetic that is not inside I()."""
+    response = parse_formula(formula).response
+    if len(split_outside_brackets(response, ":")) > 1 or _as_one_expression(response) in response:
+        return None
+    return restored(" + ".join(map(str, terms_of(f"0 + {response}"))), "`")
+
+
 def _as_one_expression(response: str) -> str:
     if response.startswith("cbind("):
         raise InputError(

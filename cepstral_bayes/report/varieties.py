@@ -10,15 +10,18 @@ import pandas as pd
 import xarray as xr
 
 from ..classical import Fit
+from ..classical.fit import estimated_heritability_at_new_sites
 from ..data.names import names_layout, names_varieties
 from ..errors import DataWarning, InputError, warn
 from ..model import FieldModel, problem_of
+from ..model.field_model import mean_heritability_at_new_sites
 from ..posterior.field_average import has_field
 from ..problem.ownership import constant_within, observed_cells, ownership_of
 from ..problem.problem import Problem
 from ..regression.labels import levels_in, some
 
 NOT_ESTIMABLE = "not estimable"
+_HERITABILITY_DRAWS = 200
 
 
 class Tabulation(NamedTuple):
@@ -166,7 +169,7 @@ class Varieties:
                     rows[f"{factor} at {key}" if by else factor] = dict(row)
         return rows
 
-    @property
+    @cached_property
     def heritability_text(self) -> str:
         """Which differences the heritabilities are of."""
         sentences = ["Each is of the means in its table, with the same columns kept as their own."]
@@ -176,9 +179,21 @@ class Varieties:
                 sentences.append(
                     f"For {factor}, differences that rest on the fixed {some(fixed)} are left out."
                 )
-        if any(by for _, by in self.means):
-            sentences.append("Over all sites, the interaction with them counts as error.")
+        for factor in dict.fromkeys(factor for factor, by in self.means if by):
+            with suppress(InputError):  # the factor is fixed, or has no main effect
+                sentences.append(
+                    f"That of {factor} is for this trial's sites. For new sites, where the "
+                    f"interaction with them is an error, it is {self._at_new_sites(factor):.3f}."
+                )
         return " ".join(sentences)
+
+    def _at_new_sites(self, factor: str) -> float:
+        own = self._own.get(factor)
+        if self.estimate:
+            return estimated_heritability_at_new_sites(self.estimate, factor, own)
+        return mean_heritability_at_new_sites(
+            self.model, self.idata, factor, own, _HERITABILITY_DRAWS
+        )
 
     def _heritability(self, factor: str, by: str | None) -> pd.DataFrame:
         """A row for each level of `by`, or one in all."""
@@ -186,7 +201,9 @@ class Varieties:
         if self.estimate:
             values = self.estimate.heritability(factor, by=by, own=own)
             return pd.DataFrame({"mean": pd.Series(values)})
-        draws = self.model.heritability(self.idata, factor, by=by, own=own, max_draws=200)
+        draws = self.model.heritability(
+            self.idata, factor, by=by, own=own, max_draws=_HERITABILITY_DRAWS
+        )
         by_draw = pd.DataFrame(
             draws.values.reshape(draws.sizes["chain"] * draws.sizes["draw"], -1),
             columns=draws[by].values if by else None,

@@ -129,3 +129,14 @@ def test_only_files_that_we_wrote_and_nobody_changed_are_removed(tmp_path, capsy
     assert left == {"summary.csv", "means_b.csv", "means_mine.csv", "copy/summary.csv"}
     said = capsys.readouterr().err
     assert "means_a.csv" in said and "height" in said
+
+
+def test_an_unfinished_run_does_not_invite_deleting_the_earlier_fit_or_anothers_draws(tmp_path):
+    for name in ("fit.nc", "fit.new.nc"):
+        (tmp_path / name).write_bytes(b"draws")
+    with pytest.warns(UserWarning) as caught:
+        ResultsFolder(tmp_path, overwrite=True).settle_earlier(remove=False)
+    results, draws = (str(warning.message) for warning in caught)
+    assert "earlier results are kept" in results and "fit.nc" in results
+    assert "still at work" in draws and "fit.new.nc" in draws
+    assert "Delete" not in results + draws

@@ -14,6 +14,7 @@ import cepstral_bayes as cb
 from cepstral_bayes.classical.plug_in import plug_in_draws
 from cepstral_bayes.errors import InputError
 from cepstral_bayes.model import problem_of
+from cepstral_bayes.regression.intent import misread_response
 
 FORMAT_1 = ROOT / "tests" / "fixtures" / "format1.nc"
 
@@ -130,3 +131,19 @@ def test_a_factor_keeps_its_levels_and_their_order(formula, dose, tmp_path, rng)
     before, after = (problem_of(one) for one in (model, cb.load(tmp_path / "fit.nc")[0]))
     assert after.design.terms == before.design.terms and after.design.levels == before.design.levels
     np.testing.assert_array_equal(after.sites[0].regressors, before.sites[0].regressors)
+
+
+def test_an_earlier_fit_whose_response_lost_its_arithmetic_says_what_it_is_of(
+    tmp_path, monkeypatch
+):
+    rows, cols = np.indices((4, 5)).reshape(2, -1)
+    values = np.random.default_rng(0).normal(size=(2, 20))
+    book = pd.DataFrame({"row": rows, "col": cols, "y": values[0], "before": values[1]})
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr("cepstral_bayes.problem.specification.as_meant", str)
+        model = cb.FieldModel("y - before ~ 1", book, cb.Nugget())
+    model.save(plug_in_draws(cb.classical.estimate(model, "reml"), 2, 0), tmp_path / "fit.nc")
+    with pytest.warns(cb.errors.DataWarning, match="is a fit of plain y, although"):
+        cb.load(tmp_path / "fit.nc")
+    for response in ("I(y - before)", "(y)", "log(y + 1)", "`y - before`", "yield"):
+        assert misread_response(f"{response} ~ 1") is None

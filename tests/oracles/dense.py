@@ -148,8 +148,16 @@ class DenseTrial:
         return pd.Series(mean, lines["gen"]), errors, prior
 
     def heritability(self, by=None, within=None):
-        terms, held = (["gen", f"{by}:gen"], {by: within}) if by else (["gen"], {})
-        effects, errors, prior = self.effects(terms, **held)
+        if by:
+            return self.cullis(*self.effects(["gen", f"{by}:gen"], **{by: within}))
+        targets = self.targets("gen")
+        means, errors, _ = self.means(targets)
+        prior = sum(self.variances[t] * among for t, among in targets.among_themselves.items())
+        tested = means.index.isin(self.plots["gen"])
+        pairs = np.ix_(tested, tested)
+        return self.cullis(means[tested], errors[pairs], prior[pairs])
+
+    def cullis(self, effects, errors, prior):
         # A difference between a check and a new line rests on the fixed effect of their kind.
         kinds = effects.index.str.startswith("C") & ("kind" in self.fixed_factors)
         alike = kinds[:, None] == kinds

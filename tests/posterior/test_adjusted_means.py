@@ -7,7 +7,10 @@ from oracles import designs
 from oracles.comparisons import quietly
 
 import cepstral_bayes as cb
+from cepstral_bayes.classical.fit import estimated_heritability_at_new_sites
+from cepstral_bayes.classical.plug_in import plug_in_draws
 from cepstral_bayes.errors import DataWarning, InputError
+from cepstral_bayes.report.varieties import Varieties
 
 QUICK = {"chains": 1, "random_seed": 1, "compute_convergence_checks": False}
 
@@ -117,6 +120,38 @@ def test_an_unstructured_term_has_the_heritability_of_the_same_covariance_writte
         )
         tables = [fit.adjusted_means("gen", by=by)[["mean", "sd"]] for fit in (unstructured, plain)]
         pd.testing.assert_frame_equal(*tables, rtol=1e-5)
+    at_new_sites = [
+        estimated_heritability_at_new_sites(fit, "gen", None) for fit in (unstructured, plain)
+    ]
+    np.testing.assert_allclose(*at_new_sites, rtol=1e-5)
+
+
+def test_over_sites_the_heritability_is_of_the_tables_means_and_the_report_adds_new_sites():
+    trial = designs.make("sites_with_random_varieties-9")
+    first = trial.book.iloc[0]
+    lost = (trial.book["gen"] == first["gen"]) & (trial.book["site"] == first["site"])
+    book = trial.book.assign(gen=trial.book["gen"].mask(lost), y=trial.book["y"].mask(lost))
+    priors = {"sd_gen": 1.0, "sd_site:gen": 2.0, "beta": cb.Prior("Normal", sigma=1e4)}
+    formula = "y ~ site + (1|gen) + (1|site:gen)"
+    model = quietly(cb.FieldModel, formula, book, cb.Nugget(1.0), site="site", priors=priors)
+    fit = quietly(cb.classical.estimate, model, "reml")
+    plots = book.dropna(subset="y")
+    lines, sites = (pd.get_dummies(plots[name]).to_numpy(float) for name in ("gen", "site"))
+    same_site = sites @ sites.T
+    precision = np.linalg.inv(lines @ lines.T * (1 + 4 * same_site) + np.eye(len(plots)))
+    weighted = precision @ sites
+    precision -= weighted @ np.linalg.solve(sites.T @ weighted, weighted.T)
+    known = lines.T @ precision @ lines
+    known = (np.trace(known) - known.sum() / len(known)) / (len(known) - 1)
+    prior = 1 + 4 / sites.shape[1]
+    assert fit.heritability("gen") == pytest.approx(prior * known)
+    sed = fit.adjusted_means("gen").attrs["sed"]
+    assert fit.heritability("gen") == pytest.approx(1 - sed**2 / (2 * prior))
+    idata = plug_in_draws(fit, 2, 0)
+    assert model.heritability(idata, "gen").mean() == pytest.approx(prior * known, abs=1e-5)
+    for estimate in (fit, None):
+        tables = Varieties(model, idata, estimate, None, "highest")
+        assert f"is an error, it is {known:.3f}." in tables.heritability_text
 
 
 def test_fixed_varieties_have_no_heritability_even_within_sites(sites):

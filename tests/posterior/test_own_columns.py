@@ -31,6 +31,9 @@ def decision(book, column, name):
         *[(name, False, False) for name in ("Nursery no.", "trial", "sowingDate", "set2", "block")],
         *[(name, True, False) for name in ("family", "Parent 1", "maturity_group", "PC1")],
         *[(name, True, True) for name in ("stage", "offset", "check_block")],
+        *[(name, True, True) for name in ("crossing_block", "release_date", "family_farm")],
+        *[(name, True, False) for name in ("female_parent", "cross_id", "mother plant")],
+        *[(name, False, True) for name in ("plant_population", "heading_date")],
     ],
 )
 def test_a_name_decides_only_where_it_is_plain(name, own, doubtful):
@@ -43,6 +46,34 @@ def test_a_measurement_is_not_judged_by_its_name_alone():
     single = REPLICATED.drop_duplicates("gen")
     assert decision(single, of_lines, "plant population") == (False, False)
     assert decision(single, of_lines, "PC1") == (True, False)
+
+
+@pytest.mark.parametrize("name", ["plant_pop", "population_ha", "cross_slope", "population"])
+def test_a_rate_is_never_taken_for_a_family_without_a_warning(name):
+    rates = 200.0 + 50 * (REPLICATED["gen"].str[1:].astype(int) % 4)
+    assert decision(REPLICATED, rates, name) == (name == "population", True)
+
+
+@pytest.mark.parametrize("name", ["family", "stage"])
+def test_a_mistyped_label_that_takes_a_column_out_of_the_means_is_named(name):
+    book = REPLICATED[["row", "col", "gen", "y"]].assign(**{name: REPLICATED["family"]})
+    book = book.dropna().reset_index(drop=True)
+    book.loc[0, name] = book[name][book[name] != book.loc[0, name]].iloc[0]
+    line = book.loc[0, "gen"]
+    model = quietly(cb.FieldModel, f"y ~ (1|{name}) + (1|gen)", book, cb.Nugget())
+    fit = quietly(cb.classical.estimate, model, "reml")
+    with pytest.warns(DataWarning, match=f"'{name}' varies within gen {line}, and"):
+        table = fit.adjusted_means("gen")
+    assert table.attrs["reasons"] == {name: f"it varies within gen {line}"}
+    assert not ownership_of(problem_of(model), "gen", []).nearly_own
+
+
+def test_columns_that_rightly_vary_within_a_few_levels_are_not_called_mistyped():
+    book = AUGMENTED.assign(lodged=np.arange(len(AUGMENTED)) == 3, house=AUGMENTED["row"] % 2)
+    formula = "y ~ check + lodged + C(house) + damage + (1|gen)"
+    problem = problem_of(quietly(cb.FieldModel, formula, book, cb.Nugget()))
+    for factor in ("gen", "check", "house"):
+        assert not ownership_of(problem, factor).nearly_own
 
 
 def test_in_an_augmented_trial_the_checks_decide_whatever_the_name():
