@@ -13,12 +13,17 @@ from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
 
+from ..data.limits import memory_is_capped, require_memory
 from ..errors import InputError, WorkerDiedError
 from .arguments import parser
 from .outcome import BAD_INPUT, INTERRUPTED, SYSTEM_FAULT, Outcome, jsonable, with_notes
 
 _MODULES = {"inspect": "inspection", "fit": "fitting", "fill": "filling"}
 _OBJECTS_BETWEEN_COLLECTIONS = 10_000
+# Bytes that the smallest fit takes once its libraries are loaded. OpenBLAS ends the process if it
+# cannot have its share of them.
+_LEAST_FOR_A_FIT = 3e8
+_RAISE_THE_CAP = "Raise the cap on memory (ulimit -v or -d)."
 _OUT_OF_MEMORY = {
     "inspect": "Out of memory; crop or coarsen the data.",
     "fit": "Out of memory; crop the grid, or use fewer terms or draws.",
@@ -52,11 +57,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         try:
             name = f"{__name__}.{_MODULES.get(flags.command, 'commands')}"
             module = _start_process(name) if arguments is None else import_module(name)
+            if flags.command == "fit" and memory_is_capped():
+                require_memory(_LEAST_FOR_A_FIT, "Even a small fit", _RAISE_THE_CAP)
             outcome = getattr(module, flags.command)(flags)
         except InputError as error:
             outcome = _failure(error, str(error), BAD_INPUT)
         except MemoryError as error:
-            outcome = _failure(error, _OUT_OF_MEMORY[flags.command], SYSTEM_FAULT)
+            outcome = _failure(error, _out_of_memory(flags.command), SYSTEM_FAULT)
         except (OSError, WorkerDiedError) as error:
             outcome = _failure(error, f"{str(error).rstrip('.')}.", SYSTEM_FAULT)
         except KeyboardInterrupt as error:
@@ -72,6 +79,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return outcome.code
 
 
+def _out_of_memory(command: str) -> str:
+    message = _OUT_OF_MEMORY[command]
+    return message.replace("; ", "; raise its cap (ulimit), or ") if memory_is_capped() else message
+
+
 def _print(outcome: Outcome, flags: Namespace) -> None:
     if flags.json:
         facts = outcome.facts | {"warnings": list(dict.fromkeys(flags.warnings))}
@@ -85,6 +97,9 @@ def _start_process(module: str) -> ModuleType:
     """Import a command's module, with settings that only the owner of a process may change."""
     # After each product OpenBLAS's idle threads spin, for 2 to this power in processor cycles.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
+    if memory_is_capped():
+        # Arrow's own allocator reserves a gigabyte of addresses if it can, and leaves too few.
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     # The libraries' objects are never garbage. Searching them takes seconds: as they load, during
     # the work, and at exit.
     atexit.register(gc.freeze)

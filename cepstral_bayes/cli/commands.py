@@ -14,8 +14,9 @@ from ..data.atomic import Drafts, write_bytes
 from ..data.netcdf import in_memory
 from ..data.reading import read_records
 from ..data.writing import require_writable, write_raster
-from ..errors import InputError, warn_of_no_effect
-from ..model import FieldModel, load
+from ..errors import DataWarning, InputError, warn, warn_of_no_effect
+from ..model import FieldModel, load, problem_of
+from ..regression.labels import some
 from ..spectra.serial import parse_spectrum
 from ..studies.records import OtherStudyError
 from .common_arguments import SPELLING_OPTIONS
@@ -42,6 +43,21 @@ def _covariates(flags: Namespace) -> pd.DataFrame | None:
     return None
 
 
+def _warn_of_blanks(model: FieldModel, predicted: xr.Dataset) -> None:
+    """A cell of the grid has a signal, but it has a mean only if its trend is known."""
+    blanks = int((predicted["mean"].isnull() & predicted["signal"].notnull()).sum())
+    if not blanks:
+        return
+    design = problem_of(model).design
+    inputs = [*design.inputs, *(n for each in design.expressions.values() for n in each.inputs)]
+    needed = [name for name in dict.fromkeys(inputs) if name not in ("row", "col")]
+    warn(
+        f"{blanks:,} cells are left blank: they lack a value of {some(needed) or 'a covariate'}, "
+        "or have one whose effect is unknown. Give their values in a file, with --covariates.",
+        DataWarning,
+    )
+
+
 def predict(flags: Namespace) -> Outcome:
     if (kind := flags.out.suffix.lower()) not in (".csv", ".nc", ".tif", ".tiff", ".zarr"):
         raise InputError(f"--out must end in .csv, .nc, .tif or .zarr; got {flags.out}.")
@@ -60,6 +76,7 @@ def predict(flags: Namespace) -> Outcome:
         maps = predicted.drop_vars("spatial_ref", errors="ignore")
         table = maps.to_dataframe(list(predicted["mean"].dims)).reset_index()
         write_bytes(flags.out, as_csv(table[table["signal"].notna()]), flags.overwrite)
+    _warn_of_blanks(model, predicted)
     gaps = int((predicted["observed"].isnull() & predicted["mean"].notnull()).sum())
     outcome = Outcome(
         f"Predicted {gaps:,} unobserved cells. Wrote {flags.out}",

@@ -21,7 +21,8 @@ READER_OPTIONS: dict[str, dict[str, Any]] = {
     "no_data": {
         "metavar": "VALUE",
         "action": "append",
-        "help": "a value that means a gap, as in --no-data=-9999; may be repeated",
+        "help": "a value that means a gap, as in --no-data=-9999, or in one column of a "
+        "table, as in --no-data yield=0; may be repeated",
     },
     "keep": {
         "metavar": "TEXT",

@@ -24,7 +24,8 @@ class Outcome(NamedTuple):
 
 def with_notes(message: str, error: BaseException) -> str:
     """The message, and then the error's notes: clauses that say what became of the results."""
-    notes = getattr(error, "__notes__", ())
+    # PyTensor's notes are paragraphs on how to debug a graph.
+    notes = [note for note in getattr(error, "__notes__", ()) if "\n" not in note]
     return "; ".join([message.rstrip("."), *notes]) + "." if notes else message
 
 

@@ -72,7 +72,7 @@ def _text(path: Path, encoding: str | None) -> Sheet:
     """`encoding` is the field book's. It serves here too, unless this file is plainly Unicode."""
     if encoding and _is_unicode(path.read_bytes()):
         encoding = None
-    text = decode(path, Options(encoding=encoding))
+    text = decode(path, Options(encoding=encoding), may_be_raster=False)
     declared = re.match(r'"?sep=', text)
     return split_text(text, Options(delimiter=None if declared else _delimiter(text)))
 

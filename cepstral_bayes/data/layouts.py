@@ -163,7 +163,9 @@ def _table(sheet: Sheet, start: int, options: Options) -> pd.DataFrame:
             options.warn(f"{summaries.sum():,} lines in all are summaries, and are skipped.")
         cells = {name: tuple(compress(values, ~summaries)) for name, values in cells.items()}
         lines = list(compress(lines, ~summaries))
-    table = convert(cells, axes, lambda i: f"line {lines[i]}", sheet.delimiter == ";", options)
+    table = convert(
+        cells, axes, lambda i: f"line {lines[i]}", sheet.delimiter == ";", options, axes
+    )
     options.row, options.col = axes
     placed = table[list(axes)].notna().all(axis=1).to_numpy(copy=True)
     sites = split_sites(table, site) if site and not placed.all() else {}

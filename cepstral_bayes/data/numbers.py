@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -46,6 +47,8 @@ _SENTINELS = (
     32767,
     65535,
 )
+# These are also real values often enough that they draw a warning, and are not refused.
+_WEAK_SENTINELS = (-9, 999)
 _SPACERS = " '’\u00a0\u202f\u2009"
 
 
@@ -188,24 +191,65 @@ class _Column:
         return position, self.text[self.codes[position]]
 
 
+def _options_by_column(
+    cells: Mapping[str, Any], coordinates: Collection[str], options: Options
+) -> dict[str, Options]:
+    """Each with the no-data codes that serve it. A code such as yield=0 serves one column."""
+    if not options.no_data:
+        return dict.fromkeys(cells, options)
+    codes: dict[str, list[str]] = {name: [] for name in cells}
+    for code in options.no_data:
+        column, _, value = (part.strip() for part in code.rpartition("="))
+        if column in cells:
+            codes[column].append(value)
+        elif re.search(r"\w", column) and is_number(value):
+            raise InputError(
+                f"no_data (--no-data) names the column {column!r}, and the file has "
+                f"{list(cells)[:30]}. Mend the name."
+            )
+        else:
+            for name in cells:
+                if name in coordinates and _is_a_line_of_the_grid(code, cells[name]):
+                    options.note(f"{code} in {name!r} as a place, and not a gap")
+                else:
+                    codes[name].append(code)
+    return {name: replace(options, no_data=own or None) for name, own in codes.items()}
+
+
+def _is_a_line_of_the_grid(code: str, cells: Any) -> bool:
+    """As 0 is among 0, 1, 2: it lies a step from another line, and is not much fuller than they."""
+    number = pd.to_numeric(code, errors="coerce")
+    counts = pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce").value_counts()
+    if number not in counts.index or len(counts) < 2:
+        return False
+    others = counts.drop(number).sort_index()
+    lines = others.index.to_numpy(float)
+    step = np.diff(lines).max() if len(lines) > 1 else 1
+    return bool(np.abs(lines - number).min() <= 1.5 * step and counts[number] <= 2 * others.max())
+
+
 def convert(
     cells: Mapping[str, Any],
     numeric: Any,
     where: Callable[[int], str],
     comma_is_likely: bool,
     options: Options,
+    coordinates: Collection[str] = (),
 ) -> pd.DataFrame:
     """Columns of cells as numbers or as text. Those named in `numeric` must be numbers.
 
     `attrs["spellings"]` lets a column of numbers become labels again: see `labels.as_typed`.
     """
-    columns = {name: _Column(values, options) for name, values in cells.items()}
+    by_column = _options_by_column(cells, coordinates, options)
+    columns = {name: _Column(values, by_column[name]) for name, values in cells.items()}
     # One column that can be read in only one way settles the others.
     evident = {column.marks[0] for column in columns.values() if len(column.marks) == 1}
     converted = {}
     spellings = _SpellingsByColumn()
     gaps = Counter[str]()
+    declared = Counter[str]()
     for name, column in columns.items():
+        codes = by_column[name].no_data
         marks = [mark for mark in column.marks if options.decimal in (None, mark)]
         labels = name not in numeric and (names_varieties(name) or name in options.site)
         code = name not in numeric and column.is_code
@@ -218,7 +262,7 @@ def convert(
             counted = False
         if not marks or code or (labels and not counted):
             converted[name] = _as_text(name, column, name in numeric, labels, where, options)
-            _show_gaps_among_names(name, column, options)
+            _show_gaps_among_names(name, column, by_column[name])
             if column.marks and not labels:
                 options.note(f"{name!r} as text, although it looks like numbers")
             continue
@@ -233,12 +277,16 @@ def convert(
         if name not in numeric and any(written := column.spellings(values)):
             spellings[name] = written._asdict()
         values = values[column.codes]
-        if not labels or options.no_data is not None:
-            values = without_no_data(values, name, where, options)
+        if not labels or codes is not None:
+            others = column.gap & ~column.text.isin(codes or ()).to_numpy()
+            values = without_no_data(values, name, where, by_column[name])
+            declared[name] = int((np.isnan(values) & ~others[column.codes]).sum()) if codes else 0
         whole = np.all(np.abs(values) < 2**53) and np.all(values == np.rint(values))
         converted[name] = values.astype("int64") if whole else values
     if listed := _listed(gaps):
         options.note(f"gaps among numbers written as {listed}")
+    if listed := _listed(+declared):
+        options.note(f"no_data made gaps in {listed}")
     table = pd.DataFrame(converted)
     table.attrs = {"spellings": spellings} if spellings else {}
     return table
@@ -317,6 +365,10 @@ def _as_text(
         fault = f"{text!r} in {name!r} ({where(position)}) is not a number"
         fault += f" with the decimal mark {mark!r}" * is_number(text)
         mend = f"Mend it, or make it a gap with {option('no_data', text)}."
+        if must_be_numeric and not column.fits[mark].any():
+            mend = (
+                "No cell there is one. Write numbers in their place, such as 1, 2, 3 for A, B, C."
+            )
         if must_be_numeric:
             raise InputError(f"{fault}. {mend}")
         if column.fits[mark][column.codes].sum() > 2 * column.odd[mark][column.codes].sum():
@@ -366,7 +418,8 @@ def likely_no_data(values: Any) -> tuple[float, int] | None:
         return float(values[suspect][0]), int(suspect.sum())
     for end in (values.min(), values.max()) if len(values) else ():
         others = values[values != end]
-        many = len(values) - len(others) >= 5 and len(np.unique(others[:10_000])) >= 10
-        if many and np.abs(others - end).min() > np.ptp(others):
+        is_a_code = len(values) - len(others) >= 5 or end in _WEAK_SENTINELS
+        is_measured = len(np.unique(others[:10_000])) >= 10
+        if is_a_code and is_measured and np.abs(others - end).min() > np.ptp(others):
             return float(end), len(values) - len(others)
     return None

@@ -1,6 +1,7 @@
 """What a reader was told, and what it decided."""
 
 import importlib
+import shlex
 from collections.abc import Collection
 from dataclasses import dataclass, field, fields
 from types import ModuleType
@@ -89,7 +90,9 @@ class Options:
 
 def option(name: str, value: Any) -> str:
     """How to give an option, in Python and on the command line."""
-    return f"{name}={value!r} (--{name.replace('_', '-')}={value})"
+    # A hash begins a shell's comment only at the start of a word.
+    quoted = value if value == "#" else shlex.quote(str(value))
+    return f"{name}={value!r} (--{name.replace('_', '-')}={quoted})"
 
 
 def optional(module: str, extra: str, purpose: str) -> ModuleType:

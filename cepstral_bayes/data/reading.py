@@ -143,7 +143,8 @@ def read(
         Which of a matrix's first column ("rows") and first row ("cols") are labels.
     delimiter, decimal, encoding : str, optional
     no_data : value or list, optional
-        What else means a gap. Any value, "none" say, also lets a suspect -9999 through.
+        What else means a gap. Any value, "none" say, also lets a suspect -9999 through. In a long
+        table, "yield=0" serves that column alone.
     empty_rows : {"skip", "gaps"}, optional
         What an empty row inside an unlabelled matrix is.
     sheet : str or int, optional

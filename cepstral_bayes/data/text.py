@@ -15,6 +15,12 @@ from .names import usual_axes
 from .numbers import is_number
 from .options import Options, option
 
+_COMPRESSED = {
+    b"\x1f\x8b": "gunzip",
+    b"BZh91AY&SY": "bunzip2",
+    b"\xfd7zXZ\0": "unxz",
+    b"\x28\xb5\x2f\xfd": "unzstd",
+}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -38,15 +44,16 @@ class Sheet(NamedTuple):
     delimiter: str | None
 
 
-def decode(path: Path, options: Options) -> str:
+def decode(path: Path, options: Options, may_be_raster: bool = True) -> str:
     """The file's text, with plain line ends."""
-    require_memory(
-        30 * path.stat().st_size,
-        f"Reading {path.name}",
-        "Leave out the lines or columns that you do not need. If it is a raster, save it as "
-        "netCDF or GeoTIFF.",
-    )
+    advice = "Leave out the lines or columns that you do not need."
+    if may_be_raster:
+        advice += " If it is a raster, save it as netCDF or GeoTIFF."
+    require_memory(30 * path.stat().st_size, f"Reading {path.name}", advice)
     content = path.read_bytes()
+    for signature, program in _COMPRESSED.items():
+        if content.startswith(signature):
+            raise InputError(f"{path.name} is compressed. Unpack it first, with {program}.")
     encoding = options.encoding or _encoding(content, options)
     try:
         text = content.decode(encoding)

@@ -37,6 +37,11 @@ def _band(ax: Axes, x: np.ndarray, draws: Array, direction: str, **line: Any) ->
     ax.plot(x, middle, color=COLOURS[direction], label=direction, **line)
 
 
+def _titled(title: str, draws: Array) -> str:
+    """A point estimate's draws are all alike, so it has no bands."""
+    return f"{title}, with 95% bands" if np.ptp(draws, axis=0).any() else title
+
+
 def spectrum(
     model: Any,
     idata: xr.DataTree,
@@ -60,7 +65,7 @@ def spectrum(
     _band(slices, frequencies[zero:], logs[:, zero:, zero], "row")
     _band(slices, frequencies[zero:], logs[:, zero, zero:], "col")
     slices.set(
-        xlabel="frequency (radians a cell)", ylabel="log spectrum", title="Slices, with 95% bands"
+        xlabel="frequency (radians a cell)", ylabel="log spectrum", title=_titled("Slices", logs)
     )
     slices.legend(title="frequency", frameon=False)
     return axes
@@ -90,7 +95,7 @@ def acf(
             _band(axes, lags, values / values[:, :1], direction, marker="o", markersize=3)
     axes.axhline(0, color="0.4", linewidth=0.6)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(xlabel="lag (steps)", ylabel="correlation", title="Autocorrelation, with 95% bands")
+    axes.set(xlabel="lag (steps)", ylabel="correlation", title=_titled("Autocorrelation", acfs))
     axes.legend(title="lag", frameon=False)
     return axes
 

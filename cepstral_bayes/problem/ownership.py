@@ -215,9 +215,10 @@ class _DesignEvidence:
     def mistyped_levels(self, name: str) -> list[str]:
         """The few levels within which a column varies, if without them it would be their own."""
         factor, cells = self._factor, self._cells
-        # Blocks and families hold several varieties, so other columns rightly vary within them.
-        is_a_group = self._is_layout(factor) or _has_word(_DESCENT_OR_STATUS, factor)
-        if is_a_group or names_varieties(name):
+        # Blocks and parents hold several varieties, so other columns rightly vary within them.
+        is_a_parent = _has_word(_DESCENT_OR_STATUS, factor) and not names_varieties(factor)
+        is_finer = name in self._design.factors and cells[name].nunique() > len(self._levels)
+        if self._is_layout(factor) or is_a_parent or is_finer:
             return []
         counts = cells.groupby([factor, name], observed=True).size().groupby(factor, observed=True)
         plots = counts.sum()

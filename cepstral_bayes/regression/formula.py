@@ -262,6 +262,8 @@ def require_column(name: str, columns: Iterable[Any]) -> None:
         folded = {column.lower(): column for column in available}
         close = difflib.get_close_matches(str(name).lower(), folded, n=1)
         hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
+        if name in ("TRUE", "FALSE"):
+            hint = f" For the constant, write {name.title()}."
         raise InputError(
             f"Unknown column {name!r}.{hint} The data have {available[:30]}. "
             "In a formula, put a name with spaces or symbols in `backticks`."
@@ -308,9 +310,7 @@ def _names_in(code: str) -> list[str]:
             # Constants alone can be made to fill memory: 9**9**9, or "x" * 10000000000.
             parts = list(ast.walk(node))
             text = any(isinstance(getattr(p, "value", 0), str | bytes) for p in parts)
-            if text or any(
-                isinstance(p, ast.Pow | ast.LShift | ast.List | ast.Tuple) for p in parts
-            ):
+            if text or any(map(_may_be_huge, parts)):
                 raise refuse()
         return names
 
@@ -323,6 +323,15 @@ def _names_in(code: str) -> list[str]:
         raise refuse() from None
 
 
+def _may_be_huge(node: ast.AST) -> bool:
+    """Of an expression of constants. A small power of one number, such as 10**-3, is not."""
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
+        is_small = re.fullmatch(r"[\d.]{1,6} \*\* \(?-?\d{1,2}(\.\d+)?\)?", ast.unparse(node))
+        return not is_small
+    return isinstance(node, ast.LShift | ast.List | ast.Tuple)
+
+
 def _too_large(size: ast.expr) -> bool:
+    powers = [n for n in ast.walk(size) if isinstance(n, ast.Pow)]
     numbers = [n.value for n in ast.walk(size) if isinstance(getattr(n, "value", ""), int | float)]  # type: ignore[attr-defined]
-    return math.prod(max(abs(number), 1) for number in numbers) > MAX_BASIS
+    return bool(powers) or math.prod(max(abs(number), 1) for number in numbers) > MAX_BASIS

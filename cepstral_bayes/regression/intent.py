@@ -26,6 +26,18 @@ from .quoting import QUOTED, restored
 
 # These bind more tightly in R than their counterparts do, so they cannot simply be swapped.
 _REFUSED_OPERATORS = {"%%": "%", "%/%": "//"}
+_FUNCTIONS_OF_R = {
+    **dict.fromkeys(("as.factor", "as.ordered", "as.character"), "Write C() in its place."),
+    **dict.fromkeys(
+        ("as.numeric", "as.double", "as.integer"),
+        "A column of numbers is a covariate as it is. Convert any other in the data.",
+    ),
+    "asin": "Write arcsin() in its place.",
+    "ifelse": "Write where() in its place.",
+    "pmin": "Write minimum() in its place.",
+    "pmax": "Write maximum() in its place.",
+    "ceiling": "Write ceil() in its place.",
+}
 _TOKEN = re.compile(rf"{QUOTED}|%%|%/%|[\w.]+\(|.", re.DOTALL)
 _OPERATORS = "+-*/^%<>=!&|"
 
@@ -35,10 +47,23 @@ def as_meant(formula: str) -> str:
 
     To Formulaic the minus in `y - before` removes a term, which would leave plain `y`.
     """
+    if isinstance(formula, str):
+        _refuse_spellings_of_r(formula)
     parse_formula(formula)
     response, right = split_outside_brackets(formula, "~")
     meant = tuple(map(_with_python_powers, (_as_one_expression(response), right)))
     return formula if meant == (response, right) else " ~ ".join(meant)
+
+
+def _refuse_spellings_of_r(formula: str) -> None:
+    code = re.sub(QUOTED, "", formula)
+    for name in re.findall(r"([\w.]+)\(", code):
+        if name in _FUNCTIONS_OF_R:
+            raise InputError(f"A formula has no {name}(). {_FUNCTIONS_OF_R[name]}")
+    if re.search(r"[(&|]\s*!(?!=)", code):
+        raise InputError("A formula has no ! for not. For !a, write I(a == 0).")
+    if re.search(r"-\s*offset\s*\(", split_outside_brackets(code, "~")[-1]):
+        raise InputError("An offset cannot be subtracted. For - offset(a), write + offset(-a).")
 
 
 def misread_response(formula: str) -> str | None:
@@ -146,6 +171,16 @@ def _require_usual_meaning(node: ast.AST, expression: str) -> None:
             f"{expression} does arithmetic on comparisons, which Python does not count as 0 and 1. "
             "Multiply each by 1, as in I(1 * (a > 0) + 1 * (b > 0))."
         )
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
+        # Python reads a > 0 & b > 0 as a > (0 & b) > 0.
+        after_a_number = isinstance(node.left, ast.Constant | ast.UnaryOp) and not any(
+            isinstance(part, ast.Compare) for part in ast.walk(node)
+        )
+        if after_a_number or isinstance(node.left, ast.Name):
+            raise InputError(
+                f"In {expression}, each side of & or | must be a comparison in brackets, as in "
+                "I((a > 0) & (b == 1)). Compare a column of yes and no with 1."
+            )
     if isinstance(node, ast.Call):
         name = ast.unparse(node.func).removeprefix("np.")
         # NumPy takes a further argument for the place to write the result to.

@@ -1,6 +1,7 @@
 """Marker calls, however a laboratory writes them, as copies of one allele."""
 
 import re
+import shlex
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ _IUPAC = {"R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC"}
 _LETTERS = re.compile(r"([ACGTBIDN.?0-])[/|:_ ]?([ACGTBIDN.?0-])")
 # As in a VCF file, where a call's depth and quality may follow it.
 _NUMBERED_ALLELES = re.compile(r"([0-9.])[/|]([0-9.])(?::.*)?")
+_POLYPLOID = re.compile(r"[0-9.]([/|][0-9.]){2,}(:.*)?|[AB]{3,8}|[ACGT]{4}")
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(E[-+]?[0-9]+)?")
 # An imputed dosage may pass its limit by this much.
 _ROUNDING = 0.01
@@ -117,6 +119,11 @@ def dosages(table: pd.DataFrame) -> Dosages:
     calls = Calls(table)
     if (unread := calls.each([not call.readable for call in calls.distinct])).any():
         text, where = calls.first(unread)
+        if _POLYPLOID.fullmatch(text):
+            raise InputError(
+                f"In the markers, {where}, which is no call of a diploid. For a polyploid, give "
+                "dosages from 0 to 2: twice the share of the copies that are one allele."
+            )
         raise InputError(
             f"In the markers, {where}, which is no call. Calls are numbers from 0 to 2 or from -1 "
             "to 1; AA, AB and BB; or nucleotides, such as AG, A/G or R. Delete any row or column "
@@ -136,7 +143,7 @@ def dosages(table: pd.DataFrame) -> Dosages:
 
 
 def _if_missing(text: str) -> str:
-    return f"If {text} means a missing call, make it NaN, or pass --no-data={text}."
+    return f"If {text} means a missing call, make it NaN, or pass --no-data={shlex.quote(text)}."
 
 
 def _from_numbers(values: Array, table: pd.DataFrame) -> Dosages:
@@ -161,6 +168,7 @@ def _from_numbers(values: Array, table: pd.DataFrame) -> Dosages:
             "double the calls: that changes the relationship's scale, and so the genetic sd.",
             DataWarning,
         )
+        return Dosages(values, "calls from 0 to 1, with 1 as a heterozygote")
     return Dosages(values, "calls from 0 to 2")
 
 

@@ -11,7 +11,8 @@ from ..data import Grid, locate
 from ..data.grid import doubt_far_records
 from ..data.labels import Empty, require_places, split_sites, usable_sites
 from ..data.limits import require_memory
-from ..data.numbers import likely_no_data
+from ..data.numbers import is_number, likely_no_data
+from ..data.options import option
 from ..errors import DataWarning, InputError, warn
 from ..solvers.algebra import Array, Mask
 from .covariates import filled, where
@@ -286,9 +287,13 @@ def build_sites(
     lacking = ~np.isnan(response) & (table[used].isna().any(axis=1).to_numpy() | np.isnan(sizes))
     if lacking.any():
         which = [column for column in used if table.loc[lacking, column].isna().any()] or [trials]
+        advice = ""
+        if codes := [code for code in table.attrs.get("no_data", ()) if is_number(code)]:
+            limited = option("no_data", f"{expression.inputs[0]}={codes[0]}")
+            advice = f" no_data serves every column. To keep it to one, give {limited}."
         warn(
             f"{lacking.sum():,} records have a missing covariate ({some(which)}) and become gaps: "
-            f"{where(table, names, lacking)}.",
+            f"{where(table, names, lacking)}.{advice}",
             DataWarning,
         )
         response = np.where(lacking, np.nan, response)

@@ -4,6 +4,8 @@ import json
 import os
 import shutil
 import signal
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -140,3 +142,31 @@ def test_an_unfinished_run_does_not_invite_deleting_the_earlier_fit_or_anothers_
     assert "earlier results are kept" in results and "fit.nc" in results
     assert "still at work" in draws and "fit.new.nc" in draws
     assert "Delete" not in results + draws
+
+
+@pytest.mark.slow
+def test_cells_that_lack_a_covariate_are_counted_and_an_estimate_claims_no_bands(tmp_path, capsys):
+    assert main(fit(tmp_path / "out", "y ~ gen")) == 0
+    out = ["--out", str(tmp_path / "wider.csv")]
+    assert main(["predict", str(tmp_path / "out"), "--extend", "1", *out]) == 0
+    assert "26 cells are left blank: they lack a value of gen" in capsys.readouterr().err
+    assert cb.plots.acf(*cb.load(tmp_path / "out" / "fit.nc")).get_title() == "Autocorrelation"
+
+
+def test_under_a_cap_a_fit_without_room_is_refused_before_it_starts(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("cepstral_bayes.cli.memory_is_capped", lambda: True)
+    monkeypatch.setattr("cepstral_bayes.data.limits.available_memory", lambda: 10**8)
+    assert main(fit(tmp_path / "out")) == 2
+    assert "Raise the cap" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="The cap is read only on Linux.")
+def test_under_a_cap_arrow_reserves_no_addresses_of_its_own():
+    program = (
+        "import resource; resource.setrlimit(resource.RLIMIT_AS, (2**34, 2**34));"
+        "from cepstral_bayes.cli import _start_process;"
+        "print(_start_process('pyarrow').default_memory_pool().backend_name)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "system\n"

@@ -1,11 +1,14 @@
 """What a table's reader decides is shown, and can be overruled."""
 
+import gzip
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import cepstral_bayes as cb
 from cepstral_bayes.data.labelled import read_cells
+from cepstral_bayes.data.numbers import likely_no_data
 from cepstral_bayes.errors import DataWarning, InputError
 
 
@@ -87,3 +90,36 @@ def test_a_marker_file_of_60_000_columns_is_read(delimiter, tmp_path, rng):
     rows = [header, ["A", *calls[0]], ["B", *calls[1]]]
     (tmp_path / "markers.txt").write_text("\n".join(map(delimiter.join, rows)))
     np.testing.assert_array_equal(read_cells(tmp_path / "markers.txt").to_numpy(str), calls)
+
+
+DOSES = "row,col,dose,y\n0,0,0,2.5\n0,1,50,0\n1,0,50,3.5\n1,1,0,4\n2,0,50,3\n2,1,50,5\n"
+
+
+def test_a_no_data_code_spares_the_grid_and_can_be_kept_to_one_column(read):
+    table = read(DOSES, no_data=0)
+    assert table["row"].tolist() == [0, 0, 1, 1, 2, 2]
+    assert "no_data made gaps in 'dose' (2), 'y' (1)" in shown(table)
+    with pytest.warns(DataWarning, match="missing covariate.*--no-data=y=0"):
+        cb.FieldModel("y ~ 0 + dose", table, cb.Nugget())
+    assert read(DOSES, no_data="y=0").isna().sum().tolist() == [0, 0, 0, 1]
+    with pytest.raises(InputError, match="names the column 'yield'"):
+        read(DOSES, no_data="yield=0")
+
+
+def test_advice_suits_the_file_and_can_be_pasted(read, tmp_path):
+    with pytest.raises(InputError, match="1, 2, 3 for A, B, C"):
+        read("row,col,y\n1,A,2\n1,B,3\n2,A,4\n2,B,5\n")
+    with pytest.warns(DataWarning, match="--no-data='<5'"):
+        read("row,col,y\n1,1,<5\n1,2,6\n2,1,7\n2,2,8\n")
+    (tmp_path / "calls.vcf.gz").write_bytes(gzip.compress(b"#CHROM\tPOS\n"))
+    with pytest.raises(InputError, match="with gunzip"):
+        read_cells(tmp_path / "calls.vcf.gz")
+    calls = pd.DataFrame([["0/0/1/1", "0/0/0/1"], ["0/1/1/1", "0/0/0/0"]], ["a", "b"])
+    with pytest.raises(InputError, match="polyploid"):
+        cb.relationship(calls)
+
+
+@pytest.mark.parametrize("code", [-9, 999])
+def test_a_short_code_is_suspected_only_far_from_the_other_values(code):
+    assert likely_no_data(np.r_[np.linspace(45, 60, 20), code]) == (code, 1)
+    assert likely_no_data(np.r_[np.linspace(0, 900, 20), code]) is None

@@ -105,3 +105,29 @@ def test_a_quoted_name_serves_as_a_plain_one_does(name):
             np.testing.assert_array_equal(getattr(quoted, part), getattr(plain, part))
         assert (name in quoted.design.categories) == (column == "g")
         assert not any("_quoted_" in term for term in quoted.design.terms)
+
+
+@pytest.mark.parametrize(
+    ("term", "advice"),
+    [
+        ("as.factor(row)", r"Write C\(\)"),
+        ("as.numeric(row)", "covariate as it is"),
+        ("I(!x)", r"I\(a == 0\)"),
+        ("I(x > 2 & z > 2)", "comparison in brackets"),
+        ("I(row == 0 | row == 2)", "comparison in brackets"),
+        ("I(x & (z > 2))", "comparison in brackets"),
+        ("asin(x / 3)", r"Write arcsin\(\)"),
+        ("ifelse(x > 2, 1, 0)", r"Write where\(\)"),
+        ("poly(x, 2, raw=TRUE)", "write True"),
+        ("x - offset(z)", r"offset\(-a\)"),
+        ("I(9^9^9 * x)", "may not contain"),
+    ],
+)
+def test_a_spelling_of_r_is_refused_with_the_text_to_write(term, advice):
+    with pytest.raises(InputError, match=advice):
+        site_of(f"y ~ {term}")
+
+
+def test_small_powers_of_constants_and_bracketed_comparisons_are_computed():
+    site = site_of("2^-1 * y + ((x > 2) & (z != 2)) ~ 1")
+    np.testing.assert_allclose(site.response.ravel(), Y / 2 + (X > 2))
