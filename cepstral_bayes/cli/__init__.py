@@ -13,7 +13,6 @@ from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
 
-from ..data.limits import memory_is_capped, require_memory
 from ..errors import InputError, WorkerDiedError
 from .arguments import parser
 from .outcome import BAD_INPUT, INTERRUPTED, SYSTEM_FAULT, Outcome, jsonable, with_notes
@@ -58,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             name = f"{__name__}.{_MODULES.get(flags.command, 'commands')}"
             module = _start_process(name) if arguments is None else import_module(name)
             if flags.command == "fit" and memory_is_capped():
-                require_memory(_LEAST_FOR_A_FIT, "Even a small fit", _RAISE_THE_CAP)
+                _require_room_for_a_fit()
             outcome = getattr(module, flags.command)(flags)
         except InputError as error:
             outcome = _failure(error, str(error), BAD_INPUT)
@@ -77,6 +76,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
         message = f"The command has ended, but its text could not be printed ({error.strerror})."
         return _failure(error, message, SYSTEM_FAULT).code
     return outcome.code
+
+
+def memory_is_capped() -> bool:
+    """Whether `ulimit` bounds this process's memory."""
+    if sys.platform != "linux":
+        return False
+    import resource
+
+    kinds = (resource.RLIMIT_AS, resource.RLIMIT_DATA)
+    return any(resource.getrlimit(kind)[0] != resource.RLIM_INFINITY for kind in kinds)
+
+
+def _require_room_for_a_fit() -> None:
+    # This loads Arrow, whose allocator must be chosen first.
+    from ..data.limits import require_memory
+
+    require_memory(_LEAST_FOR_A_FIT, "Even a small fit", _RAISE_THE_CAP)
 
 
 def _out_of_memory(command: str) -> str:

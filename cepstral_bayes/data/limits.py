@@ -44,14 +44,6 @@ def available_memory() -> int:
     return max(0, int(min(room)))
 
 
-def memory_is_capped() -> bool:
-    """Whether `ulimit` bounds this process's memory."""
-    if sys.platform != "linux":
-        return False
-    kinds = (psutil.RLIMIT_AS, psutil.RLIMIT_DATA)
-    return any(psutil.Process().rlimit(kind)[0] > 0 for kind in kinds)
-
-
 def require_memory(n_bytes: float, what: str, advice: str) -> None:
     """Refuse work that cannot fit, before it starts."""
     if n_bytes > 2**27 and n_bytes > (room := available_memory()):
