@@ -14,6 +14,7 @@ nav:
   - sampler.md
   - checks.md
   - files.md
+  - inferences.md
   - benchmarks.md
   - paper.md
   - architecture.md
