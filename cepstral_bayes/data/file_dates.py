@@ -49,6 +49,14 @@ _ZONED = re.compile(
     r"|\d{4}-?\d\d-?\d\dT\d{4}(?:\d\d)?\+\d{4}(?!\d)"
 )
 _CAMERA = re.compile(r"(?<![A-Za-z])(DJI|IMG|DSC[A-Z]?|GOPR|PICT|CIMG|IMGP)_?$")
+# What may follow a date and move it in time, but is too unsure to be applied.
+_SHIFTS = {
+    "a time zone": re.compile(
+        r"^T\d{4}(?:\d\d)?(-(?:0[1-9]|1[012])[03]0)(?!\d)"
+        r"|^[-_ T][\d:.]+ ?(?:[AP]M )?((?:[ECMP][SD]|[CEW]ES?|AE[SD]|[BIJK]S)T)(?![A-Za-z])"
+    ),
+    "a forecast's lead": re.compile(r"[-_.](f\d{3})(?![\dA-Za-z])"),
+}
 
 
 class Dating(NamedTuple):
@@ -193,6 +201,16 @@ def _hides_an_earlier_date(text: str, written: WrittenDate, date: datetime) -> b
     return False
 
 
+def _unapplied_shift(texts: Sequence[str], field: _Field) -> str:
+    """A doubt, if something after the dates may move them."""
+    for text, written in zip(texts, field.written, strict=True):
+        for meaning, pattern in _SHIFTS.items():
+            if match := pattern.search(text[written.end :]):
+                shift = match[match.lastindex or 0]
+                return f"{shift} in {text} may be {meaning}, and is not applied"
+    return ""
+
+
 def _in_utc(zoned: re.Match[str]) -> str:
     with suppress(ValueError):
         time = datetime.fromisoformat(re.sub(r" (?=[-+])", "", zoned[0]))
@@ -231,7 +249,7 @@ def dates_in(texts: Sequence[Any], source: str = "names") -> Dating:
     dates = _with_times(names, chosen, chosen.dates)
     if len(dates) > 1 and len(set(dates)) == 1:
         return Dating(None)
-    doubt = ""
+    doubt = _unapplied_shift(names, chosen)
     if example.of_processing:
         doubt = f"{example.text} in {texts[0]} may be the date of processing, and not of the scene"
     source = f"{source} ({example.text} in {texts[0]}){_zone_note(texts)}"
@@ -252,7 +270,7 @@ def odd_names_out(names: Sequence[str]) -> list[str]:
         for name in names
     ]
     usual = sorted(precisions)[len(names) // 2]
-    odd = [name for name, precision in zip(names, precisions, strict=True) if precision != usual]
+    odd = [name for name, precision in zip(names, precisions, strict=True) if precision < usual]
     return odd if odd and dates_in([name for name in names if name not in odd]).dates else []
 
 
@@ -301,10 +319,14 @@ def dates_of_files(paths: Sequence[str], tags: Sequence[Mapping[str, Any]]) -> D
             conflict = conflict_with_names(names, tagged, named)
             vaguer = named.dates and named.precision > tagged.precision
             trusted = named if vaguer or (conflict and key in _VAGUE_TAGS) else tagged
-            return trusted._replace(doubt=conflict)
+            return trusted._replace(doubt=conflict or trusted.doubt)
     if named.dates or named.doubt:
         return named
     if len(paths) > 1 and ((in_path := dates_in(paths, "the paths")).dates or in_path.doubt):
+        numbers = {tuple(re.findall(r"\d+", name)) for name in names}
+        if in_path.dates and in_path.precision < Precision.DAY and len(numbers) > 1:
+            doubt = f"in {paths[0]}, the file's own name may hold the rest of its folder's date"
+            return Dating(None, doubt=doubt)
         return in_path
     written = dates_in_tag(tags, "tifftagdatetime")
     if written.dates and len({date.date() for date in written.dates}) > 1:

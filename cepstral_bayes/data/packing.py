@@ -177,12 +177,13 @@ def _stored_numbers(variable: Any, key: str) -> list[float]:
 
 
 def _missed_by_xarray(variable: Any) -> list[float]:
-    """It makes a variable unsigned, and then seeks its `missing_value` as a signed number."""
-    dtype = stored_type(variable)
+    """It seeks a `missing_value` as it is written: as text, or signed in an unsigned variable."""
+    dtype, written = stored_type(variable), variable.encoding.get("missing_value", ())
+    numbers = _listed(written)
+    as_text = numbers if isinstance(written, str) else []
     if str(variable.encoding.get("_Unsigned")).lower() != "true" or dtype is None:
-        return []
-    numbers = _numbers(variable.encoding.get("missing_value", ()))
-    return [number + 256.0**dtype.itemsize for number in numbers if number < 0]
+        return as_text
+    return as_text + [number + 256.0**dtype.itemsize for number in numbers if number < 0]
 
 
 def _storage_is_known(variable: Any) -> bool:
@@ -316,6 +317,21 @@ def with_its_tags(variable: Any) -> Any:
     return variable.assign_attrs(attrs)
 
 
+def _own_tags(variable: Any, source: Source, key: str) -> set[str | None]:
+    """Those of the bands that are selected. rioxarray gives every band the first one's, or none."""
+    band = variable.coords.get("band")
+    numbers = [] if band is None else np.ravel(band).tolist()
+    if not set(numbers) <= set(range(1, len(source.tags) + 1)):
+        return set()
+    return {source.tags[int(number) - 1].get(key) for number in numbers}
+
+
+def _differing(source: Source, keys: Sequence[str]) -> list[str]:
+    """The tags in which the bands differ. GDAL's own no-data value outdates one in a tag."""
+    counted = [key for key in keys if key not in _FILLS or set(source.no_data) == {None}]
+    return [key for key in counted if len(set(source.tagged(key))) > 1]
+
+
 def _true_to_its_file(variable: Any, overrides: Overrides) -> Any:
     """Refuses, or warns of, what rioxarray has not carried over from the file."""
     if (source := source_of(variable)) is None:
@@ -330,33 +346,37 @@ def _true_to_its_file(variable: Any, overrides: Overrides) -> Any:
             "add_offset=...); a file of integers may be passed by its path instead.",
             DataWarning,
         )
-    # rioxarray gives every band the first one's tags.
-    differing = [key for key in _VALIDITY if len(set(source.tagged(key))) > 1]
-    if "valid_range" in overrides.ignore:
-        differing = []
-    band = variable.coords.get("band")
+    differing = [] if "valid_range" in overrides.ignore else _differing(source, _VALIDITY)
+    differing += [] if "no_data" in overrides.ignore else _differing(source, _FILLS)
     variable = variable.copy(deep=False)
     for key in differing:
-        numbers = [] if band is None else np.ravel(band).tolist()
-        known = set(numbers) <= set(range(1, len(source.tags) + 1))
-        tags = {source.tags[int(number) - 1].get(key) for number in numbers if known}
-        variable.attrs.pop(key, None)
+        tags = _own_tags(variable, source, key)
+        if key in _VALIDITY:
+            variable.attrs.pop(key, None)
         if len(tags) != 1:
             warn(
                 f"The bands of {source.name} differ in their {key}, which is not applied. Select "
                 "one band, or mask each with where().",
                 DataWarning,
             )
+        elif key in _FILLS:  # This attribute is sought among the stored numbers.
+            known = _listed(variable.attrs.get("nodatavals", ()))
+            variable.attrs["nodatavals"] = known + _listed(tags.pop())
         elif None not in tags:
             variable.attrs[key] = tags.pop()
     return variable
 
 
-def declared_no_data(variable: Any) -> dict[float, str]:
+def declared_no_data(variable: Any, source: Source | None) -> dict[float, str]:
     """Each no-data value, whether or not it has been applied, and the attribute that gives it."""
     declared: dict[float, str] = {}
+    of_band = {}
+    if source:
+        for key in _differing(source, _FILLS):
+            if len(tags := _own_tags(variable, source, key)) == 1:
+                of_band[key] = tags.pop()
     for key in _FILLS + _NO_DATA:
-        for holder in (variable.attrs, variable.encoding):
+        for holder in (variable.attrs, variable.encoding, of_band):
             for number in _listed(holder.get(key, ())):
                 if not np.isnan(number):
                     declared.setdefault(number, key)

@@ -82,6 +82,12 @@ def _open_with_gdal(path: Path, kind: str, ignore: frozenset[str]) -> Any:
                     f"{Path(path).name} holds {len(file.subdatasets)} rasters. Open one with "
                     f"rioxarray.open_rasterio({file.subdatasets[0]!r}, masked=True), say."
                 )
+            if len(types := sorted(set(file.dtypes))) > 1:
+                raise InputError(
+                    f"The bands of {Path(path).name} are stored as {' and '.join(types)}, and "
+                    "must have one type. Convert them, as with gdal_translate -ot Float64, or "
+                    "pass the file of the one band that you need."
+                )
         require_whole_raster(str(path))
         # Unpacking is left for later: rioxarray would do it in single precision.
         masked = ("mask_band" if has_mask else "no_data") not in ignore
@@ -96,6 +102,14 @@ def _open_with_gdal(path: Path, kind: str, ignore: frozenset[str]) -> Any:
     return data
 
 
+def _open_with_xarray(path: Path, times: bool, how: dict[str, Any]) -> Any:
+    import xarray as xr
+
+    with contextlib.suppress(ValueError):  # a calendar that needs cftime stays as numbers
+        return xr.open_dataset(path, decode_times=times, **how)
+    return xr.open_dataset(path, decode_times=False, **how)
+
+
 def open_stack(
     path: Path,
     kind: str,
@@ -104,8 +118,6 @@ def open_stack(
     ignore: frozenset[str] = frozenset(),
 ) -> Any:
     """A raster's file as an xarray Dataset, not yet loaded. No gap that is ignored is applied."""
-    import xarray as xr
-
     if kind == "ESRI ASCII":
         return _open_esri(path, options or Options(), "no_data" not in ignore)
     if kind not in ("netCDF", "Zarr"):
@@ -116,9 +128,13 @@ def open_stack(
     else:
         optional("zarr", "zarr", "Reading Zarr")
         how |= {"engine": "zarr", "consolidated": False}
-    with contextlib.suppress(ValueError):  # a calendar that needs cftime stays as numbers
-        return xr.open_dataset(path, decode_times=times, **how)
-    return xr.open_dataset(path, decode_times=False, **how)
+    data = _open_with_xarray(path, times, how)
+    packing = [v.encoding.get(key) for v in data.values() for key in ("scale_factor", "add_offset")]
+    if not any(isinstance(number, str) for number in packing):
+        return data
+    # xarray cannot apply a number that is written as text, so the unpacking is left for later.
+    data.close()
+    return _open_with_xarray(path, times, how | {"mask_and_scale": False})
 
 
 def open_raster(path: Path, kind: str, options: Options) -> Any:

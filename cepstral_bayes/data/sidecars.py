@@ -1,10 +1,12 @@
 """Files beside a raster that GDAL trusts over it: overviews, a mask, statistics and placement."""
 
 import os
+import shutil
 from itertools import count
 from pathlib import Path
 
 from ..errors import DataWarning, warn
+from .atomic import Drafts
 
 _SUFFIXES = (".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".aux.xml", ".aux")
 _TIFF = (".tif", ".tiff")
@@ -63,3 +65,14 @@ def set_sidecars_aside(path: Path, own_notes: bytes | None) -> None:
             f"{', '.join(renamed)}. Delete those that you do not need.",
             DataWarning,
         )
+
+
+def keep_a_copy(path: Path) -> Path:
+    """Of a file or a store that is about to be replaced, under a spare name."""
+    kept = spare_name(path)
+    with Drafts() as drafts, drafts.draft(kept, overwrite=False) as draft:
+        if path.is_dir():
+            shutil.copytree(path, draft)
+        else:
+            shutil.copyfile(path, draft)
+    return kept

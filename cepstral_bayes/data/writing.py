@@ -30,13 +30,15 @@ from .placement import (
 )
 from .projections import crs_of, in_degrees, mapping_name, parsed
 from .shielded import Shield
-from .sidecars import set_sidecars_aside
+from .sidecars import keep_a_copy, set_sidecars_aside
 from .storable import storable_maps, with_storable_names
 
 # The files of a Zarr store: its metadata, and chunks that are named by their numbers.
 _ZARR_FILE = re.compile(
     r"\.z(group|array|attrs|metadata)|zarr\.json|\.DS_Store|c|(c\.)?\d+(\.\d+)*"
 )
+# GDAL does not place a grid whose steps differ by about 1%, and four misfits add up in that.
+_GDAL_MISFIT = 0.0025
 
 
 class Layout(NamedTuple):
@@ -62,6 +64,17 @@ def _unrounded(values: Any, places: Any) -> Any:
     return values if np.abs(even - values).max() <= allowed else even
 
 
+def _in_double_precision(values: Any, places: Any) -> Any:
+    """Even coordinates in place of ones whose steps single precision makes uneven for GDAL."""
+    if values.dtype != "float32" or len(values) < 3:
+        return values
+    ends = [places.argmin(), places.argmax()]
+    even = np.interp(places, places[ends], values[ends])
+    misfit, step = np.abs(even - values).max(), np.ptp(even) / places.max()
+    only_rounded = misfit <= 2 * np.spacing(np.abs(values).max())
+    return even if only_rounded and misfit > _GDAL_MISFIT * step else values
+
+
 def _in_map_order(data: Any, axes: Axes) -> tuple[Any, list[Any]]:
     """With its lines in order, and in one piece across the date line; and where each has gone."""
     moved: list[Any] = [slice(None), slice(None)]
@@ -74,6 +87,7 @@ def _in_map_order(data: Any, axes: Axes) -> tuple[Any, list[Any]]:
         attrs, places = data[axis].attrs, line_places(values, axis)
         if rounded_places(values) is not None:
             values = _unrounded(values, places)
+        values = _in_double_precision(values, places)
         if _is_curved(data, axes):  # whose missing lines would have no coordinates
             places = np.argsort(np.argsort(places))
         lines, order = np.arange(places.max() + 1), np.argsort(places)
@@ -312,6 +326,36 @@ def _is_zarr_store(folder: Path) -> bool:
     return any((folder / name).exists() for name in (".zgroup", "zarr.json"))
 
 
+def _added_to_store(path: Path, data: Any) -> list[str]:
+    """The groups of a store, and those variables of an earlier result that `data` lacks."""
+    import xarray as xr
+
+    members = sorted(member for member in path.glob("*") if member.is_dir())
+    if not members:
+        return []
+    try:
+        with xr.open_dataset(path, engine="zarr", consolidated=False, decode_cf=False) as raw:
+            stored = xr.decode_cf(raw, decode_times=False, decode_coords="all")
+            arrays, variables = set(stored.variables), set(stored.data_vars)
+    except Exception:  # Each part of a damaged store has errors of its own.
+        return []
+    lacking = variables - set(data.variables) if {"mean", "sd"} <= variables else set()
+    return [m.name for m in members if m.name in lacking or m.name not in arrays]
+
+
+def _keep_what_was_added(path: Path, data: Any) -> None:
+    """xarray can add to a store, and the whole of it is replaced."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Zarr warns of each member that is in another format.
+        added = _added_to_store(path, data)
+    if added:
+        warn(
+            f"{path} holds {', '.join(added)}, which the new result lacks, so the earlier store "
+            f"is kept as {keep_a_copy(path).name}. Delete that if you do not need it.",
+            DataWarning,
+        )
+
+
 def write_raster(data: Any, axes: Axes, path: Path, overwrite: bool = True) -> Layout:
     """Write the maps, read them back, and only then give the file its name."""
     layout = laid_out(data, axes, path)
@@ -329,5 +373,7 @@ def write_raster(data: Any, axes: Axes, path: Path, overwrite: bool = True) -> L
             for file in draft.parent.glob("*.aux.xml"):
                 notes = file.read_bytes()
                 sidecars.write_bytes(path.with_name(f"{path.name}.aux.xml"), notes, overwrite=True)
+            if overwrite:
+                _keep_what_was_added(path, layout.data)
         set_sidecars_aside(path, notes)
     return layout

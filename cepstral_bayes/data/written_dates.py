@@ -92,6 +92,7 @@ _SIXTY = r"([0-5]\d)"
 _SURE_CLOCKS = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
+        rf"[-_.]?t{_HOUR}{_SIXTY}(?=[-_.]\d{{3}})",  # What follows is no count of seconds.
         rf"[-_.]?t{_HOUR}(?:[-_:.h]?{_SIXTY}(?:[-_:.m]?{_SIXTY}\d*)?)?(?![\da-y])",
         rf"[-_ ]{_HOUR}:{_SIXTY}(?::{_SIXTY})?",
         rf"-S{_HOUR}{_SIXTY}{_SIXTY}-E",
@@ -99,6 +100,11 @@ _SURE_CLOCKS = [
         rf"[-_. ](?!0000\d[1-9]){_HOUR}(?:[-_]?){_SIXTY}(?:[-_]?){_SIXTY}(?![\da-y])",
     )
 ]
+_TWELVE_HOUR_CLOCK = re.compile(
+    rf"(?:[-_. t]|,? at |, )(1[012]|0?[1-9])(?:[-_:.h]?{_SIXTY}(?:[-_:.]?{_SIXTY})?)?"
+    r"[-_ ]?([ap])\.?m(?![a-z])",
+    re.IGNORECASE,
+)
 _POSSIBLE_CLOCK = re.compile(rf"[-_. /]{_HOUR}(?:[-_h]?{_SIXTY})?(?![\da-gi-y])", re.IGNORECASE)
 _DIRECTIVES = {
     "%Y": r"\d{4}",
@@ -163,6 +169,10 @@ def time_of_day(text: str, written: WrittenDate, sure: bool) -> timedelta | None
         if other.start > written.start and other.precision is Precision.DAY
     ]
     after = text[written.end : min(later_days, default=len(text))]
+    if match := _TWELVE_HOUR_CLOCK.match(after):
+        hours, minutes, seconds = map(int, match.groups("0")[:3])
+        noon = 12 if match[4].lower() == "p" else 0
+        return timedelta(hours=noon + hours % 12, minutes=minutes, seconds=seconds)
     for pattern in _SURE_CLOCKS if sure else [*_SURE_CLOCKS, _POSSIBLE_CLOCK]:
         if match := pattern.match(after):
             hours, minutes, seconds = (*map(int, match.groups("0")), 0)[:3]

@@ -129,6 +129,8 @@ def as_raster(
         file_attrs, data = data.attrs, _one_variable(data, variable, layer, role)
     is_plain = not isinstance(data, xr.DataArray)
     if is_plain:
+        if hasattr(data, "read_masks"):
+            raise InputError("The raster is a file that rasterio has opened. Pass its path.")
         if np.ndim(data) not in (2, 3):
             raise InputError(f"Expected a raster, a stack or a table; got shape {np.shape(data)}.")
         values = np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else data

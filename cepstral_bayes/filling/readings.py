@@ -151,7 +151,7 @@ def reading_of(
     """From a raster as it was given, and as it was decoded."""
     scales, offsets = applied_packing(raster)
     storage = Storage(stored_type(given) or given.dtype, tuple(scales), tuple(offsets))
-    declared = declared_no_data(given)
+    declared = declared_no_data(given, source)
     for code in source.no_data if source else ():
         if code is not None and not np.isnan(code):
             declared[code] = "the file's no-data value"

@@ -1,17 +1,15 @@
 """Keeping a fill from destroying what it reads. `overwrite` is meant for earlier results."""
 
 import os
-import shutil
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from ..data.atomic import Drafts
 from ..data.conventions import without_bounds
 from ..data.gdal_names import files_behind
 from ..data.rasters import open_stack
 from ..data.reading import RASTERS, damage_named, is_store, kind_of
-from ..data.sidecars import spare_name
+from ..data.sidecars import keep_a_copy
 from ..errors import DataWarning, InputError, warn
 
 
@@ -70,24 +68,31 @@ def replaces_its_image(out: Path, data: Any, files: list[Path] | None, others: l
     return False
 
 
+def _has_groups(path: Path) -> bool:
+    """A fill reads only the root of a netCDF file."""
+    import h5py
+
+    if not h5py.is_hdf5(path):
+        return False
+    with path.open("rb") as raw, h5py.File(raw) as file:
+        return any(isinstance(member, h5py.Group) for member in file.values())
+
+
 def _has_other_variables(path: Path) -> bool:
     kind = kind_of(path)
     if kind not in RASTERS:
         return True
-    with damage_named(path, kind), open_stack(path, kind) as data:
-        return sum(values.ndim > 0 for values in without_bounds(data).values()) > 1
+    with damage_named(path, kind):
+        with open_stack(path, kind) as data:
+            count = sum(values.ndim > 0 for values in without_bounds(data).values())
+        return count > 1 or (kind == "netCDF" and _has_groups(path))
 
 
 def keep_what_a_fill_lacks(path: Path, is_partial: bool) -> None:
     """Before a file is replaced by its own fill, copy it if it holds more than the fill will."""
     if not (is_partial or _has_other_variables(path)):
         return
-    kept = spare_name(path)
-    with Drafts() as drafts, drafts.draft(kept, overwrite=False) as draft:
-        if path.is_dir():
-            shutil.copytree(path, draft)
-        else:
-            shutil.copyfile(path, draft)
+    kept = keep_a_copy(path)
     warn(
         f"The fill that replaces {path} may hold only a part of it, so the original is "
         f"kept as {kept.name}. Delete that if you do not need it.",

@@ -54,7 +54,10 @@ def _survey(patch: Patch) -> tuple[Array, str]:
     """The census's arrays for one patch, and a digest of all that is in it."""
     inputs = patch.values, patch.covariates, patch.others
     if any(np.isinf(part).any() for part in inputs):
-        raise InputError("The raster has infinite values. Set them to NaN, to have them filled.")
+        raise InputError(
+            "The raster has infinite values. To have them filled, set them to NaN; or, in the "
+            'image, name them with no_data=["inf", "-inf"] (--no-data=inf --no-data=-inf).'
+        )
     digest = joblib.hash([np.ascontiguousarray(part) for part in (*inputs, patch.excluded)], "sha1")
     gaps, lacking = np.isnan(patch.values) & ~patch.excluded, np.isnan(patch.covariates).any(axis=0)
     usable = patch.usable

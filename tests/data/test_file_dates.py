@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cepstral_bayes.data.file_dates import dates_in, dates_of_files
+from cepstral_bayes.data.file_dates import dates_in, dates_of_files, odd_names_out
 from cepstral_bayes.data.written_dates import date_in_format
 from cepstral_bayes.errors import InputError
 
@@ -192,3 +192,37 @@ def test_a_format_says_which_date_is_meant():
     assert date_in_format("scene.tif", "%Y") is None
     with pytest.raises(InputError, match="needs %Y"):
         date_in_format("a_0301", "%m%d")
+
+
+@pytest.mark.parametrize("clock", ["_%I-%M%p", " %I:%M %p", "_%I%M%S_%p", " at %I.%M.%S %p"])
+def test_a_clock_of_twelve_hours_is_read(clock):
+    times = [datetime(2021, 3, 1, hour, 35) for hour in (0, 9, 12, 13, 23)]
+    assert dates_in([f"{time:%Y-%m-%d{clock}}" for time in times]).dates == times
+    days = dates_in(["sm_2021-03-01_PM", "sm_2021-03-02_PM"]).dates
+    assert days == [datetime(2021, 3, 1), datetime(2021, 3, 2)]
+
+
+@pytest.mark.parametrize(
+    ("rest", "cause"),
+    [
+        ("T2300-0500", "zone"),
+        ("T230000-0500", "zone"),
+        (" 23:00 EST", "zone"),
+        ("T23_f024", "lead"),
+    ],
+)
+def test_a_shift_in_time_that_is_not_applied_is_told(rest, cause):
+    texts = [f"2021-03-0{day}{rest}" for day in (1, 2)]
+    tagged = dates_of_files(["a", "b"], [{"ACQUISITION_DATE": text} for text in texts])
+    for dating in (dates_in(texts), tagged):
+        assert dating.dates[0] == datetime(2021, 3, 1, 23) and cause in dating.doubt
+
+
+def test_a_folders_year_does_not_stand_for_a_date_that_the_name_completes():
+    dating = dates_of_files(["2020/ndvi_12-30.tif", "2021/ndvi_01-15.tif"], [{}, {}])
+    assert dating.dates is None and "rest of its folder's date" in dating.doubt
+    assert dates_of_files(["2020/B04.tif", "2021/B04.tif"], [{}, {}]).dates
+
+
+def test_the_name_with_the_fullest_date_is_not_said_to_lack_one():
+    assert not odd_names_out(["ndvi_Mai_2021", "ndvi_Okt_2020", "ndvi_Jan_2019"])

@@ -174,3 +174,17 @@ def test_any_attribute_and_any_name_can_be_written(suffix, tmp_path):
         np.testing.assert_array_equal(attrs["transform"][:6], [1, 0, 9.5, 0, -1, 60.5])
     np.testing.assert_array_equal(values, data["mean"])
     assert attrs["place"] == text and json.loads(attrs["nested"]) == data.attrs["nested"]
+
+
+@pytest.mark.parametrize("group", [None, "mine"])
+def test_what_xarray_added_to_a_zarr_store_is_not_lost(group, tmp_path):
+    path = tmp_path / "out.zarr"
+    write(path, seed=0)
+    write(path, seed=1)
+    assert os.listdir(tmp_path) == ["out.zarr"]
+    added = xr.Dataset({"mine": ("t", [1, 2])})
+    added.to_zarr(path, group=group, mode="a", zarr_format=2)
+    with pytest.warns(DataWarning, match=r"holds mine, .* kept as out\.zarr\.old"):
+        write(path, seed=2)
+    kept = xr.load_dataset(tmp_path / "out.zarr.old", group=group, engine="zarr")
+    assert kept["mine"].equals(added["mine"])

@@ -88,3 +88,13 @@ def test_a_killed_worker_is_named():
         pytest.raises(WorkerDiedError, match="worker of Dask's died"),
     ):
         cb.fill(image)
+
+
+def test_the_groups_of_a_file_that_is_filled_in_place_are_kept(folder):
+    data = on_map(ground()).to_dataset(name="t")
+    data.to_netcdf("a.nc")
+    data.to_netcdf("a.nc", group="quality", mode="a")
+    before = (folder / "a.nc").read_bytes()
+    with pytest.warns(DataWarning, match=r"kept as a\.nc\.old"):
+        cb.fill("a.nc", out="a.nc", overwrite=True)
+    assert (folder / "a.nc.old").read_bytes() == before

@@ -451,3 +451,47 @@ def test_a_list_of_dates_for_numbered_files(tmp_path):
     with pytest.warns(DataWarning, match=r"img10\.tif gets 2021-04-03 and comes before img2"):
         cb.fill(tmp_path, dates=DAYS)
     assert "2021-04-03 img2.tif" in cb.fill(files, dates=DAYS).input_dates
+
+
+@pytest.mark.parametrize("key", ["_FillValue", "missing_value"])
+def test_each_band_may_have_a_no_data_tag_of_its_own(key, tmp_path):
+    path = tiff(tmp_path / "a.tif", np.stack([COUNTS, CODED]), scales=[0.5, 0.5])
+    with rasterio.open(path, "r+") as file:
+        file.update_tags(1, **{key: COUNTS[0, 0]})
+        file.update_tags(2, **{key: -7})
+    unpacked = rioxarray.open_rasterio(path, mask_and_scale=True).sel(band=2)
+    for filled in (cb.fill(path, variable=2), cb.fill(unpacked)):
+        np.testing.assert_array_equal(observed(filled), np.where(cloud(), np.nan, COUNTS / 2))
+        assert f"-7, from {key}" in filled.input_no_data
+    with pytest.warns(DataWarning) as told:
+        cb.fill(path, layer="band")
+    assert any(f"differ in their {key}" in str(warning.message) for warning in told)
+
+
+@pytest.mark.parametrize("scale", [0.5, "0.5"])
+def test_numbers_that_netcdf_holds_as_text_are_applied(scale, tmp_path):
+    image = on_map(CODED).assign_attrs(missing_value="-7", scale_factor=scale)
+    image.to_dataset(name="t").to_netcdf(tmp_path / "a.nc")
+    filled = cb.fill(tmp_path / "a.nc")
+    np.testing.assert_array_equal(observed(filled), np.where(cloud(), np.nan, COUNTS / 2))
+
+
+def test_a_whole_raster_that_cannot_be_read_is_told_why(tmp_path):
+    path = tiff(tmp_path / "a.tif", np.stack([COUNTS, COUNTS]))
+    rasterio.shutil.copy(path, vrt := tmp_path / "a.vrt", driver="VRT")
+    vrt.write_text(vrt.read_text().replace('dataType="Int16"', 'dataType="Float32"', 1))
+    with pytest.raises(InputError, match="float32 and int16"):
+        cb.fill(vrt, variable=1)
+    with rasterio.open(path) as file, pytest.raises(InputError, match="Pass its path"):
+        cb.fill(file)
+
+
+def test_infinite_values_become_gaps_as_their_refusal_advises(tmp_path):
+    values = np.where(cloud(), np.inf * np.sign(ground()), ground())
+    path, out = tiff(tmp_path / "a.tif", values), tmp_path / "b.tif"
+    with pytest.raises(InputError, match="--no-data=inf --no-data=-inf"):
+        cb.fill(path)
+    assert main(["fill", str(path), str(out), "--no-data=inf", "--no-data=-inf"]) == 0
+    np.testing.assert_array_equal(np.isnan(by_gdal(out)), cloud())
+    filled = cb.fill(path, no_data=["inf", "-inf"])
+    np.testing.assert_array_equal(np.isnan(observed(filled)), cloud())

@@ -87,3 +87,12 @@ def test_rounding_excuses_no_uneven_grid():
     stretched = (np.arange(22) / 12 + np.arange(22) ** 2 / 4000).round(2)
     with pytest.raises(InputError, match="not evenly spaced"):
         cb.fill(on_globe(ground(), lon=stretched))
+
+
+@pytest.mark.parametrize("step", [0.01, 0.003, 0.002, 0.0015, 0.001, 0.0001])
+def test_gdal_places_a_fine_grid_in_single_precision(step, tmp_path):
+    lon = 170 + step * np.arange(24)
+    cb.fill(on_globe(ground(shape=(6, 24)), lon=lon.astype("float32")), out=tmp_path / "a.nc")
+    with rasterio.open(f"NETCDF:{tmp_path / 'a.nc'}:mean") as file:
+        centres, _ = file.xy(np.zeros(24), np.arange(24))
+    np.testing.assert_allclose(centres, lon, rtol=0, atol=np.spacing(np.float32(170)))
