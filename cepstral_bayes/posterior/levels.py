@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..errors import DataWarning, InputError, warn
+from ..errors import DataWarning, InputError, warn, warn_of_no_effect
 from ..problem.advice import warn_if_disconnected
-from ..problem.ownership import Names, ownership_of
+from ..problem.ownership import Names, constant_within, ownership_of
 from ..problem.problem import Problem
 from ..regression.design import Design
 from ..regression.groups import Grouping
@@ -80,7 +80,11 @@ def reference_grid(
     ownership = ownership_of(problem, factor, own)
     ownership.warn_of_doubts()
     warn_if_disconnected(problem, factor, own)
-    return ReferenceGrid(problem, ownership, by)
+    grid = ReferenceGrid(problem, ownership, by)
+    if own is not None:
+        for name, reason in _uncounted_columns(grid).items():
+            warn_of_no_effect(f"{name!r} in own= (--own)", reason)
+    return grid
 
 
 def levels_of(grid: ReferenceGrid) -> dict[str | None, Levels]:
@@ -113,9 +117,12 @@ def treatment_of_columns(grid: ReferenceGrid) -> dict[str, list[str] | dict[str,
     """What the means are adjusted for and what stays each level's own, as a table's `attrs`."""
     ownership = grid.ownership
     held = [name for name in grid.by_columns if name in ownership.adjusted_for]
+    uncounted = _uncounted_columns(grid)
     return {
-        "adjusted_for": [name for name in ownership.adjusted_for if name not in held],
-        "own": grid.factor_columns[1:],
+        "adjusted_for": [
+            name for name in [*ownership.adjusted_for, *uncounted] if name not in held
+        ],
+        "own": [name for name in grid.factor_columns[1:] if name not in uncounted],
         "two_valued": [
             name
             for name in grid.two_valued_covariates
@@ -123,7 +130,7 @@ def treatment_of_columns(grid: ReferenceGrid) -> dict[str, list[str] | dict[str,
         ],
         "reasons": {
             name: reason
-            for name, reason in ownership.reasons.items()
+            for name, reason in (ownership.reasons | uncounted).items()
             if name not in grid.by_columns
         },
     }
@@ -160,11 +167,34 @@ def _counted_groups(grid: ReferenceGrid) -> list[Grouping]:
         if name is None or name in design.categories:
             continue
         groups = [g for g in design.groups.values() if set(g.term.factors) & set(columns)]
-        counted += [group for group in groups if set(group.factors) <= averaged]
+        counted += [g for g in groups if set(g.factors) <= averaged | _nesting_own(grid, g)]
         if name == grid.factor and not any(name in group.term.factors for group in counted):
             # As for block in (1|rep:block): these are all the effects that it has.
             counted += [group for group in groups if name in group.term.factors]
     return counted
+
+
+def _nesting_own(grid: ReferenceGrid, group: Grouping) -> set[str]:
+    """The factors of a term that an own column of it is nested in.
+
+    If each family lies in one nursery, the effects of nursery:family are just the families'.
+    """
+    plots = grid.plots[list(group.factors)]
+    own = [name for name in group.factors if name in grid.factor_columns[1:]]
+    return {outer for name in own for outer in constant_within(plots, name)}
+
+
+def _uncounted_columns(grid: ReferenceGrid) -> dict[str, str]:
+    """The own columns of a random factor that no term of its means holds, each with the reason."""
+    if grid.factor in grid.design.categories:
+        return {}
+    in_means = {name for group in _counted_groups(grid) for name in group.term.factors}
+    uncounted = {}
+    for name in grid.factor_columns[1:]:
+        if name not in in_means and name not in grid.regressor_columns:
+            terms = [term.name for term in grid.design.groups if name in term.factors]
+            uncounted[name] = f"its only effects are those of {some(terms)}, which count as error"
+    return uncounted
 
 
 def _fixed_weights(grid: ReferenceGrid) -> Array:

@@ -164,3 +164,37 @@ def test_a_trait_keeps_its_table_when_some_or_all_checks_were_not_measured(tmp_p
     np.testing.assert_allclose(
         means["ash difference"], means["ash"] - means["ash"].mean(), atol=1e-4
     )
+
+
+def families_in_nurseries(formula, families_a_nursery):
+    """The fit of 24 lines in six families, whose nurseries may or may not keep them whole."""
+    rng = np.random.default_rng(0)
+    lines = np.tile(np.arange(24), 2)
+    families = lines // 4
+    nurseries = families // families_a_nursery if families_a_nursery else lines % 2
+    y = 3 * rng.normal(size=6)[families] + rng.normal(size=24)[lines] + rng.normal(size=48)
+    rows, cols = np.indices((6, 8)).reshape(2, -1)
+    book = pd.DataFrame(
+        {"row": rows, "col": cols, "gen": lines, "family": families, "nursery": nurseries, "y": y}
+    )
+    model = quietly(cb.FieldModel, formula, book, cb.Nugget())
+    return quietly(cb.classical.estimate, model, "reml")
+
+
+def test_a_family_counts_alike_when_it_is_written_within_its_nursery():
+    nested = families_in_nurseries("y ~ (1|nursery/family) + (1|gen)", 3)
+    plain = families_in_nurseries("y ~ (1|nursery) + (1|family) + (1|gen)", 3)
+    table, expected = nested.adjusted_means("gen"), plain.adjusted_means("gen")
+    assert table.attrs["own"] == ["family"]
+    columns = ["mean", "sd", "difference_sd"]
+    pd.testing.assert_frame_equal(table[columns], expected[columns], rtol=1e-4)
+    assert nested.heritability("gen") == pytest.approx(plain.heritability("gen"), rel=1e-4)
+
+
+def test_a_column_whose_effects_are_all_error_is_not_called_own():
+    fit = families_in_nurseries("y ~ (1|nursery:family) + (1|gen)", None)
+    attrs = fit.adjusted_means("gen").attrs
+    assert (attrs["own"], attrs["adjusted_for"]) == ([], ["nursery", "family"])
+    assert "count as error" in attrs["reasons"]["family"]
+    with pytest.warns(UserWarning, match="'family' in own=.* has no effect"):
+        fit.adjusted_means("gen", own=["family"])

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import cepstral_bayes as cb
+from cepstral_bayes.classical.fit import estimated_heritability_at_new_sites
 from cepstral_bayes.errors import DataWarning, InputError
 from cepstral_bayes.inference.surrogate_sites import wishart_value
 from cepstral_bayes.ops.function import Differentiated
@@ -106,9 +107,10 @@ def test_reml_is_that_of_dense_algebra(plots, term, related):
         centre @ average @ c @ average.T @ centre for c in (covariance, np.kron(between, kinship))
     )
     main_effect = between[np.triu_indices(3, 1)].mean() / between.mean()
-    assert fit.heritability("gen") == pytest.approx(
-        main_effect * (1 - np.trace(errors) / np.trace(prior)), abs=1e-5
-    )
+    of_the_means = 1 - np.trace(errors) / np.trace(prior)
+    assert fit.heritability("gen") == pytest.approx(of_the_means, abs=1e-5)
+    at_new_sites = estimated_heritability_at_new_sites(fit, "gen", None)
+    assert at_new_sites == pytest.approx(main_effect * of_the_means, abs=1e-5)
     overall = fit.adjusted_means("gen").sort_index()
     np.testing.assert_allclose(overall["difference_sd"][:20] ** 2, np.diag(errors), atol=1e-5)
     assert overall.attrs["sed"] ** 2 == pytest.approx(2 * np.trace(errors) / 19, abs=1e-5)
