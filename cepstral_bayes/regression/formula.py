@@ -113,21 +113,27 @@ def parse_formula(formula: str) -> ParsedFormula:
     )
 
 
-def slopes_written_as_correlated(formula: str) -> list[str]:
-    """The terms such as (x|rep), whose effects lme4 would correlate."""
+def written_group_terms(formula: str) -> list[tuple[str, str]]:
+    """The text of each group term, and of its effects before the bar."""
     written = []
     _, right = split_outside_brackets(formula, "~")
     for piece in split_outside_brackets(right, "+"):
         term, *_ = split_outside_brackets(piece, "-")
-        if (
-            term.startswith("(")
-            and term.endswith(")")
-            and len(split_outside_brackets(term[1:-1], "|")) == 2
-        ):
-            groups = _group_terms(term[1:-1])
-            if len({group.slope for group in groups}) > 1:
-                written.append(term)
+        if term.startswith("(") and term.endswith(")"):
+            effects, *after_bars = split_outside_brackets(term[1:-1], "|")
+            if after_bars:
+                written.append((term, effects))
     return written
+
+
+def slopes_written_as_correlated(formula: str) -> list[str]:
+    """The terms such as (x|rep), whose effects lme4 would correlate."""
+    return [
+        term
+        for term, _ in written_group_terms(formula)
+        if len(split_outside_brackets(term[1:-1], "|")) == 2
+        and len({group.slope for group in _group_terms(term[1:-1])}) > 1
+    ]
 
 
 def split_outside_brackets(text: str, separator: str) -> list[str]:

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos import tokenize
 from formulaic.parser.types import ASTNode, Token
 
 from ..errors import InputError, warn
@@ -21,6 +22,7 @@ from .formula import (
     slopes_written_as_correlated,
     split_outside_brackets,
     terms_of,
+    written_group_terms,
 )
 from .quoting import QUOTED, restored
 
@@ -116,6 +118,12 @@ def review(formula: str, table: pd.DataFrame) -> None:
     parsed = parse_formula(formula)
     _require_plain_offsets(parsed.offsets)
     _require_columns_as_groups(parsed, table)
+    _require_plain_intercepts(parsed.fixed)
+    for term, effects in written_group_terms(formula):
+        _require_plain_intercepts(effects)
+        if not parse_formula(f"y ~ {term}").groups:
+            raise InputError(f"{term} has no effects. For one in each level, write 1 before the |.")
+    _warn_of_times_as_factors(parsed, table)
     for expression in _expressions(parsed):
         for node in ast.walk(ast.parse(expression.strip(), mode="eval")):
             _require_usual_meaning(node, restored(expression, "`"))
@@ -137,6 +145,35 @@ def _require_plain_offsets(offsets: tuple[str, ...]) -> None:
             raise InputError(f"An offset is a term of its own. Put all of {written} inside it.")
         if text in offsets[:position]:
             raise InputError(f"The formula has {written} twice. Keep one.")
+
+
+def _require_plain_intercepts(terms: str) -> None:
+    """To R a 0 or a 1 decides the whole formula's intercept, wherever it stands.
+
+    Formulaic lets it act only within its brackets, and there crosses a 1 as if it were a column.
+    """
+    depth, previous = 0, ""
+    for token in tokenize(QUOTING.disguised(terms)):
+        text = token.token
+        depth += (text == "(") - (text == ")")
+        if depth and text in ("0", "1") and previous not in ("^", "**"):
+            raise InputError(
+                f"{terms.removeprefix('1 + ')!r} has a {text} inside brackets. To remove the "
+                "intercept, write - 1 outside them. Arithmetic goes inside I(), as in I(x - 1)."
+            )
+        previous = text
+
+
+def _warn_of_times_as_factors(parsed: ParsedFormula, table: pd.DataFrame) -> None:
+    bare = [restored(factor.expr) for term in terms_of(parsed.fixed) for factor in term.factors]
+    for name in dict.fromkeys(bare):
+        if name in table and table[name].dtype.kind in "mM" and table[name].nunique() > 2:
+            warn(
+                f"{name!r} holds dates or durations, and each is fitted as a level, where R would "
+                f"fit one slope. For a slope, give a column of days. C({name}) says that levels "
+                "are meant.",
+                UserWarning,
+            )
 
 
 def _require_columns_as_groups(parsed: ParsedFormula, table: pd.DataFrame) -> None:

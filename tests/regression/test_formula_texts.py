@@ -77,6 +77,11 @@ def test_an_operator_that_does_no_arithmetic_is_queried(terms):
         ("y ~ offset(x):log(z)", "term of its own"),
         ("y ~ offset(x) + offset(x)", "twice"),
         ("y ~ (1|factor(g))", "needs no C"),
+        ("y ~ (g - 1) + x", "- 1 outside"),
+        ("y ~ x * (0 + g)", "- 1 outside"),
+        ("y ~ x:(1 + z)", r"I\(x - 1\)"),
+        ("y ~ ((x - 1)||g)", "- 1 outside"),
+        ("y ~ (0|g)", "has no effects"),
         ("y ~ I(1)", "Cannot evaluate"),
     ],
 )
@@ -131,3 +136,11 @@ def test_a_spelling_of_r_is_refused_with_the_text_to_write(term, advice):
 def test_small_powers_of_constants_and_bracketed_comparisons_are_computed():
     site = site_of("2^-1 * y + ((x > 2) & (z != 2)) ~ 1")
     np.testing.assert_allclose(site.response.ravel(), Y / 2 + (X > 2))
+
+
+@pytest.mark.parametrize("origin", [pd.Timestamp("2020-05-01"), pd.Timedelta(0)])
+def test_dates_as_levels_are_queried_since_r_fits_a_slope(origin):
+    table = PLOTS.assign(sown=origin + pd.to_timedelta(ROWS, "D"))
+    with pytest.warns(UserWarning, match="R would fit one slope"):
+        site_of("y ~ sown", table)
+    assert len(site_of("y ~ C(sown)", table).design.terms) == 4
