@@ -9,15 +9,22 @@ from ..data.labelled import read_cells, read_matrix
 from ..data.labels import as_typed
 from ..data.names import names_varieties
 from ..errors import DataWarning, InputError, warn
-from ..regression.formula import CorrelatedTerm, parse_formula, require_column
-from ..regression.groups import related_name
+from ..regression.formula import GroupTerm, parse_formula, require_column
+from ..regression.groups import level_factors, related_name
 from ..regression.kinship import vanraden
-from ..regression.labels import levels_in
+from ..regression.labels import label_of, levels_in
 from ..regression.marker_tables import labelled, lines_in_rows
 from ..regression.markers import blanked
 
 # Laboratories write these for a missing call. In a field book they are scores, rows and columns.
 _SCORES = set("3456789")
+
+
+def _sown(term: GroupTerm, book: pd.DataFrame) -> list[str]:
+    factors = level_factors(term)
+    for factor in factors:
+        require_column(factor, book.columns)
+    return levels_in(factors, as_typed(book, factors))
 
 
 class KinshipFile:
@@ -57,6 +64,10 @@ class KinshipFile:
         terms = {related_name(term): term for term in parse_formula(formula).groups}
         likely = [flags.related] if flags.related else list(filter(names_varieties, terms))
         likely = likely or list(terms)
+        if len(likely) > 1 and isinstance(data, pd.DataFrame):
+            # Beside (1|family), the file's own names tell which term it is for.
+            names = {*map(label_of, self._table.index), *map(label_of, self._table.columns)}
+            likely = [name for name in likely if names.intersection(_sown(terms[name], data))]
         if len(likely) != 1 or likely[0] not in terms:
             raise InputError(
                 f"A relationship is for one group term, such as (1|{flags.related or 'gen'}). The "
@@ -66,12 +77,7 @@ class KinshipFile:
         if flags.relationship:
             self.how = [f"a relationship of {len(self._table):,} lines for {name!r}"]
             return {name: self._table}
-        sown = None
-        if isinstance(data, pd.DataFrame):
-            factors = term.factors[1:] if isinstance(term, CorrelatedTerm) else term.factors
-            for factor in factors:
-                require_column(factor, data.columns)
-            sown = levels_in(factors, as_typed(data, factors))
+        sown = _sown(term, data) if isinstance(data, pd.DataFrame) else None
         calls = lines_in_rows(self._table, sown)
         lines, markers = calls.shape
         self.how = [f"{markers:,} markers of {lines:,} lines for {name!r}"]

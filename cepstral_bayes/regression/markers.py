@@ -18,6 +18,8 @@ _NO_CALL = {"N", "NC", "NOCALL", "NO CALL", "FAIL", "FAILED", "UNCALLABLE", "UNK
 _NO_ALLELE = "N-.?0"
 _IUPAC = {"R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC"}
 _LETTERS = re.compile(r"([ACGTBIDN.?0-])[/|:_ ]?([ACGTBIDN.?0-])")
+# Case is ignored, so Mendel's heterozygote Aa would be read as a homozygote.
+_TOLD_BY_CASE = re.compile(r"(?=.*[a-z])(?=.*[A-Z])(?i:([ACGTBID])[/|:_ ]?\1)")
 # As in a VCF file, where a call's depth and quality may follow it.
 _NUMBERED_ALLELES = re.compile(r"([0-9.])[/|]([0-9.])(?::.*)?")
 _POLYPLOID = re.compile(r"[0-9.]([/|][0-9.]){2,}(:.*)?|[AB]{3,8}|[ACGT]{4}")
@@ -48,6 +50,8 @@ def _call(cell: Any) -> Call:
         return Call()
     if numbered := _NUMBERED_ALLELES.fullmatch(text):
         return Call() if "." in numbered.groups() else Call(alleles="".join(numbered.groups()))
+    if _TOLD_BY_CASE.fullmatch(str(cell).strip()):
+        return Call(readable=False)
     if text == "H":
         return Call(alleles="H")
     if pair := _LETTERS.fullmatch(_IUPAC.get(text, text * 2) if len(text) == 1 else text):

@@ -182,6 +182,7 @@ def test_calls_of_0_and_1_alone_are_queried(copies):
         ("0 1 2", "AA", "mix letters and numbers"),
         ("pairs", 2, "mix letters and numbers"),
         ("A H B", "C", "mix the alleles A and B with others"),
+        ("AB", "Aa", "has Aa at Xgwm3, which is no call"),
         ("AB", "AAB", "has AAB at Xgwm3, which is no call"),
     ],
 )
@@ -241,3 +242,19 @@ def test_a_dart_report_is_refused_since_its_2_is_a_heterozygote(copies):
     table = written(copies).T.assign(OneRatioRef=0.5, FreqHets=0.1).rename_axis("AlleleID")
     with pytest.raises(InputError, match="DArT"):
         cb.relationship(table)
+
+
+def test_a_file_without_a_header_does_not_lose_its_first_line(copies, by_command, tmp_path):
+    pd.DataFrame(copies, LINES).to_csv(tmp_path / "markers.csv", header=False)
+    with pytest.raises(InputError, match=f"begins with the sown line {LINES[0]}"):
+        by_command()
+
+
+def test_beside_a_family_the_files_names_choose_the_term(copies, tmp_path):
+    written(copies, "0 1 2").to_csv(tmp_path / "markers.csv")
+    rows = np.arange(len(LINES))
+    book = pd.DataFrame({"row": rows // 2, "col": rows % 2, "gen": LINES, "y": rows})
+    book.assign(family=[f"cross {row % 3}" for row in rows]).to_csv(tmp_path / "book.csv")
+    words = ["fit", str(tmp_path / "book.csv"), "--formula", "y ~ (1|family) + (1|gen)"]
+    models = Models(parser().parse_args([*words, "--markers", str(tmp_path / "markers.csv")]))
+    assert models.how[-1].endswith("for 'gen'")
