@@ -14,7 +14,6 @@ from importlib import import_module
 from types import ModuleType
 
 from ..errors import InputError, WorkerDiedError
-from .arguments import parser
 from .outcome import BAD_INPUT, INTERRUPTED, SYSTEM_FAULT, Outcome, jsonable, with_notes
 
 _MODULES = {"inspect": "inspection", "fit": "fitting", "fill": "filling"}
@@ -35,7 +34,10 @@ _OUT_OF_MEMORY = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code. With no `arguments` it is the process's own."""
-    flags = parser().parse_args(arguments)
+    if arguments is None:
+        _configure_libraries()
+    # The arguments' choices come from modules that load those libraries.
+    flags = import_module(f"{__name__}.arguments").parser().parse_args(arguments)
     os.environ.setdefault("MPLBACKEND", "Agg")
     if flags.quiet:
         os.environ["CEPSTRAL_BAYES_QUIET"] = "1"
@@ -90,9 +92,8 @@ def memory_is_capped() -> bool:
 
 def _require_room_for_a_fit() -> None:
     # This loads Arrow, whose allocator must be chosen first.
-    from ..data.limits import require_memory
-
-    require_memory(_LEAST_FOR_A_FIT, "Even a small fit", _RAISE_THE_CAP)
+    limits = import_module("..data.limits", __name__)
+    limits.require_memory(_LEAST_FOR_A_FIT, "Even a small fit", _RAISE_THE_CAP)
 
 
 def _out_of_memory(command: str) -> str:
@@ -109,13 +110,17 @@ def _print(outcome: Outcome, flags: Namespace) -> None:
         print(outcome.text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
-def _start_process(module: str) -> ModuleType:
-    """Import a command's module, with settings that only the owner of a process may change."""
+def _configure_libraries() -> None:
+    """Settings for the whole process, which OpenBLAS and Arrow read only as they load."""
     # After each product OpenBLAS's idle threads spin, for 2 to this power in processor cycles.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
     if memory_is_capped():
         # Arrow's own allocator reserves a gigabyte of addresses if it can, and leaves too few.
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+
+
+def _start_process(module: str) -> ModuleType:
+    """Import a command's module, with settings that only the owner of a process may change."""
     # The libraries' objects are never garbage. Searching them takes seconds: as they load, during
     # the work, and at exit.
     atexit.register(gc.freeze)

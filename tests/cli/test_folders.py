@@ -166,7 +166,8 @@ def test_under_a_cap_a_fit_without_room_is_refused_before_it_starts(tmp_path, mo
 def test_under_a_cap_arrow_reserves_no_addresses_of_its_own():
     program = (
         "import resource; resource.setrlimit(resource.RLIMIT_AS, (2**34, 2**34));"
-        "from cepstral_bayes.cli import _start_process;"
-        "print(_start_process('pyarrow').default_memory_pool().backend_name)"
+        "import sys; sys.argv = ['cepstral-bayes', 'inspect', 'absent.csv'];"
+        "from cepstral_bayes.cli import main; main();"
+        "import pyarrow; print(pyarrow.default_memory_pool().backend_name)"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "system\n"
