@@ -1,13 +1,15 @@
 """The check that a field's rows and columns are neighbours, as far as their labels tell."""
 
 import re
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Hashable
+from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from pytensor.graph.basic import Variable
 
 from ..data.axes import tolerance
 from ..errors import InputError
@@ -20,51 +22,71 @@ _NUMBER = re.compile(r"(\D*?)(-?\d+(?:\.\d+)?)(\D*)")
 _NUMBER_AFTER_TEXT = re.compile(r"(\D+)(\d+)(\D*)")  # in "row-1", the hyphen is no minus sign
 
 
-def require_even_grid(name: str, dims: Any, observed: Any = None) -> None:
-    """Refuse a field whose last two `dims`, or whose labelled data, skip or shuffle lines."""
-    model = pm.modelcontext(None)
-    if dims is None:  # a `pm.Data` has its own
-        dims = model.named_vars_to_dims.get(getattr(observed, "name", None))
-    dims = [] if dims is None or isinstance(dims, str) else list(dims)[-2:]
-    _require_same_order(name, dims, observed)
-    for dim, (_, labels) in zip(dims, _labels_of(observed), strict=False):
-        _require_same_lines(name, dim, labels, model.coords.get(dim))
-    axes = [(dim, model.coords.get(dim)) for dim in dims] + _labels_of(observed)
-    for axis, labels in axes:
-        if labels is not None:
-            _require_even(name, axis, pd.Index(list(labels), tupleize_cols=False))
+class _Axis(NamedTuple):
+    name: Hashable | None
+    labels: Any  # or None
 
 
-def _labels_of(observed: Any) -> list[tuple[Hashable, Any]]:
-    if isinstance(observed, pd.DataFrame):
-        return [
-            (observed.index.name or "index", observed.index),
-            (observed.columns.name or "columns", observed.columns),
-        ]
-    if isinstance(observed, xr.DataArray):
-        return [(dim, observed.indexes.get(dim)) for dim in observed.dims[-2:]]
+def require_even_grid(name: str, dims: Any, observed: Any = None, **parameters: Any) -> None:
+    """Refuse a field whose lines skip, or whose `dims`, data and parameters differ in order."""
+    sources = {"the model's coords": _axes_of_dims(dims), "the data": _axes_of(observed)}
+    sources |= {key: _axes_of(value) for key, value in parameters.items()}
+    for first, second in combinations(sources, 2):
+        _require_aligned(f"For {name}, {first} and {second}", sources[first], sources[second])
+    # A parameter's labels need not be places, as those of one effect for each row need not.
+    for axes in (_axes_of_dims(dims), _axes_of(observed)):
+        for axis, side in zip(axes[::-1], ("columns", "index"), strict=False):
+            if axis.labels is not None:
+                labels = pd.Index(list(axis.labels), tupleize_cols=False)
+                _require_even(name, axis.name or side, labels)
+
+
+def without_labels(value: Any) -> Any:
+    """The numbers of a labelled or masked array, with NaN for a gap. Anything else is unchanged."""
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return value.to_numpy(float, na_value=np.nan)
+    if isinstance(value, xr.DataArray | np.ma.MaskedArray):
+        return np.ma.filled(np.ma.asarray(value, dtype=float), np.nan)
+    return value
+
+
+def _axes_of_dims(dims: Any) -> list[_Axis]:
+    if dims is None or isinstance(dims, str):
+        return []
+    coords = pm.modelcontext(None).coords
+    return [_Axis(dim, coords.get(dim)) for dim in dims]
+
+
+def _axes_of(value: Any) -> list[_Axis]:
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return [_Axis(labels.name, labels) for labels in value.axes]
+    if isinstance(value, xr.DataArray):
+        return [_Axis(dim, value.indexes.get(dim)) for dim in value.dims]
+    if isinstance(value, Variable):  # a `pm.Data`, or any named variable, may have its own dims
+        return _axes_of_dims(pm.modelcontext(None).named_vars_to_dims.get(value.name))
     return []
 
 
-def _require_same_order(name: str, dims: Sequence[Hashable], observed: Any) -> None:
-    """PyMC takes labelled data by position, so on a square grid this would pass unseen."""
-    own = [axis for axis, _ in _labels_of(observed)]
-    if len(set(own)) == 2 and own == list(dims)[::-1]:
-        raise InputError(
-            f"The data of {name} have the axes {tuple(own)}, but its dims are {tuple(dims)}. "
-            "Transpose the data, or reverse dims."
-        )
-
-
-def _require_same_lines(name: str, dim: Hashable, of_data: Any, of_model: Any) -> None:
-    """The same labels in another order would put each value under another's label."""
-    if of_data is None or of_model is None:
-        return
-    if set(of_data) == set(of_model) and list(of_data) != list(of_model):
-        raise InputError(
-            f"The data of {name} and the model's coords list {dim!r} in different orders, and "
-            "PyMC pairs them by position. Take the coords from the data, or reindex the data."
-        )
+def _require_aligned(subject: str, first: list[_Axis], second: list[_Axis]) -> None:
+    """PyMC pairs values by position, from the last axis, so these faults would pass unseen."""
+    first_names = tuple(axis.name for axis in first)
+    second_names = tuple(axis.name for axis in second)
+    shared_names = (set(first_names) & set(second_names)) - {None}
+    for one, other in zip(first[::-1], second[::-1], strict=False):
+        if one.name != other.name and shared_names & {one.name, other.name}:
+            raise InputError(
+                f"{subject} have the axes {first_names} and {second_names}, and PyMC pairs axes "
+                "by position, from the last. Transpose one of them, or add the axis that it lacks."
+            )
+        if one.labels is None or other.labels is None:
+            continue
+        if set(one.labels) == set(other.labels) and list(one.labels) != list(other.labels):
+            axis = one.name or other.name
+            lines = "their lines" if axis is None else repr(axis)
+            raise InputError(
+                f"{subject} list {lines} in different orders, and PyMC pairs them by position. "
+                "Reindex one like the other."
+            )
 
 
 def _require_even(name: str, axis: Hashable, labels: pd.Index) -> None:

@@ -35,7 +35,7 @@ from ..solvers.fourier import WIDEST_LEVINSON
 from ..solvers.interface import choose_exact
 from ..spectra.base import Spectrum, add_priors
 from ..spectra.defaults import require_spectrum, takes_scale_from_data
-from .coordinates import require_even_grid
+from .coordinates import require_even_grid, without_labels
 from .prior_scale import residual_variance
 
 SOLVERS = ("auto", "dense", "levinson", "iterative", "whittle")
@@ -167,20 +167,23 @@ class GaussianField(pm.Continuous):
         cls, name: str, spectrum: Spectrum, *args: Any, observed: Any = None, **kwargs: Any
     ) -> Tensor:
         require_spectrum(spectrum)
-        require_even_grid(name, kwargs.get("dims"), observed)
-        left_over = None
+        mu = args[0] if args else kwargs.get("mu", 0.0)
+        scale = kwargs.get("scale")
+        require_even_grid(name, kwargs.get("dims"), observed, mu=mu, scale=scale)
+        # Data may come later, by `pm.observe`. The fit then verifies this variance like any other.
+        left_over = 1.0 if takes_scale_from_data(spectrum) else None
         squared_scale = 1.0
         if observed is not None:
             if not isinstance(observed, Variable):
                 # As a tensor, NaN escapes PyMC's imputation.
-                observed = pt.constant(np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan))
+                masked = np.ma.asarray(without_labels(observed), dtype=float)
+                observed = pt.constant(masked.filled(np.nan))
             values = current_value(observed)
             if values is not None:
                 _check_observed(name, values)
-                squared_scale = _mean_square_of_scale(name, values, kwargs.get("scale"))
+                squared_scale = _mean_square_of_scale(name, values, without_labels(scale))
                 if takes_scale_from_data(spectrum):
-                    mu = args[0] if args else kwargs.get("mu", 0.0)
-                    left_over = residual_variance(values, mu)
+                    left_over = residual_variance(values, without_labels(mu))
         if any(parameter.free for parameter in spectrum.parameters.values()):
             variance = (left_over or 1.0) / squared_scale
             spectrum = spectrum.with_values(**add_priors(spectrum, variance, f"{name}_"))
@@ -202,11 +205,11 @@ class GaussianField(pm.Continuous):
         require_spectrum(spectrum)
         if solver not in SOLVERS:
             raise InputError(f"solver must be one of {SOLVERS}; got {solver!r}.")
-        mu, shape = as_float(mu), kwargs.get("shape")
+        mu, shape = as_float(without_labels(mu)), kwargs.get("shape")
         if scale is None:
             scale = pt.constant(_UNSCALED)
         else:
-            scale = pt.atleast_2d(as_float(scale))
+            scale = pt.atleast_2d(as_float(without_labels(scale)))
             _require_fit("scale", scale, shape)
             _require_fit("mu", mu, shape)
             mu = pt.broadcast_arrays(mu, scale)[0]

@@ -120,3 +120,12 @@ def test_each_replicate_may_have_a_level_of_its_own():
 @pytest.mark.parametrize("mean", [lambda: pm.Normal("b") * X, lambda: pm.Normal.dist(X)])
 def test_a_mean_that_fits_exactly_or_is_random_leaves_the_datas_own_variance(mean):
     assert prior_variance(mean, 3 * X) == pytest.approx(np.var(3 * X))
+
+
+@pytest.mark.slow
+def test_the_scale_of_a_field_that_is_observed_later_is_verified():
+    with pm.Model() as model:
+        cb.GaussianField("y", cb.Cepstral(0), pm.Normal("level"), shape=SHAPE)
+    observed = pm.observe(model, {"y": 1e3 * X})
+    with pytest.warns(UserWarning, match="scaled to a variance of 1, but"):
+        cb.sample(observed, 50, chains=1, random_seed=1, compute_convergence_checks=False)

@@ -97,3 +97,40 @@ def test_data_whose_axes_are_the_dims_reversed_are_refused():
     model = pm.Model(coords={"row": range(3), "col": range(3)})
     with model, pytest.raises(InputError, match="Transpose"):
         cb.GaussianField("y", SPECTRUM, observed=array, dims=("row", "col"))
+
+
+CUBE = xr.DataArray(
+    np.random.default_rng(1).uniform(1, 2, (3, 3, 3)),
+    coords={"year": [2021, 2019, 2024], "row": range(3), "col": range(3)},
+)
+FRAME = CUBE[0].to_pandas()
+MISALIGNED = {
+    "replicates": lambda: {"observed": CUBE.sortby("year"), "dims": CUBE.dims},
+    "a leading axis": lambda: {"observed": CUBE.transpose("row", "year", ...), "dims": CUBE.dims},
+    "the lines of mu": lambda: {"observed": FRAME, "mu": FRAME[::-1]},
+    "the axes of scale": lambda: {"observed": FRAME, "scale": FRAME.T},
+    "row means along the columns": lambda: {"observed": FRAME, "mu": FRAME.mean(axis=1)},
+    "row effects along the columns": lambda: {"observed": FRAME, "mu": pm.Normal("a", dims="row")},
+    "shared data": lambda: {
+        "observed": pm.Data("d", FRAME.T, dims=("col", "row")),
+        "dims": ("row", "col"),
+    },
+}
+
+
+@pytest.mark.parametrize("name", MISALIGNED)
+def test_labels_that_disagree_on_any_axis_of_any_input_are_refused(name):
+    with pm.Model(coords=CUBE.indexes), pytest.raises(InputError, match="by position"):
+        cb.GaussianField("y", SPECTRUM, **MISALIGNED[name]())
+
+
+def test_labelled_inputs_give_the_density_of_their_numbers():
+    def log_density(**inputs):
+        with pm.Model() as model:
+            cb.GaussianField("y", SPECTRUM * cb.Cepstral(0), **inputs)
+        return model.compile_logp(mode="FAST_COMPILE")(model.initial_point())
+
+    data = FRAME.where(np.eye(3) == 0)
+    labelled = {"observed": data.astype("Float64"), "mu": CUBE[1], "scale": CUBE[2, 0]}
+    plain = {"observed": data.to_numpy(), "mu": CUBE.values[1], "scale": CUBE.values[2, 0]}
+    assert log_density(**labelled) == log_density(**plain)
