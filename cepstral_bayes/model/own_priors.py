@@ -16,6 +16,7 @@ from pymc.logprob.transforms import IntervalTransform
 from pytensor.graph import graph_replace
 from pytensor.graph.basic import equal_computations
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.random.op import RNGConsumerOp
 
 from ..distributions.gaussian import current_value
 from ..errors import InputError
@@ -64,7 +65,12 @@ def _distribution(name: str, prior: Any, shape: tuple[int, ...]) -> Tensor | Non
         return None
     if prior.owner is None or prior.name or not isinstance(prior.owner.op, MeasurableOp):
         raise InputError(f"Give {name} a Prior, a number, or a distribution from PyMC's .dist().")
-    return change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
+    try:
+        return change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
+    except ValueError as error:
+        raise InputError(
+            f"This distribution does not suit {name}, whose shape is {shape}: {error}"
+        ) from None
 
 
 def _fixed(name: str, value: Any, shape: tuple[int, ...], dtype: str) -> Tensor:
@@ -74,6 +80,8 @@ def _fixed(name: str, value: Any, shape: tuple[int, ...], dtype: str) -> Tensor:
         numbers = np.array(np.nan)
     if not np.isfinite(numbers).all():
         raise InputError(f"Give {name} a Prior, or numbers of shape {shape}; got {value!r}.")
+    if not dtype.startswith("float") and np.any(numbers % 1):
+        raise InputError(f"{name} is discrete, so fix it at whole numbers; got {value!r}.")
     return pt.constant(numbers.astype(dtype))
 
 
@@ -127,6 +135,8 @@ def with_priors(model: pm.Model, priors: Mapping[str, Any]) -> pm.Model:
             fixed.append(variable)
         else:
             _require_parents(model, name, new, copies)
+            if new.dtype.startswith("float") and not variable.dtype.startswith("float"):
+                raise InputError(f"{name} is discrete, so it needs a discrete prior.")
             new = copied(new)
             if not has_own_transform(model, variable):
                 transform, start = usual_transform(new), None
@@ -189,3 +199,12 @@ def _require_densities(model: pm.Model, twin: pm.Model, fixed: Sequence[Tensor])
 def _require_parents(model: pm.Model, name: str, new: Tensor, made: Mapping[Tensor, Any]) -> None:
     if later := [v.name for v in ancestors([new]) if v in model.basic_RVs and v not in made]:
         raise InputError(f"The prior of {name} uses {later[0]}, which the model defines after it.")
+    # A mixture's components are random too, but leave no draws in its density.
+    density = pm.logp(new, new.type(), warn_rvs=False)
+    for part in ancestors([density], blockers=model.basic_RVs):
+        is_drawn = part.owner is not None and isinstance(part.owner.op, RNGConsumerOp)
+        if is_drawn and part not in model.basic_RVs:
+            raise InputError(
+                f"The prior of {name} has a random parameter that is no variable of this model. "
+                "Build the model afresh with that variable."
+            )

@@ -169,3 +169,20 @@ def test_only_the_element_with_a_spike_is_doubted():
     sharp = SharpPriors(model, with_priors(model, {"levels": prior}), ["levels"], draws, 50)
     (doubt,) = sharp.doubts(draws)
     assert doubt.startswith("levels[1] has a mean")
+
+
+UNSUITABLE = {
+    "does not suit level": {"level": pm.Normal.dist([0, 1])},
+    "no variable of this model": {"level": pm.Normal.dist(0, pm.HalfNormal.dist())},
+    "needs a discrete prior": {"step": cb.Prior("Normal", mu=2, sigma=1)},
+    "whole numbers": {"step": 2.5},
+}
+
+
+@pytest.mark.parametrize("cause", UNSUITABLE)
+def test_a_prior_that_cannot_stand_for_its_variable_is_refused(cause):
+    with pm.Model() as model:
+        mu = pm.Normal("level") * (np.arange(5) > pm.DiscreteUniform("step", 0, 4))
+        cb.GaussianField("y", WHITE, mu=mu, observed=NOISE)
+    with pytest.raises(InputError, match=cause):
+        with_priors(model, UNSUITABLE[cause])
