@@ -73,7 +73,8 @@ def _named_in(grid: LatentGrid, draws: list[int], count: int, level: float) -> d
     named, figures = np.zeros(grid.shape, bool), {}
     for _ in range(_MOST_ROUNDS):
         scores = _scores(grid, draws, named, level / (2 * count))
-        tail = np.maximum(np.minimum(scores.at_most, scores.at_least), 1e-300)
+        # Both tails include the value, so both may be 1, which has no finite z.
+        tail = np.clip(np.minimum(scores.at_most, scores.at_least), 1e-300, 0.5)
         p_value = np.where(grid.observed & ~named, 2 * count * tail, np.inf)
         worst = (p_value < level) & (p_value == ndimage.minimum_filter(p_value, _WINDOW))
         z = np.sign(scores.at_least - scores.at_most) * special.ndtri(tail)

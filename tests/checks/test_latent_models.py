@@ -283,3 +283,13 @@ def test_a_real_fit_agrees_with_quadrature_with_refits_and_with_arviz():
         rates = cb.sample(model, 2000, random_seed=1, **quiet).posterior["rate"].values[..., cell]
         refitted = np.log(stats.poisson.pmf(counts.ravel()[cell], rates).mean())
         assert ours.elpd_i.values[cell] == pytest.approx(refitted, abs=0.1)
+
+
+def test_outliers_passes_quietly_over_a_gap_in_one_year():
+    seen = np.stack([SEEN, SEEN[::-1]]) & (np.random.default_rng(3).random(COUNTS.shape) > 0.3)
+    year, row, col = np.nonzero(seen)
+    model = build(
+        lambda eta: pm.Poisson("y", pt.exp(0.1 * year + eta[row, col]), observed=COUNTS[seen])
+    )
+    with np.errstate(invalid="raise"):
+        assert cb.checks.outliers(model, made_up_draws()).empty
