@@ -15,7 +15,7 @@ from ..ops.base import Tensor
 from ..ops.cepstrum import Pair, as_pair
 from ..ops.frequency import hartley
 from ..spectra.base import Spectrum, add_priors
-from ..spectra.defaults import require_spectrum
+from ..spectra.defaults import require_spectrum, takes_scale_from_data
 from ..spectra.roles import Role, with_role
 from .coordinates import require_even_grid
 from .gaussian import current_value
@@ -29,6 +29,7 @@ class Latent(NamedTuple):
     spectrum: Spectrum
     shape: tuple[int, int]
     torus: tuple[int, int]
+    has_default_scale: bool  # whether a default prior takes its variance to be about 1
     signal: Tensor = None  # the field, as the rest of the model uses it
 
 
@@ -125,6 +126,7 @@ def LatentField(
     sides = _sides(shape, dims)
     require_even_grid(name, dims)
     grid = int(current_value(sides[0])), int(current_value(sides[1]))
+    has_default_scale = takes_scale_from_data(spectrum)
     spectrum = spectrum.with_values(**add_priors(spectrum, 1.0, f"{name}_"))
     torus = latent_torus(grid, padding)
     white = with_role(pm.Normal(f"{name}_white", shape=torus), Role.NOISE)
@@ -133,5 +135,7 @@ def LatentField(
         refusal = f"{name} was built for a grid of {grid}. For other data, build the model afresh."
         field = CheckAndRaise(InputError, refusal)(field, pt.eq(pt.stack(sides), grid).all())
     field = pm.Deterministic(name, field, dims=dims)
-    white.tag.cepstral_bayes_latent = Latent(field.name, white.name, spectrum, grid, torus)
+    white.tag.cepstral_bayes_latent = Latent(
+        field.name, white.name, spectrum, grid, torus, has_default_scale
+    )
     return field

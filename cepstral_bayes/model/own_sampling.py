@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from ..distributions.gaussian import FieldParameters, assumed_variance, current_value, in_model
+from ..distributions.gaussian import in_model
 from ..distributions.latent import latent_fields
 from ..errors import ApproximationWarning, InputError, warn
 from ..inference import fitting
@@ -22,10 +22,8 @@ from ..progress import blas_threads, silenced
 from ..seeds import seeded
 from ..solvers.torus import torus_frequencies, wrap_correlation
 from ..spectra.roles import roles_in
+from .default_scales import verify_default_scales
 from .field_model import FieldModel
-
-# A default prior whose variance is wrong by this factor has its centre 1.7 sds from the truth.
-_MOST_MISFIT = 30.0
 
 
 def sample(
@@ -94,7 +92,7 @@ def _sample_whole(
         idata, seed = fitting.run_pymc(model, draws, options)
         attrs = {"method": "pm.sample", "surrogate": f"not used: {reason}", "random_seed": seed}
     attrs["sampling_time"] = time.perf_counter() - began
-    record_how(idata, attrs | _wrap_error(model, idata) | _prior_scales(model, idata))
+    record_how(idata, attrs | _wrap_error(model, idata) | verify_default_scales(model, idata))
     record_auxiliary(idata, roles_in(model))
     record_evidence(idata, [term.name for term in (*model.observed_RVs, *model.potentials)])
     fitting.warn_unless_whole(idata, options.get("compute_convergence_checks", True))
@@ -117,34 +115,6 @@ def _directly(
     if (error := attrs.get("solver_error", 0.0)) > LARGEST_ERROR:
         warn(UNMENDED.format(error), ApproximationWarning)
     return idata, attrs | {"random_seed": seed, "interrupted": int(chains.interrupted)}
-
-
-def _prior_scales(model: pm.Model, idata: xr.DataTree) -> dict[str, float]:
-    """The variance that each field's default priors assumed, verified against its residuals."""
-    draws = idata["posterior"].to_dataset()
-    attrs = {}
-    for field in model.observed_RVs:
-        assumed = assumed_variance(field)
-        if assumed is None:
-            continue
-        attrs[f"prior_variance_{field.name}"] = assumed
-        try:
-            mean = by_draw(model, draws, FieldParameters.of(field).mu)
-        except InputError:  # var_names left out its parameters
-            continue
-        data = current_value(model.rvs_to_values[field])
-        some = spread(draws.sizes["chain"] * draws.sizes["draw"], 12)
-        found = float(np.median([np.nanvar(data - mean(i)) for i in some]))
-        if found > 0 and max(assumed / found, found / assumed) > _MOST_MISFIT:
-            warn(
-                f"The default priors of {field.name}'s spectrum were scaled to a variance of "
-                f"{assumed:.3g}, but its residuals in this fit have {found:.3g}. So those priors "
-                "may distort the field. Give your own, such as cb.Cepstral(0, cb.Prior("
-                f'"Normal", mu={np.log(found):.1f}, sigma=2)) and cb.Nugget(cb.Prior("HalfNormal", '
-                f"sigma={np.sqrt(found):.2g})).",
-                UserWarning,
-            )
-    return attrs
 
 
 def _wrap_error(model: pm.Model, idata: xr.DataTree) -> dict[str, float]:

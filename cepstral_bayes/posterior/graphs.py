@@ -95,7 +95,7 @@ def typical_point(model: pm.Model) -> xr.Dataset:
     return point
 
 
-def _log_density(model: pm.Model, rv: Tensor, value: Tensor) -> Tensor:
+def log_density_given_parents(model: pm.Model, rv: Tensor, value: Tensor) -> Tensor:
     """Given the model's other variables, of which `pm.logp` alone may make copies."""
     variables = set(model.basic_RVs)
     parents = {v: v.type() for v in ancestors(rv.owner.inputs, variables) if v in variables}
@@ -110,9 +110,11 @@ def log_term(model: pm.Model, variable: Tensor) -> Tensor:
     if variable in model.potentials:
         return plain(variable).sum()
     if variable in model.observed_RVs:
-        return plain(_log_density(model, variable, model.rvs_to_values[variable])).sum()
+        return plain(
+            log_density_given_parents(model, variable, model.rvs_to_values[variable])
+        ).sum()
     value = variable.type()
-    term = plain(_log_density(model, variable, value)).sum()
+    term = plain(log_density_given_parents(model, variable, value)).sum()
     return graph_replace(term, {value: variable}, strict=False)
 
 
@@ -135,7 +137,7 @@ def log_priors(
     _require_draws(free, draws)
     as_value, as_parent = ({rv: plain(rv).type() for rv in free} for _ in range(2))
     chosen = free if chosen is None else chosen
-    terms = [_log_density(model, rv, like(rv, as_value[rv])) for rv in chosen]
+    terms = [log_density_given_parents(model, rv, like(rv, as_value[rv])) for rv in chosen]
     swaps = {rv: like(rv, as_parent[rv]) for rv in free}
     terms = lowered(clone_replace(terms, swaps | _data(model)))
     values = {

@@ -1,5 +1,8 @@
 """The variance behind a field's default priors, against least squares by NumPy and SciPy."""
 
+from contextlib import nullcontext
+
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
@@ -8,6 +11,7 @@ import pytest
 from scipy import optimize
 
 import cepstral_bayes as cb
+from cepstral_bayes.model.default_scales import verify_default_scales
 
 SHAPE = (9, 10)
 _rng = np.random.default_rng(11)
@@ -129,3 +133,16 @@ def test_the_scale_of_a_field_that_is_observed_later_is_verified():
     observed = pm.observe(model, {"y": 1e3 * X})
     with pytest.warns(UserWarning, match="scaled to a variance of 1, but"):
         cb.sample(observed, 50, chains=1, random_seed=1, compute_convergence_checks=False)
+
+
+@pytest.mark.usefixtures("uncompiled")
+@pytest.mark.parametrize(("unit", "noise"), [(1, 500.0), (1000, 500.0), (1, 0.5)])
+def test_a_latent_field_in_large_units_is_noticed(unit, noise):
+    with pm.Model() as model:
+        field = cb.LatentField("f", cb.Cepstral(0), shape=(3, 4), padding=1)
+        pm.Normal("y", unit * field[1:], noise, observed=np.zeros((2, 4)))
+    white = np.random.default_rng(0).normal(size=(1, 5, 4, 5))
+    idata = az.from_dict({"posterior": {"f_theta": np.zeros((1, 5, 1)), "f_white": white}})
+    message = r"f's spectrum .* noise of variance 2.5e\+05"
+    with pytest.warns(UserWarning, match=message) if noise > 10 * unit else nullcontext():
+        assert verify_default_scales(model, idata) == {"prior_variance_f": 1.0}
