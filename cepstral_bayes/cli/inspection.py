@@ -42,10 +42,11 @@ def load_data(flags: Namespace) -> tuple[Any, list[str]]:
     return table, table.attrs["read_as"]
 
 
-def streamed(data: Any, flags: Namespace) -> Any:
+def streamed(data: Any, flags: Namespace, how: list[str]) -> Any:
+    """The raster, decoded lazily. What that took from the file is added to `how`."""
     optional("dask.array", "dask", "Streaming a large raster")
     data = data.chunk(dict.fromkeys(raster_axes(data, flags.row, flags.col), 1024))
-    return rasters.as_read(data, Options(flags.row, flags.col, no_data=flags.no_data))
+    return rasters.as_read(data, Options(flags.row, flags.col, no_data=flags.no_data, notes=how))
 
 
 def responses(data: Any) -> list[str]:
@@ -84,7 +85,7 @@ def _inspect_large_raster(data: Any, how: list[str], flags: Namespace) -> Outcom
     facts: dict[str, Any] = {"shape": shape, "columns": {n: {"type": "number"} for n in names}}
     lines = [f"Grid: {shape[0]} rows x {shape[1]} columns"]
     if flags.no_data is not None:
-        decoded = streamed(data, flags)
+        decoded = streamed(data, flags, how)
         facts["gaps"] = {name: int(decoded[name].isnull().sum()) for name in names}
         lines.append(f"Gaps: {', '.join(f'{n:,} in {name}' for name, n in facts['gaps'].items())}")
         how = [note for note in how if note != _UNCOUNTED]

@@ -76,7 +76,7 @@ class Models:
         if not self._lazy:
             used = flags.traits or columns_used(f"0 + {parse_formula(first).response}", None)
             kinship.review(data, [name for name in responses(data) if name in used])
-        self.data = streamed(data, reading) if self._lazy else data
+        self.data = streamed(data, reading, self.how) if self._lazy else data
         self._relationship = kinship.by_group(first, data)
         self.how = [*self.how, *kinship.how]
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import DataWarning, InputError, warn
 from .numbers import likely_no_data
 from .packing import stored_values
 
@@ -185,6 +185,17 @@ def likely_code_message(name: Any, code: float, mend: str) -> str:
         f"Many cells of {name or 'value'!r} hold {number}, and the cells beside them are far from "
         f"it, so it may mean no data. It is taken as data. {mend.replace('{}', number)}"
     )
+
+
+def query_suspects(name: Any, suspects: Suspects, no_data: Any, mend: str) -> None:
+    """Refuse a usual code, or warn of it if the user has named others. Warn of a likely one."""
+    if suspects.usual is not None:
+        error = usual_code_error(name, suspects.usual, mend)
+        if no_data is None:
+            raise error
+        warn(f"no_data={no_data} leaves a suspect value as data: {error}", DataWarning)
+    elif suspects.likely is not None:
+        warn(likely_code_message(name, suspects.likely, mend), DataWarning)
 
 
 def gaps_look_like(layer: Values, code: float) -> bool:

@@ -269,7 +269,7 @@ def convert(
         mark = (
             marks[0]
             if len(marks) == 1
-            else _choose_mark(name, column, evident, where, comma_is_likely)
+            else _choose_mark(name, column, evident, where, comma_is_likely, options)
         )
         values = column.read(mark)
         _show_marks(name, column, mark, values, options)
@@ -279,7 +279,9 @@ def convert(
         values = values[column.codes]
         if not labels or codes is not None:
             others = column.gap & ~column.text.isin(codes or ()).to_numpy()
-            values = without_no_data(values, name, where, by_column[name])
+            # A variety may well be numbered 9999.
+            own = replace(options, no_data=[*(codes or ()), "none"]) if labels else by_column[name]
+            values = without_no_data(values, name, where, own)
             declared[name] = int((np.isnan(values) & ~others[column.codes]).sum()) if codes else 0
         whole = np.all(np.abs(values) < 2**53) and np.all(values == np.rint(values))
         converted[name] = values.astype("int64") if whole else values
@@ -326,6 +328,7 @@ def _choose_mark(
     evident: set[str],
     where: Callable[[int], str],
     comma_is_likely: bool,
+    options: Options,
 ) -> str:
     dots, commas = (
         (
@@ -342,6 +345,10 @@ def _choose_mark(
     # 1.234 is a plain decimal, unless the file looks continental or 987 stands beside it.
     beside_hundreds = column.text.str.fullmatch(r"-?[0-9]{3}").any()
     if not commas.any() and not comma_is_likely and not beside_hundreds:
+        options.note(
+            f"{column.first(dots)[1]!r} in {name!r} as a decimal, which {option('decimal', ',')} "
+            "would make thousands"
+        )
         return "."
     position, text = column.first(dots | commas)
     raise InputError(
@@ -376,8 +383,22 @@ def _as_text(
     return np.where(column.absent, None, column.text.to_numpy(dtype=object))[column.codes]
 
 
+def keeps_suspects(no_data: Any, column: str | None = None) -> bool:
+    """Whether the user has said "none": that every value which is not declared a gap is data."""
+    if no_data is None:
+        return False
+    for code in np.ravel(np.array(no_data, object)):
+        name, _, value = (part.strip() for part in str(code).rpartition("="))
+        if value.lower() == "none" and (not name or column in (None, name)):
+            return True
+    return False
+
+
 def without_no_data(values: Any, name: str, where: Callable[[int], str], options: Options) -> Any:
-    """Declared no-data values as NaN. Refuses a usual no-data value that was not declared."""
+    """Declared no-data values as NaN.
+
+    A usual one that was not declared is refused, or draws a warning if others were declared.
+    """
     if options.no_data is not None:
         declared = (
             pd.to_numeric(pd.Series(options.no_data, dtype=object), errors="coerce")
@@ -385,21 +406,26 @@ def without_no_data(values: Any, name: str, where: Callable[[int], str], options
             .to_numpy(dtype=float)
         )
         # A raster in single precision holds the nearest value that it can.
-        return np.where(
+        values = np.where(
             np.isin(values, np.r_[declared, declared.astype("float32")]), np.nan, values
         )
-    if (suspect := _usual_no_data(values)).any():
-        position = int(np.argmax(suspect))
-        value = f"{values[position]:.9g}"
-        raise InputError(
-            f"{name!r} holds {value} ({where(position)}; {suspect.sum():,} in all), far from "
-            "its other values, and that often means no data. Make it a gap with "
-            f"{option('no_data', value)}, or keep it with {option('no_data', 'none')}."
-        )
+    if keeps_suspects(options.no_data) or not (suspect := usual_no_data(values)).any():
+        return values
+    position = int(np.argmax(suspect))
+    value = f"{values[position]:.9g}"
+    doubt = (
+        f"({where(position)}; {suspect.sum():,} in all), far from its other values, and that "
+        f"often means no data. Make it a gap with {option('no_data', value)}, or keep it with "
+        f"{option('no_data', 'none')}."
+    )
+    if options.no_data is None:
+        raise InputError(f"{name!r} holds {value} {doubt}")
+    options.warn(f"{name!r} is {value} {doubt}")
     return values
 
 
-def _usual_no_data(values: Any) -> Any:
+def usual_no_data(values: Any) -> Any:
+    """Which values are a usual code, such as -9999, and lie far from the others."""
     suspect = np.isin(values, np.r_[_SENTINELS, np.array(_SENTINELS, "float32")]) | (
         (np.abs(values) > 9e29) & np.isfinite(values)
     )
@@ -414,7 +440,7 @@ def _usual_no_data(values: Any) -> Any:
 def likely_no_data(values: Any) -> tuple[float, int] | None:
     """A usual no-data value, or any that many cells share far from all others; and its count."""
     values = values[np.isfinite(values)]
-    if (suspect := _usual_no_data(values)).any():
+    if (suspect := usual_no_data(values)).any():
         return float(values[suspect][0]), int(suspect.sum())
     for end in (values.min(), values.max()) if len(values) else ():
         others = values[values != end]

@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataWarning, InputError, warn
+from ..errors import InputError
 from .axes import positions
 from .conventions import as_dataset, raster_axes, without_bounds
+from .decodings import decoding_of
 from .limits import require_cells
-from .no_data import likely_code_message, suspects_in, usual_code_error
-from .numbers import convert, without_no_data
+from .no_data import query_suspects, suspects_in
+from .numbers import convert, keeps_suspects, without_no_data
 from .options import Options, option, optional
 from .packing import numeric_no_data, with_its_tags
-from .sources import without_alpha
+from .sources import source_of, without_alpha
 from .tables import matrix_table, raster_records
 from .text import decode
 from .truncation import require_whole_netcdf, require_whole_raster
@@ -26,6 +27,7 @@ from .truncation import require_whole_netcdf, require_whole_raster
 _ESRI_KEY = re.compile(
     r"\s*(ncols|nrows|[xy]ll(?:corner|center)|cellsize|d[xy]|nodata_value)\s+(\S+)", re.IGNORECASE
 )
+MOST_CHANNELS = 4  # of a picture: red, green, blue and alpha
 NO_DATA_MEND = (
     "Make it a gap with no_data={} (--no-data={}), or keep it with "
     f"{option('no_data', 'none')}."
@@ -43,6 +45,26 @@ def _band(count: int, what: str, options: Options) -> int:
     return (options.band or 1) - 1
 
 
+def _layer_of(array: Any, options: Options) -> Any:
+    """An array does not say where its bands are. They are the shorter of its outer axes."""
+    axis = 2 if array.shape[2] < array.shape[0] else 0
+    layers = np.moveaxis(array, axis, 0)
+    count, rows, cols = layers.shape
+    band = _band(count, f"bands along axis {axis}", options)
+    taken = f"band {band + 1} of {count} along axis {axis} of the shape {array.shape}"
+    # Bands usually come first, so the last axis must be much the shortest to be believed.
+    margin = 2 if axis == 2 else 1
+    if count > MOST_CHANNELS and margin * count >= min(rows, cols):
+        other = f"array[{band}]" if axis == 2 else f"array[:, :, {band}]"
+        options.warn(
+            f"The grid of {rows} x {cols} cells is {taken}, but the bands may lie along axis "
+            f"{2 - axis}. Save the layer that you mean alone, as in np.save(path, {other})."
+        )
+    else:
+        options.note(taken)
+    return layers[band]
+
+
 def read_npy(path: Path, options: Options) -> pd.DataFrame:
     array = np.load(path, mmap_mode="r", allow_pickle=False)
     options.notes.append("a NumPy array")
@@ -53,10 +75,7 @@ def read_npy(path: Path, options: Options) -> pd.DataFrame:
     if array.dtype.kind in "fiu":
         options.no_data = numeric_no_data(options.no_data)
     if array.ndim == 3:
-        axis = 2 if array.shape[2] < array.shape[0] else 0
-        array = np.moveaxis(array, axis, 0)[
-            _band(array.shape[axis], f"bands along axis {axis}", options)
-        ]
+        array = _layer_of(array, options)
     else:
         _band(1, "band", options)
     table = matrix_table(array[None] if array.ndim == 1 else array)
@@ -183,14 +202,15 @@ def open_raster(path: Path, kind: str, options: Options) -> Any:
 
 def as_read(data: Any, options: Options) -> Any:
     """What `open_raster` returned, decoded and placed. An undeclared -9999 is refused."""
-    data = as_dataset(data, options.row, options.col, options.no_data or ())
-    if options.no_data is None:
-        for name in [name for name, values in data.items() if values.ndim >= 2]:
-            suspects = suspects_in(data[name])
-            if suspects.usual is not None:
-                raise usual_code_error(name, suspects.usual, NO_DATA_MEND)
-            if suspects.likely is not None:
-                warn(likely_code_message(name, suspects.likely, NO_DATA_MEND), DataWarning)
+    no_data = options.no_data or ()
+    given, data = data, as_dataset(data, options.row, options.col, no_data)
+    for name in [name for name, values in data.items() if values.ndim >= 2]:
+        decoding = decoding_of(given[name], data[name], source_of(given[name]), no_data)
+        options.note(f"{name!r} stored as {decoding.scale}")
+        options.note(f"no data in {name!r}: {decoding.no_data}")
+        options.note(decoding.mask)
+        if not keeps_suspects(options.no_data):
+            query_suspects(name, suspects_in(data[name]), options.no_data, NO_DATA_MEND)
     return data
 
 
@@ -252,9 +272,10 @@ def _open_esri(path: Path, options: Options, masked: bool) -> Any:
             "be truncated: export it again."
         )
     declared = header.get("nodata_value", "none") if masked else "none"
+    # Suspect values are queried later, as those of any raster are.
     as_text = replace(
         options,
-        no_data=[declared, *(options.no_data or ())],
+        no_data=[declared, "none", *(options.no_data or ())],
         decimal=options.decimal or ("," if "," in text[position:] else "."),
     )
     values = convert(

@@ -143,8 +143,8 @@ def read(
         Which of a matrix's first column ("rows") and first row ("cols") are labels.
     delimiter, decimal, encoding : str, optional
     no_data : value or list, optional
-        What else means a gap. Any value, "none" say, also lets a suspect -9999 through. In a long
-        table, "yield=0" serves that column alone.
+        What else means a gap. Once any is given, a suspect -9999 draws a warning and is not
+        refused; "none" keeps it without one. In a long table, "yield=0" serves that column alone.
     empty_rows : {"skip", "gaps"}, optional
         What an empty row inside an unlabelled matrix is.
     sheet : str or int, optional
@@ -210,8 +210,12 @@ def damage_named(path: Path, kind: str) -> Iterator[None]:
     except (InputError, MemoryError, Warning):
         raise
     except Exception as error:
+        # rasterio only points to GDAL's own error, which a user of the command never sees.
+        cause: BaseException = error
+        while cause.__cause__ is not None and "previous exception" in str(cause):
+            cause = cause.__cause__
         raise InputError(
-            f"Cannot read {path.name} as {kind} ({type(error).__name__}: {error}). If it is "
+            f"Cannot read {path.name} as {kind} ({type(error).__name__}: {cause}). If it is "
             "damaged, export it again."
         ) from error
 

@@ -19,7 +19,8 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.utils import normalize_size_param
 
-from ..errors import InputError
+from ..data.numbers import usual_no_data
+from ..errors import DataWarning, InputError, warn
 from ..ops.base import Tensor, as_float
 from ..ops.likelihood import (
     CirculantColour,
@@ -177,6 +178,7 @@ class GaussianField(pm.Continuous):
             if not isinstance(observed, Variable):
                 # As a tensor, NaN escapes PyMC's imputation.
                 masked = np.ma.asarray(without_labels(observed), dtype=float)
+                _warn_of_a_code(name, masked.compressed())
                 observed = pt.constant(masked.filled(np.nan))
             values = current_value(observed)
             if values is not None:
@@ -280,6 +282,17 @@ def unscaled(value: Tensor, mu: Tensor, scale: Tensor) -> Unscaled:
     gaps = pt.isnan(value)
     scale = pt.switch(gaps, 1.0, scale)
     return Unscaled(pt.switch(gaps, 0.0, value - mu) / scale, pt.log(scale).sum(axis=(-2, -1)))
+
+
+def _warn_of_a_code(name: str, values: Any) -> None:
+    """A tensor is not queried, for `FieldModel` passes one whose values it has queried itself."""
+    if len(codes := values[usual_no_data(values)]):
+        warn(
+            f"{name} is {codes[0]:.9g} in {len(codes):,} cells, far from its other values, and is "
+            "fitted as it is. If that means no data, set those cells to NaN. If it is data, pass "
+            "observed=pytensor.tensor.constant(values).",
+            DataWarning,
+        )
 
 
 def _check_observed(name: str, values: Any) -> None:

@@ -4,10 +4,10 @@ import numpy as np
 import xarray as xr
 
 from ..data.no_data import spelled_code
+from ..data.numbers import keeps_suspects
 from ..data.packing import central_sample, stored_values
 from ..errors import DataWarning, warn
 from .dating import spelled_date
-from .inputs import keeps_suspects
 from .readings import some_of
 
 _FEWEST_CELLS = 20

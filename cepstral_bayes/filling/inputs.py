@@ -13,13 +13,14 @@ from ..data import read
 from ..data.conventions import raster_axes, with_compass, with_unpacked_coordinates, without_bounds
 from ..data.gdal_names import is_within_a_file
 from ..data.names import usual_axes
-from ..data.no_data import gaps_look_like, likely_code_message, suspects_in, usual_code_error
+from ..data.no_data import gaps_look_like, query_suspects, suspects_in
+from ..data.numbers import keeps_suspects
 from ..data.overrides import NO_OVERRIDES, Overrides
 from ..data.packing import decoded, numeric_no_data, stored_values
 from ..data.placement import Axes
 from ..data.points import averaged_into_cells, gridded
 from ..data.projections import variable_of
-from ..data.rasters import NO_DATA_MEND, open_stack
+from ..data.rasters import MOST_CHANNELS, NO_DATA_MEND, open_stack
 from ..data.reading import RASTERS, damage_named, kind_of, read_records
 from ..data.sources import source_of, with_tags_by_band, without_alpha
 from ..errors import DataWarning, InputError, warn
@@ -81,6 +82,17 @@ def _require_gaps_unapplied(data: xr.DataArray, ignore: frozenset[str]) -> None:
         raise InputError(
             "The gaps that ignore= names were already applied when the raster was opened. Pass "
             "the file's path, or open it with mask_and_scale=False."
+        )
+
+
+def _doubt_first_axis(shape: tuple[int, ...]) -> None:
+    """Pictures keep their few channels last, whereas a stack's layers come first."""
+    if shape[2] <= MOST_CHANNELS < min(shape[:2]):
+        warn(
+            f"An array of shape {shape} is taken as {shape[0]} layers of {shape[1]} x {shape[2]} "
+            "cells. If its layers are last, pass np.moveaxis(array, -1, 0). To confirm it, pass "
+            'xr.DataArray(array, dims=("layer", "row", "col")).',
+            DataWarning,
         )
 
 
@@ -156,16 +168,15 @@ def as_raster(
     no_data = numeric_no_data(no_data)
     raster = decoded(with_unpacked_coordinates(data), no_data or (), overrides)
     reading = reading_of(data, raster, source_of(data), names, no_data or (), overrides)
+    if is_plain and data.ndim == 3:
+        reading = reading._replace(bands=f"layers along axis 0 of an array of shape {data.shape}")
+        if role is None:
+            _doubt_first_axis(data.shape)
     image = raster.astype("float32" if single else float)
     image.encoding = raster.encoding | {FILE_ATTRS: file_attrs | file_tags, READING: reading}
     image.encoding[PLAIN_ARRAY] = is_plain
     image.attrs = {key: value for key, value in image.attrs.items() if key != "no_data"}
     return image if no_data is None else image.assign_attrs(no_data=no_data)
-
-
-def keeps_suspects(no_data: Any) -> bool:
-    """Whether the user has said that every value which is not declared a gap is data."""
-    return no_data is not None and "none" in str(no_data).lower()
 
 
 def warn_of_dropped_data(raster: xr.DataArray, axes: Axes, name: str | None = None) -> None:
@@ -203,16 +214,10 @@ def require_no_hidden_gaps(
         )
     name = covariate or raster.name
     suspects = suspects_in(raster)
-    if suspects.usual is not None:
-        error = usual_code_error(name, suspects.usual, mend)
-        if named_values is None:
-            raise error
-        warn(f"no_data={named_values} leaves a suspect value as data: {error}", DataWarning)
-        return
-    if suspects.likely is not None and kept is not None:
-        suspects = suspects_in(raster.copy(deep=False, data=raster.variable.where(kept).data))
-    if suspects.likely is not None:
-        warn(likely_code_message(name, suspects.likely, mend), DataWarning)
+    if suspects.usual is None and suspects.likely is not None and kept is not None:
+        unmasked = suspects_in(raster.copy(deep=False, data=raster.variable.where(kept).data))
+        suspects = suspects._replace(likely=unmasked.likely)
+    query_suspects(name, suspects, named_values, mend)
 
 
 def axes_of(image: xr.DataArray, layer: str | None) -> Axes:

@@ -6,16 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..data.decodings import Storage, decoding_of
 from ..data.names import plain
-from ..data.no_data import spelled_code
 from ..data.overrides import Overrides
-from ..data.packing import (
-    NEVER_WRITTEN,
-    VALID_LIMITS,
-    applied_packing,
-    declared_no_data,
-    stored_type,
-)
 from ..data.sources import Source
 
 READING = "reading"  # the key of a raster's Reading, in its encoding
@@ -30,25 +23,6 @@ _BAND_TAGS = (
     *("wavelength", "centralwavelength", "centralwavelengthum", "centerwavelength"),
     *("bandname", "commonname", "gribelement", "gribshortname"),
 )
-
-
-class Storage(NamedTuple):
-    """How values were held in a file: value = stored * scale + offset."""
-
-    dtype: np.dtype[Any]
-    scales: tuple[float, ...]
-    offsets: tuple[float, ...]
-
-    @property
-    def packed(self) -> bool:
-        return set(self.scales) != {1} or any(self.offsets)
-
-    def __str__(self) -> str:
-        if not self.packed:
-            return f"{self.dtype} with no scale or offset"
-        scales = ", ".join(f"{scale:.7g}" for scale in self.scales)
-        offsets = ", ".join(f"{offset:.7g}" for offset in self.offsets)
-        return f"{self.dtype} with scale {scales} and offset {offsets}"
 
 
 class BandMark(NamedTuple):
@@ -69,51 +43,6 @@ class Reading(NamedTuple):
     scale: str
     mask: str
     bands: str
-
-
-def _no_data_text(
-    declared: dict[float, str],
-    asked: Sequence[Any],
-    given: xr.DataArray,
-    raster: xr.DataArray,
-    ignore: frozenset[str],
-) -> str:
-    parts = [f"{spelled_code(code)}, from {origin}" for code, origin in declared.items()]
-    if "no_data" in ignore:
-        parts = [f"not {part}, by ignore=" for part in parts]
-    elif given.dtype.kind == "f" and NEVER_WRITTEN not in declared:
-        unwritten = f"{spelled_code(NEVER_WRITTEN)}, netCDF's mark of a cell that was never written"
-        if given.chunks:  # A stream is not read to find out.
-            parts.append(f"any {unwritten}")
-        elif (given.values == np.float64(NEVER_WRITTEN)).any():
-            parts.append(unwritten)
-    parts += [f"{code}, from no_data=" for code in asked]
-    if limits := raster.encoding.get(VALID_LIMITS):
-        low = np.min(limits[0])
-        high = np.max(limits[1])
-        parts.append(f"values outside {low:g} to {high:g}, from the valid range")
-    if "valid_range" in ignore:
-        parts.append("no valid range, by ignore=")
-    return "; ".join(parts) or "none is declared, so only NaN is a gap"
-
-
-def _scale_text(storage: Storage, source: Source | None, overrides: Overrides) -> str:
-    if overrides.packing:
-        return f"{storage}, from scale="
-    if not storage.packed:
-        return str(storage)
-    if source and source.scaled:
-        return f"{storage}, from GDAL's band scale and offset"
-    return f"{storage}, from scale_factor and add_offset"
-
-
-def _mask_text(source: Source | None, ignore: frozenset[str]) -> str:
-    if not (source and source.has_mask):
-        return "no mask band"
-    kind = "alpha band" if source.alpha else "mask band"
-    if "mask_band" in ignore:
-        return f"the file's {kind} is {'data' if source.alpha else 'not used'}, by ignore="
-    return f"the file's {kind} marks gaps"
 
 
 def _bands_text(raster: xr.DataArray, names: Sequence[str]) -> str:
@@ -149,20 +78,15 @@ def reading_of(
     overrides: Overrides,
 ) -> Reading:
     """From a raster as it was given, and as it was decoded."""
-    scales, offsets = applied_packing(raster)
-    storage = Storage(stored_type(given) or given.dtype, tuple(scales), tuple(offsets))
-    declared = declared_no_data(given, source)
-    for code in source.no_data if source else ():
-        if code is not None and not np.isnan(code):
-            declared[code] = "the file's no-data value"
+    decoding = decoding_of(given, raster, source, no_data, overrides)
     return Reading(
-        storage=storage,
-        codes=() if "no_data" in overrides.ignore else tuple(declared),
+        storage=decoding.storage,
+        codes=decoding.codes,
         band_names=tuple(band_names),
         band_marks=_band_marks(raster, source),
-        no_data=_no_data_text(declared, no_data, given, raster, overrides.ignore),
-        scale=_scale_text(storage, source, overrides),
-        mask=_mask_text(source, overrides.ignore),
+        no_data=decoding.no_data,
+        scale=decoding.scale,
+        mask=decoding.mask,
         bands=_bands_text(raster, band_names),
     )
 

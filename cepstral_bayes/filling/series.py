@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..data.numbers import keeps_suspects
 from ..data.overrides import Overrides
 from ..data.packing import VALID_LIMITS
 from ..data.placement import georeferenced
@@ -19,7 +20,7 @@ from .bands import one_band
 from .companions import aligned
 from .dates import time_coordinates
 from .dating import dates_of_layers, dates_text, single_word
-from .inputs import FILE_ATTRS, as_raster, axes_of, keeps_suspects
+from .inputs import FILE_ATTRS, as_raster, axes_of
 from .readings import joined, record_of, some_of
 
 # What lies beside a raster, and may look like one.

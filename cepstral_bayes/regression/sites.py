@@ -11,12 +11,12 @@ from ..data import Grid, locate
 from ..data.grid import doubt_far_records
 from ..data.labels import Empty, require_places, split_sites, usable_sites
 from ..data.limits import require_memory
-from ..data.numbers import is_number, likely_no_data
+from ..data.numbers import is_number, keeps_suspects, likely_no_data, usual_no_data
 from ..data.options import option
 from ..errors import DataWarning, InputError, warn
 from ..solvers.algebra import Array, Mask
 from .covariates import filled, where
-from .design import Design, covariates
+from .design import Design, covariates, label_columns
 from .expressions import Expression
 from .families import Family
 from .formula import ParsedFormula, columns_used, require_column
@@ -158,17 +158,29 @@ def _response_inputs(
         numeric[column] = values.astype(float)
     if not numeric:
         raise InputError(f"The response {parsed.response!r} names no column.")
-    for column, values in (
-        numeric.items() if family.continuous and "no_data" not in table.attrs else ()
-    ):
+    for column, values in numeric.items() if family.continuous else ():
         if suspect := likely_no_data(values.to_numpy()):
-            warn(
-                f"{column!r} is {suspect[0]:.9g} in {suspect[1]:,} cells, far from its other "
-                "values, and is fitted as it is. If that means no data, set those cells to NaN, or "
-                "read the file with no_data=.",
-                DataWarning,
-            )
+            _warn_of_a_code(table, column, *suspect)
     return pd.DataFrame(numeric)
+
+
+def _warn_of_a_code(table: pd.DataFrame, column: str, code: float, count: int) -> None:
+    if not keeps_suspects(table.attrs.get("no_data"), column):
+        warn(
+            f"{column!r} is {code:.9g} in {count:,} cells, far from its other values, and is "
+            "fitted as it is. If that means no data, set those cells to NaN, or read the file "
+            'with no_data=. If it is data, give no_data="none", or set that in the table\'s attrs.',
+            DataWarning,
+        )
+
+
+def _warn_of_codes_in_covariates(table: pd.DataFrame, columns: list[str], seen: Mask) -> None:
+    """Only usual codes are suspected, for a control's dose of 0 may lie far from the others."""
+    for column in columns:
+        if table[column].dtype.kind in "fi":
+            values = table[column].to_numpy(float, na_value=np.nan)[seen]
+            if len(codes := values[usual_no_data(values)]):
+                _warn_of_a_code(table, column, codes[0], len(codes))
 
 
 def _read_response(
@@ -317,6 +329,8 @@ def build_sites(
             f"{where(table, plot_names, bad)}. Mend them, or choose another family."
         )
 
+    labels = {*plot_names, *label_columns(parsed, table.columns)}
+    _warn_of_codes_in_covariates(table, [name for name in used if name not in labels], seen)
     if family.name == "ordinal":
         _warn_of_a_stray_score(response, table, plot_names)
 
