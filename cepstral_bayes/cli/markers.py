@@ -34,11 +34,14 @@ class KinshipFile:
         self._flags, self._codes = flags, [code.strip() for code in flags.no_data or ()]
         self._table, self._own_codes = pd.DataFrame(), list[str]()
         self.how: list[str] = []  # what was taken from the file, and for which term
-        if flags.relationship:
-            self._table = read_matrix(flags.relationship, flags.encoding)
-        elif flags.markers:
-            calls = labelled(read_cells(flags.markers, flags.encoding))
-            self._table, self._own_codes = blanked(calls, self._codes)
+        self._origin = ""
+        if path := flags.relationship or flags.markers:
+            self._table = (read_matrix if flags.relationship else read_cells)(path, flags.encoding)
+            self._origin = "".join(
+                f", from {note}" for note in self._table.attrs.pop("read_as")[:1]
+            )
+        if flags.markers and not flags.relationship:
+            self._table, self._own_codes = blanked(labelled(self._table), self._codes)
 
     @property
     def codes_for_book(self) -> list[str] | None:
@@ -54,8 +57,6 @@ class KinshipFile:
                     "it is fitted. If those are gaps, blank them.",
                     DataWarning,
                 )
-        if self._own_codes == self._codes:
-            book.attrs.pop("no_data", None)  # so that a suspect -9999 is still queried
 
     def by_group(self, formula: str, data: Any) -> dict[str, pd.DataFrame]:
         flags = self._flags
@@ -75,10 +76,10 @@ class KinshipFile:
             )
         name, term = likely[0], terms[likely[0]]
         if flags.relationship:
-            self.how = [f"a relationship of {len(self._table):,} lines for {name!r}"]
+            self.how = [f"a relationship of {len(self._table):,} lines for {name!r}{self._origin}"]
             return {name: self._table}
         sown = _sown(term, data) if isinstance(data, pd.DataFrame) else None
         calls = lines_in_rows(self._table, sown)
         lines, markers = calls.shape
-        self.how = [f"{markers:,} markers of {lines:,} lines for {name!r}"]
+        self.how = [f"{markers:,} markers of {lines:,} lines for {name!r}{self._origin}"]
         return {name: vanraden(calls)}

@@ -19,13 +19,17 @@ _SAMPLED_LINES = 5
 
 
 def read_cells(path: Path, encoding: str | None = None) -> pd.DataFrame:
-    """The cells as they were written. The index is named by the cell above it."""
+    """The cells as they were written. The index is named by the cell above it.
+
+    `attrs["read_as"]` says which sheet of a workbook they are from.
+    """
     path = path.expanduser()
     kind = kind_of(path)
     if kind not in ("text", "xls", "xlsx"):
         raise InputError(f"{path.name} is a {kind} file, which has no names. Save it as CSV.")
+    options = Options()
     with damage_named(path, kind):
-        sheet = _text(path, encoding) if kind == "text" else _workbook(path, kind == "xls")
+        sheet = _text(path, encoding) if kind == "text" else _workbook(path, kind, options)
     # Titles and notes have a cell or two; a line with no call still has its name.
     filled = [len(row) - row.count("") for row in sheet.rows]
     start = next((i for i, count in enumerate(filled) if count > max(1, max(filled) / 2)), None)
@@ -49,7 +53,9 @@ def read_cells(path: Path, encoding: str | None = None) -> pd.DataFrame:
     cells = np.array([header, *(sheet.rows[i] for i in body)], dtype=object)
     cells = cells[:, (cells != "").any(axis=0)]
     names = pd.Index(list(map(str, cells[1:, 0])), name=str(cells[0, 0]))
-    return pd.DataFrame(cells[1:, 1:], names, list(map(str, cells[0, 1:])), dtype=object)
+    table = pd.DataFrame(cells[1:, 1:], names, list(map(str, cells[0, 1:])), dtype=object)
+    table.attrs["read_as"] = options.notes
+    return table
 
 
 def read_matrix(path: Path, encoding: str | None = None) -> pd.DataFrame:
@@ -65,7 +71,9 @@ def read_matrix(path: Path, encoding: str | None = None) -> pd.DataFrame:
             f"{table.columns[col]}. A relationship has a number for every pair, in both of its "
             "triangles. Marker calls go to --markers."
         )
-    return pd.DataFrame(values, table.index.rename(None), table.columns)
+    matrix = pd.DataFrame(values, table.index.rename(None), table.columns)
+    matrix.attrs = table.attrs
+    return matrix
 
 
 def _text(path: Path, encoding: str | None) -> Sheet:
@@ -96,8 +104,8 @@ def _delimiter(text: str) -> str:
     return next((delimiter for delimiter in "\t;," if delimiter in text), " ")
 
 
-def _workbook(path: Path, old: bool) -> Sheet:
-    pages = read_pages(path, old)
+def _workbook(path: Path, kind: str, options: Options) -> Sheet:
+    pages = read_pages(path, kind == "xls")
     filled = [name for name, page in pages.items() if any(map(any, page.rows))] or list(pages)
     likely = list(filter(_USUAL_SHEET.search, filled)) or filled
     if len(likely) > 1:
@@ -105,4 +113,4 @@ def _workbook(path: Path, old: bool) -> Sheet:
             f'{path.name} has several sheets: {filled}. Call only one of them "markers" or '
             '"relationship", or save it as a file of its own.'
         )
-    return sheet_of(pages[likely[0]], Options())
+    return sheet_of(pages, likely[0], options)

@@ -292,6 +292,7 @@ def _matrix(sheet: Sheet, options: Options) -> pd.DataFrame:
     ]:
         if labels is not None:
             _refuse_odd_last_label(labels, axis)
+            _warn_of_skipped_letters(labels, axis, options)
         if labels is not None and (numbers := _label_numbers(labels)) is not None:
             places = positions(numbers, f"{axis} labels")
             if len(set(places)) < len(places):
@@ -327,6 +328,18 @@ def _refuse_odd_last_label(labels: Any, what: str) -> None:
         raise InputError(
             f"The last {what} label, {labels[-1]!r}, is unlike those before it. Delete that {what} "
             "if it is a summary, or label it as the others are."
+        )
+
+
+def _warn_of_skipped_letters(labels: Any, what: str, options: Options) -> None:
+    """No gap is put in, because many plans leave out I or O where the field lacks no line."""
+    if not all(re.fullmatch("[A-Za-z]", str(label)) for label in labels):
+        return
+    jumps = np.flatnonzero(np.abs(np.diff([ord(label.upper()) for label in labels])) != 1)
+    if len(jumps):
+        options.warn(
+            f"The {what} labels go from {labels[jumps[0]]} to {labels[jumps[0] + 1]}, and those "
+            "lines are taken as neighbours. Label the lines with numbers to say where they lie."
         )
 
 

@@ -92,15 +92,15 @@ def read_pages(path: Path, old: bool) -> dict[str, _Page]:
 def read_workbook(path: Path, old: bool, options: Options) -> Sheet:
     pages = read_pages(path, old)
     name = _choose(pages, path, options)
-    others = [other for other in pages if other != name]
-    options.note(f"Excel sheet {name!r}" + (f", and not {others}" if others else ""))
-    return sheet_of(pages[name], options)
+    return sheet_of(pages, name, options)
 
 
-def sheet_of(page: _Page, options: Options) -> Sheet:
+def sheet_of(pages: dict[str, _Page], name: str, options: Options) -> Sheet:
     from openpyxl.utils import get_column_letter
 
-    rows, merged, broken = page
+    others = [other for other in pages if other != name]
+    options.note(f"Excel sheet {name!r}" + (f", and not {others}" if others else ""))
+    rows, merged, broken = pages[name]
     for i, j in broken:
         rows[i][j] = ""
     faults = [
@@ -113,6 +113,7 @@ def sheet_of(page: _Page, options: Options) -> Sheet:
             f"Cell {'; '.join(faults[:5])}. Such cells ({len(faults):,} in all) are read as gaps: "
             "mend them, or open and save the workbook so that it is computed."
         )
+    whole_numbers = []
     for top, end, j in merged:
         if top < len(rows) and j < len(rows[top]) and end - top > 1:
             if isinstance(rows[top][j], float):
@@ -120,8 +121,16 @@ def sheet_of(page: _Page, options: Options) -> Sheet:
                     f"{get_column_letter(j + 1)}{top + 1} is one number merged over {end - top} "
                     "rows, and is read in each. Unmerge it if it was measured once."
                 )
+            elif isinstance(rows[top][j], int):  # A block's number is often merged on purpose.
+                letter = get_column_letter(j + 1)
+                whole_numbers.append(f"{letter}{top + 1}:{letter}{end}")
             for row in rows[top + 1 : end]:
                 row[j] = rows[top][j]
+    if whole_numbers:
+        options.note(
+            f"a whole number in each row of the merged cells {', '.join(whole_numbers[:3])} "
+            f"({len(whole_numbers):,} in all)"
+        )
     # Formatting alone can stretch a sheet beyond its data.
     width = max((j + 1 for row in rows for j, cell in enumerate(row) if cell != ""), default=0)
     return Sheet([row[:width] for row in rows], list(range(1, len(rows) + 1)), None)

@@ -6,6 +6,7 @@ import pytest
 
 import cepstral_bayes as cb
 from cepstral_bayes.cli.arguments import parser
+from cepstral_bayes.cli.markers import KinshipFile
 from cepstral_bayes.cli.models import Models
 from cepstral_bayes.errors import DataWarning, InputError
 from cepstral_bayes.model import problem_of
@@ -258,3 +259,22 @@ def test_beside_a_family_the_files_names_choose_the_term(copies, tmp_path):
     words = ["fit", str(tmp_path / "book.csv"), "--formula", "y ~ (1|family) + (1|gen)"]
     models = Models(parser().parse_args([*words, "--markers", str(tmp_path / "markers.csv")]))
     assert models.how[-1].endswith("for 'gen'")
+
+
+def test_minus_one_can_be_declared_a_missing_call_among_zeros_and_ones(
+    copies, by_command, tmp_path
+):
+    copies = np.minimum(copies, 1)
+    written(copies).to_csv(tmp_path / "markers.csv", na_rep="-1")
+    with pytest.warns(DataWarning, match="makes that a missing call|No marker call is above 1"):
+        assert_vanraden(by_command("--no-data=-1")[0], copies)
+
+
+def test_the_sheet_of_markers_is_named(copies, tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as workbook:
+        for name in ("raw SNPs", "Imputed"):
+            written(copies).to_excel(workbook, sheet_name=name)
+    words = ["fit", "book.csv", "--markers", str(tmp_path / "a.xlsx")]
+    kinship = KinshipFile(parser().parse_args(words))
+    kinship.by_group("y ~ (1|gen)", pd.DataFrame({"gen": LINES}))
+    assert kinship.how[0].endswith("from Excel sheet 'raw SNPs', and not ['Imputed']")
