@@ -16,6 +16,7 @@ from pathlib import Path
 import xarray as xr
 
 from ..data.atomic import Drafts
+from ..data.reading import is_store
 from ..errors import warn
 from ..model import FieldModel
 
@@ -79,11 +80,13 @@ class ResultsFolder:
         self._overwrite = overwrite
         self._written: set[Path] = set()
         self._finished: list[Path] = []
+        self._refitted: set[Path] = set()  # the folders that held an earlier fit
 
     def save_draws(self, model: FieldModel, idata: xr.DataTree, folder: Path) -> Path:
         """Save the fit, and return its path. An earlier fit keeps its name until `write`."""
         path = folder / FIT
         if self._overwrite and any(_RESULT.fullmatch(file.name) for file in folder.iterdir()):
+            self._refitted.add(folder)
             names = ("fit.new.nc" if number == 1 else f"fit.new-{number}.nc" for number in count(1))
             path = next(folder / name for name in names if not (folder / name).exists())
         model.save(idata, path)
@@ -133,7 +136,22 @@ class ResultsFolder:
         if removed:
             print(f"Removed these files of the earlier fit: {', '.join(removed)}", file=sys.stderr)
         _warn_of_kept(kept, replaced=remove)
+        if others := [str(path) for path in self._other_files() if str(path) not in kept]:
+            print(
+                "These other files stay. Any that was made from the earlier fit, as by predict, is "
+                f"now out of date: {', '.join(others)}",
+                file=sys.stderr,
+            )
         return {"removed": removed, "left": kept} if removed or kept else {}
+
+    def _other_files(self) -> list[Path]:
+        """What lies beside a fit that was replaced. A Zarr store counts as a file."""
+        return sorted(
+            path
+            for folder in self._refitted.intersection(self._finished)
+            for path in folder.glob("[!.]*")
+            if (path.is_file() or is_store(path)) and path not in self._written
+        )
 
     def _earlier_files(self, folder: Path) -> list[Path]:
         listed = _manifest_of(folder)

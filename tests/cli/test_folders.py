@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -171,3 +172,13 @@ def test_under_a_cap_arrow_reserves_no_addresses_of_its_own():
         "import pyarrow; print(pyarrow.default_memory_pool().backend_name)"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "system\n"
+
+
+def test_a_prediction_beside_a_replaced_fit_is_named(tmp_path, capsys):
+    model = SimpleNamespace(save=lambda content, path: path.write_bytes(content))
+    (tmp_path / "predicted.csv").write_text("of the first fit")
+    for content, is_named in ((b"first", False), (b"second", True)):
+        results = ResultsFolder(tmp_path, overwrite=True)
+        results.write(tmp_path, {}, results.save_draws(model, content, tmp_path))
+        results.settle_earlier(remove=True)
+        assert ("predicted.csv" in capsys.readouterr().err) == is_named
