@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..errors import DataWarning, InputError, warn
 from .limits import SPARSEST
-from .names import EAST_NAMES, LONGITUDES, NORTH_NAMES, axis_pairs, plain, usual_axes
+from .names import EAST_NAMES, LONGITUDES, MAP_NAMES, NORTH_NAMES, axis_pairs, plain, usual_axes
 
 # Coordinates may be rounded, by up to this share of their spacing.
 _ROUNDING = 0.03
@@ -60,6 +60,15 @@ def require_axes(columns: Iterable[Any], row: str | None, col: str | None) -> tu
     return axes
 
 
+def _one_site(table: pd.DataFrame, site: Sequence[str]) -> pd.DataFrame:
+    """Enough records of one field to judge coordinates by."""
+    sample = table.head(20_000)
+    if site and set(site) <= set(table.columns):
+        sizes = sample.groupby(list(site), observed=True).indices.values()
+        sample = sample.iloc[max(sizes, key=len, default=slice(None))]
+    return sample
+
+
 def choose_axes(
     table: pd.DataFrame, row: str | None, col: str | None, site: Sequence[str] = ()
 ) -> tuple[str, str]:
@@ -72,10 +81,7 @@ def choose_axes(
     pairs = list(axis_pairs(table.columns, row, col))
     if len(pairs) == 1:
         return first
-    sample = table.head(20_000)
-    if site and set(site) <= set(table.columns):
-        sizes = sample.groupby(list(site), observed=True).indices.values()
-        sample = sample.iloc[max(sizes, key=len, default=slice(None))]
+    sample = _one_site(table, site)
 
     def plausible(pair: tuple[str, str]) -> bool:
         values = sample[list(pair)].apply(pd.to_numeric, errors="coerce").dropna()
@@ -85,6 +91,33 @@ def choose_axes(
         return 2 * len(values) > len(sample) and down * across > 1 and not measured
 
     return next(filter(plausible, pairs), first)
+
+
+def rival_axes(
+    table: pd.DataFrame,
+    chosen: tuple[str, str],
+    row: str | None,
+    col: str | None,
+    site: Sequence[str] = (),
+) -> tuple[str, str] | None:
+    """Other plot numbers that give each record a cell of its own too, but other neighbours."""
+    for pair in axis_pairs(table.columns, row, col):
+        others = [name for name in pair if name not in chosen]
+        if not others or any(plain(name) in MAP_NAMES for name in others):
+            continue
+        sample = _one_site(table, site)[[*chosen, *others]]
+        places = sample.apply(pd.to_numeric, errors="coerce").dropna()
+        if 2 * len(places) <= len(sample) or places.duplicated(list(pair)).any():
+            continue
+        # A measurement that is called range has a line for nearly every record.
+        lines = places.nunique()
+        if lines[list(pair)].prod() > 2 * lines[list(chosen)].prod():
+            continue
+        # A column that rises or falls with a chosen one is the same axis under another name.
+        likeness = places.corr("spearman").abs().loc[others, list(chosen)].max(axis=1)
+        if (likeness < 1 - 1e-9).any():
+            return pair
+    return None
 
 
 def tolerance(values: NDArray[Any], spacing: float) -> float:

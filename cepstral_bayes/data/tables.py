@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataWarning, InputError, warn
-from .axes import across_seam, choose_axes
+from .axes import across_seam, choose_axes, rival_axes
 from .conventions import as_dataset, crs_of, raster_axes, rotation_of
 from .limits import require_cells
 from .names import usual_axes
@@ -54,6 +54,14 @@ def as_table(
             "coordinates with row= and col= (--row, --col), when reading the file too."
         )
     names = choose_axes(others, row, col, site)
+    # The reader has shown its own choice already.
+    if "read_as" not in table.attrs and (rival := rival_axes(others, names, row, col, site)):
+        warn(
+            f"Rows are taken from {names[0]!r} and columns from {names[1]!r}, but {rival[0]!r} and "
+            f"{rival[1]!r} would place the records too, with other neighbours. Say which are "
+            "meant, with row= and col=.",
+            DataWarning,
+        )
     if (summaries := summary_lines(table, names, site)).any():
         warn(
             f"Records {table.index[summaries][:5].tolist()} are summaries, not plots, and are left "

@@ -20,6 +20,7 @@ from ..solvers.algebra import Array
 from .reference_grid import CASE, SITE, WEIGHT, ReferenceGrid, Spread
 
 _VALUES_AT_ONCE = 10_000_000
+_RARE = 0.1  # the share of the plots below which one of a covariate's two values is doubted
 
 
 @dataclass(frozen=True)
@@ -81,10 +82,36 @@ def reference_grid(
     ownership.warn_of_doubts()
     warn_if_disconnected(problem, factor, own)
     grid = ReferenceGrid(problem, ownership, by)
+    _warn_of_rare_values(grid)
     if own is not None:
         for name, reason in _uncounted_columns(grid).items():
             warn_of_no_effect(f"{name!r} in own= (--own)", reason)
     return grid
+
+
+def _averaged_evenly(grid: ReferenceGrid) -> list[str]:
+    """The covariates of two values, where the formula does not say that they are factors."""
+    return [
+        name
+        for name in grid.two_valued_covariates
+        if name not in grid.targets and name not in grid.design.categories
+    ]
+
+
+def _warn_of_rare_values(grid: ReferenceGrid) -> None:
+    """Midway between a usual value and a rare one, a mean is far from what the plots gave."""
+    for name in _averaged_evenly(grid):
+        values = grid.decoded(grid.plots[[name]])[name]
+        counts = values.value_counts()
+        if values.dtype.kind in "fiu" and counts.min() < _RARE * len(values):
+            midway, average = float(np.mean(counts.index)), float(values.mean())
+            warn(
+                f"{name!r} has two values, so the means are midway between them, at {midway:g}, "
+                f"although only {counts.min():,} of {len(values):,} plots have "
+                f"{counts.idxmin():g}. For means at the plots' average of {average:.4g}, add "
+                f"{average - midway:.4g} times its slope. If midway is meant, C({name}) says so.",
+                DataWarning,
+            )
 
 
 def levels_of(grid: ReferenceGrid) -> dict[str | None, Levels]:
@@ -123,11 +150,7 @@ def treatment_of_columns(grid: ReferenceGrid) -> dict[str, list[str] | dict[str,
             name for name in [*ownership.adjusted_for, *uncounted] if name not in held
         ],
         "own": [name for name in grid.factor_columns[1:] if name not in uncounted],
-        "two_valued": [
-            name
-            for name in grid.two_valued_covariates
-            if name not in grid.targets and name not in grid.design.categories
-        ],
+        "two_valued": _averaged_evenly(grid),
         "reasons": {
             name: reason
             for name, reason in (ownership.reasons | uncounted).items()

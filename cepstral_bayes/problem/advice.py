@@ -1,6 +1,7 @@
 """What a trial's design says of its factors, and warnings of formulas that rarely are meant."""
 
 import unicodedata
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from ..data.grid import Grid
 from ..data.names import (
     names_blocks,
     names_layout,
@@ -24,6 +26,9 @@ from ..spectra import Cepstral
 from ..spectra.base import Component
 from .ownership import Names, observed_cells, ownership_of
 from .problem import Problem
+
+# Sites' steps may differ by this ratio, as a degree of longitude does within a region.
+_ALIKE_STEPS = 1.2
 
 
 def is_white(component: Component) -> bool:
@@ -106,6 +111,50 @@ def _warn_of_aliases(problem: Problem) -> None:
         )
 
 
+def _warn_of_groups_that_are_fixed(problem: Problem) -> None:
+    design, cells = problem.design, observed_cells(problem)
+    for term, group in design.groups.items():
+        if term.slope or group.sites or not set(term.factors) <= set(design.categories):
+            continue
+        within = [t for t in design.fixed_terms if t.columns and {*t.columns} <= {*term.factors}]
+        levels = len(set(level_labels(term.factors, cells)))
+        if within and sum(len(fixed.positions) for fixed in within) >= levels - 1:
+            warn(
+                f"(1|{term.name}) is confounded with the fixed terms, which already give each of "
+                f"its levels an effect, so the data say nothing of {group.sd_name}. Keep one of "
+                "the two.",
+                DataWarning,
+            )
+
+
+def _step(grid: Grid, axis: str, coordinates: Collection[str]) -> float | None:
+    """In the units of the file, if the reader has numbered its `coordinates` anew."""
+    own = (v for name, (along, v) in grid.others.items() if along == axis and name in coordinates)
+    labels = next(own, grid.rows if axis == "row" else grid.cols)
+    return float(np.ptp(labels)) / (len(labels) - 1) if len(labels) > 1 else None
+
+
+def warn_of_unequal_steps(problem: Problem, coordinates: Collection[str]) -> None:
+    """Each site's step is taken from its own records, and a shared spectrum counts in steps."""
+    if problem.per_site:
+        return
+    for axis, lines in (("row", "rows"), ("col", "columns")):
+        steps = {
+            site.name: step
+            for site in problem.sites
+            if (step := _step(site.grid, axis, coordinates))
+        }
+        if steps and max(steps.values()) > _ALIKE_STEPS * min(steps.values()):
+            fine, *_, coarse = sorted(steps, key=steps.__getitem__)
+            warn(
+                f"Neighbouring {lines} are {steps[fine]:g} apart at site {fine!r} and "
+                f"{steps[coarse]:g} apart at {coarse!r}, but a shared spectrum gives them one "
+                "correlation. If they are alike, number them alike. Otherwise add the missing "
+                f"{lines} with no response, or pass shared_spectrum=False (--per-site).",
+                DataWarning,
+            )
+
+
 class Inseparable(NamedTuple):
     """Two free sds, of which the likelihood knows only first^2 + second^2 / weight."""
 
@@ -151,6 +200,7 @@ def warn_of_likely_mistakes(problem: Problem) -> None:
     design = problem.design
     _warn_of_labels_as_slopes(problem)
     _warn_of_aliases(problem)
+    _warn_of_groups_that_are_fixed(problem)
     for factor in design.factors:
         _warn_if_spelled_two_ways(factor, pd.concat([s.cells[factor] for s in problem.sites]))
     for factor in filter(names_varieties, design.factors):

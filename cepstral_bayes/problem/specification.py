@@ -21,7 +21,7 @@ from ..regression.priors import measure
 from ..regression.sites import build_sites
 from ..spectra import Spectrum
 from ..spectra.defaults import default_spectrum, with_nugget, with_scale
-from .advice import warn_of_likely_mistakes
+from .advice import warn_of_likely_mistakes, warn_of_unequal_steps
 from .problem import Problem
 from .raster import Raster, central_block, should_stream, with_coordinates
 from .screening import constant_sites, usable_relationships
@@ -104,6 +104,7 @@ def build_problem(
     _require_distinct_terms(parts.problem)
     parts.problem.require_effect(priors)
     warn_of_likely_mistakes(parts.problem)
+    warn_of_unequal_steps(parts.problem, table.attrs.get("coordinates", ()))
     return parts
 
 

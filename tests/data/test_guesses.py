@@ -5,11 +5,15 @@ import gzip
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import cepstral_bayes as cb
 from cepstral_bayes.data.labelled import read_cells
 from cepstral_bayes.data.numbers import likely_no_data
 from cepstral_bayes.errors import DataWarning, InputError
+from cepstral_bayes.filling.inputs import as_raster
+from cepstral_bayes.model.field_model import problem_of
+from cepstral_bayes.posterior.levels import reference_grid
 
 
 @pytest.fixture
@@ -123,3 +127,130 @@ def test_advice_suits_the_file_and_can_be_pasted(read, tmp_path):
 def test_a_short_code_is_suspected_only_far_from_the_other_values(code):
     assert likely_no_data(np.r_[np.linspace(45, 60, 20), code]) == (code, 1)
     assert likely_no_data(np.r_[np.linspace(0, 900, 20), code]) is None
+
+
+def book(rows=4, cols=6):
+    row, col = np.indices((rows, cols)).reshape(2, -1) + 1
+    y = np.random.default_rng(0).normal(50, 3, len(row)).round(2)
+    return pd.DataFrame({"row": row, "col": col, "y": y})
+
+
+def test_one_no_data_code_does_not_vouch_for_another(read):
+    text = book().to_csv(index=False) + "5,1,n.d.\n5,2,-9999\n"
+    with pytest.warns(DataWarning, match="'y' is -9999 .line 27"):
+        table = read(text, no_data="n.d.")
+    with pytest.warns(DataWarning, match="'y' is -9999 in 1 cells"):
+        cb.FieldModel("y ~ 1", table)
+    for none in ("none", "y=none"):
+        cb.FieldModel("y ~ 1", read(text, no_data=["n.d.", none]))
+
+
+def test_nor_does_it_in_a_raster(tmp_path, rng):
+    values = rng.normal(50, 3, (9, 9))
+    values[0, :2] = 0, -9999
+    xr.DataArray(values, dims=("y", "x"), name="v").to_netcdf(tmp_path / "a.nc")
+    with pytest.warns(DataWarning, match="leaves a suspect value.*-9999"):
+        cb.read(tmp_path / "a.nc", no_data=0)
+    assert cb.read(tmp_path / "a.nc", no_data=[0, "none"])["v"].min() == -9999
+
+
+def test_a_code_in_a_covariate_or_a_fields_array_is_pointed_out():
+    import pymc as pm
+
+    table = book().assign(x=np.r_[-9999, np.linspace(4, 6, 23)])
+    with pytest.warns(DataWarning, match="'x' is -9999"):
+        cb.FieldModel("y ~ x", table)
+    with pm.Model(), pytest.warns(DataWarning, match="y is -9999"):
+        cb.GaussianField("y", cb.Cepstral(1), observed=table["x"].to_numpy().reshape(4, 6))
+    table.attrs["no_data"] = "none"
+    assert cb.FieldModel("x ~ 1", table).pymc
+
+
+def test_an_arrays_band_axis_is_shown_and_doubted(tmp_path, rng):
+    np.save(tmp_path / "a.npy", rng.normal(size=(40, 20, 30)))
+    with pytest.warns(DataWarning, match=r"40 x 20 cells.*array\[0\]"):
+        cb.read(tmp_path / "a.npy", band=1)
+    picture = rng.normal(size=(12, 20, 3))
+    np.save(tmp_path / "a.npy", picture)
+    assert "band 2 of 3 along axis 2" in shown(cb.read(tmp_path / "a.npy", band=2))
+    with pytest.warns(DataWarning, match="12 layers of 20 x 3"):
+        assert "along axis 0" in as_raster(picture).encoding["reading"].bands
+
+
+def test_a_rasters_decoding_is_shown_in_the_words_of_fill(tmp_path, rng):
+    values = xr.DataArray(rng.uniform(4, 6, (9, 9)), dims=("y", "x"), name="v")
+    packing = {"dtype": "int16", "scale_factor": 0.01, "_FillValue": -1}
+    values.attrs["valid_range"] = np.array([0, 700], "int16")
+    values.to_netcdf(tmp_path / "a.nc", encoding={"v": packing})
+    notes = shown(cb.read(tmp_path / "a.nc"))
+    reading = as_raster(tmp_path / "a.nc").encoding["reading"]
+    assert reading.scale in notes and reading.no_data in notes and reading.mask in notes
+    assert "scale 0.01" in notes and "-1, from _FillValue" in notes and "valid range" in notes
+
+
+def test_sites_with_unequal_steps_are_pointed_out(read):
+    wide = book().assign(site="B", row=lambda table: 2 * table["row"] - 1)
+    table = pd.concat([book().assign(site="A"), wide])
+    for data in (table, read(table.to_csv(index=False), site="site")):
+        with pytest.warns(DataWarning, match="rows are 1 apart at site 'A' and 2 apart at 'B'"):
+            cb.FieldModel("y ~ site", data, site="site")
+    cb.FieldModel("y ~ site", table, site="site", shared_spectrum=False)
+
+
+def test_rival_coordinates_are_pointed_out_only_if_they_give_other_neighbours():
+    table = book()
+    cb.FieldModel("y ~ 1", table.assign(range=9 - table["col"], bed=table["col"] // 2))
+    cb.FieldModel("y ~ range", table.assign(range=np.sin(np.arange(24))))
+    table["range"] = 3 * table["col"] % 7
+    with pytest.warns(DataWarning, match="columns from 'col', but 'row' and 'range'"):
+        cb.FieldModel("y ~ 1", table)
+    cb.FieldModel("y ~ 1", table, row="row", col="range")
+
+
+def test_a_merged_whole_number_is_shown(tmp_path):
+    import openpyxl
+
+    book().assign(block=1).to_excel(tmp_path / "a.xlsx", index=False)
+    workbook = openpyxl.load_workbook(tmp_path / "a.xlsx")
+    workbook.active.merge_cells("D2:D4")
+    workbook.save(tmp_path / "a.xlsx")
+    assert "merged cells D2:D4" in shown(cb.read(tmp_path / "a.xlsx"))
+
+
+def test_a_skipped_letter_among_a_matrixs_labels_is_pointed_out(read, rng):
+    matrix = pd.DataFrame(rng.normal(size=(5, 6)).round(2), list("ABCFG"), range(1, 7))
+    with pytest.warns(DataWarning, match="row labels go from C to F"):
+        read(matrix.to_csv())
+    read(matrix.set_axis(list("EDCBA")).to_csv())
+
+
+def test_a_decimal_that_could_be_thousands_is_shown(read):
+    text = "row,col,y\n1,1,5.879\n1,2,4.120\n"
+    assert "'5.879' in 'y' as a decimal" in shown(read(text))
+    assert read(text, decimal=",")["y"].tolist() == [5879, 4120]
+    assert "as a decimal" not in shown(read(text + "1,3,4.5\n"))
+
+
+def test_a_vrts_missing_source_is_named(tmp_path):
+    pytest.importorskip("rioxarray")
+    (tmp_path / "a.vrt").write_text(
+        '<VRTDataset rasterXSize="4" rasterYSize="4"><VRTRasterBand dataType="Float32" band="1">'
+        '<SimpleSource><SourceFilename relativeToVRT="1">gone.tif</SourceFilename>'
+        "<SourceBand>1</SourceBand></SimpleSource></VRTRasterBand></VRTDataset>"
+    )
+    with pytest.raises(InputError, match=r"gone\.tif"):
+        cb.read(tmp_path / "a.vrt")
+
+
+def test_a_factor_that_is_both_fixed_and_random_is_pointed_out():
+    table = book().assign(gen=list("abcd") * 6, block=list("uvw") * 8)
+    with pytest.warns(DataWarning, match=r"\(1\|gen\) is confounded"):
+        cb.FieldModel("y ~ gen + (1|gen)", table)
+    cb.FieldModel("y ~ gen + block + (1|gen:block)", table)
+
+
+def test_a_covariate_with_one_rare_value_is_pointed_out():
+    table = book().assign(gen=list("abcd") * 6, x=np.r_[4.0, np.full(23, 3.0)])
+    with pytest.warns(DataWarning, match=r"only 1 of 24 plots have 4.*add -0\.4583 times"):
+        reference_grid(problem_of(cb.FieldModel("y ~ gen + x", table)), "gen", None, None)
+    reference_grid(problem_of(cb.FieldModel("y ~ gen + C(x)", table)), "gen", None, None)
