@@ -209,7 +209,6 @@ def blanked(table: pd.DataFrame, codes: Collection[str]) -> tuple[pd.DataFrame, 
     """The calls with NaN for these no-data codes; and the codes that it had.
 
     The codes serve the field book too, where 0 may mean a lost plot. Here it stays a call.
-    But -1 is a usual code for a missing call too, and only the user can tell which it is.
     """
     if not codes:
         return table, []
@@ -220,21 +219,13 @@ def blanked(table: pd.DataFrame, codes: Collection[str]) -> tuple[pd.DataFrame, 
     for code in codes:
         number = _call(code).number
         matches = (calls.texts == code) | (numbers == number)
-        is_a_call = matches.any() and least_call <= number <= 2 and not lettered
-        if is_a_call and number != -1:
+        if matches.any() and least_call <= number <= 2 and not lettered:
             warn(
                 f"{code} is a call among markers from {least_call} to {least_call + 2}, so "
                 f"--no-data={code} serves only the field book. Blank any calls that are missing.",
                 DataWarning,
             )
         elif matches.any():
-            if is_a_call:
-                warn(
-                    f"--no-data={code} makes that a missing call, so the markers are read as 0 and "
-                    "1. If they run from -1 to 1, keep the code to a column of the field book, as "
-                    f"in --no-data yield={code}.",
-                    DataWarning,
-                )
             gaps |= matches
             used_codes.append(code)
     cells = np.where(gaps[calls.codes], None, table.to_numpy())

@@ -261,15 +261,6 @@ def test_beside_a_family_the_files_names_choose_the_term(copies, tmp_path):
     assert models.how[-1].endswith("for 'gen'")
 
 
-def test_minus_one_can_be_declared_a_missing_call_among_zeros_and_ones(
-    copies, by_command, tmp_path
-):
-    copies = np.minimum(copies, 1)
-    written(copies).to_csv(tmp_path / "markers.csv", na_rep="-1")
-    with pytest.warns(DataWarning, match="makes that a missing call|No marker call is above 1"):
-        assert_vanraden(by_command("--no-data=-1")[0], copies)
-
-
 def test_the_sheet_of_markers_is_named(copies, tmp_path):
     with pd.ExcelWriter(tmp_path / "a.xlsx") as workbook:
         for name in ("raw SNPs", "Imputed"):
