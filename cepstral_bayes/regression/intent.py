@@ -7,10 +7,10 @@ saved by an earlier release is still read as it was fitted.
 import ast
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import pandas as pd
 from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.algos import tokenize
 from formulaic.parser.types import ASTNode, Token
 
 from ..errors import InputError, warn
@@ -148,20 +148,45 @@ def _require_plain_offsets(offsets: tuple[str, ...]) -> None:
 
 
 def _require_plain_intercepts(terms: str) -> None:
-    """To R a 0 or a 1 decides the whole formula's intercept, wherever it stands.
+    """To R the last 0 or 1 decides the whole formula's intercept, wherever it stands.
 
     Formulaic lets it act only within its brackets, and there crosses a 1 as if it were a column.
     """
-    depth, previous = 0, ""
-    for token in tokenize(QUOTING.disguised(terms)):
-        text = token.token
-        depth += (text == "(") - (text == ")")
-        if depth and text in ("0", "1") and previous not in ("^", "**"):
-            raise InputError(
-                f"{terms.removeprefix('1 + ')!r} has a {text} inside brackets. To remove the "
-                "intercept, write - 1 outside them. Arithmetic goes inside I(), as in I(x - 1)."
-            )
-        previous = text
+    ones = list(_ones_in(DefaultFormulaParser().get_ast(QUOTING.disguised(terms))))
+    written = terms.removeprefix("1 + ")
+    has_intercept = any(str(term) == "1" for term in terms_of(terms))
+    deciding = [one for one in ones if not (one.is_added and one.is_crossed)]
+    if deciding and deciding[-1].is_added != has_intercept:
+        raise InputError(
+            f"{written!r} has a 0 or a 1 inside brackets, where it would not decide the intercept "
+            "as it does in R. To remove the intercept, write - 1 outside them. Arithmetic goes "
+            "inside I(), as in I(x - 1)."
+        )
+    if len(deciding) < len(ones):
+        warn(
+            f"In {written!r} a 1 is crossed like a column: x:(1 + z) is fitted as x + x:z, where R "
+            "would fit x:z alone. Write out the terms that you mean. Arithmetic goes inside I(), "
+            "as in I(1 + z).",
+            UserWarning,
+        )
+
+
+class _One(NamedTuple):
+    is_added: bool
+    is_crossed: bool
+
+
+def _ones_in(node: object, is_added: bool = True, is_crossed: bool = False) -> Iterator[_One]:
+    """Each 1 that is a term, from left to right. Formulaic has by now rewritten a 0 as - 1."""
+    if isinstance(node, Token) and node.token == "1":
+        yield _One(is_added, is_crossed)
+    if not isinstance(node, ASTNode):
+        return
+    symbol = node.operator.symbol
+    parts = list(node.args)[:1] if symbol in ("^", "**") else list(node.args)
+    for position, part in enumerate(parts, 1):
+        is_removed = symbol == "-" and position == len(parts)
+        yield from _ones_in(part, is_added != is_removed, is_crossed or symbol == ":")
 
 
 def _warn_of_times_as_factors(parsed: ParsedFormula, table: pd.DataFrame) -> None:

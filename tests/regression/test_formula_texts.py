@@ -79,7 +79,7 @@ def test_an_operator_that_does_no_arithmetic_is_queried(terms):
         ("y ~ (1|factor(g))", "needs no C"),
         ("y ~ (g - 1) + x", "- 1 outside"),
         ("y ~ x * (0 + g)", "- 1 outside"),
-        ("y ~ x:(1 + z)", r"I\(x - 1\)"),
+        ("y ~ x:(z - 1)", r"I\(x - 1\)"),
         ("y ~ ((x - 1)||g)", "- 1 outside"),
         ("y ~ (0|g)", "has no effects"),
         ("y ~ I(1)", "Cannot evaluate"),
@@ -91,6 +91,7 @@ def test_what_would_be_misread_is_refused(formula, advice):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*is confounded with the fixed terms")
 @settings(max_examples=5)
 @given(st.text("aB1 #'\"\\~|+-:/(){}[],.%^$µé\n", min_size=8, max_size=20).map(lambda s: f"n{s}"))
 @example("lambda")
@@ -144,3 +145,26 @@ def test_dates_as_levels_are_queried_since_r_fits_a_slope(origin):
     with pytest.warns(UserWarning, match="R would fit one slope"):
         site_of("y ~ sown", table)
     assert len(site_of("y ~ C(sown)", table).design.terms) == 4
+
+
+@pytest.mark.parametrize(
+    ("bracketed", "plain"),
+    [
+        ("(1 + x)", "x"),
+        ("z + (x + 1)", "z + x"),
+        ("(1 + x) - 1", "x - 1"),
+        ("0 + (0 + g)", "0 + g"),
+        ("x - (1)", "x - 1"),
+        ("(x + z)^(1)", "x + z"),
+        ("((1 + x)||g)", "(x||g)"),
+    ],
+)
+def test_brackets_that_leave_the_intercept_as_in_r_are_accepted(bracketed, plain):
+    design, expected = (site_of(f"y ~ {terms}").design for terms in (bracketed, plain))
+    assert (design.terms, list(design.groups)) == (expected.terms, list(expected.groups))
+
+
+def test_a_one_that_is_crossed_is_queried():
+    with pytest.warns(UserWarning, match="R would fit x:z alone"):
+        design = site_of("y ~ x:(1 + z)").design
+    assert design.terms == site_of("y ~ x + x:z").design.terms
