@@ -102,7 +102,8 @@ _SURE_CLOCKS = [
 ]
 _TWELVE_HOUR_CLOCK = re.compile(
     rf"(?:[-_. t]|,? at |, )(1[012]|0?[1-9])(?:[-_:.h]?{_SIXTY}(?:[-_:.]?{_SIXTY})?)?"
-    r"[-_ ]?([ap])\.?m(?![a-z])",
+    r"[-_ ]?(?!pm[-_ ](?:2[._p]5|10)(?!\d))"  # PM2.5 and PM_10 are sizes of dust.
+    r"([ap])\.?m(?![a-z\d])",
     re.IGNORECASE,
 )
 _POSSIBLE_CLOCK = re.compile(rf"[-_. /]{_HOUR}(?:[-_h]?{_SIXTY})?(?![\da-gi-y])", re.IGNORECASE)

@@ -226,3 +226,9 @@ def test_a_folders_year_does_not_stand_for_a_date_that_the_name_completes():
 
 def test_the_name_with_the_fullest_date_is_not_said_to_lack_one():
     assert not odd_names_out(["ndvi_Mai_2021", "ndvi_Okt_2020", "ndvi_Jan_2019"])
+
+
+@pytest.mark.parametrize("product", ["PM25", "pm2.5", "PM10", "PM_10", "PM_2p5", "AM1"])
+def test_a_products_name_is_no_half_of_the_day(product):
+    times = [datetime(2021, 3, 1, hour, 30) for hour in (1, 12, 14)]
+    assert dates_in([f"{time:%Y%m%d_%H%M}_{product}.tif" for time in times]).dates == times
