@@ -12,7 +12,7 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from ..data.axes import tolerance
-from ..errors import InputError
+from ..errors import DataWarning, InputError, warn
 from ..solvers.algebra import Array, Mask
 
 # With the allowance for rounding, a step may differ from the usual one by a tenth, as months do.
@@ -34,7 +34,9 @@ def require_even_grid(name: str, dims: Any, observed: Any = None, **parameters: 
     for first, second in combinations(sources, 2):
         _require_aligned(f"For {name}, {first} and {second}", sources[first], sources[second])
     # A parameter's labels need not be places, as those of one effect for each row need not.
-    for axes in (_axes_of_dims(dims), _axes_of(observed)):
+    # A field's own dims overrule those of a `pm.Data`.
+    is_overruled = dims is not None and isinstance(observed, Variable)
+    for axes in (_axes_of_dims(dims), [] if is_overruled else _axes_of(observed)):
         for axis, side in zip(axes[::-1], ("columns", "index"), strict=False):
             if axis.labels is not None:
                 labels = pd.Index(list(axis.labels), tupleize_cols=False)
@@ -61,7 +63,11 @@ def _axes_of(value: Any) -> list[_Axis]:
     if isinstance(value, pd.DataFrame | pd.Series):
         return [_Axis(labels.name, labels) for labels in value.axes]
     if isinstance(value, xr.DataArray):
-        return [_Axis(dim, value.indexes.get(dim)) for dim in value.dims]
+        # xarray calls an unnamed axis dim_0, dim_1 and so on, which says nothing of what it is.
+        return [
+            _Axis(None if dim == f"dim_{position}" else dim, value.indexes.get(dim))
+            for position, dim in enumerate(value.dims)
+        ]
     if isinstance(value, Variable):  # a `pm.Data`, or any named variable, may have its own dims
         return _axes_of_dims(pm.modelcontext(None).named_vars_to_dims.get(value.name))
     return []
@@ -72,21 +78,39 @@ def _require_aligned(subject: str, first: list[_Axis], second: list[_Axis]) -> N
     first_names = tuple(axis.name for axis in first)
     second_names = tuple(axis.name for axis in second)
     shared_names = (set(first_names) & set(second_names)) - {None}
+    # Beside (row, col), the axes (range, row) may be the same ones under other names.
+    has_other_names = all({*names} - shared_names - {None} for names in (first_names, second_names))
     for one, other in zip(first[::-1], second[::-1], strict=False):
         if one.name != other.name and shared_names & {one.name, other.name}:
-            raise InputError(
+            _object(
                 f"{subject} have the axes {first_names} and {second_names}, and PyMC pairs axes "
-                "by position, from the last. Transpose one of them, or add the axis that it lacks."
+                "by position, from the last. Transpose one of them, or add the axis that it lacks.",
+                is_sure=not has_other_names,
             )
+            return
         if one.labels is None or other.labels is None:
             continue
         if set(one.labels) == set(other.labels) and list(one.labels) != list(other.labels):
             axis = one.name or other.name
             lines = "their lines" if axis is None else repr(axis)
-            raise InputError(
+            is_one_axis = one.name == other.name or None in (one.name, other.name)
+            _object(
                 f"{subject} list {lines} in different orders, and PyMC pairs them by position. "
-                "Reindex one like the other."
+                "Reindex one like the other.",
+                is_sure=is_one_axis and not (_is_unlabelled(one) or _is_unlabelled(other)),
             )
+
+
+def _is_unlabelled(axis: _Axis) -> bool:
+    """pandas numbers the lines of a plain array from 0, whatever they stand for."""
+    is_counted = isinstance(axis.labels, pd.RangeIndex) and axis.labels.start == 0
+    return is_counted and axis.name is None
+
+
+def _object(message: str, is_sure: bool) -> None:
+    if is_sure:
+        raise InputError(message)
+    warn(f"{message} If they are paired rightly, give them the same names and labels.", DataWarning)
 
 
 def _require_even(name: str, axis: Hashable, labels: pd.Index) -> None:

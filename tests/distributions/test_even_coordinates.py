@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import cepstral_bayes as cb
-from cepstral_bayes.errors import InputError
+from cepstral_bayes.errors import DataWarning, InputError
 
 SPECTRUM = cb.AR1(rho=(0.5, 0.5))
 VALUES = np.random.default_rng(0).normal(size=(3, 5))
@@ -134,3 +134,24 @@ def test_labelled_inputs_give_the_density_of_their_numbers():
     labelled = {"observed": data.astype("Float64"), "mu": CUBE[1], "scale": CUBE[2, 0]}
     plain = {"observed": data.to_numpy(), "mu": CUBE.values[1], "scale": CUBE.values[2, 0]}
     assert log_density(**labelled) == log_density(**plain)
+
+
+DOUBTFUL = {
+    "other names": {"observed": CUBE[0].rename(row="range", col="row"), "dims": ("row", "col")},
+    "north first": {"observed": CUBE[0, ::-1].rename(row="y", col="x"), "dims": ("row", "col")},
+    "a default index": {"observed": FRAME[::-1], "mu": pd.DataFrame(FRAME.to_numpy())},
+}
+
+
+@pytest.mark.parametrize("name", DOUBTFUL)
+def test_labels_that_may_mean_other_things_only_draw_a_warning(name):
+    with pm.Model(coords=CUBE.indexes), pytest.warns(DataWarning, match="by position"):
+        cb.GaussianField("field", SPECTRUM, **DOUBTFUL[name])
+
+
+def test_axes_that_are_unnamed_or_overruled_are_not_compared():
+    with pm.Model(coords=CUBE.indexes):
+        unnamed = xr.DataArray(CUBE.values)
+        cb.GaussianField("a", SPECTRUM, observed=unnamed, mu=xr.DataArray(CUBE.values[0]))
+        uneven = pm.Data("d", CUBE.values[0], dims=("year", "col"))
+        cb.GaussianField("b", SPECTRUM, observed=uneven, dims=("row", "col"))
