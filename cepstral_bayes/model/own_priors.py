@@ -66,7 +66,10 @@ def _distribution(name: str, prior: Any, shape: tuple[int, ...]) -> Tensor | Non
     if prior.owner is None or prior.name or not isinstance(prior.owner.op, MeasurableOp):
         raise InputError(f"Give {name} a Prior, a number, or a distribution from PyMC's .dist().")
     try:
-        return change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
+        resized = change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
+        # Parameters of another length show only when the density is built.
+        pm.logp(resized, resized.type(), warn_rvs=False)
+        return resized
     except ValueError as error:
         raise InputError(
             f"This distribution does not suit {name}, whose shape is {shape}: {error}"

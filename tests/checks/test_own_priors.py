@@ -186,3 +186,10 @@ def test_a_prior_that_cannot_stand_for_its_variable_is_refused(cause):
         cb.GaussianField("y", WHITE, mu=mu, observed=NOISE)
     with pytest.raises(InputError, match=cause):
         with_priors(model, UNSUITABLE[cause])
+
+
+def test_a_prior_of_another_length_is_refused():
+    with pm.Model() as model:
+        cb.GaussianField("y", WHITE, mu=pm.Normal("levels", shape=5), observed=NOISE)
+    with pytest.raises(InputError, match="does not suit levels"):
+        with_priors(model, {"levels": pm.Normal.dist(np.zeros(3))})
