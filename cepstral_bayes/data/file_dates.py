@@ -310,6 +310,16 @@ def conflict_with_names(names: Sequence[str], tagged: Dating, named: Dating) -> 
     return ""
 
 
+def _may_hold_more(names: Sequence[str], folders: Dating) -> bool:
+    """Whether numbers that differ between the names may be months or days.
+
+    With one file for each folder, a single digit is taken for a version or a serial number.
+    """
+    shares_a_folder = len(set(folders.dates or ())) < len(names)
+    pattern = r"\d+" if shares_a_folder else r"\d{2,}|\d[-_.]\d"
+    return len({tuple(re.findall(pattern, name)) for name in names}) > 1
+
+
 def dates_of_files(paths: Sequence[str], tags: Sequence[Mapping[str, Any]]) -> Dating:
     """By a scene's own tags, else by its name or its folder's. A TIFF's own date comes last."""
     names = [re.split(r"[/\\]", path)[-1] for path in paths]
@@ -323,8 +333,7 @@ def dates_of_files(paths: Sequence[str], tags: Sequence[Mapping[str, Any]]) -> D
     if named.dates or named.doubt:
         return named
     if len(paths) > 1 and ((in_path := dates_in(paths, "the paths")).dates or in_path.doubt):
-        numbers = {tuple(re.findall(r"\d+", name)) for name in names}
-        if in_path.dates and in_path.precision < Precision.DAY and len(numbers) > 1:
+        if in_path.dates and in_path.precision < Precision.DAY and _may_hold_more(names, in_path):
             doubt = f"in {paths[0]}, the file's own name may hold the rest of its folder's date"
             return Dating(None, doubt=doubt)
         return in_path

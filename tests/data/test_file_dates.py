@@ -232,3 +232,8 @@ def test_the_name_with_the_fullest_date_is_not_said_to_lack_one():
 def test_a_products_name_is_no_half_of_the_day(product):
     times = [datetime(2021, 3, 1, hour, 30) for hour in (1, 12, 14)]
     assert dates_in([f"{time:%Y%m%d_%H%M}_{product}.tif" for time in times]).dates == times
+
+
+def test_a_version_in_the_name_leaves_a_folders_year_as_the_date():
+    dating = dates_of_files(["2019/ndvi_v0.tif", "2020/ndvi_v1.tif"], [{}, {}])
+    assert [date.year for date in dating.dates] == [2019, 2020] and not dating.doubt
