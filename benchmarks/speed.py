@@ -27,7 +27,7 @@ from releases import NOW, RELEASE, process
 import cepstral_bayes as cb
 from cepstral_bayes.inference.choice import choose
 from cepstral_bayes.inference.results import parameter_names
-from cepstral_bayes.inference.surrogate import Surrogate
+from cepstral_bayes.inference.surrogate.method import Surrogate
 from cepstral_bayes.model import problem_of
 
 TRIALS = (

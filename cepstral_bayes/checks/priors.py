@@ -10,7 +10,7 @@ import xarray as xr
 from pymc.distributions.distribution import support_point
 from pytensor.graph.traversal import ancestors
 
-from ..inference.graph import prior_model
+from ..inference.targets.formula_graph import prior_model
 from ..model.own_priors import has_own_transform, usual_transform
 from ..ops.base import Tensor
 from ..ops.function import Function

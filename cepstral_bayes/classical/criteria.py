@@ -11,9 +11,9 @@ from scipy import optimize
 
 from ..errors import InputError
 from ..inference.coefficients import integrated, with_precision
-from ..inference.graph import coefficient_prior
 from ..inference.likelihoods import total_terms
-from ..inference.method import Method
+from ..inference.methods.method import Method
+from ..inference.targets.formula_graph import coefficient_prior
 from ..ops.base import Tensor
 from ..ops.cepstrum import mesh_acf
 from ..ops.frequency import quadrature_acf

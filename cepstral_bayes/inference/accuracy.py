@@ -14,10 +14,10 @@ from ..solvers.algebra import Array
 from ..solvers.torus import wrap_correlation
 from ..spectra import AR1, Cepstral, CustomSpectrum, Spectrum
 from ..spectra.covariance import integrated_acf
+from .density import Target
 from .draw_solver import DrawSolver
 from .likelihoods import Likelihood
 from .results import flat
-from .target import Target
 
 # If the log-likelihood's error has sd e over the posterior, no mean moves by more than e sds.
 LARGEST_ERROR = 0.05

@@ -9,14 +9,14 @@ from ..errors import InputError
 from ..problem.problem import Problem
 from ..solvers.interface import choose_exact
 from .accuracy import LARGEST_ERROR
-from .exact import Exact
-from .latent import Latent
 from .likelihoods import FEW_COEFFICIENTS, exact_cost, exact_is_affordable
-from .method import Method
-from .surrogate import Surrogate, why_no_surrogate
-from .torus import Torus
-from .whittle import Whittle
-from .window import Window, why_no_windows
+from .methods.exact import Exact
+from .methods.latent import Latent
+from .methods.method import Method
+from .methods.torus import Torus
+from .methods.whittle import Whittle
+from .methods.window import Window, why_no_windows
+from .surrogate.method import Surrogate, why_no_surrogate
 
 SOLVERS = ("auto", "dense", "levinson", "window", "torus", "whittle")
 _NARROWEST_FOR_WINDOWS = 48  # on a narrower grid, exact algebra is as quick

@@ -24,7 +24,7 @@ from ..seeds import seeded
 from ..spectra.roles import roles_in
 from .accuracy import LARGEST_ERROR
 from .choice import choose
-from .method import Method
+from .methods.method import Method
 from .results import as_datatree, record_auxiliary, record_evidence, stamp, warn_unless_converged
 
 _DIRECT = {

@@ -21,12 +21,12 @@ from ..sampling.long_vectors import LARGEST_BLOCK, sample_long_vector
 from ..sampling.mode import Mode, find_mode
 from ..solvers.algebra import Array, Cells
 from .choice import DEAREST_FOR_SURROGATE, worth_a_surrogate
-from .latent import Latent
-from .method import Method, sample_exactly
-from .own_surrogate import FieldData, OwnJudges, OwnLearner, as_it_is
-from .own_target import CannotHelpError, OwnTarget
-from .surrogate import Run, Surrogate, sample_on_surrogate
-from .surrogate_learning import SETTLED_MODE, NoStartError
+from .methods.latent import Latent
+from .methods.method import Method, sample_exactly
+from .surrogate.learner import SETTLED_MODE, NoStartError
+from .surrogate.method import Run, Surrogate, sample_on_surrogate
+from .surrogate.residual import FieldData, OwnJudges, OwnLearner, as_it_is
+from .targets.hand_written import CannotHelpError, OwnTarget
 
 _MOST_COORDINATES = 400  # past this, pilots are too short to fit a dense map
 _MOST_SEARCHES = 4  # for the middle of the posterior, each a step of EM

@@ -13,7 +13,7 @@ from ..errors import ConvergenceWarning, warn
 from ..problem.problem import Problem
 from ..sampling.chains import Chains
 from ..solvers.algebra import Array
-from .target import JOINT_LOG_LIKELIHOOD, Target
+from .density import JOINT_LOG_LIKELIHOOD, Target
 
 LARGEST_RHAT = 1.01
 LEAST_ESS_PER_CHAIN = 100

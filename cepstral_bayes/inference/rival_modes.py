@@ -7,7 +7,7 @@ import xarray as xr
 
 from ..sampling.mode import Mode, find_mode, log_mass
 from ..solvers.algebra import Array
-from .target import Target
+from .density import Target
 
 # Modes whose coefficients are nearer than this, in sds, are one.
 _APART = 4.0

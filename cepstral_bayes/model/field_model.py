@@ -13,7 +13,7 @@ import xarray as xr
 from ..errors import InputError
 from ..inference import fitting
 from ..inference.choice import choose, require_suitable
-from ..inference.method import Method
+from ..inference.methods.method import Method
 from ..inference.results import record_design, record_evidence, recorded_evidence
 from ..posterior import effects, prediction
 from ..posterior.fitted import FittedField

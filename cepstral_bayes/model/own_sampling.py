@@ -14,9 +14,9 @@ from ..errors import ApproximationWarning, InputError, warn
 from ..inference import fitting
 from ..inference.accuracy import LARGEST_ERROR, LARGEST_WRAP, spread
 from ..inference.own_methods import sample_own
-from ..inference.own_target import CannotHelpError
 from ..inference.results import record_auxiliary, record_evidence, record_how
-from ..inference.surrogate import UNMENDED
+from ..inference.surrogate.method import UNMENDED
+from ..inference.targets.hand_written import CannotHelpError
 from ..posterior.graphs import by_draw
 from ..progress import blas_threads, silenced
 from ..seeds import seeded

@@ -7,7 +7,7 @@ import pymc as pm
 import xarray as xr
 
 from ..errors import InputError
-from ..inference.method import Method
+from ..inference.methods.method import Method
 from ..inference.results import DESIGN_FINGERPRINT, recorded_evidence
 from ..problem.problem import Problem
 from ..spectra.roles import roles_in

@@ -13,9 +13,9 @@ from ..data.limits import require_cells
 from ..errors import InputError
 from ..inference.choice import recorded
 from ..inference.draw_solver import DrawSolver
-from ..inference.graph import prior_model
-from ..inference.method import Method
+from ..inference.methods.method import Method
 from ..inference.results import flat
+from ..inference.targets.formula_graph import prior_model
 from ..problem.problem import Problem
 from ..regression.families import Conditions, Tails
 from ..regression.labels import level_labels

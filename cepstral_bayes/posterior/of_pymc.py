@@ -19,7 +19,7 @@ from ..distributions.gaussian import (
 )
 from ..errors import DataWarning, InputError, warn
 from ..inference.draw_solver import DrawSolver, padded
-from ..inference.exact import Exact
+from ..inference.methods.exact import Exact
 from ..ops.base import Tensor
 from ..solvers.algebra import Array, Mask
 from ..solvers.interface import Conditional, Solver

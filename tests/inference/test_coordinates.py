@@ -7,8 +7,8 @@ import pytest
 import reference as ref
 
 import cepstral_bayes as cb
+from cepstral_bayes.inference.density import Target
 from cepstral_bayes.inference.results import diagnose
-from cepstral_bayes.inference.target import Target
 from cepstral_bayes.model import method_of
 from cepstral_bayes.sampling.transport import TransportMap
 

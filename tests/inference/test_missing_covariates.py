@@ -7,7 +7,7 @@ import pytest
 
 import cepstral_bayes as cb
 from cepstral_bayes.errors import InputError
-from cepstral_bayes.inference.own_target import OwnTarget
+from cepstral_bayes.inference.targets.hand_written import OwnTarget
 
 _rng = np.random.default_rng(5)
 X = _rng.uniform(1, 2, (6, 7))

@@ -15,16 +15,16 @@ from hypothesis import strategies as st
 
 import cepstral_bayes as cb
 from cepstral_bayes.errors import ConvergenceWarning, InputError
-from cepstral_bayes.inference import surrogate as surrogate_nuts
-from cepstral_bayes.inference import surrogate_learning
 from cepstral_bayes.inference.choice import choose
-from cepstral_bayes.inference.surrogate_density import surrogate_value
-from cepstral_bayes.inference.surrogate_problem import ProblemLearner
+from cepstral_bayes.inference.surrogate import correction as surrogate
+from cepstral_bayes.inference.surrogate import learner as surrogate_learning
+from cepstral_bayes.inference.surrogate import method as surrogate_nuts
+from cepstral_bayes.inference.surrogate.bands import AxisBands
+from cepstral_bayes.inference.surrogate.problem_learner import ProblemLearner
+from cepstral_bayes.inference.surrogate.strata import surrogate_value
 from cepstral_bayes.model import problem_of
 from cepstral_bayes.ops.function import Differentiated
 from cepstral_bayes.progress import Bar
-from cepstral_bayes.solvers import surrogate
-from cepstral_bayes.solvers.bands import AxisBands
 from cepstral_bayes.solvers.gram import ExactGram, ProjectedGram
 from cepstral_bayes.solvers.interface import ExactSolver
 from cepstral_bayes.spectra.integrals import value_of

@@ -12,8 +12,8 @@ from pytensor.raise_op import CheckAndRaise
 from scipy import special
 
 import cepstral_bayes as cb
+from cepstral_bayes.inference.density import Target
 from cepstral_bayes.inference.evaluation import PosteriorEvaluation
-from cepstral_bayes.inference.target import Target
 from cepstral_bayes.model import method_of, problem_of
 from cepstral_bayes.ops.function import Differentiated
 from cepstral_bayes.sampling.importance import largest_k, smoothed_weights

@@ -9,8 +9,8 @@ from scipy import stats
 
 import cepstral_bayes as cb
 from cepstral_bayes.errors import ConvergenceWarning, DataWarning, InputError
+from cepstral_bayes.inference.density import Target
 from cepstral_bayes.inference.results import diagnose
-from cepstral_bayes.inference.target import Target
 from cepstral_bayes.model import method_of, problem_of
 from cepstral_bayes.ops import prepared
 

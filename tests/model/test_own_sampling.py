@@ -178,7 +178,7 @@ def test_a_parameter_out_of_its_range_has_no_density():
     ("efficiencies", "gives_up"), [([0.01] * 3, True), ([0.01, 0.4, 0.01], False)]
 )
 def test_it_gives_up_only_if_no_pilot_run_has_mixed(efficiencies, gives_up, monkeypatch):
-    from cepstral_bayes.inference.own_target import CannotHelpError, OwnTarget
+    from cepstral_bayes.inference.targets.hand_written import CannotHelpError, OwnTarget
     from cepstral_bayes.sampling import mode, pilots
 
     target = OwnTarget(level_and_slope())
@@ -240,8 +240,8 @@ def test_find_map_data_and_named_submodels_work(kind):
 
 
 def test_the_base_is_exact_where_it_was_fitted_and_right_to_first_order_about_it():
-    from cepstral_bayes.inference.own_surrogate import FieldData, OwnLearner
-    from cepstral_bayes.inference.own_target import OwnTarget
+    from cepstral_bayes.inference.surrogate.residual import FieldData, OwnLearner
+    from cepstral_bayes.inference.targets.hand_written import OwnTarget
 
     rng = np.random.default_rng(0)
     data = ref.simulate(ref.density(ref.MILD, (0.7, -0.6), 0.3), (20, 22), rng)
@@ -298,7 +298,7 @@ def named_dimensions():
 @pytest.mark.parametrize("mean", [correlated_effects, mixture, series, named_dimensions])
 @pytest.mark.usefixtures("uncompiled")
 def test_the_density_and_its_gradient_are_pymcs_for_other_idioms_and_a_copied_model(mean):
-    from cepstral_bayes.inference.own_target import OwnTarget
+    from cepstral_bayes.inference.targets.hand_written import OwnTarget
 
     with pm.Model() as model:
         spectrum = cb.Cepstral(0, pm.TruncatedNormal("theta", 0, 1, lower=-3, shape=1))

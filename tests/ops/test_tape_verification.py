@@ -9,7 +9,7 @@ from pytensor.compile.mode import Mode
 from scipy import stats
 
 import cepstral_bayes as cb
-from cepstral_bayes.inference.own_target import OwnTarget
+from cepstral_bayes.inference.targets.hand_written import OwnTarget
 from cepstral_bayes.ops import recording
 from cepstral_bayes.ops.function import Differentiated, Function
 from cepstral_bayes.sampling import tape

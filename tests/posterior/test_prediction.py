@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import cepstral_bayes as cb
 from cepstral_bayes.errors import ApproximationWarning, DataWarning, InputError
-from cepstral_bayes.inference.exact import Exact
+from cepstral_bayes.inference.methods.exact import Exact
 from cepstral_bayes.model import problem_of
 from cepstral_bayes.regression.families import Conditions
 

@@ -16,22 +16,22 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph import clone_replace
 from pytensor.graph.traversal import ancestors, graph_inputs
 
-from ..distributions.gaussian import FieldParameters, GaussianFieldRV, in_model
-from ..ops.base import Tensor, as_float
-from ..ops.function import Differentiated, Function, split
-from ..ops.user_graphs import as_pymc_compiles, like, lowered, plain
-from ..sampling.chains import Chains
-from ..sampling.density import Density
-from ..sampling.mode import Mode, averaged_over
-from ..sampling.pilots import Pilots
-from ..sampling.variance_share import VarianceShare
-from ..solvers.algebra import Array, Cells
-from ..spectra import Cepstral, Nugget, Spectrum
-from ..spectra.integrals import values_of
-from ..spectra.priors import LOCATION_SCALE, Standardise, prior_scale_of
-from .evaluation import PosteriorEvaluation
+from ...distributions.gaussian import FieldParameters, GaussianFieldRV, in_model
+from ...ops.base import Tensor, as_float
+from ...ops.function import Differentiated, Function, split
+from ...ops.user_graphs import as_pymc_compiles, like, lowered, plain
+from ...sampling.chains import Chains
+from ...sampling.density import Density
+from ...sampling.mode import Mode, averaged_over
+from ...sampling.pilots import Pilots
+from ...sampling.variance_share import VarianceShare
+from ...solvers.algebra import Array, Cells
+from ...spectra import Cepstral, Nugget, Spectrum
+from ...spectra.integrals import values_of
+from ...spectra.priors import LOCATION_SCALE, Standardise, prior_scale_of
+from ..density import JOINT_LOG_LIKELIHOOD
+from ..evaluation import PosteriorEvaluation
 from .missing_covariates import without_missing_covariates
-from .target import JOINT_LOG_LIKELIHOOD
 
 _LONGEST_LEADER = 2  # a longer variable is taken for coefficients, which bend no posterior
 _FEW_EFFECTS = 8  # these hardly move a mode

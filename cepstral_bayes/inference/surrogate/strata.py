@@ -12,17 +12,17 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
-from ..ops.base import Tensor
-from ..ops.function import split
-from ..problem.problem import Problem
-from ..regression.priors import CoefficientPrior
-from ..solvers.algebra import Array
-from ..solvers.bands import Bands
-from ..solvers.surrogate import SOFTENING, Base, Block, Correction
-from ..spectra import Cepstral, CustomSpectrum, Spectrum
-from .graph import Priors
-from .surrogate_base import FittedBase, Strata, fit_base
-from .surrogate_sites import Pools
+from ...ops.base import Tensor
+from ...ops.function import split
+from ...problem.problem import Problem
+from ...regression.priors import CoefficientPrior
+from ...solvers.algebra import Array
+from ...spectra import Cepstral, CustomSpectrum, Spectrum
+from ..targets.formula_graph import Priors
+from .bands import Bands
+from .between_sites import Pools
+from .correction import SOFTENING, Base, Block, Correction
+from .strata_base import FittedBase, Strata, fit_base
 
 # The correction's components: more follow the exact likelihood further, and make a step dearer.
 _COMPONENTS_A_PARAMETER = 1.25

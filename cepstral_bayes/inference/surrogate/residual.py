@@ -9,18 +9,22 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
-from ..distributions.gaussian import FieldParameters, current_value, in_model, unscaled
-from ..ops.base import Tensor
-from ..ops.function import Differentiated, Function
-from ..ops.residual_base import BaseValue
-from ..ops.user_graphs import as_pymc_compiles
-from ..sampling.corrected import Judge, Judgement
-from ..sampling.density import Density
-from ..solvers.algebra import LOG_2PI, Array
-from ..solvers.fourier import WIDEST_LEVINSON
-from ..solvers.gram import ResidualSquares
-from ..solvers.interface import choose_exact, exact_costs
-from ..solvers.residual_base import (
+from ...distributions.gaussian import FieldParameters, current_value, in_model, unscaled
+from ...ops.base import Tensor
+from ...ops.function import Differentiated, Function
+from ...ops.user_graphs import as_pymc_compiles
+from ...sampling.corrected import Judge, Judgement
+from ...sampling.density import Density
+from ...solvers.algebra import LOG_2PI, Array
+from ...solvers.fourier import WIDEST_LEVINSON
+from ...solvers.gram import ResidualSquares
+from ...solvers.interface import choose_exact, exact_costs
+from ..evaluation import PosteriorEvaluation
+from ..likelihoods import FEW_COEFFICIENTS
+from ..targets.hand_written import OwnTarget
+from .correction import Base, Block, Correction
+from .learner import Learner, NoStartError
+from .residual_base import (
     FEATURE_SD,
     BaseOutputs,
     Reference,
@@ -28,13 +32,9 @@ from ..solvers.residual_base import (
     alike_replicates,
     fit_residual_base,
 )
-from ..solvers.surrogate import Base, Block, Correction
-from .evaluation import PosteriorEvaluation
-from .likelihoods import FEW_COEFFICIENTS
-from .own_target import OwnTarget
-from .surrogate_density import band_variances, bands_for, components_for, surrogate_value, varying
-from .surrogate_draws import measured_errors
-from .surrogate_learning import Learner, NoStartError
+from .residual_op import BaseValue
+from .strata import band_variances, bands_for, components_for, surrogate_value, varying
+from .strata_weights import measured_errors
 
 _STEP = 1e-6  # for the slopes of a residual
 

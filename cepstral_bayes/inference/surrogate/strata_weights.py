@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from ..ops.function import split
-from ..progress import Bar
-from ..sampling.corrected import Judge, Judgement
-from ..sampling.parallel import in_parallel
-from ..solvers.algebra import LOG_2PI, Array
-from ..solvers.gram import ProjectedGram
-from .accuracy import CHECKED_DRAWS, LARGEST_ERROR, sd_of, spread
-from .coefficients import Coefficients, ProblemGram
-from .draw_solver import DrawSolver
-from .evaluation import PosteriorEvaluation
-from .surrogate_problem import ProblemLearner
-from .target import JOINT_LOG_LIKELIHOOD
+from ...ops.function import split
+from ...progress import Bar
+from ...sampling.corrected import Judge, Judgement
+from ...sampling.parallel import in_parallel
+from ...solvers.algebra import LOG_2PI, Array
+from ...solvers.gram import ProjectedGram
+from ..accuracy import CHECKED_DRAWS, LARGEST_ERROR, sd_of, spread
+from ..coefficients import Coefficients, ProblemGram
+from ..density import JOINT_LOG_LIKELIHOOD
+from ..draw_solver import DrawSolver
+from ..evaluation import PosteriorEvaluation
+from .problem_learner import ProblemLearner
 
 # The directions that `ProjectedGram` keeps for the response, and for each regressor.
 _RESPONSE_DIRECTIONS = 2

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import distance
 
-from ..ops.function import Differentiated
-from ..progress import Bar
-from ..sampling.density import Density
-from ..sampling.mode import Mode, find_mode
-from ..sampling.parallel import in_parallel
-from ..solvers.algebra import Array, Cells
-from ..solvers.surrogate import Observations, fit_correction
-from .accuracy import sd_of, spread
-from .evaluation import PosteriorEvaluation
+from ...ops.function import Differentiated
+from ...progress import Bar
+from ...sampling.density import Density
+from ...sampling.mode import Mode, find_mode
+from ...sampling.parallel import in_parallel
+from ...solvers.algebra import Array, Cells
+from ..accuracy import sd_of, spread
+from ..evaluation import PosteriorEvaluation
+from .correction import Observations, fit_correction
 
 _MOST_BASE_MOVES = 12  # each costs a factorisation and a search
 SETTLED_MODE = 0.5  # in sds: a shorter move of the mode ends the moves of the base

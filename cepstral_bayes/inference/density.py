@@ -30,9 +30,9 @@ from ..spectra.integrals import value_of
 from ..spectra.priors import swappable
 from .coefficients import Coefficients, evidence
 from .evaluation import PosteriorEvaluation
-from .graph import Priors, add_beta, build_priors, gram_log_likelihood
 from .likelihoods import Likelihood, total_terms
 from .product_cepstrum import AffineMap, needs_anchor, product_coordinates
+from .targets.formula_graph import Priors, add_beta, build_priors, gram_log_likelihood
 
 JOINT_LOG_LIKELIHOOD = "joint_log_likelihood"
 # Builds the log-likelihood and any other fields of a `PosteriorEvaluation`, by name.

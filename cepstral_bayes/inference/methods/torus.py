@@ -14,28 +14,28 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy import fft
 
-from ..data.limits import require_memory
-from ..distributions.gaussian import current_value
-from ..errors import InputError
-from ..ops.base import Tensor
-from ..ops.frequency import hartley
-from ..ops.function import Differentiated
-from ..problem.problem import Problem
-from ..progress import Bar
-from ..sampling.chains import Chain, Settings, sample_chains
-from ..sampling.mode import Mode, find_mode
-from ..sampling.parallel import Progress
-from ..sampling.split_hmc import trajectory
-from ..solvers.algebra import LOG_2PI, Array
-from ..solvers.torus import TOLERANCE, TorusSolver, torus_frequencies
-from ..spectra import Spectrum
-from ..spectra.priors import swappable
-from .accuracy import Errors, wrap_errors
-from .draw_solver import padded
-from .graph import Priors, observe_with_density
-from .likelihoods import Terms
+from ...data.limits import require_memory
+from ...distributions.gaussian import current_value
+from ...errors import InputError
+from ...ops.base import Tensor
+from ...ops.frequency import hartley
+from ...ops.function import Differentiated
+from ...problem.problem import Problem
+from ...progress import Bar
+from ...sampling.chains import Chain, Settings, sample_chains
+from ...sampling.mode import Mode, find_mode
+from ...sampling.parallel import Progress
+from ...sampling.split_hmc import trajectory
+from ...solvers.algebra import LOG_2PI, Array
+from ...solvers.torus import TOLERANCE, TorusSolver, torus_frequencies
+from ...spectra import Spectrum
+from ...spectra.priors import swappable
+from ..accuracy import Errors, wrap_errors
+from ..density import Target
+from ..draw_solver import padded
+from ..likelihoods import Terms
+from ..targets.formula_graph import Priors, observe_with_density
 from .method import Method, Sampled
-from .target import Target
 
 _MOST_SEARCH_STEPS = 40  # of stochastic EM, each of which draws all the gaps
 _LOOSE_TOLERANCE = 3.0  # of those draws: a start need not be exact

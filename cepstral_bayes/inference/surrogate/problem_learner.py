@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from ..ops.base import Tensor
-from ..regression.priors import CoefficientPrior
-from ..solvers.algebra import Array
-from .accuracy import require_precision, roughness_at
-from .evaluation import PosteriorEvaluation
-from .exact import Exact
-from .graph import Priors
-from .likelihoods import FEW_COEFFICIENTS, exact_cost
-from .surrogate_density import SurrogateDensity
-from .surrogate_learning import Learner, NoStartError
-from .target import Target, gaussian_log_likelihood
+from ...ops.base import Tensor
+from ...regression.priors import CoefficientPrior
+from ...solvers.algebra import Array
+from ..accuracy import require_precision, roughness_at
+from ..density import Target, gaussian_log_likelihood
+from ..evaluation import PosteriorEvaluation
+from ..likelihoods import FEW_COEFFICIENTS, exact_cost
+from ..methods.exact import Exact
+from ..targets.formula_graph import Priors
+from .learner import Learner, NoStartError
+from .strata import SurrogateDensity
 
 # Cosines leak, so a field whose `roughness_at` seems this small may be too smooth for doubles.
 # Where a gradient takes few operations, the exact mode tells.

@@ -8,21 +8,21 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from ..distributions.latent import colour, latent_torus
-from ..ops.base import Tensor
-from ..progress import waiting
-from ..regression.families import Conditions
-from ..regression.sites import Site
-from ..sampling.chains import Settings
-from ..sampling.density import Transformed
-from ..sampling.long_vectors import sample_long_vector
-from ..solvers.algebra import Array, Mask
-from ..spectra.roles import Role
-from .accuracy import Errors, wrap_errors
-from .draw_solver import DrawSolver
-from .graph import Priors, add_beta, add_family_parameters, build_priors, site_mean
+from ...distributions.latent import colour, latent_torus
+from ...ops.base import Tensor
+from ...progress import waiting
+from ...regression.families import Conditions
+from ...regression.sites import Site
+from ...sampling.chains import Settings
+from ...sampling.density import Transformed
+from ...sampling.long_vectors import sample_long_vector
+from ...solvers.algebra import Array, Mask
+from ...spectra.roles import Role
+from ..accuracy import Errors, wrap_errors
+from ..density import Target
+from ..draw_solver import DrawSolver
+from ..targets.formula_graph import Priors, add_beta, add_family_parameters, build_priors, site_mean
 from .method import Method, Sampled
-from .target import Target
 
 
 class Latent(Method):

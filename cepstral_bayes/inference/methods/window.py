@@ -8,22 +8,22 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from ..data.limits import require_memory
-from ..distributions.gaussian import GaussianField, current_value
-from ..ops.base import Tensor
-from ..ops.likelihood import WindowGram
-from ..problem.problem import Problem
-from ..sampling.mode import Mode, find_mode
-from ..solvers.algebra import Array
-from ..solvers.scatter import LARGEST_WINDOW, WindowStatistics, window_statistics
-from ..solvers.window import block_length
-from ..spectra import Spectrum
-from ..spectra.priors import swappable
-from .accuracy import LARGEST_ERROR, Errors, likelihood_error, some_points
-from .graph import Priors, gram_log_likelihood, observe_with_density
-from .likelihoods import FEW_COEFFICIENTS, Terms
+from ...data.limits import require_memory
+from ...distributions.gaussian import GaussianField, current_value
+from ...ops.base import Tensor
+from ...ops.likelihood import WindowGram
+from ...problem.problem import Problem
+from ...sampling.mode import Mode, find_mode
+from ...solvers.algebra import Array
+from ...solvers.scatter import LARGEST_WINDOW, WindowStatistics, window_statistics
+from ...solvers.window import block_length
+from ...spectra import Spectrum
+from ...spectra.priors import swappable
+from ..accuracy import LARGEST_ERROR, Errors, likelihood_error, some_points
+from ..density import Target
+from ..likelihoods import FEW_COEFFICIENTS, Terms
+from ..targets.formula_graph import Priors, gram_log_likelihood, observe_with_density
 from .method import Method
-from .target import Target
 
 # Each window, and the larger one that measures its error.
 SIZES = {8: 12, 12: 18, 16: 24, 22: LARGEST_WINDOW}

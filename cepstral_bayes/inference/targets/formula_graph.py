@@ -10,18 +10,18 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
 
-from ..distributions import GaussianField
-from ..errors import InputError
-from ..ops.base import Tensor, as_float, require_double_precision
-from ..problem.problem import Problem
-from ..regression.groups import Grouping
-from ..regression.priors import CoefficientPrior
-from ..regression.sites import Site
-from ..solvers.algebra import LOG_2PI, Mask
-from ..solvers.weighted import WeightedCells
-from ..spectra import Prior, Spectrum
-from ..spectra.base import Parameter, add_priors
-from ..spectra.priors import ReusableModel, add_variable, swappable
+from ...distributions import GaussianField
+from ...errors import InputError
+from ...ops.base import Tensor, as_float, require_double_precision
+from ...problem.problem import Problem
+from ...regression.groups import Grouping
+from ...regression.priors import CoefficientPrior
+from ...regression.sites import Site
+from ...solvers.algebra import LOG_2PI, Mask
+from ...solvers.weighted import WeightedCells
+from ...spectra import Prior, Spectrum
+from ...spectra.base import Parameter, add_priors
+from ...spectra.priors import ReusableModel, add_variable, swappable
 
 
 @dataclass(frozen=True)

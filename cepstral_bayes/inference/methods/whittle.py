@@ -8,17 +8,17 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
-from ..ops.whittle import whittle_terms
-from ..problem.problem import Problem
-from ..regression.sites import Site
-from ..solvers.empirical import pair_counts
-from ..spectra import Spectrum
-from ..spectra.priors import swappable
-from .accuracy import Errors, likelihood_error, some_points
-from .graph import Priors, observe_field
-from .likelihoods import Terms
+from ...ops.whittle import whittle_terms
+from ...problem.problem import Problem
+from ...regression.sites import Site
+from ...solvers.empirical import pair_counts
+from ...spectra import Spectrum
+from ...spectra.priors import swappable
+from ..accuracy import Errors, likelihood_error, some_points
+from ..density import Target
+from ..likelihoods import Terms
+from ..targets.formula_graph import Priors, observe_field
 from .method import Method
-from .target import Target
 from .window import SIZES, Window, why_no_windows
 
 _LARGEST_ERROR = 2.0  # in posterior sds: who asks for this solver expects some

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft, linalg
 
-from .algebra import LOG_2PI, Array, Cells, Mask
+from ...solvers.algebra import LOG_2PI, Array, Cells, Mask
+from ...solvers.interface import EXACT_KERNELS, choose_exact
 from .bands import Bands
-from .interface import EXACT_KERNELS, choose_exact
 
 # A feature is this times a whitened move of the residual, so that it varies as a log variance does.
 FEATURE_SD = 0.3

@@ -6,10 +6,10 @@ from typing import Any
 
 import xarray as xr
 
-from ..problem.problem import Problem
-from .accuracy import Errors
-from .graph import Priors, observe_field, observe_weighted
-from .likelihoods import ExactLikelihood, exact_likelihoods
+from ...problem.problem import Problem
+from ..accuracy import Errors
+from ..likelihoods import ExactLikelihood, exact_likelihoods
+from ..targets.formula_graph import Priors, observe_field, observe_weighted
 from .method import Method
 
 

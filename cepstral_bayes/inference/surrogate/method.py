@@ -12,20 +12,20 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import xarray as xr
 
-from ..problem.problem import Problem
-from ..progress import Bar, waiting
-from ..sampling.chains import Chains, Settings, largest_rhat, least_ess
-from ..sampling.corrected import CORRECTION_STATISTICS, Judge, Judgement, Sampler, holding_time
-from ..sampling.importance import smoothed_weights
-from ..solvers.algebra import Array
-from .accuracy import LARGEST_ERROR, Errors, sd_of
-from .evaluation import PosteriorEvaluation
-from .exact import Exact
-from .method import Sampled
-from .results import LARGEST_RHAT, MOST_DIVERGENT
-from .surrogate_draws import Judges
-from .surrogate_learning import Learner, NoStartError
-from .surrogate_problem import ProblemLearner
+from ...problem.problem import Problem
+from ...progress import Bar, waiting
+from ...sampling.chains import Chains, Settings, largest_rhat, least_ess
+from ...sampling.corrected import CORRECTION_STATISTICS, Judge, Judgement, Sampler, holding_time
+from ...sampling.importance import smoothed_weights
+from ...solvers.algebra import Array
+from ..accuracy import LARGEST_ERROR, Errors, sd_of
+from ..evaluation import PosteriorEvaluation
+from ..methods.exact import Exact
+from ..methods.method import Sampled
+from ..results import LARGEST_RHAT, MOST_DIVERGENT
+from .learner import Learner, NoStartError
+from .problem_learner import ProblemLearner
+from .strata_weights import Judges
 
 _MOST_GAPS = 3000  # each is a column of the base's regression
 _LEAST_OBSERVED = 0.3  # with fewer cells, bands of cosines say little of the likelihood

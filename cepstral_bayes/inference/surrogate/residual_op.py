@@ -8,9 +8,9 @@ from pytensor.gradient import disconnected_type
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
-from ..solvers.residual_base import BaseOutputs
-from .base import Tensor, store
-from .likelihood import first_order_only, or_zero
+from ...ops.base import Tensor, store
+from ...ops.likelihood import first_order_only, or_zero
+from .residual_base import BaseOutputs
 
 
 class BaseValue(Op):

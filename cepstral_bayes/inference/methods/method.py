@@ -8,23 +8,23 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from ..errors import InputError
-from ..ops.function import Differentiated
-from ..problem.problem import Problem
-from ..progress import Bar, waiting
-from ..regression.sites import Site
-from ..sampling.chains import Chains, Settings
-from ..sampling.corrected import CORRECTION_STATISTICS, Judge, Judgement, Sampler
-from ..sampling.mode import Mode, find_mode
-from ..sampling.transport import TransportMap
-from ..solvers.algebra import Mask
-from .accuracy import Errors, precision_errors, require_precision
-from .draw_solver import DrawSolver, padded
-from .evaluation import PosteriorEvaluation
-from .graph import Priors, add_beta, build_priors
-from .likelihoods import Likelihood, exact_is_affordable, exact_likelihoods
-from .rival_modes import Rival, heavier_mode
-from .target import Target
+from ...errors import InputError
+from ...ops.function import Differentiated
+from ...problem.problem import Problem
+from ...progress import Bar, waiting
+from ...regression.sites import Site
+from ...sampling.chains import Chains, Settings
+from ...sampling.corrected import CORRECTION_STATISTICS, Judge, Judgement, Sampler
+from ...sampling.mode import Mode, find_mode
+from ...sampling.transport import TransportMap
+from ...solvers.algebra import Mask
+from ..accuracy import Errors, precision_errors, require_precision
+from ..density import Target
+from ..draw_solver import DrawSolver, padded
+from ..evaluation import PosteriorEvaluation
+from ..likelihoods import Likelihood, exact_is_affordable, exact_likelihoods
+from ..rival_modes import Rival, heavier_mode
+from ..targets.formula_graph import Priors, add_beta, build_priors
 
 _LEAST_TUNE_FOR_PILOTS = 100  # who asks for less wants a quick run
 

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ..ops.function import split
-from ..problem.problem import Problem
-from ..regression.priors import CoefficientPrior
-from ..solvers.algebra import Array, Cells
-from ..solvers.bands import Bands
-from ..solvers.surrogate import Base
-from .surrogate_sites import Pools
+from ...ops.function import split
+from ...problem.problem import Problem
+from ...regression.priors import CoefficientPrior
+from ...solvers.algebra import Array, Cells
+from .bands import Bands
+from .between_sites import Pools
+from .correction import Base
 
 POOLS = 8  # of a group term's directions: more would follow uneven replication more closely
 _UNSEEN = 1e-5  # a direction with this share of a typical effect's precision stays in the bands

@@ -1,0 +1,1 @@
+"""The ways to compute a posterior without a surrogate: one class for each solver."""
