@@ -40,7 +40,7 @@ def gradients() -> None:
             method = method_of(
                 cb.FieldModel("value ~ row + col", field, cb.Cepstral(2), solver=solver)
             )
-            target, mode = method.target_and_mode
+            target, mode = method.density_and_mode
             with threadpool_limits(1):
                 row[solver] = 1e3 * median_time(lambda f=target.function, x=mode.point: f(x))
             if solver == "auto":

@@ -33,7 +33,9 @@ def table_of(case: str) -> tuple[pd.DataFrame, str]:
     kind, _, size = case.partition(":")
     if kind == "trial":
         path = os.path.join(os.environ["CEPSTRAL_BAYES_DATA"], f"{size}.txt")
-        table = pd.read_csv(path, sep="\t").rename(columns={"yield": "y"})
+        table = pd.read_csv(path, sep="\t").rename(columns={"yield": "y", "volume": "y"})
+        if size == "johnson.douglasfir":
+            table = table.query("row <= 24 and col <= 24")
         return table, "y ~ (1|gen)" if "gen" in table else "y ~ 1"
     side, rng = int(size), np.random.default_rng(0)
     row, col = np.indices((side, side)).reshape(2, -1)

@@ -41,6 +41,10 @@ def maize(site: str, formula: str = RANDOM) -> cb.FieldModel:
     return cb.FieldModel(formula, plots[plots["Experiment"] == site], row="Row", col="Column")
 
 
+def durban() -> cb.FieldModel:
+    return cb.FieldModel(RANDOM, table("durban.rowcol"), col="bed")
+
+
 def thinned_barley() -> cb.FieldModel:
     plots = table("piepho.barley.uniformity")
     return cb.FieldModel("yield ~ 1", plots.sample(frac=0.85, random_state=1))
@@ -113,6 +117,7 @@ VARIETY_TRIALS: Cases = {
             *("federer.diagcheck", "burgueno.unreplicated"),
         ]
     },
+    "durban.rowcol": durban,
     **{s: partial(one_site, "belamkar_two_sites", "loc", s) for s in ("McCook", "Sidney")},
     **{f"lupin {s}": partial(one_site, "vsn.lupin3", "site", s) for s in ("S1", "S2", "S3")},
     **{site: partial(maize, site) for site in ("Mar13W", "Gai12W", "Ner12W", "Kar12W")},

@@ -27,7 +27,8 @@ from releases import NOW, RELEASE, process
 import cepstral_bayes as cb
 from cepstral_bayes.inference.choice import choose
 from cepstral_bayes.inference.results import parameter_names
-from cepstral_bayes.inference.surrogate.method import Surrogate
+from cepstral_bayes.inference.surrogate.method import SurrogateMethod
+from cepstral_bayes.inference.targets.formula import FormulaTarget
 from cepstral_bayes.model import problem_of
 
 TRIALS = (
@@ -154,7 +155,9 @@ def agreement(case: str) -> dict[str, Any]:
 def calibration() -> None:
     """The default spectrum on an augmented design of 150 plots."""
     model = MADE_UP[0].model()
-    assert isinstance(next(choose(problem_of(model), "auto", 2 * (250 + 100))), Surrogate)
+    assert isinstance(
+        next(choose(FormulaTarget(problem_of(model)), 2 * (250 + 100))), SurrogateMethod
+    )
     checkpoint = CHECKPOINTS / "speed calibration"
     print(cb.studies.calibration(model, 100, draws=250, checkpoint=checkpoint, workers=2))
 

@@ -11,6 +11,10 @@ class InputError(ValueError):
     """The data or the request cannot be used. The message names the cause and the mend."""
 
 
+class CannotHelpError(Exception):
+    """Says why a model is left to `pm.sample`. It never reaches a user."""
+
+
 class WorkerDiedError(RuntimeError):
     """A process that ran a chain or a fit ended without an answer."""
 

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from ..inference.density import JOINT_LOG_LIKELIHOOD
 from ..inference.results import element_labels, flat
+from ..inference.targets.target import JOINT_LOG_LIKELIHOOD
 from ..posterior.fitted import FittedField
 from ..posterior.graphs import by_draw, log_likelihood, log_priors
 from ..progress import each

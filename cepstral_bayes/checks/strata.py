@@ -1,4 +1,4 @@
-"""Henderson's equations, and REML for the variances in them, from Gram matrices alone.
+"""REML for the variances in Henderson's equations, from Gram matrices alone.
 
 A *stratum* is a set of values that share one variance: the plots of a field, whose correlations are
 taken as known, or a group's effects, which enter as observations of zero.
@@ -9,8 +9,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
+from ..regression.equations import MixedModelEquations
 from ..solvers.algebra import Array
 
 # A test of one plot needs the variances to a few percent; each iteration costs an inverse.
@@ -18,6 +18,7 @@ _SETTLED = 0.02
 _MOST_ITERATIONS = 40
 # Below this share of the response's squares, a residual sum of squares is rounding.
 _ROUNDING = 1e-14
+_RIDGE = 1e-12  # for an intercept beside effects whose variance a wild value has made vast
 
 
 class Stratum(NamedTuple):
@@ -44,12 +45,13 @@ class Equations:
         normal = np.diag(precision)
         for stratum, variance in zip(strata, variances, strict=True):
             normal[np.ix_(stratum.columns, stratum.columns)] += stratum.gram / variance
+        normal[np.diag_indices_from(normal)] *= 1 + _RIDGE
+        equations = MixedModelEquations(normal[1:, 1:].copy(), normal[1:, 0])
         # Of the coefficients' errors, with a row and a column of zeros for the response.
         self.covariance = np.zeros(normal.shape)
-        self.covariance[1:, 1:] = _inverse(normal[1:, 1:])
+        self.covariance[1:, 1:] = equations.covariance()
         # The combination of the columns that is the residual.
-        self.residual = -self.covariance @ normal[0]
-        self.residual[0] = 1.0
+        self.residual = np.r_[1.0, -equations.solution()]
 
     def covariance_of(self, stratum: Stratum) -> Array:
         return self.covariance[np.ix_(stratum.columns, stratum.columns)]
@@ -92,17 +94,6 @@ class Equations:
     def degrees_of_freedom(self, shares: Array) -> float:
         """Satterthwaite's, for a variance of which the strata make up these shares."""
         return float(1 / (shares @ np.linalg.pinv(self._information, hermitian=True) @ shares))
-
-
-def _inverse(matrix: Array) -> Array:
-    if not matrix.size:
-        return matrix
-    sizes = np.sqrt(np.diag(matrix))
-    scales = np.outer(sizes, sizes)
-    # The ridge is for an intercept beside effects whose variance a wild value has made vast.
-    root = linalg.cholesky(matrix / scales + 1e-12 * np.eye(len(matrix)), check_finite=False)
-    upper, _ = linalg.lapack.dpotri(root)
-    return (upper + np.triu(upper, 1).T) / scales
 
 
 def fitted(strata: Sequence[Stratum], start: Array, precision: Array) -> Equations:

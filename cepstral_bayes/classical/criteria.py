@@ -19,6 +19,7 @@ from ..ops.cepstrum import mesh_acf
 from ..ops.frequency import quadrature_acf
 from ..ops.function import Differentiated, Function
 from ..problem.problem import Problem
+from ..regression.equations import MixedModelEquations
 from ..sampling.density import Evaluation
 from ..sampling.mode import Mode, find_mode
 from ..solvers.algebra import LOG_2PI, Array
@@ -107,8 +108,8 @@ class Criterion:
 class Gaussian(Criterion):
     """The exact likelihood, or with `restricted` that of the residuals (REML)."""
 
-    def __init__(self, method: Method, restricted: bool) -> None:
-        super().__init__(problem := method.problem)
+    def __init__(self, problem: Problem, method: Method, restricted: bool) -> None:
+        super().__init__(problem)
         if (likelihoods := method.best_likelihoods()) is None:
             raise InputError(
                 'The exact likelihood is too costly on this grid. Use method="whittle", or '
@@ -152,9 +153,8 @@ class Gaussian(Criterion):
 
     def solution(self, point: Array) -> Solution:
         normal = self._function(point).normal
-        scale = np.outer(*[np.diag(normal)[1:] ** -0.5] * 2)
-        covariance = np.linalg.inv(normal[1:, 1:] * scale) * scale
-        return Solution(covariance @ normal[1:, 0], covariance)
+        equations = MixedModelEquations(normal[1:, 1:].copy(), normal[1:, 0])
+        return Solution(equations.solution(), equations.covariance())
 
 
 def _whittle_terms(

@@ -43,7 +43,7 @@ def criterion_for(model: FieldModel, method: str, acf: str) -> Criterion:
         )
     if method.startswith("whittle"):
         return Whittle(problem, method == "whittle_discrete", acf)
-    return Gaussian(method_of(model), method == "reml")
+    return Gaussian(problem_of(model), method_of(model), method == "reml")
 
 
 def estimate(model: FieldModel, method: str = "ml", *, acf: str = "unbiased") -> "Fit":

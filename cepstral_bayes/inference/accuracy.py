@@ -1,6 +1,7 @@
 """Measuring the errors that several methods share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,15 +10,15 @@ import xarray as xr
 
 from ..errors import InputError
 from ..ops.base import Tensor
-from ..problem.problem import Problem
 from ..solvers.algebra import Array
 from ..solvers.torus import wrap_correlation
 from ..spectra import AR1, Cepstral, CustomSpectrum, Spectrum
 from ..spectra.covariance import integrated_acf
-from .density import Target
-from .draw_solver import DrawSolver
+from .density import TargetDensity
+from .draw_solver import density_on_torus
 from .likelihoods import Likelihood
 from .results import flat
+from .targets.target import GridOnTorus, Target
 
 # If the log-likelihood's error has sd e over the posterior, no mean moves by more than e sds.
 LARGEST_ERROR = 0.05
@@ -51,91 +52,119 @@ def sd_of(differences: Any) -> float:
     return float(np.std(differences, ddof=1)) if usable else np.inf
 
 
-def likelihood_error(target: Target, better: Sequence[Likelihood], points: Any) -> float:
-    """The sd over `points` of a target's log-likelihood less a better one."""
-    reference = Target(target.problem, better)
+def likelihood_error(
+    density: TargetDensity, better: Sequence[Likelihood], points: Iterable[Array]
+) -> float:
+    """The sd over `points` of a density's log-likelihood less a better one."""
+    reference = TargetDensity.of_closed_form(density.target, better)
     with np.errstate(invalid="ignore"):
         return sd_of(
             [
-                target.function(point).log_likelihood - reference.function(point).log_likelihood
+                density.function(point).log_likelihood - reference.function(point).log_likelihood
                 for point in points
             ]
         )
 
 
-def some_points(target: Target, posterior: xr.Dataset) -> list[Array]:
+def some_points(density: TargetDensity, posterior: xr.Dataset) -> list[Array]:
     """Some draws on the sampler's scale; none if the posterior lacks a variable."""
-    names, length = [rv.name for rv in target.sampled], posterior.sizes["draw"]
+    names = [variable.name for variable in density.layout.variables]
     if not names or any(name not in posterior for name in names):
         return []
-    picks = spread(posterior.sizes["chain"] * length, CHECKED_DRAWS)
-    return [target.point({n: posterior[n].values[divmod(i, length)] for n in names}) for i in picks]
+    length = posterior.sizes["draw"]
+    points = []
+    for position in spread(posterior.sizes["chain"] * length, CHECKED_DRAWS):
+        values = {name: posterior[name].values[divmod(position, length)] for name in names}
+        points.append(density.point_of(values))
+    return points
 
 
-def _some_parameters(problem: Problem, posterior: xr.Dataset) -> Array:
-    if any(name not in posterior for name in problem.free_shapes):
+def _some_parameters(target: Target, posterior: xr.Dataset) -> Array:
+    if any(name not in posterior for name in target.parameter_shapes):
         return np.zeros((0, 0))
-    parameters = flat(posterior, problem.free_shapes)
+    parameters = flat(posterior, target.parameter_shapes)
     return parameters[spread(len(parameters), 12)]
 
 
-def roughness_at(problem: Problem, parameters: Array) -> float:
-    """A cell's variance given all others, as a share of the variance: the least over the sites."""
-    if isinstance(problem.spectrum, Cepstral | AR1):
-        return 1.0
+def _distinct_spectra(target: Target) -> list[int]:
+    """The position of one grid for each spectrum that can have values of its own."""
+    if target.separate_spectra:
+        return list(range(len(target.grids)))
+    positions = {id(target.spectrum(index)): index for index in reversed(range(len(target.grids)))}
+    return sorted(positions.values())
+
+
+def roughness_at(target: Target, parameters: Array) -> float:
+    """A cell's variance given all others, as a share of the variance: the least over the grids."""
     mesh = np.linspace(-np.pi, np.pi, 17)[1:]
 
     def share(spectrum: Spectrum) -> Tensor:
         return 1 / pt.mean(1 / spectrum.density(mesh, mesh)) / spectrum.acf(0).sum()
 
-    sites = range(len(problem.sites) if problem.per_site else 1)
-    return min(float(problem.spectral_function(i, share)(parameters)) for i in sites)
+    shares = [
+        float(target.spectral_function(index, share)(parameters))
+        for index in _distinct_spectra(target)
+        if not isinstance(target.spectrum(index), Cepstral | AR1)
+    ]
+    return min(shares, default=1.0)
 
 
-def require_precision(problem: Problem, mode: Array) -> None:
+def require_precision(target: Target, mode: Array) -> None:
     """Refuse a mode where rounding error would hold a sampler still. A scale alone can be found."""
-    if len(mode) > 1 and (roughness := roughness_at(problem, mode)) < _LEAST_ROUGHNESS / 100:
+    if len(mode) > 1 and (roughness := roughness_at(target, mode)) < _LEAST_ROUGHNESS / 100:
         raise InputError(_TOO_SMOOTH.format(roughness))
 
 
-def precision_errors(problem: Problem, posterior: xr.Dataset) -> Errors:
+def precision_errors(target: Target, posterior: xr.Dataset) -> Errors:
     """The errors of the acf itself: its rounding, and a custom spectrum's quadrature."""
-    parameters, faults = _some_parameters(problem, posterior), []
-    if len(parameters) and (roughness := roughness_at(problem, parameters[0])) < _LEAST_ROUGHNESS:
-        faults.append(f"Estimates and sds may be wrong. {_TOO_SMOOTH.format(roughness)}")
-    if not (len(parameters) and any(map(_is_custom, problem.spectrum._terms))):
-        return Errors({}, faults)
-    rows, cols = (min(n - 1, 32) for n in problem.sites[0].shape)
+    errors = Errors({}, [])
+    parameters = _some_parameters(target, posterior)
+    if not len(parameters):
+        return errors
+    if (roughness := roughness_at(target, parameters[0])) < _LEAST_ROUGHNESS:
+        errors.faults.append(f"Estimates and sds may be wrong. {_TOO_SMOOTH.format(roughness)}")
+    quadrature = [
+        _quadrature_error(target, index, parameters)
+        for index in _distinct_spectra(target)
+        if any(map(_is_custom, target.spectrum(index)._terms))
+    ]
+    if quadrature:
+        errors.attrs["quadrature_error"] = max(quadrature)
+    if max(quadrature, default=0.0) > _LARGEST_QUADRATURE_ERROR:
+        errors.faults.append(
+            f"The custom spectrum's acf is off by {max(quadrature):.2g} of the variance: it has a "
+            "sharp peak away from frequencies 0 and pi. Broaden the peak."
+        )
+    return errors
+
+
+def _quadrature_error(target: Target, index: int, parameters: Array) -> float:
+    """The largest change in a grid's acf under a finer rule, as a share of the variance."""
+    rows, cols = (min(n - 1, 32) for n in target.grids[index].shape)
 
     def difference(spectrum: Spectrum) -> Tensor:
         terms = list(filter(_is_custom, spectrum._terms))
         used, finer = (sum(integrated_acf(term, (rows, cols), k) for term in terms) for k in (1, 2))
         return pt.abs(used - finer).max() / pt.max(finer)
 
-    function = problem.spectral_function(0, difference)
-    error = float(max(map(function, parameters)))
-    if error > _LARGEST_QUADRATURE_ERROR:
-        faults.append(
-            f"The custom spectrum's acf is off by {error:.2g} of the variance: it has a sharp peak "
-            "away from frequencies 0 and pi. Broaden the peak."
-        )
-    return Errors({"quadrature_error": error}, faults)
+    return float(max(map(target.spectral_function(index, difference), parameters)))
 
 
 def _is_custom(term: Sequence[Spectrum]) -> bool:
     return any(isinstance(factor, CustomSpectrum) for factor in term)
 
 
-def wrap_errors(problem: Problem, tori: Sequence[tuple[int, int]], posterior: xr.Dataset) -> Errors:
-    """The false correlation that each site's torus puts between the edges of its grid."""
-    if not len(parameters := _some_parameters(problem, posterior)):
+def wrap_errors(target: Target, tori: Sequence[GridOnTorus], posterior: xr.Dataset) -> Errors:
+    """The largest false correlation that a torus puts between opposite edges of its grid."""
+    if not tori or not len(parameters := _some_parameters(target, posterior)):
         return Errors({}, [])
-    wrap, paddings = 0.0, []
-    for index, (site, torus) in enumerate(zip(problem.sites, tori, strict=True)):
-        density = problem.spectral_function(index, DrawSolver(site.observed, torus).covariance)
-        wraps = [wrap_correlation(density(p), torus, site.shape) for p in parameters]
+    wrap = 0.0
+    paddings = []
+    for index, shape, torus in tori:
+        density = target.spectral_function(index, partial(density_on_torus, torus))
+        wraps = [wrap_correlation(density(draw), torus, shape) for draw in parameters]
         wrap = max(wrap, float(np.median(wraps)))
-        paddings.append(f"{torus[0] - site.shape[0]} x {torus[1] - site.shape[1]}")
+        paddings.append(f"{torus[0] - shape[0]} x {torus[1] - shape[1]}")
     return wrap_verdict(wrap, ", ".join(paddings))
 
 

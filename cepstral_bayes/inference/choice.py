@@ -6,48 +6,64 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..problem.problem import Problem
 from ..solvers.interface import choose_exact
 from .accuracy import LARGEST_ERROR
-from .likelihoods import FEW_COEFFICIENTS, exact_cost, exact_is_affordable
+from .likelihoods import (
+    FEW_COEFFICIENTS,
+    LEAST_OBSERVED,
+    MOST_GAPS,
+    exact_cost,
+    exact_is_affordable,
+    is_dense_enough,
+)
+from .methods.as_written import AsWritten
 from .methods.exact import Exact
 from .methods.latent import Latent
 from .methods.method import Method
 from .methods.torus import Torus
 from .methods.whittle import Whittle
 from .methods.window import Window, why_no_windows
-from .surrogate.method import Surrogate, why_no_surrogate
+from .surrogate.method import SurrogateMethod
+from .targets.formula import FormulaTarget
+from .targets.target import Target
 
 SOLVERS = ("auto", "dense", "levinson", "window", "torus", "whittle")
+_EXACT_SOLVERS = ("auto", "dense", "levinson")
 _NARROWEST_FOR_WINDOWS = 48  # on a narrower grid, exact algebra is as quick
 _MOST_WEIGHTED = 6000  # cells: each of a gradient's several matrices then takes 0.3 GB
 # Operations in a gradient, past which even a surrogate's few dozen take longer than a torus.
-DEAREST_FOR_SURROGATE = 1e11
+_MAX_SURROGATE_FLOPS = 1e11
 # Operations in a gradient times draws, below which a surrogate saves less than it costs to fit.
 _LEAST_WORK = 8e9
 _CALL_COST = 3e6  # what a gradient costs on any grid, in operations that take as long
 
 
-def require_suitable(problem: Problem, requested: str) -> None:
+def require_suitable(target: FormulaTarget) -> None:
+    """Refuse a solver that a `FieldModel` asks for, if it cannot serve that model."""
+    requested = target.solver
+    family = target.problem.family
     if requested not in SOLVERS:
         raise InputError(f"solver must be one of {SOLVERS}; got {requested!r}.")
-    if not problem.family.gaussian and requested not in ("auto", "torus"):
+    if not family.gaussian and requested not in ("auto", "torus"):
         raise InputError(
-            f"family={problem.family.name!r} uses a latent field on a torus: "
+            f"family={family.name!r} uses a latent field on a torus: "
             f'solver="{requested}" does not apply.'
         )
-    if problem.weighted and problem.family.gaussian:
-        _require_dense(problem, requested)
-    if requested == "window" and (fault := why_no_windows(problem)):
+    if target.weighted and family.gaussian:
+        _require_dense(target)
+    if requested == "window" and (fault := why_no_windows(target)):
         raise InputError(f'solver="window" needs {fault}. Use solver="auto".')
-    for site in problem.sites if requested in ("dense", "levinson") else ():
-        choose_exact(site.observed, requested, 1 + problem.design.width)
+    if requested in ("dense", "levinson"):
+        for grid in target.grids:
+            choose_exact(grid.observed, requested, 1 + target.width)
 
 
-def _require_dense(problem: Problem, requested: str) -> None:
-    if requested not in ("auto", "dense"):
-        raise InputError(f'Weights need dense algebra, and not solver="{requested}". Leave it out.')
-    cells = max(site.response.size for site in problem.sites)
+def _require_dense(target: Target) -> None:
+    if target.solver not in ("auto", "dense"):
+        raise InputError(
+            f'Weights need dense algebra, and not solver="{target.solver}". Leave it out.'
+        )
+    cells = max(grid.response.size for grid in target.grids)
     if cells > _MOST_WEIGHTED:
         raise InputError(
             f"Weights need dense algebra, which serves up to {_MOST_WEIGHTED:,} cells a site; this "
@@ -55,32 +71,38 @@ def _require_dense(problem: Problem, requested: str) -> None:
         )
 
 
-def choose(
-    problem: Problem, requested: str, draws: int = 0, surrogate: bool | None = None
-) -> Iterator[Method]:
+def choose(target: Target, draws: int = 0, surrogate: bool | None = None) -> Iterator[Method]:
     """The best method for this many draws; then others, while the last proves inaccurate."""
-    if surrogate and (need := why_no_surrogate(problem, requested)):
+    if surrogate and (need := why_no_surrogate(target)):
         raise InputError(f"surrogate=True needs {need}. Leave it out.")
-    only_windows = requested == "window" or problem.raster is not None
-    unrestricted = requested == "auto" and problem.family.gaussian and not problem.weighted
-    windows = only_windows or (unrestricted and not why_no_windows(problem, _NARROWEST_FOR_WINDOWS))
-    window = Window(problem)
-    if surrogate is None and _surrogate_pays(problem, requested, draws):
+    if target.latent_tori:
+        yield Latent(target)
+        return
+    only_windows = target.solver == "window" or target.is_streamed
+    may_approximate = target.solver == "auto" and not target.weighted
+    has_windows = may_approximate and not why_no_windows(target, _NARROWEST_FOR_WINDOWS)
+    window = Window(target)
+    if surrogate is None and _surrogate_pays(target, draws):
         # The smallest window is as cheap as a surrogate, and needs no exact gradient.
-        surrogate = not (windows and window.is_ample())
+        surrogate = not (has_windows and window.is_ample())
     if surrogate:
-        yield Surrogate(problem, requested)
-    if windows:
+        yield SurrogateMethod(target)
+    if only_windows or has_windows:
         yield from _ever_larger(window, only_windows)
-    if not problem.family.gaussian:
-        yield Latent(problem)
-    elif requested == "whittle":
-        yield Whittle(problem)
-    elif not only_windows:
-        if requested == "torus" or (unrestricted and not exact_is_affordable(problem)):
-            yield Torus(problem)
-        else:
-            yield Exact(problem, requested)
+    if not only_windows:
+        yield _last_resort(target, may_approximate)
+
+
+def _last_resort(target: Target, may_approximate: bool) -> Method:
+    """The method that takes every gradient from a solver, and never gives up."""
+    is_too_large = may_approximate and not exact_is_affordable(target)
+    if (target.solver == "torus" or is_too_large) and target.is_linear:
+        return Torus(target)
+    if target.solver == "whittle" and target.is_linear:
+        return Whittle(target)
+    if target.observed_fields and not target.collapsed:
+        return AsWritten(target)
+    return Exact(target)
 
 
 def _ever_larger(window: Window, last_resort: bool) -> Iterator[Window]:
@@ -98,23 +120,42 @@ def _ever_larger(window: Window, last_resort: bool) -> Iterator[Window]:
             return
 
 
-def _surrogate_pays(problem: Problem, requested: str, draws: int) -> bool:
-    if why_no_surrogate(problem, requested):
+def why_no_surrogate(target: Target) -> str | None:
+    """What a surrogate needs and this target lacks, in words."""
+    fields = target.observed_fields
+    if target.latent_tori or not (target.collapsed or fields):
+        return "a Gaussian response, no latent field, and in a formula Normal priors on the terms"
+    are_exact = all(field.is_exact for field in fields)
+    if target.is_streamed or not are_exact or target.solver not in (*_EXACT_SOLVERS, "mixed"):
+        return 'data in memory, and solver="auto", "dense" or "levinson"'
+    if not target.parameter_shapes:
+        return "a spectrum with a free parameter"
+    if target.collapsed:
+        if not is_dense_enough(target.grids):
+            return f"at most {MOST_GAPS:,} gaps, and {LEAST_OBSERVED:.0%} of the cells observed"
+    # Any other field's own gradient is an exact solve, however dear.
+    elif any(field.is_iterative and field.cost > _MAX_SURROGATE_FLOPS for field in fields):
+        return "a grid small enough for some dozens of exact solves"
+    return None
+
+
+def _surrogate_pays(target: Target, draws: int) -> bool:
+    if why_no_surrogate(target):
         return False
-    cost = exact_cost(problem)
-    within_reach = problem.design.width <= FEW_COEFFICIENTS and cost <= DEAREST_FOR_SURROGATE
-    possible = requested != "auto" or within_reach or exact_is_affordable(problem)
-    return possible and worth_a_surrogate(cost, len(problem.sites) * draws)
+    cost = exact_cost(target)
+    if (cost + _CALL_COST) * len(target.grids) * draws <= _LEAST_WORK:
+        return False
+    if target.solver != "auto" or exact_is_affordable(target):
+        return True
+    has_few_solves = target.width <= FEW_COEFFICIENTS or not target.collapsed
+    # A mean that is not linear has no torus to turn to.
+    return (has_few_solves and cost <= _MAX_SURROGATE_FLOPS) or not target.is_linear
 
 
-def worth_a_surrogate(cost: float, draws: int) -> bool:
-    return (cost + _CALL_COST) * draws > _LEAST_WORK
-
-
-def recorded(problem: Problem, requested: str, attrs: Mapping[str, Any]) -> Method | None:
+def recorded(target: FormulaTarget, attrs: Mapping[str, Any]) -> Method | None:
     """The method that a result says it came from, where `choose` might now say otherwise."""
     solver = str(attrs.get("solver")).split(",")[0]
-    if requested != "auto" or not problem.family.gaussian or problem.raster is not None:
+    if target.solver != "auto" or target.latent_tori or target.is_streamed:
         return None
     kind = {"dense": Exact, "levinson": Exact, "torus": Torus}.get(solver)
-    return kind(problem) if kind else None
+    return kind(target) if kind else None

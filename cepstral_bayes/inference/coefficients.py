@@ -1,95 +1,92 @@
 """The regression coefficients given the covariance: integrating them out, and drawing them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
-from scipy.linalg import cho_solve, lapack
 
 from ..ops.base import Tensor
 from ..ops.likelihood import Evidence
-from ..problem.problem import Problem
+from ..regression.equations import MixedModelEquations
 from ..regression.priors import CoefficientPrior
 from ..solvers.algebra import Array, Cells
 from ..solvers.gram import ExactGram, add_block
 from ..solvers.interface import choose_exact
 from ..solvers.weighted import WeightedGram
+from .targets.target import ObservedGrid
 
 
-class Coefficients:
-    """From their prior and the Gram matrix of (response, regressors).
+class Coefficients(MixedModelEquations):
+    """From their prior N(0, V), and the Gram matrix G of the response y and the regressors.
 
-    `deviance` replaces the response's quadratic form in -2 log p once they are integrated out.
+    Once they are integrated out, `deviance` replaces the response's quadratic form in -2 log p:
+
+        deviance = Gyy - r' C⁻¹ r + log |C| + log |V|
     """
 
     def __init__(self, gram: Array, prior: CoefficientPrior) -> None:
-        self.gram, self.prior = gram, prior
-        self._centre, self.deviance = np.zeros(0), gram[0, 0]
-        if len(gram) == 1:
-            return
+        self.gram = gram
+        self.prior = prior
         precision = gram[1:, 1:].copy()
-        log_det = prior.add_precision(precision)
-        # Symmetric, so its transpose is the same matrix in the order that LAPACK works in.
-        self._root, failed = lapack.dpotrf(precision.T, lower=1, overwrite_a=1, clean=0)
-        self._centre, _ = lapack.dtrtrs(self._root, gram[1:, 0], lower=1)
-        log_det += np.inf if failed else 2 * np.log(self._root.diagonal()).sum()
-        self.deviance += log_det - self._centre @ self._centre
-
-    def draw(self, normals: Array) -> Array:
-        """The draw that these standard normals make."""
-        if not len(self._centre):
-            return np.zeros(0)
-        deviations, _ = lapack.dtrtrs(self._root, self._centre + normals, lower=1, trans=1)
-        return deviations
-
-    def times_covariance(self, vectors: Array) -> Array:
-        return cho_solve((self._root, True), vectors) if len(self._centre) else vectors
+        log_det_of_prior = prior.add_precision(precision)
+        super().__init__(precision, gram[1:, 0])
+        self.deviance = gram[0, 0] + (log_det_of_prior + self.log_det - self.explained_squares)
 
 
-class _SiteGram(NamedTuple):
+class _GridGram(NamedTuple):
     of_acf: ExactGram | WeightedGram
     to_coordinates: Array | None  # from its columns, if any effects are related
     places: Cells  # among the rows of the whole matrix
 
 
-class ProblemGram:
-    """The exact log-determinant and Gram matrix of `Regression.fields`, given each site's acf.
+class SummedGram:
+    """The exact log-determinant and Gram matrix of a target's fields, given each grid's acf.
 
-    A variety's column is sparse and its coordinate's is not, so products are taken of the first.
+    Related effects are seen in other coordinates, which `to_coordinates` gives. A variety's column
+    is sparse and its coordinate's is not, so the `fields` are those of the varieties.
     """
 
-    def __init__(self, problem: Problem, requested: str = "auto") -> None:
-        regression, self._sites = problem.regression, []
-        for site in problem.sites:
-            fields = regression.fields(site, coordinates=False)
-            used = np.flatnonzero(np.r_[True, fields[1:].any(axis=(1, 2))])
-            units = (np.arange(len(fields))[:, None] == used).astype(float)
-            basis = np.vstack([units[:1], regression.to_coordinates(units[1:])])
-            reached, self._size = np.flatnonzero(basis.any(axis=1)), len(basis)
-            related = any(group.kinship for group in regression.groups)
+    def __init__(
+        self,
+        grids: Sequence[ObservedGrid],
+        fields: Iterable[Array],
+        requested: str,
+        to_coordinates: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self._grids = []
+        for grid, columns in zip(grids, fields, strict=True):
+            used = np.flatnonzero(np.r_[True, columns[1:].any(axis=(1, 2))])
             gram: ExactGram | WeightedGram
-            if site.scale is None:
-                method = choose_exact(site.observed, requested, len(used))
-                gram = ExactGram(fields[used], site.observed, method)
+            if grid.scale is None:
+                method = choose_exact(grid.observed, requested, len(used))
+                gram = ExactGram(columns[used], grid.observed, method)
             else:
-                gram = WeightedGram(fields[used], site.observed, site.scale)
-            self._sites.append(_SiteGram(gram, basis[reached] if related else None, reached))
+                gram = WeightedGram(columns[used], grid.observed, grid.scale)
+            if to_coordinates is None:
+                self._size = len(columns)
+                self._grids.append(_GridGram(gram, None, used))
+                continue
+            units = (np.arange(len(columns))[:, None] == used).astype(float)
+            basis = np.vstack([units[:1], to_coordinates(units[1:])])
+            reached = np.flatnonzero(basis.any(axis=1))
+            self._size = len(basis)
+            self._grids.append(_GridGram(gram, basis[reached], reached))
 
     def __call__(self, acfs: Sequence[Array]) -> tuple[float, Array]:
         log_det, total = 0.0, np.zeros((0, 0))
-        for site, acf in zip(self._sites, acfs, strict=True):
-            site_log_det, gram = site.of_acf(acf)
-            log_det += site_log_det
-            if site.to_coordinates is not None:
-                gram = site.to_coordinates @ gram @ site.to_coordinates.T
+        for grid, acf in zip(self._grids, acfs, strict=True):
+            grid_log_det, gram = grid.of_acf(acf)
+            log_det += grid_log_det
+            if grid.to_coordinates is not None:
+                gram = grid.to_coordinates @ gram @ grid.to_coordinates.T
             if not len(total) and len(gram) == self._size:
                 total = gram
                 continue
             if not len(total):
                 total = np.zeros((self._size, self._size))
-            add_block(gram, site.places, total)
+            add_block(gram, grid.places, total)
         return log_det, total
 
 

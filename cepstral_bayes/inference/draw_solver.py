@@ -21,6 +21,11 @@ def padded(shape: Shape, padding: Shape | None = None) -> Shape:
     return torus_shape(shape, padding or usual)
 
 
+def density_on_torus(torus: Shape, spectrum: Spectrum) -> Tensor:
+    """The spectrum at the frequencies of a real FFT over the torus."""
+    return spectrum.density(*torus_frequencies(torus))
+
+
 @dataclass(frozen=True)
 class DrawSolver:
     """On a torus if there is one, and otherwise exactly."""
@@ -32,17 +37,17 @@ class DrawSolver:
 
     @classmethod
     def suited_to(
-        cls, observed: Mask, shape: Shape, torus: Shape, exact: str, dearest: float
+        cls, observed: Mask, shape: Shape, torus: Shape, exact: str, max_flops: float
     ) -> "DrawSolver":
         """`torus` is that of a grid of this `shape`, which `observed` may extend."""
-        if exact != "auto" or min(exact_costs(observed).values()) <= dearest:
+        if exact != "auto" or min(exact_costs(observed).values()) <= max_flops:
             return cls(observed, None, exact)
         return cls(observed, torus_shape(torus, tuple(np.subtract(observed.shape, shape))))
 
     def covariance(self, spectrum: Spectrum) -> Tensor:
         """What the solver needs of a spectrum. It is linear in the covariance."""
         if self.torus:
-            return spectrum.density(*torus_frequencies(self.torus))
+            return density_on_torus(self.torus, spectrum)
         max_lag = self.observed.shape[0] - 1, self.observed.shape[1] - 1
         if self.scale is not None:
             return spectrum._acfs_for_weights(max_lag)

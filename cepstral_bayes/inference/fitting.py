@@ -1,4 +1,4 @@
-"""From a problem and a user's arguments to a posterior, with its errors measured."""
+"""From a target and a user's arguments to a posterior, with its errors measured."""
 
 import difflib
 import inspect
@@ -8,24 +8,37 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.hmc.base_hmc import BaseHMC
+from pytensor.gradient import NullTypeGradError
 
 from ..data.limits import MAX_DRAWS, require_memory
-from ..errors import ApproximationWarning, ConvergenceWarning, InputError, require_count, warn
+from ..errors import (
+    ApproximationWarning,
+    CannotHelpError,
+    ConvergenceWarning,
+    InputError,
+    require_count,
+    warn,
+)
 from ..problem.problem import Problem
 from ..progress import available_cores, blas_threads, silenced, waiting
-from ..sampling.chains import Settings
+from ..sampling.chains import Chains, Settings
 from ..sampling.importance import largest_k
 from ..sampling.laplace import laplace_draws
 from ..seeds import seeded
 from ..spectra.roles import roles_in
 from .accuracy import LARGEST_ERROR
 from .choice import choose
+from .density import TargetDensity
 from .methods.method import Method
-from .results import as_datatree, record_auxiliary, record_evidence, stamp, warn_unless_converged
+from .results import record_auxiliary, record_evidence, record_how, warn_unless_converged
+from .targets.formula import FormulaTarget
+from .targets.hand_written import HandWrittenTarget
+from .targets.target import Target
 
 _DIRECT = {
     *("tune", "chains", "cores", "random_seed", "progressbar", "quiet", "blas_cores"),
@@ -77,8 +90,12 @@ def require_draws_fit(draws: int, chains: int, tune: int, numbers_each: int) -> 
 
 
 def require_room(problem: Problem, draws: int, chains: int, tune: int = 0) -> None:
-    latent = 0 if problem.family.gaussian else 2 * sum(s.response.size for s in problem.sites)
-    parameters = problem.design.width + sum(map(math.prod, problem.free_shapes.values()))
+    _require_room_for(FormulaTarget(problem), draws, chains, tune)
+
+
+def _require_room_for(target: Target, draws: int, chains: int, tune: int = 0) -> None:
+    latent = sum(math.prod(grid.torus) for grid in target.latent_tori)
+    parameters = target.width + sum(map(math.prod, target.parameter_shapes.values()))
     require_draws_fit(draws, chains, tune, latent + 2 * parameters)
 
 
@@ -114,9 +131,13 @@ def settings_from(draws: int, options: Mapping[str, Any]) -> Settings:
 def _reviewed(method: Method, idata: xr.DataTree, attrs: dict[str, Any]) -> list[str]:
     """Record how a result was made and its measured errors. Returns those that matter, in words."""
     measured, faults = method.errors(idata["posterior"].to_dataset(), attrs)
-    stamp(method.problem, idata, {"method": "nuts", "solver": method.name, **attrs, **measured})
-    record_evidence(idata, [])
+    record_how(idata, {"method": "nuts", "solver": method.name, **attrs, **measured})
+    method.target.annotate(idata)
     return faults
+
+
+def _as_datatree(density: TargetDensity, chains: Chains, rng: np.random.Generator) -> xr.DataTree:
+    return density.target.as_datatree(density.unpack(chains.records), chains, rng)
 
 
 def _warn_of(faults: list[str]) -> None:
@@ -125,15 +146,15 @@ def _warn_of(faults: list[str]) -> None:
 
 
 def sample(
-    problem: Problem, solver: str, draws: int, surrogate: bool | None, arguments: Mapping[str, Any]
+    target: Target, draws: int, surrogate: bool | None, arguments: Mapping[str, Any]
 ) -> xr.DataTree:
     """The posterior, by the first method that proves accurate."""
     options = without_none(arguments)
     progressbar = shows_progress(options)
     rng, seed = seeded(options.get("random_seed"))
     settings = settings_from(draws, options)
-    require_room(problem, draws, settings.chains, settings.tune)
-    methods = choose(problem, solver, settings.chains * (draws + settings.tune), surrogate)
+    _require_room_for(target, draws, settings.chains, settings.tune)
+    methods = choose(target, settings.chains * (draws + settings.tune), surrogate)
     began, attrs = time.perf_counter(), dict[str, Any](random_seed=seed)
     with blas_threads(threads_for(settings, options)), silenced(not progressbar):
         while True:
@@ -151,7 +172,7 @@ def sample(
                 "sampling_time": time.perf_counter() - began,
                 "interrupted": int(chains.interrupted),
             }
-            idata = as_datatree(sampled.target, chains)
+            idata = _as_datatree(sampled.density, chains, rng)
             faults = _reviewed(method, idata, attrs | sampled.attrs)
             inaccurate = idata.attrs.get("solver_error", 0.0) > LARGEST_ERROR
             if chains.interrupted or not inaccurate:
@@ -161,19 +182,31 @@ def sample(
     return idata
 
 
+def sample_hand_written(
+    target: HandWrittenTarget, draws: int, surrogate: bool | None, arguments: Mapping[str, Any]
+) -> xr.DataTree:
+    """`sample`, or a `CannotHelpError` that says why the model must go to `pm.sample`."""
+    try:
+        with waiting("Building the model", shows_progress(arguments)):
+            target.require_suitable()
+        return sample(target, draws, surrogate, arguments)
+    except (NotImplementedError, NullTypeGradError) as error:
+        raise CannotHelpError(f"part of it has no gradient ({error})") from None
+
+
 def laplace(
     method: Method, draws: int, chains: int, random_seed: Any, progressbar: bool
 ) -> xr.DataTree:
     rng, seed = seeded(random_seed)
-    require_room(method.problem, draws, chains)
+    _require_room_for(method.target, draws, chains)
     if draws * chains < 100:
         raise InputError("A Laplace fit needs at least 100 draws in all, to measure its own error.")
     with blas_threads(), silenced(not progressbar):
-        target, mode = method.target_and_mode
+        density, mode = method.density_and_mode
     resampled, attrs = laplace_draws(
-        target.function, mode, target.record, (chains, draws), rng, progressbar
+        density.function, mode, density.record, (chains, draws), rng, progressbar
     )
-    idata = as_datatree(target, resampled)
+    idata = _as_datatree(density, resampled, rng)
     faults = _reviewed(method, idata, {"method": "laplace", "random_seed": seed, **attrs})
     if not attrs["converged"]:
         faults.append(
@@ -210,7 +243,7 @@ def sample_with_pymc(
 ) -> xr.DataTree:
     """Hand the model to `pm.sample`. `evidence` names what a user added to its density."""
     options = without_none(arguments)
-    require_room(method.problem, draws, options.get("chains", 4), options.get("tune", 0))
+    _require_room_for(method.target, draws, options.get("chains", 4), options.get("tune", 0))
     idata, seed = run_pymc(model, draws, options)
     _warn_of(_reviewed(method, idata, {"random_seed": seed}))
     record_auxiliary(idata, roles_in(model))

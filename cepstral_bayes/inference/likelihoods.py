@@ -1,6 +1,6 @@
-"""Gaussian likelihoods of one site, each reduced to a log-determinant and a Gram matrix.
+"""Gaussian likelihoods of one grid, each reduced to a log-determinant and a Gram matrix.
 
-The Gram matrix holds the products, under the precision, of `Regression.fields`. Sampling,
+The Gram matrix holds the products, under the precision, of a target's `fields`. Sampling,
 integrating the coefficients out, least squares and REML all start from those two.
 """
 
@@ -15,17 +15,19 @@ import pytensor.tensor as pt
 from ..ops.base import Tensor
 from ..ops.likelihood import Gram, GramOutputs
 from ..ops.weighted import WeightedGramOp
-from ..problem.problem import Problem
-from ..regression.sites import Site
+from ..solvers.algebra import LOG_2PI
 from ..solvers.interface import choose_exact, exact_costs
 from ..solvers.weighted import WeightedCells
 from ..spectra import Spectrum
 from ..spectra.priors import swappable
+from .targets.target import ObservedGrid, Target
 
 # Operations in a gradient, past which an exact fit takes longer than one on a torus.
 _DEAREST_EXACT = 2.5e9
 # Up to this many coefficients, work that grows with their square stays small.
 FEW_COEFFICIENTS = 8
+MOST_GAPS = 3000  # each is a column of a surrogate's regression
+LEAST_OBSERVED = 0.3  # with a smaller share, bands of cosines say little of the likelihood
 
 
 class Terms(NamedTuple):
@@ -38,17 +40,19 @@ class Likelihood(Protocol):
 
 
 class ExactLikelihood:
-    def __init__(self, problem: Problem, site: Site, requested: str) -> None:
-        fields, tag = problem.regression.fields(site), problem.observed_name(site)
+    def __init__(self, target: Target, index: int, requested: str) -> None:
+        grid = target.grids[index]
+        fields = target.fields(index)
         # Where each site has effects of its own, most fields are zero at any one.
         self._size = len(fields)
         self._used = np.flatnonzero(np.r_[True, fields[1:].any(axis=(1, 2))])
         if len(fields) - len(self._used) > 2 * FEW_COEFFICIENTS:
             fields = fields[self._used]
-        self.name, self.requested = choose_exact(site.observed, requested, len(fields)), requested
-        self.shape = site.shape
-        self.fields = swappable(fields, f"{tag}_fields")
-        self.observed = swappable(site.observed, f"{tag}_cells")
+        self.name = choose_exact(grid.observed, requested, len(fields))
+        self.requested = requested
+        self.shape = grid.shape
+        self.fields = swappable(fields, f"{grid.name}_fields")
+        self.observed = swappable(grid.observed, f"{grid.name}_cells")
 
     def _outputs(self, spectrum: Spectrum) -> GramOutputs:
         acf = spectrum.acf((self.shape[0] - 1, self.shape[1] - 1))
@@ -71,40 +75,65 @@ class ExactLikelihood:
 class WeightedLikelihood:
     name = "dense"
 
-    def __init__(self, problem: Problem, site: Site) -> None:
-        cells = WeightedCells(site.observed, site.weights_or_ones**-0.5)
-        self._gram = WeightedGramOp(cells, problem.regression.fields(site)[:, site.observed].T)
-        self._max_lag = site.shape[0] - 1, site.shape[1] - 1
+    def __init__(self, target: Target, index: int) -> None:
+        grid = target.grids[index]
+        cells = WeightedCells(grid.observed, np.asarray(grid.scale))
+        self._gram = WeightedGramOp(cells, target.fields(index)[:, grid.observed].T)
+        self._max_lag = grid.shape[0] - 1, grid.shape[1] - 1
 
     def terms(self, spectrum: Spectrum) -> Terms:
         log_det, gram, *_ = self._gram(spectrum._acfs_for_weights(self._max_lag))
         return Terms(log_det, gram)
 
 
-def total_terms(likelihoods: Sequence[Likelihood], spectra: list[Spectrum]) -> Terms:
-    """The log-determinant and the Gram matrix, summed over the sites."""
-    terms = [site.terms(spectrum) for site, spectrum in zip(likelihoods, spectra, strict=True)]
+def total_terms(likelihoods: Sequence[Likelihood], spectra: Sequence[Spectrum]) -> Terms:
+    """The log-determinant and the Gram matrix, summed over the grids."""
+    terms = [grid.terms(spectrum) for grid, spectrum in zip(likelihoods, spectra, strict=True)]
     log_dets, grams = zip(*terms, strict=True)
     return Terms(reduce(add, log_dets), reduce(add, grams))
 
 
-def exact_likelihoods(problem: Problem, requested: str) -> list[Any]:
-    if problem.weighted:
-        return [WeightedLikelihood(problem, site) for site in problem.sites]
-    return [ExactLikelihood(problem, site, requested) for site in problem.sites]
+def normalising_constant(target: Target) -> float:
+    """The part of -2 log p that no parameter changes."""
+    return target.count * LOG_2PI + 2 * target.log_scale
 
 
-def exact_cost(problem: Problem) -> float:
-    """Operations in an exact gradient at the dearest site."""
-    fields = 1 + problem.design.width
-    if problem.weighted:
-        return max(exact_costs(site.observed, fields)["dense"] for site in problem.sites)
-    return max(min(exact_costs(site.observed, fields).values()) for site in problem.sites)
+def gram_log_likelihood(
+    constant: Tensor, deviations: Tensor, log_det: Tensor, gram: Tensor
+) -> Tensor:
+    """-½ (log |S| + w'Gw + constant), where w = (1, -deviations) and G is the Gram matrix."""
+    weights = pt.concatenate([np.ones(1), -deviations])
+    return -0.5 * (log_det + weights @ gram @ weights + constant)
 
 
-def exact_is_affordable(problem: Problem) -> bool:
-    if problem.weighted:
+def exact_likelihoods(target: Target, requested: str) -> list[Any]:
+    indices = range(len(target.grids))
+    if target.weighted:
+        return [WeightedLikelihood(target, index) for index in indices]
+    return [ExactLikelihood(target, index, requested) for index in indices]
+
+
+def exact_cost(target: Target) -> float:
+    """Operations in an exact gradient at the dearest grid."""
+    # A hand-written field's own density solves for its residual alone.
+    has_one_solve = bool(target.observed_fields) and not target.collapsed
+    fields = 1 if has_one_solve else 1 + target.width
+    costs = [exact_costs(grid.observed, fields) for grid in target.grids]
+    if target.weighted:
+        return max(by_solver["dense"] for by_solver in costs)
+    return max((min(by_solver.values()) for by_solver in costs), default=0.0)
+
+
+def exact_is_affordable(target: Target) -> bool:
+    if target.weighted:
         return True  # as nothing else would serve
     # On a torus every regressor needs its own solve, so a wide design stays exact for longer.
-    dearest = _DEAREST_EXACT * max(1, (1 + problem.design.width) / 10)
-    return problem.raster is None and exact_cost(problem) <= dearest
+    dearest = _DEAREST_EXACT * max(1, (1 + target.width) / 10)
+    return not target.is_streamed and exact_cost(target) <= dearest
+
+
+def is_dense_enough(grids: Sequence[ObservedGrid]) -> bool:
+    """Whether these grids have few enough gaps for a surrogate that integrates coefficients out."""
+    cells = sum(grid.response.size for grid in grids)
+    observed = sum(int(grid.observed.sum()) for grid in grids)
+    return cells - observed <= MOST_GAPS and observed >= LEAST_OBSERVED * cells

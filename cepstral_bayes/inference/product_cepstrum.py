@@ -8,20 +8,24 @@ data can. So their unit follows the prior's sd as that falls below the data's, a
 other factors only as far as the data, and not the prior, decide them.
 """
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import clone_replace
 
+from ..distributions.gaussian import in_model
 from ..ops.base import Tensor
 from ..ops.frequency import graded_rule
-from ..problem.problem import Problem
-from ..solvers.algebra import Array
+from ..ops.function import Function
+from ..solvers.algebra import Array, Cells
 from ..spectra import Cepstral, Spectrum
 from ..spectra.base import Composite
-from ..spectra.integrals import value_of
 from ..spectra.priors import Standardise, prior_scale_of, swappable
+from .layout import PointLayout
+from .targets.target import FreeSpectrum, Target
 
 # With fewer cells the priors matter, and their own scales serve better.
 _FEWEST_CELLS = 10_000
@@ -29,49 +33,97 @@ _FEWEST_CELLS = 10_000
 _VARIANCE_A_CELL = 4.0
 
 
-class AffineMap(NamedTuple):
-    """theta = gain * coordinates - shift."""
+class _AffineMap(NamedTuple):
+    """A layout's coordinates at `places` are slope * coordinates + offset.
 
-    gain: Tensor
-    shift: Tensor
+    Both are tensors of the layout's point, and depend on none of the coordinates that are mapped.
+    """
+
+    places: Cells
+    slope: Tensor
+    offset: Tensor
+    has_learned_scale: bool
 
 
-def needs_anchor(problem: Problem) -> bool:
-    """Whether the coordinates are better once `product_coordinates` knows where the mode is."""
-    learned = any(p.hyper and p.free for p in problem.spectrum.parameters.values())
-    return learned and problem.count >= _FEWEST_CELLS
+class ProductCoordinates:
+    """A point that differs from a layout's only in each free theta."""
+
+    def __init__(self, layout: PointLayout, maps: Sequence[_AffineMap]) -> None:
+        self._layout = layout
+        self._places = np.concatenate([one.places for one in maps])
+        self._slopes = pt.concatenate([one.slope for one in maps])
+        self._offsets = pt.concatenate([one.offset for one in maps])
+        self.needs_anchor = any(one.has_learned_scale for one in maps)
+        self.point = layout.point.type("product_point")
+        slopes, offsets = clone_replace([self._slopes, self._offsets], {layout.point: self.point})
+        mapped = self.point[self._places]
+        self._layout_point = pt.specify_shape(
+            mapped.set(slopes * mapped + offsets), layout.point.type.shape
+        )
+        self.log_jacobian = pt.log(slopes).sum()
+
+    @classmethod
+    def of(cls, target: Target, anchor: Array | None = None) -> "ProductCoordinates | None":
+        """None where they would not help. `anchor` is a point near the mode."""
+        if target.count < _FEWEST_CELLS:
+            return None
+        layout = target.graph.layout
+        spectra = target.graph.free_spectra
+        thetas: dict[Tensor, tuple[FreeSpectrum, str]] = {}
+        for spectrum in spectra:
+            for name in spectrum.copies[0]._named_like(Cepstral, "theta"):
+                theta = spectrum.variables.get(name)
+                if theta is not None and isinstance(layout.transforms[theta], Standardise):
+                    thetas.setdefault(theta, (spectrum, name))
+        cells_each = target.count / sum(len(spectrum.copies) for spectrum in spectra)
+        mapped = layout.places(thetas.__contains__)
+        maps = []
+        for spectrum, name in thetas.values():
+            if affine := _affine_map(layout, spectrum, name, cells_each, anchor, mapped):
+                maps.append(affine)
+        return cls(layout, maps) if maps else None
+
+    def substitute(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """Tensors of the layout's point, as tensors of this one."""
+        return clone_replace(list(tensors), {self._layout.point: self._layout_point})
+
+    @cached_property
+    def from_layout(self) -> Function:
+        """From the layout's point to this one."""
+        mapped = self._layout.point[self._places]
+        return Function(self._layout.point, mapped.set((mapped - self._offsets) / self._slopes))
 
 
-def product_coordinates(
-    problem: Problem, model: pm.Model, spectra: list[Spectrum], anchor: dict[str, Array] | None
-) -> dict[Tensor, AffineMap]:
-    """The coordinates of each free theta. `anchor` holds the parameters' values at the mode."""
-    maps: dict[Tensor, AffineMap] = {}
-    if problem.count < _FEWEST_CELLS:
-        return maps
-    sites = len(spectra) if problem.per_site else 1
+def _affine_map(
+    layout: PointLayout,
+    spectrum: FreeSpectrum,
+    name: str,
+    cells: float,
+    anchor: Array | None,
+    mapped: Cells,
+) -> _AffineMap | None:
+    """The map theta = gain * coordinates - shift, written for the standardised theta.
 
-    def others(spectra: list[Spectrum], name: str) -> Tensor:
-        by_site = [_others_cepstrum(spectrum, name) for spectrum in spectra[:sites]]
-        return pt.stack(by_site) if problem.per_site else by_site[0]
-
-    for name, (owner, _) in problem.spectrum._named_like(Cepstral, "theta").items():
-        if not owner._parameters["theta"].free:
-            continue
-        theta, shift = model[name], others(spectra, name)
-        if not isinstance(model.rvs_to_transforms[theta], Standardise):
-            continue
-        sd = prior_scale_of(theta)
-        gain = sd / pt.sqrt(sd**2 + swappable(_VARIANCE_A_CELL * sites / problem.count, "variance"))
-        if owner._parameters["prior_scale"].free:
-            origin = np.zeros(theta.type.shape)
-            if anchor is not None:
-                origin = value_of(others(problem.spectra(anchor), name))
-            share = swappable(float(anchor is not None), "anchored") * gain**2
-            moved = share * (shift - swappable(origin, "origin"))
-            shift = pt.switch(owner.lags.any(axis=1), moved, shift)
-        maps[theta] = AffineMap(gain, shift)
-    return maps
+    It is None if the gain or the shift would depend on any of the `mapped` coordinates.
+    """
+    theta = spectrum.variables[name]
+    *_, prior_mean, prior_sd = theta.owner.inputs
+    shifts = pt.stack([_others_cepstrum(copy, name) for copy in spectrum.copies])
+    (shift,) = in_model(layout.model, [shifts])
+    if np.isin(layout.places_behind([prior_mean, prior_sd, shift]), mapped).any():
+        return None
+    has_learned_scale = len(layout.places_behind([prior_scale_of(theta)])) > 0
+    prior_mean, prior_sd, shift = layout.at_point([prior_mean, prior_sd, shift])
+    gain = prior_sd / pt.sqrt(prior_sd**2 + swappable(_VARIANCE_A_CELL / cells, "variance"))
+    lags = spectrum.copies[0]._named()[name].component.lags
+    shape = (len(spectrum.copies), len(lags))
+    if has_learned_scale:
+        origin = np.zeros(shape) if anchor is None else Function(layout.point, shift)(anchor)
+        share = swappable(float(anchor is not None), "anchored") * gain**2
+        shift = pt.switch(lags.any(axis=1), share * (shift - swappable(origin, "origin")), shift)
+    slope = gain / prior_sd + np.zeros(shape)
+    offset = -(shift + prior_mean) / prior_sd + np.zeros(shape)
+    return _AffineMap(layout.places_of(theta), slope.ravel(), offset.ravel(), has_learned_scale)
 
 
 def _others_cepstrum(spectrum: Spectrum, name: str) -> Tensor:

@@ -11,9 +11,7 @@ import xarray as xr
 
 from ..errors import ConvergenceWarning, warn
 from ..problem.problem import Problem
-from ..sampling.chains import Chains
 from ..solvers.algebra import Array
-from .density import JOINT_LOG_LIKELIHOOD, Target
 
 LARGEST_RHAT = 1.01
 LEAST_ESS_PER_CHAIN = 100
@@ -24,26 +22,6 @@ DESIGN_FINGERPRINT = "design_fingerprint"
 AUXILIARY = "auxiliary_variables"
 ADDED_EVIDENCE = "added_evidence"
 LIBRARIES = ("cepstral-bayes", "pymc", "pytensor", "nutpie", "arviz", "numba", "numpy", "scipy")
-
-
-def as_datatree(target: Target, chains: Chains) -> xr.DataTree:
-    model = target.model
-    values = target.unpack(chains.records)
-    statistics = chains.statistics | {JOINT_LOG_LIKELIHOOD: values.pop(JOINT_LOG_LIKELIHOOD)}
-    sample = {"chain": np.arange(len(chains.records)), "draw": np.arange(chains.records.shape[1])}
-    variables, coords = {}, dict(sample)
-    for name, draws in values.items():
-        dims = model.named_vars_to_dims.get(name) or [
-            f"{name}_dim_{i}" for i in range(draws.ndim - 2)
-        ]
-        variables[name] = ((*sample, *dims), np.ascontiguousarray(draws))
-        coords |= {
-            dim: np.array(model.coords[dim], dtype=object) for dim in dims if dim in model.coords
-        }
-    stats = xr.Dataset({name: (tuple(sample), v) for name, v in statistics.items()}, sample)
-    return xr.DataTree.from_dict(
-        {"posterior": xr.Dataset(variables, coords), "sample_stats": stats}
-    )
 
 
 def stamp(problem: Problem, tree: xr.DataTree, attrs: Mapping[str, Any]) -> None:

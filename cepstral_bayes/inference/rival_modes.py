@@ -7,7 +7,7 @@ import xarray as xr
 
 from ..sampling.mode import Mode, find_mode, log_mass
 from ..solvers.algebra import Array
-from .density import Target
+from .density import TargetDensity
 
 # Modes whose coefficients are nearer than this, in sds, are one.
 _APART = 4.0
@@ -36,38 +36,36 @@ class Rival(NamedTuple):
         ]
 
 
-def _least_squares_start(target: Target, mode: Mode) -> Array:
+def _least_squares_start(density: TargetDensity, mode: Mode) -> Array:
     """The priors' own start, but with the coefficients where the data alone would put them."""
-    regression, count = target.problem.regression, len(target.problem.regression.terms)
-    columns = np.hstack(
-        [regression.fields(site)[: 1 + count, site.observed] for site in target.problem.sites]
-    )
-    centred = regression.means + np.linalg.lstsq(columns[1:].T, columns[0])[0]
-    values = target.reported(target.function(target.start())) | regression.free_values(centred)
-    point = target.point(values)
+    at_start = density.reported(density.function(density.start()))
+    point = density.point_of({**at_start, **density.target.least_squares_values()})
     return np.where(np.isfinite(point), point, mode.point)  # a bounded prior may not reach there
 
 
-def heavier_mode(target: Target, mode: Mode) -> tuple[Mode, Rival | None]:
+def heavier_mode(density: TargetDensity, mode: Mode) -> tuple[Mode, Rival | None]:
     """Of this mode and that nearest to least squares, the one with more mass; and any rival."""
-    start = _least_squares_start(target, mode)
-    if not target.function(start).finite:
+    terms = density.target.non_normal_terms
+    if not terms:
         return mode, None
-    other = find_mode(target.function, start, widest=1.0)
-    regression = target.problem.regression
-    names = {regression.variable_name(i): i for i in regression.others}
+    function = density.function
+    start = _least_squares_start(density, mode)
+    if not function(start).finite:
+        return mode, None
+    other = find_mode(function, start, widest=1.0)
     sds = np.minimum(*(np.linalg.norm(peak.root, axis=1) for peak in (mode, other)))
     distances = np.abs(other.point - mode.point) / sds
-    places = {name: target.places_of(name).item() for name in names}
-    farthest = max(names, key=lambda name: distances[places[name]])
+    layout = density.layout
+    places = {name: layout.places_of(layout.model[name]).item() for name in terms}
+    farthest = max(terms, key=lambda name: distances[places[name]])
     if distances[places[farthest]] < _APART:
         return mode, None
-    gain = log_mass(target.function, other) - log_mass(target.function, mode)
+    gain = log_mass(function, other) - log_mass(function, mode)
     chosen, lesser = (other, mode) if gain > 0 else (mode, other)
     share = np.exp(-abs(gain))
     apart = np.abs(lesser.point - chosen.point) / np.linalg.norm(chosen.root, axis=1)
     added_variance = share * max(apart[place] for place in places.values()) ** 2
     if share < _LEAST_SHARE and added_variance < _LEAST_ADDED_VARIANCE:
         return chosen, None
-    values = (target.reported(target.function(peak.point))[farthest] for peak in (lesser, chosen))
-    return chosen, Rival(regression.terms[names[farthest]], *map(float, values))
+    values = (density.reported(function(peak.point))[farthest] for peak in (lesser, chosen))
+    return chosen, Rival(terms[farthest], *map(float, values))

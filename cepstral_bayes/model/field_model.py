@@ -10,11 +10,14 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from ..errors import InputError
+from ..errors import CannotHelpError, InputError
 from ..inference import fitting
 from ..inference.choice import choose, require_suitable
+from ..inference.methods.exact import Exact
 from ..inference.methods.method import Method
-from ..inference.results import record_design, record_evidence, recorded_evidence
+from ..inference.results import record_design, record_evidence, record_how, recorded_evidence, stamp
+from ..inference.targets.formula import FormulaTarget
+from ..inference.targets.hand_written import HandWrittenTarget
 from ..posterior import effects, prediction
 from ..posterior.fitted import FittedField
 from ..posterior.heritability import heritability_draws
@@ -117,7 +120,10 @@ class FieldModel:
         self._original: Original | None = None  # once `pymc` is built
         # What had been added to `pymc` when a fit was saved. It is code, which no file holds.
         self._unsaved: Sequence[str] = ()
-        require_suitable(problem, specification.solver)
+        require_suitable(self._target())
+
+    def _target(self) -> FormulaTarget:
+        return FormulaTarget(self._problem, self._specification.solver)
 
     def _changes(self) -> list[str]:
         """The variables of `pymc` that the user added or restarted. Refuses other changes."""
@@ -148,12 +154,29 @@ class FieldModel:
     @cached_property
     def _method(self) -> Method:
         """The first choice that takes every gradient from its solver."""
-        return next(choose(self._problem, self._specification.solver))
+        return next(choose(self._target()))
+
+    def _with_plain_field(self) -> pm.Model | None:
+        """`pymc` with its additions, and with a `GaussianField` in place of any solver's density.
+
+        It is None if an addition uses a variable that only the solver has.
+        """
+        additions = self._additions()
+        if additions is None or isinstance(self._method, Exact):
+            return self.pymc
+        model = self._pymc_model(Exact(self._target()))
+        if any(name not in model.named_vars for name in additions.inputs):
+            return None
+        additions.add_to(model)
+        return model
 
     def _field(self) -> RegressionField:
         extension = None
         if self._changes() and self._original:
-            extension = Extension(self.pymc, self._original.added, self._original.evidence)
+            # A torus adds its unknown cells to `pymc`, and our samplers do not keep their draws.
+            plain = None if self._method.has_likelihood else self._with_plain_field()
+            model = self.pymc if plain is None else plain
+            extension = Extension(model, self._original.added, self._original.evidence)
         solver = self._specification.solver
         return ExtendedField(self._problem, solver, lambda: self._method, extension)
 
@@ -189,15 +212,19 @@ class FieldModel:
 
     @cached_property
     def pymc(self) -> pm.Model:
-        """The PyMC model. If you add to it, `sample` hands it to `pm.sample` as it stands.
+        """The PyMC model. If you add to it, `sample` treats it as `cb.sample` would.
 
         `with_priors` and the checks keep what you added. What cannot, such as `laplace`, refuses.
         """
-        model = self._method.pymc_model()
+        model = self._pymc_model(self._method)
+        self._original = Original(model)
+        return model
+
+    def _pymc_model(self, method: Method) -> pm.Model:
+        model = method.pymc_model(self._problem)
         for name, role in self._problem.roles.items():
             if name in model.named_vars:
                 with_role(model[name], role)
-        self._original = Original(model)
         return model
 
     def with_priors(self, priors: Mapping[str, Any]) -> "FieldModel":
@@ -224,18 +251,41 @@ class FieldModel:
         """
         fitting.require_known(kwargs, surrogate)
         self._require_whole()
-        if self._changes() or not fitting.runs_directly(kwargs):
+        reason = "it was given arguments that only pm.sample knows"
+        idata = None
+        if fitting.runs_directly(kwargs):
+            if not self._changes():
+                return fitting.sample(self._target(), draws, surrogate, kwargs)
+            try:
+                idata = self._sample_with_additions(draws, surrogate, kwargs)
+            except CannotHelpError as error:
+                reason = str(error)
+        if idata is None:
             if surrogate:
-                raise InputError(
-                    "surrogate=True cannot go with a changed PyMC model, or with arguments that "
-                    "only pm.sample knows. Leave it out."
-                )
-            idata = fitting.sample_with_pymc(
-                self._method, self.pymc, self._evidence(), draws, kwargs
+                raise InputError(f"surrogate=True cannot serve this model: {reason}. Leave it out.")
+            evidence = self._evidence()
+            idata = fitting.sample_with_pymc(self._method, self.pymc, evidence, draws, kwargs)
+            record_how(idata, {"surrogate": f"not used: {reason}"})
+        record_added_values(self.pymc, self._original.added if self._original else [], idata)
+        return idata
+
+    def _sample_with_additions(
+        self, draws: int, surrogate: bool | None, arguments: Mapping[str, Any]
+    ) -> xr.DataTree:
+        """A changed `pymc` is a hand-written model, whose field is a plain `GaussianField`."""
+        problem = self._problem
+        if problem.weighted or problem.raster is not None or not problem.family.gaussian:
+            raise CannotHelpError(
+                "it has additions, and its response is not a plain Gaussian field"
             )
-            record_added_values(self.pymc, self._original.added if self._original else [], idata)
-            return idata
-        return fitting.sample(self._problem, self._specification.solver, draws, surrogate, kwargs)
+        model = self._with_plain_field()
+        if model is None:
+            raise CannotHelpError("what was added to it uses the unknown cells of its torus")
+        target = HandWrittenTarget(model, self._specification.solver, problem.padding)
+        idata = fitting.sample_hand_written(target, draws, surrogate, arguments)
+        stamp(problem, idata, {})
+        record_evidence(idata, self._evidence())
+        return idata
 
     def laplace(
         self,

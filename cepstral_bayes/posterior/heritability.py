@@ -13,9 +13,10 @@ import xarray as xr
 from scipy import linalg
 
 from ..errors import DataWarning, InputError, warn
-from ..inference.coefficients import Coefficients, ProblemGram
+from ..inference.coefficients import Coefficients
 from ..inference.draw_solver import DrawSolver
 from ..inference.likelihoods import exact_is_affordable
+from ..inference.targets.formula import FormulaTarget
 from ..problem.ownership import Names
 from ..problem.problem import Problem
 from ..progress import available_cores, each
@@ -174,11 +175,12 @@ def heritability_draws(
     problem = field.problem
     heritability = Heritability(problem, factor, by, own, at_new_sites)
     chosen = field.thinned(most)
-    if not exact_is_affordable(problem):
+    target = FormulaTarget(problem)
+    if not exact_is_affordable(target):
         raise InputError(
             "Heritability needs exact algebra, which is too costly on this grid. Crop it."
         )
-    gram_of = ProblemGram(problem)
+    gram_of = target.exact_gram()
     acfs = [
         grid.spectral(DrawSolver(site.observed, scale=site.scale).covariance)
         for grid, site in zip(field.grids, problem.sites, strict=True)

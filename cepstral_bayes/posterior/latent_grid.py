@@ -9,6 +9,7 @@ from ..errors import InputError
 from ..regression.families import Tails
 from ..solvers.algebra import Array
 from ..solvers.interface import Conditional
+from ..solvers.torus import given_all_other_cells
 from .fitted import FittedGrid
 
 
@@ -91,12 +92,7 @@ class LatentGrid(FittedGrid):
         return field[np.ix_(*(np.arange(-m, n + m) for m, n in zip(margin, shape, strict=True)))]
 
     def given_neighbours(self, i: int, latent: Array) -> Conditional:
-        """A field over the torus, laid out on the grid as if all of it had been observed."""
-        precision = 1 / self.covariance(i)
-        grid = tuple(slice(n) for n in self.shape)
-        weights = fft.irfft2(fft.rfft2(latent) * precision, latent.shape)[grid]
-        diagonal = np.full(self.shape, fft.irfft2(precision, latent.shape)[0, 0])
-        return Conditional(latent[grid], np.zeros(self.shape), weights, diagonal)
+        return given_all_other_cells(latent, self.covariance(i), self.shape)
 
     def replicate(self, i: int, rng: np.random.Generator) -> Array:
         return np.where(self.observed, self.respond(i, self.signal(i, rng), rng), np.nan)

@@ -15,6 +15,7 @@ from ..inference.choice import recorded
 from ..inference.draw_solver import DrawSolver
 from ..inference.methods.method import Method
 from ..inference.results import flat
+from ..inference.targets.formula import FormulaTarget
 from ..inference.targets.formula_graph import prior_model
 from ..problem.problem import Problem
 from ..regression.families import Conditions, Tails
@@ -70,7 +71,9 @@ class RegressionField(FittedField):
 
     @cached_property
     def method(self) -> Method:
-        return recorded(self.problem, self._solver, self.draws.attrs) or self._method()
+        return (
+            recorded(FormulaTarget(self.problem, self._solver), self.draws.attrs) or self._method()
+        )
 
     @cached_property
     def prior_model(self) -> pm.Model:
@@ -78,7 +81,7 @@ class RegressionField(FittedField):
 
     @cached_property
     def likelihood_model(self) -> pm.Model | None:  # type: ignore[override]
-        return self.method.pymc_model() if self.method.has_likelihood else None
+        return self.method.pymc_model(self.problem) if self.method.has_likelihood else None
 
     @cached_property
     def _summaries(self) -> dict[str, Array]:

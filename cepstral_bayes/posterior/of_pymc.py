@@ -144,7 +144,7 @@ class _Replicate(FittedGrid):
         self.field, self.place, self.response = field, place, field.values[place]
         self.coords = dict(zip(("row", "col"), list(field.coords.values())[-2:], strict=True))
         self.draw_solver = DrawSolver.suited_to(
-            self.observed, self.shape, padded(self.shape), "auto", Exact.dearest_solve
+            self.observed, self.shape, padded(self.shape), "auto", Exact.max_solve_flops
         )
         if not self.observed.any():
             self.draw_solver = DrawSolver(self.observed, exact="dense")

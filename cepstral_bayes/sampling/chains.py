@@ -38,6 +38,29 @@ class Chains:
     interrupted: bool = False
     points: Array = field(default_factory=lambda: np.zeros((0, 0, 0)))  # behind the records
 
+    @property
+    def length(self) -> int:
+        """The number of draws in each chain."""
+        return self.records.shape[1]
+
+    def at(self, draws: slice | np.ndarray) -> "Chains":
+        """The same draws of every chain."""
+        statistics = {name: values[:, draws] for name, values in self.statistics.items()}
+        return Chains(self.records[:, draws], statistics, self.interrupted, self.points[:, draws])
+
+    def last(self, count: int) -> "Chains":
+        return self.at(slice(self.length - count, None))
+
+    def followed_by(self, more: "Chains") -> "Chains":
+        """Each chain with the further draws that it made."""
+        statistics = {
+            name: np.concatenate([values, more.statistics[name]], axis=1)
+            for name, values in self.statistics.items()
+        }
+        records = np.concatenate([self.records, more.records], axis=1)
+        points = np.concatenate([self.points, more.points], axis=1)
+        return Chains(records, statistics, more.interrupted, points)
+
     def without(self, names: Collection[str]) -> "Chains":
         kept = {name: values for name, values in self.statistics.items() if name not in names}
         return replace(self, statistics=kept)

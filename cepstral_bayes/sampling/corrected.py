@@ -14,7 +14,7 @@ import numpy as np
 from ..progress import Bar
 from ..solvers.algebra import Array
 from .chains import Chain, Chains, Settings, sample_chains
-from .nuts import Nuts, StepTuner, Transition, prepare
+from .nuts import Nuts, State, StepTuner, Transition, prepare
 from .parallel import Progress
 from .tape import Recordable, Stage
 from .transport import TransportMap
@@ -25,17 +25,24 @@ _TAIL_SDS = 2.5
 # a mean over the draws has half the variance, and a variance a fifth more.
 _ANTITHESIS = -0.33
 CORRECTION_STATISTICS = ("accepted", "log_weight", "proposed_log_weight")
+_COMBINED_STATISTICS: dict[str, np.ufunc] = {
+    "diverging": np.logical_or,
+    "accepted": np.logical_or,
+    "reached_max_treedepth": np.logical_or,
+    "tree_depth": np.maximum,
+    "n_steps": np.add,
+}
 
 
-class Judgement(NamedTuple):
-    """What p makes of a point."""
+class WeightedPoint(NamedTuple):
+    """A point's log weight, log p - log q, and how to make a draw of it."""
 
     log_weight: float
     # What is kept of a draw at that point, given the `Sampler`'s normals and a generator.
     record: Callable[[Array, np.random.Generator], Array]
 
 
-Judge = Callable[[Any], Judgement]  # from q's evaluation at a point
+WeightFunction = Callable[[Any], WeightedPoint]  # from q's evaluation at a point
 
 
 def holding_time(chains: Chains) -> float:
@@ -44,6 +51,18 @@ def holding_time(chains: Chains) -> float:
     stays = np.diff(np.flatnonzero(np.append(moved, True)))  # the length of each run of one point
     # A draw falls in a run in proportion to its length.
     return float(np.sum(stays**2) / np.sum(stays))
+
+
+def thinned(chains: Chains, length: int) -> Chains:
+    """So many evenly spread draws. Each answers for the work and the divergences since the last."""
+    ends = np.arange(1, length + 1) * chains.length // length
+    starts = np.r_[0, ends[:-1]]
+    kept = chains.at(ends - 1)
+    for name, combine in _COMBINED_STATISTICS.items():
+        kept.statistics[name] = combine.reduceat(chains.statistics[name], starts, axis=1)
+    rates = np.add.reduceat(chains.statistics["acceptance_rate"], starts, axis=1)
+    kept.statistics["acceptance_rate"] = rates / (ends - starts)
+    return kept
 
 
 class _WrongTapeError(Exception):
@@ -64,21 +83,25 @@ class _Position(NamedTuple):
     arrival: Transition
     point: Array
     log_density: float  # of p
-    judgement: Judgement
+    weighted: WeightedPoint
 
 
 class _Walk:
-    def __init__(self, sampler: "Sampler", nuts: Nuts, rng: np.random.Generator) -> None:
-        self._sampler, self._nuts, self._rng = sampler, nuts, rng
-        self.position = self._judged(nuts.transition(nuts.start()))
+    def __init__(
+        self, sampler: "Sampler", nuts: Nuts, arrival: Transition, rng: np.random.Generator
+    ) -> None:
+        self._sampler = sampler
+        self._nuts = nuts
+        self._rng = rng
+        self.position = self._weighed(arrival)
 
-    def _judged(self, arrival: Transition) -> _Position:
+    def _weighed(self, arrival: Transition) -> _Position:
         point = self._sampler.coordinates.point(arrival.state.z)
         evaluation = self._sampler.function(point)
-        judgement = self._sampler.judge(evaluation)
-        if not np.isfinite(judgement.log_weight):
-            judgement = judgement._replace(log_weight=-np.inf)
-        return _Position(arrival, point, float(evaluation.value) + judgement.log_weight, judgement)
+        weighted = self._sampler.weigh(evaluation)
+        if not np.isfinite(weighted.log_weight):
+            weighted = weighted._replace(log_weight=-np.inf)
+        return _Position(arrival, point, float(evaluation.value) + weighted.log_weight, weighted)
 
     def draw(self, moves: int) -> dict[str, Any]:
         """Make so many moves. The statistics answer for the work and the divergences of all."""
@@ -88,10 +111,10 @@ class _Walk:
             for _ in range(self._sampler.transitions):
                 transitions.append(self._nuts.transition(state))
                 state = transitions[-1].state
-            proposal = self._judged(transitions[-1])
-            current = self.position.judgement.log_weight
+            proposal = self._weighed(transitions[-1])
+            current = self.position.weighted.log_weight
             # Metropolis: with probability min(1, w' / w), since -log U is exponential.
-            if proposal.judgement.log_weight >= current - self._rng.standard_exponential():
+            if proposal.weighted.log_weight >= current - self._rng.standard_exponential():
                 self.position, moved = proposal, True
         arrival = self.position.arrival
         return {
@@ -108,8 +131,8 @@ class _Walk:
             "energy_error": arrival.energy_error,
             "lp": self.position.log_density,
             "accepted": moved,
-            "log_weight": self.position.judgement.log_weight,
-            "proposed_log_weight": proposal.judgement.log_weight,
+            "log_weight": self.position.weighted.log_weight,
+            "proposed_log_weight": proposal.weighted.log_weight,
         }
 
 
@@ -117,19 +140,22 @@ class _Walk:
 class Sampler:
     function: Recordable  # q
     coordinates: TransportMap
-    judge: Judge
+    weigh: WeightFunction
     normals: int = 0  # how many standard normals a record takes
     transitions: int = 1  # on q, in each move
 
-    def run(self, settings: Settings, rng: np.random.Generator, bar: Bar) -> Chains:
-        """`settings.thin` moves for each draw. Ctrl-C keeps the draws so far.
+    def run(
+        self, settings: Settings, rng: np.random.Generator, bar: Bar, after: Chains | None = None
+    ) -> Chains:
+        """Make `settings.thin` moves for each draw. Ctrl-C keeps the draws so far.
 
+        With `after`, each chain goes on from its last draw there, and with the same step size.
         If the function's tape proves wrong, in a chain or at the draws, the run starts again.
         """
         while True:
             stage = self.function.stage
             try:
-                chains = self._run_at(stage, settings, rng, bar)
+                chains = self._run_at(stage, settings, rng, bar, after)
             except _WrongTapeError as error:
                 self.function.advance_to(error.args[0])
                 continue
@@ -139,8 +165,22 @@ class Sampler:
             if chains.interrupted:
                 raise KeyboardInterrupt("Interrupted before any right draw was made.")
 
+    def _resumed(self, nuts: Nuts, earlier: Chains, number: int) -> Transition:
+        """The transition that brought an earlier chain to its last draw, in today's coordinates."""
+        z = self.coordinates.inverse(earlier.points[number, -1])
+        evaluation = self.coordinates.density(self.function, z)
+        last = {name: values[number, -1].item() for name, values in earlier.statistics.items()}
+        nuts.step_size = earlier.statistics["step_size"][number].mean()
+        statistics = {name: last[name] for name in Transition._fields if name != "state"}
+        return Transition(State(z, evaluation.value, evaluation.gradient), **statistics)
+
     def _run_at(
-        self, stage: Stage, settings: Settings, rng: np.random.Generator, bar: Bar
+        self,
+        stage: Stage,
+        settings: Settings,
+        rng: np.random.Generator,
+        bar: Bar,
+        after: Chains | None,
     ) -> Chains:
         generators = rng.spawn(settings.chains)
         target_accept = settings.target_accept or _USUAL_ACCEPTANCE
@@ -150,7 +190,12 @@ class Sampler:
         def chain(number: int, progress: Progress) -> Chain:
             chain_rng = generators[number]
             nuts = Nuts(self.function, self.coordinates, settings.max_treedepth, chain_rng)
-            tuner, walk = StepTuner(nuts, target_accept), _Walk(self, nuts, chain_rng)
+            if after is None:
+                arrival = nuts.transition(nuts.start())
+            else:
+                arrival = self._resumed(nuts, after, number)
+            tuner = StepTuner(nuts, target_accept)
+            walk = _Walk(self, nuts, arrival, chain_rng)
 
             def draw() -> dict[str, Any]:
                 statistics = walk.draw(settings.thin)
@@ -170,7 +215,7 @@ class Sampler:
                 rows.append(draw())
                 fresh = chain_rng.standard_normal(self.normals)
                 normals = _ANTITHESIS * normals + np.sqrt(1 - _ANTITHESIS**2) * fresh
-                record = walk.position.judgement.record(normals, chain_rng)
+                record = walk.position.weighted.record(normals, chain_rng)
                 records.append(np.concatenate([walk.position.point, record]))
             names = rows[0] if rows else ()
             statistics = {name: np.array([row[name] for row in rows]) for name in names}

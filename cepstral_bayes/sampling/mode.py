@@ -1,5 +1,6 @@
 """Finding the mode of a smooth function, and its curvature, from exact gradients."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from .density import Density, Evaluation
 _MOST_ROUNDS = 8  # of L-BFGS, each from a fresh curvature
 _ROUND_ITERATIONS = 40  # more spare a curvature, and crawl if the last one was poor
 _DIFFERENCE_STEP = 1e-3  # in sds: a shorter one is truer, until rounding shows
+_MOST_SEARCHES = 12  # for the middle of a posterior
+_SETTLED_MODE = 0.5  # in sds: a shorter move of the mode ends those searches
 
 
 class Mode(NamedTuple):
@@ -64,6 +67,19 @@ def find_mode(
         if remaining < enough:
             break
     return Mode(point, float(best.value), root, remaining)
+
+
+def find_middle(objective_near: Callable[[Array], Density], start: Array) -> Mode:
+    """Maximise an objective that is made afresh near each mode in turn, until that stays put."""
+    point = start
+    root = None
+    for search in range(_MOST_SEARCHES):
+        mode = find_mode(objective_near(point), point, root, widest=1.0, enough=0.01)
+        if search > 0 and mode.sds_from(point) < _SETTLED_MODE:
+            break
+        point = mode.point
+        root = mode.root
+    return mode
 
 
 def _climb(objective: Density, start: Array, height: float, root: Array, enough: float) -> Array:

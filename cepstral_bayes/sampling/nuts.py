@@ -56,6 +56,22 @@ class Transition(NamedTuple):
     acceptance_rate: float
 
 
+class _Step(NamedTuple):
+    gradients: int
+    pieces: int
+    diverged: bool
+    is_reversible: bool
+
+
+class _Outcome(NamedTuple):
+    time: int  # of the state that was chosen
+    gradients: int
+    depth: int
+    diverged: bool
+    is_too_deep: bool  # whether it ran out of doublings
+    acceptance: float  # the mean over the steps; one that was made in pieces counts as 0
+
+
 @helper
 def _turns_back(states: Array, first: int, second: int, direction: int) -> bool:
     """Whether the states at these two times, the second further in `direction`, draw together."""
@@ -118,6 +134,81 @@ def _leap(
     return abs(heights[_ENERGY, end] - heights[_ENERGY, start]) < _STEP_ERROR
 
 
+@helper
+def _reversible_step(
+    states: Array,
+    heights: Array,
+    end: int,
+    direction: int,
+    step: float,
+    density: tuple[Cells, Cells, Array, Cells, Array, int],
+    coordinates: tuple[Array, ...],
+) -> _Step:
+    """The integrator: one step into time `end`, in as few pieces as make it accurate.
+
+    If fewer pieces would serve on the way back, the step is not reversible.
+    """
+    start = end - direction
+    pieces = 1
+    gradients = 0
+    while True:
+        gradients += pieces
+        accurate = _leap(
+            states, heights, start, end, direction * step, pieces, density, coordinates
+        )
+        if accurate or pieces == _MOST_PIECES:
+            break
+        pieces *= 2
+    if not -np.inf < heights[_ENERGY, end] < heights[_ENERGY, 0] + _DIVERGENT_ENERGY:
+        return _Step(gradients, pieces, True, False)
+    spare = states.shape[1] // 2
+    fewer = pieces // 2
+    while fewer > 0:
+        gradients += fewer
+        if _leap(states, heights, end, spare, -direction * step, fewer, density, coordinates):
+            return _Step(gradients, pieces, False, False)
+        fewer //= 2
+    return _Step(gradients, pieces, False, True)
+
+
+@helper
+def _subtree_turns_back(states: Array, end: int, count: int, direction: int) -> bool:
+    """The stopping rule for each subtree that ends at time `end`, after `count` new steps.
+
+    It looks at the subtree's ends, and across the join of its halves.
+    """
+    span = 2
+    while count % span == 0:
+        first = end - direction * (span - 1)
+        middle = end - direction * (span // 2)
+        if _halves_turn_back(states, first, middle, end, direction):
+            return True
+        span *= 2
+    return False
+
+
+@helper
+def _halves_turn_back(states: Array, first: int, middle: int, last: int, direction: int) -> bool:
+    """For a tree from time `first` to `last`, whose first half ends at `middle`."""
+    return (
+        _turns_back(states, first, last, direction)
+        or _turns_back(states, first, middle + direction, direction)
+        or _turns_back(states, middle, last, direction)
+    )
+
+
+@helper
+def _proposal(heights: Array, edge: int, length: int, direction: int, weight: float) -> int:
+    """The time, among the `length` past `edge`, at which the states' odds add up to `weight`."""
+    time = edge
+    for _ in range(length):
+        time += direction
+        weight -= np.exp(heights[_ENERGY, 0] - heights[_ENERGY, time])
+        if not weight > 0:
+            break
+    return time
+
+
 @kernel(
     *(types.float64[:, :, ::1], types.float64[:, ::1], types.float64, read_only(2)),
     *(*TAPE_TYPES, read_only(1, types.int64), types.float64[::1], types.int64),
@@ -135,80 +226,57 @@ def _transition(
     answer: Array,
     callback: int,
     coordinates: tuple[Array, ...],
-) -> tuple[int, int, int, bool, bool, float]:
-    """From the state at time 0. Each row of three `uniforms` allows one doubling.
+) -> _Outcome:
+    """Double the trajectory from the state at time 0, until a stopping rule ends it.
 
-    Returns the chosen time, the gradients, the depth, whether it diverged, whether it ran out of
-    doublings, and the mean acceptance, which is 0 for a step that was made in pieces.
+    Each row of three `uniforms` allows one doubling: they choose its direction, whether the
+    proposal moves into the new half, and which of its states is proposed.
     """
     density = (code, indices, memory, results, answer, callback)
-    spare = states.shape[1] // 2
-    start_energy = heights[_ENERGY, 0]
-    earliest, latest, chosen, total_weight = 0, 0, 0, 1.0
-    steps, gradients, accepted = 0, 0, 0.0
+    earliest = 0
+    latest = 0
+    chosen = 0
+    total_weight = 1.0
+    steps = 0
+    gradients = 0
+    accepted = 0.0
     # Pieces count towards the longest trajectory, by a rule that is the same from any start.
-    most_gradients, on_entering = 1 << len(uniforms), 0
+    most_gradients = 1 << len(uniforms)
+    on_entering = 0
     for depth in range(len(uniforms)):
         direction = 1 if uniforms[depth, 0] < 0.5 else -1
-        edge, far_edge = (latest, earliest) if direction > 0 else (earliest, latest)
-        length, weight, onward = 1 << depth, 0.0, direction * step
-        for leap in range(1, length + 1):
-            now, pieces = edge + direction * leap, 1
+        edge = latest if direction > 0 else earliest
+        far_edge = earliest if direction > 0 else latest
+        length = 1 << depth
+        weight = 0.0
+        for count in range(1, length + 1):
+            now = edge + direction * count
+            made = _reversible_step(states, heights, now, direction, step, density, coordinates)
             steps += 1
-            while True:
-                gradients += pieces
-                before = now - direction
-                accurate = _leap(states, heights, before, now, onward, pieces, density, coordinates)
-                if accurate or pieces == _MOST_PIECES:
-                    break
-                pieces *= 2
-            energy = heights[_ENERGY, now]
-            if not -np.inf < energy < start_energy + _DIVERGENT_ENERGY:
-                return chosen, gradients, depth, True, False, accepted / steps
-            odds = np.exp(start_energy - energy)
+            gradients += made.gradients
+            if not made.is_reversible:
+                return _Outcome(chosen, gradients, depth, made.diverged, False, accepted / steps)
+            odds = np.exp(heights[_ENERGY, 0] - heights[_ENERGY, now])
             weight += odds
-            if pieces == 1:
+            if made.pieces == 1:
                 accepted += odds if odds < 1.0 else 1.0
-            while pieces > 1:
-                # If fewer pieces would serve on the way back, the step is not reversible.
-                pieces //= 2
-                gradients += pieces
-                if _leap(states, heights, now, spare, -onward, pieces, density, coordinates):
-                    return chosen, gradients, depth, False, False, accepted / steps
-            if leap == 1:
+            if count == 1:
                 on_entering = gradients
-            if gradients - on_entering >= most_gradients:
-                return chosen, gradients, depth, False, True, accepted / steps
-            # Each subtree that ends here, and the joins of its halves. Last of all, the whole tree.
-            span = 2
-            while leap % span == 0:
-                first, middle = now - direction * (span - 1), now - direction * (span // 2)
-                if (
-                    _turns_back(states, first, now, direction)
-                    or _turns_back(states, first, middle + direction, direction)
-                    or _turns_back(states, middle, now, direction)
-                ):
-                    return chosen, gradients, depth, False, False, accepted / steps
-                span *= 2
-        end = edge + direction * length
+            is_too_long = gradients - on_entering >= most_gradients
+            if is_too_long or _subtree_turns_back(states, now, count, direction):
+                return _Outcome(chosen, gradients, depth, False, is_too_long, accepted / steps)
         if uniforms[depth, 1] * total_weight < weight:
-            left = uniforms[depth, 2] * weight
-            for leap in range(1, length + 1):
-                chosen = edge + direction * leap
-                left -= np.exp(start_energy - heights[_ENERGY, chosen])
-                if not left > 0:
-                    break
+            chosen = _proposal(heights, edge, length, direction, uniforms[depth, 2] * weight)
         total_weight += weight
-        earliest, latest = (earliest, end) if direction > 0 else (end, latest)
-        if (
-            _turns_back(states, far_edge, end, direction)
-            or _turns_back(states, far_edge, edge + direction, direction)
-            or _turns_back(states, edge, end, direction)
-        ):
-            return chosen, gradients, depth + 1, False, False, accepted / steps
-        if gradients >= most_gradients:
-            return chosen, gradients, depth + 1, False, True, accepted / steps
-    return chosen, gradients, len(uniforms), False, True, accepted / steps
+        end = edge + direction * length
+        if direction > 0:
+            latest = end
+        else:
+            earliest = end
+        turns_back = _halves_turn_back(states, far_edge, edge, end, direction)
+        if turns_back or gradients >= most_gradients:
+            return _Outcome(chosen, gradients, depth + 1, False, not turns_back, accepted / steps)
+    return _Outcome(chosen, gradients, len(uniforms), False, True, accepted / steps)
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:
@@ -270,23 +338,21 @@ class Nuts:
         start_energy = momentum @ momentum / 2 - state.value
         heights[:, 0] = state.value, start_energy
         density = (*self._density.tape, self._density.results, self._answer, self._address)
-        chosen, steps, depth, diverged, too_deep, acceptance = _transition(
-            states, heights, step, uniforms[1:], *density, self._map
-        )
+        outcome = _transition(states, heights, step, uniforms[1:], *density, self._map)
         if self._error is not None:
             raise self._error
-        z, _, gradient = states[:, chosen].copy()
-        value, energy = heights[:, chosen].tolist()
+        z, _, gradient = states[:, outcome.time].copy()
+        value, energy = heights[:, outcome.time].tolist()
         return Transition(
             state=State(z, value, gradient),
-            diverging=diverged,
-            n_steps=steps,
-            tree_depth=depth,
-            reached_max_treedepth=too_deep,
+            diverging=outcome.diverged,
+            n_steps=outcome.gradients,
+            tree_depth=outcome.depth,
+            reached_max_treedepth=outcome.is_too_deep,
             energy=energy,
             energy_error=energy - start_energy,
             step_size=step,
-            acceptance_rate=acceptance,
+            acceptance_rate=outcome.acceptance,
         )
 
 

@@ -4,23 +4,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..errors import CannotHelpError
 from ..progress import Bar
 from ..solvers.algebra import Array
 from .chains import Settings, least_ess
-from .corrected import Judgement, Sampler
-from .density import Evaluation
+from .corrected import Sampler, WeightedPoint
+from .density import Density, Evaluation
 from .mode import Mode, find_mode
 from .tape import Recordable
 from .transport import TransportMap, fit_transport_map, mismatch
 from .variance_share import VarianceShare
 
-_PILOT_ABOVE = 0.2  # the mismatch with a standard normal that is worth a pilot run
+USUAL_MISFIT = 0.2  # the mismatch with a standard normal that is worth a pilot run
 _SECOND_ABOVE = 2.0  # and a second one: a pilot in poor coordinates misses the tails
 _DEPTHS = (4, 4, 5, 6, 6)  # each pilot's tree depth: a deeper one explores more, at twice the cost
 _ENOUGH_ESS = 30  # a pilot with less is followed by another
 _LEAST_CURVATURE = 0.3  # where a standard normal's is 1
 _USUAL_DRAWS = 250  # in each of two chains: more fit better coordinates
 _TUNE = 30  # only the step size is tuned
+_RUNS_BEFORE_JUDGING = 3
+_LEAST_EFFICIENCY = 0.015  # an ESS of some 8, in a pilot's 500 draws
 
 
 class Pilots:
@@ -28,20 +31,28 @@ class Pilots:
 
     They stay as they start if they misfit no more than is `tolerated`. Otherwise they become a
     `TransportMap` for each of the `blocks`, in its `leading` coordinates, after any `share`.
+    Coordinates that are fitted to chains which hardly moved are worse than none. So if another
+    sampler could take over, they `may_give_up`.
     """
 
     def __init__(
         self,
-        function: Recordable,
+        function: Density,
         mode: Mode,
         blocks: Sequence[np.ndarray],
         leading: np.ndarray,
         share: VarianceShare | None,
         cores: int,
         rng: np.random.Generator,
-        tolerated: float = _PILOT_ABOVE,
+        tolerated: float = USUAL_MISFIT,
+        may_give_up: bool = False,
     ) -> None:
-        self._cores, self._rng, self._blocks, self._runs = cores, rng, blocks, 0
+        self._cores = cores
+        self._rng = rng
+        self._blocks = blocks
+        self._may_give_up = may_give_up
+        self._runs = 0
+        self._best_efficiency = 0.0
         self.coordinates = TransportMap.affine(mode.point, mode.root)
         self._misfit = mismatch(function, self.coordinates, rng)
         self.curved = self._misfit > tolerated or _too_narrow(function, mode)
@@ -74,6 +85,14 @@ class Pilots:
         points, self._runs = np.concatenate(pilot.points), self._runs + 1
         ess = least_ess(pilot.points)
         self.efficiency = ess / len(points)
+        # Any one run may stick by chance, so only the best is judged.
+        self._best_efficiency = max(self._best_efficiency, self.efficiency)
+        is_stuck = self._runs >= _RUNS_BEFORE_JUDGING and self._best_efficiency < _LEAST_EFFICIENCY
+        if is_stuck and self._may_give_up:
+            raise CannotHelpError(
+                "short trial runs hardly moved, as under a flat prior in extreme units, or in the "
+                "funnel of effects that have a cell or two each and cannot be integrated out"
+            )
         if self.curved:
             self.refit(points, np.concatenate(pilot.records))
             explored_tails = self._runs > 1 or self._misfit <= _SECOND_ABOVE
@@ -90,7 +109,7 @@ class Pilots:
             self.run(function, progressbar)
 
 
-def _too_narrow(function: Recordable, mode: Mode) -> bool:
+def _too_narrow(function: Density, mode: Mode) -> bool:
     """Whether the posterior is far wider than the mode's root allows, if only in one direction."""
     axes, sds, _ = np.linalg.svd(mode.root)
     for step in (axes * sds).T[sds > 0.99 * sds.max(initial=0)]:
@@ -100,5 +119,5 @@ def _too_narrow(function: Recordable, mode: Mode) -> bool:
     return False
 
 
-def _with_gradient(evaluation: Evaluation) -> Judgement:
-    return Judgement(0.0, lambda *_: evaluation.gradient)
+def _with_gradient(evaluation: Evaluation) -> WeightedPoint:
+    return WeightedPoint(0.0, lambda *_: evaluation.gradient)

@@ -63,6 +63,24 @@ class TransportMap(NamedTuple):
         point, _ = transport(z, z[:0], *self)
         return point
 
+    def inverse(self, point: Array) -> Array:
+        """The z whose `point` this is. It undoes the steps of `transport`, from the last."""
+        share = VarianceShare(self.pairs, self.pair_offsets, self.pair_slopes)
+        centre, width, skew = self.margins
+        inner = _unskewed((share.forward(point)[self.order] - centre) / width, skew / width)
+        soft = _REACH * np.tanh(inner / _REACH)
+        last = self.curves.shape[1] - 1
+        mixed = np.empty(self.size)
+        for i, (first, count) in enumerate(self.leaders):
+            used = min(i - first, count)
+            leaders = slice(first, first + used)
+            bends = self.curves[i, :used, last] + self.curves[i, :used, :used] @ soft[leaders]
+            mean = self.curves[i, last, last] + self.slopes[i, :used] @ inner[leaders]
+            mean += bends @ soft[leaders]
+            log_spread = self.slopes[i, last : last + used] @ soft[leaders]
+            mixed[i] = (inner[i] - mean) * np.exp(-log_spread)
+        return np.linalg.solve(self.root, mixed)
+
     def density(self, function: Density, z: Array) -> Transformed:
         point, log_jacobian = transport(z, z[:0], *self)
         evaluation = function(point)
@@ -237,6 +255,12 @@ def _fit_triangle(
         scores[:, :start] += block_scores @ linear + by_soft * (1 - (soft / _REACH) ** 2)
 
 
+def _unskewed(values: Array, tilt: Array) -> Array:
+    """The u for which each value is u + tilt (sqrt(4 + u²) - 2)."""
+    shifted = values + 2 * tilt
+    return (shifted - tilt * np.sqrt(shifted**2 + 4 * (1 - tilt**2))) / (1 - tilt**2)
+
+
 def _unskew(points: Array, gradients: Array) -> tuple[Array, Array, Array]:
     """Each margin's centre, width and skew, and the draws and scores with those taken out."""
     normal = special.ndtri((np.arange(len(points)) + 0.5) / len(points))
@@ -244,8 +268,7 @@ def _unskew(points: Array, gradients: Array) -> tuple[Array, Array, Array]:
     centre, width, skew = np.linalg.lstsq(basis, np.sort(points, axis=0), rcond=None)[0]
     width = np.maximum(width, 1e-12)
     tilt = np.clip(skew / width, -0.8, 0.8)
-    shifted = (points - centre) / width + 2 * tilt
-    inner = (shifted - tilt * np.sqrt(shifted**2 + 4 * (1 - tilt**2))) / (1 - tilt**2)
+    inner = _unskewed((points - centre) / width, tilt)
     arc = np.sqrt(4 + inner**2)
     stretch = 1 + tilt * inner / arc
     scores = gradients * width * stretch + 4 * tilt / (arc**3 * stretch)

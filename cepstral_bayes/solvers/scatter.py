@@ -144,3 +144,10 @@ def window_statistics(
     top_strip, bottom_strip, left_strip, right_strip, *tiles = run(jobs)
     frame = (top_strip, bottom_strip, left_strip, right_strip)
     return WindowStatistics(shape, np.sum(tiles, axis=0), frame)
+
+
+def statistics_in_memory(fields: Array) -> WindowStatistics:
+    """Those of fields (k, rows, cols) that need no streaming."""
+    return window_statistics(
+        fields.shape[1:], lambda jobs: [run(fields[:, *block]) for block, run in jobs]
+    )

@@ -36,6 +36,18 @@ def wrap_correlation(density: Array, torus: tuple[int, ...], shape: tuple[int, .
     return float(max(edges, default=0.0) / acf[0, 0])
 
 
+def given_all_other_cells(whole: Array, density: Array, shape: tuple[int, ...]) -> Conditional:
+    """A field that is known all over a torus, laid out on the grid as if it were all observed."""
+    precision = 1 / density
+    grid = tuple(slice(n) for n in shape)
+    return Conditional(
+        mean=whole[grid],
+        variance=np.zeros(shape),
+        weights=fft.irfft2(fft.rfft2(whole) * precision, whole.shape)[grid],
+        precision=np.full(shape, fft.irfft2(precision, whole.shape)[0, 0]),
+    )
+
+
 @lru_cache(maxsize=4)
 def _depth_weights(packed: bytes, shape: tuple[int, int], torus: tuple[int, int]) -> list[Array]:
     """For each band of waves, a weight that rises from 0 at observed cells to 1 far from them."""
@@ -138,13 +150,7 @@ class TorusSolver:
         return self._filter(noise, np.sqrt(self.density))[:, *self._grid]
 
     def condition(self, field: Array, rng: np.random.Generator) -> Conditional:
-        whole, precision = self.fill(field, rng), 1 / self.density
-        return Conditional(
-            mean=whole[self._grid],
-            variance=np.zeros(field.shape),
-            weights=self._filter(whole, precision)[self._grid],
-            precision=np.full(field.shape, fft.irfft2(precision, self.torus)[0, 0]),
-        )
+        return given_all_other_cells(self.fill(field, rng), self.density, field.shape)
 
     def conditional_mean(self, field: Array) -> Array:
         return field if self.observed.all() else self.fill(field)[self._grid]

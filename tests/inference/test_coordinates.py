@@ -7,7 +7,8 @@ import pytest
 import reference as ref
 
 import cepstral_bayes as cb
-from cepstral_bayes.inference.density import Target
+from cepstral_bayes.inference.density import TargetDensity, at_point, closed_form
+from cepstral_bayes.inference.product_cepstrum import ProductCoordinates
 from cepstral_bayes.inference.results import diagnose
 from cepstral_bayes.model import method_of
 from cepstral_bayes.sampling.transport import TransportMap
@@ -22,15 +23,15 @@ def log_jacobian(function, point):
 
 def test_the_variance_share_keeps_the_density_and_its_gradient(rng):
     method = method_of(cb.FieldModel("value ~ 1", rng.normal(size=(6, 7)), SHRUNKEN))
-    target = Target(method.problem, method.likelihoods)
-    share = target.variance_share(target.function, target.start())
+    target = method.density()
+    share = target.variance_share(target.start())
     point = target.start() + 0.3 * rng.normal(size=target.size)
     unshared = TransportMap.affine(np.zeros(target.size), np.eye(target.size), share)
     function = partial(unshared.density, target.function)
     shared = share.forward(point)
     transformed = function(shared)
     np.testing.assert_allclose(transformed.point, point, atol=1e-12)
-    values = target.parameters_at(transformed.at_point)
+    values = target.reported(transformed.at_point)
     assert np.exp(shared[share.places[0]]) == pytest.approx(
         np.exp(values["theta"][0]) + values["sigma"] ** 2
     )
@@ -43,18 +44,19 @@ def test_the_variance_share_keeps_the_density_and_its_gradient(rng):
 @pytest.mark.parametrize("anchored", [False, True])
 def test_a_large_grids_coordinates_keep_the_posterior(anchored, rng, monkeypatch):
     method = method_of(cb.FieldModel("value ~ 1", rng.normal(size=(6, 7)), SHRUNKEN))
-    plain = Target(method.problem, method.likelihoods)
-    anchor = plain.parameters_at(plain.function(plain.start())) if anchored else None
+    plain = method.density()
+    anchor = plain.start() if anchored else None
     monkeypatch.setattr("cepstral_bayes.inference.product_cepstrum._FEWEST_CELLS", 0)
-    mapped = Target(method.problem, method.likelihoods, anchor=anchor)
+    likelihood = at_point(method.target, closed_form(method.target, method.likelihoods))
+    mapped = TargetDensity(method.target, likelihood, ProductCoordinates.of(method.target, anchor))
 
     def values(point):
         return mapped.unpack(mapped.record(mapped.function(point), rng))
 
     point = mapped.start() + 0.2 * rng.normal(size=mapped.size)
-    np.testing.assert_allclose(mapped.point(values(point)), point, atol=1e-9)
-    stretch = log_jacobian(lambda x: plain.point(values(x)), point)
-    expected = plain.function(plain.point(values(point))).value + stretch
+    np.testing.assert_allclose(mapped.point_of(values(point)), point, atol=1e-9)
+    stretch = log_jacobian(lambda x: plain.point_of(values(x)), point)
+    expected = plain.function(plain.point_of(values(point))).value + stretch
     assert mapped.function(point).value == pytest.approx(expected, abs=1e-5)
 
 

@@ -90,7 +90,7 @@ def test_a_zarr_raster_streams_to_the_same_posterior(rng, tmp_path):
     ]
     streamed = models[0].sample(50, **QUICK)
     assert "observed_data" not in streamed.children
-    targets, modes = zip(*(method_of(m).target_and_mode for m in models), strict=True)
+    targets, modes = zip(*(method_of(m).density_and_mode for m in models), strict=True)
     ours, theirs = (target.function(modes[1].point + 0.01) for target in targets)
     np.testing.assert_allclose(ours.value, theirs.value, rtol=1e-8)
     np.testing.assert_allclose(ours.gradient, theirs.gradient, rtol=1e-8)

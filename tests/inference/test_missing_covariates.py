@@ -4,10 +4,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from densities import as_written
 
 import cepstral_bayes as cb
 from cepstral_bayes.errors import InputError
-from cepstral_bayes.inference.targets.hand_written import OwnTarget
 
 _rng = np.random.default_rng(5)
 X = _rng.uniform(1, 2, (6, 7))
@@ -27,7 +27,7 @@ MODELS = {
 def density(observe, x):
     with pm.Model() as model:
         observe(pm.Normal("b"), x)
-    return OwnTarget(model).exact_density()(np.array([0.4]))
+    return as_written(model).function(np.array([0.4]))
 
 
 @pytest.mark.parametrize("name", MODELS)

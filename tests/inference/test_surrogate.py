@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 import pytest
 import reference as ref
 import xarray as xr
+from agreement import assert_agree
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -19,9 +20,10 @@ from cepstral_bayes.inference.choice import choose
 from cepstral_bayes.inference.surrogate import correction as surrogate
 from cepstral_bayes.inference.surrogate import learner as surrogate_learning
 from cepstral_bayes.inference.surrogate import method as surrogate_nuts
+from cepstral_bayes.inference.surrogate import runs
 from cepstral_bayes.inference.surrogate.bands import AxisBands
-from cepstral_bayes.inference.surrogate.problem_learner import ProblemLearner
-from cepstral_bayes.inference.surrogate.strata import surrogate_value
+from cepstral_bayes.inference.surrogate.value import surrogate_value
+from cepstral_bayes.inference.targets.formula import FormulaTarget
 from cepstral_bayes.model import problem_of
 from cepstral_bayes.ops.function import Differentiated
 from cepstral_bayes.progress import Bar
@@ -115,21 +117,6 @@ def varieties():
     return cb.FieldModel("y ~ col + (1|gen)", table, SPECTRUM), table
 
 
-def assert_agree(first, second, names):
-    """Means, sds and the share below the other's 2.5% and 97.5% points, within 4 errors."""
-    one, two = (az.summary(i, names, round_to="none") for i in (first, second))
-    for name in ("mean", "sd"):
-        error = np.hypot(one[f"mcse_{name}"], two[f"mcse_{name}"])
-        assert (abs(one[name] - two[name]) < 4 * error).all(), name
-    error = np.sqrt(0.025 * 0.975 * (1 / one["ess_tail"] + 1 / two["ess_tail"]))
-    ours, theirs = (
-        np.hstack([i.posterior[n].values.reshape(i.sample_stats["lp"].size, -1) for n in names])
-        for i in (first, second)
-    )
-    for level in (0.025, 0.975):
-        assert (abs((ours < np.quantile(theirs, level, axis=0)).mean(0) - level) < 4 * error).all()
-
-
 @pytest.mark.slow
 def test_the_corrected_posterior_is_the_exact_one_and_serves_every_check(varieties, tmp_path):
     model, _ = varieties
@@ -189,12 +176,14 @@ def augmented_trial(rng, heritability):
 def test_the_base_has_no_false_mode_where_lines_have_one_plot(rng, formula):
     """Along the ridge from no genetic variance to no other, and far beyond the posterior."""
     model = cb.FieldModel(formula, augmented_trial(rng, 0.5), cb.AR1() + cb.Nugget())
-    learner = ProblemLearner(surrogate_nuts.Surrogate(problem_of(model)), 1, rng)
+    method = surrogate_nuts.SurrogateMethod(FormulaTarget(problem_of(model)))
+    learner = surrogate_learning.Learner(method.surrogate(), 1)
+    learner.place_base()
     errors, heights = [], []
     for sd_gen, others in [(1, 0.6), (1e-3, 1), (0.1, 1), (1.3, 0.1), (1.3, 0.01), (30, 0.6)]:
         values = {"sd_gen": sd_gen, "sd_row": 0.2 * others, "sigma": others, "rho": [0.5, 0.3]}
-        point = learner.target.point(values | {"theta": [2 * np.log(others)]})
-        heights.append(learner.exact(point).value)
+        point = learner.density.point_of(values | {"theta": [2 * np.log(others)]})
+        heights.append(learner.surrogate.exact(point).value)
         errors.append(learner.function(point).value - heights[-1])
     drops = heights[0] - np.array(heights)
     assert drops.max() > 100
@@ -257,6 +246,19 @@ def test_a_surrogate_that_is_wrong_on_purpose_costs_no_accuracy(
 
 
 @pytest.mark.slow
+def test_a_run_that_falls_short_goes_on_and_keeps_its_first_draws(small_fit, monkeypatch):
+    model, exact = small_fit
+    first = model.sample(surrogate=True, **QUICK)
+    monkeypatch.setattr(runs._Shortfall, "ratio", property(lambda _: 1.6))
+    longer = model.sample(surrogate=True, **QUICK)
+    assert first.attrs["moves_per_draw"] == 1 and longer.attrs["moves_per_draw"] >= 3
+    assert longer.posterior.sizes == first.posterior.sizes
+    assert np.isin(longer.posterior["sigma"][:, :200], first.posterior["sigma"]).all()
+    assert longer.sample_stats["n_steps"].sum() > 3 * first.sample_stats["n_steps"].sum()
+    assert_agree(longer, exact, NAMES)
+
+
+@pytest.mark.slow
 def test_draws_do_not_depend_on_the_cores_and_sites_may_differ(varieties):
     _, table = varieties
     table = pd.concat(
@@ -291,8 +293,8 @@ def test_ctrl_c_keeps_corrected_draws(varieties, monkeypatch):
 def test_it_is_chosen_where_it_pays_and_refused_where_it_cannot_serve(rng):
     def pays(shape, gaps, draws=4400):
         field = np.where(rng.random(shape) < gaps, np.nan, rng.normal(size=shape))
-        first = next(choose(problem_of(cb.FieldModel("value ~ 1", field)), "auto", draws))
-        return isinstance(first, surrogate_nuts.Surrogate)
+        first = next(choose(FormulaTarget(problem_of(cb.FieldModel("value ~ 1", field))), draws))
+        return isinstance(first, surrogate_nuts.SurrogateMethod)
 
     assert pays((8, 8), 0.0) and pays((20, 25), 0.0) and pays((70, 70), 0.1)
     assert not any([pays((8, 8), 0.0, 1000), pays((20, 25), 0.0, 200), pays((200, 200), 0.1)])

@@ -12,9 +12,8 @@ from pytensor.raise_op import CheckAndRaise
 from scipy import special
 
 import cepstral_bayes as cb
-from cepstral_bayes.inference.density import Target
 from cepstral_bayes.inference.evaluation import PosteriorEvaluation
-from cepstral_bayes.model import method_of, problem_of
+from cepstral_bayes.model import method_of
 from cepstral_bayes.ops.function import Differentiated
 from cepstral_bayes.sampling.importance import largest_k, smoothed_weights
 from cepstral_bayes.sampling.mode import find_mode
@@ -27,7 +26,7 @@ def test_a_wild_point_is_rejected_or_can_be_kept(term, rng):
     table = pd.DataFrame({"farm": farms, "row": rows, "col": cols, "y": rng.normal(size=36)})
     table["gen"] = (rows + 2 * cols) % 5
     model = cb.FieldModel(f"y ~ ({term}|gen)", table, cb.AR1() + cb.Nugget(), site="farm")
-    target = Target(problem_of(model), method_of(model).likelihoods)
+    target = method_of(model).density()
     kept = 0
     for size in np.repeat([3, 15, 40, 1000], 12):
         evaluation = target.function(size * rng.normal(size=target.size))

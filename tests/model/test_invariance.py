@@ -42,7 +42,7 @@ def model_of(formula, data, rho=RHO, unit=1.0, **options):
 
 def at_the_mean(model):
     """A one-draw posterior at the coefficients' exact mean."""
-    target = method_of(model).target_and_mode[0]
+    target = method_of(model).density_and_mode[0]
     evaluation = target.function(np.zeros(0))
     # Normals of zero give the mean.
     values = target.unpack(target.record(evaluation, None, np.zeros(len(evaluation.gram) - 1)))

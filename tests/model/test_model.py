@@ -9,7 +9,6 @@ from scipy import stats
 
 import cepstral_bayes as cb
 from cepstral_bayes.errors import ConvergenceWarning, DataWarning, InputError
-from cepstral_bayes.inference.density import Target
 from cepstral_bayes.inference.results import diagnose
 from cepstral_bayes.model import method_of, problem_of
 from cepstral_bayes.ops import prepared
@@ -100,7 +99,7 @@ def test_units_change_nothing_but_the_units_and_compile_nothing(scale):
         cb.Cepstral(1),
         priors={"theta": cb.Prior("Normal", mu=0, sigma=scale)},
     )
-    Target(problem_of(model), method_of(model).likelihoods)
+    method_of(model).density()
     assert set(prepared._kept) == compiled
 
 

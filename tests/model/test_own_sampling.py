@@ -10,10 +10,16 @@ import pytensor.tensor as pt
 import pytest
 import reference as ref
 import xarray as xr
+from densities import as_written
 from scipy import special, stats
 
 import cepstral_bayes as cb
-from cepstral_bayes.errors import InputError
+from cepstral_bayes.errors import CannotHelpError, InputError
+from cepstral_bayes.inference.surrogate.learner import Learner
+from cepstral_bayes.inference.surrogate.residual import ResidualSurrogate
+from cepstral_bayes.inference.targets.hand_written import HandWrittenTarget
+from cepstral_bayes.sampling import pilots
+from cepstral_bayes.sampling.mode import find_mode
 
 pytestmark = pytest.mark.filterwarnings("ignore:Pareto k", "ignore:Estimated shape")
 SHAPE = (8, 9)
@@ -178,18 +184,10 @@ def test_a_parameter_out_of_its_range_has_no_density():
     ("efficiencies", "gives_up"), [([0.01] * 3, True), ([0.01, 0.4, 0.01], False)]
 )
 def test_it_gives_up_only_if_no_pilot_run_has_mixed(efficiencies, gives_up, monkeypatch):
-    from cepstral_bayes.inference.targets.hand_written import CannotHelpError, OwnTarget
-    from cepstral_bayes.sampling import mode, pilots
-
-    target = OwnTarget(level_and_slope())
-    function, shares = (
-        target.exact_density(),
-        iter(efficiencies),
-    )
+    target = as_written(level_and_slope())
+    function, shares = target.function, iter(efficiencies)
     monkeypatch.setattr(pilots, "least_ess", lambda draws: next(shares) * draws[..., 0].size)
-    runs = target.pilots(
-        function, mode.find_mode(function, target.start()), 1, np.random.default_rng(0)
-    )
+    runs = target.pilots(function, find_mode(function, target.start()), 1, np.random.default_rng(0))
     with pytest.raises(CannotHelpError, match="hardly moved") if gives_up else nullcontext():
         for _ in efficiencies:
             runs.run(function, False, 40)
@@ -240,26 +238,25 @@ def test_find_map_data_and_named_submodels_work(kind):
 
 
 def test_the_base_is_exact_where_it_was_fitted_and_right_to_first_order_about_it():
-    from cepstral_bayes.inference.surrogate.residual import FieldData, OwnLearner
-    from cepstral_bayes.inference.targets.hand_written import OwnTarget
-
     rng = np.random.default_rng(0)
     data = ref.simulate(ref.density(ref.MILD, (0.7, -0.6), 0.3), (20, 22), rng)
     data[rng.random(data.shape) < 0.1] = np.nan
     with pm.Model() as model:
         mu = pm.Normal("level") + pm.Normal("slope") * rng.normal(size=data.shape)
         cb.GaussianField("y", cb.AR1() * cb.Cepstral(1) + cb.Nugget(), mu=mu, observed=data)
-    target = OwnTarget(model)
-    learner = OwnLearner(target, [FieldData(target, model["y"])], 1)
+    learner = Learner(ResidualSurrogate(HandWrittenTarget(model, integrate=False)), 1)
+    target = learner.density
     mode = learner.place_base()
     learner.surrogate.move_base(mode.point[None])
-    base = learner.surrogate.function.with_data(learner.surrogate.settings())
+    base = target.function.with_data(learner.surrogate.settings())
     moved = mode.point + np.r_[0.3, -0.2, np.zeros(target.size - 2)]
     for point in (mode.point, moved):
-        assert base(point).value == pytest.approx(learner.exact(point).value, abs=1e-6)
+        assert base(point).value == pytest.approx(learner.surrogate.exact(point).value, abs=1e-6)
     # In posterior sds, how far its mode is from the exact one.
     assert (
-        abs((base(mode.point).gradient - learner.exact(mode.point).gradient) @ mode.root).max()
+        abs(
+            (base(mode.point).gradient - learner.surrogate.exact(mode.point).gradient) @ mode.root
+        ).max()
         < 0.5
     )
     direction, point = rng.normal(size=target.size), moved + 0.1
@@ -298,15 +295,13 @@ def named_dimensions():
 @pytest.mark.parametrize("mean", [correlated_effects, mixture, series, named_dimensions])
 @pytest.mark.usefixtures("uncompiled")
 def test_the_density_and_its_gradient_are_pymcs_for_other_idioms_and_a_copied_model(mean):
-    from cepstral_bayes.inference.targets.hand_written import OwnTarget
-
     with pm.Model() as model:
         spectrum = cb.Cepstral(0, pm.TruncatedNormal("theta", 0, 1, lower=-3, shape=1))
         cb.GaussianField("y", spectrum, mu=mean(), observed=FIELDS[0])
     if mean is series:
         model = pm.do(model, {"phi": np.array([0.3])})
-    target = OwnTarget(model)
-    ours = target.exact_density()
+    target = as_written(model)
+    ours = target.function
     theirs = model.compile_logp(
         mode=pytensor.compile.get_mode("FAST_COMPILE").including("stabilize")
     )

@@ -5,11 +5,11 @@ import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 import pytest
+from densities import as_written
 from pytensor.compile.mode import Mode
 from scipy import stats
 
 import cepstral_bayes as cb
-from cepstral_bayes.inference.targets.hand_written import OwnTarget
 from cepstral_bayes.ops import recording
 from cepstral_bayes.ops.function import Differentiated, Function
 from cepstral_bayes.sampling import tape
@@ -97,7 +97,7 @@ def test_the_gradient_is_finite_and_right_wherever_pymcs_is(name):
     by_pymc = model.compile_fn(outputs, mode=REWRITTEN)
     points = [(m, log_s) for m in (0.5, -8, 12, -45, 60) for log_s in (0, -1.5, 1, 3)]
     compared = 0
-    density = OwnTarget(model).exact_density()
+    density = as_written(model).function
     for point in points:
         with np.errstate(all="ignore"):
             value, gradient = by_pymc(

@@ -250,7 +250,7 @@ def test_a_torus_that_stands_in_for_an_exact_fit_is_widened_and_measured(rng, mo
 
     model, idata = fitted(0.97)
     exact = model.predict(idata)
-    monkeypatch.setattr(Exact, "dearest_solve", 0.0)
+    monkeypatch.setattr(Exact, "max_solve_flops", 0.0)
     found = model.predict(idata, max_draws=400)
     assert "wrap_correlation" not in exact.attrs and 0 < found.attrs["wrap_correlation"] < 0.05
     assert (abs(found["mean"] - exact["mean"]) <= 0.2 * exact["sd"]).all()

@@ -14,7 +14,6 @@ from scipy import linalg, stats
 
 import cepstral_bayes as cb
 from cepstral_bayes.classical.fit import estimated_heritability_at_new_sites
-from cepstral_bayes.classical.fit import estimated_heritability_at_new_sites
 from cepstral_bayes.errors import DataWarning, InputError
 from cepstral_bayes.inference.surrogate.between_sites import wishart_value
 from cepstral_bayes.ops.function import Differentiated

@@ -12,7 +12,7 @@ from cepstral_bayes.ops.function import Differentiated
 from cepstral_bayes.progress import Bar
 from cepstral_bayes.sampling import corrected
 from cepstral_bayes.sampling.chains import Chains, Settings
-from cepstral_bayes.sampling.corrected import Judgement, Sampler, holding_time
+from cepstral_bayes.sampling.corrected import Sampler, WeightedPoint, holding_time, thinned
 from cepstral_bayes.sampling.density import Evaluation
 from cepstral_bayes.sampling.transport import TransportMap
 
@@ -27,11 +27,13 @@ def run(log_q, size, log_weight=lambda _: 0.0, draws=4000, **options):
     x = pt.tensor("x", shape=(size,))
     function = Differentiated(x, log_q(x), AtPoint, x=x)
 
-    def judge(evaluation):
-        return Judgement(log_weight(evaluation.x), lambda normals, _: np.r_[evaluation.x, normals])
+    def weigh(evaluation):
+        return WeightedPoint(
+            log_weight(evaluation.x), lambda normals, _: np.r_[evaluation.x, normals]
+        )
 
     coordinates = TransportMap.affine(np.zeros(size), np.eye(size))
-    sampler = Sampler(function, coordinates, judge, **options)
+    sampler = Sampler(function, coordinates, weigh, **options)
     return sampler.run(Settings(draws, 100, 2, 1), np.random.default_rng(1), Bar("", False))
 
 
@@ -83,6 +85,31 @@ def test_exact_values_undo_a_shifted_density_with_a_false_mode(transitions):
 def test_a_point_with_no_exact_value_is_never_entered():
     chains = run(lambda x: -(x[0] ** 2) / 2, 1, lambda x: np.nan if x[0] > 1 else 0.0)
     assert_follows(chains.records[..., 0], stats.truncnorm(-np.inf, 1))
+
+
+def test_a_chain_goes_on_from_its_last_draw_in_other_coordinates():
+    first = run(lambda x: -(x @ x) / 2, 2, draws=50)
+    x = pt.tensor("x", shape=(2,))
+    function = Differentiated(x, -(x @ x) / 2, AtPoint, x=x)
+
+    def only_the_last_draws(evaluation):
+        distance = np.abs(first.points[:, -1] - evaluation.x).max(axis=1).min()
+        return WeightedPoint(0.0 if distance < 1e-12 else -np.inf, lambda *_: evaluation.x)
+
+    coordinates = TransportMap.affine(np.ones(2), np.array([[2.0, 0.5], [0.0, 0.7]]))
+    sampler = Sampler(function, coordinates, only_the_last_draws)
+    more = sampler.run(Settings(5, 0, 2, 1), np.random.default_rng(2), Bar("", False), first)
+    np.testing.assert_allclose(more.points, np.repeat(first.points[:, -1:], 5, axis=1))
+    assert first.followed_by(more).statistics["lp"].shape == (2, 55)
+
+
+def test_thinning_keeps_account_of_all_the_work_and_every_divergence():
+    chains = run(lambda x: -(x @ x) / 2, 1, draws=10)
+    chains.statistics["diverging"][0, 5] = True
+    kept = thinned(chains, 4)
+    np.testing.assert_array_equal(kept.records, chains.records[:, [1, 4, 6, 9]])
+    assert kept.statistics["diverging"][0].tolist() == [False, False, True, False]
+    assert kept.statistics["n_steps"].sum() == chains.statistics["n_steps"].sum()
 
 
 def test_the_holding_time():

@@ -37,6 +37,7 @@ def test_the_transport_map_is_an_exact_change_of_variables(rng, shared):
     constants = []
     for z in rng.standard_normal((3, 3)):
         mapped = transport.density(funnel, z)
+        np.testing.assert_allclose(transport.inverse(mapped.point), z, atol=1e-9)
         jacobian = [
             ref.slope(lambda z: transport.density(funnel, z).point, z, e) for e in np.eye(3)
         ]

@@ -14,15 +14,16 @@ from .method import Method
 
 
 class Exact(Method):
-    dearest_solve = 1e10
+    max_solve_flops = 1e10
     compiled = False
 
-    def __init__(self, problem: Problem, exact_solver: str = "auto") -> None:
-        self.problem, self.exact_solver = problem, exact_solver
+    @property
+    def exact_solver(self) -> str:
+        return self.target.solver if self.target.solver in ("dense", "levinson") else "auto"
 
     @cached_property
     def likelihoods(self) -> list[ExactLikelihood]:
-        return exact_likelihoods(self.problem, self.exact_solver)
+        return exact_likelihoods(self.target, self.exact_solver)
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -31,11 +32,11 @@ class Exact(Method):
     def best_likelihoods(self) -> list[ExactLikelihood]:
         return self.likelihoods
 
-    def observe(self, priors: Priors, index: int) -> None:
-        if self.problem.weighted:
-            observe_weighted(self.problem, priors, index)
+    def observe(self, problem: Problem, priors: Priors, index: int) -> None:
+        if problem.weighted:
+            observe_weighted(problem, priors, index)
         else:
-            observe_field(self.problem, priors, index, self.exact_solver)
+            observe_field(problem, priors, index, self.exact_solver)
 
     def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
         errors = super().errors(posterior, attrs)

@@ -6,6 +6,7 @@ trajectory runs past the centre, which cancels the stickiness of data augmentati
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,10 +32,11 @@ from ...solvers.torus import TOLERANCE, TorusSolver, torus_frequencies
 from ...spectra import Spectrum
 from ...spectra.priors import swappable
 from ..accuracy import Errors, wrap_errors
-from ..density import Target
-from ..draw_solver import padded
+from ..density import TargetDensity
+from ..draw_solver import density_on_torus, padded
 from ..likelihoods import Terms
 from ..targets.formula_graph import Priors, observe_with_density
+from ..targets.target import GridOnTorus, Target
 from .method import Method, Sampled
 
 _MOST_SEARCH_STEPS = 40  # of stochastic EM, each of which draws all the gaps
@@ -68,9 +70,6 @@ class TorusLikelihood:
         real = first.real * others.real + first.imag * others.imag
         return (real * self.repeats).reshape(len(others), first.size)
 
-    def density(self, spectrum: Spectrum) -> Tensor:
-        return spectrum.density(*torus_frequencies(self.torus))
-
     def terms(self, spectrum: Spectrum) -> Terms:
         log_density = spectrum.log_density(*torus_frequencies(self.torus))
         pairs = np.zeros((self.count, self.count), dtype="int64")
@@ -91,13 +90,14 @@ class _Augmented:
     independent of what is drawn in the gaps.
     """
 
-    def __init__(self, problem: Problem, tori: list[tuple[int, int]], chains: int) -> None:
-        self.problem = problem
-        self.fields = [problem.regression.fields(site) for site in problem.sites]
-        self.tori, count = tori, len(self.fields[0])
+    def __init__(self, target: Target, tori: list[tuple[int, int]], chains: int) -> None:
+        self.target = target
+        self.tori = tori
+        self.fields = [target.fields(index) for index in range(len(tori))]
+        count = len(self.fields[0])
         cells = sum(rows * cols for rows, cols in self.tori)
         advice = "Use fewer terms, pass cores=1, or crop the grid."
-        if problem.padding is not None:
+        if target.padding is not None:
             advice = f"Use less padding (--padding), or leave it out. {advice}"
         require_memory(
             cells * (chains + 1) * (400 + 4 * count**2 + 24 * count),
@@ -105,23 +105,23 @@ class _Augmented:
             advice,
         )
         self.likelihoods = [
-            TorusLikelihood(count, t, problem.observed_name(s))
-            for t, s in zip(self.tori, problem.sites, strict=True)
+            TorusLikelihood(count, torus, grid.name)
+            for torus, grid in zip(tori, target.grids, strict=True)
         ]
-        self.target = Target(problem, self.likelihoods, compiled=True)
-        self._densities = [
-            problem.spectral_function(i, likelihood.density)
-            for i, likelihood in enumerate(self.likelihoods)
+        self.density = TargetDensity.of_closed_form(target, self.likelihoods, compiled=True)
+        self._spectra = [
+            target.spectral_function(index, partial(density_on_torus, torus))
+            for index, torus in enumerate(tori)
         ]
         self._regressors: list[Any] = []
         self._fixed: list[list[Array]] = []
 
     def _solvers(self, record: Array, **options: float) -> list[TorusSolver]:
-        parameters = self.target.flat_parameters(self.target.unpack(record))
-        parts = zip(self._densities, self.problem.sites, self.tori, strict=True)
+        parameters = self.target.parameters(self.density.unpack(record))
+        parts = zip(self._spectra, self.target.grids, self.tori, strict=True)
         return [
-            TorusSolver(density(parameters), site.observed, torus, **options)
-            for density, site, torus in parts
+            TorusSolver(spectrum(parameters), grid.observed, torus, **options)
+            for spectrum, grid, torus in parts
         ]
 
     def krige(self, record: Array | None) -> None:
@@ -154,7 +154,7 @@ class _Augmented:
                     *fixed,
                 ]
             )
-        return self.target.function.with_data(data)
+        return self.density.function.with_data(data)
 
     def zero_filled(self) -> Differentiated:
         return self.conditional(
@@ -163,7 +163,8 @@ class _Augmented:
 
     def refill(self, record: Array, rng: np.random.Generator, **options: float) -> _Refilled:
         """Draw the unknown cells."""
-        deviations, solvers = self.target.deviations(record), self._solvers(record, **options)
+        deviations = self.target.deviations_in(self.density.unpack(record))
+        solvers = self._solvers(record, **options)
         responses = []
         for fields, regressors, solver in zip(self.fields, self._regressors, solvers, strict=True):
             whole = solver.fill(fields[0] - np.tensordot(deviations, fields[1:], 1), rng)
@@ -175,19 +176,22 @@ class _Augmented:
 
 def _search(state: _Augmented, rng: np.random.Generator, bar: Bar) -> tuple[Mode, Array]:
     """Stochastic EM, until its steps are noise. Returns the last mode, and its record."""
-    target = state.target
+    posterior = state.density
     state.krige(None)
-    point, root = target.start(), None
-    record = target.record(state.zero_filled()(point), rng)
-    previous, turns = np.zeros(target.size), 0
+    point, root = posterior.start(), None
+    at_start = state.zero_filled()(point)
+    if not at_start.finite:
+        state.target.explain_start()
+    record = posterior.record(at_start, rng)
+    previous, turns = np.zeros(posterior.size), 0
     for step in range(_MOST_SEARCH_STEPS):
         if step in (0, 3):
             state.krige(record)
         density = state.refill(record, rng, tolerance=_LOOSE_TOLERANCE).density
         mode = find_mode(density, point, root, widest=1.0, enough=1.0)
         move = np.linalg.solve(mode.root, mode.point - point)
-        point, root, record = mode.point, mode.root, target.record(density(mode.point), rng)
-        if move @ previous <= 0 and move @ move < 4 * target.size + 4:
+        point, root, record = mode.point, mode.root, posterior.record(density(mode.point), rng)
+        if move @ previous <= 0 and move @ move < 4 * posterior.size + 4:
             turns += 1  # a short step back is noise
         previous = move
         bar.set(step + 1, _MOST_SEARCH_STEPS)
@@ -200,24 +204,24 @@ def _search(state: _Augmented, rng: np.random.Generator, bar: Bar) -> tuple[Mode
 class Torus(Method):
     name = "torus"
     tune = 20  # only the number of steps is tuned
-    dearest_solve = 0.0
+    max_solve_flops = 0.0
     has_likelihood = False
 
     @property
     def _tori(self) -> list[tuple[int, int]]:
-        return [padded(site.shape, self.problem.padding) for site in self.problem.sites]
+        return [padded(grid.shape, self.target.padding) for grid in self.target.grids]
 
     def sample(self, settings: Settings, rng: np.random.Generator, progressbar: bool) -> Sampled:
-        state = _Augmented(self.problem, self._tori, settings.cores)
+        state = _Augmented(self.target, self._tori, settings.cores)
         with Bar("Finding a starting point", progressbar) as bar:
             mode, start = _search(state, rng, bar)
         typical = state.refill(start, rng).density
-        state.target = target = state.target.anchored(typical, mode)
+        state.density = posterior = state.density.anchored(mode)
         mode = find_mode(typical, mode.point, mode.root, widest=1.0, enough=1.0)
-        pilots = target.pilots(typical, mode, settings.cores, rng, _PILOT_ABOVE)
+        pilots = posterior.pilots(typical, mode, settings.cores, rng, _PILOT_ABOVE)
         pilots.settle(typical, progressbar)
         # Augmentation leaves an autocorrelation of about the share of cells that are unknown.
-        unknown = 1 - self.problem.count / sum(rows * cols for rows, cols in state.tori)
+        unknown = 1 - self.target.count / sum(rows * cols for rows, cols in state.tori)
         angle = float(np.arccos(-np.clip(unknown / (1 - unknown), 0.3, 0.85)))
         generators = rng.spawn(settings.chains)
         accept = settings.target_accept or _USUAL_ACCEPTANCE
@@ -225,7 +229,7 @@ class Torus(Method):
 
         def chain(number: int, progress: Progress) -> Chain:
             chain_rng, steps = generators[number], 3.0
-            z, record = chain_rng.standard_normal(target.size), start
+            z, record = chain_rng.standard_normal(posterior.size), start
             records, statistics = [], []
             for done in range(settings.tune + settings.draws):
                 if progress(done):
@@ -239,7 +243,7 @@ class Torus(Method):
                 length = angle * chain_rng.uniform(0.92, 1.08)
                 with np.errstate(all="ignore"):
                     move = trajectory(density, pilots.coordinates, z, length, count, chain_rng)
-                z, record = move.z, target.record(move.evaluation, chain_rng)
+                z, record = move.z, posterior.record(move.evaluation, chain_rng)
                 acceptance = move.acceptance_rate
                 if tuning:
                     steps = float(np.clip(steps * np.exp(accept - acceptance), 2, 32))
@@ -252,11 +256,11 @@ class Torus(Method):
 
         with Bar("Sampling", progressbar) as bar:
             chains = sample_chains(chain, settings, settings.tune + settings.draws, bar)
-        return Sampled(target, chains, {"method": "gibbs"})
+        return Sampled(posterior, chains, {"method": "gibbs"})
 
-    def observe(self, priors: Priors, index: int) -> None:
+    def observe(self, problem: Problem, priors: Priors, index: int) -> None:
         """The residuals in the gaps and the padding are unknowns, in one density with the data."""
-        site, torus = self.problem.sites[index], self._tori[index]
+        site, torus = problem.sites[index], self._tori[index]
         seen, unknown = np.nonzero(site.observed), np.ones(torus, dtype=bool)
         unknown[seen] = False
 
@@ -271,13 +275,15 @@ class Torus(Method):
             squares = hartley(whole, torus) ** 2 * pt.exp(-log_density)
             return -0.5 * (LOG_2PI + log_density + squares).sum()
 
-        free = pm.Flat(self.problem.label("unobserved", site), shape=int(unknown.sum()))
+        free = pm.Flat(problem.label("unobserved", site), shape=int(unknown.sum()))
         log_density = priors.spectra[index].log_density(
             *(2 * np.pi * fft.fftfreq(n) for n in torus)
         )
-        observe_with_density(self.problem, priors, index, logp, "(k),(p,q)", free, log_density)
+        observe_with_density(problem, priors, index, logp, "(k),(p,q)", free, log_density)
 
     def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
-        errors = wrap_errors(self.problem, self._tori, posterior)
+        pairs = enumerate(zip(self.target.grids, self._tori, strict=True))
+        tori = [GridOnTorus(index, grid.shape, torus) for index, (grid, torus) in pairs]
+        errors = wrap_errors(self.target, tori, posterior)
         errors.attrs["solver_tolerance"] = TOLERANCE
         return errors

@@ -10,14 +10,14 @@ from scipy import fft
 
 from ...ops.whittle import whittle_terms
 from ...problem.problem import Problem
-from ...regression.sites import Site
 from ...solvers.empirical import pair_counts
 from ...spectra import Spectrum
 from ...spectra.priors import swappable
 from ..accuracy import Errors, likelihood_error, some_points
-from ..density import Target
+from ..density import TargetDensity
 from ..likelihoods import Terms
 from ..targets.formula_graph import Priors, observe_field
+from ..targets.target import Target
 from .method import Method
 from .window import SIZES, Window, why_no_windows
 
@@ -25,9 +25,10 @@ _LARGEST_ERROR = 2.0  # in posterior sds: who asks for this solver expects some
 
 
 class WhittleLikelihood:
-    def __init__(self, problem: Problem, site: Site) -> None:
-        fields, tag = problem.regression.fields(site), problem.observed_name(site)
-        observed = site.observed
+    def __init__(self, target: Target, index: int) -> None:
+        fields = target.fields(index)
+        tag = target.grids[index].name
+        observed = target.grids[index].observed
         transform = fft.fft2(fields, norm="ortho").reshape(len(fields), -1)
         self.shape = observed.shape
         self.hartley = swappable(transform.real - transform.imag, f"{tag}_hartley")
@@ -45,19 +46,20 @@ class Whittle(Method):
 
     @cached_property
     def likelihoods(self) -> list[WhittleLikelihood]:
-        return [WhittleLikelihood(self.problem, site) for site in self.problem.sites]
+        return [WhittleLikelihood(self.target, index) for index in range(len(self.target.grids))]
 
-    def observe(self, priors: Priors, index: int) -> None:
-        observe_field(self.problem, priors, index, "whittle")
+    def observe(self, problem: Problem, priors: Priors, index: int) -> None:
+        observe_field(problem, priors, index, "whittle")
 
     def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
         errors = super().errors(posterior, attrs)
-        target, better = Target(self.problem, self.likelihoods), self.best_likelihoods()
-        if not (better or why_no_windows(self.problem)):
-            better = Window(self.problem).likelihoods_at(max(SIZES))
+        density = TargetDensity.of_closed_form(self.target, self.likelihoods)
+        better = self.best_likelihoods()
+        if not (better or why_no_windows(self.target)):
+            better = Window(self.target).likelihoods_at(max(SIZES))
         error, size = np.nan, "could not be measured"
-        if better and len(points := some_points(target, posterior)) > 1:
-            error = likelihood_error(target, better, points)
+        if better and len(points := some_points(density, posterior)) > 1:
+            error = likelihood_error(density, better, points)
             size = f"could move a posterior mean by {error:.2g} sd"
         if not error <= _LARGEST_ERROR:
             errors.faults.append(f'The Whittle likelihood\'s error {size}. Use solver="auto".')

@@ -1,6 +1,6 @@
 """NUTS on the likelihood of all small windows, whose cost does not grow with the grid."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,15 +14,16 @@ from ...ops.base import Tensor
 from ...ops.likelihood import WindowGram
 from ...problem.problem import Problem
 from ...sampling.mode import Mode, find_mode
-from ...solvers.algebra import Array
-from ...solvers.scatter import LARGEST_WINDOW, WindowStatistics, window_statistics
+from ...solvers.algebra import LOG_2PI
+from ...solvers.scatter import LARGEST_WINDOW, WindowStatistics
 from ...solvers.window import block_length
 from ...spectra import Spectrum
 from ...spectra.priors import swappable
 from ..accuracy import LARGEST_ERROR, Errors, likelihood_error, some_points
-from ..density import Target
-from ..likelihoods import FEW_COEFFICIENTS, Terms
-from ..targets.formula_graph import Priors, gram_log_likelihood, observe_with_density
+from ..density import TargetDensity
+from ..likelihoods import FEW_COEFFICIENTS, Terms, gram_log_likelihood
+from ..targets.formula_graph import Priors, observe_with_density
+from ..targets.target import Target
 from .method import Method
 
 # Each window, and the larger one that measures its error.
@@ -31,13 +32,15 @@ SIZES = {8: 12, 12: 18, 16: 24, 22: LARGEST_WINDOW}
 _AMPLE = LARGEST_ERROR / 2.5
 
 
-def why_no_windows(problem: Problem, narrowest: int = LARGEST_WINDOW + 1) -> str | None:
-    if not all(site.observed.all() for site in problem.sites):
+def why_no_windows(target: Target, narrowest: int = LARGEST_WINDOW + 1) -> str | None:
+    if not all(grid.observed.all() for grid in target.grids):
         return "a grid without gaps"
-    if min(min(site.shape) for site in problem.sites) < narrowest:
+    if min((min(grid.shape) for grid in target.grids), default=0) < narrowest:
         return f"at least {narrowest} rows and columns"
-    if problem.design.width > FEW_COEFFICIENTS:
+    if target.width > FEW_COEFFICIENTS:
         return f"at most {FEW_COEFFICIENTS} regression coefficients"
+    if not target.is_linear:
+        return "a mean that is linear in its coefficients"
     return None
 
 
@@ -52,36 +55,27 @@ class WindowLikelihood:
         return Terms(log_det, gram)
 
 
-def _statistics_in_memory(fields: Array) -> WindowStatistics:
-    return window_statistics(
-        fields.shape[1:], lambda jobs: [run(fields[:, *block]) for block, run in jobs]
-    )
-
-
 class Window(Method):
     """The smallest window, until `enlarge` is called."""
 
     name = "window"
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.size, self.error = problem, min(SIZES), np.inf
+    def __init__(self, target: Target) -> None:
+        super().__init__(target)
+        self.size = min(SIZES)
+        self.error = np.inf
         self._tried = 0
         self._mode: Mode | None = None
 
     @cached_property
-    def _statistics(self) -> list[WindowStatistics]:
-        problem = self.problem
-        if problem.raster is not None:
-            return [problem.raster.centred(problem.regression)]
-        return [_statistics_in_memory(problem.regression.fields(site)) for site in problem.sites]
+    def _statistics(self) -> Sequence[WindowStatistics]:
+        return self.target.window_statistics()
 
     def likelihoods_at(self, size: int) -> list[WindowLikelihood]:
-        needed = 40 * (1 + self.problem.design.width) ** 2 * block_length(size)
+        needed = 40 * (1 + self.target.width) ** 2 * block_length(size)
         require_memory(needed, f"A window of {size}", "Use fewer terms.")
-        tags = map(self.problem.observed_name, self.problem.sites)
-        return [
-            WindowLikelihood(s, size, tag) for s, tag in zip(self._statistics, tags, strict=True)
-        ]
+        grids = zip(self._statistics, self.target.grids, strict=True)
+        return [WindowLikelihood(statistics, size, grid.name) for statistics, grid in grids]
 
     @property
     def likelihoods(self) -> list[WindowLikelihood]:
@@ -93,13 +87,19 @@ class Window(Method):
     def is_ample(self) -> bool:
         """Whether the error near the mode leaves room to spare. Sets `error`."""
         if self._tried != self.size:
-            target, last = Target(self.problem, self.likelihoods), self._mode
-            start, root = (last.point, last.root) if last else (target.start(), None)
-            self._mode = mode = find_mode(target.function, start, root, widest=1.0)
-            offsets = np.random.default_rng(0).standard_normal((4, target.size)) @ mode.root.T
-            points = mode.point + np.concatenate([offsets, -offsets])
-            self.error = likelihood_error(target, self.likelihoods_at(SIZES[self.size]), points)
-            self._tried, self._target = self.size, target
+            density = TargetDensity.of_closed_form(self.target, self.likelihoods)
+            if self._mode is None:
+                self._mode = super().first_mode(density)
+            else:
+                start, _, root, _ = self._mode
+                self._mode = find_mode(density.function, start, root, widest=1.0)
+            offsets = (
+                np.random.default_rng(0).standard_normal((4, density.size)) @ self._mode.root.T
+            )
+            points = self._mode.point + np.concatenate([offsets, -offsets])
+            self.error = likelihood_error(density, self.likelihoods_at(SIZES[self.size]), points)
+            self._tried = self.size
+            self._density = density
         return self.error <= _AMPLE
 
     def enlarge(self, afresh: bool = False) -> bool:
@@ -109,18 +109,19 @@ class Window(Method):
         self.size = min(size for size in SIZES if size > self.size)
         if afresh:
             self._mode = None
-        vars(self).pop("target_and_mode", None)
+        vars(self).pop("density_and_mode", None)
         return True
 
-    def first_mode(self, target: Target) -> Mode:
-        return self._mode or super().first_mode(target)
+    def first_mode(self, density: TargetDensity) -> Mode:
+        return self._mode or super().first_mode(density)
 
-    def observe(self, priors: Priors, index: int) -> None:
+    def observe(self, problem: Problem, priors: Priors, index: int) -> None:
         """The density sees the data only through their window statistics."""
-        problem, site = self.problem, self.problem.sites[index]
+        site = problem.sites[index]
         terms = self.likelihoods[index].terms(priors.spectra[index])
         count = problem.count if problem.raster else site.response.size
-        density = gram_log_likelihood(count, priors, *terms)
+        constant = swappable(count * LOG_2PI, "normalising_constant")
+        density = gram_log_likelihood(constant, priors.deviations, *terms)
 
         def logp(value: Tensor, mu: Tensor, acf: Tensor, density: Tensor) -> Tensor:
             # The statistics are those of the model's own data. Any other has a plain density.
@@ -135,9 +136,9 @@ class Window(Method):
 
     def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
         errors = super().errors(posterior, attrs)
-        if len(points := some_points(self._target, posterior)) > 1:
+        if len(points := some_points(self._density, posterior)) > 1:
             self.error = likelihood_error(
-                self._target, self.likelihoods_at(SIZES[self.size]), points
+                self._density, self.likelihoods_at(SIZES[self.size]), points
             )
         if self.error > LARGEST_ERROR:
             errors.faults.append(

@@ -1,23 +1,23 @@
 """Fitting a surrogate: short runs on it choose where a few exact gradients are taken."""
 
 import copy
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from scipy.spatial import distance
 
+from ...ops.base import Tensor
 from ...ops.function import Differentiated
 from ...progress import Bar
 from ...sampling.density import Density
-from ...sampling.mode import Mode, find_mode
+from ...sampling.mode import Mode, find_middle
 from ...sampling.parallel import in_parallel
-from ...solvers.algebra import Array, Cells
+from ...solvers.algebra import Array
 from ..accuracy import sd_of, spread
-from ..evaluation import PosteriorEvaluation
 from .correction import Observations, fit_correction
+from .interface import ExactPoint, NoStartError, Surrogate
 
-_MOST_BASE_MOVES = 12  # each costs a factorisation and a search
-SETTLED_MODE = 0.5  # in sds: a shorter move of the mode ends the moves of the base
 _MOST_ROUNDS = 6  # by then a further round gains less than it costs
 _HOPELESS = 2.0  # an error of sd e needs some exp(e²) moves for each draw
 _LAST_PILOT = 500  # draws a chain, on the finished surrogate: more give better coordinates
@@ -30,15 +30,6 @@ _MOST_DRAWS = 4000  # of a whole run, that are learned from
 _STEP = 1e-6  # in sds, for the slopes of v
 
 
-class NoStartError(Exception):
-    """The priors' centre has a variance of 0. Exact gradients may start there, or say why not."""
-
-
-class Observed(NamedTuple):
-    point: Array
-    exact: PosteriorEvaluation
-
-
 def _robust_sd(errors: Array) -> float:
     """From the quartiles, since a few places where q is far too high cost little."""
     lower, upper = np.quantile(np.nan_to_num(errors, nan=-1e100, neginf=-1e100), [0.25, 0.75])
@@ -46,59 +37,43 @@ def _robust_sd(errors: Array) -> float:
 
 
 class Learner:
-    """A surrogate `function`, coordinates for it, and the exact gradients that it has `seen`.
+    """Fits a surrogate to exact gradients, and finds coordinates in which to sample it.
 
-    A subclass gives `_prepare` and `_move_base`.
+    `function` is the surrogate's density as it stands, and `seen` are the exact gradients so far.
     """
 
-    narrow: bool  # whether the mean has few coefficients
-
-    def __init__(
-        self,
-        target: Any,
-        surrogate: Any,
-        function: Differentiated,
-        exact: Differentiated,
-        behind_v: Cells,
-        cost: float,
-        cores: int,
-    ) -> None:
-        """`function` takes the surrogate's settings, and only the coordinates `behind_v` move v."""
-        self.target, self.surrogate, self.cost, self.cores = target, surrogate, cost, cores
-        self.exact, self._unset, self._behind_v = exact, function, behind_v
-        self.seen: list[Observed] = []
-        self.gradients = 0
-        longest = max(int(np.isin(block, behind_v).sum()) for block in target.blocks)
+    def __init__(self, surrogate: Surrogate, cores: int) -> None:
+        self.surrogate = surrogate
+        self.density = surrogate.density
+        self.cores = cores
+        self.seen: list[ExactPoint] = []
+        self.gradients = 0  # with those that were not finite
+        blocks = self.density.target.coordinates.blocks
+        longest = max(int(np.isin(block, surrogate.behind_v).sum()) for block in blocks)
         usual = max(_USUAL_GRADIENTS, longest // 2)
-        self._batch = int(np.clip(_ROUND_COST / cost, _FEWEST_GRADIENTS, usual))
+        self._batch = int(np.clip(_ROUND_COST / surrogate.cost, _FEWEST_GRADIENTS, usual))
 
-    def _prepare(self, start: Array) -> None:
-        """Make the first base, or raise `NoStartError`."""
-        raise NotImplementedError
-
-    def _move_base(self, points: Any) -> None:
-        raise NotImplementedError
-
-    def _for_search(self, point: Array) -> Density:
-        return self.function
+    def _with(self, data: Mapping[Tensor, Any]) -> Differentiated:
+        return self.density.function.with_data(data)
 
     def place_base(self) -> Mode:
         """Move the base to its own mode, until that stays put."""
-        point, root = self.target.start(), None
-        self._prepare(point)
-        for move in range(_MOST_BASE_MOVES):
-            self.function = self._unset.with_data(self.surrogate.settings())
-            if move == 0 and not self.function(point).finite:
-                raise NoStartError
-            mode = find_mode(self._for_search(point), point, root, widest=1.0, enough=0.01)
-            if move > 0 and mode.sds_from(point) < SETTLED_MODE:
-                break
-            point, root = mode.point, mode.root
-            self._move_base([point])
-        return mode
+        start = self.density.start()
+        self.surrogate.place_first_base(start)
+        self.function = self._with(self.surrogate.settings())
+        if not self.function(start).finite:
+            raise NoStartError
+
+        def search_near(point: Array) -> Density:
+            if point is not start:
+                self.surrogate.move_base(point[None])
+                self.function = self._with(self.surrogate.settings())
+            return self.density.for_search(self.function, point)
+
+        return find_middle(search_near, start)
 
     def start_pilots(self, mode: Mode, rng: np.random.Generator) -> None:
-        self.pilots = self.target.pilots(self.function, mode, self.cores, rng)
+        self.pilots = self.density.pilots(self.function, mode, self.cores, rng)
 
     def improve(self, goal: float, progressbar: bool) -> float | None:
         """Alternate short runs with `learn`. Returns the error's sd before the last refit.
@@ -126,8 +101,8 @@ class Learner:
             self.learn(draws, progressbar)
             self.pilots.refit(draws, np.array([self.function(x).gradient for x in draws]))
 
-    def _observe(self, point: Array) -> Observed:
-        return Observed(point, self.exact(point))
+    def _observe(self, point: Array) -> ExactPoint:
+        return ExactPoint(point, self.surrogate.exact(point))
 
     def learn(self, draws: Array, progressbar: bool) -> Array:
         """Refit with exact gradients at some of `draws`. Returns the errors at the usual ones."""
@@ -162,20 +137,20 @@ class Learner:
             distances = np.minimum(distances, from_it)
         return chosen
 
-    def _base_error(self, surrogate: Any) -> float:
-        base = self._unset.with_data(surrogate.settings())
+    def _base_error(self, surrogate: Surrogate) -> float:
+        base = self._with(surrogate.settings())
         return sd_of([exact.value - base(point).value for point, exact in self.seen])
 
     def _refit(self, draws: Array) -> None:
         before = copy.copy(self.surrogate)
-        self._move_base(draws[::10])
+        self.surrogate.move_base(draws[::10])
         # Where the data say little of the field, the draws' centre can be a poor place for it.
         self.surrogate = surrogate = min(self.surrogate, before, key=self._base_error)
-        moving = np.ascontiguousarray(draws[:, self._behind_v])
+        moving = np.ascontiguousarray(draws[:, surrogate.behind_v])
         sizes, vectors = np.linalg.eigh(np.atleast_2d(np.cov(moving.T)))
         directions = np.zeros((len(sizes), draws.shape[1]), order="F")
-        directions[:, self._behind_v] = (vectors * np.sqrt(np.abs(sizes))).T
-        prior_alone = self._unset.with_data(surrogate.without_data())
+        directions[:, surrogate.behind_v] = (vectors * np.sqrt(np.abs(sizes))).T
+        prior_alone = self._with(surrogate.without_data())
 
         def v_at(points: Array) -> Array:
             return np.array([prior_alone(point).v for point in points])
@@ -195,7 +170,7 @@ class Learner:
             surrogate.base,
             np.vstack([v_at(draws), seen.variances]),
             seen,
-            surrogate.blocks(list(map(len, self.target.blocks))),
+            surrogate.blocks(),
             surrogate.degrees_of_freedom,
         )
-        self.function = self._unset.with_data(surrogate.settings(correction))
+        self.function = self._with(surrogate.settings(correction))

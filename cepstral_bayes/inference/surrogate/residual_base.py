@@ -14,6 +14,7 @@ from scipy import fft, linalg
 
 from ...solvers.algebra import LOG_2PI, Array, Cells, Mask
 from ...solvers.interface import EXACT_KERNELS, choose_exact
+from ..targets.observed_fields import alike_replicates
 from .bands import Bands
 
 # A feature is this times a whitened move of the residual, so that it varies as a log variance does.
@@ -23,15 +24,6 @@ _INDEPENDENT = 1e-6  # a unit direction's part beyond the others, below which it
 # form are not followed, and at most so many are.
 _FAINT_BEND = 1e-5
 _MOST_BENDS = 40
-
-
-def alike_replicates(observed: Mask) -> list[Cells]:
-    """Those of (k, rows, cols) that have the same gaps, and so share a factorisation."""
-    groups: dict[bytes, list[int]] = {}
-    for number, mask in enumerate(observed):
-        if mask.any():
-            groups.setdefault(mask.tobytes(), []).append(number)
-    return [np.array(members) for members in groups.values()]
 
 
 class Reference(NamedTuple):

@@ -6,7 +6,7 @@ scored as normal with a variance that grows with the parameters. So the base is 
 everywhere, and has no false mode. docs/sampler.md has the equations.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,9 +14,8 @@ import numpy as np
 from scipy import linalg
 
 from ...ops.function import split
-from ...problem.problem import Problem
 from ...regression.priors import CoefficientPrior
-from ...solvers.algebra import Array, Cells
+from ...solvers.algebra import Array, Cells, Mask
 from .bands import Bands
 from .between_sites import Pools
 from .correction import Base
@@ -24,6 +23,14 @@ from .correction import Base
 POOLS = 8  # of a group term's directions: more would follow uneven replication more closely
 _UNSEEN = 1e-5  # a direction with this share of a typical effect's precision stays in the bands
 _ALIKE = 3.0  # directions within this factor of the usual replication are banded
+
+
+class BaseData(NamedTuple):
+    """Each member has one entry for each grid."""
+
+    fields: Iterable[Array]  # they may be large, so they are made one grid at a time
+    observed: Sequence[Mask]
+    bands: Sequence[Bands]
 
 
 class Strata(NamedTuple):
@@ -49,19 +56,19 @@ class _WhitenedDesign:
     A direction in the data is given by its weights on those columns, the response's being first.
     """
 
-    def __init__(self, problem: Problem, bands: Sequence[Bands], f: Array, width: int) -> None:
-        self._bands, self.f = bands, f
-        gaps = [np.flatnonzero(~site.observed) for site in problem.sites]
+    def __init__(self, data: BaseData, f: Array, width: int) -> None:
+        bands = data.bands
+        self._bands = bands
+        self.f = f
+        gaps = [np.flatnonzero(~observed) for observed in data.observed]
         ends = np.cumsum([1 + width, *map(len, gaps)])
         self.gram = np.zeros((ends[-1], ends[-1]))
         self._columns, self._cosines, self._sds = [], [], []
         by_site = split(f, [site_bands.shape for site_bands in bands])
-        for i, site in enumerate(problem.sites):
-            units = np.zeros((len(gaps[i]), site.response.size))
+        for i, fields in enumerate(data.fields):
+            units = np.zeros((len(gaps[i]), fields[0].size))
             units[np.arange(len(units)), gaps[i]] = 1.0
-            fields = np.concatenate(
-                [problem.regression.fields(site), units.reshape(-1, *site.shape)]
-            )
+            fields = np.concatenate([fields, units.reshape(-1, *fields.shape[1:])])
             used = fields.any(axis=(1, 2))
             columns = np.r_[: 1 + width, ends[i] : ends[i + 1]][used]
             sd = np.sqrt(bands[i].spread(by_site[i]))
@@ -115,78 +122,120 @@ class _Stratum(NamedTuple):
 
 
 def fit_base(
-    problem: Problem,
-    bands: Sequence[Bands],
-    groups: Sequence[Cells],
-    banded: bool,
-    f: Array,
-    prior: CoefficientPrior,
+    data: BaseData, groups: Sequence[Cells], banded: bool, f: Array, prior: CoefficientPrior
 ) -> FittedBase:
     """The base that is best near the bands' variances f and this prior.
 
     `groups` are the coefficients of each term with one free sd, from the smallest term. If
     `banded`, the last has about as many effects as there are plots, and is itself split by band.
     """
-    design = _WhitenedDesign(problem, bands, f, len(prior.variances))
+    design = _WhitenedDesign(data, f, len(prior.variances))
     normal = design.gram.copy()
     prior.add_precision(normal[1:, 1:])
     normal[np.diag_indices_from(normal)] *= 1 + 1e-10
-    pools = _between_sites(design, normal, prior)
-    columns = [1 + places for places in groups]
-    for term_columns in columns:
-        normal[term_columns, term_columns] = design.gram[term_columns, term_columns]
+    between_sites = _between_sites(design, normal, prior)
     s2 = np.array([prior.variances[places[0]] for places in groups])
+    strata, field, residual = _split_into_strata(design, normal, groups)
+    if not banded:
+        pools = _pool_strata(design, strata, s2)
+        nothing = np.zeros(0)
+        return FittedBase(
+            pools.strata(f, nothing), between_sites, field, Base(nothing, nothing), pools.base
+        )
 
-    others = np.setdiff1d(np.arange(1, len(normal)), np.concatenate([[0], *columns]))
-    taken = np.zeros((len(others), len(normal)))
+    is_usual = _usually_replicated(design, strata[-1])
+    kappa, by_band = _banded(design, strata[-1].part(is_usual), s2[-1])
+    pools = _pool_strata(design, [*strata[:-1], strata[-1].part(~is_usual)], s2)
+    # The strata are not independent within a band. So each band's squares are rescaled, to give
+    # the base the exact likelihood's slope in that band's f. That slope follows the power of the
+    # residual from the shrunken effects.
+    for stratum in strata:
+        residual += stratum.estimates / (1 + stratum.loadings @ s2) @ stratum.cosines
+    from_banded = by_band.squares / (1 + kappa * s2[-1] / f) ** 2
+    from_pools = f * (pools.base.squares / (1 + pools.loadings @ s2) ** 2 @ pools.shares)
+    rescaling = design.power(residual) / (field.squares + from_banded + from_pools + 1e-300)
+    field = Base(field.counts, field.squares * rescaling)
+    by_band = Base(by_band.counts, by_band.squares * rescaling)
+    return FittedBase(pools.strata(f, kappa), between_sites, field, by_band, pools.base)
+
+
+class _Split(NamedTuple):
+    strata: list[_Stratum]  # one for each group term
+    field: Base  # what is left to each band
+    residual: Array  # (cosine,): the response, less its projection on all the columns
+
+
+def _fixed_directions(normal: Array, group_columns: Sequence[Cells]) -> Array:
+    """Orthonormal directions (direction, column) of the columns that are in no group.
+
+    They are the rows of L⁻¹, where L L' is those columns' block of the normal equations.
+    """
+    others = np.setdiff1d(np.arange(1, len(normal)), np.concatenate([[0], *group_columns]))
+    directions = np.zeros((len(others), len(normal)))
     if len(others):
         root = linalg.cholesky(normal[np.ix_(others, others)], lower=True)
-        taken[:, others] = linalg.lapack.dtrtri(root, lower=1)[0]
-    left = design.sizes - design.by_band(np.sum(design.cosines(taken) ** 2, axis=0))
+        directions[:, others] = linalg.lapack.dtrtri(root, lower=1)[0]
+    return directions
+
+
+def _split_into_strata(design: _WhitenedDesign, normal: Array, groups: Sequence[Cells]) -> _Split:
+    """Gram and Schmidt's process, by blocks: the fixed terms and the gaps, then each group term.
+
+    `normal` holds the normal equations (column, column). The groups' priors are taken out of it.
+    A band's degrees of freedom are its size, less the share of each direction that lies in it.
+    """
+    group_columns = [1 + places for places in groups]
+    for columns in group_columns:
+        normal[columns, columns] = design.gram[columns, columns]
+    spanned = _fixed_directions(normal, group_columns)
+    freedom = design.sizes - design.by_band(np.sum(design.cosines(spanned) ** 2, axis=0))
     strata = []
-    for term_columns in columns:
-        directions = _beyond(taken, term_columns, normal)
+    for columns in group_columns:
+        directions = _beyond(spanned, columns, normal)
         products = directions @ normal
-        loadings = np.transpose([np.sum(products[:, places] ** 2, axis=1) for places in columns])
-        strata.append(_Stratum(design.cosines(directions), products[:, 0], loadings))
-        left -= design.by_band(np.sum(strata[-1].cosines ** 2, axis=0))
-        taken = np.vstack([taken, directions])
-    weights = -(taken @ normal[0]) @ taken
-    weights[0] = 1.0
-    residual = design.cosines(weights)
-    field = Base(np.maximum(left, 0.0), design.power(residual))
-
-    nothing = np.zeros(0)
-    kappa, by_band = nothing, Base(nothing, nothing)
-    if banded:
-        for stratum in strata:
-            residual += stratum.estimates / (1 + stratum.loadings @ s2) @ stratum.cosines
-        usual = _usually_replicated(design, strata[-1])
-        kappa, by_band = _banded(design, strata[-1].part(usual), s2[-1])
-        strata[-1] = strata[-1].part(~usual)
-    rows = [row for i, part in enumerate(strata) for row in _pooled(design, part, s2, i)]
-    loadings = np.reshape([row.loadings for row in rows], (len(rows), len(groups)))
-    shares = np.reshape([row.shares for row in rows], (len(rows), len(f)))
-    pooled = Base(np.array([row.size for row in rows]), np.array([row.square for row in rows]))
-    if banded:
-        # Strata are not independent within a band. This makes the slope in each f right.
-        from_pools = f * (pooled.squares / (1 + loadings @ s2) ** 2 @ shares)
-        apart = field.squares + by_band.squares / (1 + kappa * s2[-1] / f) ** 2 + from_pools
-        mend = design.power(residual) / (apart + 1e-300)
-        field, by_band = (Base(part.counts, part.squares * mend) for part in (field, by_band))
-    steady = np.maximum(1 - shares.sum(axis=1), 0.0)
-    return FittedBase(Strata(loadings, shares * f, steady, kappa), pools, field, by_band, pooled)
+        loadings = np.transpose([np.sum(products[:, each] ** 2, axis=1) for each in group_columns])
+        stratum = _Stratum(design.cosines(directions), products[:, 0], loadings)
+        strata.append(stratum)
+        freedom -= design.by_band(np.sum(stratum.cosines**2, axis=0))
+        spanned = np.vstack([spanned, directions])
+    residual_weights = -(spanned @ normal[0]) @ spanned
+    residual_weights[0] = 1.0
+    residual = design.cosines(residual_weights)
+    return _Split(strata, Base(np.maximum(freedom, 0.0), design.power(residual)), residual)
 
 
-def _beyond(taken: Array, columns: Cells, normal: Array) -> Array:
-    """Orthonormal directions that these columns add, from the least precisely estimated."""
-    overlap = taken @ normal[:, columns]
+class _AllPools(NamedTuple):
+    loadings: Array  # (pool, group)
+    shares: Array  # (pool, band): the share of the pool's precision that lies in each band
+    base: Base
+
+    def strata(self, f: Array, kappa: Array) -> Strata:
+        from_priors = np.maximum(1 - self.shares.sum(axis=1), 0.0)
+        return Strata(self.loadings, self.shares * f, from_priors, kappa)
+
+
+def _pool_strata(design: _WhitenedDesign, strata: Sequence[_Stratum], s2: Array) -> _AllPools:
+    """The pools of all the group terms, one after another."""
+    pools = [pool for i, stratum in enumerate(strata) for pool in _pooled(design, stratum, s2, i)]
+    return _AllPools(
+        loadings=np.reshape([pool.loadings for pool in pools], (len(pools), len(s2))),
+        shares=np.reshape([pool.shares for pool in pools], (len(pools), len(design.f))),
+        base=Base(np.array([p.size for p in pools]), np.array([p.square for p in pools])),
+    )
+
+
+def _beyond(spanned: Array, columns: Cells, normal: Array) -> Array:
+    """Orthonormal directions that these columns add, from the least precisely estimated.
+
+    They are the eigenvectors of the columns' Schur complement, given the `spanned` directions.
+    """
+    overlap = spanned @ normal[:, columns]
     among_them = normal[np.ix_(columns, columns)]
     precisions, vectors = linalg.eigh(among_them - overlap.T @ overlap, driver="evd")
     diagonal = among_them.diagonal()
     seen = precisions > _UNSEEN * (np.median(diagonal[diagonal > 0]) if diagonal.any() else 1.0)
     vectors = (vectors[:, seen] / np.sqrt(precisions[seen])).T
-    directions = -(vectors @ overlap.T) @ taken
+    directions = -(vectors @ overlap.T) @ spanned
     directions[:, columns] += vectors
     return directions
 

@@ -11,17 +11,20 @@ import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
 
 from ...distributions import GaussianField
+from ...distributions.latent import colour, latent_torus
 from ...errors import InputError
 from ...ops.base import Tensor, as_float, require_double_precision
 from ...problem.problem import Problem
+from ...regression.families import Conditions
 from ...regression.groups import Grouping
 from ...regression.priors import CoefficientPrior
 from ...regression.sites import Site
-from ...solvers.algebra import LOG_2PI, Mask
+from ...solvers.algebra import Mask
 from ...solvers.weighted import WeightedCells
 from ...spectra import Prior, Spectrum
 from ...spectra.base import Parameter, add_priors
 from ...spectra.priors import ReusableModel, add_variable, swappable
+from .target import GridOnTorus
 
 
 @dataclass(frozen=True)
@@ -177,12 +180,6 @@ def _grid_dims(problem: Problem, site: Site) -> tuple[str, str]:
     return dims
 
 
-def gram_log_likelihood(count: int, priors: Priors, log_det: Tensor, gram: Tensor) -> Tensor:
-    weights = pt.concatenate([np.ones(1), -priors.deviations])
-    constant = swappable(count * LOG_2PI, "normalising_constant")
-    return -0.5 * (log_det + weights @ gram @ weights + constant)
-
-
 def observe_field(problem: Problem, priors: Priors, index: int, solver: str) -> None:
     """Add a site's response as a `GaussianField`."""
     site = problem.sites[index]
@@ -256,3 +253,39 @@ def add_family_parameters(problem: Problem) -> dict[str, Any]:
     values = _add_parameters(problem.family_parameters)
     problem.family.add_derived(values)
     return values
+
+
+def latent_tori(problem: Problem) -> list[GridOnTorus]:
+    """The torus of each site's latent field."""
+    least = problem.family.least_padding
+    return [
+        GridOnTorus(index, site.shape, latent_torus(site.shape, problem.padding, least))
+        for index, site in enumerate(problem.sites)
+    ]
+
+
+def _at_observed(field: Tensor, site: Site) -> Tensor:
+    return field.ravel() if site.observed.all() else field.ravel()[np.flatnonzero(site.observed)]
+
+
+def add_latent_response(problem: Problem, priors: Priors) -> None:
+    """Add `beta`, a latent field for each site, and the response at the observed cells."""
+    fields = []
+    with priors.model:
+        parameters = add_family_parameters(problem)
+        for site, (index, shape, torus) in zip(problem.sites, latent_tori(problem), strict=True):
+            white = pm.Normal(problem.label("field_white", site), shape=torus)
+            latent = problem.family.latent_spectrum(priors.spectra[index])
+            fields.append(_at_observed(colour(latent, white, torus, shape), site))
+        # The data fix the intercept plus the field's mean. Sampling that sum removes a ridge.
+        level = pt.concatenate(fields).mean() if problem.regression.floating else 0.0
+        priors = add_beta(problem, priors, level)
+        for site, spectrum, field in zip(problem.sites, priors.spectra, fields, strict=True):
+            predictor = _at_observed(site_mean(problem, priors, site), site) + field
+            seen = site.observed
+            nugget = {"sigma": pt.sqrt(spectrum.noise_variance())}
+            conditions = Conditions(
+                site.trials[seen], site.weights_or_ones[seen], parameters | nugget
+            )
+            name = problem.observed_name(site)
+            problem.family.observe(name, predictor, site.response[seen], conditions)

@@ -1,7 +1,7 @@
-"""A user's PyMC model as a density of one vector, and its draws as a DataTree."""
+"""The target of a PyMC model that a user wrote, or added to."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,238 +10,445 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
-from pymc.initial_point import make_initial_point_expression
-from pymc.logprob.basic import transformed_conditional_logp
-from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph import clone_replace
 from pytensor.graph.traversal import ancestors, graph_inputs
 
-from ...distributions.gaussian import FieldParameters, GaussianFieldRV, in_model
+from ...distributions.gaussian import FieldParameters, in_model
+from ...distributions.latent import latent_fields
+from ...errors import CannotHelpError, InputError
 from ...ops.base import Tensor, as_float
-from ...ops.function import Differentiated, Function, split
-from ...ops.user_graphs import as_pymc_compiles, like, lowered, plain
+from ...ops.function import Function
+from ...ops.user_graphs import as_pymc_compiles, is_random, lowered, plain
+from ...regression.priors import CoefficientPrior
 from ...sampling.chains import Chains
-from ...sampling.density import Density
-from ...sampling.mode import Mode, averaged_over
-from ...sampling.pilots import Pilots
-from ...sampling.variance_share import VarianceShare
+from ...sampling.long_vectors import LARGEST_BLOCK
 from ...solvers.algebra import Array, Cells
-from ...spectra import Cepstral, Nugget, Spectrum
-from ...spectra.integrals import values_of
+from ...solvers.scatter import WindowStatistics, statistics_in_memory
+from ...spectra import Spectrum
 from ...spectra.priors import LOCATION_SCALE, Standardise, prior_scale_of
-from ..density import JOINT_LOG_LIKELIHOOD
-from ..evaluation import PosteriorEvaluation
+from ...spectra.roles import roles_in
+from ..coefficients import SummedGram
+from ..layout import PointLayout, initial_values, pieces_of
+from ..likelihoods import is_dense_enough
+from ..results import record_auxiliary, record_evidence
+from .hand_written_regression import (
+    HandWrittenRegression,
+    integrable_regression,
+    least_field_variance,
+    sampled_regression,
+)
 from .missing_covariates import without_missing_covariates
+from .observed_fields import ObservedField, gaussian_fields
+from .target import (
+    JOINT_LOG_LIKELIHOOD,
+    Coordinates,
+    EffectGroup,
+    FreeSpectrum,
+    GridOnTorus,
+    ModelGraph,
+    ObservedGrid,
+    Shape,
+    Values,
+)
 
+_MOST_COORDINATES = 400  # past this, pilot runs are too short to fit a dense map
 _LONGEST_LEADER = 2  # a longer variable is taken for coefficients, which bend no posterior
-_FEW_EFFECTS = 8  # these hardly move a mode
-_PILOTS_BEFORE_JUDGING = 3
-_LEAST_EFFICIENCY = 0.015  # an ESS of some 8, in a pilot's 500 draws
+# Integrating the coefficients out takes a factorisation for each replicate. Without it, replicates
+# that have the same gaps share one.
+_MOST_REPLICATES = 4
 
 
-class CannotHelpError(Exception):
-    """Says why a model is left to `pm.sample`."""
-
-
-class _WaryPilots(Pilots):
-    """Coordinates that are fitted to chains which hardly moved are worse than none."""
-
-    _best = 0.0
-
-    def run(self, function: Any, *settings: Any) -> Array:
-        points = super().run(function, *settings)
-        self._best = max(self._best, self.efficiency)  # any one run may stick by chance
-        if self._runs >= _PILOTS_BEFORE_JUDGING and self._best < _LEAST_EFFICIENCY:
-            raise CannotHelpError(
-                "short trial runs hardly moved, as under a flat prior in extreme units, or in the "
-                "funnel of effects that have a cell or two each, which a FieldModel integrates out"
-            )
-        return points
-
-
-def _is_location_scale(rv: Tensor) -> bool:
-    return any(isinstance(rv.owner.op, getattr(pm, name).rv_type) for name in LOCATION_SCALE)
+def _is_location_scale(variable: Tensor) -> bool:
+    return any(isinstance(variable.owner.op, getattr(pm, name).rv_type) for name in LOCATION_SCALE)
 
 
 def _total(terms: Sequence[Tensor]) -> Tensor:
     return sum((plain(term).sum() for term in terms), as_float(0.0))
 
 
-def _first_value(spectrum: Spectrum, kind: type, local_name: str) -> Any:
-    parameters = spectrum._named_like(kind, local_name).values()
-    return next((owned.parameter.value for owned in parameters), None)
+class HandWrittenTarget:
+    """A `Target`. Each replicate of an observed `GaussianField` is a grid.
 
-
-class OwnTarget:
-    """The point holds every free variable, unconstrained.
-
-    A Normal or like variable is in its prior's units. That makes the point's scale independent of
-    the data's, and gives a hierarchical model a mode.
+    A Normal or like variable is sampled in its prior's units. That makes a point's scale
+    independent of the data's, and gives a hierarchical model a mode.
     """
 
-    def __init__(self, model: pm.Model) -> None:
-        self.model, self._transforms = model, dict(model.rvs_to_transforms)
-        self._standardised = [
-            rv for rv in model.free_RVs if self._transforms[rv] is None and _is_location_scale(rv)
+    weighted = False
+    is_streamed = False
+
+    def __init__(
+        self,
+        model: pm.Model,
+        solver: str | None = None,
+        padding: Shape | None = None,
+        integrate: bool = True,
+    ) -> None:
+        """By default the `solver` is the one that the fields name.
+
+        Unless `integrate` is false, the coefficients are integrated out wherever they can be.
+        """
+        self._integrate = integrate
+        self.model = model
+        self.padding = padding
+        self._field_variables = gaussian_fields(model)
+        self.observed_fields: Sequence[ObservedField] = [
+            ObservedField(model, rv) for rv in self._field_variables
         ]
-        self._transforms |= dict.fromkeys(self._standardised, Standardise())
-        starts = make_initial_point_expression(
-            free_rvs=model.free_RVs,
-            rvs_to_transforms=self._transforms,
-            initval_strategies=model.rvs_to_initial_values,
-            return_transformed=True,
-        )
-        self._starts = values_of(lowered(starts))
-        shapes = [start.shape for start in self._starts]
-        self.size = sum(map(math.prod, shapes))
-        self.point = pt.tensor("point", shape=(self.size,))
-        self._places = dict(zip(model.free_RVs, split(np.arange(self.size), shapes), strict=True))
-        self._pieces = {}
-        for rv, piece, shape in zip(model.free_RVs, split(self.point, shapes), shapes, strict=True):
-            value = model.rvs_to_values[rv]
-            self._pieces[value] = like(value, pt.specify_shape(piece, shape))
-        self.blocks = [np.arange(self.size)]
-        self.fields = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, GaussianFieldRV)]
-
-    def start(self) -> Array:
-        return np.concatenate([np.ravel(start) for start in self._starts]).astype(float)
-
-    def _of_values(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        return replace_rvs_by_values(
-            tensors, rvs_to_values=self.model.rvs_to_values, rvs_to_transforms=self._transforms
+        named_solvers = {field.solver for field in self.observed_fields}
+        self.solver = solver or (named_solvers.pop() if len(named_solvers) == 1 else "mixed")
+        self.grids: Sequence[ObservedGrid] = []
+        self._spectra: list[Spectrum] = []
+        for field in self.observed_fields:
+            for number in np.flatnonzero(field.observed.any(axis=(1, 2))):
+                grid = ObservedGrid(f"{field.variable.name}_{number}", field.values[number])
+                self.grids = [*self.grids, grid]
+                self._spectra.append(field.spectrum)
+        self.count = sum(int(grid.observed.sum()) for grid in self.grids)
+        self._latent = latent_fields(model)
+        self.latent_tori: Sequence[GridOnTorus] = [
+            GridOnTorus(len(self.grids) + i, latent.shape, latent.torus)
+            for i, latent in enumerate(self._latent)
+        ]
+        self._spectra += [latent.spectrum for latent in self._latent]
+        self._standardised = [
+            rv
+            for rv in model.free_RVs
+            if model.rvs_to_transforms[rv] is None and _is_location_scale(rv)
+        ]
+        self._transforms = model.rvs_to_transforms | dict.fromkeys(
+            self._standardised, Standardise()
         )
 
-    def _of_point(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        return lowered(clone_replace(list(tensors), self._pieces))
-
-    def at_point(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        """Tensors of the model's variables, as tensors of `point`."""
-        return self._of_point(self._of_values(tensors))
-
-    def log_density_of(self, variables: Sequence[Tensor]) -> Tensor:
-        """What these variables and potentials add, with the Jacobians of their transforms."""
-        model = self.model
-        potentials = [v for v in variables if v in model.potentials]
-        random = [v for v in variables if v not in model.potentials]
-        terms = self._of_values(potentials)
-        if random:
-            terms += transformed_conditional_logp(
-                random, rvs_to_values=model.rvs_to_values, rvs_to_transforms=self._transforms
+    def require_suitable(self) -> None:
+        """Raise `CannotHelpError` for a model that none of our methods can sample."""
+        free = self.model.free_RVs
+        if discrete := [rv.name for rv in free if not rv.dtype.startswith("float")]:
+            raise CannotHelpError(f"{discrete[0]} is discrete")
+        if not free:
+            raise InputError("The model has no free variable, so there is nothing to sample.")
+        if not (self._field_variables or self._latent):
+            raise CannotHelpError("it has no observed GaussianField and no LatentField")
+        size = self._layout.size
+        if size > _MOST_COORDINATES and not self._latent:
+            raise CannotHelpError(
+                f"it has {size:,} parameters that cannot be integrated out, and the limit is "
+                f"{_MOST_COORDINATES}"
             )
-        sums = self._of_point([plain(term).sum() for term in terms])
-        owners = [*potentials, *random]
-        return _total(list(map(self.without_missing_covariates, owners, sums)))
-
-    def without_missing_covariates(self, variable: Tensor, term: Tensor) -> Tensor:
-        """A tensor of `point` that is part of this variable's density, fit to be differentiated."""
-        responses = []
-        if variable in self.fields:
-            responses = list(graph_inputs([self.model.rvs_to_values[variable]]))
-        return without_missing_covariates(variable.name, term, self.point, self.start(), responses)
+        if is_random([self.graph.log_rest]):
+            raise CannotHelpError("its density is random")
 
     @cached_property
-    def _log_prior(self) -> Tensor:
-        return self.log_density_of(self.model.free_RVs)
+    def _whole(self) -> PointLayout:
+        """The layout of all the free variables, with any that are integrated out."""
+        return PointLayout(self.model, self.model.free_RVs, self._transforms)
 
     @cached_property
-    def _other_evidence(self) -> Tensor:
-        terms = [*self.model.observed_RVs, *self.model.potentials]
-        return self.log_density_of([term for term in terms if term not in self.fields])
+    def _layout(self) -> PointLayout:
+        if self._integrated is None or not self._integrated.variables:
+            return self._whole
+        sampled = [rv for rv in self.model.free_RVs if rv not in self._integrated.variables]
+        return PointLayout(self.model, sampled, self._transforms)
+
+    @property
+    def _may_be_linear(self) -> bool:
+        are_known = all(field.is_known for field in self.observed_fields)
+        return are_known and not self._latent and self.solver not in ("mixed", "iterative")
 
     @cached_property
-    def log_rest(self) -> Tensor:
-        """The whole density, but for the observed Gaussian fields."""
-        return as_pymc_compiles([self._log_prior + self._other_evidence])[0]
-
-    def exact_density(self, kind: type[Differentiated] = Differentiated) -> Differentiated:
-        """Its log-likelihood is the Gaussian fields' alone."""
-        (fields,) = as_pymc_compiles([self.log_density_of(self.fields)], stabilise=False)
-        return kind(self.point, self.log_rest + fields, PosteriorEvaluation, log_likelihood=fields)
-
-    def places(self, chosen: Callable[[Tensor], bool]) -> Cells:
-        """Where the chosen variables lie in a point."""
-        parts = [np.ravel(places) for rv, places in self._places.items() if chosen(rv)]
-        return np.concatenate([np.zeros(0, int), *parts])
-
-    def places_behind(self, tensors: Sequence[Tensor]) -> Cells:
-        """The coordinates that these tensors of the model's variables depend on."""
-        used = set(ancestors(self._of_values(tensors)))
-        return self.places(lambda rv: self.model.rvs_to_values[rv] in used)
-
-    @cached_property
-    def spectral(self) -> Cells:
-        """The coordinates that the Gaussian fields' covariances depend on."""
-        return self.places_behind([FieldParameters.of(field).acf for field in self.fields])
-
-    def for_search(self, function: Density, point: Array) -> Density:
-        """What to maximise near a point, to find the middle of the posterior."""
-        long = self.places(lambda rv: np.size(self._places[rv]) > _LONGEST_LEADER)
-        effects = np.setdiff1d(long, self.spectral)
-        return averaged_over(function, point, effects) if len(effects) > _FEW_EFFECTS else function
-
-    def pilots(self, function: Any, mode: Mode, *settings: Any) -> Pilots:
-        """Short variables lead: those of the spectra, then other bounded ones, then the rest."""
-        short = self.places(lambda rv: np.size(self._places[rv]) <= _LONGEST_LEADER)
-        unbounded = self.places(
-            lambda rv: self._transforms[rv] is None or isinstance(self._transforms[rv], Standardise)
-        )
-        leading = short[np.lexsort((np.isin(short, unbounded), ~np.isin(short, self.spectral)))]
-        share = self._variance_share(mode.point)
-        searched: Any = self.for_search(function, mode.point)
-        return _WaryPilots(searched, mode, self.blocks, leading, share, *settings)
-
-    def _variance_share(self, point: Array) -> VarianceShare | None:
-        """For each field whose first scale and first nugget are free variables of its own."""
-        places, log_variances = list[list[int]](), []
-        for field in self.fields:
-            spectrum = field.owner.op.spectrum
-            pair = [
-                _first_value(spectrum, Cepstral, "theta"),
-                _first_value(spectrum, Nugget, "sigma"),
-            ]
-            if not all(isinstance(value, pt.TensorVariable) for value in pair):
-                continue
-            theta, sigma = in_model(self.model, pair)
-            if not (theta in self._places and sigma in self._places):
-                continue
-            coordinates = [int(np.ravel(self._places[rv])[0]) for rv in (theta, sigma)]
-            if not np.isin(coordinates, places).any():
-                places.append(coordinates)
-                log_variances.append(pt.stack([theta.ravel()[0], 2 * pt.log(sigma.ravel()[0])]))
-        if not places:
+    def _integrated(self) -> HandWrittenRegression | None:
+        if not (self._integrate and self._may_be_linear and is_dense_enough(self.grids)):
             return None
-        function = Function(self.point, *self.at_point([pt.stack(log_variances, axis=1)]))
-        share = VarianceShare.tangent_at(point, np.transpose(places), function)
-        return share if np.isfinite(share.offsets).all() and share.slopes.all() else None
+        if max(len(field.values) for field in self.observed_fields) > _MOST_REPLICATES:
+            return None
+        return integrable_regression(self._whole, self.observed_fields)
 
-    def as_datatree(
-        self, chains: Chains, fields_log_likelihood: Array, rng: np.random.Generator
-    ) -> xr.DataTree:
+    @cached_property
+    def _regression(self) -> HandWrittenRegression | None:
+        if self._integrated is not None or not self._may_be_linear:
+            return self._integrated
+        return sampled_regression(self._whole, self.observed_fields)
+
+    @property
+    def _linear(self) -> HandWrittenRegression:
+        if self._regression is None:
+            raise CannotHelpError("its mean is not linear in its parameters")
+        return self._regression
+
+    @property
+    def collapsed(self) -> bool:
+        return self._integrated is not None
+
+    @property
+    def is_linear(self) -> bool:
+        return self._regression is not None
+
+    @cached_property
+    def width(self) -> int:
+        if self._integrated is not None:
+            return len(self._integrated.columns) - 1
+        means = [FieldParameters.of(variable).mu for variable in self._field_variables]
+        return len(self._whole.places_behind(means))
+
+    @cached_property
+    def _places_by_grid(self) -> list[Cells]:
+        """The coordinates that each grid's covariance depends on."""
+        by_grid = []
+        for field in self.observed_fields:
+            places = self._layout.places_behind([FieldParameters.of(field.variable).acf])
+            by_grid += [places] * int(field.observed.any(axis=(1, 2)).sum())
+        return by_grid
+
+    @property
+    def separate_spectra(self) -> bool:
+        if not self.collapsed or len(self.grids) < 2:
+            return False
+        places = np.concatenate(self._places_by_grid)
+        return all(map(len, self._places_by_grid)) and len(np.unique(places)) == len(places)
+
+    def fields(self, index: int) -> Array:
+        first = sum(int(grid.observed.sum()) for grid in self.grids[:index])
+        observed = self.grids[index].observed
+        columns = self._linear.columns
+        fields = np.zeros((len(columns), *observed.shape))
+        fields[:, observed] = columns[:, first : first + observed.sum()]
+        return fields
+
+    def window_statistics(self) -> list[WindowStatistics]:
+        return [statistics_in_memory(self.fields(index)) for index in range(len(self.grids))]
+
+    def exact_gram(self) -> SummedGram:
+        return SummedGram(self.grids, map(self.fields, range(len(self.grids))), self.solver)
+
+    def spectrum(self, index: int) -> Spectrum:
+        return self._spectra[index]
+
+    @cached_property
+    def _parameter_variables(self) -> list[Tensor]:
+        values = [
+            parameter.value
+            for spectrum in self._spectra
+            for parameter in spectrum.parameters.values()
+            if isinstance(parameter.value, pt.TensorVariable) and not parameter.hyper
+        ]
+        # A custom spectrum's function may use variables that are not among its parameters.
+        densities = [spectrum.density([1.0], [1.0]) for spectrum in set(self._spectra)]
+        free = self.model.free_RVs
+        behind = set(ancestors(in_model(self.model, [*values, *densities]), blockers=free))
+        return [rv for rv in free if rv in behind]
+
+    @cached_property
+    def parameter_shapes(self) -> dict[str, tuple[int, ...]]:
+        shapes = {rv.name: rv.type.shape for rv in self._parameter_variables}
+        if any(None in shape for shape in shapes.values()):
+            free = self.model.free_RVs
+            starts = initial_values(self.model, free, self._transforms, transformed=False)
+            shapes = {
+                rv.name: v.shape for rv, v in zip(free, starts, strict=True) if rv.name in shapes
+            }
+        return shapes
+
+    def spectral_function(self, index: int, outputs: Callable[[Spectrum], Any]) -> Function:
+        shapes = list(self.parameter_shapes.values())
+        vector = pt.tensor("parameters", shape=(sum(map(math.prod, shapes)),))
+        tensors = in_model(self.model, [outputs(self._spectra[index])])
+        tensors = clone_replace(tensors, pieces_of(vector, self._parameter_variables, shapes))
+        return Function(vector, *lowered(tensors))
+
+    def _log_density_of(self, layout: PointLayout, variables: Sequence[Tensor]) -> Tensor:
+        """What these variables and potentials add, as a tensor of the layout's point."""
+        terms = layout.log_terms(variables)
+        sums = layout.values_at_point(list(terms.values()))
+        return _total(
+            [
+                complete_covariates(layout, variable, term)
+                for variable, term in zip(terms, sums, strict=True)
+            ]
+        )
+
+    @property
+    def _other_evidence(self) -> list[Tensor]:
+        terms = [*self.model.observed_RVs, *self.model.potentials]
+        return [term for term in terms if term not in self._field_variables]
+
+    @cached_property
+    def graph(self) -> ModelGraph:
+        layout = self._layout
+        log_rest = self._log_density_of(layout, [*layout.variables, *self._other_evidence])
+        parameters = [plain(rv).ravel() for rv in self._parameter_variables]
+        reported = {"point": layout.point}
+        (reported["parameters"],) = layout.at_point([pt.concatenate([pt.zeros(0), *parameters])])
+        shapes = {"point": (layout.size,)}
+        shapes["parameters"] = (sum(map(math.prod, self.parameter_shapes.values())),)
+        prior = None
+        groups: Sequence[EffectGroup] = []
+        if (regression := self._integrated) is not None:
+            (reported["scales"],) = layout.values_at_point([regression.scales])
+            shapes["scales"] = (self.width,)
+            prior = CoefficientPrior(regression.scales**2, [], [])
+            groups = regression.groups
+        return ModelGraph(
+            layout=layout,
+            spectra=self._spectra,
+            free_spectra=[self._free_spectrum(field.spectrum) for field in self.observed_fields],
+            log_rest=as_pymc_compiles([log_rest])[0],
+            reported=reported,
+            reported_shapes=shapes,
+            prior=prior,
+            groups=groups,
+        )
+
+    def _free_spectrum(self, spectrum: Spectrum) -> FreeSpectrum:
+        variables = {}
+        for name, parameter in spectrum.parameters.items():
+            if isinstance(parameter.value, pt.TensorVariable):
+                (value,) = in_model(self.model, [parameter.value])
+                if value in self._layout.variables:
+                    variables[name] = value
+        return FreeSpectrum([spectrum], variables)
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        """Short variables lead: those of the spectra, then other bounded ones, then the rest."""
+        layout = self._layout
+        everything = np.arange(layout.size)
+        spectral = np.concatenate([np.zeros(0, int), *self._places_by_grid])
+        short = layout.places(lambda rv: len(layout.places_of(rv)) <= _LONGEST_LEADER)
+        unbounded = layout.places(
+            lambda rv: isinstance(self._transforms[rv], Standardise | type(None))
+        )
+        blocks = [everything]
+        if self.separate_spectra:
+            blocks = [*self._places_by_grid, np.setdiff1d(everything, spectral)]
+        return Coordinates(
+            blocks=[block for block in blocks if len(block)],
+            leading=short[np.lexsort((np.isin(short, unbounded), ~np.isin(short, spectral)))],
+            effects=np.setdiff1d(everything, np.r_[short, spectral]),
+            correlated=self._correlated_few(),
+        )
+
+    def _correlated_few(self) -> Cells:
+        """Each latent field's mean, which trades against an intercept; then the short variables."""
+        places = {rv.name: self._layout.places_of(rv) for rv in self._layout.variables}
+        few = [np.zeros(0, int), *(places.pop(latent.white)[:1] for latent in self._latent)]
+        for coordinates in sorted(places.values(), key=len):
+            if sum(map(len, [*few, coordinates])) <= LARGEST_BLOCK:
+                few.append(coordinates)
+        return np.concatenate(few)
+
+    @property
+    def deviations(self) -> Tensor:
+        return self._linear.deviations
+
+    def own_log_likelihood(self) -> Tensor:
+        fields = self._log_density_of(self._whole, self._field_variables)
+        return as_pymc_compiles([fields], stabilise=False)[0]
+
+    def rough_scales(self) -> tuple[float, CoefficientPrior]:
+        layout = self._layout
+        scales = Function(layout.point, self.graph.reported["scales"])(layout.start())
+        variance = least_field_variance(layout, self.observed_fields)
+        return variance, self.coefficient_prior({"scales": scales})
+
+    def explain_start(self) -> None:
+        raise CannotHelpError(
+            "its density or its gradient is not finite at the starting point, as when a covariate "
+            "has NaN or infinite values, or a constraint calls for initvals="
+        )
+
+    @property
+    def non_normal_terms(self) -> dict[str, str]:
+        return {}
+
+    def least_squares_values(self) -> dict[str, Array]:
+        return {}
+
+    @property
+    def drawn_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {"deviations": (self.width,)} if self.collapsed else {}
+
+    def drawn(
+        self, deviations: Array, prior: CoefficientPrior, rng: np.random.Generator
+    ) -> list[Array]:
+        return [deviations]
+
+    def parameters(self, values: Values) -> Array:
+        return values["parameters"]
+
+    def coefficient_prior(self, values: Values) -> CoefficientPrior:
+        return CoefficientPrior(values["scales"] ** 2, [], [])
+
+    def deviations_in(self, values: Values) -> Array:
+        if self.collapsed:
+            return values["deviations"]
+        return self._deviations_at(values["point"])
+
+    @cached_property
+    def _deviations_at(self) -> Function:
+        return Function(self._layout.point, *self._layout.at_point([self.deviations]))
+
+    def _whole_points(self, values: Values) -> Array:
+        """(chain, draw, coordinate), with the integrated variables back in their places."""
+        if self._integrated is None:
+            return values["point"]
+        integrated = self._whole.places(self._integrated.variables.__contains__)
+        points = np.empty((*values["point"].shape[:2], self._whole.size))
+        points[..., integrated] = values["deviations"] / values["scales"]
+        points[..., np.setdiff1d(np.arange(self._whole.size), integrated)] = values["point"]
+        return points
+
+    def as_datatree(self, values: Values, chains: Chains, rng: np.random.Generator) -> xr.DataTree:
         """Laid out as by `pm.sample`. A deterministic that has noise takes it from `rng`."""
-        model, (count, length, _) = self.model, chains.points.shape
+        model = self.model
+        whole = self._whole
         variables = [*model.free_RVs, *model.deterministics]
+        # PyMC does not standardise these variables, so its own density lacks their Jacobian.
         jacobian = _total(
             [pt.log(prior_scale_of(rv)) + pt.zeros_like(rv) for rv in self._standardised]
         )
-        outputs = [*self.at_point([*variables, jacobian]), self._other_evidence]
-        function = Function(self.point, as_pymc_compiles(outputs), rng)
-        points = np.concatenate(chains.points)
-        stage, rows = function.stage, list(map(function, points))
-        if function.stage is not stage:  # the tape proved wrong on the way
-            rows = list(map(function, points))
-        columns = zip(*rows, strict=True)
-        *values, jacobians, evidence = (
-            np.reshape(c, (count, length, *c[0].shape)) for c in columns
-        )
-        statistics = chains.statistics | {
-            JOINT_LOG_LIKELIHOOD: evidence + fields_log_likelihood,
-            "lp": chains.statistics["lp"] - jacobians,  # as on PyMC's own scale
-        }
-        posterior = {variable.name: v for variable, v in zip(variables, values, strict=True)}
+        *tensors, jacobian = whole.at_point([*variables, jacobian])
+        log_prior = self._log_density_of(whole, model.free_RVs) - jacobian
+        evidence = self._log_density_of(whole, self._other_evidence)
+        function = Function(whole.point, as_pymc_compiles([*tensors, log_prior, evidence]), rng)
+        *draws, log_priors, evidences = _at_every_draw(function, self._whole_points(values))
+        joint = evidences + values[JOINT_LOG_LIKELIHOOD]
+        statistics = chains.statistics | {JOINT_LOG_LIKELIHOOD: joint}
+        if "lp" in statistics:
+            statistics["lp"] = log_priors + joint
+        posterior = {variable.name: v for variable, v in zip(variables, draws, strict=True)}
         return _labelled(model, posterior, statistics)
 
+    @property
+    def log_scale(self) -> float:
+        return self._linear.log_scale
 
-def _labelled(model: pm.Model, posterior: Any, statistics: Any) -> xr.DataTree:
+    def annotate(self, idata: xr.DataTree) -> None:
+        record_auxiliary(idata, roles_in(self.model))
+        terms = [*self.model.observed_RVs, *self.model.potentials]
+        record_evidence(idata, [term.name for term in terms])
+
+
+def complete_covariates(layout: PointLayout, variable: Tensor, term: Tensor) -> Tensor:
+    """A tensor of the point that is part of this variable's density, fit to be differentiated."""
+    responses = []
+    if variable in gaussian_fields(layout.model):
+        responses = list(graph_inputs([layout.model.rvs_to_values[variable]]))
+    return without_missing_covariates(variable.name, term, layout.point, layout.start(), responses)
+
+
+def _at_every_draw(function: Function, points: Array) -> list[Array]:
+    """Each output (chain, draw, ...), for points (chain, draw, coordinate)."""
+    flat_points = np.concatenate(points)
+    stage = function.stage
+    rows = list(map(function, flat_points))
+    if function.stage is not stage:  # the tape proved wrong on the way
+        rows = list(map(function, flat_points))
+    columns = zip(*rows, strict=True)
+    return [np.reshape(column, (*points.shape[:2], *column[0].shape)) for column in columns]
+
+
+def _labelled(
+    model: pm.Model, posterior: Mapping[str, Array], statistics: Mapping[str, Array]
+) -> xr.DataTree:
     from arviz_base import dict_to_dataset
 
     coords, dims = coords_and_dims_for_inferencedata(model)

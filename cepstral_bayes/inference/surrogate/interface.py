@@ -1,0 +1,74 @@
+"""What the learner and the runs need of a surrogate, whichever base it has."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+from ...ops.base import Tensor
+from ...ops.function import Differentiated
+from ...sampling.corrected import WeightedPoint, WeightFunction
+from ...solvers.algebra import Array, Cells
+from ..density import TargetDensity
+from ..evaluation import PosteriorEvaluation
+from .correction import Base, Block, Correction
+
+
+class NoStartError(Exception):
+    """The priors' centre has a variance of 0. Exact gradients may start there, or say why not."""
+
+
+class ExactPoint(NamedTuple):
+    """A point at which an exact value and gradient were taken."""
+
+    point: Array
+    exact: PosteriorEvaluation
+
+
+class ExactWeights(Protocol):
+    """Turns a point of the surrogate q into a draw from the posterior p."""
+
+    def exact(self, evaluation: PosteriorEvaluation) -> WeightedPoint:
+        """The weight p / q, from one exact value. The `evaluation` is that of q."""
+
+    def uncorrected(self, seen: Sequence[ExactPoint]) -> WeightFunction:
+        """A function that takes q's value as exact, and so needs no solve."""
+
+    def error(self, evaluation: PosteriorEvaluation, record: Array) -> float:
+        """The exact log-likelihood of an uncorrected draw, less the one in its record."""
+
+
+class Surrogate(Protocol):
+    """An approximate log-posterior: a base in some variances v, plus a fitted correction.
+
+    The base and the correction are data of `density`, so a refit changes no graph.
+    """
+
+    density: TargetDensity
+    exact: Differentiated  # the density that it stands in for, on the same points
+    behind_v: Cells  # the coordinates that v depends on
+    cost: float  # operations in an exact gradient
+    may_skip_correction: bool  # whether its error can be made small enough for that
+
+    @property
+    def base(self) -> Base: ...
+
+    @property
+    def degrees_of_freedom(self) -> Array:
+        """About how many the data have for each variance."""
+
+    def place_first_base(self, start: Array) -> None:
+        """Raises `NoStartError` if that cannot be done."""
+
+    def move_base(self, points: Array) -> None:
+        """Make the base right near the centre of these points."""
+
+    def settings(self, correction: Correction | None = None) -> dict[Tensor, Any]:
+        """The data under which `density` has the present base, and this correction."""
+
+    def without_data(self) -> dict[Tensor, Any]:
+        """The data under which `density` gives the same v, and none of `base` or the correction."""
+
+    def blocks(self) -> list[Block]:
+        """The parts of v that the correction treats as nearly independent."""
+
+    def weights(self, typical: PosteriorEvaluation) -> ExactWeights:
+        """One exact value is taken at the `typical` point, to load the kernels before any fork."""
