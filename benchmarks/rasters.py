@@ -20,7 +20,7 @@ from releases import NOW, RELEASE, process
 from scipy import fft
 
 import cepstral_bayes as cb
-from cepstral_bayes.filling import scenes, tiles
+from cepstral_bayes.filling.tiling import scenes, tiles
 
 ONE_FILL = Path(__file__).with_name("one_fill.py")
 WARM_UP = """

@@ -18,7 +18,7 @@ from common import machine
 from one_own_model import own_model, table_of
 
 import cepstral_bayes as cb
-from cepstral_bayes.ops.function import Differentiated, Function
+from cepstral_bayes.ops.tape.function import Differentiated, Function
 
 SEEDS = (1, 2, 3)
 TRIALS = ("stroup.nin", "kirk.potato", "gilmour.serpentine", "federer.diagcheck")

@@ -16,8 +16,8 @@ import pandas as pd
 import platformdirs
 from numpy.typing import NDArray
 
-from .data.atomic import write_bytes
 from .data.names import names_varieties
+from .data.output.atomic import write_bytes
 from .errors import InputError
 
 __all__ = ["agridat", "elevation", "wheat"]

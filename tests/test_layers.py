@@ -6,8 +6,9 @@ import cepstral_bayes as cb
 
 PACKAGE = Path(cb.__file__).parent
 LAYERS = [
-    *("caches", "errors", "progress", "seeds", "workers", "data", "datasets", "filling"),
-    *("solvers", "sampling", "ops", "spectra"),
+    *("arrays", "caches", "errors", "log_density", "progress", "seeds", "workers"),
+    *("data", "datasets", "filling"),
+    *("jit", "solvers", "sampling", "ops", "spectra"),
     *(
         "distributions",
         "regression",

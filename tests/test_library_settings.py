@@ -8,7 +8,7 @@ import pytest
 
 import cepstral_bayes as cb
 from cepstral_bayes.errors import InputError
-from cepstral_bayes.solvers.native import kernel
+from cepstral_bayes.jit.native import kernel
 
 GRID = np.random.default_rng(0).normal(size=(4, 5))
 

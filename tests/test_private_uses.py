@@ -22,11 +22,11 @@ from cepstral_bayes.sampling.nutpie_chain import run_chain
 
 PACKAGE = Path(cb.__file__).parent
 KERNEL_PLUMBING = {
-    f"solvers/{name}.py" for name in ("intrinsics", "kernel_cache", "native", "pipeline")
+    f"jit/{name}.py" for name in ("intrinsics", "kernel_cache", "native", "pipeline")
 }
 HOMES = {
     "numba.core": KERNEL_PLUMBING,
-    "numba.np": {"solvers/intrinsics.py"},
+    "numba.np": {"jit/intrinsics.py"},
     "pytensor.link.numba": {"ops/numba_backend.py"},
     "pymc.distributions.transforms._default_transform": {"model/own_priors.py"},
     "nutpie": {"sampling/nutpie_chain.py"},
@@ -52,7 +52,7 @@ def test_each_private_part_is_used_only_in_its_home():
 
 
 def overrides():
-    for name in ("solvers.pipeline", "solvers.kernel_cache", "ops.numba_backend"):
+    for name in ("jit.pipeline", "jit.kernel_cache", "ops.numba_backend"):
         module = import_module(f"cepstral_bayes.{name}")
         for kind in vars(module).values():
             if inspect.isclass(kind) and kind.__module__ == module.__name__:

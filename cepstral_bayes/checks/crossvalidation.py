@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from ..arrays import Array
 from ..data.limits import require_memory
 from ..errors import ApproximationWarning, DataWarning, InputError, warn
 from ..model import FieldModel, describe
@@ -17,7 +18,6 @@ from ..posterior.fitted import FittedField
 from ..posterior.graphs import BY_CELL
 from ..progress import available_cores, each
 from ..sampling.importance import smoothed_weights
-from ..solvers.algebra import Array
 from .left_out import LeftOut, Units, left_out
 
 # Past this many cells or blocks a site, a random sample of them stands for the rest.

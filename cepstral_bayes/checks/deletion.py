@@ -14,11 +14,11 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from ..arrays import Array
 from ..model import describe
 from ..posterior.fitted import CELL_FIGURES, FittedField, FittedGrid
 from ..posterior.prediction import require_probability
 from ..progress import blas_threads
-from ..solvers.algebra import Array
 from ..solvers.interface import Solver
 from . import screening
 from .latent_outliers import latent_outliers

@@ -7,12 +7,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from ..arrays import Array
 from ..errors import InputError, warn
 from ..inference.results import parameter_names, recorded_evidence
 from ..model import describe_spectrum
 from ..posterior.fitted import FittedField
 from ..posterior.sampled_density import require_all_evidence, require_no_later_evidence
-from ..solvers.algebra import Array
 from .readable import quantities
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 from scipy import special
 
+from ..arrays import LOG_2PI, Array, Cells, Mask
 from ..posterior.latent_grid import LatentGrid
-from ..solvers.algebra import LOG_2PI, Array, Cells, Mask
 
 # From several values (k, rows, cols) of the latent field, a log-likelihood for each cell.
 LogTerms = Callable[[Array], Array]

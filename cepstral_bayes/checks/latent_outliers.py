@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage, special
 
+from ..arrays import Array, Mask
 from ..posterior.fitted import FittedField
 from ..posterior.latent_grid import LatentGrid
 from ..progress import each
-from ..solvers.algebra import Array, Mask
 from .latent_integrals import CellRule
 
 _DRAWS = 200

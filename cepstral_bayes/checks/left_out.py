@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..arrays import LOG_2PI, Array, Cells, Mask
 from ..posterior.fitted import FittedGrid
 from ..posterior.latent_grid import LatentGrid
-from ..solvers.algebra import LOG_2PI, Array, Cells, Mask
 from ..solvers.interface import Conditional, Solver
 from .latent_integrals import Blocks, CellRule, all_evidence
 

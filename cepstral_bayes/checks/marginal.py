@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from ..arrays import Array
 from ..posterior.fitted import FittedGrid
-from ..solvers.algebra import Array
 
 NAMES = ("skew", "tails", "ties", "unequal_variance", "zeros", "dispersion")
 _NEIGHBOURS = np.array([[0.0, 1, 0], [1, 0, 1], [0, 1, 0]])

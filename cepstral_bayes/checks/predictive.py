@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..arrays import Array
 from ..data.limits import MAX_REPLICATES
 from ..errors import ApproximationWarning, InputError, require_count, warn
 from ..model import describe
 from ..posterior.fitted import FittedField, FittedGrid
 from ..posterior.graphs import prior_draws
 from ..progress import available_cores, each
-from ..solvers.algebra import Array
 from ..solvers.empirical import moran_moments
 from .constrained_priors import constrained_draws
 from .statistics import Statistics

@@ -10,14 +10,14 @@ import xarray as xr
 from pymc.distributions.distribution import support_point
 from pytensor.graph.traversal import ancestors
 
+from ..arrays import Array
 from ..inference.targets.formula_graph import prior_model
 from ..model.own_priors import has_own_transform, usual_transform
 from ..ops.base import Tensor
-from ..ops.function import Function
+from ..ops.tape.function import Function
 from ..ops.user_graphs import plain
 from ..posterior.graphs import as_function_of_draw, log_priors
 from ..problem.problem import Problem
-from ..solvers.algebra import Array
 from ..spectra.integrals import values_of
 
 # Each free variable's values (points, ...).

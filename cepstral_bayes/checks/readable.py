@@ -8,10 +8,10 @@ import scipy
 import xarray as xr
 from scipy import special
 
+from ..arrays import Array
 from ..errors import InputError
 from ..model import FieldModel, describe, describe_spectrum, problem_of
 from ..progress import each
-from ..solvers.algebra import Array
 from ..solvers.empirical import DIRECTIONS
 from ..spectra import Prior
 from ..spectra.restrictions import constraints, first_cepstral

@@ -11,9 +11,9 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from ..arrays import Array
 from ..problem.problem import Problem
 from ..sampling.importance import largest_k, smoothed_weights
-from ..solvers.algebra import Array
 from .priors import Bounds, ModelPriors, Points, Priors, ProblemPriors
 
 # Where the tails are probed, in posterior sds.

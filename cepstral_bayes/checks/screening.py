@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..arrays import Array
 from ..posterior.fitted import FittedField, FittedGrid
 from ..posterior.of_field_model import RegressionField
 from ..regression.design import Design
 from ..regression.labels import level_labels
-from ..solvers.algebra import Array
 
 # A level's own plots can outvote a wrong one only if there are this many.
 _ENOUGH_PLOTS = 3

@@ -8,12 +8,12 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from ..arrays import Array
 from ..inference.results import element_labels, flat
 from ..inference.targets.target import JOINT_LOG_LIKELIHOOD
 from ..posterior.fitted import FittedField
 from ..posterior.graphs import by_draw, log_likelihood, log_priors
 from ..progress import each
-from ..solvers.algebra import Array
 from ..spectra.roles import Role
 from .interest import at_derived_draws, of_interest, varying, whole_field
 

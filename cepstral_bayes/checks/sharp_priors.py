@@ -12,8 +12,8 @@ import pymc as pm
 import xarray as xr
 from scipy import optimize, special
 
+from ..arrays import Array
 from ..errors import InputError
-from ..solvers.algebra import Array
 from .priors import Bounds, ModelPriors
 
 _PRIOR_DRAWS = 1000  # They serve as nodes, so that the integral resolves a spike of any width.

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
+from ..arrays import Array
 from ..errors import InputError
 from ..posterior.fitted import FittedGrid
 from ..solvers import empirical
-from ..solvers.algebra import Array
 from .marginal import Counts, Marginal
 
 # A check judges its largest departure, so each further lag or bin costs it a little power.

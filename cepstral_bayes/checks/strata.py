@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..regression.equations import MixedModelEquations
-from ..solvers.algebra import Array
 
 # A test of one plot needs the variances to a few percent; each iteration costs an inverse.
 _SETTLED = 0.02

@@ -12,9 +12,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..ops.function import split
+from ..arrays import Array
+from ..ops.tape.function import split
 from ..problem.problem import Problem
-from ..solvers.algebra import Array
 from ..spectra import Matern, Nugget
 from ..spectra.base import Parameter
 from ..spectra.integrals import Unconstrained

@@ -7,12 +7,12 @@ import numpy as np
 import scipy
 from scipy import fft
 
+from ..arrays import Array
 from ..errors import InputError
-from ..ops.function import Function
+from ..ops.tape.function import Function
 from ..posterior.fitted import FittedGrid
 from ..sampling.mode import Mode, curvature
 from ..solvers import empirical
-from ..solvers.algebra import Array
 from ..spectra.integrals import half_plane, log_density_slopes, rule_for
 from .criteria import Criterion
 

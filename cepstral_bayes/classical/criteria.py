@@ -9,20 +9,20 @@ import pytensor.tensor as pt
 import scipy
 from scipy import optimize
 
+from ..arrays import LOG_2PI, Array
 from ..errors import InputError
 from ..inference.coefficients import integrated, with_precision
 from ..inference.likelihoods import total_terms
 from ..inference.methods.method import Method
 from ..inference.targets.formula_graph import coefficient_prior
+from ..log_density import Evaluation
 from ..ops.base import Tensor
 from ..ops.cepstrum import mesh_acf
 from ..ops.frequency import quadrature_acf
-from ..ops.function import Differentiated, Function
+from ..ops.tape.function import Differentiated, Function
 from ..problem.problem import Problem
 from ..regression.equations import MixedModelEquations
-from ..sampling.density import Evaluation
 from ..sampling.mode import Mode, find_mode
-from ..solvers.algebra import LOG_2PI, Array
 from ..solvers.empirical import autocovariances
 from ..spectra import Cepstral, Spectrum
 from ..spectra.integrals import even_rule, half_plane, rule_for, typical_values

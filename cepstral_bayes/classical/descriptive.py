@@ -8,13 +8,13 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy import fft, special
 
+from ..arrays import Array
 from ..errors import ConvergenceWarning, InputError, warn
 from ..ops.base import Tensor
 from ..ops.cepstrum import as_pair
-from ..ops.function import Differentiated
+from ..ops.tape.function import Differentiated
 from ..sampling.mode import find_mode
 from ..solvers import empirical
-from ..solvers.algebra import Array
 from ..spectra import Spectrum
 from ..spectra.defaults import require_spectrum, with_scale
 from ..spectra.integrals import Unconstrained, half_plane, rule_for, typical_values, value_of

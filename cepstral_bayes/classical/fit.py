@@ -10,18 +10,18 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from ..arrays import Array
 from ..errors import ConvergenceWarning, InputError, warn
 from ..inference.results import element_labels
 from ..model import FieldModel, describe, method_of, problem_of, require_unchanged
-from ..ops.function import Function
-from ..posterior import effects
-from ..posterior.heritability import Heritability
-from ..posterior.levels import levels_of, reference_grid
+from ..ops.tape.function import Function
+from ..posterior.trials import effects
+from ..posterior.trials.heritability import Heritability
+from ..posterior.trials.levels import levels_of, reference_grid
 from ..problem.advice import inseparable_variances
 from ..progress import blas_threads, waiting
 from ..regression.priors import CoefficientPrior
 from ..sampling.mode import Mode
-from ..solvers.algebra import Array
 from . import covariance as covariances
 from .criteria import CONVERGED, Criterion, Gaussian, Solution, Whittle
 from .descriptive import require_kind

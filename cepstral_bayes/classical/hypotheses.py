@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..arrays import Array
 from ..errors import InputError
 from ..inference.results import elements_of
 from ..model import FieldModel, describe, problem_of, with_problem
@@ -14,7 +15,6 @@ from ..problem.problem import Problem
 from ..progress import Bar, blas_threads
 from ..regression.design import INTERCEPT
 from ..regression.groups import Grouping
-from ..solvers.algebra import Array
 from ..spectra import Cepstral
 from ..spectra.restrictions import constraints, first_cepstral, restricted
 from .fit import Fit, criterion_for, estimate

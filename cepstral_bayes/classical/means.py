@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..posterior.effects import Means, matrix_root
-from ..posterior.field_average import FieldAverage, field_average, has_field
-from ..posterior.levels import Levels
+from ..arrays import Array
 from ..posterior.of_field_model import RegressionField, SiteGrid
-from ..solvers.algebra import Array
+from ..posterior.trials.effects import Means, matrix_root
+from ..posterior.trials.field_average import FieldAverage, field_average, has_field
+from ..posterior.trials.levels import Levels
 
 _DRAWS = 10_000  # for each level's chance of being the best
 

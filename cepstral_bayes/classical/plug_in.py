@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from ..inference.results import stamp
-from ..posterior.effects import matrix_root
+from ..posterior.trials.effects import matrix_root
 from .fit import Fit
 
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..problem.advice import inseparable_variances
 from ..sampling.mode import Mode
-from ..solvers.algebra import Array
 from ..spectra import Cepstral
 from .coordinates import Deviation, Interval
 from .criteria import CONVERGED, Criterion, Watch

@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from .. import checks, plots, report, studies
-from ..data.atomic import Drafts, write_bytes
-from ..data.netcdf import in_memory
+from ..data.output.atomic import Drafts, write_bytes
+from ..data.output.netcdf import in_memory
+from ..data.output.writing import require_writable, write_raster
 from ..data.reading import read_records
-from ..data.writing import require_writable, write_raster
 from ..errors import DataWarning, InputError, warn, warn_of_no_effect
 from ..model import FieldModel, load, problem_of
 from ..regression.labels import some

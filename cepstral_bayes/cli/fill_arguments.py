@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from ..data.overrides import IGNORABLE
+from ..data.rasters.overrides import IGNORABLE
 from .common_arguments import READER_OPTIONS, whole_from
 
 

@@ -4,12 +4,12 @@ from argparse import Namespace
 from pathlib import Path
 
 from .. import filling
-from ..data.atomic import write_bytes
-from ..data.writing import require_writable
+from ..data.output.atomic import write_bytes
+from ..data.output.writing import require_writable
 from ..errors import InputError
-from ..filling.picture import picture
-from ..filling.replacing import is_a_fill, require_unread
-from ..filling.results import FILL_ATTRS
+from ..filling.io.picture import picture
+from ..filling.io.replacing import is_a_fill, require_unread
+from ..filling.io.results import FILL_ATTRS
 from .outcome import Outcome
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from ..data.atomic import Drafts
+from ..data.output.atomic import Drafts
 from ..data.reading import is_store
 from ..errors import warn
 from ..model import FieldModel

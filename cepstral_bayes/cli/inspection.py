@@ -6,12 +6,13 @@ from typing import Any
 import pandas as pd
 
 from .. import datasets
-from ..data import locate, rasters
-from ..data.conventions import crs_of, raster_axes
-from ..data.labels import site_columns, split_sites
+from ..data import locate
 from ..data.limits import STREAM_ABOVE
 from ..data.options import Options, optional
+from ..data.rasters import files as rasters
+from ..data.rasters.conventions import crs_of, raster_axes
 from ..data.reading import RASTERS, damage_named, kind_of, read_grid
+from ..data.tables.labels import site_columns, split_sites
 from ..errors import DataWarning, InputError, warn
 from .common_arguments import READER_OPTIONS
 from .outcome import Outcome

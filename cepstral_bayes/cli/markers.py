@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from ..data.labelled import read_cells, read_matrix
-from ..data.labels import as_typed
 from ..data.names import names_varieties
+from ..data.tables.labelled import read_cells, read_matrix
+from ..data.tables.labels import as_typed
 from ..errors import DataWarning, InputError, warn
 from ..regression.formula import GroupTerm, parse_formula, require_column
 from ..regression.groups import level_factors, related_name

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.labels import as_typed, site_columns, split_sites
-from ..data.subplots import averaged
+from ..data.tables.labels import as_typed, site_columns, split_sites
+from ..data.tables.subplots import averaged
 from ..errors import DataWarning, InputError, warn
 from ..model import FieldModel, problem_of
 from ..regression.design import covariates, label_columns

@@ -8,7 +8,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from ..data.atomic import require_free
+from ..data.output.atomic import require_free
 from ..errors import InputError
 
 _LONGEST_NAME = 100  # bytes: two such must fit in a file's name

@@ -2,6 +2,6 @@
 
 from .grid import Grid, locate
 from .reading import read
-from .tables import as_table
+from .tables.records import as_table
 
 __all__ = ["Grid", "as_table", "locate", "read"]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import DataWarning, InputError, require_count, warn, warn_of_no_effect
-from .labels import site_columns
+from .tables.labels import site_columns
 
 _CHOOSING = ("band", "variable", "row", "col", "site", "no_data")
 CHOICES = {

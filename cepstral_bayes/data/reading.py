@@ -13,14 +13,14 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from . import rasters
 from .axes import across_seam, choose_axes, positions
 from .grid import require_sensible_box
-from .labels import require_places, split_sites, usable_sites
-from .layouts import interpret
 from .options import Options
-from .text import decode, split_text
-from .workbooks import read_workbook
+from .rasters import files as rasters
+from .tables.labels import require_places, split_sites, usable_sites
+from .tables.layouts import interpret
+from .tables.text import decode, split_text
+from .tables.workbooks import read_workbook
 
 # A file is known by how it begins, whatever it is called.
 _SIGNATURES = {

@@ -11,9 +11,9 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
 
+from ..arrays import Array, Mask
 from ..data.axes import tolerance
 from ..errors import DataWarning, InputError, warn
-from ..solvers.algebra import Array, Mask
 
 # With the allowance for rounding, a step may differ from the usual one by a tenth, as months do.
 _UNEVENNESS = 0.04

@@ -19,7 +19,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.utils import normalize_size_param
 
-from ..data.numbers import usual_no_data
+from ..data.tables.numbers import usual_no_data
 from ..errors import DataWarning, InputError, warn
 from ..ops.base import Tensor, as_float
 from ..ops.likelihood import (

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ..solvers.algebra import Array, Cells
+from ..arrays import Array, Cells
 
 _MOST_HALVINGS = 12
 _SETTLED = 1e-3  # the search ends when a round removes less than this share of the squares

@@ -18,10 +18,10 @@ from pymc.initial_point import make_initial_point_expression
 from pytensor.graph import clone_replace
 from pytensor.graph.traversal import ancestors
 
+from ..arrays import Array, Cells
 from ..ops.base import Tensor, as_float
-from ..ops.function import Function, split
+from ..ops.tape.function import Function, split
 from ..ops.user_graphs import is_random, like, lowered
-from ..solvers.algebra import Array, Cells
 from .least_squares import LeastSquares, Minimum
 
 _MOST_COEFFICIENTS = 1000

@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..data.no_data import neighbour_pairs
+from ..arrays import Array
+from ..data.rasters.no_data import neighbour_pairs
 from ..errors import DataWarning, warn
-from .arrays import Array
-from .bands import of_layers
-from .checkpoints import Checkpoints
-from .dates import Times
-from .grids import Grid
-from .patches import Patch
-from .results import worst
-from .scenes import Layer, Settings
+from .io.bands import of_layers
+from .io.dates import Times
+from .io.grids import Grid
+from .io.results import worst
+from .model.patches import Patch
+from .tiling.checkpoints import Checkpoints
+from .tiling.scenes import Layer, Settings
 
 _DIRECTION = re.compile(
     r"direction|azimuth|(?<![a-z])(aspect|bearing|heading|phase|w?dir|mwd)(?![a-z])", re.IGNORECASE

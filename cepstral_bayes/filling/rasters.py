@@ -8,32 +8,32 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..data.conventions import warn_of_unknown_compass
-from ..data.overrides import checked_overrides
-from ..data.packing import VALID_LIMITS
-from ..data.placement import georeferenced
-from ..data.writing import laid_out, require_writable, write_raster
+from ..data.output.writing import laid_out, require_writable, write_raster
+from ..data.rasters.conventions import warn_of_unknown_compass
+from ..data.rasters.overrides import checked_overrides
+from ..data.rasters.packing import VALID_LIMITS
+from ..data.rasters.placement import georeferenced
 from ..errors import InputError, require_count, warn_of_no_effect
 from ..progress import Bar
 from ..seeds import seeded
 from ..workers import naming_dead_workers
-from . import tiles
-from .bands import of_layers
-from .checkpoints import Checkpoints
-from .classes import refuse_declared_classes
-from .companions import named
-from .dates import Times, times_of, unordered
-from .dating import dated_stack
 from .directions import circle_of_layer, filled_directions
-from .grids import Grid
-from .inputs import as_raster, axes_of, warn_of_dropped_data
-from .readings import READING, joined, record_of
-from .replacing import keep_what_a_fill_lacks, replaces_its_image
-from .results import labelled, read_back, warn_unless_settled, worst
-from .scenes import Layer, Settings
-from .selection import chosen_layers
-from .series import files_of, stacked
-from .stacks import Stack
+from .io.bands import of_layers
+from .io.classes import refuse_declared_classes
+from .io.companions import named
+from .io.dates import Times, times_of, unordered
+from .io.dating import dated_stack
+from .io.grids import Grid
+from .io.inputs import as_raster, axes_of, warn_of_dropped_data
+from .io.readings import READING, joined, record_of
+from .io.replacing import keep_what_a_fill_lacks, replaces_its_image
+from .io.results import labelled, read_back, warn_unless_settled, worst
+from .io.selection import chosen_layers
+from .io.series import files_of, stacked
+from .io.stacks import Stack
+from .tiling import tiles
+from .tiling.checkpoints import Checkpoints
+from .tiling.scenes import Layer, Settings
 
 _USUAL_DRAWS = 16  # each is a solve, and more give a smoother sd
 _FEWEST_DRAWS = 8

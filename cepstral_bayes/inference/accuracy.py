@@ -8,9 +8,9 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
+from ..arrays import Array
 from ..errors import InputError
 from ..ops.base import Tensor
-from ..solvers.algebra import Array
 from ..solvers.torus import wrap_correlation
 from ..spectra import AR1, Cepstral, CustomSpectrum, Spectrum
 from ..spectra.covariance import integrated_acf

@@ -7,11 +7,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
+from ..arrays import Array, Cells
 from ..ops.base import Tensor
 from ..ops.likelihood import Evidence
 from ..regression.equations import MixedModelEquations
 from ..regression.priors import CoefficientPrior
-from ..solvers.algebra import Array, Cells
 from ..solvers.gram import ExactGram, add_block
 from ..solvers.interface import choose_exact
 from ..solvers.weighted import WeightedGram

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from ..arrays import Array
 from ..distributions.gaussian import in_model
+from ..log_density import Density
 from ..ops.base import Tensor
-from ..ops.compiled import CompiledDensity
-from ..ops.function import Differentiated, Function, split
+from ..ops.tape.compiled import CompiledDensity
+from ..ops.tape.function import Differentiated, Function, split
 from ..regression.priors import CoefficientPrior
-from ..sampling.density import Density
 from ..sampling.mode import Mode, averaged_over
 from ..sampling.pilots import USUAL_MISFIT, Pilots
 from ..sampling.variance_share import VarianceShare
-from ..solvers.algebra import Array
 from ..spectra import Cepstral, Nugget
 from ..spectra.priors import swappable
 from .coefficients import Coefficients, evidence

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import Array, Mask
 from ..ops.base import Tensor
-from ..solvers.algebra import Array, Mask
 from ..solvers.fourier import torus_shape
 from ..solvers.interface import ExactSolver, Solver, exact_costs
 from ..solvers.torus import TorusSolver, torus_frequencies

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ..sampling.density import Evaluation
-from ..solvers.algebra import Array
+from ..arrays import Array
+from ..log_density import Evaluation
 
 
 @dataclass

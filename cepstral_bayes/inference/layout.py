@@ -14,10 +14,10 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph import clone_replace
 from pytensor.graph.traversal import ancestors
 
+from ..arrays import Array, Cells
 from ..ops.base import Tensor
-from ..ops.function import Function, split
+from ..ops.tape.function import Function, split
 from ..ops.user_graphs import like, lowered, plain
-from ..solvers.algebra import Array, Cells
 from ..spectra.integrals import values_of
 
 Transforms = Mapping[Tensor, Transform | None]

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pytensor.tensor as pt
 
+from ..arrays import LOG_2PI
 from ..ops.base import Tensor
 from ..ops.likelihood import Gram, GramOutputs
 from ..ops.weighted import WeightedGramOp
-from ..solvers.algebra import LOG_2PI
 from ..solvers.interface import choose_exact, exact_costs
 from ..solvers.weighted import WeightedCells
 from ..spectra import Spectrum

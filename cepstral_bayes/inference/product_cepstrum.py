@@ -16,11 +16,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import clone_replace
 
+from ..arrays import Array, Cells
 from ..distributions.gaussian import in_model
 from ..ops.base import Tensor
 from ..ops.frequency import graded_rule
-from ..ops.function import Function
-from ..solvers.algebra import Array, Cells
+from ..ops.tape.function import Function
 from ..spectra import Cepstral, Spectrum
 from ..spectra.base import Composite
 from ..spectra.priors import Standardise, prior_scale_of, swappable

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..arrays import Array
 from ..errors import ConvergenceWarning, warn
 from ..problem.problem import Problem
-from ..solvers.algebra import Array
 
 LARGEST_RHAT = 1.01
 LEAST_ESS_PER_CHAIN = 100

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..arrays import Array
 from ..sampling.mode import Mode, find_mode, log_mass
-from ..solvers.algebra import Array
 from .density import TargetDensity
 
 # Modes whose coefficients are nearer than this, in sds, are one.

@@ -18,13 +18,14 @@ from ..inference.methods.method import Method
 from ..inference.results import record_design, record_evidence, record_how, recorded_evidence, stamp
 from ..inference.targets.formula import FormulaTarget
 from ..inference.targets.hand_written import HandWrittenTarget
-from ..posterior import effects, prediction
+from ..posterior import prediction
 from ..posterior.fitted import FittedField
-from ..posterior.heritability import heritability_draws
+from ..posterior.hand_written.own_models import own_field
 from ..posterior.of_extended_model import ExtendedField, Extension
 from ..posterior.of_field_model import RegressionField
-from ..posterior.own_models import own_field
 from ..posterior.sampled_density import record_added_values
+from ..posterior.trials import effects
+from ..posterior.trials.heritability import heritability_draws
 from ..problem.problem import Problem
 from ..problem.specification import Specification, build_problem
 from ..spectra import Spectrum

@@ -10,7 +10,7 @@ from typing import BinaryIO
 import psutil
 import xarray as xr
 
-from ..data.checksums import ends_in_checksum, is_intact
+from ..data.output.checksums import ends_in_checksum, is_intact
 from ..errors import InputError
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"

@@ -21,7 +21,7 @@ from pytensor.tensor.random.op import RNGConsumerOp
 from ..distributions.gaussian import current_value
 from ..errors import InputError
 from ..ops.base import Tensor
-from ..ops.function import Function
+from ..ops.tape.function import Function
 from ..ops.user_graphs import like, plain
 from ..posterior.graphs import as_function_of_draw, log_term, typical_point
 from ..spectra import Prior

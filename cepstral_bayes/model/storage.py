@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..data.atomic import require_free, write_bytes
-from ..data.checksums import append_checksum
-from ..data.netcdf import in_memory
+from ..data.output.atomic import require_free, write_bytes
+from ..data.output.checksums import append_checksum
+from ..data.output.netcdf import in_memory
 from ..errors import DataWarning, InputError, warn
 from ..problem.problem import Problem
 from ..problem.raster import Raster

@@ -11,7 +11,7 @@ from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import GraphRewriter
 
 from ..errors import InputError
-from ..solvers.native import Kernel
+from ..jit.native import Kernel
 from .numba_backend import register_ops
 
 Tensor = Any  # a PyTensor variable, or whatever converts to one

@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.special import roots_legendre
 
-from ..solvers.algebra import Array
+from ..arrays import Array
 from .base import Tensor
 
 

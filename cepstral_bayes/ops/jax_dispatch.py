@@ -11,9 +11,9 @@ from jax.scipy.signal import correlate2d
 from pytensor.graph.basic import Constant
 from pytensor.link.jax.dispatch import jax_funcify
 
+from ..arrays import LOG_2PI
 from ..data.limits import require_memory
 from ..errors import InputError
-from ..solvers.algebra import LOG_2PI
 from .base import FourierOp, KernelOp
 from .kernels import LARGEST_SUM
 from .likelihood import Colour, LogDensity, WindowGradient, WindowGram

@@ -3,9 +3,10 @@
 import numpy as np
 from numba import types
 
-from ..solvers.algebra import Array, waves
-from ..solvers.intrinsics import empty, gemm_nn, gemm_nt, integer_zeros, move, reshaped, zeros
-from ..solvers.native import helper, kernel, read_only
+from ..arrays import Array
+from ..jit.intrinsics import empty, gemm_nn, gemm_nt, integer_zeros, move, reshaped, zeros
+from ..jit.native import helper, kernel, read_only
+from ..solvers.algebra import waves
 
 # Past this sum of absolute coefficients the spectrum spans more than a double can hold.
 LARGEST_SUM = 1400.0

@@ -14,7 +14,7 @@ from pytensor.compile.mode import Mode, get_mode
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 from pytensor.link.numba.linker import NumbaLinker
 
-from ..solvers.native import Kernel
+from ..jit.native import Kernel
 
 
 class _ThreadedLinker(NumbaLinker):

@@ -8,7 +8,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from scipy import linalg
 
-from ..solvers.algebra import Array
+from ..arrays import Array
 from ..solvers.weighted import WeightedCells, inverse_from
 from .base import Tensor, as_float, store
 from .likelihood import GramOutputs, first_order_only, or_zero

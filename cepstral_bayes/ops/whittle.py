@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from ..solvers.algebra import LOG_2PI, Mask
+from ..arrays import LOG_2PI, Mask
 from ..solvers.empirical import pair_counts
 from .base import Tensor
 from .frequency import expected_periodogram, hartley

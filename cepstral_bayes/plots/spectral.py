@@ -8,11 +8,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from ..arrays import Array
 from ..data.limits import require_memory
 from ..errors import InputError, require_count
 from ..model import FieldModel, describe, problem_of
 from ..posterior.fitted import FittedField
-from ..solvers.algebra import Array
 from ..solvers.empirical import DIRECTIONS
 from ..spectra import Spectrum
 from ..spectra.restrictions import first_cepstral

@@ -10,9 +10,9 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from ..arrays import Array, Mask
 from ..errors import InputError, require_count
 from ..inference.draw_solver import DrawSolver, padded
-from ..solvers.algebra import Array, Mask
 from ..solvers.interface import Conditional, Solver
 from ..solvers.torus import wrap_correlation
 from ..spectra import Spectrum

@@ -14,13 +14,13 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
+from ..arrays import Array
 from ..distributions.gaussian import current_value
 from ..errors import ApproximationWarning, InputError, warn
 from ..inference.results import flat
 from ..ops.base import Tensor
-from ..ops.function import Function, split
+from ..ops.tape.function import Function, split
 from ..ops.user_graphs import like, lowered, plain
-from ..solvers.algebra import Array
 from ..spectra.integrals import values_of
 from .fitted import ByDraw
 

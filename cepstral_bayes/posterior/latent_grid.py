@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from ..arrays import Array
 from ..errors import InputError
 from ..regression.families import Tails
-from ..solvers.algebra import Array
 from ..solvers.interface import Conditional
 from ..solvers.torus import given_all_other_cells
 from .fitted import FittedGrid

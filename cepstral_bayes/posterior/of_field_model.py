@@ -9,6 +9,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from ..arrays import Array
 from ..data.limits import require_cells
 from ..errors import InputError
 from ..inference.choice import recorded
@@ -22,7 +23,6 @@ from ..regression.families import Conditions, Tails
 from ..regression.labels import level_labels
 from ..regression.priors import CoefficientPrior
 from ..regression.sites import Site
-from ..solvers.algebra import Array
 from ..spectra import Spectrum
 from .fitted import ByDraw, FittedField, FittedGrid
 from .latent_grid import LatentGrid

@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from ..arrays import Array
 from ..data.limits import require_memory
-from ..data.placement import placed_by_attrs
+from ..data.rasters.placement import placed_by_attrs
 from ..errors import ApproximationWarning, DataWarning, InputError, require_count, warn
 from ..inference.accuracy import LARGEST_WRAP
 from ..ops.cepstrum import as_pair
 from ..progress import available_cores, each
-from ..solvers.algebra import Array
 from .fitted import FittedField, FittedGrid
 from .latent_grid import LatentGrid
 

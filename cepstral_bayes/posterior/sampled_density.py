@@ -10,11 +10,11 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.xtensor.type import XTensorType
 
+from ..arrays import Array
 from ..errors import InputError
 from ..inference.accuracy import spread
 from ..inference.results import DESIGN_FINGERPRINT, recorded_evidence
 from ..ops.base import Tensor
-from ..solvers.algebra import Array
 from .graphs import by_draw, log_term
 
 # An attribute of a posterior, in JSON: some draws' marks, and each added term's value at those.

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
+from ..arrays import Array
 from ..errors import InputError, warn_of_no_effect
-from ..ops.function import Function, split
+from ..ops.tape.function import Function, split
 from ..regression.design import Design
 from ..regression.families import Family
 from ..regression.priors import Regression, Scales, build_regression, prior_names
 from ..regression.sites import Site
-from ..solvers.algebra import Array
 from ..spectra import Cepstral, Spectrum
 from ..spectra.base import Parameter, checked
 from ..spectra.defaults import idle_scales, with_scalable_priors

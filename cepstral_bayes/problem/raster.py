@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..arrays import Array
 from ..data.axes import line_places
-from ..data.conventions import as_dataset, raster_axes, without_bounds
 from ..data.limits import STREAM_ABOVE
-from ..data.no_data import spelled_code, usual_code_among
-from ..data.placement import is_chunked
-from ..data.tables import raster_records
+from ..data.rasters.conventions import as_dataset, raster_axes, without_bounds
+from ..data.rasters.no_data import spelled_code, usual_code_among
+from ..data.rasters.placement import is_chunked
+from ..data.tables.records import raster_records
 from ..errors import DataWarning, InputError, warn
 from ..regression.design import INTERCEPT, Design
 from ..regression.priors import Regression, Scales, scales_from_moments
-from ..solvers.algebra import Array
 from ..solvers.scatter import LARGEST_WINDOW, Job, WindowStatistics, window_statistics
 from ..workers import naming_dead_workers
 

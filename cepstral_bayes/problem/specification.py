@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..data import as_table
-from ..data.labels import as_typed, site_columns, split_sites
 from ..data.names import MAP_NAMES, plain
+from ..data.tables.labels import as_typed, site_columns, split_sites
 from ..errors import DataWarning, InputError, warn_of_no_effect
 from ..ops.cepstrum import as_pair
 from ..regression.design import INTERCEPT, Design, covariates, label_columns

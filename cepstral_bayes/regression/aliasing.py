@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ..solvers.algebra import Array
+from ..arrays import Array
 from .expressions import categorical_factors
 
 _DEPENDENT = 1e-9  # the share of a column's length that earlier columns may leave unexplained

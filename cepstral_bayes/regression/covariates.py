@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..data import Grid
-from ..data.labels import as_typed
 from ..data.names import COL_NAMES, LONGITUDES, ROW_NAMES, plain, usual_axes
+from ..data.tables.labels import as_typed
 from ..errors import DataWarning, InputError, warn
 from .formula import require_column
 from .labels import label_of, some

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..arrays import Array
 from ..data.limits import require_memory
 from ..errors import InputError
-from ..solvers.algebra import Array
 from .aliasing import Aliases, find_aliases
 from .expressions import Expression, categorical_factors, materialise, plain_columns
 from .formula import GroupTerm, ParsedFormula, columns_used, require_column, term_columns, terms_of

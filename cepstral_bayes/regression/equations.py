@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import cho_solve, lapack
 
-from ..solvers.algebra import Array
+from ..arrays import Array
 
 
 class MixedModelEquations:
@@ -31,7 +31,7 @@ class MixedModelEquations:
     @property
     def explained_squares(self) -> float:
         """r' C⁻¹ r, by which the coefficients reduce the response's sum of squares."""
-        return self._whitened @ self._whitened
+        return float(self._whitened @ self._whitened)
 
     def draw(self, normals: Array) -> Array:
         """C⁻¹ r + L'⁻¹ z: the draw of the coefficients that these standard normals z make."""

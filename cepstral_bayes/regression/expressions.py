@@ -12,8 +12,8 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 
+from ..arrays import Array
 from ..errors import InputError
-from ..solvers.algebra import Array
 from .formula import FUNCTIONS, QUOTING, columns_used, terms_of
 from .quoting import restored
 

@@ -9,9 +9,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import special
 
+from ..arrays import Array, Mask
 from ..errors import InputError
 from ..ops.base import Tensor, as_float
-from ..solvers.algebra import Array, Mask
 from ..spectra.base import Parameter, Spectrum
 from ..spectra.priors import Prior, swappable
 

@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
+from ..arrays import Array
 from ..errors import DataWarning, InputError, warn
 from ..ops.base import Tensor, as_float
-from ..solvers.algebra import Array
 from ..spectra import Prior
 from ..spectra.base import Parameter
 from .formula import CorrelatedTerm, GroupTerm

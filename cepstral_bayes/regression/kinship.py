@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..arrays import Array
 from ..data.limits import MAX_LEVELS, require_memory
 from ..errors import DataWarning, InputError, warn
-from ..solvers.algebra import Array
 from .labels import label_of, some
 from .marker_tables import labelled, lines_in_rows
 from .markers import NOTES, dosages

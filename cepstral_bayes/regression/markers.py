@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..data.numbers import is_gap
+from ..arrays import Array
+from ..data.tables.numbers import is_gap
 from ..errors import DataWarning, InputError, warn
-from ..solvers.algebra import Array
 from .labels import label_of, some
 
 NOTES = "notes on markers"

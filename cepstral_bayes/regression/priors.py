@@ -10,9 +10,9 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import linalg, sparse
 
+from ..arrays import Array
 from ..distributions.gaussian import current_value
 from ..errors import InputError
-from ..solvers.algebra import Array
 from ..spectra.base import Parameter, checked
 from ..spectra.priors import Prior
 from .design import INTERCEPT, Design

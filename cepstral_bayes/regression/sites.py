@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..arrays import Array, Mask
 from ..data import Grid, locate
 from ..data.grid import doubt_far_records
-from ..data.labels import Empty, require_places, split_sites, usable_sites
 from ..data.limits import require_memory
-from ..data.numbers import is_number, keeps_suspects, likely_no_data, usual_no_data
 from ..data.options import option
+from ..data.tables.labels import Empty, require_places, split_sites, usable_sites
+from ..data.tables.numbers import is_number, keeps_suspects, likely_no_data, usual_no_data
 from ..errors import DataWarning, InputError, warn
-from ..solvers.algebra import Array, Mask
 from .covariates import filled, where
 from .design import Design, covariates, label_columns
 from .expressions import Expression

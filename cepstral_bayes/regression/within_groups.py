@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
-from ..solvers.algebra import Array
+from ..arrays import Array
 
 _LEAST_SPARE_CELLS = 5  # beyond one for each coefficient, and no fewer than a tenth of all
 _TOLERANCE = 1e-10

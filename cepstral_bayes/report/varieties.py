@@ -15,7 +15,7 @@ from ..data.names import names_layout, names_varieties
 from ..errors import DataWarning, InputError, warn
 from ..model import FieldModel, problem_of
 from ..model.field_model import mean_heritability_at_new_sites
-from ..posterior.field_average import has_field
+from ..posterior.trials.field_average import has_field
 from ..problem.ownership import constant_within, observed_cells, ownership_of
 from ..problem.problem import Problem
 from ..regression.labels import levels_in, some

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..progress import Bar
-from ..solvers.algebra import Array
 from .parallel import Progress, run_chains
 
 

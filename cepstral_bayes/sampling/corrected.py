@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
+from ..jit.tape import Recordable, Stage
 from ..progress import Bar
-from ..solvers.algebra import Array
 from .chains import Chain, Chains, Settings, sample_chains
 from .nuts import Nuts, State, StepTuner, Transition, prepare
 from .parallel import Progress
-from .tape import Recordable, Stage
 from .transport import TransportMap
 
 _USUAL_ACCEPTANCE = 0.8

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..solvers.algebra import Array
+from ..arrays import Array
 
 _LARGEST_K = 0.7
 _FEWEST_FOR_A_TAIL = 25

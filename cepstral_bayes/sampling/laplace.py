@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
+from ..log_density import Density
 from ..progress import each
-from ..solvers.algebra import Array
 from .chains import Chains
-from .density import Density
 from .importance import largest_k, resample, smoothed_weights
 from .mode import Mode
 

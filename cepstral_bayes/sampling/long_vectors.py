@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
+from ..log_density import Density, Transformed
 from ..progress import Bar
-from ..solvers.algebra import Array
 from .chains import Chain, Chains, Settings, least_ess, sample_chains, starting_points
-from .density import Density, Transformed
 from .nutpie_chain import run_chain
 from .parallel import Progress
 from .transport import root_between

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from ..arrays import Array
 from ..errors import InputError
-from ..solvers.algebra import Array
-from .density import Density, Evaluation
+from ..log_density import Density, Evaluation
 
 _MOST_ROUNDS = 8  # of L-BFGS, each from a fresh curvature
 _ROUND_ITERATIONS = 40  # more spare a curvature, and crawl if the last one was poor

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..solvers.algebra import Array
+from ..arrays import Array
 
 # nutpie's names for the sampler's statistics, and ArviZ's.
 _STATISTICS = {

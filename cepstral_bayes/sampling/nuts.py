@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from numba import types
 
+from ..arrays import Array, Cells
 from ..errors import InputError
-from ..solvers.algebra import Array, Cells
-from ..solvers.intrinsics import call_back
-from ..solvers.native import helper, kernel, read_only
-from .tape import TAPE_TYPES, Recordable, execute
+from ..jit.intrinsics import call_back
+from ..jit.native import helper, kernel, read_only
+from ..jit.tape import TAPE_TYPES, Recordable, execute
 from .transport import MAP_TYPES, TransportMap, transport
 
 _DIVERGENT_ENERGY = 1000.0

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import CannotHelpError
+from ..jit.tape import Recordable
+from ..log_density import Density, Evaluation
 from ..progress import Bar
-from ..solvers.algebra import Array
 from .chains import Settings, least_ess
 from .corrected import Sampler, WeightedPoint
-from .density import Density, Evaluation
 from .mode import Mode, find_mode
-from .tape import Recordable
 from .transport import TransportMap, fit_transport_map, mismatch
 from .variance_share import VarianceShare
 

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..solvers.algebra import Array
-from .density import Density
+from ..arrays import Array
+from ..log_density import Density
 from .transport import TransportMap
 
 

@@ -12,10 +12,10 @@ import numpy as np
 from numba import types
 from scipy import optimize, special
 
-from ..solvers.algebra import Array, Cells
-from ..solvers.intrinsics import empty
-from ..solvers.native import kernel, read_only
-from .density import Density, Transformed
+from ..arrays import Array, Cells
+from ..jit.intrinsics import empty
+from ..jit.native import kernel, read_only
+from ..log_density import Density, Transformed
 from .variance_share import VarianceShare
 
 _MOST_LEADING = 8  # more follow more curvature, and need a longer pilot to be fitted

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..solvers.algebra import Array
+from ..arrays import Array
 
 
 class VarianceShare(NamedTuple):

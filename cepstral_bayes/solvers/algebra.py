@@ -2,15 +2,10 @@
 
 import numpy as np
 from numba import types
-from numpy.typing import NDArray
 
-from .intrinsics import empty, gemm_nn, gemm_nt, lauum, potrf, reshaped, trtri, zeros
-from .native import helper, kernel, read_only
-
-Array = NDArray[np.float64]
-Mask = NDArray[np.bool_]
-Cells = NDArray[np.int64]
-LOG_2PI = float(np.log(2 * np.pi))
+from ..arrays import LOG_2PI, Array, Mask
+from ..jit.intrinsics import empty, gemm_nn, gemm_nt, lauum, potrf, reshaped, trtri, zeros
+from ..jit.native import helper, kernel, read_only
 
 
 @helper

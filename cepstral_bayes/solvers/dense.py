@@ -3,9 +3,10 @@
 import numpy as np
 from numba import types
 
-from .algebra import Array, Mask, finite, invert
-from .intrinsics import empty, gemm_nn, integer_zeros, zeros
-from .native import kernel, read_only
+from ..arrays import Array, Mask
+from ..jit.intrinsics import empty, gemm_nn, integer_zeros, zeros
+from ..jit.native import kernel, read_only
+from .algebra import finite, invert
 
 
 @kernel(read_only(2), read_only(3), read_only(2, types.boolean), types.boolean)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from .algebra import Array
+from ..arrays import Array
 
 DIRECTIONS = {"row": (1, 0), "col": (0, 1), "diagonal": (1, 1), "antidiagonal": (1, -1)}
 

@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 from scipy import fft
 
+from ..arrays import LOG_2PI, Array
 from ..errors import ApproximationWarning, ConvergenceWarning, warn
-from .algebra import LOG_2PI, Array
 from .levinson import levinson_filter
 from .window import block_length, window_gradient, window_terms
 

@@ -10,11 +10,12 @@ import numpy as np
 from numba import types
 from scipy import fft
 
-from .algebra import Array, Cells, Mask, finite, gram_matrix, inverse_root
+from ..arrays import Array, Cells, Mask
+from ..jit.intrinsics import empty, gemm_nn, gemm_nt, gemm_tn, move, reshaped, zeros
+from ..jit.native import helper, kernel, read_only
+from .algebra import finite, gram_matrix, inverse_root
 from .interface import EXACT_KERNELS
-from .intrinsics import empty, gemm_nn, gemm_nt, gemm_tn, move, reshaped, zeros
 from .levinson import sweep
-from .native import helper, kernel, read_only
 
 # A field that departs from its level in more than this share of the cells is kept whole.
 _DENSE_SHARE = 0.25

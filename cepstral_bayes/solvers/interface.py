@@ -5,9 +5,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import fft, linalg
 
+from ..arrays import Array, Cells, Mask
 from ..data.limits import require_memory
 from ..errors import InputError
-from .algebra import Array, Cells, Mask, gaussian_log_density
+from .algebra import gaussian_log_density
 from .dense import dense_solve
 from .levinson import levinson_filter, levinson_solve
 

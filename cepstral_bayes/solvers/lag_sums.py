@@ -6,9 +6,10 @@ divides the work of the direct sums by about a third of the width.
 
 from numba import types
 
-from .algebra import Array, each_oriented, oriented, waves
-from .intrinsics import empty, gemm_nn, gemm_nt, gemm_tn, reshaped, zeros
-from .native import helper, kernel, read_only
+from ..arrays import Array
+from ..jit.intrinsics import empty, gemm_nn, gemm_nt, gemm_tn, reshaped, zeros
+from ..jit.native import helper, kernel, read_only
+from .algebra import each_oriented, oriented, waves
 
 # Lines taken at once, so that a long thin grid needs no matrix of all pairs of lines.
 _BATCH = 64

@@ -7,10 +7,11 @@ backward predictor is the forward one reversed. Gaps are a correction of low ran
 import numpy as np
 from numba import types
 
-from .algebra import Array, Mask, each_oriented, finite, inverse_root, oriented
-from .intrinsics import empty, gemm_nn, gemm_nt, integer_zeros, reshaped, zeros
+from ..arrays import Array, Mask
+from ..jit.intrinsics import empty, gemm_nn, gemm_nt, integer_zeros, reshaped, zeros
+from ..jit.native import helper, kernel, read_only
+from .algebra import each_oriented, finite, inverse_root, oriented
 from .lag_sums import across_width, add_lag_sums
-from .native import helper, kernel, read_only
 
 # The predictor stops growing once its errors correlate less than this with all earlier lines.
 NEGLIGIBLE_CORRELATION = 1e-9

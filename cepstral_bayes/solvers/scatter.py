@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from .algebra import Array
+from ..arrays import Array
 
 LARGEST_WINDOW = 32
 TILE = 960  # with its margins, a size that the FFT likes

@@ -6,8 +6,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import fft, ndimage
 
+from ..arrays import Array, Cells, Mask
 from . import fourier
-from .algebra import Array, Cells, Mask
 from .fourier import conjugate_gradients
 from .interface import Conditional
 

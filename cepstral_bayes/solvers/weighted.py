@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from .algebra import Array, Cells, Mask
+from ..arrays import Array, Cells, Mask
 from .interface import Conditional, Solver
 
 

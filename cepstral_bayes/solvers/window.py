@@ -9,9 +9,10 @@ quarters the work. The eight blocks lie end to end in one flat vector.
 import numpy as np
 from numba import types
 
-from .algebra import Array, finite, invert
-from .intrinsics import gemm_nn
-from .native import helper, kernel, read_only
+from ..arrays import Array
+from ..jit.intrinsics import gemm_nn
+from ..jit.native import helper, kernel, read_only
+from .algebra import finite, invert
 
 
 @helper

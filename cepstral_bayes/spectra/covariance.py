@@ -9,11 +9,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from ..arrays import Array
 from ..ops.base import Tensor
 from ..ops.cepstrum import mesh_acf
 from ..ops.frequency import graded_rule, quadrature_acf
 from ..ops.series import Reach
-from ..solvers.algebra import Array
 
 # The quadrature allows this many lags, for each unit of order, for a cepstral factor's acf.
 _REACH_PER_ORDER = 24

@@ -10,10 +10,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 
+from ..arrays import Array
 from ..ops.base import Tensor
 from ..ops.frequency import Rule, graded_rule
-from ..ops.function import Function, split
-from ..solvers.algebra import Array
+from ..ops.tape.function import Function, split
 from .base import Parameter, Spectrum
 from .cepstral import Cepstral
 from .components import Nugget

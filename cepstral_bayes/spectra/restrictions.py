@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError
-from ..solvers.algebra import Array
 from .base import Spectrum
 from .cepstral import Cepstral
 

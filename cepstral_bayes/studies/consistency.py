@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
 
+from ..arrays import Array
 from ..classical import estimate
 from ..classical.covariance import fisher_information
 from ..classical.criteria import Criterion
@@ -20,7 +21,6 @@ from ..inference.fitting import require_room
 from ..inference.results import flat
 from ..model import FieldModel, describe, method_of, problem_of, require_unchanged
 from ..ops.cepstrum import as_pair
-from ..solvers.algebra import Array
 from ..solvers.fourier import draw_field
 from ..spectra import Cepstral, CustomSpectrum, Spectrum
 from ..spectra.defaults import idle_scales, with_scale

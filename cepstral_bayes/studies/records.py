@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..data.atomic import write_bytes
+from ..data.output.atomic import write_bytes
 from ..errors import DataWarning, InputError, warn
 
 type Job = tuple[int, ...]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..solvers.algebra import Array
+from ..arrays import Array
 from ..spectra.roles import Kind
 from .runner import Check, verdict_table
 

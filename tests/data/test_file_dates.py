@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cepstral_bayes.data.file_dates import dates_in, dates_of_files, odd_names_out
-from cepstral_bayes.data.written_dates import date_in_format
+from cepstral_bayes.data.rasters.file_dates import dates_in, dates_of_files, odd_names_out
+from cepstral_bayes.data.rasters.written_dates import date_in_format
 from cepstral_bayes.errors import InputError
 
 SECOND, MINUTE, HOUR, DAY, MONTH, YEAR = (f"datetime64[{unit}]" for unit in "smhDMY")

@@ -8,12 +8,12 @@ import pytest
 import xarray as xr
 
 import cepstral_bayes as cb
-from cepstral_bayes.data.labelled import read_cells
-from cepstral_bayes.data.numbers import likely_no_data
+from cepstral_bayes.data.tables.labelled import read_cells
+from cepstral_bayes.data.tables.numbers import likely_no_data
 from cepstral_bayes.errors import DataWarning, InputError
-from cepstral_bayes.filling.inputs import as_raster
+from cepstral_bayes.filling.io.inputs import as_raster
 from cepstral_bayes.model.field_model import problem_of
-from cepstral_bayes.posterior.levels import reference_grid
+from cepstral_bayes.posterior.trials.levels import reference_grid
 
 
 @pytest.fixture

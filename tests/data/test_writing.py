@@ -13,8 +13,8 @@ import rioxarray  # noqa: F401
 import xarray as xr
 from mishaps import contents, disk_full_after
 
-from cepstral_bayes.data.atomic import Drafts, write_bytes
-from cepstral_bayes.data.writing import write_raster
+from cepstral_bayes.data.output.atomic import Drafts, write_bytes
+from cepstral_bayes.data.output.writing import write_raster
 from cepstral_bayes.errors import DataWarning, InputError
 
 AXES = ("y", "x")

@@ -16,8 +16,9 @@ from rasterio.control import GroundControlPoint
 import cepstral_bayes as cb
 from cepstral_bayes.cli import inspection, main
 from cepstral_bayes.errors import DataWarning, InputError
-from cepstral_bayes.filling import rasters, tiles
-from cepstral_bayes.filling.checkpoints import Checkpoints
+from cepstral_bayes.filling import rasters
+from cepstral_bayes.filling.tiling import tiles
+from cepstral_bayes.filling.tiling.checkpoints import Checkpoints
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::PendingDeprecationWarning",

@@ -3,7 +3,7 @@ import pytest
 from mishaps import contents, damages, disk_full_after
 
 from cepstral_bayes.errors import InputError
-from cepstral_bayes.filling.checkpoints import Checkpoints
+from cepstral_bayes.filling.tiling.checkpoints import Checkpoints
 
 NAME = f"{'a' * 32}-0"
 

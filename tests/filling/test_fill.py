@@ -14,7 +14,7 @@ from distributed import Client
 import cepstral_bayes as cb
 from cepstral_bayes.cli import main
 from cepstral_bayes.errors import ApproximationWarning, DataWarning, InputError
-from cepstral_bayes.filling import scenes, tiles
+from cepstral_bayes.filling.tiling import scenes, tiles
 
 SPECTRUM = ref.density(ref.MILD, (0.7, 0.6))
 PLACE = rasterio.Affine(30, 0, 500_000, 0, -30, 4_000_000)

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from scipy import fft, ndimage
 
 import cepstral_bayes as cb
-from cepstral_bayes.filling import spread
-from cepstral_bayes.filling.field import Field, Sample
-from cepstral_bayes.filling.fitting import fit
-from cepstral_bayes.filling.spectrum import POWER, SHEAR, STRETCH, Spectrum
-from cepstral_bayes.filling.torus import Kriging, Torus
+from cepstral_bayes.filling.model import spread
+from cepstral_bayes.filling.model.field import Field, Sample
+from cepstral_bayes.filling.model.fitting import fit
+from cepstral_bayes.filling.model.spectrum import POWER, SHEAR, STRETCH, Spectrum
+from cepstral_bayes.filling.model.torus import Kriging, Torus
 from cepstral_bayes.spectra.integrals import value_of
 from cepstral_bayes.spectra.serial import parse_spectrum
 

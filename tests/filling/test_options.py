@@ -13,7 +13,7 @@ from scipy import ndimage
 import cepstral_bayes as cb
 from cepstral_bayes.cli import main
 from cepstral_bayes.errors import ApproximationWarning, DataWarning, InputError
-from cepstral_bayes.filling import tiles
+from cepstral_bayes.filling.tiling import tiles
 
 PLACE = rasterio.Affine(30, 0, 500_000, 0, -30, 4_000_000)
 

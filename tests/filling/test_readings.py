@@ -15,10 +15,10 @@ from scenery import by_gdal, cloud, ground, observed, on_map, tiff
 
 import cepstral_bayes as cb
 from cepstral_bayes.cli import main
-from cepstral_bayes.data.units import plain_units
+from cepstral_bayes.data.rasters.units import plain_units
 from cepstral_bayes.errors import DataWarning, InputError
-from cepstral_bayes.filling import scenes
-from cepstral_bayes.filling.filler import FlatFiller
+from cepstral_bayes.filling.model.filler import FlatFiller
+from cepstral_bayes.filling.tiling import scenes
 
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 COUNTS = np.rint(3000 + 300 * ground()).astype("int16")

@@ -11,10 +11,10 @@ from scipy import ndimage
 
 import cepstral_bayes as cb
 from cepstral_bayes.cli import main
-from cepstral_bayes.data.file_dates import dates_of_files
+from cepstral_bayes.data.rasters.file_dates import dates_of_files
 from cepstral_bayes.errors import DataWarning, InputError
-from cepstral_bayes.filling.dates import Times, times_of
-from cepstral_bayes.filling.time_kernel import TimeKernel, contrast_precision
+from cepstral_bayes.filling.io.dates import Times, times_of
+from cepstral_bayes.filling.model.time_kernel import TimeKernel, contrast_precision
 
 SIDE = 28
 PLACE = rasterio.Affine(30, 0, 500_000, 0, -30, 4_000_000)

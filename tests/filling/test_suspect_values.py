@@ -8,10 +8,10 @@ from scenery import cloud, ground, observed, on_map, tiff
 from scipy import ndimage
 
 import cepstral_bayes as cb
-from cepstral_bayes.data.no_data import Suspects, suspects_in
+from cepstral_bayes.data.rasters.no_data import Suspects, suspects_in
 from cepstral_bayes.errors import DataWarning, InputError
 from cepstral_bayes.filling.directions import circle_of
-from cepstral_bayes.filling.resampling import warn_of_resampling
+from cepstral_bayes.filling.io.resampling import warn_of_resampling
 
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 SHAPE = (40, 44)

@@ -25,7 +25,7 @@ from cepstral_bayes.inference.surrogate.bands import AxisBands
 from cepstral_bayes.inference.surrogate.value import surrogate_value
 from cepstral_bayes.inference.targets.formula import FormulaTarget
 from cepstral_bayes.model import problem_of
-from cepstral_bayes.ops.function import Differentiated
+from cepstral_bayes.ops.tape.function import Differentiated
 from cepstral_bayes.progress import Bar
 from cepstral_bayes.solvers.gram import ExactGram, ProjectedGram
 from cepstral_bayes.solvers.interface import ExactSolver

@@ -13,11 +13,11 @@ from scipy import special
 
 import cepstral_bayes as cb
 from cepstral_bayes.inference.evaluation import PosteriorEvaluation
+from cepstral_bayes.jit.kernel_cache import CheckedFiles
 from cepstral_bayes.model import method_of
-from cepstral_bayes.ops.function import Differentiated
+from cepstral_bayes.ops.tape.function import Differentiated
 from cepstral_bayes.sampling.importance import largest_k, smoothed_weights
 from cepstral_bayes.sampling.mode import find_mode
-from cepstral_bayes.solvers.kernel_cache import CheckedFiles
 
 
 @pytest.mark.parametrize("term", ["us(farm)", pytest.param("fa(farm, 1)", marks=pytest.mark.slow)])

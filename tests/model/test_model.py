@@ -11,7 +11,7 @@ import cepstral_bayes as cb
 from cepstral_bayes.errors import ConvergenceWarning, DataWarning, InputError
 from cepstral_bayes.inference.results import diagnose
 from cepstral_bayes.model import method_of, problem_of
-from cepstral_bayes.ops import prepared
+from cepstral_bayes.ops.tape import prepared
 
 QUICK = {"chains": 2, "random_seed": 1, "compute_convergence_checks": False}
 WHEAT = cb.datasets.wheat()

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from scipy import sparse
 
-from cepstral_bayes.ops.function import Function
+from cepstral_bayes.ops.tape.function import Function
 
 POINT = np.array([1.0, 2.0, 3.0])
 FIRST, SECOND = np.eye(3), np.eye(3)[[1, 2, 0]]

@@ -10,10 +10,11 @@ from scipy import signal, special
 
 import cepstral_bayes as cb
 from cepstral_bayes.errors import InputError
-from cepstral_bayes.ops import function, kernels
+from cepstral_bayes.ops import kernels
 from cepstral_bayes.ops.cepstrum import coefficient_grid, mesh_acf
-from cepstral_bayes.ops.function import Differentiated
 from cepstral_bayes.ops.series import MeshAcf
+from cepstral_bayes.ops.tape import function
+from cepstral_bayes.ops.tape.function import Differentiated
 
 
 def as_dict(theta, order):

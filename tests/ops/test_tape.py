@@ -10,8 +10,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cepstral_bayes.ops.function import Differentiated, Function
-from cepstral_bayes.sampling.density import Evaluation
+from cepstral_bayes.log_density import Evaluation
+from cepstral_bayes.ops.tape.function import Differentiated, Function
 
 SIZE = 6
 MATRIX = np.random.default_rng(0).normal(size=(SIZE, SIZE))

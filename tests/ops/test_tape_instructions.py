@@ -15,9 +15,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytensor.compile.mode import Mode
 
-from cepstral_bayes.ops.function import Function
-from cepstral_bayes.ops.recording import Graph, record
-from cepstral_bayes.sampling import tape
+from cepstral_bayes.jit import tape
+from cepstral_bayes.ops.tape.function import Function
+from cepstral_bayes.ops.tape.recording import Graph, record
 
 SIZES = [0.0, 5e-324, 1e-300, 1e-17, 0.5, 1.0, 2.0, 3.0, 37.5, 709.0, 746.0, 1e39, 1e300, np.inf]
 EXTREMES = np.array([np.nan, *SIZES, *(-size for size in SIZES[1:])])

@@ -10,9 +10,9 @@ from pytensor.compile.mode import Mode
 from scipy import stats
 
 import cepstral_bayes as cb
-from cepstral_bayes.ops import recording
-from cepstral_bayes.ops.function import Differentiated, Function
-from cepstral_bayes.sampling import tape
+from cepstral_bayes.jit import tape
+from cepstral_bayes.ops.tape import recording
+from cepstral_bayes.ops.tape.function import Differentiated, Function
 
 NOISE = np.random.default_rng(3).normal(size=(4, 5))
 SHORT = {"chains": 2, "random_seed": 1, "compute_convergence_checks": False}

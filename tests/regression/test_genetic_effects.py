@@ -16,7 +16,7 @@ import cepstral_bayes as cb
 from cepstral_bayes.classical.fit import estimated_heritability_at_new_sites
 from cepstral_bayes.errors import DataWarning, InputError
 from cepstral_bayes.inference.surrogate.between_sites import wishart_value
-from cepstral_bayes.ops.function import Differentiated
+from cepstral_bayes.ops.tape.function import Differentiated
 
 pytestmark = pytest.mark.filterwarnings("ignore:2 levels of gen are not in")
 QUICK = {"chains": 2, "random_seed": 1, "compute_convergence_checks": False}

@@ -8,12 +8,12 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy import stats
 
-from cepstral_bayes.ops.function import Differentiated
+from cepstral_bayes.log_density import Evaluation
+from cepstral_bayes.ops.tape.function import Differentiated
 from cepstral_bayes.progress import Bar
 from cepstral_bayes.sampling import corrected
 from cepstral_bayes.sampling.chains import Chains, Settings
 from cepstral_bayes.sampling.corrected import Sampler, WeightedPoint, holding_time, thinned
-from cepstral_bayes.sampling.density import Evaluation
 from cepstral_bayes.sampling.transport import TransportMap
 
 

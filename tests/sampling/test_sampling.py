@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import reference as ref
 
+from cepstral_bayes.log_density import Evaluation
 from cepstral_bayes.progress import Bar
 from cepstral_bayes.sampling import parallel
-from cepstral_bayes.sampling.density import Evaluation
 from cepstral_bayes.sampling.transport import fit_transport_map
 from cepstral_bayes.sampling.variance_share import VarianceShare
 

@@ -11,8 +11,8 @@ import pytest
 from numba import typeof, types
 
 from cepstral_bayes import progress
-from cepstral_bayes.solvers.intrinsics import empty, integer_zeros, move, reshaped, zeros
-from cepstral_bayes.solvers.native import helper, kernel, read_only
+from cepstral_bayes.jit.intrinsics import empty, integer_zeros, move, reshaped, zeros
+from cepstral_bayes.jit.native import helper, kernel, read_only
 
 NOTICE = "Compiling numerical kernels. This happens once"
 

@@ -7,13 +7,13 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from ...arrays import Array, Mask
+from ...log_density import Transformed
 from ...problem.problem import Problem
 from ...progress import waiting
 from ...regression.sites import Site
 from ...sampling.chains import Settings
-from ...sampling.density import Transformed
 from ...sampling.long_vectors import sample_long_vector
-from ...solvers.algebra import Array, Mask
 from ..accuracy import Errors, wrap_errors
 from ..density import TargetDensity
 from ..draw_solver import DrawSolver

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from ...arrays import Mask
 from ...errors import InputError
 from ...problem.problem import Problem
 from ...progress import Bar, waiting
@@ -16,7 +17,6 @@ from ...sampling.chains import Chains, Settings
 from ...sampling.corrected import CORRECTION_STATISTICS, Sampler, WeightedPoint
 from ...sampling.mode import Mode, find_mode
 from ...sampling.transport import TransportMap
-from ...solvers.algebra import Mask
 from ..accuracy import Errors, precision_errors, require_precision
 from ..density import TargetDensity
 from ..draw_solver import DrawSolver, padded

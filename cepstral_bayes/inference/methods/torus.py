@@ -15,19 +15,19 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy import fft
 
+from ...arrays import LOG_2PI, Array
 from ...data.limits import require_memory
 from ...distributions.gaussian import current_value
 from ...errors import InputError
 from ...ops.base import Tensor
 from ...ops.frequency import hartley
-from ...ops.function import Differentiated
+from ...ops.tape.function import Differentiated
 from ...problem.problem import Problem
 from ...progress import Bar
 from ...sampling.chains import Chain, Settings, sample_chains
 from ...sampling.mode import Mode, find_mode
 from ...sampling.parallel import Progress
 from ...sampling.split_hmc import trajectory
-from ...solvers.algebra import LOG_2PI, Array
 from ...solvers.torus import TOLERANCE, TorusSolver, torus_frequencies
 from ...spectra import Spectrum
 from ...spectra.priors import swappable

@@ -8,13 +8,13 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from ...arrays import LOG_2PI
 from ...data.limits import require_memory
 from ...distributions.gaussian import GaussianField, current_value
 from ...ops.base import Tensor
 from ...ops.likelihood import WindowGram
 from ...problem.problem import Problem
 from ...sampling.mode import Mode, find_mode
-from ...solvers.algebra import LOG_2PI
 from ...solvers.scatter import LARGEST_WINDOW, WindowStatistics
 from ...solvers.window import block_length
 from ...spectra import Spectrum

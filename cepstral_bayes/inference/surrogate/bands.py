@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, special
 
-from ...solvers.algebra import Array
+from ...arrays import Array
 
 # A band is at most this share of its own frequency wide, since spectra peak at zero.
 _RELATIVE_WIDTH = 0.4

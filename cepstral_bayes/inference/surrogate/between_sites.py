@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
+from ...arrays import Array
 from ...ops.base import Tensor
-from ...solvers.algebra import Array
 
 POOLS = 8  # more would follow uneven replication more closely
 

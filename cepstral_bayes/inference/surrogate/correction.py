@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from ...solvers.algebra import Array
+from ...arrays import Array
 
 _SLOPE_SD = 3.0  # its prior's, where a curvature's is 1
 _VALUE_WEIGHT = 2.0  # of an exact value, where a slope's is 1

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
+from ...arrays import Array, Cells
 from ...ops.base import Tensor
-from ...ops.function import Differentiated
+from ...ops.tape.function import Differentiated
 from ...sampling.corrected import WeightedPoint, WeightFunction
-from ...solvers.algebra import Array, Cells
 from ..density import TargetDensity
 from ..evaluation import PosteriorEvaluation
 from .correction import Base, Block, Correction

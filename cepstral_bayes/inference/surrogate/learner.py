@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.spatial import distance
 
+from ...arrays import Array
+from ...log_density import Density
 from ...ops.base import Tensor
-from ...ops.function import Differentiated
+from ...ops.tape.function import Differentiated
 from ...progress import Bar
-from ...sampling.density import Density
 from ...sampling.mode import Mode, find_middle
 from ...sampling.parallel import in_parallel
-from ...solvers.algebra import Array
 from ..accuracy import sd_of, spread
 from .correction import Observations, fit_correction
 from .interface import ExactPoint, NoStartError, Surrogate

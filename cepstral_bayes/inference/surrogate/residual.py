@@ -12,12 +12,12 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
+from ...arrays import LOG_2PI, Array
 from ...distributions.gaussian import FieldParameters, in_model, unscaled
 from ...ops.base import Tensor
-from ...ops.function import Function
+from ...ops.tape.function import Function
 from ...ops.user_graphs import as_pymc_compiles
 from ...sampling.corrected import WeightedPoint, WeightFunction
-from ...solvers.algebra import LOG_2PI, Array
 from ...solvers.gram import ResidualSquares
 from ..density import TargetDensity
 from ..evaluation import PosteriorEvaluation

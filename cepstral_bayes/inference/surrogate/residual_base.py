@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft, linalg
 
-from ...solvers.algebra import LOG_2PI, Array, Cells, Mask
+from ...arrays import LOG_2PI, Array, Cells, Mask
 from ...solvers.interface import EXACT_KERNELS, choose_exact
 from ..targets.observed_fields import alike_replicates
 from .bands import Bands

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from ...arrays import Array
 from ...ops.base import Tensor
-from ...ops.function import Differentiated, split
+from ...ops.tape.function import Differentiated, split
 from ...regression.priors import CoefficientPrior
-from ...solvers.algebra import Array
 from ..density import TargetDensity, at_point, closed_form
 from ..evaluation import PosteriorEvaluation
 from ..likelihoods import FEW_COEFFICIENTS, ExactLikelihood, exact_cost

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ...ops.function import split
+from ...arrays import Array, Cells, Mask
+from ...ops.tape.function import split
 from ...regression.priors import CoefficientPrior
-from ...solvers.algebra import Array, Cells, Mask
 from .bands import Bands
 from .between_sites import Pools
 from .correction import Base

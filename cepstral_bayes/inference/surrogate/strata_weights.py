@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from ...ops.function import split
+from ...arrays import Array
+from ...ops.tape.function import split
 from ...sampling.corrected import WeightedPoint, WeightFunction
-from ...solvers.algebra import Array
 from ...solvers.gram import ProjectedGram
 from ..coefficients import Coefficients
 from ..density import TargetDensity

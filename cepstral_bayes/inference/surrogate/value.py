@@ -7,8 +7,8 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
+from ...arrays import Array
 from ...ops.base import Tensor
-from ...solvers.algebra import Array
 from ...spectra import Cepstral, CustomSpectrum, Spectrum
 from .bands import Bands
 from .correction import SOFTENING, Base, Correction

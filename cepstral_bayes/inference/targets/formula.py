@@ -8,13 +8,13 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
+from ...arrays import Array, Cells
 from ...errors import InputError
 from ...ops.base import Tensor, as_float
-from ...ops.function import Function
+from ...ops.tape.function import Function
 from ...problem.problem import Problem
 from ...regression.priors import CoefficientPrior
 from ...sampling.chains import Chains
-from ...solvers.algebra import Array, Cells
 from ...solvers.scatter import WindowStatistics, statistics_in_memory
 from ...spectra import Spectrum
 from ...spectra.roles import Role

@@ -10,6 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
 
+from ...arrays import Mask
 from ...distributions import GaussianField
 from ...distributions.latent import colour, latent_torus
 from ...errors import InputError
@@ -19,7 +20,6 @@ from ...regression.families import Conditions
 from ...regression.groups import Grouping
 from ...regression.priors import CoefficientPrior
 from ...regression.sites import Site
-from ...solvers.algebra import Mask
 from ...solvers.weighted import WeightedCells
 from ...spectra import Prior, Spectrum
 from ...spectra.base import Parameter, add_priors

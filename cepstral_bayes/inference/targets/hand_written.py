@@ -13,16 +13,16 @@ from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constant
 from pytensor.graph import clone_replace
 from pytensor.graph.traversal import ancestors, graph_inputs
 
+from ...arrays import Array, Cells
 from ...distributions.gaussian import FieldParameters, in_model
 from ...distributions.latent import latent_fields
 from ...errors import CannotHelpError, InputError
 from ...ops.base import Tensor, as_float
-from ...ops.function import Function
+from ...ops.tape.function import Function
 from ...ops.user_graphs import as_pymc_compiles, is_random, lowered, plain
 from ...regression.priors import CoefficientPrior
 from ...sampling.chains import Chains
 from ...sampling.long_vectors import LARGEST_BLOCK
-from ...solvers.algebra import Array, Cells
 from ...solvers.scatter import WindowStatistics, statistics_in_memory
 from ...spectra import Spectrum
 from ...spectra.priors import LOCATION_SCALE, Standardise, prior_scale_of

@@ -10,11 +10,11 @@ from pytensor.graph import clone_replace
 from pytensor.graph.traversal import ancestors
 from scipy.linalg import lapack
 
+from ...arrays import Array, Cells
 from ...distributions.gaussian import FieldParameters
 from ...ops.base import Tensor, as_float
-from ...ops.function import Function, split
+from ...ops.tape.function import Function, split
 from ...ops.user_graphs import is_random
-from ...solvers.algebra import Array, Cells
 from ...spectra.priors import Standardise
 from ..layout import PointLayout, flattened, pieces_of
 from .linear_mean import (

@@ -25,8 +25,8 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.type import TensorType
 
+from ...arrays import Array, Cells
 from ...ops.base import Tensor, as_float
-from ...solvers.algebra import Array, Cells
 
 # Each of these only moves, repeats or sums the elements of its first input.
 _REARRANGING = (

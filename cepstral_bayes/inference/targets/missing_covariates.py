@@ -13,10 +13,10 @@ from pytensor.graph import clone_replace
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 
+from ...arrays import Array
 from ...errors import InputError
 from ...ops.base import Tensor
-from ...ops.function import Function
-from ...solvers.algebra import Array
+from ...ops.tape.function import Function
 
 
 def without_missing_covariates(

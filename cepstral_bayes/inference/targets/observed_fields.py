@@ -3,9 +3,9 @@
 import numpy as np
 import pymc as pm
 
+from ...arrays import Array, Cells, Mask
 from ...distributions.gaussian import FieldParameters, GaussianFieldRV, current_value
 from ...ops.base import Tensor
-from ...solvers.algebra import Array, Cells, Mask
 from ...solvers.fourier import WIDEST_LEVINSON
 from ...solvers.interface import choose_exact, exact_costs
 from ...spectra import Spectrum

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import xarray as xr
 
+from ...arrays import Array, Cells, Mask
 from ...ops.base import Tensor
-from ...ops.function import Function
+from ...ops.tape.function import Function
 from ...regression.priors import CoefficientPrior
 from ...sampling.chains import Chains
-from ...solvers.algebra import Array, Cells, Mask
 from ...solvers.scatter import WindowStatistics
 from ...spectra import Spectrum
 from ..layout import PointLayout

@@ -1,0 +1,1 @@
+"""Writing files, so that no failure loses an earlier result."""

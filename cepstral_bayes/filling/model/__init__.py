@@ -1,0 +1,1 @@
+"""The model of a fill: its fit to one layer, and that layer's gaps given the fit."""

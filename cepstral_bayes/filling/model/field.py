@@ -1,0 +1,110 @@
+"""What is learned of one layer, and any patch's gaps given that. See docs/rasters.md."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...arrays import Array, Image, Mask, single
+from .roughness import Evidence, doubt, local_sd
+from .spectrum import Spectrum
+from .spread import pooled, surroundings
+from .torus import Kriging, Torus
+
+PLANE = 3  # the first terms: a constant, and the place along each axis
+# The padding is a third of the side. More joins the edges less, and makes each FFT dearer.
+_LEAST_PADDING = 24
+_MOST_PADDING = 128
+_ROUGHNESS_ROUNDS = 2  # of kriging, and s from its innovations
+# Where solves stop, in sds of the innovations.
+_LOOSE = 0.01
+_TIGHT = 1e-3
+_SEAMLESS = 4e-5  # this error must not show at the seams of tiles
+_DRAW_SHARE = 0.01
+
+
+class Sample(NamedTuple):
+    """A patch as the model sees it: values = terms @ coefficients + K(s e)."""
+
+    values: Array  # NaN in the gaps
+    terms: Array  # (term, rows, cols)
+    pattern: Array  # what s² is expected to follow
+    wraps: bool  # whether the last column adjoins the first
+    is_tile: bool = False
+    # Along each axis: whether the scene goes on past both ends. Overlap then does a padding's work.
+    enclosed: tuple[bool, bool] = (False, False)
+
+    def torus(self) -> Torus:
+        padding = []
+        for side, enclosed in zip(self.values.shape, self.enclosed, strict=True):
+            most = _LEAST_PADDING if enclosed else _MOST_PADDING
+            padding.append(int(np.clip(side // 3, _LEAST_PADDING, most)) if side > 1 else 0)
+        return Torus(~np.isnan(self.values), (padding[0], 0 if self.wraps else padding[1]))
+
+
+class Estimate(NamedTuple):
+    """For a whole patch. The variance is NaN but in the cells that were asked for."""
+
+    mean: Array
+    variance: Array
+    sd_error: float = 0.0
+    solver_error: float = 0.0
+
+
+class Field(NamedTuple):
+    unit: float  # the data's, in which u is measured
+    coefficients: Array
+    coefficient_root: Array  # of their covariance
+    spectrum: Spectrum
+    spectrum_root: Array
+    loss: float  # how much gaps shrink the innovations beside them: see `Evidence.of`
+    level: float  # the innovations' mean square, to which s² is relative
+    strengths: Array  # of the windows
+    widening: float = 1.0  # c, of the sds
+
+    def estimate(
+        self, sample: Sample, cells: Mask, draws: int, seed: Any, roughly: bool = False
+    ) -> Estimate:
+        trend = np.tensordot(self.coefficients, sample.terms, 1)
+        variance = np.full(trend.shape, np.nan)
+        torus = sample.torus()
+        field = torus.extended((sample.values - trend) / self.unit)
+        spectrum, pattern = self.spectrum.on(torus), torus.extended(sample.pattern)
+        kriging = Kriging(torus, spectrum, np.sqrt(pattern))
+        for _ in range(_ROUGHNESS_ROUNDS):
+            mean = kriging.solve(field, 0, floor=_LOOSE)
+            evidence = Evidence.of(kriging, mean, self.loss, pattern).over(self.level)
+            field = mean.field
+            kriging = Kriging(torus, spectrum, local_sd(evidence, self.strengths))
+        final = _SEAMLESS if sample.is_tile else _TIGHT
+        mean = kriging.solve(field, 0, floor=_LOOSE if roughly else final)
+        filled = trend + self.unit * mean.field[torus.grid].astype(float)
+        if not cells.any():
+            return Estimate(filled, variance)
+        asked = torus.padded(cells) > 0
+        rng, noise_sd = np.random.default_rng(seed), np.sqrt(doubt(kriging, pattern))
+        halves = self._mean_squares(kriging, noise_sd, sample.terms, mean.field, asked, draws, rng)
+        spread = pooled(surroundings(torus, kriging.local_sd**2, asked), halves, draws)
+        variance[cells] = (self.widening * self.unit) ** 2 * spread.variance
+        return Estimate(filled, variance, spread.error, mean.error)
+
+    def _mean_squares(
+        self,
+        kriging: Kriging,
+        noise_sd: Image,
+        terms: Array,
+        mean: Image,
+        cells: Mask,
+        draws: int,
+        rng: np.random.Generator,
+    ) -> Array:
+        """Of conditional draws less the mean, in two halves. Each has parameters of its own."""
+        torus, sums = kriging.torus, np.zeros((2, np.count_nonzero(cells)))
+        directions = np.tensordot(self.coefficient_root.T / self.unit, terms, 1)
+        shifts = np.array([torus.extended(direction) for direction in directions])
+        for draw in range(draws):
+            step = self.spectrum_root @ rng.standard_normal(len(self.spectrum_root))
+            nudged = kriging.with_spectrum(self.spectrum.nudged_on(torus, kriging.spectrum, step))
+            start = mean - np.tensordot(single(rng.standard_normal(len(shifts))), shifts, 1)
+            noise = noise_sd * rng.standard_normal(torus.shape, np.float32)
+            sums[draw % 2] += (nudged.solve(start, _DRAW_SHARE, noise).field - start)[cells] ** 2
+        return sums / [[draws - draws // 2], [draws // 2]]

@@ -1,0 +1,204 @@
+"""What is learned of one layer, in a form that fills any patch of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import fft, linalg
+
+from ...arrays import Array, Mask
+from ...errors import DataWarning, warn
+from .borrowing import Regression
+from .calibration import calibrate
+from .field import PLANE, Estimate, Field, Sample
+from .fitting import fit
+from .in_time import InTime
+from .layers import Neighbours
+from .patches import Patch
+
+_VAGUE = 10.0  # a coefficient's prior sd, beside the one that would explain all
+_FADED = 0.05
+# What is borrowed counts in full where it leaves this share of the variance, and not at all at 1.
+_CLEAR_GAIN = 0.7
+
+
+class Filler(Protocol):
+    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> Estimate:
+        """The variance is needed only at the `cells`."""
+
+
+@dataclass(frozen=True)
+class FlatFiller:
+    value: float
+
+    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> Estimate:
+        lacking = np.isnan(patch.covariates).any(axis=0)
+        return Estimate(np.where(lacking, np.nan, self.value), np.zeros(lacking.shape))
+
+
+@dataclass(frozen=True)
+class TimeFiller:
+    in_time: InTime
+
+    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> Estimate:
+        return Estimate(*self.in_time(patch.others))
+
+
+def _independent(terms: Array) -> np.ndarray:
+    """Those of (term, cell) that are not constant, nor nearly a sum of the ones before."""
+    kept, centred = list[int](), terms - terms.mean(axis=1, keepdims=True)
+    for i, term in enumerate(centred):
+        left = term - centred[kept].T @ linalg.lstsq(centred[kept].T, term)[0] if kept else term
+        distinct = left @ left > 1e-6 * term @ term + 1e-20 * terms[i] @ terms[i]
+        if distinct and len(kept) < len(term) // 10:
+            kept.append(i)
+    return np.array(kept, int)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A constant, a plane, and those covariates that add to them, centred."""
+
+    scene_shape: tuple[int, int]
+    slopes: tuple[bool, bool]  # whether the plane may, along each axis
+    used: np.ndarray
+    centres: Array
+
+    def plane(self, patch: Patch) -> Array:
+        places = np.indices(patch.values.shape) + np.reshape(patch.corner, (2, 1, 1))
+        sides = np.reshape(self.scene_shape, (2, 1, 1))
+        centred = ((2 * places + 1) / sides - 1) * np.reshape(self.slopes, (2, 1, 1))
+        return np.array([np.ones(patch.values.shape), *centred])
+
+    @classmethod
+    def learn(
+        cls, scene: Patch, patches: Sequence[Patch], covariates: Sequence[Array], sloping: bool
+    ) -> "Terms":
+        slopes = sloping, sloping and not scene.wraps
+        terms, columns = cls(scene.values.shape, slopes, np.zeros(0, int), np.zeros(0)), []
+        for patch, patch_covariates in zip(patches, covariates, strict=True):
+            columns.append(
+                np.concatenate([terms.plane(patch), patch_covariates])[:, ~np.isnan(patch.usable)]
+            )
+        cells = np.hstack(columns)
+        used = _independent(cells)
+        used = used[used >= PLANE]
+        return replace(terms, used=used - PLANE, centres=cells[used].mean(axis=1))
+
+    def sample(self, patch: Patch, covariates: Array, pattern: Array | None = None) -> Sample:
+        centred = covariates[self.used] - self.centres[:, None, None]
+        terms = np.concatenate([self.plane(patch), centred])
+        terms[0, np.isnan(patch.covariates).any(axis=0)] = np.nan
+        pattern = np.ones(patch.values.shape) if pattern is None else pattern
+        shape = patch.values.shape
+        down, across = (
+            start > 0 and start + length < side
+            for start, length, side in zip(patch.corner, shape, self.scene_shape, strict=True)
+        )
+        is_tile = shape != self.scene_shape
+        return Sample(patch.usable, terms, pattern, patch.wraps, is_tile, (down, across))
+
+
+def _fitted(samples: Sequence[Sample], seed: int) -> tuple[Field, dict[str, Any]]:
+    """With the `attrs` that describe it."""
+    cells = np.hstack(
+        [np.r_[sample.terms, [sample.values]][:, ~np.isnan(sample.values)] for sample in samples]
+    )
+    sds = cells[PLANE:].std(axis=1)
+    field, last_step = fit(samples, _VAGUE * sds[-1] / sds[:-1], seed)
+    widening, coverage = calibrate(field, samples, seed)
+    attrs = {
+        "solver": "torus",
+        "spectrum": str(field.spectrum),
+        "wrap_correlation": _wrap_correlation(field, samples[0]),
+        "r_hat": float(np.hypot(1, last_step)),
+        "held_out_coverage": coverage,
+        "sd_widening": widening,
+    }
+    return field._replace(widening=widening), attrs
+
+
+def _wrap_correlation(field: Field, sample: Sample) -> float:
+    """That between opposite edges, across the padding."""
+    torus = sample.torus()
+    correlations = fft.irfft2(field.spectrum.on(torus), torus.shape)
+    down, across = np.subtract(torus.shape, sample.values.shape)
+    edges = [correlations[down + 1, 0] if down else 0, correlations[0, across + 1] if across else 0]
+    return float(np.max(np.abs(edges)) / correlations[0, 0])
+
+
+@dataclass(frozen=True)
+class FieldFiller:
+    """From the layer alone, and any covariates."""
+
+    terms: Terms
+    field: Field
+    attrs: dict[str, Any]
+
+    @classmethod
+    def learn(cls, scene: Patch, patches: Sequence[Patch], seed: int) -> "FieldFiller":
+        terms = Terms.learn(scene, patches, [patch.covariates for patch in patches], sloping=True)
+        if unused := [i + 1 for i in range(len(scene.covariates)) if i not in terms.used]:
+            warn(
+                f"Covariates {unused}, counting from 1, are not used: over the observed cells they "
+                "are constant, a plane or a sum of the others, or the cells are too few.",
+                DataWarning,
+            )
+        return cls(
+            terms,
+            *_fitted([terms.sample(sampled, sampled.covariates) for sampled in patches], seed),
+        )
+
+    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> Estimate:
+        return self.field.estimate(self.terms.sample(patch, patch.covariates), cells, draws, seed)
+
+    def reach(self) -> int:
+        """The distance past which the correlation is below 0.05, up to 256 cells."""
+        correlations = self.field.spectrum.correlations(1024)[:257, :257]
+        return int(np.argwhere(abs(correlations) > _FADED).max()) + 1
+
+
+@dataclass(frozen=True)
+class BorrowingFiller:
+    """With the other layers as covariates, wherever that is surer than the layer alone."""
+
+    alone: FieldFiller
+    regression: Regression
+    terms: Terms
+    field: Field
+    attrs: dict[str, Any]
+
+    @classmethod
+    def learn(
+        cls,
+        scene: Patch,
+        patches: Sequence[Patch],
+        alone: FieldFiller,
+        neighbours: Neighbours,
+        seed: int,
+    ) -> "BorrowingFiller":
+        stacks = [patch.others for patch in patches]
+        regression = Regression.learn(neighbours, [patch.usable for patch in patches], stacks)
+        borrowed = [regression(stack) for stack in stacks]
+        covariates = [
+            np.r_[p.covariates, b.covariates] for p, b in zip(patches, borrowed, strict=True)
+        ]
+        # The other layers carry the trend, and a plane of what is left extrapolates badly.
+        terms = Terms.learn(scene, patches, covariates, sloping=False)
+        samples = list(map(terms.sample, patches, covariates, [loan.pattern for loan in borrowed]))
+        return cls(alone, regression, terms, *_fitted(samples, seed))
+
+    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> Estimate:
+        covariates, pattern, lost_share = self.regression(patch.others)
+        sample = self.terms.sample(patch, np.r_[patch.covariates, covariates], pattern)
+        alone = self.alone(patch, cells, draws, seed)
+        helped = self.field.estimate(sample, cells, draws, seed)
+        variance = self.regression.optimism * helped.variance + lost_share * alone.variance
+        share = np.clip((1 - variance / alone.variance) / (1 - _CLEAR_GAIN), 0, 1)
+        return Estimate(
+            share * helped.mean + (1 - share) * alone.mean,
+            share * variance + (1 - share) * alone.variance,
+            max(alone.sd_error, helped.sd_error),
+            max(alone.solver_error, helped.solver_error),
+        )

@@ -1,0 +1,127 @@
+"""The other layers of a stack: their own gaps plugged, and what their dates make of them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from ...arrays import Array, Mask, single
+from ..io.dates import Times
+from .pyramid import smoothly_filled
+from .time_kernel import TimeKernel, contrast_precision
+
+_EDGE = 2.0  # cells: how far into a gap its surround plugs it well
+_SWEEPS = 2  # of plugging the other layers' gaps, first from their mean and then by their dates
+_PATTERN_WIDTH = 1.5
+_CELLS_AT_ONCE = 50_000
+
+
+def known_mean(values: Array, axis: int) -> Array:
+    """Of what is known; NaN where nothing is."""
+    count = np.isfinite(values).sum(axis=axis)
+    return np.nansum(values, axis=axis) / np.where(count, count, np.nan)
+
+
+def _side_by_side(stacks: Sequence[Array]) -> Array:
+    return np.hstack([stack.reshape(len(stack), -1) for stack in stacks])
+
+
+def levels_of(stacks: Sequence[Array]) -> Array:
+    """Each layer's mean, had it no gaps. NaN if it has no data."""
+    values = _side_by_side(stacks)
+    levels = known_mean(values, 1)
+    for _ in range(10):
+        levels = known_mean(values - known_mean(values - levels[:, None], 0), 1)
+    return levels
+
+
+def _swept(filled: Array, seen: Mask, precision: Array) -> Array:
+    """A gap follows what the other layers predict of it, and how its surround departs from that."""
+    for _ in range(_SWEEPS):
+        for i in np.flatnonzero(~seen.all(axis=(1, 2))):
+            departure = np.tensordot(single(precision[i] / precision[i, i]), filled, 1)
+            filled[i] += smoothly_filled(np.where(seen[i], departure, np.nan)) - departure
+    return filled
+
+
+def _plugged_alike(centred: Array) -> Array:
+    """Layers less their levels, with their gaps plugged from the pattern that they share."""
+    seen, pattern = np.isfinite(centred), smoothly_filled(single(known_mean(centred, 0)))
+    filled = np.where(seen, single(centred), pattern)
+    if len(centred) == 1:
+        return filled
+    return _swept(filled, seen, contrast_precision(np.eye(len(centred))))
+
+
+def local_mean_square(residuals: Array, seen: Mask) -> Array:
+    """Over the layers that see each cell and its neighbours, shrunk to 1."""
+    parts = np.sum(residuals**2 * seen, axis=0), np.sum(seen, axis=0, dtype=float)
+    sums, counts = (ndimage.gaussian_filter(part, _PATTERN_WIDTH) for part in parts)
+    return (sums + 1) / (counts + 1)
+
+
+def plug_variance(weights: Array, covariance: Array, seen: Mask) -> Array:
+    """Of a weighted sum of layers, where each that is missing is a mean of those most like it."""
+    variances = covariance.diagonal()
+    apart = variances[:, None] + variances - 2 * covariance
+    affinity = (np.maximum(apart / (apart.max() or 1.0), 0) + 1e-4) ** -2
+    depth = ndimage.gaussian_filter(single(~seen), _EDGE, axes=(1, 2)) * ~seen
+    depth, present = depth.reshape(len(seen), -1), seen.reshape(len(seen), -1)
+    by_cell = np.zeros(present.shape[1])
+    gappy = np.flatnonzero(present.any(axis=0) & ~present.all(axis=0))
+    for cells in np.array_split(gappy, 1 + len(gappy) // _CELLS_AT_ONCE):
+        lacking, here = weights[:, None] * np.sqrt(depth[:, cells]), present[:, cells]
+        errors = lacking - here * (affinity @ (lacking / (affinity @ here)))
+        by_cell[cells] = np.sum(errors * (covariance @ errors), axis=0)
+    return np.maximum(by_cell, 0).reshape(seen.shape[1:])
+
+
+class Neighbours(NamedTuple):
+    """The other layers that have data, and how they bear on the target by their dates alone."""
+
+    used: Mask
+    levels: Array
+    kernel: Array  # between them, and last the target
+
+    @classmethod
+    def learn(cls, stacks: Sequence[Array], times: Times) -> "Neighbours | None":
+        """The target's time is the last. None if no other layer has data."""
+        levels = levels_of(stacks)
+        if not (used := np.isfinite(levels)).any():
+            return None
+        levels, times = levels[used], times.of(np.r_[used, True])
+        centred = [stack[used] - levels[:, None, None] for stack in stacks]
+        seen = np.isfinite(_side_by_side(centred))
+        filled = list(map(_plugged_alike, centred))
+        for last in (False, True):
+            departures = _side_by_side(filled)[:, seen.any(axis=0)].astype(float)
+            departures += (levels - levels.mean())[:, None] - departures.mean(axis=0)
+            scatter = departures @ departures.T / departures.shape[1]
+            kernel = TimeKernel.learn(scatter, times.of(slice(-1))).between(times)
+            if last or not times.ordered or len(levels) < 3:
+                break
+            precision = contrast_precision(kernel[:-1, :-1])
+            filled = [
+                _swept(f, np.isfinite(c), precision) for f, c in zip(filled, centred, strict=True)
+            ]
+        return cls(used, levels, kernel)
+
+    @property
+    def weights(self) -> Array:
+        """w0, of kriging in time."""
+        row = contrast_precision(self.kernel)[-1]
+        return -row[:-1] / row[-1]
+
+    def misses(self, layers: Array) -> Array:
+        """Each layer less what the rest predict of it, in the kernel's sds."""
+        precision = contrast_precision(self.kernel[:-1, :-1])
+        return np.tensordot(precision / np.sqrt(precision.diagonal())[:, None], layers, 1)
+
+    def plugged(self, others: Array) -> tuple[Array, Mask]:
+        """The layers less their levels, and which of their cells were observed."""
+        centred = others[self.used] - self.levels[:, None, None]
+        filled, seen = _plugged_alike(centred), np.isfinite(centred)
+        if len(filled) > 2:
+            filled = _swept(filled, seen, contrast_precision(self.kernel[:-1, :-1]))
+        return filled, seen

@@ -1,0 +1,111 @@
+"""The local variance s²: the innovations' mean square in ever narrower windows."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from ...arrays import Array, Image, single
+from .torus import Kriging, Solution, Torus
+
+WIDTHS = (32.0, 12.0, 5.0, 2.0)  # of the windows, as sds in cells
+# A window's strength is what the wider one's variance is worth, in cells, beside its own. Weaker
+# ones than these would predict observed cells better, and gaps worse.
+_LEAST_STRENGTHS = (400, 100, 15, 5)
+_MULTIPLES = 2.0 ** np.arange(12)  # of those, that are tried
+# The least local variance beside the mean. Less would suit flat ground, and slow the solver.
+_FLATTEST = 1e-3
+# The doubt about s fades once this share of a window of this width is observed.
+_DOUBT_COVER = 0.15
+_DOUBT_WIDTH = 5.0
+_MOST_DOUBT = 0.8
+_LEAST_COUNT = 0.05
+_JUDGED_CELLS = 8000
+_TAIL = 8.0  # degrees of freedom of the score that chooses the strengths, which outliers would sway
+
+
+class Evidence(NamedTuple):
+    """What each cell says of the local variance, beside `pattern`, which is expected of it."""
+
+    torus: Torus
+    squares: Image
+    counts: Image
+    pattern: Image
+
+    @classmethod
+    def of(cls, kriging: Kriging, mean: Solution, loss: float, pattern: Image) -> "Evidence":
+        """Beside a gap the mean's innovations are too small, by `loss` times the `gap_share`."""
+        torus = kriging.torus
+        squares = (mean.innovations * kriging.local_sd) ** 2 / pattern
+        counts = np.clip(1 - loss * gap_share(kriging), _LEAST_COUNT, 1)
+        return cls(torus, squares * torus.observed, counts * torus.observed, pattern)
+
+    def over(self, level: float) -> "Evidence":
+        return self._replace(squares=self.squares / level)
+
+
+def gap_share(kriging: Kriging) -> Image:
+    """How much of each cell's innovation comes from unknown cells."""
+    torus = kriging.torus
+    weights = fft.irfft2(kriging.whitening, torus.shape) ** 2
+    return torus.filtered(torus.unknown, fft.rfft2(weights / weights.sum()).real)
+
+
+def _area(torus: Torus, width: float) -> float:
+    """How many cells a window holds, each weighted beside the one at its centre."""
+    down, across = (
+        np.mean(np.exp(width**2 * (np.cos(2 * np.pi * np.arange(side) / side) - 1)))
+        for side in torus.shape
+    )
+    return float(1 / (down * across))
+
+
+def _window_sums(evidence: Evidence) -> list[tuple[Image, Image]]:
+    torus = evidence.torus
+    squares, counts = (torus.blurred(part, WIDTHS) for part in (evidence.squares, evidence.counts))
+    areas = [_area(torus, width) for width in WIDTHS]
+    return [
+        (np.maximum(square, 0) * area, np.maximum(count, 0) * area)
+        for square, count, area in zip(squares, counts, areas, strict=True)
+    ]
+
+
+def best_strengths(evidence: list[Evidence]) -> Array:
+    """For each window, the shrinkage that best predicts a cell's square from those around it."""
+    parts = []
+    for of_patch in evidence:
+        cells = np.flatnonzero(of_patch.counts > 0.5 * of_patch.counts.max())
+        cells = cells[:: 1 + len(cells) * len(evidence) // _JUDGED_CELLS]
+        sums = [(of_patch.squares, of_patch.counts), *_window_sums(of_patch)]
+        parts.append([[part.ravel()[cells] for part in pair] for pair in sums])
+    (own_square, own_count), *windows = np.concatenate(parts, axis=2, dtype=float)
+    variance, strengths = np.ones(len(own_square)), []
+    for (squares, counts), least in zip(windows, _LEAST_STRENGTHS, strict=True):
+        prior = least * _MULTIPLES[:, None]
+        tried = np.maximum(squares - own_square, 0) + prior * variance
+        tried = np.maximum(tried / (np.maximum(counts - own_count, 0) + prior), _FLATTEST)
+        ratios = own_square / own_count / tried
+        deviance = np.log(tried) + (_TAIL + 1) * np.log1p(ratios / (_TAIL - 2))
+        best = np.argmin(deviance.sum(axis=1))
+        variance = tried[best]
+        strengths.append(prior[best, 0])
+    return np.array(strengths)
+
+
+def local_sd(evidence: Evidence, strengths: Array) -> Image:
+    variance = np.ones(evidence.torus.shape, np.float32)
+    for (squares, counts), strength in zip(_window_sums(evidence), strengths.tolist(), strict=True):
+        variance = (squares + strength * variance) / (counts + strength)
+    return single(np.sqrt(np.maximum(variance, _FLATTEST) * evidence.pattern))
+
+
+def doubt(kriging: Kriging, pattern: Image) -> Image:
+    """The variance of the innovations over s², as s is only a guess far from any data.
+
+    It is guessed the worse, the more it varies where it is known.
+    """
+    torus = kriging.torus
+    logs = np.log(kriging.local_sd**2 / pattern)[torus.observed]
+    variety = float(logs.var()) if len(logs) else 0.0
+    (cover,) = torus.blurred(1 - torus.unknown, (_DOUBT_WIDTH,))
+    return 1 + min(variety, _MOST_DOUBT) * np.exp(-np.maximum(cover, 0) / _DOUBT_COVER)

@@ -1,0 +1,64 @@
+"""Each gap's variance, from a few simulated errors and what all the gaps have in common.
+
+A mean of 16 squares is good only to 35%. But a variance mostly follows from how much is observed
+around a cell, and how rough the ground is there, and all the gaps together show how it follows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Array, Image, Mask
+from .torus import Torus
+
+_COVER_WIDTHS = (1.0, 2.5, 6.0, 15.0)
+_ROUGHNESS_WIDTHS = (1.0, 3.0, 9.0)
+_MOST_CELLS = 20_000  # that the regression is fitted to
+_CELLS_A_TERM = 30  # with fewer, a term would fit noise
+_FEWEST_TERMS = 3
+_STEPS = 6
+
+
+class Spread(NamedTuple):
+    variance: Array  # of each of the cells asked for
+    error: float  # of its root, as a share of that
+
+
+def surroundings(torus: Torus, local_variance: Image, cells: Mask) -> Array:
+    """What the log variance is regressed on, (term, cell), from the most telling."""
+    depth, least = np.log(torus.depth[cells]), local_variance.min()
+    covers = torus.blurred(1 - torus.unknown, _COVER_WIDTHS)
+    roots = [np.sqrt(np.maximum(cover[cells], 0)) for cover in covers]
+    blurs = torus.blurred(local_variance, _ROUGHNESS_WIDTHS)
+    logs = [np.log(np.maximum(blur[cells], least)) for blur in blurs]
+    terms = [np.ones_like(depth), logs[0], roots[0], depth, *roots[1:], *logs[1:], depth**2]
+    terms += [root**2 for root in roots] + [depth * term for term in (*roots, *logs)]
+    return np.array(terms)
+
+
+def _expected(terms: Array, squares: Array) -> Array:
+    """By a gamma regression with a log link."""
+    sample = slice(None, None, 1 + len(squares) // _MOST_CELLS)
+    x, y = terms[:, sample].astype(float), squares[sample] + 1e-30
+    gram = x @ x.T
+    inverse = np.linalg.inv(gram + 1e-7 * len(y) * np.eye(len(x)))
+    coefficients = inverse @ (x @ np.log(y))
+    for _ in range(_STEPS):
+        coefficients += inverse @ (x @ np.minimum(y * np.exp(-coefficients @ x) - 1, 20))
+    return np.exp(np.clip(coefficients @ terms, np.log(y.min()), np.log(y.max())))
+
+
+def pooled(terms: Array, halves: Array, draws: int) -> Spread:
+    """From the mean squares of two halves of the draws, (half, cell)."""
+    squares, noise = halves.mean(axis=0), 2 / draws
+    terms = terms[: len(squares) // _CELLS_A_TERM]
+    if len(terms) < _FEWEST_TERMS:  # each gap keeps its own mean square
+        return Spread(squares, float(np.sqrt(noise)) / 2)
+    expected = np.array([_expected(terms, half) for half in halves])
+    # What the halves' residuals share is real, and the regression has missed it.
+    first, second = halves / expected - 1
+    missed = max(float(np.mean(first * second)), 0.0)
+    own_share = missed / (missed + noise)
+    variance = own_share * squares + (1 - own_share) * expected.mean(axis=0)
+    unsteady = float(np.mean(np.log(expected[0] / expected[1]) ** 2)) / 4
+    return Spread(variance, float(np.sqrt(own_share * noise + (1 - own_share) * unsteady)) / 2)

@@ -1,0 +1,171 @@
+"""The field u = K(s e) on a padded grid, and its gaps given the rest. See docs/rasters.md.
+
+Everything is in single precision, which halves the cost: the spectrum's range is limited to suit.
+"""
+
+import copy
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from ...arrays import Image, Mask, single
+from .pyramid import smoothly_filled
+
+# The preconditioner's bands of waves meet at these lengths, in cells. A band counts only as deep in
+# a gap as _DEPTH times its length. These took the fewest iterations on images, smooth and rough.
+_LENGTHS = (1.5, 6.0)
+_DEPTH = 2.5
+_BAND_LEVEL = 0.35  # where a band is cut off, as a share of the spectrum at its length
+_WRAPPED = 36  # cells: how far depths are measured across the torus's edges
+_MOST_ITERATIONS = 300
+
+
+def dot(first: Image, second: Image) -> float:
+    return float(np.vdot(first, second))
+
+
+class Torus:
+    """A grid whose opposite edges meet, beyond some padding. The padding counts as a gap."""
+
+    def __init__(self, observed: Mask, padding: tuple[int, int]) -> None:
+        sides = [
+            fft.next_fast_len(side + more, real=True) if more else side
+            for side, more in zip(observed.shape, padding, strict=True)
+        ]
+        self.shape = sides[0], sides[1]
+        self.grid = slice(observed.shape[0]), slice(observed.shape[1])
+        self.observed = self.padded(observed) > 0
+        self.unknown = single(~self.observed)
+        self.down = single(2 * np.pi * fft.fftfreq(sides[0]))
+        self.across = single(2 * np.pi * fft.rfftfreq(sides[1]))
+
+    def padded(self, values: Any, beyond: float = 0.0) -> Image:
+        whole = np.full(self.shape, beyond, np.float32)
+        whole[self.grid] = values
+        return whole
+
+    def extended(self, values: Any) -> Image:
+        """Over the whole torus, and smooth wherever the values are not known."""
+        return smoothly_filled(self.padded(values, np.nan), wraps=True)
+
+    def filtered(self, image: Image, gain: Image) -> Image:
+        waves = fft.rfft2(image)
+        waves *= gain
+        return fft.irfft2(waves, self.shape, overwrite_x=True)
+
+    def window(self, width: float) -> Image:
+        """The gain of a blur whose weights add up to 1, and have an sd of `width` cells."""
+        down, across = (np.exp(width**2 * (np.cos(f) - 1)) for f in (self.down, self.across))
+        # Denormal numbers are slow.
+        return single(np.outer(*(np.where(gain > 1e-15, gain, 0) for gain in (down, across))))
+
+    def blurred(self, image: Image, widths: tuple[float, ...]) -> list[Image]:
+        waves = fft.rfft2(image)
+        return [fft.irfft2(waves * self.window(width), self.shape) for width in widths]
+
+    @cached_property
+    def depth(self) -> Image:
+        """The distance to an observed cell."""
+        if not self.observed.any():  # a tile that lies wholly under cloud
+            return np.full(self.shape, max(self.shape), np.float32)
+        margins = [min(_WRAPPED, side - 1) for side in self.shape]
+        around = np.pad(~self.observed, [(margin, margin) for margin in margins], "wrap")
+        depth = ndimage.distance_transform_edt(around)
+        return single(depth[margins[0] :, margins[1] :][: self.shape[0], : self.shape[1]])
+
+    @cached_property
+    def ramps(self) -> list[Image]:
+        """For each band of waves, a weight that rises smoothly from 0 at the observed cells."""
+        ramps = [self.unknown]
+        blurs = self.blurred(self.depth, tuple(2 * length / 3 for length in _LENGTHS))
+        for length, blur in zip(_LENGTHS, blurs, strict=True):
+            ramps.append(np.tanh(np.clip(blur, 0, self.depth) / (_DEPTH * length)) ** 1.5)
+        return ramps
+
+    @cached_property
+    def rings(self) -> list[Mask]:
+        """The frequencies at which the bands meet."""
+        frequency = np.hypot(self.down[:, None], self.across)
+        offsets = [np.abs(frequency * length - 1) for length in _LENGTHS]
+        return [offset <= offset.min() + 0.1 for offset in offsets]
+
+
+class Solution(NamedTuple):
+    field: Image  # u, over the whole torus
+    innovations: Image  # e = K⁻¹u / s, less the noise that it was fitted to
+    error: float  # what is left of the solve's, in sds of an innovation
+
+
+class Kriging:
+    """Given the spectrum f = K² at the torus's frequencies, and the local sd s at its cells."""
+
+    def __init__(self, torus: Torus, spectrum: Image, local_sd: Image) -> None:
+        self.torus, self.spectrum, self.local_sd = torus, spectrum, local_sd
+        self.whitening = 1 / np.sqrt(spectrum)
+        self._weights = 1 / local_sd
+        self._bands = self._preconditioner()
+
+    def _preconditioner(self) -> list[tuple[Image, Image]]:
+        """A rough covariance of the unknown cells, in which long waves count only deep in a gap."""
+        torus, up_to, level = self.torus, [], 0.0
+        for ring in torus.rings:
+            level = max(level, _BAND_LEVEL * float(np.median(self.spectrum[ring])))
+            up_to.append(self.spectrum * level / np.hypot(self.spectrum, level))
+        gains = np.diff([np.zeros_like(self.spectrum), *up_to, self.spectrum], axis=0)
+        precisions = [self._weights**2, *torus.blurred(self._weights**2, _LENGTHS)]
+        least = precisions[0].min()
+        return [
+            (ramp / np.sqrt(np.maximum(precision, least)), np.maximum(gain, 0))
+            for ramp, precision, gain in zip(torus.ramps, precisions, gains, strict=True)
+        ]
+
+    def with_spectrum(self, spectrum: Image) -> "Kriging":
+        """For a spectrum that is near enough to share the preconditioner."""
+        twin = copy.copy(self)
+        twin.spectrum, twin.whitening = spectrum, 1 / np.sqrt(spectrum)
+        return twin
+
+    def _preconditioned(self, residual: Image) -> Image:
+        total = np.zeros_like(residual)
+        for weight, gain in self._bands:
+            total += weight * self.torus.filtered(weight * residual, gain)
+        return total
+
+    def whitened(self, field: Image) -> Image:
+        return self.torus.filtered(field, self.whitening) * self._weights
+
+    def solve(
+        self, start: Image, share: float, noise: Image | None = None, floor: float = 0.0
+    ) -> Solution:
+        """Move the unknown cells of `start` so that the innovations are nearest to `noise`.
+
+        With no noise that is the conditional mean, and with white noise a conditional draw.
+        Conjugate gradients stop once the error is down to a `share` of what it was, or to `floor`.
+        """
+        field, misfit = start.copy(), self.whitened(start)
+        if noise is not None:
+            misfit -= noise
+        # An error must be small beside the observed cells' innovations, however few they are.
+        observed = int(np.count_nonzero(self.torus.observed))
+        count = max(min(observed, field.size - observed), 1)
+        direction, before, goal = np.zeros_like(field), np.inf, 0.0
+        for iteration in range(_MOST_ITERATIONS + 1):
+            slope = self.torus.filtered(misfit * self._weights, self.whitening)
+            descent = self._preconditioned(slope)
+            energy = dot(slope, descent)
+            if iteration == 0:
+                goal = share**2 * energy
+                if floor:
+                    goal = max(min(goal, share**2 * observed), floor**2 * count)
+            if energy <= max(goal, 1e-20) or iteration == _MOST_ITERATIONS:
+                break
+            direction *= energy / before
+            direction -= descent
+            change = self.whitened(direction)
+            step = -dot(change, misfit) / dot(change, change)
+            field += step * direction
+            misfit += step * change
+            before = energy
+        return Solution(field, misfit, float(np.sqrt(max(energy, 0.0) / count)))

@@ -1,0 +1,194 @@
+"""A function as a list of instructions on one array of numbers, and the kernel that runs them.
+
+The kernel is compiled once, so a new model costs no compilation. Each instruction works on a whole
+run of numbers, which leaves the interpreting a small share of the time.
+"""
+
+from collections.abc import Callable, Iterable
+from enum import IntEnum
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numba import types
+
+from ..arrays import Array, Cells
+from ..log_density import Density, Evaluation
+from .intrinsics import gemm_nn, gemm_nt, gemm_tn, reshaped
+from .native import kernel, read_only
+
+# An instruction is a row: its operation, where its result starts, the result's length, and four
+# arguments. For the elementwise operations, the arguments are where the operands start.
+ADD, SUBTRACT, MULTIPLY, DIVIDE, EXP, LOG = range(6)
+SWITCH, LESS, LESS_EQUAL, EQUAL, MAXIMUM, POWER = range(6, 12)
+ABS, SIGN, SQRT, LOG1P, EXPM1, SIN, COS, TANH, SIGMOID, SOFTPLUS = range(12, 22)
+TO_SINGLE = 22  # rounds to single precision
+GATHER = 23  # from the places in `indices`, starting at the first argument
+SUM = 24  # arguments: where the terms start, where their targets do in `indices`, and how many
+MATRIX_VECTOR, VECTOR_MATRIX = 25, 26  # arguments: the matrix, the vector, the vector's length
+PRODUCT_NN, PRODUCT_NT, PRODUCT_TN = 27, 28, 29  # left, right, the inner length, the result's rows
+CALL = 30  # stop, so that Python can make the call that the first argument numbers
+WIDTH = 7
+OPERATION = 0  # the columns of an instruction that Python reads
+FIRST_ARGUMENT = 3
+
+
+class Tape(NamedTuple):
+    code: Cells
+    indices: Cells
+    memory: Array
+
+
+class TapedDensity(NamedTuple):
+    """A log-density whose point lies at the start of the tape's memory."""
+
+    tape: Tape
+    results: Cells  # the places of the value, then of the gradient
+    call: Callable[[int], None]  # makes the call at which the tape has stopped
+    # Given a value and a gradient that are not finite, end to end, it mends them if it can.
+    reconsider: Callable[[Array], None]
+
+
+class Stage(IntEnum):
+    """How a function is evaluated. Each way is used only after the one before has proved wrong."""
+
+    TAPE = 0
+    STABILISED_TAPE = 1  # of the graph as PyTensor rewrites it, which overflows less
+    PYTENSOR = 2
+
+
+class Recordable(Protocol):
+    """A `Density` that can also run without Python."""
+
+    @property
+    def stage(self) -> Stage: ...
+
+    def __call__(self, point: Array) -> Evaluation: ...
+
+    def advance_to(self, stage: Stage) -> None: ...
+
+    def verify(self, points: Iterable[Array]) -> None:
+        """Advance the `stage` if the tape is wrong at any of these points."""
+
+    def taped(self, point: Array) -> TapedDensity:
+        """A tape of the caller's own, recorded at this point if there is none yet."""
+
+
+def tape_of_one_call(density: Density, size: int) -> TapedDensity:
+    """A tape that leaves all to Python. Its memory holds the point, the value and the gradient."""
+    code = np.zeros((1, WIDTH), np.int64)
+    code[0, OPERATION] = CALL
+    memory = np.zeros(2 * size + 1)
+
+    def call(_: int) -> None:
+        evaluation = density(memory[:size].copy())
+        memory[size] = evaluation.value
+        memory[size + 1 :] = evaluation.gradient
+
+    instructions = Tape(code, np.zeros(0, np.int64), memory)
+    return TapedDensity(instructions, np.arange(size, len(memory)), call, lambda _: None)
+
+
+TAPE_TYPES = read_only(2, types.int64), read_only(1, types.int64), types.float64[::1]
+
+
+@kernel(*TAPE_TYPES, types.int64)
+def execute(code: Cells, indices: Cells, memory: Array, start: int) -> int:
+    """Run from instruction `start`. Returns the position of the next call, or of the end."""
+    for position in range(start, len(code)):
+        # Unsigned, so that no index is checked for counting from the end.
+        operation, out = code[position, 0], np.uint64(code[position, 1])
+        count, a = np.uint64(code[position, 2]), np.uint64(code[position, 3])
+        b, c = np.uint64(code[position, 4]), np.uint64(code[position, 5])
+        if operation == MULTIPLY:
+            for i in range(count):
+                memory[out + i] = memory[a + i] * memory[b + i]
+        elif operation == GATHER:
+            for i in range(count):
+                memory[out + i] = memory[np.uint64(indices[a + i])]
+        elif operation == ADD:
+            for i in range(count):
+                memory[out + i] = memory[a + i] + memory[b + i]
+        elif operation == SUBTRACT:
+            for i in range(count):
+                memory[out + i] = memory[a + i] - memory[b + i]
+        elif operation == DIVIDE:
+            for i in range(count):
+                memory[out + i] = memory[a + i] / memory[b + i]
+        elif operation == EXP:
+            for i in range(count):
+                memory[out + i] = np.exp(memory[a + i])
+        elif operation == LOG:
+            for i in range(count):
+                memory[out + i] = np.log(memory[a + i])
+        elif operation == SUM:
+            for i in range(count):
+                memory[out + i] = 0.0
+            for i in range(c):
+                memory[out + np.uint64(indices[b + i])] += memory[a + i]
+        elif operation == MATRIX_VECTOR:
+            for i in range(count):
+                total, row = 0.0, a + i * c
+                for j in range(c):
+                    total += memory[row + j] * memory[b + j]
+                memory[out + i] = total
+        elif operation == VECTOR_MATRIX:
+            for i in range(count):
+                memory[out + i] = 0.0
+            for j in range(c):
+                weight, row = memory[b + j], a + j * count
+                for i in range(count):
+                    memory[out + i] += weight * memory[row + i]
+        elif operation == CALL:
+            return position
+        elif operation >= PRODUCT_NN:
+            inner, rows = code[position, 5], code[position, 6]
+            cols = code[position, 2] // rows
+            result = reshaped(memory[out:], rows, cols)
+            if operation == PRODUCT_NN:
+                left, right = reshaped(memory[a:], rows, inner), reshaped(memory[b:], inner, cols)
+                gemm_nn(1.0, left, right, 0.0, result)
+            elif operation == PRODUCT_NT:
+                left, right = reshaped(memory[a:], rows, inner), reshaped(memory[b:], cols, inner)
+                gemm_nt(1.0, left, right, 0.0, result)
+            else:
+                left, right = reshaped(memory[a:], inner, rows), reshaped(memory[b:], inner, cols)
+                gemm_tn(1.0, left, right, 0.0, result)
+        else:
+            for i in range(count):
+                x, y = memory[a + i], memory[b + i]
+                if operation == SWITCH:
+                    value = y if x != 0.0 else memory[c + i]
+                elif operation == LESS:
+                    value = 1.0 if x < y else 0.0
+                elif operation == LESS_EQUAL:
+                    value = 1.0 if x <= y else 0.0
+                elif operation == EQUAL:
+                    value = 1.0 if x == y else 0.0
+                elif operation == MAXIMUM:
+                    value = x if x >= y or x != x else y
+                elif operation == POWER:
+                    value = x**y
+                elif operation == ABS:
+                    value = abs(x)
+                elif operation == SIGN:
+                    value = np.sign(x)
+                elif operation == SQRT:
+                    value = np.sqrt(x)
+                elif operation == LOG1P:
+                    value = np.log1p(x)
+                elif operation == EXPM1:
+                    value = np.expm1(x)
+                elif operation == SIN:
+                    value = np.sin(x)
+                elif operation == COS:
+                    value = np.cos(x)
+                elif operation == TANH:
+                    value = np.tanh(x)
+                elif operation == TO_SINGLE:
+                    value = np.float64(np.float32(x))
+                elif operation == SIGMOID:
+                    value = 1.0 / (1.0 + np.exp(-x))
+                else:
+                    value = (x if x > 0.0 else 0.0) + np.log1p(np.exp(-abs(x)))
+                memory[out + i] = value
+    return len(code)

@@ -1,0 +1,1 @@
+"""The fitted field of a PyMC model that a user wrote."""
