@@ -1,4 +1,5 @@
 import ast
+from collections import Counter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -55,3 +56,13 @@ def test_only_the_model_touches_its_private_parts_and_no_import_hides_a_circle()
             if isinstance(node, ast.FunctionDef):
                 late = [n for n in ast.walk(node) if isinstance(n, ast.ImportFrom) and n.level]
                 assert not late, path
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        node.name.lstrip("_")
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []

@@ -22,7 +22,7 @@ from ..progress import blas_threads
 from ..solvers.interface import Solver
 from . import screening
 from .latent_outliers import latent_outliers
-from .strata import Equations, Stratum, fitted, pooled
+from .strata import Equations, VarianceStratum, fitted, pooled
 
 # Outliers hide one another, so the search goes this many cells past the last that stood out.
 _PATIENCE = 6
@@ -36,7 +36,7 @@ _MOST_SHARE = 1 / 3
 _SOLVED_TOGETHER = 24
 
 
-class _Site:
+class _ScreenedSite:
     """A grid's observed cells under the fitted field's covariance, less any that are set aside."""
 
     def __init__(self, grid: FittedGrid, columns: Array, solver: Solver) -> None:
@@ -46,7 +46,7 @@ class _Site:
         self.weighted = self._solve(columns[used])
         conditional = self._solver.condition(np.zeros(grid.shape), np.random.default_rng(0))
         self.diagonal = conditional.precision[grid.observed]
-        self.stratum = Stratum(used, columns[used] @ self.weighted.T, len(self.places))
+        self.stratum = VarianceStratum(used, columns[used] @ self.weighted.T, len(self.places))
         self.kept = np.ones(len(self.places), bool)
         self._removed: list[Array] = []  # the precision has lost the outer product of each
         self._columns: dict[int, Array] = {}  # of the whole precision, so copies share them
@@ -93,7 +93,7 @@ class _Site:
         return np.divide(weights**2, precision, out=np.zeros(len(weights)), where=judged)
 
 
-class _Cell(NamedTuple):
+class _ObservedCell(NamedTuple):
     site: int
     position: int  # among the site's observed cells
 
@@ -106,7 +106,7 @@ class _Residuals(NamedTuple):
     effects: Array  # (column, cell): how each cell's value moves the coefficients
 
 
-class _Trial:
+class _ScreenedTrial:
     """All sites and group terms. The variances are those of the fields, then of the groups."""
 
     def __init__(self, field: FittedField) -> None:
@@ -116,7 +116,9 @@ class _Trial:
         ends = np.cumsum([grid.observed.sum() for grid in field.grids])
         parts = zip(field.grids, np.split(columns, ends[:-1], axis=1), strict=True)
         self.sites = [
-            _Site(grid, part, grid.typical_solver(screening.covariance(field, grid, draws), draws))
+            _ScreenedSite(
+                grid, part, grid.typical_solver(screening.covariance(field, grid, draws), draws)
+            )
             for grid, part in parts
         ]
         self.count, self._shared = int(ends[-1]), field.shared_spectrum
@@ -128,11 +130,13 @@ class _Trial:
         for group in model.groups:
             loading = np.sum(group**2) / group.any(axis=0).sum()
             places = start + np.arange(len(group))
-            self.groups.append(Stratum(places, np.eye(len(group)), len(group), noise / loading))
+            self.groups.append(
+                VarianceStratum(places, np.eye(len(group)), len(group), noise / loading)
+            )
             start += len(group)
 
     @property
-    def strata(self) -> list[Stratum]:
+    def strata(self) -> list[VarianceStratum]:
         fields = [site.stratum for site in self.sites]
         if self._shared and len(fields) > 1:
             fields = [pooled(fields, len(self.precision))]
@@ -150,13 +154,13 @@ class _Trial:
             start = np.array([stratum.guess or 1.0 for stratum in strata])
         return fitted(strata, start, self.precision)
 
-    def without(self, cell: _Cell) -> Self:
+    def without(self, cell: _ObservedCell) -> Self:
         trial = copy(self)
         trial.sites = list(self.sites)
         trial.sites[cell.site] = self.sites[cell.site].without(cell.position)
         return trial
 
-    def worst(self, equations: Equations) -> _Cell | None:
+    def worst(self, equations: Equations) -> _ObservedCell | None:
         squares = [
             site.squared_residuals(equations, equations.variances[self.stratum_of(k)])
             for k, site in enumerate(self.sites)
@@ -165,9 +169,9 @@ class _Trial:
         if not squares[site].any():
             return None
         self.sites[site].solve_for_worst(squares[site])
-        return _Cell(site, int(np.argmax(squares[site])))
+        return _ObservedCell(site, int(np.argmax(squares[site])))
 
-    def residuals(self, cells: Sequence[_Cell], equations: Equations) -> _Residuals:
+    def residuals(self, cells: Sequence[_ObservedCell], equations: Equations) -> _Residuals:
         weighted, within = np.zeros((len(self.precision), len(cells))), np.zeros((len(cells),) * 2)
         sites, positions = np.transpose(cells)
         for i, cell in enumerate(cells):
@@ -178,7 +182,7 @@ class _Trial:
         effects = equations.covariance @ weighted
         return _Residuals(equations.residual @ weighted, within - weighted.T @ effects, effects)
 
-    def shares(self, cell: _Cell, residuals: _Residuals, variances: Array) -> Array:
+    def shares(self, cell: _ObservedCell, residuals: _Residuals, variances: Array) -> Array:
         """What each stratum makes up of the variance of one cell's deletion residual."""
         shares, first = np.zeros(len(variances)), len(variances) - len(self.groups)
         for k, group in enumerate(self.groups, first):
@@ -189,7 +193,7 @@ class _Trial:
 
 
 class _Suspect(NamedTuple):
-    cell: _Cell
+    cell: _ObservedCell
     degrees_of_freedom: float
     variances: Array  # estimated without it, and without those before it
 
@@ -199,7 +203,7 @@ def _p_value(z: Any, degrees_of_freedom: Any, count: int) -> Any:
     return np.minimum(1.0, 2 * count * special.stdtr(degrees_of_freedom, -np.abs(z)))
 
 
-def _set_aside_in_turn(trial: _Trial) -> Iterator[tuple[_Suspect, float]]:
+def _set_aside_in_turn(trial: _ScreenedTrial) -> Iterator[tuple[_Suspect, float]]:
     """The worst cell that is left, and its studentised deletion residual."""
     equations = trial.fitted()
     freedom = sum(stratum.size for stratum in equations.strata) - equations.leverages.sum()
@@ -217,7 +221,7 @@ def _set_aside_in_turn(trial: _Trial) -> Iterator[tuple[_Suspect, float]]:
         trial = rest
 
 
-def _suspects(trial: _Trial, level: float) -> list[_Suspect]:
+def _suspects(trial: _ScreenedTrial, level: float) -> list[_Suspect]:
     """Those set aside, up to the last that stood out (Rosner, 1983)."""
     suspects, last = [], 0
     large = min(len(site.places) for site in trial.sites) >= _LARGE_FIELD
@@ -253,7 +257,7 @@ def _convicted(residuals: _Residuals, freedom: Array, count: int, level: float) 
 
 
 def _gaussian(field: FittedField, level: float) -> pd.DataFrame:
-    trial = _Trial(field)
+    trial = _ScreenedTrial(field)
     if not (suspects := _suspects(trial, level)):
         return pd.DataFrame()
     cells = [suspect.cell for suspect in suspects]

@@ -102,7 +102,7 @@ def _morans(grid: FittedGrid, i: int, rng: np.random.Generator) -> tuple[float, 
     return observed, fresh
 
 
-class _Replicate(NamedTuple):
+class _ReplicateSummary(NamedTuple):
     statistics: dict[str, Array]
     morans: tuple[float, float] | None
     response: Array | None  # only a few are kept
@@ -110,18 +110,18 @@ class _Replicate(NamedTuple):
 
 def _replicates(
     measure: Statistics, chosen: Any, rng: np.random.Generator, progressbar: bool, moran: bool
-) -> list[_Replicate]:
+) -> list[_ReplicateSummary]:
     """One for each chosen draw, unless it overflows."""
     grid, rngs = measure.grid, rng.spawn(len(chosen))
     keep_every = max(1, len(chosen) // _FIELDS_KEPT)
 
-    def measured(numbers: range) -> list[_Replicate]:
+    def measured(numbers: range) -> list[_ReplicateSummary]:
         drawn = {n: grid.replicate(chosen[n], rngs[n]) for n in numbers}
         # A prior can give a spectrum beyond working precision.
         finite = {n: field for n, field in drawn.items() if np.isfinite(field[grid.observed]).all()}
         statistics = measure(np.array(list(finite.values()))) if finite else {}
         return [
-            _Replicate(
+            _ReplicateSummary(
                 {name: values[k] for name, values in statistics.items()},
                 _morans(grid, chosen[n], rngs[n]) if moran else None,
                 response if n % keep_every == 0 else None,

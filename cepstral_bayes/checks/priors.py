@@ -30,7 +30,7 @@ class Bounds(NamedTuple):
     upper: Array
 
 
-class Priors(Protocol):
+class PriorChange(Protocol):
     """All but `points` give only the variables whose priors may have changed."""
 
     def points(self, draws: xr.Dataset) -> Points: ...

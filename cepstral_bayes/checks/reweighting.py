@@ -14,7 +14,7 @@ import xarray as xr
 from ..arrays import Array
 from ..problem.problem import Problem
 from ..sampling.importance import largest_k, smoothed_weights
-from .priors import Bounds, ModelPriors, Points, Priors, ProblemPriors
+from .priors import Bounds, ModelPriors, Points, PriorChange, ProblemPriors
 
 # Where the tails are probed, in posterior sds.
 _PROBES = np.array([3.0, 5.0, 8.0, 14.0, 30.0])
@@ -71,7 +71,7 @@ def own_reweighting(
 
 
 def _reweighting(
-    old: Priors, new: Priors, draws: xr.Dataset, values: Array, cells: int
+    old: PriorChange, new: PriorChange, draws: xr.Dataset, values: Array, cells: int
 ) -> Reweighting:
     bounds = old.bounds()
     if _reaches_past(new.bounds(), bounds):
@@ -132,7 +132,11 @@ def _moved(points: Points, source: Points, target: Points) -> Points:
 
 
 def _gains_in_the_tails(
-    old: Priors, new: Priors, old_points: Points, new_points: Points, bounds: dict[str, Bounds]
+    old: PriorChange,
+    new: PriorChange,
+    old_points: Points,
+    new_points: Points,
+    bounds: dict[str, Bounds],
 ) -> bool:
     """Whether the other prior could open up a region that the fitted one kept the draws from.
 
@@ -161,7 +165,9 @@ def _gains_in_the_tails(
     return False
 
 
-def _frees_a_scale(old: Priors, new: Priors, points: Points, bounds: dict[str, Bounds]) -> bool:
+def _frees_a_scale(
+    old: PriorChange, new: PriorChange, points: Points, bounds: dict[str, Bounds]
+) -> bool:
     """Whether the weights rise towards large values of a parameter that is bounded only below.
 
     The likelihood of an sd falls only as a power, so the fitted prior is what ends its tail. A
@@ -183,7 +189,7 @@ def _frees_a_scale(old: Priors, new: Priors, points: Points, bounds: dict[str, B
 
 
 def _peaks_far_away(
-    old: Priors, new: Priors, old_points: Points, new_points: Points, cells: int
+    old: PriorChange, new: PriorChange, old_points: Points, new_points: Points, cells: int
 ) -> bool:
     """Whether the other prior's own peak could hold a mode, though no draw came near it."""
     means, parents = _at_means(new_points, 1), _at_means(new_points, 2)

@@ -32,7 +32,7 @@ _SD_SLACK = 0.07
 _LEAST_ESS = 400
 
 
-class _Moments(NamedTuple):
+class _MeanAndSd(NamedTuple):
     mean: float
     sd: float
 
@@ -62,7 +62,7 @@ class SharpPriors:
         draws: xr.Dataset,
         cells: int,
     ) -> None:
-        self._expected: dict[_Element, list[_Moments]] = {}
+        self._expected: dict[_Element, list[_MeanAndSd]] = {}
         for rv in other.free_RVs:
             if rv.name not in changed:
                 continue
@@ -169,7 +169,7 @@ def _is_sharp(places: Array, log_prior: Array, fitted: Array, bounds: Bounds) ->
     return bool(np.cumsum(slopes * steps - rises).max() > _LEAST_DIP)
 
 
-def _expected(places: Array, log_ratio: Array, fitted: Array, cells: int) -> list[_Moments]:
+def _expected(places: Array, log_ratio: Array, fitted: Array, cells: int) -> list[_MeanAndSd]:
     """Under several forms of the fitted posterior. The first is the normal with its moments.
 
     The others move its mean and its sd by a Monte Carlo error, or give it Student's tails.
@@ -186,12 +186,14 @@ def _expected(places: Array, log_ratio: Array, fitted: Array, cells: int) -> lis
     return [_moments(middles, special.softmax(log_weights - fall)) for fall in falls]
 
 
-def _moments(values: Array, weights: Array | None = None) -> _Moments:
+def _moments(values: Array, weights: Array | None = None) -> _MeanAndSd:
     mean = np.average(values, weights=weights)
-    return _Moments(float(mean), float(np.sqrt(np.average((values - mean) ** 2, weights=weights))))
+    return _MeanAndSd(
+        float(mean), float(np.sqrt(np.average((values - mean) ** 2, weights=weights)))
+    )
 
 
-def _within(found: _Moments, expected: list[_Moments]) -> bool:
+def _within(found: _MeanAndSd, expected: list[_MeanAndSd]) -> bool:
     means, sds = np.transpose(expected)
     slack = _MEAN_SLACK * expected[0].sd
     return bool(

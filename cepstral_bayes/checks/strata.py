@@ -21,7 +21,7 @@ _ROUNDING = 1e-14
 _RIDGE = 1e-12  # for an intercept beside effects whose variance a wild value has made vast
 
 
-class Stratum(NamedTuple):
+class VarianceStratum(NamedTuple):
     columns: np.ndarray  # those that it involves: 0 is the response, and the rest are regressors
     gram: Array  # their products, at a variance of 1
     size: int  # the number of values
@@ -30,17 +30,19 @@ class Stratum(NamedTuple):
     guess: float | None = None
 
 
-def pooled(strata: Sequence[Stratum], width: int) -> Stratum:
+def pooled(strata: Sequence[VarianceStratum], width: int) -> VarianceStratum:
     gram = np.zeros((width, width))
     for stratum in strata:
         gram[np.ix_(stratum.columns, stratum.columns)] += stratum.gram
-    return Stratum(np.arange(width), gram, sum(stratum.size for stratum in strata))
+    return VarianceStratum(np.arange(width), gram, sum(stratum.size for stratum in strata))
 
 
 class Equations:
     """Solved at these variances. `precision` is that of each column's own prior, if it has one."""
 
-    def __init__(self, strata: Sequence[Stratum], variances: Array, precision: Array) -> None:
+    def __init__(
+        self, strata: Sequence[VarianceStratum], variances: Array, precision: Array
+    ) -> None:
         self.strata, self.variances, self.precision = strata, variances, precision
         normal = np.diag(precision)
         for stratum, variance in zip(strata, variances, strict=True):
@@ -53,7 +55,7 @@ class Equations:
         # The combination of the columns that is the residual.
         self.residual = np.r_[1.0, -equations.solution()]
 
-    def covariance_of(self, stratum: Stratum) -> Array:
+    def covariance_of(self, stratum: VarianceStratum) -> Array:
         return self.covariance[np.ix_(stratum.columns, stratum.columns)]
 
     @cached_property
@@ -96,7 +98,7 @@ class Equations:
         return float(1 / (shares @ np.linalg.pinv(self._information, hermitian=True) @ shares))
 
 
-def fitted(strata: Sequence[Stratum], start: Array, precision: Array) -> Equations:
+def fitted(strata: Sequence[VarianceStratum], start: Array, precision: Array) -> Equations:
     """The equations at the variances' estimates."""
     equations = Equations(strata, start, precision)
     for _ in range(_MOST_ITERATIONS):

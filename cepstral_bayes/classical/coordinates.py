@@ -90,7 +90,7 @@ class Interval:
 
 
 @dataclass(frozen=True)
-class Coordinates(Unconstrained):
+class SearchCoordinates(Unconstrained):
     """A parameter that has no entry in `bounds` keeps its unconstrained coordinate."""
 
     bounds: Mapping[str, Deviation | Interval]
@@ -112,7 +112,7 @@ class Coordinates(Unconstrained):
         return dict(zip(self.shapes, pieces, strict=True))
 
 
-def coordinates_of(problem: Problem) -> Coordinates:
+def coordinates_of(problem: Problem) -> SearchCoordinates:
     """Those of the spectrum's free parameters, then the group terms'."""
     parameters = {name: problem.spectrum.parameters[name] for name in problem.free_shapes}
     shapes, bounds = dict(problem.free_shapes), _spectral_bounds(problem)
@@ -131,7 +131,7 @@ def coordinates_of(problem: Problem) -> Coordinates:
             elif parameter.domain == "share":
                 ends = (1 - _LARGEST_PARTIAL) / 2, (1 + _LARGEST_PARTIAL) / 2
                 bounds[name] = Interval(*ends, "identity")
-    return Coordinates(parameters, shapes, bounds)
+    return SearchCoordinates(parameters, shapes, bounds)
 
 
 def _spectral_bounds(problem: Problem) -> dict[str, Deviation | Interval]:

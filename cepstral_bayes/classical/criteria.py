@@ -105,7 +105,7 @@ class Criterion:
         return mode._replace(point=placed(mode.point))
 
 
-class Gaussian(Criterion):
+class ExactCriterion(Criterion):
     """The exact likelihood, or with `restricted` that of the residuals (REML)."""
 
     def __init__(self, problem: Problem, method: Method, restricted: bool) -> None:
@@ -172,7 +172,7 @@ def _whittle_terms(
     )
 
 
-class Whittle(Criterion):
+class WhittleCriterion(Criterion):
     """The paper's Whittle likelihood, at the coefficients of the latest update."""
 
     def __init__(self, problem: Problem, discrete: bool, kind: str) -> None:

@@ -23,10 +23,10 @@ from ..progress import blas_threads, waiting
 from ..regression.priors import CoefficientPrior
 from ..sampling.mode import Mode
 from . import covariance as covariances
-from .criteria import CONVERGED, Criterion, Gaussian, Solution, Whittle
+from .criteria import CONVERGED, Criterion, ExactCriterion, Solution, WhittleCriterion
 from .descriptive import require_kind
 from .means import PlugInMeans
-from .search import Boundary, Estimate, describe_boundary, search
+from .search import Boundary, Maximum, describe_boundary, search
 
 METHODS = ("ml", "reml", "whittle", "whittle_discrete")
 
@@ -42,8 +42,8 @@ def criterion_for(model: FieldModel, method: str, acf: str) -> Criterion:
             "Classical estimates need a Gaussian response. For other families use model.sample()."
         )
     if method.startswith("whittle"):
-        return Whittle(problem, method == "whittle_discrete", acf)
-    return Gaussian(problem_of(model), method_of(model), method == "reml")
+        return WhittleCriterion(problem, method == "whittle_discrete", acf)
+    return ExactCriterion(problem_of(model), method_of(model), method == "reml")
 
 
 def estimate(model: FieldModel, method: str = "ml", *, acf: str = "unbiased") -> "Fit":
@@ -90,7 +90,7 @@ def estimate(model: FieldModel, method: str = "ml", *, acf: str = "unbiased") ->
 def boundary_note(fit: "Fit") -> str | None:
     if not fit._boundary.positions:
         return None
-    description = describe_boundary(fit._criterion, Estimate(fit._mode, fit._boundary))
+    description = describe_boundary(fit._criterion, Maximum(fit._mode, fit._boundary))
     return f"The {fit.method} estimate is at a boundary: {description}"
 
 

@@ -193,7 +193,7 @@ class Selection(NamedTuple):
     steps: pd.DataFrame
 
 
-class _Trial(NamedTuple):
+class _Candidate(NamedTuple):
     score: float
     point: Array
 
@@ -221,11 +221,11 @@ def select(
     penalty = 2.0 if criterion == "aic" else np.log(count)
     places = objective.free.positions[name].reshape(-1, len(part.lags))
 
-    def score(kept: frozenset[int], start: Array) -> _Trial:
+    def score(kept: frozenset[int], start: Array) -> _Candidate:
         moving = np.ones(len(start), bool)
         moving[places[:, [k for k in range(len(part.lags)) if k not in kept]]] = False
         mode = objective.maximise(np.where(moving, start, 0.0), moving)
-        return _Trial(penalty * (moving.sum() + fixed) - 2 * mode.value, mode.point)
+        return _Candidate(penalty * (moving.sum() + fixed) - 2 * mode.value, mode.point)
 
     everything, forward = frozenset(range(len(part.lags))), direction == "forward"
     kept = frozenset([0]) if forward else everything

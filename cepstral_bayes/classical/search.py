@@ -42,7 +42,7 @@ class Boundary:
         return sorted({*self.zeros, *self.limits, *without_field})
 
 
-class Estimate(NamedTuple):
+class Maximum(NamedTuple):
     mode: Mode
     boundary: Boundary
 
@@ -85,7 +85,7 @@ class _Lookout:
         return point
 
 
-def search(criterion: Criterion) -> Estimate:
+def search(criterion: Criterion) -> Maximum:
     """The best of the maxima found from each start, moved on to any boundary that is as good."""
     modes: list[Mode] = []
     for start in _starts(criterion):
@@ -173,7 +173,7 @@ def _summands(criterion: Criterion) -> Iterator[Summand]:
             yield Summand(int(positions[scales[0]][site][0]), parameters.tolist())
 
 
-def _settled(criterion: Criterion, mode: Mode) -> Estimate:
+def _settled(criterion: Criterion, mode: Mode) -> Maximum:
     point, boundary, least = mode.point, Boundary(), mode.value - CONVERGED
     nothing = np.log(_VANISHED * criterion.problem.scales.spectrum_variance)
     for summand in _summands(criterion):
@@ -201,10 +201,10 @@ def _settled(criterion: Criterion, mode: Mode) -> Estimate:
                 boundary.zeros.append(position)
     if boundary.positions:
         mode = mode._replace(point=point, value=float(criterion(point).value))
-    return Estimate(mode, boundary)
+    return Maximum(mode, boundary)
 
 
-def describe_boundary(criterion: Criterion, estimate: Estimate) -> str:
+def describe_boundary(criterion: Criterion, estimate: Maximum) -> str:
     """What lies at a boundary, and what that says of the model."""
     boundary, free = estimate.boundary, criterion.free
     labels, values = free.labels(criterion.problem.site_names), free.natural(estimate.mode.point)

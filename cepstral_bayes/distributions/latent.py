@@ -21,7 +21,7 @@ from .coordinates import require_even_grid
 from .gaussian import current_value
 
 
-class Latent(NamedTuple):
+class LatentFieldInfo(NamedTuple):
     """What is known of a model's `LatentField`."""
 
     name: str
@@ -33,7 +33,7 @@ class Latent(NamedTuple):
     signal: Tensor = None  # the field, as the rest of the model uses it
 
 
-def latent_fields(model: pm.Model) -> list[Latent]:
+def latent_fields(model: pm.Model) -> list[LatentFieldInfo]:
     fields = []
     for rv in model.free_RVs:
         latent = getattr(rv.tag, "cepstral_bayes_latent", None)
@@ -135,7 +135,7 @@ def LatentField(
         refusal = f"{name} was built for a grid of {grid}. For other data, build the model afresh."
         field = CheckAndRaise(InputError, refusal)(field, pt.eq(pt.stack(sides), grid).all())
     field = pm.Deterministic(name, field, dims=dims)
-    white.tag.cepstral_bayes_latent = Latent(
+    white.tag.cepstral_bayes_latent = LatentFieldInfo(
         field.name, white.name, spectrum, grid, torus, has_default_scale
     )
     return field

@@ -16,11 +16,11 @@ from ..data.rasters.no_data import neighbour_pairs
 from ..errors import DataWarning, warn
 from .io.bands import of_layers
 from .io.dates import Times
-from .io.grids import Grid
+from .io.grids import RasterGrid
 from .io.results import worst
 from .model.patches import Patch
 from .tiling.checkpoints import Checkpoints
-from .tiling.scenes import Layer, Settings
+from .tiling.scenes import FillSettings, SceneLayer
 
 _DIRECTION = re.compile(
     r"direction|azimuth|(?<![a-z])(aspect|bearing|heading|phase|w?dir|mwd)(?![a-z])", re.IGNORECASE
@@ -112,7 +112,9 @@ def from_components(cosine: Any, sine: Any, observed: Any, circle: Circle) -> An
     return np.stack([np.where(np.isnan(observed), mean, observed), sd])
 
 
-def circle_of_layer(image: xr.DataArray, grid: Grid, times: Times, place: int) -> Circle | None:
+def circle_of_layer(
+    image: xr.DataArray, grid: RasterGrid, times: Times, place: int
+) -> Circle | None:
     """If a layer holds directions. Dates all do or none does, but each band is judged alone."""
     if grid.layer and not times.ordered:
         image = of_layers(image, grid.layer, [place], single=True)
@@ -128,11 +130,11 @@ def filled_directions(
     scene: Patch,
     times: Times,
     circle: Circle,
-    settings: Settings,
+    settings: FillSettings,
     store: Checkpoints | None,
     progressbar: bool,
 ) -> tuple[Any, dict[str, Any]]:
-    """As `Layer.filled`, by way of the cosines and the sines."""
+    """As `SceneLayer.filled`, by way of the cosines and the sines."""
     if not circle.declared:
         warn(
             f"The values are filled as {circle}. If they are not angles, give "
@@ -141,7 +143,7 @@ def filled_directions(
         )
     unbounded = replace(settings, bounds=(-np.inf, np.inf), dtype=float)
     (cosine, of_cosine), (sine, of_sine) = (
-        Layer(part, times, unbounded, store, progressbar).filled()
+        SceneLayer(part, times, unbounded, store, progressbar).filled()
         for part in components(scene, circle, others_too=times.ordered)
     )
     values = from_components(cosine, sine, scene.values, circle).astype(settings.dtype)

@@ -23,7 +23,7 @@ from .io.classes import refuse_declared_classes
 from .io.companions import named
 from .io.dates import Times, times_of, unordered
 from .io.dating import dated_stack
-from .io.grids import Grid
+from .io.grids import RasterGrid
 from .io.inputs import as_raster, axes_of, warn_of_dropped_data
 from .io.readings import READING, joined, record_of
 from .io.replacing import keep_what_a_fill_lacks, replaces_its_image
@@ -33,7 +33,7 @@ from .io.series import files_of, stacked
 from .io.stacks import Stack
 from .tiling import tiles
 from .tiling.checkpoints import Checkpoints
-from .tiling.scenes import Layer, Settings
+from .tiling.scenes import FillSettings, SceneLayer
 
 _USUAL_DRAWS = 16  # each is a solve, and more give a smoother sd
 _FEWEST_DRAWS = 8
@@ -182,7 +182,7 @@ def fill(
     image = georeferenced(image, axes, crs, strict=path is not None)
     chosen, single = chosen_layers(image, layer, at) if layer else ([0], False)
     like = of_layers(image, layer, chosen, single) if layer else image
-    grid = Grid(image, axes, layer)
+    grid = RasterGrid(image, axes, layer)
     if path:  # what the file could not place is refused before the work
         warn_of_unknown_compass(image, axes)
         laid_out(like.to_dataset(name="mean"), axes, path)
@@ -195,7 +195,7 @@ def fill(
     store, parts, notes = Checkpoints(path) if path else None, [], []
     with Bar("Filling layers", progressbar and len(chosen) > 1) as bar:
         for i in chosen:
-            settings = Settings(draws, seed, image.dtype, asked_bounds or declared[i], distance)
+            settings = FillSettings(draws, seed, image.dtype, asked_bounds or declared[i], distance)
             scene, its_times = stack.scene(i)
             if i == chosen[0] or not times.ordered:
                 circle = (
@@ -209,7 +209,7 @@ def fill(
                         scene, its_times, circle, settings, store, progressbar
                     )
                 else:
-                    part, note = Layer(scene, its_times, settings, store, progressbar).filled()
+                    part, note = SceneLayer(scene, its_times, settings, store, progressbar).filled()
             except InputError as error:
                 where = f"At {layer} {image[layer].values[i]}: " if layer else ""
                 raise InputError(f"{where}{error}") from None

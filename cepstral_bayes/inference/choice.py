@@ -16,13 +16,13 @@ from .likelihoods import (
     exact_is_affordable,
     is_dense_enough,
 )
-from .methods.as_written import AsWritten
-from .methods.exact import Exact
-from .methods.latent import Latent
+from .methods.as_written import AsWrittenMethod
+from .methods.exact import ExactMethod
+from .methods.latent import LatentMethod
 from .methods.method import Method
-from .methods.torus import Torus
-from .methods.whittle import Whittle
-from .methods.window import Window, why_no_windows
+from .methods.torus import TorusMethod
+from .methods.whittle import WhittleMethod
+from .methods.window import WindowMethod, why_no_windows
 from .surrogate.method import SurrogateMethod
 from .targets.formula import FormulaTarget
 from .targets.target import Target
@@ -76,12 +76,12 @@ def choose(target: Target, draws: int = 0, surrogate: bool | None = None) -> Ite
     if surrogate and (need := why_no_surrogate(target)):
         raise InputError(f"surrogate=True needs {need}. Leave it out.")
     if target.latent_tori:
-        yield Latent(target)
+        yield LatentMethod(target)
         return
     only_windows = target.solver == "window" or target.is_streamed
     may_approximate = target.solver == "auto" and not target.weighted
     has_windows = may_approximate and not why_no_windows(target, _NARROWEST_FOR_WINDOWS)
-    window = Window(target)
+    window = WindowMethod(target)
     if surrogate is None and _surrogate_pays(target, draws):
         # The smallest window is as cheap as a surrogate, and needs no exact gradient.
         surrogate = not (has_windows and window.is_ample())
@@ -97,15 +97,15 @@ def _last_resort(target: Target, may_approximate: bool) -> Method:
     """The method that takes every gradient from a solver, and never gives up."""
     is_too_large = may_approximate and not exact_is_affordable(target)
     if (target.solver == "torus" or is_too_large) and target.is_linear:
-        return Torus(target)
+        return TorusMethod(target)
     if target.solver == "whittle" and target.is_linear:
-        return Whittle(target)
+        return WhittleMethod(target)
     if target.observed_fields and not target.collapsed:
-        return AsWritten(target)
-    return Exact(target)
+        return AsWrittenMethod(target)
+    return ExactMethod(target)
 
 
-def _ever_larger(window: Window, last_resort: bool) -> Iterator[Window]:
+def _ever_larger(window: WindowMethod, last_resort: bool) -> Iterator[WindowMethod]:
     """The window, enlarged each time that its caller has sampled it and measured its `error`."""
     last_error = np.inf
     while True:
@@ -157,5 +157,5 @@ def recorded(target: FormulaTarget, attrs: Mapping[str, Any]) -> Method | None:
     solver = str(attrs.get("solver")).split(",")[0]
     if target.solver != "auto" or target.latent_tori or target.is_streamed:
         return None
-    kind = {"dense": Exact, "levinson": Exact, "torus": Torus}.get(solver)
+    kind = {"dense": ExactMethod, "levinson": ExactMethod, "torus": TorusMethod}.get(solver)
     return kind(target) if kind else None

@@ -121,7 +121,7 @@ class TargetDensity:
 
     def for_search(self, function: Density, point: Array) -> Density:
         """What to maximise near a point, in order to find the middle of the posterior."""
-        effects = self.target.coordinates.effects
+        effects = self.target.posterior_shape.effects
         if len(effects) <= _FEW_EFFECTS:
             return function
         return averaged_over(function, point, effects)
@@ -135,12 +135,12 @@ class TargetDensity:
         tolerated_misfit: float = USUAL_MISFIT,
     ) -> Pilots:
         """Pilot runs on this density, or on the same with other data."""
-        coordinates = self.target.coordinates
+        shape = self.target.posterior_shape
         return Pilots(
             self.for_search(function, mode.point),
             mode,
-            coordinates.blocks,
-            coordinates.leading,
+            shape.blocks,
+            shape.leading,
             self.variance_share(mode.point),
             cores,
             rng,

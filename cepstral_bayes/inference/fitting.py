@@ -26,7 +26,7 @@ from ..errors import (
 )
 from ..problem.problem import Problem
 from ..progress import available_cores, blas_threads, silenced, waiting
-from ..sampling.chains import Chains, Settings
+from ..sampling.chains import Chains, SamplerSettings
 from ..sampling.importance import largest_k
 from ..sampling.laplace import laplace_draws
 from ..seeds import seeded
@@ -99,7 +99,7 @@ def _require_room_for(target: Target, draws: int, chains: int, tune: int = 0) ->
     require_draws_fit(draws, chains, tune, latent + 2 * parameters)
 
 
-def threads_for(settings: Settings, options: Mapping[str, Any]) -> int:
+def threads_for(settings: SamplerSettings, options: Mapping[str, Any]) -> int:
     """Of BLAS, in each chain."""
     blas = options.get("blas_cores")
     return max(1, blas // settings.cores) if isinstance(blas, int) else 1
@@ -116,11 +116,11 @@ def warn_unless_whole(idata: xr.DataTree, check_convergence: bool) -> None:
         warn_unless_converged(idata)
 
 
-def settings_from(draws: int, options: Mapping[str, Any]) -> Settings:
+def settings_from(draws: int, options: Mapping[str, Any]) -> SamplerSettings:
     chains = options.get("chains", 4)
     tune, cores = options.get("tune", Method.tune), options.get("cores", min(available_cores(), 4))
     accept, depth = options.get("target_accept"), options.get("max_treedepth", 10)
-    settings = Settings(draws, tune, chains, cores, accept, depth)
+    settings = SamplerSettings(draws, tune, chains, cores, accept, depth)
     for name, least in {"draws": 1, "tune": 0, "chains": 1, "cores": 1, "max_treedepth": 1}.items():
         require_count(name, getattr(settings, name), least)
     if settings.target_accept is not None and not 0 < settings.target_accept < 1:

@@ -30,13 +30,13 @@ MOST_GAPS = 3000  # each is a column of a surrogate's regression
 LEAST_OBSERVED = 0.3  # with a smaller share, bands of cosines say little of the likelihood
 
 
-class Terms(NamedTuple):
+class GramTerms(NamedTuple):
     log_det: Tensor
     gram: Tensor
 
 
 class Likelihood(Protocol):
-    def terms(self, spectrum: Spectrum) -> Terms: ...
+    def terms(self, spectrum: Spectrum) -> GramTerms: ...
 
 
 class ExactLikelihood:
@@ -58,14 +58,14 @@ class ExactLikelihood:
         acf = spectrum.acf((self.shape[0] - 1, self.shape[1] - 1))
         return GramOutputs(*Gram(self.name, self.requested)(acf, self.fields, self.observed))
 
-    def terms(self, spectrum: Spectrum) -> Terms:
+    def terms(self, spectrum: Spectrum) -> GramTerms:
         log_det, gram, *_ = self._outputs(spectrum)
         if self.fields.type.shape[0] < self._size:
             places = (self._used[:, None] * self._size + self._used).ravel()
             gram = (
                 pt.zeros(self._size**2)[places].set(gram.ravel()).reshape((self._size, self._size))
             )
-        return Terms(log_det, gram)
+        return GramTerms(log_det, gram)
 
     def solved(self, spectrum: Spectrum) -> Tensor:
         """The precision times the fields, which `terms` works out on its way."""
@@ -81,16 +81,16 @@ class WeightedLikelihood:
         self._gram = WeightedGramOp(cells, target.fields(index)[:, grid.observed].T)
         self._max_lag = grid.shape[0] - 1, grid.shape[1] - 1
 
-    def terms(self, spectrum: Spectrum) -> Terms:
+    def terms(self, spectrum: Spectrum) -> GramTerms:
         log_det, gram, *_ = self._gram(spectrum._acfs_for_weights(self._max_lag))
-        return Terms(log_det, gram)
+        return GramTerms(log_det, gram)
 
 
-def total_terms(likelihoods: Sequence[Likelihood], spectra: Sequence[Spectrum]) -> Terms:
+def total_terms(likelihoods: Sequence[Likelihood], spectra: Sequence[Spectrum]) -> GramTerms:
     """The log-determinant and the Gram matrix, summed over the grids."""
     terms = [grid.terms(spectrum) for grid, spectrum in zip(likelihoods, spectra, strict=True)]
     log_dets, grams = zip(*terms, strict=True)
-    return Terms(reduce(add, log_dets), reduce(add, grams))
+    return GramTerms(reduce(add, log_dets), reduce(add, grams))
 
 
 def normalising_constant(target: Target) -> float:

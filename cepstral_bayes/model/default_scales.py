@@ -7,7 +7,7 @@ from pytensor.graph import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from ..distributions.gaussian import FieldParameters, assumed_variance, current_value
-from ..distributions.latent import Latent, latent_fields
+from ..distributions.latent import LatentFieldInfo, latent_fields
 from ..errors import InputError, warn
 from ..inference.accuracy import spread
 from ..posterior.graphs import by_draw, log_density_given_parents
@@ -51,7 +51,7 @@ def verify_default_scales(model: pm.Model, idata: xr.DataTree) -> dict[str, floa
 
 
 def _precision_of_one_value(
-    model: pm.Model, latent: Latent, draws: xr.Dataset, some: np.ndarray
+    model: pm.Model, latent: LatentFieldInfo, draws: xr.Dataset, some: np.ndarray
 ) -> float:
     """The log-likelihood's curvature in the field, for each continuous value; or NaN if unknown.
 

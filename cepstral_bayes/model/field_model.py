@@ -13,7 +13,7 @@ import xarray as xr
 from ..errors import CannotHelpError, InputError
 from ..inference import fitting
 from ..inference.choice import choose, require_suitable
-from ..inference.methods.exact import Exact
+from ..inference.methods.exact import ExactMethod
 from ..inference.methods.method import Method
 from ..inference.results import record_design, record_evidence, record_how, recorded_evidence, stamp
 from ..inference.targets.formula import FormulaTarget
@@ -163,9 +163,9 @@ class FieldModel:
         It is None if an addition uses a variable that only the solver has.
         """
         additions = self._additions()
-        if additions is None or isinstance(self._method, Exact):
+        if additions is None or isinstance(self._method, ExactMethod):
             return self.pymc
-        model = self._pymc_model(Exact(self._target()))
+        model = self._pymc_model(ExactMethod(self._target()))
         if any(name not in model.named_vars for name in additions.inputs):
             return None
         additions.add_to(model)

@@ -84,20 +84,20 @@ def _one_map(values: xr.Dataset, site: str | None) -> xr.Dataset:
     return one_site(values, site)
 
 
-class _Axis(NamedTuple):
+class _MapAxis(NamedTuple):
     name: str
     labels: Any
     edges: tuple[float, float]
 
 
-def _axis(values: xr.DataArray, dim: str) -> _Axis:
+def _axis(values: xr.DataArray, dim: str) -> _MapAxis:
     """In map coordinates, if there are any."""
     name = next((str(n) for n, c in values.coords.items() if c.dims == (dim,) and n != dim), dim)
     labels = values[name].values
     if labels.dtype.kind not in "fiu":
         labels = np.arange(len(labels))
     half = (labels[-1] - labels[0]) / (len(labels) - 1) / 2 if len(labels) > 1 else 0.5
-    return _Axis(name, labels, (labels[0] - half, labels[-1] + half))
+    return _MapAxis(name, labels, (labels[0] - half, labels[-1] + half))
 
 
 def draw_map(

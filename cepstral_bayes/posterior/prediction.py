@@ -21,7 +21,7 @@ _BYTES_PER_CELL = 700.0
 _EXTEND_LESS = "Use a smaller extend (--extend)."
 
 
-class Moments:
+class RunningMoments:
     """The running mean and variance of a mixture."""
 
     def __init__(self) -> None:
@@ -77,7 +77,11 @@ def predict(
         require_memory(needed, f"{conditional_draws:,} conditional draws", "Ask for fewer.")
         chosen = field.thinned(grid.budget(1000) if max_draws is None else max_draws).ravel()
         used = min(used, len(chosen))
-        work: Any = (_Gaussian if grid.gaussian else _Latent)(grid, rng, progressbar)  # type: ignore[arg-type]
+        work: Any = (_GaussianPredictor if grid.gaussian else _LatentPredictor)(
+            grid,
+            rng,
+            progressbar,  # type: ignore[arg-type]
+        )
         variables = work.summarise(chosen, levels)
         for name in ("mean", "sd", "lower", "upper"):
             known = 0.0 if name == "sd" else grid.response
@@ -159,7 +163,7 @@ class _Normal(NamedTuple):
     variance: Any = 0.0
 
 
-class _Gaussian(_Predictor[FittedGrid]):
+class _GaussianPredictor(_Predictor[FittedGrid]):
     def _of_draw(self, i: int, rng: np.random.Generator) -> dict[str, _Normal]:
         grid = self.grid
         trend, white = grid.mean(i), grid.noise_by_cell(i)
@@ -182,7 +186,7 @@ class _Gaussian(_Predictor[FittedGrid]):
         mixture = not drawn and gaps.sum() * len(chosen) < 2e7
         if mixture:
             require_memory(48.0 * gaps.sum() * len(chosen), "The intervals", "Lower max_draws.")
-        moments = {name: Moments() for name in ("response", "trend", "signal", "noise")}
+        moments = {name: RunningMoments() for name in ("response", "trend", "signal", "noise")}
         kept = []
         for parts_of_draw in self.over(self._of_draw, chosen, "Predicting"):
             for name, pair in parts_of_draw.items():
@@ -235,7 +239,7 @@ class _LatentDraw(NamedTuple):
     response: Array
 
 
-class _Latent(_Predictor[LatentGrid]):
+class _LatentPredictor(_Predictor[LatentGrid]):
     def _of_draw(self, i: int, rng: np.random.Generator) -> _LatentDraw:
         grid, signal = self.grid, self.grid.signal(i)
         whole = signal + grid.unexplained(i, rng)
@@ -243,7 +247,7 @@ class _Latent(_Predictor[LatentGrid]):
         return _LatentDraw(grid.mean(i), signal, *moments, grid.respond(i, whole, rng))
 
     def summarise(self, chosen: Any, levels: Array) -> dict[str, Array]:
-        response, trend, signal, drawn = Moments(), Moments(), Moments(), []
+        response, trend, signal, drawn = RunningMoments(), RunningMoments(), RunningMoments(), []
         gaps = ~self.grid.observed
         for draw in self.over(self._of_draw, chosen, "Predicting"):
             trend.add(draw.trend)

@@ -30,7 +30,7 @@ _ROUNDING = 0.01
 _MOST_MULTIALLELIC = 0.2
 
 
-class Call(NamedTuple):
+class MarkerCall(NamedTuple):
     """A number, two alleles, or "H" for a heterozygote of the marker's own. Neither is no call."""
 
     number: float = np.nan
@@ -38,26 +38,30 @@ class Call(NamedTuple):
     readable: bool = True
 
 
-def _call(cell: Any) -> Call:
+def _call(cell: Any) -> MarkerCall:
     if isinstance(cell, int | float | np.number | np.bool_):
-        return Call(float(cell))
+        return MarkerCall(float(cell))
     text = str(cell).strip().upper().replace("−", "-")
     if is_gap(str(cell).strip()) or text in _NO_CALL:
-        return Call()
+        return MarkerCall()
     if _NUMBER.fullmatch(text):
-        return Call(float(text.replace(",", ".")))
+        return MarkerCall(float(text.replace(",", ".")))
     if text.startswith(".:"):  # a VCF file's missing call, with its depth
-        return Call()
+        return MarkerCall()
     if numbered := _NUMBERED_ALLELES.fullmatch(text):
-        return Call() if "." in numbered.groups() else Call(alleles="".join(numbered.groups()))
+        return (
+            MarkerCall()
+            if "." in numbered.groups()
+            else MarkerCall(alleles="".join(numbered.groups()))
+        )
     if _TOLD_BY_CASE.fullmatch(str(cell).strip()):
-        return Call(readable=False)
+        return MarkerCall(readable=False)
     if text == "H":
-        return Call(alleles="H")
+        return MarkerCall(alleles="H")
     if pair := _LETTERS.fullmatch(_IUPAC.get(text, text * 2) if len(text) == 1 else text):
         half_called = any(allele in _NO_ALLELE for allele in pair.groups())
-        return Call() if half_called else Call(alleles="".join(pair.groups()))
-    return Call(readable=False)
+        return MarkerCall() if half_called else MarkerCall(alleles="".join(pair.groups()))
+    return MarkerCall(readable=False)
 
 
 class Calls:
@@ -67,7 +71,7 @@ class Calls:
         self.table, cells = table, table.to_numpy()
         codes, distinct = pd.factorize(cells.ravel())
         self.codes = codes.reshape(cells.shape)
-        self.distinct = [*map(_call, distinct), Call()]  # NaN has the code -1
+        self.distinct = [*map(_call, distinct), MarkerCall()]  # NaN has the code -1
         self.texts = np.array([*map(label_of, distinct), ""])
 
     def each(self, values: list[Any]) -> np.ndarray:
@@ -94,13 +98,15 @@ class Calls:
             count += self.copies(allele).any(axis=lines_axis)
         return count > 2
 
-    def first(self, chosen: np.ndarray) -> "_Cell":
+    def first(self, chosen: np.ndarray) -> "_QuotedCell":
         line, marker = np.argwhere(chosen)[0]
         text = label_of(self.table.iat[line, marker])
-        return _Cell(text, f"{self.table.index[line]} has {text} at {self.table.columns[marker]}")
+        return _QuotedCell(
+            text, f"{self.table.index[line]} has {text} at {self.table.columns[marker]}"
+        )
 
 
-class _Cell(NamedTuple):
+class _QuotedCell(NamedTuple):
     text: str
     phrase: str  # says what it holds, and where
 

@@ -12,7 +12,7 @@ from .parallel import Progress, run_chains
 
 
 @dataclass(frozen=True)
-class Settings:
+class SamplerSettings:
     draws: int
     tune: int
     chains: int
@@ -84,7 +84,7 @@ def largest_rhat(draws: Array) -> float:
 
 
 def sample_chains(
-    chain: Callable[[int, Progress], Chain], settings: Settings, steps: int, bar: Bar
+    chain: Callable[[int, Progress], Chain], settings: SamplerSettings, steps: int, bar: Bar
 ) -> Chains:
     """Run and stack the chains. After Ctrl-C their lengths differ: keep the largest even block."""
     chains, interrupted = run_chains(chain, settings.chains, settings.cores, steps, bar)

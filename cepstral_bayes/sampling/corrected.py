@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import Array
 from ..jit.tape import Recordable, Stage
 from ..progress import Bar
-from .chains import Chain, Chains, Settings, sample_chains
+from .chains import Chain, Chains, SamplerSettings, sample_chains
 from .nuts import Nuts, State, StepTuner, Transition, prepare
 from .parallel import Progress
 from .transport import TransportMap
@@ -145,7 +145,11 @@ class Sampler:
     transitions: int = 1  # on q, in each move
 
     def run(
-        self, settings: Settings, rng: np.random.Generator, bar: Bar, after: Chains | None = None
+        self,
+        settings: SamplerSettings,
+        rng: np.random.Generator,
+        bar: Bar,
+        after: Chains | None = None,
     ) -> Chains:
         """Make `settings.thin` moves for each draw. Ctrl-C keeps the draws so far.
 
@@ -177,7 +181,7 @@ class Sampler:
     def _run_at(
         self,
         stage: Stage,
-        settings: Settings,
+        settings: SamplerSettings,
         rng: np.random.Generator,
         bar: Bar,
         after: Chains | None,

@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Array
 from ..log_density import Density, Transformed
 from ..progress import Bar
-from .chains import Chain, Chains, Settings, least_ess, sample_chains, starting_points
+from .chains import Chain, Chains, SamplerSettings, least_ess, sample_chains, starting_points
 from .nutpie_chain import run_chain
 from .parallel import Progress
 from .transport import root_between
@@ -23,7 +23,7 @@ _MOST_REMEMBERED = 64  # steps of one trajectory
 LARGEST_BLOCK = 150  # a larger one follows more correlations, and a pilot fits it worse
 _FIRST_SCALE = 0.3  # of every coordinate, before any is learned
 _LEAST_TUNE_FOR_PILOT = 200  # who asks for less wants a quick run
-_PILOT = Settings(draws=300, tune=200, chains=2, cores=2, target_accept=0.8, max_treedepth=6)
+_PILOT = SamplerSettings(draws=300, tune=200, chains=2, cores=2, target_accept=0.8, max_treedepth=6)
 _USUAL_ACCEPTANCE = 0.9  # lower takes fewer steps, and diverges in a latent field's funnel
 # Very many coordinates can mix slowly, and their draws are too large to keep them all.
 _WANTED_ESS_SHARE = 0.2
@@ -47,7 +47,7 @@ class Scaled:
 
 
 @dataclass(frozen=True)
-class Block:
+class DenseBlock:
     """An affine change of a few coordinates among very many."""
 
     places: np.ndarray
@@ -55,7 +55,7 @@ class Block:
     root: Array
 
     @classmethod
-    def fitted(cls, places: np.ndarray, values: Array, gradients: Array) -> "Block":
+    def fitted(cls, places: np.ndarray, values: Array, gradients: Array) -> "DenseBlock":
         centre = values.mean(axis=0)
         return cls(places, centre, root_between(values - centre, gradients))
 
@@ -73,14 +73,14 @@ def sample_long_vector(
     centre: Array,
     correlated: np.ndarray,
     record: Record,
-    settings: Settings,
+    settings: SamplerSettings,
     rng: np.random.Generator,
     progressbar: bool,
 ) -> Chains:
-    """A pilot run first fits a `Block` to the few `correlated` places, and sets the thinning."""
+    """A pilot run first fits a `DenseBlock` to the `correlated` places, and sets the thinning."""
     starts = starting_points(len(centre), rng)
     settings = replace(settings, target_accept=settings.target_accept or _USUAL_ACCEPTANCE)
-    coordinates: Scaled | Block = Scaled(centre, _FIRST_SCALE)
+    coordinates: Scaled | DenseBlock = Scaled(centre, _FIRST_SCALE)
 
     def with_gradient(draw: Transformed, _: np.random.Generator) -> Array:
         return np.concatenate([draw.point[correlated], draw.at_point.gradient[correlated]])
@@ -92,7 +92,7 @@ def sample_long_vector(
         if pilot.interrupted:
             raise KeyboardInterrupt("Interrupted while tuning, before any draw was made.")
         points, gradients = np.split(np.concatenate(pilot.records), 2, axis=1)
-        coordinates = Block.fitted(correlated, points, gradients)
+        coordinates = DenseBlock.fitted(correlated, points, gradients)
         ess_share = least_ess(pilot.records[..., : len(correlated)]) / len(points)
         thin = np.nan_to_num(np.ceil(_WANTED_ESS_SHARE / ess_share))
         settings = replace(settings, thin=int(np.clip(thin, 1, _MOST_THINNING)))
@@ -102,10 +102,10 @@ def sample_long_vector(
 
 def _run(
     function: Density,
-    coordinates: Scaled | Block,
+    coordinates: Scaled | DenseBlock,
     starts: Array,
     record: Record,
-    settings: Settings,
+    settings: SamplerSettings,
     rng: np.random.Generator,
     bar: Bar,
 ) -> Chains:

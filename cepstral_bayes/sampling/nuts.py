@@ -63,7 +63,7 @@ class _Step(NamedTuple):
     is_reversible: bool
 
 
-class _Outcome(NamedTuple):
+class _TreeOutcome(NamedTuple):
     time: int  # of the state that was chosen
     gradients: int
     depth: int
@@ -226,7 +226,7 @@ def _transition(
     answer: Array,
     callback: int,
     coordinates: tuple[Array, ...],
-) -> _Outcome:
+) -> _TreeOutcome:
     """Double the trajectory from the state at time 0, until a stopping rule ends it.
 
     Each row of three `uniforms` allows one doubling: they choose its direction, whether the
@@ -255,7 +255,9 @@ def _transition(
             steps += 1
             gradients += made.gradients
             if not made.is_reversible:
-                return _Outcome(chosen, gradients, depth, made.diverged, False, accepted / steps)
+                return _TreeOutcome(
+                    chosen, gradients, depth, made.diverged, False, accepted / steps
+                )
             odds = np.exp(heights[_ENERGY, 0] - heights[_ENERGY, now])
             weight += odds
             if made.pieces == 1:
@@ -264,7 +266,7 @@ def _transition(
                 on_entering = gradients
             is_too_long = gradients - on_entering >= most_gradients
             if is_too_long or _subtree_turns_back(states, now, count, direction):
-                return _Outcome(chosen, gradients, depth, False, is_too_long, accepted / steps)
+                return _TreeOutcome(chosen, gradients, depth, False, is_too_long, accepted / steps)
         if uniforms[depth, 1] * total_weight < weight:
             chosen = _proposal(heights, edge, length, direction, uniforms[depth, 2] * weight)
         total_weight += weight
@@ -275,8 +277,10 @@ def _transition(
             earliest = end
         turns_back = _halves_turn_back(states, far_edge, edge, end, direction)
         if turns_back or gradients >= most_gradients:
-            return _Outcome(chosen, gradients, depth + 1, False, not turns_back, accepted / steps)
-    return _Outcome(chosen, gradients, len(uniforms), False, True, accepted / steps)
+            return _TreeOutcome(
+                chosen, gradients, depth + 1, False, not turns_back, accepted / steps
+            )
+    return _TreeOutcome(chosen, gradients, len(uniforms), False, True, accepted / steps)
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from ..errors import CannotHelpError
 from ..jit.tape import Recordable
 from ..log_density import Density, Evaluation
 from ..progress import Bar
-from .chains import Settings, least_ess
+from .chains import SamplerSettings, least_ess
 from .corrected import Sampler, WeightedPoint
 from .mode import Mode, find_mode
 from .transport import TransportMap, fit_transport_map, mismatch
@@ -75,7 +75,7 @@ class Pilots:
     def run(self, function: Recordable, progressbar: bool, draws: int = _USUAL_DRAWS) -> Array:
         """Make one more run, of two chains of so many draws, and return them."""
         depth = _DEPTHS[min(self._runs, len(_DEPTHS) - 1)]
-        settings = Settings(draws, _TUNE, 2, min(self._cores, 2), max_treedepth=depth)
+        settings = SamplerSettings(draws, _TUNE, 2, min(self._cores, 2), max_treedepth=depth)
         with Bar("Learning the posterior's shape", progressbar) as bar:
             pilot = Sampler(function, self.coordinates, _with_gradient).run(
                 settings, self._rng, bar

@@ -78,7 +78,7 @@ def choose_exact(observed: Mask, requested: str = "auto", fields: int = 1) -> st
     return method
 
 
-class _Solution(NamedTuple):
+class _ExactSolve(NamedTuple):
     log_det: float
     solved: Array  # the precision times the fields
     variances: Array  # of each cell, given the other observed ones
@@ -94,13 +94,13 @@ class ExactSolver:
         self.observed = np.ascontiguousarray(observed, dtype=bool)
         self.method = choose_exact(self.observed, method)
 
-    def _run(self, fields: Array) -> _Solution:
+    def _run(self, fields: Array) -> _ExactSolve:
         log_det, _, solved, variances = EXACT_KERNELS[self.method](
             self.acf, np.ascontiguousarray(fields, dtype=float), self.observed, False
         )
         if not np.isfinite(log_det):
             raise np.linalg.LinAlgError("The covariance is singular to working precision.")
-        return _Solution(log_det, solved, variances)
+        return _ExactSolve(log_det, solved, variances)
 
     def _spread(self, weights: Array) -> Array:
         # On a mesh as large as the acf, nothing wraps round into the part that is kept.

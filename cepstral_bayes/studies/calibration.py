@@ -19,7 +19,7 @@ _RANKS = 100
 
 
 @dataclass(frozen=True)
-class _Replicate:
+class _CalibrationFit:
     model: FieldModel
     sampling: dict[str, Any]
     seed: int
@@ -68,7 +68,7 @@ def calibration(
     require_unchanged(model, "A study")
     require_counts(replicates, draws, chains, random_seed, fewest_chains=1)
     require_room(problem_of(model), draws, chains)
-    work = _Replicate(model, {"draws": draws, "chains": chains}, random_seed)
+    work = _CalibrationFit(model, {"draws": draws, "chains": chains}, random_seed)
     problem, jobs = problem_of(model), [(i,) for i in range(replicates)]
     settings = {
         "settings": (work, problem.fingerprint),

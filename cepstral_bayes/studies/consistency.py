@@ -34,7 +34,7 @@ _BYTES_A_CELL = 1000.0  # to simulate a field and to lay out its model
 
 
 @dataclass(frozen=True)
-class _Replicate:
+class _ConsistencyFit:
     truth: Spectrum
     beta: tuple[float, ...]
     fitted: Spectrum
@@ -151,7 +151,7 @@ def consistency(
         if not (owned.parameter.hyper or isinstance(owned.component, CustomSpectrum))
     }
     fitted, sampling = truth.with_values(**freed), {"draws": draws, "chains": chains}
-    work = _Replicate(truth, coefficients, fitted, dict(priors or {}), sampling, random_seed)
+    work = _ConsistencyFit(truth, coefficients, fitted, dict(priors or {}), sampling, random_seed)
     _require_room_for(work, grids[-1])
     expected = _expectations(work, grids[0])
     jobs = [(*grid, replicate) for grid in grids for replicate in range(replicates)]
@@ -175,7 +175,7 @@ def consistency(
     return Study(results, consistency_verdict(results))
 
 
-def _require_room_for(work: _Replicate, shape: tuple[int, int]) -> None:
+def _require_room_for(work: _ConsistencyFit, shape: tuple[int, int]) -> None:
     """Refuse at once what would fail only when the smaller shapes were done."""
     advice = "Use smaller shapes (--shapes)."
     require_cells(shape, "A shape", advice)
@@ -201,7 +201,7 @@ class _Expectations(NamedTuple):
     limits: Array  # of N times its sd
 
 
-def _expectations(work: _Replicate, shape: tuple[int, int]) -> _Expectations:
+def _expectations(work: _ConsistencyFit, shape: tuple[int, int]) -> _Expectations:
     problem = problem_of(work.model(shape, np.random.default_rng(0)))
     criterion = Criterion(problem)
     if not criterion.free.size:

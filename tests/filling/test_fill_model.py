@@ -11,10 +11,10 @@ from scipy import fft, ndimage
 
 import cepstral_bayes as cb
 from cepstral_bayes.filling.model import spread
-from cepstral_bayes.filling.model.field import Field, Sample
+from cepstral_bayes.filling.model.field import LayerField, Sample
 from cepstral_bayes.filling.model.fitting import fit
-from cepstral_bayes.filling.model.spectrum import POWER, SHEAR, STRETCH, Spectrum
-from cepstral_bayes.filling.model.torus import Kriging, Torus
+from cepstral_bayes.filling.model.spectrum import POWER, SHEAR, STRETCH, FillSpectrum
+from cepstral_bayes.filling.model.torus import Kriging, PaddedGrid
 from cepstral_bayes.spectra.integrals import value_of
 from cepstral_bayes.spectra.serial import parse_spectrum
 
@@ -52,8 +52,8 @@ def test_the_mean_is_that_of_dense_kriging(rows, cols, padding, seed):
     rng = np.random.default_rng(seed)
     observed = rng.random((rows, cols)) < 0.6
     observed[0, :2] = True, False
-    torus = Torus(observed, (5, padding))
-    spectrum = Spectrum.at_prior((min(rows // 3, 1), 1))
+    torus = PaddedGrid(observed, (5, padding))
+    spectrum = FillSpectrum.at_prior((min(rows // 3, 1), 1))
     spectrum = spectrum.moved(rng.normal(0, 0.3, len(spectrum.parameters)))
     local_sd = np.exp(rng.normal(0, 0.5, torus.shape)).astype("float32")
     kriging = Kriging(torus, spectrum.on(torus), local_sd)
@@ -67,9 +67,9 @@ def test_the_mean_is_that_of_dense_kriging(rows, cols, padding, seed):
 def sd_errors(rng):
     """Beside dense kriging: of pooled sds, of plain ones, and what the pooled ones claim."""
     gaps = clouds((44, 44), rng, 0.45)
-    torus = Torus(~gaps, (6, 6))
+    torus = PaddedGrid(~gaps, (6, 6))
     local_sd = np.exp(5 * ndimage.gaussian_filter(rng.normal(size=torus.shape), 3, mode="wrap"))
-    kriging = Kriging(torus, Spectrum.at_prior((0, 0)).on(torus), local_sd.astype("float32"))
+    kriging = Kriging(torus, FillSpectrum.at_prior((0, 0)).on(torus), local_sd.astype("float32"))
     cells, zero = torus.padded(gaps) > 0, torus.padded(0)
     noises = rng.standard_normal((2, 8, *torus.shape), np.float32)
     errors = [[kriging.solve(zero, 0.01, noise).field[cells] for noise in half] for half in noises]
@@ -89,7 +89,7 @@ def test_pooled_sds_are_those_of_dense_kriging_within_their_own_measure(rng):
 def test_the_spectrum_is_the_one_that_its_attribute_names():
     stretch, shear, smoothness, reach = 0.3, -0.5, 0.8, 6.0
     parameters = [0, np.log(reach), np.log(1 + smoothness), stretch, shear, -30]
-    ours = Spectrum(np.array(parameters), np.zeros((0, 2), int))
+    ours = FillSpectrum(np.array(parameters), np.zeros((0, 2), int))
     theirs = cb.Matern(
         reach * np.sqrt(8 * smoothness),
         smoothness,
@@ -102,7 +102,7 @@ def test_the_spectrum_is_the_one_that_its_attribute_names():
     scale, nugget = np.polyfit(expected, found, 1)
     np.testing.assert_allclose(found, scale * expected + nugget, rtol=1e-6)
     assert 0 < nugget < 0.05 * found.min()
-    assert "angle" in parse_spectrum(str(Spectrum.at_prior((3, 1)))).parameters
+    assert "angle" in parse_spectrum(str(FillSpectrum.at_prior((3, 1)))).parameters
 
 
 @pytest.mark.parametrize("speckled", [False, True])
@@ -112,7 +112,9 @@ def test_the_fit_finds_the_spectrum_and_a_covariates_effect(rng, speckled):
     gaps = rng.random(shape) < 0.5 if speckled else clouds(shape, rng, 0.5)
     values = np.where(gaps, np.nan, 7 + 2 * covariate + matern(shape, rng, 1.7, 0.6))
     terms = np.array([np.ones(shape), *np.zeros((2, *shape)), covariate])
-    field: Field = fit([Sample(values, terms, np.ones(shape), False)], np.array([50.0]), 1).field
+    field: LayerField = fit(
+        [Sample(values, terms, np.ones(shape), False)], np.array([50.0]), 1
+    ).field
     sds = np.linalg.norm(field.spectrum_root, axis=1)
     for place, truth in {POWER: np.log(1.7), STRETCH: 0.0, SHEAR: 0.6}.items():
         assert abs(field.spectrum.parameters[place] - truth) < 4 * sds[place] < 1

@@ -29,7 +29,7 @@ DAYS = pd.to_datetime(["2021-04-03", "2021-04-05"])
 @pytest.fixture(autouse=True)
 def gaps_stay_gaps(monkeypatch):
     """These tests are of the reading, so no model is fitted."""
-    monkeypatch.setattr(scenes.Layer, "_learn", lambda _: scenes._Plan(FlatFiller(np.nan), {}))
+    monkeypatch.setattr(scenes.SceneLayer, "_learn", lambda _: scenes._Plan(FlatFiller(np.nan), {}))
 
 
 def pair(folder, first=None, second=None, names=("a_20210403.tif", "a_20210405.tif")):
@@ -303,7 +303,7 @@ def covariates_seen(monkeypatch):
         seen.append(layer.scene.covariates[0, 0, 0])
         return scenes._Plan(FlatFiller(np.nan), {})
 
-    monkeypatch.setattr(scenes.Layer, "_learn", learn)
+    monkeypatch.setattr(scenes.SceneLayer, "_learn", learn)
     return seen
 
 

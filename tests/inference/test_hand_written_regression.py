@@ -11,7 +11,7 @@ from scipy import special
 import cepstral_bayes as cb
 from cepstral_bayes.inference.density import TargetDensity, at_point, closed_form
 from cepstral_bayes.inference.likelihoods import exact_likelihoods
-from cepstral_bayes.inference.methods.exact import Exact
+from cepstral_bayes.inference.methods.exact import ExactMethod
 from cepstral_bayes.inference.targets.hand_written import HandWrittenTarget
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
@@ -106,7 +106,7 @@ def assert_integrates(model, rng):
     """The whole density is quadratic in the coefficients, so Laplace's integral of it is exact."""
     target, whole = HandWrittenTarget(model), as_written(model)
     assert target.collapsed
-    density = Exact(target).density()
+    density = ExactMethod(target).density()
     sampled = whole.layout.places(density.layout.variables.__contains__)
     integrated = np.setdiff1d(np.arange(whole.size), sampled)
     for point in rng.normal(0, 0.5, (2, density.size)):

@@ -28,7 +28,11 @@ def by_hand(field, level=lambda: pm.Normal("level", 0, 2.5), spectrum=SPECTRUM):
 @pytest.mark.usefixtures("uncompiled")
 @pytest.mark.parametrize(
     ("side", "gaps", "draws", "name"),
-    [(8, 0.0, 500, "Exact"), (24, 0.1, 4400, "SurrogateMethod"), (150, 0.2, 4400, "Torus")],
+    [
+        (8, 0.0, 500, "ExactMethod"),
+        (24, 0.1, 4400, "SurrogateMethod"),
+        (150, 0.2, 4400, "TorusMethod"),
+    ],
 )
 def test_both_kinds_of_model_get_the_same_method(side, gaps, draws, name, rng):
     field = np.where(rng.random((side, side)) < gaps, np.nan, rng.normal(size=(side, side)))

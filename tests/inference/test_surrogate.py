@@ -91,7 +91,7 @@ def test_the_correction_learns_a_function_and_has_its_gradient_and_a_bound(rng):
     slopes = [[ref.slope(truth, x, e) for e in np.eye(4)] for x in points[:20]]
     cloud, values = np.exp(points @ mixing), np.array(list(map(truth, points)))
     seen = surrogate.Observations(cloud[:20], np.tile(mixing, (20, 1, 1)), values[:20], slopes)
-    blocks = [surrogate.Block(0, 12, 24)]
+    blocks = [surrogate.VarianceBlock(0, 12, 24)]
     correction = surrogate.fit_correction(base, cloud, seen, blocks, base.counts)
     v = pt.tensor(shape=(12,))
     value = Differentiated(v, surrogate_value(v, base, correction, [(0, 12)]))

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import cepstral_bayes as cb
 from cepstral_bayes.errors import ApproximationWarning, DataWarning, InputError
-from cepstral_bayes.inference.methods.exact import Exact
+from cepstral_bayes.inference.methods.exact import ExactMethod
 from cepstral_bayes.model import problem_of
 from cepstral_bayes.regression.families import Conditions
 
@@ -250,7 +250,7 @@ def test_a_torus_that_stands_in_for_an_exact_fit_is_widened_and_measured(rng, mo
 
     model, idata = fitted(0.97)
     exact = model.predict(idata)
-    monkeypatch.setattr(Exact, "max_solve_flops", 0.0)
+    monkeypatch.setattr(ExactMethod, "max_solve_flops", 0.0)
     found = model.predict(idata, max_draws=400)
     assert "wrap_correlation" not in exact.attrs and 0 < found.attrs["wrap_correlation"] < 0.05
     assert (abs(found["mean"] - exact["mean"]) <= 0.2 * exact["sd"]).all()

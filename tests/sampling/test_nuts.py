@@ -12,7 +12,7 @@ from cepstral_bayes.log_density import Evaluation
 from cepstral_bayes.ops.tape.function import Differentiated
 from cepstral_bayes.progress import Bar
 from cepstral_bayes.sampling import corrected
-from cepstral_bayes.sampling.chains import Chains, Settings
+from cepstral_bayes.sampling.chains import Chains, SamplerSettings
 from cepstral_bayes.sampling.corrected import Sampler, WeightedPoint, holding_time, thinned
 from cepstral_bayes.sampling.transport import TransportMap
 
@@ -34,7 +34,7 @@ def run(log_q, size, log_weight=lambda _: 0.0, draws=4000, **options):
 
     coordinates = TransportMap.affine(np.zeros(size), np.eye(size))
     sampler = Sampler(function, coordinates, weigh, **options)
-    return sampler.run(Settings(draws, 100, 2, 1), np.random.default_rng(1), Bar("", False))
+    return sampler.run(SamplerSettings(draws, 100, 2, 1), np.random.default_rng(1), Bar("", False))
 
 
 def assert_follows(draws, distribution):
@@ -98,7 +98,7 @@ def test_a_chain_goes_on_from_its_last_draw_in_other_coordinates():
 
     coordinates = TransportMap.affine(np.ones(2), np.array([[2.0, 0.5], [0.0, 0.7]]))
     sampler = Sampler(function, coordinates, only_the_last_draws)
-    more = sampler.run(Settings(5, 0, 2, 1), np.random.default_rng(2), Bar("", False), first)
+    more = sampler.run(SamplerSettings(5, 0, 2, 1), np.random.default_rng(2), Bar("", False), first)
     np.testing.assert_allclose(more.points, np.repeat(first.points[:, -1:], 5, axis=1))
     assert first.followed_by(more).statistics["lp"].shape == (2, 55)
 

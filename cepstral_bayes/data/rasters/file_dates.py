@@ -68,7 +68,7 @@ class Dating(NamedTuple):
     precision: Precision = Precision.DAY
 
 
-class _Field(NamedTuple):
+class _DateSlot(NamedTuple):
     """One place in the names, such as the second date of each."""
 
     written: Sequence[WrittenDate]
@@ -85,16 +85,16 @@ class _Field(NamedTuple):
         return len({written.text for written in self.written}) > 1
 
 
-def _field(written: Sequence[WrittenDate]) -> _Field | None:
+def _field(written: Sequence[WrittenDate]) -> _DateSlot | None:
     """None unless it is a date in every name."""
     orders = {tuple(one.date for one in written), tuple(one.month_first for one in written)}
     possible = [[date for date in order if date] for order in orders if all(order)]
     if not possible:
         return None
-    return _Field(written, possible[0] if len(possible) == 1 else None)
+    return _DateSlot(written, possible[0] if len(possible) == 1 else None)
 
 
-def _fields(texts: Sequence[str]) -> list[_Field]:
+def _fields(texts: Sequence[str]) -> list[_DateSlot]:
     """The most precise first, and then from left to right."""
     found = [written_dates(text) for text in texts]
     fields = []
@@ -106,7 +106,7 @@ def _fields(texts: Sequence[str]) -> list[_Field]:
     return [field for field in fields if field]
 
 
-def _with_times(texts: Sequence[str], field: _Field, dates: list[datetime]) -> list[datetime]:
+def _with_times(texts: Sequence[str], field: _DateSlot, dates: list[datetime]) -> list[datetime]:
     """A number that only may be a time of day counts where it tells apart files of one date."""
     if field.example.precision is not Precision.DAY:
         return dates
@@ -120,7 +120,7 @@ def _with_times(texts: Sequence[str], field: _Field, dates: list[datetime]) -> l
     return dates
 
 
-def _rivalry(chosen: _Field, other: _Field) -> bool:
+def _rivalry(chosen: _DateSlot, other: _DateSlot) -> bool:
     """Whether another date in the names may as well be the scene's."""
     if chosen.dates is None or other.dates is None:
         return False
@@ -147,7 +147,7 @@ def _rivalry(chosen: _Field, other: _Field) -> bool:
     return other.varies and not agrees
 
 
-def _unread_part(texts: Sequence[str], field: _Field) -> str:
+def _unread_part(texts: Sequence[str], field: _DateSlot) -> str:
     """Why a reading would mislead, if it leaves out a part of the date or takes too much."""
     example = field.example
     spelled = [written.text for written in field.written]
@@ -169,7 +169,7 @@ def _unread_part(texts: Sequence[str], field: _Field) -> str:
     return ""
 
 
-def _may_have_short_years(field: _Field, dates: list[datetime]) -> bool:
+def _may_have_short_years(field: _DateSlot, dates: list[datetime]) -> bool:
     """200105 is May 2001, or 5 January 2020. A run of months settles it."""
     if not all(re.fullmatch(r"\d\d(0[1-9]|1[012])\d\d", one.text) for one in field.written):
         return False
@@ -177,7 +177,7 @@ def _may_have_short_years(field: _Field, dates: list[datetime]) -> bool:
     return not (len(steps) and (np.median(steps) == 1 or (steps % 12 == 0).all()))
 
 
-def _other_meaning(texts: Sequence[str], field: _Field) -> str:
+def _other_meaning(texts: Sequence[str], field: _DateSlot) -> str:
     """What else a year, or a year and a month, may be in all these names."""
     example = field.example
     spans = [re.fullmatch(r"(\d{4})\D?(\d\d)", written.text) for written in field.written]
@@ -201,7 +201,7 @@ def _hides_an_earlier_date(text: str, written: WrittenDate, date: datetime) -> b
     return False
 
 
-def _unapplied_shift(texts: Sequence[str], field: _Field) -> str:
+def _unapplied_shift(texts: Sequence[str], field: _DateSlot) -> str:
     """A doubt, if something after the dates may move them."""
     for text, written in zip(texts, field.written, strict=True):
         for meaning, pattern in _SHIFTS.items():

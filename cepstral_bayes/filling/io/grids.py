@@ -33,7 +33,7 @@ def _columns_round_the_globe(image: xr.DataArray, axis: str, places: np.ndarray)
     return round(turn) if closes else None
 
 
-class Grid:
+class RasterGrid:
     """Arrays are (layer, rows, cols)."""
 
     def __init__(self, image: xr.DataArray, axes: Axes, layer: str | None) -> None:

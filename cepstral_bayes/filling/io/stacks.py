@@ -12,7 +12,7 @@ from .bands import along_layer, paired_layers
 from .blanks import warn_of_blank_layers
 from .companions import aligned, as_mask, named
 from .dates import Times
-from .grids import Grid
+from .grids import RasterGrid
 from .inputs import as_raster, require_no_hidden_gaps
 from .readings import READING
 from .selection import nearest_others
@@ -27,7 +27,7 @@ class Stack:
     def __init__(
         self,
         image: xr.DataArray,
-        grid: Grid,
+        grid: RasterGrid,
         times: Times,
         chosen: list[int],
         covariates: Any,

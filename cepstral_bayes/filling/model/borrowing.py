@@ -50,7 +50,7 @@ class Borrowed(NamedTuple):
     lost_share: Array  # of the target's variance, as the other layers have gaps of their own
 
 
-class Regression(NamedTuple):
+class DetailRegression(NamedTuple):
     """Of a layer's detail on the others', as generalised least squares would nearly find it."""
 
     neighbours: Neighbours
@@ -62,7 +62,7 @@ class Regression(NamedTuple):
     @classmethod
     def learn(
         cls, neighbours: Neighbours, targets: Sequence[Array], stacks: Sequence[Array]
-    ) -> "Regression":
+    ) -> "DetailRegression":
         parts = []
         for target, stack in zip(targets, stacks, strict=True):
             fields = np.concatenate([[target - np.nanmean(target)], neighbours.plugged(stack)[0]])

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from ...arrays import Array, Mask
-from .field import PLANE, Field, Sample
+from .field import PLANE, LayerField, Sample
 
 _Z_95 = float(special.ndtri(0.975))
 _FOLDS = 4  # each hides a quarter of the observed cells
@@ -44,7 +44,7 @@ def _folds(sample: Sample, rng: np.random.Generator) -> list[Mask]:
     ]
 
 
-def _errors(field: Field, sample: Sample, hidden: Mask, rng: np.random.Generator) -> Array:
+def _errors(field: LayerField, sample: Sample, hidden: Mask, rng: np.random.Generator) -> Array:
     without = sample._replace(values=np.where(hidden, np.nan, sample.values))
     estimate = field.estimate(without, hidden, _DRAWS, rng, roughly=True)
     errors = np.abs(sample.values - estimate.mean)[hidden] / np.sqrt(estimate.variance[hidden])
@@ -53,7 +53,7 @@ def _errors(field: Field, sample: Sample, hidden: Mask, rng: np.random.Generator
     return errors * _Z_95 / special.stdtrit(degrees_of_freedom, 0.975)
 
 
-def calibrate(field: Field, samples: Sequence[Sample], seed: int) -> Calibration:
+def calibrate(field: LayerField, samples: Sequence[Sample], seed: int) -> Calibration:
     rng, parts = np.random.default_rng([seed, 1]), list[Array]()
     for fold in zip(*(_folds(sample, rng) for sample in samples), strict=True):
         parts += [_errors(field, *pair, rng) for pair in zip(samples, fold, strict=True)]

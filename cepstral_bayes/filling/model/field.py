@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...arrays import Array, Image, Mask, single
-from .roughness import Evidence, doubt, local_sd
-from .spectrum import Spectrum
+from .roughness import VarianceEvidence, doubt, local_sd
+from .spectrum import FillSpectrum
 from .spread import pooled, surroundings
-from .torus import Kriging, Torus
+from .torus import Kriging, PaddedGrid
 
 PLANE = 3  # the first terms: a constant, and the place along each axis
 # The padding is a third of the side. More joins the edges less, and makes each FFT dearer.
@@ -33,15 +33,15 @@ class Sample(NamedTuple):
     # Along each axis: whether the scene goes on past both ends. Overlap then does a padding's work.
     enclosed: tuple[bool, bool] = (False, False)
 
-    def torus(self) -> Torus:
+    def torus(self) -> PaddedGrid:
         padding = []
         for side, enclosed in zip(self.values.shape, self.enclosed, strict=True):
             most = _LEAST_PADDING if enclosed else _MOST_PADDING
             padding.append(int(np.clip(side // 3, _LEAST_PADDING, most)) if side > 1 else 0)
-        return Torus(~np.isnan(self.values), (padding[0], 0 if self.wraps else padding[1]))
+        return PaddedGrid(~np.isnan(self.values), (padding[0], 0 if self.wraps else padding[1]))
 
 
-class Estimate(NamedTuple):
+class PatchEstimate(NamedTuple):
     """For a whole patch. The variance is NaN but in the cells that were asked for."""
 
     mean: Array
@@ -50,20 +50,20 @@ class Estimate(NamedTuple):
     solver_error: float = 0.0
 
 
-class Field(NamedTuple):
+class LayerField(NamedTuple):
     unit: float  # the data's, in which u is measured
     coefficients: Array
     coefficient_root: Array  # of their covariance
-    spectrum: Spectrum
+    spectrum: FillSpectrum
     spectrum_root: Array
-    loss: float  # how much gaps shrink the innovations beside them: see `Evidence.of`
+    loss: float  # how much gaps shrink the innovations beside them: see `VarianceEvidence.of`
     level: float  # the innovations' mean square, to which s² is relative
     strengths: Array  # of the windows
     widening: float = 1.0  # c, of the sds
 
     def estimate(
         self, sample: Sample, cells: Mask, draws: int, seed: Any, roughly: bool = False
-    ) -> Estimate:
+    ) -> PatchEstimate:
         trend = np.tensordot(self.coefficients, sample.terms, 1)
         variance = np.full(trend.shape, np.nan)
         torus = sample.torus()
@@ -72,20 +72,20 @@ class Field(NamedTuple):
         kriging = Kriging(torus, spectrum, np.sqrt(pattern))
         for _ in range(_ROUGHNESS_ROUNDS):
             mean = kriging.solve(field, 0, floor=_LOOSE)
-            evidence = Evidence.of(kriging, mean, self.loss, pattern).over(self.level)
+            evidence = VarianceEvidence.of(kriging, mean, self.loss, pattern).over(self.level)
             field = mean.field
             kriging = Kriging(torus, spectrum, local_sd(evidence, self.strengths))
         final = _SEAMLESS if sample.is_tile else _TIGHT
         mean = kriging.solve(field, 0, floor=_LOOSE if roughly else final)
         filled = trend + self.unit * mean.field[torus.grid].astype(float)
         if not cells.any():
-            return Estimate(filled, variance)
+            return PatchEstimate(filled, variance)
         asked = torus.padded(cells) > 0
         rng, noise_sd = np.random.default_rng(seed), np.sqrt(doubt(kriging, pattern))
         halves = self._mean_squares(kriging, noise_sd, sample.terms, mean.field, asked, draws, rng)
         spread = pooled(surroundings(torus, kriging.local_sd**2, asked), halves, draws)
         variance[cells] = (self.widening * self.unit) ** 2 * spread.variance
-        return Estimate(filled, variance, spread.error, mean.error)
+        return PatchEstimate(filled, variance, spread.error, mean.error)
 
     def _mean_squares(
         self,

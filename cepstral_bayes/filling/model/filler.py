@@ -9,9 +9,9 @@ from scipy import fft, linalg
 
 from ...arrays import Array, Mask
 from ...errors import DataWarning, warn
-from .borrowing import Regression
+from .borrowing import DetailRegression
 from .calibration import calibrate
-from .field import PLANE, Estimate, Field, Sample
+from .field import PLANE, LayerField, PatchEstimate, Sample
 from .fitting import fit
 from .in_time import InTime
 from .layers import Neighbours
@@ -24,7 +24,7 @@ _CLEAR_GAIN = 0.7
 
 
 class Filler(Protocol):
-    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> Estimate:
+    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> PatchEstimate:
         """The variance is needed only at the `cells`."""
 
 
@@ -32,17 +32,17 @@ class Filler(Protocol):
 class FlatFiller:
     value: float
 
-    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> Estimate:
+    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> PatchEstimate:
         lacking = np.isnan(patch.covariates).any(axis=0)
-        return Estimate(np.where(lacking, np.nan, self.value), np.zeros(lacking.shape))
+        return PatchEstimate(np.where(lacking, np.nan, self.value), np.zeros(lacking.shape))
 
 
 @dataclass(frozen=True)
 class TimeFiller:
     in_time: InTime
 
-    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> Estimate:
-        return Estimate(*self.in_time(patch.others))
+    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> PatchEstimate:
+        return PatchEstimate(*self.in_time(patch.others))
 
 
 def _independent(terms: Array) -> np.ndarray:
@@ -57,7 +57,7 @@ def _independent(terms: Array) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Terms:
+class TrendTerms:
     """A constant, a plane, and those covariates that add to them, centred."""
 
     scene_shape: tuple[int, int]
@@ -74,7 +74,7 @@ class Terms:
     @classmethod
     def learn(
         cls, scene: Patch, patches: Sequence[Patch], covariates: Sequence[Array], sloping: bool
-    ) -> "Terms":
+    ) -> "TrendTerms":
         slopes = sloping, sloping and not scene.wraps
         terms, columns = cls(scene.values.shape, slopes, np.zeros(0, int), np.zeros(0)), []
         for patch, patch_covariates in zip(patches, covariates, strict=True):
@@ -100,7 +100,7 @@ class Terms:
         return Sample(patch.usable, terms, pattern, patch.wraps, is_tile, (down, across))
 
 
-def _fitted(samples: Sequence[Sample], seed: int) -> tuple[Field, dict[str, Any]]:
+def _fitted(samples: Sequence[Sample], seed: int) -> tuple[LayerField, dict[str, Any]]:
     """With the `attrs` that describe it."""
     cells = np.hstack(
         [np.r_[sample.terms, [sample.values]][:, ~np.isnan(sample.values)] for sample in samples]
@@ -119,7 +119,7 @@ def _fitted(samples: Sequence[Sample], seed: int) -> tuple[Field, dict[str, Any]
     return field._replace(widening=widening), attrs
 
 
-def _wrap_correlation(field: Field, sample: Sample) -> float:
+def _wrap_correlation(field: LayerField, sample: Sample) -> float:
     """That between opposite edges, across the padding."""
     torus = sample.torus()
     correlations = fft.irfft2(field.spectrum.on(torus), torus.shape)
@@ -132,13 +132,15 @@ def _wrap_correlation(field: Field, sample: Sample) -> float:
 class FieldFiller:
     """From the layer alone, and any covariates."""
 
-    terms: Terms
-    field: Field
+    terms: TrendTerms
+    field: LayerField
     attrs: dict[str, Any]
 
     @classmethod
     def learn(cls, scene: Patch, patches: Sequence[Patch], seed: int) -> "FieldFiller":
-        terms = Terms.learn(scene, patches, [patch.covariates for patch in patches], sloping=True)
+        terms = TrendTerms.learn(
+            scene, patches, [patch.covariates for patch in patches], sloping=True
+        )
         if unused := [i + 1 for i in range(len(scene.covariates)) if i not in terms.used]:
             warn(
                 f"Covariates {unused}, counting from 1, are not used: over the observed cells they "
@@ -150,7 +152,7 @@ class FieldFiller:
             *_fitted([terms.sample(sampled, sampled.covariates) for sampled in patches], seed),
         )
 
-    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> Estimate:
+    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> PatchEstimate:
         return self.field.estimate(self.terms.sample(patch, patch.covariates), cells, draws, seed)
 
     def reach(self) -> int:
@@ -164,9 +166,9 @@ class BorrowingFiller:
     """With the other layers as covariates, wherever that is surer than the layer alone."""
 
     alone: FieldFiller
-    regression: Regression
-    terms: Terms
-    field: Field
+    regression: DetailRegression
+    terms: TrendTerms
+    field: LayerField
     attrs: dict[str, Any]
 
     @classmethod
@@ -179,24 +181,24 @@ class BorrowingFiller:
         seed: int,
     ) -> "BorrowingFiller":
         stacks = [patch.others for patch in patches]
-        regression = Regression.learn(neighbours, [patch.usable for patch in patches], stacks)
+        regression = DetailRegression.learn(neighbours, [patch.usable for patch in patches], stacks)
         borrowed = [regression(stack) for stack in stacks]
         covariates = [
             np.r_[p.covariates, b.covariates] for p, b in zip(patches, borrowed, strict=True)
         ]
         # The other layers carry the trend, and a plane of what is left extrapolates badly.
-        terms = Terms.learn(scene, patches, covariates, sloping=False)
+        terms = TrendTerms.learn(scene, patches, covariates, sloping=False)
         samples = list(map(terms.sample, patches, covariates, [loan.pattern for loan in borrowed]))
         return cls(alone, regression, terms, *_fitted(samples, seed))
 
-    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> Estimate:
+    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> PatchEstimate:
         covariates, pattern, lost_share = self.regression(patch.others)
         sample = self.terms.sample(patch, np.r_[patch.covariates, covariates], pattern)
         alone = self.alone(patch, cells, draws, seed)
         helped = self.field.estimate(sample, cells, draws, seed)
         variance = self.regression.optimism * helped.variance + lost_share * alone.variance
         share = np.clip((1 - variance / alone.variance) / (1 - _CLEAR_GAIN), 0, 1)
-        return Estimate(
+        return PatchEstimate(
             share * helped.mean + (1 - share) * alone.mean,
             share * variance + (1 - share) * alone.variance,
             max(alone.sd_error, helped.sd_error),

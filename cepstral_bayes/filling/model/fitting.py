@@ -1,4 +1,4 @@
-"""Fitting a `Field` to some patches of a layer.
+"""Fitting a `LayerField` to some patches of a layer.
 
 Each step kriges the data, and data that the model made with the same gaps. The spectrum is right
 when the innovations of the two have the same periodogram, which is the likelihood's own equation.
@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array, Image
-from .field import PLANE, Field, Sample
-from .roughness import Evidence, best_strengths, gap_share, local_sd
-from .spectrum import Periodogram, Spectrum, scored
+from .field import PLANE, LayerField, Sample
+from .roughness import VarianceEvidence, best_strengths, gap_share, local_sd
+from .spectrum import FillSpectrum, Periodogram, scored
 from .torus import Kriging
 
 _FEWEST_STEPS = 4
@@ -33,12 +33,12 @@ _FEWEST_PAIRS = 10  # of neighbours, that may give the unit
 _ORDERS = {10_000: 5, 500: 3, 100: 1, 0: 0}
 
 
-class Fit(NamedTuple):
-    field: Field
+class LayerFit(NamedTuple):
+    field: LayerField
     last_step: float  # in the parameters' sds
 
 
-class _Patch:
+class _PatchState:
     """One sample's state. Fields are in the fit's unit."""
 
     def __init__(
@@ -52,7 +52,7 @@ class _Patch:
         self._noises = noise.standard_normal((count, *torus.shape), np.float32)
         self._errors = np.zeros_like(self._noises)
 
-    def krige(self, spectrum: Spectrum) -> None:
+    def krige(self, spectrum: FillSpectrum) -> None:
         self.kriging = Kriging(self.torus, spectrum.on(self.torus), self.local_sd)
         self.mean = self.kriging.solve(self._field, _SHARE, floor=_FLOOR)
         self._field, self._simulated = self.mean.field, []
@@ -131,21 +131,21 @@ def _start(samples: Sequence[Sample], covariate_sds: Array) -> _Start:
     return _Start(coefficients, np.r_[coefficients[:PLANE], 0 * covariate_sds], prior_sds, unit)
 
 
-def fit(samples: Sequence[Sample], covariate_sds: Array, seed: int) -> Fit:
+def fit(samples: Sequence[Sample], covariate_sds: Array, seed: int) -> LayerFit:
     """The covariates' coefficients have priors of mean 0, and these sds."""
     rng = np.random.default_rng(seed)
     coefficients, prior_means, prior_sds, unit = _start(samples, covariate_sds)
     observed = sum(int(np.isfinite(sample.values).sum()) for sample in samples)
     count = int(np.clip(_SIMULATED_CELLS // observed, 1, _MOST_SIMULATIONS))
     patches = [
-        _Patch(
+        _PatchState(
             sample, (sample.values - np.tensordot(coefficients, sample.terms, 1)) / unit, rng, count
         )
         for sample in samples
     ]
     order = next(order for least, order in _ORDERS.items() if observed >= least)
     rows, cols = (min(order, (side - 1) // 2) for side in samples[0].values.shape)
-    spectrum, prior_precisions = Spectrum.at_prior((rows, cols)), (unit / prior_sds) ** 2
+    spectrum, prior_precisions = FillSpectrum.at_prior((rows, cols)), (unit / prior_sds) ** 2
     for step in range(_MOST_STEPS):
         for patch in patches:
             patch.krige(spectrum)
@@ -165,14 +165,16 @@ def fit(samples: Sequence[Sample], covariate_sds: Array, seed: int) -> Fit:
         if step + 1 >= _FEWEST_STEPS and last_step < _SETTLED:
             break
     coefficient_root = unit * np.linalg.inv(np.linalg.cholesky(precision)).T
-    field = Field(unit, coefficients, coefficient_root, spectrum, root, loss, level, strengths)
-    return Fit(field, last_step)
+    field = LayerField(unit, coefficients, coefficient_root, spectrum, root, loss, level, strengths)
+    return LayerFit(field, last_step)
 
 
-def _update_local_sds(patches: Sequence[_Patch]) -> tuple[float, float, Array]:
+def _update_local_sds(patches: Sequence[_PatchState]) -> tuple[float, float, Array]:
     hidden, share = np.sum([patch.loss() for patch in patches], axis=0)
     loss = float(hidden / max(share, 1e-9))
-    evidence = [Evidence.of(patch.kriging, patch.mean, loss, patch.pattern) for patch in patches]
+    evidence = [
+        VarianceEvidence.of(patch.kriging, patch.mean, loss, patch.pattern) for patch in patches
+    ]
     squares = sum(float(part.squares.sum()) for part in evidence)
     level = max(squares / sum(float(part.counts.sum()) for part in evidence), 1e-12)
     evidence = [part.over(level) for part in evidence]

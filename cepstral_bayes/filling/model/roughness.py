@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from ...arrays import Array, Image, single
-from .torus import Kriging, Solution, Torus
+from .torus import KrigedField, Kriging, PaddedGrid
 
 WIDTHS = (32.0, 12.0, 5.0, 2.0)  # of the windows, as sds in cells
 # A window's strength is what the wider one's variance is worth, in cells, beside its own. Weaker
@@ -24,23 +24,25 @@ _JUDGED_CELLS = 8000
 _TAIL = 8.0  # degrees of freedom of the score that chooses the strengths, which outliers would sway
 
 
-class Evidence(NamedTuple):
+class VarianceEvidence(NamedTuple):
     """What each cell says of the local variance, beside `pattern`, which is expected of it."""
 
-    torus: Torus
+    torus: PaddedGrid
     squares: Image
     counts: Image
     pattern: Image
 
     @classmethod
-    def of(cls, kriging: Kriging, mean: Solution, loss: float, pattern: Image) -> "Evidence":
+    def of(
+        cls, kriging: Kriging, mean: KrigedField, loss: float, pattern: Image
+    ) -> "VarianceEvidence":
         """Beside a gap the mean's innovations are too small, by `loss` times the `gap_share`."""
         torus = kriging.torus
         squares = (mean.innovations * kriging.local_sd) ** 2 / pattern
         counts = np.clip(1 - loss * gap_share(kriging), _LEAST_COUNT, 1)
         return cls(torus, squares * torus.observed, counts * torus.observed, pattern)
 
-    def over(self, level: float) -> "Evidence":
+    def over(self, level: float) -> "VarianceEvidence":
         return self._replace(squares=self.squares / level)
 
 
@@ -51,7 +53,7 @@ def gap_share(kriging: Kriging) -> Image:
     return torus.filtered(torus.unknown, fft.rfft2(weights / weights.sum()).real)
 
 
-def _area(torus: Torus, width: float) -> float:
+def _area(torus: PaddedGrid, width: float) -> float:
     """How many cells a window holds, each weighted beside the one at its centre."""
     down, across = (
         np.mean(np.exp(width**2 * (np.cos(2 * np.pi * np.arange(side) / side) - 1)))
@@ -60,7 +62,7 @@ def _area(torus: Torus, width: float) -> float:
     return float(1 / (down * across))
 
 
-def _window_sums(evidence: Evidence) -> list[tuple[Image, Image]]:
+def _window_sums(evidence: VarianceEvidence) -> list[tuple[Image, Image]]:
     torus = evidence.torus
     squares, counts = (torus.blurred(part, WIDTHS) for part in (evidence.squares, evidence.counts))
     areas = [_area(torus, width) for width in WIDTHS]
@@ -70,7 +72,7 @@ def _window_sums(evidence: Evidence) -> list[tuple[Image, Image]]:
     ]
 
 
-def best_strengths(evidence: list[Evidence]) -> Array:
+def best_strengths(evidence: list[VarianceEvidence]) -> Array:
     """For each window, the shrinkage that best predicts a cell's square from those around it."""
     parts = []
     for of_patch in evidence:
@@ -92,7 +94,7 @@ def best_strengths(evidence: list[Evidence]) -> Array:
     return np.array(strengths)
 
 
-def local_sd(evidence: Evidence, strengths: Array) -> Image:
+def local_sd(evidence: VarianceEvidence, strengths: Array) -> Image:
     variance = np.ones(evidence.torus.shape, np.float32)
     for (squares, counts), strength in zip(_window_sums(evidence), strengths.tolist(), strict=True):
         variance = (squares + strength * variance) / (counts + strength)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from ...arrays import Array, Image, single
-from .torus import Torus
+from .torus import PaddedGrid
 
 # A parameter vector starts with these, in logs. The cepstral coefficients follow.
 LEVEL, RANGE, POWER, STRETCH, SHEAR, NUGGET = range(6)
@@ -31,12 +31,12 @@ def cepstral_lags(order: tuple[int, int]) -> np.ndarray:
     return lags[order[1] + 1 :]
 
 
-class Spectrum(NamedTuple):
+class FillSpectrum(NamedTuple):
     parameters: Array
     lags: np.ndarray
 
     @classmethod
-    def at_prior(cls, order: tuple[int, int]) -> "Spectrum":
+    def at_prior(cls, order: tuple[int, int]) -> "FillSpectrum":
         lags = cepstral_lags(order)
         return cls(np.r_[_PRIOR_MEANS, np.zeros(len(lags))], lags)
 
@@ -63,15 +63,15 @@ class Spectrum(NamedTuple):
         ]
         return np.exp(logs) + float(np.exp(level + nugget) + sum(floors))
 
-    def on(self, torus: Torus) -> Image:
+    def on(self, torus: PaddedGrid) -> Image:
         return single(self.density(torus.down, torus.across))
 
-    def nudged_on(self, torus: Torus, usual: Image, step: Array) -> Image:
+    def nudged_on(self, torus: PaddedGrid, usual: Image, step: Array) -> Image:
         """To first order in the log, which is all that the parameters' curvature vouches for."""
         slope = np.log(self.moved(step / 10).on(torus) / usual) * 10
         return usual * np.exp(np.clip(slope, -_LARGEST_NUDGE, _LARGEST_NUDGE))
 
-    def moved(self, step: Array) -> "Spectrum":
+    def moved(self, step: Array) -> "FillSpectrum":
         return self._replace(parameters=self.parameters + step)
 
     def correlations(self, side: int) -> Array:
@@ -106,7 +106,7 @@ class Periodogram(NamedTuple):
     counts: Array
 
     @classmethod
-    def of(cls, torus: Torus, innovations: Image, simulated: list[Image]) -> "Periodogram":
+    def of(cls, torus: PaddedGrid, innovations: Image, simulated: list[Image]) -> "Periodogram":
         """From the conditional mean's innovations, and those of data that the model made."""
         (down, rows), (across, cols) = _bins(torus.down), _bins(torus.across)
         # A real transform leaves out the mirror image of all columns but the ends.
@@ -121,22 +121,22 @@ class Periodogram(NamedTuple):
 
 
 class Scoring(NamedTuple):
-    spectrum: Spectrum
+    spectrum: FillSpectrum
     root: Array  # of the parameters' covariance
 
 
-def _log_spectra(spectrum: Spectrum, periodograms: list[Periodogram]) -> Array:
+def _log_spectra(spectrum: FillSpectrum, periodograms: list[Periodogram]) -> Array:
     return np.log(
         np.concatenate([spectrum.density(p.down, p.across) for p in periodograms], axis=None)
     )
 
 
-def _within_reach(spectrum: Spectrum, step: Array) -> Array:
+def _within_reach(spectrum: FillSpectrum, step: Array) -> Array:
     reach, offset = _FURTHEST * np.array(_PRIOR_SDS), spectrum.parameters[:6] - _PRIOR_MEANS
     return np.r_[np.clip(step[:6], -reach - offset, reach - offset), step[6:]]
 
 
-def scored(start: Spectrum, periodograms: list[Periodogram]) -> Scoring:
+def scored(start: FillSpectrum, periodograms: list[Periodogram]) -> Scoring:
     """Fisher scoring on Whittle's likelihood, for innovations that `start` whitened."""
     squares = np.concatenate([periodogram.squares for periodogram in periodograms], axis=None)
     counts = np.concatenate([periodogram.counts for periodogram in periodograms], axis=None)
@@ -145,7 +145,7 @@ def scored(start: Spectrum, periodograms: list[Periodogram]) -> Scoring:
     first = _log_spectra(start, periodograms)
     cosines = np.hstack([_cosines(start.lags, periodogram) for periodogram in periodograms])
 
-    def deviance(spectrum: Spectrum) -> float:
+    def deviance(spectrum: FillSpectrum) -> float:
         with np.errstate(all="ignore"):
             logs = _log_spectra(spectrum, periodograms) - first
             misfit = counts @ logs + squares @ np.exp(-logs)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array, Image, Mask
-from .torus import Torus
+from .torus import PaddedGrid
 
 _COVER_WIDTHS = (1.0, 2.5, 6.0, 15.0)
 _ROUGHNESS_WIDTHS = (1.0, 3.0, 9.0)
@@ -19,12 +19,12 @@ _FEWEST_TERMS = 3
 _STEPS = 6
 
 
-class Spread(NamedTuple):
+class GapVariance(NamedTuple):
     variance: Array  # of each of the cells asked for
     error: float  # of its root, as a share of that
 
 
-def surroundings(torus: Torus, local_variance: Image, cells: Mask) -> Array:
+def surroundings(torus: PaddedGrid, local_variance: Image, cells: Mask) -> Array:
     """What the log variance is regressed on, (term, cell), from the most telling."""
     depth, least = np.log(torus.depth[cells]), local_variance.min()
     covers = torus.blurred(1 - torus.unknown, _COVER_WIDTHS)
@@ -48,12 +48,12 @@ def _expected(terms: Array, squares: Array) -> Array:
     return np.exp(np.clip(coefficients @ terms, np.log(y.min()), np.log(y.max())))
 
 
-def pooled(terms: Array, halves: Array, draws: int) -> Spread:
+def pooled(terms: Array, halves: Array, draws: int) -> GapVariance:
     """From the mean squares of two halves of the draws, (half, cell)."""
     squares, noise = halves.mean(axis=0), 2 / draws
     terms = terms[: len(squares) // _CELLS_A_TERM]
     if len(terms) < _FEWEST_TERMS:  # each gap keeps its own mean square
-        return Spread(squares, float(np.sqrt(noise)) / 2)
+        return GapVariance(squares, float(np.sqrt(noise)) / 2)
     expected = np.array([_expected(terms, half) for half in halves])
     # What the halves' residuals share is real, and the regression has missed it.
     first, second = halves / expected - 1
@@ -61,4 +61,4 @@ def pooled(terms: Array, halves: Array, draws: int) -> Spread:
     own_share = missed / (missed + noise)
     variance = own_share * squares + (1 - own_share) * expected.mean(axis=0)
     unsteady = float(np.mean(np.log(expected[0] / expected[1]) ** 2)) / 4
-    return Spread(variance, float(np.sqrt(own_share * noise + (1 - own_share) * unsteady)) / 2)
+    return GapVariance(variance, float(np.sqrt(own_share * noise + (1 - own_share) * unsteady)) / 2)

@@ -26,7 +26,7 @@ def dot(first: Image, second: Image) -> float:
     return float(np.vdot(first, second))
 
 
-class Torus:
+class PaddedGrid:
     """A grid whose opposite edges meet, beyond some padding. The padding counts as a gap."""
 
     def __init__(self, observed: Mask, padding: tuple[int, int]) -> None:
@@ -92,7 +92,7 @@ class Torus:
         return [offset <= offset.min() + 0.1 for offset in offsets]
 
 
-class Solution(NamedTuple):
+class KrigedField(NamedTuple):
     field: Image  # u, over the whole torus
     innovations: Image  # e = K⁻¹u / s, less the noise that it was fitted to
     error: float  # what is left of the solve's, in sds of an innovation
@@ -101,7 +101,7 @@ class Solution(NamedTuple):
 class Kriging:
     """Given the spectrum f = K² at the torus's frequencies, and the local sd s at its cells."""
 
-    def __init__(self, torus: Torus, spectrum: Image, local_sd: Image) -> None:
+    def __init__(self, torus: PaddedGrid, spectrum: Image, local_sd: Image) -> None:
         self.torus, self.spectrum, self.local_sd = torus, spectrum, local_sd
         self.whitening = 1 / np.sqrt(spectrum)
         self._weights = 1 / local_sd
@@ -138,7 +138,7 @@ class Kriging:
 
     def solve(
         self, start: Image, share: float, noise: Image | None = None, floor: float = 0.0
-    ) -> Solution:
+    ) -> KrigedField:
         """Move the unknown cells of `start` so that the innovations are nearest to `noise`.
 
         With no noise that is the conditional mean, and with white noise a conditional draw.
@@ -168,4 +168,4 @@ class Kriging:
             field += step * direction
             misfit += step * change
             before = energy
-        return Solution(field, misfit, float(np.sqrt(max(energy, 0.0) / count)))
+        return KrigedField(field, misfit, float(np.sqrt(max(energy, 0.0) / count)))

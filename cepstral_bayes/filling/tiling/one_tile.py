@@ -17,7 +17,7 @@ _DRAWS_FOR_FEW_GAPS = 32
 
 
 @dataclass(frozen=True)
-class Settings:
+class FillSettings:
     draws: int
     seed: int
     dtype: Any
@@ -35,7 +35,7 @@ def _near_data(patch: Patch, distance: float) -> Mask:
     return depth[:, margin : margin + width] <= distance
 
 
-def _bounded(mean: Array, settings: Settings) -> Array:
+def _bounded(mean: Array, settings: FillSettings) -> Array:
     """In the result's own precision, which may round a bound outwards."""
     low, high = settings.bounds
     mean = np.clip(mean, low, high).astype(settings.dtype)
@@ -43,7 +43,9 @@ def _bounded(mean: Array, settings: Settings) -> Array:
     return np.where(mean.astype(float) > high, np.nextafter(mean, -np.inf), mean)
 
 
-def fill_tile(filler: Filler, settings: Settings, patch: Patch, core: Window, number: int) -> Tile:
+def fill_tile(
+    filler: Filler, settings: FillSettings, patch: Patch, core: Window, number: int
+) -> Tile:
     """The `core` of a patch. Observed cells stay, as do gaps that are excluded or too remote."""
     inside = tuple(
         slice(span.start - corner, span.stop - corner)

@@ -22,7 +22,7 @@ from ..model.layers import Neighbours
 from ..model.patches import Patch, Window, computed, delayed
 from . import tiles
 from .checkpoints import Checkpoints
-from .one_tile import Settings, fill_tile
+from .one_tile import FillSettings, fill_tile
 
 _FEWEST_CELLS = 40  # observed, that a field is fitted to if there are other layers to turn to
 _FEWEST_ALONE = 5  # and if there are none
@@ -40,14 +40,14 @@ class _Plan(NamedTuple):
     overlap: int = 0
 
 
-class Layer:
+class SceneLayer:
     """`times` are those of the scene's other layers, and last its own."""
 
     def __init__(
         self,
         scene: Patch,
         times: Times,
-        settings: Settings,
+        settings: FillSettings,
         store: Checkpoints | None,
         progressbar: bool,
     ) -> None:

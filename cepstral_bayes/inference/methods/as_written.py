@@ -12,7 +12,7 @@ from ..density import TargetDensity
 from .method import Method
 
 
-class AsWritten(Method):
+class AsWrittenMethod(Method):
     @property
     def name(self) -> str:  # type: ignore[override]
         names = [name for field in self.target.observed_fields for name in field.own_solvers()]

@@ -9,11 +9,11 @@ import xarray as xr
 from ...problem.problem import Problem
 from ..accuracy import Errors
 from ..likelihoods import ExactLikelihood, exact_likelihoods
-from ..targets.formula_graph import Priors, observe_field, observe_weighted
+from ..targets.formula_graph import PriorGraph, observe_field, observe_weighted
 from .method import Method
 
 
-class Exact(Method):
+class ExactMethod(Method):
     max_solve_flops = 1e10
     compiled = False
 
@@ -32,7 +32,7 @@ class Exact(Method):
     def best_likelihoods(self) -> list[ExactLikelihood]:
         return self.likelihoods
 
-    def observe(self, problem: Problem, priors: Priors, index: int) -> None:
+    def observe(self, problem: Problem, priors: PriorGraph, index: int) -> None:
         if problem.weighted:
             observe_weighted(problem, priors, index)
         else:

@@ -12,7 +12,7 @@ from ...log_density import Transformed
 from ...problem.problem import Problem
 from ...progress import waiting
 from ...regression.sites import Site
-from ...sampling.chains import Settings
+from ...sampling.chains import SamplerSettings
 from ...sampling.long_vectors import sample_long_vector
 from ..accuracy import Errors, wrap_errors
 from ..density import TargetDensity
@@ -21,7 +21,7 @@ from ..targets.formula_graph import add_latent_response, build_priors
 from .method import Method, Sampled
 
 
-class Latent(Method):
+class LatentMethod(Method):
     tune = 400  # nutpie learns a scale for every coordinate
 
     @property
@@ -29,7 +29,9 @@ class Latent(Method):
         others = [name for field in self.target.observed_fields for name in field.own_solvers()]
         return ", ".join(dict.fromkeys(["torus", *others]))
 
-    def sample(self, settings: Settings, rng: np.random.Generator, progressbar: bool) -> Sampled:
+    def sample(
+        self, settings: SamplerSettings, rng: np.random.Generator, progressbar: bool
+    ) -> Sampled:
         with waiting("Building the model", progressbar):
             likelihood = {"log_likelihood": self.target.own_log_likelihood()}
             density = TargetDensity(self.target, likelihood, compiled=True)
@@ -40,7 +42,7 @@ class Latent(Method):
             return density.record(draw.at_point, chain_rng)
 
         # The field's variance trades against the coefficients, which a diagonal metric cannot see.
-        correlated = self.target.coordinates.correlated
+        correlated = self.target.posterior_shape.correlated
         chains = sample_long_vector(
             density.function, density.start(), correlated, record, settings, rng, progressbar
         )

@@ -13,7 +13,7 @@ from ...errors import InputError
 from ...problem.problem import Problem
 from ...progress import Bar, waiting
 from ...regression.sites import Site
-from ...sampling.chains import Chains, Settings
+from ...sampling.chains import Chains, SamplerSettings
 from ...sampling.corrected import CORRECTION_STATISTICS, Sampler, WeightedPoint
 from ...sampling.mode import Mode, find_mode
 from ...sampling.transport import TransportMap
@@ -23,7 +23,7 @@ from ..draw_solver import DrawSolver, padded
 from ..evaluation import PosteriorEvaluation
 from ..likelihoods import Likelihood, exact_is_affordable, exact_likelihoods
 from ..rival_modes import Rival, heavier_mode
-from ..targets.formula_graph import Priors, add_beta, build_priors
+from ..targets.formula_graph import PriorGraph, add_beta, build_priors
 from ..targets.target import Target
 
 _LEAST_TUNE_FOR_PILOTS = 100  # a user who asks for less wants a quick run
@@ -90,7 +90,7 @@ class Method:
         require_precision(self.target, density.parameters(density.function(mode.point)))
 
     def sample(
-        self, settings: Settings, rng: np.random.Generator, progressbar: bool
+        self, settings: SamplerSettings, rng: np.random.Generator, progressbar: bool
     ) -> Sampled | None:
         """The draws, or None if the method gives up."""
         with waiting("Finding the mode", progressbar):
@@ -111,7 +111,7 @@ class Method:
 
     # The rest serves a `FieldModel`, whose PyMC model and predictions follow its method.
 
-    def observe(self, problem: Problem, priors: Priors, index: int) -> None:
+    def observe(self, problem: Problem, priors: PriorGraph, index: int) -> None:
         """Add a site's response to the model in context."""
         raise NotImplementedError
 
@@ -132,7 +132,7 @@ class Method:
 
 
 def _independent_draws(
-    density: TargetDensity, settings: Settings, rng: np.random.Generator
+    density: TargetDensity, settings: SamplerSettings, rng: np.random.Generator
 ) -> Chains:
     """With a fixed covariance only the coefficients are unknown, and their draws are exact."""
     evaluation = density.function(np.zeros(0))
@@ -144,7 +144,7 @@ def _independent_draws(
 def _run_nuts(
     density: TargetDensity,
     mode: Mode,
-    settings: Settings,
+    settings: SamplerSettings,
     rng: np.random.Generator,
     progressbar: bool,
 ) -> Chains:

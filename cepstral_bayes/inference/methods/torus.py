@@ -24,7 +24,7 @@ from ...ops.frequency import hartley
 from ...ops.tape.function import Differentiated
 from ...problem.problem import Problem
 from ...progress import Bar
-from ...sampling.chains import Chain, Settings, sample_chains
+from ...sampling.chains import Chain, SamplerSettings, sample_chains
 from ...sampling.mode import Mode, find_mode
 from ...sampling.parallel import Progress
 from ...sampling.split_hmc import trajectory
@@ -34,8 +34,8 @@ from ...spectra.priors import swappable
 from ..accuracy import Errors, wrap_errors
 from ..density import TargetDensity
 from ..draw_solver import density_on_torus, padded
-from ..likelihoods import Terms
-from ..targets.formula_graph import Priors, observe_with_density
+from ..likelihoods import GramTerms
+from ..targets.formula_graph import PriorGraph, observe_with_density
 from ..targets.target import GridOnTorus, Target
 from .method import Method, Sampled
 
@@ -70,12 +70,12 @@ class TorusLikelihood:
         real = first.real * others.real + first.imag * others.imag
         return (real * self.repeats).reshape(len(others), first.size)
 
-    def terms(self, spectrum: Spectrum) -> Terms:
+    def terms(self, spectrum: Spectrum) -> GramTerms:
         log_density = spectrum.log_density(*torus_frequencies(self.torus))
         pairs = np.zeros((self.count, self.count), dtype="int64")
         pairs[np.triu_indices(self.count)] = np.arange(self.count * (self.count + 1) // 2)
         gram = pt.dot(self.periodograms, pt.exp(-log_density).ravel())
-        return Terms(pt.dot(log_density, self.repeats).sum(), gram[np.maximum(pairs, pairs.T)])
+        return GramTerms(pt.dot(log_density, self.repeats).sum(), gram[np.maximum(pairs, pairs.T)])
 
 
 class _Refilled(NamedTuple):
@@ -201,7 +201,7 @@ def _search(state: _Augmented, rng: np.random.Generator, bar: Bar) -> tuple[Mode
     return mode, record
 
 
-class Torus(Method):
+class TorusMethod(Method):
     name = "torus"
     tune = 20  # only the number of steps is tuned
     max_solve_flops = 0.0
@@ -211,7 +211,9 @@ class Torus(Method):
     def _tori(self) -> list[tuple[int, int]]:
         return [padded(grid.shape, self.target.padding) for grid in self.target.grids]
 
-    def sample(self, settings: Settings, rng: np.random.Generator, progressbar: bool) -> Sampled:
+    def sample(
+        self, settings: SamplerSettings, rng: np.random.Generator, progressbar: bool
+    ) -> Sampled:
         state = _Augmented(self.target, self._tori, settings.cores)
         with Bar("Finding a starting point", progressbar) as bar:
             mode, start = _search(state, rng, bar)
@@ -258,7 +260,7 @@ class Torus(Method):
             chains = sample_chains(chain, settings, settings.tune + settings.draws, bar)
         return Sampled(posterior, chains, {"method": "gibbs"})
 
-    def observe(self, problem: Problem, priors: Priors, index: int) -> None:
+    def observe(self, problem: Problem, priors: PriorGraph, index: int) -> None:
         """The residuals in the gaps and the padding are unknowns, in one density with the data."""
         site, torus = problem.sites[index], self._tori[index]
         seen, unknown = np.nonzero(site.observed), np.ones(torus, dtype=bool)

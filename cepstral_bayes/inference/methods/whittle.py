@@ -15,11 +15,11 @@ from ...spectra import Spectrum
 from ...spectra.priors import swappable
 from ..accuracy import Errors, likelihood_error, some_points
 from ..density import TargetDensity
-from ..likelihoods import Terms
-from ..targets.formula_graph import Priors, observe_field
+from ..likelihoods import GramTerms
+from ..targets.formula_graph import PriorGraph, observe_field
 from ..targets.target import Target
 from .method import Method
-from .window import SIZES, Window, why_no_windows
+from .window import SIZES, WindowMethod, why_no_windows
 
 _LARGEST_ERROR = 2.0  # in posterior sds: who asks for this solver expects some
 
@@ -35,20 +35,20 @@ class WhittleLikelihood:
         self.overlap = swappable(pair_counts(observed) / observed.sum(), f"{tag}_overlap")
         self.share = swappable(observed.mean(), f"{tag}_share")
 
-    def terms(self, spectrum: Spectrum) -> Terms:
+    def terms(self, spectrum: Spectrum) -> GramTerms:
         acf = spectrum.acf((self.shape[0] - 1, self.shape[1] - 1))
         log_det, weights = whittle_terms(acf, self.overlap, self.share, self.shape)
-        return Terms(log_det, (self.hartley * weights.ravel()) @ self.hartley.T)
+        return GramTerms(log_det, (self.hartley * weights.ravel()) @ self.hartley.T)
 
 
-class Whittle(Method):
+class WhittleMethod(Method):
     name = "whittle"
 
     @cached_property
     def likelihoods(self) -> list[WhittleLikelihood]:
         return [WhittleLikelihood(self.target, index) for index in range(len(self.target.grids))]
 
-    def observe(self, problem: Problem, priors: Priors, index: int) -> None:
+    def observe(self, problem: Problem, priors: PriorGraph, index: int) -> None:
         observe_field(problem, priors, index, "whittle")
 
     def errors(self, posterior: xr.Dataset, attrs: Mapping[str, Any]) -> Errors:
@@ -56,7 +56,7 @@ class Whittle(Method):
         density = TargetDensity.of_closed_form(self.target, self.likelihoods)
         better = self.best_likelihoods()
         if not (better or why_no_windows(self.target)):
-            better = Window(self.target).likelihoods_at(max(SIZES))
+            better = WindowMethod(self.target).likelihoods_at(max(SIZES))
         error, size = np.nan, "could not be measured"
         if better and len(points := some_points(density, posterior)) > 1:
             error = likelihood_error(density, better, points)

@@ -21,8 +21,8 @@ from ...spectra import Spectrum
 from ...spectra.priors import swappable
 from ..accuracy import LARGEST_ERROR, Errors, likelihood_error, some_points
 from ..density import TargetDensity
-from ..likelihoods import FEW_COEFFICIENTS, Terms, gram_log_likelihood
-from ..targets.formula_graph import Priors, observe_with_density
+from ..likelihoods import FEW_COEFFICIENTS, GramTerms, gram_log_likelihood
+from ..targets.formula_graph import PriorGraph, observe_with_density
 from ..targets.target import Target
 from .method import Method
 
@@ -50,12 +50,12 @@ class WindowLikelihood:
         self.scatter = swappable(statistics.scatter(size), f"{tag}_scatter")
         self.shape = swappable(np.array(statistics.shape), f"{tag}_shape")
 
-    def terms(self, spectrum: Spectrum) -> Terms:
+    def terms(self, spectrum: Spectrum) -> GramTerms:
         log_det, gram, _ = WindowGram()(spectrum.acf(self.size - 1), self.scatter, self.shape)
-        return Terms(log_det, gram)
+        return GramTerms(log_det, gram)
 
 
-class Window(Method):
+class WindowMethod(Method):
     """The smallest window, until `enlarge` is called."""
 
     name = "window"
@@ -115,7 +115,7 @@ class Window(Method):
     def first_mode(self, density: TargetDensity) -> Mode:
         return self._mode or super().first_mode(density)
 
-    def observe(self, problem: Problem, priors: Priors, index: int) -> None:
+    def observe(self, problem: Problem, priors: PriorGraph, index: int) -> None:
         """The density sees the data only through their window statistics."""
         site = problem.sites[index]
         terms = self.likelihoods[index].terms(priors.spectra[index])

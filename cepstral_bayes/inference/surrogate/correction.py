@@ -33,7 +33,7 @@ class Base(NamedTuple):
     squares: Array
 
 
-class Block(NamedTuple):
+class VarianceBlock(NamedTuple):
     """Some variances, such as one site's, and how many principal components they get."""
 
     start: int
@@ -99,7 +99,7 @@ def fit_correction(
     base: Base,
     cloud: Array,
     exact: Observations,
-    blocks: Sequence[Block],
+    blocks: Sequence[VarianceBlock],
     degrees_of_freedom: Array,
 ) -> Correction:
     """By ridge regression, on the principal components of a `cloud` of draws of the variances.

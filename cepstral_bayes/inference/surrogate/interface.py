@@ -9,7 +9,7 @@ from ...ops.tape.function import Differentiated
 from ...sampling.corrected import WeightedPoint, WeightFunction
 from ..density import TargetDensity
 from ..evaluation import PosteriorEvaluation
-from .correction import Base, Block, Correction
+from .correction import Base, Correction, VarianceBlock
 
 
 class NoStartError(Exception):
@@ -67,7 +67,7 @@ class Surrogate(Protocol):
     def without_data(self) -> dict[Tensor, Any]:
         """The data under which `density` gives the same v, and none of `base` or the correction."""
 
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[VarianceBlock]:
         """The parts of v that the correction treats as nearly independent."""
 
     def weights(self, typical: PosteriorEvaluation) -> ExactWeights:

@@ -48,7 +48,7 @@ class Learner:
         self.cores = cores
         self.seen: list[ExactPoint] = []
         self.gradients = 0  # with those that were not finite
-        blocks = self.density.target.coordinates.blocks
+        blocks = self.density.target.posterior_shape.blocks
         longest = max(int(np.isin(block, surrogate.behind_v).sum()) for block in blocks)
         usual = max(_USUAL_GRADIENTS, longest // 2)
         self._batch = int(np.clip(_ROUND_COST / surrogate.cost, _FEWEST_GRADIENTS, usual))

@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 
 from ...progress import waiting
-from ...sampling.chains import Settings
+from ...sampling.chains import SamplerSettings
 from ..accuracy import LARGEST_ERROR, Errors, require_precision, roughness_at
-from ..methods.as_written import AsWritten
-from ..methods.exact import Exact
+from ..methods.as_written import AsWrittenMethod
+from ..methods.exact import ExactMethod
 from ..methods.method import Sampled
 from .interface import NoStartError, Surrogate
 from .learner import Learner
@@ -34,7 +34,7 @@ _VERY_SMOOTH = 1e-4
 _CHEAP = 1e8
 
 
-class SurrogateMethod(Exact):
+class SurrogateMethod(ExactMethod):
     tune = 50  # only the step size is left to find
 
     @property
@@ -56,13 +56,13 @@ class SurrogateMethod(Exact):
         parameters = learner.density.parameters(learner.function(mode.point))
         require_precision(target, parameters)
         if learner.surrogate.cost < _CHEAP and roughness_at(target, parameters) < _VERY_SMOOTH:
-            exact = Exact(target) if target.collapsed else AsWritten(target)
+            exact = ExactMethod(target) if target.collapsed else AsWrittenMethod(target)
             exact.require_precision_at_mode()
         learner.start_pilots(mode, rng)
         return learner
 
     def sample(
-        self, settings: Settings, rng: np.random.Generator, progressbar: bool
+        self, settings: SamplerSettings, rng: np.random.Generator, progressbar: bool
     ) -> Sampled | None:
         try:
             with waiting("Finding the mode", progressbar):
@@ -72,7 +72,7 @@ class SurrogateMethod(Exact):
         surrogate = learner.surrogate
         values_are_dear = surrogate.may_skip_correction and surrogate.cost > _DEAR_VALUE
         # Each site's spectrum adds an error of its own, and with them a round costs more.
-        goal = _GOOD_CORRECTED * min(len(self.target.coordinates.blocks), 3) ** 0.5
+        goal = _GOOD_CORRECTED * min(len(self.target.posterior_shape.blocks), 3) ** 0.5
         error = learner.improve(_GOOD_UNCORRECTED if values_are_dear else goal, progressbar)
         if error is None:
             return None

@@ -26,7 +26,7 @@ from ..likelihoods import FEW_COEFFICIENTS
 from ..targets.hand_written import complete_covariates
 from ..targets.observed_fields import ObservedField
 from ..targets.target import Target
-from .correction import Base, Block, Correction
+from .correction import Base, Correction, VarianceBlock
 from .interface import ExactPoint, NoStartError
 from .residual_base import FEATURE_SD, BaseOutputs, Reference, ResidualBase, fit_residual_base
 from .residual_op import BaseValue
@@ -155,9 +155,9 @@ class ResidualSurrogate:
     def without_data(self) -> dict[Tensor, Any]:
         return self.settings()
 
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[VarianceBlock]:
         return [
-            Block(*span, components_for(len(field.spectral) + 2 * field.features))
+            VarianceBlock(*span, components_for(len(field.spectral) + 2 * field.features))
             for span, field in zip(self._spans, self._fields, strict=True)
         ]
 

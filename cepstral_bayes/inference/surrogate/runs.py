@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...progress import Bar
-from ...sampling.chains import Chains, Settings, largest_rhat, least_ess
+from ...sampling.chains import Chains, SamplerSettings, largest_rhat, least_ess
 from ...sampling.corrected import (
     CORRECTION_STATISTICS,
     Sampler,
@@ -96,7 +96,7 @@ class Runs:
         self._latest: Chains  # the draws since the surrogate was last refitted
         self._moves = 1.0  # that were made for each draw that is kept
 
-    def uncorrected(self, settings: Settings) -> Sampled | None:
+    def uncorrected(self, settings: SamplerSettings) -> Sampled | None:
         """None if the surrogate's error proves too large. Such draws are not of the posterior."""
         kept = self._run(self._weights.uncorrected(self._learner.seen), settings)
         error = sd_of(self._errors(kept.chains))
@@ -106,7 +106,7 @@ class Runs:
         self._learner.learn_from_run(np.concatenate(kept.chains.points), self._progressbar)
         return None
 
-    def corrected(self, settings: Settings) -> Sampled | None:
+    def corrected(self, settings: SamplerSettings) -> Sampled | None:
         """None if the surrogate proves so poor that the chains hardly move."""
         chains, shortfall = self._run(self._weights.exact, settings)
         if shortfall.hold > 1 and not chains.interrupted:
@@ -122,7 +122,7 @@ class Runs:
         }
         return self._sampled(chains, attrs)
 
-    def _run(self, weigh: WeightFunction, settings: Settings) -> _Kept:
+    def _run(self, weigh: WeightFunction, settings: SamplerSettings) -> _Kept:
         draws = settings.draws
         run = self._sample(weigh, settings)
         self._moves = 1.0
@@ -159,7 +159,7 @@ class Runs:
             self._transitions += 2
 
     def _sample(
-        self, weigh: WeightFunction, settings: Settings, after: Chains | None = None
+        self, weigh: WeightFunction, settings: SamplerSettings, after: Chains | None = None
     ) -> Chains:
         learner = self._learner
         coordinates = learner.pilots.coordinates

@@ -21,7 +21,7 @@ from ..evaluation import PosteriorEvaluation
 from ..likelihoods import FEW_COEFFICIENTS, ExactLikelihood, exact_cost
 from ..targets.target import ObservedGrid, Target
 from .between_sites import Pools
-from .correction import Base, Block, Correction
+from .correction import Base, Correction, VarianceBlock
 from .interface import NoStartError
 from .strata_base import BaseData, FittedBase, Strata, fit_base
 from .strata_weights import StrataWeights
@@ -136,10 +136,10 @@ class StrataSurrogate:
         """Settings that give the same variances, with neither base nor correction."""
         return self.settings(base=Base(*np.zeros_like(self.base)))
 
-    def blocks(self) -> list[Block]:
-        parameters = map(len, self._target.coordinates.blocks)
+    def blocks(self) -> list[VarianceBlock]:
+        parameters = map(len, self._target.posterior_shape.blocks)
         sizes = zip(self._spans, chain(parameters, repeat(0)), strict=False)
-        return [Block(*span, components_for(size)) for span, size in sizes]
+        return [VarianceBlock(*span, components_for(size)) for span, size in sizes]
 
     def _log_likelihood(self) -> dict[str, Tensor]:
         """With v and f, as tensors of the model's variables."""

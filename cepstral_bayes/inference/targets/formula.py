@@ -21,16 +21,16 @@ from ...spectra.roles import Role
 from ..coefficients import SummedGram
 from ..layout import PointLayout, flattened
 from ..results import record_evidence, stamp
-from .formula_graph import Priors, add_beta, add_latent_response, build_priors, latent_tori
+from .formula_graph import PriorGraph, add_beta, add_latent_response, build_priors, latent_tori
 from .observed_fields import ObservedField
 from .target import (
     JOINT_LOG_LIKELIHOOD,
-    Coordinates,
     EffectGroup,
     FreeSpectrum,
     GridOnTorus,
     ModelGraph,
     ObservedGrid,
+    PosteriorShape,
     Values,
 )
 
@@ -92,7 +92,7 @@ class FormulaTarget:
         return self.problem.spectral_function(index, outputs)
 
     @cached_property
-    def _priors(self) -> Priors:
+    def _priors(self) -> PriorGraph:
         return build_priors(self.problem, reusable=True)
 
     @cached_property
@@ -149,7 +149,7 @@ class FormulaTarget:
         ]
 
     @cached_property
-    def coordinates(self) -> Coordinates:
+    def posterior_shape(self) -> PosteriorShape:
         problem = self.problem
         regression = problem.regression
         layout = self.graph.layout
@@ -165,7 +165,7 @@ class FormulaTarget:
             is_noise = problem.roles.get(variable.name) is Role.NOISE
             return not is_noise and variable.name not in problem.design.effects
 
-        return Coordinates(
+        return PosteriorShape(
             blocks=self._blocks(),
             leading=layout.places(lambda variable: variable.name not in vectors),
             effects=np.zeros(0, int),

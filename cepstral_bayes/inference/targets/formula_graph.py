@@ -28,7 +28,7 @@ from .target import GridOnTorus
 
 
 @dataclass(frozen=True)
-class Priors:
+class PriorGraph:
     """A model that holds the priors, and the tensors that a likelihood needs from it."""
 
     model: pm.Model
@@ -41,7 +41,7 @@ class Priors:
     derived: list[Tensor]  # sds and correlations that follow from other variables
 
 
-def build_priors(problem: Problem, reusable: bool = False) -> Priors:
+def build_priors(problem: Problem, reusable: bool = False) -> PriorGraph:
     require_double_precision(pytensor.config.floatX)
     regression, kind = problem.regression, ReusableModel if reusable else pm.Model
     with kind(model=None, coords={"term": regression.terms}) as model:
@@ -58,7 +58,7 @@ def build_priors(problem: Problem, reusable: bool = False) -> Priors:
     moves = pt.concatenate([fixed, *(u.ravel() for u in effects)])
     deviations = pt.concatenate([fixed, *map(Grouping.coordinates_of, regression.groups, effects)])
     prior, linear = coefficient_prior(problem, summaries), list(model.named_vars.values())[before:]
-    return Priors(
+    return PriorGraph(
         model=model,
         spectra=problem.spectra(values),
         centred=centred,
@@ -140,7 +140,7 @@ def _fixed_coefficients(problem: Problem) -> Tensor:
     return pt.concatenate(parts)[order] if regression.others else parts[0]
 
 
-def add_beta(problem: Problem, priors: Priors, shift: Tensor = 0.0) -> Priors:
+def add_beta(problem: Problem, priors: PriorGraph, shift: Tensor = 0.0) -> PriorGraph:
     """Report the coefficients of the terms as the user wrote them.
 
     Returns priors whose coefficients follow from `beta`, so that `pm.do` on it reaches the data.
@@ -158,7 +158,7 @@ def add_beta(problem: Problem, priors: Priors, shift: Tensor = 0.0) -> Priors:
     return replace(priors, moves=moves, deviations=deviations)
 
 
-def site_mean(problem: Problem, priors: Priors, site: Site) -> Tensor:
+def site_mean(problem: Problem, priors: PriorGraph, site: Site) -> Tensor:
     """The regression mean over the grid. Unknown covariates stand at their centres."""
     regression, tag = problem.regression, problem.observed_name(site)
     count = len(regression.terms)
@@ -180,7 +180,7 @@ def _grid_dims(problem: Problem, site: Site) -> tuple[str, str]:
     return dims
 
 
-def observe_field(problem: Problem, priors: Priors, index: int, solver: str) -> None:
+def observe_field(problem: Problem, priors: PriorGraph, index: int, solver: str) -> None:
     """Add a site's response as a `GaussianField`."""
     site = problem.sites[index]
     name = problem.observed_name(site)
@@ -189,7 +189,7 @@ def observe_field(problem: Problem, priors: Priors, index: int, solver: str) -> 
     GaussianField(name, priors.spectra[index], mu=mu, solver=solver, observed=data, **grid)
 
 
-def observe_weighted(problem: Problem, priors: Priors, index: int) -> None:
+def observe_weighted(problem: Problem, priors: PriorGraph, index: int) -> None:
     """Add a site's weighted response, by dense algebra that any back end can compile."""
     site, name = problem.sites[index], problem.observed_name(problem.sites[index])
     scale, (rows, cols) = site.weights_or_ones**-0.5, site.shape
@@ -223,7 +223,7 @@ def observe_weighted(problem: Problem, priors: Priors, index: int) -> None:
 
 
 def observe_with_density(
-    problem: Problem, priors: Priors, index: int, logp: Any, signature: str, *more: Tensor
+    problem: Problem, priors: PriorGraph, index: int, logp: Any, signature: str, *more: Tensor
 ) -> None:
     """A site's response: drawn as a `GaussianField`, with a density of the solver's own."""
     site, spectrum = problem.sites[index], priors.spectra[index]
@@ -268,7 +268,7 @@ def _at_observed(field: Tensor, site: Site) -> Tensor:
     return field.ravel() if site.observed.all() else field.ravel()[np.flatnonzero(site.observed)]
 
 
-def add_latent_response(problem: Problem, priors: Priors) -> None:
+def add_latent_response(problem: Problem, priors: PriorGraph) -> None:
     """Add `beta`, a latent field for each site, and the response at the observed cells."""
     fields = []
     with priors.model:

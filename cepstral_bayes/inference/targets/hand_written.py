@@ -41,12 +41,12 @@ from .missing_covariates import without_missing_covariates
 from .observed_fields import ObservedField, gaussian_fields
 from .target import (
     JOINT_LOG_LIKELIHOOD,
-    Coordinates,
     EffectGroup,
     FreeSpectrum,
     GridOnTorus,
     ModelGraph,
     ObservedGrid,
+    PosteriorShape,
     Shape,
     Values,
 )
@@ -307,7 +307,7 @@ class HandWrittenTarget:
         return FreeSpectrum([spectrum], variables)
 
     @cached_property
-    def coordinates(self) -> Coordinates:
+    def posterior_shape(self) -> PosteriorShape:
         """Short variables lead: those of the spectra, then other bounded ones, then the rest."""
         layout = self._layout
         everything = np.arange(layout.size)
@@ -319,7 +319,7 @@ class HandWrittenTarget:
         blocks = [everything]
         if self.separate_spectra:
             blocks = [*self._places_by_grid, np.setdiff1d(everything, spectral)]
-        return Coordinates(
+        return PosteriorShape(
             blocks=[block for block in blocks if len(block)],
             leading=short[np.lexsort((np.isin(short, unbounded), ~np.isin(short, spectral)))],
             effects=np.setdiff1d(everything, np.r_[short, spectral]),

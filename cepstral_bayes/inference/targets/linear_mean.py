@@ -44,7 +44,7 @@ _TOLERANCE = 1e-9  # relative to the largest term of the mean
 _Factors = dict[Tensor, tuple[Tensor, ...]]
 
 
-class _Kind(Enum):
+class _Dependence(Enum):
     """What a tensor is, if it depends on none of the linear variables."""
 
     CONSTANT = "constant"
@@ -88,36 +88,36 @@ def _product(factors: Sequence[Tensor]) -> Tensor | None:
 def _factors_in(
     mean: Tensor, linear: Collection[Tensor], variables: Collection[Tensor]
 ) -> _Factors:
-    states: dict[Tensor, _Kind | _Factors] = dict.fromkeys(variables, _Kind.RANDOM)
+    states: dict[Tensor, _Dependence | _Factors] = dict.fromkeys(variables, _Dependence.RANDOM)
     states |= {variable: {variable: ()} for variable in linear}
     for node in toposort([mean], blockers=variables):
-        inputs = [states.get(operand, _Kind.CONSTANT) for operand in node.inputs]
+        inputs = [states.get(operand, _Dependence.CONSTANT) for operand in node.inputs]
         states |= dict.fromkeys(node.outputs, _state_after(node, inputs))
-    state = states.get(mean, _Kind.CONSTANT)
-    if state is _Kind.RANDOM:
+    state = states.get(mean, _Dependence.CONSTANT)
+    if state is _Dependence.RANDOM:
         raise _NoRegressionError
     return state if isinstance(state, dict) else {}
 
 
-def _state_after(node: Apply, inputs: list[_Kind | _Factors]) -> _Kind | _Factors:
+def _state_after(node: Apply, inputs: list[_Dependence | _Factors]) -> _Dependence | _Factors:
     op = node.op
     if isinstance(op, Elemwise):
         op = op.scalar_op
     elif isinstance(op, Blockwise) and isinstance(op.core_op, math.Dot):
         op = op.core_op
     if isinstance(op, Shape | Shape_i):
-        return _Kind.CONSTANT
+        return _Dependence.CONSTANT
     if isinstance(op, scalar.Second):  # the first input only gives the shape
         return inputs[1]
     linear = {place: state for place, state in enumerate(inputs) if isinstance(state, dict)}
     if not linear:
-        return _Kind.RANDOM if _Kind.RANDOM in inputs else _Kind.CONSTANT
+        return _Dependence.RANDOM if _Dependence.RANDOM in inputs else _Dependence.CONSTANT
     if isinstance(op, scalar.Mul | scalar.TrueDiv | math.Dot):
         return _after_product(node, op, inputs, linear)
     allowed = _additive_inputs(op, len(inputs))
     if wrong := [variable for i in linear if i not in allowed for variable in linear[i]]:
         raise _NotLinearError(*wrong)
-    if _Kind.RANDOM in inputs:
+    if _Dependence.RANDOM in inputs:
         raise _NoRegressionError
     merged: _Factors = {}
     for factors in linear.values():
@@ -147,7 +147,7 @@ def _is_scalar(tensor: Tensor) -> bool:
 
 
 def _after_product(
-    node: Apply, op: object, inputs: list[_Kind | _Factors], linear: dict[int, _Factors]
+    node: Apply, op: object, inputs: list[_Dependence | _Factors], linear: dict[int, _Factors]
 ) -> _Factors:
     is_division = isinstance(op, scalar.TrueDiv)
     if is_division and 1 in linear:
@@ -158,7 +158,7 @@ def _after_product(
         raise _NotLinearError(*linear[scalars[0] if scalars else min(linear)])
     scales = []
     for operand, state in zip(node.inputs, inputs, strict=True):
-        if state is _Kind.RANDOM:
+        if state is _Dependence.RANDOM:
             if not _is_scalar(operand):
                 raise _NoRegressionError
             scales.append(1 / operand if is_division else operand)

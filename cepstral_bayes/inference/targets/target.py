@@ -72,7 +72,7 @@ class EffectGroup(NamedTuple):
     sd: Tensor
 
 
-class Coordinates(NamedTuple):
+class PosteriorShape(NamedTuple):
     """What is known beforehand about the posterior's shape. Each array holds places in a point."""
 
     blocks: list[Cells]  # nearly independent parts: each grid's own spectrum, then all else
@@ -159,7 +159,7 @@ class Target(Protocol):
     def graph(self) -> ModelGraph: ...
 
     @property
-    def coordinates(self) -> Coordinates: ...
+    def posterior_shape(self) -> PosteriorShape: ...
 
     @property
     def deviations(self) -> Tensor:

@@ -82,7 +82,7 @@ class Held:
     shape: tuple[int, ...] | None
 
 
-class _Reading(NamedTuple):
+class _MemoryView(NamedTuple):
     """An array in a tape's memory, as Python reads it."""
 
     where: slice | Cells
@@ -90,7 +90,7 @@ class _Reading(NamedTuple):
     dtype: str
 
 
-class _Call(NamedTuple):
+class _PythonCall(NamedTuple):
     """If `into` is given, the one result goes to that part of the memory."""
 
     work: Callable[..., Sequence[Any]]
@@ -113,7 +113,7 @@ class _Counter:
 class Program:
     """A tape with its calls. It has one memory, so each thread needs a `copy`."""
 
-    def __init__(self, instructions: tape.Tape, calls: list[_Call]) -> None:
+    def __init__(self, instructions: tape.Tape, calls: list[_PythonCall]) -> None:
         self.tape, self._calls = instructions, calls
         self.inputs: list[Slots | Held] = []
         self.outputs: list[Any] = []
@@ -135,7 +135,7 @@ class Program:
             self.tape.memory[start : start + target.places.size] = np.ravel(value)
 
     def read(self, source: Any) -> Any:
-        if isinstance(source, _Reading):
+        if isinstance(source, _MemoryView):
             return self.tape.memory[source.where].astype(source.dtype).reshape(source.shape)
         return self._held[source.number] if isinstance(source, Held) else source
 
@@ -163,7 +163,7 @@ class Program:
     def results(self) -> list[Any]:
         """Copies, which the next run leaves alone."""
         return [
-            self.read(source) if isinstance(source, _Reading) else np.array(self.read(source))
+            self.read(source) if isinstance(source, _MemoryView) else np.array(self.read(source))
             for source in self.outputs
         ]
 
@@ -230,7 +230,7 @@ class _Recorder:
     """A value is `Slots`, or `Held`, or else known."""
 
     def __init__(self) -> None:
-        self.assembler, self.calls = Assembler(), list[_Call]()
+        self.assembler, self.calls = Assembler(), list[_PythonCall]()
         empty = tape.Tape(np.zeros((0, tape.WIDTH), np.int64), np.zeros(0, np.int64), np.zeros(0))
         self.program = Program(empty, self.calls)
         self._loaded: dict[int, Slots] = {}
@@ -317,7 +317,7 @@ class _Recorder:
             start = self.assembler.used
             self._loaded[value.number] = self.assembler.reserve(np.shape(self.program.read(value)))
             into = slice(start, self.assembler.used)
-            self._add_call(_Call(lambda held: [held], [value], [], into), [])
+            self._add_call(_PythonCall(lambda held: [held], [value], [], into), [])
         return self._loaded[value.number]
 
     def places(self, value: Any) -> Cells:
@@ -400,9 +400,9 @@ class _Recorder:
         where: Any = value.places.ravel()
         if where.size and is_run(where):
             where = slice(where[0], where[0] + where.size)
-        return _Reading(where, value.shape, variable.type.dtype)
+        return _MemoryView(where, value.shape, variable.type.dtype)
 
-    def _add_call(self, call: _Call, reads: list[Cells]) -> None:
+    def _add_call(self, call: _PythonCall, reads: list[Cells]) -> None:
         self.assembler.emit([tape.CALL, 0, 0, len(self.calls)], reads)
         self.calls.append(call)
 
@@ -413,7 +413,7 @@ class _Recorder:
         numbers = [self._new_held() for _ in node.outputs]
         sources = list(map(self._source, node.inputs, operands))
         reads = [value.places for value in operands if isinstance(value, Slots)]
-        self._add_call(_Call(_python_version(node), sources, numbers), reads)
+        self._add_call(_PythonCall(_python_version(node), sources, numbers), reads)
         self._catch_up()
         results = []
         for number, output in zip(numbers, node.outputs, strict=True):

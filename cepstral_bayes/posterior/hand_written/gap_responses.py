@@ -16,8 +16,8 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from ...arrays import Array, Cells
 from ...ops.base import Tensor
-from .selections import Selection, Selections, cell_indices, is_held
-from .visits import Layer, Layering
+from .selections import Indexing, Selections, cell_indices, is_held
+from .visits import Layering, Visit
 
 
 class Batch(NamedTuple):
@@ -29,7 +29,7 @@ class Batch(NamedTuple):
 class _Pointer(NamedTuple):
     """An input that says which positions of its origin a selection takes."""
 
-    selection: Selection
+    selection: Indexing
     tensor: Tensor
     grid_axes: dict[int, str]
     key_axes: dict[int, int]  # from an axis of the origin to that of the layers' key
@@ -66,7 +66,7 @@ class GapResponses:
         self.responder = term.responder(draws, rv, inputs)
 
     @staticmethod
-    def _pointer(selections: Selections, selection: Selection, layering: Layering) -> _Pointer:
+    def _pointer(selections: Selections, selection: Indexing, layering: Layering) -> _Pointer:
         origin, key = selection.origin, layering.key
         grid_axes = selections.grid_axes(origin)
         key_axes = {
@@ -94,7 +94,7 @@ class GapResponses:
             inputs.append(pointers)
         return inputs
 
-    def _reproduces(self, elements: Cells, layer: Layer) -> bool:
+    def _reproduces(self, elements: Cells, layer: Visit) -> bool:
         """Whether these elements, pointed at a layer's observed values, give their densities."""
         seen = layer.elements[~np.isnan(self._values[layer.elements])]
         if not len(seen):
@@ -113,7 +113,7 @@ class GapResponses:
                 return False
         return True
 
-    def _elements_for(self, layer: Layer) -> Cells | None:
+    def _elements_for(self, layer: Visit) -> Cells | None:
         """The elements that can stand for this layer's gaps."""
         if len(layer.elements) > 1:
             return layer.elements if self._reproduces(layer.elements, layer) else None
@@ -123,7 +123,7 @@ class GapResponses:
             elements if all(self._reproduces(elements, other) for other in self._layers) else None
         )
 
-    def batches(self, layer: Layer) -> list[Batch]:
+    def batches(self, layer: Visit) -> list[Batch]:
         """They cover the layer's gaps, apart from those where a parameter is NaN."""
         gaps = np.setdiff1d(np.arange(self._signal.size), self._term.cells[layer.elements])
         if not len(gaps) or (elements := self._elements_for(layer)) is None:
@@ -134,7 +134,7 @@ class GapResponses:
             usable.extend(batch.cells[~np.isnan(parameters[batch.elements]).any(axis=1)])
         return self._in_batches(elements, np.array(usable, np.int64), layer)
 
-    def _in_batches(self, elements: Cells, gaps: Cells, layer: Layer) -> list[Batch]:
+    def _in_batches(self, elements: Cells, gaps: Cells, layer: Visit) -> list[Batch]:
         batches = []
         for start in range(0, len(gaps), len(elements)):
             cells = gaps[start : start + len(elements)]

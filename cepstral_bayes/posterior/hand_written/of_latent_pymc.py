@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from ...arrays import Array, Cells
-from ...distributions.latent import Latent, latent_fields
+from ...distributions.latent import LatentFieldInfo, latent_fields
 from ...errors import DataWarning, InputError, warn
 from ...inference.draw_solver import DrawSolver
 from ...ops.base import Tensor
@@ -24,7 +24,7 @@ from .gap_responses import Batch, GapResponses
 from .imputation import imputed
 from .of_pymc import OwnField, principal_directions
 from .selections import Selections
-from .visits import Layer, layering
+from .visits import Visit, layering
 
 _SIMULATIONS = 4  # at each node, where PyMC has no distribution function
 _LEAST_POINT_MASS = 1e-4  # A smaller step in a distribution function may be rounding.
@@ -32,7 +32,7 @@ _LEAST_POINT_MASS = 1e-4  # A smaller step in a distribution function may be rou
 
 class Choice(NamedTuple):
     observed: Tensor
-    latent: Latent
+    latent: LatentFieldInfo
     name: str  # the user's, as PyMC renames a variable that it imputes
 
 
@@ -93,7 +93,7 @@ class OwnLatentField(OwnField):
         self._selections = Selections(self.term)
         self._layering = layering(self._selections)
         layers, key = self._layering
-        self.grids: list[_Layer] = [_Layer(self, layer) for layer in layers]
+        self.grids: list[_VisitGrid] = [_VisitGrid(self, layer) for layer in layers]
         self.attrs["latent_field"] = self.latent.name
         if len(layers) > 1:
             self.site_names = [str(number) for number in range(len(layers))]
@@ -222,10 +222,10 @@ class _Evaluated(NamedTuple):
     log_densities: list[Array]
 
 
-class _Layer(LatentGrid):
+class _VisitGrid(LatentGrid):
     field: OwnLatentField
 
-    def __init__(self, field: OwnLatentField, layer: Layer) -> None:
+    def __init__(self, field: OwnLatentField, layer: Visit) -> None:
         self.field = field
         self.layer = layer
         self.gap_batches: list[Batch] = []

@@ -20,7 +20,7 @@ from ...distributions.gaussian import (
 )
 from ...errors import DataWarning, InputError, warn
 from ...inference.draw_solver import DrawSolver, padded
-from ...inference.methods.exact import Exact
+from ...inference.methods.exact import ExactMethod
 from ...ops.base import Tensor
 from ...solvers.interface import Conditional, Solver
 from ...solvers.weighted import ScaledSolver
@@ -85,7 +85,7 @@ class PymcField(OwnField):
         self.coords = self.coords_of(variable, self.values.shape)
         replicates = list(self.coords.values())[:-2]
         self.site_names = [":".join(map(str, place)) for place in product(*replicates) if place]
-        kind = _ScaledReplicate if is_scaled(FieldParameters.of(variable).scale) else _Replicate
+        kind = _ScaledReplicate if is_scaled(FieldParameters.of(variable).scale) else _ReplicateGrid
         self.grids = [kind(self, place) for place in np.ndindex(self.values.shape[:-2])]
 
     def _require_matching(self, idata: xr.DataTree) -> None:
@@ -139,12 +139,12 @@ class PymcField(OwnField):
         return xr.Dataset(joined, self.coords)
 
 
-class _Replicate(FittedGrid):
+class _ReplicateGrid(FittedGrid):
     def __init__(self, field: PymcField, place: tuple[int, ...]) -> None:
         self.field, self.place, self.response = field, place, field.values[place]
         self.coords = dict(zip(("row", "col"), list(field.coords.values())[-2:], strict=True))
         self.draw_solver = DrawSolver.suited_to(
-            self.observed, self.shape, padded(self.shape), "auto", Exact.max_solve_flops
+            self.observed, self.shape, padded(self.shape), "auto", ExactMethod.max_solve_flops
         )
         if not self.observed.any():
             self.draw_solver = DrawSolver(self.observed, exact="dense")
@@ -171,7 +171,7 @@ class _Replicate(FittedGrid):
         return origin[self.place], np.moveaxis(directions, 0, -3)[self.place]
 
 
-class _ScaledReplicate(_Replicate):
+class _ScaledReplicate(_ReplicateGrid):
     def _scale(self, i: int) -> Array:
         return self.field.scale(i)[self.place]
 

@@ -19,7 +19,7 @@ from ...ops.base import Tensor
 from .cell_terms import CellTerm, broadcasts_to, is_total
 
 
-class Source(NamedTuple):
+class IndexedArray(NamedTuple):
     """An array, and the flat positions (element, k) in it that each element of a term uses."""
 
     array: Tensor
@@ -32,11 +32,11 @@ class Source(NamedTuple):
         return np.unravel_index(self.positions, self.shape) if self.shape else ()
 
 
-class Selection(NamedTuple):
+class Indexing(NamedTuple):
     """An indexing such as `rate[seen]` or `level[year]`, with one result for each element."""
 
-    result: Source
-    origin: Source  # the array that is indexed, before any reshaping or earlier indexing
+    result: IndexedArray
+    origin: IndexedArray  # the array that is indexed, before any reshaping or earlier indexing
     by_mask: bool
 
 
@@ -71,7 +71,7 @@ class Selections:
         return tuple(self.term.value_at_point(array.shape).astype(int).tolist())
 
     @cached_property
-    def outermost(self) -> list[Selection]:
+    def outermost(self) -> list[Indexing]:
         found, visited, waiting = [], set(), [self.term.graph]
         while waiting:
             variable = waiting.pop()
@@ -84,7 +84,7 @@ class Selections:
                 found.append(selection)
         return found
 
-    def _selection(self, variable: Tensor) -> Selection | None:
+    def _selection(self, variable: Tensor) -> Indexing | None:
         if not isinstance(variable.owner.op, AdvancedSubtensor):
             return None
         shape, elements = self.shape_of(variable), self.term.element_shape
@@ -93,7 +93,7 @@ class Selections:
             if not broadcasts_to(shape, elements):
                 return None
             positions = np.broadcast_to(positions, elements)
-        result = origin = Source(variable, shape, positions.reshape(len(self.term.cells), -1))
+        result = origin = IndexedArray(variable, shape, positions.reshape(len(self.term.cells), -1))
         while (earlier := self._moved_from(origin)) is not None:
             origin = earlier
         if origin is result:
@@ -106,15 +106,15 @@ class Selections:
                 origin = origin._replace(shape=source.shape)
                 break
         by_mask = any(getattr(index, "dtype", "") == "bool" for index in variable.owner.inputs[1:])
-        return Selection(result, origin, by_mask)
+        return Indexing(result, origin, by_mask)
 
-    def _moved_from(self, source: Source) -> Source | None:
+    def _moved_from(self, source: IndexedArray) -> IndexedArray | None:
         """The array that this one only rearranges or takes a part of, if there is one."""
         node = source.array.owner
         if node is None:
             return None
         if isinstance(node.op, Reshape | SpecifyShape | TypeCastingOp):
-            return Source(node.inputs[0], self.shape_of(node.inputs[0]), source.positions)
+            return IndexedArray(node.inputs[0], self.shape_of(node.inputs[0]), source.positions)
         if not isinstance(node.op, DimShuffle | Subtensor | AdvancedSubtensor):
             return None
         earlier, *index = node.inputs
@@ -122,14 +122,16 @@ class Selections:
         numbers = pt.constant(np.arange(np.prod(shape, dtype=int)).reshape(shape))
         if (moved := current_value(node.op(numbers, *index))) is None:
             return None
-        return Source(earlier, shape, np.ravel(moved)[source.positions])
+        return IndexedArray(earlier, shape, np.ravel(moved)[source.positions])
 
-    def _broadcast_from(self, source: Source, earlier: Tensor) -> Source:
+    def _broadcast_from(self, source: IndexedArray, earlier: Tensor) -> IndexedArray:
         shape = self.shape_of(earlier)
         numbers = np.arange(np.prod(shape, dtype=int)).reshape(shape)
-        return Source(earlier, shape, np.broadcast_to(numbers, source.shape).flat[source.positions])
+        return IndexedArray(
+            earlier, shape, np.broadcast_to(numbers, source.shape).flat[source.positions]
+        )
 
-    def _behind(self, source: Source, visited: set[Tensor]) -> Iterator[Source]:
+    def _behind(self, source: IndexedArray, visited: set[Tensor]) -> Iterator[IndexedArray]:
         node = source.array.owner
         if node is None:
             return
@@ -147,14 +149,14 @@ class Selections:
                 yield from self._behind(each, visited)
 
     @cached_property
-    def sources(self) -> list[tuple[Selection, list[Source]]]:
+    def sources(self) -> list[tuple[Indexing, list[IndexedArray]]]:
         """For each selection, the arrays that it is computed from, the nearest first."""
         return [(s, list(self._behind(s.result, set()))) for s in self.outermost]
 
-    def holds_field(self, source: Source) -> bool:
+    def holds_field(self, source: IndexedArray) -> bool:
         return self.term.signal in ancestors([source.array])
 
-    def grid_axes(self, source: Source) -> dict[int, str]:
+    def grid_axes(self, source: IndexedArray) -> dict[int, str]:
         """The axes on which every element's position is its own cell's, and in which way."""
         placed = self.term.cells >= 0
         ways = cell_indices(self.term.cells[placed], self.term.shape)

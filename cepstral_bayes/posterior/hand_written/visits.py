@@ -11,7 +11,7 @@ from pytensor.tensor.basic import Join
 
 from ...arrays import Cells
 from ...distributions.gaussian import current_value
-from .selections import Selections, Source
+from .selections import IndexedArray, Selections
 
 # An index with many more levels than any cell has visits is a factor such as the variety.
 _MOST_LEVELS_PER_VISIT = 3
@@ -19,7 +19,7 @@ _MOST_LEVELS_PER_VISIT = 3
 _FEWEST_PAIRS_PER_LEVEL = 3
 
 
-class Axis(NamedTuple):
+class VisitAxis(NamedTuple):
     length: int
     places: Cells  # each element's position on it
 
@@ -27,7 +27,7 @@ class Axis(NamedTuple):
 class Key(NamedTuple):
     """Axes that, with the cell, tell the elements apart."""
 
-    axes: tuple[Axis, ...]
+    axes: tuple[VisitAxis, ...]
     description: str
 
     @property
@@ -43,14 +43,14 @@ class Key(NamedTuple):
         return np.ravel_multi_index([axis.places for axis in self.axes], self.shape)
 
 
-class Layer(NamedTuple):
+class Visit(NamedTuple):
     elements: Cells  # at most one in each cell
     level: tuple[int, ...]  # on each axis of the key
     labels: dict[str, Any]  # the model's coordinates of that level
 
 
 class Layering(NamedTuple):
-    layers: list[Layer]
+    layers: list[Visit]
     key: Key | None  # None if there is one layer, or if the layers go by the order of the records
 
 
@@ -66,7 +66,7 @@ def layering(selections: Selections) -> Layering:
     for code, level in enumerate(np.ndindex(() if key is None else key.shape)):
         labels = {dim: values[level[axis]] for dim, (axis, values) in coords.items()}
         for turn in range(turns[codes == code].max(initial=0) + 1):
-            layers.append(Layer(placed[(codes == code) & (turns == turn)], level, labels))
+            layers.append(Visit(placed[(codes == code) & (turns == turn)], level, labels))
     return Layering(layers, key)
 
 
@@ -74,10 +74,10 @@ def _visits(cells: Cells) -> np.ndarray:
     return np.bincount(cells[cells >= 0])
 
 
-def _axes(source: Source) -> dict[int, Axis]:
+def _axes(source: IndexedArray) -> dict[int, VisitAxis]:
     """Those on which each element has one position. It has all of an axis of categories."""
     return {
-        axis: Axis(length, index[:, 0])
+        axis: VisitAxis(length, index[:, 0])
         for axis, (length, index) in enumerate(zip(source.shape, source.indices, strict=True))
         if length > 1 and (index == index[:, :1]).all()
     }
@@ -100,9 +100,9 @@ def _leading_axes(selections: Selections) -> Key | None:
     return None
 
 
-def _own_elements(selections: Selections) -> Source:
+def _own_elements(selections: Selections) -> IndexedArray:
     term = selections.term
-    return Source(term.variable, term.element_shape, np.arange(len(term.cells))[:, None])
+    return IndexedArray(term.variable, term.element_shape, np.arange(len(term.cells))[:, None])
 
 
 def _own_axes(selections: Selections) -> Iterator[Key]:
@@ -134,7 +134,7 @@ def _covariates(selections: Selections, most_levels: int) -> Iterator[Key]:
             # The last column sorts first, which puts indicators in the order of their columns.
             levels, codes = np.unique(np.transpose(factors[::-1]), axis=0, return_inverse=True)
             description = f"the values of {leaf.name or 'a covariate'}, in rising order"
-            yield Key((Axis(len(levels), codes.ravel()),), description)
+            yield Key((VisitAxis(len(levels), codes.ravel()),), description)
 
 
 def _pieces(selections: Selections) -> Iterator[Key]:
@@ -145,7 +145,7 @@ def _pieces(selections: Selections) -> Iterator[Key]:
         if is_joined and selections.shape_of(array) == (count,):
             lengths = [selections.shape_of(part)[0] for part in array.owner.inputs if part.ndim]
             codes = np.repeat(np.arange(len(lengths)), lengths)
-            yield Key((Axis(len(lengths), codes),), "the pieces that are concatenated")
+            yield Key((VisitAxis(len(lengths), codes),), "the pieces that are concatenated")
 
 
 def _separating_index(selections: Selections) -> Key | None:

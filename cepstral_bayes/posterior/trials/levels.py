@@ -17,7 +17,7 @@ from ...problem.problem import Problem
 from ...regression.design import Design
 from ...regression.groups import Grouping
 from ...regression.labels import level_labels, some
-from .reference_grid import CASE, SITE, WEIGHT, ReferenceGrid, Spread
+from .reference_grid import CASE, SITE, WEIGHT, RecordWeights, ReferenceGrid
 
 _VALUES_AT_ONCE = 10_000_000
 _RARE = 0.1  # the share of the plots below which one of a covariate's two values is doubted
@@ -237,7 +237,7 @@ def _fixed_weights(grid: ReferenceGrid) -> Array:
     return weights
 
 
-def _summed(spread: Spread, values: Callable[[pd.DataFrame], Array], width: int) -> Array:
+def _summed(spread: RecordWeights, values: Callable[[pd.DataFrame], Array], width: int) -> Array:
     """(target, value), from a function of records that holds `width` numbers for each."""
     total: Any = 0.0
     step = max(_VALUES_AT_ONCE // max(width, 1), 1)

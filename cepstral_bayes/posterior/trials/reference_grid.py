@@ -25,7 +25,7 @@ _SHARE = "`share`"
 _NEW = "`new`"  # begins the label of a level that no record has
 
 
-class Spread(NamedTuple):
+class RecordWeights(NamedTuple):
     """Targets as weighted sums of records. Targets that agree in all that matters share a case."""
 
     records: pd.DataFrame  # with a CASE and a WEIGHT
@@ -156,7 +156,7 @@ class ReferenceGrid:
         np.add.at(weights, (records[CASE], records[SITE]), records[WEIGHT])
         return weights[spread.case_of_target]
 
-    def of_fixed_term(self, columns: Sequence[str]) -> Spread:
+    def of_fixed_term(self, columns: Sequence[str]) -> RecordWeights:
         """The records that a term in these columns is averaged over."""
         needed = set(columns)
         for factor, parents in reversed(self._nesting.items()):
@@ -170,7 +170,7 @@ class ReferenceGrid:
                 records = _spread_over(records, levels, parents)
         return spread._replace(records=self._over_plots(records, columns))
 
-    def of_group_term(self, factors: Sequence[str], covariates: Sequence[str]) -> Spread:
+    def of_group_term(self, factors: Sequence[str], covariates: Sequence[str]) -> RecordWeights:
         """As `of_fixed_term`: over the sites, then over the combinations that have plots."""
         spread = self._cases([*factors, *covariates, *self.by_columns, *self._choosing_sites])
         of_sites = [name for name in factors if name in self.site_columns]
@@ -189,11 +189,13 @@ class ReferenceGrid:
         groups = self.design.groups.values()
         return any(group.sites and group.term.factors == tuple(factors) for group in groups)
 
-    def _cases(self, columns: Sequence[str]) -> Spread:
+    def _cases(self, columns: Sequence[str]) -> RecordWeights:
         held = self.targets[[name for name in self.targets if name in columns]]
         held = held.assign(**{WEIGHT: 1.0})
         case_of_target = held.groupby(list(held), sort=False).ngroup().to_numpy()
-        return Spread(held.assign(**{CASE: case_of_target}).drop_duplicates(CASE), case_of_target)
+        return RecordWeights(
+            held.assign(**{CASE: case_of_target}).drop_duplicates(CASE), case_of_target
+        )
 
     def _over_sites(self, records: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
         if not (free := [name for name in columns if name not in records]):
