@@ -21,7 +21,8 @@ def ensure_writable() -> None:
         usual.mkdir(exist_ok=True)
         tempfile.TemporaryFile(dir=usual).close()
     except OSError:
-        folder, owner = tempfile.mkdtemp(prefix="cepstral_bayes_"), os.getpid()
+        folder = tempfile.mkdtemp(prefix="cepstral_bayes_")
+        owner = os.getpid()
         atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
         os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={folder},{flags}".rstrip(",")
 

@@ -107,8 +107,10 @@ def _cross_validate(
 ) -> _Validation:
     most_units = MOST_UNITS // max(1, block[0] * block[1] // 4)
     scores = _densities(field, block, most_units, max_draws, progressbar)
-    units, densities = scores.units, scores.log_density
-    name, count = str(densities.dims[-1]), densities.shape[-1]
+    units = scores.units
+    densities = scores.log_density
+    name = str(densities.dims[-1])
+    count = densities.shape[-1]
     tree = xr.DataTree.from_dict(
         {"log_likelihood": densities.to_dataset(name=field.name.replace("/", "_") + "_left_out")}
     )
@@ -208,7 +210,8 @@ def with_log_likelihood(
     if field.count > sum(grid.observed.sum() for grid in field.grids):
         raise InputError("A streamed raster keeps only a block of its cells. Use checks.loo.")
     scores = _densities(field, (1, 1), field.count, max_draws, progressbar)
-    kept, tree = field.draws.isel(draw=scores.chosen[0]), idata.copy()
+    kept = field.draws.isel(draw=scores.chosen[0])
+    tree = idata.copy()
     for name, group in idata.children.items():
         if "draw" in group.dims and np.array_equal(group["draw"], field.draws["draw"]):
             tree[name] = group.to_dataset().isel(draw=scores.chosen[0])
@@ -324,7 +327,8 @@ def compare(
     results = {name: block_cv(*fit, block, var_name=chosen.get(name)) for name, fit in fits.items()}
     fields = dict([(first, reference), *others])
     _warn_of_point_masses({name: fields[name].with_draws(fit[1]) for name, fit in fits.items()})
-    table, scored = az.compare(results, round_to="none"), results[first]
+    table = az.compare(results, round_to="none")
+    scored = results[first]
     # On a thinned grid the totals are scaled up from a sample, so the differences must be too.
     if (ratio := scored.n_data_points / scored.elpd_i.size) > 1:
         table[["elpd_diff", "dse"]] *= ratio

@@ -40,7 +40,9 @@ class _ScreenedSite:
     """A grid's observed cells under the fitted field's covariance, less any that are set aside."""
 
     def __init__(self, grid: FittedGrid, columns: Array, solver: Solver) -> None:
-        self.grid, self.places, self._solver = grid, np.argwhere(grid.observed), solver
+        self.grid = grid
+        self.places = np.argwhere(grid.observed)
+        self._solver = solver
         used = np.union1d([0], np.flatnonzero(columns.any(axis=1)))
         # The field's precision: times each column, and its diagonal.
         self.weighted = self._solve(columns[used])
@@ -71,7 +73,8 @@ class _ScreenedSite:
         return self._columns[cell] - sum(removed * removed[cell] for removed in self._removed)
 
     def without(self, cell: int) -> Self:
-        column, site = self.precision_with(cell), copy(self)
+        column = self.precision_with(cell)
+        site = copy(self)
         removed = column / np.sqrt(column[cell])
         loss = self.weighted[:, cell] / removed[cell]
         site.weighted = self.weighted - np.outer(loss, removed)
@@ -85,9 +88,11 @@ class _ScreenedSite:
 
     def squared_residuals(self, equations: Equations, variance: float) -> Array:
         """Each cell's standardised deletion residual, squared. It is 0 if it cannot be judged."""
-        weighted, alone = self.weighted / variance, self.diagonal / variance
+        weighted = self.weighted / variance
+        alone = self.diagonal / variance
         explained = np.sum(weighted * (equations.covariance_of(self.stratum) @ weighted), axis=0)
-        weights, precision = equations.residual[self.stratum.columns] @ weighted, alone - explained
+        weights = equations.residual[self.stratum.columns] @ weighted
+        precision = alone - explained
         accuracy = 1e-3 if self.grid.draw_solver.torus else 1e-10
         judged = self.kept & (precision > accuracy * alone)
         return np.divide(weights**2, precision, out=np.zeros(len(weights)), where=judged)
@@ -121,7 +126,8 @@ class _ScreenedTrial:
             )
             for grid, part in parts
         ]
-        self.count, self._shared = int(ends[-1]), field.shared_spectrum
+        self.count = int(ends[-1])
+        self._shared = field.shared_spectrum
         start = 1 + len(model.fixed)
         self.precision = np.zeros(len(columns))
         self.precision[1:start] = model.precision
@@ -172,10 +178,12 @@ class _ScreenedTrial:
         return _ObservedCell(site, int(np.argmax(squares[site])))
 
     def residuals(self, cells: Sequence[_ObservedCell], equations: Equations) -> _Residuals:
-        weighted, within = np.zeros((len(self.precision), len(cells))), np.zeros((len(cells),) * 2)
+        weighted = np.zeros((len(self.precision), len(cells)))
+        within = np.zeros((len(cells),) * 2)
         sites, positions = np.transpose(cells)
         for i, cell in enumerate(cells):
-            site, variance = self.sites[cell.site], equations.variances[self.stratum_of(cell.site)]
+            site = self.sites[cell.site]
+            variance = equations.variances[self.stratum_of(cell.site)]
             weighted[site.stratum.columns, i] = site.weighted[:, cell.position] / variance
             beside = sites == cell.site
             within[i, beside] = site.precision_with(cell.position)[positions[beside]] / variance
@@ -184,7 +192,8 @@ class _ScreenedTrial:
 
     def shares(self, cell: _ObservedCell, residuals: _Residuals, variances: Array) -> Array:
         """What each stratum makes up of the variance of one cell's deletion residual."""
-        shares, first = np.zeros(len(variances)), len(variances) - len(self.groups)
+        shares = np.zeros(len(variances))
+        first = len(variances) - len(self.groups)
         for k, group in enumerate(self.groups, first):
             squares = np.sum(residuals.effects[group.columns] ** 2)
             shares[k] = squares / variances[k] / residuals.precision.item()
@@ -223,7 +232,8 @@ def _set_aside_in_turn(trial: _ScreenedTrial) -> Iterator[tuple[_Suspect, float]
 
 def _suspects(trial: _ScreenedTrial, level: float) -> list[_Suspect]:
     """Those set aside, up to the last that stood out (Rosner, 1983)."""
-    suspects, last = [], 0
+    suspects = []
+    last = 0
     large = min(len(site.places) for site in trial.sites) >= _LARGE_FIELD
     patience = _PATIENCE_IF_LARGE if large else _PATIENCE
     for suspect, z in _set_aside_in_turn(trial):
@@ -241,8 +251,10 @@ def _convicted(residuals: _Residuals, freedom: Array, count: int, level: float) 
     That clears one that was set aside only while the variances were wrong, and plots that are far
     from the rest but agree with one another, as those of a check do.
     """
-    weights, precision = residuals.weights, residuals.precision
-    named, left = [], list(range(len(weights)))
+    weights = residuals.weights
+    precision = residuals.precision
+    named = []
+    left = list(range(len(weights)))
     while left:
         z = weights[left] / np.sqrt(np.diag(precision)[left])
         stands_out = _p_value(z, freedom[left], count) < level

@@ -53,7 +53,8 @@ class CellRule:
         self._i = i
         self._rules: dict[int, Nodes] = {}
         conditional = grid.given_neighbours(i, latent)
-        self._drawn, self.sd = conditional.mean, conditional.precision**-0.5
+        self._drawn = conditional.mean
+        self.sd = conditional.precision**-0.5
         self.mean = conditional.mean - conditional.weights / conditional.precision
         self._width = self.sd
         for _ in range(2):

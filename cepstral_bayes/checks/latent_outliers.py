@@ -29,7 +29,8 @@ class _Scores(NamedTuple):
 
 
 def _one_draw(grid: LatentGrid, i: int, named: Mask, integrate: bool) -> _Scores:
-    rng, latent = np.random.default_rng([0, i]), grid.latent(i)
+    rng = np.random.default_rng([0, i])
+    latent = grid.latent(i)
     rule = CellRule(grid, i, latent)
     if named.any():  # those cells no longer speak for their neighbours
         latent[np.nonzero(named)] = rule.draw(rng)[named]
@@ -70,7 +71,8 @@ def _scores(grid: LatentGrid, draws: list[int], named: Mask, rare: float) -> _Sc
 
 
 def _named_in(grid: LatentGrid, draws: list[int], count: int, level: float) -> dict[Any, Any]:
-    named, figures = np.zeros(grid.shape, bool), {}
+    named = np.zeros(grid.shape, bool)
+    figures = {}
     for _ in range(_MOST_ROUNDS):
         scores = _scores(grid, draws, named, level / (2 * count))
         # Both tails include the value, so both may be 1, which has no finite z.
@@ -88,7 +90,8 @@ def _named_in(grid: LatentGrid, draws: list[int], count: int, level: float) -> d
 
 
 def latent_outliers(field: FittedField, level: float) -> pd.DataFrame:
-    draws, records = field.thinned(_DRAWS).ravel().tolist(), []
+    draws = field.thinned(_DRAWS).ravel().tolist()
+    records = []
     for site in field.observed_sites:
         grid = field.grids[site]
         assert isinstance(grid, LatentGrid)

@@ -63,7 +63,8 @@ def left_out(grid: FittedGrid, units: Units, i: int, rng: np.random.Generator) -
         if units.single:
             return _latent_cells(grid, units, i, rng)
         return _latent_blocks(grid, units, i)
-    conditional, exact = grid.conditional(i, rng), np.zeros(len(units.rows))
+    conditional = grid.conditional(i, rng)
+    exact = np.zeros(len(units.rows))
     if units.single:
         precision = units.of_cells(conditional.precision)
         z = units.of_cells(conditional.weights) / np.sqrt(precision)

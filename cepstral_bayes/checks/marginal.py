@@ -60,7 +60,8 @@ class Marginal:
 
     def _ties(self, response: Array) -> Array:
         """Equal neighbours, with the data's values by rank; and the commonest value's lead."""
-        values, ranked = response[self._seen], np.full(response.shape, np.nan)
+        values = response[self._seen]
+        ranked = np.full(response.shape, np.nan)
         ranked[self._seen] = self._sorted[np.argsort(np.argsort(values))]
         equal = np.sum(ranked[1:] == ranked[:-1]) + np.sum(ranked[:, 1:] == ranked[:, :-1])
         if self._step and not np.array_equal(values, self._data):

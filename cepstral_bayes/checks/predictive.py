@@ -60,7 +60,8 @@ def posterior_predictive(
         skew, tails, ties and unequal_variance; and for counts zeros and dispersion. The group
         ``fields`` holds the data and a few ``replicated_fields``.
     """
-    field, rng = describe(model, var_name).with_draws(idata), np.random.default_rng(random_seed)
+    field = describe(model, var_name).with_draws(idata)
+    rng = np.random.default_rng(random_seed)
     return check_field(field, statistics or {}, replicates, rng, progressbar)
 
 
@@ -78,7 +79,8 @@ def prior_predictive(
     A transform that constrains a variable, such as ``ordered``, is part of its prior.
     """
     require_count("replicates", replicates or _USUAL_REPLICATES, 1, MAX_REPLICATES)
-    field, rng = describe(model, var_name), np.random.default_rng(random_seed)
+    field = describe(model, var_name)
+    rng = np.random.default_rng(random_seed)
     if field.added_potentials:
         raise InputError(
             f"Draws from the priors would ignore {list(field.added_potentials)}, which was added "
@@ -112,7 +114,8 @@ def _replicates(
     measure: Statistics, chosen: Any, rng: np.random.Generator, progressbar: bool, moran: bool
 ) -> list[_ReplicateSummary]:
     """One for each chosen draw, unless it overflows."""
-    grid, rngs = measure.grid, rng.spawn(len(chosen))
+    grid = measure.grid
+    rngs = rng.spawn(len(chosen))
     keep_every = max(1, len(chosen) // _FIELDS_KEPT)
 
     def measured(numbers: range) -> list[_ReplicateSummary]:
@@ -179,14 +182,16 @@ def _judge(group: xr.Dataset) -> float:
     """Add the envelope and pointwise p-values to a check, and return its overall p-value."""
     replicated = group["replicated"].transpose("replicate", ...)
     observed = group["observed"].broadcast_like(replicated).transpose(*replicated.dims).values
-    values, dims = replicated.values, replicated.dims[1:]
+    values = replicated.values
+    dims = replicated.dims[1:]
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)  # lags and lines that have no cells
         lower, median, upper = np.nanquantile(values, [0.025, 0.5, 0.975], axis=0)
         above = np.mean(np.where(values == observed, 0.5, values > observed), axis=0)
         # The data join the replicates in setting the scale, so that all are exchangeable.
         pooled = np.concatenate([values, observed[:1]])
-        centre, spread = np.nanmean(pooled, axis=0), np.nanstd(pooled, axis=0)
+        centre = np.nanmean(pooled, axis=0)
+        spread = np.nanstd(pooled, axis=0)
         spread = np.where(spread > 1e-9 * np.nanmax(spread), spread, np.nan)
         of_replicates, of_data = (
             np.nanmax(np.abs((x - centre) / spread).reshape(len(x), -1), axis=1)

@@ -56,7 +56,8 @@ class ModelPriors:
     """Those of some variables in a PyMC model."""
 
     def __init__(self, model: pm.Model, names: Collection[str]) -> None:
-        self._model, self._variables = model, [rv for rv in model.free_RVs if rv.name in names]
+        self._model = model
+        self._variables = [rv for rv in model.free_RVs if rv.name in names]
 
     def points(self, draws: xr.Dataset) -> Points:
         return {rv.name: np.concatenate(draws[rv.name].values) for rv in self._model.free_RVs}
@@ -112,7 +113,8 @@ class ProblemPriors:
     """A problem's, with the coefficients as one vector however their priors split them."""
 
     def __init__(self, problem: Problem) -> None:
-        model, self._regression = prior_model(problem), problem.regression
+        model = prior_model(problem)
+        self._regression = problem.regression
         self._all_shapes = {rv.name: rv.type.shape for rv in model.free_RVs}
         self._priors = ModelPriors(model, self._all_shapes)
         # Each variable that holds coefficients, and their positions.

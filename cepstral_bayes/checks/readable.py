@@ -96,7 +96,8 @@ def structure_evidence(model: FieldModel, idata: xr.DataTree) -> pd.DataFrame:
             "compare() instead."
         )
     draws = field.draws
-    prior, scale = part._parameters["theta"].value, part._parameters["prior_scale"]
+    prior = part._parameters["theta"].value
+    scale = part._parameters["prior_scale"]
     theta = draws[name].values.reshape(
         draws.sizes["chain"] * draws.sizes["draw"], -1, len(part.lags)
     )

@@ -43,7 +43,8 @@ REFIT = Reweighting(None, np.nan)
 
 def reweighting(fitted: Problem, other: Problem, draws: xr.Dataset, values: Array) -> Reweighting:
     """Weights that take `draws` to the other priors, if they serve `values` (draws, quantities)."""
-    old, new = ProblemPriors(fitted), ProblemPriors(other)
+    old = ProblemPriors(fitted)
+    new = ProblemPriors(other)
     if old.shapes != new.shapes or fitted.fixed_values != other.fixed_values:
         return REFIT
     # With a latent field, the default prior of the intercept is on its sum with the field's mean.
@@ -63,7 +64,8 @@ def own_reweighting(
     """`reweighting` between two PyMC models, which differ in the priors that were `changed`."""
     if not changed:
         return Reweighting(np.full(len(values), 1 / len(values)), np.nan)
-    old, new = ModelPriors(fitted, changed), ModelPriors(other, changed)
+    old = ModelPriors(fitted, changed)
+    new = ModelPriors(other, changed)
     some_fixed = len(other.free_RVs) < len(fitted.free_RVs)
     if some_fixed or not (old.has_plain_support() and new.has_plain_support()):
         return REFIT
@@ -76,8 +78,10 @@ def _reweighting(
     bounds = old.bounds()
     if _reaches_past(new.bounds(), bounds):
         return REFIT
-    old_points, new_points = old.points(draws), new.points(draws)
-    before, after = old.log_densities(old_points), new.log_densities(new_points)
+    old_points = old.points(draws)
+    new_points = new.points(draws)
+    before = old.log_densities(old_points)
+    after = new.log_densities(new_points)
     with np.errstate(invalid="ignore"):
         gains = [(after[name] - before[name]).reshape(len(values), -1) for name in before]
     weights, k = smoothed_weights(np.hstack(gains).sum(axis=1))
@@ -111,7 +115,8 @@ def _probes(values: Array, bounds: Bounds) -> Array:
 
     The way to a bound is on the log scale, on which a posterior that nears it has its tail.
     """
-    mean, sds = values.mean(axis=0), _PROBES.reshape(-1, *[1] * (values.ndim - 1))
+    mean = values.mean(axis=0)
+    sds = _PROBES.reshape(-1, *[1] * (values.ndim - 1))
     sides = [mean[None]]
     for sign, bound in zip((-1, 1), bounds, strict=True):
         with np.errstate(all="ignore"):
@@ -192,7 +197,8 @@ def _peaks_far_away(
     old: PriorChange, new: PriorChange, old_points: Points, new_points: Points, cells: int
 ) -> bool:
     """Whether the other prior's own peak could hold a mode, though no draw came near it."""
-    means, parents = _at_means(new_points, 1), _at_means(new_points, 2)
+    means = _at_means(new_points, 1)
+    parents = _at_means(new_points, 2)
     centres = new.centres(means)
     pairs = parents | {name: np.concatenate([means[name], centres[name]]) for name in centres}
     before = old.log_densities(_moved(pairs, new_points, old_points), parents)

@@ -34,9 +34,11 @@ def mixed_model(field: FittedField, draws: list[int]) -> MixedModel:
         fields, precision = field.linear_part(draws)
         columns = _observed(field, fields)
         return MixedModel(columns[:1], columns[1:], np.diag(precision), [])
-    problem, regression = field.problem, field.problem.regression
+    problem = field.problem
+    regression = field.problem.regression
     columns = _observed(field, [regression.fields(site) for site in problem.sites])
-    regressors, groups = columns[1:], []
+    regressors = columns[1:]
+    groups = []
     for places in regression.places:
         by_site = list(regressors[places])
         groups += by_site
@@ -103,8 +105,10 @@ def _random_if_scarce(
     if len(factors) > 1:  # an interaction's main effects stay
         for fewer in combinations(factors, len(factors) - 1):
             of_term &= ~_constant_within(model.fixed, _levels(fewer, cells))
-    fixed, precision = model.fixed[~of_term], model.precision[~of_term]
+    fixed = model.fixed[~of_term]
+    precision = model.precision[~of_term]
     if not (np.ptp(fixed, axis=1) == 0).any():
-        fixed, precision = np.vstack([fixed, np.ones(len(levels))]), np.append(precision, 0.0)
+        fixed = np.vstack([fixed, np.ones(len(levels))])
+        precision = np.append(precision, 0.0)
     effects = np.eye(len(plots))[:, levels]
     return MixedModel(model.response, fixed, precision, [*model.groups, effects])

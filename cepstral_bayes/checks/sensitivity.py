@@ -26,7 +26,8 @@ _DRAWS_TO_FIND_PARENTS = 8
 def _top_level_priors(field: FittedField, draws: xr.Dataset) -> dict[str, Array]:
     """The log priors that depend on no other parameter: the rest are part of the model."""
     spread = np.linspace(0, draws.sizes["draw"] - 1, _DRAWS_TO_FIND_PARENTS).astype(int)
-    model, few = field.prior_model, draws.isel(draw=spread)
+    model = field.prior_model
+    few = draws.isel(draw=spread)
     # Each draw is given its neighbour's parents. A prior that has none keeps its value exactly.
     plain, moved = (log_priors(model, few, parents) for parents in (few, few.roll(draw=1)))
     top = {name: (plain[name] == moved[name]).all(axis=(0, 1)) for name in plain}
@@ -62,7 +63,8 @@ def sensitivity_data(
     """
     field = whole_field(model, idata, var_name)
     if (fewer := at_derived_draws(idata, derived)) is not idata:
-        idata, field = fewer, field.with_draws(fewer)
+        idata = fewer
+        field = field.with_draws(fewer)
     interest = of_interest(model, idata, derived, max_draws, var_name)
     chosen = field.thinned(max_draws)
     posterior = interest[[name for name in interest if varying(flat(interest, [name])).any()]]

@@ -95,7 +95,9 @@ class SharpPriors:
             log_old = before[first, *index]
             log_new = after[first, *index]
             usable = np.isfinite(log_old) & np.isfinite(log_new)
-            places, log_old, log_new = places[usable], log_old[usable], log_new[usable]
+            places = places[usable]
+            log_old = log_old[usable]
+            log_new = log_new[usable]
             fitted = element.of(draws)
             if _is_sharp(places, log_new, fitted.ravel(), ends):
                 self._expected[element] = _expected(places, log_new - log_old, fitted, cells)

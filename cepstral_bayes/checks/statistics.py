@@ -23,7 +23,8 @@ class Statistics:
     """Summaries of one site's responses, after the same least-squares detrending for each."""
 
     def __init__(self, grid: FittedGrid, custom: Mapping[str, Callable[[Array], Any]]) -> None:
-        self.grid, self.custom = grid, custom
+        self.grid = grid
+        self.custom = custom
         self._origin, directions = grid.trend_space()
         regressors = directions[:, grid.observed].T
         norms = np.linalg.norm(regressors, axis=0)
@@ -72,7 +73,8 @@ class Statistics:
 
     def __call__(self, responses: Array) -> dict[str, Array]:
         """Each statistic (k, ...) of responses (k, rows, cols)."""
-        grid, seen = self.grid, self.grid.observed
+        grid = self.grid
+        seen = self.grid.observed
         values = (grid.comparable(responses) - self._origin)[:, seen]
         filled = np.zeros(responses.shape)
         filled[:, seen] = values - values @ self._basis @ self._basis.T
@@ -132,7 +134,8 @@ def _pairs_apart(grids: np.ndarray, lag: tuple[int, int]) -> tuple[np.ndarray, n
 
 def _slopes(residuals: Array, seen: Any, axis: int) -> Array:
     """The residuals' slopes along an axis; exactly zero if the model has that trend."""
-    counts, sums = seen.sum(axis=1 - axis), residuals.sum(axis=2 - axis)
+    counts = seen.sum(axis=1 - axis)
+    sums = residuals.sum(axis=2 - axis)
     place = np.arange(len(counts)) - np.average(np.arange(len(counts)), weights=counts)
     slopes = sums @ place / (place**2 @ counts)
     rounding = 1e-9 * np.abs(residuals).max(axis=(1, 2))

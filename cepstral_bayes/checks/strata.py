@@ -43,7 +43,9 @@ class Equations:
     def __init__(
         self, strata: Sequence[VarianceStratum], variances: Array, precision: Array
     ) -> None:
-        self.strata, self.variances, self.precision = strata, variances, precision
+        self.strata = strata
+        self.variances = variances
+        self.precision = precision
         normal = np.diag(precision)
         for stratum, variance in zip(strata, variances, strict=True):
             normal[np.ix_(stratum.columns, stratum.columns)] += stratum.gram / variance
@@ -74,7 +76,8 @@ class Equations:
             squares = max(residual @ stratum.gram @ residual, _ROUNDING * stratum.gram[0, 0])
             freedom = stratum.size - leverage
             if stratum.guess is not None:
-                squares, freedom = squares + stratum.guess * typical, freedom + 1
+                squares = squares + stratum.guess * typical
+                freedom = freedom + 1
             # A small site may have nothing left to say of its own variance.
             variances.append(squares / freedom if squares > 0 and freedom > 0.5 else np.nan)
         return np.where(np.isnan(variances), self.variances, variances)
@@ -89,7 +92,8 @@ class Equations:
         counts = [s.size if s.guess is None else s.size + 1 for s in self.strata]
         information = np.diag(counts - 2 * self.leverages)
         for i, j in np.ndindex(information.shape):
-            first, second = self.strata[i].columns, self.strata[j].columns
+            first = self.strata[i].columns
+            second = self.strata[j].columns
             information[i, j] += np.vdot(hats[i][second], hats[j][first].T)
         return information
 

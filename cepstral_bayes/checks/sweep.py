@@ -126,7 +126,8 @@ def prior_sweep(
     others = {name: _with_priors(model, priors) for name, priors in alternatives.items()}
     extra = derived and derived(model, idata)
     if (fewer := at_derived_draws(idata, extra)) is not idata:
-        idata, field = fewer, field.with_draws(fewer)
+        idata = fewer
+        field = field.with_draws(fewer)
     interest = of_interest(model, idata, extra, max_draws, var_name)
     draws = field.draws.isel(draw=field.thinned(max_draws)[0])
     values = flat(interest, interest.data_vars)

@@ -115,7 +115,8 @@ class SearchCoordinates(Unconstrained):
 def coordinates_of(problem: Problem) -> SearchCoordinates:
     """Those of the spectrum's free parameters, then the group terms'."""
     parameters = {name: problem.spectrum.parameters[name] for name in problem.free_shapes}
-    shapes, bounds = dict(problem.free_shapes), _spectral_bounds(problem)
+    shapes = dict(problem.free_shapes)
+    bounds = _spectral_bounds(problem)
     for group in problem.regression.groups:
         unit = _SD_UNIT * np.sqrt(problem.scales.spectrum_variance)
         unit /= problem.scales.group_sizes[group.term]
@@ -125,7 +126,8 @@ def coordinates_of(problem: Problem) -> SearchCoordinates:
             parameter: Parameter = problem.regression.group_parameters[name]
             if not parameter.free:
                 continue
-            parameters[name], shapes[name] = parameter, parameter.shape
+            parameters[name] = parameter
+            shapes[name] = parameter.shape
             if parameter.domain == "positive":
                 bounds[name] = Deviation(unit)
             elif parameter.domain == "share":

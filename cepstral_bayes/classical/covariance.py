@@ -86,14 +86,17 @@ def _score_variances(
     Their periodogram estimates the true spectrum over the fitted one, and half its square
     estimates the square of that ratio.
     """
-    site, rng = criterion.problem.sites[index], np.random.default_rng(0)
+    site = criterion.problem.sites[index]
+    rng = np.random.default_rng(0)
     if criterion.problem.raster is not None:
         raise InputError(
             "The sandwich needs the residuals of the whole grid, and this one is streamed. Use "
             'se="observed".'
         )
-    solver, white = grid.solver(0), grid.whitened(0, rng)
-    ratio, count = empirical.periodogram_values(white).ravel(), site.observed.sum()
+    solver = grid.solver(0)
+    white = grid.whitened(0, rng)
+    ratio = empirical.periodogram_values(white).ravel()
+    count = site.observed.sum()
     slopes = _slopes(criterion, point, index, *(2 * np.pi * fft.fftfreq(n) for n in site.shape))
     first = slopes @ ratio / len(ratio)
     kurtosis = excess_kurtosis(np.where(site.observed, white, np.nan))

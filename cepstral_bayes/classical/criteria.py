@@ -73,7 +73,8 @@ class Criterion:
         raise NotImplementedError
 
     def start(self) -> Array:
-        scales, values = self.problem.scales, {}
+        scales = self.problem.scales
+        values = {}
         for term, group in self.problem.design.groups.items():
             size = np.sqrt(scales.residual_variance) / (2 * scales.group_sizes[term])
             for name, parameter in group.default_parameters(size).items():
@@ -145,7 +146,8 @@ class ExactCriterion(Criterion):
             return start
 
         def held(point: Array) -> tuple[Any, Array]:
-            evaluation, away = self(point), point - start
+            evaluation = self(point)
+            away = point - start
             return away @ away / 2 - evaluation.value, away - evaluation.gradient
 
         bounds = optimize.Bounds(start - 2.5, start + 2.5)
@@ -182,13 +184,16 @@ class WhittleCriterion(Criterion):
                 "Whittle estimates take no group terms, weights or streamed raster. Use "
                 'method="ml" or "reml".'
             )
-        self.kind, self.went_negative = kind, False
+        self.kind = kind
+        self.went_negative = False
         self._fields = [problem.regression.fields(site) for site in problem.sites]
         self._acfs = [
             swappable(np.zeros([2 * n - 1 for n in site.shape]), "sample_acf")
             for site in problem.sites
         ]
-        deviance, quadratics, inverses = 0.0, [], []
+        deviance = 0.0
+        quadratics = []
+        inverses = []
         for site, spectrum, acf in zip(problem.sites, self.spectra, self._acfs, strict=True):
             mean_log, inverse = _whittle_terms(spectrum, site.shape, discrete)
             quadratics.append((acf * inverse).sum())

@@ -120,7 +120,8 @@ class Fit:
     @cached_property
     def parameters(self) -> xr.Dataset:
         """All estimates, named and labelled as in a posterior; group effects are predictions."""
-        problem, free = self._criterion.problem, self._criterion.free
+        problem = self._criterion.problem
+        free = self._criterion.free
         estimates = xr.Dataset()
         for name, value in free.values(self._mode.point).items():
             parameter = free.parameters[name]
@@ -130,7 +131,8 @@ class Fit:
                 suffix = name.removeprefix(owned.local_name) if owned else ""  # as in lag_2
                 coords[parameter.dim + suffix] = list(parameter.labels)
             estimates[name] = xr.DataArray(value, coords, list(coords))
-        regression, summaries = problem.regression, self._summaries(self._mode.point)
+        regression = problem.regression
+        summaries = self._summaries(self._mode.point)
         centred = regression.means + self._solution.coefficients[: len(regression.terms)]
         estimates["beta"] = xr.DataArray(regression.uncentre(centred), {"term": regression.terms})
         for group, places in zip(regression.groups, regression.places, strict=True):
@@ -254,7 +256,9 @@ class Fit:
         information) or "sandwich" (Theorem 4.1, for a wrong spectrum or a non-Gaussian field).
         An estimate at a boundary has NaN.
         """
-        problem, free, point = self._criterion.problem, self._criterion.free, self._mode.point
+        problem = self._criterion.problem
+        free = self._criterion.free
+        point = self._mode.point
         if problem.weighted and se in ("asymptotic", "sandwich"):
             raise InputError(f'se="{se}" assumes equal variances. With weights use se="observed".')
         with blas_threads():
@@ -265,7 +269,8 @@ class Fit:
                 self._solution.covariance[: self.beta.size, : self.beta.size],
                 self._field.grids,
             )
-        slopes, uncentre = free.slopes(point), problem.regression.uncentre(np.eye(len(fixed)))
+        slopes = free.slopes(point)
+        uncentre = problem.regression.uncentre(np.eye(len(fixed)))
         labels = free.labels(problem.site_names) + [
             f"beta[{term}]" for term in problem.design.terms
         ]
@@ -277,7 +282,8 @@ class Fit:
 
     def summary(self, se: str = "observed") -> pd.DataFrame:
         """Estimates, standard errors (see `covariance`), and Wald tests of the unbounded ones."""
-        free, covariance = self._criterion.free, self.covariance(se)
+        free = self._criterion.free
+        covariance = self.covariance(se)
         values = np.r_[free.natural(self._mode.point), self.beta.values]
         variances = np.diag(covariance)
         table = pd.DataFrame(
@@ -294,7 +300,8 @@ class Fit:
 
     def _derived(self, covariance: Array) -> Iterator[pd.DataFrame]:
         """The sds and correlations between sites that are no parameters, by the delta method."""
-        free, point = self._criterion.free, self._mode.point
+        free = self._criterion.free
+        point = self._mode.point
         inside = np.setdiff1d(np.arange(free.size), self._boundary.positions)
         for name in self._criterion.summaries:
             if name in self.parameters and name not in free.shapes:

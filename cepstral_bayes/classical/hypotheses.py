@@ -94,7 +94,8 @@ def wald_test(fit: Fit, hypothesis: Any, *, se: str = "observed") -> pd.DataFram
 
 def _with_factor(model: FieldModel, factor: Cepstral) -> FieldModel:
     name, part = first_cepstral(model.spectrum)
-    problem, spectrum = problem_of(model), model.spectrum._replaced({id(part): factor})
+    problem = problem_of(model)
+    spectrum = model.spectrum._replaced({id(part): factor})
     priors = {key: prior for key, prior in problem.priors.items() if key != name}
     return with_problem(model, replace(problem, given_spectrum=spectrum, priors=priors))
 
@@ -177,7 +178,8 @@ def lr_test(fit: Fit, null: Any) -> pd.DataFrame:
             "A likelihood-ratio test needs two fits of the same data by the same method."
         )
     _require_nested(problem_of(null.model), problem_of(fit.model), fit.method == "reml")
-    df, statistic = fit.n_parameters - null.n_parameters, 2 * (fit.loglik - null.loglik)
+    df = fit.n_parameters - null.n_parameters
+    statistic = 2 * (fit.loglik - null.loglik)
     if df < 1 or statistic < -0.01:
         raise InputError(
             "The null fit must have fewer parameters and no higher likelihood. Pass the larger "
@@ -213,9 +215,11 @@ def select(
     """
     if direction not in ("forward", "backward") or criterion not in ("aic", "bic"):
         raise InputError('direction must be "forward" or "backward", and criterion "aic" or "bic".')
-    objective, problem = criterion_for(model, method, acf), problem_of(model)
+    objective = criterion_for(model, method, acf)
+    problem = problem_of(model)
     name, part = first_cepstral(model.spectrum)
-    fixed, count = len(problem.design.terms), problem.count
+    fixed = len(problem.design.terms)
+    count = problem.count
     if method == "reml":  # its data are the residuals, which have no fixed terms
         fixed, count = 0, count - fixed
     penalty = 2.0 if criterion == "aic" else np.log(count)
@@ -227,7 +231,8 @@ def select(
         mode = objective.maximise(np.where(moving, start, 0.0), moving)
         return _Candidate(penalty * (moving.sum() + fixed) - 2 * mode.value, mode.point)
 
-    everything, forward = frozenset(range(len(part.lags))), direction == "forward"
+    everything = frozenset(range(len(part.lags)))
+    forward = direction == "forward"
     kept = frozenset([0]) if forward else everything
     with blas_threads(), Bar("Selecting") as bar:
         best, point = score(kept, objective.start())
@@ -237,7 +242,8 @@ def select(
             choice = min(trials, key=lambda k: trials[k].score)
             if trials[choice].score >= best:
                 break
-            kept, (best, point) = kept ^ {choice}, trials[choice]
+            kept = kept ^ {choice}
+            (best, point) = trials[choice]
             label = part._parameters["theta"].labels[choice]
             step = f"{'add' if forward else 'drop'} {label}"
             steps.append({"step": step, "coefficients": len(kept), criterion: best})

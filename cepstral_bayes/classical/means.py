@@ -16,7 +16,8 @@ _DRAWS = 10_000  # for each level's chance of being the best
 class PlugInMeans:
     def __init__(self, field: RegressionField, errors: Array) -> None:
         """`field` has the estimate as its one draw. `errors` is the covariance of the solution."""
-        self._field, self._errors = field, errors
+        self._field = field
+        self._errors = errors
 
     @cached_property
     def _field_averages(self) -> list[FieldAverage]:
@@ -25,8 +26,10 @@ class PlugInMeans:
         return [field_average(grid, 0) for grid in self._field.grids if isinstance(grid, SiteGrid)]
 
     def __call__(self, levels: Levels) -> Means:
-        field, regression = self._field, self._field.problem.regression
-        weights, offsets = np.nan_to_num(levels.weights), np.nan_to_num(levels.offsets)
+        field = self._field
+        regression = self._field.problem.regression
+        weights = np.nan_to_num(levels.weights)
+        offsets = np.nan_to_num(levels.offsets)
         covariance = np.zeros((len(weights), len(weights)))
         for shares, average in zip(levels.sites.T, self._field_averages, strict=False):
             weights = weights - np.outer(shares, average.slopes)

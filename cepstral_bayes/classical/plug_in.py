@@ -10,12 +10,11 @@ from .fit import Fit
 
 def plug_in_draws(fit: Fit, count: int, seed: int) -> xr.DataTree:
     """The variances are held at their estimates. The coefficients have their errors."""
-    problem, (solution, covariance), rng = (
-        fit._criterion.problem,
-        fit._solution,
-        np.random.default_rng(seed),
-    )
-    regression, sds = problem.regression, np.sqrt(np.diag(covariance))
+    problem = fit._criterion.problem
+    (solution, covariance) = fit._solution
+    rng = np.random.default_rng(seed)
+    regression = problem.regression
+    sds = np.sqrt(np.diag(covariance))
     # At a boundary the errors' covariance is singular to working precision.
     root = sds[:, None] * matrix_root(covariance / np.outer(sds, sds))
     deviations = solution + rng.standard_normal((count, len(sds))) @ root.T

@@ -115,7 +115,8 @@ def _evenly_split(criterion: Criterion, point: Array) -> Array:
 def _starts(criterion: Criterion) -> Iterator[Array]:
     """The usual one; and other correlations too, where the field has a rival for the variance."""
     yield (usual := criterion.start())
-    problem, free = criterion.problem, criterion.free
+    problem = criterion.problem
+    free = criterion.free
     has_rival = len(problem.spectrum._terms) > 1 or problem.design.groups
     if not (has_rival and isinstance(bound := free.bounds.get("rho"), Interval)):
         return
@@ -154,8 +155,10 @@ def _climb(criterion: Criterion, start: Array, watch: Watch) -> Mode:
 
 def _summands(criterion: Criterion) -> Iterator[Summand]:
     """Those with a free variance, if there is another to take their place."""
-    problem, positions = criterion.problem, criterion.free.positions
-    terms, owners = problem.spectrum._terms, problem.spectrum._named()
+    problem = criterion.problem
+    positions = criterion.free.positions
+    terms = problem.spectrum._terms
+    owners = problem.spectrum._named()
     if len(terms) < 2:
         return
     for term in terms:
@@ -174,12 +177,15 @@ def _summands(criterion: Criterion) -> Iterator[Summand]:
 
 
 def _settled(criterion: Criterion, mode: Mode) -> Maximum:
-    point, boundary, least = mode.point, Boundary(), mode.value - CONVERGED
+    point = mode.point
+    boundary = Boundary()
+    least = mode.value - CONVERGED
     nothing = np.log(_VANISHED * criterion.problem.scales.spectrum_variance)
     for summand in _summands(criterion):
         trial = _moved(point, summand.log_variance, min(nothing, point[summand.log_variance]))
         if criterion(trial).value > least:
-            point, boundary.vanished[summand.log_variance] = trial, summand.parameters
+            point = trial
+            boundary.vanished[summand.log_variance] = summand.parameters
     for position, bound in _bounded(criterion):
         fold = bound.nearest_fold(point[position])
         is_limit = isinstance(bound, Interval)
@@ -206,8 +212,10 @@ def _settled(criterion: Criterion, mode: Mode) -> Maximum:
 
 def describe_boundary(criterion: Criterion, estimate: Maximum) -> str:
     """What lies at a boundary, and what that says of the model."""
-    boundary, free = estimate.boundary, criterion.free
-    labels, values = free.labels(criterion.problem.site_names), free.natural(estimate.mode.point)
+    boundary = estimate.boundary
+    free = criterion.free
+    labels = free.labels(criterion.problem.site_names)
+    values = free.natural(estimate.mode.point)
     findings = [f"{labels[i]} is 0" for i in boundary.zeros]
     findings += [f"the field of {labels[i]} has variance 0" for i in boundary.vanished]
     findings += [f"{labels[i]} is at its limit, {values[i]:.5g}" for i in boundary.limits]

@@ -57,7 +57,8 @@ def facts_of(report: Report) -> dict[str, Any]:
     facts: dict[str, Any] = {"model": repr(report.model), "converged": not report.faults}
     if report.diagnosis is not None:
         facts |= report.diagnosis._asdict()
-    attrs, means = report.idata.attrs, report.tables.means
+    attrs = report.idata.attrs
+    means = report.tables.means
     return facts | {
         "faults": report.faults,
         "seed": report.seed,
@@ -76,7 +77,8 @@ def facts_of(report: Report) -> dict[str, Any]:
 
 def _coefficients_of(design: Design, factors: Collection[str]) -> list[str]:
     """The labels, in a summary, of the fixed terms that involve these factors."""
-    fixed, columns = set(factors).intersection(design.categories), prior_names(design)
+    fixed = set(factors).intersection(design.categories)
+    columns = prior_names(design)
     terms = [term for term in design.fixed_terms if fixed.intersection(term.columns)]
     return [f"beta[{design.terms[i]}]" for term in terms for i in columns[term.name]]
 

@@ -136,10 +136,8 @@ def fit(flags: Namespace) -> Outcome:
     with at_most_cores(flags.cores):
         models = Models(flags)
         flags.shared = len(flags.warnings)  # those of reading, which every trait's report repeats
-        best, subfolders = (
-            best_by_trait(flags.best or (), models.formulas),
-            _folders([*models.formulas]),
-        )
+        best = best_by_trait(flags.best or (), models.formulas)
+        subfolders = _folders([*models.formulas])
         traits = {
             trait: _Trait(formula, best[trait], Path(subfolders[trait] if several else "."))
             for trait, formula in models.formulas.items()
@@ -168,8 +166,11 @@ def _fit_each(
 ) -> Outcome:
     """A trait that cannot be fitted is reported, and does not stop the others."""
     folder = results.path
-    facts, rows = dict[str, Any](), dict[str, dict[str, Any]]()
-    codes, doubts, means = [0], list[str](), dict[str, dict[str, pd.DataFrame]]()
+    facts = dict[str, Any]()
+    rows = dict[str, dict[str, Any]]()
+    codes = [0]
+    doubts = list[str]()
+    means = dict[str, dict[str, pd.DataFrame]]()
     for name, trait in traits.items():
         try:
             outcome, report = _fit_one(models, trait, results, flags)
@@ -180,7 +181,8 @@ def _fit_each(
             continue
         if report is None:
             return outcome
-        facts[name], rows[name] = outcome.facts, _overview(trait, report, outcome.facts)
+        facts[name] = outcome.facts
+        rows[name] = _overview(trait, report, outcome.facts)
         codes.append(outcome.code)
         doubts += [f"Take care with {name}. {text}" for text in report.boundaries]
         for key, file in _means_files(report.problem).items():

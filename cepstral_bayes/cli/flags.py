@@ -57,7 +57,8 @@ def best_by_trait(words: Sequence[str], formulas: Mapping[str, str]) -> dict[str
     asked: dict[str, str] = {}
     for word in words:
         trait, _, end = (part.strip() for part in word.rpartition("="))
-        trait, end = trait.strip("`"), end.lower()
+        trait = trait.strip("`")
+        end = end.lower()
         if end not in _ENDS:
             raise InputError(
                 f"--best takes highest or lowest, or TRAIT=lowest for one trait; got {word!r}."

@@ -113,7 +113,8 @@ def inspect(flags: Namespace) -> Outcome:
             ", ".join(f"{count:,} in {name}" for name, count in grid["gaps"].items())
             or "no numeric column"
         )
-        heading, (rows, cols) = f"Grid {site}".rstrip(), grid["shape"]
+        heading = f"Grid {site}".rstrip()
+        (rows, cols) = grid["shape"]
         lines.append(f"{heading}: {rows} rows x {cols} columns, {grid['records']:,} records")
         lines.append(f"Gaps: {gaps}")
     lines.append("Columns:")

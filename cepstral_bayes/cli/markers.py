@@ -31,8 +31,10 @@ class KinshipFile:
     """It is read before the field book, with which it shares the codes of --no-data."""
 
     def __init__(self, flags: Namespace) -> None:
-        self._flags, self._codes = flags, [code.strip() for code in flags.no_data or ()]
-        self._table, self._own_codes = pd.DataFrame(), list[str]()
+        self._flags = flags
+        self._codes = [code.strip() for code in flags.no_data or ()]
+        self._table = pd.DataFrame()
+        self._own_codes = list[str]()
         self.how: list[str] = []  # what was taken from the file, and for which term
         self._origin = ""
         if path := flags.relationship or flags.markers:
@@ -74,7 +76,8 @@ class KinshipFile:
                 f"A relationship is for one group term, such as (1|{flags.related or 'gen'}). The "
                 f"formula has {list(terms) or 'none'}: add one, or choose with --related."
             )
-        name, term = likely[0], terms[likely[0]]
+        name = likely[0]
+        term = terms[likely[0]]
         if flags.relationship:
             self.how = [f"a relationship of {len(self._table):,} lines for {name!r}{self._origin}"]
             return {name: self._table}

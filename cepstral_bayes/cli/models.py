@@ -56,10 +56,12 @@ class Models:
     """The data, read once. `formulas` has one for each trait, or one under ""."""
 
     def __init__(self, flags: Namespace) -> None:
-        self._flags, kinship = flags, KinshipFile(flags)
+        self._flags = flags
+        kinship = KinshipFile(flags)
         reading = Namespace(**vars(flags) | {"no_data": kinship.codes_for_book})
         data, self.how = load_data(reading)
-        self.formulas, self._lazy = _formulas(flags, data), not isinstance(data, pd.DataFrame)
+        self.formulas = _formulas(flags, data)
+        self._lazy = not isinstance(data, pd.DataFrame)
         first = next(iter(self.formulas.values()))
         if self._lazy and (flags.sites or flags.average or flags.close_alleys):
             raise InputError(
@@ -67,7 +69,8 @@ class Models:
             )
         data = _chosen_sites(data, flags) if flags.sites else data
         if flags.average:
-            parsed, count = parse_formula(first), len(data)
+            parsed = parse_formula(first)
+            count = len(data)
             text = [n for n in covariates(parsed, data.columns) if data[n].dtype.kind not in "fiub"]
             data = averaged(
                 data, site_columns(flags.site), [*text, *label_columns(parsed, data.columns)]
@@ -113,7 +116,8 @@ class Models:
             names := [n for n in self.data.attrs.get("coordinates", ()) if n in self.data]
         ):
             return None
-        site, places = site_columns(self._flags.site), self.data[["row", "col", *names]]
+        site = site_columns(self._flags.site)
+        places = self.data[["row", "col", *names]]
         parts = split_sites(as_typed(self.data, site), site).items()
         return pd.concat(
             [

@@ -33,7 +33,9 @@ def require_apart(outputs: Iterable[Path], inputs: Iterable[Path | None]) -> Non
 
 def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
     """The names, with a number after any that repeats another, even in another case."""
-    wanted, used, unique = list(names), {_folded(name) for name in taken}, []
+    wanted = list(names)
+    used = {_folded(name) for name in taken}
+    unique = []
     reserved = set(map(_folded, wanted))
     for name in wanted:
         if _folded(name) in used:

@@ -225,7 +225,8 @@ def across_seam(values: NDArray[Any], name: str, in_degrees: bool = False) -> ND
     distinct = np.unique(values[np.isfinite(values)])
     if len(distinct) < 3 or distinct[0] < -180.5 or distinct[-1] > 360.5:
         return values
-    gaps, outside = np.diff(distinct), 360 - float(distinct[-1] - distinct[0])
+    gaps = np.diff(distinct)
+    outside = 360 - float(distinct[-1] - distinct[0])
     if outside < 0 or outside > 1.5 * max(gaps.max(), np.median(gaps)):
         return values
     if gaps.max() < 1.5 * np.median(gaps):

@@ -66,10 +66,8 @@ class Grid:
 
 def _continued(labels: NDArray[Any], before: int, after: int) -> NDArray[Any]:
     step = (labels[-1] - labels[0]) / (len(labels) - 1) if len(labels) > 1 else 1
-    head, tail = (
-        labels[0] + step * np.arange(-before, 0),
-        labels[-1] + step * np.arange(1, after + 1),
-    )
+    head = labels[0] + step * np.arange(-before, 0)
+    tail = labels[-1] + step * np.arange(1, after + 1)
     return np.concatenate([head, labels, tail]).astype(labels.dtype)
 
 
@@ -197,7 +195,8 @@ def _along_an_axis(name: str, column: pd.Series, indices: list[Any]) -> dict[str
         return {}
     values = column.to_numpy(dtype=float)
     for axis, index in zip(("row", "col"), indices, strict=True):
-        first, last = np.argmin(index), np.argmax(index)
+        first = np.argmin(index)
+        last = np.argmax(index)
         step = (values[last] - values[first]) / max(index[last], 1)
         if step and np.abs(values - values[first] - step * index).max() <= tolerance(values, step):
             return {name: (axis, _labels(index, values))}

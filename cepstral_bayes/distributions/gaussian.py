@@ -73,7 +73,9 @@ class GaussianFieldRV(SymbolicRandomVariable):
         self, *args: Any, solver: str, grid: tuple[int, int], spectrum: Any, **kwargs: Any
     ) -> None:
         # The density needs only the acf. The spectrum is kept for checks and prediction.
-        self.solver, self.grid, self.spectrum = solver, grid, spectrum
+        self.solver = solver
+        self.grid = grid
+        self.spectrum = spectrum
         super().__init__(*args, **kwargs)
 
     def __eq__(self, other: object) -> bool:
@@ -95,9 +97,12 @@ class GaussianFieldRV(SymbolicRandomVariable):
         grid: tuple[int, int] = (1, 1),
         spectrum: Spectrum | None = None,
     ) -> Tensor:
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
         scale = pt.as_tensor(scale)
-        mean, covariance, stretch = mu.type(), acf.type(), scale.type()
+        mean = mu.type()
+        covariance = acf.type()
+        stretch = scale.type()
         length = size if rv_size_is_none(size) else size.type()
         batch = sides(mean)[:-2] if rv_size_is_none(size) else list(length)
         circulant = solver not in ("dense", "levinson") and min(grid) > WIDEST_LEVINSON
@@ -207,7 +212,8 @@ class GaussianField(pm.Continuous):
         require_spectrum(spectrum)
         if solver not in SOLVERS:
             raise InputError(f"solver must be one of {SOLVERS}; got {solver!r}.")
-        mu, shape = as_float(without_labels(mu)), kwargs.get("shape")
+        mu = as_float(without_labels(mu))
+        shape = kwargs.get("shape")
         if scale is None:
             scale = pt.constant(_UNSCALED)
         else:
@@ -249,7 +255,8 @@ def _mean_square_of_scale(name: str, values: Any, scale: Any) -> float:
     if known is None:
         return 1.0
     _require_fit("scale", pt.as_tensor(known), values.shape)
-    known, seen = np.broadcast_to(known, values.shape), ~np.isnan(values)
+    known = np.broadcast_to(known, values.shape)
+    seen = ~np.isnan(values)
     if (bad := seen & ~((known > 0) & (known < np.inf))).any():
         raise InputError(
             f"The scale of {name} is not a positive number at {np.argwhere(bad)[:5].tolist()}. "
@@ -314,7 +321,8 @@ def _field_support_point(
 def _field_logp(
     op: GaussianFieldRV, values: Any, rng: Any, size: Any, *parameters: Tensor, **_: Any
 ) -> Tensor:
-    (value,), (mu, acf, scale) = values, parameters
+    (value,) = values
+    (mu, acf, scale) = parameters
     residual, log_scale = unscaled(value, mu, scale)
     stack = (-1, *sides(residual)[-2:])
     fields = residual.reshape(stack)

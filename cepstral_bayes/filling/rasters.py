@@ -43,7 +43,8 @@ _MOST_DRAWS = 10_000
 def _checked_bounds(bounds: Any) -> tuple[float, float]:
     try:
         low, high = bounds
-        low, high = float(-np.inf if low is None else low), float(np.inf if high is None else high)
+        low = float(-np.inf if low is None else low)
+        high = float(np.inf if high is None else high)
     except (TypeError, ValueError):
         low = high = np.nan
     if not low < high:
@@ -66,7 +67,8 @@ def _declared_bounds(image: xr.DataArray, count: int) -> list[tuple[float, float
     """For each layer, since bands may each have a scale."""
     low, high = image.encoding.get(VALID_LIMITS, (-np.inf, np.inf))
     if np.size(low) not in (1, count):
-        low, high = np.min(low), np.max(high)
+        low = np.min(low)
+        high = np.max(high)
     lows, highs = (np.broadcast_to(np.ravel(end), count).tolist() for end in (low, high))
     return list(zip(lows, highs, strict=True))
 
@@ -192,7 +194,9 @@ def fill(
     _, seed = seeded(0 if path and random_seed is None else random_seed)
     in_tiles = stack.values[0].size > tiles.MOST_AT_ONCE
     draws = draws or (_FEWEST_DRAWS if in_tiles else _USUAL_DRAWS)
-    store, parts, notes = Checkpoints(path) if path else None, [], []
+    store = Checkpoints(path) if path else None
+    parts = []
+    notes = []
     with Bar("Filling layers", progressbar and len(chosen) > 1) as bar:
         for i in chosen:
             settings = FillSettings(draws, seed, image.dtype, asked_bounds or declared[i], distance)

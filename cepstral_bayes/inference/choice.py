@@ -115,7 +115,8 @@ def _ever_larger(window: WindowMethod, last_resort: bool) -> Iterator[WindowMeth
             return
         yield window
         # Unless the last enlargement helped, another solver is a better hope than another window.
-        helped, last_error = window.error < last_error / 2, window.error
+        helped = window.error < last_error / 2
+        last_error = window.error
         if not (helped or last_resort) or not window.enlarge(afresh=True):
             return
 

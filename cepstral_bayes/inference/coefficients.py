@@ -75,7 +75,8 @@ class SummedGram:
             self._grids.append(_GridGram(gram, basis[reached], reached))
 
     def __call__(self, acfs: Sequence[Array]) -> tuple[float, Array]:
-        log_det, total = 0.0, np.zeros((0, 0))
+        log_det = 0.0
+        total = np.zeros((0, 0))
         for grid, acf in zip(self._grids, acfs, strict=True):
             grid_log_det, gram = grid.of_acf(acf)
             log_det += grid_log_det

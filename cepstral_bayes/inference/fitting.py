@@ -118,8 +118,10 @@ def warn_unless_whole(idata: xr.DataTree, check_convergence: bool) -> None:
 
 def settings_from(draws: int, options: Mapping[str, Any]) -> SamplerSettings:
     chains = options.get("chains", 4)
-    tune, cores = options.get("tune", Method.tune), options.get("cores", min(available_cores(), 4))
-    accept, depth = options.get("target_accept"), options.get("max_treedepth", 10)
+    tune = options.get("tune", Method.tune)
+    cores = options.get("cores", min(available_cores(), 4))
+    accept = options.get("target_accept")
+    depth = options.get("max_treedepth", 10)
     settings = SamplerSettings(draws, tune, chains, cores, accept, depth)
     for name, least in {"draws": 1, "tune": 0, "chains": 1, "cores": 1, "max_treedepth": 1}.items():
         require_count(name, getattr(settings, name), least)
@@ -155,7 +157,8 @@ def sample(
     settings = settings_from(draws, options)
     _require_room_for(target, draws, settings.chains, settings.tune)
     methods = choose(target, settings.chains * (draws + settings.tune), surrogate)
-    began, attrs = time.perf_counter(), dict[str, Any](random_seed=seed)
+    began = time.perf_counter()
+    attrs = dict[str, Any](random_seed=seed)
     with blas_threads(threads_for(settings, options)), silenced(not progressbar):
         while True:
             with waiting("Choosing a solver", progressbar):

@@ -109,8 +109,10 @@ def diagnose(idata: xr.DataTree) -> Diagnosis:
     from arviz_stats.base import array_stats
 
     posterior = idata["posterior"].dataset
-    chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
-    divergences, faults = 0, []
+    chains = posterior.sizes["chain"]
+    draws = posterior.sizes["draw"]
+    divergences = 0
+    faults = []
     if "sample_stats" in idata.children and "diverging" in idata["sample_stats"]:
         divergences = int(idata["sample_stats"]["diverging"].sum())
     if divergences >= MOST_DIVERGENT * chains * draws:
@@ -127,7 +129,8 @@ def diagnose(idata: xr.DataTree) -> Diagnosis:
     if draws < 4 or not moving.any():
         faults.append("there are too few distinct draws to judge convergence: take more")
         return Diagnosis(np.nan, np.nan, divergences, faults)
-    names, values = names[moving], values[..., moving]
+    names = names[moving]
+    values = values[..., moving]
     ess = array_stats.ess(values, chain_axis=0, draw_axis=1, method="bulk")
     # A lone chain is judged by its halves.
     halves = values if chains > 1 else values[:, : draws // 2 * 2].reshape(2, draws // 2, -1)

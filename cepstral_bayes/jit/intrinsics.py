@@ -22,7 +22,8 @@ def _contiguous_layout(context: Any, builder: Any, item: Any, kinds: Any, length
         for length, kind in zip(cgutils.unpack_tuple(builder, lengths), kinds, strict=True)
     ]
     strides: list[Any] = []
-    size, invalid = cgutils.intp_t(item.bitwidth // 8), cgutils.false_bit
+    size = cgutils.intp_t(item.bitwidth // 8)
+    invalid = cgutils.false_bit
     for length in reversed(shape):
         strides.insert(0, size)
         product = builder.umul_with_overflow(size, length)

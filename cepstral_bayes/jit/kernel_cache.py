@@ -46,7 +46,8 @@ class CheckedFiles(IndexDataCacheFile):
     @override
     def _load_data(self, name: str) -> Any:
         stored = Path(self._data_path(name)).read_bytes()
-        checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+        checksum = stored[:_CHECKSUM_BYTES]
+        content = stored[_CHECKSUM_BYTES:]
         return pickle.loads(content) if hashlib.sha256(content).digest() == checksum else None
 
 

@@ -61,7 +61,8 @@ def _dotted_names(code: CodeType) -> list[list[str]]:
 
 def _globals_used(function: Any) -> Iterator[tuple[str, Any]]:
     """The globals that a function names, and those of the helpers and kernels that it calls."""
-    seen, waiting = {function}, [function]
+    seen = {function}
+    waiting = [function]
     while waiting:
         caller = waiting.pop()
         for name, *attributes in _dotted_names(caller.__code__):
@@ -98,7 +99,8 @@ class Kernel:
     def __init__(self, function: Callable[..., Any], argument_types: tuple[Any, ...]) -> None:
         self.argument_types = argument_types
         self.name = f"{function.__module__}.{function.__name__}"
-        self.py_func, self.__doc__ = function, function.__doc__
+        self.py_func = function
+        self.__doc__ = function.__doc__
 
     @cached_property
     def _compiled(self) -> Any:

@@ -96,9 +96,12 @@ def execute(code: Cells, indices: Cells, memory: Array, start: int) -> int:
     """Run from instruction `start`. Returns the position of the next call, or of the end."""
     for position in range(start, len(code)):
         # Unsigned, so that no index is checked for counting from the end.
-        operation, out = code[position, 0], np.uint64(code[position, 1])
-        count, a = np.uint64(code[position, 2]), np.uint64(code[position, 3])
-        b, c = np.uint64(code[position, 4]), np.uint64(code[position, 5])
+        operation = code[position, 0]
+        out = np.uint64(code[position, 1])
+        count = np.uint64(code[position, 2])
+        a = np.uint64(code[position, 3])
+        b = np.uint64(code[position, 4])
+        c = np.uint64(code[position, 5])
         if operation == MULTIPLY:
             for i in range(count):
                 memory[out + i] = memory[a + i] * memory[b + i]
@@ -127,7 +130,8 @@ def execute(code: Cells, indices: Cells, memory: Array, start: int) -> int:
                 memory[out + np.uint64(indices[b + i])] += memory[a + i]
         elif operation == MATRIX_VECTOR:
             for i in range(count):
-                total, row = 0.0, a + i * c
+                total = 0.0
+                row = a + i * c
                 for j in range(c):
                     total += memory[row + j] * memory[b + j]
                 memory[out + i] = total
@@ -135,27 +139,33 @@ def execute(code: Cells, indices: Cells, memory: Array, start: int) -> int:
             for i in range(count):
                 memory[out + i] = 0.0
             for j in range(c):
-                weight, row = memory[b + j], a + j * count
+                weight = memory[b + j]
+                row = a + j * count
                 for i in range(count):
                     memory[out + i] += weight * memory[row + i]
         elif operation == CALL:
             return position
         elif operation >= PRODUCT_NN:
-            inner, rows = code[position, 5], code[position, 6]
+            inner = code[position, 5]
+            rows = code[position, 6]
             cols = code[position, 2] // rows
             result = reshaped(memory[out:], rows, cols)
             if operation == PRODUCT_NN:
-                left, right = reshaped(memory[a:], rows, inner), reshaped(memory[b:], inner, cols)
+                left = reshaped(memory[a:], rows, inner)
+                right = reshaped(memory[b:], inner, cols)
                 gemm_nn(1.0, left, right, 0.0, result)
             elif operation == PRODUCT_NT:
-                left, right = reshaped(memory[a:], rows, inner), reshaped(memory[b:], cols, inner)
+                left = reshaped(memory[a:], rows, inner)
+                right = reshaped(memory[b:], cols, inner)
                 gemm_nt(1.0, left, right, 0.0, result)
             else:
-                left, right = reshaped(memory[a:], inner, rows), reshaped(memory[b:], inner, cols)
+                left = reshaped(memory[a:], inner, rows)
+                right = reshaped(memory[b:], inner, cols)
                 gemm_tn(1.0, left, right, 0.0, result)
         else:
             for i in range(count):
-                x, y = memory[a + i], memory[b + i]
+                x = memory[a + i]
+                y = memory[b + i]
                 if operation == SWITCH:
                     value = y if x != 0.0 else memory[c + i]
                 elif operation == LESS:

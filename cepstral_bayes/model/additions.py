@@ -23,7 +23,8 @@ class Original:
     """A PyMC model as it was built, to tell what has been done to it since."""
 
     def __init__(self, model: pm.Model) -> None:
-        self.model, self.names = model, set(model.named_vars)
+        self.model = model
+        self.names = set(model.named_vars)
         self._values = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
         self._starts = dict(model.rvs_to_initial_values)
         leaves = graph_inputs([*model.named_vars.values(), *self._values.values()])

@@ -117,7 +117,9 @@ class FieldModel:
         self._adopt(*build_problem(specification, data, spectrum, priors or {}, relationship))
 
     def _adopt(self, specification: Specification, table: pd.DataFrame, problem: Problem) -> None:
-        self._specification, self._table, self._problem = specification, table, problem
+        self._specification = specification
+        self._table = table
+        self._problem = problem
         self._original: Original | None = None  # once `pymc` is built
         # What had been added to `pymc` when a fit was saved. It is code, which no file holds.
         self._unsaved: Sequence[str] = ()

@@ -103,7 +103,9 @@ def with_priors(model: pm.Model, priors: Mapping[str, Any]) -> pm.Model:
     Effects whose sd is fixed at zero are fixed too, at their mean.
     """
     _require_free(model, priors)
-    point, twin, copies = typical_point(model), pm.Model(model=None), dict[Tensor, Tensor]()
+    point = typical_point(model)
+    twin = pm.Model(model=None)
+    copies = dict[Tensor, Tensor]()
     for dim, labels in model.coords.items():
         twin.add_coord(dim, labels, length=int(current_value(model.dim_lengths[dim])))
 
@@ -117,7 +119,8 @@ def with_priors(model: pm.Model, priors: Mapping[str, Any]) -> pm.Model:
 
     fixed: list[Tensor] = []
     for name, variable in model.named_vars.items():
-        kind, dims = kind_of(model, variable), model.named_vars_to_dims.get(name)
+        kind = kind_of(model, variable)
+        dims = model.named_vars_to_dims.get(name)
         transform = model.rvs_to_transforms.get(variable)
         start = model.rvs_to_initial_values.get(variable)
         data = copied(model.rvs_to_values[variable]) if kind == "observed" else None
@@ -134,7 +137,8 @@ def with_priors(model: pm.Model, priors: Mapping[str, Any]) -> pm.Model:
             continue
         shape = point[name].shape[2:]
         if (new := _distribution(name, priors[name], shape)) is None:
-            new, kind = _fixed(name, priors[name], shape, variable.dtype), "data"
+            new = _fixed(name, priors[name], shape, variable.dtype)
+            kind = "data"
             fixed.append(variable)
         else:
             _require_parents(model, name, new, copies)
@@ -142,7 +146,8 @@ def with_priors(model: pm.Model, priors: Mapping[str, Any]) -> pm.Model:
                 raise InputError(f"{name} is discrete, so it needs a discrete prior.")
             new = copied(new)
             if not has_own_transform(model, variable):
-                transform, start = usual_transform(new), None
+                transform = usual_transform(new)
+                start = None
             elif usual_transform(variable) or usual_transform(new):
                 raise InputError(
                     f"{name} has a transform of its own, which cannot go with these bounds. Build "

@@ -46,7 +46,8 @@ def save(
     require_free(path, overwrite)
     if not path.parent.is_dir():
         raise InputError(f"The folder {path.parent} does not exist. Make it first.")
-    arrays, columns = dict[str, Any](), []
+    arrays = dict[str, Any]()
+    columns = []
     for position, (name, values) in enumerate(table.items()):
         array, description = _encode_column(values)
         arrays[f"column_{position}"] = ("record", array)

@@ -33,12 +33,14 @@ def graded_rule(max_lag: int, both_ends: bool, refinement: float = 1) -> Rule:
     """
     top = np.pi / 2 if both_ends else np.pi
     edges = np.concatenate([[0.0], top * 4.0 ** np.arange(-9, 1)])
-    nodes, weights = [], []
+    nodes = []
+    weights = []
     for low, high in pairwise(edges):
         x, w = roots_legendre(round(refinement * (12 + int(0.33 * (high - low) * max_lag))))
         nodes.append(low + (high - low) * (x + 1) / 2)
         weights.append(w * (high - low) / (2 * np.pi))
-    x, w = np.concatenate(nodes), np.concatenate(weights)
+    x = np.concatenate(nodes)
+    w = np.concatenate(weights)
     if both_ends:
         return Rule(np.r_[x, np.pi - x[::-1]], np.r_[w, w[::-1]])
     return Rule(x, w)
@@ -54,7 +56,8 @@ def quadrature_acf(
     row_rule, col_rule = rules
     if not mirror_symmetric:
         col_rule = col_rule.with_both_signs()
-    (down, row_weights), (across, col_weights) = row_rule, col_rule
+    (down, row_weights) = row_rule
+    (across, col_weights) = col_rule
     values = density(down, across)
     rows = np.outer(np.arange(-max_lag[0], max_lag[0] + 1), down)
     cols = np.outer(across, np.arange(-max_lag[1], max_lag[1] + 1))

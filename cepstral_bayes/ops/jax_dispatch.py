@@ -68,7 +68,8 @@ def _mesh_acf(op: Any, node: Any, **_options: Any) -> Callable[..., Any]:
     down, across = _known(lags)
 
     def mesh_acf(grid: Any, rho: Any, _: Any) -> Any:
-        short, (p, q) = _cepstral_acf(grid), (n // 2 for n in grid.shape)
+        short = _cepstral_acf(grid)
+        (p, q) = (n // 2 for n in grid.shape)
 
         def wide(rho: Any) -> Any:
             rows = _ar1_matrix(rho[0], down + p, short.shape[0] // 2)
@@ -76,7 +77,8 @@ def _mesh_acf(op: Any, node: Any, **_options: Any) -> Callable[..., Any]:
 
         both = jnp.asarray(rho) if len(rho) else jnp.zeros(2)
         inner = slice(p, p + 2 * down + 1), slice(q, q + 2 * across + 1)
-        acf, slopes = wide(both), jnp.moveaxis(jax.jacfwd(wide)(both), 2, 0)
+        acf = wide(both)
+        slopes = jnp.moveaxis(jax.jacfwd(wide)(both), 2, 0)
         return acf[inner], acf, slopes[: len(rho), *inner]
 
     return mesh_acf
@@ -88,7 +90,8 @@ def _correlate(op: Any, node: Any, **_options: Any) -> Callable[..., Any]:
     rows, cols, down, across = _known(window)
 
     def correlate(image: Any, pattern: Any, _: Any) -> Any:
-        height, width = rows + pattern.shape[0] - 1, cols + pattern.shape[1] - 1
+        height = rows + pattern.shape[0] - 1
+        width = cols + pattern.shape[1] - 1
         padded = jnp.pad(image, [(down, height), (across, width)])
         return correlate2d(padded[:height, :width], pattern, mode="valid")
 
@@ -99,7 +102,8 @@ def _correlate(op: Any, node: Any, **_options: Any) -> Callable[..., Any]:
 def _reach(op: Any, **_: Any) -> Callable[..., Any]:
     def along(mass: Any, negligible: Any) -> Any:
         order = len(mass) // 2
-        lags, shifts = np.arange(-order, order + 1), 8.0 / max(order, 1) * 0.8 ** np.arange(24)
+        lags = np.arange(-order, order + 1)
+        shifts = 8.0 / max(order, 1) * 0.8 ** np.arange(24)
         bounds = ((np.cosh(np.outer(shifts, lags)) - 1) @ mass - jnp.log(negligible)) / shifts
         reach = bounds.min().astype("int64") + 1 if order else 0
         return jnp.where(mass @ (lags != 0) < LARGEST_SUM, reach, -1)
@@ -123,8 +127,10 @@ def _lag_positions(shape: tuple[int, ...]) -> Any:
 
 
 def _dense_terms(acf: Any, field: Any, observed: Any) -> tuple[Any, Any, Any]:
-    positions, seen = _lag_positions(field.shape), observed.ravel()
-    both, identity = seen[:, None] & seen, jnp.eye(field.size)
+    positions = _lag_positions(field.shape)
+    seen = observed.ravel()
+    both = seen[:, None] & seen
+    identity = jnp.eye(field.size)
     root = jnp.linalg.cholesky(jnp.where(both, acf.ravel()[positions], identity))
     residual = jnp.where(seen, field.ravel(), 0.0)
     weights = cho_solve((root, True), residual)
@@ -150,7 +156,8 @@ def _dense_forward(acf: Any, fields: Any, observed: Any) -> Any:
 
 
 def _dense_backward(gradients: Any, cotangents: Any) -> Any:
-    (by_acf, by_field), (by_values, _, _) = gradients, cotangents
+    (by_acf, by_field) = gradients
+    (by_values, _, _) = cotangents
     weight = by_values[:, None, None]
     return (weight * by_acf).sum(axis=0), weight * by_field, None
 

@@ -21,7 +21,8 @@ def _reach(grid: Array, axis: int, negligible: float) -> int:
     Shifting the frequency by i s bounds lag h by exp(sum |theta_j| (cosh(j s) - 1) - s h).
     """
     order = grid.shape[axis] // 2
-    mass, total = zeros(order + 1), 0.0
+    mass = zeros(order + 1)
+    total = 0.0
     for i in range(grid.shape[0]):
         for j in range(grid.shape[1]):
             mass[abs((j if axis else i) - order)] += abs(grid[i, j])
@@ -29,7 +30,8 @@ def _reach(grid: Array, axis: int, negligible: float) -> int:
         total += mass[lag]
     if not total < LARGEST_SUM:
         return -1
-    best, shift = np.inf, 8.0 / max(order, 1)
+    best = np.inf
+    shift = 8.0 / max(order, 1)
     for _ in range(24):
         bound = -np.log(negligible)
         for lag in range(1, order + 1):
@@ -52,7 +54,8 @@ def reach(grid: Array, negligible: float) -> np.ndarray:
 def _sandwich(left: Array, middle: Array, right: Array) -> Array:
     """left @ middle @ right', over as many columns of `left` and `right` as `middle` needs."""
     rows, cols = middle.shape
-    half, out = empty(len(left), cols), empty(len(left), len(right))
+    half = empty(len(left), cols)
+    out = empty(len(left), len(right))
     gemm_nn(1.0, left[:, :rows], middle, 0.0, half)
     gemm_nt(1.0, half, right[:, :cols], 0.0, out)
     return out
@@ -61,11 +64,14 @@ def _sandwich(left: Array, middle: Array, right: Array) -> Array:
 @helper
 def _cepstral_acf(grid: Array, down: int, across: int) -> Array:
     """The acf at lags up to (down, across), on a mesh just too large for any lag to wrap round."""
-    rows, cols = 2 * down + 1, 2 * across + 1
-    p, q = grid.shape[0] // 2, grid.shape[1] // 2
+    rows = 2 * down + 1
+    cols = 2 * across + 1
+    p = grid.shape[0] // 2
+    q = grid.shape[1] // 2
     # Every sum splits into a part that is even along both axes and one that is odd along both,
     # so one quadrant of the lags and of the frequencies serves.
-    even_grid, odd_grid = zeros(p + 1, q + 1), zeros(p + 1, q + 1)
+    even_grid = zeros(p + 1, q + 1)
+    odd_grid = zeros(p + 1, q + 1)
     for i in range(-p, p + 1):
         for j in range(-q, q + 1):
             coefficient = grid[p + i, q + j]
@@ -80,7 +86,8 @@ def _cepstral_acf(grid: Array, down: int, across: int) -> Array:
             weight = (2.0 if a else 1.0) * (1.0 if b else 0.5) / (rows * cols)
             here = weight * np.exp(even[a, b] - odd[a, b])
             mirrored = weight * np.exp(even[a, b] + odd[a, b])
-            even[a, b], odd[a, b] = here + mirrored, here - mirrored
+            even[a, b] = here + mirrored
+            odd[a, b] = here - mirrored
     even = _sandwich(cos_rows, even, cos_cols)
     odd = _sandwich(sin_rows, odd, sin_cols)
     acf = empty(rows, cols)
@@ -95,7 +102,8 @@ def _cepstral_acf(grid: Array, down: int, across: int) -> Array:
 def _ar1_matrices(rho: float, first: int, last: int, short: int) -> Array:
     """Convolution with rho ** |lag| onto lags `first` to `last`, and its derivative in rho."""
     middle = last + short
-    series, power = zeros(2, 2 * middle + 1), 1.0
+    series = zeros(2, 2 * middle + 1)
+    power = 1.0
     series[0, middle] = 1.0
     for lag in range(1, middle + 1):
         if abs(power) <= 1e-100:  # subnormal numbers are slow
@@ -115,7 +123,8 @@ def mesh_acf_parts(grid: Array, rho: Array, down: int, across: int, slopes: bool
     """As `mesh_acf`, but with the derivatives only if `slopes`."""
     out = empty(1 + len(rho) if slopes else 1, 2 * down + 1, 2 * across + 1)
     flat = reshaped(out, len(out), out[0].size)
-    p, q = _reach(grid, 0, NEGLIGIBLE), _reach(grid, 1, NEGLIGIBLE)
+    p = _reach(grid, 0, NEGLIGIBLE)
+    q = _reach(grid, 1, NEGLIGIBLE)
     if p < 0 or q < 0 or (len(rho) > 0 and not (abs(rho[0]) <= 1 and abs(rho[1]) <= 1)):
         out.fill(np.nan)
         return out
@@ -127,7 +136,8 @@ def mesh_acf_parts(grid: Array, rho: Array, down: int, across: int, slopes: bool
                 out[0, down + h, across + k] = short[p + h, q + k]
         return out
     # The acf is even, so the lags from row 0 on give the rest.
-    rows, cols = _ar1_matrices(rho[0], 0, down, p), _ar1_matrices(rho[1], -across, across, q)
+    rows = _ar1_matrices(rho[0], 0, down, p)
+    cols = _ar1_matrices(rho[1], -across, across, q)
     half = empty(down + 1, 2 * q + 1)
     gemm_nn(1.0, rows[0], short, 0.0, half)
     gemm_nt(1.0, half, cols[0], 0.0, out[0, down:])
@@ -137,7 +147,9 @@ def mesh_acf_parts(grid: Array, rho: Array, down: int, across: int, slopes: bool
         gemm_nt(1.0, half, cols[0], 0.0, out[1, down:])
     middle = flat.shape[1] // 2
     for part in range(len(flat)):
-        before, after, last = flat[part], flat[part, middle:], np.uint64(middle)
+        before = flat[part]
+        after = flat[part, middle:]
+        last = np.uint64(middle)
         for i in range(last):
             before[i] = after[last - i]
     return out
@@ -155,19 +167,26 @@ def mesh_acf(grid: Array, rho: Array, down: int, across: int) -> Array:
 @kernel(read_only(2), read_only(2), read_only(1, types.int64))
 def correlate(image: Array, pattern: Array, window: Array) -> Array:
     """out[h] = sum over s of image[s + h - offset] * pattern[s]; window is (*shape, *offset)."""
-    out_rows, out_cols, row_offset, col_offset = window[0], window[1], window[2], window[3]
-    out, (rows, cols), width = zeros(out_rows, out_cols), pattern.shape, image.shape[1]
+    out_rows = window[0]
+    out_cols = window[1]
+    row_offset = window[2]
+    col_offset = window[3]
+    out = zeros(out_rows, out_cols)
+    (rows, cols) = pattern.shape
+    width = image.shape[1]
     inside = out_rows + rows - 1 <= len(image) and out_cols + cols - 1 <= width
     if inside and row_offset == 0 and col_offset == 0:
         # Padded to the image's width, the pattern meets each shift in one long product.
-        padded, flat = zeros((rows - 1) * width + cols), reshaped(image, image.size)
+        padded = zeros((rows - 1) * width + cols)
+        flat = reshaped(image, image.size)
         for i in range(rows):
             target = padded[i * width :]
             for j in range(cols):
                 target[j] = pattern[i, j]
         for h in range(out_rows):
             for k in range(out_cols):
-                shifted, total = flat[h * width + k :], 0.0
+                shifted = flat[h * width + k :]
+                total = 0.0
                 for j in range(len(padded)):
                     total += shifted[j] * padded[j]
                 out[h, k] = total
@@ -179,12 +198,14 @@ def correlate(image: Array, pattern: Array, window: Array) -> Array:
             # The longer loop goes inside. Unsigned indices need no test for counting from the end.
             if out_cols > cols:
                 for j in range(cols):
-                    shift, weight = j - col_offset, pattern[i, j]
+                    shift = j - col_offset
+                    weight = pattern[i, j]
                     for k in range(max(0, -shift), min(out_cols, width - shift)):
                         out[h, np.uint64(k)] += source[np.uint64(k + shift)] * weight
             else:
                 for k in range(out_cols):
-                    shift, total = k - col_offset, 0.0
+                    shift = k - col_offset
+                    total = 0.0
                     for j in range(max(0, -shift), min(cols, width - shift)):
                         total += source[np.uint64(j + shift)] * pattern[i, np.uint64(j)]
                     out[h, k] += total

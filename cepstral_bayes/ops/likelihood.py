@@ -36,7 +36,8 @@ class _ExactOp(KernelOp):
     __props__ = ("method", "requested")
 
     def __init__(self, method: str, requested: str) -> None:
-        self.method, self.requested = method, requested
+        self.method = method
+        self.requested = requested
 
 
 class FieldDensities(NamedTuple):
@@ -72,7 +73,8 @@ class _LogDensityGradient:
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
         acf, fields, *masks = inputs
-        densities, weights = FieldDensities(*outputs), FieldDensities(*cotangents)
+        densities = FieldDensities(*outputs)
+        weights = FieldDensities(*cotangents)
         gradients = first_order_only(self, [acf, fields], [weights.by_acf, weights.by_field])
         if gradients is None:
             weight = weights.values[:, None, None]
@@ -87,16 +89,20 @@ class LogDensity(_LogDensityGradient, _ExactOp):
         return self._node(acf, fields, observed)
 
     def implementation(self, link: Link) -> Callable[..., Any]:
-        solve, by_lag = link(EXACT_KERNELS[self.method]), link(lag_sums.lag_sums)
-        run_end, density = link(algebra.run_end), link(algebra.gaussian_log_density)
+        solve = link(EXACT_KERNELS[self.method])
+        by_lag = link(lag_sums.lag_sums)
+        run_end = link(algebra.run_end)
+        density = link(algebra.gaussian_log_density)
 
         def log_density(acf: Any, fields: Any, observed: Any) -> Any:
             count, rows, cols = fields.shape
             if acf.shape != (2 * rows - 1, 2 * cols - 1):
                 raise ValueError(_MISMATCH)
-            acf, fields = np.ascontiguousarray(acf), np.ascontiguousarray(fields)
+            acf = np.ascontiguousarray(acf)
+            fields = np.ascontiguousarray(fields)
             observed = np.ascontiguousarray(observed)
-            values, by_field = np.empty(count), np.zeros((count, rows, cols))
+            values = np.empty(count)
+            by_field = np.zeros((count, rows, cols))
             by_acf = np.zeros((count, 2 * rows - 1, 2 * cols - 1))
             start = 0
             while start < count:
@@ -135,10 +141,12 @@ class Gram(_ExactOp):
         return Apply(self, [as_float(acf), as_float(fields), observed], outputs)
 
     def implementation(self, link: Link) -> Callable[..., Any]:
-        solve, products = link(EXACT_KERNELS[self.method]), link(algebra.gram_matrix)
+        solve = link(EXACT_KERNELS[self.method])
+        products = link(algebra.gram_matrix)
 
         def gram(acf: Any, fields: Any, observed: Any) -> Any:
-            acf, fields = np.ascontiguousarray(acf), np.ascontiguousarray(fields)
+            acf = np.ascontiguousarray(acf)
+            fields = np.ascontiguousarray(fields)
             log_det, sums, solved, _ = solve((acf, fields, np.ascontiguousarray(observed), True))
             return np.array(log_det), products((log_det, fields, solved)), sums, solved
 
@@ -153,7 +161,8 @@ class Gram(_ExactOp):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
         acf, fields, _ = inputs
-        terms, weights = GramOutputs(*outputs), GramOutputs(*cotangents)
+        terms = GramOutputs(*outputs)
+        weights = GramOutputs(*cotangents)
         gradients = first_order_only(self, [acf, fields], [weights.precision, weights.solved])
         if gradients is None:
             by_log_det = or_zero(weights.log_det, terms.log_det)
@@ -172,7 +181,8 @@ class WeightedLagSums(KernelOp):
         return Apply(self, [as_float(weights), as_float(fields)], [pt.dmatrix()])
 
     def implementation(self, link: Link) -> Callable[..., Any]:
-        mix, by_lag = link(algebra.mix), link(lag_sums.lag_sums)
+        mix = link(algebra.mix)
+        by_lag = link(lag_sums.lag_sums)
 
         def weighted_lag_sums(weights: Any, fields: Any) -> Any:
             fields = np.ascontiguousarray(fields)
@@ -198,7 +208,8 @@ class WindowGram(KernelOp):
         run = link(window.window_terms)
 
         def window_gram(acf: Any, scatter: Any, shape: Any) -> Any:
-            acf, scatter = np.ascontiguousarray(acf), np.ascontiguousarray(scatter)
+            acf = np.ascontiguousarray(acf)
+            scatter = np.ascontiguousarray(scatter)
             log_det, gram, inverses = run((acf, scatter, shape[0], shape[1]))
             return np.array(log_det), gram, inverses
 
@@ -213,7 +224,8 @@ class WindowGram(KernelOp):
         by_log_det, by_gram, by_inverses = cotangents
         gradients = first_order_only(self, [acf], [by_inverses])
         if gradients is None:
-            by_log_det, by_gram = or_zero(by_log_det, log_det), or_zero(by_gram, gram)
+            by_log_det = or_zero(by_log_det, log_det)
+            by_gram = or_zero(by_gram, gram)
             gradients = [WindowGradient()(acf, scatter, shape, inverses, by_log_det, by_gram)]
         return [*gradients, disconnected_type(), disconnected_type()]
 
@@ -232,8 +244,10 @@ class WindowGradient(KernelOp):
         def window_gradient(
             acf: Any, scatter: Any, shape: Any, inverses: Any, by_log_det: Any, by_gram: Any
         ) -> Any:
-            acf, scatter = np.ascontiguousarray(acf), np.ascontiguousarray(scatter)
-            inverses, by_gram = np.ascontiguousarray(inverses), np.ascontiguousarray(by_gram)
+            acf = np.ascontiguousarray(acf)
+            scatter = np.ascontiguousarray(scatter)
+            inverses = np.ascontiguousarray(inverses)
+            by_gram = np.ascontiguousarray(by_gram)
             return run((acf, scatter, inverses, shape[0], shape[1], by_log_det.item(), by_gram))
 
         return window_gradient

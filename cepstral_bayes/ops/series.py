@@ -52,7 +52,8 @@ class Correlate(KernelOp):
         run = link(kernels.correlate)
 
         def correlation(image: Any, pattern: Any, window: Any) -> Any:
-            image, pattern = np.ascontiguousarray(image), np.ascontiguousarray(pattern)
+            image = np.ascontiguousarray(image)
+            pattern = np.ascontiguousarray(pattern)
             return run((image, pattern, np.ascontiguousarray(window)))
 
         return correlation
@@ -61,7 +62,8 @@ class Correlate(KernelOp):
         return [[True], [True], [False]]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        (image, pattern, window), (by_out,) = inputs, cotangents
+        (image, pattern, window) = inputs
+        (by_out,) = cotangents
         rows, cols, down, across = _entries(window, 4)
         mirrored = (rows - 1 - down, cols - 1 - across)
         return [
@@ -106,11 +108,14 @@ class MeshAcf(KernelOp):
         return Apply(self, [as_float(grid), as_float(rho), lags], outputs)
 
     def implementation(self, link: Link) -> Callable[..., Any]:
-        run, slopes = link(kernels.mesh_acf_parts), self.slopes
+        run = link(kernels.mesh_acf_parts)
+        slopes = self.slopes
 
         def mesh_acf(grid: Any, rho: Any, lags: Any) -> Any:
-            p, q = grid.shape[0] // 2, grid.shape[1] // 2
-            grid, rho = np.ascontiguousarray(grid), np.ascontiguousarray(rho)
+            p = grid.shape[0] // 2
+            q = grid.shape[1] // 2
+            grid = np.ascontiguousarray(grid)
+            rho = np.ascontiguousarray(rho)
             wide = run((grid, rho, lags[0] + p, lags[1] + q, slopes))
             inner = wide[:, p : wide.shape[1] - p, q : wide.shape[2] - q]
             return inner[0].copy(), wide[0], inner[1:].copy()
@@ -204,6 +209,8 @@ class ExponentialSeries(KernelOp):
         return [[True], [False]]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        (quadrant, _), (series,), (by_series,) = inputs, outputs, cotangents
+        (quadrant, _) = inputs
+        (series,) = outputs
+        (by_series,) = cotangents
         by_quadrant = correlate(by_series, series, sides(quadrant), (0, 0))
         return [pt.set_subtensor(by_quadrant[0], 0.0), disconnected_type()]

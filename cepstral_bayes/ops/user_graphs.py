@@ -16,7 +16,8 @@ from .base import Tensor
 
 def is_random(tensors: Sequence[Tensor]) -> bool:
     """Whether their values depend on random draws, rather than only on the shapes of some."""
-    waiting, seen = list(tensors), set(tensors)
+    waiting = list(tensors)
+    seen = set(tensors)
     while waiting:
         variable = waiting.pop()
         if isinstance(variable.type, RandomType):

@@ -18,7 +18,8 @@ class WeightedGramOp(Op):
     """Gives the `GramOutputs` of `columns` (cell, field)."""
 
     def __init__(self, cells: WeightedCells, columns: Array) -> None:
-        self.cells, self.columns = cells, columns
+        self.cells = cells
+        self.columns = columns
 
     def make_node(self, acfs: Tensor) -> Apply:
         count, fields = self.columns.shape
@@ -33,7 +34,8 @@ class WeightedGramOp(Op):
         store(storage, GramOutputs(log_det, self.columns.T @ solved, inverse_from(root), solved))
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        terms, weights = GramOutputs(*outputs), GramOutputs(*cotangents)
+        terms = GramOutputs(*outputs)
+        weights = GramOutputs(*cotangents)
         if refusal := first_order_only(self, inputs, [weights.precision, weights.solved]):
             return refusal
         by_log_det = or_zero(weights.log_det, terms.log_det)

@@ -109,7 +109,8 @@ def _departures(group: xr.Dataset, ax: Axes) -> None:
 def loo_pit(cells: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """How far the PIT values of `checks.loo_cells` are from uniform, with a pointwise 95% band."""
     values = np.sort(cells["pit"].values[cells["pit"].notnull().values])
-    axes, x = panels(ax, 1)[0], np.linspace(0, 1, 201)
+    axes = panels(ax, 1)[0]
+    x = np.linspace(0, 1, 201)
     band = special.ndtri(0.975) * np.sqrt(x * (1 - x) / len(values))
     axes.fill_between(x, -band, band, color=BLUE, alpha=0.2, linewidth=0)
     axes.plot(x, np.searchsorted(values, x, "right") / len(values) - x, color="black")
@@ -170,8 +171,10 @@ def prior_sweep(sweep: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 
 def consistency(study: "Study", *, ax: Any = None) -> Any:
     """A consistency study against N, the root of the number of cells: four axes."""
-    results, axes = study.results, panels(ax, 4, 2)
-    size, both = results["N"].values, ("replicate", "parameter")
+    results = study.results
+    axes = panels(ax, 4, 2)
+    size = results["N"].values
+    both = ("replicate", "parameter")
     error, spread, coverage, to_mle = axes
     kinds = kinds_in(results)
     for label, kind, colour in [

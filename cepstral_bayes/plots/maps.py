@@ -140,10 +140,8 @@ def field(
     title = getattr(data, "name", None) or "value"
     if isinstance(data, FieldModel | pm.Model):
         fitted = describe(data, var_name)
-        title, data = (
-            fitted.name,
-            fitted.by_site([g.labelled(y=g.response)["y"] for g in fitted.grids]),
-        )
+        title = fitted.name
+        data = fitted.by_site([g.labelled(y=g.response)["y"] for g in fitted.grids])
     elif not {"row", "col"} <= set(getattr(data, "dims", ())):
         if np.ndim(data) != 2:
             raise InputError(f"Expected a FieldModel or a 2-D grid; got shape {np.shape(data)}.")
@@ -155,7 +153,8 @@ def field(
 
 def prediction(predicted: xr.Dataset, *, site: str | None = None, ax: Any = None) -> Any:
     """The data, the predicted mean and its sd, from `predict`: three axes."""
-    predicted, axes = _one_map(predicted, site), panels(ax, 3)
+    predicted = _one_map(predicted, site)
+    axes = panels(ax, 3)
     limits: Any = {"vmin": float(predicted["mean"].min()), "vmax": float(predicted["mean"].max())}
     of_data, of_mean, of_sd = axes
     draw_map(predicted["observed"], of_data, "Data", **limits)
@@ -167,7 +166,8 @@ def prediction(predicted: xr.Dataset, *, site: str | None = None, ax: Any = None
 
 def decomposition(predicted: xr.Dataset, *, site: str | None = None, ax: Any = None) -> Any:
     """The data, and their trend, signal and noise (for counts, expected value): four axes."""
-    predicted, axes = _one_map(predicted, site), panels(ax, 4, 2)
+    predicted = _one_map(predicted, site)
+    axes = panels(ax, 4, 2)
     of_data, of_trend, of_signal, of_rest = axes
     draw_map(predicted["observed"], of_data, "Data")
     draw_map(predicted["trend"], of_trend, "Regression mean")
@@ -188,7 +188,8 @@ def influence(cells: xr.Dataset, *, site: str | None = None, ax: Axes | None = N
     k = _one_map(cells, site)["pareto_k"]
     axes = draw_map(k, panels(ax, 1)[0], "Influence (Pareto k)")
     rows, cols = np.nonzero(k.values > cells.attrs.get("good_k", 0.7))
-    x, y = _axis(k, "col").labels[cols], _axis(k, "row").labels[rows]
+    x = _axis(k, "col").labels[cols]
+    y = _axis(k, "row").labels[rows]
     axes.scatter(x, y, s=80, facecolors="none", edgecolors=ORANGE, linewidths=2)
     return axes
 

@@ -87,7 +87,8 @@ def acf(
     )
     field = describe(model, var_name).with_draws(idata)
     acfs = _over_draws(field, site, lambda s: s.acf(max_lag))
-    axes, lags = panels(ax, 1)[0], np.arange(max_lag + 1)
+    axes = panels(ax, 1)[0]
+    lags = np.arange(max_lag + 1)
     shape = np.max([grid.shape for grid in field.grids], axis=0)
     for direction, (down, across) in DIRECTIONS.items():
         if shape[0] > down and shape[1] > abs(across):
@@ -111,8 +112,10 @@ def coefficients(
     means = draws.mean(axis=0)
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
     clear = (lower > 0) | (upper < 0)
-    (p, q), axes = part.order, panels(ax, 1, size=(4.8, 4.0))[0]
-    grid, limit = np.full((2 * p + 1, 2 * q + 1), np.nan), np.abs(means[1:]).max()
+    (p, q) = part.order
+    axes = panels(ax, 1, size=(4.8, 4.0))[0]
+    grid = np.full((2 * p + 1, 2 * q + 1), np.nan)
+    limit = np.abs(means[1:]).max()
     places = {tuple(lag): k for k, lag in enumerate(part.lags.tolist()) if k}
     for i, j in np.ndindex(grid.shape):
         if (k := places.get(part._canonical((i - p, j - q)))) is not None:

@@ -174,8 +174,10 @@ class FittedField:
                 "The draws have lost their chain or draw dimension. Select with a list, as in "
                 "sel(chain=[0])."
             )
-        self.group, self.draws = group, draws.transpose("chain", "draw", ...)
-        self.chains, self.length = draws.sizes["chain"], draws.sizes["draw"]
+        self.group = group
+        self.draws = draws.transpose("chain", "draw", ...)
+        self.chains = draws.sizes["chain"]
+        self.length = draws.sizes["draw"]
         self._require_matching(idata)
         return self
 

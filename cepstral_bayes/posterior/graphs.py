@@ -133,7 +133,8 @@ def log_priors(
 
     The variables that a prior depends on take the values in `parents`, by default those in `draws`.
     """
-    free, parents = model.free_RVs, draws if parents is None else parents
+    free = model.free_RVs
+    parents = draws if parents is None else parents
     _require_draws(free, draws)
     as_value, as_parent = ({rv: plain(rv).type() for rv in free} for _ in range(2))
     chosen = free if chosen is None else chosen
@@ -194,7 +195,8 @@ def _posterior_moves(model: pm.Model, draws: xr.Dataset, earlier: dict[Tensor, A
     if not earlier.keys().isdisjoint(ancestors(model.free_RVs)):
         return True
     now = log_likelihood(model)
-    used, swaps = set(ancestors([now])), {}
+    used = set(ancestors([now]))
+    swaps = {}
     for data in used.intersection(earlier):
         shape = current_value(data).shape
         if np.atleast_1d(earlier[data]).shape != (shape or (1,)):

@@ -65,7 +65,8 @@ class LatentGrid(FittedGrid):
 
     def _noise(self, i: int) -> Array:
         """The white noise over the torus that a draw's latent field is coloured from."""
-        name, draws = self.latent_name, self.field.draws
+        name = self.latent_name
+        draws = self.field.draws
         if name not in draws:
             raise InputError(
                 f"This DataTree lacks {name!r}, the latent field. Sample again without var_names."
@@ -81,7 +82,8 @@ class LatentGrid(FittedGrid):
 
     def signal(self, i: int, rng: np.random.Generator | None = None) -> Array:
         """`latent`, on the grid."""
-        field, shape = self.latent(i, rng), self.latent_shape
+        field = self.latent(i, rng)
+        shape = self.latent_shape
         margin, room = (np.subtract(s, shape) // 2 for s in (self.shape, field.shape))
         if (margin > room).any():
             raise InputError(

@@ -31,7 +31,8 @@ class ExtendedField(RegressionField):
         extension: Extension | None,
     ) -> None:
         super().__init__(problem, solver, method)
-        self._extension, self.roles = extension, problem.roles
+        self._extension = extension
+        self.roles = problem.roles
         if extension is not None:
             self.roles = problem.roles | roles_in(extension.model)
             self.added_evidence = extension.evidence

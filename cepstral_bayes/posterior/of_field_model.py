@@ -33,10 +33,16 @@ class RegressionField(FittedField):
 
     def __init__(self, problem: Problem, solver: str, method: Callable[[], Method]) -> None:
         """`method` gives the model's usual one, for draws that do not say what made them."""
-        self.problem, self._solver, self._method = problem, solver, method
-        self.name, self.family, self.count = problem.response_name, problem.family, problem.count
-        self.site_names, self.shared_spectrum = problem.site_names, not problem.per_site
-        self.effects, self.attrs = problem.design.effects, dict(problem.sites[0].grid.attrs)
+        self.problem = problem
+        self._solver = solver
+        self._method = method
+        self.name = problem.response_name
+        self.family = problem.family
+        self.count = problem.count
+        self.site_names = problem.site_names
+        self.shared_spectrum = not problem.per_site
+        self.effects = problem.design.effects
+        self.attrs = dict(problem.sites[0].grid.attrs)
         if problem.raster is not None:
             self.attrs["extent"] = "the central block of a streamed raster"
         self._lay_out(problem.sites)
@@ -52,7 +58,8 @@ class RegressionField(FittedField):
         self._lay_out([site.extended(margin, covariates) for site in self.problem.sites])
 
     def _require_matching(self, idata: xr.DataTree) -> None:
-        problem, draws = self.problem, self.draws
+        problem = self.problem
+        draws = self.draws
         stamp = draws.attrs.get("model_fingerprint", idata.attrs.get("model_fingerprint"))
         shapes = problem.free_shapes | {"beta": (len(problem.design.terms),)}
         shapes |= {name: p.shape for name, p in problem.family_parameters.items() if p.free}
@@ -104,7 +111,8 @@ class RegressionField(FittedField):
         return fixed | {name: v[divmod(i, self.length)] for name, v in self._family_draws.items()}
 
     def linear_part(self, draws: Sequence[int]) -> tuple[list[Array], Array]:
-        regression, priors = self.problem.regression, list(map(self.prior, draws))
+        regression = self.problem.regression
+        priors = list(map(self.prior, draws))
         typical = CoefficientPrior.mean_of(priors)
         precision = np.zeros((len(typical.variances),) * 2)
         typical.add_precision(precision)
@@ -126,9 +134,12 @@ class SiteGrid(FittedGrid):
     field: RegressionField
 
     def __init__(self, field: RegressionField, index: int, site: Site) -> None:
-        self.field, self.index, self.site = field, index, site
+        self.field = field
+        self.index = index
+        self.site = site
         self.original = field.problem.sites[index]
-        self.response, self.coords = site.response, site.grid.coords
+        self.response = site.response
+        self.coords = site.grid.coords
 
     @cached_property
     def draw_solver(self) -> DrawSolver:  # type: ignore[override]
@@ -160,7 +171,8 @@ class SiteGrid(FittedGrid):
     @cached_property
     def _new_levels(self) -> list[_NewLevels]:
         """A group level first met outside the fitted grid has an effect drawn from its prior."""
-        site, new_levels = self.site, []
+        site = self.site
+        new_levels = []
         for position, group in enumerate(self.field.problem.regression.groups):
             labels = level_labels(group.term.factors, site.cells)
             codes, _ = pd.factorize(labels.where(~labels.isin(group.columns)))
@@ -195,7 +207,8 @@ class FamilyGrid(SiteGrid, LatentGrid):
 
     def __init__(self, field: RegressionField, index: int, site: Site) -> None:
         super().__init__(field, index, site)
-        self.family, self.continuous = field.family, field.family.continuous
+        self.family = field.family
+        self.continuous = field.family.continuous
         self.latent_name = field.problem.label("field_white", self.original)
         self.counts = not self.continuous and self.family.link == "log"
         self.additive = self.family.link == "identity"

@@ -25,7 +25,8 @@ class RunningMoments:
     """The running mean and variance of a mixture."""
 
     def __init__(self) -> None:
-        self.count, self.mean = 0, np.zeros(())
+        self.count = 0
+        self.mean = np.zeros(())
         self._between = self._within = np.zeros(())
 
     def add(self, mean: Any, variance: Any = 0.0) -> None:
@@ -59,7 +60,8 @@ def predict(
     random_seed: Any = 0,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    levels, margin = require_probability(prob), as_pair(extend, "extend")
+    levels = require_probability(prob)
+    margin = as_pair(extend, "extend")
     require_count("conditional_draws", conditional_draws, 0)
     if any(margin):
         shapes = [np.add(grid.shape, 2.0 * np.array(margin)) for grid in field.grids]
@@ -69,7 +71,9 @@ def predict(
         _add_covariates(field, margin, covariates)
     elif any(margin):
         field.extend(margin, None)
-    rng, parts, used = np.random.default_rng(random_seed), [], len(field)
+    rng = np.random.default_rng(random_seed)
+    parts = []
+    used = len(field)
     errors = _suit_tori(field)
     field.reach_gaps()
     for grid in field.grids:
@@ -77,11 +81,11 @@ def predict(
         require_memory(needed, f"{conditional_draws:,} conditional draws", "Ask for fewer.")
         chosen = field.thinned(grid.budget(1000) if max_draws is None else max_draws).ravel()
         used = min(used, len(chosen))
-        work: Any = (_GaussianPredictor if grid.gaussian else _LatentPredictor)(
-            grid,
-            rng,
-            progressbar,  # type: ignore[arg-type]
-        )
+        work: _GaussianPredictor | _LatentPredictor
+        if isinstance(grid, LatentGrid):
+            work = _LatentPredictor(grid, rng, progressbar)
+        else:
+            work = _GaussianPredictor(grid, rng, progressbar)
         variables = work.summarise(chosen, levels)
         for name in ("mean", "sd", "lower", "upper"):
             known = 0.0 if name == "sd" else grid.response
@@ -128,10 +132,8 @@ def _suit_tori(field: FittedField) -> dict[str, float]:
     grids = [grid for grid in field.grids if grid.gaussian and grid.draw_solver.torus]
     if not grids:
         return {}
-    draws, fitted_on_torus = (
-        field.thinned(8).ravel().tolist(),
-        "wrap_correlation" in field.draws.attrs,
-    )
+    draws = field.thinned(8).ravel().tolist()
+    fitted_on_torus = "wrap_correlation" in field.draws.attrs
     # A fit on a torus keeps its own, and has had its warning.
     if not fitted_on_torus:
         for grid in grids:
@@ -148,7 +150,9 @@ def _suit_tori(field: FittedField) -> dict[str, float]:
 
 class _Predictor[G: FittedGrid]:
     def __init__(self, grid: G, rng: np.random.Generator, progressbar: bool) -> None:
-        self.grid, self._rng, self._progressbar = grid, rng, progressbar
+        self.grid = grid
+        self._rng = rng
+        self._progressbar = progressbar
 
     def over[R](
         self, work: Callable[[int, np.random.Generator], R], draws: Any, label: str
@@ -166,7 +170,8 @@ class _Normal(NamedTuple):
 class _GaussianPredictor(_Predictor[FittedGrid]):
     def _of_draw(self, i: int, rng: np.random.Generator) -> dict[str, _Normal]:
         grid = self.grid
-        trend, white = grid.mean(i), grid.noise_by_cell(i)
+        trend = grid.mean(i)
+        white = grid.noise_by_cell(i)
         conditional = grid.conditional(i, rng)
         noise = white * conditional.weights
         uncertain = white * (1 - white * conditional.precision)
@@ -182,7 +187,8 @@ class _GaussianPredictor(_Predictor[FittedGrid]):
         }
 
     def summarise(self, chosen: Any, levels: Array) -> dict[str, Array]:
-        gaps, drawn = ~self.grid.observed, bool(self.grid.draw_solver.torus)
+        gaps = ~self.grid.observed
+        drawn = bool(self.grid.draw_solver.torus)
         mixture = not drawn and gaps.sum() * len(chosen) < 2e7
         if mixture:
             require_memory(48.0 * gaps.sum() * len(chosen), "The intervals", "Lower max_draws.")
@@ -193,8 +199,10 @@ class _GaussianPredictor(_Predictor[FittedGrid]):
                 moments[name].add(*pair)
             if mixture:
                 kept.append([part[gaps] for part in parts_of_draw["response"]])
-        mean, sd = moments["response"].mean, moments["response"].sd
-        widths, count = special.ndtri(levels), len(chosen)
+        mean = moments["response"].mean
+        sd = moments["response"].sd
+        widths = special.ndtri(levels)
+        count = len(chosen)
         if drawn:
             # The mean and sd are those of a few drawn values, so the interval is Student's.
             widths = special.stdtrit(max(count - 1, 1), levels) * np.sqrt(1 + 1 / count)
@@ -211,7 +219,8 @@ class _GaussianPredictor(_Predictor[FittedGrid]):
         return {"mean": mean, "sd": sd, "lower": lower, "upper": upper, **parts}
 
     def complete(self, i: int, rng: np.random.Generator) -> Array:
-        grid, trend = self.grid, self.grid.mean(i)
+        grid = self.grid
+        trend = self.grid.mean(i)
         return (
             trend + grid.solver(i).complete(grid.response - trend, rng) + grid.unexplained(i, rng)
         )
@@ -241,13 +250,17 @@ class _LatentDraw(NamedTuple):
 
 class _LatentPredictor(_Predictor[LatentGrid]):
     def _of_draw(self, i: int, rng: np.random.Generator) -> _LatentDraw:
-        grid, signal = self.grid, self.grid.signal(i)
+        grid = self.grid
+        signal = self.grid.signal(i)
         whole = signal + grid.unexplained(i, rng)
         moments = grid.moments(i, whole, rng)
         return _LatentDraw(grid.mean(i), signal, *moments, grid.respond(i, whole, rng))
 
     def summarise(self, chosen: Any, levels: Array) -> dict[str, Array]:
-        response, trend, signal, drawn = RunningMoments(), RunningMoments(), RunningMoments(), []
+        response = RunningMoments()
+        trend = RunningMoments()
+        signal = RunningMoments()
+        drawn = []
         gaps = ~self.grid.observed
         for draw in self.over(self._of_draw, chosen, "Predicting"):
             trend.add(draw.trend)

@@ -54,7 +54,8 @@ def _agree(first: Array, second: Array) -> bool:
 def record_added_values(model: pm.Model, added: Collection[str], idata: xr.DataTree) -> None:
     """No file holds the code of an addition, but its values can tell it from a namesake."""
     draws = idata["posterior"].to_dataset()
-    terms, marks = _terms(model, added), list(_marks(draws).items())
+    terms = _terms(model, added)
+    marks = list(_marks(draws).items())
     if not (terms and marks):
         return
     chosen = dict(marks[i] for i in spread(len(marks), _DRAWS_RECORDED))
@@ -69,7 +70,8 @@ def record_added_values(model: pm.Model, added: Collection[str], idata: xr.DataT
 def require_same_additions(model: pm.Model, added: Collection[str], draws: xr.Dataset) -> None:
     if _ADDED_VALUES not in draws.attrs:
         return
-    record, marks = json.loads(draws.attrs[_ADDED_VALUES]), _marks(draws)
+    record = json.loads(draws.attrs[_ADDED_VALUES])
+    marks = _marks(draws)
     terms = _terms(model, [name for name in added if name in record["values"]])
     kept = {i: marks[mark] for i, mark in enumerate(record["marks"]) if mark in marks}
     if not (terms and kept):
@@ -115,7 +117,8 @@ def require_no_later_evidence(model: pm.Model, idata: xr.DataTree, draws: xr.Dat
     """
     statistics = idata["sample_stats"].to_dataset() if "sample_stats" in idata.children else {}
     name = next((name for name in ("lp", "logp") if name in statistics), None)
-    observed, potentials = model.observed_RVs, model.potentials
+    observed = model.observed_RVs
+    potentials = model.potentials
     evidence = [*observed, *potentials]
     if name is None or len(evidence) < 2:
         return

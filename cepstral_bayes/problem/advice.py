@@ -39,7 +39,8 @@ def warn_if_disconnected(problem: Problem, factor: str, own: Names | None = None
     """Warn if a factor's levels fall into sets that never meet in a level of another term."""
     if names_layout(factor) or factor in problem.site_columns:
         return
-    design, cells = problem.design, observed_cells(problem)
+    design = problem.design
+    cells = observed_cells(problem)
     # Random rows or blocks are meant to be compared through their prior; random sites seldom are.
     sites = [n for n in design.factors if names_sites(n) or n in problem.site_columns]
     ownership = ownership_of(problem, factor, own)
@@ -80,7 +81,8 @@ def _warn_if_spelled_two_ways(factor: str, labels: pd.Series) -> None:
 
 
 def _warn_of_labels_as_slopes(problem: Problem) -> None:
-    design, cells = problem.design, observed_cells(problem)
+    design = problem.design
+    cells = observed_cells(problem)
     bare = [restored(factor.expr) for term in design.spec.terms for factor in term.factors]
     for name in dict.fromkeys(bare):
         if name not in design.inputs or name in design.categories:
@@ -112,7 +114,8 @@ def _warn_of_aliases(problem: Problem) -> None:
 
 
 def _warn_of_groups_that_are_fixed(problem: Problem) -> None:
-    design, cells = problem.design, observed_cells(problem)
+    design = problem.design
+    cells = observed_cells(problem)
     for term, group in design.groups.items():
         if term.slope or group.sites or not set(term.factors) <= set(design.categories):
             continue

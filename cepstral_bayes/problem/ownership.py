@@ -214,7 +214,8 @@ class _DesignEvidence:
 
     def mistyped_levels(self, name: str) -> list[str]:
         """The few levels within which a column varies, if without them it would be their own."""
-        factor, cells = self._factor, self._cells
+        factor = self._factor
+        cells = self._cells
         # Blocks and parents hold several varieties, so other columns rightly vary within them.
         is_a_parent = _has_word(_DESCENT_OR_STATUS, factor) and not names_varieties(factor)
         is_finer = name in self._design.factors and cells[name].nunique() > len(self._levels)

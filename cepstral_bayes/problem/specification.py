@@ -110,7 +110,8 @@ def build_problem(
 
 def _require_distinct_terms(problem: Problem) -> None:
     """A coefficient goes by its label, and the one labelled Intercept must multiply 1."""
-    terms, scales = pd.Index(problem.design.terms), problem.scales
+    terms = pd.Index(problem.design.terms)
+    scales = problem.scales
     is_one = (scales.term_sds == 0) & np.isclose(scales.term_means, 1)
     confused = terms[terms.duplicated() | ((terms == INTERCEPT) & ~is_one)]
     if len(confused):
@@ -129,8 +130,10 @@ def lay_out(
     is_new: bool = False,
 ) -> ModelParts:
     """`build_problem` from a table that is taken as it stands, as a saved one must be."""
-    parsed, family = parse_formula(specification.formula), Family.named(specification.family)
-    names, site = (str(specification.row), str(specification.col)), site_columns(specification.site)
+    parsed = parse_formula(specification.formula)
+    family = Family.named(specification.family)
+    names = (str(specification.row), str(specification.col))
+    site = site_columns(specification.site)
     design, sites = build_sites(
         parsed,
         table,

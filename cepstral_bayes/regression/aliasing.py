@@ -32,7 +32,8 @@ class Aliases:
 
     def departure(self, columns: Array) -> Array:
         """(dropped, records) from (all columns, records): zero where a record is estimable."""
-        kept, dropped = columns[self.kept], columns[self.dropped]
+        kept = columns[self.kept]
+        dropped = columns[self.dropped]
         departure = dropped - self.weights @ kept
         size = np.abs(dropped) + np.abs(self.weights) @ np.abs(kept) + self.sizes[:, None]
         return np.where(np.abs(departure) <= _ESTIMABLE * size, 0.0, departure)
@@ -67,7 +68,9 @@ def find_aliases(matrix: Array, spec: Any) -> Aliases:
 def _columns_by_kind(spec: Any) -> tuple[list[int], list[int], list[int]]:
     """Those of the intercept and factors alone, of factors with covariates, and of covariates."""
     categorical = set(categorical_factors(spec))
-    of_factors, of_both, covariates = list[int](), list[int](), list[int]()
+    of_factors = list[int]()
+    of_both = list[int]()
+    covariates = list[int]()
     for term, positions in spec.term_indices.items():
         names = {factor.expr for factor in term.factors} - {"1"}
         if names <= categorical:
@@ -81,7 +84,9 @@ def _columns_by_kind(spec: Any) -> tuple[list[int], list[int], list[int]]:
 
 def _dependent(columns: Array, order: list[int]) -> list[int]:
     """The columns of unit or zero length that those before them, in `order`, account for."""
-    basis, count, dependent = np.zeros((len(order), len(columns))), 0, []
+    basis = np.zeros((len(order), len(columns)))
+    count = 0
+    dependent = []
     for position in order:
         rest = columns[:, position]
         for _ in range(2):  # the second pass removes the rounding of the first

@@ -28,7 +28,8 @@ def _shared_axis(grid: Grid, axis: int, more: pd.DataFrame) -> tuple[str, Any]:
 
     A reader numbers each file's rows and columns afresh, so those numbers may not be compared.
     """
-    coordinate, word = grid.names[axis], ("row", "col")[axis]
+    coordinate = grid.names[axis]
+    word = ("row", "col")[axis]
     labels = {name: v for name, (along, v) in grid.others.items() if along == word}
     numbers = (grid.rows, grid.cols)[axis]
     if shared := [name for name in labels if name in more]:
@@ -53,7 +54,8 @@ def _shared_axis(grid: Grid, axis: int, more: pd.DataFrame) -> tuple[str, Any]:
 
 def _contradicted(known: pd.Series, supplied: pd.Series) -> pd.Series:
     both = known.notna() & supplied.notna()
-    known, supplied = known[both], supplied[both]
+    known = known[both]
+    supplied = supplied[both]
     if pd.api.types.is_numeric_dtype(known):
         numbers = pd.to_numeric(supplied, errors="coerce").astype(float)
         return pd.Series(~np.isclose(known.astype(float), numbers, rtol=1e-5, atol=0))
@@ -68,7 +70,8 @@ def filled(
     for name, value in fixed.items():
         require_column(name, more.columns)
         more = more[(more[name] == value) | (more[name].astype(str) == str(value))]
-    axes, places = [_shared_axis(grid, axis, more) for axis in (0, 1)], []
+    axes = [_shared_axis(grid, axis, more) for axis in (0, 1)]
+    places = []
     names = [name for name, _ in axes]
     for name, labels in axes:
         tolerance = 0.05 * abs(labels[-1] - labels[0]) / max(len(labels) - 1, 1)
@@ -84,7 +87,8 @@ def filled(
     more = more.set_axis(pd.Index(places[0] * grid.shape[1] + places[1]))
     if (repeated := more.index.duplicated()).any():
         raise InputError(f"covariates has two records at {where(more, names, repeated)}. Drop one.")
-    supplied, known = more.reindex(cells.index), {}
+    supplied = more.reindex(cells.index)
+    known = {}
     for name in cells.columns.intersection(more.columns):
         new = supplied[name].astype(object)
         if more[name].dtype.kind in "fi" and not pd.api.types.is_numeric_dtype(cells[name]):

@@ -39,7 +39,8 @@ def covariates(parsed: ParsedFormula, columns: Any) -> list[str]:
 
 def label_columns(parsed: ParsedFormula, columns: Any) -> list[str]:
     """The columns that serve only as labels: in `C(name)`, or as groups."""
-    labels, numbers = [f for term in parsed.groups for f in term.factors], []
+    labels = [f for term in parsed.groups for f in term.factors]
+    numbers = []
     slopes = [term.slope for term in parsed.groups if term.slope]
     for text in (parsed.fixed, parsed.response, *parsed.offsets, *slopes):
         for factor in (factor for term in terms_of(text) for factor in term.factors):
@@ -95,7 +96,8 @@ class Design:
                 numbered = plain_columns(observed[list(dict.fromkeys(labels))], True)
                 whole = materialise(terms_of(parsed.fixed), plain.assign(**numbered))
                 names = whole.model_spec if whole.shape[1] == len(spec.column_names) else spec
-        categories, indicators = dict[str, Any](), []
+        categories = dict[str, Any]()
+        indicators = []
         for factor in categorical_factors(spec):
             text = restored(factor)
             bare = [n for n in inputs if text == n or text.startswith((f"C({n})", f"C({n},"))]
@@ -173,7 +175,8 @@ class Design:
                 plain = plain.astype({name: values.dtype})
         for spec in self.indicators if known.any() else ():
             seen = np.asarray(materialise(spec, plain)).any(axis=1)
-            known[known], plain = seen, plain[seen]
+            known[known] = seen
+            plain = plain[seen]
         matrix = np.full((len(self.formula_columns), len(table)), np.nan)
         if known.any() and self.formula_columns:
             matrix[:, known] = np.asarray(materialise(self.spec, plain), dtype=float).T

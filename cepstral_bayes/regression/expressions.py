@@ -104,7 +104,8 @@ class Expression:
         return cls(inputs, matrix.model_spec, integers)
 
     def __call__(self, table: pd.DataFrame) -> Array:
-        used, values = table[self.inputs], np.full(len(table), np.nan)
+        used = table[self.inputs]
+        values = np.full(len(table), np.nan)
         if (complete := used.notna().all(axis=1).to_numpy()).any():
             matrix = materialise(self.spec, plain_columns(used[complete], self.integers))
             values[complete] = np.asarray(matrix, dtype=float)[:, 0]

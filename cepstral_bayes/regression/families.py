@@ -131,7 +131,8 @@ def _mean_count(predictor: Array) -> Array:
 
 
 class Gaussian(Family):
-    name, continuous = "gaussian", True
+    name = "gaussian"
+    continuous = True
 
     def outside_support(self, response: Array, trials: Array) -> Mask:
         return np.isinf(response)
@@ -140,7 +141,8 @@ class Gaussian(Family):
 class StudentT(Family):
     """The nugget has heavy tails, and the rest of the spectrum is latent."""
 
-    name, continuous = "student_t", True
+    name = "student_t"
+    continuous = True
     least_padding = _PADDING_FOR_TRIALS
 
     def outside_support(self, response: Array, trials: Array) -> Mask:
@@ -165,13 +167,15 @@ class StudentT(Family):
     def observe(
         self, name: str, predictor: Tensor, response: Array, conditions: Conditions
     ) -> Tensor:
-        nu, observed = conditions.parameters["nu"], swappable(response, f"{name}_data")
+        nu = conditions.parameters["nu"]
+        observed = swappable(response, f"{name}_data")
         return pm.StudentT(
             name, nu=nu, mu=predictor, sigma=self._scale(conditions), observed=observed
         )
 
     def log_density(self, response: Array, predictor: Array, conditions: Conditions) -> Array:
-        nu, scale = conditions.parameters["nu"], self._scale(conditions)
+        nu = conditions.parameters["nu"]
+        scale = self._scale(conditions)
         constant = special.betaln(0.5, nu / 2) + np.log(np.sqrt(nu) * scale)
         return -(nu + 1) / 2 * np.log1p(((response - predictor) / scale) ** 2 / nu) - constant
 
@@ -192,7 +196,10 @@ class StudentT(Family):
 class Gamma(Family):
     """The coefficient of variation is 1 / sqrt(alpha * weight)."""
 
-    name, link, continuous, support = "gamma", "log", True, "above 0"
+    name = "gamma"
+    link = "log"
+    continuous = True
+    support = "above 0"
     least_padding = _PADDING_FOR_TRIALS
 
     def outside_support(self, response: Array, trials: Array) -> Mask:
@@ -222,7 +229,8 @@ class Gamma(Family):
         return pm.Gamma(name, alpha=shape, beta=shape * pt.exp(-predictor), observed=observed)
 
     def log_density(self, response: Array, predictor: Array, conditions: Conditions) -> Array:
-        shape, log_ratio = self._shape(conditions), np.log(response) - predictor
+        shape = self._shape(conditions)
+        log_ratio = np.log(response) - predictor
         constant = shape * np.log(shape) - special.gammaln(shape) - np.log(response)
         return shape * (log_ratio - np.exp(log_ratio)) + constant
 
@@ -241,7 +249,8 @@ class Gamma(Family):
 
 
 class Poisson(Family):
-    name, link = "poisson", "log"
+    name = "poisson"
+    link = "log"
 
     def observe(
         self, name: str, predictor: Tensor, response: Array, conditions: Conditions
@@ -274,7 +283,8 @@ class ZeroInflatedPoisson(Poisson):
     def observe(
         self, name: str, predictor: Tensor, response: Array, conditions: Conditions
     ) -> Tensor:
-        psi, observed = conditions.parameters["psi"], _counts(name, response)
+        psi = conditions.parameters["psi"]
+        observed = _counts(name, response)
         return pm.ZeroInflatedPoisson(name, psi=psi, mu=pm.math.exp(predictor), observed=observed)
 
     def log_density(self, response: Array, predictor: Array, conditions: Conditions) -> Array:
@@ -283,12 +293,14 @@ class ZeroInflatedPoisson(Poisson):
         return np.where(response == 0, np.logaddexp(np.log1p(-psi), counted), counted)
 
     def tails(self, response: Array, predictor: Array, conditions: Conditions) -> Tails:
-        psi, counted = conditions.parameters["psi"], super().tails(response, predictor, conditions)
+        psi = conditions.parameters["psi"]
+        counted = super().tails(response, predictor, conditions)
         at_least = np.where(response > 0, psi * counted.at_least, 1.0)
         return Tails(1 - psi + psi * counted.at_most, at_least)
 
     def moments(self, predictor: Array, conditions: Conditions) -> tuple[Array, Array]:
-        psi, rate = conditions.parameters["psi"], np.exp(predictor)
+        psi = conditions.parameters["psi"]
+        rate = np.exp(predictor)
         return psi * rate, psi * rate * (1 + (1 - psi) * rate)
 
     def _draw(self, rng: np.random.Generator, predictor: Array, conditions: Conditions) -> Array:
@@ -297,7 +309,8 @@ class ZeroInflatedPoisson(Poisson):
 
 
 class NegativeBinomial(Family):
-    name, link = "negative_binomial", "log"
+    name = "negative_binomial"
+    link = "log"
 
     def default_parameters(self, variance: float) -> dict[str, Parameter]:
         return {"alpha": Parameter(Prior("LogNormal", mu=1.5, sigma=1.2), "positive")}
@@ -305,12 +318,14 @@ class NegativeBinomial(Family):
     def observe(
         self, name: str, predictor: Tensor, response: Array, conditions: Conditions
     ) -> Tensor:
-        alpha, observed = conditions.parameters["alpha"], _counts(name, response)
+        alpha = conditions.parameters["alpha"]
+        observed = _counts(name, response)
         return pm.NegativeBinomial(name, mu=pm.math.exp(predictor), alpha=alpha, observed=observed)
 
     def log_density(self, response: Array, predictor: Array, conditions: Conditions) -> Array:
         alpha = conditions.parameters["alpha"]
-        odds, total = predictor - np.log(alpha), response + alpha
+        odds = predictor - np.log(alpha)
+        total = response + alpha
         ways = -np.log(total) - special.betaln(response + 1, alpha)
         return ways + response * odds - total * np.logaddexp(0, odds)
 
@@ -331,7 +346,9 @@ class NegativeBinomial(Family):
 
 
 class Binomial(Family):
-    name, link, support = "binomial", "logit", "a whole number from 0 to its trials"
+    name = "binomial"
+    link = "logit"
+    support = "a whole number from 0 to its trials"
 
     def outside_support(self, response: Array, trials: Array) -> Mask:
         return super().outside_support(response, trials) | (response > trials) | (trials % 1 > 0)
@@ -342,7 +359,8 @@ class Binomial(Family):
     def observe(
         self, name: str, predictor: Tensor, response: Array, conditions: Conditions
     ) -> Tensor:
-        trials, observed = conditions.trials.astype("int64"), _counts(name, response)
+        trials = conditions.trials.astype("int64")
+        observed = _counts(name, response)
         return pm.Binomial(name, n=trials, logit_p=predictor, observed=observed)
 
     def log_density(self, response: Array, predictor: Array, conditions: Conditions) -> Array:
@@ -371,7 +389,8 @@ class Binomial(Family):
 
 
 class Bernoulli(Binomial):
-    name, support = "bernoulli", "0 or 1"
+    name = "bernoulli"
+    support = "0 or 1"
 
     def observe(
         self, name: str, predictor: Tensor, response: Array, conditions: Conditions
@@ -383,7 +402,8 @@ class Bernoulli(Binomial):
 class Ordinal(Family):
     """Cumulative logits. The cutpoints average 0, which leaves the level to the intercept."""
 
-    name, link = "ordinal", "logit"
+    name = "ordinal"
+    link = "logit"
     support = "a whole number from 0 (double the scores if some are halves)"
     link_sd = np.pi / np.sqrt(3)  # the logistic's
     least_padding = _PADDING_FOR_TRIALS

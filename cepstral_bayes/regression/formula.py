@@ -91,7 +91,9 @@ def parse_formula(formula: str) -> ParsedFormula:
         re.sub(rf"({QUOTED})|(?<![\w.])({_KEYWORDS})(?![\w.])", lambda m: m[1] or f"`{m[2]}`", side)
         for side in sides
     )
-    fixed, groups, offsets = [], [], []
+    fixed = []
+    groups = []
+    offsets = []
     for piece in split_outside_brackets(right, "+"):
         term, *removed = split_outside_brackets(piece, "-")
         if (
@@ -138,7 +140,8 @@ def slopes_written_as_correlated(formula: str) -> list[str]:
 
 def split_outside_brackets(text: str, separator: str) -> list[str]:
     """Split where the separator is outside all brackets and quotes."""
-    pieces, depth = [""], 0
+    pieces = [""]
+    depth = 0
     for token in re.findall(rf"{QUOTED}|.", text, flags=re.DOTALL):
         if token in ("(", "[", "{"):
             depth += 1
@@ -172,7 +175,8 @@ def _group_terms(text: str) -> list[GroupTerm]:
 
 def _correlated_term(kind: str, arguments: list[str], factors: tuple[str, ...]) -> CorrelatedTerm:
     first, *further = arguments
-    by, rank = first.strip("`"), ",".join(further).split("=")[-1].strip() or "1"
+    by = first.strip("`")
+    rank = ",".join(further).split("=")[-1].strip() or "1"
     if by in factors or (kind == "us" and further) or not (rank.isdecimal() and int(rank)):
         raise InputError(
             f"Cannot read {kind}({', '.join(arguments)}). Write (us(site)|gen), or for one or more "
@@ -198,7 +202,8 @@ def _require_few_terms(text: str, node: Any) -> float:
     """At most how many terms a part of a formula expands to. Refuses too many, before they are."""
     if not hasattr(node, "operator"):
         return 1.0
-    counts, symbol = [_require_few_terms(text, part) for part in node.args], node.operator.symbol
+    counts = [_require_few_terms(text, part) for part in node.args]
+    symbol = node.operator.symbol
     count = work = sum(counts)
     if symbol in ("**", "^"):
         power = getattr(node.args[1], "token", "")

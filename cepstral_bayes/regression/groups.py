@@ -151,7 +151,8 @@ class Grouping:
 
     def default_parameters(self, scale: float) -> dict[str, Parameter]:
         """Priors for effects of about this size."""
-        name, count = self.term.name, len(self.sites)
+        name = self.term.name
+        count = len(self.sites)
         scale /= self.kinship.typical if self.kinship else 1.0
         if not isinstance(self.term, CorrelatedTerm):
             return {self.sd_name: Parameter(Prior("HalfNormal", sigma=scale), "positive")}
@@ -178,14 +179,16 @@ class Grouping:
 
     def summaries(self, values: Mapping[str, Any]) -> dict[str, Tensor]:
         """The sds and any correlations, from the values of `default_parameters`."""
-        name, count = self.term.name, len(self.sites)
+        name = self.term.name
+        count = len(self.sites)
         if not isinstance(self.term, CorrelatedTerm):
             return {self.sd_name: as_float(values[self.sd_name])}
         first, second = np.triu_indices(count, 1)
         if self.term.rank is None:
             partial = pt.zeros((count, count))[second, first].set(2 * values[f"partial_{name}"] - 1)
             left = pt.exp(0.5 * pt.log1p(-(partial**2)) @ np.triu(np.ones((count, count)), 1))
-            sd, root = as_float(values[self.sd_name]), (partial + np.eye(count)) * left
+            sd = as_float(values[self.sd_name])
+            root = (partial + np.eye(count)) * left
         else:
             places = np.tril_indices(count, 0, self.term.rank)
             loadings = pt.zeros((count, self.term.rank))[places].set(values[f"loadings_{name}"])
@@ -199,7 +202,8 @@ class Grouping:
 
     def covariance(self, summaries: Mapping[str, Any]) -> Any:
         """Between the sites, from arrays or tensors."""
-        sd, count = summaries[self.sd_name], len(self.sites)
+        sd = summaries[self.sd_name]
+        count = len(self.sites)
         if not count:
             return sd**2 * np.ones((1, 1))
         places = np.zeros((count, count), int)
@@ -228,9 +232,11 @@ def learn_groupings(
             f"relationship names {unknown[0]!r}, but the formula's group terms are over "
             f"{list(map(related_name, terms))}. Write it as (1|{unknown[0]})."
         )
-    groupings, shared = {}, {}
+    groupings = {}
+    shared = {}
     for term in terms:
-        correlated, name = isinstance(term, CorrelatedTerm), related_name(term)
+        correlated = isinstance(term, CorrelatedTerm)
+        name = related_name(term)
         factors = level_factors(term)
         sites = levels_in(term.factors[:1], observed) if correlated else []
         if name not in shared:
@@ -269,7 +275,8 @@ def _with_kinship(
             f"effects: {some(missing, 50)}.",
             DataWarning,
         )
-    places, values = pd.Index(levels).get_indexer(matrix.index), matrix.to_numpy()
+    places = pd.Index(levels).get_indexer(matrix.index)
+    values = matrix.to_numpy()
     known = square_root(values, name)
     root = np.sqrt(np.trace(values) / len(values)) * np.eye(len(levels))
     root[np.ix_(places, places)] = known

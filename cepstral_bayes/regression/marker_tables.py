@@ -172,13 +172,15 @@ def lines_in_rows(table: pd.DataFrame, sown: Collection[str] | None = None) -> p
 
 
 def _sown_are_columns(table: pd.DataFrame, sown: set[str]) -> bool:
-    rows, columns = set(table.index), set(table.columns)
+    rows = set(table.index)
+    columns = set(table.columns)
     if (corner := label_of(table.index.name)) in sown - rows - columns and sown & rows:
         raise InputError(
             f"The markers' first line is read as their names, but it begins with the sown line "
             f'{corner}. Put a line of names above it, with "line" in the first cell.'
         )
-    in_rows, in_columns = len(sown & rows), len(sown & columns)
+    in_rows = len(sown & rows)
+    in_columns = len(sown & columns)
     if not (in_rows or in_columns):
         raise InputError(
             "The markers have no name in common with the data: their first column has "

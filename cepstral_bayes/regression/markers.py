@@ -68,7 +68,8 @@ class Calls:
     """A table of calls. Each distinct cell is read once, and `codes` says where it stands."""
 
     def __init__(self, table: pd.DataFrame) -> None:
-        self.table, cells = table, table.to_numpy()
+        self.table = table
+        cells = table.to_numpy()
         codes, distinct = pd.factorize(cells.ravel())
         self.codes = codes.reshape(cells.shape)
         self.distinct = [*map(_call, distinct), MarkerCall()]  # NaN has the code -1
@@ -167,7 +168,8 @@ def _from_numbers(values: Array, table: pd.DataFrame) -> Dosages:
 
     if (outside := (values < -1 - _ROUNDING) | (values > 2 + _ROUNDING)).any():
         raise refusal(outside, ". Rescale other codings, such as a polyploid's, to 0 to 2.")
-    negative, above_one = values < -_ROUNDING, values > 1 + _ROUNDING
+    negative = values < -_ROUNDING
+    above_one = values > 1 + _ROUNDING
     if negative.any() and above_one.any():
         raise refusal(negative, ", and other calls are above 1.")
     if negative.any():
@@ -218,10 +220,12 @@ def blanked(table: pd.DataFrame, codes: Collection[str]) -> tuple[pd.DataFrame, 
     """
     if not codes:
         return table, []
-    calls, used_codes = Calls(table), []
+    calls = Calls(table)
+    used_codes = []
     numbers = np.array([call.number for call in calls.distinct])
     least_call = 0 if ((numbers > 1 + _ROUNDING) & (numbers <= 2)).any() else -1
-    lettered, gaps = calls.lettered, np.zeros(len(numbers), bool)
+    lettered = calls.lettered
+    gaps = np.zeros(len(numbers), bool)
     for code in codes:
         number = _call(code).number
         matches = (calls.texts == code) | (numbers == number)

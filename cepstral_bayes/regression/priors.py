@@ -55,7 +55,8 @@ def scales_from_moments(means: Array, covariance: Array, terms: list[str], group
     """From the means and covariances of (response, fixed terms). Refuses collinear terms."""
     sds = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     sds[sds < 1e-11 * np.abs(means)] = 0.0
-    x_means, x_sds = means[1:], sds[1:]
+    x_means = means[1:]
+    x_sds = sds[1:]
     centred = INTERCEPT in terms
     # Products of the terms: about their means if an intercept absorbs those, else about zero.
     shift = np.where(np.array(terms) == INTERCEPT, 1.0, 0.0) if centred else x_means
@@ -96,7 +97,8 @@ def measure(design: Design, sites: Sequence[Site], family: Family) -> Scales:
         return np.concatenate([part(site)[..., site.observed] for site in sites], axis=-1)
 
     count = len(design.terms)
-    response, offset = gather(lambda s: s.response), gather(lambda s: s.offset)
+    response = gather(lambda s: s.response)
+    offset = gather(lambda s: s.offset)
     linked = family.on_link_scale(response)
     columns = np.vstack([linked - offset, gather(lambda s: s.regressors[:count])])
     if count >= len(response):
@@ -108,14 +110,17 @@ def measure(design: Design, sites: Sequence[Site], family: Family) -> Scales:
     for term in design.levels:
         loadings = gather(lambda s, t=term: s.design.loading(t, s.cells).reshape(s.shape))
         groups[term] = float(np.sqrt(np.mean(loadings**2))) or 1.0
-    weights, typical_weight = None, 1.0
+    weights = None
+    typical_weight = 1.0
     if sites[0].weights is not None:
         # A faint plot is mostly noise. A precise one still has only its own soil and variety.
         typical_weight = float(np.median(gather(lambda s: s.weights)))
         weights = np.minimum(gather(lambda s: s.weights), typical_weight)
     covariance = np.atleast_2d(np.cov(columns, bias=True, aweights=weights))
     if not family.continuous:
-        covariance[0], covariance[:, 0], covariance[0, 0] = 0.0, 0.0, 1.0
+        covariance[0] = 0.0
+        covariance[:, 0] = 0.0
+        covariance[0, 0] = 1.0
     means = np.average(columns, axis=1, weights=weights)
     scales = scales_from_moments(means, covariance, design.terms, groups)
     if not family.continuous:
@@ -151,12 +156,14 @@ class CoefficientPrior(NamedTuple):
 
     def add_precision(self, matrix: Array) -> float:
         """Add the precision to a matrix. Returns the log-determinant of the covariance."""
-        precisions, log_det = 1 / self.variances, 0.0
+        precisions = 1 / self.variances
+        log_det = 0.0
         alone = np.ones(len(precisions), bool)
         for places, covariance in self.correlated:
             matrix[places[:, None], places] += np.linalg.inv(covariance)[..., None]
             log_det += places.shape[1] * np.linalg.slogdet(covariance).logabsdet
-            alone[places], precisions[places] = False, 0.0
+            alone[places] = False
+            precisions[places] = 0.0
         diagonal = np.einsum("ii->i", matrix)  # a view that can be written
         diagonal[: len(precisions)] += precisions
         return log_det + float(np.log(self.variances[alone]).sum())
@@ -281,7 +288,8 @@ def build_regression(design: Design, scales: Scales, priors: Mapping[str, Any]) 
     others = {}
     for i, prior in chosen.items():
         if prior.distribution == "Normal" and set(prior.parameters) <= {"mu", "sigma"}:
-            means[i], sds[i] = prior.parameters.get("mu", 0.0), prior.parameters.get("sigma", 1.0)
+            means[i] = prior.parameters.get("mu", 0.0)
+            sds[i] = prior.parameters.get("sigma", 1.0)
         else:
             others[i] = prior
     floating = INTERCEPT in terms and terms.index(INTERCEPT) not in chosen

@@ -309,7 +309,8 @@ def build_sites(
             DataWarning,
         )
         response = np.where(lacking, np.nan, response)
-    plot_names, weights = (*names, *site), None
+    plot_names = (*names, *site)
+    weights = None
     if weight_column is not None:
         if weight_column == label:
             raise InputError(f"weights names the response, {label!r}. Name a column of precisions.")
@@ -346,7 +347,8 @@ def build_sites(
             raise InputError(
                 f"{column!r} is missing at {where(table, names, bad)}. Every record needs its site."
             )
-    kept, fitted = list(dict.fromkeys([*used, *site])), np.zeros(len(table), bool)
+    kept = list(dict.fromkeys([*used, *site]))
+    fitted = np.zeros(len(table), bool)
     placed = []
     for name, (members, grid) in usable_sites(everywhere, place).items():
         if doubt_coordinates:

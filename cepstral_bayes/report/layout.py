@@ -38,7 +38,8 @@ def arrange(figure: Figure) -> None:
     width, height = figure.get_size_inches()
     if figure.get_suptitle():
         height -= _TITLE
-    width, height = width / cols, height / rows
+    width = width / cols
+    height = height / rows
     for ax in panels:
         # The ticks depend on an axis's length, so first give each about its final size.
         up = height - _TITLE - _USUAL_BOTTOM
@@ -47,14 +48,17 @@ def arrange(figure: Figure) -> None:
             _place(bar, figure, 0, 0, width, _BAR_HEIGHT * up)
     margins = {ax: _margins(ax, height) for ax in panels}
     for ax, spec in panels.items():
-        row, col = spec.rowspan.start, spec.colspan.start
+        row = spec.rowspan.start
+        col = spec.colspan.start
         # Panels line up with the others in their column, and in their row.
         left = max(margins[other].left for other in panels if panels[other].colspan.start == col)
         low = max(margins[other].bottom for other in panels if panels[other].rowspan.start == row)
-        x, y = col * width + left, (rows - 1 - row) * height + low
+        x = col * width + left
+        y = (rows - 1 - row) * height + low
         # Very long labels are cut off, rather than leave no panel.
         across = max(width - left - margins[ax].right, width / 4)
-        x, up = min(x, (col + 1) * width - margins[ax].right - across), height - low - _TITLE
+        x = min(x, (col + 1) * width - margins[ax].right - across)
+        up = height - low - _TITLE
         _place(ax, figure, x, y, across, up)
         if bar := _colour_bar(ax):
             length = _BAR_HEIGHT * up

@@ -104,9 +104,12 @@ class Report:
         own: Sequence[str] | None = None,
     ) -> None:
         """`idata` may stand for an `estimate`. `places` has the file's coordinates of each cell."""
-        self.model, self.idata, self.seed = model, idata, int(idata.attrs["random_seed"])
+        self.model = model
+        self.idata = idata
+        self.seed = int(idata.attrs["random_seed"])
         self.places = places
-        self.field, self.problem = describe(model).with_draws(idata), problem_of(model)
+        self.field = describe(model).with_draws(idata)
+        self.problem = problem_of(model)
         self.estimate = estimate
         self.tables = Varieties(model, idata, estimate, checks, best, own)
         self.diagnosis: Diagnosis | None = None
@@ -148,7 +151,8 @@ class Report:
         """Each level's mean under the trial's average conditions, with its 95% interval. Compare
         levels by the difference and its sd: the mean's own sd includes the whole trial's."""
         for (factor, by), table in self.tables.means.items():
-            title, sed = f"Adjusted means of {factor}", table.attrs["sed"]
+            title = f"Adjusted means of {factor}"
+            sed = table.attrs["sed"]
             if by:
                 title += f" by {by}"
                 seds = ", ".join(f"{sed_text(value)} at {key}" for key, value in sed.items())
@@ -230,7 +234,8 @@ class Report:
         """The data beside fields simulated from the fit. A small p marks a missed feature."""
         rng = np.random.default_rng(self.seed)
         check = check_field(self.field, {}, self._draws, rng, progressbar=True, moran=False)
-        family, failed = self.problem.family.name, verdicts.failed_checks(check)
+        family = self.problem.family.name
+        failed = verdicts.failed_checks(check)
         self.verdicts.append(verdicts.of_outliers(self.outliers, failed, family))
         if len(self.outliers):
             section.tables.append(("Outliers", self.outliers.set_axis(self.outliers.index + 1)))

@@ -35,14 +35,16 @@ def sed_text(sed: float) -> str:
 
 def noted(table: pd.DataFrame) -> pd.DataFrame:
     """A table of means, with a note on each level that has no plots or no mean."""
-    unsown, unknown = table["plots"] == 0, table["mean"].isna()
+    unsown = table["plots"] == 0
+    unknown = table["mean"].isna()
     notes = ["no data", "no data: predicted", NOT_ESTIMABLE]
     return table.assign(note=np.select([unsown & unknown, unsown, unknown], notes, ""))
 
 
 def tabulated(problem: Problem) -> list[Tabulation]:
     """Each treatment; and again with the sites, if its effects differ between them."""
-    design, tables = problem.design, list[Tabulation]()
+    design = problem.design
+    tables = list[Tabulation]()
     fixed_terms = [set(term.columns) for term in design.fixed_terms]
     for factor in design.factors:
         groups = [group for group in design.groups.values() if factor in group.term.factors]
@@ -68,7 +70,8 @@ def factors_with(problem: Problem, checks: Sequence[str] | None) -> list[str]:
     """The treatments that have all these levels."""
     if not checks:
         return []
-    cells, factors = pd.concat([site.cells for site in problem.sites]), dict(tabulated(problem))
+    cells = pd.concat([site.cells for site in problem.sites])
+    factors = dict(tabulated(problem))
     if not (
         matching := [name for name in factors if set(checks) <= set(levels_in((name,), cells))]
     ):
@@ -128,8 +131,12 @@ class Varieties:
         own: Sequence[str] | None = None,
     ) -> None:
         """`idata` may stand for an `estimate`. Differences are from the `checks`."""
-        self.model, self.idata, self.estimate, self._checks = model, idata, estimate, checks
-        self.problem, self.best = problem_of(model), best
+        self.model = model
+        self.idata = idata
+        self.estimate = estimate
+        self._checks = checks
+        self.problem = problem_of(model)
+        self.best = best
         self._own = dict.fromkeys(factors_owning(self.problem, own), own)
 
     @cached_property
@@ -208,5 +215,6 @@ class Varieties:
             draws.values.reshape(draws.sizes["chain"] * draws.sizes["draw"], -1),
             columns=draws[by].values if by else None,
         )
-        lower, upper = by_draw.quantile(0.025), by_draw.quantile(0.975)
+        lower = by_draw.quantile(0.025)
+        upper = by_draw.quantile(0.975)
         return pd.DataFrame({"mean": by_draw.mean(), "lower": lower, "upper": upper})

@@ -189,7 +189,8 @@ def _dispersion(check: xr.DataTree, family: str) -> str:
 
 
 def _ties(check: xr.DataTree) -> str:
-    values, discrete = _response(check).value_counts(), _discrete_family(check)
+    values = _response(check).value_counts()
+    discrete = _discrete_family(check)
     mend = f" If the values are as they should be, try {discrete}." if discrete else ""
     return (
         f"More values are tied than rounding explains: {values.iloc[0]} cells are "
@@ -232,7 +233,8 @@ def of_checks(check: xr.DataTree, shared_spectrum: bool, family: str = "gaussian
     }
     texts = [say() for name, say in advice.items() if name in failed]
     # The check for ties allows for rounding, which is all that it sees in scores.
-    levels, cells = _response(check).nunique(), len(_response(check))
+    levels = _response(check).nunique()
+    cells = len(_response(check))
     coarse = levels <= _FEW_VALUES and cells > 3 * _FEW_VALUES
     if coarse and "skew" in check.children and (mend := _discrete_family(check)):
         texts = [f"The response has only {levels} different values. Try {mend}."]

@@ -105,7 +105,8 @@ class _Walk:
 
     def draw(self, moves: int) -> dict[str, Any]:
         """Make so many moves. The statistics answer for the work and the divergences of all."""
-        transitions, moved = [], False
+        transitions = []
+        moved = False
         for _ in range(moves):
             state = self.position.arrival.state
             for _ in range(self._sampler.transitions):
@@ -115,7 +116,8 @@ class _Walk:
             current = self.position.weighted.log_weight
             # Metropolis: with probability min(1, w' / w), since -log U is exponential.
             if proposal.weighted.log_weight >= current - self._rng.standard_exponential():
-                self.position, moved = proposal, True
+                self.position = proposal
+                moved = True
         arrival = self.position.arrival
         return {
             "diverging": any(transition.diverging for transition in transitions),
@@ -212,7 +214,9 @@ class Sampler:
                     return Chain(np.zeros(0), {})
                 tuner.learn(draw()["acceptance_rate"])
             tuner.settle()
-            records, rows, normals = [], [], chain_rng.standard_normal(self.normals)
+            records = []
+            rows = []
+            normals = chain_rng.standard_normal(self.normals)
             for done in range(settings.tune, settings.tune + settings.draws):
                 if progress(done):
                     break

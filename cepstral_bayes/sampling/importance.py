@@ -37,10 +37,12 @@ def smoothed_weights(log_ratios: Array) -> Smoothed:
             # ArviZ smooths the reciprocal of what it is given, as leave-one-out needs.
             log_weights, k = array_stats.psislw(-log_ratios[usable])
     except ValueError:
-        log_weights, k = log_ratios[usable], np.inf
+        log_weights = log_ratios[usable]
+        k = np.inf
     # No tail can be fitted to ties, such as a stuck chain leaves.
     if not np.isfinite(k) or np.isnan(log_weights).any():
-        log_weights, k = log_ratios[usable], np.inf
+        log_weights = log_ratios[usable]
+        k = np.inf
     weights[usable] = special.softmax(log_weights)
     return Smoothed(weights, float(k))
 

@@ -29,7 +29,9 @@ def laplace_draws(
     progressbar: bool,
 ) -> tuple[Chains, dict[str, Any]]:
     """Draws (chain, draw) from a Student-t at the mode, resampled; and how even the weights are."""
-    nu, size, count = _DEGREES_OF_FREEDOM, len(mode.point), shape[0] * shape[1]
+    nu = _DEGREES_OF_FREEDOM
+    size = len(mode.point)
+    count = shape[0] * shape[1]
     z = rng.standard_normal((count, size)) * np.sqrt(nu / rng.chisquare(nu, (count, 1)))
 
     def evaluate(point: Array) -> _Proposal:

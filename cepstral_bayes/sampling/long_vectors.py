@@ -110,11 +110,14 @@ def _run(
     bar: Bar,
 ) -> Chains:
     """Ctrl-C keeps the draws so far."""
-    size, tune, thin = starts.shape[1], max(settings.tune, 1), settings.thin
+    size = starts.shape[1]
+    tune = max(settings.tune, 1)
+    thin = settings.thin
     generators = rng.spawn(settings.chains)
 
     def chain(number: int, progress: Progress) -> Chain:
-        chain_rng, steps = generators[number], 0
+        chain_rng = generators[number]
+        steps = 0
         records: list[Array] = []
         # A draw is one of the points just visited, so it need not be evaluated again.
         visited: dict[bytes, Transformed] = {}

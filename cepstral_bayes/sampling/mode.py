@@ -48,7 +48,8 @@ def find_mode(
 
     No sd exceeds `widest`. It stops once the rise still to come is below `enough`.
     """
-    point, size = np.array(start, dtype=float), len(start)
+    point = np.array(start, dtype=float)
+    size = len(start)
     best = objective(point)
     if not best.finite:
         raise InputError(
@@ -116,7 +117,8 @@ def averaged_over(objective: Density, point: Array, places: np.ndarray) -> Densi
     step[places] = root @ np.random.default_rng(0).choice([-1.0, 1.0], len(places))
 
     def averaged(centre: Array) -> Evaluation:
-        above, below = objective(centre + step), objective(centre - step)
+        above = objective(centre + step)
+        below = objective(centre - step)
         return Evaluation((above.value + below.value) / 2, (above.gradient + below.gradient) / 2)
 
     return averaged if np.isfinite(averaged(point).value) else objective

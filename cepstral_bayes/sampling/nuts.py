@@ -75,7 +75,8 @@ class _TreeOutcome(NamedTuple):
 @helper
 def _turns_back(states: Array, first: int, second: int, direction: int) -> bool:
     """Whether the states at these two times, the second further in `direction`, draw together."""
-    first_speed, second_speed = 0.0, 0.0
+    first_speed = 0.0
+    second_speed = 0.0
     for i in range(states.shape[2]):
         separation = direction * (states[_POSITION, second, i] - states[_POSITION, first, i])
         first_speed += separation * states[_MOMENTUM, first, i]
@@ -99,9 +100,12 @@ def _leap(
     The motion under a standard normal is exact, and kicks add what differs from that.
     """
     code, indices, memory, results, answer, callback = density
-    size, kick = states.shape[2], step / pieces / 2
-    cosine, sine = np.cos(2 * kick), np.sin(2 * kick)
-    z, before = states[_POSITION, end], start
+    size = states.shape[2]
+    kick = step / pieces / 2
+    cosine = np.cos(2 * kick)
+    sine = np.sin(2 * kick)
+    z = states[_POSITION, end]
+    before = start
     for _ in range(pieces):
         for i in range(size):
             origin = states[_POSITION, before, i]
@@ -111,7 +115,8 @@ def _leap(
         point, log_jacobian = transport(z, z[:0], *coordinates)
         for i in range(size):
             memory[i] = point[i]
-        position, failed = execute(code, indices, memory, 0), 0
+        position = execute(code, indices, memory, 0)
+        failed = 0
         while position < len(code) and not failed:
             failed = call_back(callback, position)
             position = execute(code, indices, memory, position + 1)
@@ -123,12 +128,14 @@ def _leap(
             failed = call_back(callback, _RECONSIDER)
         gradient, _ = transport(z, answer[1:], *coordinates)
         value = np.nan if failed else answer[0] + log_jacobian
-        energy, before = -value, end
+        energy = -value
+        before = end
         for i in range(size):
             states[_GRADIENT, end, i] = gradient[i]
             states[_MOMENTUM, end, i] += kick * (gradient[i] + z[i])
             energy += states[_MOMENTUM, end, i] * states[_MOMENTUM, end, i] / 2
-        heights[_VALUE, end], heights[_ENERGY, end] = value, energy
+        heights[_VALUE, end] = value
+        heights[_ENERGY, end] = energy
         if not -np.inf < energy < np.inf:
             return False
     return abs(heights[_ENERGY, end] - heights[_ENERGY, start]) < _STEP_ERROR
@@ -299,8 +306,11 @@ class Nuts:
         max_treedepth: int,
         rng: np.random.Generator,
     ) -> None:
-        self._function, self._coordinates, self._rng = function, coordinates, rng
-        size, self._depth = coordinates.size, min(max_treedepth, _DEEPEST)
+        self._function = function
+        self._coordinates = coordinates
+        self._rng = rng
+        size = coordinates.size
+        self._depth = min(max_treedepth, _DEEPEST)
         self.step_size = min(size**-0.25, _LONGEST_STEP)
         self._states = np.empty((3, 2 * 2**self._depth, size))
         self._heights = np.empty((2, 2 * 2**self._depth))
@@ -335,8 +345,11 @@ class Nuts:
         raise InputError("The log-density is not finite near its mode. Check the priors' units.")
 
     def transition(self, state: State) -> Transition:
-        states, heights, rng = self._states, self._heights, self._rng
-        momentum, uniforms = rng.standard_normal(len(state.z)), rng.random((self._depth + 1, 3))
+        states = self._states
+        heights = self._heights
+        rng = self._rng
+        momentum = rng.standard_normal(len(state.z))
+        uniforms = rng.random((self._depth + 1, 3))
         step = self.step_size * (1 + _JITTER * (2 * uniforms[0, 0] - 1))
         states[:, 0] = state.z, momentum, state.gradient
         start_energy = momentum @ momentum / 2 - state.value
@@ -370,7 +383,9 @@ class StepTuner:
     """Robbins and Monro's search for the step size that has the wanted acceptance."""
 
     def __init__(self, nuts: Nuts, wanted: float) -> None:
-        self._nuts, self._wanted, self._logs = nuts, wanted, [np.log(nuts.step_size)]
+        self._nuts = nuts
+        self._wanted = wanted
+        self._logs = [np.log(nuts.step_size)]
 
     def learn(self, acceptance: float) -> None:
         gain = 2.0 / np.sqrt(len(self._logs))

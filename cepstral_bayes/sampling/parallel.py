@@ -39,8 +39,10 @@ def run_chains[R](
     chain: Callable[[int, Progress], R], count: int, cores: int, steps: int, bar: Bar
 ) -> tuple[list[R], bool]:
     """The results of the chains that started, in order, and whether they were interrupted."""
-    steps_made, stop = _shared_integers(count), _shared_integers(1)
-    forked, parent = cores > 1 and can_fork(), os.getpid()
+    steps_made = _shared_integers(count)
+    stop = _shared_integers(1)
+    forked = cores > 1 and can_fork()
+    parent = os.getpid()
 
     def run_share(first: int, pipe: Connection) -> None:
         if forked:
@@ -68,7 +70,8 @@ def run_chains[R](
                 pipe.send(RuntimeError(f"A chain failed: {results!r}"))
 
     start: Any = multiprocessing.get_context("fork").Process if forked else threading.Thread
-    waiting, workers = [], []
+    waiting = []
+    workers = []
     finished: dict[int, R] = {}
     try:
         for first in range(cores):

@@ -58,9 +58,11 @@ class Pilots:
         self.curved = self._misfit > tolerated or _too_narrow(function, mode)
         self.settled = not self.curved
         self.efficiency = 0.0  # the last run's least ESS, as a share of its draws
-        self._leading, self._share = leading, VarianceShare.none()
+        self._leading = leading
+        self._share = VarianceShare.none()
         if share and self.curved:
-            size, self._share = len(mode.point), share
+            size = len(mode.point)
+            self._share = share
             unshared = TransportMap.affine(np.zeros(size), np.eye(size), share)
             mode = find_mode(
                 lambda shared: unshared.density(function, shared),
@@ -82,7 +84,8 @@ class Pilots:
             )
         if pilot.interrupted:
             raise KeyboardInterrupt("Interrupted while tuning, before any draw was made.")
-        points, self._runs = np.concatenate(pilot.points), self._runs + 1
+        points = np.concatenate(pilot.points)
+        self._runs = self._runs + 1
         ess = least_ess(pilot.points)
         self.efficiency = ess / len(points)
         # Any one run may stick by chance, so only the best is judged.

@@ -27,8 +27,10 @@ def trajectory(
     # The centre must not depend on the current point, or the move would not be reversible.
     centre = coordinates.density(density, np.zeros(len(start))).gradient
     first = last = coordinates.density(density, start)
-    z, momentum = start - centre, rng.standard_normal(len(start))
-    energy, size = momentum @ momentum / 2 - first.value, angle / steps
+    z = start - centre
+    momentum = rng.standard_normal(len(start))
+    energy = momentum @ momentum / 2 - first.value
+    size = angle / steps
     for _ in range(steps):
         momentum = momentum + size / 2 * (last.gradient + z)
         z, momentum = (

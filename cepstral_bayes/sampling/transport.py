@@ -116,18 +116,28 @@ def transport(
     pair_slopes: Array,
 ) -> tuple[Array, float]:
     """The point and the log Jacobian. Given the gradient there, that in z replaces the point."""
-    size, last = len(z), curves.shape[1] - 1
-    work, result = empty(8 * size), empty(size)
-    mixed, inner, soft = work[:size], work[size : 2 * size], work[2 * size : 3 * size]
-    spread, arcs = work[3 * size : 4 * size], work[4 * size : 5 * size]
-    by_shared, by_inner, by_soft = work[5 * size : 6 * size], work[6 * size :], work[7 * size :]
+    size = len(z)
+    last = curves.shape[1] - 1
+    work = empty(8 * size)
+    result = empty(size)
+    mixed = work[:size]
+    inner = work[size : 2 * size]
+    soft = work[2 * size : 3 * size]
+    spread = work[3 * size : 4 * size]
+    arcs = work[4 * size : 5 * size]
+    by_shared = work[5 * size : 6 * size]
+    by_inner = work[6 * size :]
+    by_soft = work[7 * size :]
     log_jacobian = 0.0
     for i in range(size):
         total = 0.0
         for j in range(size):
             total += root[i, j] * z[j]
-        mixed[i], first, count = total, leaders[i, 0], leaders[i, 1]
-        mean, log_spread = curves[i, last, last], 0.0
+        mixed[i] = total
+        first = leaders[i, 0]
+        count = leaders[i, 1]
+        mean = curves[i, last, last]
+        log_spread = 0.0
         for a in range(min(i - first, count)):
             bend = curves[i, a, last]
             for b in range(a, min(i - first, count)):
@@ -144,7 +154,8 @@ def transport(
     for i in range(len(by_point)):
         by_shared[i] = by_point[i]
     for pair in range(pairs.shape[1]):
-        total_at, gap_at = pairs[0, pair], pairs[1, pair]
+        total_at = pairs[0, pair]
+        gap_at = pairs[1, pair]
         gap = 2 * result[gap_at]
         signal = result[total_at] - (gap if gap > 0 else 0.0) - np.log1p(np.exp(-abs(gap)))
         result[total_at] = (signal - pair_offsets[0, pair]) / pair_slopes[0, pair]
@@ -159,10 +170,13 @@ def transport(
     for i in range(size):
         stretch = margins[1, i] + margins[2, i] * inner[i] / arcs[i]
         bending = 4.0 * margins[2, i] / (arcs[i] * arcs[i] * arcs[i] * stretch)
-        by_inner[i], by_soft[i], result[i] = by_shared[order[i]] * stretch + bending, 0.0, 0.0
+        by_inner[i] = by_shared[order[i]] * stretch + bending
+        by_soft[i] = 0.0
+        result[i] = 0.0
     for back in range(size):
         i = size - 1 - back
-        first, count = leaders[i, 0], leaders[i, 1]
+        first = leaders[i, 0]
+        count = leaders[i, 1]
         by_inner[i] += by_soft[i] * (1.0 - soft[i] * soft[i] / (_REACH * _REACH))
         by_mixed = by_inner[i] * spread[i]
         for a in range(min(i - first, count)):
@@ -199,7 +213,8 @@ def fit_transport_map(
     Each of the `blocks` has a map of its own, which follows the `leading` coordinates in it.
     """
     gradients = np.array(list(map(share.gradient, points, gradients)))
-    points, size = np.array(list(map(share.forward, points))), points.shape[1]
+    points = np.array(list(map(share.forward, points)))
+    size = points.shape[1]
     leading_by_block = [leading[np.isin(leading, block)] for block in blocks]
     pairs = zip(blocks, leading_by_block, strict=True)
     order = np.concatenate([np.r_[first, np.setdiff1d(block, first)] for block, first in pairs])
@@ -228,7 +243,8 @@ def _fit_triangle(
     inner: Array, scores: Array, leading: int, root: Array, curves: Array, slopes: Array
 ) -> None:
     """Write one block's parts of a `TransportMap` into the last three arrays."""
-    size, last = inner.shape[1], curves.shape[1] - 1
+    size = inner.shape[1]
+    last = curves.shape[1] - 1
     # The followers first: what is left of the scores is then that of the leaders' own marginal.
     spans = [(i, i + 1) for i in range(leading)]
     if size > leading:
@@ -244,10 +260,13 @@ def _fit_triangle(
             inner[:, block], scores[:, block], features, soft
         )
         constant, linear, bends, squares = np.split(means.T, [1, 1 + start, 1 + 2 * start], axis=1)
-        curves[block, last, last], curves[block, :start, last] = constant[:, 0], bends
+        curves[block, last, last] = constant[:, 0]
+        curves[block, :start, last] = bends
         curves[block, first, second] = squares
-        slopes[block, :start], slopes[block, last : last + start] = linear, scales.T
-        block_scores, square = scores[:, block], curves[block, :start, :start]
+        slopes[block, :start] = linear
+        slopes[block, last : last + start] = scales.T
+        block_scores = scores[:, block]
+        square = curves[block, :start, :start]
         by_soft = block_scores @ bends + np.einsum(
             "ni,iab,nb->na", block_scores, square + square.swapaxes(1, 2), soft, optimize=True
         )
@@ -301,9 +320,11 @@ def _fit_block(
         def loss(step: Array) -> tuple[float, Array]:
             means, scales = unpack(step)
             spread = np.exp(np.clip(soft @ scales, -20, 20))
-            inner, pulled = (values - features @ means) / spread, scores * spread
+            inner = (values - features @ means) / spread
+            pulled = scores * spread
             error = inner @ inverse.T + pulled @ root
-            by_inner, by_pulled = error @ inverse, error @ root.T
+            by_inner = error @ inverse
+            by_pulled = error @ root.T
             by_means = -features.T @ (by_inner / spread) + ridge[:, None] * means
             by_scales = soft.T @ (by_pulled * pulled - by_inner * inner) + _SCALE_RIDGE * scales
             value = np.sum(error**2) + np.sum(ridge[:, None] * means**2)

@@ -48,6 +48,7 @@ class VarianceShare(NamedTuple):
         """In the new coordinates, from that in the old."""
         signal, noise = self.offsets + self.slopes * point[self.places]
         by_signal, by_noise = by_point[self.places] / self.slopes
-        by_sum, by_shared = by_signal + by_noise, by_point.copy()
+        by_sum = by_signal + by_noise
+        by_shared = by_point.copy()
         by_shared[self.places] = by_sum, 2 * (by_noise - by_sum * special.expit(noise - signal))
         return by_shared

@@ -59,12 +59,18 @@ def inverse_root(matrix: Array, root: Array) -> float:
         for c in range(size):
             pivot_row[c] = root[j, c]
         # Four rows at a time: on rows this short, starting a loop costs as much as running it.
-        odd, reciprocal = j + 1 + (size - j - 1) % 4, 1.0 / pivot
+        odd = j + 1 + (size - j - 1) % 4
+        reciprocal = 1.0 / pivot
         for i in range(odd, size, 4):
-            first, second, third, fourth = root[i], root[i + 1], root[i + 2], root[i + 3]
+            first = root[i]
+            second = root[i + 1]
+            third = root[i + 2]
+            fourth = root[i + 3]
             first[j] = second[j] = third[j] = fourth[j] = 0.0
-            f1, f2 = pivot_row[i] * reciprocal, pivot_row[i + 1] * reciprocal
-            f3, f4 = pivot_row[i + 2] * reciprocal, pivot_row[i + 3] * reciprocal
+            f1 = pivot_row[i] * reciprocal
+            f2 = pivot_row[i + 1] * reciprocal
+            f3 = pivot_row[i + 2] * reciprocal
+            f4 = pivot_row[i + 3] * reciprocal
             for c in range(size):
                 entry = pivot_row[c]
                 first[c] -= f1 * entry
@@ -106,16 +112,22 @@ def oriented(matrix: Array, transposed: bool) -> Array:
 @helper
 def waves(size: int, first: int, count: int, others: int) -> tuple[Array, Array]:
     """cos and sin of 2 pi i j / size, for `count` values of i from `first`, and j from 0."""
-    cos_table, sin_table = zeros(size), zeros(size)
+    cos_table = zeros(size)
+    sin_table = zeros(size)
     cos_table[0] = 1.0
     for i in range(1, size // 2 + 1):
-        cos_table[i], sin_table[i] = np.cos(2 * np.pi * i / size), np.sin(2 * np.pi * i / size)
-        cos_table[size - i], sin_table[size - i] = cos_table[i], -sin_table[i]
-    cos, sin = empty(count, others), empty(count, others)
+        cos_table[i] = np.cos(2 * np.pi * i / size)
+        sin_table[i] = np.sin(2 * np.pi * i / size)
+        cos_table[size - i] = cos_table[i]
+        sin_table[size - i] = -sin_table[i]
+    cos = empty(count, others)
+    sin = empty(count, others)
     for i in range(count):
-        phase, step = 0, (first + i) % size
+        phase = 0
+        step = (first + i) % size
         for j in range(others):
-            cos[i, j], sin[i, j] = cos_table[phase], sin_table[phase]
+            cos[i, j] = cos_table[phase]
+            sin[i, j] = sin_table[phase]
             phase += step if phase + step < size else step - size
     return cos, sin
 
@@ -200,7 +212,8 @@ def gaussian_log_density(log_det: float, field: Array, solved: Array, observed: 
 @kernel(types.float64, read_only(3), read_only(3))
 def gram_matrix(log_det: float, fields: Array, solved: Array) -> Array:
     """Products of the fields under the precision. The fields hold no NaN."""
-    count, size = len(fields), fields.shape[1] * fields.shape[2]
+    count = len(fields)
+    size = fields.shape[1] * fields.shape[2]
     gram = zeros(count, count)
     if finite(log_det):
         gemm_nt(1.0, reshaped(fields, count, size), reshaped(solved, count, size), 0.0, gram)
@@ -210,8 +223,10 @@ def gram_matrix(log_det: float, fields: Array, solved: Array) -> Array:
 @kernel(read_only(2), read_only(3))
 def mix(weights: Array, fields: Array) -> Array:
     """(weights + weights') @ fields, along the first axis."""
-    count, size = len(fields), fields.shape[1] * fields.shape[2]
-    both, mixed = empty(count, count), empty(*fields.shape)
+    count = len(fields)
+    size = fields.shape[1] * fields.shape[2]
+    both = empty(count, count)
+    mixed = empty(*fields.shape)
     for a in range(count):
         for b in range(count):
             both[a, b] = weights[a, b] + weights[b, a]

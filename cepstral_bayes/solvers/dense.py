@@ -18,16 +18,20 @@ def dense_solve(
     With `gradient` the variances are left at zero; without it, the lag sums are.
     """
     count, rows, cols = fields.shape
-    sums, solved = zeros(*acf.shape), zeros(*fields.shape)
+    sums = zeros(*acf.shape)
+    solved = zeros(*fields.shape)
     variances = zeros(rows, cols)
-    row, col = integer_zeros(rows * cols), integer_zeros(rows * cols)
+    row = integer_zeros(rows * cols)
+    col = integer_zeros(rows * cols)
     size = 0
     for i in range(rows):
         for j in range(cols):
             if observed[i, j]:
-                row[size], col[size] = i, j
+                row[size] = i
+                col[size] = j
                 size += 1
-    precision, values = empty(size, size), empty(count, size)
+    precision = empty(size, size)
+    values = empty(count, size)
     for a in range(size):
         for b in range(a, size):
             precision[a, b] = acf[rows - 1 + row[a] - row[b], cols - 1 + col[a] - col[b]]
@@ -50,7 +54,8 @@ def dense_solve(
         return log_det, sums, solved, variances
     for a in range(size):
         variances[row[a], col[a]] = 1.0 / precision[a, a]
-    cross, white = empty(cols, size), zeros(cols, size)
+    cross = empty(cols, size)
+    white = zeros(cols, size)
     for i in range(rows if len(root) else 0):
         gaps = 0
         for j in range(cols):

@@ -50,7 +50,8 @@ def periodogram_values(field: Array) -> Array:
 
 def semivariance(field: Array, lag: tuple[int, int]) -> float:
     """Half the mean squared difference of cells this far apart; NaN if there are none."""
-    (down, across), (rows, cols) = lag, field.shape
+    (down, across) = lag
+    (rows, cols) = field.shape
     if down >= rows or abs(across) >= cols:
         return np.nan
     field = field[:, ::-1] if across < 0 else field
@@ -68,12 +69,14 @@ class Moran(NamedTuple):
 def moran_moments(field: Array) -> Moran:
     """Moran's I with binary rook weights."""
     seen = np.isfinite(field)
-    count, centred = int(seen.sum()), np.where(seen, field - np.nanmean(field), 0.0)
+    count = int(seen.sum())
+    centred = np.where(seen, field - np.nanmean(field), 0.0)
     padded = np.pad(seen, 1).astype(float)
     neighbours = (
         padded[2:, 1:-1] + padded[:-2, 1:-1] + padded[1:-1, 2:] + padded[1:-1, :-2]
     ) * seen
-    links, mean = neighbours.sum(), -1 / max(count - 1, 1)
+    links = neighbours.sum()
+    mean = -1 / max(count - 1, 1)
     if not links:
         return Moran(np.nan, mean, np.nan)
     products = 2 * (np.sum(centred[1:] * centred[:-1]) + np.sum(centred[:, 1:] * centred[:, :-1]))

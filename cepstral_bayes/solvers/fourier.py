@@ -23,7 +23,8 @@ def conjugate_gradients(
     tolerance: float,
 ) -> tuple[Array, int, float]:
     """Solve apply(x) = target. Return x, the iterations, and the preconditioned residual norm."""
-    solution, residual = np.zeros_like(target), target.copy()
+    solution = np.zeros_like(target)
+    residual = target.copy()
     direction = precondition(residual)
     energy = float(np.vdot(residual, direction))
     iterations = 0
@@ -82,14 +83,18 @@ def draw_field(acf: Array, rng: np.random.Generator) -> Array:
 
 def _window_log_det(acf: Array, rows: int, cols: int) -> tuple[float, Array]:
     """The log-determinant and its gradient, from windows grown until it stops changing."""
-    gradient, previous, change = np.zeros(acf.shape), np.inf, np.inf
+    gradient = np.zeros(acf.shape)
+    previous = np.inf
+    change = np.inf
     for size in sorted({min(size, rows, cols) for size in (8, 12, 18, 27, 40)}):
         short_lags = (slice(rows - size, rows + size - 1), slice(cols - size, cols + size - 1))
-        local, no_data = np.ascontiguousarray(acf[short_lags]), np.zeros((0, block_length(size)))
+        local = np.ascontiguousarray(acf[short_lags])
+        no_data = np.zeros((0, block_length(size)))
         log_det, gram, inverses = window_terms(local, no_data, rows, cols)
         if not np.isfinite(log_det):
             return np.inf, gradient
-        change, previous = abs(log_det - previous), log_det
+        change = abs(log_det - previous)
+        previous = log_det
         if change < 1e-9 * rows * cols:
             break
     if change > 0.05:
@@ -105,17 +110,20 @@ def _window_log_det(acf: Array, rows: int, cols: int) -> tuple[float, Array]:
 def iterative_log_density(acf: Array, fields: Array) -> tuple[Array, Array, Array]:
     """Log-densities of large complete fields, with their gradients in the acf and the fields."""
     count, rows, cols = fields.shape
-    by_acf, by_field = np.zeros((count, *acf.shape)), np.zeros(fields.shape)
+    by_acf = np.zeros((count, *acf.shape))
+    by_field = np.zeros(fields.shape)
     log_det, sums = _window_log_det(acf, rows, cols)
     if not (np.isfinite(log_det) and np.isfinite(fields).all()):
         return np.full(count, -np.inf), by_acf, by_field
     mesh = torus_shape(acf.shape, (0, 0))
     lags = np.ix_(np.arange(1 - rows, rows), np.arange(1 - cols, cols))
-    wrapped, folded = np.zeros(mesh), np.zeros((rows, cols))
+    wrapped = np.zeros(mesh)
+    folded = np.zeros((rows, cols))
     wrapped[lags] = acf
     # T. Chan's preconditioner: the nearest circulant, always positive definite.
     np.add.at(folded, lags, acf * (1 - abs(lags[0]) / rows) * (1 - abs(lags[1]) / cols))
-    gain, nearest = fft.rfft2(wrapped).real, fft.rfft2(folded).real
+    gain = fft.rfft2(wrapped).real
+    nearest = fft.rfft2(folded).real
 
     def apply(x: Array) -> Array:
         return fft.irfft2(fft.rfft2(x, mesh) * gain, mesh)[:rows, :cols]

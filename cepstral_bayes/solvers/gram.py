@@ -38,7 +38,8 @@ class SparseFields(NamedTuple):
     @classmethod
     def of(cls, fields: Array, observed: Mask) -> "SparseFields":
         """The fields, and after them an indicator of each gap."""
-        count, gaps = len(fields), np.flatnonzero(~observed)
+        count = len(fields)
+        gaps = np.flatnonzero(~observed)
         # A centred indicator is a constant, but for a few cells.
         levels = np.quantile(fields[:, observed], 0.5, axis=1, method="lower")
         departures = ((fields - levels[:, None, None]) * observed).reshape(count, -1)
@@ -50,9 +51,12 @@ class SparseFields(NamedTuple):
         departures[whole] = 0.0
         owners, cells = np.nonzero(departures)
         values = np.r_[departures[owners, cells], np.ones(len(gaps))]
-        cells, owners = np.r_[cells, gaps], np.r_[owners, count + np.arange(len(gaps))]
+        cells = np.r_[cells, gaps]
+        owners = np.r_[owners, count + np.arange(len(gaps))]
         order = np.argsort(cells, kind="stable")
-        cells, owners, values = cells[order], owners[order], values[order]
+        cells = cells[order]
+        owners = owners[order]
+        values = values[order]
         visits, slots = _plan_visits(cells, owners, *observed.shape)
         return cls(np.ascontiguousarray(dense), mixing, cells, owners, values, visits, slots)
 
@@ -66,7 +70,8 @@ def _plan_visits(cells: Cells, owners: Cells, lines: int, width: int) -> tuple[C
     depths = np.minimum(cells // width, lines - 1 - cells // width)
     order = np.lexsort((owners, depths))
     visits = np.zeros((len(cells), 5), np.int64)
-    visits[:, _ENTRY], visits[:, _DEPTH] = order, depths[order]
+    visits[:, _ENTRY] = order
+    visits[:, _DEPTH] = depths[order]
     left = np.bincount(owners)
     free: list[int] = []
     started: dict[int, tuple[int, int]] = {}
@@ -89,14 +94,16 @@ def _generators(taps: Array, size: int) -> tuple[Array, Array]:
     """Gohberg and Heinig: a block of the precision is the one above and left of it, plus the
     product of its rows of the first matrix and its columns' rows of the second."""
     width, span = taps.shape
-    plus, minus = zeros(size, 2 * width), zeros(size, 2 * width)
+    plus = zeros(size, 2 * width)
+    minus = zeros(size, 2 * width)
     for i in range(span):
         for c in range(width):
             tap = taps[c, span - 1 - i]
             plus[i, c] = minus[i, c] = tap
             if i >= width:
                 row = size + width - 1 - i
-                plus[row, width + c], minus[row, width + c] = tap, -tap
+                plus[row, width + c] = tap
+                minus[row, width + c] = -tap
     return plus, minus
 
 
@@ -107,13 +114,22 @@ def _add_half_of_sparse_products(taps: Array, fields: SparseFields, gram: Array)
     The precision is symmetric about both diagonals, so only the wedge above both is computed.
     Each of its rows serves a cell and, reversed, the cell opposite.
     """
-    cells, owners, values, visits = fields.cells, fields.owners, fields.values, fields.visits
-    width, size = len(taps), fields.dense.shape[1]
+    cells = fields.cells
+    owners = fields.owners
+    values = fields.values
+    visits = fields.visits
+    width = len(taps)
+    size = fields.dense.shape[1]
     plus, minus = _generators(taps, size)
-    band, shares, sums = zeros(width, size), empty(size), zeros(fields.slots, size)
-    start, length = -width, size
+    band = zeros(width, size)
+    shares = empty(size)
+    sums = zeros(fields.slots, size)
+    start = -width
+    length = size
     for visit in range(len(visits)):
-        entry, depth, slot = visits[visit, _ENTRY], visits[visit, _DEPTH], visits[visit, _SLOT]
+        entry = visits[visit, _ENTRY]
+        depth = visits[visit, _DEPTH]
+        slot = visits[visit, _SLOT]
         while start < depth * width:
             start += width
             length = size - 2 * start
@@ -122,17 +138,21 @@ def _add_half_of_sparse_products(taps: Array, fields: SparseFields, gram: Array)
             # A block on a diagonal is shared with the next wedge.
             for j in range(length):
                 shares[j] = (0.5 if j < width else 1.0) * (0.5 if j >= length - width else 1.0)
-        target, value, cell = sums[slot, start:], values[entry], cells[entry]
+        target = sums[slot, start:]
+        value = values[entry]
+        cell = cells[entry]
         if cell < start + width:
             source = band[cell - start]
             for j in range(length):
                 target[j] += value * shares[j] * source[j]
         if cell >= size - start - width:
-            source, last = band[size - start - 1 - cell], np.uint64(length - 1)
+            source = band[size - start - 1 - cell]
+            last = np.uint64(length - 1)
             for i in range(np.uint64(length)):
                 target[i] += value * shares[i] * source[last - i]
         if visits[visit, _FIRST] < visits[visit, _STOP]:
-            source, target = sums[slot], gram[owners[entry]]
+            source = sums[slot]
+            target = gram[owners[entry]]
             for e in range(np.uint64(visits[visit, _FIRST]), np.uint64(visits[visit, _STOP])):
                 target[np.uint64(owners[e])] += values[e] * source[np.uint64(cells[e])]
             for j in range(size):
@@ -182,7 +202,9 @@ def sparse_gram(
     log_det, taps = sweep(acf, dense, cells[:0], solved)
     if not finite(log_det):
         return np.inf, zeros(count, count)
-    among_dense, with_dense, gram = empty(kept, kept), empty(kept, total), empty(total, total)
+    among_dense = empty(kept, kept)
+    with_dense = empty(kept, total)
+    gram = empty(total, total)
     gemm_nt(1.0, solved, dense, 0.0, among_dense)
     gemm_nn(0.5, among_dense, mixing, 0.0, with_dense)
     for k in range(kept):
@@ -196,7 +218,9 @@ def sparse_gram(
         return log_det, gram
     # A gap is a regressor whose coefficient has a flat prior.
     gaps = total - count
-    between, root, half = empty(gaps, gaps), empty(gaps, gaps), empty(gaps, count)
+    between = empty(gaps, gaps)
+    root = empty(gaps, gaps)
+    half = empty(gaps, count)
     for g in range(gaps):
         for h in range(gaps):
             between[g, h] = gram[count + g, count + h]
@@ -225,14 +249,17 @@ class ExactGram:
     """Call it with an acf. A covariance that cannot be factorised has log-determinant inf."""
 
     def __init__(self, fields: Array, observed: Mask, method: str) -> None:
-        self._fields, self._observed = fields, np.ascontiguousarray(observed)
-        self._solve, self._count = EXACT_KERNELS[method], len(fields)
+        self._fields = fields
+        self._observed = np.ascontiguousarray(observed)
+        self._solve = EXACT_KERNELS[method]
+        self._count = len(fields)
         self._sparse: SparseFields | None = None
         if method == "dense" or len(fields) + (~observed).sum() / 3 < min(observed.shape) / 2:
             return
         self._transposed = observed.shape[1] > observed.shape[0]
         if self._transposed:
-            fields, observed = fields.swapaxes(1, 2), observed.T
+            fields = fields.swapaxes(1, 2)
+            observed = observed.T
         self._sparse = SparseFields.of(fields, observed)
 
     def plus(self, fields: Array) -> "ExactGram":
@@ -240,7 +267,8 @@ class ExactGram:
         twin = copy.copy(self)
         twin._fields = self._fields + fields
         if self._sparse is not None:
-            dense, mixing = self._sparse.dense, self._sparse.mixing
+            dense = self._sparse.dense
+            mixing = self._sparse.mixing
             rows = (fields.swapaxes(1, 2) if self._transposed else fields).reshape(len(fields), -1)
             mixing = np.vstack([mixing, np.eye(len(fields), mixing.shape[1])])
             twin._sparse = self._sparse._replace(dense=np.vstack([dense, rows]), mixing=mixing)
@@ -277,7 +305,8 @@ class ProjectedGram:
         """`solves` is (covariance, field, rows, cols). Each field keeps its `kept` directions."""
         self._mesh = tuple(fft.next_fast_len(n, real=True) for n in typical_acf.shape)
         self._lags = np.ix_(*(np.arange(n) - n // 2 for n in typical_acf.shape))
-        typical, parts = self._eigenvalues(typical_acf), []
+        typical = self._eigenvalues(typical_acf)
+        parts = []
         for field_solves, most in zip(solves.swapaxes(0, 1), kept, strict=True):
             waves = self._waves(field_solves)
             energy = (waves * typical) @ waves.T

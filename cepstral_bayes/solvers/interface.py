@@ -51,9 +51,12 @@ class Solver(Protocol):
 
 def exact_costs(observed: Mask, fields: int = 1, depth: int | None = None) -> dict[str, float]:
     """Rough operation counts of one gradient. `depth` is where Levinson is expected to stop."""
-    lines, width = float(max(observed.shape)), float(min(observed.shape))
-    cells, seen = float(observed.size), float(observed.sum())
-    used, gaps = min(lines, depth or lines), cells - seen
+    lines = float(max(observed.shape))
+    width = float(min(observed.shape))
+    cells = float(observed.size)
+    seen = float(observed.sum())
+    used = min(lines, depth or lines)
+    gaps = cells - seen
     return {
         # LAPACK's inverse runs at about half the speed of a matrix product.
         "dense": 2 * seen**3 + 2 * fields * seen**2 + fields * cells**2,
@@ -150,7 +153,8 @@ class ExactSolver:
         fields[0] = np.where(self.observed, field, 0).ravel()
         fields[1 + np.arange(len(gaps)), gaps] = 1
         white = levinson_filter(self.acf, fields.reshape(-1, *field.shape), False)
-        known, spanned = white[0].ravel(), white[1:].reshape(len(gaps), -1)
+        known = white[0].ravel()
+        spanned = white[1:].reshape(len(gaps), -1)
         root = np.linalg.cholesky(spanned @ spanned.T)
         shift = root @ rng.standard_normal(len(gaps)) - spanned @ known
         return (known + linalg.cho_solve((root, True), shift) @ spanned).reshape(field.shape)

@@ -20,10 +20,12 @@ def across_width(fields: Array) -> Array:
     """Fields (k, lines, width) as (frequency, 2 k, lines): cosine sums, then sine sums."""
     count, lines, width = fields.shape
     cos, sin = waves(2 * width - 1, 0, width, width)
-    basis, sums = empty(2 * width, width), empty(2 * width, count * lines)
+    basis = empty(2 * width, width)
+    sums = empty(2 * width, count * lines)
     for f in range(width):
         for a in range(width):
-            basis[2 * f, a], basis[2 * f + 1, a] = cos[f, a], sin[f, a]
+            basis[2 * f, a] = cos[f, a]
+            basis[2 * f + 1, a] = sin[f, a]
     gemm_nt(1.0, basis, reshaped(fields, count * lines, width), 0.0, sums)
     return reshaped(sums, width, 2 * count, lines)
 
@@ -35,19 +37,28 @@ def _by_frequency(left: Array, right: Array, weight: float, slope: float) -> Arr
     The first is even in the lag and the second odd, so their sum loses nothing.
     """
     width, doubled, lines = left.shape
-    batch, half = min(lines, _BATCH), doubled // 2 * lines
-    totals, turned = zeros(width, 2 * lines - 1), empty(doubled, lines)
+    batch = min(lines, _BATCH)
+    half = doubled // 2 * lines
+    totals = zeros(width, 2 * lines - 1)
+    turned = empty(doubled, lines)
     # Each row of `pairs` lies one place further left in `skewed`, so diagonals become columns.
-    skewed, columns = zeros(batch, lines + batch), empty(2, lines + batch)
+    skewed = zeros(batch, lines + batch)
+    columns = empty(2, lines + batch)
     pairs = reshaped(reshaped(skewed, skewed.size)[batch - 1 :], batch, lines + batch - 1)
     weights = empty(2, lines)
     for t in range(lines):
-        weights[0, t], weights[1, t] = weight + 2 * slope * t, slope
+        weights[0, t] = weight + 2 * slope * t
+        weights[1, t] = slope
     for f in range(width):
-        source, target = reshaped(left[f], 2 * half), reshaped(turned, 2 * half)
-        cos, sin, first, second = source[:half], source[half:], target[:half], target[half:]
+        source = reshaped(left[f], 2 * half)
+        target = reshaped(turned, 2 * half)
+        cos = source[:half]
+        sin = source[half:]
+        first = target[:half]
+        second = target[half:]
         for i in range(half):
-            first[i], second[i] = cos[i] - sin[i], cos[i] + sin[i]
+            first[i] = cos[i] - sin[i]
+            second[i] = cos[i] + sin[i]
         for start in range(0, lines, batch):
             stop = min(start + batch, lines)
             gemm_tn(1.0, right[f, :, start:stop], turned, 0.0, pairs[start - stop :, :lines])
@@ -72,7 +83,8 @@ def add_lag_sums(left: Array, right: Array, weight: float, slope: float, sums: A
             basis[k, f] = (basis[k, f] - sin[k, f]) * (1.0 if f else 0.5) / size
     half = empty(size, 2 * lines - 1)
     gemm_nn(1.0, basis, _by_frequency(left, right, weight, slope), 0.0, half)
-    first, last = len(sums) // 2 - (lines - 1), 2 * lines - 2
+    first = len(sums) // 2 - (lines - 1)
+    last = 2 * lines - 2
     for h in range(last + 1):
         for k in range(size):
             sums[first + h, k] += half[k, h] + half[size - 1 - k, last - h]
@@ -82,7 +94,8 @@ def add_lag_sums(left: Array, right: Array, weight: float, slope: float, sums: A
 def lag_sums(left: Array, right: Array) -> Array:
     """Sum left[k, s + h] * right[k, s] over k and s at every lag h, given that it is even in h."""
     _, rows, cols = left.shape
-    transposed, lines = cols > rows, max(rows, cols)
+    transposed = cols > rows
+    lines = max(rows, cols)
     sums = zeros(2 * lines - 1, 2 * min(rows, cols) - 1)
     first = across_width(each_oriented(left, transposed))
     same = left.ctypes.data == right.ctypes.data

@@ -26,7 +26,8 @@ def _start(acf: Array) -> tuple[Array, Array, Array, Array, Array]:
     That is: each cell's covariances with the first line; the taps, a row for each error of a
     line, filled from the right; the errors' covariance; and room for its root and for a copy.
     """
-    lines, width = (acf.shape[0] + 1) // 2, (acf.shape[1] + 1) // 2
+    lines = (acf.shape[0] + 1) // 2
+    width = (acf.shape[1] + 1) // 2
     size = lines * width
     covariances = empty(size, width)
     for t in range(lines):
@@ -50,7 +51,9 @@ def _predicts_fully(covariances: Array, taps: Array, span: int, root: Array) -> 
     One vanishing reflection proves nothing: a model with only lag 3 has two before the third.
     """
     size, width = covariances.shape
-    probe, mixture, correlations = zeros(1, width), empty(1, span), empty(1, width)
+    probe = zeros(1, width)
+    mixture = empty(1, span)
+    correlations = empty(1, width)
     for a in range(width):
         weight = np.sin(1.0 + 2.4 * a * (a + 1))
         for c in range(width):
@@ -72,7 +75,10 @@ def _grow(
     """Let the predictor in the last `span` columns of `taps` use one more line, if that helps."""
     width, length = taps.shape
     scratch = empty(4, width, width)
-    cross, backward, half, reflection = scratch[0], scratch[1], scratch[2], scratch[3]
+    cross = scratch[0]
+    backward = scratch[1]
+    half = scratch[2]
+    reflection = scratch[3]
     gemm_nn(1.0, taps[:, -span:], covariances[width : width + span], 0.0, cross)
     for a in range(width):
         for c in range(width):
@@ -90,7 +96,8 @@ def _grow(
     gemm_nt(-1.0, half, half, 1.0, errors)
     last = np.uint64(length - 1)
     for a in range(width):
-        source, target = taps[width - 1 - a], spare[a]
+        source = taps[width - 1 - a]
+        target = spare[a]
         for i in range(np.uint64(span)):
             target[i] = source[last - i]
     gemm_nn(-1.0, reflection, spare[:, :span], 1.0, taps[:, -span - width : -width])
@@ -103,7 +110,8 @@ def _predict(values: Array, start: int, taps: Array, span: int, errors: Array) -
     if len(values) > _FEW_FIELDS:
         gemm_nt(1.0, values[:, start : start + span], taps[:, -span:], 0.0, errors[: len(values)])
         return
-    first_value, first_tap = np.uint64(start), np.uint64(taps.shape[1] - span)
+    first_value = np.uint64(start)
+    first_tap = np.uint64(taps.shape[1] - span)
     for k in range(len(values)):
         for a in range(len(taps)):
             total = 0.0
@@ -118,7 +126,8 @@ def _spread(weights: Array, taps: Array, span: int, start: int, solved: Array) -
     if len(weights) > _FEW_FIELDS:
         gemm_nn(1.0, weights, taps[:, -span:], 1.0, solved[: len(weights), start : start + span])
         return
-    first_value, first_tap = np.uint64(start), np.uint64(taps.shape[1] - span)
+    first_value = np.uint64(start)
+    first_tap = np.uint64(taps.shape[1] - span)
     for k in range(len(weights)):
         for a in range(len(taps)):
             weight = weights[k, a]
@@ -133,9 +142,15 @@ def sweep(acf: Array, values: Array, gaps: Array, solved: Array) -> tuple[float,
     Returns the log-determinant and the last prediction-error filter, whitened.
     """
     covariances, taps, errors, root, spare = _start(acf)
-    (size, width), count = covariances.shape, len(values)
-    raw, white = empty(len(solved), width), empty(len(solved), width)
-    span, growing, log_det, step, passed = width, True, 0.0, 0.0, 0
+    (size, width) = covariances.shape
+    count = len(values)
+    raw = empty(len(solved), width)
+    white = empty(len(solved), width)
+    span = width
+    growing = True
+    log_det = 0.0
+    step = 0.0
+    passed = 0
     for end in range(width, size + 1, width):
         if growing and end > width:
             growing = _grow(covariances, taps, span, errors, root, spare)
@@ -146,7 +161,8 @@ def sweep(acf: Array, values: Array, gaps: Array, solved: Array) -> tuple[float,
             if not finite(step):
                 return np.inf, empty(width, 0)
         log_det += step
-        active, start = taps[:, -span:], end - span
+        active = taps[:, -span:]
+        start = end - span
         _predict(values, start, taps, span, raw)
         while passed < len(gaps) and gaps[passed] < end:
             passed += 1
@@ -167,7 +183,8 @@ def _precision_lag_sums(taps: Array, correction: Array) -> Array:
     """Gohberg and Heinig: taps i and j lines back in the last filter meet lines - i - j times."""
     width, span = taps.shape
     gaps, size = correction.shape
-    depth, lines = span // width, size // width
+    depth = span // width
+    lines = size // width
     sums = zeros(2 * lines - 1, 2 * width - 1)
     filters = across_width(reshaped(taps, width, depth, width))
     add_lag_sums(filters, filters, lines - 2.0 * (depth - 1), 1.0, sums)
@@ -179,10 +196,13 @@ def _precision_lag_sums(taps: Array, correction: Array) -> Array:
 
 @helper
 def _precision_diagonal(taps: Array, correction: Array) -> Array:
-    (width, span), size = taps.shape, correction.shape[1]
+    (width, span) = taps.shape
+    size = correction.shape[1]
     diagonal = zeros(size)
     for i in range(span):
-        energy, lag, a = 0.0, (span - 1 - i) // width, i % width
+        energy = 0.0
+        lag = (span - 1 - i) // width
+        a = i % width
         for c in range(width):
             energy += taps[c, i] ** 2
         for t in range(size // width - lag):
@@ -201,10 +221,13 @@ def levinson_solve(
 ) -> tuple[float, Array, Array, Array]:
     """As `dense_solve`."""
     count, rows, cols = fields.shape
-    transposed, size = cols > rows, rows * cols
-    lines, width = max(rows, cols), min(rows, cols)
+    transposed = cols > rows
+    size = rows * cols
+    lines = max(rows, cols)
+    width = min(rows, cols)
     values = reshaped(each_oriented(fields, transposed), count, size)
-    gaps, m = integer_zeros(size), 0
+    gaps = integer_zeros(size)
+    m = 0
     for t in range(lines):
         for a in range(width):
             if not (observed[a, t] if transposed else observed[t, a]):
@@ -216,7 +239,9 @@ def levinson_solve(
     log_det, taps = sweep(oriented(acf, transposed), values, gaps[:m], solved)
 
     # The observed cells' precision is the complete grid's less correction' correction.
-    between, root, correction = empty(m, m), empty(m, m), empty(m, size)
+    between = empty(m, m)
+    root = empty(m, m)
+    correction = empty(m, size)
     for g in range(m):
         for h in range(m):
             between[g, h] = solved[count + g, gaps[h]]
@@ -258,9 +283,12 @@ def levinson_filter(acf: Array, fields: Array, colour: bool) -> Array:
     transposed = cols > rows
     covariances, taps, errors, root, spare = _start(oriented(acf, transposed))
     size, width = covariances.shape
-    source, target = reshaped(each_oriented(fields, transposed), count, size), zeros(count, size)
-    factor, raw = empty(width, width), empty(count, width)
-    span, growing = width, True
+    source = reshaped(each_oriented(fields, transposed), count, size)
+    target = zeros(count, size)
+    factor = empty(width, width)
+    raw = empty(count, width)
+    span = width
+    growing = True
     for end in range(width, size + 1, width):
         if growing and end > width:
             growing = _grow(covariances, taps, span, errors, root, spare)

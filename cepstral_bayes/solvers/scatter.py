@@ -48,7 +48,8 @@ class WindowStatistics:
                     np.arange(max(0, -h), min(n, n - h))
                     for h, n in zip(lag, (size - down, size - across), strict=True)
                 )
-                i, j = i[:, None], j[None, :]
+                i = i[:, None]
+                j = j[None, :]
                 sums = cut(i + down, size - 1 - i, j + across, size - 1 - j)
                 matrix[:, i, j, i + lag[0], j + lag[1]] = sums[first, second]
         return np.concatenate(
@@ -63,7 +64,8 @@ class WindowStatistics:
     def _cuts(self, strips: list[Array], size: int, lag: tuple[int, ...]) -> Callable[..., Array]:
         """The cross-correlation at one lag, with given numbers of lines cut off each edge."""
         h, k = lag
-        lines, corners = [], []
+        lines = []
+        corners = []
         for edge, (deep, along) in enumerate([(h, k), (-h, k), (k, h), (-k, h)]):
             strip = strips[edge]
             end = strip.shape[2] - size
@@ -115,7 +117,8 @@ class _TileCorrelation:
         ]
         inner = np.zeros_like(fields)
         inner[:, *self.core] = fields[:, *self.core]
-        here, there = fft.rfft2(inner, mesh).conj(), fft.rfft2(fields, mesh)
+        here = fft.rfft2(inner, mesh).conj()
+        there = fft.rfft2(fields, mesh)
         lags = np.arange(-reach, reach + 1)
         cross = np.empty((len(fields), len(fields), len(lags), len(lags)))
         for a, b in product(range(len(fields)), repeat=2):
@@ -127,14 +130,18 @@ def window_statistics(
     shape: tuple[int, int], run: Callable[[Sequence[Job]], Sequence[Array]], tile: int = TILE
 ) -> WindowStatistics:
     """Make the pass. `run` applies each job's function to the fields (k, ., .) of its block."""
-    reach, depth = LARGEST_WINDOW - 1, 2 * LARGEST_WINDOW
-    whole, leading, trailing = slice(None), slice(depth), slice(-depth, None)
+    reach = LARGEST_WINDOW - 1
+    depth = 2 * LARGEST_WINDOW
+    whole = slice(None)
+    leading = slice(depth)
+    trailing = slice(-depth, None)
     jobs: list[Job] = [
         (block, np.array)
         for block in [(leading, whole), (trailing, whole), (whole, leading), (whole, trailing)]
     ]
     for i, j in product(range(0, shape[0], tile), range(0, shape[1], tile)):
-        top, left = max(0, i - reach), max(0, j - reach)
+        top = max(0, i - reach)
+        left = max(0, j - reach)
         block = (slice(top, i + tile + reach), slice(left, j + tile + reach))
         core = (
             slice(i - top, min(i + tile, shape[0]) - top),

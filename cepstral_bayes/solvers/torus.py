@@ -74,8 +74,10 @@ class TorusSolver:
     def __init__(
         self, density: Array, observed: Mask, torus: tuple[int, int], tolerance: float = TOLERANCE
     ) -> None:
-        self.density, self.observed = density, observed
-        self.torus, self.tolerance = torus, tolerance
+        self.density = density
+        self.observed = observed
+        self.torus = torus
+        self.tolerance = tolerance
         self._grid = tuple(slice(n) for n in observed.shape)
         self.iterations = 0
 
@@ -99,7 +101,9 @@ class TorusSolver:
         """
         down, across = torus_frequencies(self.torus)
         frequency = np.hypot(down[:, None], across)
-        bands, lower, level = [], np.zeros(()), 0.0
+        bands = []
+        lower = np.zeros(())
+        level = 0.0
         for scale, weight in zip((*_SCALES, None), self._depth_weights, strict=True):
             upper = self.density
             if scale is not None:
@@ -114,13 +118,15 @@ class TorusSolver:
 
     def fill(self, field: Array, rng: np.random.Generator | None = None) -> Array:
         """The field over the whole torus: its conditional mean, or with `rng` a draw."""
-        precision, unknown = 1 / self.density, self._depth_weights[0]
+        precision = 1 / self.density
+        unknown = self._depth_weights[0]
         whole = np.zeros(self.torus)
         whole[self._grid] = np.where(self.observed, field, 0.0)
         noise: Array | float = 0.0
         if rng is not None:
             noise = self._filter(rng.standard_normal(self.torus), np.sqrt(precision))
-        single, precondition = (precision * self._unit).astype("float32"), self._preconditioner()
+        single = (precision * self._unit).astype("float32")
+        precondition = self._preconditioner()
         # Single precision halves the cost; the residual that decides is taken in double.
         self.iterations = 0
         for attempt in range(_REFINEMENTS + 1):

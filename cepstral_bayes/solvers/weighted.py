@@ -16,7 +16,8 @@ class WeightedCells:
     """
 
     def __init__(self, cells: Mask, scale: Array) -> None:
-        self.cells, self._scale = cells, scale[cells]
+        self.cells = cells
+        self._scale = scale[cells]
         rows, cols = np.nonzero(cells)
         self._acf_shape = (2 * cells.shape[0] - 1, 2 * cells.shape[1] - 1)
         places = (rows * self._acf_shape[1] + cols).astype(np.int32)
@@ -55,7 +56,8 @@ class WeightedGram:
     """As `ExactGram`, called with both acfs of `WeightedCells`."""
 
     def __init__(self, fields: Array, observed: Mask, scale: Array) -> None:
-        self._cells, self._columns = WeightedCells(observed, scale), fields[:, observed].T
+        self._cells = WeightedCells(observed, scale)
+        self._columns = fields[:, observed].T
 
     def __call__(self, acfs: Array) -> tuple[float, Array]:
         try:
@@ -70,7 +72,9 @@ class WeightedSolver:
     """Dense algebra on the covariance of `WeightedCells`."""
 
     def __init__(self, acfs: Array, observed: Mask, scale: Array) -> None:
-        self._acfs, self._observed, self._scale = acfs, observed, scale
+        self._acfs = acfs
+        self._observed = observed
+        self._scale = scale
 
     @cached_property
     def _root(self) -> Array:
@@ -135,7 +139,8 @@ class ScaledSolver:
     """Another solver's field, times a scale for each cell."""
 
     def __init__(self, solver: Solver, scale: Array) -> None:
-        self._solver, self._scale = solver, scale
+        self._solver = solver
+        self._scale = scale
 
     def solve(self, fields: Array) -> Array:
         return np.nan_to_num(self._solver.solve(fields / self._scale) / self._scale)
@@ -144,7 +149,8 @@ class ScaledSolver:
         return self._solver.draw(rng, count) * self._scale
 
     def condition(self, field: Array, rng: np.random.Generator) -> Conditional:
-        scale, plain = self._scale, self._solver.condition(field / self._scale, rng)
+        scale = self._scale
+        plain = self._solver.condition(field / self._scale, rng)
         return Conditional(
             mean=plain.mean * scale,
             variance=plain.variance * scale**2,

@@ -18,14 +18,17 @@ from .algebra import finite, invert
 @helper
 def _layout(size: int, block: int) -> tuple[int, int, int, float]:
     """A block's window height and width, its own size, and its parity."""
-    height, width, odd = size - block // 4, size - block // 2 % 2, block % 2
+    height = size - block // 4
+    width = size - block // 2 % 2
+    odd = block % 2
     return height, width, (height * width + 1 - odd) // 2, 1.0 - 2.0 * odd
 
 
 @helper
 def _multiplicity(size: int, block: int, rows: int, cols: int) -> float:
     """How often a block's window occurs, negative where it is subtracted."""
-    down, across = block // 4, block // 2 % 2
+    down = block // 4
+    across = block // 2 % 2
     sign = 1.0 if down == across else -1.0
     return sign * (rows - size + 1 - down) * (cols - size + 1 - across)
 
@@ -35,7 +38,8 @@ def _exchange(acf: Array, matrix: Array, block: int, gather: bool) -> None:
     """Fill a block from the acf, or add a block's gradient back to the acf's."""
     size = (len(acf) + 1) // 2
     height, width, n, parity = _layout(size, block)
-    flat, stride = acf.ravel(), 2 * size - 1
+    flat = acf.ravel()
+    stride = 2 * size - 1
     place = np.empty(n, np.int64)
     for a in range(n):
         place[a] = a // width * stride + a % width
@@ -55,9 +59,13 @@ def _exchange(acf: Array, matrix: Array, block: int, gather: bool) -> None:
 @kernel(read_only(2), read_only(2), types.int64, types.int64)
 def window_terms(acf: Array, scatter: Array, rows: int, cols: int) -> tuple[float, Array, Array]:
     """Return the log-determinant, the fields' Gram matrix, and the inverted blocks."""
-    size, count = (len(acf) + 1) // 2, int(np.sqrt(2 * len(scatter)))
-    inverses, gram = np.zeros((1, scatter.shape[1])), np.zeros((count, count))
-    log_det, start, source = 0.0, 0, acf.copy()
+    size = (len(acf) + 1) // 2
+    count = int(np.sqrt(2 * len(scatter)))
+    inverses = np.zeros((1, scatter.shape[1]))
+    gram = np.zeros((count, count))
+    log_det = 0.0
+    start = 0
+    source = acf.copy()
     for block in range(8):
         height, width, n, parity = _layout(size, block)
         matrix = inverses[0, start : start + n * n].reshape(n, n)
@@ -93,19 +101,23 @@ def window_gradient(
     by_gram: Array,
 ) -> Array:
     """Carry the gradients in the log-determinant and the Gram matrix back to the acf."""
-    size, count = (len(acf) + 1) // 2, len(by_gram)
-    mixed, pair = np.zeros(scatter.shape[1]), 0
+    size = (len(acf) + 1) // 2
+    count = len(by_gram)
+    mixed = np.zeros(scatter.shape[1])
+    pair = 0
     for a in range(count):
         for b in range(a, count):
             weight = by_gram[a, b] + by_gram[b, a] if a < b else by_gram[a, a]
             for i in range(len(mixed)):
                 mixed[i] += weight * scatter[pair, i]
             pair += 1
-    gradient, start = np.zeros(acf.shape), 0
+    gradient = np.zeros(acf.shape)
+    start = 0
     for block in range(8):
         _, _, n, _ = _layout(size, block)
         inverse = inverses[0, start : start + n * n].reshape(n, n)
-        matrix, half = mixed[start : start + n * n].reshape(n, n), np.empty((n, n))
+        matrix = mixed[start : start + n * n].reshape(n, n)
+        half = np.empty((n, n))
         gemm_nn(-1.0, inverse, matrix, 0.0, half)
         for a in range(n):
             half[a, a] += by_log_det * _multiplicity(size, block, rows, cols)

@@ -44,7 +44,8 @@ class Parameter:
 
 def checked(name: str, parameter: Parameter) -> Parameter:
     """The parameter with its value as floats of the right shape, inside its domain."""
-    value, shape = parameter.value, parameter.shape
+    value = parameter.value
+    shape = parameter.shape
     if parameter.free:
         return parameter
     if isinstance(value, tuple | list) and any(isinstance(v, Variable) for v in value):
@@ -206,7 +207,8 @@ class Spectrum:
     def _acfs_for_weights(self, max_lag: tuple[int, int]) -> Tensor:
         """The acf of the summands that weights leave alone, stacked on that of the others."""
         zero = np.zeros((2 * max_lag[0] + 1, 2 * max_lag[1] + 1))
-        unweighted, weighted = as_float(zero), as_float(zero)
+        unweighted = as_float(zero)
+        weighted = as_float(zero)
         for term in self._terms:
             if term in self._weighted_terms:
                 weighted = weighted + product_acf(term, max_lag)
@@ -304,21 +306,24 @@ def add_priors(
     values: dict[int, dict[str, Any]] = {id(component): {} for component in spectrum._components}
     units = spectrum._units(variance, typical_weight)
     for name, (component, local_name) in spectrum._named().items():
-        parameter, earlier = component._parameters[local_name], values[id(component)]
+        parameter = component._parameters[local_name]
+        earlier = values[id(component)]
         if not parameter.free:
             earlier[local_name] = parameter.value
             continue
         prior = parameter.value
         if prior is None:
             prior = component._default_prior(local_name, units[id(component)], earlier)
-        shape, dims = parameter.shape, []
+        shape = parameter.shape
+        dims = []
         if parameter.dim:
             dims = [prefix + parameter.dim + name.removeprefix(local_name)]
             if model.coords.get(dims[0], parameter.labels) != parameter.labels:
                 dims = [model.name_for(dims[0])]  # submodels share their dimensions
             model.add_coord(dims[0], parameter.labels)
         if sites:
-            shape, dims = (len(sites), *shape), ["site", *dims]
+            shape = (len(sites), *shape)
+            dims = ["site", *dims]
         variables[name] = add_variable(prefix + name, prior, shape, dims or None)
         earlier[local_name] = variables[name]
     return variables

@@ -66,7 +66,8 @@ class Cepstral(Component):
                 "prior_scale sets the default prior of theta, so it would do nothing beside a "
                 "Prior for theta. Give one or the other."
             )
-        self.separable, self.symmetric = separable, symmetric
+        self.separable = separable
+        self.symmetric = symmetric
         chosen = None if lags is None else {(0, 0), *map(self._canonical, lags)}
         if order is None and chosen is not None:
             order = (max(i for i, _ in chosen), max(abs(j) for _, j in chosen))

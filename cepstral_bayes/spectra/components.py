@@ -104,14 +104,18 @@ class Matern(Component):
 
     def _log_shape(self, down: Any, across: Any) -> Tensor:
         """The log density, zero at frequency zero and not yet normalised."""
-        smoothness, stretch = self._tensor("smoothness"), self._tensor("anisotropy")
+        smoothness = self._tensor("smoothness")
+        stretch = self._tensor("anisotropy")
         reach = self._tensor("range") ** 2 / (2 * smoothness)
-        rows, cols = _half_sine(down), _half_sine(across)
+        rows = _half_sine(down)
+        cols = _half_sine(across)
         if self._mirror_symmetric:
             squared = (reach * stretch * rows)[:, None] + (reach / stretch * cols)[None, :]
         else:
-            cos, sin = pt.cos(self._tensor("angle")), pt.sin(self._tensor("angle"))
-            along, beside = reach * stretch, reach / stretch
+            cos = pt.cos(self._tensor("angle"))
+            sin = pt.sin(self._tensor("angle"))
+            along = reach * stretch
+            beside = reach / stretch
             squared = (
                 ((along * cos**2 + beside * sin**2) * rows)[:, None]
                 + ((along * sin**2 + beside * cos**2) * cols)[None, :]
@@ -121,9 +125,11 @@ class Matern(Component):
 
     def _log_factor(self, down: Any, across: Any) -> Tensor:
         nodes, weights = graded_rule(0, False, self._refinement)
-        col_nodes, col_weights = nodes, weights
+        col_nodes = nodes
+        col_weights = weights
         if not self._mirror_symmetric:
-            col_nodes, col_weights = np.r_[-nodes, nodes], np.r_[weights, weights] / 2
+            col_nodes = np.r_[-nodes, nodes]
+            col_weights = np.r_[weights, weights] / 2
         shape = pt.exp(self._log_shape(nodes, col_nodes))
         variance = (shape * np.outer(weights, col_weights)).sum()
         return self._log_shape(down, across) - pt.log(variance)

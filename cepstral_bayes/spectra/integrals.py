@@ -101,7 +101,8 @@ class Unconstrained:
         """As ArviZ writes them, such as theta[1,-2]."""
         labels = []
         for name, shape in self.shapes.items():
-            parameter, axes = self.parameters[name], []
+            parameter = self.parameters[name]
+            axes = []
             if len(shape) > len(parameter.shape):
                 axes.append(sites)
             if parameter.dim:
@@ -117,7 +118,8 @@ def typical_values(
     spectrum: Spectrum, variance: float, typical_weight: float = 1.0
 ) -> dict[str, Array]:
     """Where a search starts: the middle of each free parameter's prior."""
-    values, units = {}, spectrum._units(variance, typical_weight)
+    values = {}
+    units = spectrum._units(variance, typical_weight)
     for name, (component, local_name) in spectrum._named().items():
         parameter = component._parameters[local_name]
         if not parameter.free or parameter.hyper:

@@ -74,7 +74,8 @@ def parse_spectrum(text: str) -> Spectrum:
 
     def build(node: ast.expr) -> Any:
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Mult):
-            left, right = build(node.left), build(node.right)
+            left = build(node.left)
+            right = build(node.right)
             if not (isinstance(left, Spectrum) and isinstance(right, Spectrum)):
                 raise ValueError("only spectra can be added or multiplied")
             return left + right if isinstance(node.op, ast.Add) else left * right

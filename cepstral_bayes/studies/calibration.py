@@ -25,7 +25,8 @@ class _CalibrationFit:
     seed: int
 
     def __call__(self, job: tuple[int]) -> dict[str, Any]:
-        rng, problem = np.random.default_rng([self.seed, *job]), problem_of(self.model)
+        rng = np.random.default_rng([self.seed, *job])
+        problem = problem_of(self.model)
         truth = describe(self.model)
         truth.with_draws(prior_draws(truth.prior_model, 1, rng), "prior")
         responses = [grid.replicate(0, rng) for grid in truth.grids]
@@ -69,7 +70,8 @@ def calibration(
     require_counts(replicates, draws, chains, random_seed, fewest_chains=1)
     require_room(problem_of(model), draws, chains)
     work = _CalibrationFit(model, {"draws": draws, "chains": chains}, random_seed)
-    problem, jobs = problem_of(model), [(i,) for i in range(replicates)]
+    problem = problem_of(model)
+    jobs = [(i,) for i in range(replicates)]
     settings = {
         "settings": (work, problem.fingerprint),
         "design": (problem.design_fingerprint, solver_of(model), problem.padding),

@@ -62,7 +62,8 @@ class _ConsistencyFit:
         rng = np.random.default_rng([self.seed, *job])
         model = self.model((rows, cols), rng)
         idata, converged = short_fit(model, self.sampling, rng)
-        posterior, names = idata["posterior"].to_dataset(), [*problem_of(model).free_shapes, "beta"]
+        posterior = idata["posterior"].to_dataset()
+        names = [*problem_of(model).free_shapes, "beta"]
         draws = flat(posterior, names).reshape(self.sampling["chains"], self.sampling["draws"], -1)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
@@ -150,7 +151,8 @@ def consistency(
         for name, owned in truth._named().items()
         if not (owned.parameter.hyper or isinstance(owned.component, CustomSpectrum))
     }
-    fitted, sampling = truth.with_values(**freed), {"draws": draws, "chains": chains}
+    fitted = truth.with_values(**freed)
+    sampling = {"draws": draws, "chains": chains}
     work = _ConsistencyFit(truth, coefficients, fitted, dict(priors or {}), sampling, random_seed)
     _require_room_for(work, grids[-1])
     expected = _expectations(work, grids[0])
@@ -212,7 +214,8 @@ def _expectations(work: _ConsistencyFit, shape: tuple[int, int]) -> _Expectation
     variances = np.diag(np.linalg.pinv(fisher_information(criterion, point))) * problem.count
     limits = np.r_[np.sqrt(variances) * criterion.free.slopes(point), [np.nan] * len(work.beta)]
     labels = criterion.free.labels() + [f"beta[{term}]" for term in problem.design.terms]
-    kinds, thetas = [], problem.spectrum._named_like(Cepstral, "theta")
+    kinds = []
+    thetas = problem.spectrum._named_like(Cepstral, "theta")
     for name, size in criterion.free.shapes.items():
         first = Kind.SCALE if name in thetas else Kind.SPECTRUM
         kinds += [first.value] + [Kind.SPECTRUM.value] * (int(np.prod(size)) - 1)

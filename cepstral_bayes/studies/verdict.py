@@ -21,9 +21,12 @@ def consistency_verdict(results: xr.Dataset) -> pd.DataFrame:
     mean, sd, lower, upper, mle, mcse = (
         results[n].values for n in ("mean", "sd", "lower", "upper", "mle", "mcse_mean")
     )
-    truth, limit, size = results["truth"].values, results["limit"].values, results["N"].values
+    truth = results["truth"].values
+    limit = results["limit"].values
+    size = results["N"].values
     kinds = results["kind"].values
-    spectral, scale = kinds != Kind.REGRESSION, kinds == Kind.SCALE
+    spectral = kinds != Kind.REGRESSION
+    scale = kinds == Kind.SCALE
     shapes, replicates = mean.shape[:2]
     picks = np.random.default_rng(0).integers(replicates, size=(_RESAMPLES, shapes, replicates))
 
@@ -53,7 +56,8 @@ def consistency_verdict(results: xr.Dataset) -> pd.DataFrame:
             ratio, error = measured(
                 (size[:, None, None] * sd / limit)[..., chosen], lambda m: m[-1].mean()
             )
-            allowed, target = 3 / size[-1] + 0.02 + error, limit[chosen].mean()
+            allowed = 3 / size[-1] + 0.02 + error
+            target = limit[chosen].mean()
             limits = target * (1 - allowed), target * (1 + allowed)
             checks[f"{name}: N x sd on the largest grid"] = Check(ratio * target, *limits)
     inside = (lower <= truth) & (truth <= upper)

@@ -70,7 +70,8 @@ def _in_double_precision(values: Any, places: Any) -> Any:
         return values
     ends = [places.argmin(), places.argmax()]
     even = np.interp(places, places[ends], values[ends])
-    misfit, step = np.abs(even - values).max(), np.ptp(even) / places.max()
+    misfit = np.abs(even - values).max()
+    step = np.ptp(even) / places.max()
     only_rounded = misfit <= 2 * np.spacing(np.abs(values).max())
     return even if only_rounded and misfit > _GDAL_MISFIT * step else values
 
@@ -84,13 +85,15 @@ def _in_map_order(data: Any, axes: Axes) -> tuple[Any, list[Any]]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # a global grid had its warning when read
             values = joined_across_seam(data, axis, eastward=i == 1)
-        attrs, places = data[axis].attrs, line_places(values, axis)
+        attrs = data[axis].attrs
+        places = line_places(values, axis)
         if rounded_places(values) is not None:
             values = _unrounded(values, places)
         values = _in_double_precision(values, places)
         if _is_curved(data, axes):  # whose missing lines would have no coordinates
             places = np.argsort(np.argsort(places))
-        lines, order = np.arange(places.max() + 1), np.argsort(places)
+        lines = np.arange(places.max() + 1)
+        order = np.argsort(places)
         if not np.array_equal(places, lines):
             # GDAL takes lines to be evenly spaced, so one that is missing is written as gaps.
             data = data.assign_coords({axis: places}).reindex({axis: lines})
@@ -179,7 +182,8 @@ def _with_marked_axes(layout: Layout) -> Any:
 
 
 def _netcdf(layout: Layout, path: Path) -> None:
-    data, transform = _with_marked_axes(layout), layout.transform
+    data = _with_marked_axes(layout)
+    transform = layout.transform
     name = mapping_name(data)
     if name and transform and not transform.rotated and transform.y_per_row > 0:
         # GDAL turns such rows over. It then needs the transform only if a line stands alone.
@@ -208,7 +212,8 @@ def _store_without_links(path: Path) -> Any:
 
 
 def _zarr(layout: Layout, path: Path) -> None:
-    data, zlib = _with_marked_axes(layout), optional("numcodecs", "zarr", "Writing Zarr").Zlib(1)
+    data = _with_marked_axes(layout)
+    zlib = optional("numcodecs", "zarr", "Writing Zarr").Zlib(1)
     if is_chunked(data):
         data = data.chunk({dim: ROWS_AT_ONCE if dim in layout.axes else 1 for dim in data.dims})
     for values in data.data_vars.values():
@@ -252,7 +257,8 @@ def _bands(data: Any) -> list[_Band]:
 def _geotiff(layout: Layout, path: Path) -> None:
     rasterio = optional("rasterio", "raster", "Writing GeoTIFF")
     data, axes, crs, transform, _ = layout
-    bands, (rows, cols) = _bands(data), (data.sizes[axis] for axis in axes)
+    bands = _bands(data)
+    (rows, cols) = (data.sizes[axis] for axis in axes)
     profile = {
         "crs": crs,
         "transform": transform and rasterio.Affine.from_gdal(*transform),
@@ -336,7 +342,8 @@ def _added_to_store(path: Path, data: Any) -> list[str]:
     try:
         with xr.open_dataset(path, engine="zarr", consolidated=False, decode_cf=False) as raw:
             stored = xr.decode_cf(raw, decode_times=False, decode_coords="all")
-            arrays, variables = set(stored.variables), set(stored.data_vars)
+            arrays = set(stored.variables)
+            variables = set(stored.data_vars)
     except Exception:  # Each part of a damaged store has errors of its own.
         return []
     lacking = variables - set(data.variables) if {"mean", "sd"} <= variables else set()

@@ -40,7 +40,8 @@ __all__ = [
 
 def without_bounds(data: Any) -> Any:
     """A Dataset whose variables are data: not cells' corners, coordinates or the grid mapping."""
-    corners, coordinates = set(), set()
+    corners = set()
+    coordinates = set()
     for variable in data.variables.values():
         for holder in (variable.attrs, variable.encoding):
             corners |= {str(holder[key]) for key in ("bounds", "climatology") if key in holder}

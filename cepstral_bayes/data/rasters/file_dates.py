@@ -276,7 +276,8 @@ def odd_names_out(names: Sequence[str]) -> list[str]:
 
 def dates_in_tag(tags: Sequence[Mapping[str, Any]], wanted: str) -> Dating:
     """By the tag of this name, whatever its case and punctuation."""
-    values, spelled = [], wanted
+    values = []
+    spelled = wanted
     for file_tags in tags:
         keys = [key for key in file_tags if plain(str(key)) == plain(wanted)]
         if not keys:

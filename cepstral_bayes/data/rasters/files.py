@@ -165,7 +165,8 @@ def open_raster(path: Path, kind: str, options: Options) -> Any:
     if not as_text:
         options.no_data = numeric_no_data(options.no_data)
     data = open_stack(path, kind, False, options)
-    opened, data = data, without_bounds(data)
+    opened = data
+    data = without_bounds(data)
     layers = [name for name, values in data.items() if values.ndim >= 2]
     if (options.variable is not None and options.variable not in layers) or not layers:
         raise InputError(
@@ -203,7 +204,8 @@ def open_raster(path: Path, kind: str, options: Options) -> Any:
 def as_read(data: Any, options: Options) -> Any:
     """What `open_raster` returned, decoded and placed. An undeclared -9999 is refused."""
     no_data = options.no_data or ()
-    given, data = data, as_dataset(data, options.row, options.col, no_data)
+    given = data
+    data = as_dataset(data, options.row, options.col, no_data)
     for name in [name for name, values in data.items() if values.ndim >= 2]:
         decoding = decoding_of(given[name], data[name], source_of(given[name]), no_data)
         options.note(f"{name!r} stored as {decoding.scale}")
@@ -248,13 +250,17 @@ def _open_esri(path: Path, options: Options, masked: bool) -> Any:
     """Read here, since GDAL is an extra, and takes a decimal comma or a short file in silence."""
     import xarray as xr
 
-    text, header, position = decode(path, options), {}, 0
+    text = decode(path, options)
+    header = {}
+    position = 0
     while entry := _ESRI_KEY.match(text, position):
         keyword, text_value = entry.groups()
-        header[keyword.lower()], position = text_value, entry.end()
+        header[keyword.lower()] = text_value
+        position = entry.end()
     numbers = {key: float(value.replace(",", ".")) for key, value in header.items()}
     try:
-        rows, cols = int(numbers["nrows"]), int(numbers["ncols"])
+        rows = int(numbers["nrows"])
+        cols = int(numbers["ncols"])
         steps = {axis: numbers.get(f"d{axis}") or numbers["cellsize"] for axis in "xy"}
         origins = {
             a: numbers[f"{a}llcenter"]
@@ -287,7 +293,8 @@ def _open_esri(path: Path, options: Options, masked: bool) -> Any:
     }
     attrs: dict[str, Any] = {"nodata": numbers.get("nodata_value")}
     grid = xr.Variable(("y", "x"), values.to_numpy(float).reshape(rows, cols), attrs)
-    left, top = coords["x"][0] - steps["x"] / 2, coords["y"][0] + steps["y"] / 2
+    left = coords["x"][0] - steps["x"] / 2
+    top = coords["y"][0] + steps["y"] / 2
     mapping = {"GeoTransform": f"{left} {steps['x']} 0 {top} 0 {-steps['y']}"}
     for suffix in (".prj", ".PRJ"):
         if (projection := path.with_suffix(suffix)).is_file():

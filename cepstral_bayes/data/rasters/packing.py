@@ -128,7 +128,8 @@ def stored_values(variable: Any, values: Any) -> Any:
         return values  # its bands were renamed, which harms no value
     if packing is None:
         return values
-    stored, dtype = (values - packing.offset) / packing.scale, stored_type(variable)
+    stored = (values - packing.offset) / packing.scale
+    dtype = stored_type(variable)
     # Unpacking rounds, so a stored value is found again as the nearest whole number.
     return stored if dtype is not None and dtype.kind == "f" else stored.round()
 
@@ -178,7 +179,8 @@ def _stored_numbers(variable: Any, key: str) -> list[float]:
 
 def _missed_by_xarray(variable: Any) -> list[float]:
     """It seeks a `missing_value` as it is written: as text, or signed in an unsigned variable."""
-    dtype, written = stored_type(variable), variable.encoding.get("missing_value", ())
+    dtype = stored_type(variable)
+    written = variable.encoding.get("missing_value", ())
     numbers = _listed(written)
     as_text = numbers if isinstance(written, str) else []
     if str(variable.encoding.get("_Unsigned")).lower() != "true" or dtype is None:
@@ -194,7 +196,8 @@ def _storage_is_known(variable: Any) -> bool:
 
 def _may_be_of_packed_values(variable: Any, key: str) -> bool:
     """Whether a limit looks like that of a file's integers, which the values no longer are."""
-    limit, coordinates = variable.attrs[key], variable.coords.values()
+    limit = variable.attrs[key]
+    coordinates = variable.coords.values()
     if any(number % 1 for number in _listed(limit)):
         return False
     typed = isinstance(limit, np.ndarray | np.generic) and limit.dtype.kind in "iu"
@@ -276,7 +279,8 @@ def _within_valid_range(variable: Any, values: Any, stored: Any) -> tuple[Any, A
     limits = (low, high) if judged is values else _in_own_units(variable, low, high)
     if variable.dtype == "float32":  # whose 0.1 is above the 0.1 of a limit in double precision
         with np.errstate(over="ignore"):
-            low, high = min(low, float(np.float32(low))), max(high, float(np.float32(high)))
+            low = min(low, float(np.float32(low)))
+            high = max(high, float(np.float32(high)))
     return values.where((judged >= low) & (judged <= high)), limits
 
 
@@ -305,7 +309,8 @@ def _packing_in_tags(source: Source) -> dict[str, list[float]]:
 
 def with_its_tags(variable: Any) -> Any:
     """A file just opened by rioxarray, with the CF attributes that it drops or overwrites."""
-    source, dtype = source_of(variable), stored_type(variable)
+    source = source_of(variable)
+    dtype = stored_type(variable)
     if source is None:
         return variable
     attrs: dict[str, Any] = {}
@@ -438,7 +443,8 @@ def decoded(variable: Any, no_data: Sequence[Any] = (), overrides: Overrides = N
     if variable.dtype.kind not in "fiu":
         return variable
     variable = _overruled(_true_to_its_file(variable, overrides), overrides)
-    attrs, asked = variable.attrs, _numbers(list(no_data))
+    attrs = variable.attrs
+    asked = _numbers(list(no_data))
     keys = (*_FILLS, *_NO_DATA, *_PACKING, *_VALIDITY, "_Unsigned")
     if variable.dtype.kind != "f" and not (asked or any(key in attrs for key in keys)):
         return variable
@@ -448,12 +454,14 @@ def decoded(variable: Any, no_data: Sequence[Any] = (), overrides: Overrides = N
     held = _without(held, [n for key in _FILLS for n in _stored_numbers(variable, key)], held)
     declared = [n for key in _NO_DATA for n in _stored_numbers(variable, key)]
     declared += _missed_by_xarray(variable)
-    packing, dtype = _packing(variable, attrs), stored_type(variable)
+    packing = _packing(variable, attrs)
+    dtype = stored_type(variable)
     stored = held if packing else stored_values(variable, held)
     if "no_data" not in overrides.ignore:
         declared.append(NEVER_WRITTEN)
     held = _without(held, [*declared, *asked], stored)
-    values, applied = held, variable.encoding
+    values = held
+    applied = variable.encoding
     whole_when_stored = not overrides.packing and (dtype is None or dtype.kind != "f")
     if packing and whole_when_stored and (central_sample(held) % 1).any():
         warn(
@@ -462,9 +470,11 @@ def decoded(variable: Any, no_data: Sequence[Any] = (), overrides: Overrides = N
             "xr.decode_cf(data).",
             DataWarning,
         )
-        stored, applied = ((held - packing.offset) / packing.scale).round(), {}
+        stored = ((held - packing.offset) / packing.scale).round()
+        applied = {}
     elif packing:
-        values, applied = _unpacked(held, packing), attrs
+        values = _unpacked(held, packing)
+        applied = attrs
     # A user may name a value as it was shown, but 0, say, may also be what a real one unpacks to.
     unpacked = [number for number in asked if number % 1 or _is_usual_no_data(number)]
     if unpacked:

@@ -56,7 +56,8 @@ class Transform(NamedTuple):
 
     def centre(self, row: Any, col: Any) -> tuple[Any, Any]:
         """The x and y of a cell's centre."""
-        row, col = row + 0.5, col + 0.5
+        row = row + 0.5
+        col = col + 0.5
         return (
             self.x + self.x_per_row * row + self.x_per_col * col,
             self.y + self.y_per_row * row + self.y_per_col * col,
@@ -132,7 +133,8 @@ def _size(units: str, sizes: dict[str, float]) -> float | None:
 
 def _conversion(coordinate: Any, crs: str) -> float | None:
     """The factor from a coordinate's own units to those of the CRS, if there is a sure one."""
-    units, crs_axis = _units(coordinate), parsed(crs).axis_info[0]
+    units = _units(coordinate)
+    crs_axis = parsed(crs).axis_info[0]
     if units in (*_NO_UNITS, crs_axis.unit_name.lower()):
         return 1.0
     size = radians = _size(units, _RADIANS_IN)
@@ -195,7 +197,8 @@ def _from_coordinates(data: Any, axes: Axes, crs: str | None) -> Transform | Non
     if down is None or across is None:
         return None
     # A single line has no step of its own: it takes the stored one, or else its cells are square.
-    stored, side = stored_transform(data), abs(down or across) or 1.0
+    stored = stored_transform(data)
+    side = abs(down or across) or 1.0
     down = down or (stored.y_per_row if stored else -side)
     across = across or (stored.x_per_col if stored else side)
     return Transform(x[0] - across / 2, across, 0.0, y[0] - down / 2, 0.0, down)
@@ -211,9 +214,12 @@ def _rotated(data: Any, axes: Axes, stored: Transform) -> Transform:
             lines.append(np.linalg.solve(steps, [x - stored.x, y - stored.y]) - 0.5)
         # Each edge runs along the stored grid's rows, or along its columns if it was transposed.
         (cols_down, rows_down), (cols_across, rows_across) = lines
-        rows, cols = rows_down, cols_across
+        rows = rows_down
+        cols = cols_across
         if max(np.ptp(cols_down), np.ptp(rows_across)) > 0.01:
-            stored, rows, cols = stored.transposed(), cols_down, rows_across
+            stored = stored.transposed()
+            rows = cols_down
+            cols = rows_across
     elif has_coordinates(data, axes) and stored.x_per_col and stored.y_per_row:
         # GDAL writes netCDF upside down, over the coordinates that the grid would have unrotated.
         rows = (data[axes[0]].values - stored.y) / stored.y_per_row - 0.5
@@ -227,7 +233,8 @@ def _rotated(data: Any, axes: Axes, stored: Transform) -> Transform:
         )
     else:
         return stored
-    rows, cols = np.round(rows, 6), np.round(cols, 6)
+    rows = np.round(rows, 6)
+    cols = np.round(cols, 6)
     if not all(len(lines) == 1 or _even_step(lines) for lines in (rows, cols)):
         raise InputError(
             "The grid is rotated, and its rows or columns are no longer evenly spaced. Select "
@@ -260,7 +267,8 @@ def _with_centres(data: Any, axes: Axes, transform: Transform) -> Any:
     if all(name in data.coords for name in _CENTRES):
         return data
     if is_chunked(data):
-        rows, cols = rows.chunk(1024), cols.chunk(1024)
+        rows = rows.chunk(1024)
+        cols = cols.chunk(1024)
     return data.assign_coords(dict(zip(_CENTRES, transform.centre(rows, cols), strict=True)))
 
 
@@ -271,7 +279,8 @@ def is_chunked(data: Any) -> bool:
 
 
 def _own_crs(data: Any, axes: Axes) -> str | None:
-    crs, mapping = crs_of(data), mapping_of(data)
+    crs = crs_of(data)
+    mapping = mapping_of(data)
     shifted = any(np.any(mapping.get(key, 0)) for key in ("false_easting", "false_northing"))
     units = _units(data[axes[1]])
     if shifted and not has_whole_crs(mapping) and _size(units, _METRES_IN) not in (None, 1):
@@ -289,7 +298,8 @@ def georeferenced(data: Any, axes: Axes, crs: Any = None, strict: bool = True) -
     `crs` is for a raster that has none. A CRS of its own that cannot be read is refused if
     `strict`, and otherwise left out with a warning.
     """
-    mapping, declared = mapping_of(data), None
+    mapping = mapping_of(data)
+    declared = None
     try:
         declared = _own_crs(data, axes)
     except InputError as error:
@@ -368,7 +378,8 @@ def placed_by_attrs(data: Any) -> Any:
     attrs = dict(data.attrs)
     mapping = {"crs_wkt": attrs["crs"]} if "crs" in attrs else {}
     if numbers := attrs.pop("transform", None):
-        rows, cols = data["row"].values, data["col"].values
+        rows = data["row"].values
+        cols = data["col"].values
         # The transform is that of row 0, col 0, whichever lines were since dropped or added.
         transform = Transform(*numbers).of_lines(-rows if rows[0] > rows[-1] else rows, cols)
         mapping["GeoTransform"] = str(transform)

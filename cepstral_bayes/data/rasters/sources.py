@@ -101,7 +101,8 @@ def with_tags_by_band(variable: Any) -> tuple[Any, dict[str, Any]]:
     source = source_of(variable)
     if source is None or "band" not in variable.coords:
         return variable, {}
-    numbers, count = np.ravel(variable["band"]).tolist(), len(source.tags)
+    numbers = np.ravel(variable["band"]).tolist()
+    count = len(source.tags)
     if not set(numbers) <= set(range(1, count + 1)):
         return variable, {}
     attrs = dict(variable.attrs)

@@ -148,7 +148,8 @@ def written_dates(text: str) -> list[WrittenDate]:
         for match in pattern.finditer(unclaimed):
             parts = {key: part for key, part in match.groupdict().items() if part}
             start, end = match.span()
-            date, month_first = _date(parts, False), _date(parts, True)
+            date = _date(parts, False)
+            month_first = _date(parts, True)
             if "first" in parts and not (date or month_first):
                 continue
             unclaimed = unclaimed[:start] + "#" * (end - start) + unclaimed[end:]

@@ -15,7 +15,8 @@ def as_typed(table: pd.DataFrame, factors: Iterable[str]) -> pd.DataFrame:
 
     The other columns are numbers, so those that the reader moved apart are made equal again.
     """
-    columns, labelled = dict[str, Any](), set(factors)
+    columns = dict[str, Any]()
+    labelled = set(factors)
     for name, written in table.attrs.get("spellings", {}).items():
         if name not in table or table[name].dtype.kind not in "fi":
             continue
@@ -63,7 +64,8 @@ class Empty(InputError):
 
 def usable_sites[R](sites: dict[Any, np.ndarray], work: Callable[[Any], R]) -> dict[Any, R]:
     """`work` on each site's positions. Those where it fails are named and left out, if few."""
-    usable, faults = {}, {}
+    usable = {}
+    faults = {}
     for name, members in sites.items():
         try:
             usable[name] = work(members)

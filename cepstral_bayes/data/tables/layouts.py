@@ -135,10 +135,8 @@ def _table(sheet: Sheet, start: int, options: Options) -> pd.DataFrame:
             )
     if not body:
         raise InputError(f"There are no records under the header on line {sheet.lines[start]}.")
-    lines, rows = (
-        [line for line, _ in body],
-        [_fitted(row, line, len(header), sheet, options) for line, row in body],
-    )
+    lines = [line for line, _ in body]
+    rows = [_fitted(row, line, len(header), sheet, options) for line, row in body]
     cells = {}
     for position, (name, values) in enumerate(zip(header, zip(*rows, strict=True), strict=True)):
         if name in cells:
@@ -231,7 +229,8 @@ def _matrix(sheet: Sheet, options: Options) -> pd.DataFrame:
         and _filled(sheet.rows[i]) < min(usual - 1, 4)
         and is_number(sheet.rows[data[-1]][0])
     }
-    first, last = min(set(data) - titles), data[-1]
+    first = min(set(data) - titles)
+    last = data[-1]
     above = [i for i in range(first) if _filled(sheet.rows[i])]
     if (
         above
@@ -242,7 +241,8 @@ def _matrix(sheet: Sheet, options: Options) -> pd.DataFrame:
     for i in range(last + 1, len(sheet.rows)):
         if _filled(sheet.rows[i]):
             options.warn(f"Line {sheet.lines[i]} holds no numbers and is skipped.")
-    lines, rows = sheet.lines[first : last + 1], sheet.rows[first : last + 1]
+    lines = sheet.lines[first : last + 1]
+    rows = sheet.rows[first : last + 1]
     if len(rows) > 1 and len(rows[0]) == usual - 1:
         rows[0] = ["", *rows[0]]
     cells = np.array(
@@ -269,7 +269,8 @@ def _matrix(sheet: Sheet, options: Options) -> pd.DataFrame:
     if has_rows and options.empty_rows:
         warn_of_no_effect("empty_rows", "the rows' labels say where the gaps are")
     if has_rows or options.empty_rows == "skip":
-        cells, lines = cells[~empty], np.array(lines)[~empty].tolist()
+        cells = cells[~empty]
+        lines = np.array(lines)[~empty].tolist()
     body = cells[int(has_cols) :, int(has_rows) :]
     require_cells(body.shape, "A matrix")
     if not body.size:
@@ -402,10 +403,13 @@ def _find_labels(cells: Any, options: Options) -> tuple[bool, bool]:
             raise ambiguous(what)
         return True
 
-    corner, top, side = cells[0, 0], cells[0, 1:], cells[1:, 0]
+    corner = cells[0, 0]
+    top = cells[0, 1:]
+    side = cells[1:, 0]
     if not len(top) or not len(side):
         return bool(len(top) and is_word(corner)), bool(len(side) and is_word(corner))
-    worded_top, worded_side = all(map(is_word, top)), all(map(is_word, side))
+    worded_top = all(map(is_word, top))
+    worded_side = all(map(is_word, side))
     if (
         worded_top
         and options.layout is None
@@ -430,10 +434,8 @@ def _find_labels(cells: Any, options: Options) -> tuple[bool, bool]:
         return True, True
     if is_word(corner):
         return True, False
-    has_cols, has_rows = (
-        counts(cells[0], cells[1:], "first row"),
-        counts(cells[:, 0], cells[:, 1:], "first column"),
-    )
+    has_cols = counts(cells[0], cells[1:], "first row")
+    has_rows = counts(cells[:, 0], cells[:, 1:], "first column")
     if (has_rows and has_cols) or (
         not has_rows
         and not has_cols

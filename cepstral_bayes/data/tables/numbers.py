@@ -125,7 +125,8 @@ class _Column:
         self.marks = [d for d in _PATTERNS if not self.odd[d].any()]
 
     def read(self, decimal: str) -> Any:
-        chosen, values = self.fits[decimal] & ~self.typed, np.where(self.absent, np.nan, self.known)
+        chosen = self.fits[decimal] & ~self.typed
+        values = np.where(self.absent, np.nan, self.known)
         plain = self.text[chosen].str.replace(
             f"[{',' if decimal == '.' else '.'}{_SPACERS}]", "", regex=True
         )
@@ -144,7 +145,9 @@ class _Column:
         spellings = _Spellings({}, {}, [])
         if len(values) > MAX_LEVELS:
             return spellings
-        texts, taken, placed = self.text.tolist(), set(), dict[tuple[float, str], int]()
+        texts = self.text.tolist()
+        taken = set()
+        placed = dict[tuple[float, str], int]()
         for i in sorted(
             np.flatnonzero(np.isfinite(values)), key=lambda i: (len(texts[i]), texts[i])
         ):
@@ -432,7 +435,8 @@ def usual_no_data(values: Any) -> Any:
     others = values[~suspect & np.isfinite(values)]
     if not (suspect.any() and len(others)):
         return np.zeros(len(values), bool)
-    low, high = others.min(), others.max()
+    low = others.min()
+    high = others.max()
     apart = np.maximum(low - values, values - high) > high - low
     return suspect & (apart | ((values < 0) & (low >= 0)))
 

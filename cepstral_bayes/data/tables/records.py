@@ -106,7 +106,9 @@ def matrix_table(matrix: Any) -> pd.DataFrame:
 
 def raster_records(data: Any, row: str | None, col: str | None) -> tuple[pd.DataFrame, str, str]:
     """`as_table`, for what `conventions.as_dataset` returns."""
-    names, crs, rotation = raster_axes(data, row, col), crs_of(data), rotation_of(data)
+    names = raster_axes(data, row, col)
+    crs = crs_of(data)
+    rotation = rotation_of(data)
     axes = [data[name].dims[0] for name in names]
     data = data[[name for name, values in data.items() if set(axes) <= set(values.dims)]]
     if not data.data_vars:

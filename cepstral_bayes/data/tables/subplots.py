@@ -11,7 +11,8 @@ def averaged(table: pd.DataFrame, site: Sequence[str], factors: Collection[str])
     """Numbers are averaged. Text that differs within a plot is dropped, unless it is a factor."""
     keys = [*site, "row", "col"]
     plots = table.groupby(keys, observed=True, sort=False, dropna=False)
-    result, varies = plots.first(), plots.nunique().gt(1)
+    result = plots.first()
+    varies = plots.nunique().gt(1)
     for name in varies.columns[varies.any()]:
         if name in factors:
             where = ", ".join(f"{k} {v}" for k, v in zip(keys, varies[name].idxmax(), strict=True))

@@ -92,7 +92,8 @@ def _on_the_axis(values: np.ndarray, known: np.ndarray) -> np.ndarray:
         steps = (values - lines[0]) / step
         even = np.abs(steps - np.rint(steps)) < 0.1
     taken = set(np.rint(steps[even]).tolist())
-    low, high = 0.0, float(np.rint((lines[-1] - lines[0]) / step))
+    low = 0.0
+    high = float(np.rint((lines[-1] - lines[0]) / step))
     while low - 1 in taken:
         low -= 1
     while high + 1 in taken:

@@ -166,7 +166,8 @@ def split_text(text: str, options: Options) -> Sheet:
         options.delimiter or "", options.delimiter
     )
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's hint
-        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
+        delimiter = delimiter or declared[1]
+        text = text[declared.end() - 1 :]
     if delimiter is not None and len(delimiter) != 1:
         raise InputError(
             f'The delimiter must be one character, "tab" or "space"; got {delimiter!r}.'

@@ -68,7 +68,8 @@ def _xls(path: Path) -> Iterator[tuple[str, _Page]]:
 
 
 def _choose(pages: dict[str, _Page], path: Path, options: Options) -> str:
-    names, wanted = list(pages), str(options.sheet)
+    names = list(pages)
+    wanted = str(options.sheet)
     if options.sheet is not None:
         if wanted in names or (wanted.isdigit() and int(wanted) < len(names)):
             return wanted if wanted in names else names[int(wanted)]

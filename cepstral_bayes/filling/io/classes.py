@@ -44,7 +44,9 @@ def _looks_like_classes(values: Array) -> bool:
     # The commonest value may be a dry day's zero, or the sea's.
     ranks[ranks == counts.argmax()] = np.nan
     steps = np.abs(np.concatenate([np.diff(ranks, axis=axis) for axis in (0, 1)], axis=None))
-    alike, adjacent, apart = np.sum(steps == 0), np.sum(steps == 1), np.sum(steps > 1)
+    alike = np.sum(steps == 0)
+    adjacent = np.sum(steps == 1)
+    apart = np.sum(steps > 1)
     # Classes lie in patches, and any may border any other. A measurement passes through its values.
     return bool(alike > adjacent + apart and apart > adjacent)
 

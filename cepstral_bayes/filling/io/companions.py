@@ -20,7 +20,8 @@ _SAME_PLACE = 0.05
 
 def _same_cells(image: xr.DataArray, other: xr.DataArray, axes: Axes) -> bool:
     """For grids that coordinates along the axes do not place: rotated and curvilinear ones."""
-    ours, theirs = stored_transform(image), stored_transform(other)
+    ours = stored_transform(image)
+    theirs = stored_transform(other)
     if ours and theirs and ours.rotated != theirs.rotated:
         return False
     corners = {axis: [0, -1] for axis in axes}
@@ -56,9 +57,11 @@ def aligned(
         [n for n in other.coords if n in axes and n not in labels], drop=True
     ).rename(dict(zip(labels, axes, strict=True)))
     other = georeferenced(other, axes, strict=False)
-    crs, other_crs = crs_of(image), crs_of(other)
+    crs = crs_of(image)
+    other_crs = crs_of(other)
     if crs and other_crs:  # one may be in km, and the other in metres
-        image, other = in_crs_units(image, axes), in_crs_units(other, axes)
+        image = in_crs_units(image, axes)
+        other = in_crs_units(other, axes)
     if crs and other_crs and not same_crs(crs, other_crs):
         raise InputError(f"{what} has another CRS than the image. {mend}")
     for dim, size in other.sizes.items():
@@ -77,7 +80,8 @@ def aligned(
             )
         if dim not in image.coords or dim not in other.coords:
             continue
-        ours, theirs = image[dim].values, other[dim].values
+        ours = image[dim].values
+        theirs = other[dim].values
         # The usual step, since one across the date line or a missing line is longer.
         tolerance = _SAME_PLACE * np.median(np.abs(np.diff(ours))) if size > 1 else 0
         if (abs(ours - theirs[::-1]) <= tolerance).all():

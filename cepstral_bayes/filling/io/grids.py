@@ -37,7 +37,8 @@ class RasterGrid:
     """Arrays are (layer, rows, cols)."""
 
     def __init__(self, image: xr.DataArray, axes: Axes, layer: str | None) -> None:
-        self.axes, self.layer = axes, layer
+        self.axes = axes
+        self.layer = layer
         self._places = {axis: _places_along(image, axis, axis == axes[1]) for axis in axes}
         self._regular = all(
             np.array_equal(places, np.arange(len(places))) for places in self._places.values()

@@ -143,7 +143,8 @@ def as_raster(
         )
     file_attrs = {}
     if isinstance(data, xr.Dataset):
-        file_attrs, data = data.attrs, _one_variable(data, variable, layer, role)
+        file_attrs = data.attrs
+        data = _one_variable(data, variable, layer, role)
     is_plain = not isinstance(data, xr.DataArray)
     if is_plain:
         if hasattr(data, "read_masks"):

@@ -20,7 +20,8 @@ def _north_up(fill: xr.Dataset, rows: str, cols: str) -> xr.Dataset:
 
 
 def _one_layer(fill: xr.Dataset, layer: str, place: int) -> xr.Dataset:
-    chosen, units = fill.isel({layer: place}), fill["mean"].attrs.get("units")
+    chosen = fill.isel({layer: place})
+    units = fill["mean"].attrs.get("units")
     if isinstance(units, tuple):
         return chosen.assign(mean=chosen["mean"].assign_attrs(units=units[place]))
     return chosen

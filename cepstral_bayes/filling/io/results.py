@@ -71,7 +71,8 @@ def labelled(
 ) -> xr.Dataset:
     """From (mean or sd, layer, rows, cols)."""
     dims = [*(dim for dim in like.dims if dim not in axes), *axes]
-    result, of_mean = xr.Dataset(coords=like.coords), _mean_attrs(like, keeps_limits)
+    result = xr.Dataset(coords=like.coords)
+    of_mean = _mean_attrs(like, keeps_limits)
     for name, part, part_attrs in zip(
         ("mean", "sd"), values, (of_mean, _sd_attrs(of_mean)), strict=True
     ):
@@ -95,7 +96,8 @@ def read_back(path: Path, layout: Layout, axes: Axes, layers: int) -> Any:
 
 
 def warn_unless_settled(attrs: dict[str, Any]) -> None:
-    r_hat, solver_error = attrs.get("r_hat", 1.0), attrs.get("solver_error", 0.0)
+    r_hat = attrs.get("r_hat", 1.0)
+    solver_error = attrs.get("solver_error", 0.0)
     if not (r_hat <= _LARGEST_R_HAT and solver_error <= _LARGEST_SOLVER_ERROR):
         warn(
             f"The fill has not converged (r_hat {r_hat:.3g}, solver_error {solver_error:.2g}), so "
@@ -107,7 +109,8 @@ def warn_unless_settled(attrs: dict[str, Any]) -> None:
 
 def worst(notes: list[dict[str, Any]]) -> dict[str, Any]:
     """Over the layers."""
-    table, attrs = pd.DataFrame(notes), dict[str, Any]()
+    table = pd.DataFrame(notes)
+    attrs = dict[str, Any]()
     for name in (name for name in FILL_ATTRS if name in table):
         column = table[name].dropna()
         if column.dtype.kind not in "fi":

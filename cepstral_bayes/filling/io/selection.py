@@ -24,7 +24,8 @@ def _like_the_labels(label: Any, labels: pd.Index) -> Any:
 
 
 def _why_not_found(label: Any, coordinate: xr.DataArray, labels: pd.Index) -> str:
-    layer, units = coordinate.name, str(coordinate.attrs.get("units"))
+    layer = coordinate.name
+    units = str(coordinate.attrs.get("units"))
     if isinstance(label, slice) and not labels.is_monotonic_increasing:
         return (
             f"The labels of {layer} do not rise, so {label!r} selects none. Sort them with "
@@ -50,7 +51,8 @@ def chosen_layers(image: xr.DataArray, layer: str, at: Any) -> tuple[list[int], 
     places = xr.DataArray(np.arange(len(labels)), {layer: labels}, layer)
     if at is None:
         return places.values.tolist(), False
-    many, selections = not isinstance(at, str | slice) and np.ndim(at) > 0, []
+    many = not isinstance(at, str | slice) and np.ndim(at) > 0
+    selections = []
     described = layer == "band" and any(band_names(image))
     for label in at if many else [at]:
         if described and isinstance(label, str) and (place := band_place(image, label)) is not None:

@@ -114,7 +114,9 @@ class Stack:
 
     def scene(self, i: int) -> tuple[Patch, Times]:
         """A layer; and the times of those that it borrows from, then its own."""
-        values, excluded, others = self.values, self._excluded, self._others[i]
+        values = self.values
+        excluded = self._excluded
+        others = self._others[i]
         covariates = np.concatenate([values[:0], *(c[i % len(c)][None] for c in self._covariates)])
         layers = values[others]
         if self._masked and len(others):

@@ -31,9 +31,11 @@ class _Ridge(NamedTuple):
 def _ridge(x: Array, y: Array) -> _Ridge:
     """On the rows of `x`: the first is free, and the rest are shrunk by their evidence."""
     first = x[0] / (x[0] @ x[0] or 1.0)
-    rest, target = x[1:] - np.outer(x[1:] @ first, x[0]), y - (y @ first) * x[0]
+    rest = x[1:] - np.outer(x[1:] @ first, x[0])
+    target = y - (y @ first) * x[0]
     sizes, axes = np.linalg.eigh(rest @ rest.T)
-    scores, sizes = axes.T @ (rest @ target), np.maximum(sizes, 0.0)
+    scores = axes.T @ (rest @ target)
+    sizes = np.maximum(sizes, 0.0)
     penalties = (sizes.mean() + 1e-12 * (x[0] @ x[0]) + 1e-300) * np.logspace(-3, 3, 25)[:, None]
     squares = np.maximum(target @ target - np.sum(scores**2 / (sizes + penalties), axis=1), 1e-300)
     # Neighbouring residuals are alike, so they count for fewer than they are.
@@ -68,7 +70,8 @@ class DetailRegression(NamedTuple):
             fields = np.concatenate([[target - np.nanmean(target)], neighbours.plugged(stack)[0]])
             parts.append(_detail(fields, np.isfinite(target)))
         of_target, *_ = details = np.hstack(parts)
-        layers, by_date = details[1:], neighbours.weights
+        layers = details[1:]
+        by_date = neighbours.weights
         first = by_date @ layers
         regressors = np.vstack([first, layers - first])
         # Once more, with less weight where the ground is rough or a cloud's edge was missed.

@@ -54,7 +54,8 @@ def _errors(field: LayerField, sample: Sample, hidden: Mask, rng: np.random.Gene
 
 
 def calibrate(field: LayerField, samples: Sequence[Sample], seed: int) -> Calibration:
-    rng, parts = np.random.default_rng([seed, 1]), list[Array]()
+    rng = np.random.default_rng([seed, 1])
+    parts = list[Array]()
     for fold in zip(*(_folds(sample, rng) for sample in samples), strict=True):
         parts += [_errors(field, *pair, rng) for pair in zip(samples, fold, strict=True)]
         if sum(map(len, parts)) >= _ENOUGH_CELLS:

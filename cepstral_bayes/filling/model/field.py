@@ -68,7 +68,8 @@ class LayerField(NamedTuple):
         variance = np.full(trend.shape, np.nan)
         torus = sample.torus()
         field = torus.extended((sample.values - trend) / self.unit)
-        spectrum, pattern = self.spectrum.on(torus), torus.extended(sample.pattern)
+        spectrum = self.spectrum.on(torus)
+        pattern = torus.extended(sample.pattern)
         kriging = Kriging(torus, spectrum, np.sqrt(pattern))
         for _ in range(_ROUGHNESS_ROUNDS):
             mean = kriging.solve(field, 0, floor=_LOOSE)
@@ -81,7 +82,8 @@ class LayerField(NamedTuple):
         if not cells.any():
             return PatchEstimate(filled, variance)
         asked = torus.padded(cells) > 0
-        rng, noise_sd = np.random.default_rng(seed), np.sqrt(doubt(kriging, pattern))
+        rng = np.random.default_rng(seed)
+        noise_sd = np.sqrt(doubt(kriging, pattern))
         halves = self._mean_squares(kriging, noise_sd, sample.terms, mean.field, asked, draws, rng)
         spread = pooled(surroundings(torus, kriging.local_sd**2, asked), halves, draws)
         variance[cells] = (self.widening * self.unit) ** 2 * spread.variance
@@ -98,7 +100,8 @@ class LayerField(NamedTuple):
         rng: np.random.Generator,
     ) -> Array:
         """Of conditional draws less the mean, in two halves. Each has parameters of its own."""
-        torus, sums = kriging.torus, np.zeros((2, np.count_nonzero(cells)))
+        torus = kriging.torus
+        sums = np.zeros((2, np.count_nonzero(cells)))
         directions = np.tensordot(self.coefficient_root.T / self.unit, terms, 1)
         shifts = np.array([torus.extended(direction) for direction in directions])
         for draw in range(draws):

@@ -47,7 +47,8 @@ class TimeFiller:
 
 def _independent(terms: Array) -> np.ndarray:
     """Those of (term, cell) that are not constant, nor nearly a sum of the ones before."""
-    kept, centred = list[int](), terms - terms.mean(axis=1, keepdims=True)
+    kept = list[int]()
+    centred = terms - terms.mean(axis=1, keepdims=True)
     for i, term in enumerate(centred):
         left = term - centred[kept].T @ linalg.lstsq(centred[kept].T, term)[0] if kept else term
         distinct = left @ left > 1e-6 * term @ term + 1e-20 * terms[i] @ terms[i]
@@ -76,7 +77,8 @@ class TrendTerms:
         cls, scene: Patch, patches: Sequence[Patch], covariates: Sequence[Array], sloping: bool
     ) -> "TrendTerms":
         slopes = sloping, sloping and not scene.wraps
-        terms, columns = cls(scene.values.shape, slopes, np.zeros(0, int), np.zeros(0)), []
+        terms = cls(scene.values.shape, slopes, np.zeros(0, int), np.zeros(0))
+        columns = []
         for patch, patch_covariates in zip(patches, covariates, strict=True):
             columns.append(
                 np.concatenate([terms.plane(patch), patch_covariates])[:, ~np.isnan(patch.usable)]

@@ -55,7 +55,8 @@ class _PatchState:
     def krige(self, spectrum: FillSpectrum) -> None:
         self.kriging = Kriging(self.torus, spectrum.on(self.torus), self.local_sd)
         self.mean = self.kriging.solve(self._field, _SHARE, floor=_FLOOR)
-        self._field, self._simulated = self.mean.field, []
+        self._field = self.mean.field
+        self._simulated = []
         for error, noise in zip(self._errors, self._noises, strict=True):
             solution = self.kriging.solve(error, _SHARE, noise, _FLOOR)
             error[:] = solution.field
@@ -107,7 +108,8 @@ def _start(samples: Sequence[Sample], covariate_sds: Array) -> _Start:
     steps = np.hstack([_steps(image) for image in images])
     cells = np.hstack([image.reshape(len(image), -1) for image in images])
     steps, cells = (part[:, ~np.isnan(part[-1])] for part in (steps, cells))
-    count, spread = cells.shape[1], cells[-1].std()
+    count = cells.shape[1]
+    spread = cells[-1].std()
     prior_sds = np.r_[1e3 * spread, 2 * spread, 2 * spread, covariate_sds]
     step_size = spread
     if np.count_nonzero(steps[-1]) >= _FEWEST_PAIRS:
@@ -145,7 +147,8 @@ def fit(samples: Sequence[Sample], covariate_sds: Array, seed: int) -> LayerFit:
     ]
     order = next(order for least, order in _ORDERS.items() if observed >= least)
     rows, cols = (min(order, (side - 1) // 2) for side in samples[0].values.shape)
-    spectrum, prior_precisions = FillSpectrum.at_prior((rows, cols)), (unit / prior_sds) ** 2
+    spectrum = FillSpectrum.at_prior((rows, cols))
+    prior_precisions = (unit / prior_sds) ** 2
     for step in range(_MOST_STEPS):
         for patch in patches:
             patch.krige(spectrum)

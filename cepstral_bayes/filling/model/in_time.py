@@ -17,7 +17,8 @@ def _unseen_variance(guess: Array, seen: Mask) -> Array:
     """Where no layer has data, the error is as large as the variogram at that distance."""
     if seen.all() or not seen.any():
         return np.zeros(seen.shape)
-    known, lags = np.where(seen, guess, np.nan), 2 ** np.arange(8)
+    known = np.where(seen, guess, np.nan)
+    lags = 2 ** np.arange(8)
     squares = [
         np.r_[(known[h:] - known[:-h]).ravel(), (known[:, h:] - known[:, :-h]).ravel()] ** 2
         for h in lags
@@ -66,7 +67,8 @@ class InTime(NamedTuple):
 
     def __call__(self, others: Array) -> tuple[Array, Array]:
         """The mean and variance."""
-        neighbours, weights = self.neighbours, self.neighbours.weights
+        neighbours = self.neighbours
+        weights = self.neighbours.weights
         filled, seen = neighbours.plugged(others)
         mean = np.tensordot(weights, filled, 1) + weights @ neighbours.levels + self.shift
         misses = neighbours.misses(filled) / np.sqrt(self.usual_miss + 1e-300)

@@ -47,7 +47,8 @@ def _swept(filled: Array, seen: Mask, precision: Array) -> Array:
 
 def _plugged_alike(centred: Array) -> Array:
     """Layers less their levels, with their gaps plugged from the pattern that they share."""
-    seen, pattern = np.isfinite(centred), smoothly_filled(single(known_mean(centred, 0)))
+    seen = np.isfinite(centred)
+    pattern = smoothly_filled(single(known_mean(centred, 0)))
     filled = np.where(seen, single(centred), pattern)
     if len(centred) == 1:
         return filled
@@ -67,11 +68,13 @@ def plug_variance(weights: Array, covariance: Array, seen: Mask) -> Array:
     apart = variances[:, None] + variances - 2 * covariance
     affinity = (np.maximum(apart / (apart.max() or 1.0), 0) + 1e-4) ** -2
     depth = ndimage.gaussian_filter(single(~seen), _EDGE, axes=(1, 2)) * ~seen
-    depth, present = depth.reshape(len(seen), -1), seen.reshape(len(seen), -1)
+    depth = depth.reshape(len(seen), -1)
+    present = seen.reshape(len(seen), -1)
     by_cell = np.zeros(present.shape[1])
     gappy = np.flatnonzero(present.any(axis=0) & ~present.all(axis=0))
     for cells in np.array_split(gappy, 1 + len(gappy) // _CELLS_AT_ONCE):
-        lacking, here = weights[:, None] * np.sqrt(depth[:, cells]), present[:, cells]
+        lacking = weights[:, None] * np.sqrt(depth[:, cells])
+        here = present[:, cells]
         errors = lacking - here * (affinity @ (lacking / (affinity @ here)))
         by_cell[cells] = np.sum(errors * (covariance @ errors), axis=0)
     return np.maximum(by_cell, 0).reshape(seen.shape[1:])
@@ -90,7 +93,8 @@ class Neighbours(NamedTuple):
         levels = levels_of(stacks)
         if not (used := np.isfinite(levels)).any():
             return None
-        levels, times = levels[used], times.of(np.r_[used, True])
+        levels = levels[used]
+        times = times.of(np.r_[used, True])
         centred = [stack[used] - levels[:, None, None] for stack in stacks]
         seen = np.isfinite(_side_by_side(centred))
         filled = list(map(_plugged_alike, centred))
@@ -121,7 +125,8 @@ class Neighbours(NamedTuple):
     def plugged(self, others: Array) -> tuple[Array, Mask]:
         """The layers less their levels, and which of their cells were observed."""
         centred = others[self.used] - self.levels[:, None, None]
-        filled, seen = _plugged_alike(centred), np.isfinite(centred)
+        filled = _plugged_alike(centred)
+        seen = np.isfinite(centred)
         if len(filled) > 2:
             filled = _swept(filled, seen, contrast_precision(self.kernel[:-1, :-1]))
         return filled, seen

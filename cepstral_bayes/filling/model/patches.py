@@ -27,13 +27,16 @@ class Patch(NamedTuple):
     def within(self, window: Window) -> "Patch":
         """As much of the window as there is. Columns that wrap run on past either end."""
         rows, cols = (slice(max(span.start, 0), span.stop) for span in window)
-        width, wanted = self.values.shape[1], window[1]
+        width = self.values.shape[1]
+        wanted = window[1]
         whole_ring = self.wraps and wanted.start <= 0 and wanted.stop >= width
         if self.wraps and not whole_ring:
-            columns, left = np.arange(wanted.start, wanted.stop) % width, wanted.start
+            columns = np.arange(wanted.start, wanted.stop) % width
+            left = wanted.start
             parts = [part[..., rows, :][..., columns] for part in self[:4]]
         else:
-            parts, left = [part[..., rows, cols] for part in self[:4]], cols.start
+            parts = [part[..., rows, cols] for part in self[:4]]
+            left = cols.start
         return Patch._make([*parts, whole_ring, (rows.start, left)])
 
     @property

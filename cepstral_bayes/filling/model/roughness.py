@@ -81,7 +81,8 @@ def best_strengths(evidence: list[VarianceEvidence]) -> Array:
         sums = [(of_patch.squares, of_patch.counts), *_window_sums(of_patch)]
         parts.append([[part.ravel()[cells] for part in pair] for pair in sums])
     (own_square, own_count), *windows = np.concatenate(parts, axis=2, dtype=float)
-    variance, strengths = np.ones(len(own_square)), []
+    variance = np.ones(len(own_square))
+    strengths = []
     for (squares, counts), least in zip(windows, _LEAST_STRENGTHS, strict=True):
         prior = least * _MULTIPLES[:, None]
         tried = np.maximum(squares - own_square, 0) + prior * variance

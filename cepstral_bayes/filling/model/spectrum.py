@@ -45,8 +45,10 @@ class FillSpectrum(NamedTuple):
         level, log_range, log_power, stretch, shear, nugget = self.parameters[:6].tolist()
         # The ellipse is the matrix exponential of [[stretch, shear], [shear, -stretch]].
         size = float(np.hypot(stretch, shear)) + 1e-12
-        even, odd = float(np.cosh(size)), float(np.sinh(size)) / size
-        inverse_range, power = float(np.exp(-2 * log_range)), float(np.exp(log_power))
+        even = float(np.cosh(size))
+        odd = float(np.sinh(size)) / size
+        inverse_range = float(np.exp(-2 * log_range))
+        power = float(np.exp(log_power))
         form = np.outer(2 * odd * shear * np.sin(down), np.sin(across))
         form += (4 * (even + odd * stretch) * np.sin(down / 2) ** 2)[:, None]
         form += 4 * (even - odd * stretch) * np.sin(across / 2) ** 2 + inverse_range
@@ -108,7 +110,8 @@ class Periodogram(NamedTuple):
     @classmethod
     def of(cls, torus: PaddedGrid, innovations: Image, simulated: list[Image]) -> "Periodogram":
         """From the conditional mean's innovations, and those of data that the model made."""
-        (down, rows), (across, cols) = _bins(torus.down), _bins(torus.across)
+        (down, rows) = _bins(torus.down)
+        (across, cols) = _bins(torus.across)
         # A real transform leaves out the mirror image of all columns but the ends.
         twice = (torus.across > 0) & (np.arange(len(torus.across)) < torus.shape[1] / 2)
 
@@ -132,7 +135,8 @@ def _log_spectra(spectrum: FillSpectrum, periodograms: list[Periodogram]) -> Arr
 
 
 def _within_reach(spectrum: FillSpectrum, step: Array) -> Array:
-    reach, offset = _FURTHEST * np.array(_PRIOR_SDS), spectrum.parameters[:6] - _PRIOR_MEANS
+    reach = _FURTHEST * np.array(_PRIOR_SDS)
+    offset = spectrum.parameters[:6] - _PRIOR_MEANS
     return np.r_[np.clip(step[:6], -reach - offset, reach - offset), step[6:]]
 
 
@@ -151,7 +155,8 @@ def scored(start: FillSpectrum, periodograms: list[Periodogram]) -> Scoring:
             misfit = counts @ logs + squares @ np.exp(-logs)
         return float(misfit + precisions @ (spectrum.parameters - means) ** 2)
 
-    spectrum, nudges = start, _DIFFERENCE * np.eye(6, len(means))
+    spectrum = start
+    nudges = _DIFFERENCE * np.eye(6, len(means))
     # Far from the right level, scoring would spoil the shape before it found that.
     if abs(excess := np.log(squares.sum() / counts.sum() + 1e-6)) > 1:
         spectrum = spectrum.moved(_within_reach(spectrum, excess * np.eye(len(means))[LEVEL]))
@@ -179,5 +184,6 @@ def scored(start: FillSpectrum, periodograms: list[Periodogram]) -> Scoring:
 
 
 def _cosines(lags: np.ndarray, periodogram: Periodogram) -> Array:
-    rows, cols = np.outer(lags[:, 0], periodogram.down), np.outer(lags[:, 1], periodogram.across)
+    rows = np.outer(lags[:, 0], periodogram.down)
+    cols = np.outer(lags[:, 1], periodogram.across)
     return np.cos(rows[:, :, None] + cols[:, None, :]).reshape(len(lags), periodogram.counts.size)

@@ -26,7 +26,8 @@ class GapVariance(NamedTuple):
 
 def surroundings(torus: PaddedGrid, local_variance: Image, cells: Mask) -> Array:
     """What the log variance is regressed on, (term, cell), from the most telling."""
-    depth, least = np.log(torus.depth[cells]), local_variance.min()
+    depth = np.log(torus.depth[cells])
+    least = local_variance.min()
     covers = torus.blurred(1 - torus.unknown, _COVER_WIDTHS)
     roots = [np.sqrt(np.maximum(cover[cells], 0)) for cover in covers]
     blurs = torus.blurred(local_variance, _ROUGHNESS_WIDTHS)
@@ -39,7 +40,8 @@ def surroundings(torus: PaddedGrid, local_variance: Image, cells: Mask) -> Array
 def _expected(terms: Array, squares: Array) -> Array:
     """By a gamma regression with a log link."""
     sample = slice(None, None, 1 + len(squares) // _MOST_CELLS)
-    x, y = terms[:, sample].astype(float), squares[sample] + 1e-30
+    x = terms[:, sample].astype(float)
+    y = squares[sample] + 1e-30
     gram = x @ x.T
     inverse = np.linalg.inv(gram + 1e-7 * len(y) * np.eye(len(x)))
     coefficients = inverse @ (x @ np.log(y))
@@ -50,7 +52,8 @@ def _expected(terms: Array, squares: Array) -> Array:
 
 def pooled(terms: Array, halves: Array, draws: int) -> GapVariance:
     """From the mean squares of two halves of the draws, (half, cell)."""
-    squares, noise = halves.mean(axis=0), 2 / draws
+    squares = halves.mean(axis=0)
+    noise = 2 / draws
     terms = terms[: len(squares) // _CELLS_A_TERM]
     if len(terms) < _FEWEST_TERMS:  # each gap keeps its own mean square
         return GapVariance(squares, float(np.sqrt(noise)) / 2)

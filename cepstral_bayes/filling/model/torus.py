@@ -102,14 +102,18 @@ class Kriging:
     """Given the spectrum f = K² at the torus's frequencies, and the local sd s at its cells."""
 
     def __init__(self, torus: PaddedGrid, spectrum: Image, local_sd: Image) -> None:
-        self.torus, self.spectrum, self.local_sd = torus, spectrum, local_sd
+        self.torus = torus
+        self.spectrum = spectrum
+        self.local_sd = local_sd
         self.whitening = 1 / np.sqrt(spectrum)
         self._weights = 1 / local_sd
         self._bands = self._preconditioner()
 
     def _preconditioner(self) -> list[tuple[Image, Image]]:
         """A rough covariance of the unknown cells, in which long waves count only deep in a gap."""
-        torus, up_to, level = self.torus, [], 0.0
+        torus = self.torus
+        up_to = []
+        level = 0.0
         for ring in torus.rings:
             level = max(level, _BAND_LEVEL * float(np.median(self.spectrum[ring])))
             up_to.append(self.spectrum * level / np.hypot(self.spectrum, level))
@@ -124,7 +128,8 @@ class Kriging:
     def with_spectrum(self, spectrum: Image) -> "Kriging":
         """For a spectrum that is near enough to share the preconditioner."""
         twin = copy.copy(self)
-        twin.spectrum, twin.whitening = spectrum, 1 / np.sqrt(spectrum)
+        twin.spectrum = spectrum
+        twin.whitening = 1 / np.sqrt(spectrum)
         return twin
 
     def _preconditioned(self, residual: Image) -> Image:
@@ -144,13 +149,16 @@ class Kriging:
         With no noise that is the conditional mean, and with white noise a conditional draw.
         Conjugate gradients stop once the error is down to a `share` of what it was, or to `floor`.
         """
-        field, misfit = start.copy(), self.whitened(start)
+        field = start.copy()
+        misfit = self.whitened(start)
         if noise is not None:
             misfit -= noise
         # An error must be small beside the observed cells' innovations, however few they are.
         observed = int(np.count_nonzero(self.torus.observed))
         count = max(min(observed, field.size - observed), 1)
-        direction, before, goal = np.zeros_like(field), np.inf, 0.0
+        direction = np.zeros_like(field)
+        before = np.inf
+        goal = 0.0
         for iteration in range(_MOST_ITERATIONS + 1):
             slope = self.torus.filtered(misfit * self._weights, self.whitening)
             descent = self._preconditioned(slope)

@@ -55,7 +55,9 @@ def fill_tile(
     gaps[inside] = (np.isnan(patch.values) & ~patch.excluded)[inside]
     if settings.max_distance is not None:
         gaps &= _near_data(patch, settings.max_distance)
-    mean, variance, errors = patch.values, np.zeros(gaps.shape), {}
+    mean = patch.values
+    variance = np.zeros(gaps.shape)
+    errors = {}
     if gaps.any():
         draws = max(settings.draws, min(_ERRORS_TO_POOL // int(gaps.sum()), _DRAWS_FOR_FEW_GAPS))
         estimate = filler(patch, gaps, draws, [settings.seed, number])

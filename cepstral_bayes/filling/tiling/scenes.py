@@ -51,9 +51,12 @@ class SceneLayer:
         store: Checkpoints | None,
         progressbar: bool,
     ) -> None:
-        self.scene, self.shape = scene, scene.values.shape
-        self._times, self._settings = times, settings
-        self._store, self._progressbar = store, progressbar
+        self.scene = scene
+        self.shape = scene.values.shape
+        self._times = times
+        self._settings = settings
+        self._store = store
+        self._progressbar = progressbar
         self._whole = self.shape[0] * self.shape[1] <= tiles.MOST_AT_ONCE
         self.tiles = tiles.windows(self.shape, max(self.shape) if self._whole else tiles.TILE)
         with waiting("Counting the gaps", progressbar):
@@ -64,13 +67,15 @@ class SceneLayer:
         self._key = joblib.hash(asked)
 
     def _warn_of_the_census(self) -> None:
-        census, (low, high) = self.census, self._settings.bounds
+        census = self.census
+        (low, high) = self._settings.bounds
         if lacking := int(census.lacking.sum()):
             warn(
                 f"{lacking:,} gaps lack a covariate, and stay gaps. Fill the covariate first.",
                 DataWarning,
             )
-        lowest, highest = np.fmin.reduce(census.lowest, None), np.fmax.reduce(census.highest, None)
+        lowest = np.fmin.reduce(census.lowest, None)
+        highest = np.fmax.reduce(census.highest, None)
         rounding = 1e-6 * max(abs(lowest), abs(highest))
         if lowest < low - rounding or highest > high + rounding:
             warn(
@@ -91,7 +96,8 @@ class SceneLayer:
 
     @cached_property
     def _plan(self) -> _Plan:
-        census, distance = self.census, self._settings.max_distance
+        census = self.census
+        distance = self._settings.max_distance
         fewest = _FEWEST_CELLS if len(self.scene.others) else _FEWEST_ALONE
         if not census.gaps.any() or (distance is not None and not census.usable.any()):
             return _Plan(FlatFiller(np.nan), {})
@@ -118,7 +124,8 @@ class SceneLayer:
 
     def _learn(self) -> _Plan:
         windows, samples = self._samples()
-        known, stacks = _known(samples), [patch.others for patch in samples]
+        known = _known(samples)
+        stacks = [patch.others for patch in samples]
         usable = [patch.usable for patch in samples]
         if not warn_of_classes(usable, self._settings.bounds):
             warn_of_resampling(usable)
@@ -185,7 +192,8 @@ class SceneLayer:
 
     def filled(self) -> tuple[Any, dict[str, Any]]:
         """The mean and sd (2, rows, cols), and `attrs`. Several chunked tiles stay lazy."""
-        lazy, store = self.scene.chunked and not self._whole, self._store
+        lazy = self.scene.chunked and not self._whole
+        store = self._store
         join: Any = np.block
         by_number: dict[int, Any] = {}
         if lazy and not store:
@@ -195,7 +203,8 @@ class SceneLayer:
         if lazy:
             import dask.array
 
-            by_number, join = self._lazily(), dask.array.block
+            by_number = self._lazily()
+            join = dask.array.block
         elif store:
             by_number = {
                 number: store.tile(self._name(number)) for number in range(len(self.tiles))
@@ -206,11 +215,14 @@ class SceneLayer:
 
     def _fill_now(self) -> tuple[dict[int, Array], dict[str, Any]]:
         """The tiles, unless they go to the checkpoints; and `attrs`."""
-        store, count, step = self._store, len(self.tiles), _tiles_at_once()
+        store = self._store
+        count = len(self.tiles)
+        step = _tiles_at_once()
         left = [number for number in range(count) if not (store and store.has(self._name(number)))]
         if store and not left:
             return {}, store.attrs(self._name(0))
-        by_number, attrs = {}, self._plan.attrs
+        by_number = {}
+        attrs = self._plan.attrs
         with Bar("Filling tiles", self._progressbar) as bar:
             for start in range(0, len(left), step):
                 batch = left[start : start + step]
@@ -230,7 +242,8 @@ class SceneLayer:
         import dask
         import dask.array
 
-        store, by_number = self._store, {}
+        store = self._store
+        by_number = {}
         shared = None if store else dask.delayed(self._work(), traverse=False)
         for number, (rows, cols) in enumerate(self.tiles):
             if store:

@@ -59,7 +59,8 @@ def _survey(patch: Patch) -> tuple[Array, str]:
             'image, name them with no_data=["inf", "-inf"] (--no-data=inf --no-data=-inf).'
         )
     digest = joblib.hash([np.ascontiguousarray(part) for part in (*inputs, patch.excluded)], "sha1")
-    gaps, lacking = np.isnan(patch.values) & ~patch.excluded, np.isnan(patch.covariates).any(axis=0)
+    gaps = np.isnan(patch.values) & ~patch.excluded
+    lacking = np.isnan(patch.covariates).any(axis=0)
     usable = patch.usable
     counts = _in_blocks(np.add, np.array([~np.isnan(usable), gaps, gaps & lacking], float))
     ends = _in_blocks(np.fmin, usable), _in_blocks(np.fmax, usable)
@@ -91,7 +92,8 @@ class Census:
     @classmethod
     def of(cls, scene: Patch) -> "Census":
         parts = windows(scene.values.shape, TILE if len(scene.others) else 2 * TILE)
-        blocks, digests = np.zeros((5, *(-(-n // BLOCK) for n in scene.values.shape))), []
+        blocks = np.zeros((5, *(-(-n // BLOCK) for n in scene.values.shape)))
+        digests = []
         surveys = computed(_survey, [(scene.within(window),) for window in parts])
         for window, (part, digest) in zip(parts, surveys, strict=True):
             blocks[:, *_blocks(window)] = part
@@ -102,7 +104,8 @@ class Census:
     @property
     def only_value(self) -> float | None:
         """That of every usable cell, if they all agree."""
-        lowest, highest = np.fmin.reduce(self.lowest, None), np.fmax.reduce(self.highest, None)
+        lowest = np.fmin.reduce(self.lowest, None)
+        highest = np.fmax.reduce(self.highest, None)
         return float(lowest) if lowest == highest else None
 
     def where_values_vary(self) -> "Census":
@@ -178,21 +181,25 @@ def errors_at_a_seam(
     corner = max(sorted(corners), key=lambda c: census.gaps[_blocks(around(c, 4 * BLOCK))].sum())
     radius = min(s.stop - s.start for s in tiles[0]) // 2 + overlap
     seam = around(corner, min(4 * BLOCK, radius - overlap))
-    jobs, commons = [(scene.within(around(corner, radius)), seam, 0)], []
+    jobs = [(scene.within(around(corner, radius)), seam, 0)]
+    commons = []
     for tile in tiles:
         if (common := _intersection(tile, seam)) is not None:
             jobs.append((scene.within(widened(tile, overlap)), common, 0))
             commons.append(common)
     centred, *tiled = computed(fill, jobs)
-    (mean, sd), errors = centred.values, centred.errors
-    differences, (rows, cols) = np.zeros(mean.shape), np.ogrid[seam]
+    (mean, sd) = centred.values
+    errors = centred.errors
+    differences = np.zeros(mean.shape)
+    (rows, cols) = np.ogrid[seam]
     for common, part in zip(commons, tiled, strict=True):
         spans = zip(common, seam, strict=True)
         place = tuple(slice(a.start - b.start, a.stop - b.start) for a, b in spans)
         tiled_mean, _ = part.values
         differences[place] = tiled_mean - mean[place]
     beside_seam = (abs(rows - corner[0] + 0.5) < BLOCK) | (abs(cols - corner[1] + 0.5) < BLOCK)
-    gaps, error = (sd > 0) & beside_seam, 0.0
+    gaps = (sd > 0) & beside_seam
+    error = 0.0
     if gaps.any():
         error = float(np.sqrt(np.sum(differences[gaps] ** 2) / np.sum(sd[gaps] ** 2)))
     if error > LARGEST_SEAM_ERROR:

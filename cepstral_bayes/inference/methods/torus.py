@@ -58,7 +58,8 @@ class TorusLikelihood:
     """The likelihood of fields that are known all over a torus; `periodograms` is their data."""
 
     def __init__(self, count: int, torus: tuple[int, int], tag: str) -> None:
-        self.torus, self.count = torus, count
+        self.torus = torus
+        self.count = count
         # A real FFT holds each frequency once, but most stand for their mirror too.
         columns = np.arange(torus[1] // 2 + 1)
         self.repeats = np.where((columns == 0) | (2 * columns == torus[1]), 1.0, 2.0)
@@ -126,7 +127,8 @@ class _Augmented:
 
     def krige(self, record: Array | None) -> None:
         """Extend the regressors under a draw's spectrum; at first, with zeros."""
-        self._regressors, self._fixed = [], []
+        self._regressors = []
+        self._fixed = []
         solvers = [None] * len(self.tori) if record is None else self._solvers(record)
         for fields, solver, likelihood in zip(self.fields, solvers, self.likelihoods, strict=True):
             regressors = fields[1:]
@@ -178,19 +180,23 @@ def _search(state: _Augmented, rng: np.random.Generator, bar: Bar) -> tuple[Mode
     """Stochastic EM, until its steps are noise. Returns the last mode, and its record."""
     posterior = state.density
     state.krige(None)
-    point, root = posterior.start(), None
+    point = posterior.start()
+    root = None
     at_start = state.zero_filled()(point)
     if not at_start.finite:
         state.target.explain_start()
     record = posterior.record(at_start, rng)
-    previous, turns = np.zeros(posterior.size), 0
+    previous = np.zeros(posterior.size)
+    turns = 0
     for step in range(_MOST_SEARCH_STEPS):
         if step in (0, 3):
             state.krige(record)
         density = state.refill(record, rng, tolerance=_LOOSE_TOLERANCE).density
         mode = find_mode(density, point, root, widest=1.0, enough=1.0)
         move = np.linalg.solve(mode.root, mode.point - point)
-        point, root, record = mode.point, mode.root, posterior.record(density(mode.point), rng)
+        point = mode.point
+        root = mode.root
+        record = posterior.record(density(mode.point), rng)
         if move @ previous <= 0 and move @ move < 4 * posterior.size + 4:
             turns += 1  # a short step back is noise
         previous = move
@@ -230,9 +236,12 @@ class TorusMethod(Method):
         most_steps = 2**settings.max_treedepth - 1  # as many as NUTS would take
 
         def chain(number: int, progress: Progress) -> Chain:
-            chain_rng, steps = generators[number], 3.0
-            z, record = chain_rng.standard_normal(posterior.size), start
-            records, statistics = [], []
+            chain_rng = generators[number]
+            steps = 3.0
+            z = chain_rng.standard_normal(posterior.size)
+            record = start
+            records = []
+            statistics = []
             for done in range(settings.tune + settings.draws):
                 if progress(done):
                     break
@@ -245,7 +254,8 @@ class TorusMethod(Method):
                 length = angle * chain_rng.uniform(0.92, 1.08)
                 with np.errstate(all="ignore"):
                     move = trajectory(density, pilots.coordinates, z, length, count, chain_rng)
-                z, record = move.z, posterior.record(move.evaluation, chain_rng)
+                z = move.z
+                record = posterior.record(move.evaluation, chain_rng)
                 acceptance = move.acceptance_rate
                 if tuning:
                     steps = float(np.clip(steps * np.exp(accept - acceptance), 2, 32))
@@ -262,8 +272,10 @@ class TorusMethod(Method):
 
     def observe(self, problem: Problem, priors: PriorGraph, index: int) -> None:
         """The residuals in the gaps and the padding are unknowns, in one density with the data."""
-        site, torus = problem.sites[index], self._tori[index]
-        seen, unknown = np.nonzero(site.observed), np.ones(torus, dtype=bool)
+        site = problem.sites[index]
+        torus = self._tori[index]
+        seen = np.nonzero(site.observed)
+        unknown = np.ones(torus, dtype=bool)
         unknown[seen] = False
 
         def logp(value: Tensor, mu: Tensor, _: Tensor, free: Tensor, log_density: Tensor) -> Tensor:

@@ -57,7 +57,8 @@ class WhittleMethod(Method):
         better = self.best_likelihoods()
         if not (better or why_no_windows(self.target)):
             better = WindowMethod(self.target).likelihoods_at(max(SIZES))
-        error, size = np.nan, "could not be measured"
+        error = np.nan
+        size = "could not be measured"
         if better and len(points := some_points(density, posterior)) > 1:
             error = likelihood_error(density, better, points)
             size = f"could move a posterior mean by {error:.2g} sd"

@@ -88,7 +88,8 @@ class Bands:
     @classmethod
     def of(cls, residual: Array, finest: tuple[int, int]) -> "Bands":
         """For a field like this one, which has mean zero and NaN in its gaps."""
-        variance, axes = np.nanmean(residual**2), []
+        variance = np.nanmean(residual**2)
+        axes = []
         for lines, most in zip((residual, residual.T), finest, strict=True):
             products = lines[1:] * lines[:-1]
             covariance = np.nansum(products) / max(np.isfinite(products).sum(), 1)

@@ -24,7 +24,8 @@ def wishart_value(covariances: Tensor, counts: Tensor, scatters: Tensor, size: i
         variance = covariances[:, 0, 0]
         deviance += pt.sum(counts * pt.log(variance) + scatters[:, 0, 0] / variance)
         slopes = covariances[:, 1:, 0] / variance[:, None]
-        down, across = slopes[:, :, None], slopes[:, None, :]
+        down = slopes[:, :, None]
+        across = slopes[:, None, :]
         covariances = covariances[:, 1:, 1:] - down * covariances[:, None, 0, 1:]
         scatters = scatters[:, 1:] - down * scatters[:, None, 0]
         scatters = scatters[:, :, 1:] - scatters[:, :, 0, None] * across
@@ -52,12 +53,14 @@ class Pools(NamedTuple):
 
         Each site's `error_shares(directions)` is their precision, as a sum of the bands'.
         """
-        sites, sds = len(prior), np.sqrt(np.diag(prior))
+        sites = len(prior)
+        sds = np.sqrt(np.diag(prior))
         # Unequal weights keep apart varieties that were sown at different sites.
         weights = np.linspace(1, 0.7, sites) / sds**2
         vectors = np.linalg.eigh(np.einsum("s,sasb->ab", weights, covariance)).eigenvectors
         blocks = np.einsum("ak,satk->kst", vectors, covariance @ vectors) / np.outer(sds, sds)
-        means, rows = (mean @ vectors).T / sds, []
+        means = (mean @ vectors).T / sds
+        rows = []
         for alike in np.array_split(np.arange(len(vectors)), POOLS):
             correlation = prior / np.outer(sds, sds)
             sharpness = np.linalg.inv(blocks[alike].mean(axis=0) if len(alike) else correlation)
@@ -66,7 +69,8 @@ class Pools(NamedTuple):
             root, inverse = (
                 axes[:, seen] * sizes[seen] ** p @ axes[:, seen].T for p in (0.5, -0.5)
             )
-            estimates, root = means[alike] @ sharpness @ inverse, root / sds
+            estimates = means[alike] @ sharpness @ inverse
+            root = root / sds
             errors = [shares(vectors.T[alike]) for shares in error_shares]
             pool = cls(
                 to_signal=np.kron(root, root),

@@ -55,7 +55,8 @@ class Correction(NamedTuple):
 
     @classmethod
     def none(cls, spans: Sequence[tuple[int, int]]) -> "Correction":
-        bases, zero = [np.zeros((0, 2 * (stop - start))) for start, stop in spans], np.zeros(0)
+        bases = [np.zeros((0, 2 * (stop - start))) for start, stop in spans]
+        zero = np.zeros(0)
         return cls(
             np.ones(spans[-1][1]),
             zero,
@@ -107,9 +108,11 @@ def fit_correction(
     The data have about so many `degrees_of_freedom` for each variance.
     """
     typical = np.exp(np.log(cloud).mean(axis=0))
-    spread, unit = _features(cloud / typical), np.tile(np.sqrt(degrees_of_freedom / 2 + 0.1), 2)
+    spread = _features(cloud / typical)
+    unit = np.tile(np.sqrt(degrees_of_freedom / 2 + 0.1), 2)
     centred = (spread - spread.mean(axis=0)) * unit / np.sqrt(len(cloud))
-    parts, bases = [], []
+    parts = []
+    bases = []
     for start, stop, rank in blocks:
         columns = np.r_[start:stop, len(typical) + start : len(typical) + stop]
         squares, vectors = np.linalg.eigh(centred[:, columns] @ centred[:, columns].T)
@@ -128,7 +131,8 @@ def fit_correction(
     distances = np.std(_features(exact.variances / typical) @ basis.T - origin, axis=1)
     usable = distances <= max(_FARTHEST, np.median(distances))
     exact = Observations(*(np.asarray(part)[usable] for part in exact))
-    ratios, fitted = exact.variances / typical, base.squares / exact.variances
+    ratios = exact.variances / typical
+    fitted = base.squares / exact.variances
     scores = _features(ratios) @ basis.T - origin
     by_log, by_reciprocal = np.split(basis.T, 2)
     bends = (1 - 1 / ratios) / (1 + _excess(ratios) / SOFTENING)

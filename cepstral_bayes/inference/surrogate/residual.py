@@ -62,7 +62,8 @@ class _FieldTerm:
         self.size = band_count + self.features
 
         # A tape takes over from a call only where it knows the shape of the result.
-        cells, f = pt.specify_shape(cells, (count,)), pt.specify_shape(f, (band_count,))
+        cells = pt.specify_shape(cells, (count,))
+        f = pt.specify_shape(f, (band_count,))
         tensors = [acf, cells, log_scale.sum(), f]
         tensors = [
             complete_covariates(layout, data.variable, tensor)

@@ -58,7 +58,8 @@ class ResidualBase:
     feature_origin: Array
 
     def __call__(self, residual: Array, f: Array) -> BaseOutputs:
-        ratios, coordinates = self.typical / f, self.basis @ residual
+        ratios = self.typical / f
+        coordinates = self.basis @ residual
         amplitudes = self.waves @ coordinates
         squares = np.bincount(self.band, amplitudes**2, len(f)) * ratios
         outside = self.precision * (residual @ residual - coordinates @ coordinates)
@@ -81,16 +82,19 @@ class _Solved(NamedTuple):
 def _solve(acf: Array, observed: Mask, directions: Array, requested: str) -> _Solved:
     fields = np.zeros((len(directions), *observed.shape))
     fields[:, observed] = directions
-    total, lag_sums = 0.0, np.zeros(acf.shape)
+    total = 0.0
+    lag_sums = np.zeros(acf.shape)
     for members in alike_replicates(observed):
-        mask, stack = observed[members[0]], fields[:, members].reshape(-1, *observed.shape[1:])
+        mask = observed[members[0]]
+        stack = fields[:, members].reshape(-1, *observed.shape[1:])
         used = stack.any(axis=(1, 2))
         kernel = EXACT_KERNELS[choose_exact(mask, requested, int(used.sum()))]
         log_det, sums, stack[used], _ = kernel(np.ascontiguousarray(acf), stack[used], mask, True)
         if not np.isfinite(log_det):
             raise np.linalg.LinAlgError("The covariance is singular to working precision.")
         fields[:, members] = stack.reshape(len(fields), len(members), *mask.shape)
-        total, lag_sums = total + len(members) * log_det, lag_sums + len(members) * sums
+        total = total + len(members) * log_det
+        lag_sums = lag_sums + len(members) * sums
     return _Solved(total, lag_sums, fields)
 
 
@@ -114,7 +118,8 @@ class _Mesh:
     """Half of the frequencies of the doubled grid, on which no lag wraps round."""
 
     def __init__(self, bands: Bands, f: Array) -> None:
-        rows, cols = len(bands.rows.band), len(bands.cols.band)
+        rows = len(bands.rows.band)
+        cols = len(bands.cols.band)
         self._shape = (2 * rows, 2 * cols)
         self._signs = np.outer(bands.rows.signs, bands.cols.signs)
         across = np.fft.fftfreq(2 * cols, 1 / (2 * cols)).astype(int)
@@ -144,7 +149,8 @@ class _Mesh:
 
 def _by_band(waves: Array, band: Cells) -> tuple[Array, Cells]:
     """Real rows (wave, k) with the same sums of squares in each band, and as few as can be."""
-    parts, count = [], len(waves)
+    parts = []
+    count = len(waves)
     for number in np.unique(band):
         in_band = waves[..., band == number].reshape(count, -1).T
         rows = np.vstack([in_band.real, in_band.imag])
@@ -173,7 +179,8 @@ def fit_residual_base(
     counts = np.bincount(mesh.band, mesh.expected_squares(solved.lag_sums), len(reference.f))
 
     # The residual's own direction, the last, is left out: these are moves of the mean.
-    feature_map, moving = np.zeros((features, cells)), min(features, len(tangents))
+    feature_map = np.zeros((features, cells))
+    moving = min(features, len(tangents))
     among_tangents = root[: len(tangents), :moving].T @ tangents
     feature_map[:moving] = FEATURE_SD * among_tangents
     return ResidualBase(

@@ -34,7 +34,8 @@ class BaseValue(Op):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
         base, residual, f = inputs
-        terms, weights = BaseOutputs(*outputs), BaseOutputs(*cotangents)
+        terms = BaseOutputs(*outputs)
+        weights = BaseOutputs(*cotangents)
         gradients = first_order_only(self, [residual, f], [weights.by_residual, weights.by_f])
         if gradients is None:
             by_value = or_zero(weights.value, terms.value)

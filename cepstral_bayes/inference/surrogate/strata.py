@@ -154,7 +154,9 @@ class StrataSurrogate:
                 weighted = spectrum.noise_variance() if spectrum._noise_terms else parts[-1]
                 parts[-1] += (inflation - 1) * weighted
         f = pt.concatenate(parts)
-        banded, rest, between = None, [], []
+        banded = None
+        rest = []
+        between = []
         if self._groups:
             s2 = pt.stack([group.sd for group in self._groups]) ** 2
             banded = f + strata.kappa * s2[-1]

@@ -63,7 +63,9 @@ class _WhitenedDesign:
         gaps = [np.flatnonzero(~observed) for observed in data.observed]
         ends = np.cumsum([1 + width, *map(len, gaps)])
         self.gram = np.zeros((ends[-1], ends[-1]))
-        self._columns, self._cosines, self._sds = [], [], []
+        self._columns = []
+        self._cosines = []
+        self._sds = []
         by_site = split(f, [site_bands.shape for site_bands in bands])
         for i, fields in enumerate(data.fields):
             units = np.zeros((len(gaps[i]), fields[0].size))
@@ -251,7 +253,8 @@ def _usually_replicated(design: _WhitenedDesign, stratum: _Stratum) -> np.ndarra
 
 def _banded(design: _WhitenedDesign, stratum: _Stratum, s2: float) -> tuple[Array, Base]:
     """Each band's share of the directions, whose variance is f + kappa s²."""
-    loadings, energy = stratum.loadings[:, -1], stratum.cosines**2
+    loadings = stratum.loadings[:, -1]
+    energy = stratum.cosines**2
     total = 1 + loadings * s2
     signal, noise = (design.by_band(part / total @ energy) for part in (loadings, 1))
     kappa = design.f * signal / (noise + 1e-300)
@@ -290,7 +293,8 @@ def _between_sites(design: _WhitenedDesign, normal: Array, prior: CoefficientPri
     if not prior.correlated:
         return []
     covariance = linalg.cho_solve(linalg.cho_factor(normal[1:, 1:]), np.eye(len(normal) - 1))
-    mean, pools = covariance @ normal[1:, 0], []
+    mean = covariance @ normal[1:, 0]
+    pools = []
     for places, between in prior.correlated:
         shares: list[Any] = [
             partial(design.error_shares, 1 + site_places) for site_places in places

@@ -43,21 +43,25 @@ class PriorGraph:
 
 def build_priors(problem: Problem, reusable: bool = False) -> PriorGraph:
     require_double_precision(pytensor.config.floatX)
-    regression, kind = problem.regression, ReusableModel if reusable else pm.Model
+    regression = problem.regression
+    kind = ReusableModel if reusable else pm.Model
     with kind(model=None, coords={"term": regression.terms}) as model:
         if problem.per_site:
             model.add_coord("site", problem.site_names)
         sites = problem.site_names if problem.per_site else ()
-        variance, weight = problem.scales.spectrum_variance, problem.scales.typical_weight
+        variance = problem.scales.spectrum_variance
+        weight = problem.scales.typical_weight
         values = add_priors(problem.spectrum, variance, sites=sites, typical_weight=weight)
         summaries = _group_summaries(problem, model)
-        derived, before = list(model.deterministics), len(model.named_vars)
+        derived = list(model.deterministics)
+        before = len(model.named_vars)
         centred = _fixed_coefficients(problem)
         fixed = centred - swappable(regression.means, "beta_prior_means")
         effects = [_effects(group, summaries, model) for group in regression.groups]
     moves = pt.concatenate([fixed, *(u.ravel() for u in effects)])
     deviations = pt.concatenate([fixed, *map(Grouping.coordinates_of, regression.groups, effects)])
-    prior, linear = coefficient_prior(problem, summaries), list(model.named_vars.values())[before:]
+    prior = coefficient_prior(problem, summaries)
+    linear = list(model.named_vars.values())[before:]
     return PriorGraph(
         model=model,
         spectra=problem.spectra(values),
@@ -84,7 +88,8 @@ def _add_parameters(parameters: Mapping[str, Parameter]) -> dict[str, Any]:
 
 def _group_summaries(problem: Problem, model: pm.Model) -> dict[str, Tensor]:
     """Add the group terms' parameters, and return their sds and correlations."""
-    values, summaries = _add_parameters(problem.regression.group_parameters), dict[str, Tensor]()
+    values = _add_parameters(problem.regression.group_parameters)
+    summaries = dict[str, Tensor]()
     for group in problem.regression.groups:
         summaries |= group.summaries(values)
         for dim, labels in group.coords.items():
@@ -99,7 +104,9 @@ def _group_summaries(problem: Problem, model: pm.Model) -> dict[str, Tensor]:
 
 
 def _effects(group: Grouping, summaries: dict[str, Tensor], model: pm.Model) -> Tensor:
-    name, dims, sd = group.term.effect, tuple(group.coords), summaries[group.sd_name]
+    name = group.term.effect
+    dims = tuple(group.coords)
+    sd = summaries[group.sd_name]
     shape = tuple(map(len, group.coords.values()))
     if group.plain:
         return add_variable(name, Prior("Normal", mu=0.0, sigma=sd), shape, dims)
@@ -160,7 +167,8 @@ def add_beta(problem: Problem, priors: PriorGraph, shift: Tensor = 0.0) -> Prior
 
 def site_mean(problem: Problem, priors: PriorGraph, site: Site) -> Tensor:
     """The regression mean over the grid. Unknown covariates stand at their centres."""
-    regression, tag = problem.regression, problem.observed_name(site)
+    regression = problem.regression
+    tag = problem.observed_name(site)
     count = len(regression.terms)
     regressors = site.regressors.reshape(len(site.regressors), site.response.size).copy()
     regressors[:count] -= regression.centres[:, None]
@@ -184,18 +192,23 @@ def observe_field(problem: Problem, priors: PriorGraph, index: int, solver: str)
     """Add a site's response as a `GaussianField`."""
     site = problem.sites[index]
     name = problem.observed_name(site)
-    mu, data = site_mean(problem, priors, site), swappable(site.response, f"{name}_data")
+    mu = site_mean(problem, priors, site)
+    data = swappable(site.response, f"{name}_data")
     grid = {"shape": site.shape, "dims": _grid_dims(problem, site)}
     GaussianField(name, priors.spectra[index], mu=mu, solver=solver, observed=data, **grid)
 
 
 def observe_weighted(problem: Problem, priors: PriorGraph, index: int) -> None:
     """Add a site's weighted response, by dense algebra that any back end can compile."""
-    site, name = problem.sites[index], problem.observed_name(problem.sites[index])
-    scale, (rows, cols) = site.weights_or_ones**-0.5, site.shape
+    site = problem.sites[index]
+    name = problem.observed_name(problem.sites[index])
+    scale = site.weights_or_ones**-0.5
+    (rows, cols) = site.shape
 
     def covariance(acfs: Tensor, cells: Mask) -> Tensor:
-        lags, unweighted, weighted = WeightedCells(cells, scale).lags, acfs[0], acfs[1]
+        lags = WeightedCells(cells, scale).lags
+        unweighted = acfs[0]
+        weighted = acfs[1]
         scales = np.outer(scale[cells], scale[cells])
         return unweighted.ravel()[lags] + scales * weighted.ravel()[lags]
 
@@ -226,7 +239,8 @@ def observe_with_density(
     problem: Problem, priors: PriorGraph, index: int, logp: Any, signature: str, *more: Tensor
 ) -> None:
     """A site's response: drawn as a `GaussianField`, with a density of the solver's own."""
-    site, spectrum = problem.sites[index], priors.spectra[index]
+    site = problem.sites[index]
+    spectrum = priors.spectra[index]
     pm.CustomDist(
         problem.observed_name(site),
         site_mean(problem, priors, site),

@@ -133,7 +133,8 @@ def integrable_regression(
     places = layout.places(variables.__contains__)
     if _is_too_large(fields, len(places)) or _has_sampled_child(model, variables):
         return None
-    parts, groups = [pt.zeros(0)], []
+    parts = [pt.zeros(0)]
+    groups = []
     for variable in variables:
         own_places = np.searchsorted(places, layout.places_of(variable))
         scale = scale_of[value_of[variable]]
@@ -187,7 +188,8 @@ def sampled_regression(
     places: Cells = np.concatenate([np.zeros(0, int), *(np.ravel(place_of[v]) for v in scale_of)])
     if _is_too_large(fields, len(places)):
         return None
-    parts, values = [pt.zeros(0)], [pt.zeros(0)]
+    parts = [pt.zeros(0)]
+    values = [pt.zeros(0)]
     for variable, scale in scale_of.items():
         parts.append((as_float(1.0) if scale is None else scale) * np.ones(starts[variable].size))
         values.append(variable.ravel())

@@ -39,7 +39,8 @@ class Assembler:
     """Work that has been asked for before is not written again."""
 
     def __init__(self) -> None:
-        self.memory, self.used = np.zeros(4096), 0
+        self.memory = np.zeros(4096)
+        self.used = 0
         self.code: list[list[int]] = []
         self.reads: list[list[Cells]] = []  # for each instruction
         self._indices: list[Cells] = [np.zeros(0, np.int64)]
@@ -53,7 +54,8 @@ class Assembler:
 
     def reserve(self, shape: tuple[int, ...]) -> Slots:
         size = int(np.prod(shape))
-        start, self.used = self.used, self.used + size
+        start = self.used
+        self.used = self.used + size
         if self.used > len(self.memory):
             self.memory = np.concatenate([self.memory, np.zeros(self.used)])
         return Slots(np.arange(start, self.used).reshape(shape))
@@ -119,7 +121,8 @@ class Assembler:
 
     def _simpler(self, operation: int, *operands: Operand) -> Operand | None:
         """The result, where one of the operands leaves little or nothing to do."""
-        first, last = operands[0], operands[-1]
+        first = operands[0]
+        last = operands[-1]
         if operation in (tape.ADD, tape.SUBTRACT) and _is_all(last, 0.0):
             return first
         if operation in (tape.MULTIPLY, tape.DIVIDE, tape.POWER) and _is_all(last, 1.0):
@@ -141,8 +144,10 @@ class Assembler:
 
     def product(self, left: Operand, right: Operand) -> Slots:
         """Of two matrices. One that lies transposed in memory is used as it lies."""
-        left, right = self.slots(left).places, self.slots(right).places
-        (rows, inner), cols = left.shape, right.shape[1]
+        left = self.slots(left).places
+        right = self.slots(right).places
+        (rows, inner) = left.shape
+        cols = right.shape[1]
         if rows == 1 and cols > 1:
             return Slots(self.product(Slots(right.T), Slots(left.T)).places.T)
         left_turned = not is_run(left) and is_run(left.T)

@@ -35,7 +35,8 @@ _FAILURES_OF_ALGEBRA = (np.linalg.LinAlgError, ArithmeticError)
 
 def split(vector: Tensor, shapes: Sequence[tuple[int, ...]]) -> list[Tensor]:
     """Cut the last axis of an array or a tensor into pieces of these shapes."""
-    pieces, start = [], 0
+    pieces = []
+    start = 0
     for shape in shapes:
         size = int(np.prod(shape))
         piece = vector[..., start : start + size] if shape else vector[..., start]
@@ -203,7 +204,8 @@ class Differentiated(_GraphFunction):
         PyTensor rewrites a graph so that it overflows less, and so that a branch which was not
         taken cannot spoil the gradient. That takes a while, so it waits until it is needed.
         """
-        value, stage = taped[0], self.stage
+        value = taped[0]
+        stage = self.stage
         if stage is Stage.PYTENSOR or -np.inf < value < self._highest - _NEGLIGIBLE:
             return taped
         if value == -np.inf:

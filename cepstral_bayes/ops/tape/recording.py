@@ -114,7 +114,8 @@ class Program:
     """A tape with its calls. It has one memory, so each thread needs a `copy`."""
 
     def __init__(self, instructions: tape.Tape, calls: list[_PythonCall]) -> None:
-        self.tape, self._calls = instructions, calls
+        self.tape = instructions
+        self._calls = calls
         self.inputs: list[Slots | Held] = []
         self.outputs: list[Any] = []
         self._held: dict[int, Any] = {}
@@ -204,7 +205,8 @@ def _shape_of(value: Any) -> tuple[int, ...] | None:
 def _python_version(node: Apply) -> Callable[..., Sequence[Any]]:
     op = node.op
     if type(op).make_thunk not in (Op.make_thunk, COp.make_thunk):  # such as a loop
-        inputs, lock = [value.type() for value in node.inputs], Lock()
+        inputs = [value.type() for value in node.inputs]
+        lock = Lock()
         outputs = op.make_node(*inputs).outputs
         function = pytensor.function(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
 
@@ -230,7 +232,8 @@ class _Recorder:
     """A value is `Slots`, or `Held`, or else known."""
 
     def __init__(self) -> None:
-        self.assembler, self.calls = Assembler(), list[_PythonCall]()
+        self.assembler = Assembler()
+        self.calls = list[_PythonCall]()
         empty = tape.Tape(np.zeros((0, tape.WIDTH), np.int64), np.zeros(0, np.int64), np.zeros(0))
         self.program = Program(empty, self.calls)
         self._loaded: dict[int, Slots] = {}
@@ -252,7 +255,8 @@ class _Recorder:
 
     def _catch_up(self) -> None:
         """Run the instructions that were written since the last time."""
-        assembler, done = self.assembler, self.program.tape.code
+        assembler = self.assembler
+        done = self.program.tape.code
         fresh = np.array(assembler.code[len(done) :], np.int64).reshape(-1, tape.WIDTH)
         code = np.concatenate([done, fresh])
         self.program.tape = tape.Tape(code, assembler.indices, assembler.memory)
@@ -324,7 +328,8 @@ class _Recorder:
         return self.assembler.slots(self._operand(value)).places
 
     def _elementwise(self, node: Apply, operands: list[Any]) -> Operand | None:
-        kind, dtype = type(node.op.scalar_op), np.dtype(node.outputs[0].dtype)
+        kind = type(node.op.scalar_op)
+        dtype = np.dtype(node.outputs[0].dtype)
         whole = np.broadcast_shapes(*map(_shape_of, operands))  # type: ignore[arg-type]
         is_copy = kind in (ps.Second, ps.Identity) or (kind is ps.Cast and dtype.kind == "f")
         if is_copy and not (isinstance(operands[-1], Held) and _is_long(whole)):
@@ -358,7 +363,8 @@ class _Recorder:
             return None
         chosen = tuple(subtensor.unflatten_index_variables(index, op.idx_list))
         targets = np.asarray(np.arange(int(np.prod(whole))).reshape(whole)[chosen])
-        assembler, old = self.assembler, self._operand(old)
+        assembler = self.assembler
+        old = self._operand(old)
         change = assembler.broadcast(self._operand(change), targets.shape)
         if not op.set_instead_of_inc:
             repeats = len(np.unique(targets)) < targets.size
@@ -385,7 +391,8 @@ class _Recorder:
         return self.assembler.sum_into(self._operand(terms), targets, kept)
 
     def _product(self, left: Any, right: Any) -> Operand | None:
-        first, second = _shape_of(left) or (), _shape_of(right) or ()
+        first = _shape_of(left) or ()
+        second = _shape_of(right) or ()
         if (len(first), len(second)) != (2, 2) or _is_long((first[0], second[1])):
             return None
         if first[1] != second[0]:
@@ -425,8 +432,11 @@ class _Recorder:
     def finish(self, outputs: Sequence[Tensor], values: list[Any]) -> Program:
         """Drop whatever no output needs, such as work that only gave another array its shape."""
         self._catch_up()
-        assembler, program, kept = self.assembler, self.program, []
-        needed, needed_held = np.zeros(assembler.used, bool), set()
+        assembler = self.assembler
+        program = self.program
+        kept = []
+        needed = np.zeros(assembler.used, bool)
+        needed_held = set()
         for value in values:
             if isinstance(value, Slots):
                 needed[value.places] = True
@@ -442,7 +452,8 @@ class _Recorder:
                     continue
                 used = {source.number for source in call.sources if isinstance(source, Held)}
                 spent = used.union(call.results) - needed_held
-                self.calls[number], needed_held = call._replace(spent=spent), needed_held | used
+                self.calls[number] = call._replace(spent=spent)
+                needed_held = needed_held | used
             elif not needed[start : start + count].any():
                 continue
             kept.append(position)

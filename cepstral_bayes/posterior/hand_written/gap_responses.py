@@ -67,7 +67,8 @@ class GapResponses:
 
     @staticmethod
     def _pointer(selections: Selections, selection: Indexing, layering: Layering) -> _Pointer:
-        origin, key = selection.origin, layering.key
+        origin = selection.origin
+        key = layering.key
         grid_axes = selections.grid_axes(origin)
         key_axes = {
             axis: place
@@ -79,9 +80,11 @@ class GapResponses:
 
     def _pointed(self, elements: Cells, cells: Cells, level: Sequence[int]) -> list[Cells]:
         """The inputs that move these elements to these cells, at this level of the key."""
-        places, inputs = cell_indices(cells, self._term.shape), []
+        places = cell_indices(cells, self._term.shape)
+        inputs = []
         for selection, _, grid_axes, key_axes in self._pointers:
-            result, origin = selection.result, selection.origin
+            result = selection.result
+            origin = selection.origin
             indices = [index[elements] for index in origin.indices]
             for axis, place in key_axes.items():
                 indices[axis][:] = level[place]
@@ -144,5 +147,6 @@ class GapResponses:
 
 
 def _gathered(pointer: _Pointer) -> Tensor:
-    result, origin = pointer.selection.result, pointer.selection.origin
+    result = pointer.selection.result
+    origin = pointer.selection.origin
     return result.array.type.filter_variable(origin.array.ravel()[pointer.tensor.astype("int64")])

@@ -60,7 +60,8 @@ class LatentSpectrum(OwnField):
 
 class _Unobserved(FittedGrid):
     def __init__(self, field: OwnField, shape: tuple[int, int]) -> None:
-        self._field, self.response = field, np.full(shape, np.nan)
+        self._field = field
+        self.response = np.full(shape, np.nan)
 
     def spectral(self, outputs: Callable[[Spectrum], Any]) -> ByDraw:
         return self._field.spectral(outputs)
@@ -77,7 +78,8 @@ class OwnLatentField(OwnField):
         self.coords = self.coords_of(model[self.latent.name], self.shape)
         self.term = self._term(choice.observed)
         self.values = self._by_element(self.values.ravel())
-        seen, cells = ~np.isnan(self.values), self.term.cells
+        seen = ~np.isnan(self.values)
+        cells = self.term.cells
         if len(cells) != len(self.values) or (cells[seen] == NO_CELL).all():
             raise InputError(
                 f"{self.name} has no density for each cell, given {self.latent.name}. Use a "
@@ -116,7 +118,8 @@ class OwnLatentField(OwnField):
     @cached_property
     def other_terms(self) -> list[CellTerm]:
         """All else that depends on the field, such as a second observed variable."""
-        model, signal = self.model, self.latent.signal
+        model = self.model
+        signal = self.latent.signal
         # An imputed variable's observed part stands for the whole of it.
         free = [rv for rv in model.free_RVs if imputed(model, rv) is None]
         others = [

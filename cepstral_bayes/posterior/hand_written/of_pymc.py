@@ -47,8 +47,11 @@ class OwnField(FittedField):
 
     def __init__(self, model: pm.Model, variable: Tensor, spectrum: Spectrum) -> None:
         self.model = self.prior_model = self.likelihood_model = model
-        self.variable, self.name, self.attrs = variable, variable.name, {}
-        self._spectrum, self.roles = spectrum, roles_in(model)
+        self.variable = variable
+        self.name = variable.name
+        self.attrs = {}
+        self._spectrum = spectrum
+        self.roles = roles_in(model)
 
     @cached_property
     def values(self) -> Array:
@@ -96,7 +99,8 @@ class PymcField(OwnField):
             self.scale = by_draw(self.model, self.draws, pt.broadcast_to(scale, self.values.shape))
         # The spectrum was written for the model as it was built, which may since have changed.
         exact = DrawSolver(np.ones(self.values.shape[-2:], bool))
-        written, used = self.spectral(exact.covariance)(0), by_draw(self.model, self.draws, acf)(0)
+        written = self.spectral(exact.covariance)(0)
+        used = by_draw(self.model, self.draws, acf)(0)
         if not np.allclose(written, used, rtol=1e-6, atol=1e-6 * used.max(), equal_nan=True):
             raise InputError(
                 f"The spectrum of {self.name} has been changed. Build the model afresh."
@@ -141,7 +145,9 @@ class PymcField(OwnField):
 
 class _ReplicateGrid(FittedGrid):
     def __init__(self, field: PymcField, place: tuple[int, ...]) -> None:
-        self.field, self.place, self.response = field, place, field.values[place]
+        self.field = field
+        self.place = place
+        self.response = field.values[place]
         self.coords = dict(zip(("row", "col"), list(field.coords.values())[-2:], strict=True))
         self.draw_solver = DrawSolver.suited_to(
             self.observed, self.shape, padded(self.shape), "auto", ExactMethod.max_solve_flops

@@ -72,7 +72,9 @@ class Selections:
 
     @cached_property
     def outermost(self) -> list[Indexing]:
-        found, visited, waiting = [], set(), [self.term.graph]
+        found = []
+        visited = set()
+        waiting = [self.term.graph]
         while waiting:
             variable = waiting.pop()
             if variable in visited or variable.owner is None or is_held(variable):
@@ -87,7 +89,8 @@ class Selections:
     def _selection(self, variable: Tensor) -> Indexing | None:
         if not isinstance(variable.owner.op, AdvancedSubtensor):
             return None
-        shape, elements = self.shape_of(variable), self.term.element_shape
+        shape = self.shape_of(variable)
+        elements = self.term.element_shape
         positions = np.arange(np.prod(shape, dtype=int)).reshape(shape)
         if shape[: len(elements)] != elements:
             if not broadcasts_to(shape, elements):

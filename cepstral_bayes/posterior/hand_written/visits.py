@@ -151,7 +151,8 @@ def _pieces(selections: Selections) -> Iterator[Key]:
 def _separating_index(selections: Selections) -> Key | None:
     """The index, such as a long table's year, that differs between any two visits of a cell."""
     cells = selections.term.cells
-    placed, visits = cells >= 0, _visits(cells)
+    placed = cells >= 0
+    visits = _visits(cells)
     if visits.max() == 1:
         return None
     most_levels = _MOST_LEVELS_PER_VISIT * visits.max()
@@ -187,7 +188,8 @@ def _same_groups(first: Key, second: Key) -> bool:
 
 def _coords(selections: Selections, key: Key) -> dict[str, tuple[int, Any]]:
     """By name, the model's dimensions that are axes of the key: which axis, and their labels."""
-    model, coords = selections.term.model, {}
+    model = selections.term.model
+    coords = {}
     traced = [source for _, sources in selections.sources for source in sources]
     for source in (_own_elements(selections), *traced):
         dims = model.named_vars_to_dims.get(source.array.name) or ()

@@ -180,7 +180,8 @@ def _ranked(levels: Levels, base: np.ndarray) -> np.ndarray:
 def _table(
     levels: Levels, means: Means, checks: np.ndarray | None, prob: float, best: str
 ) -> pd.DataFrame:
-    variances, ends = np.diag(means.covariance), require_probability(prob)
+    variances = np.diag(means.covariance)
+    ends = require_probability(prob)
     sd = np.sqrt(np.maximum(variances, 0))
     if means.normal:
         lower, upper = means.mean + special.ndtri(ends)[:, None] * sd
@@ -191,7 +192,8 @@ def _table(
     table.loc[~levels.estimable] = np.nan
 
     base = _base(levels, checks)
-    ranked, sign = _ranked(levels, base), 1 if best == "highest" else -1
+    ranked = _ranked(levels, base)
+    sign = 1 if best == "highest" else -1
     merits = pd.Series(np.where(ranked, sign * means.mean, np.nan), levels.labels)
     # A level with no data comes last. One that has data, but cannot be compared, has no rank.
     ranks = merits[ranked | ~levels.known].rank(ascending=False, method="first", na_option="bottom")

@@ -39,7 +39,8 @@ def _even(grid: SiteGrid) -> Array:
 
 def _from_shares(grid: SiteGrid, shares: Array, noise: Array) -> FieldAverage:
     """From `shares`, which are a - w, and `noise`, which is N a."""
-    site, observed = grid.site, grid.observed
+    site = grid.site
+    observed = grid.observed
     return FieldAverage(
         constant=float((site.response - site.offset)[observed] @ shares[observed]),
         slopes=site.regressors[:, observed] @ shares[observed],
@@ -69,7 +70,8 @@ def _has_a_free_level(grid: SiteGrid) -> bool:
 
 
 def _gaussian_draws(grid: SiteGrid) -> Array:
-    field, draws = grid.field, range(len(grid.field))
+    field = grid.field
+    draws = range(len(grid.field))
     if grid.site.weights is None and _has_a_free_level(grid):
         # That level leaves w'r with mean 0, and with the variance that w takes off the rest.
         # So w can be left out of both, and no draw needs a solve.

@@ -104,7 +104,8 @@ def _warn_of_rare_values(grid: ReferenceGrid) -> None:
         values = grid.decoded(grid.plots[[name]])[name]
         counts = values.value_counts()
         if values.dtype.kind in "fiu" and counts.min() < _RARE * len(values):
-            midway, average = float(np.mean(counts.index)), float(values.mean())
+            midway = float(np.mean(counts.index))
+            average = float(values.mean())
             warn(
                 f"{name!r} has two values, so the means are midway between them, at {midway:g}, "
                 f"although only {counts.min():,} of {len(values):,} plots have "
@@ -117,7 +118,8 @@ def _warn_of_rare_values(grid: ReferenceGrid) -> None:
 def levels_of(grid: ReferenceGrid) -> dict[str | None, Levels]:
     """For each level of `by`, or under None for the whole trial."""
     aliases = grid.design.aliases
-    fixed, offsets = _fixed_weights(grid), _offsets(grid)
+    fixed = _fixed_weights(grid)
+    offsets = _offsets(grid)
     counted = _counted_groups(grid)
     groups = [
         group_weights(grid, group) if group in counted else _no_weights(grid, group)
@@ -184,7 +186,8 @@ def _counted_groups(grid: ReferenceGrid) -> list[Grouping]:
 
     A random factor's are its own effects, and its interactions with `by` and with the sites.
     """
-    design, counted = grid.design, []
+    design = grid.design
+    counted = []
     averaged = {*grid.targets, *grid.site_columns}
     for name, columns in ((grid.factor, grid.factor_columns), (grid.by, grid.by_columns)):
         if name is None or name in design.categories:
@@ -284,9 +287,11 @@ def _no_weights(grid: ReferenceGrid, group: Grouping) -> GroupWeights:
 
 
 def group_weights(grid: ReferenceGrid, group: Grouping) -> GroupWeights:
-    term, slopes = group.term, [group.term.slope] if group.term.slope else []
+    term = group.term
+    slopes = [group.term.slope] if group.term.slope else []
     spread = grid.of_group_term(term.factors, _expression_inputs(grid, slopes))
-    records, table = spread.records, grid.decoded(spread.records)
+    records = spread.records
+    table = grid.decoded(spread.records)
     loadings = _by_design(grid, records, lambda design, some: design.loading(term, some))
     labels = level_labels(group.factors, table)
     names = pd.Index(list(dict.fromkeys([*group.levels, *labels.dropna()])))

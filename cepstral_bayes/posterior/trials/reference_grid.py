@@ -45,7 +45,8 @@ class ReferenceGrid:
         self.ownership = ownership
         self.factor = factor = ownership.factor
         cells, observed = self._cells()
-        codes, self._values = {}, {}
+        codes = {}
+        self._values = {}
         for name, column in cells.items():
             codes[name], values = pd.factorize(column)
             self._values[name] = pd.Series(values)
@@ -67,7 +68,9 @@ class ReferenceGrid:
 
     def _cells(self) -> tuple[pd.DataFrame, np.ndarray]:
         """Every cell, then any level that only a relationship has; and which have a response."""
-        sites, design, factor = self.problem.sites, self.design, self.factor
+        sites = self.problem.sites
+        design = self.design
+        factor = self.factor
         cells = pd.concat(
             [site.cells.assign(**{SITE: i}) for i, site in enumerate(sites)], ignore_index=True
         )
@@ -239,7 +242,8 @@ class ReferenceGrid:
         """The fixed factors that are not held, each after those that it is nested in."""
         parents = {name: self._parents(name) for name in self.design.categories}
         settled = list(self.targets)
-        waiting, nesting = [name for name in parents if name not in settled], {}
+        waiting = [name for name in parents if name not in settled]
+        nesting = {}
         while waiting:
             ready = [name for name in waiting if set(parents[name]) <= set(settled)]
             factor = (ready or waiting)[0]  # two names for one factor wait on each other
