@@ -1,8 +1,7 @@
 """One fit with default settings, by whichever release is importable: one_trial.py CASE SEED [OUT]
 
-It prints what it measured as JSON, and with OUT it keeps the draws. `speed.py` runs it under this
-release and under an earlier one. With EXACT=1 in the environment, every gradient is exact, and
-there are half the draws. With WARM_UP=1 there are a few, enough to compile everything.
+It prints what it measured as JSON, and with OUT it keeps the draws. With EXACT=1 in the environment,
+every gradient is exact, and there are half the draws.
 """
 
 import json
@@ -146,17 +145,12 @@ def main(case: str, seed: str, out: str = "") -> None:
     options: dict[str, Any] = {}
     if os.environ.get("EXACT"):
         options = {"surrogate": False, "draws": 500}
-    if os.environ.get("WARM_UP"):
-        options = {"surrogate": True, "draws": 50}
     idata = CASES[case]().sample(random_seed=int(seed), **options)
     cpu = sum(os.times()[:4])  # of the whole process, and of its finished children
 
     from cepstral_bayes.inference.results import diagnose
 
-    diagnosis = diagnose(idata)
-    found = (
-        diagnosis if isinstance(diagnosis, dict) else diagnosis._asdict()
-    )  # a release's is a dict
+    found = diagnose(idata)._asdict()
     found |= {"cpu": cpu, "steps": idata["sample_stats"]["n_steps"].mean().item()}
     if out:
         Path(out).write_bytes(idata.to_netcdf(engine="h5netcdf"))

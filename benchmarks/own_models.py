@@ -6,57 +6,46 @@ python benchmarks/own_models.py pymc      # beside pm.sample
 
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import machine, print_table, remembered
-from processes import whole_process
+from common import machine, print_table
+from releases import NOW
+from seeds import SEEDS, side_by_side
 
-# Each case of `one_own_model.py`, and how many seeds it has.
-WITH_FORMULA = {
-    "linear:24": 3,
-    "hierarchical:24": 3,
-    "linear:48": 2,
-    "linear:100": 1,
-    "trial:piepho.barley.uniformity": 1,
-    "trial:hutchinson.cotton.uniformity": 1,
-    "trial:stroup.nin": 1,
-    "trial:gilmour.serpentine": 1,
-}
+WITH_FORMULA = (
+    *("trial:johnson.douglasfir", "linear:150", "linear:24", "hierarchical:24", "linear:48"),
+    *("linear:100", "trial:piepho.barley.uniformity", "trial:hutchinson.cotton.uniformity"),
+    *("trial:stroup.nin", "trial:gilmour.serpentine", "trial:federer.diagcheck"),
+)
 WITHOUT_FORMULA = (
     *("nonlinear", "hierarchical:24", "two_fields", "replicates"),
-    *("second_observed", "potential", "latent"),
+    *("second_observed", "potential", "latent", "trial:federer.diagcheck"),
 )
 
 
-def run(case: str, sampler: str, seed: int) -> dict[str, Any]:
-    script = Path(__file__).with_name("one_own_model.py")
-    return remembered(
-        f"own {case} {sampler} {seed}", lambda: whole_process(script, case, sampler, seed)
-    )
-
-
-def compared(case: str, peer: str, seeds: int) -> dict[str, Any]:
-    row: dict[str, Any] = {"model": case, "seeds": seeds}
-    costs, faults = [], []
-    for sampler in ("cb.sample", peer):
-        runs = [run(case, sampler, seed) for seed in range(1, seeds + 1)]
-        row[f"{sampler}: CPU s"] = float(np.mean([one["cpu"] for one in runs]))
-        row[f"{sampler}: ESS"] = float(np.mean([one["ess_bulk"] for one in runs]))
-        costs.append(np.array([one["cpu"] / one["ess_bulk"] for one in runs]))
-        faults += [sampler for one in runs if one["faults"]]
-    ours, theirs = costs
-    ratios = {"ratio": ours.mean() / theirs.mean(), "worst seed": ours.max() / theirs.mean()}
-    return row | ratios | {"unconverged": ", ".join(faults)}
+def compared(case: str, peer: str, seeds: range) -> dict[str, Any]:
+    samplers = ("cb.sample", peer)
+    runs = side_by_side([(NOW, case, sampler) for sampler in samplers], seeds)
+    row: dict[str, Any] = {"model": case}
+    costs = []
+    unconverged = []
+    for sampler, fits in zip(samplers, runs, strict=True):
+        row[f"{sampler}: CPU s"] = float(np.median([fit["cpu"] for fit in fits]))
+        row[f"{sampler}: ESS"] = float(np.median([fit["ess_bulk"] for fit in fits]))
+        costs.append(np.array([fit["cpu"] / fit["ess_bulk"] for fit in fits]))
+        unconverged += [sampler for fit in fits if fit["faults"]]
+    ratios = costs[0] / np.median(costs[1])
+    row |= {"ratio": float(np.median(ratios)), "worst seed": float(ratios.max())}
+    return row | {"unconverged": ", ".join(unconverged)}
 
 
 def formula() -> Iterator[dict[str, Any]]:
-    return (compared(case, "FieldModel", seeds) for case, seeds in WITH_FORMULA.items())
+    return (compared(case, "FieldModel", SEEDS) for case in WITH_FORMULA)
 
 
 def pymc() -> Iterator[dict[str, Any]]:
-    return (compared(case, "pm.sample", 1) for case in WITHOUT_FORMULA)
+    return (compared(case, "pm.sample", SEEDS[:1]) for case in WITHOUT_FORMULA)
 
 
 if __name__ == "__main__":

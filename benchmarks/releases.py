@@ -8,7 +8,7 @@ from typing import Any
 from common import CHECKPOINTS, ROOT
 from processes import whole_process
 
-RELEASE, NOW = "123c424", "now"
+RELEASE, NOW = "1b37a3a", "now"
 
 
 @cache

@@ -1,9 +1,8 @@
 """Default fits as new processes.
 
-python benchmarks/speed.py [trials] [first] [commands] [agreement] [calibration] [others] [release]
+python benchmarks/speed.py [trials] [first] [commands] [agreement] [calibration] [others]
 
-The first five make the manual's tables, and are the default. `others` times more variety trials,
-and `release` compares this version with the last release.
+The first five make the manual's tables, and are the default. `others` times more variety trials.
 
 CEPSTRAL_BAYES_DATA names a folder with agridat's tables and drops_plots.csv. Times are CPU-seconds
 of a whole process with its children, imports included.
@@ -22,7 +21,7 @@ import xarray as xr
 from arviz_stats.base import array_stats
 from common import CHECKPOINTS, machine, print_table, remembered
 from one_trial import MADE_UP, VARIETY_TRIALS, table
-from releases import NOW, RELEASE, process
+from releases import NOW, process
 
 import cepstral_bayes as cb
 from cepstral_bayes.inference.choice import choose
@@ -47,38 +46,9 @@ def fit(version: str, case: str, seed: int, *out: Path, **options: str) -> dict[
     return process(version, ONE_TRIAL, case, seed, *out, **options)
 
 
-def warm_fit(version: str, case: str, seed: int) -> dict[str, Any]:
-    def measure() -> dict[str, Any]:
-        # The release compiles for each form of model, so it has a short fit to warm it.
-        if version == RELEASE and seed == 1:
-            fit(version, case, seed, WARM_UP="1")
-        return fit(version, case, seed)
-
-    if version == NOW:
-        remembered("speed warm", lambda: fit(NOW, "kirk.potato", 1))
-    return remembered(f"speed {version} {case} {seed}", measure)
-
-
-def beside_the_release(case: str) -> dict[str, Any]:
-    """Medians over the seeds, which the two versions take in turn."""
-    pairs = [(warm_fit(NOW, case, seed), warm_fit(RELEASE, case, seed)) for seed in SEEDS[:3]]
-    ours, theirs = (
-        {
-            "cpu": np.median([run["cpu"] for run in runs]),
-            "ess": np.median([run["ess_bulk"] for run in runs]),
-            "rate": np.median([run["ess_bulk"] / run["cpu"] for run in runs]),
-        }
-        for runs in zip(*pairs, strict=True)
-    )
-    return {
-        "trial": case,
-        "CPU s": ours["cpu"],
-        "the release's": theirs["cpu"],
-        "ESS": round(ours["ess"]),
-        "the release's ESS": round(theirs["ess"]),
-        "ratio of ESS a CPU s": ours["rate"] / theirs["rate"],
-        "GB": max(run["GB"] for run, _ in pairs),
-    }
+def warm_fit(case: str, seed: int) -> dict[str, Any]:
+    remembered("speed warm", lambda: fit(NOW, "kirk.potato", 1))
+    return remembered(f"speed {case} {seed}", lambda: fit(NOW, case, seed))
 
 
 def first_fits() -> dict[str, Any]:
@@ -107,7 +77,7 @@ def children_cpu() -> float:
 
 def over_seeds(case: str) -> dict[str, Any]:
     seeds = SEEDS[:3] if case in LONG_FITS else SEEDS
-    runs = [warm_fit(NOW, case, seed) for seed in seeds]
+    runs = [warm_fit(case, seed) for seed in seeds]
     times = [run["cpu"] for run in runs]
     return {
         "trial": case,
@@ -170,8 +140,6 @@ def main(parts: list[str]) -> None:
         print_table([over_seeds(case) for case in (*TRIALS, *LONG_FITS)])
     if "others" in parts:
         print_table([over_seeds(case) for case in VARIETY_TRIALS if case not in TRIALS])
-    if "release" in parts:
-        print_table([beside_the_release(case) for case in TRIALS])
     if "first" in parts:
         print_table([remembered("speed first", first_fits)])
     if "commands" in parts:

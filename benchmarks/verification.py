@@ -15,7 +15,7 @@ from functools import partial, wraps
 from typing import Any
 
 from common import machine
-from one_own_model import own_model, table_of
+from own_cases import own_model, table_of
 
 import cepstral_bayes as cb
 from cepstral_bayes.ops.tape.function import Differentiated, Function

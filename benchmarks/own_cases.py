@@ -1,13 +1,6 @@
-"""One fit of a hand-written PyMC model, in a process of its own: CASE SAMPLER SEED.
+"""The hand-written PyMC models that the benchmarks fit, and the same as formulas."""
 
-SAMPLER is cb.sample, pm.sample or FieldModel. It prints its cost and its least ESS as JSON.
-"""
-
-import json
 import os
-import sys
-import time
-import warnings
 from typing import Any
 
 import numpy as np
@@ -15,7 +8,6 @@ import pandas as pd
 import pymc as pm
 
 import cepstral_bayes as cb
-from cepstral_bayes.inference.results import diagnose
 from cepstral_bayes.solvers.fourier import draw_field
 from cepstral_bayes.spectra.integrals import value_of
 
@@ -94,34 +86,3 @@ def own_model(case: str) -> pm.Model:
             counts = rng.poisson(np.exp(1 + 0.4 * first[seen]))
             pm.Poisson("y", np.exp(level + field)[seen], observed=counts)
     return model
-
-
-def cpu_seconds() -> float:
-    return sum(os.times()[:4])
-
-
-def main(case: str, sampler: str, seed: str) -> None:
-    warnings.simplefilter("ignore")
-    options = {"random_seed": int(seed), "progressbar": False, "chains": 4}
-    if sampler == "pm.sample":
-        options["chains"] = 2  # its chains share nothing, so an effective draw costs the same
-        pm.sample(2, tune=2, model=own_model(case), **options)  # so that compiling is not timed
-    elif case == "latent":
-        cb.sample(own_model(case), 2, tune=2, **options)
-    began, wall = cpu_seconds(), time.time()
-    if sampler == "FieldModel":
-        table, formula = table_of(case)
-        idata = cb.FieldModel(formula, table).sample(**options)
-    elif sampler == "cb.sample":
-        idata = cb.sample(own_model(case), **options)
-    else:
-        idata = pm.sample(model=own_model(case), compute_convergence_checks=False, **options)
-        idata["posterior"].attrs["auxiliary_variables"] = '["field_white"]'
-    found = {"cpu": cpu_seconds() - began, "wall": time.time() - wall} | diagnose(idata)._asdict()
-    kept = ("method", "correction", "surrogate_error", "exact_gradients", "exact_evaluations")
-    found |= {name: idata.attrs[name] for name in kept if name in idata.attrs}
-    print(json.dumps(found | {"steps": float(idata["sample_stats"]["n_steps"].mean())}))
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])
