@@ -2,6 +2,7 @@
 
 import gc as _gc
 from importlib import import_module
+from types import ModuleType as _ModuleType
 from typing import TYPE_CHECKING, Any
 
 from .caches import ensure_writable as _ensure_writable
@@ -65,8 +66,8 @@ if TYPE_CHECKING:
     from .spectra import AR1, Cepstral, CustomSpectrum, Matern, Nugget, Prior
 
 
-def _load(module: str) -> Any:
-    """Import with the collector paused: it would search PyMC's objects many times, for nothing."""
+def _load(module: str) -> _ModuleType:
+    """Import a module with the garbage collector paused, to spare it scanning PyMC's objects."""
     was_enabled = _gc.isenabled()
     _gc.disable()
     try:

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -12,6 +12,6 @@ Image = NDArray[Any]  # in single precision, which NumPy's annotations lose in a
 LOG_2PI = float(np.log(2 * np.pi))
 
 
-def single(values: Any) -> Image:
+def single(values: ArrayLike) -> Image:
     """The values in single precision."""
     return np.asarray(values, np.float32)

@@ -28,7 +28,7 @@ def ensure_writable() -> None:
 
 
 def discard_truncated(folder: Path) -> None:
-    """Remove those of Numba's cache files that were cut short, as by a loss of power."""
+    """Remove Numba's cache files that were cut short, for example by a loss of power."""
     for path in folder.rglob("*.nb[ci]"):
         with contextlib.suppress(OSError):
             if not path.read_bytes().endswith(pickle.STOP):

@@ -82,7 +82,7 @@ def agridat(name: str) -> pd.DataFrame:
 
 
 def _parse(content: bytes, source: str) -> pd.DataFrame:
-    """As R's read.table: split by tabs or by spaces, and perhaps with row names."""
+    """Parse a table as R's read.table does: split by tabs or spaces, perhaps with row names."""
     lines = [line for line in content.splitlines() if line.strip()]
     if len(lines) < 2 or lines[0].lstrip().startswith(b"<"):
         raise InputError(f"{source} is not a table of agridat's. Fetch it again.")

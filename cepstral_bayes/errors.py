@@ -8,7 +8,7 @@ __all__ = ["ApproximationWarning", "ConvergenceWarning", "DataWarning", "InputEr
 
 
 class InputError(ValueError):
-    """The data or the request cannot be used. The message names the cause and the mend."""
+    """The data or the request cannot be used. The message names the cause and the remedy."""
 
 
 class CannotHelpError(Exception):
@@ -37,11 +37,12 @@ def warn(message: str, category: type[Warning]) -> None:
 
 
 def warn_of_no_effect(argument: str, reason: str) -> None:
-    """For an argument that cannot apply, where the answer is still the one that was asked for."""
+    """Warn that an argument is ignored. Use this only if the result is still what was asked for."""
     warn(f"{argument} has no effect: {reason}. Leave it out.", UserWarning)
 
 
 def require_count(name: str, value: object, least: int, most: int = 10_000_000) -> None:
+    """Refuse a value that is not a whole number from `least` to `most`."""
     if isinstance(value, Integral) and int(value) > most:
         raise InputError(f"{name} is {int(value):,}, and the limit is {most:,}. Ask for fewer.")
     if not (isinstance(value, Integral) and int(value) >= least):

@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
-from typing import Any
+from typing import Any, Protocol
 
 import cloudpickle
 
@@ -18,12 +18,27 @@ from .sampling.parallel import can_fork
 _MOST_WORKERS = 1000
 
 
+class DaskClient(Protocol):
+    """The part of `distributed.Client` that is used here. Dask is an optional dependency."""
+
+    @property
+    def loop(self) -> object: ...
+
+    @property
+    def submit(self) -> Callable[..., Any]: ...
+
+    @property
+    def cancel(self) -> Callable[..., object]: ...
+
+
 def _run(work: bytes, job: bytes) -> Any:
-    """They are pickled apart, so that the jobs that wait share one copy of the work."""
+    """Unpickle and run one job. The work is pickled apart, so waiting jobs share one copy."""
     return cloudpickle.loads(work)(cloudpickle.loads(job))
 
 
 def _start_worker(parent: int) -> None:
+    """Make a worker ignore Ctrl-C, which the parent handles, and exit if the parent dies."""
+
     def leave_with_parent() -> None:
         while os.getppid() == parent:
             time.sleep(1)
@@ -37,11 +52,11 @@ def completed[T, R](
     work: Callable[[T], R],
     jobs: Sequence[T],
     workers: int | None,
-    client: Any,
+    client: DaskClient | None,
     label: str,
     progressbar: bool,
 ) -> Iterator[tuple[int, R]]:
-    """Each job's position and result, as it finishes."""
+    """Run `work` on every job, and yield each job's position and result as it finishes."""
     if workers is not None:
         require_count("workers", workers, 1, _MOST_WORKERS)
     if workers is not None and client is not None:
@@ -59,7 +74,9 @@ def completed[T, R](
             yield result
 
 
-def _locally(work: Any, jobs: Sequence[Any], count: int) -> Iterator[tuple[int, Any]]:
+def _locally(
+    work: Callable[..., Any], jobs: Sequence[object], count: int
+) -> Iterator[tuple[int, Any]]:
     # The first job compiles here, so that forked workers inherit its functions.
     yield 0, work(jobs[0])
     pool: futures.Executor = futures.ThreadPoolExecutor(count)
@@ -82,7 +99,9 @@ def _locally(work: Any, jobs: Sequence[Any], count: int) -> Iterator[tuple[int, 
         pool.shutdown(cancel_futures=True)
 
 
-def _on_dask(work: Any, jobs: Sequence[Any], client: Any) -> Iterator[tuple[int, Any]]:
+def _on_dask(
+    work: Callable[..., Any], jobs: Sequence[object], client: DaskClient
+) -> Iterator[tuple[int, Any]]:
     from distributed import KilledWorker, as_completed
 
     pickled = cloudpickle.dumps(work)

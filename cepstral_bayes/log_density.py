@@ -23,10 +23,10 @@ class Evaluation:
 
 @dataclass
 class Transformed(Evaluation):
-    """An evaluation in other coordinates, with the point that they stand for."""
+    """An evaluation in transformed coordinates, with the same point in the original ones."""
 
     point: Array
-    at_point: Any  # the density's own evaluation
+    at_point: Any  # the original density's evaluation at `point`
 
 
 Density = Callable[[Array], Evaluation]

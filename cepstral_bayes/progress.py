@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any, Self
+from typing import Self
 
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
@@ -65,10 +65,13 @@ def waiting(label: str, progressbar: bool = True) -> Iterator[None]:
 
 
 class _CompileNotice:
-    """Shared by the whole process, since a worker thread may be the first to call a kernel."""
+    """The state of the one message that says kernels are being compiled.
+
+    The whole process shares it, since a worker thread may be the first to call a kernel.
+    """
 
     def __init__(self) -> None:
-        self.seconds_left = 1.0  # of compiling, before it is worth a word
+        self.seconds_left = 1.0  # of compiling, before the message is shown
         self.said = False
         self.silencers: list[None] = []  # one for each open `silenced`; a list needs no lock
 
@@ -97,7 +100,7 @@ def silenced(silent: bool = True) -> Iterator[None]:
 
 @contextmanager
 def compiling() -> Iterator[None]:
-    """Say so, once, when the process has spent a second in all within this."""
+    """Mark a block as compiling. After a second in such blocks in all, tell the user once."""
     timer = threading.Timer(max(_compile_notice.seconds_left, 0.0), _compile_notice.give)
     timer.daemon = True
     start = time.monotonic()
@@ -114,7 +117,7 @@ _most_cores: ContextVar[int] = ContextVar("most_cores", default=sys.maxsize)
 
 
 def available_cores() -> int:
-    """Those that this process may use, within any container's quota and any `at_most_cores`."""
+    """The number of cores to use, within any container's quota and any `at_most_cores`."""
     import joblib  # reading a file has no need of it
 
     return min(joblib.cpu_count(), _most_cores.get())
@@ -138,8 +141,11 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def blas_threads(count: int | None = 1) -> AbstractContextManager[Any]:
-    """Limit BLAS: on blocks this small its threads only fight with those that run the chains."""
+def blas_threads(count: int | None = 1) -> AbstractContextManager[object]:
+    """Limit BLAS to `count` threads within a `with` block. None sets no limit.
+
+    Our matrices are so small that BLAS's threads only compete with those that run the chains.
+    """
     return _controller().limit(limits=count, user_api="blas")
 
 
@@ -150,7 +156,10 @@ def each[T, R](
     progressbar: bool = True,
     threads: int = 1,
 ) -> Iterator[R]:
-    """`work` on every item, in order, with progress. Only `threads` results are held at once."""
+    """Yield `work(item)` for every item, in order, with a progress bar.
+
+    To save memory, at most twice `threads` results are held at once.
+    """
     with Bar(label, progressbar) as bar, blas_threads(), ThreadPoolExecutor(threads) as pool:
         batch = 1 if threads == 1 else 2 * threads
         for start in range(0, len(items), batch):

@@ -9,7 +9,8 @@ from .errors import WorkerDiedError
 
 
 def _is_a_death(error: Exception) -> bool:
-    # Its error cannot have been raised unless it was imported, and importing it is slow.
+    """Whether the error says that a worker's process was killed."""
+    # Importing `distributed` is slow, and it cannot have raised an error unless it is loaded.
     distributed = sys.modules.get("distributed")
     if distributed and isinstance(error, distributed.KilledWorker):
         return True
@@ -17,7 +18,7 @@ def _is_a_death(error: Exception) -> bool:
 
 
 def naming_dead_workers[**P, R](work: Callable[P, R]) -> Callable[P, R]:
-    """For a function that computes on Dask's current scheduler."""
+    """Decorate a function that computes with Dask, so a killed worker raises `WorkerDiedError`."""
 
     @functools.wraps(work)
     def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
