@@ -51,7 +51,7 @@ def _names(variables: list[Tensor]) -> str:
 
 
 def _is_reachable(model: pm.Model, rv: Tensor) -> Tensor:
-    """A value that the transform can reach is one that survives the way there and back."""
+    """Whether the transform can reach the variable's value: backward(forward(x)) equals x."""
     transform = model.rvs_to_transforms[rv]
     free = transform.forward(rv, *rv.owner.inputs)
     back = transform.backward(free, *rv.owner.inputs)
@@ -66,7 +66,7 @@ def _by_rejection(
     count: int,
     rng: np.random.Generator,
 ) -> list[np.ndarray] | None:
-    """Exact draws, or None if too few are accepted."""
+    """Draw exactly, by rejecting unreachable values. Return None if too few are accepted."""
     accepted = pt.all([_is_reachable(model, rv) for rv in constrained])
     outputs = [accepted, *map(plain, variables)]
     draw = pm.compile([], outputs, random_seed=int(rng.integers(2**30)), mode="FAST_COMPILE")
@@ -86,6 +86,7 @@ def _by_rejection(
 def _by_nuts(
     model: pm.Model, variables: list[Tensor], count: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
+    """Sample the variables' joint prior by NUTS, which respects their transforms."""
     priors = pm.Model(model=None)
     for rv in variables:
         priors.register_rv(

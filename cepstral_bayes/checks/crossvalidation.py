@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 from scipy import special
 
@@ -25,11 +26,13 @@ MOST_UNITS = 20_000
 _MOST_VALUES = 20_000_000
 # Weights are even if their effective sample is this share of the draws.
 _EVEN_SHARE = 0.8
-_LARGEST_BIAS = 1.0  # of a whole score, where a difference under 4 means little
-_TIES_SEED = 20140201  # It is not a small number, with which users simulate their own data.
+_LARGEST_BIAS = 1.0  # in the total score, where a difference under 4 means little
+_TIES_SEED = 20140201  # Users simulate their data with small seeds, so this one is large.
 
 
 class _Densities(NamedTuple):
+    """Each draw's results for each unit that is left out. A unit is a cell or a block."""
+
     units: list[Units]
     chosen: np.ndarray  # the draws' positions (chain, draw)
     log_density: xr.DataArray  # (chain, draw, cell or block)
@@ -45,6 +48,7 @@ def _densities(
     max_draws: int | None,
     progressbar: bool,
 ) -> _Densities:
+    """Compute p(y_B | all other cells, draw) for each unit B, under evenly thinned draws."""
     units = [Units.of(grid.observed, block, most_units) for grid in field.grids]
     pairs = [(g, u) for g, u in zip(field.grids, units, strict=True) if len(u.rows)]
     count = sum(len(unit.rows) for unit in units)
@@ -97,6 +101,8 @@ def _densities(
 
 
 class _Validation(NamedTuple):
+    """The results of cross-validation, averaged over the draws. `pit` has a value for each unit."""
+
     elpd: Any  # ArviZ's result
     units: list[Units]
     pit: Array
@@ -105,6 +111,15 @@ class _Validation(NamedTuple):
 def _cross_validate(
     field: FittedField, block: tuple[int, int], max_draws: int | None, progressbar: bool
 ) -> _Validation:
+    """Score each unit B by Pareto-smoothed importance sampling.
+
+    With p_s = p(y_B | all other cells, draw s), weights w_s proportional to 1 / p_s take the unit's
+    own data out of the posterior. After they are smoothed and normalised,
+
+        elpd_B = log sum_s w_s p_s
+
+    A cell's PIT is the mean of its PITs in the draws, with the same weights.
+    """
     most_units = MOST_UNITS // max(1, block[0] * block[1] // 4)
     scores = _densities(field, block, most_units, max_draws, progressbar)
     units = scores.units
@@ -130,6 +145,7 @@ def _cross_validate(
 
 
 def _loo(tree: xr.DataTree, densities: xr.DataArray) -> Any:
+    """Call `az.loo`, and give it our own smoothed weights if its smoothing fails."""
     import arviz_stats as az
 
     try:
@@ -144,7 +160,10 @@ def _loo(tree: xr.DataTree, densities: xr.DataArray) -> Any:
 
 
 def _warn_of_influence(result: Any, log_densities: Array, name: str) -> None:
-    """Of many cells, some get a high k by chance. It does no harm where the weights are even."""
+    """Warn of units that have both a high Pareto k and uneven weights, and set `result.warning`.
+
+    Among many cells some get a high k by chance. That does no harm where the weights are even.
+    """
     weights = special.softmax(-log_densities, axis=0)
     uneven = 1 / (weights**2).sum(axis=0) < _EVEN_SHARE * len(weights)
     count = int(np.sum(uneven & (result.pareto_k.values > result.good_k)))
@@ -158,6 +177,11 @@ def _warn_of_influence(result: Any, log_densities: Array, name: str) -> None:
 
 
 def _scale_up(result: Any, population: int, name: str) -> None:
+    """Scale ArviZ's result, in place, from a sample of the units to all `population` of them.
+
+    With r = population / sample size, elpd and p are multiplied by r, and se by sqrt(r). The error
+    due to sampling the units is the sample's se times r sqrt(1 - 1 / r).
+    """
     count = result.n_data_points
     ratio = population / count
     result.subsample_size, result.subsampling_se = count, result.se * ratio * np.sqrt(1 - 1 / ratio)
@@ -172,7 +196,7 @@ def _scale_up(result: Any, population: int, name: str) -> None:
 
 
 def loo(
-    model: Any,
+    model: FieldModel | pm.Model,
     idata: xr.DataTree,
     *,
     var_name: str | None = None,
@@ -189,7 +213,7 @@ def loo(
 
 
 def with_log_likelihood(
-    model: Any,
+    model: FieldModel | pm.Model,
     idata: xr.DataTree,
     *,
     var_name: str | None = None,
@@ -229,7 +253,7 @@ def with_log_likelihood(
 
 
 def _with_variable(tree: xr.DataTree, group: str, name: str, values: xr.DataArray) -> xr.Dataset:
-    """A group with this variable replaced. The others keep their own coordinates."""
+    """Return a group with one variable replaced. The other variables keep their coordinates."""
     others = tree[group].to_dataset() if group in tree.children else xr.Dataset()
     others = others[[key for key in others.data_vars if key != name]]
     if "cell" in {*others.dims, *others.variables}:
@@ -239,7 +263,7 @@ def _with_variable(tree: xr.DataTree, group: str, name: str, values: xr.DataArra
 
 
 def loo_cells(
-    model: Any,
+    model: FieldModel | pm.Model,
     idata: xr.DataTree,
     *,
     var_name: str | None = None,
@@ -254,6 +278,7 @@ def loo_cells(
 
 
 def cells_left_out(field: FittedField, max_draws: int | None, progressbar: bool) -> xr.Dataset:
+    """Compute the result of `loo_cells` for a field that already has its draws."""
     result, units, pit = _cross_validate(field, (1, 1), max_draws, progressbar)
     if unknown := int(np.isnan(pit).sum()):
         warn(
@@ -272,7 +297,7 @@ def cells_left_out(field: FittedField, max_draws: int | None, progressbar: bool)
 
 
 def block_cv(
-    model: Any,
+    model: FieldModel | pm.Model,
     idata: xr.DataTree,
     block: int | tuple[int, int] = 3,
     *,
@@ -304,7 +329,7 @@ def _warn_of_point_masses(fields: Mapping[str, FittedField]) -> None:
 
 
 def compare(
-    fits: Mapping[str, tuple[Any, xr.DataTree]],
+    fits: Mapping[str, tuple[FieldModel | pm.Model, xr.DataTree]],
     *,
     block: int | tuple[int, int] = 1,
     var_name: str | None = None,

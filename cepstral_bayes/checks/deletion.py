@@ -1,21 +1,32 @@
 """Naming the cells that the rest of the data contradict.
 
-A wrong value inflates the variances that would judge it. So the worst cells are set aside in turn,
-and the variances estimated afresh each time. The suspects are then judged by the variances that
-none of them had a part in.
+A wrong value inflates the variances by which it would be judged. So the worst cells are set aside
+in turn, and the variances are estimated again each time. The suspects are then judged by the
+variances that were estimated without any of them.
+
+At a site, y is the response at the observed cells, and X holds the fixed and the random regressors.
+Q is the inverse of the field's fitted covariance there, and v is an estimated factor on that
+covariance. C is the matrix of Henderson's equations (see `strata.Equations`). With the coefficients
+integrated out, the precision of y is
+
+    P = Q / v - (Q X / v) C⁻¹ (Q X / v)'
+
+Cell j's deletion residual, its value less what all other cells predict, is (P y)_j / P_jj. The
+variance of that residual is 1 / P_jj.
 """
 
 from collections.abc import Iterator, Sequence
 from copy import copy
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 from scipy import special
 
 from ..arrays import Array
-from ..model import describe
+from ..model import FieldModel, describe
 from ..posterior.fitted import CELL_FIGURES, FittedField, FittedGrid
 from ..posterior.prediction import require_probability
 from ..progress import blas_threads
@@ -26,7 +37,7 @@ from .strata import Equations, VarianceStratum, fitted, pooled
 
 # Outliers hide one another, so the search goes this many cells past the last that stood out.
 _PATIENCE = 6
-# In fields of this many cells a few outliers cannot hide one another, and each step is dear.
+# In fields of this many cells a few outliers cannot hide one another, and each step is costly.
 _LARGE_FIELD = 300
 _PATIENCE_IF_LARGE = 2
 _MOST_SUSPECTS = 50
@@ -37,23 +48,28 @@ _SOLVED_TOGETHER = 24
 
 
 class _ScreenedSite:
-    """A grid's observed cells under the fitted field's covariance, less any that are set aside."""
+    """A grid's observed cells under the fitted covariance, without those that are set aside.
+
+    `columns` (columns, cells) holds the response and the regressors. With W for those that are used
+    at this site, `weighted` is W Q, `diagonal` is the diagonal of Q, and the stratum's Gram matrix
+    is W Q W'.
+    """
 
     def __init__(self, grid: FittedGrid, columns: Array, solver: Solver) -> None:
         self.grid = grid
         self.places = np.argwhere(grid.observed)
         self._solver = solver
         used = np.union1d([0], np.flatnonzero(columns.any(axis=1)))
-        # The field's precision: times each column, and its diagonal.
         self.weighted = self._solve(columns[used])
         conditional = self._solver.condition(np.zeros(grid.shape), np.random.default_rng(0))
         self.diagonal = conditional.precision[grid.observed]
         self.stratum = VarianceStratum(used, columns[used] @ self.weighted.T, len(self.places))
         self.kept = np.ones(len(self.places), bool)
-        self._removed: list[Array] = []  # the precision has lost the outer product of each
-        self._columns: dict[int, Array] = {}  # of the whole precision, so copies share them
+        self._removed: list[Array] = []  # the vector r of each cell that was set aside
+        self._columns: dict[int, Array] = {}  # of the original Q, so copies can share them
 
     def _solve(self, columns: Array) -> Array:
+        """Multiply vectors (k, cells) by the original Q, in which no cell is set aside."""
         fields = np.zeros((len(columns), *self.grid.shape))
         fields[:, self.grid.observed] = columns
         return self._solver.solve(fields)[:, self.grid.observed]
@@ -69,10 +85,16 @@ class _ScreenedSite:
         self._columns.update(zip(cells, self._solve(units), strict=True))
 
     def precision_with(self, cell: int) -> Array:
-        """For a cell that has been the worst."""
+        """The cell's column of the current Q. `solve_for_worst` must have found it already."""
         return self._columns[cell] - sum(removed * removed[cell] for removed in self._removed)
 
     def without(self, cell: int) -> Self:
+        """Return a copy in which `cell` is set aside.
+
+        Leaving out cell j is an update of rank one, from which W Q and W Q W' follow:
+
+            Q <- Q - r r',    where r = Q[:, j] / sqrt(Q[j, j])
+        """
         column = self.precision_with(cell)
         site = copy(self)
         removed = column / np.sqrt(column[cell])
@@ -87,7 +109,10 @@ class _ScreenedSite:
         return site
 
     def squared_residuals(self, equations: Equations, variance: float) -> Array:
-        """Each cell's standardised deletion residual, squared. It is 0 if it cannot be judged."""
+        """Each cell's squared standardised deletion residual, (P y)_j² / P_jj.
+
+        It is 0 for a cell that is set aside, or that the regression fits exactly.
+        """
         weighted = self.weighted / variance
         alone = self.diagonal / variance
         explained = np.sum(weighted * (equations.covariance_of(self.stratum) @ weighted), axis=0)
@@ -104,7 +129,11 @@ class _ObservedCell(NamedTuple):
 
 
 class _Residuals(NamedTuple):
-    """Of some cells. Their errors, given all other cells, are solve(precision, weights)."""
+    """The terms of the deletion residuals of a set S of cells.
+
+    `weights` is (P y)[S], and `precision` is P[S, S]. The cells' errors, given all cells outside S,
+    are solve(precision, weights).
+    """
 
     weights: Array
     precision: Array
@@ -112,7 +141,10 @@ class _Residuals(NamedTuple):
 
 
 class _ScreenedTrial:
-    """All sites and group terms. The variances are those of the fields, then of the groups."""
+    """The mixed model of all sites and group terms, without the cells that are set aside.
+
+    A vector of variances holds those of the fields first, and then those of the groups.
+    """
 
     def __init__(self, field: FittedField) -> None:
         draws = field.thinned(24).ravel().tolist()
@@ -149,12 +181,14 @@ class _ScreenedTrial:
         return [*fields, *self.groups]
 
     def stratum_of(self, site: int) -> int:
+        """The position of the site's variance in a vector of variances."""
         return 0 if self._shared else site
 
     def equations(self, variances: Array) -> Equations:
         return Equations(self.strata, variances, self.precision)
 
     def fitted(self, start: Array | None = None) -> Equations:
+        """Estimate the variances by REML, and return the equations at the estimates."""
         strata = self.strata
         if start is None:
             start = np.array([stratum.guess or 1.0 for stratum in strata])
@@ -167,6 +201,7 @@ class _ScreenedTrial:
         return trial
 
     def worst(self, equations: Equations) -> _ObservedCell | None:
+        """The cell with the largest standardised deletion residual, or None if none is left."""
         squares = [
             site.squared_residuals(equations, equations.variances[self.stratum_of(k)])
             for k, site in enumerate(self.sites)
@@ -178,6 +213,7 @@ class _ScreenedTrial:
         return _ObservedCell(site, int(np.argmax(squares[site])))
 
     def residuals(self, cells: Sequence[_ObservedCell], equations: Equations) -> _Residuals:
+        """Compute (P y)[S], P[S, S] and C⁻¹ (Q X / v)'[:, S] for the cells S."""
         weighted = np.zeros((len(self.precision), len(cells)))
         within = np.zeros((len(cells),) * 2)
         sites, positions = np.transpose(cells)
@@ -191,7 +227,11 @@ class _ScreenedTrial:
         return _Residuals(equations.residual @ weighted, within - weighted.T @ effects, effects)
 
     def shares(self, cell: _ObservedCell, residuals: _Residuals, variances: Array) -> Array:
-        """What each stratum makes up of the variance of one cell's deletion residual."""
+        """The share that each stratum has in the variance of one cell's deletion residual.
+
+        Group k has the share |e_k|² / (v_k P_jj), where v_k is its variance and e_k is its part of
+        `residuals.effects`. The cell's own field has the rest.
+        """
         shares = np.zeros(len(variances))
         first = len(variances) - len(self.groups)
         for k, group in enumerate(self.groups, first):
@@ -202,18 +242,20 @@ class _ScreenedTrial:
 
 
 class _Suspect(NamedTuple):
+    """A cell that was set aside, with the degrees of freedom of its studentised residual."""
+
     cell: _ObservedCell
     degrees_of_freedom: float
-    variances: Array  # estimated without it, and without those before it
+    variances: Array  # estimated without this cell and the earlier suspects
 
 
-def _p_value(z: Any, degrees_of_freedom: Any, count: int) -> Any:
-    """Bonferroni's, for the worst of `count` cells."""
+def _p_value(z: Array | float, degrees_of_freedom: Array | float, count: int) -> Array:
+    """Bonferroni's p-value for the worst of `count` cells: min(1, 2 count Pr(t > |z|))."""
     return np.minimum(1.0, 2 * count * special.stdtr(degrees_of_freedom, -np.abs(z)))
 
 
 def _set_aside_in_turn(trial: _ScreenedTrial) -> Iterator[tuple[_Suspect, float]]:
-    """The worst cell that is left, and its studentised deletion residual."""
+    """Set aside the worst cell repeatedly. Yield each with its studentised deletion residual."""
     equations = trial.fitted()
     freedom = sum(stratum.size for stratum in equations.strata) - equations.leverages.sum()
     for _ in range(int(min(_MOST_SHARE * freedom, _MOST_SUSPECTS))):
@@ -231,7 +273,7 @@ def _set_aside_in_turn(trial: _ScreenedTrial) -> Iterator[tuple[_Suspect, float]
 
 
 def _suspects(trial: _ScreenedTrial, level: float) -> list[_Suspect]:
-    """Those set aside, up to the last that stood out (Rosner, 1983)."""
+    """The cells that were set aside, up to the last significant one (Rosner, 1983)."""
     suspects = []
     last = 0
     large = min(len(site.places) for site in trial.sites) >= _LARGE_FIELD
@@ -246,10 +288,13 @@ def _suspects(trial: _ScreenedTrial, level: float) -> list[_Suspect]:
 
 
 def _convicted(residuals: _Residuals, freedom: Array, count: int, level: float) -> list[int]:
-    """The suspects that stand out in turn, while those not yet named may speak for them.
+    """The positions of the suspects that are named as outliers, in the order of naming.
 
-    That clears one that was set aside only while the variances were wrong, and plots that are far
-    from the rest but agree with one another, as those of a check do.
+    Each round tests every remaining suspect against all cells that are not yet named, including the
+    other suspects. It names the worst significant one, and removes that cell from P and P y.
+
+    This clears a cell that was set aside only while the variances were wrong. It also clears plots
+    that are far from the rest but agree with one another, as those of a check variety do.
     """
     weights = residuals.weights
     precision = residuals.precision
@@ -269,6 +314,7 @@ def _convicted(residuals: _Residuals, freedom: Array, count: int, level: float) 
 
 
 def _gaussian(field: FittedField, level: float) -> pd.DataFrame:
+    """The table of outliers of a Gaussian response, at the significance `level`."""
     trial = _ScreenedTrial(field)
     if not (suspects := _suspects(trial, level)):
         return pd.DataFrame()
@@ -290,7 +336,11 @@ def _gaussian(field: FittedField, level: float) -> pd.DataFrame:
 
 
 def outliers(
-    model: Any, idata: xr.DataTree, *, var_name: str | None = None, prob: float = 0.95
+    model: FieldModel | pm.Model,
+    idata: xr.DataTree,
+    *,
+    var_name: str | None = None,
+    prob: float = 0.95,
 ) -> pd.DataFrame:
     """The cells that are too far from what all the others predict, worst first.
 

@@ -1,7 +1,6 @@
 """The draws whose sensitivity to the priors is reported."""
 
 from collections.abc import Collection, Hashable, Mapping
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -10,14 +9,16 @@ import xarray as xr
 from ..arrays import Array
 from ..errors import InputError, warn
 from ..inference.results import parameter_names, recorded_evidence
-from ..model import describe_spectrum
+from ..model import FieldModel, describe_spectrum
 from ..posterior.fitted import FittedField
 from ..posterior.sampled_density import require_all_evidence, require_no_later_evidence
 from .readable import quantities
 
 
-def whole_field(model: Any, idata: xr.DataTree, var_name: str | None = None) -> FittedField:
-    """The fitted field, of a model that has every term of the density that was sampled."""
+def whole_field(
+    model: FieldModel | pm.Model, idata: xr.DataTree, var_name: str | None = None
+) -> FittedField:
+    """Return the fitted field, and refuse a model whose terms differ from those sampled."""
     field = describe_spectrum(model, var_name).with_draws(idata)
     fitted = recorded_evidence(idata) or []
     if lacking := [name for name in fitted if name not in field.prior_model.named_vars]:
@@ -31,7 +32,8 @@ def whole_field(model: Any, idata: xr.DataTree, var_name: str | None = None) -> 
     return field
 
 
-def _checked(derived: Any) -> dict[str, xr.DataArray]:
+def _checked(derived: object) -> dict[str, xr.DataArray]:
+    """Return the user's derived draws as a dict, and refuse any without chains and draws."""
     if not (derived is None or isinstance(derived, Mapping | xr.Dataset)):
         raise InputError(
             f"The derived draws must be a dict of DataArrays; got {type(derived).__name__}."
@@ -46,8 +48,8 @@ def _checked(derived: Any) -> dict[str, xr.DataArray]:
     return named
 
 
-def at_derived_draws(idata: xr.DataTree, derived: Any) -> xr.DataTree:
-    """The fit at the draws that every derived array has: `quantities`, for one, thins them."""
+def at_derived_draws(idata: xr.DataTree, derived: Mapping[str, xr.DataArray] | None) -> xr.DataTree:
+    """Keep only the draws that every derived array has. `quantities`, for example, thins them."""
     labels = idata["posterior"].to_dataset()["draw"].values
     shared = np.ones(len(labels), bool)
     for name, values in _checked(derived).items():
@@ -66,13 +68,13 @@ def at_derived_draws(idata: xr.DataTree, derived: Any) -> xr.DataTree:
 
 
 def of_interest(
-    model: Any,
+    model: FieldModel | pm.Model,
     idata: xr.DataTree,
     derived: Mapping[str, xr.DataArray] | None,
     most: int,
     var_name: str | None = None,
 ) -> xr.Dataset:
-    """Thinned draws of the parameters, the readable quantities and the user's own."""
+    """Thinned draws of the parameters, of the field's `quantities` and of those in `derived`."""
     extra = _checked(derived)
     interest = quantities(model, idata, var_name=var_name, max_draws=most, progressbar=False)
     field = describe_spectrum(model, var_name)
@@ -102,7 +104,10 @@ def _unused(name: str, taken: Collection[Hashable]) -> str:
 
 
 def _unaligned(values: xr.DataArray, others: xr.Dataset) -> xr.DataArray:
-    """With a new name for any dimension that means another thing there: xarray would align it."""
+    """Rename each dimension whose name has another meaning in `others`.
+
+    Otherwise xarray would align the two dimensions.
+    """
     _chain, _draw, *dims = values.dims
     for dim in dims:
         taken = {*others.variables, *others.dims}

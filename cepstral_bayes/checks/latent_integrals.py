@@ -10,7 +10,7 @@ from scipy import special
 from ..arrays import LOG_2PI, Array, Cells, Mask
 from ..posterior.latent_grid import LatentGrid
 
-# From several values (k, rows, cols) of the latent field, a log-likelihood for each cell.
+# Maps k values (k, rows, cols) of the latent field to each cell's log-likelihood under each.
 LogTerms = Callable[[Array], Array]
 _FEWEST_NODES = 33
 _MOST_NODES = 513
@@ -23,12 +23,14 @@ _MOST_NEWTON_STEPS = 30
 
 
 class Integral(NamedTuple):
+    """The log of an integral for each cell or block, with an estimate of its error."""
+
     log_value: Array
     error: Array  # roughly, the bias that it leaves in a score
 
 
 class Nodes(NamedTuple):
-    """A rule for expectations over each cell's conditional distribution: (k, rows, cols)."""
+    """A quadrature rule for each cell's conditional distribution. Both are (k, rows, cols)."""
 
     signals: Array
     log_weights: Array
@@ -36,16 +38,24 @@ class Nodes(NamedTuple):
 
 @np.errstate(all="ignore")
 def _finite(log_terms: LogTerms, signals: Array) -> Array:
-    """Far out a likelihood may overflow, where it is negligible."""
+    """Evaluate the log-likelihood, with -inf for NaN and +inf.
+
+    A likelihood may overflow far out in the tails, where it is negligible.
+    """
     values = log_terms(signals)
     return np.where(values < np.inf, values, -np.inf)
 
 
 class CellRule:
-    """The trapezoid rule in asinh(latent value), for each cell's own value.
+    """A trapezoid rule over each cell's latent value x, given the rest of the field in draw `i`.
 
-    It centres on the value that was drawn, which lies where the integrand does. It needs neither
-    slopes nor a single mode, so it serves heavy tails and any likelihood of a user's.
+    Given the rest, x is N(`mean`, `sd`²). The nodes are evenly spaced in t, where
+
+        x = (the value that was drawn) + c sinh(t)
+
+    and c is a multiple of the integrand's width. The drawn value is a good centre because it lies
+    where the integrand has its mass. The rule needs neither derivatives nor a single mode, so it
+    works for heavy tails and for any likelihood that a user writes.
     """
 
     def __init__(self, grid: LatentGrid, i: int, latent: Array) -> None:
@@ -68,12 +78,19 @@ class CellRule:
         return all_evidence(self._grid, self._i, signals)
 
     def nodes(self, count: int = _FEWEST_NODES) -> Nodes:
-        """Given the rest of the field and any other evidence, but not the cell's own response."""
+        """The rule for x given the rest of the field and any other evidence.
+
+        The weights do not include the cell's own response.
+        """
         if count not in self._rules:
             self._rules[count] = self._nodes(count)
         return self._rules[count]
 
     def _nodes(self, count: int) -> Nodes:
+        """Each weight is N(x; mean, sd²) dx/dt times the step in t.
+
+        Any other evidence multiplies the weights, which are then normalised.
+        """
         unit = _EVEN_WIDTHS * self._width
         lowest = np.arcsinh((np.minimum(self.mean - self._drawn, 0) - _REACH * self.sd) / unit)
         highest = np.arcsinh((np.maximum(self.mean - self._drawn, 0) + _REACH * self.sd) / unit)
@@ -89,7 +106,10 @@ class CellRule:
         return Nodes(signals, log_weights)
 
     def density(self) -> Integral:
-        """Of each cell's response. The step is halved until every cell has settled."""
+        """The log-density of each cell's response y: log sum_k weight_k p(y | x_k).
+
+        The step is halved until the result has settled in every cell, or the nodes run out.
+        """
         count = _FEWEST_NODES
         while True:
             signals, log_weights = self.nodes(count)
@@ -122,6 +142,7 @@ def _log_sum(terms: Array) -> Array:
 
 
 def all_evidence(grid: LatentGrid, i: int, signals: Array) -> Array:
+    """Each cell's log-likelihood (k, rows, cols), from its response and any other evidence."""
     of_response = grid.log_density(i, signals)
     return (
         of_response + grid.log_other_evidence(i, signals)
@@ -131,24 +152,35 @@ def all_evidence(grid: LatentGrid, i: int, signals: Array) -> Array:
 
 
 class Blocks(NamedTuple):
-    """Blocks of cells (blocks, m), and their latent values' distribution given all others."""
+    """Blocks of m cells, whose latent values are N(mean, precision⁻¹) given all other cells.
+
+    `precision` is (blocks, m, m). `rows`, `cols`, `real` and `mean` are (blocks, m), and `real`
+    marks the observed cells.
+    """
 
     rows: Cells
     cols: Cells
     real: Mask
-    signal: Array  # the draw's own, over the grid
+    signal: Array  # the draw's own latent field (rows, cols)
     mean: Array
     precision: Array
 
     def evaluate(self, log_terms: LogTerms, values: Array) -> Array:
-        """At values (blocks, m, k). Blocks share no cell, so one field holds a value of each."""
+        """Each cell's log-likelihood at latent values (blocks, m, k), in the same shape.
+
+        Blocks share no cell, so one field can hold a value of every block at once.
+        """
         signals = np.repeat(self.signal[None], values.shape[2], axis=0)
         signals[:, self.rows[self.real], self.cols[self.real]] = values[self.real].T
         terms = np.moveaxis(_finite(log_terms, signals)[:, self.rows, self.cols], 0, 2)
         return np.where(self.real[..., None], terms, 0.0)
 
     def integral(self, log_terms: LogTerms) -> Integral:
-        """By quasi-random points from a normal that is fitted to the integrand."""
+        """For each block, the log of the mean of its likelihood L(x) under its normal p(x).
+
+        This is importance sampling from a normal q that is fitted to L p. The estimate is the mean
+        of L(x) p(x) / q(x) over quasi-random points from q, in antithetic pairs.
+        """
         shift, sharpness = self._fitted_normal(log_terms)
         sobol = scipy.stats.qmc.Sobol(self.real.shape[1], rng=0)
         half = special.ndtri(sobol.random(_BLOCK_NODES // 2)).T
@@ -165,9 +197,11 @@ class Blocks(NamedTuple):
         return Integral(_log_sum(terms.T) - np.log(_BLOCK_NODES) + volume / 2, error)
 
     def _fitted_normal(self, log_terms: LogTerms) -> tuple[Array, Array]:
-        """Its mean less the conditional one, and its precision.
+        """Fit a normal to each block's integrand, by Newton's method.
 
-        Slopes and bends are taken across the integrand's own width, which suits heavy tails.
+        Returns its mean less the conditional mean (blocks, m, 1), and its precision (blocks, m, m).
+        The first and second derivatives are differences across the integrand's own width, which
+        suits heavy tails.
         """
         identity = np.eye(self.real.shape[1])
         shift = ((self.signal[self.rows, self.cols] - self.mean) * self.real)[..., None]

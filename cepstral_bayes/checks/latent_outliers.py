@@ -1,6 +1,6 @@
 """Naming the cells that the rest of the data contradict, where the field is latent."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,11 @@ _INTEGRATED_DRAWS = 25  # An integrated tail costs some 40 densities, and has li
 
 
 class _Scores(NamedTuple):
-    """Over a grid, each from all other cells."""
+    """Maps (rows, cols) of each cell's predictive distribution, given all other cells.
+
+    They hold the log-density of the observed value, the probabilities of a value at most and at
+    least as large, and the mean.
+    """
 
     log_density: Array
     at_most: Array
@@ -32,7 +36,7 @@ def _one_draw(grid: LatentGrid, i: int, named: Mask, integrate: bool) -> _Scores
     rng = np.random.default_rng([0, i])
     latent = grid.latent(i)
     rule = CellRule(grid, i, latent)
-    if named.any():  # those cells no longer speak for their neighbours
+    if named.any():  # Redraw the named cells, so that they do not mislead their neighbours.
         latent[np.nonzero(named)] = rule.draw(rng)[named]
         rule = CellRule(grid, i, latent)
     signals, log_weights = rule.nodes()
@@ -47,7 +51,10 @@ def _one_draw(grid: LatentGrid, i: int, named: Mask, integrate: bool) -> _Scores
 def _over_draws(
     grid: LatentGrid, draws: list[int], named: Mask, integrate: bool = False
 ) -> _Scores:
-    """Importance weights take out each cell's own part in the posterior."""
+    """Average the scores over the draws, with each cell's own response taken out of the posterior.
+
+    A draw's importance weight is proportional to 1 / p(the cell's response | the rest, draw).
+    """
     by_draw = each(lambda i: _one_draw(grid, i, named, integrate), draws, "Looking for outliers")
     scores = np.swapaxes(list(by_draw), 0, 1)
     weights = special.softmax(-_Scores(*scores).log_density, axis=0)
@@ -57,7 +64,10 @@ def _over_draws(
 
 
 def _scores(grid: LatentGrid, draws: list[int], named: Mask, rare: float) -> _Scores:
-    """A simulation misses rare values by chance, so its tails below `rare` are integrated too."""
+    """Compute the scores, and also integrate the tails if a simulated one is below `rare`.
+
+    A simulation can miss a rare value by chance, and so understate its tail.
+    """
     scores = _over_draws(grid, draws, named)
     suspects = (np.minimum(scores.at_most, scores.at_least) < rare) & grid.observed & ~named
     if not (grid.simulates_tails and suspects.any()):
@@ -70,7 +80,13 @@ def _scores(grid: LatentGrid, draws: list[int], named: Mask, rare: float) -> _Sc
     )
 
 
-def _named_in(grid: LatentGrid, draws: list[int], count: int, level: float) -> dict[Any, Any]:
+def _named_in(
+    grid: LatentGrid, draws: list[int], count: int, level: float
+) -> dict[tuple[int, int], dict[str, float]]:
+    """The outliers of one grid by (row, col), each with its expected value, z and p-value.
+
+    The p-value is Bonferroni's for `count` cells: 2 count times the smaller tail.
+    """
     named = np.zeros(grid.shape, bool)
     figures = {}
     for _ in range(_MOST_ROUNDS):
@@ -90,6 +106,7 @@ def _named_in(grid: LatentGrid, draws: list[int], count: int, level: float) -> d
 
 
 def latent_outliers(field: FittedField, level: float) -> pd.DataFrame:
+    """The table of outliers of a model with a latent field, at the significance `level`."""
     draws = field.thinned(_DRAWS).ravel().tolist()
     records = []
     for site in field.observed_sites:

@@ -16,7 +16,11 @@ from .latent_integrals import Blocks, CellRule, all_evidence
 
 @dataclass(frozen=True)
 class Units:
-    """The blocks that are left out in turn: their cells (blocks, m), and which of those count."""
+    """The units that are left out in turn. A unit is a block of m cells, and m may be 1.
+
+    `rows`, `cols` and `real` are (units, m). `real` is False for a cell that is a gap or lies
+    beyond the grid. `population` is the number of units before any sample was taken.
+    """
 
     rows: Cells
     cols: Cells
@@ -25,7 +29,7 @@ class Units:
 
     @classmethod
     def of(cls, observed: Mask, block: tuple[int, int], most: int) -> "Units":
-        """Past `most` blocks, a random sample of them stands for the rest."""
+        """Tile the grid with blocks. Of more than `most` with data, keep a random sample."""
         padded = np.pad(observed, [(0, -n % b) for n, b in zip(observed.shape, block, strict=True)])
         tiles = padded.reshape(-1, block[0], padded.shape[1] // block[1], block[1]).swapaxes(1, 2)
         corners = np.argwhere(tiles.any(axis=(2, 3)))
@@ -48,17 +52,27 @@ class Units:
 
 
 class LeftOut(NamedTuple):
-    """Each has a value for each unit."""
+    """One draw's results for the units that are left out. Each array is (units,)."""
 
     log_density: Array
-    # Only single cells have one: a new value, given the other cells, and the chance that such a
-    # value is below the observed one. For a latent field that chance is 0 or 1 in each draw.
+    # A new value given the other cells, and the chance that such a value is below the observed
+    # one. Both are NaN for blocks. For a latent field the chance is 0 or 1 in each draw.
     replicate: Array
     below: Array
-    error: Array  # of any integral
+    error: Array  # of the integral over latent values; 0 for a Gaussian response
 
 
 def left_out(grid: FittedGrid, units: Units, i: int, rng: np.random.Generator) -> LeftOut:
+    """Compute each unit's density given all other cells, under draw `i`.
+
+    For a Gaussian response y with precision Q, let w = Q (y - mean). For a unit B of m cells,
+
+        mean given the rest = y_B - Q_BB⁻¹ w_B
+        covariance given the rest = Q_BB⁻¹
+        log-density = (log |Q_BB| - w_B' Q_BB⁻¹ w_B - m log 2 pi) / 2
+
+    With a latent field, the unit's latent values are integrated out numerically.
+    """
     if isinstance(grid, LatentGrid):
         if units.single:
             return _latent_cells(grid, units, i, rng)
@@ -80,7 +94,11 @@ def left_out(grid: FittedGrid, units: Units, i: int, rng: np.random.Generator) -
 
 
 def _block_errors(solver: Solver, conditional: Conditional, units: Units) -> tuple[Array, Array]:
-    """Each block's precision given all other cells, and its values less their mean given those."""
+    """Each block's precision Q_BB (blocks, m, m), and its errors Q_BB⁻¹ w_B (blocks, m).
+
+    An error is a value less its mean given all cells outside the block. A cell that is not real
+    gets a row of the identity, and an error of 0.
+    """
     both_real = units.real[:, :, None] & units.real[:, None]
     within = solver.precision_within(units.rows, units.cols)
     precision = np.where(both_real, within, np.eye(units.real.shape[1]))

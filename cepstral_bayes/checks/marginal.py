@@ -15,7 +15,11 @@ _PARTS = ("top", "bottom", "left", "right", "middle", "edge")
 
 
 class Marginal:
-    """Each is robust, so that one wild cell is left for `outliers` to name."""
+    """The statistics skew, tails, ties and unequal_variance, for a continuous response.
+
+    Each is robust, so that one wild cell is left for `outliers` to name. A local residual is a
+    residual less the mean of its observed neighbours in the same row and column.
+    """
 
     def __init__(self, grid: FittedGrid) -> None:
         self._seen = seen = grid.observed
@@ -42,7 +46,7 @@ class Marginal:
         }
 
     def __call__(self, responses: Array, residuals: Array) -> dict[str, Array]:
-        """Both are (k, rows, cols), and the residuals are zero in the gaps."""
+        """Compute the statistics. Both arrays are (k, rows, cols); residuals are 0 in the gaps."""
         seen = self._seen
         around = ndimage.correlate(residuals, _NEIGHBOURS[None], mode="constant")
         local = (residuals - around / np.maximum(self._count, 1))[:, seen]
@@ -59,7 +63,12 @@ class Marginal:
         }
 
     def _ties(self, response: Array) -> Array:
-        """Equal neighbours, with the data's values by rank; and the commonest value's lead."""
+        """Two measures of ties: the number of equal neighbours, and the commonest value's lead.
+
+        Neighbours are compared after each value is replaced by the data's value of the same rank.
+        The lead is (n1 - n3) / sqrt(n3 + 2), where n1 and n3 count the commonest value and the
+        third commonest.
+        """
         values = response[self._seen]
         ranked = np.full(response.shape, np.nan)
         ranked[self._seen] = self._sorted[np.argsort(np.argsort(values))]
@@ -71,7 +80,7 @@ class Marginal:
 
 
 def _skewness(values: Array) -> Array:
-    """Of each row."""
+    """The skewness of each row, after it is clipped to its 1% and 99% quantiles."""
     values = np.clip(values, *np.quantile(values, [0.01, 0.99], axis=1, keepdims=True))
     values = values - values.mean(axis=1, keepdims=True)
     squares = values**2
@@ -89,7 +98,16 @@ def _tail_weight(local: Array) -> Array:
 
 
 class Counts:
-    """Each compares counts with their neighbours' mean, so a new field's level hardly matters."""
+    """The statistics zeros and dispersion, for counts.
+
+    Each compares a count y with a local mean m, so a new field's level hardly matters. m is the
+    mean of the observed cells among its eight neighbours, with the grid's mean as one more.
+
+        dispersion = log mean((y - m)² / m)
+        zeros = sum([y = 0] - p) / sqrt(1 + sum p (1 - p))
+
+    p is the chance of a zero under a negative binomial with mean m and a pooled overdispersion.
+    """
 
     def __init__(self, grid: FittedGrid) -> None:
         self._seen = grid.observed

@@ -3,18 +3,21 @@
 import warnings
 from collections.abc import Callable, Mapping
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..data.limits import MAX_REPLICATES
 from ..errors import ApproximationWarning, InputError, require_count, warn
-from ..model import describe
+from ..model import FieldModel, describe
 from ..posterior.fitted import FittedField, FittedGrid
 from ..posterior.graphs import prior_draws
 from ..progress import available_cores, each
+from ..seeds import RandomSeed
 from ..solvers.empirical import moran_moments
 from .constrained_priors import constrained_draws
 from .statistics import Statistics
@@ -27,13 +30,13 @@ _CELLS_AT_ONCE = 20_000
 
 
 def posterior_predictive(
-    model: Any,
+    model: FieldModel | pm.Model,
     idata: xr.DataTree,
-    statistics: Mapping[str, Callable[[Array], Any]] | None = None,
+    statistics: Mapping[str, Callable[[Array], ArrayLike]] | None = None,
     *,
     var_name: str | None = None,
     replicates: int | None = None,
-    random_seed: Any = 0,
+    random_seed: RandomSeed = 0,
     progressbar: bool = True,
 ) -> xr.DataTree:
     """Compare the data with replicated fields: new fields, drawn under posterior parameters.
@@ -66,12 +69,12 @@ def posterior_predictive(
 
 
 def prior_predictive(
-    model: Any,
-    statistics: Mapping[str, Callable[[Array], Any]] | None = None,
+    model: FieldModel | pm.Model,
+    statistics: Mapping[str, Callable[[Array], ArrayLike]] | None = None,
     *,
     var_name: str | None = None,
     replicates: int | None = None,
-    random_seed: Any = 0,
+    random_seed: RandomSeed = 0,
     progressbar: bool = True,
 ) -> xr.DataTree:
     """As `posterior_predictive`, under parameters drawn from the priors.
@@ -105,15 +108,21 @@ def _morans(grid: FittedGrid, i: int, rng: np.random.Generator) -> tuple[float, 
 
 
 class _ReplicateSummary(NamedTuple):
+    """What is kept of one replicated field."""
+
     statistics: dict[str, Array]
     morans: tuple[float, float] | None
     response: Array | None  # only a few are kept
 
 
 def _replicates(
-    measure: Statistics, chosen: Any, rng: np.random.Generator, progressbar: bool, moran: bool
+    measure: Statistics,
+    chosen: np.ndarray,
+    rng: np.random.Generator,
+    progressbar: bool,
+    moran: bool,
 ) -> list[_ReplicateSummary]:
-    """One for each chosen draw, unless it overflows."""
+    """Simulate and summarise one replicate for each chosen draw. Any that overflows is dropped."""
     grid = measure.grid
     rngs = rng.spawn(len(chosen))
     keep_every = max(1, len(chosen) // _FIELDS_KEPT)
@@ -140,12 +149,13 @@ def _replicates(
 
 def _check_site(
     grid: FittedGrid,
-    chosen: Any,
-    custom: Any,
+    chosen: np.ndarray,
+    custom: Mapping[str, Callable[[Array], ArrayLike]],
     rng: np.random.Generator,
     progressbar: bool,
     moran: bool,
 ) -> dict[str, xr.Dataset]:
+    """A Dataset for each statistic of one grid, with its observed and its replicated values."""
     measure = Statistics(grid, custom)
     results = _replicates(measure, chosen, rng, progressbar, moran)
     if len(results) < len(chosen):
@@ -179,7 +189,13 @@ def _check_site(
 
 
 def _judge(group: xr.Dataset) -> float:
-    """Add the envelope and pointwise p-values to a check, and return its overall p-value."""
+    """Add the envelope and pointwise p-values to a check, and return its overall p-value.
+
+    Each element of the statistic is standardised by its mean and sd over the replicates and the
+    data. With T for the largest absolute value over the elements, and R replicates,
+
+        p = (1 + the number of replicates whose T is at least the data's) / (1 + R)
+    """
     replicated = group["replicated"].transpose("replicate", ...)
     observed = group["observed"].broadcast_like(replicated).transpose(*replicated.dims).values
     values = replicated.values
@@ -207,13 +223,17 @@ def _judge(group: xr.Dataset) -> float:
 
 def check_field(
     field: FittedField,
-    custom: Any,
+    custom: Mapping[str, Callable[[Array], ArrayLike]],
     replicates: int | None,
     rng: np.random.Generator,
     progressbar: bool,
     moran: bool = True,
 ) -> xr.DataTree:
-    """Moran's I whitens the data under every draw, which is half of the work."""
+    """Run the predictive checks on a field that has prior or posterior draws.
+
+    `moran=False` leaves out Moran's I. That check whitens the data under every draw, which is half
+    of the work.
+    """
     if taken := [name for name in custom if name in ("moran", "fields", "p_value", "check")]:
         raise InputError(
             f"The result already has a part called {taken[0]!r}. Rename the statistic."

@@ -31,12 +31,16 @@ class Bounds(NamedTuple):
 
 
 class PriorChange(Protocol):
-    """All but `points` give only the variables whose priors may have changed."""
+    """One side of a change of priors: the fitted priors, or the other ones.
+
+    `points` gives every free variable. The other methods give only the variables whose priors may
+    have changed.
+    """
 
     def points(self, draws: xr.Dataset) -> Points: ...
 
     def log_densities(self, points: Points, parents: Points | None = None) -> Points:
-        """Element by element. The variables that a prior depends on take the `parents`' values."""
+        """Each element's log prior density, with the prior's own parameters from `parents`."""
 
     def centres(self, parents: Points) -> Points:
         """One point, in the middle of each prior, given the first of the `parents`."""
@@ -53,7 +57,7 @@ def _as_draws(values: Points) -> xr.Dataset:
 
 
 class ModelPriors:
-    """Those of some variables in a PyMC model."""
+    """The priors of the named variables in a PyMC model, as a `PriorChange`."""
 
     def __init__(self, model: pm.Model, names: Collection[str]) -> None:
         self._model = model
@@ -69,13 +73,13 @@ class ModelPriors:
 
     def centres(self, parents: Points) -> Points:
         middles = list(map(support_point, self._variables))
-        # That of a mixture takes its shape from the components, whose values do not matter.
+        # A mixture's support point takes its shape from the components. Their values do not matter.
         vector, values, middles = as_function_of_draw(self._model, _as_draws(parents), middles)
         by_name = Function(vector, middles)(values[0])
         return {rv.name: middle[None] for rv, middle in zip(self._variables, by_name, strict=True)}
 
     def draws(self, count: int) -> Points:
-        """From the priors, and the same in every call."""
+        """Draw from the priors, with a fixed seed so that every call gives the same values."""
         with np.errstate(all="ignore"):
             drawn = [
                 pm.draw(plain(rv), count, random_seed=0, mode="FAST_COMPILE")
@@ -85,7 +89,7 @@ class ModelPriors:
 
     @staticmethod
     def _ends(rv: Tensor) -> Tensor:
-        """Of the line that a sampler's transform maps on to the support."""
+        """The two ends (2, ...) of the support: the usual transform's images of -inf and inf."""
         line = pt.constant(np.reshape([-np.inf, np.inf], (2, *[1] * rv.ndim)))
         transform = usual_transform(rv)
         return line if transform is None else transform.backward(line, *rv.owner.inputs)
@@ -110,7 +114,10 @@ class ModelPriors:
 
 
 class ProblemPriors:
-    """A problem's, with the coefficients as one vector however their priors split them."""
+    """The priors of a `Problem`, as a `PriorChange`.
+
+    The coefficients are one vector here, even where their priors split them into several variables.
+    """
 
     def __init__(self, problem: Problem) -> None:
         model = prior_model(problem)
@@ -128,6 +135,7 @@ class ProblemPriors:
         return others | {_COEFFICIENTS: centred}
 
     def _joined(self, by_variable: Points, count: int) -> Points:
+        """Gather the variables that hold coefficients into one array (count, terms)."""
         coefficients = np.empty((count, len(self._regression.terms)))
         for name, places in self._places.items():
             coefficients[:, places] = by_variable[name]

@@ -1,9 +1,8 @@
 """Quantities that people can read, and the evidence for separability and symmetry."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+import pymc as pm
 import scipy
 import xarray as xr
 from scipy import special
@@ -20,7 +19,7 @@ _FADED = 0.05
 
 
 def quantities(
-    model: Any,
+    model: FieldModel | pm.Model,
     idata: xr.DataTree,
     *,
     var_name: str | None = None,
@@ -68,7 +67,11 @@ def quantities(
 
 
 def _effective_range(correlations: Array) -> Array:
-    """Where the log correlation, joined by straight lines, last crosses that of `_FADED`."""
+    """The lag at which the absolute correlation last falls through `_FADED`.
+
+    The lags are on the last axis. The log correlation is interpolated linearly between them, and
+    extrapolated past the last one.
+    """
     logs = np.log(np.maximum(np.abs(correlations), 1e-4))
     logs[..., 0] = 0.0
     length = logs.shape[-1]
@@ -135,7 +138,7 @@ def structure_evidence(model: FieldModel, idata: xr.DataTree) -> pd.DataFrame:
         gaps = theta @ matrix.T / scales[..., None]
 
         def log_factor(
-            part_of: Any, gaps: Array = gaps, prior_at_zero: float = prior_at_zero
+            part_of: slice | np.ndarray, gaps: Array = gaps, prior_at_zero: float = prior_at_zero
         ) -> float:
             return sum(
                 _log_density_at_zero(gaps[part_of, s], scales[part_of, s]) - prior_at_zero
@@ -160,6 +163,11 @@ def structure_evidence(model: FieldModel, idata: xr.DataTree) -> pd.DataFrame:
 
 
 def _log_density_at_zero(values: Array, scales: Array) -> float:
+    """Estimate the log-density at 0 from draws (draws, constraints), by a mixture of normals.
+
+    The draws are sorted by their prior scale into bins of equal size, and a normal is fitted to
+    each bin. With a fixed scale there is one bin.
+    """
     if len(values) < 5 * (values.shape[1] + 1):
         raise InputError("There are too few draws to estimate a density. Sample more.")
     count = int(np.clip(len(values) // (30 * values.shape[1]), 1, 12)) if np.ptp(scales) else 1

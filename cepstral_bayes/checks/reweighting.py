@@ -34,6 +34,8 @@ _LARGEST_LOSS = 1.25
 
 
 class Reweighting(NamedTuple):
+    """Normalised importance weights for the draws, and their Pareto k."""
+
     weights: Array | None  # None if only a refit will do
     pareto_k: float
 
@@ -42,7 +44,10 @@ REFIT = Reweighting(None, np.nan)
 
 
 def reweighting(fitted: Problem, other: Problem, draws: xr.Dataset, values: Array) -> Reweighting:
-    """Weights that take `draws` to the other priors, if they serve `values` (draws, quantities)."""
+    """Weights that take `draws` from the fitted priors to the other priors, or a call to refit.
+
+    The weights must be precise enough for the means and sds of `values` (draws, quantities).
+    """
     old = ProblemPriors(fitted)
     new = ProblemPriors(other)
     if old.shapes != new.shapes or fitted.fixed_values != other.fixed_values:
@@ -75,6 +80,7 @@ def own_reweighting(
 def _reweighting(
     old: PriorChange, new: PriorChange, draws: xr.Dataset, values: Array, cells: int
 ) -> Reweighting:
+    """Smooth the weights new prior / old prior, and return them only if every test passes."""
     bounds = old.bounds()
     if _reaches_past(new.bounds(), bounds):
         return REFIT
@@ -96,6 +102,7 @@ def _reweighting(
 
 
 def _reaches_past(new: dict[str, Bounds], old: dict[str, Bounds]) -> bool:
+    """Whether any new prior has support beyond the bounds of the old one."""
     return not all(
         np.all(new[name].lower >= lower) and np.all(new[name].upper <= upper)
         for name, (lower, upper) in old.items()
@@ -103,6 +110,7 @@ def _reaches_past(new: dict[str, Bounds], old: dict[str, Bounds]) -> bool:
 
 
 def _enough_draws(weights: Array, k: float) -> bool:
+    """Whether 1 / sum(weights²) is large enough, and the weights are light-tailed or even."""
     if not weights.any():
         return False
     ess = 1 / np.sum(weights**2)
@@ -111,9 +119,10 @@ def _enough_draws(weights: Array, k: float) -> bool:
 
 
 def _probes(values: Array, bounds: Bounds) -> Array:
-    """Each element's mean, then points far below it and far above it.
+    """Points at which to compare the priors: each element's mean, then far below and above it.
 
-    The way to a bound is on the log scale, on which a posterior that nears it has its tail.
+    Towards a finite bound the steps are in the log of the distance to it, because a posterior near
+    a bound has its tail on that scale.
     """
     mean = values.mean(axis=0)
     sds = _PROBES.reshape(-1, *[1] * (values.ndim - 1))
@@ -132,7 +141,10 @@ def _at_means(points: Points, count: int) -> Points:
 
 
 def _moved(points: Points, source: Points, target: Points) -> Points:
-    """From one model's terms to the other's: the two may centre the intercept differently."""
+    """Shift points by the mean of `target - source`, from one model's terms to the other's.
+
+    The two models may centre the intercept differently.
+    """
     return {name: v + np.mean(target[name] - source[name], axis=0) for name, v in points.items()}
 
 
@@ -146,7 +158,8 @@ def _gains_in_the_tails(
     """Whether the other prior could open up a region that the fitted one kept the draws from.
 
     A heavy-tailed prior can move the whole posterior to a far mode, and show no sign among the
-    weights. That takes a fitted prior which makes up much of the posterior's own fall.
+    weights. That can happen only if the fitted prior causes much of the fall in the log
+    posterior, which is about d² / 2 at d sds from the mean.
     """
     means = _at_means(old_points, 1 + 2 * len(_PROBES))
     probes = means | {name: _probes(old_points[name], bounds[name]) for name in bounds}
@@ -216,7 +229,11 @@ def _peaks_far_away(
 
 
 def _errors(weights: Array, values: Array, chains: int) -> Array:
-    """The Monte Carlo errors (2, quantities) of the weighted means and sds, in those sds."""
+    """The Monte Carlo errors (2, quantities) of the weighted means and sds, in those sds.
+
+    With S draws, weights w and standardised values z, they are the Monte Carlo errors of the plain
+    means of S w z and of S w (z² - 1) / 2. These allow for autocorrelation.
+    """
     from arviz_stats.base import array_stats
 
     centred = values - weights @ values
@@ -228,6 +245,7 @@ def _errors(weights: Array, values: Array, chains: int) -> Array:
 
 
 def _precise(weights: Array, values: Array, chains: int) -> bool:
+    """Whether each Monte Carlo error is small, or not much larger than without weights."""
     unweighted = _errors(np.full(len(weights), 1 / len(weights)), values, chains)
     allowed = np.maximum(_LARGEST_ERRORS, _LARGEST_LOSS * unweighted)
     return not np.any(_errors(weights, values, chains) > allowed)

@@ -21,7 +21,10 @@ _ENOUGH_FREEDOM = 30
 
 
 class MixedModel(NamedTuple):
-    """Each array is (columns, observed cells), with the sites end to end."""
+    """A response with its fixed and random regressors.
+
+    `response`, `fixed` and each group are (columns, observed cells), with the sites end to end.
+    """
 
     response: Array
     fixed: Array
@@ -30,6 +33,7 @@ class MixedModel(NamedTuple):
 
 
 def mixed_model(field: FittedField, draws: list[int]) -> MixedModel:
+    """Build the mixed model for screening. Only a formula's model gets random terms."""
     if not isinstance(field, RegressionField):
         fields, precision = field.linear_part(draws)
         columns = _observed(field, fields)
@@ -53,7 +57,11 @@ def mixed_model(field: FittedField, draws: list[int]) -> MixedModel:
 
 
 def covariance(field: FittedField, grid: FittedGrid, draws: list[int]) -> Array:
-    """The field's, for its solver. A point estimate from few plots gains some white noise."""
+    """The field's covariance averaged over the draws, in the form that its solver takes.
+
+    A point estimate from few plots gets some white noise added, because one typo may have distorted
+    its correlations.
+    """
     mean = np.mean([grid.covariance(i) for i in draws], axis=0)
     if not isinstance(field, RegressionField) or grid.draw_solver.torus:
         return mean
@@ -73,7 +81,7 @@ def _observed(field: FittedField, fields: list[Array]) -> Array:
 
 
 def _fixed_factors(design: Design) -> list[tuple[str, ...]]:
-    """The factors of each fixed term that has nothing else, interactions first."""
+    """The factors of each fixed term that consists of factors only, with interactions first."""
     terms = [tuple(sorted(term.columns)) for term in design.fixed_terms]
     of_factors = [term for term in terms if term and set(term) <= set(design.categories)]
     return sorted(dict.fromkeys(of_factors), key=len, reverse=True)
@@ -85,6 +93,7 @@ def _levels(factors: tuple[str, ...], cells: pd.DataFrame) -> np.ndarray:
 
 
 def _constant_within(columns: Array, levels: np.ndarray) -> np.ndarray:
+    """Which of the columns (columns, cells) are constant within every level."""
     _, first_plots = np.unique(levels, return_index=True)
     return np.isclose(columns, columns[:, first_plots[levels]], atol=0).all(axis=1)
 
@@ -94,8 +103,8 @@ def _random_if_scarce(
 ) -> MixedModel:
     """Make a fixed term random, if some level has too few plots to judge one another.
 
-    A fixed level fits its only plot exactly, and cannot tell which of two is wrong. The spread of
-    the other levels can.
+    A fixed level fits its only plot exactly, and cannot tell which of two plots is wrong. As a
+    random effect, it is judged by the spread of the other levels too.
     """
     levels = _levels(factors, cells)
     plots = np.bincount(levels)

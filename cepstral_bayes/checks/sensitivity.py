@@ -1,30 +1,34 @@
 """How much the posterior owes to the priors, by power-scaling."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 from scipy import special
 
 from ..arrays import Array
 from ..inference.results import element_labels, flat
 from ..inference.targets.target import JOINT_LOG_LIKELIHOOD
+from ..model import FieldModel
 from ..posterior.fitted import FittedField
 from ..posterior.graphs import by_draw, log_likelihood, log_priors
 from ..progress import each
 from ..spectra.roles import Role
 from .interest import at_derived_draws, of_interest, varying, whole_field
 
-# ArviZ's defaults: the powers on either side of 1, and the sensitivity that is worth a word.
+# ArviZ's defaults: the powers on either side of 1, and the least sensitivity to report.
 _POWERS = (0.99, 1.01)
 _THRESHOLD = 0.05
 _DRAWS_TO_FIND_PARENTS = 8
 
 
 def _top_level_priors(field: FittedField, draws: xr.Dataset) -> dict[str, Array]:
-    """The log priors that depend on no other parameter: the rest are part of the model."""
+    """The log priors (chain, draw) that depend on no other parameter.
+
+    Only these are scaled. The other priors count as part of the model.
+    """
     spread = np.linspace(0, draws.sizes["draw"] - 1, _DRAWS_TO_FIND_PARENTS).astype(int)
     model = field.prior_model
     few = draws.isel(draw=spread)
@@ -39,6 +43,7 @@ def _top_level_priors(field: FittedField, draws: xr.Dataset) -> dict[str, Array]
 
 
 def _joint_log_likelihood(field: FittedField, idata: xr.DataTree, chosen: np.ndarray) -> Array:
+    """The log-likelihood of the chosen draws: as recorded, or computed, or NaN if there is none."""
     if "sample_stats" in idata.children and JOINT_LOG_LIKELIHOOD in idata["sample_stats"]:
         recorded = idata["sample_stats"][JOINT_LOG_LIKELIHOOD].transpose("chain", "draw")
         return recorded.values.ravel()[chosen]
@@ -50,7 +55,7 @@ def _joint_log_likelihood(field: FittedField, idata: xr.DataTree, chosen: np.nda
 
 
 def sensitivity_data(
-    model: Any,
+    model: FieldModel | pm.Model,
     idata: xr.DataTree,
     derived: Mapping[str, xr.DataArray] | None = None,
     *,
@@ -81,7 +86,7 @@ def sensitivity_data(
 
 
 def power_scale(
-    model: Any,
+    model: FieldModel | pm.Model,
     idata: xr.DataTree,
     derived: Mapping[str, xr.DataArray] | None = None,
     *,
@@ -106,7 +111,10 @@ def power_scale(
 
 
 def _sensitivities(values: Array, log_density: Array) -> Array:
-    """How fast each column's distribution moves with the power of a density."""
+    """How fast the distribution of each column of `values` moves with the power of a density.
+
+    Raising a density p to the power a gives the draws weights proportional to p^(a - 1).
+    """
     from arviz_stats.base import array_stats
 
     if not np.isfinite(log_density).all():

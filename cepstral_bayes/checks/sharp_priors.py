@@ -38,7 +38,7 @@ class _MeanAndSd(NamedTuple):
 
 
 class _Element(NamedTuple):
-    """One number of a variable."""
+    """One scalar element of a variable."""
 
     name: str
     place: tuple[int, ...]
@@ -47,6 +47,7 @@ class _Element(NamedTuple):
         return f"{self.name}{list(self.place)}" if self.place else self.name
 
     def of(self, draws: xr.Dataset) -> Array:
+        """The element's draws (chain, draw)."""
         values = draws[self.name].transpose("chain", "draw", ...).values
         return np.moveaxis(values, (0, 1), (-2, -1))[self.place]
 
@@ -74,6 +75,7 @@ class SharpPriors:
     def _add(
         self, name: str, old: ModelPriors, new: ModelPriors, draws: xr.Dataset, cells: int
     ) -> None:
+        """Record the expected posterior moments of each element whose new prior is sharp."""
         try:
             from_prior = new.draws(_PRIOR_DRAWS)[name]
         except NotImplementedError:  # An improper prior is flat, and so not sharp.
@@ -132,7 +134,10 @@ def _require_no_point_mass(name: str, from_prior: Array, bounds: Bounds) -> None
 
 
 def _nodes(fitted: Array, from_prior: Array) -> Array:
-    """Over the fitted posterior and its tails, and as far as any narrow part of the prior."""
+    """Nodes (nodes, ...) for the integral over each element.
+
+    They cover the fitted posterior with its tails, and reach any narrow part of the prior.
+    """
     steps = np.linspace(-_REACH, _REACH, _EVEN_NODES)
     even = fitted.mean(axis=0) + np.multiply.outer(steps, fitted.std(axis=0))
     ordered = np.sort(from_prior, axis=0)
@@ -148,14 +153,24 @@ def _nodes(fitted: Array, from_prior: Array) -> Array:
 
 @np.errstate(all="ignore")
 def _unbounded(values: Array, bounds: Bounds) -> tuple[Array, Array]:
-    """The values on the line that a sampler moves on, and the log of the Jacobian back."""
+    """Map values to the real line that a sampler moves on, and give the log Jacobian.
+
+    The Jacobian is that of the map back from the line, up to a constant factor.
+    """
     above = np.log(values - bounds.lower) if np.isfinite(bounds.lower) else np.zeros(len(values))
     below = np.log(bounds.upper - values) if np.isfinite(bounds.upper) else np.zeros(len(values))
     return (above - below if np.isfinite(bounds).any() else values), above + below
 
 
 def _is_sharp(places: Array, log_prior: Array, fitted: Array, bounds: Bounds) -> bool:
-    """Whether the prior could leave the posterior far from log-concave."""
+    """Whether the prior could leave the posterior far from log-concave.
+
+    On the unbounded line, let z be the distance from the fitted mean in fitted sds, and
+
+        h = log prior - _SHARP_SHARE z² / 2
+
+    The prior is sharp if h dips more than `_LEAST_DIP` below its least concave majorant.
+    """
     line, log_jacobian = _unbounded(places, bounds)
     on_line, _ = _unbounded(fitted, bounds)
     on_line = on_line[np.isfinite(on_line)]
@@ -172,9 +187,12 @@ def _is_sharp(places: Array, log_prior: Array, fitted: Array, bounds: Bounds) ->
 
 
 def _expected(places: Array, log_ratio: Array, fitted: Array, cells: int) -> list[_MeanAndSd]:
-    """Under several forms of the fitted posterior. The first is the normal with its moments.
+    """The mean and sd that an element should have under the new prior.
 
-    The others move its mean and its sd by a Monte Carlo error, or give it Student's tails.
+    The new posterior is proportional to the fitted posterior times exp(`log_ratio`), the ratio of
+    the new prior to the old one at `places`. The result has an entry for each of several
+    approximations to the fitted posterior. The first is the normal with the moments of the draws.
+    The others give it Student's tails, or move its mean or its sd by a Monte Carlo error.
     """
     mean, sd = _moments(fitted.ravel())
     error = _ess(fitted) ** -0.5
@@ -205,7 +223,7 @@ def _within(found: _MeanAndSd, expected: list[_MeanAndSd]) -> bool:
 
 
 def _ess(values: Array) -> float:
-    """Of draws (chain, draw): the smaller of those for their mean and for their sd."""
+    """The smaller of the effective sample sizes for the mean and the sd of draws (chain, draw)."""
     from arviz_stats.base import array_stats
 
     return float(min(array_stats.ess(values, method=method) for method in ("mean", "sd")))

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import fft
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..errors import InputError
 from ..posterior.fitted import FittedGrid
 from ..solvers import empirical
@@ -22,7 +23,9 @@ _BINS = 4  # of the periodogram, along each axis
 class Statistics:
     """Summaries of one site's responses, after the same least-squares detrending for each."""
 
-    def __init__(self, grid: FittedGrid, custom: Mapping[str, Callable[[Array], Any]]) -> None:
+    def __init__(
+        self, grid: FittedGrid, custom: Mapping[str, Callable[[Array], ArrayLike]]
+    ) -> None:
         self.grid = grid
         self.custom = custom
         self._origin, directions = grid.trend_space()
@@ -118,7 +121,7 @@ class Statistics:
         return semivariances
 
     def labelled(self, name: str, values: Array) -> xr.DataArray:
-        """Values (replicate, ...) of one statistic."""
+        """Label the values (replicate, ...) of one statistic with its coordinates."""
         coords = self.coords.get(
             name, {f"{name}_dim_{i}": np.arange(n) for i, n in enumerate(values.shape[1:])}
         )
@@ -126,14 +129,17 @@ class Statistics:
 
 
 def _pairs_apart(grids: np.ndarray, lag: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    """The cells at either end of a lag that does not point up."""
+    """Two aligned views of the grids, whose cells are `lag` apart. The row lag is at least 0."""
     grids = grids[..., ::-1] if lag[1] < 0 else grids
     later = grids[..., lag[0] :, abs(lag[1]) :]
     return later, grids[..., : later.shape[-2], : later.shape[-1]]
 
 
-def _slopes(residuals: Array, seen: Any, axis: int) -> Array:
-    """The residuals' slopes along an axis; exactly zero if the model has that trend."""
+def _slopes(residuals: Array, seen: Mask, axis: int) -> Array:
+    """The least-squares slopes (k,) of residuals (k, rows, cols) along one axis of the grid.
+
+    A slope that is only rounding error, as when the model has that trend, is set to 0.
+    """
     counts = seen.sum(axis=1 - axis)
     sums = residuals.sum(axis=2 - axis)
     place = np.arange(len(counts)) - np.average(np.arange(len(counts)), weights=counts)

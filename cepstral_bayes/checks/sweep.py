@@ -1,6 +1,6 @@
 """The posterior under other priors: by reweighting where that reaches, and otherwise by refits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,9 +9,10 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from ..arrays import Array
 from ..data.limits import MAX_DRAWS
 from ..errors import ConvergenceWarning, InputError, warn
-from ..execution import completed
+from ..execution import DaskClient, completed
 from ..inference.fitting import require_known
 from ..inference.results import element_labels, flat
 from ..model import FieldModel, problem_of, sample
@@ -20,8 +21,13 @@ from .interest import at_derived_draws, of_interest, varying, whole_field
 from .reweighting import REFIT, own_reweighting, reweighting
 from .sharp_priors import SharpPriors
 
+# A user's function of a model and its fit, which returns further draws by name.
+type Derived = Callable[[Any, xr.DataTree], Mapping[str, xr.DataArray]]
+
 
 class _Result(NamedTuple):
+    """The posterior means and sds under one set of priors, and how they were found."""
+
     moments: pd.DataFrame
     method: str
     pareto_k: float
@@ -29,7 +35,7 @@ class _Result(NamedTuple):
     doubts: Sequence[str] = ()  # about a mode that a refit may have missed
 
 
-def _moments(draws: xr.Dataset, weights: Any = None) -> pd.DataFrame:
+def _moments(draws: xr.Dataset, weights: Array | None = None) -> pd.DataFrame:
     values = flat(draws, draws.data_vars)
     mean = np.average(values, axis=0, weights=weights)
     sd = np.sqrt(np.average((values - mean) ** 2, axis=0, weights=weights))
@@ -41,13 +47,17 @@ def _converged(idata: xr.DataTree) -> bool:
 
 
 class _Alternative(NamedTuple):
+    """A model with other priors that must be refitted."""
+
     model: FieldModel | pm.Model
-    sharp: SharpPriors | None  # A `FieldModel` searches for other modes when it is fitted.
+    sharp: SharpPriors | None  # None for a `FieldModel`, whose fit searches for other modes
 
 
 @dataclass(frozen=True)
 class _Refit:
-    derived: Any
+    """The work of one refit, as an object that can be sent to another process."""
+
+    derived: Derived | None
     var_name: str | None
     arguments: Mapping[str, Any]
 
@@ -62,7 +72,7 @@ class _Refit:
         return _Result(moments, "refitted", np.nan, _converged(idata) and not doubts, doubts)
 
 
-def _with_priors(model: Any, priors: Mapping[str, Any]) -> Any:
+def _with_priors(model: FieldModel | pm.Model, priors: Mapping[str, Any]) -> FieldModel | pm.Model:
     return (
         model.with_priors(priors) if isinstance(model, FieldModel) else with_priors(model, priors)
     )
@@ -74,11 +84,11 @@ def prior_sweep(
     alternatives: Mapping[str, Mapping[str, Any]],
     *,
     var_name: str | None = None,
-    derived: Any = None,
+    derived: Derived | None = None,
     refit: bool = False,
     max_draws: int = 4000,
     workers: int | None = None,
-    client: Any = None,
+    client: DaskClient | None = None,
     **sample_arguments: Any,
 ) -> xr.Dataset:
     """Posterior means and sds under other priors.

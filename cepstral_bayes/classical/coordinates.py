@@ -1,18 +1,22 @@
 """The coordinates of a search for a point estimate, in which every boundary can be reached.
 
-With no prior to hold it, a likelihood is often highest at an sd of 0 or a correlation of 1. In logs
-those are infinitely far off, and a search stops wherever rounding stops it. Here each boundary is a
-fold at a finite coordinate, where the likelihood has an ordinary maximum or none.
+Without a prior, a likelihood is often highest at an sd of 0 or a correlation of 1. On a log scale
+such a boundary is infinitely far away, and a search stops wherever rounding stops it. Here each
+boundary is a *fold*: a finite coordinate about which the parameter is mirrored. The likelihood has
+no slope across a fold, so an estimate at the boundary is an ordinary maximum.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from types import ModuleType
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arrays import Array
+from ..ops.base import Tensor
 from ..ops.tape.function import split
 from ..problem.problem import Problem
 from ..spectra import Matern, Nugget
@@ -33,11 +37,16 @@ _SHORTEST_RANGE = 0.01
 
 @dataclass(frozen=True)
 class Deviation:
-    """An sd, which folds at zero."""
+    """An sd as a function of its coordinate x, with a fold at x = 0.
+
+        sd = unit sqrt(sinh(x)² + _SD_FLOOR²)
+
+    `library` is NumPy or `pytensor.tensor`. The inverse, `coordinate`, ignores the floor.
+    """
 
     unit: float
 
-    def value(self, x: Any, library: Any) -> Any:
+    def value(self, x: Tensor, library: ModuleType) -> Tensor:
         return self.unit * library.sqrt(library.sinh(x) ** 2 + _SD_FLOOR**2)
 
     def coordinate(self, value: Array) -> Array:
@@ -49,13 +58,19 @@ class Deviation:
 
 @dataclass(frozen=True)
 class Interval:
-    """A parameter between two limits: a sine wave in its log, its inverse tanh, or itself."""
+    """A parameter between two limits, as a function of its coordinate x.
+
+        link(value) = middle + amplitude sin(x / stretch)
+
+    The link is the log, the inverse tanh or the identity. The peaks and the troughs of the sine are
+    the folds, at which the value is `upper` or `lower`.
+    """
 
     lower: float
     upper: float
     link: Literal["log", "arctanh", "identity"]
 
-    def _linked(self, value: Any) -> Array:
+    def _linked(self, value: ArrayLike) -> Array:
         return np.asarray(value) if self.link == "identity" else getattr(np, self.link)(value)
 
     @cached_property
@@ -68,10 +83,10 @@ class Interval:
 
     @cached_property
     def _stretch(self) -> float:
-        """Coordinates to a radian: so a unit step is one of the link, or half of a short span."""
+        """Coordinates per radian. A unit step moves the link by at most min(1, amplitude)."""
         return max(self._amplitude, 1.0)
 
-    def value(self, x: Any, library: Any) -> Any:
+    def value(self, x: Tensor, library: ModuleType) -> Tensor:
         linked = self._middle + self._amplitude * library.sin(x / self._stretch)
         if self.link == "log":
             return library.exp(linked)
@@ -91,11 +106,14 @@ class Interval:
 
 @dataclass(frozen=True)
 class SearchCoordinates(Unconstrained):
-    """A parameter that has no entry in `bounds` keeps its unconstrained coordinate."""
+    """The map between the search's vector and the parameters.
+
+    A parameter that has no entry in `bounds` keeps its unconstrained coordinate.
+    """
 
     bounds: Mapping[str, Deviation | Interval]
 
-    def _value(self, name: str, coordinate: Any, library: Any) -> Any:
+    def _value(self, name: str, coordinate: Tensor, library: ModuleType) -> Tensor:
         if name in self.bounds:
             return self.bounds[name].value(coordinate, library)
         return super()._value(name, coordinate, library)
@@ -113,7 +131,7 @@ class SearchCoordinates(Unconstrained):
 
 
 def coordinates_of(problem: Problem) -> SearchCoordinates:
-    """Those of the spectrum's free parameters, then the group terms'."""
+    """The coordinates of the spectrum's free parameters, followed by those of the group terms."""
     parameters = {name: problem.spectrum.parameters[name] for name in problem.free_shapes}
     shapes = dict(problem.free_shapes)
     bounds = _spectral_bounds(problem)

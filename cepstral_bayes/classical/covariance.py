@@ -1,7 +1,6 @@
 """Three covariances of the estimates, on the unconstrained and centred scales."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy
@@ -22,7 +21,17 @@ KINDS = ("observed", "asymptotic", "sandwich")
 def by_kind(
     kind: str, criterion: Criterion, mode: Mode, fixed: Array, grids: Sequence[FittedGrid]
 ) -> tuple[Array, Array]:
-    """The covariances of the covariance parameters and of the fixed coefficients."""
+    """The covariance matrices of the covariance parameters and of the fixed coefficients.
+
+    H is minus the criterion's Hessian at the mode, and I is Fisher's information. B is `fixed`, the
+    coefficients' covariance if the model is right. V and U come from `_score_variances`, summed
+    over the sites.
+
+        kind          parameters    coefficients
+        observed      H⁻¹           B
+        asymptotic    I⁻¹           B
+        sandwich      H⁻¹ V H⁻¹     B U B
+    """
     if kind not in KINDS:
         raise InputError(f"se must be one of {KINDS}; got {kind!r}.")
     if kind != "observed" and criterion.problem.design.levels:
@@ -41,18 +50,24 @@ def by_kind(
 
 
 def _inverse(matrix: Array) -> Array:
-    """A direction that the data do not inform gets a huge variance."""
+    """Invert a symmetric matrix. A direction that the data do not inform gets a huge variance."""
     eigenvalues, vectors = np.linalg.eigh(matrix)
     return vectors / np.maximum(eigenvalues, 1e-14 * eigenvalues.max(initial=1e-200)) @ vectors.T
 
 
-def _slopes(criterion: Criterion, point: Array, index: int, down: Any, across: Any) -> Array:
+def _slopes(criterion: Criterion, point: Array, index: int, down: Array, across: Array) -> Array:
+    """The gradient (parameters, frequencies) of log F at site `index`, on a mesh of frequencies."""
     function = Function(criterion.vector, criterion.spectra[index].log_density(down, across))
     return log_density_slopes(function, point).reshape(len(point), len(down) * len(across))
 
 
 def fisher_information(criterion: Criterion, point: Array) -> Array:
-    """Half the number of cells, times the mean outer product of the log spectrum's gradient."""
+    """The asymptotic information (parameters, parameters), in the search's coordinates.
+
+    With g(f) for the gradient of log F(f), and n observed cells at a site,
+
+        I = sum over sites of (n / 2) mean over f of g(f) g(f)'
+    """
     problem = criterion.problem
     rule = rule_for(problem.spectrum)
     down, across, weights = half_plane(rule, rule)
@@ -65,10 +80,15 @@ def fisher_information(criterion: Criterion, point: Array) -> Array:
 
 
 def excess_kurtosis(white: Array) -> float:
-    """That of a linear field's innovations, from the long-run variance of squared residuals.
+    """Estimate the excess kurtosis of a linear field's innovations from whitened residuals.
 
-    Whitening recovers the innovations only up to an all-pass filter, which spreads their
-    kurtosis over neighbouring cells; summing over lags gathers it again.
+    With c for the residuals' sample acf, and c2 for that of their centred squares,
+
+        kurtosis = (sum_h c2(h) - 2 sum_h c(h)²) / c(0)²
+
+    over lags h of up to 2 rows and columns. The result is at least -2. Whitening recovers the
+    innovations only up to an all-pass filter, which spreads their kurtosis over neighbouring cells.
+    The sum over lags gathers it again.
     """
     rows, cols = (min(2, (n - 1) // 4) for n in white.shape)
     squares = white**2 - np.nanmean(white**2)
@@ -81,10 +101,17 @@ def excess_kurtosis(white: Array) -> float:
 def _score_variances(
     criterion: Criterion, point: Array, index: int, grid: FittedGrid
 ) -> tuple[Array, Array]:
-    """Theorem 4.1's V, and its match for the coefficients, estimated from whitened residuals.
+    """The variances of one site's scores: Theorem 4.1's V, and U for the coefficients.
 
-    Their periodogram estimates the true spectrum over the fitted one, and half its square
-    estimates the square of that ratio.
+    The periodogram R(f) of the whitened residuals estimates the true spectrum over the fitted one,
+    and R² / 2 estimates the square of that ratio. With n observed cells, g(f) for the gradient of
+    log F(f), and means over the Fourier frequencies,
+
+        V = (n / 4) (mean(R² g g') + kurtosis mean(R g) mean(R g)')
+        U = W' S W
+
+    W (cells, terms) holds the whitened regressors. S is the covariance matrix that the whitened
+    residuals' sample acf gives, under a Bartlett window.
     """
     site = criterion.problem.sites[index]
     rng = np.random.default_rng(0)

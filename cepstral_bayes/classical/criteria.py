@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import scipy
 from scipy import optimize
 
-from ..arrays import LOG_2PI, Array
+from ..arrays import LOG_2PI, Array, Mask
 from ..errors import InputError
 from ..inference.coefficients import integrated, with_precision
 from ..inference.likelihoods import total_terms
@@ -31,28 +31,37 @@ from .coordinates import coordinates_of
 
 # A fit has converged when a Newton step promises less than this in log-likelihood.
 CONVERGED = 1e-4
-# Is told of each point that a search tries, and of the value there.
+# A function that is called with each point that a search tries, and the value there.
 Watch = Callable[[Array, float], None]
 _MOST_UPDATES = 50  # of the coefficients, in a Whittle fit
 
 
 class Solution(NamedTuple):
-    coefficients: Array  # all those of `Regression.fields`
+    """The fixed and the random coefficients at given covariance parameters."""
+
+    coefficients: Array  # one for each regressor of `Regression.fields`
     covariance: Array  # of their errors
 
 
 @dataclass
 class _GaussianEvaluation(Evaluation):
+    """An exact log-likelihood, with the equations that give the coefficients."""
+
     normal: Array  # Henderson's equations
 
 
 @dataclass
 class _WhittleEvaluation(Evaluation):
+    """A Whittle log-likelihood, with the smallest of the sites' quadratic forms."""
+
     least_quadratic: Array  # over the sites
 
 
 class Criterion:
-    """Calling it gives the log-likelihood and its gradient, with the coefficients profiled out."""
+    """A log-likelihood as a function of the covariance parameters, in `SearchCoordinates`.
+
+    A call returns the value and its gradient, with the coefficients profiled out.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -73,6 +82,7 @@ class Criterion:
         raise NotImplementedError
 
     def start(self) -> Array:
+        """A starting point for the search, from the scales of the data."""
         scales = self.problem.scales
         values = {}
         for term, group in self.problem.design.groups.items():
@@ -88,7 +98,9 @@ class Criterion:
         typical = typical_values(spectrum, scales.spectrum_variance, scales.typical_weight)
         return self.free.vector(typical | values)
 
-    def maximise(self, start: Array, moving: Any = slice(None), watch: Watch | None = None) -> Mode:
+    def maximise(
+        self, start: Array, moving: slice | Mask = slice(None), watch: Watch | None = None
+    ) -> Mode:
         """Climb in the `moving` coordinates, holding the rest at `start`."""
 
         def placed(part: Array) -> Array:
@@ -107,7 +119,20 @@ class Criterion:
 
 
 class ExactCriterion(Criterion):
-    """The exact likelihood, or with `restricted` that of the residuals (REML)."""
+    """The exact likelihood, or with `restricted` the likelihood of the residuals (REML).
+
+    S is the field's covariance over the n observed cells, X holds the p fixed regressors, and Z
+    holds those of the group effects, whose covariance is V. The matrix of Henderson's equations and
+    their right-hand side are
+
+        C = [X Z]' S⁻¹ [X Z] + blockdiag(0, V⁻¹)
+        r = [X Z]' S⁻¹ y
+
+    With D = log |S| + log |V| + y' S⁻¹ y - r' C⁻¹ r, and C_ZZ for the group effects' block of C,
+
+        REML:  -2 log L = D + log |C| + (n - p) log 2 pi
+        ML:    -2 log L = D + log |C_ZZ| + n log 2 pi
+    """
 
     def __init__(self, problem: Problem, method: Method, restricted: bool) -> None:
         super().__init__(problem)
@@ -126,7 +151,7 @@ class ExactCriterion(Criterion):
         constant = swappable(count * LOG_2PI, "constant")
         deviance = log_det + log_det_prior + integrated(normal) + constant
         if not restricted:
-            # Of the equations' log-determinant, only that of the group effects belongs.
+            # Replace log |C| by log |C_ZZ|. With the response zeroed, `integrated` gives these.
             bare = normal[0].set(0.0)[:, 0].set(0.0)
             groups = np.concatenate(
                 [[0], *(places.ravel() + 1 for places in problem.regression.places)]
@@ -140,7 +165,10 @@ class ExactCriterion(Criterion):
         return self._function(point)
 
     def start(self) -> Array:
-        """With correlated sites, a first search is held near its start, away from lesser modes."""
+        """The usual start, improved by a short search if effects are correlated between sites.
+
+        That search is penalised for leaving its start, which keeps it away from lesser modes.
+        """
         start = super().start()
         if not any(group.sites for group in self.problem.regression.groups):
             return start
@@ -162,7 +190,10 @@ class ExactCriterion(Criterion):
 def _whittle_terms(
     spectrum: Spectrum, shape: tuple[int, int], discrete: bool
 ) -> tuple[Tensor, Tensor]:
-    """The mean log spectrum, and the inverse acf at every lag of the grid."""
+    """The mean of log F, and the acf of 1 / F at every lag: (2 rows - 1, 2 cols - 1).
+
+    With `discrete` both are sums over the Fourier frequencies. Otherwise they are integrals.
+    """
     lags = (shape[0] - 1, shape[1] - 1)
     if isinstance(spectrum, Cepstral) and not discrete:
         return spectrum._tensor("theta")[0], mesh_acf(-spectrum._grid(), lags)
@@ -175,7 +206,12 @@ def _whittle_terms(
 
 
 class WhittleCriterion(Criterion):
-    """The paper's Whittle likelihood, at the coefficients of the latest update."""
+    """The paper's Whittle likelihood, at the coefficients of the latest update.
+
+    At a site with n observed cells, let c be the residuals' sample acf, and a the acf of 1 / F:
+
+        -2 log L = sum over sites of n (mean log F + sum_h c(h) a(h) + log 2 pi)
+    """
 
     def __init__(self, problem: Problem, discrete: bool, kind: str) -> None:
         super().__init__(problem)
@@ -220,6 +256,11 @@ class WhittleCriterion(Criterion):
         return evaluation
 
     def _solve(self, weighted: list[Array]) -> Solution:
+        """Generalised least squares: b = (X' A X)⁻¹ X' A y, with the covariance (X' A X)⁻¹.
+
+        For each site, `weighted` (1 + terms, rows, cols) holds A times the response y and the
+        regressors X. The products are summed over the sites.
+        """
         gram = sum(
             f.reshape(len(f), -1) @ w.reshape(len(w), -1).T
             for f, w in zip(self._fields, weighted, strict=True)
@@ -229,6 +270,7 @@ class WhittleCriterion(Criterion):
         return Solution(covariance @ gram[1:, 0], covariance)  # type: ignore[index]
 
     def _centre_on(self, coefficients: Array) -> None:
+        """Replace each site's sample acf by that of the residuals from these coefficients."""
         data = {}
         for site, fields, acf in zip(self.problem.sites, self._fields, self._acfs, strict=True):
             residual = np.where(
@@ -238,6 +280,7 @@ class WhittleCriterion(Criterion):
         self._function = self._function.with_data(data)
 
     def solution(self, point: Array) -> Solution:
+        """The paper's update of the coefficients: `_solve` with A[s, t] = a(s - t)."""
         pairs = zip(self._inverses(point), self._fields, strict=True)
         weighted = [
             [scipy.signal.fftconvolve(inverse, x, "valid") for x in fields]
@@ -245,8 +288,10 @@ class WhittleCriterion(Criterion):
         ]
         return self._solve(list(map(np.array, weighted)))
 
-    def maximise(self, start: Array, moving: Any = slice(None), watch: Watch | None = None) -> Mode:
-        """Alternate with the paper's update of the coefficients, until neither moves."""
+    def maximise(
+        self, start: Array, moving: slice | Mask = slice(None), watch: Watch | None = None
+    ) -> Mode:
+        """Alternate a search in the spectrum with an update of the coefficients, until settled."""
         change = np.inf
         for _ in range(_MOST_UPDATES):
             mode = super().maximise(start, moving, watch)

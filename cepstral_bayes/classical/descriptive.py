@@ -1,11 +1,10 @@
 """The periodogram, the sample acf, Moran's I, and the KL discrepancy between spectra."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import fft, special
 
 from ..arrays import Array
@@ -27,7 +26,7 @@ def require_kind(kind: str) -> None:
         raise InputError(f"The sample acf is one of {ACF_KINDS}; got {kind!r}.")
 
 
-def _grid(field: Any, demean: bool) -> Array:
+def _grid(field: ArrayLike, demean: bool) -> Array:
     values = np.ma.filled(np.ma.asarray(field, dtype=float), np.nan)
     if values.ndim != 2 or np.isinf(values).any() or np.isnan(values).all():
         raise InputError(
@@ -36,8 +35,11 @@ def _grid(field: Any, demean: bool) -> Array:
     return values - np.nanmean(values) if demean else values
 
 
-def periodogram(field: Any, *, demean: bool = True) -> xr.DataArray:
-    """The periodogram at the Fourier frequencies, scaled so that its mean is the variance."""
+def periodogram(field: ArrayLike, *, demean: bool = True) -> xr.DataArray:
+    """The periodogram at the Fourier frequencies, scaled so that its mean is the variance.
+
+    It is |sum over cells s of y(s) exp(-i s . f)|² / n, over the n observed cells.
+    """
     values = _grid(field, demean)
     coords = {
         f"{axis}_frequency": 2 * np.pi * fft.fftshift(fft.fftfreq(n))
@@ -49,7 +51,11 @@ def periodogram(field: Any, *, demean: bool = True) -> xr.DataArray:
 
 
 def sample_acf(
-    field: Any, max_lag: Any = None, *, kind: str = "unbiased", demean: bool = True
+    field: ArrayLike,
+    max_lag: int | tuple[int, int] | None = None,
+    *,
+    kind: str = "unbiased",
+    demean: bool = True,
 ) -> xr.DataArray:
     """Sample autocovariances, with lag zero in the middle; zero at a lag with no pair.
 
@@ -65,7 +71,7 @@ def sample_acf(
     return xr.DataArray(empirical.autocovariances(values, lags, kind), coords, list(coords), "acf")
 
 
-def moran(field: Any) -> pd.Series:
+def moran(field: ArrayLike) -> pd.Series:
     """Moran's I with binary rook weights, and its two-sided test against normal white noise."""
     value, mean, variance = empirical.moran_moments(_grid(field, False))
     z = (value - mean) / np.sqrt(variance)
@@ -74,6 +80,7 @@ def moran(field: Any) -> pd.Series:
 
 
 def _discrepancy(spectrum: Spectrum, truth: Spectrum) -> Tensor:
+    """The mean over frequencies of log F + truth / F, as a tensor in the parameters of F."""
     rule = rule_for(spectrum, truth)
     down, across, weights = half_plane(rule, rule)
     log_density = spectrum.log_density(down, across)
@@ -95,7 +102,7 @@ def pseudo_true(spectrum: Spectrum, truth: Spectrum) -> pd.Series:
     spectrum = with_scale(spectrum)
     free = Unconstrained.of(spectrum)
     vector = pt.tensor("vector", shape=(free.size,))
-    # As the log-likelihood of 2,000 cells, the scale that the optimiser's tolerances are set for.
+    # The optimiser's tolerances suit a log-likelihood, so scale this to one of 2,000 cells.
     discrepancy = _discrepancy(spectrum.with_values(**free.values(vector)), truth)
     objective = Differentiated(vector, -1000 * discrepancy)
     mode = find_mode(

@@ -32,6 +32,7 @@ METHODS = ("ml", "reml", "whittle", "whittle_discrete")
 
 
 def criterion_for(model: FieldModel, method: str, acf: str) -> Criterion:
+    """Build the likelihood that `method` maximises, and refuse a model that it cannot fit."""
     problem = problem_of(model, "A classical estimate")
     require_unchanged(model, "A classical estimate")
     if method not in METHODS:
@@ -88,6 +89,7 @@ def estimate(model: FieldModel, method: str = "ml", *, acf: str = "unbiased") ->
 
 
 def boundary_note(fit: "Fit") -> str | None:
+    """A message that says which estimates lie at a boundary, or None if none does."""
     if not fit._boundary.positions:
         return None
     description = describe_boundary(fit._criterion, Maximum(fit._mode, fit._boundary))
@@ -171,7 +173,10 @@ class Fit:
         prob: float = 0.95,
         best: str = "highest",
     ) -> pd.DataFrame:
-        """As `FieldModel.adjusted_means`: BLUEs or BLUPs, with the variances taken as known."""
+        """BLUEs or BLUPs, with the variances taken as known.
+
+        The arguments and the table are those of `FieldModel.adjusted_means`.
+        """
         effects.require_table_options(prob, best)
         grid = reference_grid(self._criterion.problem, factor, by, own)
         levels = levels_of(grid)
@@ -185,8 +190,8 @@ class Fit:
 
     def heritability(
         self, factor: str, *, by: str | None = None, own: str | Sequence[str] | None = None
-    ) -> Any:
-        """Cullis's heritability of those adjusted means: a number, or a Series over `by`."""
+    ) -> float | pd.Series:
+        """Cullis's heritability of the adjusted means: a number, or a Series over `by`."""
         heritability = Heritability(self._criterion.problem, factor, by, own)
         values = heritability(self._prior, self._solution.covariance.__matmul__)
         return pd.Series(values, pd.Index(heritability.keys, name=by)) if by else values[0]
@@ -235,6 +240,7 @@ class Fit:
 
     @cached_property
     def _field(self) -> Any:
+        """The fitted field, with the estimate as its only draw."""
         draw = self.parameters.expand_dims(["chain", "draw"])
         return describe(self.model).with_draws(xr.DataTree.from_dict({"posterior": draw}))
 
@@ -299,7 +305,11 @@ class Fit:
         return pd.concat([table, *self._derived(covariance.to_numpy())])
 
     def _derived(self, covariance: Array) -> Iterator[pd.DataFrame]:
-        """The sds and correlations between sites that are no parameters, by the delta method."""
+        """Summary rows for the sds and correlations between sites that derive from parameters.
+
+        By the delta method their covariance is J `covariance` J', where the Jacobian J comes from
+        central differences. Parameters at a boundary are held fixed.
+        """
         free = self._criterion.free
         point = self._mode.point
         inside = np.setdiff1d(np.arange(free.size), self._boundary.positions)
@@ -334,6 +344,6 @@ class Fit:
 
 
 def estimated_heritability_at_new_sites(fit: Fit, factor: str, own: Sequence[str] | None) -> float:
-    """With the factor's interaction with the sites as an error."""
+    """The factor's heritability when its interaction with the sites counts as error."""
     heritability = Heritability(fit._criterion.problem, factor, None, own, at_new_sites=True)
     return heritability(fit._prior, fit._solution.covariance.__matmul__)[0]

@@ -22,13 +22,17 @@ from .fit import Fit, criterion_for, estimate
 _OF_THE_SPECTRUM = ("separable", "symmetric")
 
 
-def _test(name: Any, statistic: float, df: int) -> pd.DataFrame:
+def _test(name: object, statistic: float, df: int) -> pd.DataFrame:
+    """A table of one row, with the chi-squared p-value of a statistic."""
     row = {"statistic": statistic, "df": df, "p_value": special.chdtrc(df, max(statistic, 0.0))}
     return pd.DataFrame([row], index=pd.Index([str(name)], name="hypothesis"))
 
 
 def _coefficients_of_term(problem: Problem, name: str) -> list[str] | None:
-    """The labels of a fixed term's coefficients, if all being 0 means that it has no effect."""
+    """The labels of a fixed term's coefficients, or None if there is no such term.
+
+    It refuses a term for which "all coefficients are 0" would depend on the coding.
+    """
     design = problem.design
     term = next((term for term in design.fixed_terms if term.name == name.replace("`", "")), None)
     if term is None:
@@ -76,8 +80,9 @@ def _labels_of(fit: Fit, hypothesis: Any, known: pd.Index) -> list[str] | None:
 def wald_test(fit: Fit, hypothesis: Any, *, se: str = "observed") -> pd.DataFrame:
     """Test "separable", "symmetric", or that a fixed term, lags or `Fit.summary` labels are zero.
 
-    The statistic is chi-squared. It takes the variances as known, so with few degrees of freedom
-    for error its p-value is smaller than an F test's.
+    For the hypothesis A b = 0, on estimates b with covariance V, the statistic is
+    (A b)' (A V A')⁻¹ (A b). It is chi-squared. It takes the variances as known, so with few
+    degrees of freedom for error its p-value is smaller than an F test's.
     """
     covariance = fit.covariance(se)
     values = fit.summary(se)["estimate"]
@@ -93,6 +98,7 @@ def wald_test(fit: Fit, hypothesis: Any, *, se: str = "observed") -> pd.DataFram
 
 
 def _with_factor(model: FieldModel, factor: Cepstral) -> FieldModel:
+    """A copy of the model, with its first cepstral factor replaced by `factor`."""
     name, part = first_cepstral(model.spectrum)
     problem = problem_of(model)
     spectrum = model.spectrum._replaced({id(part): factor})
@@ -105,7 +111,7 @@ class _Observed(NamedTuple):
 
     fixed: Array  # (cell, column)
     offset: Array
-    weights: Array  # over their mean, since the nugget takes up any common factor
+    weights: Array  # divided by their mean, since the nugget takes up any common factor
 
     @classmethod
     def of(cls, problem: Problem) -> "_Observed":
@@ -117,13 +123,17 @@ class _Observed(NamedTuple):
 
 
 def _spans(columns: Array, others: Array) -> bool:
+    """Whether each column of `others` is a linear combination of `columns`."""
     lengths = np.linalg.norm(columns, axis=0)
     rest = others - columns / lengths @ np.linalg.lstsq(columns / lengths, others)[0]
     return bool((np.linalg.norm(rest, axis=0) <= 1e-6 * np.linalg.norm(others, axis=0)).all())
 
 
 def _same_relationship(first: Grouping, second: Grouping) -> bool:
-    """Among the levels that have a response, and up to a factor that the sd takes up."""
+    """Whether two group terms have the same relationship among the levels with a response.
+
+    A constant factor between them does not count, because the term's sd takes it up.
+    """
     if first.kinship is None or second.kinship is None:
         return first.kinship is second.kinship
     roots = [kinship.root[kinship.observed] for kinship in (first.kinship, second.kinship)]
@@ -196,6 +206,8 @@ class Selection(NamedTuple):
 
 
 class _Candidate(NamedTuple):
+    """The AIC or BIC of a set of coefficients, and the point at which its likelihood is highest."""
+
     score: float
     point: Array
 

@@ -14,6 +14,8 @@ _DRAWS = 10_000  # for each level's chance of being the best
 
 
 class PlugInMeans:
+    """Computes the adjusted means of a set of levels, and the covariance of their errors."""
+
     def __init__(self, field: RegressionField, errors: Array) -> None:
         """`field` has the estimate as its one draw. `errors` is the covariance of the solution."""
         self._field = field
@@ -26,6 +28,13 @@ class PlugInMeans:
         return [field_average(grid, 0) for grid in self._field.grids if isinstance(grid, SiteGrid)]
 
     def __call__(self, levels: Levels) -> Means:
+        """The means L b + offsets, for coefficients b and weights L (levels, coefficients).
+
+        Each site's average field is linear in b, so it is folded into L and the offsets. The
+        covariance is L C⁻¹ L', where C⁻¹ is `errors` and L is taken to the solution's coordinates.
+        To that are added the variances of the fields' averages, and of the parts of the group
+        effects that the data do not reach.
+        """
         field = self._field
         regression = self._field.problem.regression
         weights = np.nan_to_num(levels.weights)

@@ -9,7 +9,10 @@ from .fit import Fit
 
 
 def plug_in_draws(fit: Fit, count: int, seed: int) -> xr.DataTree:
-    """The variances are held at their estimates. The coefficients have their errors."""
+    """Make `count` draws in which the covariance parameters stay at their estimates.
+
+    The coefficients are drawn from a normal about their estimates, with their errors' covariance.
+    """
     problem = fit._criterion.problem
     (solution, covariance) = fit._solution
     rng = np.random.default_rng(seed)

@@ -28,27 +28,29 @@ _OTHER_STARTS = {
 
 @dataclass(frozen=True)
 class Boundary:
-    """Positions in the vector of parameters."""
+    """The estimates that lie at a boundary, as positions in the vector of parameters."""
 
     zeros: list[int] = field(default_factory=list)  # sds of 0
     limits: list[int] = field(default_factory=list)  # correlations and ranges at a limit
-    # Each field of variance 0, by the position of that variance: all of its parameters.
+    # For each field of variance 0: the position of that variance, and those of all its parameters.
     vanished: dict[int, list[int]] = field(default_factory=dict)
 
     @property
     def positions(self) -> list[int]:
-        """All that have no standard error."""
+        """The positions of all parameters that have no standard error."""
         without_field = [i for positions in self.vanished.values() for i in positions]
         return sorted({*self.zeros, *self.limits, *without_field})
 
 
 class Maximum(NamedTuple):
+    """The result of a search, with the parameters that ended at a boundary."""
+
     mode: Mode
     boundary: Boundary
 
 
 class Summand(NamedTuple):
-    """One of a sum of spectra, at one site, as positions in the vector of parameters."""
+    """One term of a sum of spectra, at one site, as positions in the vector of parameters."""
 
     log_variance: int
     parameters: list[int]
@@ -59,7 +61,7 @@ class _NothingNewError(Exception):
 
 
 class _Lookout:
-    """Stops a search that has climbed nearly to the top of a known maximum, as most do."""
+    """Stops a search that has nearly reached a known maximum, as most further searches do."""
 
     def __init__(self, criterion: Criterion, modes: list[Mode]) -> None:
         self._folds = list(_bounded(criterion))
@@ -77,7 +79,7 @@ class _Lookout:
                     raise _NothingNewError
 
     def _beside(self, point: Array, other: Array) -> Array:
-        """The same parameters, on the side of their folds that is nearer to `other`."""
+        """Mirror `point` about its folds to be nearer to `other`. The parameters do not change."""
         for position, bound in self._folds:
             mirrored = 2 * bound.nearest_fold(other[position]) - point[position]
             if abs(mirrored - other[position]) < abs(point[position] - other[position]):
@@ -92,7 +94,7 @@ def search(criterion: Criterion) -> Maximum:
         with suppress(_NothingNewError):
             modes.append(_climb(criterion, start, _Lookout(criterion, modes)))
     highest = max(mode.value for mode in modes)
-    # Of several that tie, the first: so rounding never chooses.
+    # Take the first of several that tie, so that rounding error never decides.
     mode = next(mode for mode in modes if mode.value > highest - CONVERGED)
     if mode.remaining > CONVERGED:
         mode = criterion.maximise(mode.point)
@@ -113,7 +115,11 @@ def _evenly_split(criterion: Criterion, point: Array) -> Array:
 
 
 def _starts(criterion: Criterion) -> Iterator[Array]:
-    """The usual one; and other correlations too, where the field has a rival for the variance."""
+    """Yield the usual start, and then starts with other AR1 correlations if they may help.
+
+    They may help on a small grid, where a nugget, another field or a group term competes with the
+    field for the variance.
+    """
     yield (usual := criterion.start())
     problem = criterion.problem
     free = criterion.free
@@ -130,6 +136,7 @@ def _starts(criterion: Criterion) -> Iterator[Array]:
 
 
 def _bounded(criterion: Criterion) -> Iterator[tuple[int, Deviation | Interval]]:
+    """Yield the position and the bound of each scalar parameter that has folds."""
     for name, bound in criterion.free.bounds.items():
         for position in criterion.free.positions[name].ravel():
             yield int(position), bound
@@ -142,7 +149,10 @@ def _moved(point: Array, position: int, coordinate: float | Array) -> Array:
 
 
 def _climb(criterion: Criterion, start: Array, watch: Watch) -> Mode:
-    """A fold has no slope, so a search that lands on one may stop though the way leads off it."""
+    """Maximise from `start`, and search again if a step away from a fold is better.
+
+    The criterion has no slope on a fold, so a search can stop there although it is no maximum.
+    """
     mode = criterion.maximise(start, watch=watch)
     for position, bound in _bounded(criterion):
         fold = bound.nearest_fold(mode.point[position])
@@ -154,7 +164,10 @@ def _climb(criterion: Criterion, start: Array, watch: Watch) -> Mode:
 
 
 def _summands(criterion: Criterion) -> Iterator[Summand]:
-    """Those with a free variance, if there is another to take their place."""
+    """Yield the terms of the spectrum that could vanish.
+
+    Such a term has a free variance, and the spectrum has another term to take its place.
+    """
     problem = criterion.problem
     positions = criterion.free.positions
     terms = problem.spectrum._terms
@@ -177,6 +190,7 @@ def _summands(criterion: Criterion) -> Iterator[Summand]:
 
 
 def _settled(criterion: Criterion, mode: Mode) -> Maximum:
+    """Move each parameter on to its boundary, if the criterion falls by less than `CONVERGED`."""
     point = mode.point
     boundary = Boundary()
     least = mode.value - CONVERGED
