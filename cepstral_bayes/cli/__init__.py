@@ -33,7 +33,10 @@ _OUT_OF_MEMORY = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit code. With no `arguments` it is the process's own."""
+    """Run a command, and return its exit code.
+
+    Without `arguments` it reads `sys.argv`, and changes settings of the whole process for speed.
+    """
     if arguments is None:
         _configure_libraries()
     # The arguments' choices come from modules that load those libraries.
@@ -134,6 +137,7 @@ def _start_process(module: str) -> ModuleType:
 
 
 def _failure(error: BaseException, message: str, code: int) -> Outcome:
+    """Print an error's message, and return the outcome of the failed command."""
     message = with_notes(message, error)
     print(f"error: {message}", file=sys.stderr)
     return Outcome("", {"error": message}, code)

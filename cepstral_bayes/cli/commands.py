@@ -44,7 +44,7 @@ def _covariates(flags: Namespace) -> pd.DataFrame | None:
 
 
 def _warn_of_blanks(model: FieldModel, predicted: xr.Dataset) -> None:
-    """A cell of the grid has a signal, but it has a mean only if its trend is known."""
+    """Warn of cells that have a signal but no mean, because their trend is unknown."""
     blanks = int((predicted["mean"].isnull() & predicted["signal"].notnull()).sum())
     if not blanks:
         return
@@ -92,7 +92,7 @@ def compare(flags: Namespace) -> Outcome:
     return Outcome(table.to_string(), {"best": table.index[0], "comparison": table})
 
 
-def _shape(text: str) -> Any:
+def _shape(text: str) -> tuple[int, int]:
     sides = text.lower().split("x")
     if len(sides) > 2 or not all(side.isdigit() and int(side) for side in sides):
         raise InputError(f"A shape is written 30 or 20x25; got {text!r}.")

@@ -34,7 +34,7 @@ READER_OPTIONS: dict[str, dict[str, Any]] = {
     "band": {"type": int, "metavar": "N", "help": "a raster's band or layer, from 1"},
     "variable": {"metavar": "NAME", "help": "a netCDF or Zarr variable"},
 }
-# Those that say how a table is spelled. They also serve the covariates of a prediction.
+# The options that say how a table is written. They also apply to the covariates of a prediction.
 SPELLING_OPTIONS = ("header", "delimiter", "decimal", "encoding", "no_data", "keep", "sheet")
 
 

@@ -36,7 +36,7 @@ def report_of(
 
 
 def with_levels(means: pd.DataFrame) -> pd.DataFrame:
-    """A table of means as its file has it: the levels first, and last what it is adjusted for."""
+    """Lay out a table of means for its file: the levels first, and last what it is adjusted for."""
     return _as_file(means, {key: _listed(means.attrs[key]) for key in _OF_COLUMNS})
 
 
@@ -45,7 +45,10 @@ def _listed(names: list[str]) -> str:
 
 
 def _as_file(means: pd.DataFrame, remarks: dict[str, str]) -> pd.DataFrame:
-    """A factor may be called "mean" or "note", as a column is, and a trait may be called "own"."""
+    """Turn the levels and the remarks into columns, with headings that do not clash.
+
+    A factor may be called "mean" or "note", as a column is, and a trait may be called "own".
+    """
     headings = distinct(remarks, means.columns)
     means = means.assign(**dict(zip(headings, remarks.values(), strict=True)))
     names = [f"{name}_level" if name in means.columns else name for name in means.index.names]
@@ -84,6 +87,8 @@ def _coefficients_of(design: Design, factors: Collection[str]) -> list[str]:
 
 
 def paragraphs_of(report: Report, facts: dict[str, Any]) -> list[str]:
+    """The paragraphs that the fit command prints for one trait."""
+
     def as_text(table: pd.DataFrame) -> str:
         return table.to_string(float_format="{:.4g}".format, na_rep="-")
 
@@ -106,7 +111,7 @@ def paragraphs_of(report: Report, facts: dict[str, Any]) -> list[str]:
         values = as_text(pd.DataFrame(facts["heritability"]).T)
         parts.append(f"Heritability:\n{values}\n{report.tables.heritability_text}")
     for verdict in report.verdicts:
-        if not verdict.good and verdict is not report.convergence:  # that one has the last word
+        if not verdict.good and verdict is not report.convergence:  # that is printed last
             parts.append(f"Take care. {verdict.text}")
     return parts
 
@@ -123,7 +128,10 @@ def side_by_side(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
 
 
 def _listed_by_trait(tables: dict[str, pd.DataFrame], key: str) -> str:
-    """Traits have their own gaps, so a column may be constant within the levels for only some."""
+    """List the columns under `key` once if the traits agree, and otherwise for each trait.
+
+    Traits have their own gaps, so a column may be constant within the levels for only some.
+    """
     texts = {trait: _listed(table.attrs[key]) for trait, table in tables.items()}
     if len(set(texts.values())) == 1:
         return next(iter(texts.values()))

@@ -34,6 +34,8 @@ _CHAINS = 4
 
 
 class _Trait(NamedTuple):
+    """One response to fit, and where its results go."""
+
     formula: str
     best: str  # "highest" or "lowest"
     subfolder: Path  # of the results; "." if there is only one trait
@@ -46,7 +48,10 @@ def _means_files(problem: Problem) -> dict[Tabulation, str]:
 
 
 def _folders(traits: list[str]) -> dict[str, str]:
-    """A trait whose name needs no change keeps it, so that it does not depend on the others."""
+    """Give each trait a safe and distinct name for its folder.
+
+    A trait whose name needs no change keeps it, so that it does not depend on the other traits.
+    """
     ordered = sorted(traits, key=lambda trait: (safe_name(trait) != trait, trait))
     # No folder may take the name of a combined table.
     names = [re.sub(r"(?i)\.(?=csv$)", "_", safe_name(trait)) for trait in ordered]
@@ -54,6 +59,7 @@ def _folders(traits: list[str]) -> dict[str, str]:
 
 
 def _fitted(model: FieldModel, flags: Namespace) -> tuple[xr.DataTree, Fit | None]:
+    """Fit by the chosen method. Return the draws, and for REML the point estimate too."""
     method = chosen_method(flags)
     if method == "reml":
         fit = estimate(model, "reml")
@@ -74,6 +80,7 @@ def _fitted(model: FieldModel, flags: Namespace) -> tuple[xr.DataTree, Fit | Non
 def _fit_one(
     models: Models, trait: _Trait, results: ResultsFolder, flags: Namespace
 ) -> tuple[Outcome, Report | None]:
+    """Fit one trait and write its files. The report is None if sampling was interrupted."""
     earlier = len(flags.warnings)
     model = models(trait.formula)
     folder = results.path / trait.subfolder
@@ -135,7 +142,7 @@ def fit(flags: Namespace) -> Outcome:
     results = ResultsFolder(folder, flags.overwrite)
     with at_most_cores(flags.cores):
         models = Models(flags)
-        flags.shared = len(flags.warnings)  # those of reading, which every trait's report repeats
+        flags.shared = len(flags.warnings)  # Every trait's report repeats the reader's warnings.
         best = best_by_trait(flags.best or (), models.formulas)
         subfolders = _folders([*models.formulas])
         traits = {
@@ -164,7 +171,10 @@ def _overview(trait: _Trait, report: Report, facts: dict[str, Any]) -> dict[str,
 def _fit_each(
     models: Models, traits: dict[str, _Trait], results: ResultsFolder, flags: Namespace
 ) -> Outcome:
-    """A trait that cannot be fitted is reported, and does not stop the others."""
+    """Fit every trait, and write the tables that combine them.
+
+    A trait that cannot be fitted is reported, and does not stop the others.
+    """
     folder = results.path
     facts = dict[str, Any]()
     rows = dict[str, dict[str, Any]]()

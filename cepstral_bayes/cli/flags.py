@@ -8,7 +8,7 @@ from ..model import FieldModel, method_of, problem_of
 from ..regression.formula import columns_used, parse_formula
 
 _ENDS = ("highest", "lowest")
-_SAID_BY_THE_MODEL = ("torus", "dense", "levinson")  # it uses the padding, or warns itself
+_SAID_BY_THE_MODEL = ("torus", "dense", "levinson")  # The model uses the padding, or warns itself.
 _METHODS_OF = {
     "tune": ("nuts",),
     "target_accept": ("nuts",),
@@ -24,7 +24,7 @@ def chosen_method(flags: Namespace) -> str:
 
 
 def check_flags(flags: Namespace) -> None:
-    """Those that are plain before any file is read."""
+    """Refuse, or warn of, the conflicts between flags that show before any file is read."""
     method = chosen_method(flags)
     for name, methods in _METHODS_OF.items():
         value = getattr(flags, name)
@@ -44,6 +44,7 @@ def check_flags(flags: Namespace) -> None:
 
 
 def check_padding(model: FieldModel, flags: Namespace) -> None:
+    """Warn if --padding has no effect, because no grid is solved on a torus."""
     problem = problem_of(model)
     if flags.padding is None or not problem.family.gaussian or flags.solver in _SAID_BY_THE_MODEL:
         return
@@ -76,7 +77,11 @@ def best_by_trait(words: Sequence[str], formulas: Mapping[str, str]) -> dict[str
 
 
 def _response_name(formula: str, asked: Mapping[str, str]) -> str:
-    """As it is written; or, for log(lodging) and the like, the column that was asked for."""
+    """The name by which --best refers to a formula's response.
+
+    For log(lodging) and the like it is the column, if --best names that. Otherwise it is the
+    response as written.
+    """
     response = parse_formula(formula).response
     columns = [name for name in columns_used(f"0 + {response}", None) if name in asked]
     return columns[0] if columns else response.strip("`")

@@ -24,7 +24,7 @@ FIT = "fit.nc"
 _MANIFEST = ".cepstral-bayes.json"
 # In the manifest of a trait's subfolder, this key holds that subfolder's name.
 _TRAIT = "/trait"
-# The names of a fit's files. They find those of a release that kept no manifest.
+# The names of a fit's files. This finds the files of an earlier release, which kept no manifest.
 _RESULT = re.compile(
     r"fit(\.new(-\d+)?)?\.nc|(summary|outliers|traits|means_.*)\.csv|overview\.png|report\.html"
 )
@@ -50,7 +50,7 @@ def _manifest_of(folder: Path) -> dict[str, str | None]:
 
 
 def _warn_of_kept(files: list[str], replaced: bool) -> None:
-    """Deleting is suggested only for files that a finished fit has made out of date."""
+    """Warn of earlier files that stay. Suggest deleting only those that a finished fit outdated."""
     draws = [file for file in files if Path(file).name.startswith("fit.new")]
     results = ", ".join(file for file in files if file not in draws)
     if results and replaced:
@@ -112,7 +112,7 @@ class ResultsFolder:
 
     @contextmanager
     def progress_noted(self) -> Iterator[None]:
-        """Add to a failure which traits have their new results already."""
+        """If the block fails, add a note to the error that names the traits with new results."""
         try:
             yield
         except BaseException as error:
@@ -122,7 +122,11 @@ class ResultsFolder:
             raise
 
     def settle_earlier(self, remove: bool) -> dict[str, list[str]]:
-        """Name every file of an earlier fit that is still here, and remove ours if asked to."""
+        """Report the files of an earlier fit that are still here, and perhaps remove them.
+
+        With `remove` and --overwrite, a file is removed if the manifest lists it and it is
+        unchanged.
+        """
         removed = []
         kept = []
         subfolders = sorted(path for path in self.path.iterdir() if path.is_dir())
@@ -145,7 +149,7 @@ class ResultsFolder:
         return {"removed": removed, "left": kept} if removed or kept else {}
 
     def _other_files(self) -> list[Path]:
-        """What lies beside a fit that was replaced. A Zarr store counts as a file."""
+        """The files beside a replaced fit that this run did not write, including Zarr stores."""
         return sorted(
             path
             for folder in self._refitted.intersection(self._finished)
@@ -164,7 +168,10 @@ class ResultsFolder:
         )
 
     def _is_of_this_folder(self, folder: Path) -> bool:
-        """A subfolder may hold a separate run, or a copy, which --overwrite does not concern."""
+        """Whether `folder` is the results folder itself, or the subfolder of one of its traits.
+
+        Another subfolder may hold a separate run, or a copy, which --overwrite must not touch.
+        """
         if folder == self.path:
             return True
         return not folder.is_symlink() and _manifest_of(folder).get(_TRAIT) == folder.name

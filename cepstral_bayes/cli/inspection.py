@@ -1,4 +1,4 @@
-"""The inspect command, and the reading that fit shares with it. No PyMC here."""
+"""The inspect command, and the reading that fit shares with it. This does not import PyMC."""
 
 from argparse import Namespace
 from typing import Any
@@ -7,6 +7,7 @@ import pandas as pd
 
 from .. import datasets
 from ..data import locate
+from ..data.aliases import Dataset
 from ..data.limits import STREAM_ABOVE
 from ..data.options import Options, optional
 from ..data.rasters import files as rasters
@@ -20,8 +21,11 @@ from .outcome import Outcome
 _UNCOUNTED = "too large to load, so its gaps are not counted"
 
 
-def load_data(flags: Namespace) -> tuple[Any, list[str]]:
-    """A table, or a lazy Dataset if it is a raster large enough to stream; and how it was read."""
+def load_data(flags: Namespace) -> tuple[pd.DataFrame | Dataset, list[str]]:
+    """Read the input, and return it with notes on how it was read.
+
+    The data are a table, or a lazy Dataset for a raster that is large enough to stream.
+    """
     if (flags.file is None) == (flags.example is None):
         raise InputError("Give a FILE, or --example wheat.")
     settings = {name: getattr(flags, name) for name in READER_OPTIONS}
@@ -43,14 +47,14 @@ def load_data(flags: Namespace) -> tuple[Any, list[str]]:
     return table, table.attrs["read_as"]
 
 
-def streamed(data: Any, flags: Namespace, how: list[str]) -> Any:
-    """The raster, decoded lazily. What that took from the file is added to `how`."""
+def streamed(data: Dataset, flags: Namespace, how: list[str]) -> Dataset:
+    """Decode a large raster lazily, in chunks. Notes on the decoding are appended to `how`."""
     optional("dask.array", "dask", "Streaming a large raster")
     data = data.chunk(dict.fromkeys(raster_axes(data, flags.row, flags.col), 1024))
     return rasters.as_read(data, Options(flags.row, flags.col, no_data=flags.no_data, notes=how))
 
 
-def responses(data: Any) -> list[str]:
+def responses(data: pd.DataFrame | Dataset) -> list[str]:
     """The numeric columns that are not coordinates."""
     if not isinstance(data, pd.DataFrame):
         return [str(name) for name, values in data.items() if values.ndim >= 2]
@@ -77,8 +81,8 @@ def _grid(table: pd.DataFrame) -> dict[str, Any]:
     return {"shape": [rows, cols], "records": len(table), "gaps": gaps}
 
 
-def _inspect_large_raster(data: Any, how: list[str], flags: Namespace) -> Outcome:
-    """Its values are read only to count the gaps that --no-data asks about."""
+def _inspect_large_raster(data: Dataset, how: list[str], flags: Namespace) -> Outcome:
+    """Describe a large raster. Its values are read only if --no-data asks for a count of gaps."""
     if flags.site:
         raise InputError("--site is for tables, not large rasters. Leave it out.")
     shape = [data[name].size for name in raster_axes(data, flags.row, flags.col)]

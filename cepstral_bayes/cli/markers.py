@@ -1,9 +1,9 @@
 """From --markers or --relationship to a matrix for one group term."""
 
 from argparse import Namespace
-from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 from ..data.names import names_varieties
 from ..data.tables.labelled import read_cells, read_matrix
@@ -21,6 +21,7 @@ _SCORES = set("3456789")
 
 
 def _sown(term: GroupTerm, book: pd.DataFrame) -> list[str]:
+    """The levels of a group term that occur in the field book."""
     factors = level_factors(term)
     for factor in factors:
         require_column(factor, book.columns)
@@ -28,7 +29,10 @@ def _sown(term: GroupTerm, book: pd.DataFrame) -> list[str]:
 
 
 class KinshipFile:
-    """It is read before the field book, with which it shares the codes of --no-data."""
+    """The file of --markers or --relationship.
+
+    It is read before the field book, because the two share the codes of --no-data.
+    """
 
     def __init__(self, flags: Namespace) -> None:
         self._flags = flags
@@ -47,11 +51,12 @@ class KinshipFile:
 
     @property
     def codes_for_book(self) -> list[str] | None:
+        """The codes of --no-data, without the digits from 3 to 9 that mark missing calls."""
         only_here = _SCORES.intersection(self._own_codes)
         return [code for code in self._codes if code not in only_here] or None
 
     def review(self, book: pd.DataFrame, traits: list[str]) -> None:
-        """Keep a code that was given for the markers from hiding anything in the book."""
+        """Warn if a trait has a value that --no-data marks as missing in the markers only."""
         for code in sorted(_SCORES.intersection(self._own_codes)):
             if having := [name for name in traits if (book[name] == int(code)).any()]:
                 warn(
@@ -60,7 +65,8 @@ class KinshipFile:
                     DataWarning,
                 )
 
-    def by_group(self, formula: str, data: Any) -> dict[str, pd.DataFrame]:
+    def by_group(self, formula: str, data: pd.DataFrame | xr.Dataset) -> dict[str, pd.DataFrame]:
+        """The relationship matrix, under the name of the one group term that it is for."""
         flags = self._flags
         if not (flags.markers or flags.relationship):
             return {}

@@ -2,10 +2,10 @@
 
 import re
 from argparse import Namespace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ..data.tables.labels import as_typed, site_columns, split_sites
 from ..data.tables.subplots import averaged
@@ -21,7 +21,8 @@ from .inspection import load_data, responses, streamed
 from .markers import KinshipFile
 
 
-def _formulas(flags: Namespace, data: Any) -> dict[str, str]:
+def _formulas(flags: Namespace, data: pd.DataFrame | xr.Dataset) -> dict[str, str]:
+    """A formula for each trait, or the user's whole formula under the key ""."""
     formula = flags.formula or ("grain ~ row + col" if flags.example else None)
     traits = flags.traits or ([] if formula else responses(data))
     if formula is None and not flags.traits and len(traits) != 1:
@@ -53,7 +54,11 @@ def _chosen_sites(table: pd.DataFrame, flags: Namespace) -> pd.DataFrame:
 
 
 class Models:
-    """The data, read once. `formulas` has one for each trait, or one under ""."""
+    """Reads the data once. A call builds the `FieldModel` of a formula on those data.
+
+    `formulas` has a formula for each trait, or a single one under the key "". `how` holds notes on
+    how the data were read.
+    """
 
     def __init__(self, flags: Namespace) -> None:
         self._flags = flags

@@ -12,6 +12,8 @@ INTERRUPTED = 130
 
 
 class Outcome(NamedTuple):
+    """A command's result: the text to print, the facts that --json prints, and the exit code."""
+
     text: str
     facts: dict[str, Any]
     code: int = 0
@@ -30,7 +32,7 @@ def with_notes(message: str, error: BaseException) -> str:
 
 
 def jsonable(value: Any) -> Any:
-    """Plain values, with null for what JSON cannot hold."""
+    """Convert tables and arrays to plain values, with None for NaN and infinities."""
     if hasattr(value, "iterrows"):
         value = value.to_dict("index")
     if isinstance(value, dict):

@@ -6,7 +6,8 @@ import unicodedata
 from collections.abc import Iterable
 from itertools import count
 from pathlib import Path
-from typing import Any
+
+import pandas as pd
 
 from ..data.output.atomic import require_free
 from ..errors import InputError
@@ -47,7 +48,7 @@ def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
 
 
 def _folded(name: str) -> str:
-    """As macOS and Windows compare the names of files."""
+    """Normalise a name in the way that macOS and Windows do when they compare file names."""
     return unicodedata.normalize("NFC", name).casefold()
 
 
@@ -57,12 +58,13 @@ def safe_name(name: str) -> str:
     return f"_{name}" if _DEVICE.fullmatch(name) else name
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> object:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
 
 
-def as_csv(table: Any) -> bytes:
+def as_csv(table: pd.DataFrame) -> bytes:
+    """Encode a table as CSV in which no user's text can act as a spreadsheet formula."""
     text = {name: table[name].map(_inert) for name in table if table[name].dtype.kind not in "fiub"}
     # Quoted, so that no delimiter in users' text can start a cell of its own.
     table = table.assign(**text).rename(columns=_inert)

@@ -1,5 +1,6 @@
 """Plots of checks and studies."""
 
+from collections.abc import Collection, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import special
 from ..checks import marginal
 from ..errors import InputError
 from ..spectra.roles import Kind, kinds_in
-from .maps import BLUE, DIVERGING, GREEN, ORANGE, literal, one_site, panels
+from .maps import BLUE, DIVERGING, GREEN, ORANGE, AxesLike, literal, one_site, panels
 from .spectral import COLOURS
 
 if TYPE_CHECKING:
@@ -22,8 +23,12 @@ _MOST_ROWS = 30
 
 
 def predictive(
-    check: xr.DataTree, names: Any = None, *, site: str | None = None, ax: Any = None
-) -> Any:
+    check: xr.DataTree,
+    names: str | Iterable[str] | None = None,
+    *,
+    site: str | None = None,
+    ax: Any = None,
+) -> np.ndarray:
     """A panel for each of a predictive check's statistics, or for those in `names`."""
     known = np.asarray(check["check"])[check["p_value"].notnull()].tolist()
     if names is None and ax is not None and np.size(ax) < len(known):
@@ -67,6 +72,7 @@ def _variograms(group: xr.Dataset, ax: Axes) -> None:
 
 
 def _envelope(group: xr.Dataset, ax: Axes) -> None:
+    """Draw the data's statistic over the 95% envelope of the replicates."""
     lower, upper, observed = (group[name].values.ravel() for name in ("lower", "upper", "observed"))
     dim = group["median"].dims[0]
     x = group[dim].values if group["median"].ndim == 1 else np.arange(len(lower))
@@ -118,7 +124,8 @@ def loo_pit(cells: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     return axes
 
 
-def _rows(labels: Any, ax: Any, width: float = 5.5) -> Axes:
+def _rows(labels: Collection[object], ax: Axes | None, width: float = 5.5) -> Axes:
+    """Prepare axes that have one labelled row for each label, from the top down."""
     axes = panels(ax, 1, size=(width, 1.3 + 0.22 * len(labels)))[0]
     axes.set_yticks(range(len(labels)), map(literal, labels), fontsize=8)
     axes.set_ylim(len(labels) - 0.5, -0.5)
@@ -137,6 +144,7 @@ def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 
 def _largest(sizes: pd.Series) -> pd.Index:
+    """The labels of the `_MOST_ROWS` largest values, in their original order."""
     return sizes.index[sizes.fillna(0).rank(ascending=False, method="first") <= _MOST_ROWS]
 
 
@@ -160,7 +168,11 @@ def prior_sweep(sweep: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     lines = []
     for k, name in enumerate(shifts):
         label = literal(f"{name} ({sweep['method'].sel(prior=name).item()})")
-        style: Any = {"color": list(COLOURS.values())[k % 4], "markersize": 4, "label": label}
+        style: dict[str, Any] = {
+            "color": list(COLOURS.values())[k % 4],
+            "markersize": 4,
+            "label": label,
+        }
         lines += axes.plot(shifts[name], range(len(shifts)), "osD^vP"[k % 6], **style)
     axes.axvline(0, color="0.4", linewidth=0.6)
     axes.set(xlabel="shift of the posterior mean, in sds", title="Other priors")
@@ -169,7 +181,7 @@ def prior_sweep(sweep: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     return axes
 
 
-def consistency(study: "Study", *, ax: Any = None) -> Any:
+def consistency(study: "Study", *, ax: AxesLike | None = None) -> np.ndarray:
     """A consistency study against N, the root of the number of cells: four axes."""
     results = study.results
     axes = panels(ax, 4, 2)

@@ -1,5 +1,6 @@
 """Maps of data, predictions and cell-wise diagnostics."""
 
+from collections.abc import Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from ..data.names import EAST_NAMES, NORTH_NAMES, plain
 from ..errors import InputError
 from ..model import FieldModel, describe
+from ..seeds import RandomSeed
 
 SEQUENTIAL = "viridis"
 DIVERGING = "RdBu_r"
@@ -23,10 +25,16 @@ ORANGE = "#D55E00"
 GREEN = "#009E73"
 PINK = "#CC79A7"
 
+# What a plot of several panels takes as `ax`.
+type AxesLike = Axes | Sequence[Axes] | np.ndarray
+
 
 def panels(
-    ax: Any, count: int, columns: int | None = None, size: tuple[float, float] = (4.2, 3.4)
-) -> Any:
+    ax: AxesLike | None,
+    count: int,
+    columns: int | None = None,
+    size: tuple[float, float] = (4.2, 3.4),
+) -> np.ndarray:
     """`count` axes as a flat array: the caller's, or those of a new figure."""
     if ax is not None:
         axes = np.ravel(np.array(ax, dtype=object))
@@ -42,13 +50,13 @@ def panels(
     return axes.ravel()[:count]
 
 
-def literal(text: Any) -> str:
-    """Users' text, kept from being read as mathematics."""
+def literal(text: object) -> str:
+    """Escape dollar signs, so that Matplotlib does not read a user's text as mathematics."""
     return str(text).replace("$", r"\$")
 
 
 def one_site[T: (xr.Dataset, xr.DataArray)](values: T, site: str | None) -> T:
-    """One site's part, the first by default, without the lines that only other sites have."""
+    """Select a site, by default the first, and trim rows and columns that only others have."""
     if "site" not in values.dims:
         return values
     names = values["site"].values.tolist()
@@ -85,13 +93,15 @@ def _one_map(values: xr.Dataset, site: str | None) -> xr.Dataset:
 
 
 class _MapAxis(NamedTuple):
+    """One axis of a map: its name, its cells' coordinates, and its two outer edges."""
+
     name: str
-    labels: Any
+    labels: np.ndarray
     edges: tuple[float, float]
 
 
 def _axis(values: xr.DataArray, dim: str) -> _MapAxis:
-    """In map coordinates, if there are any."""
+    """Describe the axis `dim`, in map coordinates if the values have any."""
     name = next((str(n) for n, c in values.coords.items() if c.dims == (dim,) and n != dim), dim)
     labels = values[name].values
     if labels.dtype.kind not in "fiu":
@@ -109,7 +119,10 @@ def draw_map(
     bar: bool = True,
     **options: Any,
 ) -> Axes:
-    """The first row is at the top, as in an image, unless a map coordinate says where north is."""
+    """Draw a grid as an image. With `centred`, the colours diverge from 0.
+
+    The first row is at the top, unless a map coordinate says where north is.
+    """
     values = values.transpose("row", "col")
     (row_name, rows, down), (col_name, cols, across) = (
         _axis(values, dim) for dim in ("row", "col")
@@ -119,7 +132,10 @@ def draw_map(
         options = {"vmin": -limit, "vmax": limit, **options}
     colours = plt.get_cmap(DIVERGING if centred else SEQUENTIAL).with_extremes(bad=GAP)
     squarish = 0.3 < abs((down[1] - down[0]) / (across[1] - across[0])) < 3.3
-    place: Any = {"extent": (*across, down[1], down[0]), "aspect": "equal" if squarish else "auto"}
+    place: dict[str, Any] = {
+        "extent": (*across, down[1], down[0]),
+        "aspect": "equal" if squarish else "auto",
+    }
     image = ax.imshow(values.values, cmap=colours, interpolation="nearest", **place, **options)
     if plain(row_name) in NORTH_NAMES:
         ax.set_ylim(min(down), max(down))
@@ -151,11 +167,16 @@ def field(
     return draw_map(one_site(data, site), panels(ax, 1)[0], str(title))
 
 
-def prediction(predicted: xr.Dataset, *, site: str | None = None, ax: Any = None) -> Any:
+def prediction(
+    predicted: xr.Dataset, *, site: str | None = None, ax: AxesLike | None = None
+) -> np.ndarray:
     """The data, the predicted mean and its sd, from `predict`: three axes."""
     predicted = _one_map(predicted, site)
     axes = panels(ax, 3)
-    limits: Any = {"vmin": float(predicted["mean"].min()), "vmax": float(predicted["mean"].max())}
+    limits: dict[str, Any] = {
+        "vmin": float(predicted["mean"].min()),
+        "vmax": float(predicted["mean"].max()),
+    }
     of_data, of_mean, of_sd = axes
     draw_map(predicted["observed"], of_data, "Data", **limits)
     draw_map(predicted["mean"], of_mean, "Predicted mean", **limits)
@@ -164,7 +185,9 @@ def prediction(predicted: xr.Dataset, *, site: str | None = None, ax: Any = None
     return axes
 
 
-def decomposition(predicted: xr.Dataset, *, site: str | None = None, ax: Any = None) -> Any:
+def decomposition(
+    predicted: xr.Dataset, *, site: str | None = None, ax: AxesLike | None = None
+) -> np.ndarray:
     """The data, and their trend, signal and noise (for counts, expected value): four axes."""
     predicted = _one_map(predicted, site)
     axes = panels(ax, 4, 2)
@@ -199,10 +222,10 @@ def lineup(
     count: int = 9,
     *,
     reveal: bool = False,
-    random_seed: Any = 0,
+    random_seed: RandomSeed = 0,
     site: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: AxesLike | None = None,
+) -> np.ndarray:
     """The real map among a predictive check's replicates. If you can spot it, the model misfits."""
     fields = one_site(check["fields"].to_dataset(), site)
     maps = list(fields["replicated_fields"].transpose("field", ...)[: count - 1])

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
@@ -12,18 +13,22 @@ from ..arrays import Array
 from ..data.limits import require_memory
 from ..errors import InputError, require_count
 from ..model import FieldModel, describe, problem_of
+from ..ops.base import Tensor
 from ..posterior.fitted import FittedField
 from ..solvers.empirical import DIRECTIONS
 from ..spectra import Spectrum
 from ..spectra.restrictions import first_cepstral
-from .maps import BLUE, DIVERGING, GREEN, ORANGE, PINK, SEQUENTIAL, one_site, panels
+from .maps import BLUE, DIVERGING, GREEN, ORANGE, PINK, SEQUENTIAL, AxesLike, one_site, panels
 
 COLOURS = dict(zip(DIRECTIONS, (BLUE, ORANGE, GREEN, PINK), strict=True))
 _DRAWS = 200
 _BYTES_A_LAG = 16 * _DRAWS
 
 
-def _over_draws(field: FittedField, site: str | None, output: Callable[[Spectrum], Any]) -> Array:
+def _over_draws(
+    field: FittedField, site: str | None, output: Callable[[Spectrum], Tensor]
+) -> Array:
+    """Evaluate a function of one site's spectrum at thinned draws, along a new first axis."""
     if site is not None and site not in field.site_names:
         raise InputError(f"There is no site {site!r}; the sites are {field.site_names}.")
     grid = field.grids[0 if site is None else field.site_names.index(site)]
@@ -38,18 +43,18 @@ def _band(ax: Axes, x: np.ndarray, draws: Array, direction: str, **line: Any) ->
 
 
 def _titled(title: str, draws: Array) -> str:
-    """A point estimate's draws are all alike, so it has no bands."""
+    """Mention the bands in a title only if the draws vary, which a point estimate's do not."""
     return f"{title}, with 95% bands" if np.ptp(draws, axis=0).any() else title
 
 
 def spectrum(
-    model: Any,
+    model: FieldModel | pm.Model,
     idata: xr.DataTree,
     *,
     var_name: str | None = None,
     site: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: AxesLike | None = None,
+) -> np.ndarray:
     """The mean log spectrum, and slices along its axes with 95% bands: two axes."""
     frequencies = np.linspace(-np.pi, np.pi, 81)
     field = describe(model, var_name).with_draws(idata)
@@ -72,7 +77,7 @@ def spectrum(
 
 
 def acf(
-    model: Any,
+    model: FieldModel | pm.Model,
     idata: xr.DataTree,
     max_lag: int = 10,
     *,
@@ -122,7 +127,7 @@ def coefficients(
             grid[i, j] = means[k]
             if max(p, q) <= 4:
                 colour = "white" if abs(means[k]) > 0.6 * limit else "black"
-                font: Any = {
+                font: dict[str, Any] = {
                     "size": 9 - max(p, q) // 3 * 2,
                     "weight": "bold" if clear[k] else "normal",
                 }

@@ -4,7 +4,7 @@ Matplotlib's constrained layout measures every artist several times, and takes l
 drawing. These figures are plain grids, in which only the ticks' labels vary in size.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -25,6 +25,8 @@ _BAR_ASPECT = 20
 
 
 class _Margins(NamedTuple):
+    """The room, in inches, that a panel's labels and colour bar need beside it."""
+
     left: float
     right: float
     bottom: float
@@ -81,10 +83,10 @@ def _depth(axis: Axis, extent: str) -> float:
     return _EDGE + ticks + label
 
 
-def _colour_bar(ax: Axes) -> Any:
+def _colour_bar(ax: Axes) -> Axes | None:
     return next((image.colorbar.ax for image in ax.images if image.colorbar), None)
 
 
 def _place(ax: Axes, figure: Figure, *inches: float) -> None:
-    """At (left, bottom, width, height)."""
+    """Position the axes at (left, bottom, width, height), given in inches."""
     ax.set_position(tuple(np.divide(inches, np.tile(figure.get_size_inches(), 2))))

@@ -5,7 +5,7 @@ import io
 import logging
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -18,7 +18,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 
 from .. import __version__, checks, plots
 from ..checks.crossvalidation import cells_left_out
@@ -46,8 +48,8 @@ from .verdicts import Verdict
 _MOST_SITES = 6
 
 
-def png(figure: Any) -> bytes:
-    """The figure as an image. It is closed afterwards."""
+def png(figure: Figure) -> bytes:
+    """Render the figure as PNG bytes, and close it."""
     image = io.BytesIO()
     figure.set_dpi(100)
     FigureCanvasAgg(figure).print_png(image)  # savefig would draw the figure twice
@@ -63,7 +65,7 @@ def _image(axes: Any) -> bytes:
 
 @contextmanager
 def _jax_left_unloaded() -> Iterator[None]:
-    """ArviZ leaves a stand-in for JAX, which Matplotlib's test for JAX arrays would load."""
+    """Hide ArviZ's lazy stand-in for JAX, which Matplotlib's test for JAX arrays would load."""
     stand_in = sys.modules.get("jax")
     if stand_in is None or type(stand_in) is ModuleType:
         yield
@@ -77,13 +79,15 @@ def _jax_left_unloaded() -> Iterator[None]:
 
 @dataclass
 class Section:
+    """One section of the page. Each figure is a description and a PNG in base 64."""
+
     title: str
     text: str
     figures: list[tuple[str, str]] = field(default_factory=list)
     tables: list[tuple[str, pd.DataFrame]] = field(default_factory=list)
     remarks: dict[str, str] = field(default_factory=dict)  # by the caption of their table
 
-    def draw(self, description: str, axes: Any) -> None:
+    def draw(self, description: str, axes: Axes | np.ndarray) -> None:
         self.show(description, _image(axes))
 
     def show(self, description: str, image: bytes) -> None:
@@ -91,7 +95,11 @@ class Section:
 
 
 class Report:
-    """What is said of a fit. Each part is worked out once, for the page and for other files."""
+    """The tables, figures and verdicts of a fit. Each is computed once, for the page and files.
+
+    The methods that take a `Section` fill it in. `html` prints each such method's name and
+    docstring on the page, as the section's title and introduction.
+    """
 
     def __init__(
         self,
@@ -103,7 +111,10 @@ class Report:
         best: str = "highest",
         own: Sequence[str] | None = None,
     ) -> None:
-        """`idata` may stand for an `estimate`. `places` has the file's coordinates of each cell."""
+        """For a point `estimate`, `idata` holds its `plug_in_draws`.
+
+        `checks` names the check varieties. `places` has the file's coordinates of each cell.
+        """
         self.model = model
         self.idata = idata
         self.seed = int(idata.attrs["random_seed"])
@@ -125,7 +136,7 @@ class Report:
             self.convergence = verdicts.of_reml(estimate.converged)
             if note := boundary_note(estimate):
                 self.boundaries.append(note)
-        # Each section of the page adds its own.
+        # Each section of the page adds its own verdicts to these.
         self.verdicts = [self.convergence, *(Verdict(False, note) for note in self.boundaries)]
 
     @cached_property
@@ -198,7 +209,7 @@ class Report:
         exact = not any(grid.draw_solver.torus for grid in self.field.grids)
         fitted = self.field if exact else describe(self.model).with_draws(self.idata)
         predicted = predict(fitted, max_draws=self._draws // 2, random_seed=self.seed)
-        sites: list[Any] = list(self.field.site_names[:_MOST_SITES]) or [None]
+        sites: list[str | None] = list(self.field.site_names[:_MOST_SITES]) or [None]
         for site in sites:
             where = f" at {site}" if site else ""
             section.draw(
@@ -260,7 +271,7 @@ class Report:
 
     @_jax_left_unloaded()
     def html(self, source: str, notes: list[str]) -> str:
-        """The page. `notes` are what the reader and the sampler had to say."""
+        """Render the page. `notes` are the warnings from reading the data and from the fit."""
         sections = []
         parts = [self.maps, self.estimates, self.checks]
         if tabulated(self.problem):
@@ -318,7 +329,7 @@ def _unlogged(library: str) -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _as_text(value: Any) -> str:
+def _as_text(value: object) -> str:
     if isinstance(value, tuple):
         return ", ".join(map(str, value))
     if not isinstance(value, float):
@@ -328,7 +339,8 @@ def _as_text(value: Any) -> str:
     return f"{value:.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.4g}"
 
 
-def _method(attrs: Any) -> str:
+def _method(attrs: Mapping[Any, Any]) -> str:
+    """Describe the method of the fit in words, from the attributes of its DataTree."""
     if attrs.get("method") == "reml":
         return "REML. Intervals take the variances as known, so they are somewhat narrow"
     solver = f"the {attrs['solver']} solver"

@@ -25,6 +25,8 @@ _HERITABILITY_DRAWS = 200
 
 
 class Tabulation(NamedTuple):
+    """Names a table of means: its factor, and the column of sites that splits it, if any."""
+
     factor: str
     by: str | None = None
 
@@ -42,7 +44,7 @@ def noted(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def tabulated(problem: Problem) -> list[Tabulation]:
-    """Each treatment; and again with the sites, if its effects differ between them."""
+    """List the tables of means: one for each treatment, and one by site if its effects differ."""
     design = problem.design
     tables = list[Tabulation]()
     fixed_terms = [set(term.columns) for term in design.fixed_terms]
@@ -67,7 +69,7 @@ def tabulated(problem: Problem) -> list[Tabulation]:
 
 
 def factors_with(problem: Problem, checks: Sequence[str] | None) -> list[str]:
-    """The treatments that have all these levels."""
+    """The treatments that have all the `checks` among their levels. It refuses if none has."""
     if not checks:
         return []
     cells = pd.concat([site.cells for site in problem.sites])
@@ -121,6 +123,8 @@ def columns_text(table: pd.DataFrame, problem: Problem) -> str:
 
 
 class Varieties:
+    """The adjusted means and the heritabilities of a fit's treatments."""
+
     def __init__(
         self,
         model: FieldModel,
@@ -130,7 +134,10 @@ class Varieties:
         best: str,
         own: Sequence[str] | None = None,
     ) -> None:
-        """`idata` may stand for an `estimate`. Differences are from the `checks`."""
+        """A point `estimate`, if given, is used in place of `idata`.
+
+        Differences are from the check varieties that `checks` names.
+        """
         self.model = model
         self.idata = idata
         self.estimate = estimate
@@ -146,7 +153,10 @@ class Varieties:
         return {key: self.table(*key) for key in keys}
 
     def _measured_checks(self, factor: str) -> Sequence[str] | None:
-        """A trait that was measured on no check still deserves its table."""
+        """The check varieties for this factor's differences, or None to use the mean of all.
+
+        A trait that was measured on no check still gets its table, with a warning.
+        """
         if not self._checks or factor not in factors_with(self.problem, self._checks):
             return None
         measured = levels_in((factor,), observed_cells(self.problem))
@@ -178,7 +188,7 @@ class Varieties:
 
     @cached_property
     def heritability_text(self) -> str:
-        """Which differences the heritabilities are of."""
+        """Sentences that say which differences between levels the heritabilities describe."""
         sentences = ["Each is of the means in its table, with the same columns kept as their own."]
         for (factor, by), table in self.means.items():
             fixed = [name for name in table.attrs["own"] if name in self.problem.design.inputs]
@@ -203,7 +213,7 @@ class Varieties:
         )
 
     def _heritability(self, factor: str, by: str | None) -> pd.DataFrame:
-        """A row for each level of `by`, or one in all."""
+        """The heritability, with a row for each level of `by`, or a single row without `by`."""
         own = self._own.get(factor)
         if self.estimate:
             values = self.estimate.heritability(factor, by=by, own=own)

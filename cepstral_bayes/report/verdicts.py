@@ -15,7 +15,7 @@ MISFIT = 0.01
 _NAMED = 5
 _MOST_SCORES = 12
 _FEW_VALUES = 6  # with more, a Gaussian fit of scores serves well enough
-# The family with longer tails.
+# For each family, the one with longer tails that is suggested if the outliers are real.
 _FOR_WILD_VALUES = {
     "gaussian": "student_t",
     "poisson": "negative_binomial",
@@ -24,6 +24,8 @@ _FOR_WILD_VALUES = {
 
 
 class Verdict(NamedTuple):
+    """One finding of the report: whether it is good news, and the sentences that state it."""
+
     good: bool
     text: str
 
@@ -33,7 +35,7 @@ def _family(name: str) -> str:
 
 
 def faults_of(idata: xr.DataTree, diagnosis: Diagnosis) -> list[str]:
-    """Why a posterior cannot be relied on."""
+    """List the reasons why a posterior cannot be relied on. It is empty for a good fit."""
     if idata.attrs.get("method") == "laplace":
         k = idata.attrs["pareto_k"]
         return (
@@ -68,6 +70,7 @@ def of_reml(converged: bool) -> Verdict:
 
 
 def of_outliers(table: pd.DataFrame, failed: list[str], family: str) -> Verdict:
+    """Name the worst outliers and suggest a remedy. `failed` lists the failed predictive checks."""
     if table.empty:
         return Verdict(True, "No plot is further from what the others predict than chance allows.")
     named = []
@@ -95,7 +98,7 @@ def of_outliers(table: pd.DataFrame, failed: list[str], family: str) -> Verdict:
     )
 
 
-def _plain(value: Any) -> str:
+def _plain(value: object) -> str:
     return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
@@ -121,7 +124,7 @@ def _response(check: xr.DataTree) -> pd.Series:
 
 
 def _discrete_family(check: xr.DataTree) -> str | None:
-    """The one that suits a response of whole numbers with few values, or with zeros."""
+    """Suggest a family for a response of whole numbers with few values or with zeros, or None."""
     values = _response(check)
     if (values % 1 != 0).any() or values.min() < 0:
         return None
@@ -222,6 +225,7 @@ def _unequal_variance(check: xr.DataTree, shared_spectrum: bool) -> str:
 
 
 def of_checks(check: xr.DataTree, shared_spectrum: bool, family: str = "gaussian") -> list[Verdict]:
+    """Give advice for each failed predictive check, or one good verdict if there is none."""
     failed = failed_checks(check)
     advice = {
         "skew": lambda: _skew(check, family),
@@ -259,7 +263,7 @@ def of_checks(check: xr.DataTree, shared_spectrum: bool, family: str = "gaussian
 
 
 def of_priors(table: pd.DataFrame, shrunk: Collection[str]) -> Verdict:
-    """From `power_scale`, less the variables that a learned scale has `shrunk` on purpose."""
+    """Judge `power_scale`'s table, without the variables that are `shrunk` on purpose."""
     aside = ""
     if shrunk:
         table = table[~elements_of(table.index, shrunk)]

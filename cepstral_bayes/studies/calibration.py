@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import stats
 
 from ..errors import InputError
+from ..execution import DaskClient
 from ..inference.fitting import require_room
 from ..inference.results import element_labels, flat, parameter_names
 from ..model import FieldModel, describe, problem_of, require_unchanged, solver_of, with_problem
@@ -20,6 +21,12 @@ _RANKS = 100
 
 @dataclass(frozen=True)
 class _CalibrationFit:
+    """One replicate: draw a truth from the priors, simulate data, fit them, and rank the truth.
+
+    Among S thinned draws, the rank counts those below the truth. The PIT is (rank + u) / (S + 1),
+    with u uniform on (0, 1).
+    """
+
     model: FieldModel
     sampling: dict[str, Any]
     seed: int
@@ -52,7 +59,7 @@ def calibration(
     random_seed: int = 0,
     checkpoint: str | os.PathLike[str] | None = None,
     workers: int | None = None,
-    client: Any = None,
+    client: DaskClient | None = None,
     progressbar: bool = True,
 ) -> Study:
     """Draw parameters from a model's priors and data on its grid, fit, and rank the truth.

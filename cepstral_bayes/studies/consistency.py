@@ -17,6 +17,7 @@ from ..classical.covariance import fisher_information
 from ..classical.criteria import Criterion
 from ..data.limits import require_cells, require_memory
 from ..errors import ConvergenceWarning, InputError
+from ..execution import DaskClient
 from ..inference.fitting import require_room
 from ..inference.results import flat
 from ..model import FieldModel, describe, method_of, problem_of, require_unchanged
@@ -35,6 +36,8 @@ _BYTES_A_CELL = 1000.0  # to simulate a field and to lay out its model
 
 @dataclass(frozen=True)
 class _ConsistencyFit:
+    """One replicate: simulate a grid from the truth, and fit it by NUTS and maximum likelihood."""
+
     truth: Spectrum
     beta: tuple[float, ...]
     fitted: Spectrum
@@ -43,6 +46,7 @@ class _ConsistencyFit:
     seed: int
 
     def model(self, shape: tuple[int, int], rng: np.random.Generator) -> FieldModel:
+        """Simulate a response of this shape, and return the model to fit to it."""
         rows, cols = np.indices(shape).reshape(2, -1) + 1
         intercept, *slopes = self.beta
         mean = np.full(len(rows), intercept)
@@ -96,7 +100,7 @@ def consistency(
     random_seed: int = 0,
     checkpoint: str | os.PathLike[str] | None = None,
     workers: int | None = None,
-    client: Any = None,
+    client: DaskClient | None = None,
     progressbar: bool = True,
 ) -> Study:
     """Simulate on growing grids, sample each data set by NUTS, and judge the posterior means.
@@ -195,15 +199,20 @@ def _require_room_for(work: _ConsistencyFit, shape: tuple[int, int]) -> None:
 
 
 class _Expectations(NamedTuple):
-    """Each has an entry for each parameter."""
+    """What the theory expects of a study. Each field has one entry a parameter."""
 
     labels: list[str]
     kinds: list[str]
     truth: Array
-    limits: Array  # of N times its sd
+    limits: Array  # of N times the posterior sd, as the grid grows; NaN for beta
 
 
 def _expectations(work: _ConsistencyFit, shape: tuple[int, int]) -> _Expectations:
+    """Find each parameter's true value, and the limit of N times its posterior sd.
+
+    With Fisher's information I at the truth for n = N² cells, the limit is sqrt(n diag(I⁻¹)). The
+    delta method takes it from the search's coordinates to the parameter's own units.
+    """
     problem = problem_of(work.model(shape, np.random.default_rng(0)))
     criterion = Criterion(problem)
     if not criterion.free.size:

@@ -13,7 +13,7 @@ from ..errors import DataWarning, InputError, warn
 type Job = tuple[int, ...]
 
 _RECORD = re.compile(r"\d+(-\d+)*\.json")
-# A record has these entries. One of an earlier release is a bare result, and has none of them.
+# A record has these entries. A record from an earlier release is a bare result without them.
 _ENTRIES = {"sha256", "settings", "result"}
 
 
@@ -26,7 +26,7 @@ class OtherStudyError(InputError):
         self.files = files
 
 
-def _digest(value: Any) -> str:
+def _digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
@@ -47,9 +47,9 @@ def _read(path: Path) -> dict[str, Any] | None:
 
 
 class Records:
-    """Opening the folder refuses it if it holds a study with other settings."""
+    """A study's checkpoint folder. One that holds a study with other settings is refused."""
 
-    def __init__(self, folder: Path, settings: Mapping[str, Any]) -> None:
+    def __init__(self, folder: Path, settings: Mapping[str, object]) -> None:
         self._folder = folder
         texts = {folder / f"{name}.txt": repr(value) for name, value in settings.items()}
         self._settings = _digest(sorted((path.name, text) for path, text in texts.items()))
@@ -65,9 +65,10 @@ class Records:
                 write_bytes(path, text.encode(), overwrite=path in differing)
 
     def _require_same_study(self, differing: Path, settings_files: list[Path]) -> None:
-        """If the records were made with these settings, the file that differs is only damaged.
+        """Refuse the folder if it has records, and none was made with these settings.
 
-        A folder without records has nothing to lose: its study was refused, or stopped at once.
+        If a record was made with these settings, the file that differs is only damaged. A folder
+        without records has nothing to lose: its study was refused, or stopped at once.
         """
         files = [path for path in self._folder.iterdir() if _RECORD.fullmatch(path.name)]
         records = {path: record for path in files if (record := _read(path))}

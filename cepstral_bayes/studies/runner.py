@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..arrays import Mask
 from ..data.limits import MAX_REPLICATES
 from ..errors import ApproximationWarning, ConvergenceWarning, require_count
-from ..execution import completed
+from ..execution import DaskClient, completed
 from ..inference.results import diagnose
 from ..model import FieldModel
 from .records import Job, Records
@@ -52,12 +53,15 @@ class Study:
 
 
 class Check(NamedTuple):
+    """One line of a verdict: a measured value, and the limits within which it passes."""
+
     value: float
     at_least: float
     at_most: float
 
 
-def verdict_table(checks: dict[str, Check], converged: Any) -> pd.DataFrame:
+def verdict_table(checks: dict[str, Check], converged: Mask) -> pd.DataFrame:
+    """Tabulate the checks and whether each passed. Add one on the share of unconverged fits."""
     rows = checks | {
         "share of fits unconverged": Check(float(np.mean(~converged)), 0.0, MOST_UNCONVERGED)
     }
@@ -90,10 +94,10 @@ def short_fit(
 def run(
     work: Callable[[Any], dict[str, Any]],
     jobs: Sequence[Job],
-    settings: Mapping[str, Any],
+    settings: Mapping[str, object],
     checkpoint: str | os.PathLike[str] | None,
     workers: int | None,
-    client: Any,
+    client: DaskClient | None,
     progressbar: bool,
 ) -> list[dict[str, Any]]:
     """Each job's result, from the checkpoint folder if it is there already."""

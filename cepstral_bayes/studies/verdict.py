@@ -18,6 +18,12 @@ _RESAMPLES = 400
 
 
 def consistency_verdict(results: xr.Dataset) -> pd.DataFrame:
+    """Compare a study's results with the theory, and return the table of checks.
+
+    N is the square root of the number of cells. The errors of the posterior means must shrink as N
+    grows, and for the spectrum like 1 / N. On the largest grid, N times the posterior sd must be
+    near its limit, and the posterior mean near the MLE. The 95% intervals must cover the truth.
+    """
     mean, sd, lower, upper, mle, mcse = (
         results[n].values for n in ("mean", "sd", "lower", "upper", "mle", "mcse_mean")
     )
