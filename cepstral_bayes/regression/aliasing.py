@@ -1,13 +1,13 @@
 """Columns of a design that repeat others, as when a combination of two factors has no plot.
 
-They are left out of the fit. A sum of coefficients is then estimable only if it treats each of them
-as the data did.
+Such aliased columns are left out of the fit. A weighted sum of the coefficients is then estimable
+only if its weights obey the same linear relation as the columns of the observed records.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from formulaic import ModelSpec
 from scipy import linalg
 
 from ..arrays import Array
@@ -19,7 +19,10 @@ _ESTIMABLE = 1e-7  # the share of a sum's size that may be rounding
 
 @dataclass(frozen=True)
 class Aliases:
-    """Among the observed records, the `dropped` columns are `weights` times those `kept`."""
+    """The linear relation X[dropped] = weights @ X[kept] among the observed records.
+
+    X is the fixed design (columns, records). `kept` and `dropped` are positions among its columns.
+    """
 
     kept: np.ndarray
     dropped: np.ndarray
@@ -28,10 +31,15 @@ class Aliases:
 
     @classmethod
     def none(cls, count: int) -> "Aliases":
+        """The relation for a design of `count` columns in which none repeats the others."""
         return cls(np.arange(count), np.zeros(0, int), np.zeros((0, count)), np.zeros(0))
 
     def departure(self, columns: Array) -> Array:
-        """(dropped, records) from (all columns, records): zero where a record is estimable."""
+        """X[dropped] - weights @ X[kept], for any records X (all columns, records).
+
+        The result has the shape (dropped, records), and rounding errors in it are set to zero. A
+        record's mean is estimable if all of its entries are zero.
+        """
         kept = columns[self.kept]
         dropped = columns[self.dropped]
         departure = dropped - self.weights @ kept
@@ -39,18 +47,19 @@ class Aliases:
         return np.where(np.abs(departure) <= _ESTIMABLE * size, 0.0, departure)
 
 
-def find_aliases(matrix: Array, spec: Any) -> Aliases:
-    """From the observed records' (records, columns), and the spec that made them.
+def find_aliases(matrix: Array, spec: ModelSpec) -> Aliases:
+    """Find the aliased columns of the observed records' `matrix` (records, columns).
 
-    Only a factor's column is dropped. A covariate that repeats others is a mistake in the formula
-    rather than a lack of plots, so it stays for the model to refuse.
+    `spec` is Formulaic's description of those columns. Only a factor's column is dropped. A
+    covariate that repeats others is a mistake in the formula rather than a lack of plots, so it
+    stays for the model to refuse.
     """
     of_factors, of_both, covariates = _columns_by_kind(spec)
     if not categorical_factors(spec) or not np.isfinite(matrix).all():
         return Aliases.none(matrix.shape[1])
     lengths = np.linalg.norm(matrix, axis=0)
     scale = np.where(lengths > 0, lengths, 1.0)
-    # The triangle has the columns' lengths and angles, in far fewer rows.
+    # In X = QR, the triangle R has the lengths and angles of X's columns, in far fewer rows.
     triangle = np.linalg.qr(matrix / scale, mode="r")
     if len(triangle) == len(scale) and (np.abs(np.diag(triangle)) > _DEPENDENT).all():
         return Aliases.none(len(scale))
@@ -65,8 +74,12 @@ def find_aliases(matrix: Array, spec: Any) -> Aliases:
     return Aliases(kept, dropped, weights, lengths[dropped] / np.sqrt(len(matrix)))
 
 
-def _columns_by_kind(spec: Any) -> tuple[list[int], list[int], list[int]]:
-    """Those of the intercept and factors alone, of factors with covariates, and of covariates."""
+def _columns_by_kind(spec: ModelSpec) -> tuple[list[int], list[int], list[int]]:
+    """The columns' positions, in three lists by what their terms are made of.
+
+    The lists are for the intercept and factors alone, for factors with covariates, and for
+    covariates alone.
+    """
     categorical = set(categorical_factors(spec))
     of_factors = list[int]()
     of_both = list[int]()
@@ -83,7 +96,10 @@ def _columns_by_kind(spec: Any) -> tuple[list[int], list[int], list[int]]:
 
 
 def _dependent(columns: Array, order: list[int]) -> list[int]:
-    """The columns of unit or zero length that those before them, in `order`, account for."""
+    """The positions of the columns that are linear combinations of those before them in `order`.
+
+    Each column must have length 1 or 0. The method is Gram-Schmidt orthogonalisation.
+    """
     basis = np.zeros((len(order), len(columns)))
     count = 0
     dependent = []

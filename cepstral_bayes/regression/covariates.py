@@ -1,9 +1,11 @@
 """Placing further covariates on a model's grid, by the coordinates that their own file gave."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..data import Grid
 from ..data.names import COL_NAMES, LONGITUDES, ROW_NAMES, plain, usual_axes
@@ -13,8 +15,8 @@ from .formula import require_column
 from .labels import label_of, some
 
 
-def where(table: pd.DataFrame, names: Any, bad: Any) -> str:
-    """The offending records, by their coordinates."""
+def where(table: pd.DataFrame, names: Sequence[str], bad: ArrayLike) -> str:
+    """The coordinates `names` of the first few records where `bad` is true, for a message."""
     chosen = table.loc[np.asarray(bad), list(names)]
     first = []
     for record in chosen.head(5).itertuples(index=False):
@@ -23,8 +25,8 @@ def where(table: pd.DataFrame, names: Any, bad: Any) -> str:
     return ", ".join(first) + (f" and {len(chosen) - 5:,} more" if len(chosen) > 5 else "")
 
 
-def _shared_axis(grid: Grid, axis: int, more: pd.DataFrame) -> tuple[str, Any]:
-    """A column of `more`, and the grid's labels in the same units.
+def _shared_axis(grid: Grid, axis: int, more: pd.DataFrame) -> tuple[str, np.ndarray]:
+    """The column that places `more` along one axis, and the grid's labels in the same units.
 
     A reader numbers each file's rows and columns afresh, so those numbers may not be compared.
     """
@@ -53,6 +55,7 @@ def _shared_axis(grid: Grid, axis: int, more: pd.DataFrame) -> tuple[str, Any]:
 
 
 def _contradicted(known: pd.Series, supplied: pd.Series) -> pd.Series:
+    """Whether the two values differ, for each cell that has both."""
     both = known.notna() & supplied.notna()
     known = known[both]
     supplied = supplied[both]
@@ -65,7 +68,10 @@ def _contradicted(known: pd.Series, supplied: pd.Series) -> pd.Series:
 def filled(
     cells: pd.DataFrame, grid: Grid, fixed: dict[str, Any], more: pd.DataFrame
 ) -> pd.DataFrame:
-    """The cells, with unknown covariates taken from the records of `more` that lie on the grid."""
+    """The cells, with their unknown covariates taken from the records of `more`.
+
+    `fixed` holds this site's value in each site column, and selects its records from `more`.
+    """
     more = as_typed(more, [n for n in cells if not pd.api.types.is_numeric_dtype(cells[n])])
     for name, value in fixed.items():
         require_column(name, more.columns)

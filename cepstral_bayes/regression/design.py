@@ -2,13 +2,14 @@
 
 import contextlib
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from formulaic import ModelSpec
 
 from ..arrays import Array
 from ..data.limits import require_memory
@@ -21,10 +22,10 @@ from .labels import level_labels
 from .quoting import restored
 from .sizes import require_few_fixed_columns
 
-INTERCEPT = "Intercept"  # formulaic's label. A new model is refused any other term of that name.
+INTERCEPT = "Intercept"  # Formulaic's label. In a new model no other term may have this name.
 
 
-def covariates(parsed: ParsedFormula, columns: Any) -> list[str]:
+def covariates(parsed: ParsedFormula, columns: Collection[str]) -> list[str]:
     """Every column that the right-hand side reads."""
     slopes = [term.slope for term in parsed.groups if term.slope]
     names = [
@@ -37,7 +38,7 @@ def covariates(parsed: ParsedFormula, columns: Any) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def label_columns(parsed: ParsedFormula, columns: Any) -> list[str]:
+def label_columns(parsed: ParsedFormula, columns: Collection[str]) -> list[str]:
     """The columns that serve only as labels: in `C(name)`, or as groups."""
     labels = [f for term in parsed.groups for f in term.factors]
     numbers = []
@@ -54,9 +55,11 @@ def label_columns(parsed: ParsedFormula, columns: Any) -> list[str]:
 
 
 class FixedTerm(NamedTuple):
+    """One fixed term of a formula, such as `gen:nitrogen`."""
+
     name: str
-    columns: list[str]  # of the table
-    positions: list[int]  # among the formula's columns, with the aliased ones
+    columns: list[str]  # the columns of the table that the term reads
+    positions: list[int]  # its places in `Design.formula_columns`
 
 
 @dataclass(frozen=True)
@@ -64,11 +67,11 @@ class Design:
     """How any table becomes regressors, as learned from the records that were observed."""
 
     parsed: ParsedFormula
-    spec: Any
-    names: Any  # the same spec learned on whole numbers, whose levels are 1, 2 and not 1.0, 2.0
+    spec: ModelSpec  # Formulaic's rule for making the fixed columns
+    names: ModelSpec  # the same, learned on integers so that levels are named 1, 2 and not 1.0, 2.0
     inputs: list[str]  # the columns behind the fixed terms
     categories: dict[str, Any]  # the observed values of each column used as a factor
-    indicators: list[Any]  # the spec of every level of each factor that is an expression
+    indicators: list[ModelSpec]  # one for each factor that is an expression, to find its new levels
     groups: dict[GroupTerm, Grouping]
     expressions: dict[str, Expression]  # the slopes and the offsets
     response: Expression
@@ -83,7 +86,11 @@ class Design:
         everything: pd.DataFrame,
         relationship: Mapping[str, pd.DataFrame],
     ) -> "Design":
-        """Group levels come from `everything`: one never observed is drawn from its prior."""
+        """Learn the factors' levels and the transforms from the `observed` records.
+
+        The levels of group terms come from `everything`, which also holds the gaps. The effect of a
+        level that was never observed is drawn from its prior.
+        """
         inputs = columns_used(parsed.fixed, observed.columns)
         plain = plain_columns(observed[inputs], response.integers)
         require_few_fixed_columns(parsed.fixed, plain)
@@ -112,13 +119,14 @@ class Design:
         return design.with_expressions_from(observed)
 
     def with_expressions_from(self, table: pd.DataFrame) -> "Design":
+        """A copy whose offsets and group slopes have learned their transforms from `table`."""
         texts = [*self.parsed.offsets, *(term.slope for term in self.levels if term.slope)]
         learned = {text: Expression.learn(text, table, self.response.integers) for text in texts}
         return replace(self, expressions=learned)
 
     @cached_property
     def formula_columns(self) -> list[str]:
-        """The names of all fixed columns, with the aliased ones."""
+        """The names of all fixed columns, including the aliased ones."""
         return [restored(str(name)).replace("`", "") for name in self.names.column_names]
 
     @cached_property
@@ -152,10 +160,14 @@ class Design:
 
     @property
     def width(self) -> int:
+        """The number of regressors: the fitted fixed columns, and those of all group terms."""
         return len(self.terms) + sum(map(len, self.levels.values()))
 
     def fixed_matrix(self, table: pd.DataFrame) -> Array:
-        """(terms, records): `formula_matrix` as fitted. NaN too for what is not estimable."""
+        """The fitted fixed columns (terms, records): `formula_matrix` without the aliased ones.
+
+        A record whose mean is not estimable is NaN too.
+        """
         matrix = self.formula_matrix(table)
         if not len(self.aliases.dropped):
             return matrix
@@ -163,7 +175,10 @@ class Design:
         return np.where(estimable, matrix[self.aliases.kept], np.nan)
 
     def formula_matrix(self, table: pd.DataFrame) -> Array:
-        """(columns, records); NaN where a covariate is missing or its level was never observed."""
+        """All fixed columns (columns, records), including the aliased ones.
+
+        A record is NaN if one of its covariates is missing, or if its level was never observed.
+        """
         used = table[self.inputs]
         known = used.notna().all(axis=1).to_numpy(copy=True)
         plain = plain_columns(used if known.all() else used[known], self.response.integers)

@@ -23,7 +23,7 @@ class MixedModelEquations:
         self.log_det = 0.0  # of C; infinite if C is not positive definite
         if not self._size:
             return
-        # Symmetric, so its transpose is the same matrix in the order that LAPACK works in.
+        # C is symmetric, so its transpose is the same matrix in the order that LAPACK works in.
         self._root, failed = lapack.dpotrf(precision.T, lower=1, overwrite_a=1, clean=0)
         self._whitened, _ = lapack.dtrtrs(self._root, products, lower=1)
         self.log_det = np.inf if failed else 2 * np.log(self._root.diagonal()).sum()
@@ -41,7 +41,7 @@ class MixedModelEquations:
         return coefficients
 
     def solution(self) -> Array:
-        """C⁻¹ r."""
+        """C⁻¹ r, the mean of the coefficients given the variances."""
         return self.draw(np.zeros(self._size))
 
     def times_covariance(self, vectors: Array) -> Array:
@@ -49,7 +49,7 @@ class MixedModelEquations:
         return cho_solve((self._root, True), vectors) if self._size else vectors
 
     def covariance(self) -> Array:
-        """C⁻¹."""
+        """C⁻¹, the covariance (k, k) of the coefficients given the variances."""
         if not self._size:
             return np.zeros((0, 0))
         if self.log_det == np.inf:

@@ -4,10 +4,10 @@ import re
 import warnings
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic import Formula, ModelMatrix, ModelSpec
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
@@ -17,14 +17,20 @@ from ..errors import InputError
 from .formula import FUNCTIONS, QUOTING, columns_used, terms_of
 from .quoting import restored
 
-# A spline goes on past the values that it was learned on, to gaps at an edge and beyond.
+# A spline must continue past the values that it was learned on, to reach gaps at an edge or beyond.
 _SPLINE = partial(TRANSFORMS["bs"], extrapolation="extend")
 vars(_SPLINE).update(vars(TRANSFORMS["bs"]))
 _CONTEXT = FUNCTIONS | {"bs": _SPLINE}
 
 
-def materialise(what: Any, table: pd.DataFrame, output: str = "numpy") -> Any:
-    """The matrix of `terms_of` a text, or of the spec that was learned from those."""
+def materialise(
+    what: Formula | ModelSpec, table: pd.DataFrame, output: str = "numpy"
+) -> ModelMatrix:
+    """Evaluate terms on a table, as a matrix (records, columns).
+
+    `what` is either a result of `terms_of`, whose levels and transforms are then learned from this
+    table, or the `model_spec` of an earlier matrix, which applies what was learned then.
+    """
     table = table.set_axis([QUOTING.stand_in(str(name)) for name in table.columns], axis=1)
     try:
         # Callers find for themselves the values that are undefined, and the levels that are new.
@@ -50,9 +56,9 @@ def width_of(factor: Factor, table: pd.DataFrame) -> int:
 
 
 def plain_columns(table: pd.DataFrame, integers: bool = False) -> pd.DataFrame:
-    """Complete records, in dtypes that Formulaic reads as we mean them.
+    """Convert records without gaps to dtypes that Formulaic reads as we mean them.
 
-    Whole numbers become floating point, so that they cannot overflow, unless `integers`.
+    Whole numbers become floating point, so that they cannot overflow, unless `integers` is true.
     """
     columns = {}
     for name, values in table.items():
@@ -63,7 +69,7 @@ def plain_columns(table: pd.DataFrame, integers: bool = False) -> pd.DataFrame:
             whole = values.dtype.kind in "iu" and (integers or (values.abs() > 2**53).any())
             columns[name] = values.astype("int64" if whole else float)
         elif values.dtype.kind in "mM":
-            # One by one: pandas would spell a time according to the others beside it.
+            # Each is converted alone, since pandas would format a time to suit the others.
             labels = {time: str(time).removesuffix(" 00:00:00") for time in values.unique()}
             columns[name] = values.map(labels).astype(object)
         elif pd.api.types.infer_dtype(values) in (
@@ -78,17 +84,20 @@ def plain_columns(table: pd.DataFrame, integers: bool = False) -> pd.DataFrame:
     return pd.DataFrame(columns, index=table.index)
 
 
-def categorical_factors(spec: Any) -> list[str]:
+def categorical_factors(spec: ModelSpec) -> list[str]:
     return [name for name, (kind, _) in spec.encoder_state.items() if kind.value == "categorical"]
 
 
 @dataclass(frozen=True)
 class Expression:
-    """One number for each record; NaN where any of its columns is missing."""
+    """A numeric part of a formula, such as the response, an offset or a group's slope.
 
-    inputs: list[str]
-    spec: Any
-    integers: bool
+    Calling it on a table gives one number for each record, or NaN where an input is missing.
+    """
+
+    inputs: list[str]  # the columns that it reads
+    spec: ModelSpec
+    integers: bool  # whether whole numbers stay integers, as in fits saved in format 1
 
     @classmethod
     def learn(cls, text: str, table: pd.DataFrame, integers: bool = False) -> "Expression":

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -25,15 +25,19 @@ _WINSORISED_AT = 5.0
 
 
 class Conditions(NamedTuple):
-    """What a response depends on, besides its predictor. Arrays, or tensors."""
+    """What the distribution of a response depends on, besides its linear predictor.
 
-    trials: Any
-    weights: Any
-    parameters: Mapping[str, Any]  # the family's own; and `sigma`, the nugget's
+    `trials` and `weights` have a value for each cell, which is 1 if the model has none. The
+    parameters are tensors in `Family.observe`, and one draw's numbers in the other methods.
+    """
+
+    trials: Array
+    weights: Array
+    parameters: Mapping[str, Tensor]  # the family's own, and the nugget's sd as "sigma"
 
 
 class Tails(NamedTuple):
-    """Both include the response's own value."""
+    """P(Y <= y) and P(Y >= y) for each response y. Both include the probability of y itself."""
 
     at_most: Array
     at_least: Array
@@ -41,18 +45,49 @@ class Tails(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Family:
-    """All but the Gaussian have a latent field, and give the methods that raise here."""
+    """The distribution of a response y, given its linear predictor eta = mean + field.
+
+    In every family but the Gaussian the field is latent, and the cells are independent given eta.
+    The Gaussian's field is observed directly, so the solvers compute its likelihood.
+
+    To add a family, write a subclass and list it in `_FAMILIES`, at the end of this file. `Poisson`
+    is the shortest example, and `NegativeBinomial` has a parameter. A subclass must define:
+
+    - `name`, which users pass as `family=`, and `link`, unless that is the identity.
+    - `observe`, the likelihood as a PyMC variable. Sampling uses this.
+    - `log_density` and `tails`, the same distribution in NumPy, for the checks.
+    - `moments` and `_draw`, for prediction and for replicated data.
+
+    Each of these methods receives eta, and applies the inverse link itself. The other defaults suit
+    counts under a log link, with no parameters. Override them as needed:
+
+    - `default_parameters`, if the family has parameters, and perhaps `add_derived`.
+    - `support` and `outside_support`, for other values than whole numbers from 0.
+    - `continuous` and `on_link_scale`, for a continuous response. Such a family accepts `weights=`,
+      so its methods must use `conditions.weights`.
+    - `centre` and `link_sd`, for a discrete response under another link.
+    - `suited_to`, `latent_spectrum` and `least_padding`, which few families need.
+
+    A few rules elsewhere go by the family's name. `spectra.defaults.default_spectrum` gives a new
+    family the spectrum for counts, which has no nugget, and `sites._read_trials` allows `trials=`
+    only for "binomial". Name a new family in the help of `--family` (cli/arguments.py), in the
+    docstring of `FieldModel` and in the table of docs/model.md. Its tests belong in
+    tests/regression/test_families.py.
+    """
 
     name: ClassVar[str]
+    # "identity", "log" or "logit". It tells checks and summaries the scale of the predictor.
     link: ClassVar[str] = "identity"
     continuous: ClassVar[bool] = False
-    support: ClassVar[str] = "a whole number from 0"
-    link_sd: ClassVar[float] = 1.0  # the scale of the default priors, where the data give none
-    # Of the latent field's torus. Saved draws depend on it, so a family's never changes.
+    support: ClassVar[str] = "a whole number from 0"  # ends the message "the response must be ..."
+    link_sd: ClassVar[float] = 1.0  # the scale of the default priors, for a discrete response
+    # The fewest cells by which the latent field's torus is padded by default. Saved draws depend on
+    # this number, so it must never change for an existing family.
     least_padding: ClassVar[int] = 12
 
     @staticmethod
     def named(name: str) -> "Family":
+        """The family of this name. Case, spaces, hyphens and underscores are ignored."""
         plain = str(name).lower().replace("_", "").replace(" ", "").replace("-", "")
         known = {kind.name.replace("_", ""): kind for kind in _FAMILIES} | _OTHER_NAMES
         if plain not in known:
@@ -68,47 +103,70 @@ class Family:
         return isinstance(self, Gaussian)
 
     def outside_support(self, response: Array, trials: Array) -> Mask:
+        """Whether each response is impossible in this family. The answer in a gap is ignored."""
         return (response < 0) | (response % 1 > 0)
 
     def suited_to(self, response: Array) -> "Family":
-        """The family, with whatever it learns from the observed values."""
+        """The family after it has learned from the observed values, as `Ordinal` learns scores."""
         return self
 
     def on_link_scale(self, response: Array) -> Array:
-        """A continuous response, as it sets the scale of the default priors."""
+        """A continuous response on the predictor's scale, where it scales the default priors."""
         return response
 
     def centre(self, response: Array, trials: Array, offset: Array) -> float:
-        """A discrete response's intercept in a model with nothing else in it, roughly."""
+        """A rough intercept for a discrete response, in a model with no other term.
+
+        The intercept's default prior is centred on it. The arrays hold the observed cells. For a
+        log link it is log((sum(y) + 1/2) / sum(exp(offset))).
+        """
         return float(np.log(response.sum() + 0.5) - special.logsumexp(offset))
 
     def default_parameters(self, variance: float) -> dict[str, Parameter]:
-        """`variance` is the residuals' on the link's scale, at a weight of 1."""
+        """The family's own parameters by name, each with its default prior and its domain.
+
+        They become variables of the model, users can replace their priors through `priors=`, and
+        the other methods find their values in `conditions.parameters`. The name "sigma" is taken by
+        the nugget. `variance` is that of the residuals on the link's scale, at a weight of 1.
+        """
         return {}
 
-    def add_derived(self, parameters: Mapping[str, Any]) -> None:
-        """Add to the model in context what a person reads in place of the parameters."""
+    def add_derived(self, parameters: Mapping[str, Tensor]) -> None:
+        """Add to the current PyMC model any quantities that users read, such as cutpoints."""
 
     def latent_spectrum(self, spectrum: Spectrum) -> Spectrum:
+        """The part of the model's spectrum that belongs to the latent field: by default, all."""
         return spectrum
 
     def observe(
         self, name: str, predictor: Tensor, response: Array, conditions: Conditions
     ) -> Tensor:
-        """Add the observed variable to the model in context."""
+        """Add the observed variable `name` to the current PyMC model, and return it.
+
+        The predictor, the response, the trials and the weights are vectors over one site's observed
+        cells. Wrap the response in `swappable`, or counts in `_counts`, so that other data can
+        reuse the compiled model.
+        """
         raise NotImplementedError
 
     def log_density(self, response: Array, predictor: Array, conditions: Conditions) -> Array:
+        """log p(y | eta) for each cell, with all constants, so that families can be compared.
+
+        The predictor may have further leading axes, as in (k, rows, cols) for a response of shape
+        (rows, cols). The response is NaN in the gaps, where the result is ignored.
+        """
         raise NotImplementedError
 
     def tails(self, response: Array, predictor: Array, conditions: Conditions) -> Tails:
+        """P(Y <= y | eta) and P(Y >= y | eta) for each cell. Shapes are as in `log_density`."""
         raise NotImplementedError
 
     def moments(self, predictor: Array, conditions: Conditions) -> tuple[Array, Array]:
-        """The response's mean and variance."""
+        """E[Y | eta] and Var[Y | eta], each with the predictor's shape."""
         raise NotImplementedError
 
     def _draw(self, rng: np.random.Generator, predictor: Array, conditions: Conditions) -> Array:
+        """One new response, as a float, for each entry of a vector of finite predictors."""
         raise NotImplementedError
 
     def draw(self, rng: np.random.Generator, predictor: Array, conditions: Conditions) -> Array:
@@ -123,14 +181,18 @@ class Family:
 
 
 def _counts(name: str, response: np.ndarray) -> Tensor:
+    """Whole numbers as the observed data of the PyMC variable `name`."""
     return swappable(response.astype("int64"), f"{name}_data")
 
 
 def _mean_count(predictor: Array) -> Array:
+    """exp(eta), capped at the largest mean for which counts can be drawn."""
     return np.exp(np.minimum(predictor, _LARGEST_LOG_MEAN))
 
 
 class Gaussian(Family):
+    """The response is the mean plus the field itself, so nothing is latent."""
+
     name = "gaussian"
     continuous = True
 
@@ -139,7 +201,10 @@ class Gaussian(Family):
 
 
 class StudentT(Family):
-    """The nugget has heavy tails, and the rest of the spectrum is latent."""
+    """y = eta + t * sigma / sqrt(weight), where t is Student's with nu degrees of freedom.
+
+    This noise takes the place of the nugget, and the rest of the spectrum is latent.
+    """
 
     name = "student_t"
     continuous = True
@@ -161,7 +226,7 @@ class StudentT(Family):
         return spectrum._without_noise()
 
     @staticmethod
-    def _scale(conditions: Conditions) -> Any:
+    def _scale(conditions: Conditions) -> Array | Tensor:
         return conditions.parameters["sigma"] * conditions.weights**-0.5
 
     def observe(
@@ -194,7 +259,10 @@ class StudentT(Family):
 
 
 class Gamma(Family):
-    """The coefficient of variation is 1 / sqrt(alpha * weight)."""
+    """y is gamma with mean exp(eta) and shape alpha * weight.
+
+    The coefficient of variation is therefore 1 / sqrt(alpha * weight).
+    """
 
     name = "gamma"
     link = "log"
@@ -209,18 +277,19 @@ class Gamma(Family):
         return np.log(response)
 
     def default_parameters(self, variance: float) -> dict[str, Parameter]:
-        # The shape whose log has half of the variance, nearly: trigamma(a) is 1 / a + 1 / a**2.
+        # The prior is centred on the shape a at which log y has half of the residual variance.
+        # The variance of log y is trigamma(a), which is roughly 1 / a + 1 / a**2.
         typical = (1 + np.sqrt(1 + 2 * variance)) / variance
         return {"alpha": Parameter(Prior("LogNormal", mu=np.log(typical), sigma=0.8), "positive")}
 
     @staticmethod
-    def _shape(conditions: Conditions) -> Any:
+    def _shape(conditions: Conditions) -> Array | Tensor:
         return conditions.parameters["alpha"] * conditions.weights
 
     def observe(
         self, name: str, predictor: Tensor, response: Array, conditions: Conditions
     ) -> Tensor:
-        # Equal weights leave one log-gamma for all cells.
+        # With equal weights the shape is one number, so its log-gamma is computed only once.
         equal = np.ptp(conditions.weights) == 0
         shape = self._shape(
             conditions._replace(weights=conditions.weights[0]) if equal else conditions
@@ -249,6 +318,8 @@ class Gamma(Family):
 
 
 class Poisson(Family):
+    """y is Poisson with mean exp(eta)."""
+
     name = "poisson"
     link = "log"
 
@@ -273,7 +344,7 @@ class Poisson(Family):
 
 
 class ZeroInflatedPoisson(Poisson):
-    """A count is Poisson with probability psi, and otherwise 0."""
+    """With probability psi, y is Poisson with mean exp(eta). Otherwise it is 0."""
 
     name = "zero_inflated_poisson"
 
@@ -309,6 +380,8 @@ class ZeroInflatedPoisson(Poisson):
 
 
 class NegativeBinomial(Family):
+    """y is a count with mean mu = exp(eta) and variance mu + mu² / alpha."""
+
     name = "negative_binomial"
     link = "log"
 
@@ -346,6 +419,8 @@ class NegativeBinomial(Family):
 
 
 class Binomial(Family):
+    """y counts the successes among its trials, each of probability 1 / (1 + exp(-eta))."""
+
     name = "binomial"
     link = "logit"
     support = "a whole number from 0 to its trials"
@@ -389,6 +464,8 @@ class Binomial(Family):
 
 
 class Bernoulli(Binomial):
+    """The binomial with one trial in each cell."""
+
     name = "bernoulli"
     support = "0 or 1"
 
@@ -400,14 +477,17 @@ class Bernoulli(Binomial):
 
 @dataclass(frozen=True, repr=False)
 class Ordinal(Family):
-    """Cumulative logits. The cutpoints average 0, which leaves the level to the intercept."""
+    """Cumulative logits: logit P(y <= scores[k]) = c[k] - eta, for increasing cutpoints c.
+
+    The cutpoints average 0, so that the intercept alone sets the overall level.
+    """
 
     name = "ordinal"
     link = "logit"
     support = "a whole number from 0 (double the scores if some are halves)"
-    link_sd = np.pi / np.sqrt(3)  # the logistic's
+    link_sd = np.pi / np.sqrt(3)  # the sd of the logistic distribution
     least_padding = _PADDING_FOR_TRIALS
-    scores: tuple[float, ...] = ()  # those that occur, in order
+    scores: tuple[float, ...] = ()  # the scores that occur in the data, in increasing order
 
     def suited_to(self, response: Array) -> "Family":
         scores = np.unique(response)
@@ -433,11 +513,12 @@ class Ordinal(Family):
         inner = tuple(f"{score:g}" for score in self.scores[1:-1])
         return {"score_width": Parameter(prior, "positive", "inner_score", inner)}
 
-    def _cutpoints(self, parameters: Mapping[str, Any]) -> Any:
+    def _cutpoints(self, parameters: Mapping[str, Tensor]) -> Array | Tensor:
+        """The cutpoints c, such that c[k + 1] - c[k] = score_width[k] and mean(c) = 0."""
         steps = np.tri(len(self.scores) - 1, len(self.scores) - 2, -1)
         return parameters["score_width"] @ (steps - steps.mean(axis=0)).T
 
-    def add_derived(self, parameters: Mapping[str, Any]) -> None:
+    def add_derived(self, parameters: Mapping[str, Tensor]) -> None:
         between = zip(self.scores, self.scores[1:], strict=False)
         pm.modelcontext(None).add_coord("cutpoint", [f"{a:g}|{b:g}" for a, b in between])
         pm.Deterministic("cutpoints", as_float(self._cutpoints(parameters)), dims="cutpoint")
@@ -465,6 +546,10 @@ class Ordinal(Family):
         return Tails(special.expit(upper - predictor), special.expit(predictor - lower))
 
     def moments(self, predictor: Array, conditions: Conditions) -> tuple[Array, Array]:
+        """E[g(Y)] = g(s[0]) + sum over k of P(Y > s[k]) (g(s[k + 1]) - g(s[k])), for scores s.
+
+        The mean takes g(s) = s, and the variance also needs g(s) = s².
+        """
         above = special.expit(predictor[..., None] - self._cutpoints(conditions.parameters))
         scores = np.array(self.scores)
         mean = scores[0] + above @ np.diff(scores)

@@ -11,12 +11,12 @@ import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from formulaic import Formula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Factor, Term, Token
 
 from ..data.limits import MAX_BASIS, MAX_TERMS
 from ..errors import InputError
@@ -71,6 +71,8 @@ class CorrelatedTerm(GroupTerm):
 
 @dataclass(frozen=True)
 class ParsedFormula:
+    """A formula's parts. The response, the fixed terms and the offsets are still text."""
+
     response: str
     fixed: str
     groups: tuple[GroupTerm, ...]
@@ -155,7 +157,10 @@ def split_outside_brackets(text: str, separator: str) -> list[str]:
 
 
 def _group_terms(text: str) -> list[GroupTerm]:
-    """(x|a/b) is an intercept and a slope, independent, for a and for a:b."""
+    """The group terms that the text inside one pair of brackets stands for.
+
+    For example, x|a/b gives an intercept and an independent slope for a, and the same for a:b.
+    """
     effects, *_, grouping = split_outside_brackets(text, "|")
     structure = re.fullmatch(r"(?:0\s*\+\s*)?(us|fa)\((.*)\)", effects, re.DOTALL)
     factors: tuple[str, ...] = ()
@@ -174,6 +179,7 @@ def _group_terms(text: str) -> list[GroupTerm]:
 
 
 def _correlated_term(kind: str, arguments: list[str], factors: tuple[str, ...]) -> CorrelatedTerm:
+    """The term for us(...) or fa(...), as `kind` says, over the group `factors`."""
     first, *further = arguments
     by = first.strip("`")
     rank = ",".join(further).split("=")[-1].strip() or "1"
@@ -185,8 +191,8 @@ def _correlated_term(kind: str, arguments: list[str], factors: tuple[str, ...]) 
     return CorrelatedTerm((by, *factors), rank=int(rank) if kind == "fa" else None)
 
 
-def _as_written(factor: Any, source: str) -> str:
-    """With the backticks that it has in `source`: they are part of a saved variable's name."""
+def _as_written(factor: Factor, source: str) -> str:
+    """A factor's text, with its backticks as in `source`: saved variables are named by it."""
     if factor.eval_method.value == "lookup":
         name = restored(factor.expr)
         return name if name.isidentifier() else f"`{name}`"
@@ -198,8 +204,11 @@ def _as_written(factor: Any, source: str) -> str:
     return re.sub(rf"{QUOTED}|\w+", as_in_source, factor.expr)
 
 
-def _require_few_terms(text: str, node: Any) -> float:
-    """At most how many terms a part of a formula expands to. Refuses too many, before they are."""
+def _require_few_terms(text: str, node: ASTNode | Token) -> float:
+    """An upper bound on the number of terms that a part of a formula expands to.
+
+    A formula with too many is refused here, before Formulaic spends the time to expand it.
+    """
     if not hasattr(node, "operator"):
         return 1.0
     counts = [_require_few_terms(text, part) for part in node.args]
@@ -223,8 +232,8 @@ def _require_few_terms(text: str, node: Any) -> float:
     return count
 
 
-def terms_of(text: str) -> Any:
-    """The terms of one side of a formula. Names in them are stand-ins, to be `restored`."""
+def terms_of(text: str) -> Formula:
+    """The terms of one side of a formula. Their names are stand-ins, which `restored` undoes."""
     if "%`in`%" in text:  # a keyword has gained backticks by now
         raise InputError("A formula has no %in%. For b %in% a, write a:b.")
     disguised = QUOTING.disguised(text)
@@ -247,8 +256,11 @@ def terms_of(text: str) -> Any:
     return terms
 
 
-def columns_used(text: str, columns: Iterable[Any] | None) -> list[str]:
-    """The columns that part of a formula reads. Refuses unknown names and arbitrary code."""
+def columns_used(text: str, columns: Iterable[object] | None) -> list[str]:
+    """The columns that part of a formula reads.
+
+    Arbitrary code is refused. So is a name that is not among `columns`, unless that is None.
+    """
     available = [] if columns is None else [str(column) for column in columns]
     names = [name for term in terms_of(text) for name in term_columns(term, available)]
     for name in names if columns is not None else ():
@@ -256,8 +268,8 @@ def columns_used(text: str, columns: Iterable[Any] | None) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def term_columns(term: Any, available: list[str]) -> list[str]:
-    """The columns that one of `terms_of` reads."""
+def term_columns(term: Term, available: list[str]) -> list[str]:
+    """The columns that one term reads. `pi` counts as a column only if it is `available`."""
     names: list[str] = []
     for factor in term.factors:
         if factor.eval_method.value == "lookup":
@@ -267,7 +279,7 @@ def term_columns(term: Any, available: list[str]) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def require_column(name: str, columns: Iterable[Any]) -> None:
+def require_column(name: str, columns: Iterable[object]) -> None:
     available = [str(column) for column in columns]
     if name not in available:
         folded = {column.lower(): column for column in available}
@@ -282,6 +294,7 @@ def require_column(name: str, columns: Iterable[Any]) -> None:
 
 
 def _names_in(code: str) -> list[str]:
+    """The names of the columns in a Python expression. Code that is not allowed is refused."""
     expression = restored(code, "`")
 
     def refuse() -> InputError:
@@ -335,7 +348,10 @@ def _names_in(code: str) -> list[str]:
 
 
 def _may_be_huge(node: ast.AST) -> bool:
-    """Of an expression of constants. A small power of one number, such as 10**-3, is not."""
+    """Whether this part of an expression of constants could fill the memory.
+
+    A small power of one number, such as 10**-3, cannot.
+    """
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
         is_small = re.fullmatch(r"[\d.]{1,6} \*\* \(?-?\d{1,2}(\.\d+)?\)?", ast.unparse(node))
         return not is_small
@@ -343,6 +359,7 @@ def _may_be_huge(node: ast.AST) -> bool:
 
 
 def _too_large(size: ast.expr) -> bool:
+    """Whether the expression for a degree or a `df` may be over the limit."""
     powers = [n for n in ast.walk(size) if isinstance(n, ast.Pow)]
     numbers = [n.value for n in ast.walk(size) if isinstance(getattr(n, "value", ""), int | float)]  # type: ignore[attr-defined]
     return bool(powers) or math.prod(max(abs(number), 1) for number in numbers) > MAX_BASIS

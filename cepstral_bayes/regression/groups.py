@@ -1,15 +1,20 @@
 """A group term's effects: their levels, their relationship, and their covariance between sites.
 
-The effects are a matrix (sites, levels) whose covariance is (between sites) x (relationship). An
-ordinary term has one row, and no relationship. Likelihoods work with the *coordinates* of the
-effects along the relationship's eigenvectors: those are independent even if it is singular.
+The effects are a matrix U (sites, levels) with Cov(U[s, i], U[t, j]) = G[s, t] K[i, j]. G is the
+covariance between sites, and K is the relationship. An ordinary term has one row, G = sd² and K =
+I. With G = L L', the symmetric root R of K, and standard normals Z (sites, levels),
+
+    U = L Z R.
+
+K may be singular, so likelihoods work with the *coordinates* A = L Z V in place of U. V holds the
+directions of Z that the observed levels depend on: see `Kinship`. The columns of A are independent,
+each with covariance G. Without a relationship the coordinates are the effects.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, product
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,34 +33,49 @@ from .sizes import require_few_effects
 
 @dataclass(frozen=True, eq=False)
 class Kinship:
-    root: Array  # the relationship's symmetric square root
+    """A relationship K = R R, and the coordinates that carry all that the data can say of effects.
+
+    Effects u = R z, for standard normals z, have the coordinates a = V' z. There is one coordinate
+    for each positive eigenvalue of the part of K among the observed levels.
+    """
+
+    root: Array  # R (levels, levels), the relationship's symmetric square root
     observed: np.ndarray  # whether each level has a response
 
     @cached_property
     def directions(self) -> Array:
-        """Orthonormal combinations of white noise: those that the observed levels depend on."""
+        """V (levels, coordinates): an orthonormal basis for the observed levels' rows of R."""
         _, sizes, directions = np.linalg.svd(self.root[self.observed], full_matrices=False)
         return directions[sizes > 1e-6 * sizes[0]].T
 
     @cached_property
     def basis(self) -> Array:
-        """(levels, coordinates): each coordinate's effects."""
+        """B = R V, of shape (levels, coordinates). Given the coordinates a, E[u] = B a.
+
+        For the observed levels u = B a holds exactly.
+        """
         return self.root @ self.directions
 
     @cached_property
     def projection(self) -> Array:
-        """From effects to coordinates."""
+        """P (levels, coordinates), which recovers the coordinates from the effects: a = P' u.
+
+        The columns of B are orthogonal over the observed levels. So P is B with zeros for the other
+        levels, and with each column divided by its sum of squares.
+        """
         seen = self.basis * self.observed[:, None]
         return seen / np.sum(seen**2, axis=0)
 
     @property
     def typical(self) -> float:
-        """The root of the relationship's mean diagonal."""
+        """sqrt(mean(diag(K))): the size of a typical effect when the term's sd is 1."""
         return float(np.sqrt(np.sum(self.root**2) / len(self.root)))
 
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
+    """A group term with its levels, the names of its variables, and the algebra of its prior."""
+
     term: GroupTerm
     levels: list[str]
     sites: list[str]  # the levels of a correlated term's first factor
@@ -63,20 +83,22 @@ class Grouping:
 
     @property
     def plain(self) -> bool:
+        """Whether the effects are independent, with no relationship and no correlated sites."""
         return not (self.sites or self.kinship)
 
     @property
     def factors(self) -> tuple[str, ...]:
-        """Those behind `levels`: all but a correlated term's first."""
+        """The factors whose combinations are the `levels`: all but a correlated term's first."""
         return level_factors(self.term)
 
     @property
     def columns(self) -> list[str]:
+        """The labels of the term's columns in the design, in the order of the flattened U."""
         return list(map(":".join, product(self.sites, self.levels))) if self.sites else self.levels
 
     @property
     def shape(self) -> tuple[int, int]:
-        """That of the coordinates."""
+        """The shape (sites, coordinates) of A. A term that is not correlated has one row."""
         count = self.kinship.basis.shape[1] if self.kinship else len(self.levels)
         return len(self.sites) or 1, count
 
@@ -90,17 +112,17 @@ class Grouping:
 
     @property
     def white_name(self) -> str:
-        """The standard normals behind the effects, unless they are `plain`."""
+        """The name of the variable for the standard normals Z. A `plain` term has none."""
         return f"{self.term.effect}_white"
 
     @property
     def site_dim(self) -> str:
-        """Of a correlated term."""
+        """The name of the dimension of a correlated term's sites."""
         return f"{self.term.factors[0]}_level".replace("/", "_")
 
     @property
     def pair_dim(self) -> str:
-        """That of the correlations between sites."""
+        """The name of the dimension of the correlations, which has an entry for each two sites."""
         return f"{self.term.factors[0]}_pair".replace("/", "_")
 
     @property
@@ -116,20 +138,29 @@ class Grouping:
         return {self.site_dim: self.sites, level_dim: self.levels}
 
     def to_coordinates(self, regressors: Array) -> Array:
-        """From the effects' regressors, along the first axis, to those of the coordinates."""
+        """The coordinates' regressors B' X, site by site, from the effects' regressors X.
+
+        The shape changes from (sites * levels, ...) to (sites * coordinates, ...).
+        """
         if self.kinship is None:
             return regressors
         by_site = regressors.reshape(self.shape[0], len(self.levels), -1)
         return (self.kinship.basis.T @ by_site).reshape(-1, *regressors.shape[1:])
 
-    def coordinates_of(self, effects: Any) -> Any:
-        """Flat, from an array or a tensor."""
+    def coordinates_of(self, effects: Array | Tensor) -> Array | Tensor:
+        """The coordinates A = U P, flattened, from the effects U as an array or a tensor."""
         return (effects @ self.kinship.projection if self.kinship else effects).ravel()
 
     def completed(
         self, coordinates: Array, covariance: Array, rng: np.random.Generator
     ) -> list[Array]:
-        """A draw's variables: any white noise, then the effects. What no datum touches is drawn."""
+        """Draw the term's variables, given its flat coordinates A and the `covariance` G = L L'.
+
+        Returns [Z, U], both flat, or only [U] for a `plain` term. The data say nothing of Z outside
+        the directions V, so that part comes from new standard normals E (sites, levels):
+
+            Z = L⁻¹ A V' + E (I - V V'),    U = L Z R.
+        """
         if self.plain:
             return [coordinates]
         mixing = np.linalg.cholesky(covariance)
@@ -141,8 +172,12 @@ class Grouping:
         white = fresh + (white - fresh @ directions) @ directions.T
         return [white.ravel(), (mixing @ white @ self.kinship.root).ravel()]
 
-    def untouched(self, weights: Array, covariance: Array) -> Any:
-        """The covariance of weighted sums (sum, column) of the effects, given their coordinates."""
+    def untouched(self, weights: Array, covariance: Array) -> Array | float:
+        """The covariance (sums, sums) of weighted sums of the effects, given their coordinates.
+
+        For `weights` W (sums, sites * levels) and the `covariance` G it is W (G ⊗ (K - B B')) W'.
+        Without a relationship the coordinates determine the effects, so it is 0.
+        """
         if self.kinship is None:
             return 0.0
         rest = self.kinship.root - self.kinship.basis @ self.kinship.directions.T
@@ -150,24 +185,27 @@ class Grouping:
         return np.tensordot(covariance @ by_site, by_site, ((1, 2), (1, 2)))
 
     def default_parameters(self, scale: float) -> dict[str, Parameter]:
-        """Priors for effects of about this size."""
+        """The parameters of G, with default priors that suit effects of about the size `scale`."""
         name = self.term.name
         count = len(self.sites)
         scale /= self.kinship.typical if self.kinship else 1.0
         if not isinstance(self.term, CorrelatedTerm):
             return {self.sd_name: Parameter(Prior("HalfNormal", sigma=scale), "positive")}
         by_site = self.site_dim, tuple(self.sites)
-        # Zero is a funnel and a ridge for a sampler, so as for a nugget the prior keeps off it.
+        # Near an sd of zero the posterior has a funnel and a ridge, which are hard to sample. So
+        # this prior keeps away from zero, as a nugget's does.
         sd = Prior("Gamma", alpha=2.0, beta=2.5 / scale)
         if self.term.rank is None:
-            # These partial correlations, stretched to (-1, 1), make every matrix as likely (LKJ).
+            # Stretched to (-1, 1), these are partial correlations under which all correlation
+            # matrices are equally likely (the LKJ prior).
             shape = (count - np.triu_indices(count, 1)[0]) / 2
             prior = Prior("Beta", alpha=shape, beta=shape)
             partial = Parameter(prior, "share", self.pair_dim, self.pair_labels)
             return {self.sd_name: Parameter(sd, "positive", *by_site), f"partial_{name}": partial}
         sites, factors = np.tril_indices(count, 0, self.term.rank)
         labels = tuple(f"{self.sites[i]}, {j + 1}" for i, j in zip(sites, factors, strict=True))
-        # A variety that does well at one site tends to at others. The rest only break a symmetry.
+        # A variety that does well at one site tends to do well at others, so the first factor's
+        # loadings lean positive. The small means of the other factors only break a symmetry.
         centre = np.select([factors == 0, sites == factors], [0.4, 0.05], 0.0)
         loadings = Prior("Normal", mu=scale * centre, sigma=0.6 * scale)
         return {
@@ -177,8 +215,17 @@ class Grouping:
             ),
         }
 
-    def summaries(self, values: Mapping[str, Any]) -> dict[str, Tensor]:
-        """The sds and any correlations, from the values of `default_parameters`."""
+    def summaries(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The sds and any correlations between sites, from the values of `default_parameters`.
+
+        For `us`, let p[i, j] = 2 * partial - 1 for j < i, and p[i, i] = 1. The correlation matrix
+        is C C', where C is lower triangular with
+
+            C[i, j] = p[i, j] * product over k < j of sqrt(1 - p[i, k]²).
+
+        For `fa`, G = Λ Λ' + diag(specific²), with lower triangular loadings Λ (sites, rank). The
+        correlations are returned as a vector, in the order of `pair_labels`.
+        """
         name = self.term.name
         count = len(self.sites)
         if not isinstance(self.term, CorrelatedTerm):
@@ -200,8 +247,11 @@ class Grouping:
             self.correlation_name: pt.specify_shape(correlations, len(first)),
         }
 
-    def covariance(self, summaries: Mapping[str, Any]) -> Any:
-        """Between the sites, from arrays or tensors."""
+    def covariance(self, summaries: Mapping[str, Tensor]) -> Array | Tensor:
+        """G[s, t] = sd[s] sd[t] corr[s, t], from `summaries` that are arrays or tensors.
+
+        Its shape is (sites, sites), or (1, 1) for a term that is not correlated.
+        """
         sd = summaries[self.sd_name]
         count = len(self.sites)
         if not count:
@@ -213,6 +263,7 @@ class Grouping:
 
 
 def level_factors(term: GroupTerm) -> tuple[str, ...]:
+    """The factors whose combinations are a term's levels: all but a correlated term's first."""
     return term.factors[1:] if isinstance(term, CorrelatedTerm) else term.factors
 
 
@@ -227,6 +278,7 @@ def learn_groupings(
     everything: pd.DataFrame,
     relationship: Mapping[str, pd.DataFrame],
 ) -> dict[GroupTerm, Grouping]:
+    """Find each term's levels in `everything`, and any correlated sites in `observed`."""
     if unknown := [name for name in relationship if name not in map(related_name, terms)]:
         raise InputError(
             f"relationship names {unknown[0]!r}, but the formula's group terms are over "
@@ -259,7 +311,10 @@ def learn_groupings(
 def _with_kinship(
     name: str, sown: list[str], observed: list[str], matrix: pd.DataFrame | None
 ) -> tuple[list[str], Kinship | None]:
-    """The levels, with those that only the matrix has at the end."""
+    """The levels and their `Kinship`. Levels that only the matrix names come last.
+
+    A sown level that the matrix lacks is independent of the others, with their mean variance.
+    """
     if matrix is None:
         return sown, None
     if not set(observed) & set(matrix.index):

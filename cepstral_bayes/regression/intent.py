@@ -1,4 +1,4 @@
-"""Formulas that Formulaic would read otherwise than a user of R means them.
+"""Formulas that Formulaic would read differently from how a user of R means them.
 
 These rules apply when a model is first built. A saved fit keeps the text that they gave, so a fit
 saved by an earlier release is still read as it was fitted.
@@ -69,7 +69,10 @@ def _refuse_spellings_of_r(formula: str) -> None:
 
 
 def misread_response(formula: str) -> str | None:
-    """What was fitted, if a saved formula's response has arithmetic that is not inside I()."""
+    """The response that was really fitted, if a saved formula has its arithmetic outside I().
+
+    Returns None if the response was fitted as it is written.
+    """
     response = parse_formula(formula).response
     if len(split_outside_brackets(response, ":")) > 1 or _as_one_expression(response) in response:
         return None
@@ -77,6 +80,7 @@ def misread_response(formula: str) -> str | None:
 
 
 def _as_one_expression(response: str) -> str:
+    """The response, inside I() if it has any operator outside brackets."""
     if response.startswith("cbind("):
         raise InputError(
             f"The response {response} has several columns. For successes and failures, write the "
@@ -96,7 +100,7 @@ def _as_one_expression(response: str) -> str:
 
 
 def _with_python_powers(side: str) -> str:
-    """Only inside a call or braces is ^ a power. Outside, it crosses terms."""
+    """Replace ^ by ** inside calls and braces, where it is a power. Elsewhere it crosses terms."""
     is_arithmetic = [False]  # for each bracket that is open
     tokens = []
     for token in _TOKEN.findall(side):
@@ -148,9 +152,10 @@ def _require_plain_offsets(offsets: tuple[str, ...]) -> None:
 
 
 def _require_plain_intercepts(terms: str) -> None:
-    """To R the last 0 or 1 decides the whole formula's intercept, wherever it stands.
+    """Refuse, or warn of, a 0 or a 1 that R and Formulaic would read differently.
 
-    Formulaic lets it act only within its brackets, and there crosses a 1 as if it were a column.
+    In R the last 0 or 1 decides the whole formula's intercept, wherever it stands. Formulaic lets
+    it act only within its brackets, and there crosses a 1 as if it were a column.
     """
     ones = list(_ones_in(DefaultFormulaParser().get_ast(QUOTING.disguised(terms))))
     written = terms.removeprefix("1 + ")
@@ -172,6 +177,8 @@ def _require_plain_intercepts(terms: str) -> None:
 
 
 class _One(NamedTuple):
+    """A 1 in a formula: whether it is added or removed, and whether `:` crosses it with a term."""
+
     is_added: bool
     is_crossed: bool
 
@@ -211,6 +218,7 @@ def _require_columns_as_groups(parsed: ParsedFormula, table: pd.DataFrame) -> No
 
 
 def _expressions(parsed: ParsedFormula) -> Iterator[str]:
+    """The Python code of each factor in the formula that is computed from columns."""
     slopes = [term.slope for term in parsed.groups if term.slope]
     for text in (parsed.response, parsed.fixed, *parsed.offsets, *slopes):
         for term in terms_of(text):
@@ -218,12 +226,14 @@ def _expressions(parsed: ParsedFormula) -> Iterator[str]:
 
 
 def _is_logical(node: ast.AST) -> bool:
+    """Whether an expression is a comparison, or several that are joined by &, | or *."""
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr | ast.Mult):
         return _is_logical(node.left) and _is_logical(node.right)
     return isinstance(node, ast.Compare)
 
 
 def _require_usual_meaning(node: ast.AST, expression: str) -> None:
+    """Refuse an operation that Python would compute differently from R."""
     # To NumPy, True + True is True, and to pandas -True is False.
     of_two = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub | ast.Pow)
     of_one = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub)
@@ -265,7 +275,10 @@ def _written(terms: set[frozenset[str]]) -> str:
 
 
 def _warn_of_unmeant_operators(node: ASTNode | Token | None, numeric: set[str]) -> None:
-    """R reads these as Formulaic does, but whoever writes them means arithmetic."""
+    """Warn of operators that combine terms where the writer probably meant arithmetic.
+
+    R reads these as Formulaic does, so they are not refused.
+    """
     if not isinstance(node, ASTNode):
         return
     operands = list(node.args)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..data.limits import MAX_LEVELS, require_memory
@@ -12,9 +13,9 @@ from .labels import label_of, some
 from .marker_tables import labelled, lines_in_rows
 from .markers import NOTES, dosages
 
-# An eigenvalue this far below zero, over the mean diagonal, is more than rounding.
+# Rounding cannot put an eigenvalue further below zero than this share of the mean diagonal.
 _ROUNDING = 0.01
-_COPIES = 6  # of a relationship, while its square root is taken
+_COPIES = 6  # how many copies of a relationship are in memory while its square root is taken
 
 
 def _require_distinct(names: pd.Index, what: str) -> None:
@@ -33,7 +34,7 @@ def _named(table: pd.DataFrame, what: str) -> pd.DataFrame:
     return table
 
 
-def relationship(markers: Any) -> pd.DataFrame:
+def relationship(markers: pd.DataFrame | ArrayLike) -> pd.DataFrame:
     """The genomic relationship matrix of VanRaden (2008, J. Dairy Sci. 91:4414), his first.
 
     Parameters
@@ -66,7 +67,13 @@ def relationship(markers: Any) -> pd.DataFrame:
 
 
 def vanraden(table: pd.DataFrame) -> pd.DataFrame:
-    """`relationship`, from a table that is known to be lines x markers."""
+    """VanRaden's first relationship matrix, from a table that is known to be lines x markers.
+
+    Let M (lines, markers) count the copies of an allele, and let p be half of each marker's mean.
+    With W = M - 2 p, and W = 0 for a missing call,
+
+        K = W W' / (2 * sum over markers of p (1 - p)).
+    """
     _require_distinct(table.index, "The table of markers")
     if len(table) > max(MAX_LEVELS, table.shape[1]):
         warn(
@@ -104,7 +111,7 @@ def vanraden(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def with_names(matrix: Any, name: str) -> pd.DataFrame:
-    """A square table with text labels. Its values are not yet read, so this is cheap."""
+    """A user's relationship as a square table with text labels. Its values are not yet read."""
     what = f"The relationship of {name}"
     if hasattr(matrix, "to_pandas"):
         matrix = matrix.to_pandas()
@@ -127,7 +134,10 @@ def with_names(matrix: Any, name: str) -> pd.DataFrame:
 
 
 def checked(table: pd.DataFrame, name: str) -> pd.DataFrame:
-    """From `with_names`, a symmetric and finite matrix with its columns in its rows' order."""
+    """Check that a table from `with_names` is finite and symmetric.
+
+    Returns it as floats, with its columns in the order of its rows.
+    """
     what = f"The relationship of {name}"
     require_memory(
         _COPIES * 8.0 * len(table) ** 2,
@@ -158,7 +168,11 @@ def checked(table: pd.DataFrame, name: str) -> pd.DataFrame:
 
 
 def square_root(matrix: Array, name: str) -> Array:
-    """The symmetric root, which unlike a set of eigenvectors is the same on every machine."""
+    """The symmetric root R = Q sqrt(D) Q' of a relationship K = Q D Q', so that R R = K.
+
+    Unlike the eigenvectors Q, it is the same on every machine. Eigenvalues that rounding has made
+    slightly negative count as zero.
+    """
     eigenvalues, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     typical = np.trace(matrix) / len(matrix)
     if not (typical > 0 and eigenvalues[0] >= -_ROUNDING * typical):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from .markers import Calls, noted
 
 _MARKER_HEADING = re.compile("(marker|snp|locus|loci|rs|probe|probeset|variant)s?(name|id)?")
 _LINE_HEADING = re.compile("(taxa|taxon|sample|individual|iid)(name|id)?")
-# What HapMap, VCF, PLINK and map files say of a marker, and PLINK and field books of a line.
+# The headings of columns that describe a marker in HapMap, VCF, PLINK and map files.
 _OF_A_MARKER = re.compile(
     "alleles?[ab012]?|a[012]|(ref|alt|major|minor|counted)(allele)?|chr|chrom|chromosome|lg|"
     "linkagegroup|(physical|genetic|map|chrom)?(pos|position|distance)(bp|cm|mb)?|bp|cm|mb|strand|"
@@ -24,9 +24,9 @@ _MAP = ("alleles", "chr", "chrom", "chromosome", "lg", "linkagegroup", "pos", "p
 
 
 class _Format(NamedTuple):
-    """One with a row for each marker. Its columns are in the spelling of `plain`."""
+    """The fixed columns of a file format with a row for each marker, as `plain` spells them."""
 
-    signature: set[str]  # no lines have these names together
+    signature: set[str]  # these identify the format, since no set of lines has all these names
     others: set[str]
 
     @property
@@ -45,25 +45,29 @@ _FORMATS = {
 _PLINK_RAW = {"iid", "pat", "mat"}
 _DART = {"oneratioref", "oneratiosnp", "freqhomref", "freqhomsnp", "freqhets"}
 _OF_EITHER = re.compile("|total|sum|mean|average|maf|callrate|heterozygosity|remarks?|notes?")
+# The headings of columns that describe a line in PLINK files and field books.
 _OF_A_LINE = re.compile(
     f"{_OF_EITHER.pattern}|fid|sid|pheno1|pat|mat|sex|phenotype|family|population|pop|group"
 )
 _MARKER_NAME = re.compile(
     r"(snp|marker|mrk|locus|rs|ax|affx|chr|(s|chr)\d+[a-z]?[_:])[-_. ]?\d.*", re.IGNORECASE
 )
-# Lines are called M1, M2 too. They are seldom more than their markers.
+# Lines may be called M1, M2 too. But lines seldom outnumber markers, so this pattern is used only
+# for the longer side of a table.
 _SHORT_MARKER_NAME = re.compile(r"m[-_.]?\d+", re.IGNORECASE)
 
 
-def _heads_markers(name: Any) -> bool:
+def _heads_markers(name: object) -> bool:
+    """Whether this heading, such as "SNP", stands over the names of markers."""
     return bool(_MARKER_HEADING.fullmatch(plain(name)))
 
 
-def _heads_lines(name: Any) -> bool:
+def _heads_lines(name: object) -> bool:
+    """Whether this heading, such as "taxa", stands over the names of lines."""
     return names_varieties(name) or bool(_LINE_HEADING.fullmatch(plain(name)))
 
 
-def _is_heading(name: Any) -> bool:
+def _is_heading(name: object) -> bool:
     return _heads_lines(name) or _heads_markers(name)
 
 
@@ -76,8 +80,9 @@ def _holds_names(column: pd.Series) -> bool:
 
 
 def _column_of_names(table: pd.DataFrame) -> int | None:
+    """The position of the column that names the rows, if there is one."""
     headed = (i for i, name in enumerate(table.columns) if _is_heading(name))
-    # A heading such as "family" is over labels that repeat.
+    # Names are unique. That rules out a column such as "family", whose labels repeat.
     if (position := next((i for i in headed if table.iloc[:, i].is_unique), None)) is not None:
         return position
     if isinstance(table.index, pd.RangeIndex) and _holds_names(table.iloc[:, 0]):
@@ -107,7 +112,10 @@ def _of_known_format(table: pd.DataFrame) -> pd.DataFrame | None:
 
 
 def _of_plink_raw(table: pd.DataFrame) -> pd.DataFrame:
-    """A line's name is its IID. A column such as snp_HET only repeats what its marker says."""
+    """The calls (lines, markers) of a PLINK .raw table, with each line named by its IID.
+
+    A column such as snp_HET only repeats what its marker says, so it is set aside.
+    """
     by_name = {plain(name): name for name in table.columns}
     headings = pd.Index(map(str, table.columns))
     fixed = np.array([plain(name) == "iid" or _is_of_a_line(name) for name in headings])
@@ -118,7 +126,10 @@ def _of_plink_raw(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _of_marker_rows(table: pd.DataFrame, kind: str) -> pd.DataFrame:
-    """Markers are named by their place, since an ID may be missing or repeated."""
+    """The calls (lines, markers) of a table in one of `_FORMATS`.
+
+    Markers are named by chromosome and position, since an ID may be missing or repeated.
+    """
     headings = [plain(name) for name in table.columns]
     fixed = np.zeros(len(headings), bool)
     for position, name in enumerate(headings):
@@ -132,17 +143,21 @@ def _of_marker_rows(table: pd.DataFrame, kind: str) -> pd.DataFrame:
     return noted(calls, f"a {kind} table", _aside(table.columns[fixed]))
 
 
-def _aside(names: Collection[Any]) -> str:
+def _aside(names: Collection[object]) -> str:
+    """The note that these rows or columns were set aside, or "" if there are none."""
     return f"set aside as no calls: {some(list(names), 12)}" if len(names) else ""
 
 
 def _is_of_a_line(name: str) -> bool:
-    """A marker may have no name, or only a full stop as in a VCF file."""
+    """Whether a column with this heading describes the lines, and so holds no calls.
+
+    An empty heading, or a full stop as in a VCF file, is taken for a marker that has no name.
+    """
     return name not in ("", ".") and bool(_OF_A_LINE.fullmatch(plain(name)))
 
 
 def labelled(table: pd.DataFrame) -> pd.DataFrame:
-    """The table with text labels. Where its index has no names, a column may have them."""
+    """The table with text labels. If its index does not name the rows, a column may do so."""
     known = _of_known_format(table)
     if known is None and any(plain(name) in ("pos", "iid") for name in table.index):
         known = _of_known_format(table.T.rename_axis(index=table.columns.name, columns=None))
@@ -152,7 +167,7 @@ def labelled(table: pd.DataFrame) -> pd.DataFrame:
     has_names = _is_heading(table.index.name) or not all(call.readable for call in index)
     if table.shape[1] > 1 and not has_names and (place := _column_of_names(table)) is not None:
         rest = table.loc[:, np.arange(table.shape[1]) != place]
-        # A file's first column became the index. It counts the lines, or else is a marker too.
+        # The file's first column became the index. Unless it numbers the lines, it is a marker.
         if table.index.name and not any(call.number > 2 for call in index):
             rest.insert(0, table.index.name, table.index)
         table = rest.set_axis(pd.Index(table.iloc[:, place]))
@@ -160,7 +175,10 @@ def labelled(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def lines_in_rows(table: pd.DataFrame, sown: Collection[str] | None = None) -> pd.DataFrame:
-    """Lines x markers, and calls alone. The names of the `sown` lines say best where lines are."""
+    """The table as lines x markers, without the rows and columns that hold no calls.
+
+    The names of the `sown` lines, if given, are the best evidence of which way round it lies.
+    """
     if _lines_are_columns(table) if sown is None else _sown_are_columns(table, set(sown)):
         table = noted(table.T, "the lines are in the columns")
     markers = np.array([not _is_of_a_line(name) for name in table.columns])
@@ -172,6 +190,7 @@ def lines_in_rows(table: pd.DataFrame, sown: Collection[str] | None = None) -> p
 
 
 def _sown_are_columns(table: pd.DataFrame, sown: set[str]) -> bool:
+    """Whether the lines are the columns, judged by where the names of the sown lines are."""
     rows = set(table.index)
     columns = set(table.columns)
     if (corner := label_of(table.index.name)) in sown - rows - columns and sown & rows:
@@ -189,7 +208,7 @@ def _sown_are_columns(table: pd.DataFrame, sown: set[str]) -> bool:
         )
     if 2 * min(in_rows, in_columns) < max(in_rows, in_columns):
         return in_columns > in_rows
-    # Lines and markers are both numbered, say.
+    # Both sides match sown names, as happens when lines and markers are both numbered.
     if _is_heading(table.index.name):
         return _heads_markers(table.index.name)
     if (rows == sown) != (columns == sown):
@@ -202,7 +221,10 @@ def _sown_are_columns(table: pd.DataFrame, sown: set[str]) -> bool:
 
 
 def _is_of_the_map(labels: pd.Index) -> np.ndarray:
-    """A line may be called Alt or MB, so such names count only beside a chromosome or position."""
+    """Whether each label names a fact about the markers, such as their position.
+
+    A line may be called Alt or MB, so such names count only beside a chromosome or a position.
+    """
     names = [plain(label) for label in labels]
     if not set(names) & set(_MAP):
         return np.zeros(len(names), bool)
@@ -211,7 +233,7 @@ def _is_of_the_map(labels: pd.Index) -> np.ndarray:
 
 
 def _lines_are_columns(table: pd.DataFrame) -> bool:
-    """By the calls if they can tell, then by the headings, then by the look of the names."""
+    """Decide by the calls if they can tell, then by the headings, then by the look of the names."""
     if not all(dtype.kind in "fiub" for dtype in table.dtypes):
         # A marker has two of the four nucleotides, and a line has them all.
         calls = Calls(table.loc[~_is_of_the_map(table.index), ~_is_of_the_map(table.columns)])

@@ -2,8 +2,8 @@
 
 import re
 import shlex
-from collections.abc import Collection
-from typing import Any, NamedTuple
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from ..data.tables.numbers import is_gap
 from ..errors import DataWarning, InputError, warn
 from .labels import label_of, some
 
-NOTES = "notes on markers"
+NOTES = "notes on markers"  # the key in a table's `attrs` for notes on how it was read
 _NO_CALL = {"N", "NC", "NOCALL", "NO CALL", "FAIL", "FAILED", "UNCALLABLE", "UNKNOWN"}
 _NO_ALLELE = "N-.?0"
 _IUPAC = {"R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC"}
@@ -31,14 +31,17 @@ _MOST_MULTIALLELIC = 0.2
 
 
 class MarkerCall(NamedTuple):
-    """A number, two alleles, or "H" for a heterozygote of the marker's own. Neither is no call."""
+    """One cell of a table of markers. A missing call has neither a number nor alleles.
+
+    `alleles` holds two characters, or "H" for a heterozygote of whichever alleles the marker has.
+    """
 
     number: float = np.nan
     alleles: str = ""
     readable: bool = True
 
 
-def _call(cell: Any) -> MarkerCall:
+def _call(cell: object) -> MarkerCall:
     if isinstance(cell, int | float | np.number | np.bool_):
         return MarkerCall(float(cell))
     text = str(cell).strip().upper().replace("−", "-")
@@ -65,7 +68,10 @@ def _call(cell: Any) -> MarkerCall:
 
 
 class Calls:
-    """A table of calls. Each distinct cell is read once, and `codes` says where it stands."""
+    """A table of calls, in which each distinct text is read only once.
+
+    `distinct` lists the readings, and `codes` gives each cell's position in that list.
+    """
 
     def __init__(self, table: pd.DataFrame) -> None:
         self.table = table
@@ -75,12 +81,13 @@ class Calls:
         self.distinct = [*map(_call, distinct), MarkerCall()]  # NaN has the code -1
         self.texts = np.array([*map(label_of, distinct), ""])
 
-    def each(self, values: list[Any]) -> np.ndarray:
-        """From a value for each distinct call to one for each cell."""
+    def each(self, values: Sequence[object]) -> np.ndarray:
+        """Spread `values`, one for each distinct call, over the cells of the table."""
         return np.array(values)[self.codes]
 
     @property
     def lettered(self) -> bool:
+        """Whether more cells are written as alleles than as numbers other than 0."""
         letters = self.each([bool(call.alleles) for call in self.distinct]).sum()
         # Among letters, 0 is PLINK's missing call.
         return bool(letters > self.each([abs(call.number) > 0 for call in self.distinct]).sum())
@@ -90,6 +97,7 @@ class Calls:
         return sorted(set("".join(call.alleles for call in self.distinct)) - {"H"})
 
     def copies(self, allele: str) -> np.ndarray:
+        """How many copies of this allele each cell has."""
         return self.each([np.int8(call.alleles.count(allele)) for call in self.distinct])
 
     def multiallelic(self, lines_axis: int = 0) -> np.ndarray:
@@ -100,6 +108,7 @@ class Calls:
         return count > 2
 
     def first(self, chosen: np.ndarray) -> "_QuotedCell":
+        """The first of the `chosen` cells, for a message."""
         line, marker = np.argwhere(chosen)[0]
         text = label_of(self.table.iat[line, marker])
         return _QuotedCell(
@@ -108,6 +117,8 @@ class Calls:
 
 
 class _QuotedCell(NamedTuple):
+    """A cell of the table, as a message quotes it."""
+
     text: str
     phrase: str  # says what it holds, and where
 
@@ -120,11 +131,14 @@ def noted(table: pd.DataFrame, *notes: str) -> pd.DataFrame:
 
 
 class Dosages(NamedTuple):
+    """Marker calls as numbers."""
+
     copies: Array  # (lines, markers): from 0 to 2 of an allele, or NaN
     coding: str  # how the calls were read, in words
 
 
 def dosages(table: pd.DataFrame) -> Dosages:
+    """Read a table of calls (lines, markers) in any one coding. Mixed codings are refused."""
     if all(dtype.kind in "fiub" for dtype in table.dtypes):
         return _from_numbers(table.to_numpy(float, na_value=np.nan), table)
     calls = Calls(table)
@@ -185,6 +199,10 @@ def _from_numbers(values: Array, table: pd.DataFrame) -> Dosages:
 
 
 def _from_letters(calls: Calls) -> Array:
+    """The copies (lines, markers) of one allele of each marker, or NaN where there is no call.
+
+    A marker with more than two alleles is NaN throughout.
+    """
     alleles = set(calls.alleles)
     if "B" in alleles and alleles - {"A", "B"}:
         other = min(alleles - {"A", "B"})
@@ -214,9 +232,10 @@ def _from_letters(calls: Calls) -> Array:
 
 
 def blanked(table: pd.DataFrame, codes: Collection[str]) -> tuple[pd.DataFrame, list[str]]:
-    """The calls with NaN for these no-data codes; and the codes that it had.
+    """The table with the no-data `codes` blanked, and a list of the codes that were blanked.
 
-    The codes serve the field book too, where 0 may mean a lost plot. Here it stays a call.
+    The same codes serve the field book, where 0 may mean a lost plot. So a code that is also a
+    valid call stays a call here.
     """
     if not codes:
         return table, []

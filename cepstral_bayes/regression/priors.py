@@ -1,6 +1,6 @@
 """The regression part: its checks, its data-scaled priors, and its centring."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -13,6 +13,7 @@ from scipy import linalg, sparse
 from ..arrays import Array
 from ..distributions.gaussian import current_value
 from ..errors import InputError
+from ..ops.base import Tensor
 from ..spectra.base import Parameter, checked
 from ..spectra.priors import Prior
 from .design import INTERCEPT, Design
@@ -25,7 +26,9 @@ from .within_groups import variance_within_groups
 
 # A default prior lets one sd of a covariate move the response by this many of its own sds.
 _PRIOR_WIDTH = 2.5
-_MOST_OVER_WITHIN = 10.0  # about one sd of the prior of a log variance
+# A spectrum's priors are scaled to at most this multiple of the variance within groups. The factor
+# is about one sd of the prior of a log variance.
+_MOST_OVER_WITHIN = 10.0
 
 
 @dataclass(frozen=True)
@@ -33,32 +36,40 @@ class Scales:
     """What the default priors take from the data. For counts, on the link's scale."""
 
     mean: float
-    sd: float
-    residual_variance: float
+    sd: float  # of the response; about zero if the fixed terms cannot make a constant
+    residual_variance: float  # what is left of the response after the fixed terms are fitted
     term_means: Array
     term_sds: Array
     constant: Array | None  # the coefficients that make a constant 1, if any do
     group_sizes: dict[GroupTerm, float]  # the root mean square of each group term's loading
-    typical_weight: float = 1.0  # that of a cell with `residual_variance`
+    typical_weight: float = 1.0  # the weight of a cell whose variance is `residual_variance`
     within_variance: float = np.inf  # what is left when the group effects are fitted too
 
     @property
     def spectrum_variance(self) -> float:
-        """That to which a spectrum's default priors are scaled.
+        """The variance to which a spectrum's default priors are scaled.
 
-        Group effects far larger than the field would otherwise pull its variance up.
+        It is the residual variance, but at most a multiple of the variance within groups. Group
+        effects far larger than the field would otherwise pull the field's variance up.
         """
         return min(self.residual_variance, _MOST_OVER_WITHIN * self.within_variance)
 
 
-def scales_from_moments(means: Array, covariance: Array, terms: list[str], groups: Any) -> Scales:
-    """From the means and covariances of (response, fixed terms). Refuses collinear terms."""
+def scales_from_moments(
+    means: Array, covariance: Array, terms: list[str], groups: dict[GroupTerm, float]
+) -> Scales:
+    """The scales, from the moments of the response y and of the k fixed terms x.
+
+    `means` (1 + k,) and `covariance` (1 + k, 1 + k) have the response first. The residual variance
+    is that of least squares, E[y²] - E[x y]' E[x x']⁻¹ E[x y]. Collinear terms are refused, and so
+    are terms that fit the response exactly.
+    """
     sds = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     sds[sds < 1e-11 * np.abs(means)] = 0.0
     x_means = means[1:]
     x_sds = sds[1:]
     centred = INTERCEPT in terms
-    # Products of the terms: about their means if an intercept absorbs those, else about zero.
+    # The terms' products are taken about their means if there is an intercept, or else about zero.
     shift = np.where(np.array(terms) == INTERCEPT, 1.0, 0.0) if centred else x_means
     gram = covariance[1:, 1:] * np.outer(x_sds > 0, x_sds > 0) + np.outer(shift, shift)
     norms = np.sqrt(np.diag(gram))
@@ -91,9 +102,9 @@ def scales_from_moments(means: Array, covariance: Array, terms: list[str], group
 
 
 def measure(design: Design, sites: Sequence[Site], family: Family) -> Scales:
-    """The scales of the observed cells."""
+    """Measure the scales of the default priors from the observed cells of all sites."""
 
-    def gather(part: Any) -> Array:
+    def gather(part: Callable[..., Array]) -> Array:
         return np.concatenate([part(site)[..., site.observed] for site in sites], axis=-1)
 
     count = len(design.terms)
@@ -113,7 +124,8 @@ def measure(design: Design, sites: Sequence[Site], family: Family) -> Scales:
     weights = None
     typical_weight = 1.0
     if sites[0].weights is not None:
-        # A faint plot is mostly noise. A precise one still has only its own soil and variety.
+        # A plot of small weight is mostly noise, so it counts for less. A very precise plot still
+        # shows only its own soil and variety, so it counts for no more than the median plot.
         typical_weight = float(np.median(gather(lambda s: s.weights)))
         weights = np.minimum(gather(lambda s: s.weights), typical_weight)
     covariance = np.atleast_2d(np.cov(columns, bias=True, aweights=weights))
@@ -136,26 +148,34 @@ def measure(design: Design, sites: Sequence[Site], family: Family) -> Scales:
 
 
 class CoefficientPrior(NamedTuple):
-    """The zero-mean Normal prior of the coefficients of `Regression.fields`: arrays or tensors."""
+    """The zero-mean normal prior of the coefficients of the regressors in `Regression.fields`.
 
-    variances: Any
-    covariances: list[Any]  # each group term's, between sites
-    places: list[np.ndarray]  # (sites, coordinates): where each group term lies
+    Its covariance is diagonal, except that a correlated term has its covariance G between the sites
+    for each coordinate. The members hold arrays or tensors.
+    """
+
+    variances: Array | Tensor  # (coefficients,): the diagonal of the covariance
+    covariances: list[Tensor]  # G (sites, sites) for each group term
+    places: list[np.ndarray]  # each group term's positions, of shape (sites, coordinates)
 
     @classmethod
     def mean_of(cls, priors: Sequence["CoefficientPrior"]) -> "CoefficientPrior":
+        """The prior whose covariance is the average of these priors' covariances."""
         variances = np.mean([prior.variances for prior in priors], axis=0)
         by_term = zip(*(prior.covariances for prior in priors), strict=True)
         return cls(variances, [np.mean(term, axis=0) for term in by_term], priors[0].places)
 
     @property
-    def correlated(self) -> list[tuple[np.ndarray, Any]]:
+    def correlated(self) -> list[tuple[np.ndarray, Tensor]]:
         """The places and covariance of each term that is correlated between sites."""
         terms = zip(self.places, self.covariances, strict=True)
         return [(places, covariance) for places, covariance in terms if len(places) > 1]
 
     def add_precision(self, matrix: Array) -> float:
-        """Add the precision to a matrix. Returns the log-determinant of the covariance."""
+        """Add the prior's precision P to the leading block of `matrix`, in place.
+
+        Returns the log-determinant of the prior's covariance, which is -log det P.
+        """
         precisions = 1 / self.variances
         log_det = 0.0
         alone = np.ones(len(precisions), bool)
@@ -171,16 +191,16 @@ class CoefficientPrior(NamedTuple):
 
 @dataclass(frozen=True)
 class Regression:
-    """Priors of the coefficients.
+    """The priors of the regression's coefficients, and the centring of its fixed terms.
 
-    The default intercept prior is for the response at the covariates' means, so the model's
-    own coefficients are those of centred terms; `uncentre` turns them into `beta`.
+    The default prior of the intercept is for the response at the covariates' means. So the model
+    samples the coefficients of centred terms, x - centres, and `uncentre` turns them into `beta`.
     """
 
     terms: list[str]
-    centres: Array
-    means: Array
-    sds: Array
+    centres: Array  # what is subtracted from each fixed term; all 0 unless `floating`
+    means: Array  # of the centred coefficients' normal priors
+    sds: Array  # of the same priors
     others: dict[int, Prior]  # the priors that are not Normal, by position
     groups: list[Grouping]
     group_parameters: dict[str, Parameter]
@@ -191,14 +211,16 @@ class Regression:
         """The coefficients that add 1 to every cell, or zeros if there is no intercept."""
         return np.where(np.array(self.terms) == INTERCEPT, 1.0, 0.0)
 
-    def uncentre(self, centred: Any) -> Any:
+    def uncentre(self, centred: Array | Tensor) -> Array | Tensor:
+        """`beta` from the centred coefficients b (..., terms): the intercept loses b @ centres."""
         return centred - self.intercept * (centred @ self.centres)[..., None]
 
     def centre(self, beta: Array) -> Array:
+        """The inverse of `uncentre`: the intercept gains beta @ centres."""
         return beta + self.intercept * (beta @ self.centres)[..., None]
 
     def variable_name(self, position: int) -> str:
-        """The variable of a coefficient whose prior is not Normal."""
+        """The name of the PyMC variable of a coefficient whose prior is not Normal."""
         name = f"beta_{self.terms[position]}".replace("/", "_")
         return f"{name}_" if name == "beta_centred" else name
 
@@ -218,7 +240,7 @@ class Regression:
 
     @cached_property
     def _fixed_summaries(self) -> dict[str, Array]:
-        """Those of the sds and correlations that depend on no free parameter."""
+        """The values of the group terms' sds and correlations that depend on no free parameter."""
         values = {
             n: pt.tensor(shape=p.shape) if p.free else p.value
             for n, p in self.group_parameters.items()
@@ -226,8 +248,8 @@ class Regression:
         summaries = {n: v for group in self.groups for n, v in group.summaries(values).items()}
         return {n: value for n, v in summaries.items() if (value := current_value(v)) is not None}
 
-    def prior(self, values: Mapping[str, Any]) -> CoefficientPrior:
-        """Given one draw's sds and correlations of the group terms."""
+    def prior(self, values: Mapping[str, Array]) -> CoefficientPrior:
+        """The coefficients' prior, given one draw's sds and correlations of the group terms."""
         covariances = [
             group.covariance({**self._fixed_summaries, **values}) for group in self.groups
         ]
@@ -238,19 +260,31 @@ class Regression:
         return CoefficientPrior(np.concatenate([self.sds**2, *groups]), covariances, self.places)
 
     def by_group(self, columns: Array) -> list[Array]:
-        """Split along the design's columns: the fixed terms, then each group term."""
+        """Split an array along its first axis into the fixed terms' part and each group term's."""
         sizes = [len(self.terms), *(len(group.columns) for group in self.groups)]
         return np.split(columns, np.cumsum(sizes)[:-1])
 
     def to_coordinates(self, regressors: Array) -> Array:
-        """From the design's columns, along the first axis, to the regressors of `fields`."""
+        """Turn the design's regressors (width, ...) into those of `fields` (coefficients, ...).
+
+        Only the group terms that have a relationship change: see `Grouping.to_coordinates`.
+        """
         if not any(group.kinship for group in self.groups):
             return regressors
         fixed, *parts = self.by_group(regressors)
         return np.concatenate([fixed, *map(Grouping.to_coordinates, self.groups, parts)])
 
     def fields(self, site: Site, coordinates: bool = True) -> Array:
-        """The response less its prior mean, then the centred regressors; zero in the gaps."""
+        """A site's response and regressors, arranged so that the coefficients' prior mean is zero.
+
+        With the centred fixed terms X, their prior `means` m, and the group terms' regressors Z,
+        the result is the stack
+
+            [y - offset - X m, X, Z],    of shape (1 + coefficients, rows, cols),
+
+        with zeros in the gaps. Z is for the coordinates, or for the effects themselves if
+        `coordinates` is false.
+        """
         count = len(self.terms)
         fields = np.concatenate([(site.response - site.offset)[None], site.regressors])
         response, fixed = fields[0], fields[1 : count + 1]  # views, changed in place
@@ -272,7 +306,11 @@ def prior_names(design: Design) -> dict[str, list[int]]:
 
 
 def build_regression(design: Design, scales: Scales, priors: Mapping[str, Any]) -> Regression:
-    """Default priors, overridden by those of `priors` that name regression parameters."""
+    """The default priors, overridden by the entries of `priors` that name regression parameters.
+
+    By default a slope is normal with the sd 2.5 sd(y) / sd(x). If the terms cannot make a constant,
+    root mean squares take the place of both sds.
+    """
     terms = design.terms
     sizes = np.where(scales.term_sds > 0, scales.term_sds, np.abs(scales.term_means))
     if scales.constant is None:
@@ -319,7 +357,8 @@ def build_regression(design: Design, scales: Scales, priors: Mapping[str, Any]) 
     )
 
 
-def _one_each(name: str, prior: Any, count: int) -> list[Prior]:
+def _one_each(name: str, prior: object, count: int) -> list[Prior]:
+    """Split a prior, whose settings may be vectors, into one for each of `count` coefficients."""
     if not isinstance(prior, Prior):
         raise InputError(
             f'The prior of {name} must be a Prior, such as cb.Prior("Normal", mu=0, sigma=1).'

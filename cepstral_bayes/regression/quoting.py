@@ -18,13 +18,13 @@ _CONSTANT = re.compile(r"True|False|None|(np|contr)\.\w+")
 
 
 class Quoting:
-    """For a formula language with these functions, which no column may hide."""
+    """Gives stand-ins for names, in a formula language whose `functions` no column may hide."""
 
     def __init__(self, functions: Collection[str]) -> None:
         self._functions = functions
 
     def stand_in(self, name: str) -> str:
-        """The name itself if it is safe, or else one that spells its bytes."""
+        """The name itself if it is safe, or else an identifier that holds its bytes in hex."""
         # Python rewrites some letters of a name, such as the micro sign.
         is_plain = name.isidentifier() and unicodedata.is_normalized("NFKC", name)
         if is_plain and not keyword.iskeyword(name) and name not in self._functions:
@@ -46,7 +46,7 @@ class Quoting:
 
 
 def restored(text: str, quote: str = "") -> str:
-    """A text of Formulaic's with the columns' own names, each between two of `quote`."""
+    """Put the columns' own names back into a text from Formulaic, with `quote` on each side."""
 
     def name(match: re.Match[str]) -> str:
         return f"{quote}{bytes.fromhex(match[1]).decode(errors='surrogatepass')}{quote}"

@@ -30,7 +30,7 @@ _PRESENCE = {
 
 @dataclass(frozen=True)
 class Site:
-    """One grid. Every array ends in (rows, cols), and NaN means unknown."""
+    """One site's data on its grid. Every array's shape ends in (rows, cols); NaN means unknown."""
 
     name: str | None
     place: dict[str, Any]  # its value in each of the site columns
@@ -38,10 +38,10 @@ class Site:
     grid: Grid
     cells: pd.DataFrame  # a record for every cell, in row-major order
     response: Array
-    regressors: Array
+    regressors: Array  # (design.width, rows, cols): the fixed terms, then the group terms
     offset: Array
     trials: Array
-    weights: Array | None = None  # known in every cell: a gap without one has the median
+    weights: Array | None = None  # a gap that was given no weight has the site's median
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -53,7 +53,7 @@ class Site:
 
     @property
     def scale(self) -> Array | None:
-        """What the weights multiply each cell's error by."""
+        """1 / sqrt(weight), which multiplies each cell's error; or None if there are no weights."""
         return None if self.weights is None else self.weights**-0.5
 
     @property
@@ -61,10 +61,14 @@ class Site:
         return np.ones(self.shape) if self.weights is None else self.weights
 
     def mean(self, coefficients: Array) -> Array:
+        """offset + X b on the grid, for the coefficients b (design.width,) of the regressors X."""
         return self.offset + np.tensordot(coefficients, self.regressors, axes=1)
 
     def extended(self, margin: tuple[int, int], more: Any) -> "Site":
-        """The site with unobserved rows and columns round it, and `more` covariates filled in."""
+        """The site with `margin` unobserved rows and columns on each side.
+
+        `more` is None, or a table of covariates for the cells that lack them.
+        """
         margins = ((margin[0], margin[0]), (margin[1], margin[1]))
         rows, cols = np.divmod(np.arange(len(self.cells)), self.shape[1])
         grid = replace(self.grid, row_index=rows, col_index=cols).extended(*margins)
@@ -83,6 +87,7 @@ class Site:
         return site.with_weights(np.pad(self.weights, margins))
 
     def with_weights(self, weights: Array) -> "Site":
+        """A copy with these weights. Any that is not positive and finite becomes the median."""
         usual = np.median(weights[self.observed])
         return replace(self, weights=np.where((weights > 0) & (weights < np.inf), weights, usual))
 
@@ -115,7 +120,7 @@ def cell_table(records: pd.DataFrame, grid: Grid, fixed: dict[str, Any]) -> pd.D
 
 
 def _lay_out(
-    name: Any,
+    name: str | None,
     place: dict[str, Any],
     grid: Grid,
     cells: pd.DataFrame,
@@ -123,6 +128,7 @@ def _lay_out(
     response: Array,
     trials: Array,
 ) -> Site:
+    """Make a `Site`, by evaluating the design on its cells."""
     regressors = design.matrix(cells).reshape(-1, *grid.shape)
     offset = design.offset(cells).reshape(grid.shape)
     return Site(name, place, design, grid, cells, response, regressors, offset, trials)
@@ -165,6 +171,7 @@ def _response_inputs(
 
 
 def _warn_of_a_code(table: pd.DataFrame, column: str, code: float, count: int) -> None:
+    """Warn of a value, such as -9999, that may be a code for missing data."""
     if not keeps_suspects(table.attrs.get("no_data"), column):
         warn(
             f"{column!r} is {code:.9g} in {count:,} cells, far from its other values, and is "
@@ -175,7 +182,7 @@ def _warn_of_a_code(table: pd.DataFrame, column: str, code: float, count: int) -
 
 
 def _warn_of_codes_in_covariates(table: pd.DataFrame, columns: list[str], seen: Mask) -> None:
-    """Only usual codes are suspected, for a control's dose of 0 may lie far from the others."""
+    """Warn only of the usual no-data codes, since a control's dose of 0 may also be far out."""
     for column in columns:
         if table[column].dtype.kind in "fi":
             values = table[column].to_numpy(float, na_value=np.nan)[seen]
@@ -190,6 +197,7 @@ def _read_response(
     family: Family,
     integers: bool,
 ) -> tuple[Expression, Array]:
+    """The response's expression, and its value for each record, which is NaN for a gap."""
     inputs = _response_inputs(parsed, table, names, family)
     if inputs.dropna().empty:
         raise InputError(
@@ -206,7 +214,8 @@ def _read_response(
     return expression, response
 
 
-def _read_trials(trials: Any, table: pd.DataFrame, family: Family) -> Array:
+def _read_trials(trials: str | float | None, table: pd.DataFrame, family: Family) -> Array:
+    """Each record's number of binomial trials, which is 1 in other families."""
     if (trials is None) == (family.name == "binomial"):
         raise InputError(
             'trials= (a column or a number) goes with family="binomial", which needs it.'
@@ -218,7 +227,7 @@ def _read_trials(trials: Any, table: pd.DataFrame, family: Family) -> Array:
 
 
 def _read_weights(
-    column: Any, table: pd.DataFrame, names: tuple[str, ...], family: Family, seen: Mask
+    column: object, table: pd.DataFrame, names: tuple[str, ...], family: Family, seen: Mask
 ) -> Array:
     if not isinstance(column, str):
         raise InputError(f"weights names a column of the data; got {type(column).__name__}.")
@@ -266,7 +275,7 @@ class _Placed(NamedTuple):
     fixed: dict[str, Any]  # its values in the columns that separate sites
     grid: Grid
     cells: pd.DataFrame
-    members: Any  # its records' positions in the table
+    members: np.ndarray  # its records' positions in the table
 
 
 def build_sites(
@@ -278,13 +287,16 @@ def build_sites(
     trials: Any,
     relationship: Mapping[str, pd.DataFrame],
     format_1: bool = False,
-    weight_column: Any = None,
+    weight_column: str | None = None,
     doubt_coordinates: bool = False,
 ) -> tuple[Design, tuple[Site, ...]]:
-    """Check a table against a formula, and lay it out.
+    """Check a table against a formula, learn the design, and lay each site out on its grid.
+
+    `names` are the two coordinate columns, and `site` the columns that separate the sites.
+    `doubt_coordinates` turns on the check for records that lie far from the rest.
 
     A fit saved in `format_1` was made in integer arithmetic, with each site's own transforms in its
-    offsets and group terms. It must be laid out so again.
+    offsets and group terms. It must be laid out in that way again.
     """
     table = table.reset_index(drop=True) if not table.index.is_unique else table
     label = parsed.response.strip("`")
@@ -335,7 +347,7 @@ def build_sites(
     if family.name == "ordinal":
         _warn_of_a_stray_score(response, table, plot_names)
 
-    def place(members: Any) -> tuple[Any, Grid]:
+    def place(members: np.ndarray) -> tuple[np.ndarray, Grid]:
         require_places(table.iloc[members], names)
         if not seen[members].any():
             raise Empty(f"It has no observed {label!r}.")
@@ -375,7 +387,10 @@ def build_sites(
 
 
 def _require_room(design: Design, cells: int, sites: int) -> None:
-    """Every site holds all of the design's columns, and a fit holds their products a few times."""
+    """Refuse a design that memory cannot hold.
+
+    Every site holds all of the design's columns, and a fit holds their products a few times.
+    """
     require_memory(
         8.0 * design.width * (2 * cells + 4 * design.width),
         f"A design of {design.width:,} columns on {cells:,} cells at {sites:,} sites",

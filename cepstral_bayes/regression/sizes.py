@@ -10,9 +10,9 @@ from .expressions import width_of
 from .formula import CorrelatedTerm, GroupTerm, terms_of
 from .quoting import restored
 
-# Counted before repeats are left out: a nested factor has many columns that are never fitted.
+# This limit is wider because it counts aliased columns too, and a nested factor has many of those.
 MAX_FIXED_COLUMNS = 4 * MAX_LEVELS
-_COPIES = 4  # of the fixed columns, while their aliases are found
+_COPIES = 4  # how many copies of the fixed columns are in memory while their aliases are found
 
 
 def _over_the_limit(name: str, count: int, things: str) -> str:
@@ -48,7 +48,10 @@ def require_few_effects(term: GroupTerm, levels: list[str], sites: list[str]) ->
 
 
 def require_few_fixed_columns(fixed: str, records: pd.DataFrame) -> None:
-    """A term has at most the product of its factors' widths, and each of those is cheap to find."""
+    """Refuse fixed terms that would have too many columns, without building them.
+
+    A term has at most the product of its factors' widths, and each width is cheap to find.
+    """
     terms = list(terms_of(fixed))
     widths = {}
     for factor in dict.fromkeys(factor for term in terms for factor in term.factors):

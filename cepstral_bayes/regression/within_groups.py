@@ -8,7 +8,8 @@ from scipy.sparse.linalg import lsmr
 
 from ..arrays import Array
 
-_LEAST_SPARE_CELLS = 5  # beyond one for each coefficient, and no fewer than a tenth of all
+# The residuals keep at least this many degrees of freedom, and at least a tenth of the cells.
+_LEAST_SPARE_CELLS = 5
 _TOLERANCE = 1e-10
 _EXACT = 1e-14  # a residual with less than this share of the squares is the solver's error
 
@@ -16,18 +17,21 @@ _EXACT = 1e-14  # a residual with less than this share of the squares is the sol
 def variance_within_groups(
     response: Array, fixed: Array, groups: Sequence[sparse.csr_array], weights: Array | None
 ) -> float:
-    """The mean square of the least-squares residuals, or infinity if it says nothing of the field.
+    """The residual mean square, sum(w r²) / (cells - coefficients), with groups fitted as fixed.
 
-    That is so if no group can be fitted, or if the groups fit exactly.
-    `fixed` and each of the `groups` have the shape (coefficients, cells). The groups with the
-    fewest levels are taken first, while enough cells remain to estimate a variance.
+    The residuals r are those of least squares, and the weights w are scaled to average 1. `fixed`
+    and each of the `groups` have the shape (coefficients, cells). The groups with the fewest levels
+    are taken first, while enough cells remain to estimate a variance.
+
+    Returns infinity if no group can be fitted, or if the groups fit exactly, since the residuals
+    then say nothing of the field.
     """
     if not groups:
         return np.inf
     cells = len(response)
     most = cells - max(_LEAST_SPARE_CELLS, cells // 10)
     used = [group[np.flatnonzero(abs(group).sum(axis=1))] for group in groups]
-    # The constant takes the place of one level in each group, which has all of its levels.
+    # Each group has all of its levels, and so repeats the constant: it adds one coefficient fewer.
     blocks = [sparse.csr_array(fixed - fixed.mean(axis=1, keepdims=True)), np.ones((1, cells))]
     count = len(fixed)
     for group in sorted(used, key=lambda group: group.shape[0]):
