@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import cloudpickle
 import pymc as pm
+from pymc.logprob.transforms import Transform
 from pytensor.compile import SharedVariable
 from pytensor.graph import graph_replace
 from pytensor.graph.traversal import ancestors, graph_inputs
@@ -33,23 +34,24 @@ class Original:
 
     @property
     def added(self) -> list[str]:
+        """The names of the variables that were added since the model was built."""
         return [name for name in self.model.named_vars if name not in self.names]
 
     @property
     def evidence(self) -> list[str]:
-        """The additions that move the posterior."""
+        """The names of the added observed variables and potentials, which change the posterior."""
         terms = [*self.model.observed_RVs, *self.model.potentials]
         return sorted(term.name for term in terms if term.name not in self.names)
 
     @property
     def restarted(self) -> list[str]:
-        """The variables that were given initial values."""
+        """The names of the model's own variables that have been given new initial values."""
         starts = self.model.rvs_to_initial_values
         return [rv.name for rv, start in self._starts.items() if starts.get(rv) is not start]
 
     @property
     def swapped(self) -> bool:
-        """Whether it holds other data."""
+        """Whether any of the model's data have been replaced, as by `pm.set_data`."""
         values = self.model.rvs_to_values
         return any(leaf.get_value(borrow=True) is not was for leaf, was in self._data) or any(
             values.get(rv) is not was for rv, was in self._values.items()
@@ -57,13 +59,15 @@ class Original:
 
 
 class Addition(NamedTuple):
+    """One variable, with all that `register` needs to put it into a PyMC model."""
+
     name: str
     kind: Kind
     variable: Tensor
-    dims: Any
-    data: Tensor | None  # of an observed variable
-    transform: Any
-    start: Any
+    dims: Sequence[str | None] | None
+    data: Tensor | None  # the values of an observed variable
+    transform: Transform | None
+    start: Tensor | str | None  # the initial value, or the name of PyMC's strategy for one
 
 
 def kind_of(model: pm.Model, variable: Tensor) -> Kind:
@@ -78,15 +82,20 @@ def kind_of(model: pm.Model, variable: Tensor) -> Kind:
 
 @dataclass(frozen=True)
 class Additions:
-    """Variables cut loose from their model. `inputs` stand for the model's own, by name."""
+    """A user's added variables, detached from their model so that another model can take them.
+
+    Where they used the model's own variables they now use placeholders, which `inputs` holds by
+    name.
+    """
 
     variables: list[Addition]
     inputs: dict[str, Tensor]
-    coords: dict[str, tuple[Any, int]]  # each dimension's labels and length
-    starts: dict[str, Any]
+    coords: dict[str, tuple[Sequence[object] | None, int]]  # each dimension's labels and length
+    starts: dict[str, Tensor | str | None]
 
     @classmethod
     def of(cls, original: Original) -> "Additions":
+        """Detach all that was added to the model since it was built."""
         model = original.model
         added = [model.named_vars[name] for name in original.added]
         observed = [rv for rv in added if rv in model.observed_RVs]
@@ -126,6 +135,7 @@ class Additions:
         return _unpickled, (cloudpickle.dumps(vars(self)),)
 
     def add_to(self, model: pm.Model) -> None:
+        """Attach the additions to `model`, whose variables take the place of the `inputs`."""
         for name, stand_in in self.inputs.items():
             if name not in model.named_vars or not stand_in.type.is_super(model[name].type):
                 raise InputError(
@@ -156,6 +166,7 @@ def _unpickled(content: bytes) -> Additions:
 
 
 def _replaced(outputs: list[Tensor], swaps: dict[Tensor, Tensor]) -> list[Tensor]:
+    """Like `graph_replace`, but an output that is itself a key of `swaps` is replaced too."""
     if not swaps:
         return outputs
     replaced = graph_replace(outputs, swaps, strict=False)
@@ -163,6 +174,7 @@ def _replaced(outputs: list[Tensor], swaps: dict[Tensor, Tensor]) -> list[Tensor
 
 
 def register(model: pm.Model, addition: Addition) -> None:
+    """Enter a variable whose graph already exists into the model's lists, under its name."""
     variable = addition.variable
     variable.name = addition.name
     if addition.kind == "free":

@@ -20,7 +20,10 @@ _DRAWS_CHECKED = 12
 
 
 def verify_default_scales(model: pm.Model, idata: xr.DataTree) -> dict[str, float]:
-    """Warn of each scale that the draws contradict. Returns the variances, for the `attrs`."""
+    """Warn if the draws contradict the variance to which a field's default priors were scaled.
+
+    Returns the assumed variances, as entries for the fit's `attrs`.
+    """
     draws = idata["posterior"].to_dataset()
     some = spread(draws.sizes["chain"] * draws.sizes["draw"], _DRAWS_CHECKED)
     attrs = {}
@@ -53,9 +56,14 @@ def verify_default_scales(model: pm.Model, idata: xr.DataTree) -> dict[str, floa
 def _precision_of_one_value(
     model: pm.Model, latent: LatentFieldInfo, draws: xr.Dataset, some: np.ndarray
 ) -> float:
-    """The log-likelihood's curvature in the field, for each continuous value; or NaN if unknown.
+    """The log-likelihood's curvature in the latent field, per observed value; NaN if unknown.
 
-    Counts and other discrete values are left out, because their links have no units.
+    For the log-likelihood l of n continuous values, the field s and random signs e, it is
+
+        (2 l(s) - l(s + e) - l(s - e)) / n,
+
+    at its median over the draws `some`. If the values are the field plus normal noise, this is the
+    noise's precision. Discrete values are left out, because their links have no units.
     """
     signs = np.random.default_rng(0).choice([-1.0, 1.0], latent.shape)
     changes = []

@@ -61,7 +61,11 @@ def _damaged(path: Path, sign: str) -> InputError:
 
 
 def _require_no_checksum(file: BinaryIO, path: Path) -> None:
-    """A file that has no checksum ends just where its header says, so damage cannot hide one."""
+    """Refuse a file that failed verification, unless it plainly never had a checksum.
+
+    A file without a checksum ends exactly where its header says. So a damaged checksum cannot be
+    mistaken for an absent one.
+    """
     if ends_in_checksum(file):
         raise _damaged(path, "its checksum does not match its content")
     file.seek(0)
@@ -99,7 +103,10 @@ def _require_readable(path: Path) -> None:
 
 
 def _processor_seconds(pid: int) -> float:
-    """With those of its children, since on Windows a virtual environment's Python is a launcher."""
+    """The processor time that a process and its children have used.
+
+    Children count because on Windows a virtual environment's Python is only a launcher.
+    """
     try:
         process = psutil.Process(pid)
         return sum(sum(one.cpu_times()[:2]) for one in (process, *process.children()))

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from numpy.typing import ArrayLike
 from pymc.distributions.distribution import support_point
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
@@ -30,12 +31,15 @@ from .additions import Addition, kind_of, register
 
 
 def usual_transform(rv: Tensor) -> Any:
-    """The one that PyMC gives a variable of this distribution, which tells its support."""
+    """The transform that PyMC gives this distribution by default, which shows its support."""
     return _default_transform(rv.owner.op, rv)
 
 
 def has_own_transform(model: pm.Model, rv: Tensor) -> bool:
-    """Such as an ordering, which is then part of the prior."""
+    """Whether the user gave the variable a transform, such as an ordering.
+
+    Such a transform is part of the prior.
+    """
     transform = model.rvs_to_transforms[rv]
     if transform is None or isinstance(transform, Standardise):
         return False
@@ -49,8 +53,8 @@ def has_own_transform(model: pm.Model, rv: Tensor) -> bool:
     return not equal_computations([own_way], [usual_way])
 
 
-def _distribution(name: str, prior: Any, shape: tuple[int, ...]) -> Tensor | None:
-    """None for a number, which fixes the variable."""
+def _distribution(name: str, prior: Prior | Tensor, shape: tuple[int, ...]) -> Tensor | None:
+    """The prior as a PyMC distribution of this shape; None for a number, which fixes the value."""
     if isinstance(prior, Prior):
         try:
             for value in prior.parameters.values():
@@ -76,7 +80,8 @@ def _distribution(name: str, prior: Any, shape: tuple[int, ...]) -> Tensor | Non
         ) from None
 
 
-def _fixed(name: str, value: Any, shape: tuple[int, ...], dtype: str) -> Tensor:
+def _fixed(name: str, value: ArrayLike, shape: tuple[int, ...], dtype: str) -> Tensor:
+    """The constant that takes the place of the variable `name`."""
     try:
         numbers = np.broadcast_to(np.asarray(value, dtype=float), shape)
     except (TypeError, ValueError):
@@ -88,7 +93,7 @@ def _fixed(name: str, value: Any, shape: tuple[int, ...], dtype: str) -> Tensor:
     return pt.constant(numbers.astype(dtype))
 
 
-def _require_free(model: pm.Model, priors: Mapping[str, Any]) -> None:
+def _require_free(model: pm.Model, priors: Mapping[str, object]) -> None:
     names = [rv.name for rv in model.free_RVs]
     for name in priors:
         if name not in names:
@@ -160,6 +165,7 @@ def with_priors(model: pm.Model, priors: Mapping[str, Any]) -> pm.Model:
 
 
 def _fixed_parents(model: pm.Model, term: Tensor, fixed: Sequence[Tensor]) -> list[str]:
+    """The names of the `fixed` variables that a term depends on directly."""
     inputs = term.owner.inputs if term in model.basic_RVs else [term]
     parents = set(ancestors(inputs, blockers=model.basic_RVs))
     return [variable.name for variable in fixed if variable in parents]
@@ -168,7 +174,10 @@ def _fixed_parents(model: pm.Model, term: Tensor, fixed: Sequence[Tensor]) -> li
 def _only_value(
     model: pm.Model, rv: Tensor, point: xr.Dataset, shape: tuple[int, ...]
 ) -> Tensor | None:
-    """The centre of a continuous variable whose draws all equal it, given its parents."""
+    """The only value that a continuous variable can take given its parents, as when its sd is 0.
+
+    Returns None if its draws vary, or if it cannot be drawn from.
+    """
     if not rv.dtype.startswith("float"):
         return None
     try:
@@ -183,6 +192,7 @@ def _only_value(
 
 
 def _has_density(model: pm.Model, name: str, point: xr.Dataset) -> bool:
+    """Whether the variable's log-density is finite at the `point`."""
     try:
         vector, values, (term,) = as_function_of_draw(model, point, [log_term(model, model[name])])
         return bool(np.isfinite(Function(vector, term)(values[0])))
@@ -204,7 +214,10 @@ def _require_densities(model: pm.Model, twin: pm.Model, fixed: Sequence[Tensor])
             )
 
 
-def _require_parents(model: pm.Model, name: str, new: Tensor, made: Mapping[Tensor, Any]) -> None:
+def _require_parents(
+    model: pm.Model, name: str, new: Tensor, made: Mapping[Tensor, Tensor]
+) -> None:
+    """Refuse a new prior whose random parameters are not among the variables `made` so far."""
     if later := [v.name for v in ancestors([new]) if v in model.basic_RVs and v not in made]:
         raise InputError(f"The prior of {name} uses {later[0]}, which the model defines after it.")
     # A mixture's components are random too, but leave no draws in its density.

@@ -66,7 +66,7 @@ def save(
     kept = ("crs", "descending", "coordinates", "transform")
     arguments = asdict(specification)
     if specification.weights is None:
-        del arguments["weights"]  # so that the release before weights opens the file
+        del arguments["weights"]  # so that a release without weights can open the file
     within = problem.scales.within_variance
     model = {
         "specification": arguments,
@@ -85,12 +85,16 @@ def save(
     write_bytes(path, content.getvalue(), overwrite)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
+    """A value that JSON can write, in place of one that it cannot."""
     return value.item() if isinstance(value, np.generic) else str(value)
 
 
-def _encode_column(values: pd.Series) -> tuple[Any, dict[str, Any]]:
-    """Numbers as they are; anything else as codes into a list of levels."""
+def _encode_column(values: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
+    """A column as a numeric array, and the description that `_decode_column` needs.
+
+    Numbers stay as they are. Anything else becomes codes into a list of levels.
+    """
     if values.dtype.kind == "b":  # as a group's levels, these are False and True
         return values.to_numpy(float, na_value=np.nan), {"dtype": str(values.dtype)}
     if pd.api.types.is_numeric_dtype(values):
@@ -108,11 +112,14 @@ def _encode_column(values: pd.Series) -> tuple[Any, dict[str, Any]]:
     return codes.astype("int32"), {"levels": levels.tolist()}
 
 
-def _decode_column(array: Any, description: dict[str, Any]) -> Any:
+def _decode_column(
+    array: np.ndarray, description: dict[str, Any]
+) -> np.ndarray | pd.Series | pd.Categorical:
     if "levels" not in description:
         return pd.Series(array).astype(description["dtype"]) if "dtype" in description else array
     if description.get("categorical"):
-        # Older files do not say. An order harms no factor, and a formula may compare with it.
+        # Older files do not record whether the levels are ordered. An order harms no factor, and a
+        # comparison in the formula may need one.
         ordered = description.get("ordered", True)
         return pd.Categorical.from_codes(array, description["levels"], ordered=ordered)
     values = np.array([*description["levels"], None], dtype=object)[array]
@@ -120,12 +127,19 @@ def _decode_column(array: Any, description: dict[str, Any]) -> Any:
 
 
 def _with_saved_scale(parts: ModelParts, within_variance: float | None) -> ModelParts:
-    """The draws' own default priors. A file without this entry had them scaled without it."""
+    """Restore the variance within groups, so that the default priors are those of the draws.
+
+    A file without that entry was fitted with priors that did not use it.
+    """
     scales = replace(parts.problem.scales, within_variance=within_variance or np.inf)
     return parts._replace(problem=replace(parts.problem, scales=scales))
 
 
 def load(path: str | os.PathLike[str], spectrum: Spectrum | None) -> tuple[ModelParts, xr.DataTree]:
+    """Rebuild the model's parts from a saved fit, and return them with its draws.
+
+    A given `spectrum` is used in place of the stored one.
+    """
     path = Path(path)
     if not path.is_file():
         raise InputError(f"There is no file {path}. Give the path of a fit saved by model.save().")
@@ -163,7 +177,7 @@ def load(path: str | os.PathLike[str], spectrum: Spectrum | None) -> tuple[Model
             for i, (name, labels) in enumerate(model.get("relationship", ()))
         }
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # said when the model was first built
+            warnings.simplefilter("ignore", DataWarning)  # given when the model was first built
             used = spectrum or decode(model["spectrum"])
             parts = lay_out(specification, table, used, priors, relationship, lambda _: raster)
         parts = _with_saved_scale(parts, model.get("within_variance"))
@@ -188,7 +202,8 @@ def load(path: str | os.PathLike[str], spectrum: Spectrum | None) -> tuple[Model
             DataWarning,
         )
     if spectrum is None:
-        # The file vouches that they belong together, however this release takes fingerprints.
+        # The model and the draws were saved together, so they match even if this release computes
+        # fingerprints differently.
         for holder in (idata, *idata.children.values()):
             if "model_fingerprint" in holder.attrs:
                 holder.attrs["model_fingerprint"] = parts.problem.fingerprint

@@ -13,6 +13,7 @@ import xarray as xr
 from ..arrays import Array, Mask
 from ..errors import InputError, require_count
 from ..inference.draw_solver import DrawSolver, padded
+from ..ops.base import Tensor
 from ..solvers.interface import Conditional, Solver
 from ..solvers.torus import wrap_correlation
 from ..spectra import Spectrum
@@ -24,25 +25,33 @@ _FAINT_WRAP = 0.05  # a false correlation between edges that is not worth a larg
 _WIDEST_DOUBLED = 128  # cells of padding: doubling more would cost too much memory
 _MOST_CELLS_KEPT = 500_000  # over all of a grid's draws; each takes 32 bytes
 
-CELL_FIGURES = ("observed", "expected", "z", "p_value")  # an outlier's, after what names it
+CELL_FIGURES = ("observed", "expected", "z", "p_value")  # an outlier's columns, after its labels
 
 
 class FittedGrid:
-    """One site or replicate. A subclass gives these attributes and the first three methods."""
+    """The grid of one site or replicate, with its mean and covariance under each posterior draw.
+
+    An argument `i` is a draw's position among all draws, counted chain by chain. A subclass must
+    set `response`, `coords` and `draw_solver`, and define `mean`, `spectral` and `trend_space`.
+    """
 
     response: Array  # NaN in the gaps
     coords: dict[str, Any]  # over "row" and "col"
     draw_solver: DrawSolver
-    gaussian = True
+    gaussian = True  # whether the field is observed directly, and is not latent
     continuous = True
-    counts = False
+    counts = False  # whether the checks treat the response as counts
     _most_kept = 0
 
     def mean(self, i: int) -> Array:
+        """The mean (rows, cols) without the field, under draw `i`."""
         raise NotImplementedError
 
-    def spectral(self, outputs: Callable[[Spectrum], Any]) -> ByDraw:
-        """A tensor, or a list of them, computed from the grid's spectrum."""
+    def spectral(self, outputs: Callable[[Spectrum], Tensor]) -> ByDraw:
+        """A function that evaluates `outputs` of the grid's spectrum at a given draw.
+
+        `outputs` returns a tensor or a list of tensors.
+        """
         raise NotImplementedError
 
     def trend_space(self) -> tuple[Array, Array]:
@@ -59,13 +68,15 @@ class FittedGrid:
 
     @cached_property
     def covariance(self) -> ByDraw:
+        """Each draw's covariance as the solver takes it: the acf, or on a torus the spectrum F."""
         return self.spectral(self.draw_solver.covariance)
 
     def solver(self, i: int, observed: Mask | None = None) -> Solver:
+        """The solver for draw `i`'s covariance, on the grid's own `observed` cells by default."""
         return self.draw_solver(self.covariance(i), observed)
 
     def typical_solver(self, covariance: Array, draws: Sequence[int]) -> Solver:
-        """For a covariance that stands for those of these draws."""
+        """The solver for a covariance that is typical of these draws, such as their average."""
         return self.draw_solver(covariance)
 
     @cached_property
@@ -73,10 +84,11 @@ class FittedGrid:
         return self.spectral(Spectrum.noise_variance)
 
     def noise_variance(self, i: int) -> float:
-        """The nugget's, at a weight and a scale of 1."""
+        """The nugget's variance, at a weight and a scale of 1."""
         return float(self._noise_variance(i))
 
-    def noise_by_cell(self, i: int) -> Any:
+    def noise_by_cell(self, i: int) -> Array | float:
+        """The nugget's variance in each cell, or one number if it is the same in all."""
         return self.noise_variance(i)
 
     def conditional(self, i: int, rng: np.random.Generator) -> Conditional:
@@ -84,7 +96,7 @@ class FittedGrid:
         if i in self._kept:
             return self._kept[i]
         conditional = self.solver(i).condition(self.response - self.mean(i), rng)
-        # On a torus it is random, so each caller needs its own.
+        # A torus solver draws the gaps, so its result is random and each caller needs its own.
         if not self.draw_solver.torus and len(self._kept) < self._most_kept:
             self._kept[i] = conditional
         return conditional
@@ -98,14 +110,14 @@ class FittedGrid:
         return {}
 
     def wrap_correlation(self, draws: Sequence[int]) -> float:
-        """That of the solver's torus between opposite edges, typical of these draws."""
+        """The false correlation that a torus puts between opposite edges: the draws' median."""
         if not (torus := self.draw_solver.torus):
             return 0.0
         wraps = [wrap_correlation(self.covariance(i), torus, self.shape) for i in draws]
         return float(np.median(wraps))
 
     def widen_torus(self, draws: Sequence[int]) -> None:
-        """Double the padding while the edges are joined, within a limit."""
+        """Double the torus's padding until opposite edges are barely correlated, within a limit."""
         while (torus := self.draw_solver.torus) and self.wrap_correlation(draws) > _FAINT_WRAP:
             padding = torus[0] - self.shape[0], torus[1] - self.shape[1]
             if not 0 < max(padding) <= _WIDEST_DOUBLED:
@@ -117,8 +129,11 @@ class FittedGrid:
         """How many draws, up to `most`, can be worked through in some tens of seconds."""
         return self.draw_solver.budget(most)
 
-    def unexplained(self, i: int, rng: np.random.Generator | None = None) -> Any:
-        """The variance of any part of the mean that the fit never saw; with `rng`, a draw of it."""
+    def unexplained(self, i: int, rng: np.random.Generator | None = None) -> Array | float:
+        """The variance in each cell of effects that the fit never saw, such as a new group level.
+
+        With `rng`, the result is a draw of those effects instead.
+        """
         return 0.0
 
     def labels(self, row: int, col: int) -> dict[str, Any]:
@@ -126,7 +141,7 @@ class FittedGrid:
         return {}
 
     def comparable(self, response: Array) -> Array:
-        """A response on a scale where cells compare."""
+        """A response on a scale where cells can be compared, such as successes over trials."""
         return response
 
     def replicate(self, i: int, rng: np.random.Generator) -> Array:
@@ -138,27 +153,29 @@ class FittedGrid:
         return self.solver(i).whiten(self.response - self.mean(i), rng)
 
     def labelled(self, **values: Array) -> xr.Dataset:
+        """Arrays (rows, cols) as a Dataset with the grid's coordinates."""
         return xr.Dataset({name: (("row", "col"), v) for name, v in values.items()}, self.coords)
 
 
 class FittedField:
-    """All of a model's grids. It has draws once `with_draws` is called."""
+    """All of a model's grids, and what they share. It has draws once `with_draws` is called."""
 
-    name: str  # the response's
+    name: str  # the name of the response
     grids: Sequence[FittedGrid]
-    count: int  # of observed cells, which a streamed raster's grid holds only some of
+    count: int  # the number of observed cells; a streamed raster's grid holds only some of them
     attrs: dict[str, Any]
-    prior_model: pm.Model  # one that holds the priors
-    likelihood_model: pm.Model | None  # one that holds the likelihood, if there is any
+    prior_model: pm.Model  # a PyMC model that holds the priors
+    likelihood_model: pm.Model | None  # a PyMC model that holds the likelihood, if there is one
     site_names: Sequence[str] = ()
     shared_spectrum = True
-    effects: Sequence[str] = ()  # variables too many to summarise, whose priors are the model
+    effects: Sequence[str] = ()  # group effects: too many to summarise, with priors from the model
     roles: Mapping[str, Role] = {}  # of the variables that only serve the sampler
     # The names of what a user added to a `FieldModel`: potentials, and those with observed data.
     added_potentials: Sequence[str] = ()
     added_evidence: Sequence[str] = ()
 
-    def with_draws(self, idata: Any, group: str = "posterior") -> Self:
+    def with_draws(self, idata: xr.DataTree, group: str = "posterior") -> Self:
+        """Attach the draws of one group of `idata`, after checking that they are this model's."""
         if not isinstance(idata, xr.DataTree):
             raise InputError(
                 f"Expected the DataTree that sampling returns; got {type(idata).__name__}."
@@ -185,20 +202,21 @@ class FittedField:
         """Refuse draws from another model."""
         raise NotImplementedError
 
-    def extend(self, margin: tuple[int, int], covariates: Any) -> None:
-        """Add unobserved rows and columns round each grid, and covariates where they lack."""
+    def extend(self, margin: tuple[int, int], covariates: pd.DataFrame | None) -> None:
+        """Add unobserved rows and columns round each grid, and fill in unknown covariates."""
         raise NotImplementedError
 
     def linear_part(self, draws: Sequence[int]) -> tuple[list[Array], Array]:
-        """The mean as a regression, typical of these draws.
+        """The mean as a linear regression, with a prior that is typical of these draws.
 
-        Returns each grid's response and regressors, zero in the gaps, and the prior's precision.
+        Returns a list with each grid's stack (1 + k, rows, cols) of the response and the
+        regressors, which is zero in the gaps, and the prior precision (k, k) of the coefficients.
         """
         raise NotImplementedError
 
     @property
     def gaussian(self) -> bool:
-        """Whether the field is observed itself. Otherwise it is latent."""
+        """Whether the field is observed directly. Otherwise it is latent."""
         return self.grids[0].gaussian
 
     def __len__(self) -> int:
@@ -243,7 +261,7 @@ class FittedField:
         """Warn of anything that a prediction lacks."""
 
     def record(self, site: int, row: int, col: int) -> dict[str, Any]:
-        """What names a cell, and its response."""
+        """The labels that identify a cell, and its observed response."""
         grid = self.grids[site]
         place = {"site": self.site_names[site]} if self.site_names else {}
         place |= {"row": grid.coords["row"][row], "col": grid.coords["col"][col]}

@@ -24,7 +24,8 @@ from ..ops.user_graphs import like, lowered, plain
 from ..spectra.integrals import values_of
 from .fitted import ByDraw
 
-# An attribute of recorded data that are a list of the scored cells, and not the model's own array.
+# This attribute marks recorded data that list only the scored cells, and so do not have the shape
+# of the model's own array.
 BY_CELL = "listed_by_cell"
 
 
@@ -49,6 +50,8 @@ def _require_draws(variables: Sequence[Tensor], draws: xr.Dataset) -> None:
 
 
 class OfDraw(NamedTuple):
+    """Parts of a model, rewritten as functions of one vector that holds a draw."""
+
     argument: Tensor  # a vector: one draw's values, then those of any further input
     values: Array  # a row for each draw
     outputs: list[Tensor]
@@ -70,7 +73,10 @@ def as_function_of_draw(
 
 
 def by_draw(model: pm.Model, draws: xr.Dataset, outputs: Tensor | Sequence[Tensor]) -> ByDraw:
-    """A tensor of the model's variables, or a list of them."""
+    """A function that evaluates `outputs` at the draw in a given position.
+
+    `outputs` is a tensor of the model's variables, or a list of such tensors.
+    """
     single = not isinstance(outputs, Sequence)
     tensors = [outputs] if single else outputs
     if any(isinstance(v.type, RandomType) for v in ancestors(tensors, blockers=model.basic_RVs)):
@@ -81,7 +87,10 @@ def by_draw(model: pm.Model, draws: xr.Dataset, outputs: Tensor | Sequence[Tenso
 
 
 def typical_point(model: pm.Model) -> xr.Dataset:
-    """One draw, where sampling would start; but no number is 0, which could hide a factor."""
+    """The point where sampling would start, as one draw.
+
+    Each zero becomes 0.01, since a zero would hide whatever it multiplies.
+    """
     starts = make_initial_point_expression(
         free_rvs=model.free_RVs,
         rvs_to_transforms=model.rvs_to_transforms,
@@ -96,7 +105,10 @@ def typical_point(model: pm.Model) -> xr.Dataset:
 
 
 def log_density_given_parents(model: pm.Model, rv: Tensor, value: Tensor) -> Tensor:
-    """Given the model's other variables, of which `pm.logp` alone may make copies."""
+    """log p(rv = value | parents), as a graph of the model's own parent variables.
+
+    `pm.logp` alone may copy the parents, so placeholders stand in for them while it runs.
+    """
     variables = set(model.basic_RVs)
     parents = {v: v.type() for v in ancestors(rv.owner.inputs, variables) if v in variables}
     if not parents:
@@ -119,7 +131,7 @@ def log_term(model: pm.Model, variable: Tensor) -> Tensor:
 
 
 def log_likelihood(model: pm.Model) -> Tensor:
-    """That of every observed variable, and any potentials."""
+    """The sum of the log-densities of all observed variables, and of any potentials."""
     return pt.sum([log_term(model, term) for term in (*model.observed_RVs, *model.potentials)])
 
 
@@ -191,7 +203,11 @@ def require_same_data(
 
 
 def _posterior_moves(model: pm.Model, draws: xr.Dataset, earlier: dict[Tensor, Array]) -> bool:
-    """Whether the change from these earlier data matters. That of a gap's covariate does not."""
+    """Whether the change from these `earlier` data alters the posterior.
+
+    A change to the covariate of a gap does not, for example. Any change to a prior's data counts,
+    and the log-likelihood is compared at three draws.
+    """
     if not earlier.keys().isdisjoint(ancestors(model.free_RVs)):
         return True
     now = log_likelihood(model)
@@ -217,6 +233,7 @@ def _draws_given(
     count: int,
     rng: np.random.Generator,
 ) -> list[np.ndarray]:
+    """`count` draws of the variables. In draw i, each `given` variable has its i-th value."""
     inputs = [plain(rv).type() for rv in given]
     swaps = {rv: like(rv, value) for rv, value in zip(given, inputs, strict=True)}
     outputs = clone_replace([plain(variable) for variable in variables], swaps)
@@ -251,6 +268,6 @@ def prior_draws(
 
 
 def dims_of(model: pm.Model, variable: Tensor) -> list[str]:
-    """As ArviZ names them."""
+    """The names of a variable's dimensions, with ArviZ's defaults for those that have none."""
     dims = model.named_vars_to_dims.get(variable.name) or [None] * variable.ndim
     return [dim or f"{variable.name}_dim_{i}" for i, dim in enumerate(dims)]

@@ -14,57 +14,64 @@ from .fitted import FittedGrid
 
 
 class LatentGrid(FittedGrid):
-    """A subclass gives the methods that raise here.
+    """A grid with a latent field. A subclass defines the methods that are not implemented here.
 
-    Each takes a draw's position, and values of the latent field in place of that draw's own:
-    one `signal` (rows, cols), or several `signals` (k, rows, cols).
+    Each of those takes a draw's position `i`, and values of the latent field to use in place of
+    that draw's own: one `signal` (rows, cols), or several `signals` (k, rows, cols).
     """
 
     gaussian = False
     additive = False  # whether the response is its trend, plus the signal, plus noise
-    has_other_evidence = False
+    has_other_evidence = False  # whether `log_other_evidence` can differ from 0
     field: Any  # the `FittedField` that it is part of
-    latent_name: str  # of the white noise that the field is coloured from
-    latent_shape: tuple[int, int]  # that of the grid, before it was extended
+    latent_name: str  # the name of the white noise that the field is made from
+    latent_shape: tuple[int, int]  # the shape of the grid before it was extended
 
     def log_density(self, i: int, signals: Array) -> Array:
-        """Of each cell's response. It is 0 in the gaps."""
+        """The log-density of each cell's response, given each of the signals. It is 0 in gaps."""
         raise NotImplementedError
 
     def log_other_evidence(self, i: int, signals: Array) -> Array:
-        """What else the model says of each cell's latent value."""
+        """The log-density of the model's other terms that depend on each cell's latent value."""
         return np.zeros(signals.shape)
 
     def tails(self, i: int, signals: Array, rng: np.random.Generator) -> Tails:
+        """P(Y <= y) and P(Y >= y) for each cell's response y, given each of the signals."""
         raise NotImplementedError
 
     @property
     def simulates_tails(self) -> bool:
-        """If so, `tails` may give 0 for a rare value, and `integrated_tails` is needed."""
+        """Whether `tails` is found by simulation.
+
+        If so, it may give 0 for a rare value, and `integrated_tails` is needed.
+        """
         return False
 
     def integrated_tails(self, i: int, signals: Array) -> Tails:
-        """From the density. They are good for a small tail, and may understate a large one."""
+        """The tails from integrating the density: good if small, but a large one may be too low."""
         raise NotImplementedError
 
     @property
     def can_respond(self) -> bool:
-        """A user's likelihood may have a density and no way to draw."""
+        """Whether `respond` works. A user's likelihood may have a density but no way to draw."""
         return True
 
     def respond(self, i: int, signal: Array, rng: np.random.Generator) -> Array:
-        """A new response in every cell. It is NaN where the model does not say."""
+        """Draw a new response in every cell. It is NaN where the model does not define one."""
         raise NotImplementedError
 
     def moments(self, i: int, signal: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The mean and the variance of that. They need be right only on average over the draws."""
+        """A new response's mean and variance. They need only be right on average over draws."""
         raise NotImplementedError
 
     def budget(self, most: int) -> int:
         return most
 
     def _noise(self, i: int) -> Array:
-        """The white noise over the torus that a draw's latent field is coloured from."""
+        """The white noise over the torus from which draw `i`'s latent field is made.
+
+        It is the orthonormal Hartley transform, Re(FFT) - Im(FFT), of the sampled variable.
+        """
         name = self.latent_name
         draws = self.field.draws
         if name not in draws:
@@ -75,13 +82,16 @@ class LatentGrid(FittedGrid):
         return transform.real - transform.imag
 
     def latent(self, i: int, rng: np.random.Generator | None = None) -> Array:
-        """A draw's latent field over its torus, or with `rng` a new one."""
+        """Draw `i`'s latent field over its torus: IFFT(sqrt(F) FFT(z)), for the spectrum F.
+
+        z is the draw's own white noise, or new noise if `rng` is given.
+        """
         torus = self.draw_solver.torus
         white = self._noise(i) if rng is None else rng.standard_normal(torus)
         return fft.irfft2(fft.rfft2(white) * np.sqrt(self.covariance(i)), torus)
 
     def signal(self, i: int, rng: np.random.Generator | None = None) -> Array:
-        """`latent`, on the grid."""
+        """The part of `latent` that lies on the grid. A margin before the grid wraps round."""
         field = self.latent(i, rng)
         shape = self.latent_shape
         margin, room = (np.subtract(s, shape) // 2 for s in (self.shape, field.shape))
@@ -94,6 +104,7 @@ class LatentGrid(FittedGrid):
         return field[np.ix_(*(np.arange(-m, n + m) for m, n in zip(margin, shape, strict=True)))]
 
     def given_neighbours(self, i: int, latent: Array) -> Conditional:
+        """What is needed for each cell's latent value given all other cells of the torus."""
         return given_all_other_cells(latent, self.covariance(i), self.shape)
 
     def replicate(self, i: int, rng: np.random.Generator) -> Array:

@@ -17,12 +17,16 @@ from .sampled_density import require_same_additions
 
 
 class Extension(NamedTuple):
+    """A `FieldModel`'s PyMC model, and the names of the variables that its user added."""
+
     model: pm.Model
     added: Sequence[str]
     evidence: Sequence[str]  # the potentials and observed variables among them
 
 
 class ExtendedField(RegressionField):
+    """A `RegressionField` that also checks its draws against the design and the additions."""
+
     def __init__(
         self,
         problem: Problem,

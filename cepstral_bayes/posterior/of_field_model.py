@@ -18,6 +18,7 @@ from ..inference.methods.method import Method
 from ..inference.results import flat
 from ..inference.targets.formula import FormulaTarget
 from ..inference.targets.formula_graph import prior_model
+from ..ops.base import Tensor
 from ..problem.problem import Problem
 from ..regression.families import Conditions, Tails
 from ..regression.labels import level_labels
@@ -29,10 +30,12 @@ from .latent_grid import LatentGrid
 
 
 class RegressionField(FittedField):
+    """The fit of a formula: its mean is a regression, and it has one grid for each site."""
+
     is_point = False  # whether all draws have the same spectrum, as those of a REML fit do
 
     def __init__(self, problem: Problem, solver: str, method: Callable[[], Method]) -> None:
-        """`method` gives the model's usual one, for draws that do not say what made them."""
+        """`method` returns the model's usual method, for draws that do not record their own."""
         self.problem = problem
         self._solver = solver
         self._method = method
@@ -51,7 +54,7 @@ class RegressionField(FittedField):
         kind = SiteGrid if self.family.gaussian else FamilyGrid
         self.grids = [kind(self, index, site) for index, site in enumerate(sites)]
 
-    def extend(self, margin: tuple[int, int], covariates: Any) -> None:
+    def extend(self, margin: tuple[int, int], covariates: pd.DataFrame | None) -> None:
         for site in self.problem.sites:
             shape = tuple(np.add(site.shape, np.multiply(2, margin)))
             require_cells(shape, "The extended grid", "Use a smaller extend (--extend).")
@@ -106,7 +109,8 @@ class RegressionField(FittedField):
         named = self.problem.family_parameters.items()
         return {name: self.draws[name].values for name, parameter in named if parameter.free}
 
-    def family_parameters(self, i: int) -> dict[str, Any]:
+    def family_parameters(self, i: int) -> dict[str, Array]:
+        """The values of the family's parameters, fixed and free, under draw `i`."""
         fixed = {name: p.value for name, p in self.problem.family_parameters.items() if not p.free}
         return fixed | {name: v[divmod(i, self.length)] for name, v in self._family_draws.items()}
 
@@ -120,16 +124,16 @@ class RegressionField(FittedField):
 
 
 class _NewLevels(NamedTuple):
-    """Those of one group term. Each array is over the grid."""
+    """The levels of one group term that the fit never saw. Each array has the grid's shape."""
 
     term: int  # its position among the group terms
-    codes: np.ndarray  # -1 where the level is known
-    loading: Array
-    sites: np.ndarray  # for a correlated term
+    codes: np.ndarray  # numbers the new levels from 0; it is -1 where the level is known
+    loading: Array  # what multiplies the new level's effect; 0 where the level is known
+    sites: np.ndarray  # each cell's position among a correlated term's sites; otherwise 0
 
 
 class SiteGrid(FittedGrid):
-    """`site` may be an extended copy of the problem's site `index`."""
+    """One site of a formula's fit. `site` may be an extended copy of the problem's site `index`."""
 
     field: RegressionField
 
@@ -150,14 +154,14 @@ class SiteGrid(FittedGrid):
     def mean(self, i: int) -> Array:
         return self.site.mean(self.field.coefficients[i])
 
-    def spectral(self, outputs: Callable[[Spectrum], Any]) -> ByDraw:
+    def spectral(self, outputs: Callable[[Spectrum], Tensor]) -> ByDraw:
         function = self.field.problem.spectral_function(self.index, outputs)
         if self.field.is_point:
             outputs_of_all = cache(lambda: function(self.field.parameters[0]))
             return lambda _: outputs_of_all()
         return lambda i: function(self.field.parameters[i])
 
-    def noise_by_cell(self, i: int) -> Any:
+    def noise_by_cell(self, i: int) -> Array:
         return self.noise_variance(i) / self.site.weights_or_ones
 
     def labels(self, row: int, col: int) -> dict[str, Any]:
@@ -170,7 +174,10 @@ class SiteGrid(FittedGrid):
 
     @cached_property
     def _new_levels(self) -> list[_NewLevels]:
-        """A group level first met outside the fitted grid has an effect drawn from its prior."""
+        """The group levels that occur only outside the fitted grid.
+
+        Their effects are drawn from the prior.
+        """
         site = self.site
         new_levels = []
         for position, group in enumerate(self.field.problem.regression.groups):
@@ -190,7 +197,7 @@ class SiteGrid(FittedGrid):
             new_levels.append(_NewLevels(position, *(v.reshape(site.shape) for v in by_cell)))
         return new_levels
 
-    def unexplained(self, i: int, rng: np.random.Generator | None = None) -> Any:
+    def unexplained(self, i: int, rng: np.random.Generator | None = None) -> Array | float:
         total = 0.0
         for new in self._new_levels:
             covariance = self.field.prior(i).covariances[new.term]
@@ -203,7 +210,7 @@ class SiteGrid(FittedGrid):
 
 
 class FamilyGrid(SiteGrid, LatentGrid):
-    """A response of any other family, given a mean and a field on the link's scale."""
+    """One site whose response is not Gaussian. Its predictor is the mean plus a latent field."""
 
     def __init__(self, field: RegressionField, index: int, site: Site) -> None:
         super().__init__(field, index, site)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import special
 
@@ -22,14 +23,21 @@ _EXTEND_LESS = "Use a smaller extend (--extend)."
 
 
 class RunningMoments:
-    """The running mean and variance of a mixture."""
+    """The mean and sd of an equal mixture, whose components are added one at a time.
+
+    For n components with means m and variances v, the mixture's variance is estimated as
+
+        sum((m - mean(m))²) / (n - 1) + mean(v),
+
+    with Welford's update for the first sum.
+    """
 
     def __init__(self) -> None:
         self.count = 0
         self.mean = np.zeros(())
         self._between = self._within = np.zeros(())
 
-    def add(self, mean: Any, variance: Any = 0.0) -> None:
+    def add(self, mean: Array, variance: Array | float = 0.0) -> None:
         self.count += 1
         step = mean - self.mean
         self.mean = self.mean + step / self.count
@@ -44,7 +52,7 @@ class RunningMoments:
 
 
 def require_probability(prob: float) -> Array:
-    """The levels of a central interval's ends."""
+    """Check `prob`, and return the probabilities below the two ends of a central interval."""
     if not (isinstance(prob, float) and 0 < prob < 1):
         raise InputError(f"prob must lie between 0 and 1, such as 0.95; got {prob!r}.")
     return np.array([(1 - prob) / 2, (1 + prob) / 2])
@@ -52,14 +60,15 @@ def require_probability(prob: float) -> Array:
 
 def predict(
     field: FittedField,
-    extend: Any = 0,
-    covariates: Any = None,
+    extend: int | tuple[int, int] = 0,
+    covariates: pd.DataFrame | None = None,
     prob: float = 0.95,
     conditional_draws: int = 0,
     max_draws: int | None = None,
     random_seed: Any = 0,
     progressbar: bool = True,
 ) -> xr.Dataset:
+    """Predict every cell of each grid, averaging over the draws. See `FieldModel.predict`."""
     levels = require_probability(prob)
     margin = as_pair(extend, "extend")
     require_count("conditional_draws", conditional_draws, 0)
@@ -105,7 +114,8 @@ def predict(
     return placed_by_attrs(result)
 
 
-def _add_covariates(field: FittedField, margin: tuple[int, int], covariates: Any) -> None:
+def _add_covariates(field: FittedField, margin: tuple[int, int], covariates: pd.DataFrame) -> None:
+    """Extend the grids with these covariates, and warn if they change nothing."""
     field.extend(margin, None)
     before = [grid.mean(0) for grid in field.grids]
     field.extend(margin, covariates)
@@ -119,7 +129,10 @@ def _add_covariates(field: FittedField, margin: tuple[int, int], covariates: Any
 
 
 def _sites_on_one_map(result: xr.Dataset, parts: list[xr.Dataset]) -> xr.Dataset:
-    """Sites that are layers of one raster keep its coordinates. Others share no place, nor CRS."""
+    """Keep the map's coordinates if all sites share them, as the layers of one raster do.
+
+    Otherwise the result has no single place, so its CRS and transform are dropped.
+    """
     first, *others = (part.coords.to_dataset() for part in parts)
     if all(first.equals(other) for other in others):
         return result.assign_coords(first.coords)
@@ -128,13 +141,13 @@ def _sites_on_one_map(result: xr.Dataset, parts: list[xr.Dataset]) -> xr.Dataset
 
 
 def _suit_tori(field: FittedField) -> dict[str, float]:
-    """Where draws are solved on a torus: widen it to suit them, and measure what error is left."""
+    """Widen each torus on which draws are solved, and return the error that is left, as `attrs`."""
     grids = [grid for grid in field.grids if grid.gaussian and grid.draw_solver.torus]
     if not grids:
         return {}
     draws = field.thinned(8).ravel().tolist()
     fitted_on_torus = "wrap_correlation" in field.draws.attrs
-    # A fit on a torus keeps its own, and has had its warning.
+    # A fit that was made on a torus keeps that torus, and was warned about it when it was sampled.
     if not fitted_on_torus:
         for grid in grids:
             grid.widen_torus(draws)
@@ -149,13 +162,15 @@ def _suit_tori(field: FittedField) -> dict[str, float]:
 
 
 class _Predictor[G: FittedGrid]:
+    """Runs a calculation on one grid for many draws, each with its own random generator."""
+
     def __init__(self, grid: G, rng: np.random.Generator, progressbar: bool) -> None:
         self.grid = grid
         self._rng = rng
         self._progressbar = progressbar
 
     def over[R](
-        self, work: Callable[[int, np.random.Generator], R], draws: Any, label: str
+        self, work: Callable[[int, np.random.Generator], R], draws: np.ndarray, label: str
     ) -> Iterator[R]:
         jobs = list(zip(draws.tolist(), self._rng.spawn(len(draws)), strict=True))
         threads = available_cores() if self.grid.response.size > 1500 else 1
@@ -163,12 +178,27 @@ class _Predictor[G: FittedGrid]:
 
 
 class _Normal(NamedTuple):
+    """A normal distribution in each cell."""
+
     mean: Array
     variance: Any = 0.0
 
 
 class _GaussianPredictor(_Predictor[FittedGrid]):
+    """Prediction by kriging under each draw, for a field that is observed directly."""
+
     def _of_draw(self, i: int, rng: np.random.Generator) -> dict[str, _Normal]:
+        """The normal distributions of the response and its parts, given the data and draw `i`.
+
+        Let r = y - trend at the observed cells, S their covariance, and v a cell's nugget variance.
+        At an observed cell j,
+
+            E[noise] = v (S⁻¹ r)[j],    E[signal] = r[j] - E[noise],
+            Var[signal] = v - v² S⁻¹[j, j].
+
+        In a gap the noise has mean 0. The signal has the kriging mean there, and the kriging
+        variance less v. Only the variances of the response and of the signal are returned.
+        """
         grid = self.grid
         trend = grid.mean(i)
         white = grid.noise_by_cell(i)
@@ -186,7 +216,12 @@ class _GaussianPredictor(_Predictor[FittedGrid]):
             "noise": _Normal(noise),
         }
 
-    def summarise(self, chosen: Any, levels: Array) -> dict[str, Array]:
+    def summarise(self, chosen: np.ndarray, levels: Array) -> dict[str, Array]:
+        """The means, sds and interval of the mixture over the `chosen` draws.
+
+        In the gaps the interval's ends are the mixture's quantiles at the two `levels`. If that
+        needs too much memory they are those of a normal, and on a torus those of Student's t.
+        """
         gaps = ~self.grid.observed
         drawn = bool(self.grid.draw_solver.torus)
         mixture = not drawn and gaps.sum() * len(chosen) < 2e7
@@ -219,6 +254,7 @@ class _GaussianPredictor(_Predictor[FittedGrid]):
         return {"mean": mean, "sd": sd, "lower": lower, "upper": upper, **parts}
 
     def complete(self, i: int, rng: np.random.Generator) -> Array:
+        """The response under draw `i`, with one joint conditional draw in all of its gaps."""
         grid = self.grid
         trend = self.grid.mean(i)
         return (
@@ -227,7 +263,11 @@ class _GaussianPredictor(_Predictor[FittedGrid]):
 
 
 def _mixture_quantile(means: Array, sds: Array, level: float, guess: Array) -> Array:
-    """Newton's method, from the quantile of the normal with the mixture's moments."""
+    """Solve mean over draws of Phi((q - means) / sds) = level for q, in each cell.
+
+    `means` and `sds` have the shape (draws, cells). Newton's method starts from the `guess`, which
+    is the quantile of the normal with the mixture's moments. No step exceeds the mixture's sd.
+    """
     sds = np.maximum(sds, 1e-300)
     limit = np.sqrt(means.var(axis=0) + (sds**2).mean(axis=0))
     with np.errstate(all="ignore"):
@@ -241,6 +281,8 @@ def _mixture_quantile(means: Array, sds: Array, level: float, guess: Array) -> A
 
 
 class _LatentDraw(NamedTuple):
+    """What one posterior draw gives for each cell, when the field is latent."""
+
     trend: Array
     signal: Array
     mean: Array  # of a new response
@@ -249,6 +291,8 @@ class _LatentDraw(NamedTuple):
 
 
 class _LatentPredictor(_Predictor[LatentGrid]):
+    """Prediction from each draw's sampled latent field. Intervals come from simulated responses."""
+
     def _of_draw(self, i: int, rng: np.random.Generator) -> _LatentDraw:
         grid = self.grid
         signal = self.grid.signal(i)
@@ -256,7 +300,7 @@ class _LatentPredictor(_Predictor[LatentGrid]):
         moments = grid.moments(i, whole, rng)
         return _LatentDraw(grid.mean(i), signal, *moments, grid.respond(i, whole, rng))
 
-    def summarise(self, chosen: Any, levels: Array) -> dict[str, Array]:
+    def summarise(self, chosen: np.ndarray, levels: Array) -> dict[str, Array]:
         response = RunningMoments()
         trend = RunningMoments()
         signal = RunningMoments()

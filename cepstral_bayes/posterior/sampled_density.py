@@ -19,13 +19,16 @@ from .graphs import by_draw, log_term
 
 # An attribute of a posterior, in JSON: some draws' marks, and each added term's value at those.
 _ADDED_VALUES = "added_log_densities"
-# Enough that some outlast a selection of the draws.
+# Enough draws are recorded that some are likely to remain after a user selects or thins the draws.
 _DRAWS_RECORDED = 48
 _DRAWS_COMPARED = 8
 
 
 def _marks(draws: xr.Dataset) -> dict[float, int]:
-    """The draws' positions, by a value that tells them apart however they are selected."""
+    """The position of each draw, keyed by its mark: the value of its first coefficient.
+
+    A mark identifies a draw however the draws are selected later. Repeated values are left out.
+    """
     if "beta" not in draws:
         return {}
     values = draws["beta"].values[:, :, :1].ravel()
@@ -36,23 +39,28 @@ def _marks(draws: xr.Dataset) -> dict[float, int]:
 def _values(
     model: pm.Model, draws: xr.Dataset, terms: Sequence[Tensor], places: Collection[int]
 ) -> Array:
-    """(terms, places)."""
+    """The value of each term at the draws in these `places`, with the shape (terms, places)."""
     function = by_draw(model, draws, terms)
     return np.array([np.array(function(i), dtype=float) for i in places]).T
 
 
 def _terms(model: pm.Model, names: Collection[str]) -> dict[str, Tensor]:
+    """The contribution to the log-density of each variable or potential that has one of `names`."""
     variables = [*model.basic_RVs, *model.potentials]
     return {v.name: log_term(model, v) for v in variables if v.name in names}
 
 
 def _agree(first: Array, second: Array) -> bool:
-    """Up to a constant, which moves no posterior."""
+    """Whether two log-densities agree up to a constant, which does not change a posterior."""
     return bool(np.ptp(first - second) <= 1e-6 + 1e-10 * np.abs(first).max())
 
 
 def record_added_values(model: pm.Model, added: Collection[str], idata: xr.DataTree) -> None:
-    """No file holds the code of an addition, but its values can tell it from a namesake."""
+    """Record in `idata` the log-density of each added term at some of the draws.
+
+    A saved fit does not hold the code of an addition. These values can tell it from another
+    addition of the same name.
+    """
     draws = idata["posterior"].to_dataset()
     terms = _terms(model, added)
     marks = list(_marks(draws).items())
@@ -68,6 +76,7 @@ def record_added_values(model: pm.Model, added: Collection[str], idata: xr.DataT
 
 
 def require_same_additions(model: pm.Model, added: Collection[str], draws: xr.Dataset) -> None:
+    """Refuse draws if an added term no longer has the values that were recorded with them."""
     if _ADDED_VALUES not in draws.attrs:
         return
     record = json.loads(draws.attrs[_ADDED_VALUES])
@@ -90,7 +99,7 @@ def require_same_additions(model: pm.Model, added: Collection[str], draws: xr.Da
 
 
 def _log_prior_as_sampled(model: pm.Model) -> Tensor:
-    """With the Jacobians of the sampler's transforms."""
+    """The log prior on the sampler's unconstrained scale, so with the transforms' Jacobians."""
     terms = [log_term(model, rv) for rv in model.free_RVs]
     for rv in model.free_RVs:
         if (transform := model.rvs_to_transforms.get(rv)) is not None:

@@ -1,1 +1,1 @@
-"""What was asked, as plain data."""
+"""A model as the user stated it: checked data, design, spectrum and priors, with no sampler."""

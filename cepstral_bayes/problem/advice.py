@@ -1,4 +1,4 @@
-"""What a trial's design says of its factors, and warnings of formulas that rarely are meant."""
+"""What a trial's design says of its factors, and warnings of formulas that are rarely meant."""
 
 import unicodedata
 from collections.abc import Collection
@@ -32,6 +32,7 @@ _ALIKE_STEPS = 1.2
 
 
 def is_white(component: Component) -> bool:
+    """Whether a component is white noise: a nugget, or a cepstral field of order 0."""
     return component._white or (isinstance(component, Cepstral) and component.order == (0, 0))
 
 
@@ -41,7 +42,8 @@ def warn_if_disconnected(problem: Problem, factor: str, own: Names | None = None
         return
     design = problem.design
     cells = observed_cells(problem)
-    # Random rows or blocks are meant to be compared through their prior; random sites seldom are.
+    # Random rows or blocks are meant to be compared through their prior, so they are not checked.
+    # Random sites are seldom meant so, and are checked along with the fixed factors.
     sites = [n for n in design.factors if names_sites(n) or n in problem.site_columns]
     ownership = ownership_of(problem, factor, own)
     ignored = {factor, *ownership.own}
@@ -81,6 +83,7 @@ def _warn_if_spelled_two_ways(factor: str, labels: pd.Series) -> None:
 
 
 def _warn_of_labels_as_slopes(problem: Problem) -> None:
+    """Warn of a numbered variety, block, treatment or site that is fitted as one slope."""
     design = problem.design
     cells = observed_cells(problem)
     bare = [restored(factor.expr) for term in design.spec.terms for factor in term.factors]
@@ -90,7 +93,7 @@ def _warn_of_labels_as_slopes(problem: Problem) -> None:
         of_sites = name in problem.site_columns or names_sites(name) or names_seasons(name)
         if not (of_sites or names_varieties(name) or names_blocks(name) or names_treatments(name)):
             continue
-        # A trend over years, with each year's departure from it, is meant.
+        # In year + (1|year) the slope is meant: it is a trend, and each year departs from it.
         if of_sites and GroupTerm((name,)) in design.groups:
             continue
         values = pd.to_numeric(cells[name])
@@ -131,14 +134,20 @@ def _warn_of_groups_that_are_fixed(problem: Problem) -> None:
 
 
 def _step(grid: Grid, axis: str, coordinates: Collection[str]) -> float | None:
-    """In the units of the file, if the reader has numbered its `coordinates` anew."""
+    """The distance between neighbouring lines along an axis, or None if there is only one line.
+
+    It is in the units of the file, even if the reader has numbered the `coordinates` anew.
+    """
     own = (v for name, (along, v) in grid.others.items() if along == axis and name in coordinates)
     labels = next(own, grid.rows if axis == "row" else grid.cols)
     return float(np.ptp(labels)) / (len(labels) - 1) if len(labels) > 1 else None
 
 
 def warn_of_unequal_steps(problem: Problem, coordinates: Collection[str]) -> None:
-    """Each site's step is taken from its own records, and a shared spectrum counts in steps."""
+    """Warn if sites that share a spectrum have their rows or columns spaced differently.
+
+    Each site's step is taken from its own records, and a spectrum measures distance in steps.
+    """
     if problem.per_site:
         return
     for axis, lines in (("row", "rows"), ("col", "columns")):
@@ -167,16 +176,20 @@ class Inseparable(NamedTuple):
 
 
 def _common_weight(problem: Problem) -> float | None:
-    """The weight that a nugget's plots all have, or None if they differ."""
+    """The weight of all plots that share a nugget, or None if their weights differ.
+
+    If each site has its own spectrum, the weight is that of the first site.
+    """
     by_site = [site.weights_or_ones[site.observed] for site in problem.sites]
     sets = by_site if problem.per_site else [np.concatenate(by_site)]
     return float(sets[0][0]) if all(np.ptp(weights) == 0 for weights in sets) else None
 
 
 def inseparable_variances(problem: Problem) -> list[Inseparable]:
-    """Each pair of free parameters that group the plots alike.
+    """The pairs of free sds that the data cannot separate, because they group the plots alike.
 
-    Unequal weights do tell a term of single plots from the nugget, which alone they divide.
+    A term with a level for each plot is such a pair with the nugget, unless the weights are
+    unequal: weights divide only the nugget's variance, so they tell the two apart.
     """
     cells = observed_cells(problem).reset_index(drop=True)
     parameters = problem.regression.group_parameters

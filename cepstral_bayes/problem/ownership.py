@@ -1,8 +1,10 @@
 """Which columns describe a variety, and which are the conditions that it was grown in.
 
-A column that varies within a level is always adjusted for. One that is constant within each level
-may be either: a family is, and so is the nursery that each line was sown in. The data cannot
-always tell, so each decision carries its reason, and a user's `own` replaces them all.
+A variety's mean keeps the effects of its *own* columns, and is adjusted for all others. A column
+that varies within a level is always adjusted for. A column that is constant within each level may
+be of either kind: a family is constant, and so is the nursery that each line was sown in. The data
+cannot always tell, so each decision carries its reason, and a user's `own` replaces them all. The
+table of rules is in docs/trials.md.
 """
 
 import re
@@ -31,7 +33,7 @@ _DESCENT_OR_STATUS = re.compile(
 )
 _COMPONENT = re.compile("pc")  # a principal component of the markers
 _CHARACTER = re.compile("(maturity|habit|market|ploidy|allele|gene|qtl|snp|marker|haplotype)s?")
-# These say which level of a column is meant, and not what the column is.
+# These words only qualify a name, as in family_id, and do not change what kind of column it is.
 _QUALIFIER = re.compile(
     "(no|nr|num|number|id|code|name|label|group|type|class|status|flag|f|a|b|is|of|or|vs|sub|main|"
     "whole|incomplete|half|full|sib|line|entry|variety|gen|genotype|seed|pollen|plant|yield|test|"
@@ -65,7 +67,7 @@ class Ownership(NamedTuple):
     factor: str
     adjusted_for: list[str]
     decisions: dict[str, Decision]  # for the columns that are constant within each level
-    nearly_own: dict[str, str]  # for a column that a few records keep from that, their levels
+    nearly_own: dict[str, str]  # for each column that is nearly so, the levels in which it varies
 
     @property
     def own(self) -> list[str]:
@@ -79,6 +81,7 @@ class Ownership(NamedTuple):
         return reasons
 
     def warn_of_doubts(self) -> None:
+        """Warn of each decision that was a guess, and of each column that may be mistyped."""
         for name, levels in self.nearly_own.items():
             warn(
                 f"{name!r} varies within {self.factor} {levels}, and within no other level. So its "
@@ -119,7 +122,10 @@ def constant_within(table: pd.DataFrame, factor: str) -> list[str]:
 
 
 def ownership_of(problem: Problem, factor: str, own: Names | None = None) -> Ownership:
-    """As `own` says; or without it, as the design and the columns' names suggest."""
+    """Decide which columns are the factor's own, and which its means are adjusted for.
+
+    The user's `own` decides if it is given. Otherwise the design and the columns' names do.
+    """
     cells = observed_cells(problem)
     columns = [name for name in covariates(problem.design.parsed, cells.columns) if name != factor]
     constant = constant_within(cells[[factor, *columns]], factor)
@@ -142,6 +148,7 @@ def ownership_of(problem: Problem, factor: str, own: Names | None = None) -> Own
 def _checked(
     own: Names, cells: pd.DataFrame, factor: str, columns: list[str], constant: list[str]
 ) -> list[str]:
+    """The user's `own` as a list. Each name must be a column that is constant within levels."""
     if isinstance(own, str):
         own = [own]
     if isinstance(own, dict) or not pd.api.types.is_list_like(own):
@@ -164,7 +171,7 @@ def _checked(
 
 
 def _words(name: str) -> list[str]:
-    """Words are parted by punctuation, digits, or a capital that follows a small letter."""
+    """The words of a name, split at punctuation, digits, or a capital after a small letter."""
     return [word.lower() for word in re.split(r"[\W\d_]+|(?<=[a-z])(?=[A-Z])", name) if word]
 
 
@@ -196,6 +203,7 @@ class _DesignEvidence:
         self._replicated = cells.duplicated(factor, keep=False).to_numpy()[first_plots]
 
     def decision(self, name: str) -> Decision:
+        """Whether this column is the factor's own. The first rule that applies decides."""
         if name in ("row", "col", *self._problem.sites[0].grid.coords):
             return Decision(False, "it is a coordinate")
         is_factor = name in self._design.factors
@@ -213,7 +221,7 @@ class _DesignEvidence:
         )
 
     def mistyped_levels(self, name: str) -> list[str]:
-        """The few levels within which a column varies, if without them it would be their own."""
+        """The few levels in which a column varies, if it would otherwise be the factor's own."""
         factor = self._factor
         cells = self._cells
         # Blocks and parents hold several varieties, so other columns rightly vary within them.
@@ -251,7 +259,7 @@ class _DesignEvidence:
             is_plain = self._is_label(name) and _says_only(_CONDITIONS, name)
             doubtful = differs and not is_plain
             return Decision(False, "its name is that of a growing condition", doubtful)
-        # Of numbers, only an indicator or a component tells of descent. A rate does not.
+        # A numeric column tells of descent only if it is an indicator or a principal component.
         is_indicator = self._is_label(name) and self._levels[name].isin([-1, 0, 1, 2]).all()
         is_of_lines = name in self._design.factors or is_indicator or _has_word(_COMPONENT, name)
         if is_of_lines and _says_only(_DESCENT_OR_STATUS, name) and not _names_an_amount(name):
@@ -283,6 +291,7 @@ class _DesignEvidence:
         return None
 
     def _by_replicates(self, name: str) -> Decision:
+        """The last resort: a guess from whether the replicated levels differ in the column."""
         if self._differs_in_replicates(name):
             return Decision(True, "a guess, since the plots of a level agree in it", doubtful=True)
         if self._replicated.any():
@@ -293,12 +302,19 @@ class _DesignEvidence:
         return Decision(False, "it was measured on single plots")
 
     def _differs_in_replicates(self, name: str) -> bool:
-        """If not, its being constant within levels says nothing: single plots always are."""
+        """Whether the column takes more than one value among the replicated levels.
+
+        If it does not, its being constant within levels is no evidence, since any column is
+        constant within a level that has one plot.
+        """
         return self._levels[name][self._replicated].nunique() > 1
 
     @cached_property
     def _slopes_of_the_factor(self) -> list[str]:
-        """As `x` in (0 + x|gen). Without replicates it may as well be a plot's covariate."""
+        """The columns that multiply the factor's effects, as `x` does in (0 + x|gen).
+
+        There are none if no level is replicated, since `x` may then just as well describe a plot.
+        """
         terms = [term for term in self._design.groups if term.factors == (self._factor,)]
         slopes = [term.slope for term in terms if term.slope and self._replicated.any()]
         return [name for slope in slopes for name in columns_used(slope, None)]
@@ -309,6 +325,7 @@ class _DesignEvidence:
         return bool(self._replicated.any()) or is_copy(self._levels, name, self._factor)
 
     def _marks_checks(self, name: str) -> bool:
+        """Whether the column tells an augmented trial's few replicated checks from the rest."""
         if not 0 < self._replicated.mean() <= _MOST_CHECKS:
             return False
         of_checks = set(self._levels[name][self._replicated])
@@ -317,7 +334,10 @@ class _DesignEvidence:
         return is_label and len(of_others) == 1 and not of_checks & of_others
 
     def _nests_a_fixed_factor(self, name: str) -> bool:
-        """As in treated/dose, where a dose has no mean apart from its own group."""
+        """Whether every fixed term with the factor also has this column.
+
+        That is so in treated/dose, where a dose has no mean apart from its own group.
+        """
         terms = [term for term in self._design.fixed_terms if self._factor in term.columns]
         return bool(terms) and all(name in term.columns for term in terms)
 

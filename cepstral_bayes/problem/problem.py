@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 
 from ..arrays import Array
 from ..errors import InputError, warn_of_no_effect
+from ..ops.base import Tensor
 from ..ops.tape.function import Function, split
 from ..regression.design import Design
 from ..regression.families import Family
@@ -30,13 +31,16 @@ _TAKEN = ("beta", "alpha", "row", "col", "lag", "term", "axis", "site", "field",
 
 @dataclass(frozen=True)
 class Problem:
-    """Data, spectrum and priors. A streamed `raster` keeps only a block of itself in `sites`."""
+    """A model's data, design, spectrum and priors.
+
+    If the data are a streamed `raster`, `sites` holds only its central block.
+    """
 
     design: Design
     sites: tuple[Site, ...]
     scales: Scales
     family: Family
-    given_spectrum: Spectrum
+    given_spectrum: Spectrum  # before `priors` are applied to it
     priors: Mapping[str, Any] = field(default_factory=dict)
     site_columns: tuple[str, ...] = ()
     shared_spectrum: bool = True
@@ -74,6 +78,7 @@ class Problem:
 
     @cached_property
     def spectrum(self) -> Spectrum:
+        """The given spectrum, with the entries of `priors` that name its parameters applied."""
         names = self.given_spectrum.parameters
         values = {name: prior for name, prior in self.priors.items() if name in names}
         return with_scalable_priors(self.given_spectrum, values).with_values(**values)
@@ -89,7 +94,7 @@ class Problem:
         named = self.spectrum.parameters.items()
         return {name: leading + p.shape for name, p in named if p.free and not p.hyper}
 
-    def spectra(self, values: Mapping[str, Any]) -> list[Spectrum]:
+    def spectra(self, values: Mapping[str, Tensor]) -> list[Spectrum]:
         """Each site's spectrum at these values of the free parameters."""
         if not self.per_site:
             return [self.spectrum.with_values(**values)] * len(self.sites)
@@ -98,8 +103,11 @@ class Problem:
             for i in range(len(self.sites))
         ]
 
-    def spectral_function(self, index: int, outputs: Callable[[Spectrum], Any]) -> Function:
-        """Anything computed from a site's spectrum, as a function of the flat free parameters."""
+    def spectral_function(self, index: int, outputs: Callable[[Spectrum], Tensor]) -> Function:
+        """The `outputs` of site `index`'s spectrum, as a function of one vector.
+
+        The vector holds the free parameters, flattened in the order of `free_shapes`.
+        """
         shapes = self.free_shapes
         vector = pt.tensor("parameters", shape=(sum(map(math.prod, shapes.values())),))
         values = dict(zip(shapes, split(vector, list(shapes.values())), strict=True))
@@ -115,7 +123,7 @@ class Problem:
 
     @property
     def collapsed(self) -> bool:
-        """Whether the coefficients can be integrated out."""
+        """Whether the coefficients can be integrated out, as they and the response are normal."""
         return self.family.gaussian and not self.regression.others
 
     @property
@@ -124,7 +132,7 @@ class Problem:
 
     @cached_property
     def family_parameters(self) -> dict[str, Parameter]:
-        """Such as the negative binomial's shape, each with its prior or its value."""
+        """The family's parameters, such as a shape, each with its prior or its fixed value."""
         variance = self.scales.spectrum_variance * self.scales.typical_weight
         parameters = self.family.default_parameters(variance)
         for name in parameters.keys() & self.priors.keys():
@@ -142,6 +150,7 @@ class Problem:
 
     @property
     def per_site(self) -> bool:
+        """Whether each site has its own values of the spectrum's parameters."""
         return not self.shared_spectrum and bool(self.site_columns)
 
     @cached_property
@@ -160,6 +169,7 @@ class Problem:
         return name if site.name is None else f"{name}_{site.name}".replace("/", "_")
 
     def observed_name(self, site: Site) -> str:
+        """The name of a site's observed variable, changed if the model already uses that name."""
         name = self.response_name
         taken = name in (*_TAKEN, *self.spectrum.parameters, *self.family_parameters)
         return self.label(f"{name}_observed" if taken else name, site)
@@ -189,7 +199,7 @@ class Problem:
 
     @cached_property
     def roles(self) -> dict[str, Role]:
-        """The variables that any method may add, and that only serve its sampler."""
+        """The roles of the variables that a method may add only to serve its sampler."""
         roles = {"beta_centred": Role.STAND_IN}
         for site in self.sites:
             roles[self.label("field_white", site)] = Role.NOISE
@@ -197,13 +207,17 @@ class Problem:
         for group in self.regression.groups:
             if not group.plain:
                 roles[group.white_name] = Role.NOISE
-            if group.sites:  # what its correlations are made from
+            if group.sites:  # users read the correlations, not the parameters behind them
                 roles[f"partial_{group.term.name}"] = Role.STAND_IN
                 roles[f"loadings_{group.term.name}"] = Role.STAND_IN
         return roles
 
     def require_effect(self, names: Collection[str]) -> None:
-        """Refuse those of these priors that would do nothing, or two things."""
+        """Check that each of these entries of `priors` acts on just one thing.
+
+        An ambiguous name, or a scale that no prior uses, is refused. A prior whose coefficients all
+        have more specific priors gets a warning.
+        """
         spectral = self.spectrum._named()
         for name in names:
             if name in prior_names(self.design) and (

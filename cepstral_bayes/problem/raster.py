@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -20,10 +19,11 @@ from ..regression.priors import Regression, Scales, scales_from_moments
 from ..solvers.scatter import LARGEST_WINDOW, Job, WindowStatistics, window_statistics
 from ..workers import naming_dead_workers
 
-BLOCK = 512
+BLOCK = 512  # the most cells along a side of the central block
 
 
-def should_stream(data: Any, solver: str) -> bool:
+def should_stream(data: object, solver: str) -> bool:
+    """Whether the data are a chunked 2-D raster that is to be read in one pass, and not loaded."""
     if not isinstance(data, xr.DataArray | xr.Dataset) or not is_chunked(data):
         return False
     data = without_bounds(data) if isinstance(data, xr.Dataset) else data
@@ -32,8 +32,11 @@ def should_stream(data: Any, solver: str) -> bool:
     return len(sizes) == 2 and bool(large)
 
 
-def _in_order(data: Any, name: str) -> Any:
-    """The pass takes lines as they come, so each must lie one step from the one before."""
+def _in_order(data: xr.Dataset, name: str) -> xr.Dataset:
+    """The raster sorted along the coordinate `name`. Missing lines are refused.
+
+    The pass takes lines as they come, so each must lie one step from the one before.
+    """
     places = line_places(data[name].values, name)
     order = np.argsort(places)
     if len(skips := np.flatnonzero(np.diff(places[order]) > 1)):
@@ -47,7 +50,9 @@ def _in_order(data: Any, name: str) -> Any:
     return data if in_order else data.isel({data[name].dims[0]: order})
 
 
-def with_coordinates(data: Any, row: str | None, col: str | None) -> Any:
+def with_coordinates(
+    data: xr.DataArray | xr.Dataset, row: str | None, col: str | None
+) -> xr.Dataset:
     """A decoded raster whose blocks know where they lie, and whose lines are in order."""
     data = as_dataset(data, row, col).squeeze()
     for name in raster_axes(data, row, col):
@@ -58,7 +63,7 @@ def with_coordinates(data: Any, row: str | None, col: str | None) -> Any:
     )
 
 
-def central_block(data: Any) -> Any:
+def central_block(data: xr.Dataset) -> xr.Dataset:
     return data.isel(
         {d: slice(max(0, n - BLOCK) // 2, (n + BLOCK) // 2) for d, n in data.sizes.items()}
     ).compute()
@@ -66,13 +71,17 @@ def central_block(data: Any) -> Any:
 
 @dataclass(frozen=True)
 class _Fields:
-    """The response and the fixed terms of any block, less rough means that keep precision."""
+    """Turns a block into the stack (1 + terms, rows, cols) of its response and its fixed terms.
+
+    The offset is subtracted from the response. Then `origin`, a rough mean of each field, is
+    subtracted so that sums of products keep their precision.
+    """
 
     design: Design
     dims: tuple[str, str]
     origin: Array | float = 0.0
 
-    def __call__(self, block: Any, then: Callable[[Array], Array] = np.asarray) -> Array:
+    def __call__(self, block: xr.Dataset, then: Callable[[Array], Array] = np.asarray) -> Array:
         table, _, _ = raster_records(block.transpose(*self.dims), *self.dims)
         response = self.design.response(table) - self.design.offset(table)
         fields = np.vstack([response, self.design.fixed_matrix(table)])
@@ -95,13 +104,18 @@ class _Fields:
 
 @dataclass(frozen=True)
 class Raster:
-    """The window statistics of (response, fixed terms) less `origin`."""
+    """All that a fit needs of a streamed raster: the window statistics of its `_Fields`.
+
+    `origin` (1 + terms,) was subtracted from the fields. It is 0 for the intercept's field of ones.
+    """
 
     statistics: WindowStatistics
     origin: Array
 
     @classmethod
-    def scan(cls, data: Any, block: Any, design: Design, dims: tuple[str, str]) -> "Raster":
+    def scan(
+        cls, data: xr.Dataset, block: xr.Dataset, design: Design, dims: tuple[str, str]
+    ) -> "Raster":
         """Make the one pass, on the current Dask scheduler or client."""
         import dask
         from dask.diagnostics.progress import ProgressBar
@@ -117,7 +131,7 @@ class Raster:
         task = dask.delayed(_Fields(design, dims, origin), name="window_statistics")
 
         @naming_dead_workers
-        def run(jobs: Sequence[Job]) -> Any:
+        def run(jobs: Sequence[Job]) -> tuple[Array, ...]:
             tasks = [
                 task(data.isel(dict(zip(dims, part, strict=True))), then) for part, then in jobs
             ]
@@ -127,13 +141,22 @@ class Raster:
         return cls(window_statistics((data.sizes[dims[0]], data.sizes[dims[1]]), run), origin)
 
     def scales(self, terms: list[str]) -> Scales:
+        """The scales of the default priors, from the fields' products at lag zero.
+
+        A field's mean product with the intercept's field of ones is its mean.
+        """
         middle = LARGEST_WINDOW - 1
         moments = self.statistics.cross[:, :, middle, middle] / np.prod(self.statistics.shape)
         means = moments[1 + terms.index(INTERCEPT)]
         return scales_from_moments(means + self.origin, moments - np.outer(means, means), terms, {})
 
     def centred(self, regression: Regression) -> WindowStatistics:
-        """The statistics of `Regression.fields`, which are linear in those of the pass."""
+        """The statistics of `Regression.fields`, without a second pass over the raster.
+
+        Those fields are M f, for the fields f of the pass and a square matrix M. M adds `origin`
+        back, centres the terms, and subtracts the prior mean from the response. So at each lag the
+        matrix of products C becomes M C M'.
+        """
         mixing = np.eye(len(self.origin))
         ones = 1 + regression.terms.index(INTERCEPT)
         mixing[:, ones] += self.origin - np.r_[0.0, regression.centres]

@@ -14,7 +14,7 @@ from ..regression.labels import levels_in, some
 from ..regression.sites import Site
 from .problem import Problem
 
-# A site whose response has under this share of the others' sd outweighs them 25 times or more.
+# If a site's sd is under this share of the others' sd, each of its plots has 25 times their weight.
 _NARROW = 0.2
 _FEWEST_REPEATS = 3  # replicated levels whose plots agree exactly; fewer may do so by chance
 
@@ -22,7 +22,10 @@ _FEWEST_REPEATS = 3  # replicated levels whose plots agree exactly; fewer may do
 def usable_relationships(
     relationship: Mapping[str, object], parsed: ParsedFormula, table: pd.DataFrame
 ) -> dict[str, pd.DataFrame]:
-    """Checked matrices. Of one that is too large, the sown levels' part gives the very same fit."""
+    """The user's relationships, checked.
+
+    A matrix that is too large is cut down to the sown levels, which gives them the very same fit.
+    """
     if not relationship:
         return {}
     usable = {}
@@ -54,10 +57,10 @@ def usable_relationships(
 
 
 def constant_sites(problem: Problem) -> list[str]:
-    """The sites to leave out: with a variance of its own, a constant site's would be 0.
+    """The sites to leave out: with a variance of its own, a constant site's variance would be 0.
 
-    Its plots would then count as exact, and erase every difference that the other sites show.
-    Warns of these, and of any site that comes near to it.
+    Its plots would then count as exact, and erase every difference that the other sites show. This
+    also warns of the constant sites, and of any site that is nearly constant.
     """
     if len(problem.sites) < 2 or not problem.family.continuous:
         return []
@@ -90,7 +93,10 @@ def constant_sites(problem: Problem) -> list[str]:
 
 
 def _why_too_exact(site: Site, sds: Mapping[str, float]) -> str | None:
-    """`sds` are those of the response, by site."""
+    """A phrase that says why a site's response seems too exact, or None if it does not.
+
+    `sds` holds the sd of the response at each site.
+    """
     response = site.design.parsed.response.replace("`", "")
     others = [sd for name, sd in sds.items() if name != site.name]
     if others and (sd := sds[str(site.name)]) < _NARROW * np.median(others):

@@ -1,7 +1,7 @@
 """From what a user passes to a checked problem."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -34,12 +34,12 @@ class Specification:
     formula: str
     row: str | None
     col: str | None
-    site: Any  # None, a name, or several
+    site: str | Sequence[str] | None  # None, a name, or several
     shared_spectrum: bool
     family: str
-    trials: Any
+    trials: str | int | None
     solver: str
-    padding: Any
+    padding: int | tuple[int, int] | None
     format_1: bool = False  # see `build_sites`
     weights: str | None = None
 
@@ -57,8 +57,9 @@ def build_problem(
     data: Any,
     spectrum: Spectrum | None,
     priors: Mapping[str, Any],
-    relationship: Any,
+    relationship: Mapping[str, pd.DataFrame],
 ) -> ModelParts:
+    """Check and screen the arguments of a new `FieldModel`, and warn of likely mistakes."""
     specification = replace(specification, formula=as_meant(specification.formula))
     parsed = parse_formula(specification.formula)
     site = site_columns(specification.site)
@@ -99,7 +100,7 @@ def build_problem(
         kept = [v for name, v in split_sites(table, site).items() if name not in left_out]
         table = table.iloc[np.sort(np.concatenate(kept))]
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # each was given a moment ago
+            warnings.simplefilter("ignore", DataWarning)  # the first `lay_out` gave the same ones
             parts = lay_out(specification, table, spectrum, priors, relationship, scan)
     _require_distinct_terms(parts.problem)
     parts.problem.require_effect(priors)
@@ -109,7 +110,7 @@ def build_problem(
 
 
 def _require_distinct_terms(problem: Problem) -> None:
-    """A coefficient goes by its label, and the one labelled Intercept must multiply 1."""
+    """Refuse repeated labels, and a covariate called Intercept: coefficients are found by label."""
     terms = pd.Index(problem.design.terms)
     scales = problem.scales
     is_one = (scales.term_sds == 0) & np.isclose(scales.term_means, 1)
@@ -129,7 +130,11 @@ def lay_out(
     scan: Callable[[Design], Raster | None],
     is_new: bool = False,
 ) -> ModelParts:
-    """`build_problem` from a table that is taken as it stands, as a saved one must be."""
+    """Build the problem from a table that is taken as it stands, with no screening.
+
+    `build_problem` calls this after screening, and loading a saved fit calls it directly. `scan`
+    gives the statistics of a streamed raster, or None for other data.
+    """
     parsed = parse_formula(specification.formula)
     family = Family.named(specification.family)
     names = (str(specification.row), str(specification.col))
