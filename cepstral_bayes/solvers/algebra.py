@@ -10,7 +10,7 @@ from ..jit.native import helper, kernel, read_only
 
 @helper
 def finite(value: float) -> bool:
-    """Numba's `np.isfinite` tests x - x, which reordered arithmetic may simplify to zero."""
+    """Use this in kernels: Numba's `np.isfinite` tests x - x, which may be optimised to zero."""
     return abs(value) < np.inf
 
 
@@ -18,7 +18,9 @@ def finite(value: float) -> bool:
 def invert(matrix: Array, root: Array) -> float:
     """Invert a symmetric matrix in place. Return its log-determinant, or inf on failure.
 
-    A `root` of zeros, unless it is empty, becomes triangular with root @ root.T the inverse.
+    Only the upper triangle is read. With the Cholesky factorisation matrix = U' U, the triangle
+    U^-1 is written into `root`, so that root @ root.T is the inverse. Pass zeros of the matrix's
+    shape for `root`, or an array with no rows if you do not need it.
     """
     size = len(matrix)
     if not potrf(matrix):
@@ -40,9 +42,10 @@ def invert(matrix: Array, root: Array) -> float:
 
 @kernel(read_only(2), types.float64[:, ::1])
 def inverse_root(matrix: Array, root: Array) -> float:
-    """Write the inverse Cholesky factor into `root`. Return the log-determinant, or inf.
+    """Write L^-1 into `root`, where matrix = L L'. Return log det(matrix), or inf on failure.
 
-    Elimination over whole rows vectorises, and beats LAPACK on blocks of a few dozen rows.
+    L is lower triangular, and root.T @ root is the matrix's inverse. Elimination over whole rows
+    vectorises well, and is faster than LAPACK on blocks of a few dozen rows.
     """
     size = len(matrix)
     log_det = 0.0
@@ -106,12 +109,16 @@ def each_oriented(fields: Array, transposed: bool) -> Array:
 
 @kernel(read_only(2), types.boolean)
 def oriented(matrix: Array, transposed: bool) -> Array:
+    """Return a contiguous copy of a matrix, or of its transpose."""
     return each_oriented(reshaped(matrix, 1, len(matrix), matrix.shape[1]), transposed)[0]
 
 
 @helper
 def waves(size: int, first: int, count: int, others: int) -> tuple[Array, Array]:
-    """cos and sin of 2 pi i j / size, for `count` values of i from `first`, and j from 0."""
+    """Return the cosines and the sines of 2 pi i j / size, each of shape (count, others).
+
+    The index i starts at `first`, and j starts at 0.
+    """
     cos_table = zeros(size)
     sin_table = zeros(size)
     cos_table[0] = 1.0
@@ -134,7 +141,10 @@ def waves(size: int, first: int, count: int, others: int) -> tuple[Array, Array]
 
 @helper
 def normal_residuals(gram: Array, variances: Array, weights: Array) -> Array:
-    """How far `weights`, which are (1, -coefficients), are from solving the normal equations."""
+    """Return b - A beta, the residuals of the normal equations in `evidence`.
+
+    `weights` is the vector (1, -beta), of length p + 1. The result has length p.
+    """
     residuals = empty(len(variances))
     for i in range(len(variances)):
         total = weights[i + 1] / variances[i]
@@ -148,9 +158,14 @@ def normal_residuals(gram: Array, variances: Array, weights: Array) -> Array:
 def evidence(gram: Array, variances: Array) -> tuple[float, Array]:
     """Integrate zero-mean Gaussian coefficients out of a Gaussian likelihood.
 
-    `gram` holds the products, under the precision, of the response (first) and the regressors.
-    Returns what replaces the response's quadratic form in -2 log p, and its gradient in `gram`:
-    the posterior second moments of (1, -coefficients).
+    The response y has mean X beta and precision Q. The p coefficients have the prior beta ~
+    Normal(0, D), with D = diag(variances). `gram` is [y X]' Q [y X], of shape (p + 1, p + 1). With
+    A = X' Q X + D^-1 and b = X' Q y, the posterior of beta is Normal(A^-1 b, A^-1), and
+
+        deviance = y' Q y - b' A^-1 b + log det(I + D^1/2 X' Q X D^1/2).
+
+    Return the deviance, which replaces y' Q y in -2 log p(y), and its gradient with respect to
+    `gram`. That gradient is the matrix of posterior second moments of the vector (1, -beta).
     """
     size = len(variances)
     moments = zeros(size + 1, size + 1)
@@ -172,7 +187,8 @@ def evidence(gram: Array, variances: Array) -> tuple[float, Array]:
             moments[i + 1, j + 1] = sd[i] * covariance[i, j] * sd[j]
             weights[i + 1] -= moments[i + 1, j + 1] * gram[0, j + 1]
     # An explicit inverse loses its digits as the noise vanishes beside the effects. One step of
-    # refinement restores them, and the sum of squares is flat in what error is left.
+    # iterative refinement restores them. The remaining error has only a second-order effect on the
+    # deviance, because the coefficients minimise it.
     residuals = normal_residuals(gram, variances, weights)
     for i in range(size):
         for j in range(size):
@@ -188,7 +204,10 @@ def evidence(gram: Array, variances: Array) -> tuple[float, Array]:
 
 @kernel(read_only(3, types.boolean), types.int64)
 def run_end(observed: Mask, start: int) -> int:
-    """The first replicate after `start` whose gaps differ from those of `start`."""
+    """Return the index of the first replicate after `start` whose gaps differ from its gaps.
+
+    `observed` has shape (k, rows, cols). If there is no such replicate, return k.
+    """
     count, rows, cols = observed.shape
     for k in range(start + 1, count):
         for i in range(rows):
@@ -200,7 +219,10 @@ def run_end(observed: Mask, start: int) -> int:
 
 @kernel(types.float64, read_only(2), read_only(2), read_only(2, types.boolean))
 def gaussian_log_density(log_det: float, field: Array, solved: Array, observed: Mask) -> float:
-    """A field's log-density from a solver's output; -inf rather than NaN."""
+    """Return -(log det C + y' Q y + (n - m) log 2 pi) / 2, or -inf if that is not finite.
+
+    `field` is y and `solved` is Q y, both of shape (rows, cols).
+    """
     deviance = log_det
     for i in range(field.shape[0]):
         for j in range(field.shape[1]):
@@ -211,7 +233,10 @@ def gaussian_log_density(log_det: float, field: Array, solved: Array, observed: 
 
 @kernel(types.float64, read_only(3), read_only(3))
 def gram_matrix(log_det: float, fields: Array, solved: Array) -> Array:
-    """Products of the fields under the precision. The fields hold no NaN."""
+    """Return Y Q Y' (k, k), from the fields Y and `solved` = Y Q, both (k, rows, cols).
+
+    The fields must hold no NaN. The result is zero if `log_det` shows that the solve failed.
+    """
     count = len(fields)
     size = fields.shape[1] * fields.shape[2]
     gram = zeros(count, count)
@@ -222,7 +247,7 @@ def gram_matrix(log_det: float, fields: Array, solved: Array) -> Array:
 
 @kernel(read_only(2), read_only(3))
 def mix(weights: Array, fields: Array) -> Array:
-    """(weights + weights') @ fields, along the first axis."""
+    """Return (W + W') Y, for weights W (k, k) and fields Y (k, rows, cols)."""
     count = len(fields)
     size = fields.shape[1] * fields.shape[2]
     both = empty(count, count)

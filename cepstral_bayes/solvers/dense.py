@@ -1,4 +1,4 @@
-"""The dense solver: one Cholesky factorisation over the observed cells. The reference."""
+"""The dense solver, which factorises C directly. It is the reference for the other solvers."""
 
 import numpy as np
 from numba import types
@@ -13,9 +13,18 @@ from .algebra import finite, invert
 def dense_solve(
     acf: Array, fields: Array, observed: Mask, gradient: bool
 ) -> tuple[float, Array, Array, Array]:
-    """Return log det, lag sums of the precision, precision @ fields, and conditional variances.
+    """Solve for fields Y (k, rows, cols) that share the mask `observed` (rows, cols).
 
-    With `gradient` the variances are left at zero; without it, the lag sums are.
+    The four results are:
+
+        log det C    inf if C cannot be factorised
+        sums         the lag sums of Q, in the acf's shape: the gradient of log det C
+        solved       Q y for each field, (k, rows, cols), with zeros in the gaps
+        variances    each cell's variance given all the other observed cells, (rows, cols)
+
+    The variance is 1 / Q[s, s] at an observed cell s. At a gap it is acf(0) - c' Q c, where c holds
+    the gap's covariances with the observed cells. With `gradient` the variances are left at zero.
+    Without it, the lag sums are left at zero.
     """
     count, rows, cols = fields.shape
     sums = zeros(*acf.shape)
@@ -37,7 +46,8 @@ def dense_solve(
             precision[a, b] = acf[rows - 1 + row[a] - row[b], cols - 1 + col[a] - col[b]]
         for k in range(count):
             values[k, a] = fields[k, row[a], col[a]]
-    # Through the precision itself, a smooth field's small variances would be lost to rounding.
+    # The gaps' variances come from a triangular root of Q. Computed from Q itself, the small
+    # variances of a smooth field would be lost to rounding.
     root = zeros(0 if gradient or size == rows * cols else size, size)
     log_det = invert(precision, root)
     if not finite(log_det):

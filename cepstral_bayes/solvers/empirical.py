@@ -27,7 +27,12 @@ def pair_counts(observed: np.ndarray, max_lag: tuple[int, int] | None = None) ->
 
 
 def autocovariances(field: Array, max_lag: tuple[int, int], kind: str) -> Array:
-    """ "unbiased" divides by the pairs, "biased" by the cells; "tapered" fades the edges first."""
+    """Return the sample acf at lags up to `max_lag`, with lag zero in the middle.
+
+    The kind "unbiased" divides each sum of products by the number of observed pairs at its lag, and
+    "biased" divides by the number of observed cells. The kind "tapered" first multiplies the field
+    by weights that fall towards the edges, and divides by the sum of the squared weights.
+    """
     weights = np.isfinite(field).astype(float)
     if kind == "unbiased":
         pairs = pair_counts(weights, max_lag)
@@ -44,7 +49,10 @@ def _taper(length: int) -> Array:
 
 
 def periodogram_values(field: Array) -> Array:
-    """At the Fourier frequencies, in the FFT's order."""
+    """Return |sum_s y[s] exp(-i f . s)|^2 / (n - m), where s runs over the observed cells.
+
+    The result has the grid's shape, with the Fourier frequencies f in the FFT's order.
+    """
     return np.abs(fft.fft2(np.nan_to_num(field))) ** 2 / np.isfinite(field).sum()
 
 
@@ -61,13 +69,20 @@ def semivariance(field: Array, lag: tuple[int, int]) -> float:
 
 
 class Moran(NamedTuple):
+    """Moran's I, with the mean and the variance that it has for normal white noise."""
+
     statistic: float
-    mean: float  # for normal white noise, as is the next
+    mean: float
     variance: float
 
 
 def moran_moments(field: Array) -> Moran:
-    """Moran's I with binary rook weights."""
+    """Compute Moran's I, where two observed cells are neighbours if they share a side.
+
+    With z the centred field, and W the number of ordered pairs (s, t) of neighbours,
+
+        I = (n - m) / W * (sum of z[s] z[t] over those pairs) / (sum of z[s]^2).
+    """
     seen = np.isfinite(field)
     count = int(seen.sum())
     centred = np.where(seen, field - np.nanmean(field), 0.0)

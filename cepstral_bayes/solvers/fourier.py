@@ -12,7 +12,7 @@ from .levinson import levinson_filter
 from .window import block_length, window_gradient, window_terms
 
 MAX_ITERATIONS = 3000
-# Past this shorter side, FFTs beat block Levinson by far.
+# If the grid's shorter side is longer than this, FFTs are much faster than block Levinson.
 WIDEST_LEVINSON = 128
 
 
@@ -22,7 +22,12 @@ def conjugate_gradients(
     target: Array,
     tolerance: float,
 ) -> tuple[Array, int, float]:
-    """Solve apply(x) = target. Return x, the iterations, and the preconditioned residual norm."""
+    """Solve A x = target, where `apply` multiplies by the positive definite matrix A.
+
+    `precondition` multiplies by M, an approximation to A^-1. Return x, the number of iterations,
+    and the error sqrt(r' M r) of the residual r = target - A x. The search stops when that error is
+    within `tolerance`, or after `MAX_ITERATIONS`.
+    """
     solution = np.zeros_like(target)
     residual = target.copy()
     direction = precondition(residual)
@@ -51,15 +56,17 @@ def warn_unconverged(iterations: int, error: float, tolerance: float) -> None:
 
 
 def torus_shape(shape: tuple[int, ...], padding: tuple[int, ...]) -> tuple[int, int]:
-    """The padded shape, rounded up to sizes that the FFT likes."""
+    """Return the padded shape, rounded up to lengths for which the FFT is fast."""
     rows, cols = (fft.next_fast_len(n + p, real=True) for n, p in zip(shape, padding, strict=True))
     return rows, cols
 
 
 def circulant_colour(acf: Array, noise: Array) -> Array:
-    """Turn white noise (k, *acf.shape) into fields on the grid, by circulant embedding.
+    """Turn white noise (k, *acf.shape) into fields (k, rows, cols), by circulant embedding.
 
-    Exact unless the embedding has negative eigenvalues, which it reports.
+    Wrapped round a torus of its own shape, the acf gives a covariance whose eigenvalues e are its
+    FFT. A field is a corner of ifft(sqrt(e) fft(noise)). This is exact unless some eigenvalues are
+    negative. They are then set to zero, with a warning if that matters.
     """
     eigenvalues = fft.rfft2(fft.ifftshift(acf)).real
     error = fft.irfft2(np.maximum(-eigenvalues, 0.0), acf.shape)[0, 0] / acf.max()
@@ -74,7 +81,7 @@ def circulant_colour(acf: Array, noise: Array) -> Array:
 
 
 def draw_field(acf: Array, rng: np.random.Generator) -> Array:
-    """One field on the grid that `acf` spans, by Levinson or on a wide grid by FFT."""
+    """Draw one field on the grid that `acf` spans: by Levinson, or by FFT if it is wide."""
     shape = [(n + 1) // 2 for n in acf.shape]
     if min(shape) > WIDEST_LEVINSON:
         return circulant_colour(acf, rng.standard_normal((1, *acf.shape)))[0]
@@ -82,7 +89,10 @@ def draw_field(acf: Array, rng: np.random.Generator) -> Array:
 
 
 def _window_log_det(acf: Array, rows: int, cols: int) -> tuple[float, Array]:
-    """The log-determinant and its gradient, from windows grown until it stops changing."""
+    """Return log det C of a complete grid, and its gradient with respect to the acf.
+
+    Both come from the window solver, with larger and larger windows until the value settles.
+    """
     gradient = np.zeros(acf.shape)
     previous = np.inf
     change = np.inf
@@ -108,7 +118,14 @@ def _window_log_det(acf: Array, rows: int, cols: int) -> tuple[float, Array]:
 
 
 def iterative_log_density(acf: Array, fields: Array) -> tuple[Array, Array, Array]:
-    """Log-densities of large complete fields, with their gradients in the acf and the fields."""
+    """Return the log-densities (k,) of large complete fields (k, rows, cols), and gradients.
+
+    Conjugate gradients give x = C^-1 y for each field y, and windows give log det C. Then
+
+        log p    = -(log det C + y' x + n log 2 pi) / 2
+        by_acf   = (lag sums of x x' - lag sums of C^-1) / 2     (k, *acf.shape)
+        by_field = -x                                            (k, rows, cols)
+    """
     count, rows, cols = fields.shape
     by_acf = np.zeros((count, *acf.shape))
     by_field = np.zeros(fields.shape)

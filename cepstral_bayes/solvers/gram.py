@@ -1,6 +1,7 @@
-"""The log-determinant and the Gram matrix of fixed fields under many covariances, with no gradient.
+"""Log det C and the Gram matrix Y Q Y' of fixed fields under many covariances, with no gradient.
 
-A variety or a gap is an indicator column, so its products are sums of the precision's entries.
+The column of a variety or of a gap is an indicator, which is zero in most cells. Its products are
+sums of a few entries of the precision, so it needs no solve of its own.
 """
 
 import copy
@@ -17,15 +18,21 @@ from .algebra import finite, gram_matrix, inverse_root
 from .interface import EXACT_KERNELS
 from .levinson import sweep
 
-# A field that departs from its level in more than this share of the cells is kept whole.
+# A field that departs from its level in more than this share of the cells is stored densely.
 _DENSE_SHARE = 0.25
-# With more directions, the lag sums of all their pairs take longer to read than an FFT to run.
+# `ProjectedGram` tabulates the lag sums of all pairs of directions if it has at most this many.
+# With more directions, reading the table takes longer than an FFT.
 _MOST_TABULATED = 20
 _ENTRY, _DEPTH, _SLOT, _FIRST, _STOP = range(5)  # the columns of `SparseFields.visits`
 
 
 class SparseFields(NamedTuple):
-    """Field k is `mixing[:, k] @ dense`, plus `values` at the `cells` (in order) that it owns."""
+    """Fields that are stored as mixtures of a few dense fields, plus single entries.
+
+    Field k is `mixing[:, k] @ dense`, plus `values[e]` at `cells[e]` for each entry e with
+    `owners[e] == k`. `dense` has shape (d, n), and `mixing` has shape (d, fields). The entries are
+    sorted by cell.
+    """
 
     dense: Array
     mixing: Array
@@ -37,10 +44,10 @@ class SparseFields(NamedTuple):
 
     @classmethod
     def of(cls, fields: Array, observed: Mask) -> "SparseFields":
-        """The fields, and after them an indicator of each gap."""
+        """Store the fields (k, rows, cols), and after them an indicator field for each gap."""
         count = len(fields)
         gaps = np.flatnonzero(~observed)
-        # A centred indicator is a constant, but for a few cells.
+        # A centred indicator equals its median in all but a few cells, so subtract the median.
         levels = np.quantile(fields[:, observed], 0.5, axis=1, method="lower")
         departures = ((fields - levels[:, None, None]) * observed).reshape(count, -1)
         whole = np.flatnonzero((departures != 0).mean(axis=1) > _DENSE_SHARE)
@@ -62,10 +69,14 @@ class SparseFields(NamedTuple):
 
 
 def _plan_visits(cells: Cells, owners: Cells, lines: int, width: int) -> tuple[Cells, int]:
-    """The entries from the outer lines inwards, and how many slots their running sums need.
+    """Order the entries from the outer lines inwards, as the precision's rows are computed.
 
-    A visit is an entry, its line's distance from the edge, its owner's slot, and a range of
-    entries. The range is empty until the owner's last visit, and then holds all that it reached.
+    Return the visits (entries, 5), and the number of slots that they need. A slot is a row of
+    working memory, which holds one field's running sum from its first visit to its last.
+
+    A visit holds an entry, its line's distance from the edge, its owner's slot, and a range of
+    entries. The range is empty except at the owner's last visit. There it covers all entries that
+    lie at least as far from the edge as the owner's first one.
     """
     depths = np.minimum(cells // width, lines - 1 - cells // width)
     order = np.lexsort((owners, depths))
@@ -91,8 +102,14 @@ def _plan_visits(cells: Cells, owners: Cells, lines: int, width: int) -> tuple[C
 
 @helper
 def _generators(taps: Array, size: int) -> tuple[Array, Array]:
-    """Gohberg and Heinig: a block of the precision is the one above and left of it, plus the
-    product of its rows of the first matrix and its columns' rows of the second."""
+    """Return the matrices `plus` and `minus`, each (n, 2 width), that generate the precision.
+
+    `taps` is the whitened filter from `sweep`. By the formula of Gohberg and Heinig,
+
+        P[s, t] = P[s - width, t - width] + plus[s] . minus[t],
+
+    where an entry with a negative index is zero.
+    """
     width, span = taps.shape
     plus = zeros(size, 2 * width)
     minus = zeros(size, 2 * width)
@@ -109,10 +126,10 @@ def _generators(taps: Array, size: int) -> tuple[Array, Array]:
 
 @helper
 def _add_half_of_sparse_products(taps: Array, fields: SparseFields, gram: Array) -> None:
-    """Add a matrix which, with its transpose, is the entries' products under the precision.
+    """Add to `gram` a matrix H with H + H' = S P S', where S (fields, n) holds the entries.
 
-    The precision is symmetric about both diagonals, so only the wedge above both is computed.
-    Each of its rows serves a cell and, reversed, the cell opposite.
+    P is symmetric about both diagonals, so only the wedge above both diagonals is computed. Each
+    row of the wedge serves one cell and, reversed, the opposite cell of the grid.
     """
     cells = fields.cells
     owners = fields.owners
@@ -161,7 +178,10 @@ def _add_half_of_sparse_products(taps: Array, fields: SparseFields, gram: Array)
 
 @helper
 def _add_transpose(matrix: Array) -> None:
-    """Four rows at a time, so that each line of cache read down a column serves several."""
+    """Replace M by M + M' in place.
+
+    It takes four rows at a time, so that each cache line read down a column serves several rows.
+    """
     size = len(matrix)
     for top in range(0, size - size % 4, 4):
         for b in range(top):
@@ -196,7 +216,16 @@ def sparse_gram(
     visits: Cells,
     slots: int,
 ) -> tuple[float, Array]:
-    """Of the first `count` `SparseFields` (the rest are gaps), on a grid no wider than long."""
+    """Return log det C and the Gram matrix (count, count) of the first `count` fields.
+
+    The arguments from `dense` on are the members of a `SparseFields`. Its other fields are the
+    indicators of the gaps. The grid must have at least as many rows as columns. Let G = Y P Y' hold
+    the products of all those fields on the complete grid, with f for the first `count` and g for
+    the gaps. Then
+
+        log det C = log det P^-1 + log det G[g, g]
+        gram      = G[f, f] - G[f, g] G[g, g]^-1 G[g, f].
+    """
     kept, total = mixing.shape
     solved = zeros(kept, dense.shape[1])
     log_det, taps = sweep(acf, dense, cells[:0], solved)
@@ -229,7 +258,8 @@ def sparse_gram(
         return np.inf, zeros(count, count)
     gemm_nn(1.0, root, gram[count:, :count], 0.0, half)
     gemm_tn(-1.0, half, half, 1.0, gram[:count, :count])
-    # Close up the rows in place: fresh memory of this size costs more in page faults than to fill.
+    # Pack the rows together in place, because new memory of this size is slow: its page faults
+    # cost more than filling it does.
     packed = reshaped(gram, count, count)
     for a in range(count):
         move(gram[a], packed[a])
@@ -238,7 +268,7 @@ def sparse_gram(
 
 @kernel(read_only(2), _INTEGERS, types.float64[:, ::1])
 def add_block(block: Array, places: Cells, total: Array) -> None:
-    """Add to the rows and columns `places` of `total`."""
+    """Add `block` to the submatrix of `total` whose rows and columns are `places`."""
     for a in range(len(places)):
         target = total[places[a]]
         for b in range(len(places)):
@@ -246,7 +276,10 @@ def add_block(block: Array, places: Cells, total: Array) -> None:
 
 
 class ExactGram:
-    """Call it with an acf. A covariance that cannot be factorised has log-determinant inf."""
+    """A function from an acf to log det C and Y Q Y', for fixed fields Y (k, rows, cols).
+
+    If C cannot be factorised, the log-determinant is inf.
+    """
 
     def __init__(self, fields: Array, observed: Mask, method: str) -> None:
         self._fields = fields
@@ -263,7 +296,7 @@ class ExactGram:
         self._sparse = SparseFields.of(fields, observed)
 
     def plus(self, fields: Array) -> "ExactGram":
-        """That of its own fields plus these, with no need to plan the gaps again."""
+        """Return the `ExactGram` of Y + fields, which reuses the plan for the gaps."""
         twin = copy.copy(self)
         twin._fields = self._fields + fields
         if self._sparse is not None:
@@ -275,7 +308,7 @@ class ExactGram:
         return twin
 
     def __call__(self, acf: Array) -> tuple[float, Array]:
-        """The matrix is the caller's own."""
+        """Return log det C and a new Gram matrix, which the caller may overwrite."""
         if self._sparse is None:
             acf = np.ascontiguousarray(acf)
             log_det, _, solved, _ = self._solve(acf, self._fields, self._observed, False)
@@ -285,7 +318,7 @@ class ExactGram:
 
 
 class ResidualSquares:
-    """Log-determinants plus quadratic forms, of `count` fields that change at every call."""
+    """Computes k log det C + the sum of y' Q y, for k = `count` fields that change at each call."""
 
     def __init__(self, observed: Mask, count: int, method: str) -> None:
         self._gram = ExactGram(np.zeros((count, *observed.shape)), observed, method)
@@ -298,11 +331,20 @@ class ResidualSquares:
 class ProjectedGram:
     """An approximate Gram matrix, from the fields' exact solves under some other covariances.
 
-    Each new solve is sought among those (Galerkin's method), so the error is of second order.
+    The rows of B (directions, n) are combinations of those solves. Each new solve is sought in the
+    span of B, which is Galerkin's method:
+
+        Y Q Y'  is about  (B Y')' (B C B')^-1 (B Y').
+
+    The error of this matrix is of second order in the error of the solves.
     """
 
     def __init__(self, fields: Array, solves: Array, typical_acf: Array, kept: list[int]) -> None:
-        """`solves` is (covariance, field, rows, cols). Each field keeps its `kept` directions."""
+        """Choose the directions from `solves`, of shape (covariances, k, rows, cols).
+
+        Field i contributes at most `kept[i]` directions, which are the leading principal components
+        of its solves. B is scaled so that B C B' = I under `typical_acf`.
+        """
         self._mesh = tuple(fft.next_fast_len(n, real=True) for n in typical_acf.shape)
         self._lags = np.ix_(*(np.arange(n) - n // 2 for n in typical_acf.shape))
         typical = self._eigenvalues(typical_acf)
@@ -322,7 +364,10 @@ class ProjectedGram:
         self._lag_sums = self._tabulate() if len(self._basis) <= _MOST_TABULATED else None
 
     def _tabulate(self) -> Array:
-        """What each lag, up to lag zero, adds to the covariance of each pair of directions."""
+        """Return the table (pairs, lags) that maps half of an acf to the upper triangle of B C B'.
+
+        The half runs from the start of the flattened acf to lag zero.
+        """
         half = self._lags[0].size * self._lags[1].size // 2 + 1
         sums = np.empty((len(self._pairs[0]), half))
         for row, a, b in zip(sums, *self._pairs, strict=True):
@@ -332,11 +377,15 @@ class ProjectedGram:
         return sums
 
     def _waves(self, fields: Array) -> Array:
-        """Real coordinates in which any covariance of the grid is diagonal."""
+        """Return the fields' Hartley coefficients on the mesh, as an array (k, frequencies).
+
+        In these real coordinates, every stationary covariance of the grid is diagonal.
+        """
         waves = fft.fft2(fields, self._mesh, norm="ortho")
         return (waves.real - waves.imag).reshape(len(fields), int(np.prod(self._mesh)))
 
     def _eigenvalues(self, acf: Array) -> Array:
+        """Return the diagonal of the acf's covariance in the coordinates of `_waves`."""
         wrapped = np.zeros(self._mesh)
         wrapped[self._lags] = acf
         half = fft.rfft2(wrapped).real
@@ -354,7 +403,10 @@ class ProjectedGram:
 
 
 def _whitening(covariance: Array) -> Array:
-    """Rows that give independent unit combinations, the largest last; none for rounding error."""
+    """Return W with W covariance W' = I. Its rows are scaled eigenvectors, the leading one last.
+
+    An eigenvector is left out if its eigenvalue is only rounding error.
+    """
     sizes, vectors = np.linalg.eigh(covariance)
     real = sizes > 1e-9 * sizes[-1]
     return (vectors[:, real] / np.sqrt(sizes[real])).T

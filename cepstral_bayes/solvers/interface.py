@@ -1,4 +1,4 @@
-"""What every solver offers, and the exact solvers behind it."""
+"""The protocol that every solver follows, and the solver that uses exact algebra."""
 
 from typing import NamedTuple, Protocol
 
@@ -20,37 +20,46 @@ class Conditional(NamedTuple):
 
     mean: Array
     variance: Array
-    weights: Array  # precision @ field
-    precision: Array  # the precision's diagonal
+    weights: Array  # Q y
+    precision: Array  # the diagonal of Q
 
 
 class Solver(Protocol):
     """A zero-mean Gaussian field on a grid with gaps. Values in the gaps are never read."""
 
     def solve(self, fields: Array) -> Array:
-        """The observed cells' precision times fields (k, rows, cols); zero in the gaps."""
+        """Return Q y for each of the fields (k, rows, cols). It is zero in the gaps."""
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        """New complete fields (count, rows, cols)."""
+        """Draw new complete fields (count, rows, cols)."""
 
     def condition(self, field: Array, rng: np.random.Generator) -> Conditional:
-        """Moments given the observed cells, and given whatever else the solver has to draw."""
+        """Return the field's moments given its observed cells.
+
+        The torus solver first draws the gaps and the padding, and conditions on them too.
+        """
 
     def conditional_mean(self, field: Array) -> Array:
-        """The field with its conditional mean in its gaps."""
+        """Return the field with each gap replaced by its mean given the observed cells."""
 
     def complete(self, field: Array, rng: np.random.Generator) -> Array:
-        """The field with a joint conditional draw in its gaps."""
+        """Return the field with its gaps filled by one joint draw, given the observed cells."""
 
     def whiten(self, field: Array, rng: np.random.Generator) -> Array:
-        """The completed field as independent standard normals."""
+        """Fill the gaps by a draw, and transform the field to independent standard normals."""
 
     def precision_within(self, rows: Cells, cols: Cells) -> Array:
-        """The precision (blocks, m, m) among the observed cells (blocks, m) of compact blocks."""
+        """Return the entries of Q within compact blocks of cells, as (blocks, size, size).
+
+        `rows` and `cols`, of shape (blocks, size), list the observed cells of each block.
+        """
 
 
 def exact_costs(observed: Mask, fields: int = 1, depth: int | None = None) -> dict[str, float]:
-    """Rough operation counts of one gradient. `depth` is where Levinson is expected to stop."""
+    """Estimate the operations that one gradient takes with each exact solver.
+
+    `depth` is the number of lines at which Levinson's predictor is expected to stop growing.
+    """
     lines = float(max(observed.shape))
     width = float(min(observed.shape))
     cells = float(observed.size)
@@ -67,7 +76,7 @@ def exact_costs(observed: Mask, fields: int = 1, depth: int | None = None) -> di
 
 
 def choose_exact(observed: Mask, requested: str = "auto", fields: int = 1) -> str:
-    """The cheaper exact solver, unless one is requested. Refuses what memory cannot hold."""
+    """Name the cheaper exact solver, or the requested one. Raise if memory cannot hold it."""
     costs = exact_costs(observed, fields)
     method = min(costs, key=costs.__getitem__) if requested == "auto" else requested
     seen = int(observed.sum())
@@ -106,6 +115,11 @@ class ExactSolver:
         return _ExactSolve(log_det, solved, variances)
 
     def _spread(self, weights: Array) -> Array:
+        """Multiply weights (rows, cols) by the complete grid's covariance, with FFTs.
+
+        The result at cell s is the sum over t of acf(s - t) weights[t]. For the weights Q y, this
+        is the conditional mean.
+        """
         # On a mesh as large as the acf, nothing wraps round into the part that is kept.
         mesh = [fft.next_fast_len(n, real=True) for n in self.acf.shape]
         product = fft.irfft2(fft.rfft2(self.acf, mesh) * fft.rfft2(weights, mesh), mesh)
@@ -138,12 +152,21 @@ class ExactSolver:
         return np.where(self.observed, field, self._spread(self.solve(field[None])[0]))
 
     def complete(self, field: Array, rng: np.random.Generator) -> Array:
+        """Fill the gaps with z + E[y - z | observed cells], where z is a new complete field."""
         if self.observed.all():
             return field
         fresh = self.draw(rng, 1)[0]
         return np.where(self.observed, field, fresh + self.conditional_mean(field - fresh))
 
     def whiten(self, field: Array, rng: np.random.Generator) -> Array:
+        """Return W y, where y is completed by a draw, and W' W = P is Levinson's factorisation.
+
+        The Levinson solver needs only one pass for this. Let y0 be the field with zeros in its
+        gaps, let S (m, n) hold the gaps' columns of W as its rows, and let S S' = L L'. For m
+        standard normals z, the result is
+
+            W y0 + S' (S S')^-1 (L z - S W y0).
+        """
         gaps = np.flatnonzero(~self.observed)
         if self.method == "dense" or not len(gaps):
             complete = np.ascontiguousarray(self.complete(field, rng))
@@ -160,6 +183,16 @@ class ExactSolver:
         return (known + linalg.cho_solve((root, True), shift) @ spanned).reshape(field.shape)
 
     def precision_within(self, rows: Cells, cols: Cells) -> Array:
+        """Return entries of Q, without forming the whole matrix.
+
+        The columns of P for the first line of the grid determine all of P, by the formula of
+        Gohberg and Heinig. From them come blocks U[i] (`forward`) and V[i] (`backward`), each of
+        shape (width, width). The block of P that joins line t to line t + d is
+
+            sum over i <= t of  U[i] U[i + d]' - V[i] V[i + d]'.
+
+        The gaps g are then removed by Q = P - P[:, g] P[g, g]^-1 P[g, :].
+        """
         shape = self.observed.shape
         if shape[1] > shape[0]:
             return ExactSolver(self.acf.T, self.observed.T, self.method).precision_within(
@@ -172,7 +205,6 @@ class ExactSolver:
         columns = ExactSolver(self.acf, np.ones(shape, bool), "levinson").solve(
             units.reshape(-1, *shape)
         )
-        # Gohberg and Heinig: the first line's columns give every diagonal of blocks, by sums.
         first = columns[:width].reshape(width, -1)
         forward = np.linalg.solve(np.linalg.cholesky(first[:, :width]), first).T.reshape(
             lines, width, width

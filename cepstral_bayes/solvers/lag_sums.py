@@ -17,7 +17,11 @@ _BATCH = 64
 
 @kernel(read_only(3))
 def across_width(fields: Array) -> Array:
-    """Fields (k, lines, width) as (frequency, 2 k, lines): cosine sums, then sine sums."""
+    """Take the Fourier transform of each line of the fields (k, lines, width).
+
+    The result has shape (width, 2 k, lines). At frequency f and line t, it holds for each field the
+    sum over a of y[t, a] cos(2 pi f a / (2 width - 1)), and then the k sums with sines.
+    """
     count, lines, width = fields.shape
     cos, sin = waves(2 * width - 1, 0, width, width)
     basis = empty(2 * width, width)
@@ -32,9 +36,11 @@ def across_width(fields: Array) -> Array:
 
 @helper
 def _by_frequency(left: Array, right: Array, weight: float, slope: float) -> Array:
-    """At each frequency and lag of lines, the cross-spectrum's real plus imaginary part.
+    """Return the cross-spectrum's real plus imaginary part, of shape (width, 2 lines - 1).
 
-    The first is even in the lag and the second odd, so their sum loses nothing.
+    The axes are the frequency across the width and the lag between lines. The real part is even in
+    that lag and the imaginary part is odd, so their sum loses nothing. The arguments are those of
+    `add_lag_sums`.
     """
     width, doubled, lines = left.shape
     batch = min(lines, _BATCH)
@@ -71,9 +77,10 @@ def _by_frequency(left: Array, right: Array, weight: float, slope: float) -> Arr
 
 @kernel(read_only(3), read_only(3), types.float64, types.float64, types.float64[:, ::1])
 def add_lag_sums(left: Array, right: Array, weight: float, slope: float, sums: Array) -> None:
-    """Add the lag sums of left' right, a symmetric matrix, given both `across_width`.
+    """Add to `sums` the lag sums of L' R, for fields L and R (k, n). L' R must be symmetric.
 
-    A pair of cells in lines s and t counts weight + slope * (s + t) times.
+    `left` and `right` are L and R as `across_width` returns them. A pair of cells in lines s and t
+    has the weight `weight + slope * (s + t)`. Lag zero is in the middle of `sums`.
     """
     width, _, lines = left.shape
     size = 2 * width - 1
@@ -92,7 +99,11 @@ def add_lag_sums(left: Array, right: Array, weight: float, slope: float, sums: A
 
 @kernel(read_only(3), read_only(3))
 def lag_sums(left: Array, right: Array) -> Array:
-    """Sum left[k, s + h] * right[k, s] over k and s at every lag h, given that it is even in h."""
+    """Return the sum over k and s of left[k, s + h] * right[k, s], at every lag h.
+
+    Both arguments have shape (k, rows, cols), and the result has the acf's shape. The sum must be
+    the same at h and at -h.
+    """
     _, rows, cols = left.shape
     transposed = cols > rows
     lines = max(rows, cols)

@@ -1,7 +1,14 @@
 """The block Levinson solver: predict each line of the grid from the lines before it.
 
-Lines run along the shorter side. The covariance is symmetric about both diagonals, so the
-backward predictor is the forward one reversed. Gaps are a correction of low rank.
+Lines run along the shorter side, so the grid has `lines` lines of `width` cells. The filter A[t]
+turns a field into the errors of predicting line t from the earlier lines. Its coefficients are
+called taps. The errors have covariance V[t] (width, width), and the errors of different lines are
+independent. So the complete grid has
+
+    P = sum_t A[t]' V[t]^-1 A[t]    and    log det P^-1 = sum_t log det V[t].
+
+The covariance is symmetric about both diagonals, so the backward predictor is the forward one
+reversed. Gaps are a correction of low rank.
 """
 
 import numpy as np
@@ -21,10 +28,13 @@ _FEW_FIELDS = 3
 
 @helper
 def _start(acf: Array) -> tuple[Array, Array, Array, Array, Array]:
-    """The recursion's state before the first line.
+    """Return the state of the recursion before the first line.
 
-    That is: each cell's covariances with the first line; the taps, a row for each error of a
-    line, filled from the right; the errors' covariance; and room for its root and for a copy.
+    covariances   (n, width)       each cell's covariances with the first line
+    taps          (width, length)  the filter A, which grows leftwards from the last column
+    errors        (width, width)   the errors' covariance V
+    root          (width, width)   room for the inverse Cholesky factor of V
+    spare         (width, length)  room for a reversed copy of the taps
     """
     lines = (acf.shape[0] + 1) // 2
     width = (acf.shape[1] + 1) // 2
@@ -35,7 +45,7 @@ def _start(acf: Array) -> tuple[Array, Array, Array, Array, Array]:
             source = acf[lines - 1 - t, width - 1 - c :]
             for a in range(width):
                 covariances[t * width + c, a] = source[a]
-    # Rows an odd number of cache lines long do not evict one another.
+    # Each row takes an odd number of cache lines, so that rows do not evict one another.
     length = (size + 7) // 16 * 16 + 8
     taps = zeros(width, length)
     for a in range(width):
@@ -46,9 +56,11 @@ def _start(acf: Array) -> tuple[Array, Array, Array, Array, Array]:
 
 @helper
 def _predicts_fully(covariances: Array, taps: Array, span: int, root: Array) -> bool:
-    """Whether one generic mixture of the prediction errors is uncorrelated with all the past.
+    """Test whether the prediction errors are uncorrelated with all earlier lines.
 
-    One vanishing reflection proves nothing: a model with only lag 3 has two before the third.
+    To save time, it tests one arbitrary mixture of the errors. A single reflection coefficient of
+    zero would prove nothing: in a model with only lag 3, the first two are zero and the third is
+    not.
     """
     size, width = covariances.shape
     probe = zeros(1, width)
@@ -72,7 +84,15 @@ def _predicts_fully(covariances: Array, taps: Array, span: int, root: Array) -> 
 def _grow(
     covariances: Array, taps: Array, span: int, errors: Array, root: Array, spare: Array
 ) -> bool:
-    """Let the predictor in the last `span` columns of `taps` use one more line, if that helps."""
+    """Extend the filter by one earlier line, in place. Return False if that would not help.
+
+    The filter A is the last `span` columns of `taps`, V is `errors`, and root' root = V^-1. Let D
+    (width, width) be the covariance of the errors with the new line, and let J reverse the order of
+    rows or of columns. With the reflection coefficient R = D J V^-1 J,
+
+        A  becomes  [0, A] - R [J A J, 0]
+        V  becomes  V - R D'.
+    """
     width, length = taps.shape
     scratch = empty(4, width, width)
     cross = scratch[0]
@@ -106,7 +126,10 @@ def _grow(
 
 @helper
 def _predict(values: Array, start: int, taps: Array, span: int, errors: Array) -> None:
-    """The last `span` taps times each field's values from `start` on."""
+    """Write A y[start : start + span] into a row of `errors`, for each row y of `values`.
+
+    The filter A is the last `span` columns of `taps`.
+    """
     if len(values) > _FEW_FIELDS:
         gemm_nt(1.0, values[:, start : start + span], taps[:, -span:], 0.0, errors[: len(values)])
         return
@@ -122,7 +145,10 @@ def _predict(values: Array, start: int, taps: Array, span: int, errors: Array) -
 
 @helper
 def _spread(weights: Array, taps: Array, span: int, start: int, solved: Array) -> None:
-    """The transpose of `_predict`, added to `solved`."""
+    """Add A' w to a row of `solved` from `start` on, for each row w of `weights`.
+
+    This is the transpose of `_predict`.
+    """
     if len(weights) > _FEW_FIELDS:
         gemm_nn(1.0, weights, taps[:, -span:], 1.0, solved[: len(weights), start : start + span])
         return
@@ -137,9 +163,11 @@ def _spread(weights: Array, taps: Array, span: int, start: int, solved: Array) -
 
 @kernel(read_only(2), read_only(2), read_only(1, types.int64), types.float64[:, ::1])
 def sweep(acf: Array, values: Array, gaps: Array, solved: Array) -> tuple[float, Array]:
-    """Apply the complete grid's precision to `values`, then to a unit vector at each gap.
+    """Multiply the fields `values` (k, n), and a unit vector at each gap, by the precision P.
 
-    Returns the log-determinant and the last prediction-error filter, whitened.
+    The products are added to `solved` (k + m, n), which should hold zeros. `gaps` lists the m cells
+    in increasing order. Return log det P^-1, or inf on failure, and the last line's whitened filter
+    L^-1 A, of shape (width, span), where V = L L'.
     """
     covariances, taps, errors, root, spare = _start(acf)
     (size, width) = covariances.shape
@@ -180,7 +208,11 @@ def sweep(acf: Array, values: Array, gaps: Array, solved: Array) -> tuple[float,
 
 @helper
 def _precision_lag_sums(taps: Array, correction: Array) -> Array:
-    """Gohberg and Heinig: taps i and j lines back in the last filter meet lines - i - j times."""
+    """Return the lag sums of Q = P - correction' correction, where `correction` is (m, n).
+
+    `taps` is the whitened filter from `sweep`. By the formula of Gohberg and Heinig, the product of
+    two taps that lie i and j lines back counts lines - i - j times in the lag sums of P.
+    """
     width, span = taps.shape
     gaps, size = correction.shape
     depth = span // width
@@ -196,6 +228,7 @@ def _precision_lag_sums(taps: Array, correction: Array) -> Array:
 
 @helper
 def _precision_diagonal(taps: Array, correction: Array) -> Array:
+    """Return the diagonal (n,) of Q, from the same arguments as `_precision_lag_sums`."""
     (width, span) = taps.shape
     size = correction.shape[1]
     diagonal = zeros(size)
@@ -219,7 +252,15 @@ def _precision_diagonal(taps: Array, correction: Array) -> Array:
 def levinson_solve(
     acf: Array, fields: Array, observed: Mask, gradient: bool
 ) -> tuple[float, Array, Array, Array]:
-    """As `dense_solve`."""
+    """Return the same four results as `dense_solve`, by the block Levinson recursion.
+
+    `sweep` works on the complete grid. The gaps g are then removed by
+
+        Q         = P - P[:, g] P[g, g]^-1 P[g, :]
+        log det C = log det P^-1 + log det P[g, g].
+
+    The gaps' covariance given the observed cells is P[g, g]^-1.
+    """
     count, rows, cols = fields.shape
     transposed = cols > rows
     size = rows * cols
@@ -238,7 +279,7 @@ def levinson_solve(
     solved = zeros(count + m, size)
     log_det, taps = sweep(oriented(acf, transposed), values, gaps[:m], solved)
 
-    # The observed cells' precision is the complete grid's less correction' correction.
+    # With P[g, g] = L L' and correction = L^-1 P[g, :], Q = P - correction' correction.
     between = empty(m, m)
     root = empty(m, m)
     correction = empty(m, size)
@@ -278,7 +319,11 @@ def levinson_solve(
 
 @kernel(read_only(2), read_only(3), types.boolean)
 def levinson_filter(acf: Array, fields: Array, colour: bool) -> Array:
-    """Whiten complete fields, or `colour` white noise. NaN where the acf cannot be factorised."""
+    """Whiten complete fields (k, rows, cols), or with `colour` turn white noise into fields.
+
+    Whitening gives z[t] = L[t]^-1 A[t] y for each line t, where V[t] = L[t] L[t]'. Colouring solves
+    the same equations for y. The result is NaN if the covariance cannot be factorised.
+    """
     count, rows, cols = fields.shape
     transposed = cols > rows
     covariances, taps, errors, root, spare = _start(oriented(acf, transposed))

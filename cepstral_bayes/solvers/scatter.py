@@ -1,21 +1,22 @@
 """The one pass over a complete grid that the window solver needs.
 
-A window's scatter matrix is the fields' cross-correlation less what falls in a thin frame, so
-the pass keeps just those two. The cross-correlation adds up over tiles.
+A scatter matrix is the sum, over all positions of a window, of the outer product of the window's
+values. Each entry equals the fields' cross-correlation at one lag, minus the products that fall in
+a thin frame along the grid's edges. So the pass keeps only the cross-correlation, which is summed
+over tiles, and the frame.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
 from scipy import fft
 
-from ..arrays import Array
+from ..arrays import Array, Cells
 
 LARGEST_WINDOW = 32
-TILE = 960  # with its margins, a size that the FFT likes
+TILE = 960  # with its margins, a tile has a size for which the FFT is fast
 
 Block = tuple[slice, slice]
 Job = tuple[Block, Callable[[Array], Array]]
@@ -23,14 +24,19 @@ Job = tuple[Block, Callable[[Array], Array]]
 
 @dataclass(frozen=True)
 class WindowStatistics:
-    """All that windows of up to `LARGEST_WINDOW` cells a side can tell of some fields."""
+    """Sufficient statistics of k fields, for windows of up to `LARGEST_WINDOW` cells a side."""
 
     shape: tuple[int, int]
     cross: Array  # [a, b, h] sums field a at s times field b at s + h
     frame: tuple[Array, ...]  # top, bottom, left and right strips
 
     def scatter(self, size: int) -> Array:
-        """Signed scatter matrices, a row for each pair of fields, laid out as `window` expects."""
+        """Return the scatter matrices of windows with `size` cells a side, for `window_terms`.
+
+        The shape is (k (k + 1) / 2, `block_length(size)`), with a row for each pair of fields. A
+        row holds the eight blocks of the window solver. Blocks that are subtracted have a minus
+        sign.
+        """
         first, second = np.triu_indices(len(self.cross))
         kinds = list(product((0, 1), repeat=2))
         full = {
@@ -62,7 +68,12 @@ class WindowStatistics:
         )
 
     def _cuts(self, strips: list[Array], size: int, lag: tuple[int, ...]) -> Callable[..., Array]:
-        """The cross-correlation at one lag, with given numbers of lines cut off each edge."""
+        """Return a function that gives the cross-correlation at one lag, without the edges.
+
+        The function takes the numbers of lines to cut off the top, bottom, left and right. It
+        subtracts those four strips from the total, and adds back the corners, which were subtracted
+        twice.
+        """
         h, k = lag
         lines = []
         corners = []
@@ -78,7 +89,7 @@ class WindowStatistics:
         middle = LARGEST_WINDOW - 1
         total = self.cross[:, :, middle + h, middle + k, None, None]
 
-        def cut(*depths: Any) -> Array:
+        def cut(*depths: Cells) -> Array:
             edges = sum(line[..., depth] for line, depth in zip(lines, depths, strict=True))
             pairs = product(depths[:2], depths[2:])
             twice = sum(corner[..., i, j] for corner, (i, j) in zip(corners, pairs, strict=True))
@@ -88,12 +99,18 @@ class WindowStatistics:
 
 
 def _running(values: Array, axes: int) -> Array:
+    """Return cumulative sums along each of the last `axes` axes, starting with a zero."""
     for axis in range(-axes, 0):
         values = np.cumulative_sum(values, axis=axis, include_initial=True)
     return values
 
 
 def _even_and_odd(matrix: Array, sign: int) -> list[Array]:
+    """Split scatter matrices into the blocks that are even and odd under a half turn.
+
+    `matrix` has shape (pairs, height, width, height, width). Each block is symmetrised, multiplied
+    by `sign`, and flattened to one row for each pair of fields.
+    """
     cells = matrix.shape[1] * matrix.shape[2]
     square = matrix.reshape(len(matrix), cells, cells)
     square = square + square[:, ::-1, ::-1]
@@ -129,7 +146,11 @@ class _TileCorrelation:
 def window_statistics(
     shape: tuple[int, int], run: Callable[[Sequence[Job]], Sequence[Array]], tile: int = TILE
 ) -> WindowStatistics:
-    """Make the pass. `run` applies each job's function to the fields (k, ., .) of its block."""
+    """Make the pass over the grid, tile by tile.
+
+    A job is a block of the grid and a function. `run` must apply each job's function to the fields
+    within its block, an array (k, block rows, block cols), and return the results in order.
+    """
     reach = LARGEST_WINDOW - 1
     depth = 2 * LARGEST_WINDOW
     whole = slice(None)
@@ -154,7 +175,7 @@ def window_statistics(
 
 
 def statistics_in_memory(fields: Array) -> WindowStatistics:
-    """Those of fields (k, rows, cols) that need no streaming."""
+    """Compute the `WindowStatistics` of fields (k, rows, cols) that fit in memory."""
     return window_statistics(
         fields.shape[1:], lambda jobs: [run(fields[:, *block]) for block, run in jobs]
     )

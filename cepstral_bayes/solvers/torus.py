@@ -25,7 +25,10 @@ def torus_frequencies(torus: tuple[int, int]) -> tuple[Array, Array]:
 
 
 def wrap_correlation(density: Array, torus: tuple[int, ...], shape: tuple[int, ...]) -> float:
-    """The largest correlation that the torus puts between opposite edges of the grid."""
+    """Return the largest correlation that the torus puts between opposite edges of the grid.
+
+    `density` is the spectrum at `torus_frequencies`, and `shape` is the grid's.
+    """
     acf = fft.irfft2(density, torus)
     # Past half way round, the acf rises again to the edges' true correlation, which is no error.
     edges = [
@@ -37,7 +40,12 @@ def wrap_correlation(density: Array, torus: tuple[int, ...], shape: tuple[int, .
 
 
 def given_all_other_cells(whole: Array, density: Array, shape: tuple[int, ...]) -> Conditional:
-    """A field that is known all over a torus, laid out on the grid as if it were all observed."""
+    """Return the `Conditional` of a field `whole` that is known in every cell of a torus.
+
+    The torus's precision multiplies each Fourier coefficient by 1 / F, where F is `density`. So the
+    weights are ifft(fft(whole) / F), and the precision's diagonal is the mean of 1 / F. All results
+    are cropped to the grid's `shape`.
+    """
     precision = 1 / density
     grid = tuple(slice(n) for n in shape)
     return Conditional(
@@ -50,7 +58,11 @@ def given_all_other_cells(whole: Array, density: Array, shape: tuple[int, ...]) 
 
 @lru_cache(maxsize=4)
 def _depth_weights(packed: bytes, shape: tuple[int, int], torus: tuple[int, int]) -> list[Array]:
-    """For each band of waves, a weight that rises from 0 at observed cells to 1 far from them."""
+    """Return a weight for each band of frequencies, which rises from 0 to 1 inside the gaps.
+
+    Each has the torus's shape. The first is simply 1 at every unknown cell, and the bands of longer
+    waves rise more slowly. `packed` is the mask of observed cells as bits, which can be hashed.
+    """
     unknown = np.ones(torus, dtype=bool)
     seen = np.unpackbits(np.frombuffer(packed, "uint8"), count=shape[0] * shape[1])
     unknown[: shape[0], : shape[1]] = seen.reshape(shape) == 0
@@ -83,6 +95,7 @@ class TorusSolver:
 
     @cached_property
     def _unit(self) -> float:
+        """The spectrum's geometric mean, which scales the numbers for single precision."""
         return float(np.exp(np.log(self.density).mean()))
 
     @cached_property
@@ -90,14 +103,18 @@ class TorusSolver:
         return _depth_weights(np.packbits(self.observed).tobytes(), self.observed.shape, self.torus)
 
     def _filter(self, field: Array, gain: Array) -> Array:
+        """Return ifft(gain * fft(field)) over the torus."""
         coefficients = fft.rfft2(field)
         coefficients *= gain
         return fft.irfft2(coefficients, self.torus, overwrite_x=True)
 
     def _preconditioner(self) -> Callable[[Array], Array]:
-        """A rough covariance of the unknown cells: long waves count only deep inside a gap.
+        """Return a function that multiplies by a rough covariance of the unknown cells.
 
-        On cloudy images this takes a fifth of the iterations that the spectrum alone takes.
+        The spectrum F / `_unit` is split into a sum of bands. If band b has the covariance C[b] and
+        the diagonal matrix W[b] of `_depth_weights`, the matrix is the sum of W[b] C[b] W[b]. So
+        long waves count only deep inside a gap. On cloudy images this takes a fifth of the
+        iterations that the spectrum alone takes.
         """
         down, across = torus_frequencies(self.torus)
         frequency = np.hypot(down[:, None], across)
@@ -117,7 +134,16 @@ class TorusSolver:
         return lambda values: sum(w * self._filter(w * values, gain) for w, gain in bands)  # type: ignore[return-value]
 
     def fill(self, field: Array, rng: np.random.Generator | None = None) -> Array:
-        """The field over the whole torus: its conditional mean, or with `rng` a draw."""
+        """Return the field over the whole torus: its conditional mean, or with `rng` a draw.
+
+        Let P be the torus's precision, o the observed cells, and u the gaps and the padding.
+        Conjugate gradients solve
+
+            P[u, u] y[u] = (P^1/2 z)[u] - P[u, o] y[o].
+
+        With z = 0 this gives the conditional mean. With white noise z over the torus it gives a
+        draw, whose covariance is P[u, u]^-1.
+        """
         precision = 1 / self.density
         unknown = self._depth_weights[0]
         whole = np.zeros(self.torus)
@@ -127,7 +153,8 @@ class TorusSolver:
             noise = self._filter(rng.standard_normal(self.torus), np.sqrt(precision))
         single = (precision * self._unit).astype("float32")
         precondition = self._preconditioner()
-        # Single precision halves the cost; the residual that decides is taken in double.
+        # Single precision halves the cost of the iterations. The residual that decides when to
+        # stop is computed in double precision.
         self.iterations = 0
         for attempt in range(_REFINEMENTS + 1):
             residual = (noise - self._filter(whole, precision)) * unknown * np.sqrt(self._unit)

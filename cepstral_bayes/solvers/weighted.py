@@ -10,9 +10,10 @@ from .interface import Conditional, Solver
 
 
 class WeightedCells:
-    """Some cells of a grid, whose covariance is K(acfs[0]) + S K(acfs[1]) S.
+    """Some cells of a grid, whose covariance is C = C0 + S C1 S.
 
-    K(acf) is stationary, and S holds each cell's scale.
+    C0 and C1 are the stationary covariances of acfs[0] and acfs[1], where `acfs` has shape
+    (2, 2 rows - 1, 2 cols - 1). The diagonal matrix S holds each cell's scale.
     """
 
     def __init__(self, cells: Mask, scale: Array) -> None:
@@ -22,7 +23,8 @@ class WeightedCells:
         self._acf_shape = (2 * cells.shape[0] - 1, 2 * cells.shape[1] - 1)
         places = (rows * self._acf_shape[1] + cols).astype(np.int32)
         self._zero_lag = self._acf_shape[0] * self._acf_shape[1] // 2
-        self.lags = places[:, None] - places + self._zero_lag  # of each pair, in a flat acf
+        # For each pair of cells, this is the position of their lag in the flattened acf.
+        self.lags = places[:, None] - places + self._zero_lag
 
     def covariance(self, acfs: Array) -> Array:
         unscaled, scaled = acfs.reshape(2, -1)
@@ -34,7 +36,10 @@ class WeightedCells:
         return matrix
 
     def gradient(self, by_covariance: Array) -> Array:
-        """In the acfs, from that in the covariance."""
+        """Turn a gradient G with respect to C into the gradient with respect to the two acfs.
+
+        The result stacks the lag sums of G and the lag sums of S G S.
+        """
         parts = by_covariance, by_covariance * np.outer(self._scale, self._scale)
         sums = [np.bincount(self.lags.ravel(), p.ravel(), 2 * self._zero_lag + 1) for p in parts]
         return np.reshape(sums, (2, *self._acf_shape))
@@ -48,12 +53,13 @@ class WeightedCells:
 
 
 def inverse_from(root: Array) -> Array:
+    """Return (L L')^-1, given the lower Cholesky factor L."""
     lower = linalg.lapack.dpotri(root, lower=1)[0]
     return lower + lower.T - np.diag(lower.diagonal())
 
 
 class WeightedGram:
-    """As `ExactGram`, called with both acfs of `WeightedCells`."""
+    """A function from the two acfs of `WeightedCells` to log det C and Y Q Y', like `ExactGram`."""
 
     def __init__(self, fields: Array, observed: Mask, scale: Array) -> None:
         self._cells = WeightedCells(observed, scale)
@@ -69,7 +75,7 @@ class WeightedGram:
 
 
 class WeightedSolver:
-    """Dense algebra on the covariance of `WeightedCells`."""
+    """A `Solver` that uses dense algebra on the covariance of `WeightedCells`."""
 
     def __init__(self, acfs: Array, observed: Mask, scale: Array) -> None:
         self._acfs = acfs
@@ -90,7 +96,7 @@ class WeightedSolver:
 
     @cached_property
     def _gap_rows(self) -> Array:
-        """The gaps' covariance with all cells."""
+        """The covariances (m, n) of the gaps with all cells."""
         if self._observed.all():
             return np.zeros((0, self._observed.size))
         return self._whole.covariance(self._acfs)[~self._observed.ravel()]
@@ -111,6 +117,10 @@ class WeightedSolver:
         return mean
 
     def condition(self, field: Array, rng: np.random.Generator) -> Conditional:
+        """Give a gap s the mean c' Q y and the variance Var(y[s]) - c' Q c.
+
+        The vector c holds the gap's covariances with the observed cells.
+        """
         seen = self._observed
         whitening = linalg.lapack.dtrtri(self._root, lower=1)[0]
         explained = np.sum((self._gap_rows[:, seen.ravel()] @ whitening.T) ** 2, axis=1)
@@ -136,7 +146,11 @@ class WeightedSolver:
 
 
 class ScaledSolver:
-    """Another solver's field, times a scale for each cell."""
+    """A `Solver` for another solver's field times a scale in each cell.
+
+    With the scales in the diagonal matrix S, the covariance is S C S and the precision is S^-1 Q
+    S^-1.
+    """
 
     def __init__(self, solver: Solver, scale: Array) -> None:
         self._solver = solver

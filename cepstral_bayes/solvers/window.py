@@ -1,9 +1,12 @@
 """The window solver: a log-density whose cost does not depend on the grid's size.
 
-It sums the log-densities of all K x K windows, less the overlaps of neighbouring windows, plus
-the overlaps of those overlaps. That is exact once cells K apart are conditionally independent.
-Each window's covariance splits into a part even and a part odd under a half turn, which
-quarters the work. The eight blocks lie end to end in one flat vector.
+It sums the log-densities of all K x K windows, less the overlaps of neighbouring windows, plus the
+overlaps of those overlaps. That is exact once cells K apart are conditionally independent. So there
+are four shapes of window: K x K, K x (K - 1), (K - 1) x K and (K - 1) x (K - 1).
+
+The covariance of each shape splits into a block that is even under a half turn and a block that is
+odd, which quarters the work. The eight blocks lie end to end in one flat vector. In the code, K is
+called `size`, and the acf has shape (2 K - 1, 2 K - 1).
 """
 
 import numpy as np
@@ -17,7 +20,10 @@ from .algebra import finite, invert
 
 @helper
 def _layout(size: int, block: int) -> tuple[int, int, int, float]:
-    """A block's window height and width, its own size, and its parity."""
+    """Return the height and width of a block's window, the block's size, and its parity.
+
+    The parity is 1 for an even block and -1 for an odd one.
+    """
     height = size - block // 4
     width = size - block // 2 % 2
     odd = block % 2
@@ -26,7 +32,7 @@ def _layout(size: int, block: int) -> tuple[int, int, int, float]:
 
 @helper
 def _multiplicity(size: int, block: int, rows: int, cols: int) -> float:
-    """How often a block's window occurs, negative where it is subtracted."""
+    """Return how often a block's window occurs in the grid, negated if it is subtracted."""
     down = block // 4
     across = block // 2 % 2
     sign = 1.0 if down == across else -1.0
@@ -35,7 +41,14 @@ def _multiplicity(size: int, block: int, rows: int, cols: int) -> float:
 
 @helper
 def _exchange(acf: Array, matrix: Array, block: int, gather: bool) -> None:
-    """Fill a block from the acf, or add a block's gradient back to the acf's."""
+    """With `gather`, fill a block from the acf. Otherwise add its gradient to `acf`.
+
+    For cells a and b in the first half of the window, the block is
+
+        matrix[a, b] = acf(a - b) + parity * acf(a - turned(b)),
+
+    where turned(b) is the cell that a half turn of the window takes b to.
+    """
     size = (len(acf) + 1) // 2
     height, width, n, parity = _layout(size, block)
     flat = acf.ravel()
@@ -58,7 +71,15 @@ def _exchange(acf: Array, matrix: Array, block: int, gather: bool) -> None:
 
 @kernel(read_only(2), read_only(2), types.int64, types.int64)
 def window_terms(acf: Array, scatter: Array, rows: int, cols: int) -> tuple[float, Array, Array]:
-    """Return the log-determinant, the fields' Gram matrix, and the inverted blocks."""
+    """Return log det C, the Gram matrix (k, k), and the inverted blocks (1, `block_length`).
+
+    Block i has the covariance C[i], and occurs N[i] times. For fields a and b, it has the scatter
+    matrix S[i, a, b], from `WindowStatistics.scatter`. N and S are negative for a block that is
+    subtracted. The approximation is
+
+        log det C  = sum_i N[i] log det C[i]
+        gram[a, b] = sum_i trace(C[i]^-1 S[i, a, b]).
+    """
     size = (len(acf) + 1) // 2
     count = int(np.sqrt(2 * len(scatter)))
     inverses = np.zeros((1, scatter.shape[1]))
@@ -100,7 +121,15 @@ def window_gradient(
     by_log_det: float,
     by_gram: Array,
 ) -> Array:
-    """Carry the gradients in the log-determinant and the Gram matrix back to the acf."""
+    """Turn gradients with respect to the results of `window_terms` into one for the acf.
+
+    In the symbols of `window_terms`, let M[i] be the sum of by_gram[a, b] S[i, a, b] over all a and
+    b. The gradient with respect to block i is
+
+        by_log_det N[i] C[i]^-1 - C[i]^-1 M[i] C[i]^-1,
+
+    and each of its entries is added to the lags from which that entry of C[i] came.
+    """
     size = (len(acf) + 1) // 2
     count = len(by_gram)
     mixed = np.zeros(scatter.shape[1])
