@@ -1,7 +1,7 @@
 """A function as a list of instructions on one array of numbers, and the kernel that runs them.
 
 The kernel is compiled once, so a new model costs no compilation. Each instruction works on a whole
-run of numbers, which leaves the interpreting a small share of the time.
+run of numbers, so interpreting the instructions takes only a small share of the time.
 """
 
 from collections.abc import Callable, Iterable
@@ -22,17 +22,19 @@ ADD, SUBTRACT, MULTIPLY, DIVIDE, EXP, LOG = range(6)
 SWITCH, LESS, LESS_EQUAL, EQUAL, MAXIMUM, POWER = range(6, 12)
 ABS, SIGN, SQRT, LOG1P, EXPM1, SIN, COS, TANH, SIGMOID, SOFTPLUS = range(12, 22)
 TO_SINGLE = 22  # rounds to single precision
-GATHER = 23  # from the places in `indices`, starting at the first argument
+GATHER = 23  # copies from the places that `indices` lists, from the first argument on
 SUM = 24  # arguments: where the terms start, where their targets do in `indices`, and how many
 MATRIX_VECTOR, VECTOR_MATRIX = 25, 26  # arguments: the matrix, the vector, the vector's length
 PRODUCT_NN, PRODUCT_NT, PRODUCT_TN = 27, 28, 29  # left, right, the inner length, the result's rows
-CALL = 30  # stop, so that Python can make the call that the first argument numbers
-WIDTH = 7
+CALL = 30  # stops, so that Python can make the call whose number is the first argument
+WIDTH = 7  # the number of columns of an instruction
 OPERATION = 0  # the columns of an instruction that Python reads
 FIRST_ARGUMENT = 3
 
 
 class Tape(NamedTuple):
+    """Instructions (count, `WIDTH`), the lists of places that they use, and their memory."""
+
     code: Cells
     indices: Cells
     memory: Array
@@ -44,7 +46,8 @@ class TapedDensity(NamedTuple):
     tape: Tape
     results: Cells  # the places of the value, then of the gradient
     call: Callable[[int], None]  # makes the call at which the tape has stopped
-    # Given a value and a gradient that are not finite, end to end, it mends them if it can.
+    # This takes one vector with a value and a gradient that are not all finite. It corrects them
+    # in place, if PyTensor's own evaluation is finite.
     reconsider: Callable[[Array], None]
 
 
@@ -52,7 +55,7 @@ class Stage(IntEnum):
     """How a function is evaluated. Each way is used only after the one before has proved wrong."""
 
     TAPE = 0
-    STABILISED_TAPE = 1  # of the graph as PyTensor rewrites it, which overflows less
+    STABILISED_TAPE = 1  # a tape of the graph as PyTensor rewrites it, which overflows less
     PYTENSOR = 2
 
 
@@ -70,11 +73,14 @@ class Recordable(Protocol):
         """Advance the `stage` if the tape is wrong at any of these points."""
 
     def taped(self, point: Array) -> TapedDensity:
-        """A tape of the caller's own, recorded at this point if there is none yet."""
+        """Return a tape for the caller alone. It is recorded at this point if there is none yet."""
 
 
 def tape_of_one_call(density: Density, size: int) -> TapedDensity:
-    """A tape that leaves all to Python. Its memory holds the point, the value and the gradient."""
+    """Wrap a Python density as a tape with a single call.
+
+    The tape's memory holds the point, the value and the gradient, in that order.
+    """
     code = np.zeros((1, WIDTH), np.int64)
     code[0, OPERATION] = CALL
     memory = np.zeros(2 * size + 1)
@@ -95,7 +101,7 @@ TAPE_TYPES = read_only(2, types.int64), read_only(1, types.int64), types.float64
 def execute(code: Cells, indices: Cells, memory: Array, start: int) -> int:
     """Run from instruction `start`. Returns the position of the next call, or of the end."""
     for position in range(start, len(code)):
-        # Unsigned, so that no index is checked for counting from the end.
+        # The indices are unsigned, so that Numba does not test each one for being negative.
         operation = code[position, 0]
         out = np.uint64(code[position, 1])
         count = np.uint64(code[position, 2])

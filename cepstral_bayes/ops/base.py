@@ -7,9 +7,12 @@ from typing import Any
 import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
+from pytensor.graph import FunctionGraph
+from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import GraphRewriter
 
+from ..arrays import Array
 from ..errors import InputError
 from ..jit.native import Kernel
 from .numba_backend import register_ops
@@ -19,12 +22,12 @@ Link = Callable[[Kernel], Callable[[tuple[Any, ...]], Any]]
 
 
 def as_float(value: Tensor) -> Tensor:
-    """A double-precision tensor. PyTensor would store a literal such as 0.5 in single."""
+    """Convert to a tensor in double precision. PyTensor would store a literal 0.5 in single."""
     return pt.as_tensor_variable(value).astype("float64")
 
 
 def require_double_precision(dtype: str) -> None:
-    """Refuse any other type, which a model's parameters take from PyTensor's setting floatX."""
+    """Raise unless the dtype is float64. A model's parameters take it from PyTensor's floatX."""
     if dtype != "float64":
         raise InputError(
             f"PyTensor's floatX is {dtype}, which is too coarse for a field's covariance. Set "
@@ -38,7 +41,7 @@ def is_used(cotangent: Tensor) -> bool:
     return not isinstance(cotangent.type, DisconnectedType)
 
 
-def store(storage: list[list[Any]], results: Any) -> None:
+def store(storage: list[list[Any]], results: Array | Sequence[Array]) -> None:
     """Hand an Op's result, or its several results, to PyTensor."""
     for cell, result in zip(storage, results if len(storage) > 1 else [results], strict=True):
         cell[0] = result
@@ -48,10 +51,13 @@ class KernelOp(Op):
     """An Op whose work is one function, valid both as Python and as Numba."""
 
     def implementation(self, link: Link) -> Callable[..., Any]:
-        """The function. `link(kernel)` gives a callable that takes a tuple of arguments."""
+        """Return the function that computes the Op's outputs from its inputs.
+
+        It must call a kernel through `link(kernel)`, which takes the arguments as one tuple.
+        """
         raise NotImplementedError
 
-    def perform(self, node: Any, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Array], storage: list[list[Any]]) -> None:
         function = self.implementation(lambda kernel: lambda arguments: kernel(*arguments))
         store(storage, function(*inputs))
 
@@ -61,7 +67,7 @@ class FourierOp(Op):
 
     function: Callable[..., Any]
 
-    def perform(self, node: Any, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Array], storage: list[list[Any]]) -> None:
         store(storage, type(self).function(*inputs))
 
 
@@ -69,9 +75,9 @@ register_ops(KernelOp, FourierOp)
 
 
 class _LoadJaxVersions(GraphRewriter):
-    """Runs as a graph is compiled for JAX, so that nobody else waits for JAX to import."""
+    """Imports the Ops' JAX versions when a graph is compiled for JAX, since JAX loads slowly."""
 
-    def apply(self, fgraph: Any) -> None:
+    def apply(self, fgraph: FunctionGraph) -> None:
         import_module(f"{__package__}.jax_dispatch")
 
 

@@ -25,8 +25,8 @@ from .series import (
 Pair = int | tuple[int, int]
 
 
-def as_pair(value: Any, what: str) -> tuple[Any, Any]:
-    """(row, col) from one whole number or two. Tensors pass as they are."""
+def as_pair(value: object, what: str) -> tuple[Any, Any]:
+    """Return (row, col) from one whole number or from two. A tensor is not checked."""
     pair = tuple(value) if isinstance(value, tuple | list | np.ndarray) else (value, value)
     whole = [isinstance(n, Variable) or (isinstance(n, int | np.integer) and n >= 0) for n in pair]
     if len(pair) != 2 or not all(whole):
@@ -50,7 +50,7 @@ def lags(order: Pair) -> NDArray[np.int64]:
 
 
 def check_length(theta: Tensor, count: int, owner: str) -> Tensor:
-    """`theta` as a vector of `count` coefficients."""
+    """Return `theta` as a vector of `count` coefficients, or raise if its length differs."""
     theta = as_float(theta)
     if theta.ndim == 0 and count == 1:
         theta = theta[None]
@@ -70,7 +70,10 @@ def coefficient_grid(theta: Tensor, order: Pair) -> Tensor:
 
 
 def grid_log_spectrum(grid: Tensor, row_frequencies: Tensor, col_frequencies: Tensor) -> Tensor:
-    """`log_spectrum` from a `coefficient_grid`."""
+    """Return log F(f) = the sum over all lags j of grid[j] cos(j . f), for a `coefficient_grid`.
+
+    The result has shape (row frequencies, column frequencies).
+    """
     down, across = (
         as_float(frequencies)[:, None] * (np.arange(n) - n // 2)
         for frequencies, n in zip((row_frequencies, col_frequencies), sides(grid), strict=True)
@@ -132,6 +135,10 @@ def ma_coefficients(theta: Tensor, order: Pair, max_lag: Pair | None = None) -> 
 
 
 def _recursion_acf(theta: Tensor, order: Pair, max_lag: Pair) -> Tensor:
+    """Compute the acf from psi, the convolution of the four filters of `ma_coefficients`.
+
+    acf(h) = exp(theta[0, 0]) * sum over s of psi[s + h] psi[s]
+    """
     causal, skew, row, col = ma_coefficients(theta, order)
     whole = convolve(convolve(convolve(causal, skew[::-1]), row[:, None]), col[None, :])
     wanted = as_pair(max_lag, "max_lag")

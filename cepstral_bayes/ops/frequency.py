@@ -20,16 +20,18 @@ class Rule(NamedTuple):
     weights: Array
 
     def with_both_signs(self) -> "Rule":
+        """Extend a rule over (0, pi) to (-pi, pi), by reflection."""
         nodes, weights = self
         return Rule(np.r_[-nodes[::-1], nodes], np.r_[weights[::-1], weights] / 2)
 
 
 @lru_cache(maxsize=64)
 def graded_rule(max_lag: int, both_ends: bool, refinement: float = 1) -> Rule:
-    """Over (0, pi), for spectra with a sharp peak at an end.
+    """Return a rule over (0, pi) for spectra with a sharp peak at an end of that interval.
 
-    Gauss-Legendre panels shrink by fours towards 0 (and pi), so that a peak as narrow as 1e-5
-    is resolved: a uniform mesh would need a million points a side.
+    Each Gauss-Legendre panel is a quarter as wide as the last, towards 0, and with `both_ends` also
+    towards pi. This resolves a peak as narrow as 1e-5, for which a uniform mesh would need a
+    million points a side. The number of nodes grows with `max_lag` and with `refinement`.
     """
     top = np.pi / 2 if both_ends else np.pi
     edges = np.concatenate([[0.0], top * 4.0 ** np.arange(-9, 1)])
@@ -52,7 +54,13 @@ def quadrature_acf(
     rules: list[Rule],
     mirror_symmetric: bool,
 ) -> Tensor:
-    """The acf of a spectrum, by a `graded_rule` along each axis."""
+    """Return the acf at lags up to `max_lag`, by a `graded_rule` along each axis.
+
+        acf(h) = sum over the nodes f of weight(f) F(f) cos(h . f)
+
+    `density` gives F at every pair of row and column frequencies. If F is `mirror_symmetric`, that
+    is, even in each frequency alone, the positive frequencies are enough.
+    """
     row_rule, col_rule = rules
     if not mirror_symmetric:
         col_rule = col_rule.with_both_signs()
@@ -69,9 +77,13 @@ def quadrature_acf(
 
 
 def hartley(values: Tensor, torus: tuple[int, ...], shape: tuple[int, ...] | None = None) -> Tensor:
-    """The orthonormal Hartley transform of the last two axes, cropped to `shape`.
+    """Return the orthonormal Hartley transform of the last two axes, cropped to `shape`.
 
-    It is its own inverse, and it diagonalises any covariance that wraps round the torus.
+    At each Fourier frequency f of a torus with N cells, it is
+
+        sum over the cells s of values[s] (cos(f . s) + sin(f . s)) / sqrt(N).
+
+    The transform is its own inverse, and it diagonalises any covariance that wraps round the torus.
     """
     down, across = (
         2 * np.pi * (np.outer(np.arange(n), np.arange(m)) % m) / m
@@ -85,9 +97,10 @@ def hartley(values: Tensor, torus: tuple[int, ...], shape: tuple[int, ...] | Non
 
 
 def expected_periodogram(acf: Tensor, overlap: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """The periodogram's mean at the Fourier frequencies.
+    """Return the periodogram's mean (rows, cols) at the Fourier frequencies f.
 
-    `overlap` is the number of observed pairs at each lag, over the number of observed cells.
+    It is the sum over all lags h of acf(h) overlap(h) cos(h . f). `overlap` has the acf's shape,
+    and is the number of observed pairs at each lag, divided by the number of observed cells.
     """
     down, across = (2 * np.pi * np.outer(np.arange(n), np.arange(1 - n, n)) / n for n in shape)
     damped = acf * overlap

@@ -1,20 +1,20 @@
 """The Ops in JAX, whose shapes must be known before any value is. Imported only when needed."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve
 from jax.scipy.signal import correlate2d
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.op import Op
 from pytensor.link.jax.dispatch import jax_funcify
 
 from ..arrays import LOG_2PI
 from ..data.limits import require_memory
 from ..errors import InputError
-from .base import FourierOp, KernelOp
+from .base import FourierOp, KernelOp, Tensor
 from .kernels import LARGEST_SUM
 from .likelihood import Colour, LogDensity, WindowGradient, WindowGram
 from .series import Correlate, ExponentialSeries, MeshAcf, Reach
@@ -23,12 +23,15 @@ from .series import Correlate, ExponentialSeries, MeshAcf, Reach
 _REACH_PER_ORDER = 40
 _LARGEST_TAIL = 1e-12
 
+_Triple = tuple[jax.Array, jax.Array, jax.Array]
+
 
 def _no_version(what: str, instead: str = 'solver="dense"') -> InputError:
     return InputError(f"{what} has no JAX version. Use {instead}, or the default sampler.")
 
 
-def _known(vector: Any) -> list[int]:
+def _known(vector: Tensor) -> list[int]:
+    """Return the entries of a constant vector, and raise if it is not constant."""
     if not isinstance(vector, Constant):
         raise InputError("JAX needs the grid's shape as plain numbers: pass shape=(rows, cols).")
     return list(vector.data.tolist())
@@ -36,18 +39,21 @@ def _known(vector: Any) -> list[int]:
 
 @jax_funcify.register(KernelOp)
 @jax_funcify.register(FourierOp)
-def _other_solvers(op: Any, **_: Any) -> None:
+def _other_solvers(op: Op, **_: object) -> None:
     name = "window" if isinstance(op, WindowGram | WindowGradient) else "iterative"
     raise _no_version(f"The {name} solver")
 
 
 @jax_funcify.register(ExponentialSeries)
-def _recursions(op: Any, **_: Any) -> None:
+def _recursions(op: Op, **_: object) -> None:
     raise _no_version("The moving-average recursion", 'method="mesh"')
 
 
-def _cepstral_acf(grid: Any) -> Any:
-    """On a fixed mesh; NaN, and never aliased, if the acf has not died out by the mesh's edge."""
+def _cepstral_acf(grid: jax.Array) -> jax.Array:
+    """Compute the acf of a coefficient grid on a mesh of fixed size.
+
+    If the acf has not died out by the mesh's edge, the result is NaN rather than aliased.
+    """
     orders = [n // 2 for n in grid.shape]
     mesh = jnp.pad(grid, [((_REACH_PER_ORDER - 1) * p,) * 2 for p in orders])
     density = jnp.exp(jnp.fft.fft2(jnp.fft.ifftshift(mesh)).real)
@@ -56,22 +62,23 @@ def _cepstral_acf(grid: Any) -> Any:
     return jnp.where(jnp.abs(tail).max() <= _LARGEST_TAIL * acf.max(), acf, jnp.nan)
 
 
-def _ar1_matrix(rho: Any, wanted: int, short: int) -> Any:
+def _ar1_matrix(rho: jax.Array, wanted: int, short: int) -> jax.Array:
+    """Return the matrix rho^|h - j|, for lags |h| <= wanted and |j| <= short."""
     powers = jnp.cumprod(jnp.full(wanted + short + 1, rho).at[0].set(1.0))
     matrix = powers[np.abs(np.arange(-wanted, wanted + 1)[:, None] - np.arange(-short, short + 1))]
     return jnp.where(jnp.abs(rho) <= 1, matrix, jnp.nan)
 
 
 @jax_funcify.register(MeshAcf)
-def _mesh_acf(op: Any, node: Any, **_options: Any) -> Callable[..., Any]:
+def _mesh_acf(op: Op, node: Apply, **_options: object) -> Callable[..., _Triple]:
     *_, lags = node.inputs
     down, across = _known(lags)
 
-    def mesh_acf(grid: Any, rho: Any, _: Any) -> Any:
+    def mesh_acf(grid: jax.Array, rho: jax.Array, _: object) -> _Triple:
         short = _cepstral_acf(grid)
         (p, q) = (n // 2 for n in grid.shape)
 
-        def wide(rho: Any) -> Any:
+        def wide(rho: jax.Array) -> jax.Array:
             rows = _ar1_matrix(rho[0], down + p, short.shape[0] // 2)
             return rows @ short @ _ar1_matrix(rho[1], across + q, short.shape[1] // 2).T
 
@@ -85,11 +92,11 @@ def _mesh_acf(op: Any, node: Any, **_options: Any) -> Callable[..., Any]:
 
 
 @jax_funcify.register(Correlate)
-def _correlate(op: Any, node: Any, **_options: Any) -> Callable[..., Any]:
+def _correlate(op: Op, node: Apply, **_options: object) -> Callable[..., jax.Array]:
     *_, window = node.inputs
     rows, cols, down, across = _known(window)
 
-    def correlate(image: Any, pattern: Any, _: Any) -> Any:
+    def correlate(image: jax.Array, pattern: jax.Array, _: object) -> jax.Array:
         height = rows + pattern.shape[0] - 1
         width = cols + pattern.shape[1] - 1
         padded = jnp.pad(image, [(down, height), (across, width)])
@@ -99,8 +106,8 @@ def _correlate(op: Any, node: Any, **_options: Any) -> Callable[..., Any]:
 
 
 @jax_funcify.register(Reach)
-def _reach(op: Any, **_: Any) -> Callable[..., Any]:
-    def along(mass: Any, negligible: Any) -> Any:
+def _reach(op: Op, **_: object) -> Callable[..., jax.Array]:
+    def along(mass: jax.Array, negligible: jax.Array) -> jax.Array:
         order = len(mass) // 2
         lags = np.arange(-order, order + 1)
         shifts = 8.0 / max(order, 1) * 0.8 ** np.arange(24)
@@ -113,8 +120,8 @@ def _reach(op: Any, **_: Any) -> Callable[..., Any]:
     )
 
 
-def _lag_positions(shape: tuple[int, ...]) -> Any:
-    """For each pair of cells, where its lag lies in the flat acf."""
+def _lag_positions(shape: tuple[int, ...]) -> jax.Array:
+    """Return, for each pair of cells, the position of their lag in the flattened acf."""
     rows, cols = shape
     require_memory(
         60 * (rows * cols) ** 2,
@@ -126,7 +133,12 @@ def _lag_positions(shape: tuple[int, ...]) -> Any:
     return place[:, None] - place + place[-1]
 
 
-def _dense_terms(acf: Any, field: Any, observed: Any) -> tuple[Any, Any, Any]:
+def _dense_terms(acf: jax.Array, field: jax.Array, observed: jax.Array) -> _Triple:
+    """Return one field's log-density, and its gradients with respect to the acf and the field.
+
+    The formulas are those of `LogDensity`. Each gap keeps its row and column of the covariance,
+    which are taken from the identity matrix, so that no shape depends on the data.
+    """
     positions = _lag_positions(field.shape)
     seen = observed.ravel()
     both = seen[:, None] & seen
@@ -146,16 +158,20 @@ def _dense_terms(acf: Any, field: Any, observed: Any) -> tuple[Any, Any, Any]:
 
 
 @jax.custom_vjp
-def _dense(acf: Any, fields: Any, observed: Any) -> Any:
+def _dense(acf: jax.Array, fields: jax.Array, observed: jax.Array) -> _Triple:
     return jax.vmap(_dense_terms, (None, 0, 0))(acf, fields, observed)
 
 
-def _dense_forward(acf: Any, fields: Any, observed: Any) -> Any:
+def _dense_forward(
+    acf: jax.Array, fields: jax.Array, observed: jax.Array
+) -> tuple[_Triple, tuple[jax.Array, jax.Array]]:
     values, by_acf, by_field = _dense(acf, fields, observed)
     return (values, by_acf, by_field), (by_acf, by_field)
 
 
-def _dense_backward(gradients: Any, cotangents: Any) -> Any:
+def _dense_backward(
+    gradients: tuple[jax.Array, jax.Array], cotangents: _Triple
+) -> tuple[jax.Array, jax.Array, None]:
     (by_acf, by_field) = gradients
     (by_values, _, _) = cotangents
     weight = by_values[:, None, None]
@@ -166,15 +182,15 @@ _dense.defvjp(_dense_forward, _dense_backward)
 
 
 @jax_funcify.register(LogDensity)
-def _log_density(op: Any, **_: Any) -> Any:
+def _log_density(op: LogDensity, **_: object) -> Callable[..., _Triple]:
     if op.requested == "levinson":
         raise _no_version("The levinson solver")
     return _dense
 
 
 @jax_funcify.register(Colour)
-def _colour(op: Any, **_: Any) -> Callable[..., Any]:
-    def colour(acf: Any, noise: Any) -> Any:
+def _colour(op: Op, **_: object) -> Callable[..., jax.Array]:
+    def colour(acf: jax.Array, noise: jax.Array) -> jax.Array:
         root = jnp.linalg.cholesky(acf.ravel()[_lag_positions(noise.shape[1:])])
         return (noise.reshape(len(noise), -1) @ root.T).reshape(noise.shape)
 

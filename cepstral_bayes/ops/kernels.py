@@ -16,9 +16,11 @@ NEGLIGIBLE = 1e-15
 
 @helper
 def _reach(grid: Array, axis: int, negligible: float) -> int:
-    """A lag past which every autocorrelation along `axis` is negligible; -1 on overflow.
+    """Return a lag past which every autocorrelation along `axis` is negligible; -1 on overflow.
 
-    Shifting the frequency by i s bounds lag h by exp(sum |theta_j| (cosh(j s) - 1) - s h).
+    Shifting the frequency into the complex plane by i s bounds the autocorrelation at lag h by
+    exp(sum_j |theta[j]| (cosh(j s) - 1) - s h), where j and h count along this axis. The result is
+    the smallest lag that one of 24 values of s allows.
     """
     order = grid.shape[axis] // 2
     mass = zeros(order + 1)
@@ -43,7 +45,10 @@ def _reach(grid: Array, axis: int, negligible: float) -> int:
 
 @kernel(read_only(2), types.float64)
 def reach(grid: Array, negligible: float) -> np.ndarray:
-    """`_reach` along both axes."""
+    """Return the row lag and the column lag past which autocorrelations are below `negligible`.
+
+    `grid` is a `coefficient_grid`. A lag of -1 means that the spectrum overflows.
+    """
     lags = integer_zeros(2)
     for axis in range(2):
         lags[axis] = _reach(grid, axis, negligible)
@@ -63,7 +68,12 @@ def _sandwich(left: Array, middle: Array, right: Array) -> Array:
 
 @helper
 def _cepstral_acf(grid: Array, down: int, across: int) -> Array:
-    """The acf at lags up to (down, across), on a mesh just too large for any lag to wrap round."""
+    """Return the acf at lags up to (down, across): the mean of F(f) cos(h . f) over a mesh.
+
+    Here log F(f) is the sum over all lags j of grid[j] cos(j . f). The mesh and the result both
+    have shape (2 down + 1, 2 across + 1). So no lag wraps round, if the acf is negligible further
+    out.
+    """
     rows = 2 * down + 1
     cols = 2 * across + 1
     p = grid.shape[0] // 2
@@ -100,7 +110,11 @@ def _cepstral_acf(grid: Array, down: int, across: int) -> Array:
 
 @helper
 def _ar1_matrices(rho: float, first: int, last: int, short: int) -> Array:
-    """Convolution with rho ** |lag| onto lags `first` to `last`, and its derivative in rho."""
+    """Return the matrix rho^|h - j|, stacked on its derivative with respect to rho.
+
+    The rows are the lags h from `first` to `last`, and the columns are the lags j from `-short` to
+    `short`. Multiplying by the matrix convolves a sequence with the acf of an AR1.
+    """
     middle = last + short
     series = zeros(2, 2 * middle + 1)
     power = 1.0
@@ -120,7 +134,11 @@ def _ar1_matrices(rho: float, first: int, last: int, short: int) -> Array:
 
 @kernel(read_only(2), read_only(1), types.int64, types.int64, types.boolean)
 def mesh_acf_parts(grid: Array, rho: Array, down: int, across: int, slopes: bool) -> Array:
-    """As `mesh_acf`, but with the derivatives only if `slopes`."""
+    """Compute `mesh_acf`, but include the derivatives only if `slopes` is true.
+
+    A product of spectra has the convolution of their acfs. So with `rho`, the acf is R0 A R1',
+    where A is the cepstral factor's acf, and R0 and R1 come from `_ar1_matrices`.
+    """
     out = empty(1 + len(rho) if slopes else 1, 2 * down + 1, 2 * across + 1)
     flat = reshaped(out, len(out), out[0].size)
     p = _reach(grid, 0, NEGLIGIBLE)
@@ -157,16 +175,22 @@ def mesh_acf_parts(grid: Array, rho: Array, down: int, across: int, slopes: bool
 
 @kernel(read_only(2), read_only(1), types.int64, types.int64)
 def mesh_acf(grid: Array, rho: Array, down: int, across: int) -> Array:
-    """The acf at lags up to (down, across), then its derivative in each of `rho` (none or two).
+    """Return the acf at lags up to (down, across), and its derivative in each entry of `rho`.
 
-    With `rho`, the spectrum is multiplied by that of AR1 x AR1. NaN where it overflows.
+    `rho` is empty, or holds two correlations, and then the spectrum is multiplied by that of AR1 x
+    AR1. The result has shape (1 + len(rho), 2 down + 1, 2 across + 1). It is NaN if the spectrum
+    overflows, or if a correlation lies outside [-1, 1].
     """
     return mesh_acf_parts(grid, rho, down, across, True)
 
 
 @kernel(read_only(2), read_only(2), read_only(1, types.int64))
 def correlate(image: Array, pattern: Array, window: Array) -> Array:
-    """out[h] = sum over s of image[s + h - offset] * pattern[s]; window is (*shape, *offset)."""
+    """Return out[h] = sum over s of image[s + h - offset] * pattern[s].
+
+    `window` holds four integers: the shape of `out`, and then the offset. The image counts as zero
+    beyond its edges.
+    """
     out_rows = window[0]
     out_cols = window[1]
     row_offset = window[2]
@@ -176,7 +200,7 @@ def correlate(image: Array, pattern: Array, window: Array) -> Array:
     width = image.shape[1]
     inside = out_rows + rows - 1 <= len(image) and out_cols + cols - 1 <= width
     if inside and row_offset == 0 and col_offset == 0:
-        # Padded to the image's width, the pattern meets each shift in one long product.
+        # With the pattern padded to the image's width, each shift is one long dot product.
         padded = zeros((rows - 1) * width + cols)
         flat = reshaped(image, image.size)
         for i in range(rows):
@@ -214,7 +238,13 @@ def correlate(image: Array, pattern: Array, window: Array) -> Array:
 
 @kernel(read_only(2), types.int64, types.int64)
 def exponential_series(quadrant: Array, rows: int, cols: int) -> Array:
-    """Proposition 2.1: coefficients of exp(sum quadrant[k] Z ** k), whose first row is zero."""
+    """Return the coefficients psi (rows, cols) of exp(sum of quadrant[k, s] z1^k z2^s).
+
+    The first row of `quadrant` is taken to be zero. The recursion is that of Proposition 2.1 of
+    McElroy and Holan (2014). It starts from psi[0, 0] = 1:
+
+        psi[j, c] = sum over k >= 1 and s of  k quadrant[k, s] psi[j - k, c - s] / j.
+    """
     series = zeros(rows, cols)
     series[0, 0] = 1.0
     for j in range(1, rows):

@@ -1,13 +1,18 @@
-"""The solvers as Ops. A covariance that cannot be factorised gives -inf and a zero gradient."""
+"""The solvers as Ops. A covariance that cannot be factorised gives -inf and a zero gradient.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+The symbols C, Q and Y, and the term "lag sums", are defined in the docstring of `solvers`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_type, grad_not_implemented
 from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
 
+from ..arrays import Array, Cells, Mask
 from ..solvers import algebra, fourier, lag_sums, levinson, window
 from ..solvers.interface import EXACT_KERNELS
 from .base import FourierOp, KernelOp, Link, Tensor, as_float, is_used
@@ -18,8 +23,14 @@ _MISMATCH = (
 )
 
 
-def first_order_only(op: Any, inputs: Any, extra: Any) -> list[Tensor] | None:
-    """Null gradients if any of the outputs that exist only to carry a gradient is in use."""
+def first_order_only(
+    op: Op, inputs: Sequence[Tensor], extra: Sequence[Tensor]
+) -> list[Tensor] | None:
+    """Return "not implemented" gradients if a second derivative is wanted, or else None.
+
+    `extra` holds the cotangents of the outputs that exist only to carry a gradient. If one of them
+    is in use, that gradient is itself being differentiated.
+    """
     if not any(map(is_used, extra)):
         return None
     why = "Second derivatives of the likelihood: difference its gradient instead."
@@ -27,11 +38,16 @@ def first_order_only(op: Any, inputs: Any, extra: Any) -> list[Tensor] | None:
 
 
 def or_zero(cotangent: Tensor, output: Tensor) -> Tensor:
+    """Return the cotangent, or zeros of the output's shape if the output is not used."""
     return cotangent if is_used(cotangent) else pt.zeros_like(output)
 
 
 class _ExactOp(KernelOp):
-    """`requested` is the user's word: only "auto" lets another back end change the method."""
+    """An Op that uses the exact solver `method`, which is "dense" or "levinson".
+
+    `requested` is the solver that the user asked for. Another back end may change the method only
+    if that is "auto".
+    """
 
     __props__ = ("method", "requested")
 
@@ -49,7 +65,7 @@ class FieldDensities(NamedTuple):
 
 
 class GramOutputs(NamedTuple):
-    """The last two carry the gradient."""
+    """The outputs of a Gram Op. `precision` and `solved` serve only to compute the gradient."""
 
     log_det: Tensor
     gram: Tensor
@@ -58,20 +74,24 @@ class GramOutputs(NamedTuple):
 
 
 class _LogDensityGradient:
-    """Of Ops that give `FieldDensities`."""
+    """The shapes and the gradient that are shared by the Ops that give `FieldDensities`."""
 
     def _node(self, acf: Tensor, fields: Tensor, *rest: Tensor) -> Apply:
         outputs = [pt.dvector(), pt.dtensor3(), pt.dtensor3()]
         return Apply(self, [as_float(acf), as_float(fields), *rest], outputs)
 
-    def infer_shape(self, node: Apply, shapes: Any) -> list[Any]:
+    def infer_shape(
+        self, node: Apply, shapes: Sequence[tuple[Tensor, ...]]
+    ) -> list[tuple[Tensor, ...]]:
         acf, fields, *_ = shapes
         return [fields[:1], (fields[0], *acf), fields]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[i < 2] * 3 for i in range(len(node.inputs))]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         acf, fields, *masks = inputs
         densities = FieldDensities(*outputs)
         weights = FieldDensities(*cotangents)
@@ -83,18 +103,27 @@ class _LogDensityGradient:
 
 
 class LogDensity(_LogDensityGradient, _ExactOp):
-    """Exact log-densities of zero-mean fields (k, rows, cols), each with its own gaps."""
+    """Exact log-densities of zero-mean fields (k, rows, cols), each with its own gaps.
+
+    With x = Q y, the `FieldDensities` of a field y are
+
+        values   = -(log det C + y' x + (n - m) log 2 pi) / 2    (k,)
+        by_acf   = (lag sums of x x' - lag sums of Q) / 2        (k, *acf.shape)
+        by_field = -x                                            (k, rows, cols)
+
+    Consecutive fields with the same gaps share one factorisation.
+    """
 
     def make_node(self, acf: Tensor, fields: Tensor, observed: Tensor) -> Apply:
         return self._node(acf, fields, observed)
 
-    def implementation(self, link: Link) -> Callable[..., Any]:
+    def implementation(self, link: Link) -> Callable[..., tuple[Array, ...]]:
         solve = link(EXACT_KERNELS[self.method])
         by_lag = link(lag_sums.lag_sums)
         run_end = link(algebra.run_end)
         density = link(algebra.gaussian_log_density)
 
-        def log_density(acf: Any, fields: Any, observed: Any) -> Any:
+        def log_density(acf: Array, fields: Array, observed: Mask) -> tuple[Array, Array, Array]:
             count, rows, cols = fields.shape
             if acf.shape != (2 * rows - 1, 2 * cols - 1):
                 raise ValueError(_MISMATCH)
@@ -121,7 +150,7 @@ class LogDensity(_LogDensityGradient, _ExactOp):
 
 
 class IterativeLogDensity(_LogDensityGradient, FourierOp):
-    """See `fourier.iterative_log_density`."""
+    """The `FieldDensities` of large complete fields, by `fourier.iterative_log_density`."""
 
     __props__ = ()
     function = fourier.iterative_log_density
@@ -131,20 +160,21 @@ class IterativeLogDensity(_LogDensityGradient, FourierOp):
 
 
 class Gram(_ExactOp):
-    """The log-determinant, and the products of fields (k, rows, cols) under the precision.
+    """Log det C and the Gram matrix Y Q Y' of fields Y (k, rows, cols), as `GramOutputs`.
 
-    It gives `GramOutputs`. The fields are data: no gradient flows to them.
+    If the cotangents of those two are a number a and a matrix W (k, k), the gradient with respect
+    to the acf is the lag sums of a Q - Q Y' W Y Q. The fields are data, so they have no gradient.
     """
 
     def make_node(self, acf: Tensor, fields: Tensor, observed: Tensor) -> Apply:
         outputs = [pt.dscalar(), pt.dmatrix(), pt.dmatrix(), pt.dtensor3()]
         return Apply(self, [as_float(acf), as_float(fields), observed], outputs)
 
-    def implementation(self, link: Link) -> Callable[..., Any]:
+    def implementation(self, link: Link) -> Callable[..., tuple[Array, ...]]:
         solve = link(EXACT_KERNELS[self.method])
         products = link(algebra.gram_matrix)
 
-        def gram(acf: Any, fields: Any, observed: Any) -> Any:
+        def gram(acf: Array, fields: Array, observed: Mask) -> tuple[Array, Array, Array, Array]:
             acf = np.ascontiguousarray(acf)
             fields = np.ascontiguousarray(fields)
             log_det, sums, solved, _ = solve((acf, fields, np.ascontiguousarray(observed), True))
@@ -152,14 +182,18 @@ class Gram(_ExactOp):
 
         return gram
 
-    def infer_shape(self, node: Apply, shapes: Any) -> list[Any]:
+    def infer_shape(
+        self, node: Apply, shapes: Sequence[tuple[Tensor, ...]]
+    ) -> list[tuple[Tensor, ...]]:
         acf, fields, _ = shapes
         return [(), (fields[0], fields[0]), acf, fields]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[True] * 4, [True] * 4, [False] * 4]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         acf, fields, _ = inputs
         terms = GramOutputs(*outputs)
         weights = GramOutputs(*cotangents)
@@ -173,18 +207,18 @@ class Gram(_ExactOp):
 
 
 class WeightedLagSums(KernelOp):
-    """Lag sums of fields' (weights + weights') fields."""
+    """The lag sums of Y' (W + W') Y, for weights W (k, k) and fields Y (k, rows, cols)."""
 
     __props__ = ()
 
     def make_node(self, weights: Tensor, fields: Tensor) -> Apply:
         return Apply(self, [as_float(weights), as_float(fields)], [pt.dmatrix()])
 
-    def implementation(self, link: Link) -> Callable[..., Any]:
+    def implementation(self, link: Link) -> Callable[..., Array]:
         mix = link(algebra.mix)
         by_lag = link(lag_sums.lag_sums)
 
-        def weighted_lag_sums(weights: Any, fields: Any) -> Any:
+        def weighted_lag_sums(weights: Array, fields: Array) -> Array:
             fields = np.ascontiguousarray(fields)
             return by_lag((mix((np.ascontiguousarray(weights), fields)), fields))
 
@@ -204,10 +238,10 @@ class WindowGram(KernelOp):
             self, [as_float(acf), scatter, shape], [pt.dscalar(), pt.dmatrix(), pt.dmatrix()]
         )
 
-    def implementation(self, link: Link) -> Callable[..., Any]:
+    def implementation(self, link: Link) -> Callable[..., tuple[Array, ...]]:
         run = link(window.window_terms)
 
-        def window_gram(acf: Any, scatter: Any, shape: Any) -> Any:
+        def window_gram(acf: Array, scatter: Array, shape: Cells) -> tuple[Array, Array, Array]:
             acf = np.ascontiguousarray(acf)
             scatter = np.ascontiguousarray(scatter)
             log_det, gram, inverses = run((acf, scatter, shape[0], shape[1]))
@@ -218,7 +252,9 @@ class WindowGram(KernelOp):
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[True] * 3, [False] * 3, [False] * 3]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         acf, scatter, shape = inputs
         log_det, gram, inverses = outputs
         by_log_det, by_gram, by_inverses = cotangents
@@ -231,19 +267,24 @@ class WindowGram(KernelOp):
 
 
 class WindowGradient(KernelOp):
-    """See `window.window_gradient`."""
+    """The gradient of `WindowGram` with respect to the acf, by `window.window_gradient`."""
 
     __props__ = ()
 
     def make_node(self, *inputs: Tensor) -> Apply:
         return Apply(self, list(inputs), [pt.dmatrix()])
 
-    def implementation(self, link: Link) -> Callable[..., Any]:
+    def implementation(self, link: Link) -> Callable[..., Array]:
         run = link(window.window_gradient)
 
         def window_gradient(
-            acf: Any, scatter: Any, shape: Any, inverses: Any, by_log_det: Any, by_gram: Any
-        ) -> Any:
+            acf: Array,
+            scatter: Array,
+            shape: Cells,
+            inverses: Array,
+            by_log_det: Array,
+            by_gram: Array,
+        ) -> Array:
             acf = np.ascontiguousarray(acf)
             scatter = np.ascontiguousarray(scatter)
             inverses = np.ascontiguousarray(inverses)
@@ -254,7 +295,11 @@ class WindowGradient(KernelOp):
 
 
 class Evidence(KernelOp):
-    """See `algebra.evidence`. It gives the deviance, and its gradient in each input."""
+    """The deviance with Gaussian coefficients integrated out, and its gradient in each input.
+
+    `algebra.evidence` gives the deviance and its gradient with respect to the Gram matrix. The
+    derivative in the prior variance v of a coefficient beta is (1 - E[beta^2 | y] / v) / v.
+    """
 
     __props__ = ()
 
@@ -262,10 +307,10 @@ class Evidence(KernelOp):
         outputs = [pt.dscalar(), pt.dmatrix(), pt.dvector()]
         return Apply(self, [as_float(gram), as_float(variances)], outputs)
 
-    def implementation(self, link: Link) -> Callable[..., Any]:
+    def implementation(self, link: Link) -> Callable[..., tuple[Array, ...]]:
         run = link(algebra.evidence)
 
-        def evidence(gram: Any, variances: Any) -> Any:
+        def evidence(gram: Array, variances: Array) -> tuple[Array, Array, Array]:
             variances = np.ascontiguousarray(variances)
             deviance, moments = run((np.ascontiguousarray(gram), variances))
             slopes = np.empty(len(variances))
@@ -275,10 +320,14 @@ class Evidence(KernelOp):
 
         return evidence
 
-    def infer_shape(self, node: Apply, shapes: Any) -> list[Any]:
+    def infer_shape(
+        self, node: Apply, shapes: Sequence[tuple[Tensor, ...]]
+    ) -> list[tuple[Tensor, ...]]:
         return [(), *shapes]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         _, by_gram, by_variances = outputs
         weight, *of_gradients = cotangents
         refusal = first_order_only(self, inputs, of_gradients)
@@ -286,30 +335,32 @@ class Evidence(KernelOp):
 
 
 class Colour(KernelOp):
-    """Exact fields from white noise (k, rows, cols)."""
+    """Turns white noise (k, rows, cols) into exact draws of the field, by block Levinson."""
 
     __props__ = ()
 
     def make_node(self, acf: Tensor, noise: Tensor) -> Apply:
         return Apply(self, [as_float(acf), as_float(noise)], [pt.dtensor3()])
 
-    def implementation(self, link: Link) -> Callable[..., Any]:
+    def implementation(self, link: Link) -> Callable[..., Array]:
         run = link(levinson.levinson_filter)
 
-        def colour(acf: Any, noise: Any) -> Any:
+        def colour(acf: Array, noise: Array) -> Array:
             if acf.shape != (2 * noise.shape[1] - 1, 2 * noise.shape[2] - 1):
                 raise ValueError(_MISMATCH)
             return run((np.ascontiguousarray(acf), np.ascontiguousarray(noise), True))
 
         return colour
 
-    def infer_shape(self, node: Apply, shapes: Any) -> list[Any]:
+    def infer_shape(
+        self, node: Apply, shapes: Sequence[tuple[Tensor, ...]]
+    ) -> list[tuple[Tensor, ...]]:
         _, noise = shapes
         return [noise]
 
 
 class CirculantColour(FourierOp):
-    """See `fourier.circulant_colour`."""
+    """Turns white noise (k, *acf.shape) into fields, by `fourier.circulant_colour`."""
 
     __props__ = ()
     function = fourier.circulant_colour

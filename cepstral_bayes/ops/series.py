@@ -1,17 +1,19 @@
 """Ops over the coefficient kernels. Each gradient is a correlation with the Op's own output."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import add
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_type, grad_not_implemented
+from pytensor.graph import FunctionGraph
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor.rewriting.basic import register_specialize
 
+from ..arrays import Array, Cells
 from . import kernels
 from .base import KernelOp, Link, Tensor, as_float, is_used
 
@@ -30,17 +32,19 @@ def sides(tensor: Tensor) -> list[Tensor]:
 
 
 def _entries(vector: Tensor, length: int) -> list[Tensor]:
+    """Return a vector's entries: plain numbers if it is constant, or else tensors."""
     return (
         vector.data.tolist() if isinstance(vector, Constant) else [vector[i] for i in range(length)]
     )
 
 
 def _static(values: list[Tensor]) -> tuple[int | None, ...]:
+    """Return a static shape for PyTensor, with None for each length that is not yet known."""
     return tuple(value if isinstance(value, int) else None for value in values)
 
 
 class Correlate(KernelOp):
-    """See `kernels.correlate`."""
+    """The Op behind `correlate`. Its third input holds the result's shape and the offset."""
 
     __props__ = ()
 
@@ -48,10 +52,10 @@ class Correlate(KernelOp):
         out = pt.tensor(dtype="float64", shape=_static(_entries(window, 4)[:2]))
         return Apply(self, [as_float(image), as_float(pattern), window], [out])
 
-    def implementation(self, link: Link) -> Callable[..., Any]:
+    def implementation(self, link: Link) -> Callable[..., Array]:
         run = link(kernels.correlate)
 
-        def correlation(image: Any, pattern: Any, window: Any) -> Any:
+        def correlation(image: Array, pattern: Array, window: Cells) -> Array:
             image = np.ascontiguousarray(image)
             pattern = np.ascontiguousarray(pattern)
             return run((image, pattern, np.ascontiguousarray(window)))
@@ -61,7 +65,9 @@ class Correlate(KernelOp):
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[True], [True], [False]]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         (image, pattern, window) = inputs
         (by_out,) = cotangents
         rows, cols, down, across = _entries(window, 4)
@@ -73,7 +79,9 @@ class Correlate(KernelOp):
         ]
 
 
-def correlate(image: Tensor, pattern: Tensor, shape: Any, offset: Any) -> Tensor:
+def correlate(
+    image: Tensor, pattern: Tensor, shape: Sequence[int | Tensor], offset: Sequence[int | Tensor]
+) -> Tensor:
     """out[h] = sum over s of image[s + h - offset] * pattern[s], for h within `shape`."""
     return Correlate()(image, pattern, integers(*shape, *offset))
 
@@ -86,15 +94,18 @@ def convolve(first: Tensor, second: Tensor) -> Tensor:
 
 
 class MeshOutputs(NamedTuple):
+    """The outputs of `MeshAcf`. The last two serve to compute the gradient."""
+
     acf: Tensor
-    wider_acf: Tensor  # a cepstral order further out
-    by_rho: Tensor  # the acf's derivatives
+    wider_acf: Tensor  # the acf out to the wanted lags plus the cepstral order
+    by_rho: Tensor  # the acf's derivative in each entry of rho, (len(rho), *acf.shape)
 
 
 class MeshAcf(KernelOp):
-    """Gives `MeshOutputs`.
+    """The acf of a coefficient grid, times AR1 x AR1 unless `rho` is empty, as `MeshOutputs`.
 
-    Without `slopes`, `by_rho` is empty. A rewrite sees to that where nothing uses it.
+    Without `slopes`, the output `by_rho` is empty. The rewrite `skip_unused_slopes` turns `slopes`
+    off wherever nothing uses that output.
     """
 
     __props__ = ("slopes",)
@@ -107,11 +118,11 @@ class MeshAcf(KernelOp):
         outputs = [pt.tensor(dtype="float64", shape=shape), pt.dmatrix(), pt.dtensor3()]
         return Apply(self, [as_float(grid), as_float(rho), lags], outputs)
 
-    def implementation(self, link: Link) -> Callable[..., Any]:
+    def implementation(self, link: Link) -> Callable[..., tuple[Array, ...]]:
         run = link(kernels.mesh_acf_parts)
         slopes = self.slopes
 
-        def mesh_acf(grid: Any, rho: Any, lags: Any) -> Any:
+        def mesh_acf(grid: Array, rho: Array, lags: Cells) -> tuple[Array, Array, Array]:
             p = grid.shape[0] // 2
             q = grid.shape[1] // 2
             grid = np.ascontiguousarray(grid)
@@ -122,7 +133,9 @@ class MeshAcf(KernelOp):
 
         return mesh_acf
 
-    def infer_shape(self, node: Apply, shapes: Any) -> list[Any]:
+    def infer_shape(
+        self, node: Apply, shapes: Sequence[tuple[Tensor, ...]]
+    ) -> list[tuple[Tensor, ...]]:
         grid, (count,), _ = shapes
         *_, lags = node.inputs
         inner = (2 * lags[0] + 1, 2 * lags[1] + 1)
@@ -132,7 +145,9 @@ class MeshAcf(KernelOp):
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[True] * 3, [True] * 3, [False] * 3]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         grid, rho, lags = inputs
         weights = MeshOutputs(*cotangents)
         if is_used(weights.by_rho):
@@ -156,7 +171,8 @@ class MeshAcf(KernelOp):
 
 @register_specialize
 @node_rewriter([MeshAcf])
-def skip_unused_slopes(fgraph: Any, node: Apply) -> dict[Tensor, Tensor] | None:
+def skip_unused_slopes(fgraph: FunctionGraph, node: Apply) -> dict[Tensor, Tensor] | None:
+    """Replace a `MeshAcf` by a cheaper one if nothing uses its derivatives in rho."""
     old = MeshOutputs(*node.outputs)
     if not node.op.slopes or fgraph.clients[old.by_rho]:
         return None
@@ -165,7 +181,7 @@ def skip_unused_slopes(fgraph: Any, node: Apply) -> dict[Tensor, Tensor] | None:
 
 
 class Reach(KernelOp):
-    """See `kernels.reach`."""
+    """The lags past which a cepstral factor's correlations are negligible, by `kernels.reach`."""
 
     __props__ = ()
 
@@ -173,10 +189,10 @@ class Reach(KernelOp):
         out = pt.tensor(dtype="int64", shape=(2,))
         return Apply(self, [as_float(grid), as_float(np.float64(negligible))], [out])
 
-    def implementation(self, link: Link) -> Callable[..., Any]:
+    def implementation(self, link: Link) -> Callable[..., Cells]:
         run = link(kernels.reach)
 
-        def reach(grid: Any, negligible: Any) -> Any:
+        def reach(grid: Array, negligible: Array) -> Cells:
             return run((np.ascontiguousarray(grid), negligible.item()))
 
         return reach
@@ -184,12 +200,17 @@ class Reach(KernelOp):
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[False], [False]]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         return [disconnected_type(), disconnected_type()]
 
 
 class ExponentialSeries(KernelOp):
-    """See `kernels.exponential_series`."""
+    """The coefficients of the exponential of a power series, by `kernels.exponential_series`.
+
+    The derivative of series[h] with respect to quadrant[j] is series[h - j].
+    """
 
     __props__ = ()
 
@@ -197,10 +218,10 @@ class ExponentialSeries(KernelOp):
         out = pt.tensor(dtype="float64", shape=_static(_entries(shape, 2)))
         return Apply(self, [as_float(quadrant), shape], [out])
 
-    def implementation(self, link: Link) -> Callable[..., Any]:
+    def implementation(self, link: Link) -> Callable[..., Array]:
         run = link(kernels.exponential_series)
 
-        def exponential_series(quadrant: Any, shape: Any) -> Any:
+        def exponential_series(quadrant: Array, shape: Cells) -> Array:
             return run((np.ascontiguousarray(quadrant), max(shape[0], 1), max(shape[1], 1)))
 
         return exponential_series
@@ -208,7 +229,9 @@ class ExponentialSeries(KernelOp):
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[True], [False]]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         (quadrant, _) = inputs
         (series,) = outputs
         (by_series,) = cotangents

@@ -1,4 +1,4 @@
-"""Making the graph of a user's model fit for a `Function`."""
+"""Preparing the graph of a user's model so that a `Function` can evaluate it."""
 
 from collections.abc import Sequence
 
@@ -15,7 +15,7 @@ from .base import Tensor
 
 
 def is_random(tensors: Sequence[Tensor]) -> bool:
-    """Whether their values depend on random draws, rather than only on the shapes of some."""
+    """Test whether the tensors' values depend on random draws. A draw's shape does not count."""
     waiting = list(tensors)
     seen = set(tensors)
     while waiting:
@@ -33,7 +33,7 @@ def is_random(tensors: Sequence[Tensor]) -> bool:
 
 
 def like(variable: Tensor, values: Tensor) -> Tensor:
-    """Plain values in the place of a variable, which may come from `pymc.dims`."""
+    """Give plain values the dtype of a variable, and its named dimensions from `pymc.dims`."""
     values = values.astype(variable.dtype)
     if isinstance(variable.type, XTensorType):
         return as_xtensor(values, dims=variable.type.dims)
@@ -41,20 +41,23 @@ def like(variable: Tensor, values: Tensor) -> Tensor:
 
 
 def plain(tensor: Tensor) -> Tensor:
+    """Return the tensor without its named dimensions, if it has any."""
     return tensor.values if isinstance(tensor.type, XTensorType) else tensor
 
 
 def lowered(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """The same graph without named dimensions, which cannot be vectorised."""
+    """Rewrite a graph without named dimensions, since a graph with them cannot be vectorised."""
     if any(isinstance(variable.type, XTensorType) for variable in ancestors(tensors)):
         return rewrite_graph(list(map(plain, tensors)), include=["lower_xtensor"])
     return list(tensors)
 
 
 def as_pymc_compiles(outputs: Sequence[Tensor], stabilise: bool = True) -> list[Tensor]:
-    """With -inf for parameters out of range, whose checks a `Function` would drop.
+    """Rewrite a log-density as PyMC does before it compiles one.
 
-    PyMC also leaves it to rewrites that log(sum(exp(x))) and the like do not overflow.
+    A parameter that is out of range then gives -inf, whereas a `Function` would drop its check.
+    With `stabilise`, expressions such as log(sum(exp(x))) are rewritten so that they do not
+    overflow.
     """
     whole = FunctionGraph(outputs=clone_replace(list(outputs)), clone=False)
     in2out(local_check_parameter_to_ninf_switch).rewrite(whole)

@@ -4,8 +4,6 @@ It treats the Fourier coefficients as independent, each with its exact variance 
 edges and gaps included. Unlike the criterion built on the unbiased acf it is always bounded.
 """
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 
@@ -16,18 +14,19 @@ from .frequency import expected_periodogram, hartley
 
 
 def whittle_terms(
-    acf: Tensor, overlap: Tensor, share: Any, shape: tuple[int, ...]
+    acf: Tensor, overlap: Tensor, share: float | Tensor, shape: tuple[int, ...]
 ) -> tuple[Tensor, Tensor]:
-    """The log-determinant, and the weight of each squared Hartley coefficient.
+    """Return the log-determinant, and the weight of each squared Hartley coefficient.
 
-    `share` is the fraction of cells observed; see `expected_periodogram` for `overlap`.
+    With v (rows, cols) the `expected_periodogram` of `acf` and `overlap`, they are share *
+    sum(log v) and 1 / v. `share` is the fraction of the cells that are observed.
     """
     variances = expected_periodogram(acf, overlap, shape)
     return share * pt.log(variances).sum(), 1 / variances
 
 
 def _pair_counts(observed: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """`pair_counts` of a mask that may change."""
+    """Compute `pair_counts` as a graph, for a mask that may change with the data."""
     torus = (2 * shape[0] - 1, 2 * shape[1] - 1)
     padded = pt.zeros(torus)[: shape[0], : shape[1]].set(observed)
     sums = hartley(hartley(padded, torus) ** 2, torus) * np.sqrt(torus[0] * torus[1])
@@ -38,7 +37,13 @@ def _pair_counts(observed: Tensor, shape: tuple[int, ...]) -> Tensor:
 def whittle_log_density(
     acf: Tensor, fields: Tensor, observed: Mask | Tensor, shape: tuple[int, ...]
 ) -> Tensor:
-    """For fields (k, rows, cols) that share their gaps."""
+    """Return the log-densities (k,) of fields (k, rows, cols) that share their gaps.
+
+    Let H be the Hartley transform of a field with zeros in its gaps, and v the expected
+    periodogram. With m gaps among n cells, and sums over the Fourier frequencies,
+
+        -2 log p = (n - m) / n * sum(log v) + sum(H^2 / v) + (n - m) log 2 pi.
+    """
     count = observed.sum()
     if isinstance(observed, np.ndarray):
         pairs = pair_counts(observed)

@@ -1,6 +1,7 @@
 """Writing a `Tape`. An array on the tape is known by its `Slots`: each element's place in memory.
 
-So slicing, stacking and broadcasting act on the places, once, and cost nothing when the tape runs.
+Slicing, stacking and broadcasting therefore only rearrange the places, while the tape is written.
+They cost nothing when it runs.
 """
 
 from collections.abc import Hashable
@@ -15,6 +16,8 @@ from ...jit import tape
 
 @dataclass(frozen=True)
 class Slots:
+    """An array on the tape. `places` has its shape, and holds each element's index in memory."""
+
     places: Cells
 
     @property
@@ -36,13 +39,13 @@ def _is_all(operand: Operand, number: float) -> bool:
 
 
 class Assembler:
-    """Work that has been asked for before is not written again."""
+    """Writes a tape's instructions and lays out its memory. Repeated work is written only once."""
 
     def __init__(self) -> None:
         self.memory = np.zeros(4096)
         self.used = 0
         self.code: list[list[int]] = []
-        self.reads: list[list[Cells]] = []  # for each instruction
+        self.reads: list[list[Cells]] = []  # the places that each instruction reads
         self._indices: list[Cells] = [np.zeros(0, np.int64)]
         self._index_count = 0
         self._done: dict[Hashable, int] = {}
@@ -53,6 +56,7 @@ class Assembler:
         return self._indices[0]
 
     def reserve(self, shape: tuple[int, ...]) -> Slots:
+        """Set aside new memory for an array of this shape."""
         size = int(np.prod(shape))
         start = self.used
         self.used = self.used + size
@@ -61,11 +65,13 @@ class Assembler:
         return Slots(np.arange(start, self.used).reshape(shape))
 
     def slots(self, operand: Operand) -> Slots:
+        """Return an operand's places. Known numbers are first stored in memory, once."""
         if isinstance(operand, Slots):
             return operand
         values = np.asarray(operand, dtype=float)
         if values.ndim == 2 and values.flags.f_contiguous and not values.flags.c_contiguous:
-            return Slots(self.slots(values.T).places.T)  # one copy serves a gradient too
+            # A gradient uses a matrix's transpose, which can share the matrix's memory.
+            return Slots(self.slots(values.T).places.T)
         if (key := values.tobytes()) not in self._done:
             self._done[key] = start = self.used
             self.reserve(values.shape)
@@ -73,12 +79,14 @@ class Assembler:
         return Slots(self._done[key] + np.arange(values.size).reshape(values.shape))
 
     def emit(self, row: list[int], reads: list[Cells]) -> None:
+        """Append one instruction, and note the places that it reads."""
         self.code.append(row + [0] * (tape.WIDTH - len(row)))
         self.reads.append(reads)
 
     def _result(
         self, operation: int, shape: tuple[int, ...], arguments: list[int], reads: list[Cells]
     ) -> Slots:
+        """Return the places of an operation's result, and write its instruction if it is new."""
         size = int(np.prod(shape))
         if (key := (operation, size, *arguments)) not in self._done:
             self._done[key] = start = self.used
@@ -88,7 +96,7 @@ class Assembler:
         return Slots(self._done[key] + np.arange(size).reshape(shape))
 
     def _listed(self, numbers: Cells) -> int:
-        """Where these numbers start in `indices`."""
+        """Store these numbers in `indices`, once, and return where they start."""
         if (key := ("indices", numbers.tobytes())) not in self._done:
             self._done[key] = self._index_count
             self._indices.append(numbers.ravel())
@@ -96,7 +104,7 @@ class Assembler:
         return self._done[key]
 
     def _run_of(self, operand: Operand) -> tuple[int, Cells]:
-        """Where the operand starts, and its places, once its elements follow one another."""
+        """Return the operand's start and places, after gathering it into one run if necessary."""
         places = self.slots(operand).places
         if not is_run(places):
             places = self._result(
@@ -120,7 +128,7 @@ class Assembler:
         return self._result(operation, shape, [start for start, _ in runs], [p for _, p in runs])
 
     def _simpler(self, operation: int, *operands: Operand) -> Operand | None:
-        """The result, where one of the operands leaves little or nothing to do."""
+        """Simplify a case such as x + 0, x * 1 or x ** 2. Return None for any other case."""
         first = operands[0]
         last = operands[-1]
         if operation in (tape.ADD, tape.SUBTRACT) and _is_all(last, 0.0):
@@ -138,12 +146,15 @@ class Assembler:
         return None
 
     def sum_into(self, terms: Operand, targets: Cells, shape: tuple[int, ...]) -> Slots:
-        """An array of this shape, in which each term is added at its flat target."""
+        """Return an array of this shape, whose flat element j sums the terms with target j."""
         start, places = self._run_of(terms)
         return self._result(tape.SUM, shape, [start, self._listed(targets), places.size], [places])
 
     def product(self, left: Operand, right: Operand) -> Slots:
-        """Of two matrices. One that lies transposed in memory is used as it lies."""
+        """Write the matrix product left @ right.
+
+        If an operand's transpose is one run in memory, a transposed product avoids copying it.
+        """
         left = self.slots(left).places
         right = self.slots(right).places
         (rows, inner) = left.shape

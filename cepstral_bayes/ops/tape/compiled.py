@@ -20,7 +20,7 @@ from .prepared import PreparedDensity
 
 
 class _Compiled(PreparedDensity):
-    """Numba compiles it, or loads it, at the first call."""
+    """A density that Numba compiles, or loads from its cache, at the first call."""
 
     def __init__(self, inputs: list[Tensor], outputs: Sequence[Tensor]) -> None:
         super().__init__(inputs, outputs)
@@ -41,7 +41,7 @@ class _Compiled(PreparedDensity):
 
 
 class CompiledDensity(Differentiated):
-    """The code is PyTensor's own, so there is no tape to verify."""
+    """A `Differentiated` that runs PyTensor's own compiled code, so it has no tape to verify."""
 
     _kind = _Compiled
     _prepared: _Compiled

@@ -28,7 +28,8 @@ from .tapes import Tapes
 
 # A point whose log-density is this far below the highest is refused whatever its gradient.
 _NEGLIGIBLE = 1000.0
-# A hard bound gives -inf very often. After so many that PyTensor confirmed, it sees one in so many.
+# A hard bound gives -inf very often. PyTensor checks this many such points at first, and after that
+# only one in this many.
 _CONFIRMATIONS = 20
 _FAILURES_OF_ALGEBRA = (np.linalg.LinAlgError, ArithmeticError)
 
@@ -46,17 +47,20 @@ def split(vector: Tensor, shapes: Sequence[tuple[int, ...]]) -> list[Tensor]:
 
 
 class _GraphFunction:
-    """The first call records a tape, which takes some hundredths of a second. Later ones run it."""
+    """The base of functions that evaluate a graph on a tape.
+
+    The first call records the tape, which takes some hundredths of a second. Later calls run it.
+    """
 
     _kind: type[Prepared]
-    _compared_calls: tuple[int, ...]  # counted for each tape
+    _compared_calls: tuple[int, ...]  # which of a tape's runs are compared with PyTensor
 
     def __init__(self, argument: Tensor, outputs: Sequence[Tensor]) -> None:
         require_double_precision(argument.dtype)
         self.data = [leaf for leaf in graph_inputs(outputs) if isinstance(leaf, SharedVariable)]
         self._values = [leaf.get_value(borrow=True) for leaf in self.data]
         self._prepared = prepared(self._kind, [argument, *self.data], outputs)
-        # The data that `with_data` replaced, which no tape takes as known.
+        # The positions of the data that `with_data` replaced. A tape treats these as inputs.
         self._varying: list[int] = []
         self._tapes = Tapes(self._prepared)  # shared with the functions that `with_data` makes
         self._idle: list[tuple[Stage, Program]] = []
@@ -67,7 +71,7 @@ class _GraphFunction:
         return self._tapes.stage
 
     def advance_to(self, stage: Stage) -> None:
-        """Give up the ways of evaluation before this one, and say so."""
+        """Give up the ways of evaluation before this stage, with a warning."""
         self._tapes.advance_to(stage)
 
     def verify(self, points: Iterable[Array]) -> None:
@@ -88,6 +92,7 @@ class _GraphFunction:
         return results
 
     def _is_confirmed(self, results: Sequence[Array], point: Array, stage: Stage) -> bool:
+        """Test whether PyTensor gives the same results as the tape did at this point."""
         reference = self._prepared.reference(stabilised=stage is Stage.STABILISED_TAPE)
         try:
             return agrees(results, lambda moved: reference(moved, *self._values), point)
@@ -98,7 +103,7 @@ class _GraphFunction:
         return self._prepared.reference(stabilised=True)(point, *self._values)
 
     def _run(self, point: Array) -> tuple[Stage, Program]:
-        """A program of the caller's own, which has been run at this point."""
+        """Run a program at this point and return it. No other thread holds that program."""
         try:
             stage, program = self._idle.pop()  # so that no two threads share one
         except IndexError:
@@ -157,10 +162,12 @@ class Function(_GraphFunction):
 
 
 class Differentiated(_GraphFunction):
-    """A log-density and its gradient, as an `Evaluation`. A subclass of that takes the `details`.
+    """A function that returns a log-density and its gradient, as an `Evaluation`.
 
-    Samplers and optimisers follow the gradient to wild points. Where the algebra fails at one,
-    everything is NaN, which they reject.
+    `details` names further tensors to evaluate, which become members of the subclass `evaluation`.
+
+    Samplers and optimisers follow the gradient to extreme points. If the algebra fails at such a
+    point, every result is NaN, and they reject the point.
     """
 
     _kind: type[Prepared] = PreparedDensity
@@ -198,11 +205,15 @@ class Differentiated(_GraphFunction):
         details = dict(zip(self._unknown_details, results, strict=True))
         return self._evaluation(value, gradient, **details)
 
-    def _reconsidered(self, point: Array, taped: Sequence[Any]) -> Sequence[Any]:
-        """Results that are not finite on the tape, or PyTensor's own if those are.
+    def _reconsidered(self, point: Array, taped: Sequence[Array]) -> Sequence[Array]:
+        """Ask PyTensor about a point where the tape's value or gradient is not finite.
+
+        Return PyTensor's results if they are finite and not mere rounding, or else the tape's. If
+        PyTensor's density is not negligible there, the function also moves to the next stage.
 
         PyTensor rewrites a graph so that it overflows less, and so that a branch which was not
-        taken cannot spoil the gradient. That takes a while, so it waits until it is needed.
+        taken cannot spoil the gradient. The rewriting takes a while, so it is done only when it is
+        needed.
         """
         value = taped[0]
         stage = self.stage
@@ -236,6 +247,7 @@ class Differentiated(_GraphFunction):
         return twin
 
     def taped(self, point: Array) -> TapedDensity:
+        """Return a tape for the caller alone, which a compiled sampler can run."""
         if self.stage is Stage.PYTENSOR:
             return tape_of_one_call(self, len(point))
         _, program = self._tapes.program(point, self._values, self._varying)
@@ -248,5 +260,5 @@ class Differentiated(_GraphFunction):
         return TapedDensity(program.tape, places, program.call, reconsider)
 
 
-def _is_finite(value: Any, gradient: Array) -> bool:
+def _is_finite(value: Array | float, gradient: Array) -> bool:
     return bool(np.isfinite(value) and np.isfinite(gradient).all())

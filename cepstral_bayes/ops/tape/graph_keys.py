@@ -38,7 +38,10 @@ def graph_key(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Hashable |
 
 
 def with_own_constants(outputs: Sequence[Tensor]) -> list[Tensor]:
-    """A copy of a graph that stays true to its key, though a user changes an array in place."""
+    """Copy a graph with its constant arrays, so that a user's later changes cannot reach it.
+
+    Otherwise an array that was changed in place would no longer match the graph's key.
+    """
     copies = {
         leaf: type(leaf)(leaf.type, copy.deepcopy(leaf.data))
         for leaf in graph_inputs(outputs)
@@ -47,11 +50,12 @@ def with_own_constants(outputs: Sequence[Tensor]) -> list[Tensor]:
     return clone_replace(list(outputs), copies)
 
 
-def _is_array(data: Any) -> bool:
+def _is_array(data: object) -> bool:
     return isinstance(data, np.ndarray) or sparse.issparse(data)
 
 
 def _structure(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Hashable:
+    """Describe a graph by its input types, its steps in order, and its outputs."""
     names: dict[Tensor, Hashable] = {variable: i for i, variable in enumerate(inputs)}
 
     def name_of(variable: Tensor) -> Hashable:
@@ -71,6 +75,7 @@ def _structure(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Hashable:
 
 
 def _op_key(op: Op) -> Hashable:
+    """Return a key for an Op, which covers any graph or Op inside it."""
     if type(op).__module__.partition(".")[0] not in _TRUSTED_PACKAGES:
         raise _NoKeyError
     if hasattr(op, "inner_outputs"):  # a loop, or a graph that is wrapped as one Op
@@ -82,6 +87,7 @@ def _op_key(op: Op) -> Hashable:
 
 
 def _content(data: Any) -> Hashable:
+    """Return a key for a constant's value. An array is represented by its checksum."""
     if type(data) is np.ndarray and not data.dtype.hasobject:
         digest = hashlib.blake2b(np.ascontiguousarray(data).reshape(-1).view(np.uint8)).digest()
         return data.dtype, data.shape, digest

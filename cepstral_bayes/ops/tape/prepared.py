@@ -9,7 +9,7 @@ from typing import Any
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_remove_check_parameter
 from pytensor.graph import FunctionGraph, clone_replace, rewrite_graph
-from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.rewriting.basic import NodeRewriter, in2out
 from pytensor.tensor.rewriting.math import local_div_switch_sink, local_mul_switch_sink
 
 from ..base import Tensor
@@ -18,13 +18,13 @@ from .graph_keys import graph_key, with_own_constants
 from .recording import Graph
 from .reference import PyTensorFunction
 
-_KEPT = 64  # graphs, each of which saves a later fit of its form from differentiating
+_KEPT = 64  # the most graphs kept, so that later fits of the same form need not differentiate
 _kept: dict[tuple[type, Hashable], Any] = {}
 _lock = Lock()
 
 
 def prepared[P: Prepared](kind: type[P], inputs: list[Tensor], outputs: Sequence[Tensor]) -> P:
-    """A graph of this kind: the one that was kept if it is equal, or else a new one."""
+    """Return the prepared graph of this kind, from the cache if an equal graph is there."""
     key = graph_key(inputs, outputs)
     if key is None:
         return kind(inputs, outputs)
@@ -45,12 +45,13 @@ class Prepared:
         graph = with_own_constants(graph)
         if "pytensor.xtensor" in sys.modules:  # a model may have named dimensions
             graph = rewrite_graph(graph, include=["lower_xtensor"])
-        # Transforms keep parameters in range, and a NaN is refused like -inf: the checks only cost.
+        # PyMC's checks of parameters would only cost time: transforms keep the parameters in
+        # range, and a NaN is rejected just as -inf is.
         self._outputs = _rewritten(graph, local_remove_check_parameter)
         self._references: dict[bool, PyTensorFunction] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        """A reference holds a lock, and is soon made again."""
+        """Leave out the references, which hold locks that cannot be pickled and are soon remade."""
         return vars(self) | {"_references": {}}
 
     @property
@@ -64,6 +65,7 @@ class Prepared:
         return self.graph
 
     def reference(self, stabilised: bool) -> PyTensorFunction:
+        """Return PyTensor's own evaluation of the graph, or of its stabilised form."""
         if stabilised not in self._references:
             graph = self.stabilised if stabilised else self.graph
             self._references[stabilised] = PyTensorFunction(graph.inputs, graph.outputs)
@@ -71,13 +73,15 @@ class Prepared:
 
 
 class PreparedOutputs(Prepared):
+    """A graph whose outputs are evaluated without a gradient."""
+
     @cached_property
     def graph(self) -> Graph:
         return Graph(self._inputs, _rewritten(self._outputs, skip_unused_slopes), taped=0)
 
 
 class PreparedDensity(Prepared):
-    """The first output, then its gradient in the first input, then the other outputs."""
+    """A graph whose outputs are a density, its gradient in the first input, and any details."""
 
     @cached_property
     def graph(self) -> Graph:
@@ -102,7 +106,7 @@ def _stabilised(outputs: Sequence[Tensor]) -> list[Tensor]:
     return rewrite_graph(list(outputs), include=["canonicalize", "stabilize"], clone=True)
 
 
-def _rewritten(outputs: Sequence[Tensor], *rules: Any) -> list[Tensor]:
+def _rewritten(outputs: Sequence[Tensor], *rules: NodeRewriter) -> list[Tensor]:
     whole = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
     in2out(*rules).rewrite(whole)
     return list(whole.outputs)

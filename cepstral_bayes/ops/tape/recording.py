@@ -1,11 +1,12 @@
 """Evaluating a graph once, and recording on a tape what it would do with other inputs.
 
-What depends on no input is worked out there and then. Small arithmetic becomes instructions.
-Anything else, such as a solver or an operation on a large array, becomes a call to Python.
+A value that depends on no input is computed during the recording, and is called known. Arithmetic
+on small arrays becomes instructions. Anything else, such as a solver or an operation on a large
+array, becomes a call to Python.
 """
 
 import copy
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from threading import Lock
@@ -50,7 +51,7 @@ def _negated(do: Callable[..., Operand], x: Operand) -> Operand:
     return do(tape.MULTIPLY, x, -1.0)
 
 
-# Others, in terms of those. `do` writes an instruction.
+# These operations are composed of those in `_DIRECT`. The function `do` writes one instruction.
 _COMPOSED: dict[type, Callable[..., Operand]] = {
     ps.Neg: _negated,
     ps.Sqr: lambda do, x: do(tape.MULTIPLY, x, x),
@@ -91,7 +92,11 @@ class _MemoryView(NamedTuple):
 
 
 class _PythonCall(NamedTuple):
-    """If `into` is given, the one result goes to that part of the memory."""
+    """A step that Python does for the tape: it applies `work` to the values of `sources`.
+
+    The results are held in Python under the numbers in `results`. If `into` is given, the single
+    result is written to that part of the tape's memory instead.
+    """
 
     work: Callable[..., Sequence[Any]]
     sources: list[Any]
@@ -101,7 +106,7 @@ class _PythonCall(NamedTuple):
 
 
 class _Counter:
-    """Unlike `itertools.count`, it can be pickled."""
+    """A counter that can be pickled, which `itertools.count` cannot."""
 
     count = 0
 
@@ -136,6 +141,7 @@ class Program:
             self.tape.memory[start : start + target.places.size] = np.ravel(value)
 
     def read(self, source: Any) -> Any:
+        """Fetch a value from the tape's memory or the held results. A constant is returned."""
         if isinstance(source, _MemoryView):
             return self.tape.memory[source.where].astype(source.dtype).reshape(source.shape)
         return self._held[source.number] if isinstance(source, Held) else source
@@ -162,29 +168,35 @@ class Program:
                 position = tape.execute(*self.tape, position)
 
     def results(self) -> list[Any]:
-        """Copies, which the next run leaves alone."""
+        """Return copies of the outputs, which the next run will not overwrite."""
         return [
             self.read(source) if isinstance(source, _MemoryView) else np.array(self.read(source))
             for source in self.outputs
         ]
 
     def places_of(self, outputs: int) -> Cells:
-        """Those of the first few outputs, end to end."""
+        """Return the places in memory of the first `outputs` outputs, end to end."""
         places = np.arange(len(self.tape.memory))
         return np.concatenate([places[source.where] for source in self.outputs[:outputs]])
 
     def keep_only(self, numbers: set[int]) -> None:
+        """Forget every held result whose number is not listed."""
         self._held = {number: self._held[number] for number in numbers}
 
 
 class Graph(NamedTuple):
+    """The inputs and outputs of a graph that is to be recorded."""
+
     inputs: list[Tensor]
     outputs: list[Tensor]
-    taped: int  # so many of the first outputs end in the tape's memory, however they were made
+    taped: int  # this many leading outputs are put in the tape's memory, even if Python made them
 
 
 def record(graph: Graph, values: Sequence[Any], varying: Sequence[int]) -> Program:
-    """The program, as it stands after a run. Its inputs are those at the `varying` positions."""
+    """Record a graph at these values of its inputs, and return the program after that run.
+
+    The program's inputs are those at the `varying` positions. The others become constants.
+    """
     recorder = _Recorder()
     known = dict(zip(graph.inputs, values, strict=True))
     for position in varying:
@@ -194,7 +206,7 @@ def record(graph: Graph, values: Sequence[Any], varying: Sequence[int]) -> Progr
     return recorder.finish(graph.outputs, results)
 
 
-def _is_known(value: Any) -> bool:
+def _is_known(value: object) -> bool:
     return not isinstance(value, Slots | Held)
 
 
@@ -203,6 +215,7 @@ def _shape_of(value: Any) -> tuple[int, ...] | None:
 
 
 def _python_version(node: Apply) -> Callable[..., Sequence[Any]]:
+    """Return a Python function from a node's input values to the list of its output values."""
     op = node.op
     if type(op).make_thunk not in (Op.make_thunk, COp.make_thunk):  # such as a loop
         inputs = [value.type() for value in node.inputs]
@@ -229,7 +242,12 @@ def _python_version(node: Apply) -> Callable[..., Sequence[Any]]:
 
 
 class _Recorder:
-    """A value is `Slots`, or `Held`, or else known."""
+    """Walks through a graph and writes its program.
+
+    Each value is of one of three kinds: `Slots` in the tape's memory, `Held` in Python, or a known
+    constant. A method that returns None cannot put its operation on the tape, and the operation
+    then becomes a call to Python.
+    """
 
     def __init__(self) -> None:
         self.assembler = Assembler()
@@ -272,6 +290,7 @@ class _Recorder:
         return list(map(value_of, outputs))
 
     def _apply(self, node: Apply, operands: list[Any]) -> Sequence[Any]:
+        """Record one node, and return the values of its outputs."""
         op = node.op
         if isinstance(op, OpFromGraph):
             return self.evaluate(
@@ -315,6 +334,7 @@ class _Recorder:
         return [result]
 
     def _operand(self, value: Any) -> Operand:
+        """Return a value as the assembler takes it. A held array is copied into tape memory."""
         if not isinstance(value, Held):
             return value if isinstance(value, Slots) else np.asarray(value)
         if value.number not in self._loaded:
@@ -345,6 +365,7 @@ class _Recorder:
         return rules[kind](do, *map(self._operand, operands)) if kind in rules else None
 
     def _moved(self, node: Apply, operands: list[Any]) -> list[Slots] | None:
+        """Record an Op that only moves elements, by applying it to their places in memory."""
         moved, *settings = operands
         if not all(map(_is_known, settings)) or (isinstance(moved, Held) and _is_long(moved.shape)):
             return None
@@ -357,7 +378,8 @@ class _Recorder:
             return Slots(np.array(places))
         return Slots(np.concatenate(places, axis=node.op.axis))
 
-    def _updated(self, op: Any, old: Any, change: Any, *index: Any) -> Slots | None:
+    def _updated(self, op: Op, old: Any, change: Any, *index: Any) -> Slots | None:
+        """Record old[index] = change, or old[index] += change, as a new array."""
         whole = _shape_of(old) or ()
         if not all(map(_is_known, index)) or _is_long(whole):
             return None
@@ -402,6 +424,7 @@ class _Recorder:
         return self.assembler.product(self._operand(left), self._operand(right))
 
     def _source(self, variable: Tensor, value: Any) -> Any:
+        """Describe a value in the form that `Program.read` takes."""
         if not isinstance(value, Slots):
             return value
         where: Any = value.places.ravel()
@@ -414,6 +437,7 @@ class _Recorder:
         self.calls.append(call)
 
     def _called(self, node: Apply, operands: list[Any]) -> list[Held]:
+        """Record a node as a call to Python, and make the call to learn its results' shapes."""
         key = (node.op, *(v.type for v in node.inputs), *map(_identity, operands))
         if key in self._made:
             return self._made[key]
@@ -430,7 +454,10 @@ class _Recorder:
         return results
 
     def finish(self, outputs: Sequence[Tensor], values: list[Any]) -> Program:
-        """Drop whatever no output needs, such as work that only gave another array its shape."""
+        """Return the program, without the steps that no output needs.
+
+        One example of such a step is work that only gave another array its shape.
+        """
         self._catch_up()
         assembler = self.assembler
         program = self.program
@@ -469,8 +496,8 @@ def _is_long(sides: Any) -> bool:
     return bool(np.prod(sides) > _LONGEST)
 
 
-def _identity(value: Any) -> Any:
-    """What two inputs of calls share only if they are equal."""
+def _identity(value: object) -> Hashable:
+    """Return a key that two inputs of calls share only if they are equal."""
     if isinstance(value, Slots):
         return value.shape, value.places.tobytes()
     if isinstance(value, np.ndarray) and value.size <= _LONGEST:
@@ -479,7 +506,7 @@ def _identity(value: Any) -> Any:
 
 
 def _keeps_its_shape(output: Tensor, operands: list[Any]) -> bool:
-    """Whether the output's shape is the same for all inputs. Whole numbers could change it."""
+    """Test whether the output's shape is the same for all inputs. Integers could change it."""
     node = output.owner
     if None not in getattr(output.type, "shape", [None]):
         return True

@@ -10,6 +10,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.compile.rewriting import inline_ofg_node
 from pytensor.graph import FunctionGraph
+from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from ...arrays import Array
@@ -22,8 +23,8 @@ _ROUNDING_MARGIN = 100
 
 
 @node_rewriter([OpFromGraph])
-def _inline(_: FunctionGraph, node: Any) -> list[Tensor]:
-    """Left as one Op, an inner graph would be compiled."""
+def _inline(_: FunctionGraph, node: Apply) -> list[Tensor]:
+    """Replace an Op that wraps a graph by that graph, which PyTensor would otherwise compile."""
     return inline_ofg_node(node)
 
 
@@ -49,15 +50,15 @@ class PyTensorFunction:
 
 
 def _copied(result: Any) -> Any:
-    """A result may be a view of an input or of a constant."""
+    """Copy an array, because a result may be a view of an input or of a constant."""
     return np.array(result) if isinstance(result, np.ndarray | np.generic) else result
 
 
 def agrees(found: Sequence[Any], evaluate: Callable[[Array], Sequence[Any]], point: Array) -> bool:
-    """Whether these are the results of `evaluate` at the point, but for rounding.
+    """Test whether `found` equals the results of `evaluate` at the point, apart from rounding.
 
-    A nearly singular covariance magnifies rounding without bound. So before a difference counts,
-    it is compared with the change in the results when the point is moved in its last digits.
+    A nearly singular covariance magnifies rounding without bound. So before a difference counts, it
+    is compared with the change in the results when the point is moved in its last digits.
     """
     expected = evaluate(point)
     if all(_is_close(mine, theirs, 0.0) for mine, theirs in zip(found, expected, strict=True)):
@@ -70,17 +71,21 @@ def agrees(found: Sequence[Any], evaluate: Callable[[Array], Sequence[Any]], poi
 
 
 def is_steady(value: Array, evaluate: Callable[[Array], Array], point: Array) -> bool:
-    """Whether this value at the point outweighs rounding. That of a singular matrix does not."""
+    """Test whether the value stays the same when the point is moved in its last digits.
+
+    A value that comes from a singular matrix is mostly rounding error, and fails this test.
+    """
     allowed = _TOLERANCE * (1 + abs(value))
     return all(abs(evaluate(near) - value) <= allowed for near in _nudged(point))
 
 
 def _nudged(point: Array) -> list[Array]:
+    """Return four points that differ from this one only in their last digits."""
     steps = _NUDGE * (1 + np.abs(point)) * np.random.default_rng(0).standard_normal((2, len(point)))
     return [point + step for step in (*steps, *-steps)]
 
 
-def _is_numeric(result: Any) -> bool:
+def _is_numeric(result: object) -> bool:
     return np.asarray(result).dtype.kind in "biufc"
 
 
@@ -100,7 +105,10 @@ def _is_close(found: Any, expected: Any, slack: float) -> bool:
 
 
 def _largest_change(result: Any, moved: Sequence[Any]) -> float:
-    """It is infinite if the point is on the very edge of the places where the result is finite."""
+    """Return the largest difference between a result and its values at the nudged points.
+
+    It is infinite if a nudge changes the result's shape, or which of its elements are finite.
+    """
     if not _is_numeric(result):
         return 0.0
     result = np.asarray(result) * 1.0

@@ -26,6 +26,8 @@ _NOTICES = {
 
 
 class Tapes:
+    """The recordings of one graph, with one for each stage and each set of inputs and shapes."""
+
     def __init__(self, prepared: Prepared) -> None:
         self.stage = Stage.TAPE
         self._prepared = prepared
@@ -46,7 +48,11 @@ class Tapes:
     def program(
         self, point: Array, data: Sequence[Any], varying: Sequence[int]
     ) -> tuple[Stage, Program]:
-        """A new program that has been run at this point. It takes the other `data` as known."""
+        """Return a new copy of a program, which has been run at this point.
+
+        Its inputs are the point and the `data` at the positions `varying`. The other data are
+        recorded as constants.
+        """
         stage = self.stage
         inputs = [point, *(data[i] for i in varying)]
         key = (stage, *varying, *map(np.shape, inputs))
