@@ -1,7 +1,7 @@
 """The check that a field's rows and columns are neighbours, as far as their labels tell."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -23,17 +23,28 @@ _NUMBER_AFTER_TEXT = re.compile(r"(\D+)(\d+)(\D*)")  # in "row-1", the hyphen is
 
 
 class _Axis(NamedTuple):
+    """The name and the labels of one axis. Either is None if it is not known."""
+
     name: Hashable | None
-    labels: Any  # or None
+    labels: Any
 
 
-def require_even_grid(name: str, dims: Any, observed: Any = None, **parameters: Any) -> None:
-    """Refuse a field whose lines skip, or whose `dims`, data and parameters differ in order."""
+def require_even_grid(
+    name: str,
+    dims: str | Sequence[str | None] | None,
+    observed: object = None,
+    **parameters: object,
+) -> None:
+    """Raise if a field's rows or columns are not evenly spaced, according to their labels.
+
+    Also raise if its `dims`, its data and its parameters order their axes or labels differently.
+    """
     sources = {"the model's coords": _axes_of_dims(dims), "the data": _axes_of(observed)}
     sources |= {key: _axes_of(value) for key, value in parameters.items()}
     for first, second in combinations(sources, 2):
         _require_aligned(f"For {name}, {first} and {second}", sources[first], sources[second])
-    # A parameter's labels need not be places, as those of one effect for each row need not.
+    # The spacing of a parameter's labels is not checked, since they need not be positions. One
+    # example is an effect for each row.
     # A field's own dims overrule those of a `pm.Data`.
     is_overruled = dims is not None and isinstance(observed, Variable)
     for axes in (_axes_of_dims(dims), [] if is_overruled else _axes_of(observed)):
@@ -52,14 +63,14 @@ def without_labels(value: Any) -> Any:
     return value
 
 
-def _axes_of_dims(dims: Any) -> list[_Axis]:
+def _axes_of_dims(dims: str | Sequence[str | None] | None) -> list[_Axis]:
     if dims is None or isinstance(dims, str):
         return []
     coords = pm.modelcontext(None).coords
     return [_Axis(dim, coords.get(dim)) for dim in dims]
 
 
-def _axes_of(value: Any) -> list[_Axis]:
+def _axes_of(value: object) -> list[_Axis]:
     if isinstance(value, pd.DataFrame | pd.Series):
         return [_Axis(labels.name, labels) for labels in value.axes]
     if isinstance(value, xr.DataArray):
@@ -74,7 +85,10 @@ def _axes_of(value: Any) -> list[_Axis]:
 
 
 def _require_aligned(subject: str, first: list[_Axis], second: list[_Axis]) -> None:
-    """PyMC pairs values by position, from the last axis, so these faults would pass unseen."""
+    """Object if two arrays order their axes, or the labels of an axis, differently.
+
+    PyMC pairs values by position, from the last axis, so it would not notice these faults.
+    """
     first_names = tuple(axis.name for axis in first)
     second_names = tuple(axis.name for axis in second)
     shared_names = (set(first_names) & set(second_names)) - {None}
@@ -102,18 +116,20 @@ def _require_aligned(subject: str, first: list[_Axis], second: list[_Axis]) -> N
 
 
 def _is_unlabelled(axis: _Axis) -> bool:
-    """pandas numbers the lines of a plain array from 0, whatever they stand for."""
+    """Test for pandas' default labels 0, 1, 2, ..., which say nothing of what the lines are."""
     is_counted = isinstance(axis.labels, pd.RangeIndex) and axis.labels.start == 0
     return is_counted and axis.name is None
 
 
 def _object(message: str, is_sure: bool) -> None:
+    """Raise an error if the fault is certain, or else warn."""
     if is_sure:
         raise InputError(message)
     warn(f"{message} If they are paired rightly, give them the same names and labels.", DataWarning)
 
 
 def _require_even(name: str, axis: Hashable, labels: pd.Index) -> None:
+    """Raise unless at least one reading of the labels is evenly spaced. Mere names pass."""
     readings = _readings(labels) if len(labels) > 2 else []
     odd_steps = [_odd_steps(places) for places in readings]
     if not readings or not all(odd.any() for odd in odd_steps):
@@ -143,7 +159,10 @@ def _odd_steps(places: Array) -> Mask:
 
 
 def _differ_only_by_rounding(steps: Array) -> bool:
-    """As those of 0, 0.3, 0.7 and 1 do: by one in the last decimal, of which each has several."""
+    """Test whether the steps could be equal steps between rounded labels, as in 0, 0.3, 0.7, 1.
+
+    They may differ by one unit in the last decimal, if each step is at least three such units.
+    """
     for decimals in range(1, 7):
         units = steps * 10**decimals
         if np.allclose(units, np.rint(units), rtol=0, atol=1e-3):
@@ -152,7 +171,7 @@ def _differ_only_by_rounding(steps: Array) -> bool:
 
 
 def _readings(labels: pd.Index) -> list[Array]:
-    """Each way in which the labels may place their lines. There is none if they are only names."""
+    """Return each way to read the labels as positions. There is none if they are only names."""
     if all(isinstance(label, tuple) for label in labels):  # as `unstack` leaves them
         varying = [level for level in zip(*labels, strict=False) if len(set(level)) > 1]
         return _readings(pd.Index(varying[0])) if len(varying) == 1 else []
@@ -168,12 +187,16 @@ def _readings(labels: pd.Index) -> list[Array]:
 
 
 def _dates_in(labels: list[str], form: str) -> Array | None:
+    """Read the labels as dates in this format, in seconds from the first, or return None."""
     dates = pd.to_datetime(labels, format=form, errors="coerce", utc=True)
     return None if dates.hasnans else np.asarray((dates - dates[0]).total_seconds())
 
 
 def _numbers_in(labels: list[str]) -> Array | None:
-    """Of labels such as "R1", "R10" and "R2", which sorting as text leaves in that order."""
+    """Return the numbers in labels that are otherwise the same, or else None.
+
+    This reveals the disorder of "R1", "R10" and "R2", which sorting as text leaves in that order.
+    """
     for pattern in (_NUMBER_AFTER_TEXT, _NUMBER):
         matches = [match for label in labels if (match := pattern.fullmatch(label))]
         frames = {match.group(1, 3) for match in matches}

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
@@ -19,6 +20,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.utils import normalize_size_param
 
+from ..arrays import Array
 from ..data.tables.numbers import usual_no_data
 from ..errors import DataWarning, InputError, warn
 from ..ops.base import Tensor, as_float
@@ -43,7 +45,7 @@ SOLVERS = ("auto", "dense", "levinson", "iterative", "whittle")
 _UNSCALED = np.ones((1, 1))
 
 
-def current_value(tensor: Any) -> Any:
+def current_value(tensor: ArrayLike | Tensor) -> Any:
     """A tensor's value now, or None if it depends on anything but data and shapes."""
     if not isinstance(tensor, Variable):
         return np.asarray(tensor)
@@ -55,7 +57,10 @@ def current_value(tensor: Any) -> Any:
 
 
 def in_model(model: pm.Model, tensors: Sequence[Tensor]) -> list[Tensor]:
-    """A spectrum's tensors in this model's terms: `pm.observe` and `pm.do` copy its variables."""
+    """Rewrite a spectrum's tensors so that they use this model's variables of the same names.
+
+    This is needed because `pm.observe` and `pm.do` copy a model's variables.
+    """
     named = model.named_vars
     blockers = [v for v in ancestors(tensors) if v.name in named]
     copied = {
@@ -65,12 +70,19 @@ def in_model(model: pm.Model, tensors: Sequence[Tensor]) -> list[Tensor]:
 
 
 class GaussianFieldRV(SymbolicRandomVariable):
+    """The random variable behind `GaussianField`: mu + scale * (a field with the given acf)."""
+
     name = "gaussian_field"
     extended_signature = "[rng],[size],(m,n),(a,b),(p,q)->[rng],(m,n)"
     _print_name = ("GaussianField", "\\operatorname{GaussianField}")
 
     def __init__(
-        self, *args: Any, solver: str, grid: tuple[int, int], spectrum: Any, **kwargs: Any
+        self,
+        *args: Any,
+        solver: str,
+        grid: tuple[int, int],
+        spectrum: Spectrum | None,
+        **kwargs: Any,
     ) -> None:
         # The density needs only the acf. The spectrum is kept for checks and prediction.
         self.solver = solver
@@ -91,8 +103,8 @@ class GaussianFieldRV(SymbolicRandomVariable):
         acf: Tensor,
         scale: Tensor = _UNSCALED,
         *,
-        size: Any = None,
-        rng: Any = None,
+        size: Tensor = None,
+        rng: Tensor = None,
         solver: str = "auto",
         grid: tuple[int, int] = (1, 1),
         spectrum: Spectrum | None = None,
@@ -129,6 +141,8 @@ class GaussianFieldRV(SymbolicRandomVariable):
 
 
 class FieldParameters(NamedTuple):
+    """The tensors on which a `GaussianField` variable depends."""
+
     mu: Tensor
     acf: Tensor
     scale: Tensor
@@ -181,7 +195,7 @@ class GaussianField(pm.Continuous):
         squared_scale = 1.0
         if observed is not None:
             if not isinstance(observed, Variable):
-                # As a tensor, NaN escapes PyMC's imputation.
+                # PyMC would impute the NaN cells of an array, but it leaves a tensor alone.
                 masked = np.ma.asarray(without_labels(observed), dtype=float)
                 _warn_of_a_code(name, masked.compressed())
                 observed = pt.constant(masked.filled(np.nan))
@@ -202,9 +216,9 @@ class GaussianField(pm.Continuous):
     def dist(
         cls,
         spectrum: Spectrum,
-        mu: Any = 0.0,
+        mu: ArrayLike | Tensor = 0.0,
         *,
-        scale: Any = None,
+        scale: ArrayLike | Tensor | None = None,
         solver: str = "auto",
         **kwargs: Any,
     ) -> Tensor:
@@ -239,6 +253,7 @@ class GaussianField(pm.Continuous):
 
 
 def _require_fit(name: str, values: Tensor, shape: Any) -> None:
+    """Raise if the last two axes of `values` cannot broadcast to the grid's shape."""
     if not np.iterable(shape) or len(list(shape)) < 2:
         return
     rows, cols = list(shape)[-2:]
@@ -249,8 +264,8 @@ def _require_fit(name: str, values: Tensor, shape: Any) -> None:
             )
 
 
-def _mean_square_of_scale(name: str, values: Any, scale: Any) -> float:
-    """Over the observed cells. It is 1 if there is no scale, or if the scale is not known."""
+def _mean_square_of_scale(name: str, values: Array, scale: ArrayLike | Tensor | None) -> float:
+    """Return the mean of scale^2 over the observed cells, or 1 if no scale is known."""
     known = None if scale is None else current_value(scale)
     if known is None:
         return 1.0
@@ -271,7 +286,7 @@ def assumed_variance(field: Tensor) -> float | None:
 
 
 def is_scaled(scale: Tensor) -> bool:
-    """Whether a field's scale does anything."""
+    """Test whether a field's scale can differ from 1."""
     while scale.owner is not None and isinstance(scale.owner.op, DimShuffle):
         scale = scale.owner.inputs[0]
     return not (isinstance(scale, Constant) and np.all(scale.data == 1))
@@ -283,6 +298,10 @@ class Unscaled(NamedTuple):
 
 
 def unscaled(value: Tensor, mu: Tensor, scale: Tensor) -> Unscaled:
+    """Return (value - mu) / scale, and the sum of log(scale) over the observed cells.
+
+    The log-density of `value` is that of the first result, minus the second.
+    """
     if not is_scaled(scale):
         return Unscaled(value - mu, as_float(0.0))
     # A gap's NaN would otherwise reach the gradient of the scale.
@@ -291,8 +310,12 @@ def unscaled(value: Tensor, mu: Tensor, scale: Tensor) -> Unscaled:
     return Unscaled(pt.switch(gaps, 0.0, value - mu) / scale, pt.log(scale).sum(axis=(-2, -1)))
 
 
-def _warn_of_a_code(name: str, values: Any) -> None:
-    """A tensor is not queried, for `FieldModel` passes one whose values it has queried itself."""
+def _warn_of_a_code(name: str, values: Array) -> None:
+    """Warn if the data seem to hold a code for missing values, such as -9999.
+
+    Data that come as a tensor are not checked, because `FieldModel` passes a tensor whose values it
+    has already checked.
+    """
     if len(codes := values[usual_no_data(values)]):
         warn(
             f"{name} is {codes[0]:.9g} in {len(codes):,} cells, far from its other values, and is "
@@ -302,7 +325,7 @@ def _warn_of_a_code(name: str, values: Any) -> None:
         )
 
 
-def _check_observed(name: str, values: Any) -> None:
+def _check_observed(name: str, values: Array) -> None:
     if np.isinf(values).any():
         cells = np.argwhere(np.isinf(values))[:5].tolist()
         raise InputError(f"{name} is infinite at {cells}. Mend those cells, or set them to NaN.")
@@ -312,14 +335,19 @@ def _check_observed(name: str, values: Any) -> None:
 
 @_support_point.register(GaussianFieldRV)
 def _field_support_point(
-    op: Any, rv: Tensor, rng: Any, size: Any, mu: Tensor, *_: Tensor
+    op: GaussianFieldRV, rv: Tensor, rng: Tensor, size: Tensor, mu: Tensor, *_: Tensor
 ) -> Tensor:
     return mu if rv_size_is_none(size) else pt.broadcast_to(mu, (*size, *sides(mu)[-2:]))
 
 
 @_logprob.register(GaussianFieldRV)
 def _field_logp(
-    op: GaussianFieldRV, values: Any, rng: Any, size: Any, *parameters: Tensor, **_: Any
+    op: GaussianFieldRV,
+    values: Sequence[Tensor],
+    rng: Tensor,
+    size: Tensor,
+    *parameters: Tensor,
+    **_: object,
 ) -> Tensor:
     (value,) = values
     (mu, acf, scale) = parameters

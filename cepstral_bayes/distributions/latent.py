@@ -1,12 +1,14 @@
 """A non-centred latent field, for counts, presence and any other likelihood."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Variable
+from pytensor.graph.op import Op
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import Identity
 
@@ -34,12 +36,14 @@ class LatentFieldInfo(NamedTuple):
 
 
 def latent_fields(model: pm.Model) -> list[LatentFieldInfo]:
+    """Find each `LatentField` of a model, and the tensor by which the model uses it."""
     fields = []
     for rv in model.free_RVs:
         latent = getattr(rv.tag, "cepstral_bayes_latent", None)
         if latent is None or latent.name not in model.named_vars:
             continue
-        # In a copy of a model, a named variable is a view on a branch of its own.
+        # In a copy of a model, the named variable is only a view, which the rest of the model
+        # does not use. The field itself is the tensor behind that view.
         signal = model.named_vars[latent.name]
         while signal.owner is not None and _is_view(signal.owner.op):
             signal = signal.owner.inputs[0]
@@ -47,14 +51,18 @@ def latent_fields(model: pm.Model) -> list[LatentFieldInfo]:
     return fields
 
 
-def _is_view(op: Any) -> bool:
+def _is_view(op: Op) -> bool:
     return isinstance(op, ViewOp) or isinstance(getattr(op, "scalar_op", None), Identity)
 
 
 def latent_torus(
     shape: tuple[int, ...], padding: Pair | None = None, least: int = 12
 ) -> tuple[int, int]:
-    """The padded grid. By default each side doubles, by no less than `least` nor more than 32."""
+    """Return the shape of the padded grid.
+
+    By default a side is padded by its own length, but by at least `least` cells and at most 32. A
+    side of length 1 is not padded.
+    """
     if padding is None:
         pads = [min(max(n, least), 32) if n > 1 else 0 for n in shape]
     else:
@@ -65,12 +73,16 @@ def latent_torus(
 def colour(
     spectrum: Spectrum, white: Tensor, torus: tuple[int, int], shape: tuple[int, ...]
 ) -> Tensor:
-    """The field whose Hartley coefficients over the torus, standardised, are `white`."""
+    """Turn standard normal coefficients `white`, of the torus's shape, into a field on the grid.
+
+    The field is H(sqrt(F) white), cropped to `shape`. H is the Hartley transform, and F is the
+    spectrum at the torus's Fourier frequencies.
+    """
     frequencies = [2 * np.pi * np.fft.fftfreq(n) for n in torus]
     return hartley(white * pt.exp(0.5 * spectrum.log_density(*frequencies)), torus, shape)
 
 
-def _sides(shape: Any, dims: Any) -> list[Any]:
+def _sides(shape: Sequence[int | Tensor] | None, dims: Sequence[str] | None) -> list[Tensor]:
     """The numbers of rows and of columns, each an integer or a tensor of data."""
     lengths = pm.modelcontext(None).dim_lengths
     named = [] if dims is None else [lengths.get(dim) for dim in dims]
@@ -97,7 +109,7 @@ def LatentField(
     spectrum: Spectrum,
     *,
     shape: tuple[int, int] | None = None,
-    dims: Any = None,
+    dims: Sequence[str] | None = None,
     padding: Pair | None = None,
 ) -> Tensor:
     """Add a zero-mean Gaussian field to the model in context, in a form that NUTS samples well.

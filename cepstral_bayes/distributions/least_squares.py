@@ -17,6 +17,8 @@ _RANK_TOLERANCE = 1e-6
 
 
 class Minimum(NamedTuple):
+    """The point at which a search ended, and its sum of squares."""
+
     point: Array
     sum_of_squares: float
     rank: int  # of the Jacobian
@@ -35,14 +37,15 @@ class LeastSquares(NamedTuple):
     rounding: float  # the length of a residual that is only rounding
 
     def sum_of_squares(self, point: Array) -> float:
-        """It is infinite where the residual is NaN."""
+        """Return |residual(point)|^2, or inf if the residual holds a NaN."""
         return float(np.nan_to_num(np.sum(self.residual(point) ** 2), nan=np.inf, posinf=np.inf))
 
     def descend(self, point: Array, rounds: int) -> Minimum:
-        """By Gauss-Newton steps, of which a linear residual needs one, and another to confirm it.
+        """Search for a minimum from `point`, by at most `rounds` rounds of Gauss-Newton steps.
 
-        Far from the answer, a step in one variable alone often does better than a step in all: a
-        product such as sd * z is linear in each. So each round takes the best of those steps.
+        A linear residual needs one round, and another to confirm it. Far from the answer, a step in
+        one variable alone often does better than a step in all: a product such as sd * z is linear
+        in each. So each round tries all of those steps, and takes the best.
         """
         squares = self.sum_of_squares(point)
         if not self.blocks or squares == np.inf:
@@ -63,6 +66,7 @@ class LeastSquares(NamedTuple):
         return Minimum(point, squares, steps[0].rank)
 
     def is_linear_between(self, first: Array, second: Array) -> bool:
+        """Test whether the residual at the midpoint is the mean of the residuals at the ends."""
         middle = self.residual((first + second) / 2)
         chord = (self.residual(first) + self.residual(second)) / 2
         return bool(np.linalg.norm(middle - chord) <= _CLEAR_OF_ROUNDING * self.rounding)

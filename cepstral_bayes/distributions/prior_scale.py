@@ -25,17 +25,21 @@ from ..ops.user_graphs import is_random, like, lowered
 from .least_squares import LeastSquares, Minimum
 
 _MOST_COEFFICIENTS = 1000
-_MOST_CELLS = 5000  # a sample of so many gives a variance to a few percent
-_LEAST_SPARE_CELLS = 5  # beyond one for each coefficient, and no fewer than a tenth of all
+_MOST_CELLS = 5000  # a sample of this many cells gives a variance to a few percent
+# The cells must outnumber the coefficients by this many, and by a tenth of all the cells.
+_LEAST_SPARE_CELLS = 5
 _ROUNDING = 1e-13  # a difference below this share of the data is rounding
 _MOST_ROUNDS = 50
-# A curved mean of few coefficients may have false minima, so it also starts from prior draws.
+# A nonlinear mean may have local minima. If it has few coefficients, the search also starts from
+# draws of their priors.
 _FEW_COEFFICIENTS = 12
 _PRIOR_DRAWS = 40
 _ROUNDS_FROM_A_DRAW = 4
 
 
 class _Mean(NamedTuple):
+    """A field's mean, as a function of one vector that holds some of the model's variables."""
+
     function: Callable[[Array], Array]  # of the variables, end to end
     variables: list[Tensor]
     start: Array
@@ -43,9 +47,10 @@ class _Mean(NamedTuple):
 
 
 def residual_variance(values: Array, mu: Tensor) -> float:
-    """That of the data, where NaN marks a gap, about the mean that fits them best.
+    """Return the variance of the data about the mean that fits them best. NaN marks a gap.
 
-    It is the variance of the data themselves if the mean is random, is not finite, or fits exactly.
+    If the mean is random, is not finite, or fits exactly, return the variance of the data
+    themselves.
     """
     plain_variance = float(np.nanvar(values)) or 1.0
     mu = as_float(mu)
@@ -76,6 +81,7 @@ def residual_variance(values: Array, mu: Tensor) -> float:
 
 
 def _best_fit(problem: LeastSquares, mean: _Mean) -> Minimum:
+    """Minimise the sum of squares. A nonlinear mean with few coefficients gets several starts."""
     best = problem.descend(mean.start, _MOST_ROUNDS)
     if not 0 < len(mean.start) <= _FEW_COEFFICIENTS:
         return best
@@ -88,7 +94,7 @@ def _best_fit(problem: LeastSquares, mean: _Mean) -> Minimum:
 
 
 def _prior_draws(variables: list[Tensor]) -> list[Array]:
-    """Each has the variables end to end. There are none if a prior is flat."""
+    """Draw the variables from their priors, as one vector a draw. A flat prior gives no draws."""
     try:
         draws = pm.draw(lowered(variables), _PRIOR_DRAWS, random_seed=0, mode="FAST_COMPILE")
     except NotImplementedError:

@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 
 from ..errors import InputError
@@ -20,6 +21,8 @@ from .covariance import Factor, product_acf, product_log_density
 from .priors import Prior, add_variable
 
 Domain = Literal["real", "positive", "correlation", "share"]
+# What a user may give for a parameter. None asks for the default prior.
+ParameterValue = ArrayLike | Variable | Prior | None
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Parameter:
     domain: Domain
     dim: str | None = None
     labels: tuple[str, ...] = ()
-    # A scale of other parameters' priors, which the spectrum itself does not depend on.
+    # This is true for a scale of other parameters' priors. The spectrum does not depend on it.
     hyper: bool = False
 
     @property
@@ -39,11 +42,12 @@ class Parameter:
 
     @property
     def free(self) -> bool:
+        """Whether the parameter is to be estimated, because it was given no value."""
         return self.value is None or isinstance(self.value, Prior)
 
 
 def checked(name: str, parameter: Parameter) -> Parameter:
-    """The parameter with its value as floats of the right shape, inside its domain."""
+    """Return the parameter with its value as floats. Raise if its shape or its range is wrong."""
     value = parameter.value
     shape = parameter.shape
     if parameter.free:
@@ -81,7 +85,7 @@ def checked(name: str, parameter: Parameter) -> Parameter:
 
 
 class Owned(NamedTuple):
-    """A parameter of a spectrum, as its component knows it."""
+    """A parameter of a spectrum, given by the component that owns it and its name there."""
 
     component: Any
     local_name: str  # theta, say, where a model calls it theta_2
@@ -128,7 +132,10 @@ class Spectrum:
         return names
 
     def _named_like(self, kind: type, local_name: str) -> dict[str, Owned]:
-        """Every cepstral factor's theta, say, or every nugget's sigma."""
+        """Return the parameters called `local_name` in all components of this kind.
+
+        One example is the theta of every cepstral factor.
+        """
         return {
             name: owned
             for name, owned in self._named().items()
@@ -166,16 +173,23 @@ class Spectrum:
         """Autocovariances at lags up to `max_lag`, with lag zero in the middle."""
         return reduce(add, [product_acf(term, as_pair(max_lag, "max_lag")) for term in self._terms])
 
-    def log_density(self, row_frequencies: Any, col_frequencies: Any) -> Tensor:
+    def log_density(
+        self, row_frequencies: ArrayLike | Tensor, col_frequencies: ArrayLike | Tensor
+    ) -> Tensor:
         """The log spectrum at every pair of the given frequencies, in radians a cell."""
         logs = self._term_logs(row_frequencies, col_frequencies)
         return logs[0] if len(logs) == 1 else pt.log(reduce(add, map(pt.exp, logs)))
 
-    def density(self, row_frequencies: Any, col_frequencies: Any) -> Tensor:
+    def density(
+        self, row_frequencies: ArrayLike | Tensor, col_frequencies: ArrayLike | Tensor
+    ) -> Tensor:
         """The spectrum, whose mean over all frequencies is the variance."""
         return reduce(add, map(pt.exp, self._term_logs(row_frequencies, col_frequencies)))
 
-    def _term_logs(self, row_frequencies: Any, col_frequencies: Any) -> list[Tensor]:
+    def _term_logs(
+        self, row_frequencies: ArrayLike | Tensor, col_frequencies: ArrayLike | Tensor
+    ) -> list[Tensor]:
+        """Return the log spectrum of each summand. Only the first is broadcast to full shape."""
         down, across = (
             f if isinstance(f, Variable) else np.atleast_1d(np.asarray(f, dtype=float))
             for f in (row_frequencies, col_frequencies)
@@ -185,6 +199,7 @@ class Spectrum:
 
     @property
     def _noise_terms(self) -> list[tuple["Component", ...]]:
+        """The summands that are white noise."""
         return [term for term in self._terms if all(factor._white for factor in term)]
 
     def noise_variance(self) -> Tensor:
@@ -201,11 +216,11 @@ class Spectrum:
 
     @property
     def _weighted_terms(self) -> Sequence[tuple["Component", ...]]:
-        """The summands whose variance a cell's weight divides: the noise, or failing that all."""
+        """The summands whose variance a weight divides: the noise, or all if there is none."""
         return self._noise_terms or self._terms
 
     def _acfs_for_weights(self, max_lag: tuple[int, int]) -> Tensor:
-        """The acf of the summands that weights leave alone, stacked on that of the others."""
+        """Return the two acfs of `WeightedCells`: of the unweighted and the weighted summands."""
         zero = np.zeros((2 * max_lag[0] + 1, 2 * max_lag[1] + 1))
         unweighted = as_float(zero)
         weighted = as_float(zero)
@@ -217,7 +232,7 @@ class Spectrum:
         return pt.stack([unweighted, weighted])
 
     def _units(self, variance: float, typical_weight: float) -> dict[int, float]:
-        """The variance that each component's default prior is for, by its `id`."""
+        """Return the variance to which each component's default prior is scaled, by its `id`."""
         units = dict.fromkeys(map(id, self._components), 1.0)
         for term in self._terms:
             # In a product of two scaled factors, only the first takes the data's units.
@@ -231,7 +246,7 @@ class Spectrum:
 
 
 class Composite(Spectrum):
-    """What `*` and `+` return."""
+    """A sum of products of components, which is what `*` and `+` return."""
 
     def __init__(self, terms: tuple[tuple["Component", ...], ...]) -> None:
         self._summands = terms
@@ -242,7 +257,7 @@ class Composite(Spectrum):
 
 
 class Component(Spectrum, Factor):
-    """A single factor."""
+    """A spectrum with a single factor, which owns its parameters."""
 
     _parameters: dict[str, Parameter]
     _carries_scale = False  # has a parameter in the data's units
@@ -252,14 +267,17 @@ class Component(Spectrum, Factor):
         return ((self,),)
 
     def _rough_copy(self) -> "Component":
+        """Return a version that is cheaper and less accurate, if the component has one."""
         return self
 
     def _declare(self, **parameters: Parameter) -> None:
+        """Check the parameters and store them."""
         self._parameters = {
             name: checked(name, parameter) for name, parameter in parameters.items()
         }
 
     def _changed(self, values: Mapping[str, Any]) -> Self:
+        """Return a copy in which the named parameters have new values or priors."""
         twin = copy.copy(self)
         updated = {n: replace(self._parameters[n], value=v) for n, v in values.items()}
         twin._declare(**{**self._parameters, **updated})
@@ -299,11 +317,15 @@ def add_priors(
     sites: Sequence[str] = (),
     typical_weight: float = 1.0,
 ) -> dict[str, Tensor]:
-    """Give every free parameter a variable in the model in context, one a site if `sites`."""
+    """Add a variable for each free parameter to the model in context, and return them by name.
+
+    Default priors are scaled to `variance`. With `sites`, each variable has a leading axis with one
+    entry for each site.
+    """
     model = pm.modelcontext(None)
     variables = {}
     # Each component's values so far, on which the default priors of its later ones depend.
-    values: dict[int, dict[str, Any]] = {id(component): {} for component in spectrum._components}
+    values: dict[int, dict[str, Tensor]] = {id(component): {} for component in spectrum._components}
     units = spectrum._units(variance, typical_weight)
     for name, (component, local_name) in spectrum._named().items():
         parameter = component._parameters[local_name]

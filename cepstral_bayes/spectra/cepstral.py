@@ -1,6 +1,6 @@
 """The cepstral spectrum."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -8,11 +8,12 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
+from ..arrays import Array
 from ..data.limits import MAX_ORDER
 from ..errors import InputError
 from ..ops import cepstrum
 from ..ops.base import Tensor
-from .base import Component, Parameter
+from .base import Component, Parameter, ParameterValue
 from .priors import Prior
 
 Lag = tuple[int, int]
@@ -48,17 +49,17 @@ class Cepstral(Component):
     """
 
     _carries_scale = True
-    _level_sd = 2.0  # the default prior's, at lag (0, 0)
+    _level_sd = 2.0  # the sd of the default prior of theta[0, 0]
 
     def __init__(
         self,
         order: cepstrum.Pair | None = None,
-        theta: Any = None,
+        theta: ParameterValue | Mapping[Any, float | Tensor] = None,
         *,
         lags: Sequence[Lag] | NDArray[np.int64] | None = None,
         separable: bool = False,
         symmetric: bool = False,
-        prior_scale: Any = DEFAULT_PRIOR_SCALE,
+        prior_scale: ParameterValue = DEFAULT_PRIOR_SCALE,
     ) -> None:
         usual_scale = isinstance(prior_scale, float) and prior_scale == DEFAULT_PRIOR_SCALE
         if isinstance(theta, Prior) and not usual_scale:
@@ -102,10 +103,14 @@ class Cepstral(Component):
 
     @property
     def _uses_scale(self) -> bool:
+        """Whether the prior of any coefficient depends on `prior_scale`."""
         return self._parameters["theta"].value is None and len(self._lags) > 1
 
-    def _canonical(self, lag: Any) -> Lag:
-        """The one lag of a mirror pair, or with `symmetric` of four, that stands for it."""
+    def _canonical(self, lag: str | Iterable[int]) -> Lag:
+        """Return the lag that names this lag's coefficient.
+
+        Lags j and -j share a coefficient. With `symmetric`, all four choices of signs share one.
+        """
         try:
             i, j = (int(n) for n in (lag.split(",") if isinstance(lag, str) else lag))
         except (TypeError, ValueError):
@@ -113,6 +118,7 @@ class Cepstral(Component):
         return (abs(i), abs(j)) if self.symmetric else max((i, j), (-i, -j))
 
     def _read(self, name: str, value: Any) -> Any:
+        """Turn "learned" into its prior, and a dict from lag to value into a list of values."""
         if name == "prior_scale" and isinstance(value, str) and value == "learned":
             return LEARNED_SCALE
         if not isinstance(value, Mapping):
@@ -146,10 +152,15 @@ class Cepstral(Component):
         flat = pt.dot(placement.reshape(-1, len(self._lags)), self._tensor("theta"))
         return flat.reshape(placement.shape[:2])
 
-    def _log_factor(self, down: Any, across: Any) -> Tensor:
+    def _log_factor(self, down: Array | Tensor, across: Array | Tensor) -> Tensor:
         return cepstrum.grid_log_spectrum(self._grid(), down, across)
 
     def _default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
+        """Return the default prior, under which the coefficients are independent and Normal.
+
+        theta[0, 0] has mean log(variance) and sd `_level_sd`. Every other theta[j] has mean 0 and
+        sd prior_scale / |j|.
+        """
         if name == "prior_scale":
             return LEARNED_SCALE
         distance = np.hypot(*self.lags.T)

@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from ..arrays import Array
 from ..errors import InputError
 from ..ops.base import Tensor, as_float
 from ..ops.frequency import graded_rule
-from .base import Component, Parameter
+from .base import Component, Domain, Parameter, ParameterValue
 from .priors import Prior
 
 
-def _sine(frequencies: Any) -> Any:
+def _sine(frequencies: Array | Tensor) -> Array | Tensor:
     return (np if isinstance(frequencies, np.ndarray) else pt).sin(frequencies)
 
 
-def _half_sine(frequencies: Any) -> Any:
+def _half_sine(frequencies: Array | Tensor) -> Array | Tensor:
     """sin(f / 2) ** 2, which unlike 1 - cos f keeps its precision near zero."""
     return _sine(frequencies / 2) ** 2
 
@@ -35,11 +36,13 @@ class AR1(Component):
 
     _autoregressive = _may_peak_at_pi = True
 
-    def __init__(self, rho: Any = None) -> None:
+    def __init__(self, rho: ParameterValue = None) -> None:
         self._declare(rho=Parameter(rho, "correlation", "axis", ("row", "col")))
 
-    def _log_factor(self, down: Any, across: Any) -> Tensor:
-        def along(rho: Tensor, frequencies: Any) -> Tensor:
+    def _log_factor(self, down: Array | Tensor, across: Array | Tensor) -> Tensor:
+        """Return log F, where each axis gives a factor (1 - rho^2) / (1 - 2 rho cos f + rho^2)."""
+
+        def along(rho: Tensor, frequencies: Array | Tensor) -> Tensor:
             return pt.log((1 - rho**2) / ((1 - rho) ** 2 + 4 * rho * _half_sine(frequencies)))
 
         rho = self._tensor("rho")
@@ -69,10 +72,14 @@ class Matern(Component):
         columns. None frees it. A quarter turn with 1 / anisotropy gives the same ellipse.
     """
 
-    _refinement = 1.0  # of the quadrature that normalises it
+    _refinement = 1.0  # scales the number of nodes in the quadrature that normalises F
 
     def __init__(
-        self, range: Any = None, smoothness: Any = None, anisotropy: Any = None, angle: Any = 0.0
+        self,
+        range: ParameterValue = None,
+        smoothness: ParameterValue = None,
+        anisotropy: ParameterValue = None,
+        angle: ParameterValue = 0.0,
     ) -> None:
         parameters = {
             "range": Parameter(range, "positive"),
@@ -102,8 +109,18 @@ class Matern(Component):
         twin._refinement = 1 / 3  # its variance is then good to 0.1%
         return twin
 
-    def _log_shape(self, down: Any, across: Any) -> Tensor:
-        """The log density, zero at frequency zero and not yet normalised."""
+    def _log_shape(self, down: Array | Tensor, across: Array | Tensor) -> Tensor:
+        """Return log F(f) - log F(0), which is -(smoothness + 1) log(1 + q).
+
+        With r = range^2 / (2 smoothness), the anisotropy a, and an angle of zero,
+
+            q = r a sin^2(f1 / 2) + (r / a) sin^2(f2 / 2).
+
+        With another angle, of cosine c and sine s,
+
+            q = r (a c^2 + s^2 / a) sin^2(f1 / 2) + r (a s^2 + c^2 / a) sin^2(f2 / 2)
+                + r (a - 1 / a) c s sin(f1) sin(f2) / 2.
+        """
         smoothness = self._tensor("smoothness")
         stretch = self._tensor("anisotropy")
         reach = self._tensor("range") ** 2 / (2 * smoothness)
@@ -123,7 +140,8 @@ class Matern(Component):
             )
         return -(smoothness + 1) * pt.log1p(squared)
 
-    def _log_factor(self, down: Any, across: Any) -> Tensor:
+    def _log_factor(self, down: Array | Tensor, across: Array | Tensor) -> Tensor:
+        """Return log F, normalised by quadrature so that the mean of F is 1."""
         nodes, weights = graded_rule(0, False, self._refinement)
         col_nodes = nodes
         col_weights = weights
@@ -136,7 +154,8 @@ class Matern(Component):
 
     def _default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
         if name == "angle":
-            # Each ellipse recurs every quarter turn, so this is within 2% of even over them all.
+            # The same ellipses recur every quarter turn. Wrapped round that period, this prior is
+            # within 2% of uniform.
             return Prior("Normal", mu=0.0, sigma=np.pi / 4)
         settings = {"range": (10, 1.2), "smoothness": (0.6, 0.6), "anisotropy": (1, 0.8)}
         median, spread = settings[name]
@@ -155,10 +174,10 @@ class Nugget(Component):
     _white = _carries_scale = True
     _beside_latent_field = False
 
-    def __init__(self, sigma: Any = None) -> None:
+    def __init__(self, sigma: ParameterValue = None) -> None:
         self._declare(sigma=Parameter(sigma, "positive"))
 
-    def _log_factor(self, down: Any, across: Any) -> Tensor:
+    def _log_factor(self, down: Array | Tensor, across: Array | Tensor) -> Tensor:
         return pt.log(self._tensor("sigma") ** 2)[None, None]
 
     def _default_prior(self, name: str, variance: float, earlier: Mapping[str, Tensor]) -> Prior:
@@ -194,7 +213,7 @@ class CustomSpectrum(Component):
     _may_peak_at_pi = True
     _extra_lags = 96
 
-    def __init__(self, log_density: Callable[..., Tensor], **parameters: Any) -> None:
+    def __init__(self, log_density: Callable[..., Tensor], **parameters: ParameterValue) -> None:
         if missing := [name for name, value in parameters.items() if value is None]:
             raise InputError(
                 f"A custom spectrum has no default priors: give {missing} a value or a Prior."
@@ -204,7 +223,7 @@ class CustomSpectrum(Component):
             **{name: Parameter(value, _domain(value)) for name, value in parameters.items()}
         )
 
-    def _log_factor(self, down: Any, across: Any) -> Tensor:
+    def _log_factor(self, down: Array | Tensor, across: Array | Tensor) -> Tensor:
         values = {name: self._tensor(name) for name in self._parameters}
         result = self._function(as_float(down[:, None]), as_float(across[None, :]), **values)
         return pt.broadcast_to(as_float(result), (down.shape[0], across.shape[0]))
@@ -215,7 +234,8 @@ class CustomSpectrum(Component):
         return super().__repr__().replace("(", opening, 1)
 
 
-def _domain(value: Any) -> Any:
+def _domain(value: ParameterValue) -> Domain:
+    """Infer the domain of a custom spectrum's parameter from the name of its prior."""
     positive = ("Gamma", "InverseGamma", "LogNormal", "Exponential", "Weibull")
     name = value.distribution if isinstance(value, Prior) else ""
     return "positive" if name.startswith("Half") or name in positive else "real"

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from functools import reduce
 from operator import add, mul
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -20,14 +19,14 @@ _REACH_PER_ORDER = 24
 
 
 class Factor:
-    """What a component says of itself, so that the acf of a product can be taken."""
+    """The properties of a component that decide how the acf of a product is computed."""
 
     _white = False  # flat in frequency
     _mirror_symmetric = True  # even in each frequency alone
     _cepstral_order: tuple[int, int] | None = None  # if its log is a cosine series: see `_grid`
     _autoregressive = False  # AR1 x AR1, with the parameter "rho"
     _may_peak_at_pi = False
-    _extra_lags = 0  # that a quadrature allows for features of unknown shape
+    _extra_lags = 0  # further lags that a quadrature allows, for features of unknown shape
 
     def _tensor(self, name: str) -> Tensor:
         raise NotImplementedError
@@ -35,17 +34,23 @@ class Factor:
     def _grid(self, order: tuple[int, int]) -> Tensor:
         raise NotImplementedError
 
-    def _log_factor(self, down: Any, across: Any) -> Tensor:
+    def _log_factor(self, down: Array | Tensor, across: Array | Tensor) -> Tensor:
         """The log density, broadcastable to (len(down), len(across))."""
         raise NotImplementedError
 
 
-def product_log_density(factors: Sequence[Factor], down: Any, across: Any) -> Tensor:
+def product_log_density(
+    factors: Sequence[Factor], down: Array | Tensor, across: Array | Tensor
+) -> Tensor:
     return reduce(add, [factor._log_factor(down, across) for factor in factors])
 
 
-def product_acf(factors: Sequence[Factor], max_lag: tuple[Any, Any]) -> Tensor:
-    """The acf of one summand of a spectrum."""
+def product_acf(factors: Sequence[Factor], max_lag: tuple[int | Tensor, int | Tensor]) -> Tensor:
+    """Return the acf of one summand of a spectrum, at lags up to `max_lag`.
+
+    Cepstral factors and white noise, with at most one AR1 factor, are summed on a mesh. Any other
+    product needs a quadrature.
+    """
     long = [factor for factor in factors if not (factor._cepstral_order or factor._white)]
     if len(long) > 1 or (long and not long[0]._autoregressive):
         return integrated_acf(factors, max_lag)
@@ -59,7 +64,10 @@ def product_acf(factors: Sequence[Factor], max_lag: tuple[Any, Any]) -> Tensor:
 
 
 def _joint_grid(factors: Sequence[Factor]) -> tuple[Tensor, tuple[int, int]]:
-    """Cepstral factors multiply by adding their coefficients."""
+    """Return the coefficient grid of the product of the cepstral factors, and its order.
+
+    Multiplying cepstral spectra adds their coefficients.
+    """
     p, q = np.max([factor._cepstral_order or (0, 0) for factor in factors], axis=0).tolist()
     grids = [factor._grid((p, q)) for factor in factors if factor._cepstral_order]
     if not grids:
@@ -68,7 +76,7 @@ def _joint_grid(factors: Sequence[Factor]) -> tuple[Tensor, tuple[int, int]]:
 
 
 def integrated_acf(
-    factors: Sequence[Factor], max_lag: tuple[Any, Any], refinement: int = 1
+    factors: Sequence[Factor], max_lag: tuple[int | Tensor, int | Tensor], refinement: int = 1
 ) -> Tensor:
     """The acf by quadrature; NaN where the cepstral factor is too rough for the rule."""
     down, across = (

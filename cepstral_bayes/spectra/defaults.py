@@ -32,7 +32,11 @@ def default_spectrum(
 
 
 def with_nugget(spectrum: Spectrum) -> Spectrum:
-    """For Student's t, which needs a field and a nugget."""
+    """Prepare a spectrum for Student's t, which needs a field and a nugget.
+
+    A nugget is added if there is none, and each nugget gets the default prior that suits a latent
+    field.
+    """
     if len(spectrum._noise_terms) == len(spectrum._terms):
         raise InputError(
             f'family="student_t" gives the nugget heavy tails, and needs a field beside it: '
@@ -49,12 +53,17 @@ def with_nugget(spectrum: Spectrum) -> Spectrum:
 
 
 def _presence_prior(cepstral_lags: np.ndarray) -> Prior:
+    """Return the default prior of theta for Bernoulli and ordinal responses."""
     sds = np.r_[_PRESENCE_LEVEL_SD, _COUNT_SCALE / np.hypot(*cepstral_lags[1:].T)]
     return Prior("Normal", mu=0.0, sigma=sds)
 
 
 def with_scalable_priors(spectrum: Spectrum, names: Collection[str]) -> Spectrum:
-    """If `names` has its `prior_scale`, the presence default becomes a prior that follows one."""
+    """Make the default prior for presence data depend on `prior_scale`, so that it can be set.
+
+    That default is a fixed `Prior`, which ignores `prior_scale`. It is replaced in each cepstral
+    factor whose `prior_scale` is among `names`.
+    """
     swaps = {}
     for name, (part, _) in spectrum._named_like(Cepstral, "prior_scale").items():
         if name not in names:

@@ -1,12 +1,14 @@
 """Priors as plain data, and the PyMC variables that they become."""
 
 import inspect
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Variable
 
@@ -27,7 +29,7 @@ class Prior:
     Prior('Normal', mu=0.0, sigma=0.2)
     """
 
-    def __init__(self, distribution: str, **parameters: Any) -> None:
+    def __init__(self, distribution: str, **parameters: ArrayLike | Tensor) -> None:
         family: Any = getattr(pm.distributions, str(distribution), None)
         if pm.Continuous not in getattr(family, "__mro__", ()):
             raise InputError(
@@ -55,7 +57,8 @@ class Prior:
         return hash(repr(self))
 
 
-def _numbers(name: str, value: Any) -> Any:
+def _numbers(name: str, value: ArrayLike) -> Any:
+    """Check one parameter of a prior, and return it as a float or as lists of floats."""
     try:
         numbers = np.asarray(value, dtype=float)
     except (TypeError, ValueError):
@@ -69,7 +72,10 @@ def _numbers(name: str, value: Any) -> Any:
 
 
 class Standardise(Transform):
-    """Sample a Normal or Student-t variable in its prior's units, whatever the data's."""
+    """The transform (x - location) / scale, for a prior in `LOCATION_SCALE`.
+
+    The sampler then works in the prior's units, whatever the units of the data are.
+    """
 
     name = "standardised"
     ndim_supp = 0
@@ -88,13 +94,13 @@ class Standardise(Transform):
 
 
 def prior_scale_of(variable: Tensor) -> Tensor:
-    """Of a variable whose distribution is one of `LOCATION_SCALE`."""
+    """Return the scale parameter of a variable whose distribution is in `LOCATION_SCALE`."""
     *_, scale = variable.owner.inputs
     return scale
 
 
-def swappable(value: Any, name: str) -> Tensor:
-    """Numbers that a compiled graph takes as input, so that changing them compiles nothing."""
+def swappable(value: ArrayLike, name: str) -> Tensor:
+    """Return the numbers as a shared variable, so that changing them needs no new compilation."""
     value = np.asarray(value)
     return pytensor.shared(value, name=name, shape=value.shape, borrow=True)
 
@@ -106,7 +112,9 @@ class ReusableModel(pm.Model):
     """
 
 
-def add_variable(name: str, prior: Prior, shape: tuple[int, ...], dims: Any = None) -> Tensor:
+def add_variable(
+    name: str, prior: Prior, shape: tuple[int, ...], dims: str | Sequence[str] | None = None
+) -> Tensor:
     """Add a variable with this prior to the model in context."""
     reusable = isinstance(pm.modelcontext(None), ReusableModel)
     arguments = {}

@@ -1,6 +1,6 @@
 """Hypotheses about a cepstral factor: separable, symmetric, or some lags zero."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -9,9 +9,15 @@ from ..errors import InputError
 from .base import Spectrum
 from .cepstral import Cepstral
 
+# This is "separable", "symmetric", or the lags whose coefficients are zero.
+Hypothesis = str | Iterable[str | Iterable[int]]
+
 
 def first_cepstral(spectrum: Spectrum) -> tuple[str, Cepstral]:
-    """The first cepstral factor with free coefficients beyond its scale, and their name."""
+    """Find the first cepstral factor that has free coefficients besides theta[0, 0].
+
+    Return the name of its coefficients, and the factor.
+    """
     for name, theta in spectrum._named_like(Cepstral, "theta").items():
         if theta.parameter.free and len(theta.component.lags) > 1:
             return name, theta.component
@@ -21,7 +27,8 @@ def first_cepstral(spectrum: Spectrum) -> tuple[str, Cepstral]:
     )
 
 
-def _zero_lags(part: Cepstral, hypothesis: Any) -> set[tuple[int, int]]:
+def _zero_lags(part: Cepstral, hypothesis: Hypothesis) -> set[tuple[int, int]]:
+    """Return the lags whose coefficients are zero under the hypothesis."""
     lags = {(i, j) for i, j in part.lags.tolist()}
     if isinstance(hypothesis, str):
         if hypothesis not in ("separable", "symmetric"):
@@ -45,8 +52,8 @@ def _zero_lags(part: Cepstral, hypothesis: Any) -> set[tuple[int, int]]:
     return zero
 
 
-def constraints(part: Cepstral, hypothesis: Any) -> Array:
-    """Orthogonal rows whose products with theta are zero under the hypothesis."""
+def constraints(part: Cepstral, hypothesis: Hypothesis) -> Array:
+    """Return the matrix R, with orthogonal rows, for which the hypothesis is R theta = 0."""
     zero = _zero_lags(part, hypothesis)
     unit = dict(zip(map(tuple, part.lags.tolist()), np.eye(len(part.lags)), strict=True))
     rows = [unit[lag] for lag in sorted(zero)]
@@ -55,8 +62,8 @@ def constraints(part: Cepstral, hypothesis: Any) -> Array:
     return np.array(rows)
 
 
-def restricted(part: Cepstral, hypothesis: Any) -> Cepstral:
-    """The factor under the hypothesis."""
+def restricted(part: Cepstral, hypothesis: Hypothesis) -> Cepstral:
+    """Return a cepstral factor with only the coefficients that the hypothesis leaves free."""
     zero = _zero_lags(part, hypothesis)
     kept = [(i, j) for i, j in part.lags.tolist() if (i, j) not in zero]
     return Cepstral(

@@ -10,7 +10,7 @@ from ..ops.base import Tensor
 
 
 class Kind(StrEnum):
-    """Of a parameter. The consistency theorem gives each its own rate or limit."""
+    """The kind of a parameter. The consistency theorem gives each kind its own rate or limit."""
 
     SCALE = "scale"  # a cepstral coefficient at lag (0, 0)
     SPECTRUM = "spectrum"
@@ -18,21 +18,22 @@ class Kind(StrEnum):
 
 
 def kinds_in(results: xr.Dataset) -> np.ndarray:
-    """Those of a consistency study's parameters."""
+    """Return the `Kind` of each parameter in the results of a consistency study."""
     if "kind" in results.coords:
         return results["kind"].values
-    # Older files do not say. There a coefficient of the regression has no limit.
+    # Older files do not record the kinds. In them, a regression coefficient has a missing limit.
     is_scale = results["parameter"].str.endswith("[0,0]")
     kinds = [Kind.REGRESSION, Kind.SCALE]
     return np.select([results["limit"].isnull(), is_scale], kinds, Kind.SPECTRUM)
 
 
 class Role(Enum):
-    """Of a variable that is no parameter that a person would read."""
+    """The purpose of a variable that is not a parameter for a person to read."""
 
-    # White noise and unknown cells. Their density is the model, and no prior to be questioned.
+    # White noise and unknown cells. Their density is part of the model, and is not a prior that
+    # a check should question.
     NOISE = "noise"
-    # Holds a prior, but is read through another variable, as `beta_centred` is through `beta`.
+    # A variable that has a prior but is read through another, as `beta_centred` is through `beta`.
     STAND_IN = "stand-in"
 
 

@@ -15,7 +15,7 @@ _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (AR1, Cepstral, Matern
 
 
 def encode(value: Any) -> Any:
-    """A spectrum, a prior or numbers, in lists and dicts."""
+    """Turn a spectrum, a prior or numbers into lists and dicts that JSON can hold."""
     if isinstance(value, Prior):
         return {"prior": value.distribution, "parameters": value.parameters}
     if isinstance(value, Spectrum):
@@ -31,6 +31,7 @@ def encode(value: Any) -> Any:
 
 
 def _settings(part: Component) -> dict[str, Any]:
+    """Return the encoded arguments from which `_component` can build this component again."""
     settings = {name: encode(value) for name, value in part._arguments().items()}
     if isinstance(part, Cepstral) and part._level_sd != Cepstral._level_sd:
         settings["level_sd"] = part._level_sd
