@@ -8,12 +8,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..errors import DataWarning, InputError, warn
+from .aliases import DataArray
 from .limits import SPARSEST
 from .names import EAST_NAMES, LONGITUDES, MAP_NAMES, NORTH_NAMES, axis_pairs, plain, usual_axes
 
 # Coordinates may be rounded, by up to this share of their spacing.
 _ROUNDING = 0.03
-# Coarser rounding, to a number of decimals, is believed of enough lines that are far enough apart.
+# Coarser rounding, to a number of decimals, is accepted only if there are this many lines, and
+# if each step is this many units of the last decimal.
 _FEWEST_ROUNDED = 8
 _FEWEST_UNITS_A_STEP = 4
 _MEND_RECORDS = "Mend those records, or round the coordinates to a regular grid."
@@ -30,11 +32,11 @@ _MAP_AXES = {
 }
 
 
-def _cf_marks(coordinate: Any) -> set[str]:
+def _cf_marks(coordinate: DataArray) -> set[str]:
     return {str(coordinate.attrs.get(key)) for key in ("axis", "standard_name", "units")}
 
 
-def compass_of(coordinate: Any) -> str | None:
+def compass_of(coordinate: DataArray) -> str | None:
     """Which axis of a map an xarray coordinate is, "Y" or "X", by its attributes or its name."""
     marked = [axis for axis, marks in _CF_MARKS.items() if marks & _cf_marks(coordinate)]
     name = plain(str(coordinate.name).partition(":")[0])  # HDF-EOS has "XDim:its_grid"
@@ -42,11 +44,12 @@ def compass_of(coordinate: Any) -> str | None:
     return next(iter(marked + named), None)
 
 
-def is_longitude(coordinate: Any) -> bool:
+def is_longitude(coordinate: DataArray) -> bool:
     return plain(coordinate.name) in LONGITUDES or bool(_cf_marks(coordinate) & {*_DEGREES_EAST})
 
 
 def require_axes(columns: Iterable[Any], row: str | None, col: str | None) -> tuple[str, str]:
+    """The names of the likeliest row and column coordinates. Data with none are refused."""
     names = [str(column) for column in columns]
     axes = usual_axes(names, row, col)
     unknown = [name for name in (row, col) if name is not None and name not in names]
@@ -61,7 +64,7 @@ def require_axes(columns: Iterable[Any], row: str | None, col: str | None) -> tu
 
 
 def _one_site(table: pd.DataFrame, site: Sequence[str]) -> pd.DataFrame:
-    """Enough records of one field to judge coordinates by."""
+    """A sample of the records of one site, large enough to judge the coordinates by."""
     sample = table.head(20_000)
     if site and set(site) <= set(table.columns):
         sizes = sample.groupby(list(site), observed=True).indices.values()
@@ -72,10 +75,11 @@ def _one_site(table: pd.DataFrame, site: Sequence[str]) -> pd.DataFrame:
 def choose_axes(
     table: pd.DataFrame, row: str | None, col: str | None, site: Sequence[str] = ()
 ) -> tuple[str, str]:
-    """The likeliest pair of coordinates by name, unless its values are plainly something else.
+    """Choose the two columns that hold the row and column coordinates.
 
-    That is so if they are empty, not numbers, or one point, or lie at no regular spacing when
-    another kind of pair does. A mistyped value must not change the choice.
+    The pair with the likeliest names is taken, unless its values are plainly not coordinates: they
+    are empty, not numbers, all one point, or nearly all distinct. Then the next plausible pair is
+    taken, if there is one. A mistyped value must not change the choice.
     """
     first = require_axes(table.columns, row, col)
     pairs = list(axis_pairs(table.columns, row, col))
@@ -100,7 +104,11 @@ def rival_axes(
     col: str | None,
     site: Sequence[str] = (),
 ) -> tuple[str, str] | None:
-    """Other plot numbers that give each record a cell of its own too, but other neighbours."""
+    """Another pair of columns that could be the coordinates, or None.
+
+    A rival holds plot numbers that also give each record a cell of its own, but that give it other
+    neighbours than the `chosen` pair does.
+    """
     for pair in axis_pairs(table.columns, row, col):
         others = [name for name in pair if name not in chosen]
         if not others or any(plain(name) in MAP_NAMES for name in others):
@@ -121,7 +129,11 @@ def rival_axes(
 
 
 def tolerance(values: NDArray[Any], spacing: float) -> float:
-    """How far a coordinate may lie from its line: rounding, and single precision if it has that."""
+    """How far a coordinate may lie from its line of an even grid.
+
+    This allows for rounding, and also for single precision if the values seem to have been stored
+    in it.
+    """
     with np.errstate(over="ignore"):
         single = values.astype("float32")
     coarse = float(np.spacing(np.abs(single).max())) if (single == values).all() else 0.0
@@ -129,7 +141,10 @@ def tolerance(values: NDArray[Any], spacing: float) -> float:
 
 
 def positions(values: NDArray[Any], name: str) -> NDArray[np.int64]:
-    """Each value's place on an evenly spaced axis, from 0."""
+    """The index of each value on an evenly spaced axis, counted from 0.
+
+    Lines of the axis may be missing. Values that fit no even spacing are refused.
+    """
     codes, distinct = pd.factorize(values, sort=True)
     distinct = distinct.astype(float) if distinct.dtype.kind == "f" else distinct
     gaps = np.diff(distinct).astype(float)
@@ -143,7 +158,7 @@ def positions(values: NDArray[Any], name: str) -> NDArray[np.int64]:
     smallest = real & (gaps < 1.25 * gaps[real].min())
     counted = np.minimum(np.rint(gaps / gaps[smallest].mean()), 2.0**40)
     usual = np.median(gaps[real])
-    candidates = []  # for the number of steps in each gap
+    candidates = []  # Each is a guess at the number of steps in every gap.
     if 2 * smallest.sum() >= real.sum():
         candidates.append(counted)
     if tolerance(distinct, usual) > 2 * _ROUNDING * usual:
@@ -166,7 +181,7 @@ def positions(values: NDArray[Any], name: str) -> NDArray[np.int64]:
 
 
 def rounded_places(values: NDArray[Any]) -> NDArray[np.int64] | None:
-    """Each line's place, if an even grid gives these very values when it is rounded to decimals."""
+    """The index of each line, if the values are an even grid rounded to decimals; else None."""
     from scipy.optimize import minimize_scalar
 
     order = np.argsort(values)
@@ -183,7 +198,7 @@ def rounded_places(values: NDArray[Any]) -> NDArray[np.int64] | None:
     if (np.diff(places) == 0).any():
         return None
     misfits = (lines - np.interp(places, places[[0, -1]], lines[[0, -1]])) / unit
-    # The ends are rounded too, so the true grid may be tilted by a unit against theirs.
+    # The ends are rounded too, so the true grid may be tilted by a unit from the line through them.
     narrowest = minimize_scalar(
         lambda tilt: np.ptp(misfits - tilt * places / places[-1]), bounds=(-1.5, 1.5)
     )
@@ -193,7 +208,11 @@ def rounded_places(values: NDArray[Any]) -> NDArray[np.int64] | None:
 
 
 def line_places(values: NDArray[Any], name: str) -> NDArray[np.int64]:
-    """`positions` for a raster's own lines, which keep their direction if they all fall."""
+    """The index of each of a raster's rows or columns on an evenly spaced axis.
+
+    Unlike in `positions`, no value may repeat, and values that all fall are numbered from the
+    largest, so that the raster keeps its direction.
+    """
     if not np.isfinite(values).all():
         raise InputError(f"The coordinate {name!r} has a missing value. Mend or drop that line.")
     distinct = np.unique(values)
@@ -219,7 +238,11 @@ def line_places(values: NDArray[Any], name: str) -> NDArray[np.int64]:
 
 
 def across_seam(values: NDArray[Any], name: str, in_degrees: bool = False) -> NDArray[Any]:
-    """Longitudes made to run on across 0 or 180 degrees. Other coordinates are left as they are."""
+    """Shift longitudes by 360 degrees, so that they do not jump at 0 or 180 degrees.
+
+    Other coordinates are returned unchanged. `in_degrees` says that the values are longitudes,
+    whatever their name.
+    """
     if values.dtype.kind not in "fi" or not (in_degrees or plain(name) in LONGITUDES):
         return values
     distinct = np.unique(values[np.isfinite(values)])
@@ -237,6 +260,6 @@ def across_seam(values: NDArray[Any], name: str, in_degrees: bool = False) -> ND
         )
     if gaps.max() < 1.5 * max(outside, np.median(gaps)):
         return values
-    # Keeps to -180 to 180 where it can, and to 0 to 360 where it cannot.
+    # Longitudes given from 0 to 360 run on below 0. Those given from -180 to 180 run on past 180.
     east = values > distinct[gaps.argmax()]
     return values - 360 * east if distinct[0] >= 0 else values + 360 * ~east

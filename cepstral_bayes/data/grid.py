@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..errors import DataWarning, InputError, warn
 from .axes import positions, tolerance
 from .limits import MAX_CELLS, SMALL_BOX, SPARSEST, require_cells
 from .names import MAP_NAMES, plain
 
-# Records are far if they are this few, and the empty lines before them outnumber both these
-# and the lines that the other records span.
+# Records count as far from the rest if they are at most the share _FEW_RECORDS of all, and the
+# empty stretch before them is wider than both _WIDEST_ALLEY and the span of the other records.
 _FEW_RECORDS = 0.05
 _WIDEST_ALLEY = 10
 # Far records are refused if they multiply the cells by this much, to more than this many.
@@ -45,8 +45,8 @@ class Grid:
         named = {n: pair for n, pair in zip(self.names, axes.items(), strict=True) if n not in axes}
         return {**axes, **named, **self.others}
 
-    def scatter(self, values: Any) -> NDArray[np.float64]:
-        """One value a record, laid out on the grid with NaN elsewhere."""
+    def scatter(self, values: ArrayLike) -> NDArray[np.float64]:
+        """Lay out one value for each record on the grid, with NaN in the other cells."""
         laid = np.full(self.shape, np.nan)
         laid[self.row_index, self.col_index] = values
         return laid
@@ -65,6 +65,7 @@ class Grid:
 
 
 def _continued(labels: NDArray[Any], before: int, after: int) -> NDArray[Any]:
+    """The labels, continued at their own spacing by `before` and `after` more lines."""
     step = (labels[-1] - labels[0]) / (len(labels) - 1) if len(labels) > 1 else 1
     head = labels[0] + step * np.arange(-before, 0)
     tail = labels[-1] + step * np.arange(1, after + 1)
@@ -72,6 +73,7 @@ def _continued(labels: NDArray[Any], before: int, after: int) -> NDArray[Any]:
 
 
 def _numbers(table: pd.DataFrame, name: str) -> NDArray[Any]:
+    """A coordinate column as numbers, which are integers if all are whole."""
     column = table[name]
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
@@ -99,7 +101,10 @@ def _labels(index: NDArray[np.int64], values: NDArray[Any]) -> NDArray[Any]:
     return np.rint(labels).astype("int64") if values.dtype.kind == "i" else labels
 
 
-def require_sensible_box(table: pd.DataFrame, names: tuple[str, str], indices: list[Any]) -> None:
+def require_sensible_box(
+    table: pd.DataFrame, names: tuple[str, str], indices: list[np.ndarray]
+) -> None:
+    """Refuse records whose bounding box is too large, or nearly empty."""
     shape = tuple(int(index.max()) + 1 for index in indices)
     cells = shape[0] * shape[1]
     if cells > max(SMALL_BOX, SPARSEST * len(table)) or cells > max(MAX_CELLS, 2 * len(table)):
@@ -118,7 +123,7 @@ def require_sensible_box(table: pd.DataFrame, names: tuple[str, str], indices: l
 
 
 def _far_records(index: NDArray[np.int64]) -> NDArray[np.bool_]:
-    """Those few that a long empty stretch of an axis parts from the rest."""
+    """Mark the few records that a long empty stretch of an axis separates from the rest."""
     lines, counts = np.unique(index, return_counts=True)
     few = max(_FEW_RECORDS * len(index), 1)
     # The lines that are left when as many records as that are taken from each end.
@@ -189,8 +194,8 @@ def locate(table: pd.DataFrame, row: str, col: str) -> Grid:
     return Grid(rows, cols, indices[0], indices[1], names, others, attrs)
 
 
-def _along_an_axis(name: str, column: pd.Series, indices: list[Any]) -> dict[str, Any]:
-    """The column as labels, if it changes evenly along one axis and not along the other."""
+def _along_an_axis(name: str, column: pd.Series, indices: list[np.ndarray]) -> dict[str, Any]:
+    """An entry for `Grid.others`, if the column changes evenly along just one axis."""
     if not pd.api.types.is_numeric_dtype(column) or column.isna().any():
         return {}
     values = column.to_numpy(dtype=float)

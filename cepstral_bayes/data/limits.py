@@ -17,7 +17,7 @@ MAX_TERMS = 2000  # that a formula expands to
 MAX_BASIS = 500  # the degree or df of a polynomial or a spline
 MAX_DRAWS = 10_000_000  # in all chains, warm-up included
 MAX_REPLICATES = 100_000  # of a study, for each shape
-# A bounding box of more than SMALL_BOX cells must have a record in one of every SPARSEST.
+# A bounding box of more than SMALL_BOX cells must have one record for every SPARSEST cells.
 SMALL_BOX = 20_000
 SPARSEST = 50
 
@@ -45,7 +45,7 @@ def available_memory() -> int:
 
 
 def require_memory(n_bytes: float, what: str, advice: str) -> None:
-    """Refuse work that cannot fit, before it starts."""
+    """Refuse work that would not fit in memory, before it starts."""
     if n_bytes > 2**27 and n_bytes > (room := available_memory()):
         raise InputError(
             f"{what} needs about {n_bytes / 1e9:,.1f} GB of memory, and {room / 1e9:.1f} GB is "

@@ -1,18 +1,19 @@
-"""What the usual names of columns say of them, whatever their case and punctuation."""
+"""Recognising the role of a column by its name, whatever its case and punctuation."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from itertools import product
-from typing import Any
 
 
 def _numbered(*stems: str) -> tuple[str, ...]:
+    """The usual names of a column that numbers lines, such as "plotrow" or "rowno"."""
     starts = ("", "plot", "field", "fieldmap")
     ends = ("", "s", "number", "num", "no", "nr", "id", "index", "coord")
     return tuple("".join(parts) for parts in product(starts, stems, ends))
 
 
 def _measured(stem: str) -> tuple[str, ...]:
+    """The usual names of a column of map coordinates, such as "xcoord"."""
     return stem, f"{stem}coord", f"{stem}coordinate", f"{stem}pos", f"positioncoordinate{stem}"
 
 
@@ -49,39 +50,39 @@ _TREATMENT = re.compile(f"(trt|treat|treatment){_LABEL}")
 _SEASON = re.compile("(study)?(year|season)")
 
 
-def plain(name: Any) -> str:
+def plain(name: object) -> str:
     """A name in lower case, without spaces, punctuation, or a unit in brackets."""
     return re.sub(r"\s*[(\[].*[)\]]$|[\W_]", "", str(name).lower())
 
 
-def names_varieties(name: Any) -> bool:
+def names_varieties(name: object) -> bool:
     return bool(_VARIETY.fullmatch(plain(name)))
 
 
-def names_sites(name: Any) -> bool:
+def names_sites(name: object) -> bool:
     return bool(_SITE.fullmatch(plain(name)))
 
 
-def names_blocks(name: Any) -> bool:
+def names_blocks(name: object) -> bool:
     return bool(_BLOCK.fullmatch(plain(name)))
 
 
-def names_seasons(name: Any) -> bool:
+def names_seasons(name: object) -> bool:
     return bool(_SEASON.fullmatch(plain(name)))
 
 
-def names_treatments(name: Any) -> bool:
+def names_treatments(name: object) -> bool:
     return bool(_TREATMENT.fullmatch(plain(name)))
 
 
-def names_layout(name: Any) -> bool:
+def names_layout(name: object) -> bool:
     """Whether a column tells where or when a plot was sown, rather than what was sown in it."""
     place = plain(name) in (*ROW_NAMES, *COL_NAMES, *_RANGE, *_BED, *MAP_NAMES)
     return place or names_sites(name) or names_blocks(name) or names_seasons(name)
 
 
 def axis_pairs(
-    columns: Iterable[Any], row: str | None = None, col: str | None = None
+    columns: Iterable[Hashable], row: str | None = None, col: str | None = None
 ) -> Iterator[tuple[str, str]]:
     """The pairs of columns that go by the names of a grid's axes, the likeliest first."""
     by_name: dict[str, list[str]] = {}
@@ -99,6 +100,7 @@ def axis_pairs(
 
 
 def usual_axes(
-    columns: Iterable[Any], row: str | None = None, col: str | None = None
+    columns: Iterable[Hashable], row: str | None = None, col: str | None = None
 ) -> tuple[str, str] | None:
+    """The pair of columns whose names most suggest a grid's axes, or None."""
     return next(axis_pairs(columns, row, col), None)

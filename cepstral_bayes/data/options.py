@@ -1,4 +1,4 @@
-"""What a reader was told, and what it decided."""
+"""The options of a reader, and its notes on the decisions that it took."""
 
 import importlib
 import shlex
@@ -23,11 +23,15 @@ CHOICES = {
 
 @dataclass
 class Options:
-    """See `read`."""
+    """The arguments of `read`, which describes them.
+
+    `close_alleys` numbers the occupied rows and columns consecutively, whatever lies between them.
+    `notes` collects the reader's decisions, which become `attrs["read_as"]`.
+    """
 
     row: str | None = None
     col: str | None = None
-    site: Any = None  # made a tuple of names
+    site: Any = None  # __post_init__ makes this a tuple of names.
     layout: str | None = None
     labels: str | None = None
     delimiter: str | None = None
@@ -39,7 +43,7 @@ class Options:
     band: int | None = None
     variable: str | None = None
     header: int | None = None
-    keep: Any = None  # made a tuple of texts
+    keep: Any = None  # __post_init__ makes this a tuple of texts.
     close_alleys: bool = False
     notes: list[str] = field(default_factory=list)
 
@@ -61,9 +65,10 @@ class Options:
             raise InputError(f"{min(both)!r} is in both no_data and keep. Leave it out of one.")
 
     def refuse(self, unusable: Collection[str], what: str) -> None:
-        """Refuse an option that asks this kind of file for a part that it does not have.
+        """Object to any of the `unusable` options that was given for this kind of file.
 
-        One that only says how another kind is spelled changes nothing, and draws a warning.
+        An option that chooses a part of the data, such as a band, is refused. An option that only
+        says how another kind of file is written changes nothing, so it draws a warning.
         """
         for name in unusable:
             value = getattr(self, name)
@@ -80,16 +85,18 @@ class Options:
         )
 
     def note(self, decision: str) -> None:
+        """Record a decision of the reader, once."""
         if decision not in self.notes:
             self.notes.append(decision)
 
     def warn(self, message: str) -> None:
+        """Warn the user, and record the warning among the notes."""
         self.notes.append(message)
         warn(message, DataWarning)
 
 
-def option(name: str, value: Any) -> str:
-    """How to give an option, in Python and on the command line."""
+def option(name: str, value: object) -> str:
+    """Spell an option for a message, both as in Python and as on the command line."""
     # A hash begins a shell's comment only at the start of a word.
     quoted = value if value == "#" else shlex.quote(str(value))
     return f"{name}={value!r} (--{name.replace('_', '-')}={quoted})"

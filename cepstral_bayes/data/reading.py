@@ -1,9 +1,9 @@
-"""One entry to all the readers."""
+"""`read`, which finds what kind of file it is given and calls the right reader."""
 
 import os
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
@@ -41,10 +41,10 @@ RASTERS = (
     *("netCDF", "Zarr", "ESRI ASCII", "GeoTIFF", "VRT", "PNG", "JPEG", "JPEG 2000"),
     *("Erdas Imagine", "GRIB", "GeoPackage", "GDAL"),
 )
-# Bare numbers, which only the .hdr beside them describes.
+# Such files may hold bare numbers, which only a .hdr file beside them describes.
 _HEADED_SUFFIXES = (".bil", ".bip", ".bsq", ".flt", ".img", ".dat", ".bin", ".raw", "")
 _TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xyz", ".prn")
-# Those that would take a table for a raster, or fetch one from a server that a file describes.
+# These drivers of GDAL would take a table for a raster, or fetch data from a server.
 _UNWANTED_DRIVERS = (
     *("XYZ", "CSV", "WMS", "WMTS", "WCS", "HTTP", "STACIT", "STACTA", "OGCAPI", "DAAS", "EEDAI"),
     *("PLMOSAIC", "PLSCENES", "NGW", "KMLSUPEROVERLAY", "GTI", "GDALG"),
@@ -77,6 +77,7 @@ def _gdal_opens(path: Path) -> bool:
 
 
 def kind_of(path: Path) -> str:
+    """The format of a file: one of `RASTERS`, or "npy", "xlsx", "xls" or "text"."""
     if path.is_dir():
         if is_store(path):
             return "GDAL" if (path / "hdr.adf").exists() else "Zarr"
@@ -180,6 +181,7 @@ def read(
 
 
 def read_grid(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
+    """Do the work of `read`, with its arguments gathered in `options`."""
     return _open(path, options, _with_row_and_col)
 
 
@@ -190,7 +192,12 @@ def read_records(
     return _open(path, Options(no_data=no_data, **settings), lambda table, _: table)
 
 
-def _open(path: str | os.PathLike[str], options: Options, place: Any) -> pd.DataFrame:
+def _open(
+    path: str | os.PathLike[str],
+    options: Options,
+    place: Callable[[pd.DataFrame, Options], pd.DataFrame],
+) -> pd.DataFrame:
+    """Read any file as a table. Unless it is a raster, `place` then numbers its cells."""
     path = Path(path).expanduser()
     kind = kind_of(path)
     with damage_named(path, kind):
@@ -204,7 +211,7 @@ def _open(path: str | os.PathLike[str], options: Options, place: Any) -> pd.Data
 
 @contextmanager
 def damage_named(path: Path, kind: str) -> Iterator[None]:
-    """Each library has errors of its own for a damaged file."""
+    """Turn whatever error a library raises for a damaged file into an InputError that names it."""
     try:
         yield
     except (InputError, MemoryError, Warning):
@@ -243,7 +250,10 @@ def _read(path: Path, kind: str, options: Options) -> pd.DataFrame:
 
 
 def _numbered(table: pd.DataFrame, names: tuple[str, str], close_alleys: bool) -> np.ndarray:
-    """One site's row and col numbers: as given if they count lines, else from 0."""
+    """The row and column numbers of one site's records, of shape (records, 2).
+
+    Coordinates that already count lines are kept. Others are replaced by indices from 0.
+    """
     require_places(table, names)
     numbers = []
     for name in names:
@@ -261,6 +271,7 @@ def _numbered(table: pd.DataFrame, names: tuple[str, str], close_alleys: bool) -
 
 
 def _with_row_and_col(table: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """The table with integer columns "row" and "col" in front, numbered within each site."""
     names = choose_axes(table, options.row, options.col, options.site)
     if not options.site:
         table = table.assign(**{name: across_seam(table[name].to_numpy(), name) for name in names})

@@ -34,6 +34,8 @@ class WriteError(OSError):
 
 
 class _Draft(NamedTuple):
+    """A finished file, and the name that it is waiting to be given."""
+
     path: Path
     target: Path  # with links followed
     shown: Path  # the target as the user named it
@@ -54,7 +56,7 @@ def require_free(path: Path, overwrite: bool) -> None:
 
 
 def require_same(whole: bool) -> None:
-    """The verdict of a writer that has read its draft back."""
+    """Raise an OSError unless `whole`, which says that a draft read back as it was written."""
     if not whole:
         raise OSError(errno.EIO, "it did not read back as it was written; the disk may be full")
 
@@ -96,7 +98,10 @@ class Drafts:
             require_same(_holds(draft, content))
 
     def adopt(self, file: Path, path: Path) -> None:
-        """Let a whole file replace `path` with the others. It stays where it is if they fail."""
+        """Let a finished `file` replace `path` when the drafts get their names.
+
+        If a draft fails, the file stays where it is.
+        """
         self._drafts.append(_Draft(file, Path(os.path.realpath(path)), path, overwrite=True))
 
     def _name_all(self) -> None:
@@ -118,6 +123,7 @@ def write_bytes(path: Path, content: bytes, overwrite: bool) -> None:
 
 @contextmanager
 def _failure_named(path: Path) -> Iterator[None]:
+    """Turn an OSError into a WriteError that names the output, and not its draft."""
     try:
         yield
     except WriteError:
@@ -135,7 +141,7 @@ def _holds(path: Path, content: bytes) -> bool:
 
 
 def _flush(draft: Path) -> None:
-    """A network disk or a quota may report that it is full only here."""
+    """Force a draft onto the disk. A network disk or a quota may report being full only now."""
     for path in [draft, *draft.rglob("*")]:
         if path.is_file():
             with path.open("rb+") as file:
@@ -143,7 +149,10 @@ def _flush(draft: Path) -> None:
 
 
 def _machine() -> str:
-    """A draft is named after its machine and its process, which tells when it is abandoned."""
+    """The part of a draft's name that identifies this machine.
+
+    The name also holds the id of the process. Together they tell when a draft is abandoned.
+    """
     return f"cepstral-bayes-{zlib.crc32(socket.gethostname().encode()):08x}"
 
 
@@ -159,7 +168,7 @@ def remove_abandoned_drafts(folder: Path) -> None:
 
 @contextmanager
 def _locked(target: Path) -> Iterator[None]:
-    """Keep other writers from this name. It needs no hard links and no locks of the system."""
+    """Keep other writers from this name, without hard links or the system's file locks."""
     # The target's own name may be too long to add to.
     lock = target.with_name(f".cepstral-bayes-{zlib.crc32(os.fsencode(target.name)):08x}.lock")
     deadline = time.monotonic() + _LOCK_SECONDS
@@ -179,6 +188,7 @@ def _locked(target: Path) -> Iterator[None]:
 
 
 def _rename(draft: Path, target: Path) -> None:
+    """Give a draft its final name, in place of any earlier file or folder."""
     if draft.is_file() and target.is_file():
         with suppress(OSError):  # Some disks keep no permissions.
             shutil.copymode(target, draft)

@@ -36,7 +36,7 @@ def require_same_maps(data: xr.Dataset, written: Any) -> None:
 
 
 def in_memory(tree: xr.DataTree) -> io.BytesIO:
-    """The content of a netCDF file.
+    """The content of a netCDF file that holds the tree.
 
     `to_netcdf` gives the same, but first spends a second loading Dask, if that is installed.
     """

@@ -6,7 +6,8 @@ So they never see a failure: it is noted, they close the file in peace, and then
 
 import io
 import os
-from typing import Any, Self
+from collections.abc import Buffer
+from typing import Self
 
 # After a failure, what a library writes is kept in memory, as it may read it again. Past the first
 # limit only small pieces are kept: those are its indices and headers.
@@ -43,14 +44,16 @@ class Shield:
 
 
 class _ShieldedFile(io.FileIO):
+    """A file that reports a failed write to its `Shield`, and then goes on in memory."""
+
     def __init__(self, path: str | os.PathLike[str], mode: str, shield: Shield) -> None:
         self._shield = shield
-        self._unwritten: list[tuple[int, bytes]] = []  # each piece, after its position
+        self._unwritten: list[tuple[int, bytes]] = []  # (position, content) of each piece
         self._kept = 0
         super().__init__(path, mode)
         self._size = os.fstat(self.fileno()).st_size
 
-    def write(self, content: Any, /) -> int:
+    def write(self, content: Buffer, /) -> int:
         piece = memoryview(content).cast("B")
         start = self.tell()
         written = 0
@@ -80,7 +83,7 @@ class _ShieldedFile(io.FileIO):
         self.seek(stop)
         return bytes(content)
 
-    def readinto(self, buffer: Any, /) -> int:
+    def readinto(self, buffer: Buffer, /) -> int:
         view = memoryview(buffer).cast("B")
         content = self.read(len(view))
         view[: len(content)] = content

@@ -18,7 +18,10 @@ def _named_after(path: Path) -> list[Path]:
 
 
 def _world_files(path: Path) -> list[Path]:
-    """They go by the stem, so another TIFF of that stem may be their owner."""
+    """The world files that may place this TIFF.
+
+    They share only its stem, so none is returned if another TIFF has that stem and may own them.
+    """
     if path.suffix.lower() not in _TIFF:
         return []
     others = [path.with_suffix(suffix) for suffix in (*_TIFF, ".TIF", ".TIFF")]
@@ -28,7 +31,7 @@ def _world_files(path: Path) -> list[Path]:
 
 
 def _erdas_overviews(path: Path) -> list[Path]:
-    """They go by the stem too, but they name their raster."""
+    """The Erdas file of overviews, if one has this raster's stem and names this raster inside."""
     erdas = path.with_suffix(".aux")
     if not erdas.is_file():
         return []
@@ -68,7 +71,7 @@ def set_sidecars_aside(path: Path, own_notes: bytes | None) -> None:
 
 
 def keep_a_copy(path: Path) -> Path:
-    """Of a file or a store that is about to be replaced, under a spare name."""
+    """Copy a file or a store that is about to be replaced to a spare name, and return that name."""
     kept = spare_name(path)
     with Drafts() as drafts, drafts.draft(kept, overwrite=False) as draft:
         if path.is_dir():

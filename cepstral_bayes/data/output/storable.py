@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-# A crop or a change of units outdates these of a coordinate, and GDAL trusts `actual_range`.
+# A crop or a change of units makes these attributes of a coordinate wrong, and GDAL trusts
+# `actual_range`.
 _OUTDATED = ("actual_range", "valid_range", "valid_min", "valid_max", "bounds", "climatology")
 # netCDF and HDF5 keep their own records in attributes of these names.
 _RESERVED = (
@@ -22,18 +23,19 @@ _LONGEST_NAME = 200
 _NOT_IN_A_NAME = r"[/\\\x00-\x1f\x7f]|^[^\w]|^_(?=_)|\s$"
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     """Text in valid UTF-8, without the null character, at which C libraries stop."""
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
     return text.replace("\0", "").encode(errors="replace").decode()
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
+    """A form that JSON can hold, for a value that `json.dumps` does not know."""
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 
 def _storable_value(value: Any) -> Any:
-    """A number, a text, or a flat list of either. What is nested becomes JSON."""
+    """An attribute as a number, a text, or a flat list of either. A nested value becomes JSON."""
     if isinstance(value, Mapping):
         return json.dumps({str(key): entry for key, entry in value.items()}, default=_plain)
     if hasattr(value, "to_gdal"):  # An affine transform is kept as its nine numbers.
@@ -58,12 +60,12 @@ def _storable_value(value: Any) -> Any:
     return numbers if numbers.ndim else value
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, Real) and np.asarray(value).dtype.kind in "fiu"
 
 
 def _storable_names(names: Iterable[Hashable], spaced: Iterable[Hashable] = ()) -> dict[Any, str]:
-    """A new name for each that needs one. Those in `spaced` may not hold a space either."""
+    """Map each name that a file cannot hold to a new one. Names in `spaced` also lose spaces."""
     taken = list(names)
     renamed = {}
     for name in list(taken):
@@ -97,7 +99,11 @@ def with_storable_attrs(data: xr.Dataset) -> xr.Dataset:
 
 
 def _storable_labels(coordinate: xr.DataArray) -> np.ndarray | None:
-    """Labels that only pandas has, as a file can hold them: zoned times in UTC, others as text."""
+    """Convert labels of pandas's own types to types that a file can hold.
+
+    Times with a zone become times in UTC, and other objects become text. The result is None if the
+    labels need no change.
+    """
     if isinstance(coordinate.dtype, np.dtype) and coordinate.dtype.kind != "O":
         return None
     labels = pd.Index(np.ravel(coordinate.values), tupleize_cols=False)
@@ -133,7 +139,10 @@ def storable_maps(data: xr.Dataset) -> xr.Dataset:
 
 
 def with_storable_names(data: xr.Dataset) -> xr.Dataset:
-    """For netCDF and Zarr. A variable that is renamed keeps its own name as its `long_name`."""
+    """Rename whatever has a name that netCDF or Zarr cannot hold.
+
+    A variable that is renamed keeps its own name as its `long_name`.
+    """
     # CF lists the coordinates that are not dimensions in one text, with spaces between them.
     listed = [name for name in data.coords if name not in data.dims]
     renamed = _storable_names({**data.sizes, **data.variables}, listed)

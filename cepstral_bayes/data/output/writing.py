@@ -4,6 +4,7 @@ import contextlib
 import re
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import DataWarning, InputError, warn
+from ..aliases import Dataset, Variable, XarrayObject
 from ..axes import compass_of, is_longitude, line_places, rounded_places, tolerance
 from ..options import optional
 from ..rasters.placement import (
@@ -37,26 +39,27 @@ from .storable import storable_maps, with_storable_names
 _ZARR_FILE = re.compile(
     r"\.z(group|array|attrs|metadata)|zarr\.json|\.DS_Store|c|(c\.)?\d+(\.\d+)*"
 )
-# GDAL does not place a grid whose steps differ by about 1%, and four misfits add up in that.
+# GDAL does not place a grid whose steps differ by about 1%. The errors of four coordinates add up
+# in the difference of two steps, so each is allowed a quarter of that.
 _GDAL_MISFIT = 0.0025
 
 
 class Layout(NamedTuple):
     """A Dataset as it goes into a file."""
 
-    data: Any
+    data: Dataset
     axes: Axes
     crs: str | None
     transform: Transform | None
     places: dict[str, Any]  # for each of the Dataset's own axes, where its lines are in the file
 
 
-def _is_curved(data: Any, axes: Axes) -> bool:
-    """Whether it has map coordinates that vary along both axes."""
+def _is_curved(data: XarrayObject, axes: Axes) -> bool:
+    """Whether the raster has map coordinates that vary along both axes."""
     return any(set(v.dims) == set(axes) and compass_of(v) for v in data.coords.values())
 
 
-def _unrounded(values: Any, places: Any) -> Any:
+def _unrounded(values: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Even coordinates in place of coarsely rounded ones, which GDAL would not place."""
     ends = [places.argmin(), places.argmax()]
     even = np.interp(places, places[ends], values[ends]).astype(values.dtype)
@@ -64,7 +67,7 @@ def _unrounded(values: Any, places: Any) -> Any:
     return values if np.abs(even - values).max() <= allowed else even
 
 
-def _in_double_precision(values: Any, places: Any) -> Any:
+def _in_double_precision(values: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Even coordinates in place of ones whose steps single precision makes uneven for GDAL."""
     if values.dtype != "float32" or len(values) < 3:
         return values
@@ -76,8 +79,11 @@ def _in_double_precision(values: Any, places: Any) -> Any:
     return even if only_rounded and misfit > _GDAL_MISFIT * step else values
 
 
-def _in_map_order(data: Any, axes: Axes) -> tuple[Any, list[Any]]:
-    """With its lines in order, and in one piece across the date line; and where each has gone."""
+def _in_map_order(data: Dataset, axes: Axes) -> tuple[Dataset, list[slice | np.ndarray]]:
+    """Sort the raster's lines, and join it across the date line.
+
+    Returns the raster and, for each axis, the new index of each of its original lines.
+    """
     moved: list[Any] = [slice(None), slice(None)]
     if axes == ("row", "col") and not crs_of(data):
         return data, moved
@@ -90,7 +96,7 @@ def _in_map_order(data: Any, axes: Axes) -> tuple[Any, list[Any]]:
         if rounded_places(values) is not None:
             values = _unrounded(values, places)
         values = _in_double_precision(values, places)
-        if _is_curved(data, axes):  # whose missing lines would have no coordinates
+        if _is_curved(data, axes):  # A missing line would have no coordinates, so none is added.
             places = np.argsort(np.argsort(places))
         lines = np.arange(places.max() + 1)
         order = np.argsort(places)
@@ -104,6 +110,7 @@ def _in_map_order(data: Any, axes: Axes) -> tuple[Any, list[Any]]:
 
 
 def _require_placeable(layout: Layout, kind: str) -> None:
+    """Refuse a raster that a file with the suffix `kind` could not put in its place on the map."""
     data, axes, crs, transform, _ = layout
     curved = _is_curved(data, axes)
     numbered = axes == ("row", "col") and all(data[axis].dtype.kind in "iu" for axis in axes)
@@ -142,8 +149,11 @@ def _require_placeable(layout: Layout, kind: str) -> None:
             raise InputError("GeoTIFF needs evenly spaced coordinates. Write .nc or .zarr.")
 
 
-def laid_out(data: Any, axes: Axes, path: Path) -> Layout:
-    """Refuses what this kind of file cannot place. It computes no value, so ask it first."""
+def laid_out(data: Dataset, axes: Axes, path: Path) -> Layout:
+    """Arrange the maps for a file, and refuse them if that kind of file cannot place them.
+
+    This computes none of the maps' values, so it can be called before the work is done.
+    """
     dims = {str(name): data[name].dims for name in data.coords} | {a: (a,) for a in axes}
     data, axes = over_map_coordinates(data, axes)
     data, moved = _in_map_order(data, axes)
@@ -154,8 +164,8 @@ def laid_out(data: Any, axes: Axes, path: Path) -> Layout:
     return layout
 
 
-def _with_marked_axes(layout: Layout) -> Any:
-    """GDAL takes for a map's axes only those that CF's attributes mark as such."""
+def _with_marked_axes(layout: Layout) -> Dataset:
+    """The maps with CF's attributes on their axes, without which GDAL does not know the axes."""
     data, axes, crs, transform, _ = layout
     if transform and transform.rotated:
         # GDAL turns the rows over unless their coordinate falls.
@@ -175,7 +185,7 @@ def _with_marked_axes(layout: Layout) -> Any:
     else:
         marks = [{"standard_name": f"projection_{name}_coordinate"} for name in "yx"]
     for axis, letter, usual in zip(axes, "YX", marks, strict=True):
-        # Attributes outlive a change of CRS, so with one the marks have the last word.
+        # Old attributes survive a change of CRS, so if there is a CRS the new marks replace them.
         attrs = data[axis].attrs | usual if crs else usual | data[axis].attrs
         data = data.assign_coords({axis: (axis, data[axis].values, attrs | {"axis": letter})})
     return data
@@ -197,9 +207,9 @@ def _netcdf(layout: Layout, path: Path) -> None:
 
 
 def _store_without_links(path: Path) -> Any:
-    """Zarr guards against other writers with hard links, which FAT and some network disks lack.
+    """A Zarr store that makes no hard links, which FAT and some network disks lack.
 
-    A draft has no other writer.
+    Zarr uses them to guard against other writers, but a draft has no other writer.
     """
     from zarr.storage import LocalStore
 
@@ -226,13 +236,15 @@ def _zarr(layout: Layout, path: Path) -> None:
 
 
 class _Band(NamedTuple):
+    """One band of a GeoTIFF."""
+
     description: str
     tags: dict[str, Any]
-    values: Any
+    values: Variable
 
 
 def _bands(data: Any) -> list[_Band]:
-    """One for each variable; with layers, for each of its layers in turn."""
+    """The bands of a GeoTIFF: one for each layer of each variable in turn."""
     bands = []
     for name, values in data.items():
         places = list(product(*map(range, values.shape[:-2])))
@@ -293,7 +305,10 @@ def _geotiff(layout: Layout, path: Path) -> None:
 
 
 def _tags(attrs: dict[str, Any]) -> dict[str, Any]:
-    """GDAL ends a tag's name at = or :, and rasterio takes two names for its own arguments."""
+    """Attributes as a GeoTIFF's tags, with some names changed.
+
+    GDAL ends a tag's name at = or :, and rasterio takes two names for its own arguments.
+    """
     tags = {}
     for key, value in attrs.items():
         name = f"{key}_" if key in ("bidx", "ns") else re.sub("[=:]", "_", key)
@@ -332,8 +347,11 @@ def _is_zarr_store(folder: Path) -> bool:
     return any((folder / name).exists() for name in (".zgroup", "zarr.json"))
 
 
-def _added_to_store(path: Path, data: Any) -> list[str]:
-    """The groups of a store, and those variables of an earlier result that `data` lacks."""
+def _added_to_store(path: Path, data: Dataset) -> list[str]:
+    """The names of what a store holds that writing `data` over it would lose.
+
+    These are its groups, and the variables of an earlier result that `data` lacks.
+    """
     import xarray as xr
 
     members = sorted(member for member in path.glob("*") if member.is_dir())
@@ -350,8 +368,8 @@ def _added_to_store(path: Path, data: Any) -> list[str]:
     return [m.name for m in members if m.name in lacking or m.name not in arrays]
 
 
-def _keep_what_was_added(path: Path, data: Any) -> None:
-    """xarray can add to a store, and the whole of it is replaced."""
+def _keep_what_was_added(path: Path, data: Dataset) -> None:
+    """Keep a copy of a Zarr store if the user has added to it, since all of it will be replaced."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Zarr warns of each member that is in another format.
         added = _added_to_store(path, data)
@@ -363,11 +381,11 @@ def _keep_what_was_added(path: Path, data: Any) -> None:
         )
 
 
-def write_raster(data: Any, axes: Axes, path: Path, overwrite: bool = True) -> Layout:
+def write_raster(data: Dataset, axes: Axes, path: Path, overwrite: bool = True) -> Layout:
     """Write the maps, read them back, and only then give the file its name."""
     layout = laid_out(data, axes, path)
     layout = layout._replace(data=storable_maps(layout.data))
-    scheduler: Any = contextlib.nullcontext()
+    scheduler: AbstractContextManager[object] = contextlib.nullcontext()
     if is_chunked(layout.data):
         scheduler = optional("dask", "dask", "A chunked raster").config.set(scheduler="synchronous")
     require_writable(path, overwrite)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import DataWarning, warn
+from ..aliases import Dataset, SameXarray, XarrayObject
 from ..axes import compass_of, require_axes
 from ..names import plain, usual_axes
 from .packing import decoded
@@ -38,8 +39,11 @@ __all__ = [
 ]
 
 
-def without_bounds(data: Any) -> Any:
-    """A Dataset whose variables are data: not cells' corners, coordinates or the grid mapping."""
+def without_bounds(data: Dataset) -> Dataset:
+    """The Dataset with only true data as its variables.
+
+    The corners of cells are dropped, and variables that are coordinates are marked as such.
+    """
     corners = set()
     coordinates = set()
     for variable in data.variables.values():
@@ -56,8 +60,8 @@ def without_bounds(data: Any) -> Any:
     return data
 
 
-def with_unpacked_coordinates(data: Any) -> Any:
-    """For an object that was opened without decoding."""
+def with_unpacked_coordinates(data: SameXarray) -> SameXarray:
+    """Apply the scale and offset of the coordinates of an object opened without decoding."""
     import xarray as xr
 
     packed = {
@@ -72,7 +76,10 @@ def with_unpacked_coordinates(data: Any) -> Any:
 
 
 def _axes_by_rioxarray(data: Any) -> Axes | None:
-    """As `rio.set_spatial_dims` left them: on this object alone, so ask before any operation."""
+    """The y and x dimensions that `rio.set_spatial_dims` named, if it was called.
+
+    rioxarray remembers them on this object alone, so call this before any operation on it.
+    """
     if (rioxarray := sys.modules.get("rioxarray")) is None:
         return None
     try:
@@ -82,7 +89,7 @@ def _axes_by_rioxarray(data: Any) -> Axes | None:
 
 
 def _axes_by_initials(data: Any) -> Axes | None:
-    """Only as a pair do N and E mean north and east."""
+    """The dimensions N and E, if both exist. Only as a pair do they mean north and east."""
     dims = {plain(dim): dim for dim in data.dims}
     return (dims["n"], dims["e"]) if {"n", "e"} <= set(dims) else None
 
@@ -108,7 +115,7 @@ def _axes_by_transform(data: Any) -> Axes | None:
 
 
 def with_compass(data: Any) -> Any:
-    """With y and x marked as such, if something other than their names tells them apart."""
+    """Mark the y and x axes as such, if something other than their names tells them apart."""
     if usual_axes(data.dims) or any(compass_of(data[dim]) for dim in data.dims):
         return data
     axes = _axes_by_rioxarray(data) or _axes_by_initials(data) or _axes_by_transform(data)
@@ -120,8 +127,8 @@ def with_compass(data: Any) -> Any:
     return data.assign_coords({axis: values.variable for axis, values in marked.items()})
 
 
-def warn_of_unknown_compass(data: Any, axes: Axes) -> None:
-    """For a raster that is about to be put on a map, where only its axes' order says which is x."""
+def warn_of_unknown_compass(data: XarrayObject, axes: Axes) -> None:
+    """Warn if a raster is to be put on a map, and only the order of its axes says which is x."""
     known = usual_axes(axes) or any(compass_of(data[axis]) for axis in axes)
     if known or not has_coordinates(data, axes) or not crs_of(data) or rotation_of(data):
         return
@@ -132,7 +139,9 @@ def warn_of_unknown_compass(data: Any, axes: Axes) -> None:
     )
 
 
-def raster_axes(data: Any, row: str | None = None, col: str | None = None) -> tuple[str, str]:
+def raster_axes(
+    data: XarrayObject, row: str | None = None, col: str | None = None
+) -> tuple[str, str]:
     """The two dimensions of an xarray object that span its grid."""
     dims = [str(dim) for dim in data.sizes]
     if row is None and col is None and usual_axes(dims) is None:
@@ -149,14 +158,20 @@ def raster_axes(data: Any, row: str | None = None, col: str | None = None) -> tu
     return require_axes([*dims, *data.coords], row, col)
 
 
-def rotation_of(data: Any) -> list[float] | None:
-    """The transform of what `as_dataset` returns, if its grid is turned on the map."""
+def rotation_of(data: XarrayObject) -> list[float] | None:
+    """The six numbers of the transform if the grid is rotated on the map, and otherwise None.
+
+    `data` must be as `as_dataset` returns it.
+    """
     transform = stored_transform(data)
     return list(transform) if transform and transform.rotated else None
 
 
-def _placed_for_a_table(data: Any, axes: Axes) -> Any:
-    """A table holds a CRS, coordinates and a rotation. Whatever these cannot place has no CRS."""
+def _placed_for_a_table(data: Dataset, axes: Axes) -> Dataset:
+    """Describe the raster's place by only what a table holds: a CRS, coordinates and a rotation.
+
+    A raster that these cannot place loses its CRS.
+    """
     swapped = compass_of(data[axes[0]]) == "X" or compass_of(data[axes[1]]) == "Y"
     on_map = (axes[1], axes[0]) if swapped else axes
     data = in_crs_units(georeferenced(data, on_map, strict=False), on_map)
@@ -177,8 +192,8 @@ def _placed_for_a_table(data: Any, axes: Axes) -> Any:
 
 def as_dataset(
     data: Any, row: str | None = None, col: str | None = None, no_data: Sequence[Any] = ()
-) -> Any:
-    """A raster as it is meant: decoded, placed, and in one piece across a seam."""
+) -> Dataset:
+    """A raster as a Dataset that is decoded, georeferenced, and in one piece across a seam."""
     data = without_alpha(with_compass(data))
     if not hasattr(data, "data_vars"):
         if "grid_mapping" in data.attrs and mapping_name(data) is None:

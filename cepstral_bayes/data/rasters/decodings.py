@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..aliases import DataArray
 from .no_data import spelled_code
 from .overrides import NO_OVERRIDES, Overrides
 from .packing import NEVER_WRITTEN, VALID_LIMITS, applied_packing, declared_no_data, stored_type
@@ -31,7 +32,7 @@ class Storage(NamedTuple):
 
 
 class Decoding(NamedTuple):
-    """Each text says what was taken, and from where."""
+    """How a raster was decoded. Each text tells the user what was applied, and its source."""
 
     storage: Storage
     codes: tuple[float, ...]  # the no-data values that the raster declares, as stored
@@ -42,9 +43,9 @@ class Decoding(NamedTuple):
 
 def _no_data_text(
     declared: dict[float, str],
-    asked: Sequence[Any],
-    given: Any,
-    raster: Any,
+    asked: Sequence[object],
+    given: DataArray,
+    raster: DataArray,
     ignore: frozenset[str],
 ) -> str:
     parts = [f"{spelled_code(code)}, from {origin}" for code, origin in declared.items()]
@@ -86,13 +87,13 @@ def _mask_text(source: Source | None, ignore: frozenset[str]) -> str:
 
 
 def decoding_of(
-    given: Any,
-    raster: Any,
+    given: DataArray,
+    raster: DataArray,
     source: Source | None,
-    no_data: Sequence[Any],
+    no_data: Sequence[object],
     overrides: Overrides = NO_OVERRIDES,
 ) -> Decoding:
-    """From a DataArray as it was given, and as it was decoded."""
+    """Describe how the DataArray `given` was decoded into `raster`."""
     scales, offsets = applied_packing(raster)
     storage = Storage(stored_type(given) or given.dtype, tuple(scales), tuple(offsets))
     declared = declared_no_data(given, source)

@@ -26,7 +26,8 @@ _SAME_SCENE = {
     Precision.MONTH: timedelta(92),
     Precision.YEAR: timedelta(366),
 }
-# In these products' names, the group holds the scene's date, and other numbers look like dates.
+# The names of these products hold other numbers that look like dates. Each pattern's group
+# captures the scene's date.
 _PRODUCTS = [
     re.compile(pattern)
     for pattern in (
@@ -60,7 +61,10 @@ _SHIFTS = {
 
 
 class Dating(NamedTuple):
-    """Without `dates`, `doubt` says why there are none, unless no date was found at all."""
+    """The dates of a stack's layers, where they were found, and any doubt about them.
+
+    If `dates` is None, `doubt` says why. It is empty if no date was found at all.
+    """
 
     dates: list[Any] | None
     source: str = ""
@@ -69,7 +73,7 @@ class Dating(NamedTuple):
 
 
 class _DateSlot(NamedTuple):
-    """One place in the names, such as the second date of each."""
+    """One position that holds a date in every name, such as the second date of each."""
 
     written: Sequence[WrittenDate]
     dates: list[datetime] | None  # None if the day and the month cannot be told apart
@@ -86,7 +90,7 @@ class _DateSlot(NamedTuple):
 
 
 def _field(written: Sequence[WrittenDate]) -> _DateSlot | None:
-    """None unless it is a date in every name."""
+    """The slot made of one reading from each name. None unless all are valid dates."""
     orders = {tuple(one.date for one in written), tuple(one.month_first for one in written)}
     possible = [[date for date in order if date] for order in orders if all(order)]
     if not possible:
@@ -95,7 +99,7 @@ def _field(written: Sequence[WrittenDate]) -> _DateSlot | None:
 
 
 def _fields(texts: Sequence[str]) -> list[_DateSlot]:
-    """The most precise first, and then from left to right."""
+    """The slots that all the names share: the most precise first, and then from left to right."""
     found = [written_dates(text) for text in texts]
     fields = []
     for precision in reversed(Precision):
@@ -107,7 +111,10 @@ def _fields(texts: Sequence[str]) -> list[_DateSlot]:
 
 
 def _with_times(texts: Sequence[str], field: _DateSlot, dates: list[datetime]) -> list[datetime]:
-    """A number that only may be a time of day counts where it tells apart files of one date."""
+    """The dates with the times of day that follow them in the names.
+
+    A number that may or may not be a time is used only if it tells apart files of one date.
+    """
     if field.example.precision is not Precision.DAY:
         return dates
     for sure in (True, False):
@@ -148,7 +155,7 @@ def _rivalry(chosen: _DateSlot, other: _DateSlot) -> bool:
 
 
 def _unread_part(texts: Sequence[str], field: _DateSlot) -> str:
-    """Why a reading would mislead, if it leaves out a part of the date or takes too much."""
+    """Why the slot's dates may leave out a part of the true date, or take too much; else ""."""
     example = field.example
     spelled = [written.text for written in field.written]
     ends_in_one_digit = all(re.fullmatch(r"\d{4}\D\d\d\D[1-6]", text) for text in spelled)
@@ -170,7 +177,10 @@ def _unread_part(texts: Sequence[str], field: _DateSlot) -> str:
 
 
 def _may_have_short_years(field: _DateSlot, dates: list[datetime]) -> bool:
-    """200105 is May 2001, or 5 January 2020. A run of months settles it."""
+    """Whether six digits may be a date with a two-digit year.
+
+    200105 is May 2001, or 5 January 2020. A run of months or of years shows that it is the first.
+    """
     if not all(re.fullmatch(r"\d\d(0[1-9]|1[012])\d\d", one.text) for one in field.written):
         return False
     steps = np.diff(sorted({12 * date.year + date.month for date in dates}))
@@ -202,7 +212,7 @@ def _hides_an_earlier_date(text: str, written: WrittenDate, date: datetime) -> b
 
 
 def _unapplied_shift(texts: Sequence[str], field: _DateSlot) -> str:
-    """A doubt, if something after the dates may move them."""
+    """A doubt to report if a time zone or a forecast's lead may follow the dates; else ""."""
     for text, written in zip(texts, field.written, strict=True):
         for meaning, pattern in _SHIFTS.items():
             if match := pattern.search(text[written.end :]):
@@ -219,13 +229,14 @@ def _in_utc(zoned: re.Match[str]) -> str:
 
 
 def _product_part(text: str) -> str:
+    """The part of a known product's name that holds the scene's date; else the whole name."""
     if aster := _ASTER.search(text):
         return aster.expand(r"\g<year>\g<month_day>T\g<clock>")
     matches = (pattern.search(text) for pattern in _PRODUCTS)
     return next((match[1] for match in matches if match), text)
 
 
-def dates_in(texts: Sequence[Any], source: str = "names") -> Dating:
+def dates_in(texts: Sequence[object], source: str = "names") -> Dating:
     """The dates that a list of names or labels spell, where there is only one way to read them."""
     names = [_product_part(_ZONED.sub(_in_utc, str(text))) for text in texts]
     fields = _fields(names)
@@ -256,12 +267,12 @@ def dates_in(texts: Sequence[Any], source: str = "names") -> Dating:
     return Dating(dates, source, doubt, example.precision)
 
 
-def _zone_note(texts: Sequence[Any]) -> str:
+def _zone_note(texts: Sequence[object]) -> str:
     return ", in UTC" if any(_ZONED.search(str(text)) for text in texts) else ""
 
 
 def odd_names_out(names: Sequence[str]) -> list[str]:
-    """Those that lack a date such as most of the others have, and so keep them from being dated."""
+    """The few names that lack the kind of date that the rest have, and so prevent their dating."""
     precisions = [
         max(
             (w.precision for w in written_dates(_product_part(name)) if w.date or w.month_first),
@@ -275,7 +286,7 @@ def odd_names_out(names: Sequence[str]) -> list[str]:
 
 
 def dates_in_tag(tags: Sequence[Mapping[str, Any]], wanted: str) -> Dating:
-    """By the tag of this name, whatever its case and punctuation."""
+    """The dates that the files hold in the tag `wanted`, whatever its case and punctuation."""
     values = []
     spelled = wanted
     for file_tags in tags:
@@ -322,7 +333,10 @@ def _may_hold_more(names: Sequence[str], folders: Dating) -> bool:
 
 
 def dates_of_files(paths: Sequence[str], tags: Sequence[Mapping[str, Any]]) -> Dating:
-    """By a scene's own tags, else by its name or its folder's. A TIFF's own date comes last."""
+    """Date each file by its scene's tags, or else by its name, or else by its folder's name.
+
+    The TIFF tag for the date is the last resort.
+    """
     names = [re.split(r"[/\\]", path)[-1] for path in paths]
     named = dates_in(names, "the file names")
     for key in (*_SCENE_TAGS, *_VAGUE_TAGS):

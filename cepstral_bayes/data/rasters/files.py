@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError
+from ..aliases import Dataset
 from ..axes import positions
 from ..limits import require_cells
 from ..options import Options, option, optional
@@ -45,8 +46,12 @@ def _band(count: int, what: str, options: Options) -> int:
     return (options.band or 1) - 1
 
 
-def _layer_of(array: Any, options: Options) -> Any:
-    """An array does not say where its bands are. They are the shorter of its outer axes."""
+def _layer_of(array: np.ndarray, options: Options) -> np.ndarray:
+    """The chosen band of a three-dimensional array.
+
+    An array does not say which axis holds its bands, so the shorter of its first and last axes is
+    taken.
+    """
     axis = 2 if array.shape[2] < array.shape[0] else 0
     layers = np.moveaxis(array, axis, 0)
     count, rows, cols = layers.shape
@@ -86,7 +91,7 @@ def read_npy(path: Path, options: Options) -> pd.DataFrame:
     return table.assign(value=without_no_data(table["value"].to_numpy(), "value", where, options))
 
 
-def _open_with_gdal(path: Path, kind: str, ignore: frozenset[str]) -> Any:
+def _open_with_gdal(path: Path, kind: str, ignore: frozenset[str]) -> Dataset:
     rioxarray = optional("rioxarray", "raster", f"Reading {kind}")
     rasterio = optional("rasterio", "raster", f"Reading {kind}")
     with warnings.catch_warnings():
@@ -121,7 +126,7 @@ def _open_with_gdal(path: Path, kind: str, ignore: frozenset[str]) -> Any:
     return data
 
 
-def _open_with_xarray(path: Path, times: bool, how: dict[str, Any]) -> Any:
+def _open_with_xarray(path: Path, times: bool, how: dict[str, Any]) -> Dataset:
     import xarray as xr
 
     with contextlib.suppress(ValueError):  # a calendar that needs cftime stays as numbers
@@ -135,8 +140,11 @@ def open_stack(
     times: bool = True,
     options: Options | None = None,
     ignore: frozenset[str] = frozenset(),
-) -> Any:
-    """A raster's file as an xarray Dataset, not yet loaded. No gap that is ignored is applied."""
+) -> Dataset:
+    """Open a raster's file as an xarray Dataset, without loading its values.
+
+    The kinds of gap that `ignore` names, such as "no_data", are not masked.
+    """
     if kind == "ESRI ASCII":
         return _open_esri(path, options or Options(), "no_data" not in ignore)
     if kind not in ("netCDF", "Zarr"):
@@ -156,8 +164,11 @@ def open_stack(
     return _open_with_xarray(path, times, how | {"mask_and_scale": False})
 
 
-def open_raster(path: Path, kind: str, options: Options) -> Any:
-    """One layer of such a file. It is chosen by its number, so no calendar need be understood."""
+def open_raster(path: Path, kind: str, options: Options) -> Dataset:
+    """Open one layer of a raster's file.
+
+    The layer is chosen by its number, so the file's calendar need not be understood.
+    """
     as_text = ("decimal", "encoding") if kind == "ESRI ASCII" else ()
     options.refuse_all_but(
         ("row", "col", "site", "no_data", "band", "variable", *as_text), f"a raster ({kind})"
@@ -201,8 +212,8 @@ def open_raster(path: Path, kind: str, options: Options) -> Any:
     return data
 
 
-def as_read(data: Any, options: Options) -> Any:
-    """What `open_raster` returned, decoded and placed. An undeclared -9999 is refused."""
+def as_read(data: Dataset, options: Options) -> Dataset:
+    """Decode and place what `open_raster` returned. An undeclared code such as -9999 is refused."""
     no_data = options.no_data or ()
     given = data
     data = as_dataset(data, options.row, options.col, no_data)
@@ -216,8 +227,8 @@ def as_read(data: Any, options: Options) -> Any:
     return data
 
 
-def raster_table(data: Any, options: Options) -> pd.DataFrame:
-    """Integer row and col from 0, in the raster's own order, beside its coordinates."""
+def raster_table(data: Dataset, options: Options) -> pd.DataFrame:
+    """The raster as a table, with integer row and col from 0 in its own order, and coordinates."""
     rows, cols = (data[name].shape[0] for name in raster_axes(data, options.row, options.col))
     require_cells((rows, cols), "A raster")
     data = as_read(data, options)
@@ -243,11 +254,16 @@ def raster_table(data: Any, options: Options) -> pd.DataFrame:
 
 
 def is_esri(text: str) -> bool:
+    """Whether a text begins as an ESRI ASCII grid does."""
     return bool(_ESRI_KEY.match(text)) and "nrows" in text[:500].lower()
 
 
-def _open_esri(path: Path, options: Options, masked: bool) -> Any:
-    """Read here, since GDAL is an extra, and takes a decimal comma or a short file in silence."""
+def _open_esri(path: Path, options: Options, masked: bool) -> Dataset:
+    """Read an ESRI ASCII grid.
+
+    GDAL is not used, because it is optional, and because it accepts a decimal comma or a short file
+    without a word.
+    """
     import xarray as xr
 
     text = decode(path, options)

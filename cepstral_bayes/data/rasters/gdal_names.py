@@ -17,12 +17,15 @@ _ARCHIVED = re.compile(r"/vsi(?P<kind>zip|gzip|tar)/(?P<inner>.+)")
 
 
 class _Member(NamedTuple):
+    """A file inside a local zip, gzip or tar archive."""
+
     kind: str
     archive: Path
     name: str  # empty if the archive holds only this one
 
 
 def is_within_a_file(name: str) -> bool:
+    """Whether this is GDAL's name for a raster inside a local archive or file."""
     return bool(_WITHIN_A_FILE.match(name)) and not _REMOTE.search(name)
 
 
@@ -44,7 +47,7 @@ def is_stored_here(name: str) -> bool:
 
 @contextmanager
 def bytes_of(name: str) -> Iterator[IO[bytes]]:
-    """The content of a file that `is_stored_here`."""
+    """Open a local file, or a member of a local archive, to read its bytes."""
     member = _member(name)
     if member is None:
         with Path(name).open("rb") as file:
@@ -64,12 +67,12 @@ def bytes_of(name: str) -> Iterator[IO[bytes]]:
 
 
 def _tidy(member: str) -> str:
-    """As GDAL spells it, without a leading "./" or Windows's backslashes."""
+    """A member's name as GDAL spells it, without a leading "./" or Windows's backslashes."""
     return Path(member.replace("\\", "/")).as_posix()
 
 
 def listed_files(name: str) -> list[str] | None:
-    """Those that GDAL reads for a local raster, with its own first. None if it is not one."""
+    """The files that GDAL reads for a local raster, the main one first. None if it is not one."""
     if _REMOTE.search(name) or not find_spec("rasterio"):
         return None
     import rasterio

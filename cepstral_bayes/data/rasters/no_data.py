@@ -5,12 +5,14 @@ only suspected, and by its place: measurements change gradually towards a real v
 0 of a dry area, and they jump to a code.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ...errors import DataWarning, InputError, warn
+from ..aliases import DataArray
 from ..tables.numbers import likely_no_data
 from .packing import stored_values
 
@@ -34,21 +36,23 @@ _WIDE_CODES = np.array(
 )
 # These are suspected even where other values lie on both sides of them.
 _INNER_CODES = (0.0, -99.0, -999.0, -9999.0)
-_FEWEST_CELLS = 5  # that share a suspect value
-_FEWEST_VALUES = 10  # beside it: fewer may be classes
-_FEWEST_EDGES = 20  # between gaps and data, to judge a declared value by
-_JUMP = 4.0  # in usual steps between neighbours
+_FEWEST_CELLS = 5  # cells that must share a value before it is suspected
+_FEWEST_VALUES = 10  # distinct other values; a raster with fewer may hold classes
+_FEWEST_EDGES = 20  # edges between gaps and data that are needed to judge a declared value
+_JUMP = 4.0  # the least jump to a code, in median steps between neighbours
 _MOST_FLAT = 0.8  # the share of equal neighbours, above which every change is a jump
 _LARGEST_SAMPLE = 200_000
 
 
 class Suspects(NamedTuple):
+    """Values of a raster that may mean no data, although they are not declared to."""
+
     usual: float | None = None  # a usual code, far from all other values
     likely: float | None = None  # a value to which its neighbours jump
 
 
 class _Survey(NamedTuple):
-    """Of one block of cells."""
+    """The extreme values of one block of cells, and the values that behave as codes in it."""
 
     extremes: Values
     likely: list[float]
@@ -86,6 +90,7 @@ def _extremes(values: Values) -> Values:
 
 
 def _behaves_as_a_code(layer: Values, code: float) -> bool:
+    """Whether many cells hold `code`, and it is far from all other values or reached by jumps."""
     marked = layer == code
     if marked.sum() < _FEWEST_CELLS:
         return False
@@ -112,7 +117,7 @@ def _behaves_as_a_code(layer: Values, code: float) -> bool:
     return bool(is_ordinary_ground and jump > _JUMP * np.median(steps[steps > 0]))
 
 
-def _survey(block: Any) -> _Survey:
+def _survey(block: ArrayLike) -> _Survey:
     values = np.asarray(block, float)
     likely = []
     for layer in values.reshape(-1, *values.shape[-2:]) if values.size else ():
@@ -135,8 +140,11 @@ def usual_code_among(values: Values) -> float | None:
     return usual[0] if usual else None
 
 
-def suspects_in(raster: Any) -> Suspects:
-    """In one pass over what `decoded` returned. The numbers are as stored, where that is known."""
+def suspects_in(raster: DataArray) -> Suspects:
+    """Look for undeclared no-data values, in one pass over what `decoded` returned.
+
+    The suspects are given in the stored units, where those are known.
+    """
     if raster.dtype.kind not in "fiu":
         return Suspects()
     values = raster.variable.squeeze()
@@ -162,7 +170,7 @@ def suspects_in(raster: Any) -> Suspects:
 
 
 def spelled_code(code: float) -> str:
-    """With enough digits to be typed back."""
+    """A no-data value as text, with enough digits for the user to type it back."""
     if code % 1 == 0 and abs(code) < 1e12:
         return str(int(code))
     with np.errstate(over="ignore"):
@@ -170,8 +178,8 @@ def spelled_code(code: float) -> str:
     return f"{code:.9g}" if is_single else repr(float(code))
 
 
-def usual_code_error(name: Any, code: float, mend: str) -> InputError:
-    """`mend` is the advice, with a {} for the number."""
+def usual_code_error(name: Hashable, code: float, mend: str) -> InputError:
+    """The error for an undeclared usual code. `mend` is the advice, with {} for the number."""
     number = spelled_code(code)
     return InputError(
         f"{name or 'value'!r} holds {number}, far from its other values, and that often means no "
@@ -179,7 +187,7 @@ def usual_code_error(name: Any, code: float, mend: str) -> InputError:
     )
 
 
-def likely_code_message(name: Any, code: float, mend: str) -> str:
+def likely_code_message(name: Hashable, code: float, mend: str) -> str:
     number = spelled_code(code)
     return (
         f"Many cells of {name or 'value'!r} hold {number}, and the cells beside them are far from "
@@ -187,8 +195,11 @@ def likely_code_message(name: Any, code: float, mend: str) -> str:
     )
 
 
-def query_suspects(name: Any, suspects: Suspects, no_data: Any, mend: str) -> None:
-    """Refuse a usual code, or warn of it if the user has named others. Warn of a likely one."""
+def query_suspects(name: Hashable, suspects: Suspects, no_data: object, mend: str) -> None:
+    """Refuse a usual code, and warn of a likely one.
+
+    If the user has named other codes in `no_data`, a usual code only draws a warning.
+    """
     if suspects.usual is not None:
         error = usual_code_error(name, suspects.usual, mend)
         if no_data is None:

@@ -1,6 +1,6 @@
 """What a user says about a raster, in place of what the raster declares or seems to show."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class Overrides(NamedTuple):
 NO_OVERRIDES = Overrides()
 
 
-def _checked_packing(scale: Any) -> tuple[float, float]:
+def _checked_packing(scale: object) -> tuple[float, float]:
     try:
         numbers = np.ravel(np.array(scale, float)).tolist()
     except (TypeError, ValueError):
@@ -32,7 +32,7 @@ def _checked_packing(scale: Any) -> tuple[float, float]:
     return numbers[0], (numbers[1] if len(numbers) == 2 else 0.0)
 
 
-def checked_overrides(scale: Any, ignore: Any) -> Overrides:
+def checked_overrides(scale: object, ignore: object) -> Overrides:
     if ignore is None:
         ignore = []
     words = ignore if isinstance(ignore, list | tuple | set | frozenset) else [ignore]

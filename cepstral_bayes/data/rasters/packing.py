@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...arrays import Array
 from ...errors import DataWarning, InputError, warn, warn_of_no_effect
+from ..aliases import DataArray, Variable
 from ..tables.numbers import likely_no_data
 from .overrides import NO_OVERRIDES, Overrides
 from .sources import Source, source_of
@@ -38,7 +40,8 @@ class _Packing(NamedTuple):
     offset: Any
 
 
-def _numbers(value: Any) -> list[float]:
+def _numbers(value: object) -> list[float]:
+    """Those entries of a value or a list that can be read as numbers."""
     numbers = []
     for entry in np.ravel(np.array(value, dtype=object)):
         try:
@@ -48,21 +51,26 @@ def _numbers(value: Any) -> list[float]:
     return numbers
 
 
-def _listed(attribute: Any) -> list[float]:
-    """GDAL's tags are text, such as "7, 65535" or "[7 65535]"."""
+def _listed(attribute: object) -> list[float]:
+    """The numbers in an attribute. GDAL's tags are text, such as "7, 65535" or "[7 65535]"."""
     if isinstance(attribute, str):
         attribute = re.split(r"[\s,;(){}\[\]]+", attribute)
     return _numbers(attribute)
 
 
-def _in_reals(attribute: Any) -> bool:
+def _in_reals(attribute: object) -> bool:
+    """Whether an attribute is written as floating-point numbers, and not as integers."""
     if isinstance(attribute, str):
         return "." in attribute
     return np.asarray(attribute).dtype.kind == "f"
 
 
-def numeric_no_data(no_data: Any) -> list[Any] | None:
-    """For a raster of numbers. A word marks no cell, so it must not excuse a suspect -9999."""
+def numeric_no_data(no_data: object) -> list[Any] | None:
+    """The user's no-data values that can occur in a raster of numbers.
+
+    A word other than "none" is dropped with a warning. It marks no cell, so it must not excuse a
+    suspect -9999.
+    """
     if no_data is None:
         return None
     asked = np.ravel(np.array(no_data, object)).tolist()
@@ -76,8 +84,11 @@ def numeric_no_data(no_data: Any) -> list[Any] | None:
     return None if words and not kept else kept
 
 
-def _of_each_band(variable: Any, numbers: list[float], key: str) -> Any:
-    """rioxarray lists a number for each of the file's bands, whichever have been selected since."""
+def _of_each_band(variable: DataArray, numbers: list[float], key: str) -> float | Variable:
+    """The scales or offsets of the selected bands: one number, or a Variable over the bands.
+
+    rioxarray lists a number for each of the file's bands, even after some have been dropped.
+    """
     import xarray as xr
 
     if len(set(numbers)) == 1:
@@ -91,7 +102,8 @@ def _of_each_band(variable: Any, numbers: list[float], key: str) -> Any:
     )
 
 
-def _packing(variable: Any, declared: Mapping[str, Any]) -> _Packing | None:
+def _packing(variable: DataArray, declared: Mapping[Any, Any]) -> _Packing | None:
+    """The scale and offset in `declared`, the attrs or the encoding. None if they do nothing."""
     parts = []
     for single_key, band_key, neutral in [
         ("scale_factor", "scales", 1.0),
@@ -103,8 +115,8 @@ def _packing(variable: Any, declared: Mapping[str, Any]) -> _Packing | None:
     return packing if np.any(packing.scale != 1) or np.any(packing.offset != 0) else None
 
 
-def applied_packing(raster: Any) -> tuple[list[float], list[float]]:
-    """The scales and the offsets that were applied to it: one of each, or one for each band."""
+def applied_packing(raster: DataArray) -> tuple[list[float], list[float]]:
+    """The scales and offsets that were applied to a raster: one of each, or one for each band."""
     try:
         packing = _packing(raster, raster.encoding) or _Packing(1.0, 0.0)
     except InputError:  # Its bands were renamed.
@@ -114,14 +126,14 @@ def applied_packing(raster: Any) -> tuple[list[float], list[float]]:
     return np.ravel(packing.scale).tolist(), np.ravel(packing.offset).tolist()
 
 
-def stored_type(variable: Any) -> np.dtype[Any] | None:
+def stored_type(variable: DataArray) -> np.dtype[Any] | None:
     """The type in the file, if the variable remembers one."""
     name = variable.encoding.get("rasterio_dtype", variable.encoding.get("dtype"))
     return None if name is None else np.dtype(name)
 
 
-def stored_values(variable: Any, values: Any) -> Any:
-    """The stored numbers behind the values of a variable that was unpacked already."""
+def stored_values(variable: DataArray, values: Any) -> Any:
+    """The stored numbers, (values - offset) / scale, of a variable that is already unpacked."""
     try:
         packing = _packing(variable, variable.encoding)
     except InputError:
@@ -134,8 +146,8 @@ def stored_values(variable: Any, values: Any) -> Any:
     return stored if dtype is not None and dtype.kind == "f" else stored.round()
 
 
-def _decode_cf(values: Any, **attrs: Any) -> Any:
-    """xarray's reading of a Variable that has just these attributes."""
+def _decode_cf(values: Variable, **attrs: Any) -> Variable:
+    """Decode a Variable as xarray would if it had just these attributes."""
     import xarray as xr
 
     alone = xr.Dataset({"_values": xr.Variable(values.dims, values.data, attrs)})
@@ -148,15 +160,15 @@ def _unpacked(stored: Any, packing: _Packing) -> Any:
     return _decode_cf(stored, scale_factor=float(packing.scale), add_offset=float(packing.offset))
 
 
-def central_sample(values: Any) -> Any:
-    """The finite values of a central block, which costs a stream little."""
+def central_sample(values: DataArray | Variable) -> Array:
+    """The finite values of a central block, which is cheap to read even from a streamed raster."""
     block = {d: slice(max(0, n - 256) // 2, (n + 256) // 2) for d, n in values.sizes.items()}
     sample = np.asarray(values.isel(block), dtype=float)
     return sample[np.isfinite(sample)]
 
 
-def _without(values: Any, numbers: Sequence[float], among: Any) -> Any:
-    """NaN wherever `among` is one of the numbers, or the nearest to it in single precision."""
+def _without(values: Variable, numbers: Sequence[float], among: Variable) -> Variable:
+    """`values` with NaN wherever `among` is one of the numbers, in double or single precision."""
     import xarray as xr
 
     with np.errstate(over="ignore"):
@@ -164,8 +176,12 @@ def _without(values: Any, numbers: Sequence[float], among: Any) -> Any:
     return values.where(~xr.DataArray(among).isin(sought).variable) if numbers else values
 
 
-def _stored_numbers(variable: Any, key: str) -> list[float]:
-    """An attribute's numbers. Those of an unsigned variable are written as signed, like its own."""
+def _stored_numbers(variable: DataArray, key: str) -> list[float]:
+    """The numbers of an attribute, in the stored units.
+
+    In a variable that is marked `_Unsigned`, attributes are written as signed integers, as the
+    values are, so they are converted too.
+    """
     numbers = _listed(variable.attrs.get(key, ()))
     unsigned = variable.attrs.get("_Unsigned", variable.encoding.get("_Unsigned"))
     dtype = variable.dtype if variable.dtype.kind in "iu" else stored_type(variable)
@@ -177,8 +193,12 @@ def _stored_numbers(variable: Any, key: str) -> list[float]:
     return [number + 256.0**dtype.itemsize if number < 0 else number for number in numbers]
 
 
-def _missed_by_xarray(variable: Any) -> list[float]:
-    """It seeks a `missing_value` as it is written: as text, or signed in an unsigned variable."""
+def _missed_by_xarray(variable: DataArray) -> list[float]:
+    """The numbers of `missing_value` that xarray failed to mask.
+
+    xarray looks for that attribute just as it is written, so it misses one that is text, or that is
+    negative in an unsigned variable.
+    """
     dtype = stored_type(variable)
     written = variable.encoding.get("missing_value", ())
     numbers = _listed(written)
@@ -188,14 +208,17 @@ def _missed_by_xarray(variable: Any) -> list[float]:
     return as_text + [number + 256.0**dtype.itemsize for number in numbers if number < 0]
 
 
-def _storage_is_known(variable: Any) -> bool:
-    """`where`, `astype` and arithmetic drop the encoding, which says how a variable was packed."""
+def _storage_is_known(variable: DataArray) -> bool:
+    """Whether the variable still says how it was stored.
+
+    `where`, `astype` and arithmetic drop the encoding, which says how it was packed.
+    """
     packed = any(key in variable.attrs or key in variable.encoding for key in _PACKING)
     return packed or stored_type(variable) is not None
 
 
-def _may_be_of_packed_values(variable: Any, key: str) -> bool:
-    """Whether a limit looks like that of a file's integers, which the values no longer are."""
+def _may_be_of_packed_values(variable: DataArray, key: str) -> bool:
+    """Whether a valid limit seems meant for the file's integers, and not for the present values."""
     limit = variable.attrs[key]
     coordinates = variable.coords.values()
     if any(number % 1 for number in _listed(limit)):
@@ -211,16 +234,19 @@ def _may_be_of_packed_values(variable: Any, key: str) -> bool:
     return typed or by_gdal or isinstance(limit, str)
 
 
-def _whole_and_within(values: Any, low: float, high: float) -> bool:
-    """A stream is not read to find out."""
+def _whole_and_within(values: Variable, low: float, high: float) -> bool:
+    """Whether all values are whole numbers within the limits.
+
+    The answer for a streamed raster is False, because it is not read to find out.
+    """
     if values.chunks:
         return False
     finite = values.values[np.isfinite(values.values)]
     return bool(np.all((finite % 1 == 0) & (low <= finite) & (finite <= high)))
 
 
-def _in_own_units(variable: Any, low: float, high: float) -> tuple[Any, Any]:
-    """Limits of the stored numbers, as those of the values: by band, if their scales differ."""
+def _in_own_units(variable: DataArray, low: float, high: float) -> tuple[Any, Any]:
+    """Convert limits of the stored numbers to limits of the values, by band if scales differ."""
     try:
         packing = _packing(variable, variable.attrs) or _packing(variable, variable.encoding)
     except InputError:  # its bands were renamed
@@ -230,8 +256,11 @@ def _in_own_units(variable: Any, low: float, high: float) -> tuple[Any, Any]:
     return np.minimum(*ends), np.maximum(*ends)
 
 
-def _within_valid_range(variable: Any, values: Any, stored: Any) -> tuple[Any, Any]:
-    """The values, and the limits that they are now known to keep to, or None."""
+def _within_valid_range(variable: DataArray, values: Variable, stored: Variable) -> tuple[Any, Any]:
+    """Make a gap of each value that lies outside the declared valid range.
+
+    Returns the values, and the limits (low, high) in their units, or None if no range was applied.
+    """
     keys = [key for key in _VALIDITY if key in variable.attrs]
     if not keys:
         return values, None
@@ -248,7 +277,7 @@ def _within_valid_range(variable: Any, values: Any, stored: Any) -> tuple[Any, A
     low = next(iter(_stored_numbers(variable, "valid_min")), low)
     high = next(iter(_stored_numbers(variable, "valid_max")), high)
 
-    def count_inside(candidate: Any) -> int:
+    def count_inside(candidate: Variable) -> int:
         sample = central_sample(candidate.where(values.notnull()))
         return int(np.sum((low <= sample) & (sample <= high)))
 
@@ -277,15 +306,18 @@ def _within_valid_range(variable: Any, values: Any, stored: Any) -> tuple[Any, A
             DataWarning,
         )
     limits = (low, high) if judged is values else _in_own_units(variable, low, high)
-    if variable.dtype == "float32":  # whose 0.1 is above the 0.1 of a limit in double precision
+    if variable.dtype == "float32":  # In single precision, 0.1 is above a limit of 0.1 in double.
         with np.errstate(over="ignore"):
             low = min(low, float(np.float32(low)))
             high = max(high, float(np.float32(high)))
     return values.where((judged >= low) & (judged <= high)), limits
 
 
-def _require_no_lost_mask(variable: Any, source: Source, ignore: frozenset[str]) -> None:
-    """Unless told to mask, rioxarray leaves behind a mask band, and all no-data values but one."""
+def _require_no_lost_mask(variable: DataArray, source: Source, ignore: frozenset[str]) -> None:
+    """Refuse a raster whose gaps were lost when it was opened.
+
+    Unless it is told to mask, rioxarray leaves out a mask band, and all no-data values but one.
+    """
     lost_mask = source.has_mask and "mask_band" not in ignore
     lost_values = len(set(map(str, source.no_data))) > 1 and "no_data" not in ignore
     if (lost_mask or lost_values) and "dtype" not in variable.encoding:
@@ -307,8 +339,8 @@ def _packing_in_tags(source: Source) -> dict[str, list[float]]:
     return {"scales": scales, "offsets": offsets}
 
 
-def with_its_tags(variable: Any) -> Any:
-    """A file just opened by rioxarray, with the CF attributes that it drops or overwrites."""
+def with_its_tags(variable: DataArray) -> DataArray:
+    """Restore the CF attributes that rioxarray drops or overwrites when it opens a file."""
     source = source_of(variable)
     dtype = stored_type(variable)
     if source is None:
@@ -322,8 +354,11 @@ def with_its_tags(variable: Any) -> Any:
     return variable.assign_attrs(attrs)
 
 
-def _own_tags(variable: Any, source: Source, key: str) -> set[str | None]:
-    """Those of the bands that are selected. rioxarray gives every band the first one's, or none."""
+def _own_tags(variable: DataArray, source: Source, key: str) -> set[str | None]:
+    """The values that the tag `key` has in the selected bands.
+
+    They are read from the file, because rioxarray gives every band the first band's tags, or none.
+    """
     band = variable.coords.get("band")
     numbers = [] if band is None else np.ravel(band).tolist()
     if not set(numbers) <= set(range(1, len(source.tags) + 1)):
@@ -337,8 +372,8 @@ def _differing(source: Source, keys: Sequence[str]) -> list[str]:
     return [key for key in counted if len(set(source.tagged(key))) > 1]
 
 
-def _true_to_its_file(variable: Any, overrides: Overrides) -> Any:
-    """Refuses, or warns of, what rioxarray has not carried over from the file."""
+def _true_to_its_file(variable: DataArray, overrides: Overrides) -> DataArray:
+    """Restore what rioxarray did not carry over from the file, or else refuse or warn."""
     if (source := source_of(variable)) is None:
         return variable
     require_whole_raster(source.location)
@@ -372,7 +407,7 @@ def _true_to_its_file(variable: Any, overrides: Overrides) -> Any:
     return variable
 
 
-def declared_no_data(variable: Any, source: Source | None) -> dict[float, str]:
+def declared_no_data(variable: DataArray, source: Source | None) -> dict[float, str]:
     """Each no-data value, whether or not it has been applied, and the attribute that gives it."""
     declared: dict[float, str] = {}
     of_band = {}
@@ -388,8 +423,8 @@ def declared_no_data(variable: Any, source: Source | None) -> dict[float, str]:
     return declared
 
 
-def _overruled(variable: Any, overrides: Overrides) -> Any:
-    """A variable that declares what the user says, and not what the user asks to ignore."""
+def _overruled(variable: DataArray, overrides: Overrides) -> DataArray:
+    """The variable with the user's scale and offset, and without the attributes to be ignored."""
     dropped: list[str] = []
     if "no_data" in overrides.ignore:
         dropped += [*_FILLS, *_NO_DATA]
@@ -407,8 +442,8 @@ def _overruled(variable: Any, overrides: Overrides) -> Any:
     return variable
 
 
-def _warn_of_other_conventions(raster: Any) -> None:
-    """Some products, MODIS above all, use CF's attributes with another meaning."""
+def _warn_of_other_conventions(raster: DataArray) -> None:
+    """Warn if the scale or offset may not mean what CF says, as in many MODIS products."""
     scales, offsets = applied_packing(raster)
     from_hdf4 = any(key in raster.attrs for key in _OF_HDF4)
     name = raster.name or "value"
@@ -433,7 +468,9 @@ def _is_usual_no_data(number: float) -> bool:
     return likely_no_data(np.array([0.0, 1.0, number])) is not None
 
 
-def decoded(variable: Any, no_data: Sequence[Any] = (), overrides: Overrides = NO_OVERRIDES) -> Any:
+def decoded(
+    variable: DataArray, no_data: Sequence[object] = (), overrides: Overrides = NO_OVERRIDES
+) -> DataArray:
     """A DataArray in its own units, with NaN wherever it declares a gap, or `no_data` does."""
     if variable.dtype.kind == "c":
         raise InputError(

@@ -1,6 +1,6 @@
 """Where a raster's cells lie on the map. Reading, filling, predicting and writing all ask here.
 
-Coordinates come before a stored transform, which a crop, a stride or a flip outdates.
+Coordinates are trusted over a stored transform, which is wrong after a crop, a stride or a flip.
 """
 
 import re
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import DataWarning, InputError, warn
+from ..aliases import DataArray, SameXarray, XarrayObject
 from ..axes import across_seam, compass_of, is_longitude, rounded_places, tolerance
 from .projections import (
     as_wkt,
@@ -41,7 +42,12 @@ _NO_UNITS = ("", "1", "none", "unknown")
 
 
 class Transform(NamedTuple):
-    """From a place in the array to the map, in GDAL's order. (x, y) is the first cell's corner."""
+    """The affine map from a place in the array to the map, with its numbers in GDAL's order.
+
+    The point that lies r rows and c columns from the outer corner of the first cell is at
+
+        (x + x_per_col c + x_per_row r,  y + y_per_col c + y_per_row r)
+    """
 
     x: float
     x_per_col: float
@@ -63,8 +69,8 @@ class Transform(NamedTuple):
             self.y + self.y_per_row * row + self.y_per_col * col,
         )
 
-    def of_lines(self, rows: Any, cols: Any) -> "Transform":
-        """That of a grid made of these evenly spaced rows and columns of this one."""
+    def of_lines(self, rows: np.ndarray, cols: np.ndarray) -> "Transform":
+        """The transform of a grid that is made of these evenly spaced rows and columns."""
         down, across = (lines[1] - lines[0] if len(lines) > 1 else 1 for lines in (rows, cols))
         x, y = self.centre(rows[0] - down / 2, cols[0] - across / 2)
         return Transform(
@@ -84,7 +90,7 @@ class Transform(NamedTuple):
 _IDENTITY = Transform(0.0, 1.0, 0.0, 0.0, 0.0, 1.0)
 
 
-def _declared_transform(data: Any) -> Transform | None:
+def _declared_transform(data: XarrayObject) -> Transform | None:
     stored = mapping_of(data).get("GeoTransform", data.attrs.get("GeoTransform", ()))
     try:
         return Transform(*map(float, stored.split() if isinstance(stored, str) else stored))
@@ -92,23 +98,25 @@ def _declared_transform(data: Any) -> Transform | None:
         return None
 
 
-def stored_transform(data: Any) -> Transform | None:
-    """As the grid mapping has it. It is sure to be true only after `georeferenced`."""
+def stored_transform(data: XarrayObject) -> Transform | None:
+    """The transform in the grid mapping. It may be out of date until `georeferenced` is called."""
     transform = _declared_transform(data)
     # GDAL gives the identity for a raster that has no transform.
     return None if transform == _IDENTITY else transform
 
 
-def has_control_points(data: Any) -> bool:
-    """Whether ground control points or rational polynomials are all that places it."""
+def has_control_points(data: XarrayObject) -> bool:
+    """Whether the raster is placed only by ground control points or rational polynomials."""
     return bool({"gcps", "rpcs"} & set(mapping_of(data))) and stored_transform(data) is None
 
 
-def has_coordinates(data: Any, axes: Axes) -> bool:
+def has_coordinates(data: XarrayObject, axes: Axes) -> bool:
+    """Whether both axes have numeric coordinates."""
     return all(axis in data.coords and data[axis].dtype.kind in "fiu" for axis in axes)
 
 
-def _even_step(values: Any) -> float | None:
+def _even_step(values: np.ndarray) -> float | None:
+    """The step between the values if they are evenly spaced, up to rounding; else None."""
     values = np.asarray(values, float)
     step = (values[-1] - values[0]) / (len(values) - 1)
     error = np.abs(values - values[0] - step * np.arange(len(values))).max()
@@ -119,19 +127,19 @@ def _even_step(values: Any) -> float | None:
     return float(step) if in_order else None
 
 
-def _units(coordinate: Any) -> str:
+def _units(coordinate: DataArray) -> str:
     return str(coordinate.attrs.get("units", "")).strip().lower()
 
 
 def _size(units: str, sizes: dict[str, float]) -> float | None:
-    """Of a unit such as "km" or "100 km". None if it is not among `sizes`."""
+    """The size of a unit such as "km" or "100 km". None if its name is not in `sizes`."""
     parts = re.fullmatch(r"(?P<count>\d+\.?\d*(?:e[-+]?\d+)?)?[\s*]*(?P<unit>.*)", units, re.DOTALL)
     if parts is None or (name := re.sub(r"[\s-]+", "_", parts["unit"])) not in sizes:
         return None
     return float(parts["count"] or 1) * sizes[name]
 
 
-def _conversion(coordinate: Any, crs: str) -> float | None:
+def _conversion(coordinate: DataArray, crs: str) -> float | None:
     """The factor from a coordinate's own units to those of the CRS, if there is a sure one."""
     units = _units(coordinate)
     crs_axis = parsed(crs).axis_info[0]
@@ -147,7 +155,7 @@ def _conversion(coordinate: Any, crs: str) -> float | None:
     return float(size / crs_axis.unit_conversion_factor) if size else None
 
 
-def _to_crs_units(coordinate: Any, crs: str | None) -> float:
+def _to_crs_units(coordinate: DataArray, crs: str | None) -> float:
     """The factor from a coordinate's own units, such as km, to those of the CRS."""
     if crs is None or not (parsed(crs).is_projected or in_degrees(crs)):
         return 1.0
@@ -156,7 +164,7 @@ def _to_crs_units(coordinate: Any, crs: str | None) -> float:
     return 1.0 if abs(factor - 1) < 1e-4 else factor
 
 
-def _warn_of_unknown_units(data: Any, axes: Axes, crs: str) -> None:
+def _warn_of_unknown_units(data: XarrayObject, axes: Axes, crs: str) -> None:
     if not (has_coordinates(data, axes) and parsed(crs).is_projected):
         return
     unknown = [axis for axis in axes if _conversion(data[axis], crs) is None]
@@ -173,8 +181,11 @@ def _warn_of_unknown_units(data: Any, axes: Axes, crs: str) -> None:
         )
 
 
-def _warn_of_lost_place(data: Any, axes: Axes) -> None:
-    """For no transform GDAL gives the identity, and rioxarray makes coordinates of that."""
+def _warn_of_lost_place(data: XarrayObject, axes: Axes) -> None:
+    """Warn if the coordinates only count cells, although the raster has a CRS.
+
+    GDAL gives the identity when it finds no transform, and rioxarray makes coordinates from that.
+    """
     if _declared_transform(data) != _IDENTITY or has_control_points(data):
         return
     if has_coordinates(data, axes) and all(
@@ -188,7 +199,8 @@ def _warn_of_lost_place(data: Any, axes: Axes) -> None:
         )
 
 
-def _from_coordinates(data: Any, axes: Axes, crs: str | None) -> Transform | None:
+def _from_coordinates(data: XarrayObject, axes: Axes, crs: str | None) -> Transform | None:
+    """The transform that the coordinates imply, or None if they are not evenly spaced."""
     y, x = (data[axis].values.astype(float) * _to_crs_units(data[axis], crs) for axis in axes)
     projected = crs is not None and parsed(crs).is_projected
     if in_degrees(crs) or (is_longitude(data[axes[1]]) and not projected):
@@ -204,8 +216,8 @@ def _from_coordinates(data: Any, axes: Axes, crs: str | None) -> Transform | Non
     return Transform(x[0] - across / 2, across, 0.0, y[0] - down / 2, 0.0, down)
 
 
-def _rotated(data: Any, axes: Axes, stored: Transform) -> Transform:
-    """The stored transform, moved to the rows and columns of it that the raster still has."""
+def _rotated(data: XarrayObject, axes: Axes, stored: Transform) -> Transform:
+    """The stored transform of a rotated grid, adjusted to the rows and columns that remain."""
     if all(name in data.coords and set(data[name].dims) == set(axes) for name in _CENTRES):
         steps = [[stored.x_per_col, stored.x_per_row], [stored.y_per_col, stored.y_per_row]]
         lines = []
@@ -243,20 +255,23 @@ def _rotated(data: Any, axes: Axes, stored: Transform) -> Transform:
     return stored.of_lines(rows, cols)
 
 
-def _transform(data: Any, axes: Axes, crs: str | None) -> Transform | None:
+def _transform(data: XarrayObject, axes: Axes, crs: str | None) -> Transform | None:
     stored = stored_transform(data)
     if stored and stored.rotated:
         return _rotated(data, axes, stored)
     return _from_coordinates(data, axes, crs) if has_coordinates(data, axes) else stored
 
 
-def transform_of(data: Any, axes: Axes) -> Transform | None:
-    """In the units of the CRS. None if the cells are not known to lie on an even grid."""
+def transform_of(data: XarrayObject, axes: Axes) -> Transform | None:
+    """The raster's true transform, in the units of its CRS.
+
+    It is None if the cells are not known to lie on an even grid.
+    """
     return _transform(data, axes, crs_of(data))
 
 
-def _with_centres(data: Any, axes: Axes, transform: Transform) -> Any:
-    """With the coordinates that it lacks, so that any part of it knows where it lies."""
+def _with_centres(data: SameXarray, axes: Axes, transform: Transform) -> SameXarray:
+    """Add the map coordinates of the cells if they are missing, so that a crop keeps its place."""
     import xarray as xr
 
     rows, cols = (xr.Variable(axis, np.arange(data.sizes[axis])) for axis in axes)
@@ -273,12 +288,13 @@ def _with_centres(data: Any, axes: Axes, transform: Transform) -> Any:
 
 
 def is_chunked(data: Any) -> bool:
-    """Unlike `Dataset.chunks`, this allows each variable chunks of its own."""
+    """Whether any variable is chunked. Unlike `Dataset.chunks`, this allows unequal chunks."""
     variables = data.variables if hasattr(data, "data_vars") else {**data.coords, None: data}
     return any(variable.chunks for variable in variables.values())
 
 
-def _own_crs(data: Any, axes: Axes) -> str | None:
+def _own_crs(data: XarrayObject, axes: Axes) -> str | None:
+    """The CRS that the raster declares. It is refused if CF and GDAL would read it differently."""
     crs = crs_of(data)
     mapping = mapping_of(data)
     shifted = any(np.any(mapping.get(key, 0)) for key in ("false_easting", "false_northing"))
@@ -292,8 +308,8 @@ def _own_crs(data: Any, axes: Axes) -> str | None:
     return crs
 
 
-def georeferenced(data: Any, axes: Axes, crs: Any = None, strict: bool = True) -> Any:
-    """With its CRS and its true transform in one grid mapping, where CF and GDAL look for them.
+def georeferenced(data: SameXarray, axes: Axes, crs: Any = None, strict: bool = True) -> SameXarray:
+    """Put the CRS and the true transform in one grid mapping, where CF and GDAL look for them.
 
     `crs` is for a raster that has none. A CRS of its own that cannot be read is refused if
     `strict`, and otherwise left out with a warning.
@@ -329,8 +345,8 @@ def georeferenced(data: Any, axes: Axes, crs: Any = None, strict: bool = True) -
     return with_mapping(data, mapping)
 
 
-def in_crs_units(data: Any, axes: Axes) -> Any:
-    """With coordinates that mean the same to a reader who knows only the CRS."""
+def in_crs_units(data: SameXarray, axes: Axes) -> SameXarray:
+    """Convert the coordinates to the units of the CRS, for readers that know only the CRS."""
     crs = crs_of(data)
     for axis in axes if crs and has_coordinates(data, axes) else ():
         if (factor := _to_crs_units(data[axis], crs)) != 1:
@@ -340,14 +356,17 @@ def in_crs_units(data: Any, axes: Axes) -> Any:
     return data
 
 
-def joined_across_seam(data: Any, name: str, eastward: bool) -> Any:
+def joined_across_seam(data: XarrayObject, name: str, eastward: bool) -> np.ndarray:
     """A coordinate's values, made to run on across the date line if they are longitudes."""
     degrees = is_longitude(data[name]) or (eastward and in_degrees(crs_of(data)))
     return across_seam(data[name].values, name, degrees)
 
 
-def over_map_coordinates(data: Any, axes: Axes) -> tuple[Any, Axes]:
-    """A raster over line numbers, such as "row" and "col", over its map coordinates instead."""
+def over_map_coordinates(data: SameXarray, axes: Axes) -> tuple[SameXarray, Axes]:
+    """Make map coordinates the dimensions, in place of line numbers such as "row" and "col".
+
+    Returns the raster and its axes, both unchanged if it has no such coordinates.
+    """
     stored = stored_transform(data)
     if all(compass_of(data[axis]) for axis in axes) and has_coordinates(data, axes):
         return data, axes
@@ -373,8 +392,8 @@ def over_map_coordinates(data: Any, axes: Axes) -> tuple[Any, Axes]:
     return data.swap_dims(swaps), (names[0], names[1])
 
 
-def placed_by_attrs(data: Any) -> Any:
-    """A result over "row" and "col", with the grid mapping that a table's `attrs` give it."""
+def placed_by_attrs(data: SameXarray) -> SameXarray:
+    """Give a result over "row" and "col" the grid mapping that its table's `attrs` describe."""
     attrs = dict(data.attrs)
     mapping = {"crs_wkt": attrs["crs"]} if "crs" in attrs else {}
     if numbers := attrs.pop("transform", None):

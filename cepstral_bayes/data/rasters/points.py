@@ -1,11 +1,12 @@
 """Scattered points, or a table of cells, as a raster."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from ...errors import DataWarning, InputError, warn
+from ..aliases import DataArray
 from ..axes import across_seam, require_axes
 from ..grid import locate
 from ..limits import require_cells
@@ -15,7 +16,8 @@ from .placement import over_map_coordinates, placed_by_attrs
 from .projections import in_degrees
 
 
-def _response(table: pd.DataFrame, places: Any, variable: str | None) -> str:
+def _response(table: pd.DataFrame, places: Iterable[str], variable: str | None) -> str:
+    """The name of the column of values: `variable`, "value", or the only numeric one."""
     places = {*places, "row", "col", *table.attrs.get("coordinates", ())}
     if "transform" in table.attrs:
         places |= {"xc", "yc"}
@@ -31,8 +33,8 @@ def _response(table: pd.DataFrame, places: Any, variable: str | None) -> str:
     return variable or ("value" if "value" in names else names[0])
 
 
-def _across_the_date_line(table: pd.DataFrame, crs: Any) -> pd.DataFrame:
-    """In a geographic CRS, x is a longitude too."""
+def _across_the_date_line(table: pd.DataFrame, crs: object) -> pd.DataFrame:
+    """Join the eastward coordinates across the date line, if the CRS makes them longitudes."""
     crs = crs or table.attrs.get("crs")
     if not (crs and in_degrees(str(crs))):
         return table
@@ -40,8 +42,8 @@ def _across_the_date_line(table: pd.DataFrame, crs: Any) -> pd.DataFrame:
     return table.assign(**{n: across_seam(table[n].to_numpy(), n, True) for n in eastward})
 
 
-def gridded(table: pd.DataFrame, variable: str | None, crs: Any = None) -> Any:
-    """Records that lie on a grid, over their map coordinates if they have any."""
+def gridded(table: pd.DataFrame, variable: str | None, crs: object = None) -> DataArray:
+    """Make a raster of records that lie on a grid, over their map coordinates if they have any."""
     import xarray as xr
 
     table = _across_the_date_line(table, crs)
@@ -58,9 +60,12 @@ def gridded(table: pd.DataFrame, variable: str | None, crs: Any = None) -> Any:
 
 
 def averaged_into_cells(
-    points: pd.DataFrame, size: Any, variable: str | None, crs: Any = None
-) -> Any:
-    """North is up, and the cells' edges are multiples of `size`, so that two such rasters match."""
+    points: pd.DataFrame, size: float, variable: str | None, crs: object = None
+) -> DataArray:
+    """Make a raster by averaging the points in square cells of side `size`.
+
+    North is up. The cells' edges are multiples of `size`, so that two such rasters match.
+    """
     import xarray as xr
 
     if not (isinstance(size, int | float | np.number) and 0 < size < np.inf):

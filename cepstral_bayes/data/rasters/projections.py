@@ -6,17 +6,18 @@ A CRS travels as text, so that a table's `attrs` and a saved fit can hold it.
 import json
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
+from ..aliases import DataArray, Dataset, XarrayObject
 
 # Attributes that hold a whole CRS, the most trusted first. `_CRS` is GDAL's, in Zarr.
 _WHOLE_CRS = ("crs_wkt", "spatial_ref", "_CRS", "proj:wkt2", "proj:code", "crs")
-# Not part of any convention, so they count only where the CF parameters are absent.
+# These attributes belong to no convention, so they count only where the CF parameters are absent.
 _INFORMAL_CRS = ("esri_pe_string", "epsg_code", "proj4", "proj4text", "proj4_params", "proj4string")
 _MARKS_OF_A_MAPPING = {*_WHOLE_CRS, "grid_mapping_name", "GeoTransform"}
 _USUAL_MAPPING = "spatial_ref"
@@ -26,7 +27,7 @@ _GIVE_CRS = "Give cb.fill the CRS with crs= (--crs), or declare it with rio.writ
 
 @lru_cache(maxsize=64)
 def parsed(crs: str) -> Any:
-    """As a `pyproj.CRS`."""
+    """The CRS as a `pyproj.CRS`. Text that pyproj cannot read is refused."""
     import pyproj
 
     try:
@@ -41,7 +42,7 @@ def parsed(crs: str) -> Any:
 
 
 def as_wkt(crs: str) -> str:
-    """GDAL reads only this form from netCDF and Zarr."""
+    """The CRS as well-known text (WKT), the only form that GDAL reads from netCDF and Zarr."""
     return crs if re.match(r"[A-Z_]+\[", crs) else str(parsed(crs).to_wkt())
 
 
@@ -63,7 +64,7 @@ def vertical_datum(crs: str | None) -> str | None:
 
 
 def same_crs(first: str, second: str) -> bool:
-    """Whether they put x and y in the same place, whatever their parts are called."""
+    """Whether two CRSs put x and y in the same place, whatever their parts are called."""
     first_crs = _horizontal(first)
     second_crs = _horizontal(second)
     if first_crs.equals(second_crs, ignore_axis_order=True):
@@ -76,13 +77,14 @@ def same_crs(first: str, second: str) -> bool:
 
 
 def _variables(data: Any) -> list[Any]:
-    """Those that hold a raster's values."""
+    """The variables that hold a raster's values."""
     if hasattr(data, "data_vars"):
         return [values for values in data.data_vars.values() if values.ndim >= 2]
     return [data]
 
 
-def _named_mapping(variable: Any) -> str | None:
+def _named_mapping(variable: DataArray) -> str | None:
+    """The name of the grid mapping that a variable declares for its own axes, if any."""
     declared = variable.attrs.get("grid_mapping") or variable.encoding.get("grid_mapping")
     if not declared:
         return None
@@ -95,7 +97,7 @@ def _named_mapping(variable: Any) -> str | None:
 
 
 def mapping_name(data: Any) -> str | None:
-    """The variable whose attributes place the raster: CF's grid mapping."""
+    """The name of CF's grid mapping: the variable whose attributes place the raster."""
     held = data.variables if hasattr(data, "data_vars") else data.coords
     named = [name for name in map(_named_mapping, _variables(data)) if name in held]
     marked = [
@@ -108,13 +110,14 @@ def mapping_name(data: Any) -> str | None:
     return next(iter(named + marked), None)
 
 
-def mapping_of(data: Any) -> dict[str, Any]:
+def mapping_of(data: XarrayObject) -> dict[str, Any]:
+    """A copy of the attributes of the grid mapping. It is empty if there is none."""
     name = mapping_name(data)
     return {} if name is None else dict(data[name].attrs)
 
 
 def with_mapping(data: Any, attrs: Mapping[str, Any]) -> Any:
-    """With these as its grid mapping, in place of all else that declares a CRS."""
+    """Make `attrs` the raster's grid mapping, and remove all else that declares a CRS."""
     name = mapping_name(data) or _USUAL_MAPPING
     others = [
         other
@@ -134,7 +137,7 @@ def with_mapping(data: Any, attrs: Mapping[str, Any]) -> Any:
     return data
 
 
-def variable_of(data: Any, name: Any) -> Any:
+def variable_of(data: Dataset, name: Hashable) -> DataArray:
     """One variable of a Dataset, with the CRS that indexing would leave behind."""
     variable = data[name].copy(deep=False)
     declared = _named_mapping(variable)
@@ -150,6 +153,7 @@ def variable_of(data: Any, name: Any) -> Any:
 
 
 def _text(attrs: Mapping[str, Any], keys: tuple[str, ...]) -> str | None:
+    """The first text that `attrs` holds under any of the keys."""
     for key in keys:
         value = attrs.get(key)
         if isinstance(value, Mapping):
@@ -160,17 +164,21 @@ def _text(attrs: Mapping[str, Any], keys: tuple[str, ...]) -> str | None:
 
 
 def has_whole_crs(mapping: Mapping[str, Any]) -> bool:
+    """Whether one attribute of the grid mapping holds the whole CRS, as WKT or a code."""
     return _text(mapping, _WHOLE_CRS) is not None
 
 
 @lru_cache(maxsize=64)
 def _from_cf(parameters: str) -> str:
-    """`parameters` are JSON, so that they can key the cache: a custom datum takes half a second."""
+    """The WKT of the CRS that CF's parameters describe.
+
+    `parameters` are JSON, so that they can be the cache's key: a custom datum takes half a second.
+    """
     import pyproj
 
     mapping = json.loads(parameters)
     kind = mapping["grid_mapping_name"]
-    # pyproj passes over each of these three without a word, and the map then moves.
+    # pyproj silently ignores each of these three cases, which would move the map.
     parallel = mapping.get("standard_parallel")
     if kind in _CONES and isinstance(parallel, int | float):
         mapping["standard_parallel"] = [parallel, parallel]
@@ -187,7 +195,7 @@ def _from_cf(parameters: str) -> str:
         raise InputError(f"Cannot read the grid mapping {kind!r} ({error}). {_GIVE_CRS}") from None
 
 
-def _declared_crs(data: Any) -> str | None:
+def _declared_crs(data: DataArray) -> str | None:
     mapping = mapping_of(data)
     if "grid_mapping_name" in mapping and not has_whole_crs(mapping):
         plain = {key: np.squeeze(value).tolist() for key, value in mapping.items()}

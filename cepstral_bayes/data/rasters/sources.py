@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import DataWarning, warn
+from ..aliases import DataArray
 from ..options import optional
 from .gdal_names import is_stored_here
 
@@ -21,12 +22,14 @@ _FEWEST_MEASURED_VALUES = 10
 
 
 class Source(NamedTuple):
+    """What GDAL knows of a raster's file: its masks, no-data values and tags."""
+
     location: str  # a path, or GDAL's name for a member of an archive
     has_mask: bool  # a mask band or an alpha band
     alpha: list[int]  # the numbers of the bands that only mask the others
     no_data: tuple[float | None, ...]
-    scaled: bool  # by GDAL's own scales and offsets
-    tags: list[dict[str, str]]  # each band's, over the file's
+    scaled: bool  # whether GDAL's own scales and offsets are set
+    tags: list[dict[str, str]]  # for each band, the file's tags updated by the band's own
     file_tags: dict[str, str]
     colours: list[str]  # GDAL's colour interpretation of each band
 
@@ -39,8 +42,12 @@ class Source(NamedTuple):
         return [tags.get(key) for band, tags in enumerate(self.tags, 1) if band not in self.alpha]
 
 
-def source_of(variable: Any) -> Source | None:
-    """None unless rioxarray opened the variable, it remembers the file, and that is still there."""
+def source_of(variable: DataArray) -> Source | None:
+    """Read what GDAL knows of the file behind a variable.
+
+    The result is None unless rioxarray opened the variable, the variable remembers its file, and
+    the file still exists.
+    """
     location = str(variable.encoding.get("source", ""))
     if "rasterio_dtype" not in variable.encoding or not is_stored_here(location):
         return None
@@ -62,8 +69,11 @@ def source_of(variable: Any) -> Source | None:
             )
 
 
-def _warn_if_measured(alpha: Any, source: Source) -> None:
-    """GDAL calls the last of four byte bands alpha by default, even if it is near-infrared."""
+def _warn_if_measured(alpha: DataArray, source: Source) -> None:
+    """Warn if an alpha band seems to hold measurements.
+
+    By default GDAL calls the last of four byte bands alpha, even if it is near-infrared.
+    """
     block = {
         dim: slice(max(0, size - _SAMPLE_SIDE) // 2, (size + _SAMPLE_SIDE) // 2)
         for dim, size in alpha.sizes.items()
@@ -81,7 +91,7 @@ def _warn_if_measured(alpha: Any, source: Source) -> None:
 
 
 def without_alpha(data: Any, ignore: frozenset[str] = frozenset()) -> Any:
-    """An alpha band is no layer, unless it alone was selected, or the user disowns it as a mask."""
+    """Drop the alpha band, unless it alone was selected or `ignore` holds "mask_band"."""
     if "mask_band" in ignore or "band" not in data.indexes or data.sizes["band"] == 1:
         return data
     for variable in data.values() if hasattr(data, "data_vars") else [data]:
@@ -93,10 +103,11 @@ def without_alpha(data: Any, ignore: frozenset[str] = frozenset()) -> Any:
     return data
 
 
-def with_tags_by_band(variable: Any) -> tuple[Any, dict[str, Any]]:
-    """With a tuple for each tag in which its bands differ; and the file's own tags.
+def with_tags_by_band(variable: DataArray) -> tuple[DataArray, dict[str, Any]]:
+    """Give the variable a tuple, with an entry for each band, for each tag that differs by band.
 
-    rioxarray gives all bands the first one's tags, and keeps the descriptions of those dropped.
+    Returns the variable and the file's own tags. This is needed because rioxarray gives all bands
+    the first band's tags, and keeps the descriptions of bands that were dropped.
     """
     source = source_of(variable)
     if source is None or "band" not in variable.coords:

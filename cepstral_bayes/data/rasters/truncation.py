@@ -67,7 +67,7 @@ def _tiff_holds_its_tags(stream: IO[bytes]) -> bool:
 
 
 def _erdas_holds_its_tags(stream: IO[bytes]) -> bool:
-    """The same for Erdas Imagine, whose tags are a tree of entries."""
+    """False for an Erdas Imagine file with an entry of its tree of tags past its end."""
     size = stream.seek(0, os.SEEK_END)
     stream.seek(0)
     if stream.read(len(_ERDAS_SIGNATURE)) != _ERDAS_SIGNATURE:
@@ -91,7 +91,10 @@ def _erdas_holds_its_tags(stream: IO[bytes]) -> bool:
 
 
 def _require_whole_tags(name: str) -> None:
-    """A raster's scale, CRS and mask may stand after its cells, or in files beside it."""
+    """Refuse a file that has lost tags.
+
+    A raster's scale, CRS and mask may be stored after its cells, or in files beside it.
+    """
     for part in (name, f"{name}.msk") if Path(f"{name}.msk").is_file() else (name,):
         with bytes_of(part) as stream:
             if not (_tiff_holds_its_tags(stream) and _erdas_holds_its_tags(stream)):
@@ -123,7 +126,10 @@ def _declared_bytes(file: Any, name: str) -> int:
 
 
 def _require_corners(file: Any, name: str) -> None:
-    """Whatever the order of its rows and bands, a file ends with one of these cells."""
+    """Refuse a file whose last cells cannot be read.
+
+    Whatever the order of its rows and bands, a file ends with one of the cells that are tried.
+    """
     rasterio = optional("rasterio", "raster", "Reading a raster")
     try:
         for band in {1, file.count}:
@@ -134,7 +140,10 @@ def _require_corners(file: Any, name: str) -> None:
 
 
 def require_whole_raster(name: str, checked: frozenset[str] = frozenset()) -> None:
-    """For a path or a name that GDAL opens. The files behind a virtual raster are checked too."""
+    """Refuse a truncated raster, given its path or another name that GDAL opens.
+
+    The files behind a virtual raster are checked too, except those already `checked`.
+    """
     rasterio = optional("rasterio", "raster", "Reading a raster")
     with warnings.catch_warnings(), rasterio.Env(**_CAREFUL_READING):
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
@@ -164,7 +173,7 @@ def require_whole_raster(name: str, checked: frozenset[str] = frozenset()) -> No
 
 
 def require_whole_netcdf(name: str) -> None:
-    """The netCDF library reads zeros past the end of a file in the classic format."""
+    """Refuse a truncated netCDF file of the classic format, whose lost part would read as zeros."""
     from scipy.io import netcdf_file
 
     with bytes_of(name) as stream:

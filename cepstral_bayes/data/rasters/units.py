@@ -44,7 +44,7 @@ def _as_power(divisor: re.Match[str]) -> str:
 
 
 def plain_units(units: str) -> str:
-    """One spelling of mm/day, mm d-1 and millimetres per day."""
+    """A standard spelling of a unit: "mm/day", "mm d-1" and "millimetres per day" give the same."""
     text = unicodedata.normalize("NFKC", units).replace("\N{MINUS SIGN}", "-")
     text = re.sub(r"[\s_]per[\s_]", "/", text, flags=re.IGNORECASE)
     text = re.sub(r"[^\W\d_]+", _plain_word, text)

@@ -13,12 +13,20 @@ from ...errors import InputError
 
 
 class Precision(IntEnum):
+    """The smallest part of a date that a name gives."""
+
     YEAR = 0
     MONTH = 1
     DAY = 2
 
 
 class WrittenDate(NamedTuple):
+    """A part of a name that reads as a date.
+
+    `start` and `end` are its place in the name. `of_processing` says that the words before it mark
+    it as the date when the file was made.
+    """
+
     text: str
     start: int
     end: int
@@ -118,6 +126,7 @@ _DIRECTIVES = {
 
 
 def _date(parts: dict[str, str], month_first: bool) -> datetime | None:
+    """The date that the matched groups of one of `_FORMS` spell, or None if it does not exist."""
     year = int(parts["year"])
     month = parts.get("second", parts.get("month", 1))
     day = parts.get("first", parts.get("day", 1))
@@ -141,7 +150,7 @@ def _date(parts: dict[str, str], month_first: bool) -> datetime | None:
 
 
 def written_dates(text: str) -> list[WrittenDate]:
-    """Those in a text, from left to right."""
+    """Every date that is written in a text, from left to right."""
     found = []
     unclaimed = text
     for precision, pattern in _FORMS:
@@ -164,7 +173,10 @@ def written_dates(text: str) -> list[WrittenDate]:
 
 
 def time_of_day(text: str, written: WrittenDate, sure: bool) -> timedelta | None:
-    """The time that follows a date. Unless it is `sure`, it may as well be a serial number."""
+    """The time of day that follows a date in a text, if there is one.
+
+    With `sure`, only unmistakable forms count. Without it, the result may be a serial number.
+    """
     later_days = [
         other.start
         for other in written_dates(text)
@@ -183,7 +195,7 @@ def time_of_day(text: str, written: WrittenDate, sure: bool) -> timedelta | None
 
 
 def date_in_format(text: str, spelling: str) -> datetime | None:
-    """The first date that is spelled so, in strptime's codes, with * for any text."""
+    """The first date in a text that has the format `spelling`: strptime's codes, * for any text."""
     pieces = [piece for piece in re.split(r"(%.|\*)", spelling) if piece]
     codes = [piece for piece in pieces if piece.startswith("%")]
     if set(codes) - set(_DIRECTIVES) or len(set(codes)) < len(codes) or not {"%Y", "%y"} & {*codes}:

@@ -19,7 +19,7 @@ _SAMPLED_LINES = 5
 
 
 def read_cells(path: Path, encoding: str | None = None) -> pd.DataFrame:
-    """The cells as they were written. The index is named by the cell above it.
+    """Read the cells as they were written. The top left cell gives the index its name.
 
     `attrs["read_as"]` says which sheet of a workbook they are from.
     """
@@ -59,7 +59,7 @@ def read_cells(path: Path, encoding: str | None = None) -> pd.DataFrame:
 
 
 def read_matrix(path: Path, encoding: str | None = None) -> pd.DataFrame:
-    """`read_cells`, as numbers. A comma can only be a decimal mark here."""
+    """Read a labelled matrix of numbers. A comma in a cell is taken for a decimal mark."""
     table = read_cells(path, encoding)
     texts = pd.Series(table.to_numpy().ravel()).astype(str)
     numbers = pd.to_numeric(texts.str.replace(",", ".").str.replace("−", "-"), errors="coerce")
@@ -77,7 +77,11 @@ def read_matrix(path: Path, encoding: str | None = None) -> pd.DataFrame:
 
 
 def _text(path: Path, encoding: str | None) -> Sheet:
-    """`encoding` is the field book's. It serves here too, unless this file is plainly Unicode."""
+    """Split a text file into cells.
+
+    `encoding` is the one given for the field book. It is used for this file too, unless this file
+    is plainly Unicode.
+    """
     if encoding and _is_unicode(path.read_bytes()):
         encoding = None
     text = decode(path, Options(encoding=encoding), may_be_raster=False)
@@ -94,7 +98,10 @@ def _is_unicode(content: bytes) -> bool:
 
 
 def _delimiter(text: str) -> str:
-    """The first that splits most lines. Calls may hold bars and spaces, so those come last."""
+    """The first delimiter that splits most lines.
+
+    Marker calls may hold bars and spaces, so those two are tried last.
+    """
     lines = [line for line in text.split("\n") if line.strip() and not line.startswith("#")]
     sample = lines[:: max(1, len(lines) // _SAMPLED_LINES)]
     for delimiter in "\t;, |":
@@ -105,6 +112,7 @@ def _delimiter(text: str) -> str:
 
 
 def _workbook(path: Path, kind: str, options: Options) -> Sheet:
+    """The only filled sheet, or the only one whose name suggests markers or a relationship."""
     pages = read_pages(path, kind == "xls")
     filled = [name for name, page in pages.items() if any(map(any, page.rows))] or list(pages)
     likely = list(filter(_USUAL_SHEET.search, filled)) or filled

@@ -11,9 +11,10 @@ from ..names import names_layout
 
 
 def as_typed(table: pd.DataFrame, factors: Iterable[str]) -> pd.DataFrame:
-    """The table, with these columns spelt as they were in its file, and still in numeric order.
+    """The table, with its `factors` spelt as in the file, and their levels in numeric order.
 
-    The other columns are numbers, so those that the reader moved apart are made equal again.
+    The reader keeps labels such as 1.1 and 1.10 apart by a tiny change of value. Columns that are
+    not factors are true numbers, so in them that change is undone.
     """
     columns = dict[str, Any]()
     labelled = set(factors)
@@ -38,8 +39,8 @@ def as_typed(table: pd.DataFrame, factors: Iterable[str]) -> pd.DataFrame:
     return table.assign(**columns) if columns else table
 
 
-def site_columns(site: Any) -> tuple[str, ...]:
-    """From None, one name or several."""
+def site_columns(site: object) -> tuple[str, ...]:
+    """The names of the site columns as a tuple, given None, one name or several."""
     if site is None:
         return ()
     names = site if isinstance(site, list | tuple) else [site]
@@ -62,8 +63,12 @@ class Empty(InputError):
     """A site has nothing to fit. Exports hold many such, so any number of them may be left out."""
 
 
-def usable_sites[R](sites: dict[Any, np.ndarray], work: Callable[[Any], R]) -> dict[Any, R]:
-    """`work` on each site's positions. Those where it fails are named and left out, if few."""
+def usable_sites[R](sites: dict[Any, np.ndarray], work: Callable[[np.ndarray], R]) -> dict[Any, R]:
+    """Call `work` with the positions of each site's records, and return the results by site.
+
+    A site where it raises an InputError is left out with a warning. If no site is usable, or the
+    faulty sites outnumber the usable ones, the table is refused. Empty sites are not faulty.
+    """
     usable = {}
     faults = {}
     for name, members in sites.items():
@@ -83,5 +88,6 @@ def usable_sites[R](sites: dict[Any, np.ndarray], work: Callable[[Any], R]) -> d
 
 
 def require_places(table: pd.DataFrame, names: Sequence[str]) -> None:
+    """Raise `Empty` if no record has both coordinates."""
     if table[list(names)].isna().any(axis=1).all():
         raise Empty(f"None of its records has both {names[0]!r} and {names[1]!r}.")

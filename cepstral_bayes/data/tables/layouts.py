@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError, warn_of_no_effect
+from ..aliases import SheetCell
 from ..axes import choose_axes, positions, require_axes
 from ..limits import require_cells
 from ..names import axis_pairs, names_sites, usual_axes
@@ -27,12 +28,15 @@ _SUMMARY = re.compile(
 )
 
 
-def _filled(row: list[Any]) -> int:
+def _filled(row: list[SheetCell]) -> int:
     return len(row) - row.count("")
 
 
 def interpret(sheet: Sheet, options: Options) -> pd.DataFrame:
-    """A long table with its own column names, or a matrix as row, col and value."""
+    """Read a sheet as a long table with its own column names, or as a matrix.
+
+    A matrix becomes a table with the columns row, col and value.
+    """
     if not any(map(_filled, sheet.rows)):
         raise InputError("The file is empty.")
     if options.header is not None:
@@ -64,7 +68,10 @@ def interpret(sheet: Sheet, options: Options) -> pd.DataFrame:
 
 
 def _warn_of_records_above(sheet: Sheet, start: int, options: Options) -> None:
-    """Lines above the header pass for titles, but sorting a sheet can put records there."""
+    """Warn of records above the header, where sorting a sheet can put them.
+
+    Such lines are otherwise taken for titles, and skipped.
+    """
     names = [str(cell).lstrip("# ") for cell in sheet.rows[start]]
     places = [names.index(name) for name in require_axes(names, options.row, options.col)]
     records = [
@@ -81,6 +88,7 @@ def _warn_of_records_above(sheet: Sheet, start: int, options: Options) -> None:
 
 
 def _table(sheet: Sheet, start: int, options: Options) -> pd.DataFrame:
+    """Read the long table whose header is `sheet.rows[start]`."""
     header = [str(cell) for cell in sheet.rows[start]]
     header = header[1:] if header[0] == "#" else [header[0].lstrip("# "), *header[1:]]
     body = [
@@ -109,7 +117,7 @@ def _table(sheet: Sheet, start: int, options: Options) -> pd.DataFrame:
     site = options.site or tuple(filter(names_sites, header))[:1]
     site_places = [header.index(name) for name in site if name in header]
 
-    def is_record(row: list[Any]) -> bool:
+    def is_record(row: list[SheetCell]) -> bool:
         # A variety may be called #12, but a comment has no place in the field.
         if str(row[0]).startswith("#") and "#" not in options.keep:
             whole = len(row) == len(header) and row[0] != "#"
@@ -125,7 +133,7 @@ def _table(sheet: Sheet, start: int, options: Options) -> pd.DataFrame:
             column_place < len(row) and is_number(row[column_place]) for column_place in places
         )
 
-    # Units under the header, and totals or notes under the table.
+    # A line of units may follow the header, and totals or notes may follow the table.
     for end in (0, -1):
         while body and not is_record(body[end][1]) and any(is_record(row) for _, row in body[:20]):
             line, row = body.pop(end)
@@ -187,8 +195,18 @@ def _table(sheet: Sheet, start: int, options: Options) -> pd.DataFrame:
 
 
 def _fitted(
-    row: list[Any], line: int, width: int, sheet: Sheet, options: Options, strict: bool = False
-) -> list[Any]:
+    row: list[SheetCell],
+    line: int,
+    width: int,
+    sheet: Sheet,
+    options: Options,
+    strict: bool = False,
+) -> list[SheetCell]:
+    """The row, padded or cut to `width` cells.
+
+    A row is refused if cutting would lose a value. A short row is refused if `strict`, or if
+    whitespace is the delimiter, since any of its cells may then be the missing one.
+    """
     if len(row) == width:
         return row
     if _filled(row[width:]) or (len(row) < width and (strict or sheet.delimiter == " ")):
@@ -205,7 +223,9 @@ def _fitted(
 
 
 def _matrix(sheet: Sheet, options: Options) -> pd.DataFrame:
-    def is_data(row: list[Any]) -> bool:
+    """Read a matrix, with or without labels, as a table of row, col and value."""
+
+    def is_data(row: list[SheetCell]) -> bool:
         cells = [cell for cell in row[:50] if cell != ""]
         if not cells:
             return False
@@ -316,7 +336,7 @@ def _matrix(sheet: Sheet, options: Options) -> pd.DataFrame:
     return table
 
 
-def _without_summaries(cells: Any, what: str, options: Options) -> Any:
+def _without_summaries(cells: np.ndarray, what: str, options: Options) -> np.ndarray:
     """The rows, less the last ones if they have labels such as Total."""
     while len(cells) > 1 and _SUMMARY.fullmatch(str(cells[-1, 0])):
         options.warn(f"The {what} labelled {cells[-1, 0]!r} is a summary, and is skipped.")
@@ -324,7 +344,7 @@ def _without_summaries(cells: Any, what: str, options: Options) -> Any:
     return cells
 
 
-def _refuse_odd_last_label(labels: Any, what: str) -> None:
+def _refuse_odd_last_label(labels: np.ndarray, what: str) -> None:
     if len(labels) > 3 and _is_sequence(labels[:-1]) and _label_numbers(labels) is None:
         raise InputError(
             f"The last {what} label, {labels[-1]!r}, is unlike those before it. Delete that {what} "
@@ -332,8 +352,11 @@ def _refuse_odd_last_label(labels: Any, what: str) -> None:
         )
 
 
-def _warn_of_skipped_letters(labels: Any, what: str, options: Options) -> None:
-    """No gap is put in, because many plans leave out I or O where the field lacks no line."""
+def _warn_of_skipped_letters(labels: np.ndarray, what: str, options: Options) -> None:
+    """Warn if lines that are labelled by letters skip a letter.
+
+    No gap is put in, because many plans leave out I or O although the field lacks no line.
+    """
     if not all(re.fullmatch("[A-Za-z]", str(label)) for label in labels):
         return
     jumps = np.flatnonzero(np.abs(np.diff([ord(label.upper()) for label in labels])) != 1)
@@ -344,8 +367,8 @@ def _warn_of_skipped_letters(labels: Any, what: str, options: Options) -> None:
         )
 
 
-def _label_numbers(labels: Any) -> Any:
-    """The numbers in labels such as 3, 2,5 or V3, if all are alike; else None."""
+def _label_numbers(labels: np.ndarray) -> Any:
+    """The numbers in labels such as "3", "2,5" or "V3". None unless all share one prefix."""
     parts = [
         re.fullmatch(
             r"(?P<prefix>.*?)(?P<sign>(?<![^\W\d_])-)?(?P<digits>\d+(?:[.,]\d+)?)",
@@ -361,7 +384,11 @@ def _label_numbers(labels: Any) -> Any:
     return numbers.astype("int64") if (numbers == np.rint(numbers)).all() else numbers
 
 
-def _is_sequence(labels: Any, from_zero_or_one: bool = False) -> bool:
+def _is_sequence(labels: np.ndarray, from_zero_or_one: bool = False) -> bool:
+    """Whether the numbers in the labels are evenly spaced.
+
+    With `from_zero_or_one`, they must also be consecutive, and the least must be 0 or 1.
+    """
     numbers = _label_numbers(labels) if len(labels) else None
     if numbers is None:
         return False
@@ -376,13 +403,13 @@ def _is_sequence(labels: Any, from_zero_or_one: bool = False) -> bool:
     return bool(not len(steps) or (steps[0] and np.allclose(steps, steps[0], rtol=0.05, atol=0)))
 
 
-def _find_labels(cells: Any, options: Options) -> tuple[bool, bool]:
+def _find_labels(cells: np.ndarray, options: Options) -> tuple[bool, bool]:
     """Whether the first column and the first row are labels."""
     if options.labels is not None:
         return options.labels in ("rows", "both"), options.labels in ("cols", "both")
     cells = cells[(cells != "").any(axis=1)]
 
-    def is_word(cell: Any) -> bool:
+    def is_word(cell: SheetCell) -> bool:
         return not (is_number(cell) or is_missing(cell, options))
 
     def ambiguous(what: str) -> InputError:
@@ -391,7 +418,7 @@ def _find_labels(cells: Any, options: Options) -> tuple[bool, bool]:
             f"{option('labels', 'both')}, 'rows', 'cols' or 'none'."
         )
 
-    def counts(line: Any, rest: Any, what: str) -> bool:
+    def counts(line: np.ndarray, rest: np.ndarray, what: str) -> bool:
         """Whether a line of numbers is 1, 2, 3 and so on, which data could be only by chance."""
         if not _is_sequence(line, True):
             return False
@@ -447,8 +474,11 @@ def _find_labels(cells: Any, options: Options) -> tuple[bool, bool]:
     return has_rows, has_cols
 
 
-def _refuse_headless_table(values: Any) -> None:
-    """Two columns whose pairs fill a grid are coordinates, and then this is no matrix."""
+def _refuse_headless_table(values: np.ndarray) -> None:
+    """Refuse a matrix that seems to be a long table without a header.
+
+    The sign of that is two adjacent columns whose pairs of values fill a grid.
+    """
     if not 3 <= values.shape[1] <= 12 or len(values) < 6:
         return
     distinct = [len(np.unique(values[:, k])) for k in range(values.shape[1])]

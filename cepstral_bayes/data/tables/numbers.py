@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from ...arrays import Array, Mask
 from ...errors import InputError
 from ..limits import MAX_LEVELS
 from ..names import names_varieties
@@ -53,6 +54,7 @@ _SPACERS = " '’\u00a0\u202f\u2009"
 
 
 def _pattern(decimal: str) -> str:
+    """A regular expression for a number with this decimal mark, and any thousands separators."""
     grouping = ("," if decimal == "." else ".") + _SPACERS
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{grouping}][0-9]{{2,3}})*[{grouping}][0-9]{{3}})"
     return (
@@ -64,7 +66,7 @@ _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 _NUMBER = re.compile("|".join(_PATTERNS.values()))
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
     return not isinstance(cell, str) or bool(_NUMBER.fullmatch(cell))
 
 
@@ -73,20 +75,21 @@ def is_gap(text: str) -> bool:
     return text in MISSING or text.lower() in _MISSING_NUMBER
 
 
-def is_missing(cell: Any, options: Options) -> bool:
+def is_missing(cell: object, options: Options) -> bool:
+    """Whether a cell is a gap, in a usual spelling or in one that the user declared."""
     return isinstance(cell, str) and (is_gap(cell) or cell in (options.no_data or ()))
 
 
 class _Spellings(NamedTuple):
-    """Of a column of numbers. The keys are the numbers' reprs."""
+    """How the numbers of one column were written. Each key is the `repr` of a number."""
 
-    texts: dict[str, str]  # of each number that was not written in the plainest way
-    moved: dict[str, float]  # the true value of each that was moved apart from its equal
-    merged: list[str]  # the pairs of texts that were taken for one
+    texts: dict[str, str]  # the text of each number that was not written in the plainest way
+    moved: dict[str, float]  # the true value of each number that was moved apart from its equal
+    merged: list[str]  # the pairs of texts that were taken for one number
 
 
 class _SpellingsByColumn(dict[str, dict[str, Any]]):
-    """It is never changed once it is made, so all copies of a table share it.
+    """The spellings of each column. They never change, so all copies of a table share them.
 
     pandas copies a table's `attrs` whenever a column is taken. With many columns, copying every
     column's spellings each time would take minutes.
@@ -97,7 +100,14 @@ class _SpellingsByColumn(dict[str, dict[str, Any]]):
 
 
 class _Column:
-    """A column's distinct cells, and the numbers that they spell with each decimal mark."""
+    """A column's distinct cells, and the numbers that they spell with each decimal mark.
+
+    `codes` gives the index of each record's cell among the distinct ones. The other arrays have one
+    entry for each distinct cell. `absent` marks the cells that are gaps in any column, and `gap`
+    adds those that are gaps only among numbers. `fits[mark]` marks the cells that are numbers with
+    that decimal mark, and `odd[mark]` those that are neither numbers nor gaps. `marks` lists the
+    decimal marks with which the whole column can be read.
+    """
 
     def __init__(self, cells: Any, options: Options) -> None:
         self.codes, distinct = pd.factorize(np.asarray(cells, dtype=object))
@@ -124,7 +134,8 @@ class _Column:
         self.odd = {d: ~fit & ~gap for d, fit in fits.items()}
         self.marks = [d for d in _PATTERNS if not self.odd[d].any()]
 
-    def read(self, decimal: str) -> Any:
+    def read(self, decimal: str) -> Array:
+        """The number that each distinct cell spells with this decimal mark, or NaN."""
         chosen = self.fits[decimal] & ~self.typed
         values = np.where(self.absent, np.nan, self.known)
         plain = self.text[chosen].str.replace(
@@ -135,12 +146,13 @@ class _Column:
         )
         return values
 
-    def spellings(self, values: Any) -> _Spellings:
-        """How the numbers were written. Those that were written in two ways are moved apart.
+    def spellings(self, values: Array) -> _Spellings:
+        """Record how the numbers were written, and move apart those written in two ways.
 
-        Lines 1.1 and 1.10 are one number. So the second becomes the next number that a double can
-        hold: as a measurement it is the same, and as a label it stays apart. Only 2 and 2.0 stay
-        one, for that is how programs differ in writing a count.
+        The labels 1.1 and 1.10 are one number. So the second is changed, in `values`, to the next
+        number that a double can hold: as a measurement it is the same, and as a label it stays
+        apart. Only pairs such as 2 and 2.0 stay equal, because programs differ in how they write a
+        count.
         """
         spellings = _Spellings({}, {}, [])
         if len(values) > MAX_LEVELS:
@@ -171,7 +183,10 @@ class _Column:
 
     @property
     def is_code(self) -> bool:
-        """Whether it holds what no measurement does: a leading zero, or more than a double can."""
+        """Whether the column holds identifiers, and not measurements.
+
+        The signs are a leading zero, or a number that a double cannot hold.
+        """
         padded = self.text.str.fullmatch(r"0[0-9]+|[0-9]{16,}").any()
         if padded and not self.text.str.contains(r"[.,]").any():
             return True
@@ -183,12 +198,12 @@ class _Column:
         texts = self.text[~self.absent].drop_duplicates()
         return texts[texts.str.removesuffix(".0").duplicated(keep=False)].tolist()
 
-    def counts(self, chosen: Any) -> Counter[str]:
+    def counts(self, chosen: Mask) -> Counter[str]:
         """How many records hold each of the `chosen` distinct cells."""
         records = np.bincount(self.codes, minlength=len(chosen))
         return Counter(dict(zip(self.text[chosen], records[chosen].tolist(), strict=True)))
 
-    def first(self, chosen: Any) -> tuple[int, str]:
+    def first(self, chosen: Mask) -> tuple[int, str]:
         """The position and text of the first record whose cell is among `chosen`."""
         position = int(np.argmax(chosen[self.codes]))
         return position, self.text[self.codes[position]]
@@ -197,7 +212,10 @@ class _Column:
 def _options_by_column(
     cells: Mapping[str, Any], coordinates: Collection[str], options: Options
 ) -> dict[str, Options]:
-    """Each with the no-data codes that serve it. A code such as yield=0 serves one column."""
+    """The options for each column, with only the no-data codes that apply to that column.
+
+    A code such as "yield=0" applies to one column alone.
+    """
     if not options.no_data:
         return dict.fromkeys(cells, options)
     codes: dict[str, list[str]] = {name: [] for name in cells}
@@ -220,7 +238,11 @@ def _options_by_column(
 
 
 def _is_a_line_of_the_grid(code: str, cells: Any) -> bool:
-    """As 0 is among 0, 1, 2: it lies a step from another line, and is not much fuller than they."""
+    """Whether a no-data code is also a real coordinate, as 0 is among 0, 1, 2.
+
+    It is if it lies about one step from another line, and has not many more records than the other
+    lines.
+    """
     number = pd.to_numeric(code, errors="coerce")
     counts = pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce").value_counts()
     if number not in counts.index or len(counts) < 2:
@@ -233,13 +255,16 @@ def _is_a_line_of_the_grid(code: str, cells: Any) -> bool:
 
 def convert(
     cells: Mapping[str, Any],
-    numeric: Any,
+    numeric: Collection[str],
     where: Callable[[int], str],
     comma_is_likely: bool,
     options: Options,
     coordinates: Collection[str] = (),
 ) -> pd.DataFrame:
-    """Columns of cells as numbers or as text. Those named in `numeric` must be numbers.
+    """Convert each column of cells to numbers or to text.
+
+    The columns named in `numeric` must be numbers. `where` describes the place of a record, for
+    messages.
 
     `attrs["spellings"]` lets a column of numbers become labels again: see `labels.as_typed`.
     """
@@ -312,7 +337,8 @@ def _show_gaps_among_names(name: str, column: _Column, options: Options) -> None
         options.note(f"gaps in {name!r} written as {listed}, which keep (--keep) would make names")
 
 
-def _show_marks(name: str, column: _Column, mark: str, values: Any, options: Options) -> None:
+def _show_marks(name: str, column: _Column, mark: str, values: Array, options: Options) -> None:
+    """Note any decimal commas and thousands separators that were read."""
     written = column.fits[mark] & ~column.typed
     if mark == ",":
         options.note("decimal commas")
@@ -333,6 +359,10 @@ def _choose_mark(
     comma_is_likely: bool,
     options: Options,
 ) -> str:
+    """Choose the decimal mark of a column that can be read with either, or refuse the column.
+
+    `evident` holds the marks of the columns that can be read in only one way.
+    """
     dots, commas = (
         (
             column.text.str.contains(m, regex=False).to_numpy(dtype=bool)
@@ -368,7 +398,8 @@ def _as_text(
     labels: bool,
     where: Callable[[int], str],
     options: Options,
-) -> Any:
+) -> np.ndarray:
+    """The column as text, with None in its gaps. It is refused if it must be numeric."""
     mark = options.decimal or min(column.odd, key=lambda d: column.odd[d].sum())
     if column.odd[mark].any() and not labels:
         position, text = column.first(column.odd[mark])
@@ -397,10 +428,13 @@ def keeps_suspects(no_data: Any, column: str | None = None) -> bool:
     return False
 
 
-def without_no_data(values: Any, name: str, where: Callable[[int], str], options: Options) -> Any:
-    """Declared no-data values as NaN.
+def without_no_data(
+    values: np.ndarray, name: str, where: Callable[[int], str], options: Options
+) -> np.ndarray:
+    """Replace the declared no-data values by NaN.
 
-    A usual one that was not declared is refused, or draws a warning if others were declared.
+    A usual code such as -9999 that was not declared is refused. If the user declared other codes,
+    it only draws a warning.
     """
     if options.no_data is not None:
         declared = (
@@ -427,7 +461,7 @@ def without_no_data(values: Any, name: str, where: Callable[[int], str], options
     return values
 
 
-def usual_no_data(values: Any) -> Any:
+def usual_no_data(values: np.ndarray) -> Mask:
     """Which values are a usual code, such as -9999, and lie far from the others."""
     suspect = np.isin(values, np.r_[_SENTINELS, np.array(_SENTINELS, "float32")]) | (
         (np.abs(values) > 9e29) & np.isfinite(values)
@@ -441,8 +475,11 @@ def usual_no_data(values: Any) -> Any:
     return suspect & (apart | ((values < 0) & (low >= 0)))
 
 
-def likely_no_data(values: Any) -> tuple[float, int] | None:
-    """A usual no-data value, or any that many cells share far from all others; and its count."""
+def likely_no_data(values: np.ndarray) -> tuple[float, int] | None:
+    """A value that probably means no data, and its count; or None.
+
+    It is a usual code, or any value that many cells share and that lies far from all others.
+    """
     values = values[np.isfinite(values)]
     if (suspect := usual_no_data(values)).any():
         return float(values[suspect][0]), int(suspect.sum())

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import DataWarning, InputError, warn
+from ..aliases import Dataset
 from ..axes import across_seam, choose_axes, rival_axes
 from ..limits import require_cells
 from ..names import usual_axes
@@ -16,7 +17,8 @@ from ..rasters.conventions import as_dataset, crs_of, raster_axes, rotation_of
 from .summaries import summary_lines
 
 
-def is_xarray(data: Any) -> bool:
+def is_xarray(data: object) -> bool:
+    """Whether this is a DataArray or a Dataset. The test does not import xarray."""
     xarray = sys.modules.get("xarray")
     return xarray is not None and isinstance(data, xarray.DataArray | xarray.Dataset)
 
@@ -28,7 +30,10 @@ def as_table(
     site: Sequence[str] = (),
     response: Sequence[str] = (),
 ) -> tuple[pd.DataFrame, str, str]:
-    """The data as a table, with the names of its two coordinate columns: never the `response`."""
+    """The data as a table, with the names of its two coordinate columns.
+
+    A column named in `response` is never taken for a coordinate.
+    """
     if is_xarray(data):
         return raster_records(as_dataset(data, row, col), row, col)
     if isinstance(data, str | PurePath):
@@ -79,15 +84,15 @@ def as_table(
     return table, *names
 
 
-def _joined(column: pd.Series) -> Any:
-    """A longitude that runs on across its seam, if it has one."""
+def _joined(column: pd.Series) -> np.ndarray | None:
+    """A column of longitudes without its jump at the seam. None if nothing needs to change."""
     values = column.to_numpy()
     joined = across_seam(values, str(column.name))
     return None if joined is values else joined
 
 
 def matrix_table(matrix: Any) -> pd.DataFrame:
-    """Columns row and col, from 0, and value."""
+    """A matrix as a table with the columns row, col and value. Lines are counted from 0."""
     if len(shape := np.shape(matrix)) != 2:
         raise InputError(
             f"An array must have two dimensions, but its shape is {shape}. A series is "
@@ -104,8 +109,10 @@ def matrix_table(matrix: Any) -> pd.DataFrame:
     return pd.DataFrame({"row": rows, "col": cols, "value": np.asarray(values).ravel()})
 
 
-def raster_records(data: Any, row: str | None, col: str | None) -> tuple[pd.DataFrame, str, str]:
-    """`as_table`, for what `conventions.as_dataset` returns."""
+def raster_records(
+    data: Dataset, row: str | None, col: str | None
+) -> tuple[pd.DataFrame, str, str]:
+    """Do the work of `as_table` for a Dataset that `conventions.as_dataset` returned."""
     names = raster_axes(data, row, col)
     crs = crs_of(data)
     rotation = rotation_of(data)

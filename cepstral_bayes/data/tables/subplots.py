@@ -1,4 +1,4 @@
-"""Several records of one plot, as one."""
+"""Merging several records of one plot into a single record."""
 
 from collections.abc import Collection, Sequence
 
@@ -8,7 +8,10 @@ from ...errors import DataWarning, InputError, warn
 
 
 def averaged(table: pd.DataFrame, site: Sequence[str], factors: Collection[str]) -> pd.DataFrame:
-    """Numbers are averaged. Text that differs within a plot is dropped, unless it is a factor."""
+    """The table with one record for each plot, whose numbers are the means of its records.
+
+    A column of text that differs within a plot is dropped. A factor that does so is refused.
+    """
     keys = [*site, "row", "col"]
     plots = table.groupby(keys, observed=True, sort=False, dropna=False)
     result = plots.first()

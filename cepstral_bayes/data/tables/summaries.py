@@ -10,12 +10,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-# These may have more beside them, as in "Rep 1 total".
+# These words may be only a part of a cell, as in "Rep 1 total".
 _WORDS = (
     "(sub|grand)?totals?|sum|means?|average|avg|median|overall|"
     "summe|gesamt|mittel(wert)?|somme|moyenne|totale|m[eé]dia|promedio|suma|soma|totaal|gemiddelde"
 )
-# These begin the names of varieties too, such as "SD 104".
+# These words must be the whole cell, because they also begin names of varieties, such as "SD 104".
 _WHOLE_CELLS = r"min(imum)?|max(imum)?|count|sd|std|std?\W*dev|se|sem|sed|cv|lsd|var(iance)?"
 _SUMMARY = re.compile(rf"(?<![^\W_])({_WORDS})(?![^\W_])|^({_WHOLE_CELLS})\W*$", re.IGNORECASE)
 # Among fewer records than this, one place may be the sum of the others by chance.
@@ -69,7 +69,7 @@ def _is_a_field(places: np.ndarray) -> bool:
 
 
 def _is_number(text: str) -> bool:
-    """Roughly, and quickly: a large file has millions."""
+    """A rough test for a number. It must be quick, because a large file has millions of cells."""
     return text[-1:].isdigit() and text[0] in "-.0123456789"
 
 

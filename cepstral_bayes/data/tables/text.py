@@ -74,6 +74,7 @@ def decode(path: Path, options: Options, may_be_raster: bool = True) -> str:
 
 
 def _encoding(content: bytes, options: Options) -> str:
+    """Guess the encoding. A guess that is not a form of Unicode usually draws a warning."""
     for mark, name in _MARKS.items():
         if content.startswith(mark):
             return name
@@ -110,9 +111,10 @@ def _reader(text: str, delimiter: str) -> Any:
 
 
 def _delimiter(text: str, options: Options) -> str:
-    """The one that splits a header into coordinates' names.
+    """Find the delimiter.
 
-    Failing that, the first that splits most lines alike, and leaves no numbers together in a cell.
+    The first choice is one that splits a header into names of coordinates. Failing that, it is the
+    first that splits most lines alike, and leaves no numbers together in a cell.
     """
     first = (options.header or 1) - 1
     sampled = list(filter(str.strip, islice(io.StringIO(text), first, first + 4 * _SAMPLED_LINES)))
@@ -151,6 +153,7 @@ def _delimiter(text: str, options: Options) -> str:
 
 
 def _is_glued(cell: str) -> bool:
+    """Whether a cell holds several numbers, which shows that the delimiter is wrong."""
     parts = re.split(r"[\s;|]+|,(?=.*,)", cell.strip())
     return (
         not is_number(cell.strip())
@@ -162,6 +165,7 @@ def _is_glued(cell: str) -> bool:
 
 
 def split_text(text: str, options: Options) -> Sheet:
+    """Split a text into rows of cells, leaving out comments and empty lines."""
     delimiter = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}.get(
         options.delimiter or "", options.delimiter
     )
@@ -174,7 +178,7 @@ def split_text(text: str, options: Options) -> Sheet:
         )
     rows: list[list[Any]] = []
     lines = []
-    comments: dict[int, int] = {}  # the number of cells in each, by its line
+    comments: dict[int, int] = {}  # the number of cells in each comment, by its line
     ended = 0
     try:
         reader = _reader(text, delimiter := delimiter or _delimiter(text, options))
@@ -206,7 +210,11 @@ def _is_comment(cells: list[str], options: Options) -> bool:
 
 
 def _show_comments(comments: dict[int, int], sheet: Sheet, options: Options) -> None:
-    """A comment with as many cells as a record may be one: a variety can be called "# 12"."""
+    """Tell the user which lines were skipped as comments.
+
+    A comment with as many cells as a record draws a warning, because it may be a record: a variety
+    can be called "# 12".
+    """
     width = Counter(map(len, sheet.rows)).most_common(1)[0][0]
     doubtful = [line for line, cells in comments.items() if cells == width > 2]
     if doubtful and sheet.delimiter != " ":

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...errors import InputError
+from ..aliases import SheetCell
 from ..limits import require_memory
 from ..options import Options, option
 from .numbers import is_number
@@ -14,12 +15,15 @@ from .text import Sheet
 
 
 class _Page(NamedTuple):
+    """One sheet of a workbook, before its merged and broken cells are dealt with."""
+
     rows: list[list[Any]]
     merged: list[tuple[int, int, int]]  # the first row, the row after the last, and the column
     broken: dict[tuple[int, int], str]  # what is wrong with a cell
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> SheetCell:
+    """A workbook's value as a number, or else as stripped text."""
     if isinstance(value, int | float) and not isinstance(value, bool):
         return int(value) if float(value).is_integer() and abs(value) < 2**53 else value
     return "" if value is None else str(value).strip()
@@ -30,7 +34,7 @@ def _xlsx(path: Path) -> Iterator[tuple[str, _Page]]:
 
     content = path.read_bytes()
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # of styles and extensions that it drops
+        warnings.simplefilter("ignore", UserWarning)  # It warns of styles that it drops.
         values, formulas = (
             openpyxl.load_workbook(io.BytesIO(content), data_only=only) for only in (True, False)
         )
@@ -68,6 +72,7 @@ def _xls(path: Path) -> Iterator[tuple[str, _Page]]:
 
 
 def _choose(pages: dict[str, _Page], path: Path, options: Options) -> str:
+    """The name of the sheet that the user asked for, or else of the only sheet with data."""
     names = list(pages)
     wanted = str(options.sheet)
     if options.sheet is not None:
@@ -86,17 +91,20 @@ def _choose(pages: dict[str, _Page], path: Path, options: Options) -> str:
 
 
 def read_pages(path: Path, old: bool) -> dict[str, _Page]:
+    """Every sheet of a workbook, by name. `old` means the .xls format."""
     require_memory(200 * path.stat().st_size, f"Reading {path.name}", "Save it as CSV.")
     return dict((_xls if old else _xlsx)(path))
 
 
 def read_workbook(path: Path, old: bool, options: Options) -> Sheet:
+    """The sheet that holds the data. `old` means the .xls format."""
     pages = read_pages(path, old)
     name = _choose(pages, path, options)
     return sheet_of(pages, name, options)
 
 
 def sheet_of(pages: dict[str, _Page], name: str, options: Options) -> Sheet:
+    """The cells of one sheet. Broken cells become gaps, and merged cells repeat in each row."""
     from openpyxl.utils import get_column_letter
 
     others = [other for other in pages if other != name]
