@@ -4,7 +4,7 @@ Their cosines and sines are filled, and the two fills give the direction and its
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -31,11 +31,15 @@ _FEWEST_JUMPS = 10
 _FEWEST_VALUES = 50
 _SAMPLED_DATES = 8
 _SAMPLED_SIDE = 512
-_ROUNDING = 1e-3  # of a turn
+_ROUNDING = 1e-3  # as a share of a turn
 
 
 class Circle(NamedTuple):
-    """Directions run from `start` to `start + turn`."""
+    """The range of some directions, which run from `start` to `start + turn`.
+
+    `declared` is True if the name and the units showed them to be directions, and False if only the
+    values did.
+    """
 
     start: float
     turn: float
@@ -54,7 +58,11 @@ def _circle(known: Array, turn: float, declared: bool) -> Circle:
 
 
 def _jumps_round(sample: Array, circle: Circle) -> bool:
-    """Whether it fills the circle, and its large steps are all short ones across the cut."""
+    """Whether the values behave as directions on this circle.
+
+    They must cover its whole range, and most of their large steps between neighbours must be short
+    steps across the point where the range ends and begins again.
+    """
     shares = (sample - circle.start) / circle.turn
     known = shares[np.isfinite(shares)]
     if not (-_ROUNDING <= known.min() < 0.02 and 0.98 < known.max() <= 1 + _ROUNDING):
@@ -69,8 +77,8 @@ def _jumps_round(sample: Array, circle: Circle) -> bool:
     return bool(varied and across_cut.sum() >= max(_FEWEST_JUMPS, 0.7 * is_large.sum()))
 
 
-def circle_of(sample: Array, attrs: Mapping[Any, Any], name: Any) -> Circle | None:
-    """None unless the attributes say that the values are directions, or the values show it."""
+def circle_of(sample: Array, attrs: Mapping[Any, Any], name: Hashable) -> Circle | None:
+    """The circle of the values, if the attributes or the values show directions; else None."""
     known = sample[np.isfinite(sample)]
     units = str(attrs.get("units") or "").strip()
     names = f"{name} {attrs.get('standard_name')} {attrs.get('long_name')}"
@@ -90,7 +98,10 @@ def circle_of(sample: Array, attrs: Mapping[Any, Any], name: Any) -> Circle | No
 
 
 def components(scene: Patch, circle: Circle, others_too: bool) -> list[Patch]:
-    """The scene's cosines and its sines. Other dates are directions too, unlike other bands."""
+    """Two scenes: the cosines of the directions, and their sines.
+
+    `others_too` converts the other layers as well. That is right for dates, but not for bands.
+    """
     radians = 2 * np.pi / circle.turn
     return [
         scene._replace(
@@ -101,8 +112,17 @@ def components(scene: Patch, circle: Circle, others_too: bool) -> list[Patch]:
     ]
 
 
-def from_components(cosine: Any, sine: Any, observed: Any, circle: Circle) -> Any:
-    """The mean and sd (2, rows, cols) of the direction, from those of its cosine and its sine."""
+def from_components(cosine: Array, sine: Array, observed: Array, circle: Circle) -> Array:
+    """The mean and sd of the direction, from those of its cosine and its sine.
+
+    `cosine`, `sine` and the result have shape (2, rows, cols): the mean, then the sd. In radians,
+    with means c and s,
+
+        mean = atan2(s, c)
+        sd = √(sd_c² + sd_s²) / min(√(c² + s²), 1)
+
+    The sd is at most that of a uniform direction. Observed cells keep their values.
+    """
     per_radian = circle.turn / (2 * np.pi)
     mean = (per_radian * np.arctan2(sine[0], cosine[0]) - circle.start) % circle.turn + circle.start
     # A small error in an angle moves its point that far along the unit circle. A mean that lies
@@ -115,7 +135,10 @@ def from_components(cosine: Any, sine: Any, observed: Any, circle: Circle) -> An
 def circle_of_layer(
     image: xr.DataArray, grid: RasterGrid, times: Times, place: int
 ) -> Circle | None:
-    """If a layer holds directions. Dates all do or none does, but each band is judged alone."""
+    """The circle of the layer at `place` if it holds directions, and otherwise None.
+
+    The dates of a stack are judged together, but each band is judged alone.
+    """
     if grid.layer and not times.ordered:
         image = of_layers(image, grid.layer, [place], single=True)
     elif grid.layer:
@@ -134,7 +157,10 @@ def filled_directions(
     store: Checkpoints | None,
     progressbar: bool,
 ) -> tuple[Any, dict[str, Any]]:
-    """As `SceneLayer.filled`, by way of the cosines and the sines."""
+    """Fill a layer of directions by way of its cosines and sines.
+
+    Returns the mean and sd, of shape (2, rows, cols), and the `attrs`, as `SceneLayer.filled` does.
+    """
     if not circle.declared:
         warn(
             f"The values are filled as {circle}. If they are not angles, give "

@@ -1,4 +1,4 @@
-"""`fill`: from a user's raster to layers, and back."""
+"""`fill`, which splits a user's raster into layers, fills each, and labels the result."""
 
 import os
 from numbers import Real
@@ -35,7 +35,7 @@ from .tiling import tiles
 from .tiling.checkpoints import Checkpoints
 from .tiling.scenes import FillSettings, SceneLayer
 
-_USUAL_DRAWS = 16  # each is a solve, and more give a smoother sd
+_USUAL_DRAWS = 16  # Each draw costs a solve, and more draws give a smoother sd.
 _FEWEST_DRAWS = 8
 _MOST_DRAWS = 10_000
 
@@ -55,7 +55,7 @@ def _checked_bounds(bounds: Any) -> tuple[float, float]:
     return low, high
 
 
-def _checked_distance(distance: Any) -> float | None:
+def _checked_distance(distance: float | None) -> float | None:
     if distance is None or distance == np.inf:
         return None
     if not (isinstance(distance, Real) and float(distance) >= 1):
@@ -64,7 +64,7 @@ def _checked_distance(distance: Any) -> float | None:
 
 
 def _declared_bounds(image: xr.DataArray, count: int) -> list[tuple[float, float]]:
-    """For each layer, since bands may each have a scale."""
+    """The declared valid range of each layer. Bands may differ, since each may have its scale."""
     low, high = image.encoding.get(VALID_LIMITS, (-np.inf, np.inf))
     if np.size(low) not in (1, count):
         low = np.min(low)
@@ -185,7 +185,7 @@ def fill(
     chosen, single = chosen_layers(image, layer, at) if layer else ([0], False)
     like = of_layers(image, layer, chosen, single) if layer else image
     grid = RasterGrid(image, axes, layer)
-    if path:  # what the file could not place is refused before the work
+    if path:  # A raster that the file could not place is refused before the work starts.
         warn_of_unknown_compass(image, axes)
         laid_out(like.to_dataset(name="mean"), axes, path)
     stack = Stack(image, grid, times, chosen, covariates, mask, overrides.ignore)
@@ -226,14 +226,14 @@ def fill(
     low, high = asked_bounds or declared[0]
     keeps_limits = declared[0][0] <= low and high <= declared[0][1]
     result = labelled(np.stack(parts, axis=1), like, axes, attrs, keeps_limits)
-    if grid.repeats_a_column:  # whose two copies were filled as one, but may have differed
+    if grid.repeats_a_column:  # Its two copies were filled as one, but may have differed.
         result["mean"].data = like.variable.fillna(result["mean"].variable).data
     if path and store:
         if in_place:
             keep_what_a_fill_lacks(path, is_partial=at is not None or variable is not None)
         layout = write_raster(result, axes, path, overwrite)
         if result["mean"].chunks:
-            # Its tiles are about to go, so it reads from the file instead.
+            # The lazy result reads the saved tiles. They are about to go, so it must read the file.
             written = read_back(path, layout, axes, len(chosen))
             result = labelled(written, like, axes, attrs, keeps_limits)
         store.clear()

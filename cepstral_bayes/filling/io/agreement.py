@@ -57,7 +57,7 @@ def _require_same_units(layers: Sequence[FileLayer]) -> None:
 
 
 def _measured(layer: FileLayer) -> str:
-    """The name of its variable or its band, less any date or time in that name."""
+    """The name of the layer's variable or band. It is "" if a band's name is a number or a date."""
     if not layer.reading.band_names:
         return str(layer.image.name or "")
     text = str(layer.image.attrs.get("long_name") or "")
@@ -68,6 +68,7 @@ def _measured(layer: FileLayer) -> str:
 
 
 def _check_bands(layers: Sequence[FileLayer]) -> None:
+    """Refuse files whose bands are in different orders, and warn if the bands may differ."""
     examples = {_measured(layer): layer for layer in reversed(layers)}
     examples.pop("", None)
     for (name, layer), (other_name, other) in combinations(examples.items(), 2):
@@ -96,6 +97,7 @@ def _check_bands(layers: Sequence[FileLayer]) -> None:
 
 
 def _same_mark(ours: str, theirs: str) -> bool:
+    """Whether two marks may mean the same band: they are equal, close as numbers, or dates."""
     try:
         return math.isclose(float(ours), float(theirs), rel_tol=_SAME_WAVELENGTH)
     except ValueError:
@@ -103,7 +105,7 @@ def _same_mark(ours: str, theirs: str) -> bool:
 
 
 def _check_band_marks(layers: Sequence[FileLayer]) -> None:
-    """Where descriptions do not say which band is which, colours and tags may."""
+    """Compare the bands by their colours and tags, if their descriptions do not identify them."""
     if all(map(_measured, layers)):
         return
     first_with: dict[str, FileLayer] = {}
@@ -132,7 +134,7 @@ def _check_band_marks(layers: Sequence[FileLayer]) -> None:
 
 
 class _Size(NamedTuple):
-    """How large a layer's values are, leaving out zeros."""
+    """The 10%, 50% and 90% quantiles of a layer's absolute values, leaving out zeros."""
 
     layer: FileLayer
     small: float
@@ -155,7 +157,10 @@ def _how_held(layer: FileLayer) -> str:
 
 
 def _warn_of_scales(layers: Sequence[FileLayer]) -> None:
-    """Each file is unpacked by its own scale, so only one that seems to lack it is a fault."""
+    """Warn if a file seems to lack its scale, or to be in other units.
+
+    Scales that merely differ are no fault, since each file is unpacked by its own.
+    """
     mend = 'Give them all one with scale= (--scale); or, if they are right, ignore="units".'
     whole = [layer for layer in layers if layer.reading.storage.dtype.kind in "iu"]
     packed = [layer for layer in whole if layer.reading.storage.packed]
@@ -188,7 +193,7 @@ def _warn_of_scales(layers: Sequence[FileLayer]) -> None:
 
 
 def _warn_of_offsets(layers: Sequence[FileLayer]) -> None:
-    """An offset that only some files have is right if it brings their values nearer the rest."""
+    """Warn if only some files have an offset, and the others would agree better with it too."""
     by_scale: dict[tuple[float, ...], list[FileLayer]] = {}
     for layer in layers:
         if layer.reading.storage.packed:
@@ -211,14 +216,14 @@ def _warn_of_offsets(layers: Sequence[FileLayer]) -> None:
 
 
 def _middle(layers: Sequence[FileLayer]) -> float:
-    """The median of their medians, or NaN if they are empty."""
+    """The median of the layers' medians, or NaN if they have no data."""
     samples = (central_sample(layer.image) for layer in layers)
     medians = [np.median(sample) for sample in samples if len(sample)]
     return float(np.median(medians)) if medians else np.nan
 
 
 def _warn_of_kelvin(layers: Sequence[FileLayer]) -> None:
-    """Celsius beside kelvin is a shift, which no ratio of sizes shows."""
+    """Warn if the files seem to mix Celsius and kelvin, a shift that no ratio of sizes shows."""
     coldest, hottest = _EARTHLY_CELSIUS
     celsius = []
     kelvin = []
@@ -246,7 +251,10 @@ def _warn_of_kelvin(layers: Sequence[FileLayer]) -> None:
 
 
 def _warn_of_baselines(layers: Sequence[FileLayer]) -> None:
-    """Sentinel-2 has added 1000 to its integers since processing baseline 04.00."""
+    """Warn if Sentinel-2 files from before and after processing baseline 04.00 are read alike.
+
+    Since that baseline, 1000 has been added to the stored integers.
+    """
     examples = {}
     for layer in layers:
         if baseline := _SENTINEL_BASELINE.search(layer.name):
@@ -273,7 +281,7 @@ def _warn_of_datums(layers: Sequence[FileLayer]) -> None:
 
 
 def check_agreement(layers: Sequence[FileLayer], ignore: frozenset[str]) -> None:
-    """Refuses files that surely differ in their units or bands, and warns where they may."""
+    """Refuse files that surely differ in their units or bands, and warn where they may differ."""
     if "band_names" not in ignore:
         _check_bands(layers)
         _check_band_marks(layers)
@@ -289,6 +297,7 @@ def check_agreement(layers: Sequence[FileLayer], ignore: frozenset[str]) -> None
 
 
 def _holding(image: xr.DataArray, code: float) -> xr.Variable:
+    """Mark the cells whose stored number is `code`."""
     with np.errstate(over="ignore"):
         nearest_single = float(np.float32(code))
     stored = stored_values(image, image.variable.astype(float))
@@ -302,7 +311,7 @@ def _with_gaps(layer: FileLayer, marked: xr.Variable, words: str) -> FileLayer:
 
 
 def with_shared_no_data(layers: Sequence[FileLayer]) -> list[FileLayer]:
-    """A file that declares no no-data value, but holds that of the others, has gaps there too."""
+    """Apply the no-data values of the other files to each file that declares none of its own."""
     declared_by = {code: layer.name for layer in reversed(layers) for code in layer.reading.codes}
     result = list(layers)
     for code, declaring in declared_by.items():

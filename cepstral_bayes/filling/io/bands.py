@@ -23,8 +23,8 @@ def band_names(raster: xr.DataArray) -> list[str]:
     return [""] * count
 
 
-def band_place(raster: xr.DataArray, label: Any) -> int | None:
-    """Of the band with this description, in any case, or else with this number."""
+def band_place(raster: xr.DataArray, label: object) -> int | None:
+    """The index of the band with this description, in any case, or else with this number."""
     names = band_names(raster)
     numbers = list(map(str, raster["band"].values))
     folded = [name.casefold() for name in names]
@@ -42,7 +42,10 @@ def listed_bands(raster: xr.DataArray) -> list[str]:
 
 
 def of_layers(image: xr.DataArray, layer: str, chosen: list[int], single: bool) -> xr.DataArray:
-    """With only their own of the attributes that each band has."""
+    """Select layers, and cut each attribute that has an entry for every band down to theirs.
+
+    With `single`, the one chosen layer loses its dimension.
+    """
     part = image.isel({layer: chosen[0] if single else chosen})
     for key, value in image.attrs.items():
         if layer == "band" and isinstance(value, tuple) and len(value) == image.sizes[layer]:
@@ -51,8 +54,8 @@ def of_layers(image: xr.DataArray, layer: str, chosen: list[int], single: bool) 
     return part
 
 
-def one_band(raster: xr.DataArray, label: Any, name: str) -> xr.DataArray:
-    """The band that `variable` names. It may be None if there is only one."""
+def one_band(raster: xr.DataArray, label: object, name: str) -> xr.DataArray:
+    """The band that `label` names. `label` may be None if there is only one band."""
     place = 0 if label is None and raster.sizes["band"] == 1 else band_place(raster, label)
     if place is None and label is not None:
         raise InputError(
@@ -67,7 +70,7 @@ def one_band(raster: xr.DataArray, label: Any, name: str) -> xr.DataArray:
 
 
 def _places_by_name(ours: list[str], theirs: list[str], what: str) -> list[int] | None:
-    """None if the names say nothing of how the bands are paired."""
+    """For each of our bands, the index of their band of that name. None if names do not help."""
     ours = [name.casefold() for name in ours]
     theirs = [name.casefold() for name in theirs]
     shared = set(ours) & set(theirs) - {""}
@@ -86,6 +89,7 @@ def _places_by_name(ours: list[str], theirs: list[str], what: str) -> list[int] 
 
 
 def _places_by_label(image: xr.DataArray, other: xr.DataArray, layer: str, what: str) -> list[int]:
+    """For each layer of `image`, the index of the layer of `other` that has the same label."""
     # NumPy gives zoned times in UTC, so they can be compared with times that have no zone.
     ours = pd.Index(image[layer].values, tupleize_cols=False)
     theirs = pd.Index(other[layer].values, tupleize_cols=False)
@@ -107,7 +111,10 @@ def _has_labels_of(other: xr.DataArray, image: xr.DataArray, layer: str) -> bool
 
 
 def along_layer(other: xr.DataArray, image: xr.DataArray, layer: str | None) -> xr.DataArray:
-    """With its dated bands, or its dates of another name, along the image's dimension of time."""
+    """Put the dated layers of `other` along the image's dimension of time.
+
+    They may be bands whose descriptions are dates, or lie along a dimension of another name.
+    """
     if layer is None or layer in other.dims or image[layer].dtype.kind != "M":
         return other
     for dim, size in other.sizes.items():
@@ -126,7 +133,7 @@ def along_layer(other: xr.DataArray, image: xr.DataArray, layer: str | None) -> 
 def paired_layers(
     other: xr.DataArray, image: xr.DataArray, layer: str, what: str, by_name: bool
 ) -> tuple[xr.DataArray, str]:
-    """With one layer for each of the image's; and how they were paired, in words."""
+    """`other` with one layer for each of the image's, and a text that says how they were paired."""
     places = None
     how = "in order"
     if layer == "band" and by_name:

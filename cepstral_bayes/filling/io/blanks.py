@@ -17,7 +17,10 @@ _COMMON = 0.01  # The other layers show that a value is real if this share of th
 
 
 def warn_of_blank_layers(stack: xr.DataArray, layer: str) -> None:
-    """A dry day is flat too, but wet days come near to its 0."""
+    """Warn of a layer that holds one value, which is rare in the other layers and far from them.
+
+    A dry day is flat too, but draws no warning, because wet days come near to its 0.
+    """
     if keeps_suspects(stack.attrs.get("no_data")):
         return
     flat = {}

@@ -7,10 +7,10 @@ from ...arrays import Array
 from ...errors import DataWarning, InputError, warn
 from .resampling import without_repeated_lines
 
-_FEW_CODES = 16  # so few whole numbers are suspect however they lie
+_FEW_CODES = 16  # So few distinct whole numbers are suspect, whatever their pattern.
 _MOST_CODES = 256
 _CELLS_A_CODE = 20
-_FEWEST_CELLS = 200  # that show whether values lie in patches
+_FEWEST_CELLS = 200  # cells that are needed to show whether values lie in patches
 _MEND = (
     "Fill a layer of 0 and 1 for each class, with bounds=(0, 1), and take the largest; or give "
     "each gap its nearest cell's class."
@@ -18,7 +18,10 @@ _MEND = (
 
 
 def refuse_declared_classes(image: xr.DataArray) -> None:
-    """A measurement may flag a few special values, but then it has units."""
+    """Refuse a raster whose CF flags declare it to hold classes.
+
+    A measurement may flag a few special values too, but then it has units.
+    """
     declared = [key for key in ("flag_values", "flag_masks", "flag_meanings") if key in image.attrs]
     if declared and str(image.attrs.get("units", "1")).lower() in ("1", "", "none"):
         raise InputError(
@@ -52,7 +55,7 @@ def _looks_like_classes(values: Array) -> bool:
 
 
 def warn_of_classes(samples: list[Array], bounds: tuple[float, float]) -> bool:
-    """Returns whether it warned."""
+    """Warn if the values look like class codes, and return whether they do."""
     values = max(samples, key=lambda sample: np.isfinite(sample).sum())
     suspect = bounds != (0, 1) and _looks_like_classes(values)
     if suspect:

@@ -19,7 +19,7 @@ _SAME_PLACE = 0.05
 
 
 def _same_cells(image: xr.DataArray, other: xr.DataArray, axes: Axes) -> bool:
-    """For grids that coordinates along the axes do not place: rotated and curvilinear ones."""
+    """Whether two rotated or curvilinear grids have their corners in the same places."""
     ours = stored_transform(image)
     theirs = stored_transform(other)
     if ours and theirs and ours.rotated != theirs.rotated:
@@ -39,7 +39,10 @@ def _same_cells(image: xr.DataArray, other: xr.DataArray, axes: Axes) -> bool:
 def aligned(
     other: xr.DataArray, image: xr.DataArray, axes: Axes, layer: str | None, what: str
 ) -> xr.DataArray:
-    """A decoded raster on the image's grid. Only its order may differ, and it keeps its layers."""
+    """Put the decoded raster `other` on the image's grid, or refuse it.
+
+    Nothing is resampled: only the names and the order of its lines may differ. It keeps its layers.
+    """
     mend = "Resample it first, as with other.rio.reproject_match(image)."
     if other.dims[-2:] == ("row", "col") and other.encoding.get(PLAIN_ARRAY):
         # A plain array is laid out as the image is.
@@ -97,7 +100,11 @@ def aligned(
 
 
 def as_mask(mask: xr.DataArray) -> xr.DataArray:
-    """Nonzero where cells are left out. Its own gaps mark nothing, unless nothing else does."""
+    """The mask without gaps, and nonzero where cells are left out.
+
+    Its own gaps leave nothing out, unless its only other value is 0 and it declares a no-data value
+    other than 0.
+    """
     marks = [number for number in mask.encoding[READING].codes if number and np.isfinite(number)]
     if mask.fillna(0).any() or not (mask.isnull().any() and mask.notnull().any()):
         return mask.fillna(0)
@@ -117,8 +124,8 @@ def as_mask(mask: xr.DataArray) -> xr.DataArray:
     return mask.fillna(0)
 
 
-def named(covariates: Any) -> dict[Any, Any]:
-    """From none, one, a list, a dict or a Dataset."""
+def named(covariates: object) -> dict[Any, Any]:
+    """The covariates by name, given None, one raster, a list, a dict or a Dataset."""
     if isinstance(covariates, xr.Dataset):
         data = without_bounds(covariates)
         return {name: variable_of(data, name) for name, values in data.items() if values.ndim >= 2}

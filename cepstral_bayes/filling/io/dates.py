@@ -23,10 +23,11 @@ class Times(NamedTuple):
     """Each layer's place in time, or along whatever else orders the layers."""
 
     places: Array
-    year: float | None = None  # its length in those units, if they are dates
+    year: float | None = None  # the length of a year in the units of `places`, if they are dates
     ordered: bool = True
 
-    def of(self, layers: Any) -> "Times":
+    def of(self, layers: np.ndarray | slice) -> "Times":
+        """The times of the selected layers."""
         return self._replace(places=self.places[layers])
 
 
@@ -36,7 +37,7 @@ def _days(dates: Any) -> Times:
 
 
 def as_dates(coordinate: xr.DataArray) -> Times | None:
-    """None unless the labels are dates, in any calendar, decoded or not."""
+    """The labels as times in days, if they are dates in any calendar, decoded or not; else None."""
     labels = pd.Index(np.ravel(coordinate.values), tupleize_cols=False)
     if isinstance(labels, pd.PeriodIndex):
         return _days(labels.to_timestamp())
@@ -57,7 +58,10 @@ def as_dates(coordinate: xr.DataArray) -> Times | None:
 
 
 def _rank_as_time(coordinate: xr.DataArray, usual_name: str) -> tuple[bool, ...]:
-    """A forecast says when it was made, as well as when it is valid."""
+    """A key that sorts first the coordinate most likely to be the time of the values.
+
+    A forecast says when it was made, as well as when it is valid, and the second is wanted.
+    """
     standard_name = coordinate.attrs.get("standard_name")
     return (
         standard_name == "forecast_reference_time",
@@ -69,13 +73,16 @@ def _rank_as_time(coordinate: xr.DataArray, usual_name: str) -> tuple[bool, ...]
 
 
 def time_coordinates(coordinates: list[xr.DataArray], usual_name: str) -> list[xr.DataArray]:
-    """Those that hold dates, with the likeliest to be the time of the values first."""
+    """The coordinates that hold dates, with the likeliest to be the time of the values first."""
     dated = [coordinate for coordinate in coordinates if as_dates(coordinate)]
     return sorted(dated, key=lambda coordinate: _rank_as_time(coordinate, usual_name))
 
 
 def _spelled_times(texts: list[str], source: str, least: Precision) -> tuple[Times, str] | None:
-    """From labels or descriptions. A reading that is in doubt is told."""
+    """The times that labels or descriptions spell, and their source in words; or None.
+
+    Dates less precise than `least` are not used. A doubtful reading draws a warning.
+    """
     dating = dates_in(texts, source)
     if dating.doubt and (dating.dates or least is Precision.YEAR or "day" in dating.doubt):
         outcome = "They are used" if dating.dates else "They are not used"
@@ -92,6 +99,7 @@ def _spelled_times(texts: list[str], source: str, least: Precision) -> tuple[Tim
 
 
 def _places(stack: xr.DataArray, layer: str) -> tuple[Times, str]:
+    """Find the layers' times in a coordinate, in labels or in the bands' descriptions."""
     along = [stack[layer]]
     along += [c for name, c in stack.coords.items() if c.dims == (layer,) and name != layer]
     worded = [c for c in along if all(isinstance(label, str) for label in c.values)]
@@ -121,6 +129,7 @@ def _places(stack: xr.DataArray, layer: str) -> tuple[Times, str]:
 
 
 def unordered(count: int) -> Times:
+    """Times for layers that have no meaningful order, such as bands."""
     return Times(np.arange(count, dtype=float), ordered=False)
 
 

@@ -33,7 +33,7 @@ _HOW_TO_STATE = (
 
 
 def _as_date(value: Any) -> Any:
-    """None unless it is a date, or spells one with the year first."""
+    """The value as a date, if it is one or spells one with the year first; else None."""
     if hasattr(value, "calendar"):  # a date of cftime's
         return value
     if isinstance(value, pd.Period):
@@ -44,14 +44,15 @@ def _as_date(value: Any) -> Any:
     return None if pd.isna(stamp) else stamp.tz_localize(None).to_pydatetime(warn=False)
 
 
-def single_word(dates: Any) -> str | None:
-    """The format or the name that `dates` is, unless it gives the dates themselves."""
+def single_word(dates: object) -> str | None:
+    """The argument `dates` if it is one format or name, and None if it gives the dates."""
     if isinstance(dates, list | tuple) and len(dates) == 1:
         dates = dates[0]
     return dates if isinstance(dates, str) and _as_date(dates) is None else None
 
 
 def _listed(dates: Any, names: Sequence[str]) -> list[Any]:
+    """One date for each name, from the list or the mapping that the user gave."""
     if isinstance(dates, Mapping | pd.Series) and set(names) & set(map(_name_of, dates.keys())):
         by_name = {_name_of(key): value for key, value in dates.items()}
         if lacking := [name for name in names if name not in by_name]:
@@ -74,14 +75,14 @@ def _listed(dates: Any, names: Sequence[str]) -> list[Any]:
     return stated
 
 
-def _name_of(key: Any) -> str:
+def _name_of(key: object) -> str:
     return Path(str(key)).name
 
 
 def stated_dates(
     dates: Any, texts: Sequence[str], tags: Sequence[Mapping[str, Any]] = ()
 ) -> Dating:
-    """By the argument `dates`. `texts` are the layers' paths or labels."""
+    """The dating that the argument `dates` asks for. `texts` are the layers' paths or labels."""
     names = list(map(_name_of, texts))
     word = single_word(dates)
     if word is None:
@@ -104,6 +105,7 @@ def stated_dates(
 
 
 def _by_coordinates(layers: Sequence[FileLayer]) -> Dating:
+    """The dating that the files' own time coordinates give."""
     dates = [layer.date for layer in layers]
     names = [layer.name for layer in layers]
     if len({getattr(label, "calendar", None) for label in dates}) > 1:
@@ -121,11 +123,15 @@ def _by_coordinates(layers: Sequence[FileLayer]) -> Dating:
 
 
 def _by_its_numbers(name: str) -> list[str | int]:
+    """A key that sorts img2 before img10."""
     return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
 
 
 def _warn_of_numbered_names(names: list[str], dates: list[Any]) -> None:
-    """A folder and a shell both list img10 before img2, which a list of dates seldom means."""
+    """Warn if a list of dates may have been paired with numbered files in the wrong order.
+
+    A folder and a shell both list img10 before img2, which a list of dates seldom means.
+    """
     counted = sorted(names, key=_by_its_numbers)
     if names == sorted(names) != counted and dates == sorted(dates):
         place = next(i for i, name in enumerate(names) if name != counted[i])
@@ -138,8 +144,11 @@ def _warn_of_numbered_names(names: list[str], dates: list[Any]) -> None:
         )
 
 
-def dates_of_layers(layers: Sequence[FileLayer], paths: Sequence[Path], dates: Any) -> Dating:
-    """As the user states them; else by the files' coordinates, tags or names. A doubt is told."""
+def dates_of_layers(layers: Sequence[FileLayer], paths: Sequence[Path], dates: object) -> Dating:
+    """Date the layers as the user states, or else by the files' coordinates, tags or names.
+
+    Any doubt draws a warning.
+    """
     texts = [path.as_posix() for path in paths]
     names = [layer.name for layer in layers]
     tags = [layer.image.encoding.get(FILE_ATTRS, {}) | layer.image.attrs for layer in layers]
@@ -175,14 +184,14 @@ def dates_of_layers(layers: Sequence[FileLayer], paths: Sequence[Path], dates: A
     return dating
 
 
-def spelled_date(label: Any) -> str:
+def spelled_date(label: object) -> str:
     if isinstance(label, np.datetime64 | datetime):
         label = pd.Timestamp(label).isoformat(" ", "seconds")
     return str(label).removesuffix(" 00:00:00")
 
 
 def dates_text(dating: Dating, names: Sequence[str]) -> str:
-    """For the record: where the dates came from, and then each layer's."""
+    """The text of `attrs["input_dates"]`: where the dates came from, and then each layer's date."""
     if dating.dates is None:
         reason = f"by {dating.source}" if dating.source else dating.doubt or "as none was found"
         return f"none, so the layers have no order ({reason})"
@@ -191,8 +200,11 @@ def dates_text(dating: Dating, names: Sequence[str]) -> str:
     return "\n".join([heading, *(f"{spelled_date(label)} {name}" for label, name in pairs)])
 
 
-def dated_stack(image: xr.DataArray, layer: str, dates: Any) -> tuple[xr.DataArray, Times, str]:
-    """A stack that came in one piece, its layers' times, and where they came from in words."""
+def dated_stack(image: xr.DataArray, layer: str, dates: object) -> tuple[xr.DataArray, Times, str]:
+    """Date a stack that came as one object.
+
+    Returns the stack, its layers' times, and a text that says where they came from.
+    """
     if dates is None:
         return image, *times_of(image, layer)
     word = single_word(dates)

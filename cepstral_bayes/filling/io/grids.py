@@ -21,7 +21,10 @@ def _places_along(image: xr.DataArray, axis: str, eastward: bool) -> np.ndarray:
 
 
 def _columns_round_the_globe(image: xr.DataArray, axis: str, places: np.ndarray) -> int | None:
-    """If the columns are longitudes that close up: how many make a turn. The last may repeat."""
+    """The number of columns in a full turn, if the columns go all round the globe; else None.
+
+    The last column may repeat the first.
+    """
     crs = crs_of(image)
     if axis not in image.coords or image[axis].dtype.kind not in "fiu" or len(places) < 4:
         return None
@@ -34,7 +37,11 @@ def _columns_round_the_globe(image: xr.DataArray, axis: str, places: np.ndarray)
 
 
 class RasterGrid:
-    """Arrays are (layer, rows, cols)."""
+    """Converts between a user's raster and arrays (layer, rows, cols) on its regular grid.
+
+    `wraps` says that the columns go all round the globe, and `repeats_a_column` that the last of
+    them is the first again.
+    """
 
     def __init__(self, image: xr.DataArray, axes: Axes, layer: str | None) -> None:
         self.axes = axes
@@ -49,7 +56,7 @@ class RasterGrid:
         self.repeats_a_column = turn == columns.max()
 
     def missing_lines(self) -> str:
-        """In words, or "" if the raster has every line of its grid."""
+        """A text that counts the lines that the raster lacks, or "" if it has them all."""
         counts = {axis: int(p.max()) + 1 - len(p) for axis, p in self._places.items()}
         missing = [f"{count} along {axis}" for axis, count in counts.items() if count]
         if not missing:
@@ -57,6 +64,7 @@ class RasterGrid:
         return f"the coordinates skip lines, which are taken as unobserved: {', '.join(missing)}"
 
     def array(self, raster: xr.DataArray) -> Any:
+        """The values as a NumPy or Dask array (layer, rows, cols), with NaN in missing lines."""
         spare = [dim for dim in raster.dims if dim not in (*self.axes, self.layer)]
         raster = raster.squeeze(spare, drop=True).transpose(..., *self.axes).reset_coords(drop=True)
         if not self._regular:
@@ -69,6 +77,7 @@ class RasterGrid:
         return values if values.ndim == 3 else values[None]
 
     def restored(self, values: Any) -> Any:
+        """Undo `array` along the last two axes, which gives the raster's own lines in its order."""
         if self.repeats_a_column:
             values = np.concatenate([values, values[..., :1]], axis=-1)
         rows, cols = self._places.values()

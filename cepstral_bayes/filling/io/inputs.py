@@ -33,11 +33,18 @@ from ..tiling.tiles import MOST_AT_ONCE, TILE
 from .bands import band_names, one_band
 from .readings import READING, reading_of
 
-FILE_ATTRS = "file_attrs"  # in a raster's encoding: those of the Dataset or file that held it
-PLAIN_ARRAY = "plain_array"  # in its encoding too: whether its dimensions were named here
+# Keys of a raster's encoding.
+FILE_ATTRS = "file_attrs"  # the attributes of the Dataset or file that held it
+PLAIN_ARRAY = "plain_array"  # whether it came as an array, so that its dimensions were named here
 
 
-def _opened(path: Path, scattered: bool, no_data: Any, ignore: frozenset[str]) -> Any:
+def _opened(
+    path: Path, scattered: bool, no_data: object, ignore: frozenset[str]
+) -> pd.DataFrame | np.ndarray | xr.Dataset:
+    """Open a file as a table, an array or a Dataset.
+
+    A large raster is chunked, if Dask is there.
+    """
     kind = kind_of(path)
     if kind not in RASTERS:
         if scattered:
@@ -76,7 +83,7 @@ def _one_variable(
 
 
 def _require_gaps_unapplied(data: xr.DataArray, ignore: frozenset[str]) -> None:
-    """What xarray has already made a gap cannot be brought back."""
+    """Refuse to ignore gaps that xarray has already applied, since their values are lost."""
     source = source_of(data)
     if source and source.has_mask:
         applied = "mask_band" in ignore and "dtype" in data.encoding
@@ -91,7 +98,7 @@ def _require_gaps_unapplied(data: xr.DataArray, ignore: frozenset[str]) -> None:
 
 
 def _doubt_first_axis(shape: tuple[int, ...]) -> None:
-    """Pictures keep their few channels last, whereas a stack's layers come first."""
+    """Warn if an array's layers may lie along its last axis, as a picture's channels do."""
     if shape[2] <= MOST_CHANNELS < min(shape[:2]):
         warn(
             f"An array of shape {shape} is taken as {shape[0]} layers of {shape[1]} x {shape[2]} "
@@ -104,14 +111,14 @@ def _doubt_first_axis(shape: tuple[int, ...]) -> None:
 def as_raster(
     data: Any,
     variable: str | None = None,
-    cell_size: Any = None,
+    cell_size: float | None = None,
     layer: str | None = None,
     no_data: Any = None,
-    crs: Any = None,
+    crs: object = None,
     overrides: Overrides = NO_OVERRIDES,
     role: str | None = None,
 ) -> xr.DataArray:
-    """With NaN in its gaps, and its `Reading` in its encoding.
+    """Any input as a DataArray, with NaN in its gaps and its `Reading` in its encoding.
 
     Like a table that was read, it keeps any `no_data` in its attrs. `role` names an input other
     than the image, such as "The mask".
@@ -129,7 +136,7 @@ def as_raster(
     if isinstance(data, xr.DataArray | xr.Dataset):
         data = without_alpha(with_compass(data), ignore)
     if isinstance(data, pd.DataFrame):
-        if no_data is not None:  # its words have done their work in the reader
+        if no_data is not None:  # The reader has already applied the codes that are words.
             codes = pd.to_numeric(pd.Series(np.ravel(np.array(no_data, object))), errors="coerce")
             no_data = codes.dropna().tolist() or "none"
         data = (
@@ -186,7 +193,10 @@ def as_raster(
 
 
 def warn_of_dropped_data(raster: xr.DataArray, axes: Axes, name: str | None = None) -> None:
-    """A declared 0 may be real too, as on a dry day. A stream is not read to find out."""
+    """Warn if a declared no-data value of 0 seems to be real, as on a dry day.
+
+    A streamed raster is not checked, since it would have to be read.
+    """
     asked = np.ravel(np.array(raster.attrs.get("no_data", []), object))
     confirmed = (pd.to_numeric(asked, errors="coerce") == 0).any()
     if raster.chunks or confirmed or 0 not in raster.encoding[READING].codes:
@@ -205,9 +215,11 @@ def warn_of_dropped_data(raster: xr.DataArray, axes: Axes, name: str | None = No
 def require_no_hidden_gaps(
     raster: xr.DataArray, covariate: str | None = None, kept: xr.Variable | None = None
 ) -> None:
-    """To name one no-data value makes a warning of another that is suspect. "none" allows it.
+    """Refuse, or warn of, values that seem to mean no data but are not declared to.
 
-    The raster ends in its rows and columns. `kept` marks the cells that no mask leaves out.
+    If the user has named any no-data value, a suspect one only draws a warning, and "none" allows
+    it silently. The raster's last dimensions must be its rows and columns. `kept` marks the cells
+    that no mask leaves out.
     """
     named_values = raster.attrs.get("no_data")
     if keeps_suspects(named_values):

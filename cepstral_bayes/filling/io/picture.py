@@ -10,7 +10,7 @@ from .inputs import axes_of
 
 _MOST_LAYERS = 4
 _MOST_LINES = 1000  # a larger image is thinned
-_GAP = "0.75"
+_GAP = "0.75"  # the grey in which gaps are drawn
 
 
 def _north_up(fill: xr.Dataset, rows: str, cols: str) -> xr.Dataset:
@@ -50,7 +50,7 @@ def _draw(axes: Any, fill: xr.Dataset, title: str) -> None:
 
 
 def picture(fill: xr.Dataset, layer: str | None, kind: str) -> bytes:
-    """As a file of this kind, such as "png"."""
+    """The picture as the content of a file of this kind, such as "png"."""
     from matplotlib.figure import Figure
 
     layer = layer or ("time" if fill["mean"].ndim > 2 else None)

@@ -1,7 +1,7 @@
 """What was taken from each input, and from where: the record that `attrs` keep."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -28,12 +28,12 @@ _BAND_TAGS = (
 class BandMark(NamedTuple):
     """Something besides its description that says what a band is, such as its wavelength."""
 
-    taken: str  # that of the band that was taken
-    of_all: tuple[str, ...]
+    taken: str  # the mark of the band that was taken
+    of_all: tuple[str, ...]  # the marks of all the file's bands
 
 
 class Reading(NamedTuple):
-    """Of one file or object. Each text says what was taken, and from where."""
+    """How one file or object was read. Each text says what was taken, and from where."""
 
     storage: Storage
     codes: tuple[float, ...]  # the no-data values that it declares, as stored
@@ -58,7 +58,7 @@ def _bands_text(raster: xr.DataArray, names: Sequence[str]) -> str:
 
 
 def _band_marks(raster: xr.DataArray, source: Source | None) -> dict[str, BandMark]:
-    """Of a raster that is one band of a file."""
+    """The marks of a raster that is one band of a file, by their kind. Otherwise it is empty."""
     numbers = np.ravel(raster["band"]).tolist() if "band" in raster.coords else []
     if source is None or len(numbers) != 1 or numbers[0] not in range(1, len(source.tags) + 1):
         return {}
@@ -74,10 +74,10 @@ def reading_of(
     raster: xr.DataArray,
     source: Source | None,
     band_names: Sequence[str],
-    no_data: Sequence[Any],
+    no_data: Sequence[object],
     overrides: Overrides,
 ) -> Reading:
-    """From a raster as it was given, and as it was decoded."""
+    """Describe how the raster `given` was read and decoded into `raster`."""
     decoding = decoding_of(given, raster, source, no_data, overrides)
     return Reading(
         storage=decoding.storage,
@@ -99,6 +99,7 @@ def some_of(names: Sequence[str]) -> str:
 
 
 def _by_file(names: Sequence[str], statements: Sequence[str]) -> str:
+    """One statement if it is true of all the files, or else a line for each group of files."""
     files: dict[str, list[str]] = {}
     for name, statement in dict(zip(names, statements, strict=True)).items():
         files.setdefault(statement, []).append(name)
@@ -109,7 +110,7 @@ def _by_file(names: Sequence[str], statements: Sequence[str]) -> str:
 
 
 def record_of(names: Sequence[str], readings: Sequence[Reading]) -> dict[str, str]:
-    """As `attrs`. Files that were read alike share a line."""
+    """The `attrs` that say how the files were read. Files that were read alike share a line."""
     return {
         "input_no_data": _by_file(names, [reading.no_data for reading in readings]),
         "input_scale": _by_file(names, [reading.scale for reading in readings]),
@@ -119,7 +120,7 @@ def record_of(names: Sequence[str], readings: Sequence[Reading]) -> dict[str, st
 
 
 def joined(*records: dict[str, str]) -> dict[str, str]:
-    """With each attribute's lines together, in text that any file can hold."""
+    """Merge records, with each attribute's lines together, in text that any file can hold."""
     lines = {key: [record[key] for record in records if record.get(key)] for key in INPUT_ATTRS}
     return {
         key: "\n".join(texts).encode("utf-8", "backslashreplace").decode()

@@ -1,9 +1,8 @@
 """Keeping a fill from destroying what it reads. `overwrite` is meant for earlier results."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 from ...data.output.sidecars import keep_a_copy
 from ...data.rasters.conventions import without_bounds
@@ -14,6 +13,7 @@ from ...errors import DataWarning, InputError, warn
 
 
 def is_a_fill(path: Path) -> bool:
+    """Whether a file is the result of an earlier fill, which records its random seed."""
     kind = kind_of(path)
     if kind not in RASTERS:
         return False
@@ -21,15 +21,15 @@ def is_a_fill(path: Path) -> bool:
         return any("random_seed" in holder.attrs for holder in (data, *data.values()))
 
 
-def _is_same(source: Any, out: Path) -> bool:
+def _is_same(source: object, out: Path) -> bool:
     if not isinstance(source, str | os.PathLike):
         return False
     path = Path(source).expanduser()
     return path.exists() and out.exists() and path.samefile(out)
 
 
-def require_unread(out: Path, sources: Iterable[Any], argument: str = "output") -> None:
-    """Refuse a file that is one of the sources, or lies behind one of them."""
+def require_unread(out: Path, sources: Iterable[object], argument: str = "output") -> None:
+    """Refuse an output that is one of the sources, or a file that GDAL reads for one of them."""
     for source in sources if out.exists() else ():
         if not isinstance(source, str | os.PathLike):
             continue
@@ -42,8 +42,11 @@ def require_unread(out: Path, sources: Iterable[Any], argument: str = "output") 
             )
 
 
-def _require_no_scene(out: Path, folder: Any) -> None:
-    """A folder's stack leaves out the output, which is right only if that is an earlier fill."""
+def _require_no_scene(out: Path, folder: object) -> None:
+    """Refuse an output that is a raster in the input folder, unless it is an earlier fill.
+
+    The stack of a folder leaves out the output, so a real scene would be skipped and then lost.
+    """
     if not (out.exists() and _is_same(folder, out.parent)) or is_store(out.parent):
         return
     if kind_of(out) in RASTERS and not is_a_fill(out):
@@ -53,8 +56,10 @@ def _require_no_scene(out: Path, folder: Any) -> None:
         )
 
 
-def replaces_its_image(out: Path, data: Any, files: list[Path] | None, others: list[Any]) -> bool:
-    """Whether the user names the one image as the output. Any other input is refused as that."""
+def replaces_its_image(
+    out: Path, data: object, files: list[Path] | None, others: Sequence[object]
+) -> bool:
+    """Whether the output is the one input image. An output that is any other input is refused."""
     require_unread(out, others)
     if files and len(files) == 1 and _is_same(files[0], out):
         return True
@@ -69,7 +74,7 @@ def replaces_its_image(out: Path, data: Any, files: list[Path] | None, others: l
 
 
 def _has_groups(path: Path) -> bool:
-    """A fill reads only the root of a netCDF file."""
+    """Whether a netCDF file has groups below its root, which a fill does not read."""
     import h5py
 
     if not h5py.is_hdf5(path):

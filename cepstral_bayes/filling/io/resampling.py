@@ -7,11 +7,12 @@ from ...errors import DataWarning, warn
 
 _FEWEST_VALUES = 30
 _FEWEST_PAIRS = 100
-_LEAST_SHARE = 0.3  # of neighbours that repeat each other: a half, after cells were split in two
+_LEAST_SHARE = 0.3  # of neighbours that repeat each other; splitting cells in two gives a half
 _WHOLLY = 0.98
 
 
 def _repeats_last_row(values: Array) -> Mask:
+    """Mark each row that equals the row before it wherever both are known."""
     steps = np.diff(values, axis=0)
     return np.r_[False, (steps == 0).any(axis=1) & ~(np.abs(steps) > 0).any(axis=1)]
 

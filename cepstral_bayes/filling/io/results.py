@@ -37,6 +37,7 @@ _OF_A_BAND = ("units", "long_name", "standard_name")
 
 
 def _still_true(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    """The input's attributes that are still true of its fill."""
     header = _ENVI_HEADER if "byte_order" in attrs else ()
     return {
         key: value
@@ -69,7 +70,11 @@ def _sd_attrs(of_mean: dict[Any, Any]) -> dict[Any, Any]:
 def labelled(
     values: Any, like: xr.DataArray, axes: Axes, attrs: dict[str, Any], keeps_limits: bool
 ) -> xr.Dataset:
-    """From (mean or sd, layer, rows, cols)."""
+    """The result as a Dataset like the input, from values of shape (2, layer, rows, cols).
+
+    The first axis holds the mean and the sd. `keeps_limits` says that the input's valid range still
+    holds.
+    """
     dims = [*(dim for dim in like.dims if dim not in axes), *axes]
     result = xr.Dataset(coords=like.coords)
     of_mean = _mean_attrs(like, keeps_limits)
@@ -83,7 +88,10 @@ def labelled(
 
 
 def read_back(path: Path, layout: Layout, axes: Axes, layers: int) -> Any:
-    """(mean or sd, layer, rows, cols), with the lines in the image's own order again."""
+    """Read a written fill lazily, with its lines in the image's own order again.
+
+    The shape is (2, layer, rows, cols), and the first axis holds the mean and the sd.
+    """
     written = open_stack(path, kind_of(path)).chunk("auto")
     values = (
         written["value"].data
@@ -108,7 +116,7 @@ def warn_unless_settled(attrs: dict[str, Any]) -> None:
 
 
 def worst(notes: list[dict[str, Any]]) -> dict[str, Any]:
-    """Over the layers."""
+    """Merge the layers' `attrs`, keeping the worst of each number and all distinct texts."""
     table = pd.DataFrame(notes)
     attrs = dict[str, Any]()
     for name in (name for name in FILL_ATTRS if name in table):

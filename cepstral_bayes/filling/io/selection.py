@@ -14,8 +14,11 @@ from .dates import Times
 _MOST_OTHERS = 40
 
 
-def _like_the_labels(label: Any, labels: pd.Index) -> Any:
-    """The command line gives numbers as text, and NumPy gives zoned times in UTC, unmarked."""
+def _like_the_labels(label: object, labels: pd.Index) -> object:
+    """Convert a label to the type of the layers' labels.
+
+    The command line gives numbers as text, and NumPy gives zoned times in UTC without their zone.
+    """
     if isinstance(label, str) and labels.dtype.kind in "fiu":
         return float(label)
     if isinstance(label, np.datetime64) and getattr(labels, "tz", None):
@@ -23,7 +26,7 @@ def _like_the_labels(label: Any, labels: pd.Index) -> Any:
     return label
 
 
-def _why_not_found(label: Any, coordinate: xr.DataArray, labels: pd.Index) -> str:
+def _why_not_found(label: object, coordinate: xr.DataArray, labels: pd.Index) -> str:
     layer = coordinate.name
     units = str(coordinate.attrs.get("units"))
     if isinstance(label, slice) and not labels.is_monotonic_increasing:
@@ -75,7 +78,7 @@ def chosen_layers(image: xr.DataArray, layer: str, at: Any) -> tuple[list[int], 
 
 
 def nearest_others(layer: int, times: Times, useful: Mask) -> np.ndarray:
-    """In order of time, however they were stacked."""
+    """The indices of the useful layers nearest in time to `layer`, in order of time."""
     others = np.flatnonzero(useful & (np.arange(len(useful)) != layer))
     others = others[np.argsort(times.places[others], kind="stable")]
     nearest = np.argsort(abs(times.places[others] - times.places[layer]), kind="stable")

@@ -30,8 +30,8 @@ _SET_ASIDE = re.compile(r"\.old\d*")
 _PICTURES = ("PNG", "JPEG")
 
 
-def files_of(data: Any, out: Path | None) -> list[Path] | None:
-    """None unless `data` is a list of paths, or a folder of rasters."""
+def files_of(data: object, out: Path | None) -> list[Path] | None:
+    """The files of a stack, if `data` is a list of paths or a folder of rasters; else None."""
     if isinstance(data, list | tuple) and all(
         isinstance(entry, str | os.PathLike) for entry in data
     ):
@@ -66,7 +66,12 @@ def files_of(data: Any, out: Path | None) -> list[Path] | None:
 
 
 def _layers(
-    path: Path, name: str, variable: str | None, no_data: Any, overrides: Overrides, dates: Any
+    path: Path,
+    name: str,
+    variable: str | None,
+    no_data: object,
+    overrides: Overrides,
+    dates: object,
 ) -> list[FileLayer]:
     """A file's images, each with the date that its coordinates give it."""
     raster = as_raster(path, variable, no_data=no_data, overrides=overrides)
@@ -93,7 +98,7 @@ def _layers(
 
 
 def _names(paths: list[Path]) -> list[str]:
-    """With their folders, if their own names do not tell them apart."""
+    """A name for each file. It includes folders if the files' own names do not tell them apart."""
     names = [path.name for path in paths]
     if len(set(names)) == len(set(paths)):
         return names
@@ -105,13 +110,14 @@ def stacked(
     paths: list[Path],
     layer: str,
     variable: str | None,
-    no_data: Any,
+    no_data: object,
     overrides: Overrides,
-    dates: Any,
+    dates: object,
 ) -> tuple[xr.DataArray, bool, dict[str, str]]:
-    """The stack, in order of date; whether it has dates; and the record of how it was read.
+    """Read files as one stack, in order of date.
 
-    Each file is unpacked by its own scale and no-data value.
+    Returns the stack, whether it has dates, and the record of how it was read. Each file is
+    unpacked by its own scale and no-data value.
     """
     layers: list[FileLayer] = []
     layer_paths = []
@@ -132,6 +138,7 @@ def stacked(
 
 
 def _stack(layers: list[FileLayer], layer: str, labels: list[Any] | None) -> xr.DataArray:
+    """Join the layers on the first one's grid, sorted by their `labels` if they have any."""
     names = [entry.name for entry in layers]
     images = [entry.image for entry in layers]
     order = np.arange(len(names)) if labels is None else np.argsort(labels, kind="stable")
@@ -165,7 +172,10 @@ def _stack(layers: list[FileLayer], layer: str, labels: list[Any] | None) -> xr.
 
 
 def _check_repeated_dates(dates: list[Any], names: list[str]) -> None:
-    """Two sensors may pass on one day. Two files for every date are two products."""
+    """Warn of a repeated date, and refuse the files if every date is repeated.
+
+    Two sensors may pass on one day, but two files for every date are two different products.
+    """
     repeated = pd.Index(dates).duplicated(keep=False)
     if not repeated.any():
         return
@@ -183,7 +193,7 @@ def _check_repeated_dates(dates: list[Any], names: list[str]) -> None:
 
 
 def _shared(attrs: list[dict[Any, Any]]) -> dict[Any, Any]:
-    """Those that no file contradicts."""
+    """The attributes that no file contradicts."""
     merged = {key: value for layer_attrs in attrs for key, value in layer_attrs.items()}
     return {
         key: value

@@ -1,7 +1,6 @@
 """A fill's inputs as arrays on one grid, from which each layer takes its own."""
 
 import os
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -19,9 +18,10 @@ from .selection import nearest_others
 
 
 class Stack:
-    """Arrays (layer, rows, cols). A covariate or a mask may have one layer for all.
+    """The image, its covariates and its mask, as arrays (layer, rows, cols) on one grid.
 
-    `records` say how the covariates and the mask were read.
+    A covariate or a mask may have a single layer that serves for all. `records` say how the
+    covariates and the mask were read.
     """
 
     def __init__(
@@ -30,8 +30,8 @@ class Stack:
         grid: RasterGrid,
         times: Times,
         chosen: list[int],
-        covariates: Any,
-        mask: Any,
+        covariates: object,
+        mask: object,
         ignore: frozenset[str],
     ) -> None:
         self._image = image
@@ -62,7 +62,7 @@ class Stack:
             require_no_hidden_gaps(covariate.transpose(..., *grid.axes), f"Covariate {name}")
             self._covariates.append(grid.array(covariate))
 
-    def _companion(self, source: Any, what: str) -> xr.DataArray:
+    def _companion(self, source: object, what: str) -> xr.DataArray:
         """A covariate or a mask, on the image's grid and over its layers."""
         layer = self._grid.layer
         raster = as_raster(source, role=what)
@@ -95,7 +95,8 @@ class Stack:
         if layer and (self._times.ordered or layer == "time"):
             warn_of_blank_layers(image, layer)
 
-    def _describe_mask(self, mask: Any, marks: xr.DataArray, chosen: list[int]) -> None:
+    def _describe_mask(self, mask: object, marks: xr.DataArray, chosen: list[int]) -> None:
+        """Record what the mask leaves out, and warn if it leaves no gap to fill."""
         count = int((marks != 0).sum())
         origin = f"mask={mask}" if isinstance(mask, str | os.PathLike) else "mask="
         words = f"{origin} leaves out the {count:,} of its {marks.size:,} cells that are not 0"
@@ -113,7 +114,7 @@ class Stack:
             )
 
     def scene(self, i: int) -> tuple[Patch, Times]:
-        """A layer; and the times of those that it borrows from, then its own."""
+        """Layer `i` as a patch, and the times of its other layers followed by its own."""
         values = self.values
         excluded = self._excluded
         others = self._others[i]

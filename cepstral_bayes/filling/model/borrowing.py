@@ -17,7 +17,10 @@ _BLUR = 2.0  # detail is what is left by a Gaussian blur of this many cells
 
 
 def _detail(fields: Array, seen: Mask) -> Array:
-    """(field, seen cell): each less its local mean over those cells."""
+    """Each field less its local mean, which is taken over the `seen` cells alone.
+
+    `fields` has shape (field, rows, cols), and the result has shape (field, seen cell).
+    """
     sums = ndimage.gaussian_filter(np.where(seen, fields, 0), _BLUR, mode="constant", axes=(1, 2))
     counts = ndimage.gaussian_filter(single(seen), _BLUR, mode="constant")
     return fields[:, seen] - sums[:, seen] / counts[seen]
@@ -29,7 +32,21 @@ class _Ridge(NamedTuple):
 
 
 def _ridge(x: Array, y: Array) -> _Ridge:
-    """On the rows of `x`: the first is free, and the rest are shrunk by their evidence."""
+    """Ridge regression of `y` (n,) on the rows of `x` (terms, n), whose first is not penalised.
+
+    Let R be the other rows and t be y, both with the first row projected out. The coefficients of
+    the other rows are
+
+        b = (R R′ + λ I)⁻¹ R t
+
+    and that of the first row is by least squares, given b. The penalty λ is the one of 25 that
+    minimises the marginal deviance, in which the cells count as n / 2:
+
+        (n / 2) log(t′t − t′R′b) + log det(I + R R′ / λ)
+
+    The optimism is (1 + q) / (1 − q), where q is the degrees of freedom of b over n / 4, and is at
+    most 0.7.
+    """
     first = x[0] / (x[0] @ x[0] or 1.0)
     rest = x[1:] - np.outer(x[1:] @ first, x[0])
     target = y - (y @ first) * x[0]
@@ -47,24 +64,39 @@ def _ridge(x: Array, y: Array) -> _Ridge:
 
 
 class Borrowed(NamedTuple):
-    covariates: Array  # the regression, and the kriging in time
-    pattern: Array  # how much the layers differ in detail near each cell, beside the usual
-    lost_share: Array  # of the target's variance, as the other layers have gaps of their own
+    """What the other layers give to the fill of one patch."""
+
+    covariates: Array  # (2, rows, cols): the regression, and the kriging in time
+    pattern: Array  # how much the layers differ in detail near each cell, relative to the usual
+    lost_share: Array  # the share of the target's variance that the other layers' gaps add back
 
 
 class DetailRegression(NamedTuple):
-    """Of a layer's detail on the others', as generalised least squares would nearly find it."""
+    """The regression of a layer's detail on the detail of the other layers.
+
+    Detail is nearly white, so this is close to generalised least squares on the layers themselves.
+    """
 
     neighbours: Neighbours
-    weights: Array  # w
+    weights: Array  # w, one for each other layer
     covariance: Array  # of the others' detail, over the target's variance
-    whitening: Array  # of that detail
+    whitening: Array  # (layer, layer): the inverse root of the covariance of the others' detail
     optimism: float  # what the error of w multiplies a variance by
 
     @classmethod
     def learn(
         cls, neighbours: Neighbours, targets: Sequence[Array], stacks: Sequence[Array]
     ) -> "DetailRegression":
+        """Fit the weights w, shrunk towards a multiple of w₀, the weights of kriging in time.
+
+        For each sampled patch, `targets` holds the layer (rows, cols), and `stacks` the other
+        layers (layer, rows, cols). With d the layer's detail and D the others', the ridge
+        regression is
+
+            d ≈ a w₀′D + Σ_j b_j (D_j − w₀′D)
+
+        in which a is not penalised. So w = (a − Σ_j b_j) w₀ + b.
+        """
         parts = []
         for target, stack in zip(targets, stacks, strict=True):
             fields = np.concatenate([[target - np.nanmean(target)], neighbours.plugged(stack)[0]])
@@ -74,7 +106,7 @@ class DetailRegression(NamedTuple):
         by_date = neighbours.weights
         first = by_date @ layers
         regressors = np.vstack([first, layers - first])
-        # Once more, with less weight where the ground is rough or a cloud's edge was missed.
+        # Fit twice: the second fit gives less weight to rough ground and to missed edges of clouds.
         residuals = of_target - _ridge(regressors, of_target).coefficients @ regressors
         trust = (1 + residuals**2 / (3 * np.mean(residuals**2) + 1e-300)) ** -0.5
         (scale, *departures), optimism = _ridge(regressors * trust, of_target * trust)
@@ -86,6 +118,7 @@ class DetailRegression(NamedTuple):
         return cls(neighbours, weights, covariance, whitening, optimism)
 
     def __call__(self, others: Array) -> Borrowed:
+        """Apply the regression to the other layers of a patch, of shape (layer, rows, cols)."""
         filled, seen = self.neighbours.plugged(others)
         covariates = np.tensordot([self.weights, self.neighbours.weights], filled, 1)
         detail = self.whitening @ _detail(filled, np.ones(filled.shape[1:], bool))

@@ -15,27 +15,32 @@ from .field import PLANE, LayerField, Sample
 
 _Z_95 = float(special.ndtri(0.975))
 _FOLDS = 4  # each hides a quarter of the observed cells
-_ENOUGH_CELLS = 12_000  # after which no further fold is tried
+_ENOUGH_CELLS = 12_000  # Once this many have been hidden, no further fold is tried.
 _DRAWS = 4
 _LARGEST_BLOB = 4.0
 _USUAL_LOG = 0.1  # the prior mean of log c, over many images
 _LOG_SD = 0.12  # its prior sd: a larger one follows a few hidden cells more closely
-_ONE_CELL_SD = 1.0  # that of its estimate from one cell
-_CELLS_AS_ONE = 8  # neighbours' errors are alike
+_ONE_CELL_SD = 1.0  # the sd of an estimate of log c from one cell
+_CELLS_AS_ONE = 8  # This many cells count as one, because neighbours' errors are alike.
 
 
 class Calibration(NamedTuple):
-    widening: float  # c. It never narrows: small blobs cannot vouch for deep gaps
+    """The factor c that widens the sds, and the coverage that was found without it."""
+
+    widening: float  # c is at least 1, because small hidden blobs say little about deep gaps.
     coverage: float  # of the hidden cells, by 95% intervals before they were widened
 
 
 def _folds(sample: Sample, rng: np.random.Generator) -> list[Mask]:
-    """Blobs about as deep as the real gaps, if those are small."""
+    """Four masks, each of which hides a quarter of the observed cells.
+
+    The hidden cells form blobs about as deep as the real gaps, if those are small.
+    """
     gaps = np.isnan(sample.values)
     depth = np.median(ndimage.distance_transform_edt(gaps)[gaps]) if gaps.any() else np.inf
     width = min(1.5 * (depth - 0.7), _LARGEST_BLOB, max(gaps.shape) / 16)
     sky = ndimage.gaussian_filter(rng.standard_normal(gaps.shape), width)
-    # A fold is the peaks of a sky. Its middle heights would be thin contours.
+    # Each fold is the top quarter of a smooth random field. A middle one would be thin contours.
     other = ndimage.gaussian_filter(rng.standard_normal(gaps.shape), width)
     skies = sky, -sky, other, -other
     return [
@@ -45,6 +50,7 @@ def _folds(sample: Sample, rng: np.random.Generator) -> list[Mask]:
 
 
 def _errors(field: LayerField, sample: Sample, hidden: Mask, rng: np.random.Generator) -> Array:
+    """Fill the `hidden` cells, and return |value − mean| / sd at each, on a normal's scale."""
     without = sample._replace(values=np.where(hidden, np.nan, sample.values))
     estimate = field.estimate(without, hidden, _DRAWS, rng, roughly=True)
     errors = np.abs(sample.values - estimate.mean)[hidden] / np.sqrt(estimate.variance[hidden])
@@ -54,6 +60,15 @@ def _errors(field: LayerField, sample: Sample, hidden: Mask, rng: np.random.Gene
 
 
 def calibrate(field: LayerField, samples: Sequence[Sample], seed: int) -> Calibration:
+    """Find the factor c by which the sds must widen for 95% intervals to cover hidden cells.
+
+    With q the 95% quantile of the n standardised absolute errors,
+
+        log c = t log(q / 1.96) + (1 − t) _USUAL_LOG
+
+    The weight t is that of a normal prior with sd _LOG_SD against n / _CELLS_AS_ONE independent
+    cells. Last, c is raised if need be to the ratio of Student's 97.5% quantile to the normal's.
+    """
     rng = np.random.default_rng([seed, 1])
     parts = list[Array]()
     for fold in zip(*(_folds(sample, rng) for sample in samples), strict=True):

@@ -1,6 +1,7 @@
 """What is learned of one layer, and any patch's gaps given that. See docs/rasters.md."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,16 +15,16 @@ PLANE = 3  # the first terms: a constant, and the place along each axis
 # The padding is a third of the side. More joins the edges less, and makes each FFT dearer.
 _LEAST_PADDING = 24
 _MOST_PADDING = 128
-_ROUGHNESS_ROUNDS = 2  # of kriging, and s from its innovations
+_ROUGHNESS_ROUNDS = 2  # Each round kriges, and then estimates s from the innovations.
 # Where solves stop, in sds of the innovations.
 _LOOSE = 0.01
 _TIGHT = 1e-3
 _SEAMLESS = 4e-5  # this error must not show at the seams of tiles
-_DRAW_SHARE = 0.01
+_DRAW_SHARE = 0.01  # A draw's solve stops at this share of its first error.
 
 
 class Sample(NamedTuple):
-    """A patch as the model sees it: values = terms @ coefficients + K(s e)."""
+    """A patch as the model y = Xβ + K(s ε) sees it. `values` is y, and `terms` is X."""
 
     values: Array  # NaN in the gaps
     terms: Array  # (term, rows, cols)
@@ -34,6 +35,7 @@ class Sample(NamedTuple):
     enclosed: tuple[bool, bool] = (False, False)
 
     def torus(self) -> PaddedGrid:
+        """The sample's grid, padded into a torus. Columns that already wrap get no padding."""
         padding = []
         for side, enclosed in zip(self.values.shape, self.enclosed, strict=True):
             most = _LEAST_PADDING if enclosed else _MOST_PADDING
@@ -42,7 +44,10 @@ class Sample(NamedTuple):
 
 
 class PatchEstimate(NamedTuple):
-    """For a whole patch. The variance is NaN but in the cells that were asked for."""
+    """The mean and variance of a patch, each (rows, cols), and the errors of their computation.
+
+    The variance is NaN except in the cells that were asked for.
+    """
 
     mean: Array
     variance: Array
@@ -51,19 +56,39 @@ class PatchEstimate(NamedTuple):
 
 
 class LayerField(NamedTuple):
-    unit: float  # the data's, in which u is measured
-    coefficients: Array
-    coefficient_root: Array  # of their covariance
+    """The fitted model y = Xβ + unit · u of one layer, where u = K(s ε).
+
+    The local sd s is not kept, since each patch estimates its own. A root R of a covariance is a
+    matrix such that R R′ is that covariance.
+    """
+
+    unit: float  # the size, in the data's units, of one unit of u
+    coefficients: Array  # β
+    coefficient_root: Array  # a root of the covariance of β
     spectrum: FillSpectrum
-    spectrum_root: Array
+    spectrum_root: Array  # a root of the covariance of the spectrum's parameters
     loss: float  # how much gaps shrink the innovations beside them: see `VarianceEvidence.of`
     level: float  # the innovations' mean square, to which s² is relative
-    strengths: Array  # of the windows
-    widening: float = 1.0  # c, of the sds
+    strengths: Array  # ν, for each window of the local variance
+    widening: float = 1.0  # c, which multiplies the sds
 
     def estimate(
-        self, sample: Sample, cells: Mask, draws: int, seed: Any, roughly: bool = False
+        self,
+        sample: Sample,
+        cells: Mask,
+        draws: int,
+        seed: Sequence[int] | np.random.Generator,
+        roughly: bool = False,
     ) -> PatchEstimate:
+        """The conditional mean of the whole patch, and the conditional variance of its `cells`.
+
+        Kriging of u = (y − Xβ) / unit alternates with estimates of s. The mean is then
+
+            Xβ + unit · E[u | observed cells, s]
+
+        The variance is (c · unit)² times the pooled mean square of `draws` simulated errors.
+        `roughly` stops the last solve early.
+        """
         trend = np.tensordot(self.coefficients, sample.terms, 1)
         variance = np.full(trend.shape, np.nan)
         torus = sample.torus()
@@ -99,7 +124,11 @@ class LayerField(NamedTuple):
         draws: int,
         rng: np.random.Generator,
     ) -> Array:
-        """Of conditional draws less the mean, in two halves. Each has parameters of its own."""
+        """The mean square of conditional draws less the conditional mean, in units of u.
+
+        Each draw has its own f and β, from their Laplace approximation, and its noise has the sd
+        `noise_sd`. The result has shape (2, cells): one row for each half of the draws.
+        """
         torus = kriging.torus
         sums = np.zeros((2, np.count_nonzero(cells)))
         directions = np.tensordot(self.coefficient_root.T / self.unit, terms, 1)

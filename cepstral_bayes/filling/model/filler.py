@@ -17,36 +17,46 @@ from .in_time import InTime
 from .layers import Neighbours
 from .patches import Patch
 
-_VAGUE = 10.0  # a coefficient's prior sd, beside the one that would explain all
+_VAGUE = 10.0  # a coefficient's prior sd, as a multiple of sd(values) / sd(its covariate)
 _FADED = 0.05
 # What is borrowed counts in full where it leaves this share of the variance, and not at all at 1.
 _CLEAR_GAIN = 0.7
 
 
 class Filler(Protocol):
-    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> PatchEstimate:
-        """The variance is needed only at the `cells`."""
+    """A fitted model of one layer, which can fill any patch of that layer."""
+
+    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Sequence[int]) -> PatchEstimate:
+        """Estimate the patch. The variance is needed only at the `cells`."""
 
 
 @dataclass(frozen=True)
 class FlatFiller:
+    """Fills every gap with one value, and a variance of 0."""
+
     value: float
 
-    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> PatchEstimate:
+    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Sequence[int]) -> PatchEstimate:
         lacking = np.isnan(patch.covariates).any(axis=0)
         return PatchEstimate(np.where(lacking, np.nan, self.value), np.zeros(lacking.shape))
 
 
 @dataclass(frozen=True)
 class TimeFiller:
+    """Fills a layer that has almost no data, by kriging in time from the other layers."""
+
     in_time: InTime
 
-    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> PatchEstimate:
+    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Sequence[int]) -> PatchEstimate:
         return PatchEstimate(*self.in_time(patch.others))
 
 
 def _independent(terms: Array) -> np.ndarray:
-    """Those of (term, cell) that are not constant, nor nearly a sum of the ones before."""
+    """The indices of the rows of `terms` (term, cell) that add something to earlier rows.
+
+    A row is dropped if it is constant, or nearly a linear combination of those before it. At most
+    one row is kept for every ten cells.
+    """
     kept = list[int]()
     centred = terms - terms.mean(axis=1, keepdims=True)
     for i, term in enumerate(centred):
@@ -59,14 +69,18 @@ def _independent(terms: Array) -> np.ndarray:
 
 @dataclass(frozen=True)
 class TrendTerms:
-    """A constant, a plane, and those covariates that add to them, centred."""
+    """The trend's terms X: a constant, a plane, and the centred covariates that add to them."""
 
     scene_shape: tuple[int, int]
-    slopes: tuple[bool, bool]  # whether the plane may, along each axis
-    used: np.ndarray
-    centres: Array
+    slopes: tuple[bool, bool]  # whether the plane may slope along each axis
+    used: np.ndarray  # the indices of the covariates that are used
+    centres: Array  # their means over the observed cells
 
     def plane(self, patch: Patch) -> Array:
+        """The constant and the two coordinates, (3, rows, cols). Across the scene, each spans ±1.
+
+        A coordinate along which the plane may not slope is 0.
+        """
         places = np.indices(patch.values.shape) + np.reshape(patch.corner, (2, 1, 1))
         sides = np.reshape(self.scene_shape, (2, 1, 1))
         centred = ((2 * places + 1) / sides - 1) * np.reshape(self.slopes, (2, 1, 1))
@@ -89,6 +103,7 @@ class TrendTerms:
         return replace(terms, used=used - PLANE, centres=cells[used].mean(axis=1))
 
     def sample(self, patch: Patch, covariates: Array, pattern: Array | None = None) -> Sample:
+        """The patch as the model sees it. Cells that lack a covariate get a trend of NaN."""
         centred = covariates[self.used] - self.centres[:, None, None]
         terms = np.concatenate([self.plane(patch), centred])
         terms[0, np.isnan(patch.covariates).any(axis=0)] = np.nan
@@ -103,7 +118,7 @@ class TrendTerms:
 
 
 def _fitted(samples: Sequence[Sample], seed: int) -> tuple[LayerField, dict[str, Any]]:
-    """With the `attrs` that describe it."""
+    """Fit and calibrate a field, and return it with the `attrs` that describe it."""
     cells = np.hstack(
         [np.r_[sample.terms, [sample.values]][:, ~np.isnan(sample.values)] for sample in samples]
     )
@@ -122,7 +137,7 @@ def _fitted(samples: Sequence[Sample], seed: int) -> tuple[LayerField, dict[str,
 
 
 def _wrap_correlation(field: LayerField, sample: Sample) -> float:
-    """That between opposite edges, across the padding."""
+    """The largest correlation that the torus puts between opposite edges, across the padding."""
     torus = sample.torus()
     correlations = fft.irfft2(field.spectrum.on(torus), torus.shape)
     down, across = np.subtract(torus.shape, sample.values.shape)
@@ -132,7 +147,7 @@ def _wrap_correlation(field: LayerField, sample: Sample) -> float:
 
 @dataclass(frozen=True)
 class FieldFiller:
-    """From the layer alone, and any covariates."""
+    """Fills a layer from its own cells and any covariates, without the other layers."""
 
     terms: TrendTerms
     field: LayerField
@@ -154,7 +169,7 @@ class FieldFiller:
             *_fitted([terms.sample(sampled, sampled.covariates) for sampled in patches], seed),
         )
 
-    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> PatchEstimate:
+    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Sequence[int]) -> PatchEstimate:
         return self.field.estimate(self.terms.sample(patch, patch.covariates), cells, draws, seed)
 
     def reach(self) -> int:
@@ -165,7 +180,7 @@ class FieldFiller:
 
 @dataclass(frozen=True)
 class BorrowingFiller:
-    """With the other layers as covariates, wherever that is surer than the layer alone."""
+    """Fills a layer with the other layers as covariates, wherever that is surer than without."""
 
     alone: FieldFiller
     regression: DetailRegression
@@ -193,7 +208,16 @@ class BorrowingFiller:
         samples = list(map(terms.sample, patches, covariates, [loan.pattern for loan in borrowed]))
         return cls(alone, regression, terms, *_fitted(samples, seed))
 
-    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Any) -> PatchEstimate:
+    def __call__(self, patch: Patch, cells: Mask, draws: int, seed: Sequence[int]) -> PatchEstimate:
+        """Blend, cell by cell, the fill that borrows with the fill of the layer alone.
+
+        With v₀ the variance of the layer alone, the borrowing fill has the variance
+
+            v = optimism · (its field's variance) + lost_share · v₀
+
+        Its weight in both the mean and the variance is (1 − v / v₀) / (1 − _CLEAR_GAIN), clipped to
+        lie between 0 and 1.
+        """
         covariates, pattern, lost_share = self.regression(patch.others)
         sample = self.terms.sample(patch, np.r_[patch.covariates, covariates], pattern)
         alone = self.alone(patch, cells, draws, seed)

@@ -25,21 +25,26 @@ _FLOOR = 0.005
 _SIMULATED_CELLS = 8000
 _MOST_SIMULATIONS = 6
 _INDEPENDENT_CELLS = 1000  # the most that the cells count as, against the plane's prior
-_CELLS_AS_ONE = 20  # neighbours are alike
+_CELLS_AS_ONE = 20  # This many cells count as one, because neighbours are alike.
 # A field of long range has a slope by chance, which explains about this share of its variance.
 _CHANCE_SLOPE = 0.1
-_FEWEST_PAIRS = 10  # of neighbours, that may give the unit
-# Of the cepstral factor, by the least number of observed cells.
+_FEWEST_PAIRS = 10  # the fewest pairs of neighbours whose differences may give the unit
+# The order p of the cepstral factor, by the least number of observed cells that it needs.
 _ORDERS = {10_000: 5, 500: 3, 100: 1, 0: 0}
 
 
 class LayerFit(NamedTuple):
+    """A fitted field, and the size of the fit's last step, which shows whether it settled."""
+
     field: LayerField
     last_step: float  # in the parameters' sds
 
 
 class _PatchState:
-    """One sample's state. Fields are in the fit's unit."""
+    """One sample's state during the fit. Each solve starts from the result of the last.
+
+    Fields are in the fit's unit, and cover the whole torus.
+    """
 
     def __init__(
         self, sample: Sample, residual: Array, noise: np.random.Generator, count: int
@@ -53,6 +58,7 @@ class _PatchState:
         self._errors = np.zeros_like(self._noises)
 
     def krige(self, spectrum: FillSpectrum) -> None:
+        """Krige the residual, and solve for each simulated noise with the same gaps."""
         self.kriging = Kriging(self.torus, spectrum.on(self.torus), self.local_sd)
         self.mean = self.kriging.solve(self._field, _SHARE, floor=_FLOOR)
         self._field = self.mean.field
@@ -63,35 +69,47 @@ class _PatchState:
             self._simulated.append(solution.innovations)
 
     def products(self) -> Array:
-        """Of the terms and then the field, under the observed cells' precision."""
+        """The matrix Z′ Σ⁻¹ Z, of shape (terms + 1, terms + 1).
+
+        Z holds the terms X and then the residual u at the observed cells, and Σ is the covariance
+        of those cells. Each entry is the inner product of the innovations of two kriged columns.
+        """
         solutions = [self.kriging.solve(term, _SHARE) for term in self._terms]
         self._terms = [solution.field for solution in solutions]
         rows = np.array([kriged.innovations.ravel() for kriged in [*solutions, self.mean]], float)
         return rows @ rows.T
 
     def subtract(self, change: Array) -> None:
+        """Update the kriged residual for a change in β: u ← u − X change."""
         for amount, term in zip(change.tolist(), self._terms, strict=True):
             self._field = self._field - amount * term
         innovations = self.kriging.whitened(self._field)
         self.mean = self.mean._replace(field=self._field, innovations=innovations)
 
     def loss(self) -> Array:
-        """Over observed cells, the share of innovations that gaps hide, and the `gap_share`."""
+        """Two sums over the observed cells, whose ratio is `LayerField.loss`.
+
+        The first sums the share of an innovation's variance that gaps hide, found by simulation.
+        The second sums `gap_share`.
+        """
         observed = self.torus.observed
         hidden = np.mean((np.array(self._simulated) + self._noises)[:, observed] ** 2, axis=0)
         return np.array([hidden.sum(), gap_share(self.kriging)[observed].sum()], float)
 
     def periodogram(self) -> Periodogram:
+        """The periodogram of the mean's innovations, scaled by the newest estimate of s."""
         innovations: Image = self.mean.innovations * self.kriging.local_sd / self.local_sd
         return Periodogram.of(self.torus, innovations, self._simulated)
 
 
 def _steps(images: Array) -> Array:
-    """Differences between neighbours, (image, pair)."""
+    """The differences between adjacent cells of each image, of shape (image, pair)."""
     return np.hstack([np.diff(images, axis=axis).reshape(len(images), -1) for axis in (1, 2)])
 
 
 class _Start(NamedTuple):
+    """The starting value of β, the means and sds of its prior, and the unit of the fit."""
+
     coefficients: Array
     prior_means: Array
     prior_sds: Array
@@ -99,10 +117,12 @@ class _Start(NamedTuple):
 
 
 def _start(samples: Sequence[Sample], covariate_sds: Array) -> _Start:
-    """By least squares: on differences between neighbours, and then for the plane on the cells.
+    """Start β by least squares, mainly on differences between neighbours.
 
-    Under a long range the likelihood says little of a plane, and much of that is the torus's. So
-    its prior is that estimate, as if from fewer independent cells, and shrunk if it is slight.
+    The plane is then fitted again to the cells themselves. Under a long range the likelihood says
+    little of a plane, and much of what it says is an effect of the torus. So the plane's prior is
+    this estimate, with the sds that fewer independent cells would give. A slope that explains the
+    share e of the residual variance is also multiplied by e / (e + _CHANCE_SLOPE).
     """
     images = [np.concatenate([sample.terms, [sample.values]]) for sample in samples]
     steps = np.hstack([_steps(image) for image in images])
@@ -134,7 +154,16 @@ def _start(samples: Sequence[Sample], covariate_sds: Array) -> _Start:
 
 
 def fit(samples: Sequence[Sample], covariate_sds: Array, seed: int) -> LayerFit:
-    """The covariates' coefficients have priors of mean 0, and these sds."""
+    """Fit β, the spectrum f and the windows' strengths ν, by turns until f settles.
+
+    Each step kriges the samples, and then updates β, s and f. For β, whose prior has mean m and
+    diagonal precision P, the update is generalised least squares:
+
+        β ← β + (X′ Σ⁻¹ X + P)⁻¹ (X′ Σ⁻¹ (y − Xβ) − P (β − m))
+
+    Here Σ is the covariance of the observed cells. The covariates' coefficients have priors of mean
+    0 and sds `covariate_sds`. For the update of f, see `scored`.
+    """
     rng = np.random.default_rng(seed)
     coefficients, prior_means, prior_sds, unit = _start(samples, covariate_sds)
     observed = sum(int(np.isfinite(sample.values).sum()) for sample in samples)
@@ -173,6 +202,7 @@ def fit(samples: Sequence[Sample], covariate_sds: Array, seed: int) -> LayerFit:
 
 
 def _update_local_sds(patches: Sequence[_PatchState]) -> tuple[float, float, Array]:
+    """Estimate each patch's s anew. Returns the `loss`, `level` and `strengths` of `LayerField`."""
     hidden, share = np.sum([patch.loss() for patch in patches], axis=0)
     loss = float(hidden / max(share, 1e-9))
     evidence = [

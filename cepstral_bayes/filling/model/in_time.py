@@ -1,4 +1,4 @@
-"""A date that is lost, or nearly, from the dates around it."""
+"""Filling a date that is lost, or nearly lost, from the dates around it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,7 +14,10 @@ _SURPRISING = 2.5  # sds: past this, a layer's own cells overrule the level that
 
 
 def _unseen_variance(guess: Array, seen: Mask) -> Array:
-    """Where no layer has data, the error is as large as the variogram at that distance."""
+    """The variance to add where no layer has data, of shape (rows, cols).
+
+    It is the semivariogram of `guess` at the distance to the nearest `seen` cell.
+    """
     if seen.all() or not seen.any():
         return np.zeros(seen.shape)
     known = np.where(seen, guess, np.nan)
@@ -34,13 +37,22 @@ class InTime(NamedTuple):
 
     neighbours: Neighbours
     usual_miss: float  # the mean square of `Neighbours.misses`
-    level_miss: float  # the same of the layers' levels
-    shift: float  # of the level, by the few cells that the layer has
+    level_miss: float  # the same mean square for the layers' levels
+    shift: float  # how far the layer's own few cells move its level
 
     @classmethod
     def learn(
         cls, neighbours: Neighbours, targets: Sequence[Array], stacks: Sequence[Array]
     ) -> "InTime":
+        """Measure how well the other layers predict each other, and shift towards the layer's
+        cells.
+
+        The shift is g times the mean error of the kriging at the layer's own cells, where
+
+            g = level_miss / (level_miss + usual_miss)
+
+        `level_miss` is then multiplied by 1 − g.
+        """
         squares = []
         for stack in stacks:
             filled, seen = neighbours.plugged(stack)
@@ -57,7 +69,7 @@ class InTime(NamedTuple):
         seen = seen[~np.isnan(seen)]
         if not len(seen):
             return unshifted
-        # The layer's own cells may show that it is no usual one.
+        # The layer's own cells may show that it is harder to predict than the others.
         scores = seen * np.sqrt(contrast_precision(neighbours.kernel)[-1, -1])
         usual = max(usual, float(scores.var()))
         if scores.mean() ** 2 > _SURPRISING**2 * (level + usual):
@@ -66,7 +78,17 @@ class InTime(NamedTuple):
         return cls(neighbours, usual, (1 - gain) * level, float(gain * seen.mean()))
 
     def __call__(self, others: Array) -> tuple[Array, Array]:
-        """The mean and variance."""
+        """The mean and variance (rows, cols), given the other layers (layer, rows, cols).
+
+        With x the other layers after their gaps are plugged,
+
+            mean = w₀′x + shift
+            variance = v (level_miss + usual_miss · m) + plugging + unseen
+
+        v is the variance of kriging in time, and m is the local mean square of the other layers'
+        misses, relative to the usual. The last two terms are `plug_variance` and
+        `_unseen_variance`.
+        """
         neighbours = self.neighbours
         weights = self.neighbours.weights
         filled, seen = neighbours.plugged(others)

@@ -1,4 +1,4 @@
-"""The other layers of a stack: their own gaps plugged, and what their dates make of them."""
+"""The other layers of a stack: plugging their own gaps, and weighting them by their dates."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,23 +12,27 @@ from .pyramid import smoothly_filled
 from .time_kernel import TimeKernel, contrast_precision
 
 _EDGE = 2.0  # cells: how far into a gap its surround plugs it well
-_SWEEPS = 2  # of plugging the other layers' gaps, first from their mean and then by their dates
+_SWEEPS = 2  # passes over the layers, each time that their gaps are plugged
 _PATTERN_WIDTH = 1.5
 _CELLS_AT_ONCE = 50_000
 
 
 def known_mean(values: Array, axis: int) -> Array:
-    """Of what is known; NaN where nothing is."""
+    """The mean of the known values along an axis, or NaN where none is known."""
     count = np.isfinite(values).sum(axis=axis)
     return np.nansum(values, axis=axis) / np.where(count, count, np.nan)
 
 
 def _side_by_side(stacks: Sequence[Array]) -> Array:
+    """The cells of several patches in one array, of shape (layer, cell)."""
     return np.hstack([stack.reshape(len(stack), -1) for stack in stacks])
 
 
 def levels_of(stacks: Sequence[Array]) -> Array:
-    """Each layer's mean, had it no gaps. NaN if it has no data."""
+    """Each layer's mean as it would be without gaps, or NaN if the layer has no data.
+
+    Alternating means fit the model value = level of the layer + effect of the cell.
+    """
     values = _side_by_side(stacks)
     levels = known_mean(values, 1)
     for _ in range(10):
@@ -37,7 +41,14 @@ def levels_of(stacks: Sequence[Array]) -> Array:
 
 
 def _swept(filled: Array, seen: Mask, precision: Array) -> Array:
-    """A gap follows what the other layers predict of it, and how its surround departs from that."""
+    """Improve the plugs in the gaps of `filled` (layer, rows, cols) in place, a layer at a time.
+
+    With P the `precision` between layers, layer i departs from what the rest predict of it by
+
+        d = Σ_j P_ij x_j / P_ii
+
+    Each gap takes that prediction, plus d interpolated smoothly from the layer's observed cells.
+    """
     for _ in range(_SWEEPS):
         for i in np.flatnonzero(~seen.all(axis=(1, 2))):
             departure = np.tensordot(single(precision[i] / precision[i, i]), filled, 1)
@@ -56,14 +67,29 @@ def _plugged_alike(centred: Array) -> Array:
 
 
 def local_mean_square(residuals: Array, seen: Mask) -> Array:
-    """Over the layers that see each cell and its neighbours, shrunk to 1."""
+    """The mean square of `residuals` (layer, rows, cols) near each cell, shrunk towards 1.
+
+    It is (Σ w r² + 1) / (Σ w + 1). The sums run over all the layers' `seen` cells, and w are the
+    weights of a Gaussian blur.
+    """
     parts = np.sum(residuals**2 * seen, axis=0), np.sum(seen, axis=0, dtype=float)
     sums, counts = (ndimage.gaussian_filter(part, _PATTERN_WIDTH) for part in parts)
     return (sums + 1) / (counts + 1)
 
 
 def plug_variance(weights: Array, covariance: Array, seen: Mask) -> Array:
-    """Of a weighted sum of layers, where each that is missing is a mean of those most like it."""
+    """The variance that plugged gaps add to a weighted sum of layers, of shape (rows, cols).
+
+    At each cell, a missing layer j is taken to be replaced by a weighted mean of the layers that
+    are present, with most weight on those that differ least from it. With a_j the weights of that
+    mean and 1_j the indicator of layer j, the error is a sum of layers with coefficients
+
+        e = Σ_j weights_j √d_j (1_j − a_j)
+
+    and its variance is e′ C e, where C is `covariance` (layer, layer). d_j is the share of gaps
+    around the cell in layer j, since a plug is good near the edge of its gap. A cell that no layer
+    sees gets 0.
+    """
     variances = covariance.diagonal()
     apart = variances[:, None] + variances - 2 * covariance
     affinity = (np.maximum(apart / (apart.max() or 1.0), 0) + 1e-4) ** -2
@@ -83,13 +109,17 @@ def plug_variance(weights: Array, covariance: Array, seen: Mask) -> Array:
 class Neighbours(NamedTuple):
     """The other layers that have data, and how they bear on the target by their dates alone."""
 
-    used: Mask
-    levels: Array
-    kernel: Array  # between them, and last the target
+    used: Mask  # which of the other layers have data
+    levels: Array  # the mean of each used layer
+    kernel: Array  # the covariance between the used layers and, last, the target
 
     @classmethod
     def learn(cls, stacks: Sequence[Array], times: Times) -> "Neighbours | None":
-        """The target's time is the last. None if no other layer has data."""
+        """Fit the layers' levels and their kernel in time. None if no other layer has data.
+
+        `stacks` holds the other layers (layer, rows, cols) of each sampled patch. `times` holds
+        their times, and last the target's.
+        """
         levels = levels_of(stacks)
         if not (used := np.isfinite(levels)).any():
             return None
@@ -113,17 +143,23 @@ class Neighbours(NamedTuple):
 
     @property
     def weights(self) -> Array:
-        """w0, of kriging in time."""
+        """w₀, the weights of kriging in time, which add up to 1.
+
+        With P the `contrast_precision` of the kernel and t the target, w₀_j = −P_tj / P_tt.
+        """
         row = contrast_precision(self.kernel)[-1]
         return -row[:-1] / row[-1]
 
     def misses(self, layers: Array) -> Array:
-        """Each layer less what the rest predict of it, in the kernel's sds."""
+        """Each layer less what the rest predict of it, in the kernel's sds.
+
+        That is (P x)_i / √P_ii along the first axis, with P the layers' `contrast_precision`.
+        """
         precision = contrast_precision(self.kernel[:-1, :-1])
         return np.tensordot(precision / np.sqrt(precision.diagonal())[:, None], layers, 1)
 
     def plugged(self, others: Array) -> tuple[Array, Mask]:
-        """The layers less their levels, and which of their cells were observed."""
+        """The used layers, less their levels and with gaps plugged, and their observed cells."""
         centred = others[self.used] - self.levels[:, None, None]
         filled = _plugged_alike(centred)
         seen = np.isfinite(centred)

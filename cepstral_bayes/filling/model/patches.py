@@ -11,7 +11,11 @@ Window = tuple[slice, slice]
 
 
 class Patch(NamedTuple):
-    """Arrays that end in (rows, cols), in memory or in Dask. NaN means unknown."""
+    """A rectangle of one layer, with its covariates, the other layers and its mask.
+
+    Each array ends in (rows, cols), and is of NumPy or of Dask. NaN means unknown. `corner` is the
+    place of the first cell in the scene.
+    """
 
     values: Any
     covariates: Any  # (k, rows, cols)
@@ -25,7 +29,7 @@ class Patch(NamedTuple):
         return any(hasattr(part, "dask") for part in self[:4])
 
     def within(self, window: Window) -> "Patch":
-        """As much of the window as there is. Columns that wrap run on past either end."""
+        """The part of the patch inside a window. Columns that wrap run on past either end."""
         rows, cols = (slice(max(span.start, 0), span.stop) for span in window)
         width = self.values.shape[1]
         wanted = window[1]
@@ -46,7 +50,8 @@ class Patch(NamedTuple):
         return np.where(unfit, np.nan, self.values)
 
 
-def delayed(work: Callable[..., Any], patch: Patch, *more: Any) -> Any:
+def delayed(work: Callable[..., Any], patch: Patch, *more: object) -> Any:
+    """A Dask task for `work(patch, *more)`, in which the patch's arrays have been loaded."""
     import dask
 
     return dask.delayed(_on_arrays)(work, *patch, *more)
@@ -58,7 +63,10 @@ def _on_arrays(work: Callable[..., Any], *parts: Any) -> Any:
 
 
 def computed(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Any]:
-    """`work(patch, *more)` for each job: on Dask's current scheduler, if they are chunked."""
+    """Call `work(patch, *more)` for each job `(patch, *more)`, in parallel.
+
+    Chunked patches go to Dask's current scheduler.
+    """
     if not (jobs and jobs[0][0].chunked):
         return list(each(lambda job: work(*job), jobs, "", False, available_cores()))
     import dask

@@ -9,11 +9,11 @@ from ...arrays import Array, Image, single
 from .torus import KrigedField, Kriging, PaddedGrid
 
 WIDTHS = (32.0, 12.0, 5.0, 2.0)  # of the windows, as sds in cells
-# A window's strength is what the wider one's variance is worth, in cells, beside its own. Weaker
-# ones than these would predict observed cells better, and gaps worse.
+# A window's strength ν is the number of cells that the wider window's variance counts as. Lower
+# strengths than these would predict observed cells better, and gaps worse.
 _LEAST_STRENGTHS = (400, 100, 15, 5)
-_MULTIPLES = 2.0 ** np.arange(12)  # of those, that are tried
-# The least local variance beside the mean. Less would suit flat ground, and slow the solver.
+_MULTIPLES = 2.0 ** np.arange(12)  # the multiples of the least strengths that are tried
+# The least s², relative to the mean. Less would suit flat ground, but would slow the solver.
 _FLATTEST = 1e-3
 # The doubt about s fades once this share of a window of this width is observed.
 _DOUBT_COVER = 0.15
@@ -25,7 +25,11 @@ _TAIL = 8.0  # degrees of freedom of the score that chooses the strengths, which
 
 
 class VarianceEvidence(NamedTuple):
-    """What each cell says of the local variance, beside `pattern`, which is expected of it."""
+    """What each cell says of s² / pattern, where `pattern` is what s² is expected to follow.
+
+    `squares` is r² / pattern, with r = K⁻¹u the innovations of the conditional mean. `counts` is h,
+    the share of an innovation that gaps leave to be seen. Both are 0 at unknown cells.
+    """
 
     torus: PaddedGrid
     squares: Image
@@ -36,25 +40,33 @@ class VarianceEvidence(NamedTuple):
     def of(
         cls, kriging: Kriging, mean: KrigedField, loss: float, pattern: Image
     ) -> "VarianceEvidence":
-        """Beside a gap the mean's innovations are too small, by `loss` times the `gap_share`."""
+        """The evidence in a conditional mean.
+
+        Beside a gap the mean's innovations are too small, so h = 1 − loss · `gap_share`.
+        """
         torus = kriging.torus
         squares = (mean.innovations * kriging.local_sd) ** 2 / pattern
         counts = np.clip(1 - loss * gap_share(kriging), _LEAST_COUNT, 1)
         return cls(torus, squares * torus.observed, counts * torus.observed, pattern)
 
     def over(self, level: float) -> "VarianceEvidence":
+        """The evidence with its squares divided by `level`."""
         return self._replace(squares=self.squares / level)
 
 
 def gap_share(kriging: Kriging) -> Image:
-    """How much of each cell's innovation comes from unknown cells."""
+    """How much of each cell's innovation comes from unknown cells.
+
+    With k the weights of the filter K⁻¹, it is Σ k² over the unknown cells, divided by Σ k² over
+    all cells.
+    """
     torus = kriging.torus
     weights = fft.irfft2(kriging.whitening, torus.shape) ** 2
     return torus.filtered(torus.unknown, fft.rfft2(weights / weights.sum()).real)
 
 
 def _area(torus: PaddedGrid, width: float) -> float:
-    """How many cells a window holds, each weighted beside the one at its centre."""
+    """How many cells a window holds, if the cell at its centre has a weight of 1."""
     down, across = (
         np.mean(np.exp(width**2 * (np.cos(2 * np.pi * np.arange(side) / side) - 1)))
         for side in torus.shape
@@ -63,6 +75,7 @@ def _area(torus: PaddedGrid, width: float) -> float:
 
 
 def _window_sums(evidence: VarianceEvidence) -> list[tuple[Image, Image]]:
+    """For each of the WIDTHS, the sums Σ w r² and Σ w h around every cell of the torus."""
     torus = evidence.torus
     squares, counts = (torus.blurred(part, WIDTHS) for part in (evidence.squares, evidence.counts))
     areas = [_area(torus, width) for width in WIDTHS]
@@ -73,7 +86,11 @@ def _window_sums(evidence: VarianceEvidence) -> list[tuple[Image, Image]]:
 
 
 def best_strengths(evidence: list[VarianceEvidence]) -> Array:
-    """For each window, the shrinkage that best predicts a cell's square from those around it."""
+    """For each window, the strength ν that best predicts a cell's square from those around it.
+
+    The windows are taken in turn, from the widest. Each cell is left out of its own sums, and its
+    innovation is scored by Student's t with the variance s² that the other cells give.
+    """
     parts = []
     for of_patch in evidence:
         cells = np.flatnonzero(of_patch.counts > 0.5 * of_patch.counts.max())
@@ -96,6 +113,14 @@ def best_strengths(evidence: list[VarianceEvidence]) -> Array:
 
 
 def local_sd(evidence: VarianceEvidence, strengths: Array) -> Image:
+    """The local sd s at every cell of the torus.
+
+    Starting from s² = 1, each window in turn, from the widest, with weights w and strength ν, gives
+
+        s² ← (Σ w r² + ν s²) / (Σ w h + ν)
+
+    The last s² is kept above _FLATTEST, and multiplied by the pattern.
+    """
     variance = np.ones(evidence.torus.shape, np.float32)
     for (squares, counts), strength in zip(_window_sums(evidence), strengths.tolist(), strict=True):
         variance = (squares + strength * variance) / (counts + strength)
@@ -103,9 +128,12 @@ def local_sd(evidence: VarianceEvidence, strengths: Array) -> Image:
 
 
 def doubt(kriging: Kriging, pattern: Image) -> Image:
-    """The variance of the innovations over s², as s is only a guess far from any data.
+    """The factor that raises the variance of a draw's noise far from data, where s is a guess.
 
-    It is guessed the worse, the more it varies where it is known.
+        1 + min(v, _MOST_DOUBT) exp(−cover / _DOUBT_COVER)
+
+    `cover` is the observed share of a window around the cell. v is the variance of log(s² /
+    pattern) over the observed cells: the more s varies where it is known, the worse the guess.
     """
     torus = kriging.torus
     logs = np.log(kriging.local_sd**2 / pattern)[torus.observed]

@@ -8,16 +8,16 @@ from scipy import fft
 from ...arrays import Array, Image, single
 from .torus import PaddedGrid
 
-# A parameter vector starts with these, in logs. The cepstral coefficients follow.
+# A parameter vector starts with these six, on a log scale. The cepstral coefficients follow.
 LEVEL, RANGE, POWER, STRETCH, SHEAR, NUGGET = range(6)
 # Their priors, for a field whose innovations have about unit variance.
 _PRIOR_MEANS = (0.0, np.log(5.0), np.log(1.6), 0.0, 0.0, np.log(0.01))
 _PRIOR_SDS = (5.0, 1.2, 0.35, 0.8, 0.8, 3.0)
 _CEPSTRAL_SD = 0.3  # at lag 1, and less in proportion at longer lags
-# The spectrum's least value, beside that at two frequencies. Single precision could not solve a
-# wider range, nor the preconditioner a steeper fall. So a very smooth image is given some noise.
+# The spectrum's floor, as shares of its value at two frequencies. Single precision could not solve
+# a wider range, nor the preconditioner a steeper fall. So a very smooth image is given some noise.
 _LEAST_SHARES = {0.0: 1e-8, 0.3: 1e-5}
-_FURTHEST = 3.0  # prior sds that these first parameters may go, for the same reason
+_FURTHEST = 3.0  # For the same reason, the first six parameters stay within this many prior sds.
 _BIN_WIDTH = 0.15  # as a share of the frequency, since spectra peak at zero
 _WIDEST_BIN = np.pi / 20
 _SCORING_STEPS = 6
@@ -32,6 +32,8 @@ def cepstral_lags(order: tuple[int, int]) -> np.ndarray:
 
 
 class FillSpectrum(NamedTuple):
+    """The spectrum f of a fill: its parameters, and the lags (lag, 2) of its cepstral factor."""
+
     parameters: Array
     lags: np.ndarray
 
@@ -41,7 +43,15 @@ class FillSpectrum(NamedTuple):
         return cls(np.r_[_PRIOR_MEANS, np.zeros(len(lags))], lags)
 
     def density(self, down: Array | Image, across: Array | Image) -> Array:
-        """At every pair of these frequencies, and in their precision."""
+        """f at every pair (λ₁, λ₂) of these frequencies, of shape (down, across).
+
+            f = exp(level + Σ_j θ_j cos(j · λ)) (q / (3 + ρ⁻²))^(−α) + exp(level + nugget) + floor
+            q = ρ⁻² + 4 A₁₁ sin²(λ₁ / 2) + 4 A₂₂ sin²(λ₂ / 2) + 2 A₁₂ sin λ₁ sin λ₂
+
+        ρ is the range, α is the power, and θ_j is the cepstral coefficient of lag j. A is the
+        matrix of the ellipse, whose determinant is 1. The floor comes from _LEAST_SHARES. The
+        result has the precision of the frequencies.
+        """
         level, log_range, log_power, stretch, shear, nugget = self.parameters[:6].tolist()
         # The ellipse is the matrix exponential of [[stretch, shear], [shear, -stretch]].
         size = float(np.hypot(stretch, shear)) + 1e-12
@@ -56,7 +66,7 @@ class FillSpectrum(NamedTuple):
         rows = np.outer(down, self.lags[:, 0].astype(down.dtype))
         cols = np.outer(self.lags[:, 1].astype(down.dtype), across)
         cepstral = (np.cos(rows) * theta) @ np.cos(cols) - (np.sin(rows) * theta) @ np.sin(cols)
-        # The level is that where the form is 3, as it typically is.
+        # The level is that of the spectrum where q − ρ⁻² is 3, which is a typical value.
         logs = level + cepstral - power * np.log(form / (3 + inverse_range))
         at_zero = level + float(theta.sum()) + power * np.log(3 + inverse_range)
         floors = [
@@ -66,10 +76,15 @@ class FillSpectrum(NamedTuple):
         return np.exp(logs) + float(np.exp(level + nugget) + sum(floors))
 
     def on(self, torus: PaddedGrid) -> Image:
+        """f at the frequencies of the torus's real FFT, in single precision."""
         return single(self.density(torus.down, torus.across))
 
     def nudged_on(self, torus: PaddedGrid, usual: Image, step: Array) -> Image:
-        """To first order in the log, which is all that the parameters' curvature vouches for."""
+        """f on the torus after the parameters move by `step`, to first order in log f.
+
+        The Laplace approximation is good only to that order. `usual` is f before the move. The
+        change in log f is limited to ±_LARGEST_NUDGE.
+        """
         slope = np.log(self.moved(step / 10).on(torus) / usual) * 10
         return usual * np.exp(np.clip(slope, -_LARGEST_NUDGE, _LARGEST_NUDGE))
 
@@ -77,7 +92,7 @@ class FillSpectrum(NamedTuple):
         return self._replace(parameters=self.parameters + step)
 
     def correlations(self, side: int) -> Array:
-        """Round a square torus of this side."""
+        """The correlation at every lag of a square torus, of shape (side, side)."""
         acf = fft.irfft2(
             self.density(2 * np.pi * fft.fftfreq(side), 2 * np.pi * fft.rfftfreq(side))
         )
@@ -109,7 +124,11 @@ class Periodogram(NamedTuple):
 
     @classmethod
     def of(cls, torus: PaddedGrid, innovations: Image, simulated: list[Image]) -> "Periodogram":
-        """From the conditional mean's innovations, and those of data that the model made."""
+        """Bin the periodogram of the conditional mean's innovations, which gives S.
+
+        n is the mean of the same for the `simulated` innovations, of data that the model made with
+        the same gaps. Both have shape (bins down, bins across).
+        """
         (down, rows) = _bins(torus.down)
         (across, cols) = _bins(torus.across)
         # A real transform leaves out the mirror image of all columns but the ends.
@@ -124,8 +143,10 @@ class Periodogram(NamedTuple):
 
 
 class Scoring(NamedTuple):
+    """A fitted spectrum, and the uncertainty of its parameters."""
+
     spectrum: FillSpectrum
-    root: Array  # of the parameters' covariance
+    root: Array  # R, such that R R′ is the parameters' covariance
 
 
 def _log_spectra(spectrum: FillSpectrum, periodograms: list[Periodogram]) -> Array:
@@ -135,13 +156,28 @@ def _log_spectra(spectrum: FillSpectrum, periodograms: list[Periodogram]) -> Arr
 
 
 def _within_reach(spectrum: FillSpectrum, step: Array) -> Array:
+    """The step, clipped so that the first six parameters stay within _FURTHEST prior sds."""
     reach = _FURTHEST * np.array(_PRIOR_SDS)
     offset = spectrum.parameters[:6] - _PRIOR_MEANS
     return np.r_[np.clip(step[:6], -reach - offset, reach - offset), step[6:]]
 
 
 def scored(start: FillSpectrum, periodograms: list[Periodogram]) -> Scoring:
-    """Fisher scoring on Whittle's likelihood, for innovations that `start` whitened."""
+    """Fisher scoring on Whittle's likelihood, for innovations that `start` whitened.
+
+    With g = f / f_start in each bin, the parameters ψ maximise
+
+        −½ Σ (n log g + S / g) − ½ (ψ − m)′ P (ψ − m)
+
+    where m and P are the mean and the diagonal precision of their prior. With J = ∂ log f / ∂ψ, of
+    shape (parameter, bin),
+
+        score = ½ J (S / g − n) − P (ψ − m)
+        information = ½ J diag(n) J′ + P
+
+    A step is halved until it improves the fit. The parameters' covariance is the inverse of the
+    information.
+    """
     squares = np.concatenate([periodogram.squares for periodogram in periodograms], axis=None)
     counts = np.concatenate([periodogram.counts for periodogram in periodograms], axis=None)
     means = np.r_[_PRIOR_MEANS, np.zeros(len(start.lags))]
@@ -184,6 +220,7 @@ def scored(start: FillSpectrum, periodograms: list[Periodogram]) -> Scoring:
 
 
 def _cosines(lags: np.ndarray, periodogram: Periodogram) -> Array:
+    """cos(j · λ) for each lag j and each bin's frequency λ, of shape (lag, bin)."""
     rows = np.outer(lags[:, 0], periodogram.down)
     cols = np.outer(lags[:, 1], periodogram.across)
     return np.cos(rows[:, :, None] + cols[:, None, :]).reshape(len(lags), periodogram.counts.size)

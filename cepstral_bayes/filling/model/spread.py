@@ -20,12 +20,17 @@ _STEPS = 6
 
 
 class GapVariance(NamedTuple):
+    """The variance of each gap, and how accurate it is."""
+
     variance: Array  # of each of the cells asked for
-    error: float  # of its root, as a share of that
+    error: float  # the simulation error of an sd, as a share of that sd
 
 
 def surroundings(torus: PaddedGrid, local_variance: Image, cells: Mask) -> Array:
-    """What the log variance is regressed on, (term, cell), from the most telling."""
+    """The terms that the log variance is regressed on, (term, cell), the most useful first.
+
+    They are made from a cell's distance to data, the observed share around it, and s² around it.
+    """
     depth = np.log(torus.depth[cells])
     least = local_variance.min()
     covers = torus.blurred(1 - torus.unknown, _COVER_WIDTHS)
@@ -38,7 +43,12 @@ def surroundings(torus: PaddedGrid, local_variance: Image, cells: Mask) -> Array
 
 
 def _expected(terms: Array, squares: Array) -> Array:
-    """By a gamma regression with a log link."""
+    """The fitted values of a gamma regression of `squares` (cell,) on `terms` (term, cell).
+
+    The link is the log. With X the terms and y the squares, each step of Fisher scoring is
+
+        b ← b + (X X′)⁻¹ X (y / exp(X′b) − 1)
+    """
     sample = slice(None, None, 1 + len(squares) // _MOST_CELLS)
     x = terms[:, sample].astype(float)
     y = squares[sample] + 1e-30
@@ -51,7 +61,16 @@ def _expected(terms: Array, squares: Array) -> Array:
 
 
 def pooled(terms: Array, halves: Array, draws: int) -> GapVariance:
-    """From the mean squares of two halves of the draws, (half, cell)."""
+    """Shrink each gap's mean square towards its regression on the gap's surroundings.
+
+    `halves` (2, cell) holds the mean squares of two halves of the draws. With m their mean and μ
+    the mean of their two regressions on `terms` (term, cell),
+
+        variance = a m + (1 − a) μ,    a = τ² / (τ² + 2 / draws)
+
+    τ² is the mean product of the halves' relative residuals, which is what the regression misses. 2
+    / draws is the relative variance of m.
+    """
     squares = halves.mean(axis=0)
     noise = 2 / draws
     terms = terms[: len(squares) // _CELLS_A_TERM]

@@ -8,24 +8,32 @@ from scipy import optimize
 from ...arrays import Array
 from ..io.dates import Times
 
-# The parameters are logs: of the variances of a nugget, an exponential, a Matern 3/2 and two annual
-# harmonics, beside the layers' own; then of two lengths, beside the usual step between dates.
+# The parameters are logs. The first five are the variances of a nugget, an exponential, a Matern
+# 3/2 and two annual harmonics, relative to the layers' own variance. The last two are lengths,
+# relative to the usual step between dates.
 _PRIOR_MEANS = np.log([0.05, 0.3, 0.3, 0.1, 0.03, 4.0, 4.0])
 _PRIOR_SDS = np.array([3.0, 3.0, 3.0, 3.0, 3.0, 1.5, 1.5])
 _TERMS = 5
-_REPLICATES = 10  # what the cells are worth beside that prior: they are far from independent
+_REPLICATES = 10  # The cells count as only this many replicates: they are far from independent.
 _STARTS = (0.0, 1.5)  # the lengths' logs are also tried this far above their prior means
 
 
 def contrast_precision(covariance: Array) -> Array:
-    """The precision of layers that share a pattern, of which nothing is assumed."""
+    """The precision of layers that share a pattern, of which nothing is assumed.
+
+    With C the covariance (layer, layer) and 1 a vector of ones, it is
+
+        P = C⁻¹ − C⁻¹ 1 1′ C⁻¹ / (1′ C⁻¹ 1)
+
+    So P 1 = 0, and only differences between layers count.
+    """
     inverse = np.linalg.inv(covariance)
     sums = inverse.sum(axis=0)
     return inverse - np.outer(sums, sums) / sums.sum()
 
 
 def _parts(parameters: Array, times: Times, step: float) -> Array:
-    """The five terms of the kernel, then its slopes in the two lengths."""
+    """The kernel's five terms, then its derivatives in log l₁ and log l₂: (7, layer, layer)."""
     apart = np.abs(times.places[:, None] - times.places)
     short, smooth = (apart / (step * np.exp(log_length)) for log_length in parameters[_TERMS:])
     turns = 2 * np.pi * apart / (times.year or np.inf)
@@ -37,13 +45,30 @@ def _parts(parameters: Array, times: Times, step: float) -> Array:
 
 
 class TimeKernel(NamedTuple):
+    """The covariance between two layers that are t apart, which is `variance` times
+
+        a₀ [t = 0] + a₁ exp(−t / l₁) + a₂ (1 + t / l₂) exp(−t / l₂)
+        + a₃ cos(2π t / year) + a₄ cos(4π t / year)
+
+    `parameters` holds the logs of a₀ to a₄, then those of l₁ / step and l₂ / step. The manual's
+    constant c is left out, because `contrast_precision` removes it.
+    """
+
     parameters: Array
     step: float
     variance: float
 
     @classmethod
     def learn(cls, scatter: Array, times: Times) -> "TimeKernel":
-        """By restricted maximum likelihood, from the mean products of the layers' values."""
+        """Fit the kernel by restricted maximum likelihood, with a normal prior on its parameters.
+
+        `scatter` (layer, layer) holds the mean products of the layers' values. With C the kernel
+        before it is multiplied by `variance`, and P its `contrast_precision`, the fit minimises
+
+            _REPLICATES (log det C + log 1′C⁻¹1 + tr(P scatter) / variance) + Σ z²
+
+        where z are the parameters' distances from their prior means, in prior sds.
+        """
         count = len(scatter)
         variance = (np.trace(scatter) - scatter.mean() * count) / max(count - 1, 1)
         steps = np.diff(np.unique(times.places))
@@ -70,7 +95,7 @@ class TimeKernel(NamedTuple):
         return cls(min(fits, key=lambda fit: fit.fun).x, step, float(variance))
 
     def between(self, times: Times) -> Array:
-        """Layers that have no order differ by a nugget alone."""
+        """The covariance (layer, layer) at these times. Layers with no order get a nugget alone."""
         nugget = np.eye(len(times.places))
         if not times.ordered:
             return self.variance * nugget

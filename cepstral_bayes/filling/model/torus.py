@@ -1,13 +1,14 @@
-"""The field u = K(s e) on a padded grid, and its gaps given the rest. See docs/rasters.md.
+"""The field u = K(s ε) on a padded grid, and its gaps given the rest. See docs/rasters.md.
 
 Everything is in single precision, which halves the cost: the spectrum's range is limited to suit.
 """
 
 import copy
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
 from ...arrays import Image, Mask, single
@@ -27,7 +28,11 @@ def dot(first: Image, second: Image) -> float:
 
 
 class PaddedGrid:
-    """A grid whose opposite edges meet, beyond some padding. The padding counts as a gap."""
+    """A grid whose opposite edges meet, beyond some padding. The padding counts as a gap.
+
+    `grid` selects the original cells from an array over the torus. `down` and `across` are the
+    frequencies of its real FFT, in radians per cell.
+    """
 
     def __init__(self, observed: Mask, padding: tuple[int, int]) -> None:
         sides = [
@@ -41,16 +46,18 @@ class PaddedGrid:
         self.down = single(2 * np.pi * fft.fftfreq(sides[0]))
         self.across = single(2 * np.pi * fft.rfftfreq(sides[1]))
 
-    def padded(self, values: Any, beyond: float = 0.0) -> Image:
+    def padded(self, values: ArrayLike, beyond: float = 0.0) -> Image:
+        """The grid's values over the whole torus, with `beyond` in the padding."""
         whole = np.full(self.shape, beyond, np.float32)
         whole[self.grid] = values
         return whole
 
-    def extended(self, values: Any) -> Image:
-        """Over the whole torus, and smooth wherever the values are not known."""
+    def extended(self, values: ArrayLike) -> Image:
+        """The grid's values over the whole torus, filled smoothly in the gaps and the padding."""
         return smoothly_filled(self.padded(values, np.nan), wraps=True)
 
     def filtered(self, image: Image, gain: Image) -> Image:
+        """The image with each frequency multiplied by its `gain`: a convolution round the torus."""
         waves = fft.rfft2(image)
         waves *= gain
         return fft.irfft2(waves, self.shape, overwrite_x=True)
@@ -67,7 +74,7 @@ class PaddedGrid:
 
     @cached_property
     def depth(self) -> Image:
-        """The distance to an observed cell."""
+        """The distance from each cell to the nearest observed cell."""
         if not self.observed.any():  # a tile that lies wholly under cloud
             return np.full(self.shape, max(self.shape), np.float32)
         margins = [min(_WRAPPED, side - 1) for side in self.shape]
@@ -86,20 +93,26 @@ class PaddedGrid:
 
     @cached_property
     def rings(self) -> list[Mask]:
-        """The frequencies at which the bands meet."""
+        """For each length at which two bands meet, a mask of the frequencies near 1 / length."""
         frequency = np.hypot(self.down[:, None], self.across)
         offsets = [np.abs(frequency * length - 1) for length in _LENGTHS]
         return [offset <= offset.min() + 0.1 for offset in offsets]
 
 
 class KrigedField(NamedTuple):
+    """The result of `Kriging.solve`."""
+
     field: Image  # u, over the whole torus
-    innovations: Image  # e = K⁻¹u / s, less the noise that it was fitted to
-    error: float  # what is left of the solve's, in sds of an innovation
+    innovations: Image  # ε = K⁻¹u / s, less the noise that it was fitted to
+    error: float  # the error that the solve left, in sds of an innovation
 
 
 class Kriging:
-    """Given the spectrum f = K² at the torus's frequencies, and the local sd s at its cells."""
+    """The unknown cells of u = K(s ε), given the observed cells.
+
+    `spectrum` is f = K² at the torus's frequencies, and `local_sd` is s at its cells. The precision
+    of u is K⁻¹ diag(s⁻²) K⁻¹.
+    """
 
     def __init__(self, torus: PaddedGrid, spectrum: Image, local_sd: Image) -> None:
         self.torus = torus
@@ -110,7 +123,14 @@ class Kriging:
         self._bands = self._preconditioner()
 
     def _preconditioner(self) -> list[tuple[Image, Image]]:
-        """A rough covariance of the unknown cells, in which long waves count only deep in a gap."""
+        """A rough covariance of the unknown cells, in which long waves count only deep in a gap.
+
+            M = Σ_b W_b G_b W_b
+
+        The filters G_b split f into bands of waves, and their gains add up to f. W_b is diagonal:
+        the band's ramp, which is 0 at observed cells, times a local average of s. Returns the pairs
+        (W_b, gain of G_b).
+        """
         torus = self.torus
         up_to = []
         level = 0.0
@@ -126,7 +146,7 @@ class Kriging:
         ]
 
     def with_spectrum(self, spectrum: Image) -> "Kriging":
-        """For a spectrum that is near enough to share the preconditioner."""
+        """A copy with another spectrum, which must be near enough to share the preconditioner."""
         twin = copy.copy(self)
         twin.spectrum = spectrum
         twin.whitening = 1 / np.sqrt(spectrum)
@@ -139,6 +159,7 @@ class Kriging:
         return total
 
     def whitened(self, field: Image) -> Image:
+        """The innovations ε = K⁻¹u / s of a field u."""
         return self.torus.filtered(field, self.whitening) * self._weights
 
     def solve(
@@ -146,8 +167,13 @@ class Kriging:
     ) -> KrigedField:
         """Move the unknown cells of `start` so that the innovations are nearest to `noise`.
 
-        With no noise that is the conditional mean, and with white noise a conditional draw.
-        Conjugate gradients stop once the error is down to a `share` of what it was, or to `floor`.
+        Preconditioned conjugate gradients minimise, over the unknown cells of u,
+
+            ‖K⁻¹u / s − noise‖²
+
+        With no noise the result is the conditional mean, and with white noise it is a conditional
+        draw. The solve stops once the error is down to a `share` of what it was, or to `floor`. All
+        arrays have the shape of the torus.
         """
         field = start.copy()
         misfit = self.whitened(start)

@@ -18,7 +18,10 @@ _TILE_FILE = re.compile(r"[0-9a-f]{32}-\d+\.npz")
 
 
 class Checkpoints:
-    """Tiles and their `attrs`, by name. Each file ends in a checksum, and no code is stored."""
+    """A store of finished tiles and their `attrs`, by name.
+
+    Each file ends in a checksum, and holds no code.
+    """
 
     def __init__(self, out: Path) -> None:
         self.folder = out.with_name(f".{out.name}.tiles")
@@ -27,7 +30,7 @@ class Checkpoints:
         return self.folder / f"{name}.npz"
 
     def has(self, name: str) -> bool:
-        """A tile that is damaged counts as missing, so it is worked out again."""
+        """Whether the tile is saved and intact. A damaged tile is computed again."""
         return self._content(name) is not None
 
     def save(self, name: str, attrs: dict[str, Any], tile: Array) -> None:

@@ -18,6 +18,8 @@ _DRAWS_FOR_FEW_GAPS = 32
 
 @dataclass(frozen=True)
 class FillSettings:
+    """The choices that apply to every tile of a layer. `dtype` is that of the result."""
+
     draws: int
     seed: int
     dtype: Any
@@ -26,6 +28,7 @@ class FillSettings:
 
 
 def _near_data(patch: Patch, distance: float) -> Mask:
+    """Mark the cells that are within `distance` cells of one that is observed and not excluded."""
     unknown = np.isnan(patch.values) | patch.excluded
     if unknown.all():
         return ~unknown
@@ -36,7 +39,7 @@ def _near_data(patch: Patch, distance: float) -> Mask:
 
 
 def _bounded(mean: Array, settings: FillSettings) -> Array:
-    """In the result's own precision, which may round a bound outwards."""
+    """Clip the mean to the bounds, so that it stays inside them in the result's own precision."""
     low, high = settings.bounds
     mean = np.clip(mean, low, high).astype(settings.dtype)
     mean = np.where(mean.astype(float) < low, np.nextafter(mean, np.inf), mean)
@@ -46,7 +49,11 @@ def _bounded(mean: Array, settings: FillSettings) -> Array:
 def fill_tile(
     filler: Filler, settings: FillSettings, patch: Patch, core: Window, number: int
 ) -> Tile:
-    """The `core` of a patch. Observed cells stay, as do gaps that are excluded or too remote."""
+    """Fill the window `core` of a patch, whose other cells only lend their data.
+
+    Observed cells are unchanged, and so are gaps that are excluded or too far from data. The tile's
+    `number` gives it random numbers of its own.
+    """
     inside = tuple(
         slice(span.start - corner, span.stop - corner)
         for span, corner in zip(core, patch.corner, strict=True)
@@ -61,7 +68,7 @@ def fill_tile(
     if gaps.any():
         draws = max(settings.draws, min(_ERRORS_TO_POOL // int(gaps.sum()), _DRAWS_FOR_FEW_GAPS))
         estimate = filler(patch, gaps, draws, [settings.seed, number])
-        # No sd between two bounds can exceed half their distance.
+        # The sd of a value that lies between two bounds cannot exceed half their distance.
         low, high = settings.bounds
         widest = (high - low) / 2
         mean = np.where(gaps, _bounded(estimate.mean, settings), mean)

@@ -1,6 +1,7 @@
 """Filling one layer of any size: learn from it once, then fill it tile by tile."""
 
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -24,24 +25,31 @@ from . import tiles
 from .checkpoints import Checkpoints
 from .one_tile import FillSettings, fill_tile
 
-_FEWEST_CELLS = 40  # observed, that a field is fitted to if there are other layers to turn to
-_FEWEST_ALONE = 5  # and if there are none
-_LEAST_FLAT = 0.2  # the share of a layer that shows it to be flat
-_METHOD = 2  # in checkpoints' keys: raise it when the same call would give other tiles
+# The fewest observed cells that a field is fitted to, if there are other layers to turn to.
+_FEWEST_CELLS = 40
+_FEWEST_ALONE = 5  # the same, if there are no other layers
+_LEAST_FLAT = 0.2  # A layer that seems flat draws a warning if a smaller share of it is seen.
+_METHOD = 2  # Part of the checkpoints' keys. Raise it when the same call would give other tiles.
 
 
 def _loaded(patch: Patch) -> Patch:
+    """Do nothing. Passing this to `computed` loads a chunked patch into memory."""
     return patch
 
 
 class _Plan(NamedTuple):
+    """How a layer is to be filled: the model, its `attrs`, and the tiles' overlap in cells."""
+
     filler: Filler
     attrs: dict[str, Any]
     overlap: int = 0
 
 
 class SceneLayer:
-    """`times` are those of the scene's other layers, and last its own."""
+    """The fill of one layer, from counting its gaps to joining its tiles.
+
+    `times` holds the times of the scene's other layers, and last the time of this one.
+    """
 
     def __init__(
         self,
@@ -85,6 +93,7 @@ class SceneLayer:
             )
 
     def _samples(self) -> tuple[list[Window], list[Patch]]:
+        """The windows that the model is fitted to, and their patches in memory."""
         # The first choice of tiles may all lie on flat ground, such as the sea in a map of heights.
         for census in (self.census, self.census.where_values_vary()):
             windows = self.tiles if self._whole else census.samples(self.shape)
@@ -116,13 +125,14 @@ class SceneLayer:
 
     @property
     def _overlap_for_distance(self) -> int:
-        """Enough to see whether a gap is within `max_distance` of data."""
+        """The overlap that a tile needs to see whether a gap is within `max_distance` of data."""
         distance = self._settings.max_distance
         if distance is None or self._whole:
             return 0
         return int(min(distance, self.census.deepest_gap().depth + 3 * tiles.BLOCK)) + 1
 
     def _learn(self) -> _Plan:
+        """Choose the kind of model that the layer's data allow, and fit it."""
         windows, samples = self._samples()
         known = _known(samples)
         stacks = [patch.others for patch in samples]
@@ -160,6 +170,7 @@ class SceneLayer:
         return _Plan(filler, filler.attrs | errors | tiling, overlap)
 
     def _plan_in_time(self, neighbours: Neighbours, samples: list[Patch]) -> _Plan:
+        """The plan for a layer with too few cells of its own, which is kriged from other layers."""
         if len(self.scene.covariates):
             warn(
                 "A layer has too few observed cells to learn from the covariates, and is filled "
@@ -180,18 +191,22 @@ class SceneLayer:
             TimeFiller(in_time), {"spectrum": "none: from the other layers alone"}, overlap
         )
 
-    def _job(self, number: int) -> tuple[Any, ...]:
+    def _job(self, number: int) -> tuple[Patch, Window, int]:
+        """The arguments of `fill_tile` that belong to one tile."""
         tile = self.tiles[number]
         return self.scene.within(tiles.widened(tile, self._plan.overlap)), tile, number
 
     def _name(self, number: int) -> str:
         return f"{self._key}-{number}"
 
-    def _work(self) -> Any:
+    def _work(self) -> Callable[[Patch, Window, int], tiles.Tile]:
         return partial(fill_tile, self._plan.filler, self._settings)
 
     def filled(self) -> tuple[Any, dict[str, Any]]:
-        """The mean and sd (2, rows, cols), and `attrs`. Several chunked tiles stay lazy."""
+        """The mean and sd, of shape (2, rows, cols), and the `attrs`.
+
+        The array is lazy if the scene is chunked and has several tiles.
+        """
         lazy = self.scene.chunked and not self._whole
         store = self._store
         join: Any = np.block
@@ -214,7 +229,10 @@ class SceneLayer:
         return join([[by_number[first + k] for k in range(across)] for first in rows]), attrs
 
     def _fill_now(self) -> tuple[dict[int, Array], dict[str, Any]]:
-        """The tiles, unless they go to the checkpoints; and `attrs`."""
+        """Fill the tiles that are not yet saved, and return them by number, with the `attrs`.
+
+        If there are checkpoints, the tiles are saved there and are not returned.
+        """
         store = self._store
         count = len(self.tiles)
         step = _tiles_at_once()
@@ -239,6 +257,7 @@ class SceneLayer:
         return by_number, attrs
 
     def _lazily(self) -> dict[int, Any]:
+        """A Dask array for each tile, which reads its checkpoint or else fills it."""
         import dask
         import dask.array
 
@@ -261,7 +280,7 @@ def _known(samples: list[Patch]) -> Array:
 
 
 def _tiles_at_once() -> int:
-    """Enough to keep every core of this machine, or of a Dask client, at work."""
+    """The number of tiles that keeps every core of this machine, or of a Dask client, at work."""
     distributed = sys.modules.get("distributed")
     with suppress(ValueError):
         if distributed:

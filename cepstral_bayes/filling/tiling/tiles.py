@@ -16,8 +16,8 @@ from ..model.patches import Patch, Window, computed
 MOST_AT_ONCE = 400_000  # cells that are fitted and filled as one image
 # Lengths in cells.
 TILE = 512  # a larger one wastes less on its overlap, and takes more memory
-SAMPLE = 192  # of each part that the model is fitted to
-BLOCK = 16  # of the census
+SAMPLE = 192  # the side of each part that the model is fitted to
+BLOCK = 16  # the side of the blocks in which the census counts
 _LEAST_OVERLAP = 16
 _MOST_OVERLAP = 128  # more hides a seam in a wider cloud, and makes every tile dearer
 LARGEST_SEAM_ERROR = 0.2
@@ -45,6 +45,7 @@ def _intersection(first: Window, second: Window) -> Window | None:
 
 
 def _in_blocks(combine: np.ufunc, values: Array) -> Array:
+    """Reduce each block of BLOCK x BLOCK cells to one number."""
     for axis in (-2, -1):
         values = combine.reduceat(values, np.arange(0, values.shape[axis], BLOCK), axis)
     return values
@@ -68,11 +69,14 @@ def _survey(patch: Patch) -> tuple[Array, str]:
 
 
 def _blocks(window: Window) -> Window:
+    """The blocks of the census that a window of cells touches."""
     rows, cols = (slice(s.start // BLOCK, -(-s.stop // BLOCK)) for s in window)
     return rows, cols
 
 
 class Gap(NamedTuple):
+    """The place of a gap in the scene, and its depth in cells."""
+
     depth: int  # about how far it is from any data
     row: int
     col: int
@@ -80,7 +84,7 @@ class Gap(NamedTuple):
 
 @dataclass(frozen=True)
 class Census:
-    """Counts in small blocks, from one pass over a layer."""
+    """Counts of cells in each block of BLOCK x BLOCK, from one pass over a layer."""
 
     usable: Array
     gaps: Array
@@ -103,16 +107,17 @@ class Census:
 
     @property
     def only_value(self) -> float | None:
-        """That of every usable cell, if they all agree."""
+        """The value of the usable cells if they are all equal, and otherwise None."""
         lowest = np.fmin.reduce(self.lowest, None)
         highest = np.fmax.reduce(self.highest, None)
         return float(lowest) if lowest == highest else None
 
     def where_values_vary(self) -> "Census":
+        """The census in which blocks of one constant value count as having no usable cells."""
         return replace(self, usable=np.where(self.highest > self.lowest, self.usable, 0.0))
 
     def samples(self, shape: tuple[int, int]) -> list[Window]:
-        """Four tiles, spread over the scene: in each quarter a clear one near its centre."""
+        """Up to four windows to fit the model to: a clear one near the centre of each quarter."""
         sides = [min(SAMPLE, n) for n in shape]
         size = [-(-side // BLOCK) for side in sides]
         corners = list(
@@ -144,7 +149,10 @@ class Census:
 
 
 def overlap_for(reach: int, census: Census) -> int:
-    """No cell needs data beyond the field's range, nor far beyond the edge of its own cloud."""
+    """The overlap of the tiles, in cells. A cloud that is deeper than this draws a warning.
+
+    No cell needs data beyond `reach`, the field's range, nor far beyond the edge of its own cloud.
+    """
     depth, row, col = census.deepest_gap()
     overlap = int(np.clip(min(reach, 2 * depth + 2 * BLOCK), _LEAST_OVERLAP, _MOST_OVERLAP))
     if depth > overlap:
@@ -158,16 +166,22 @@ def overlap_for(reach: int, census: Census) -> int:
 
 
 class Tile(NamedTuple):
-    values: Array  # the mean and sd
-    errors: dict[str, float]  # as `attrs` name them
+    """One filled tile."""
+
+    values: Array  # (2, rows, cols): the mean and the sd
+    errors: dict[str, float]  # by their names in `attrs`
 
 
 def errors_at_a_seam(
     scene: Patch, census: Census, tiles: list[Window], overlap: int, fill: Callable[..., Tile]
 ) -> dict[str, float]:
-    """Those of a tile centred on the cloudiest corner of tiles, and how their means differ from it.
+    """Measure how much the tiling changes the mean, at the cloudiest corner where tiles meet.
 
-    That is a ratio of root mean squares to the sds, over the gaps within a block of the seams.
+    One more tile is filled, centred on that corner. Over its gaps within a block of the seams,
+
+        seam_error = √( Σ (tiled mean − centred mean)² / Σ centred sd² )
+
+    The result also holds the centred tile's own `sd_error` and `solver_error`.
     """
     corners = {(rows.start, cols.start) for rows, cols in tiles} - {(0, 0)}
 
