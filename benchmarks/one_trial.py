@@ -1,7 +1,7 @@
 """One fit with default settings, by whichever release is importable: one_trial.py CASE SEED [OUT]
 
-It prints what it measured as JSON, and with OUT it keeps the draws. With EXACT=1 in the environment,
-every gradient is exact, and there are half the draws.
+It prints what it measured as JSON, and with OUT it keeps the draws. With EXACT=1 in the
+environment, every gradient is exact, and there are half the draws.
 """
 
 import json

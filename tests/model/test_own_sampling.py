@@ -200,7 +200,7 @@ def test_what_it_cannot_help_goes_to_pymc_whole_and_says_so(monkeypatch):
 
     def sample(draws, **arguments):
         asked.update(arguments, model=pm.modelcontext(None))
-        return xr.DataTree.from_dict({"posterior": xr.Dataset()})
+        return az.from_dict({"posterior": {"switch": np.zeros((2, 50))}})
 
     monkeypatch.setattr(pm, "sample", sample)
     with pytest.warns(UserWarning, match="pm.sample.*switch is discrete"):
