@@ -14,7 +14,7 @@ from numba import types
 from ..arrays import Array, Cells
 from ..log_density import Density, Evaluation
 from .intrinsics import gemm_nn, gemm_nt, gemm_tn, reshaped
-from .native import kernel, read_only
+from .native import helper, kernel, read_only
 
 # An instruction is a row: its operation, where its result starts, the result's length, and four
 # arguments. For the elementwise operations, the arguments are where the operands start.
@@ -30,6 +30,7 @@ CALL = 30  # stops, so that Python can make the call whose number is the first a
 WIDTH = 7  # the number of columns of an instruction
 OPERATION = 0  # the columns of an instruction that Python reads
 FIRST_ARGUMENT = 3
+_FOUR = np.uint64(4)  # unsigned, as the kernel's places are
 
 
 class Tape(NamedTuple):
@@ -97,6 +98,74 @@ def tape_of_one_call(density: Density, size: int) -> TapedDensity:
 TAPE_TYPES = read_only(2, types.int64), read_only(1, types.int64), types.float64[::1]
 
 
+@helper
+def _add_to_targets(memory: Array, out: int, terms: int, targets: Cells, count: int) -> None:
+    """Add each of `count` terms to its target. A run with one target is summed in a register."""
+    if count == 0:
+        return
+    target = targets[0]
+    total = 0.0
+    for i in range(count):
+        if targets[i] != target:
+            memory[out + np.uint64(target)] += total
+            target = targets[i]
+            total = 0.0
+        total += memory[terms + i]
+    memory[out + np.uint64(target)] += total
+
+
+@helper
+def _matrix_times_vector(matrix: Array, vector: Array, rows: int, cols: int, result: Array) -> None:
+    """The matrix is flat, by rows. Four rows at a time share each load of the vector."""
+    row = np.uint64(0)
+    while row + _FOUR <= rows:
+        start = row * cols
+        first = second = third = fourth = 0.0
+        for j in range(cols):
+            first += matrix[start + j] * vector[j]
+            second += matrix[start + cols + j] * vector[j]
+            third += matrix[start + cols + cols + j] * vector[j]
+            fourth += matrix[start + cols + cols + cols + j] * vector[j]
+        results = result[row:]
+        results[0] = first
+        results[1] = second
+        results[2] = third
+        results[3] = fourth
+        row += _FOUR
+    for i in range(row, rows):
+        total = 0.0
+        for j in range(cols):
+            total += matrix[i * cols + j] * vector[j]
+        result[i] = total
+
+
+@helper
+def _vector_times_matrix(matrix: Array, vector: Array, rows: int, cols: int, result: Array) -> None:
+    """The matrix is flat, by rows. Four rows at a time share each store of the result."""
+    for j in range(cols):
+        result[j] = 0.0
+    row = np.uint64(0)
+    while row + _FOUR <= rows:
+        start = row * cols
+        weights = vector[row:]
+        first = weights[0]
+        second = weights[1]
+        third = weights[2]
+        fourth = weights[3]
+        for j in range(cols):
+            result[j] += (
+                first * matrix[start + j]
+                + second * matrix[start + cols + j]
+                + third * matrix[start + cols + cols + j]
+                + fourth * matrix[start + cols + cols + cols + j]
+            )
+        row += _FOUR
+    for i in range(row, rows):
+        weight = vector[i]
+        for j in range(cols):
+            result[j] += weight * matrix[i * cols + j]
+
+
 @kernel(*TAPE_TYPES, types.int64)
 def execute(code: Cells, indices: Cells, memory: Array, start: int) -> int:
     """Run from instruction `start`. Returns the position of the next call, or of the end."""
@@ -132,23 +201,11 @@ def execute(code: Cells, indices: Cells, memory: Array, start: int) -> int:
         elif operation == SUM:
             for i in range(count):
                 memory[out + i] = 0.0
-            for i in range(c):
-                memory[out + np.uint64(indices[b + i])] += memory[a + i]
+            _add_to_targets(memory, out, a, indices[b:], c)
         elif operation == MATRIX_VECTOR:
-            for i in range(count):
-                total = 0.0
-                row = a + i * c
-                for j in range(c):
-                    total += memory[row + j] * memory[b + j]
-                memory[out + i] = total
+            _matrix_times_vector(memory[a:], memory[b:], count, c, memory[out:])
         elif operation == VECTOR_MATRIX:
-            for i in range(count):
-                memory[out + i] = 0.0
-            for j in range(c):
-                weight = memory[b + j]
-                row = a + j * count
-                for i in range(count):
-                    memory[out + i] += weight * memory[row + i]
+            _vector_times_matrix(memory[a:], memory[b:], c, count, memory[out:])
         elif operation == CALL:
             return position
         elif operation >= PRODUCT_NN:
