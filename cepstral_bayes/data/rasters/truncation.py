@@ -122,6 +122,8 @@ def _declared_bytes(file: Any, name: str) -> int:
     if file.driver == "PCIDSK":
         return int(start[16:32]) * _PCIDSK_BLOCK_BYTES
     page_bytes = int.from_bytes(start[16:18])  # A GeoPackage is an SQLite database.
+    if page_bytes == 1:  # SQLite's code for its largest pages
+        page_bytes = 2**16
     return page_bytes * int.from_bytes(start[28:32])
 
 
