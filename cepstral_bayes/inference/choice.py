@@ -32,7 +32,7 @@ _EXACT_SOLVERS = ("auto", "dense", "levinson")
 _NARROWEST_FOR_WINDOWS = 48  # on a narrower grid, exact algebra is as quick
 _MOST_WEIGHTED = 6000  # cells: each of a gradient's several matrices then takes 0.3 GB
 # Operations in a gradient, past which even a surrogate's few dozen take longer than a torus.
-_MAX_SURROGATE_FLOPS = 1e11
+_MAX_SURROGATE_FLOPS = 2.5e11
 # Operations in a gradient times draws, below which a surrogate saves less than it costs to fit.
 _LEAST_WORK = 8e9
 _CALL_COST = 3e6  # what a gradient costs on any grid, in operations that take as long

@@ -34,7 +34,13 @@ _LONGEST_HOLD = 2.0  # the number of draws that may share one point, on average
 # are as quick past the first limit. Past the second, any other fault is left to a warning.
 _MOST_MOVES = 16
 _MOST_MOVES_TO_MIX = 3
-_LEAST_EXTENSION = 0.25  # as a share of the run so far
+# Extensions, as shares of the run so far.
+_LEAST_EXTENSION = 0.15
+_EXTENSION_IF_DIVERGENT = 0.5
+
+
+def _diverges(chains: Chains) -> bool:
+    return bool(chains.statistics["diverging"].mean() >= MOST_DIVERGENT)
 
 
 class _Shortfall(NamedTuple):
@@ -54,13 +60,12 @@ class _Shortfall(NamedTuple):
         if count > 1:
             # R-hat's excess over 1 falls in proportion to the length of the run.
             mixing = max(mixing, (largest_rhat(chains.points) - 1) / (LARGEST_RHAT - 1))
-        diverges = chains.statistics["diverging"].mean() >= MOST_DIVERGENT
-        return cls(hold, float(np.nan_to_num(mixing, nan=np.inf)), bool(diverges))
+        return cls(hold, float(np.nan_to_num(mixing, nan=np.inf)), _diverges(chains))
 
     @property
     def ratio(self) -> float:
         """How many times as long a run would have to be."""
-        return max(self.hold, self.mixing, 1 + _LEAST_EXTENSION if self.diverges else 0.0)
+        return max(self.hold, self.mixing, 1 + _EXTENSION_IF_DIVERGENT if self.diverges else 0.0)
 
 
 class _Kept(NamedTuple):
@@ -93,7 +98,7 @@ class Runs:
         self._exact_values = 1
         is_quick = learner.pilots.efficiency >= _QUICK_MIXING
         self._transitions = 1 if is_quick else _TRANSITIONS_IF_SLOW
-        self._latest: Chains  # the draws since the surrogate was last refitted
+        self._latest: Chains  # the last stretch of draws, which all have one surrogate
         self._moves = 1.0  # that were made for each draw that is kept
 
     def uncorrected(self, settings: SamplerSettings) -> Sampled | None:
@@ -153,7 +158,8 @@ class Runs:
     def _improve(self, run: Chains, shortfall: _Shortfall) -> None:
         """Make the draws to come better than those so far."""
         # A chain that stuck or diverged needs a better surrogate just there.
-        if shortfall.hold > 1 or shortfall.diverges:
+        is_stuck = holding_time(self._latest) > _LONGEST_HOLD
+        if is_stuck or _diverges(self._latest):
             self._learner.learn_from_run(np.concatenate(run.points), self._progressbar)
         if shortfall.hold <= 1 and self._moves == 1:
             self._transitions += 2
