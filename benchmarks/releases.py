@@ -1,5 +1,6 @@
 """Running a script under this version of the package, or under an earlier release."""
 
+import os
 import subprocess
 from functools import cache
 from pathlib import Path
@@ -26,5 +27,5 @@ def source_of(version: str) -> Path:
 def process(version: str, *arguments: Any, **options: str) -> dict[str, Any]:
     """Run Python with a version of the package, and by default with that version's own cache."""
     options.setdefault("cache", str(CHECKPOINTS / f"compiled_{version}"))
-    path = str(source_of(version))
+    path = os.pathsep.join([str(source_of(version)), str(ROOT / "benchmarks")])
     return whole_process(*arguments, PYTHONPATH=path, PYTHONSAFEPATH="1", **options)
