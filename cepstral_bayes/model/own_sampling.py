@@ -25,9 +25,10 @@ def sample(
 ) -> xr.DataTree:
     """Sample any PyMC model that has a field, with the arguments of `FieldModel.sample`.
 
-    NUTS runs on a surrogate of each observed `GaussianField`, and exact values correct it. The rest
-    of the model is used as it stands. Where that cannot help, as with a discrete parameter, the
-    model goes to `pm.sample`, with a warning that says why.
+    It chooses among the methods that a `FieldModel` has. Normal coefficients of a linear mean are
+    integrated out, NUTS usually runs on a surrogate of each observed `GaussianField`, and exact
+    values correct it. Where none of that can help, as with a discrete parameter, the model goes to
+    `pm.sample`, with a warning that says why.
 
     Parameters
     ----------

@@ -171,6 +171,7 @@ def test_the_draws_of_unreplicated_effects_agree_with_quadrature(surrogate):
         spectrum = cb.AR1((0.8, 0.6)) * cb.Cepstral(0, pm.Normal("theta", 0, 1, shape=1))
         cb.GaussianField("y", spectrum, mu=effects, observed=Y)
     idata = cb.sample(model, surrogate=surrogate, random_seed=1, cores=1)
+    assert idata.attrs["integrated_out"] == "level, u"
     seen = np.isfinite(Y).ravel()
     unit = ref.covariance(ref.acf(ref.density({(0, 0): 0.0}, (0.8, 0.6)), SHAPE))[seen][:, seen]
     residual, logs, values = Y.ravel()[seen] - 1, [], []

@@ -30,7 +30,7 @@ from ...spectra.roles import roles_in
 from ..coefficients import SummedGram
 from ..layout import PointLayout, initial_values, pieces_of
 from ..likelihoods import is_dense_enough
-from ..results import record_auxiliary, record_evidence
+from ..results import record_auxiliary, record_evidence, record_how
 from .hand_written_regression import (
     HandWrittenRegression,
     integrable_regression,
@@ -415,7 +415,10 @@ class HandWrittenTarget:
         if "lp" in statistics:
             statistics["lp"] = log_priors + joint
         posterior = {variable.name: v for variable, v in zip(variables, draws, strict=True)}
-        return _labelled(model, posterior, statistics)
+        idata = _labelled(model, posterior, statistics)
+        integrated = self._integrated.variables if self._integrated else ()
+        record_how(idata, {"integrated_out": ", ".join(variable.name for variable in integrated)})
+        return idata
 
     @property
     def log_scale(self) -> float:
