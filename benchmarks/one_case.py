@@ -39,7 +39,8 @@ def warm_up(case: str, sampler: str) -> None:
     if sampler == "pm.sample" or case in ("latent", "linear:150"):
         fit(case, sampler, draws=2, tune=2, random_seed=0, progressbar=False)
     else:
-        fit("linear:12", sampler, draws=20, surrogate=True, random_seed=0)
+        for small in ("linear:8", "hierarchical:24"):  # one for each exact solver
+            fit(small, sampler, draws=20, surrogate=True, random_seed=0)
 
 
 def measured(case: str, sampler: str, seed: int) -> dict[str, Any]:
