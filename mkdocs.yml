@@ -18,6 +18,7 @@ nav:
   - benchmarks.md
   - paper.md
   - architecture.md
+  - glossary.md
   - api.md
 plugins:
   - search
