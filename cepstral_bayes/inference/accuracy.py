@@ -22,8 +22,8 @@ from .targets.target import GridOnTorus, Target
 
 # If the log-likelihood's error has sd e over the posterior, no mean moves by more than e sds.
 LARGEST_ERROR = 0.05
-CHECKED_DRAWS = 24  # each costs an exact value; this many give an error's sd to 15%
-LARGEST_WRAP = 0.2  # a false correlation between opposite edges
+CHECKED_DRAWS = 24  # each costs an exact value, and this many estimate an sd to within 15%
+LARGEST_WRAP = 0.2  # the largest false correlation that a torus may put between opposite edges
 _LARGEST_QUADRATURE_ERROR = 1e-6  # as a share of the variance
 # An acf is good to some 1e-14 of the variance. Rounding then shows in a cell's variance given the
 # others once that is this share of the variance, and swamps it a hundred times lower.
@@ -47,7 +47,8 @@ def spread(length: int, count: int) -> np.ndarray:
     return np.unique(np.linspace(0, length - 1, count).astype(int))
 
 
-def sd_of(differences: Any) -> float:
+def sd_of(differences: Array | Sequence[float]) -> float:
+    """The sample sd, which is infinite if there are under two values or any is not finite."""
     usable = np.size(differences) > 1 and np.isfinite(differences).all()
     return float(np.std(differences, ddof=1)) if usable else np.inf
 
@@ -95,7 +96,11 @@ def _distinct_spectra(target: Target) -> list[int]:
 
 
 def roughness_at(target: Target, parameters: Array) -> float:
-    """A cell's variance given all others, as a share of the variance: the least over the grids."""
+    """A cell's variance given all the other cells, as a share of its variance.
+
+    For a spectrum f it is 1 / (mean(1 / f) acf(0)), with the mean over a mesh of frequencies. The
+    least value over the grids is returned. A plain `Cepstral` or `AR1` spectrum is not measured.
+    """
     mesh = np.linspace(-np.pi, np.pi, 17)[1:]
 
     def share(spectrum: Spectrum) -> Tensor:
@@ -110,7 +115,11 @@ def roughness_at(target: Target, parameters: Array) -> float:
 
 
 def require_precision(target: Target, mode: Array) -> None:
-    """Refuse a mode where rounding error would hold a sampler still. A scale alone can be found."""
+    """Refuse a mode at which rounding error would keep a sampler from moving.
+
+    `mode` holds the spectra's parameters. A model with only one is let through, since a scale can
+    be estimated even then.
+    """
     if len(mode) > 1 and (roughness := roughness_at(target, mode)) < _LEAST_ROUGHNESS / 100:
         raise InputError(_TOO_SMOOTH.format(roughness))
 

@@ -72,7 +72,12 @@ def _require_dense(target: Target) -> None:
 
 
 def choose(target: Target, draws: int = 0, surrogate: bool | None = None) -> Iterator[Method]:
-    """The best method for this many draws; then others, while the last proves inaccurate."""
+    """Yield the methods to try, from the best, for this many draws in all chains with tuning.
+
+    The caller samples with each, and asks for the next only if that one gave up or proved
+    inaccurate. A latent field has only `LatentMethod`. Otherwise the order is a surrogate if it
+    saves time, then ever larger windows if the grids suit them, and then `_last_resort`.
+    """
     if surrogate and (need := why_no_surrogate(target)):
         raise InputError(f"surrogate=True needs {need}. Leave it out.")
     if target.latent_tori:
@@ -106,7 +111,11 @@ def _last_resort(target: Target, may_approximate: bool) -> Method:
 
 
 def _ever_larger(window: WindowMethod, last_resort: bool) -> Iterator[WindowMethod]:
-    """The window, enlarged each time that its caller has sampled it and measured its `error`."""
+    """Yield the window, and then a larger one each time that the caller asks again.
+
+    By then the caller has sampled the last one, which sets its `error`. If `last_resort` is true
+    there is no other method, so even an inaccurate window is yielded.
+    """
     last_error = np.inf
     while True:
         while not window.is_ample() and window.enlarge():
@@ -134,13 +143,14 @@ def why_no_surrogate(target: Target) -> str | None:
     if target.collapsed:
         if not is_dense_enough(target.grids):
             return f"at most {MOST_GAPS:,} gaps, and {LEAST_OBSERVED:.0%} of the cells observed"
-    # Any other field's own gradient is an exact solve, however dear.
+    # Any other field's own gradient is an exact solve, whatever that costs.
     elif any(field.is_iterative and field.cost > _MAX_SURROGATE_FLOPS for field in fields):
         return "a grid small enough for some dozens of exact solves"
     return None
 
 
 def _surrogate_pays(target: Target, draws: int) -> bool:
+    """Whether a surrogate can serve, and is likely to be the quickest way to this many draws."""
     if why_no_surrogate(target):
         return False
     cost = exact_cost(target)

@@ -19,9 +19,16 @@ from .targets.target import ObservedGrid
 
 
 class Coefficients(MixedModelEquations):
-    """From their prior N(0, V), and the Gram matrix G of the response y and the regressors.
+    """The normal distribution of the k coefficients b, given the covariance's parameters.
 
-    Once they are integrated out, `deviance` replaces the response's quadratic form in -2 log p:
+    Their prior is N(0, V), since b is measured from its prior mean. `gram` is G = F' Σ⁻¹ F, of
+    shape (1 + k, 1 + k), where F = (y, X) holds the response and the regressors, and Σ is the
+    covariance of the observed cells. With
+
+        C = Gxx + V⁻¹    and    r = Gxy,
+
+    b is N(C⁻¹ r, C⁻¹), from which `draw` takes a value. Once b is integrated out, `deviance`
+    replaces the response's quadratic form in -2 log p:
 
         deviance = Gyy - r' C⁻¹ r + log |C| + log |V|
     """
@@ -75,6 +82,7 @@ class SummedGram:
             self._grids.append(_GridGram(gram, basis[reached], reached))
 
     def __call__(self, acfs: Sequence[Array]) -> tuple[float, Array]:
+        """log |Σ| and the Gram matrix F' Σ⁻¹ F (1 + k, 1 + k), each summed over the grids."""
         log_det = 0.0
         total = np.zeros((0, 0))
         for grid, acf in zip(self._grids, acfs, strict=True):
@@ -92,9 +100,10 @@ class SummedGram:
 
 
 def with_precision(gram: Tensor, prior: CoefficientPrior, flat: int = 0) -> tuple[Tensor, Tensor]:
-    """The Gram matrix plus the prior's precision, and the prior's log-determinant.
+    """The Gram matrix (1 + k, 1 + k) with V⁻¹ added to its block Gxx, and log |V|.
 
-    The first `flat` coefficients have no prior.
+    V is the prior covariance of the coefficients. The first `flat` of them have no prior, and are
+    left out of V.
     """
     correlated = [places.ravel() for places, _ in prior.correlated]
     count = prior.places[-1].max() + 1 if prior.places else flat
@@ -112,7 +121,10 @@ def with_precision(gram: Tensor, prior: CoefficientPrior, flat: int = 0) -> tupl
 
 
 def integrated(normal: Tensor) -> Tensor:
-    """`Evidence` under flat priors: the least sum of squares plus the log-determinant."""
+    """The deviance Nyy - Nyx Nxx⁻¹ Nxy + log |Nxx|, where N is `normal`, (1 + k, 1 + k).
+
+    This is `Evidence` under flat priors. Any prior precision must already be in Nxx.
+    """
     # Any variances give the same result, and these keep the equations well conditioned.
     variances = disconnected_grad(1 / pt.diagonal(normal)[1:])
     places = pt.arange(1, normal.shape[0])

@@ -28,16 +28,16 @@ from .targets.target import JOINT_LOG_LIKELIHOOD, FreeSpectrum, Target
 
 # Tensors of a point, named as the members of a `PosteriorEvaluation`. One is "log_likelihood".
 LikelihoodTensors = Mapping[str, Tensor]
-_FEW_EFFECTS = 8  # these hardly move a mode
+_FEW_EFFECTS = 8  # this few sampled effects hardly bias the joint mode
 
 
 def closed_form(target: Target, likelihoods: Sequence[Likelihood]) -> dict[str, Tensor]:
     """The Gaussian log-likelihood of a linear target, as tensors of the model's variables.
 
-    With n cells, covariance S and fields F = (y, X), the Gram matrix is G = F' S⁻¹ F. If the
+    With n cells, covariance Σ and fields F = (y, X), the Gram matrix is G = F' Σ⁻¹ F. If the
     coefficients have the prior N(0, V) and are integrated out, then
 
-        -2 log p = n log 2π + log |S| + log |V| + log |V⁻¹ + Gxx| + Gyy - Gyx (V⁻¹ + Gxx)⁻¹ Gxy
+        -2 log p = n log 2π + log |Σ| + log |V| + log |V⁻¹ + Gxx| + Gyy - Gyx (V⁻¹ + Gxx)⁻¹ Gxy
     """
     graph = target.graph
     log_det, gram = total_terms(likelihoods, graph.spectra)
@@ -56,9 +56,10 @@ def at_point(target: Target, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]
 
 
 class TargetDensity:
-    """Calling `function` at a point gives a `PosteriorEvaluation`, and `record` makes that a draw.
+    """A target's log-posterior under one likelihood, which may be exact or approximate.
 
-    Without `product`, a point is that of the target's layout.
+    Calling `function` at a point gives a `PosteriorEvaluation`, and `record` turns that into a
+    draw. The point is that of the target's layout, unless `product` gives other coordinates.
     """
 
     def __init__(
@@ -81,7 +82,7 @@ class TargetDensity:
     def of_closed_form(
         cls, target: Target, likelihoods: Sequence[Likelihood], compiled: bool = False
     ) -> "TargetDensity":
-        """A large grid is sampled in `ProductCoordinates`."""
+        """The density under `closed_form`. On a large grid it uses `ProductCoordinates`."""
         tensors = at_point(target, closed_form(target, likelihoods))
         return cls(target, tensors, ProductCoordinates.of(target), compiled)
 
@@ -222,14 +223,21 @@ class TargetDensity:
         normals: Array,
         rng: np.random.Generator,
     ) -> Array:
-        """`record`, with the draw of the coefficients that these standard normals make."""
+        """A draw as one vector, whose coefficients are made from these standard normals z (k,).
+
+        In the notation of `Coefficients`, with C = L L', the coefficients are C⁻¹ r + L'⁻¹ z. `rng`
+        draws only the parts of related effects that no datum touches.
+        """
         deviations = coefficients.draw(normals)
         drawn = self.target.drawn(deviations, coefficients.prior, rng)
         joint = self.joint_log_likelihood(log_det, coefficients.gram, deviations)
         return np.concatenate([evaluation.reported, *drawn, [joint]])
 
     def joint_log_likelihood(self, log_det: float, gram: Array, deviations: Array) -> float:
-        """-½ (log |S| + w'Gw + n log 2π), where w = (1, -deviations) and G is the Gram matrix."""
+        """log p(y | parameters, coefficients) = -½ (log |Σ| + c'Gc + `normalising_constant`).
+
+        Here c = (1, -deviations), and G is the Gram matrix (1 + k, 1 + k).
+        """
         weights = np.concatenate([[1.0], -deviations])
         return float(
             -0.5 * (log_det + weights @ gram @ weights + normalising_constant(self.target))

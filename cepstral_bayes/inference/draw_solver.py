@@ -16,7 +16,7 @@ Shape = tuple[int, int]
 
 
 def padded(shape: Shape, padding: Shape | None = None) -> Shape:
-    """The torus of a Gaussian field."""
+    """The shape of the torus on which a Gaussian field of this shape is embedded."""
     usual = tuple(int(np.clip(n // 7, 24, 128)) if n > 1 else 0 for n in shape)
     return torus_shape(shape, padding or usual)
 
@@ -28,7 +28,7 @@ def density_on_torus(torus: Shape, spectrum: Spectrum) -> Tensor:
 
 @dataclass(frozen=True)
 class DrawSolver:
-    """On a torus if there is one, and otherwise exactly."""
+    """Makes the solver for one draw's covariance: on the `torus` if it is given, or else exact."""
 
     observed: Mask
     torus: Shape | None = None
@@ -39,7 +39,10 @@ class DrawSolver:
     def suited_to(
         cls, observed: Mask, shape: Shape, torus: Shape, exact: str, max_flops: float
     ) -> "DrawSolver":
-        """`torus` is that of a grid of this `shape`, which `observed` may extend."""
+        """An exact solver if one is named or costs at most `max_flops`, and otherwise a torus.
+
+        `torus` belongs to a grid of this `shape`. If `observed` is larger, so is the torus.
+        """
         if exact != "auto" or min(exact_costs(observed).values()) <= max_flops:
             return cls(observed, None, exact)
         return cls(observed, torus_shape(torus, tuple(np.subtract(observed.shape, shape))))

@@ -9,11 +9,12 @@ from ..log_density import Evaluation
 
 @dataclass
 class PosteriorEvaluation(Evaluation):
-    """Whatever a method has no need of is None."""
+    """A log-posterior at one point. A member that the method does not need is None."""
 
     log_likelihood: Array
     reported: Any = None  # the posterior's variables that follow from the point alone, end to end
-    # With the coefficients integrated out, what is needed to draw them.
+    # Where k coefficients are integrated out, a draw needs log |Σ| and the Gram matrix
+    # (1 + k, 1 + k). A surrogate's own evaluation has neither, and its weights compute them.
     log_det: Any = None
     gram: Any = None
     solves: Any = None  # each site's precision times its fields, end to end

@@ -29,7 +29,7 @@ from ..progress import available_cores, blas_threads, silenced, waiting
 from ..sampling.chains import Chains, SamplerSettings
 from ..sampling.importance import largest_k
 from ..sampling.laplace import laplace_draws
-from ..seeds import seeded
+from ..seeds import RandomSeed, seeded
 from ..spectra.roles import roles_in
 from .accuracy import LARGEST_ERROR
 from .choice import choose
@@ -63,7 +63,7 @@ def runs_directly(arguments: Mapping[str, Any]) -> bool:
     return not further
 
 
-def require_known(arguments: Mapping[str, Any], surrogate: Any = None) -> None:
+def require_known(arguments: Mapping[str, Any], surrogate: object = None) -> None:
     """Refuse arguments that no sampler has, before anything is compiled."""
     if surrogate not in (None, True, False):
         raise InputError(f"surrogate must be True, False or None; got {surrogate!r}.")
@@ -100,7 +100,7 @@ def _require_room_for(target: Target, draws: int, chains: int, tune: int = 0) ->
 
 
 def threads_for(settings: SamplerSettings, options: Mapping[str, Any]) -> int:
-    """Of BLAS, in each chain."""
+    """The number of BLAS threads that each chain may use."""
     blas = options.get("blas_cores")
     return max(1, blas // settings.cores) if isinstance(blas, int) else 1
 
@@ -131,7 +131,7 @@ def settings_from(draws: int, options: Mapping[str, Any]) -> SamplerSettings:
 
 
 def _reviewed(method: Method, idata: xr.DataTree, attrs: dict[str, Any]) -> list[str]:
-    """Record how a result was made and its measured errors. Returns those that matter, in words."""
+    """Record how a result was made, and its errors. Returns a sentence for each large error."""
     measured, faults = method.errors(idata["posterior"].to_dataset(), attrs)
     record_how(idata, {"method": "nuts", "solver": method.name, **attrs, **measured})
     method.target.annotate(idata)
@@ -150,7 +150,12 @@ def _warn_of(faults: list[str]) -> None:
 def sample(
     target: Target, draws: int, surrogate: bool | None, arguments: Mapping[str, Any]
 ) -> xr.DataTree:
-    """The posterior, by the first method that proves accurate."""
+    """Sample the posterior, by the first method from `choose` that proves accurate.
+
+    Formulas and hand-written models both come here. A method is passed over if it gives up, or if
+    its `solver_error` is above `LARGEST_ERROR`. If none is left, the last draws are returned, with
+    any warnings that their method gives.
+    """
     options = without_none(arguments)
     progressbar = shows_progress(options)
     rng, seed = seeded(options.get("random_seed"))
@@ -198,7 +203,7 @@ def sample_hand_written(
 
 
 def laplace(
-    method: Method, draws: int, chains: int, random_seed: Any, progressbar: bool
+    method: Method, draws: int, chains: int, random_seed: RandomSeed, progressbar: bool
 ) -> xr.DataTree:
     rng, seed = seeded(random_seed)
     _require_room_for(method.target, draws, chains)

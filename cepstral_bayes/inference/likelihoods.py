@@ -31,6 +31,11 @@ LEAST_OBSERVED = 0.3  # with a smaller share, bands of cosines say little of the
 
 
 class GramTerms(NamedTuple):
+    """log |Σ| and G = F' Σ⁻¹ F, of shape (1 + k, 1 + k), or approximations to them.
+
+    Σ is the covariance of the observed cells, and F holds the response and the k regressors.
+    """
+
     log_det: Tensor
     gram: Tensor
 
@@ -94,14 +99,14 @@ def total_terms(likelihoods: Sequence[Likelihood], spectra: Sequence[Spectrum]) 
 
 
 def normalising_constant(target: Target) -> float:
-    """The part of -2 log p that no parameter changes."""
+    """The part of -2 log p that no parameter changes: n log 2π + 2 `log_scale`, for n cells."""
     return target.count * LOG_2PI + 2 * target.log_scale
 
 
 def gram_log_likelihood(
     constant: Tensor, deviations: Tensor, log_det: Tensor, gram: Tensor
 ) -> Tensor:
-    """-½ (log |S| + w'Gw + constant), where w = (1, -deviations) and G is the Gram matrix."""
+    """-½ (log |Σ| + c'Gc + constant), where c = (1, -deviations) and G is the Gram matrix."""
     weights = pt.concatenate([np.ones(1), -deviations])
     return -0.5 * (log_det + weights @ gram @ weights + constant)
 
@@ -114,7 +119,7 @@ def exact_likelihoods(target: Target, requested: str) -> list[Any]:
 
 
 def exact_cost(target: Target) -> float:
-    """Operations in an exact gradient at the dearest grid."""
+    """The number of operations in an exact gradient, for the grid that needs the most."""
     # A hand-written field's own density solves for its residual alone.
     has_one_solve = bool(target.observed_fields) and not target.collapsed
     fields = 1 if has_one_solve else 1 + target.width
@@ -126,7 +131,7 @@ def exact_cost(target: Target) -> float:
 
 def exact_is_affordable(target: Target) -> bool:
     if target.weighted:
-        return True  # as nothing else would serve
+        return True  # no other method can take weights
     # On a torus every regressor needs its own solve, so a wide design stays exact for longer.
     dearest = _DEAREST_EXACT * max(1, (1 + target.width) / 10)
     return not target.is_streamed and exact_cost(target) <= dearest

@@ -29,7 +29,7 @@ from .targets.target import FreeSpectrum, Target
 
 # With fewer cells the priors matter, and their own scales serve better.
 _FEWEST_CELLS = 10_000
-# A coefficient's variance given n cells is 1 / n, or some times that under a nugget.
+# A coefficient's variance given n cells is 1 / n, or several times that if there is a nugget.
 _VARIANCE_A_CELL = 4.0
 
 
@@ -127,9 +127,11 @@ def _affine_map(
 
 
 def _others_cepstrum(spectrum: Spectrum, name: str) -> Tensor:
-    """What the other factors of a product add at its cepstral factor's lags.
+    """The cepstral coefficients of a product's other factors, at its cepstral factor's lags.
 
-    Roughly, and only its mirror-symmetric part: any shift leaves the posterior as it is.
+    At lag (j, k) this is the mean of log f(ω₁, ω₂) cos(j ω₁) cos(k ω₂), where f is the product of
+    those factors. The quadrature is rough, and gives only the mirror-symmetric part. That is
+    enough, because any shift leaves the posterior as it is.
     """
     part = spectrum._named()[name].component
     term = next(term for term in spectrum._terms if any(factor is part for factor in term))

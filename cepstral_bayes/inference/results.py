@@ -1,7 +1,7 @@
 """Draws as an ArviZ DataTree, and what is wrong with them."""
 
 import json
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from importlib.metadata import version
 from itertools import product
 from typing import Any, NamedTuple
@@ -69,7 +69,7 @@ def recorded_evidence(tree: xr.DataTree) -> list[str] | None:
     return None if text is None else json.loads(text)
 
 
-def flat(draws: xr.Dataset, names: Any) -> Array:
+def flat(draws: xr.Dataset, names: Iterable[Hashable]) -> Array:
     """Variables side by side, a row for each draw."""
     count = draws.sizes["chain"] * draws.sizes["draw"]
     columns = [draws[name].values.reshape(count, draws[name].size // count) for name in names]
@@ -99,8 +99,8 @@ def parameter_names(idata: xr.DataTree, without: Sequence[str] = ()) -> list[str
 
 
 class Diagnosis(NamedTuple):
-    r_hat: float  # the worst, as is the next
-    ess_bulk: float
+    r_hat: float  # the largest over the parameters
+    ess_bulk: float  # the smallest over the parameters
     divergences: int
     faults: list[str]
 

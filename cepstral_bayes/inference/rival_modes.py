@@ -44,7 +44,10 @@ def _least_squares_start(density: TargetDensity, mode: Mode) -> Array:
 
 
 def heavier_mode(density: TargetDensity, mode: Mode) -> tuple[Mode, Rival | None]:
-    """Of this mode and that nearest to least squares, the one with more mass; and any rival."""
+    """Search again from the least squares coefficients, and return the mode with more mass.
+
+    The second result describes the other mode if that is distinct and matters, and is else None.
+    """
     terms = density.target.non_normal_terms
     if not terms:
         return mode, None

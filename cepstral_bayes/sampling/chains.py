@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,26 +17,30 @@ class SamplerSettings:
     tune: int
     chains: int
     cores: int
-    target_accept: float | None = None  # by default, to suit the coordinates
+    target_accept: float | None = None  # if None, each sampler uses its own default
     max_treedepth: int = 10
-    thin: int = 1  # transitions for each draw that is kept
+    thin: int = 1  # the number of moves that are made for each draw that is kept
 
 
 class Chain(NamedTuple):
     """One chain's draws, as arrays (draw, ...)."""
 
     records: Array
-    statistics: dict[str, Any]
+    statistics: dict[str, np.ndarray]
 
 
 @dataclass
 class Chains:
-    """What a sampler made, as arrays (chain, draw, ...)."""
+    """The draws of all the chains, as arrays (chain, draw, ...).
+
+    A *record* is one vector that holds all that is kept of a draw. `points` holds the sampler's own
+    position at each draw, and is empty for a sampler that does not keep it.
+    """
 
     records: Array
-    statistics: dict[str, Any] = field(default_factory=dict)
+    statistics: dict[str, np.ndarray] = field(default_factory=dict)
     interrupted: bool = False
-    points: Array = field(default_factory=lambda: np.zeros((0, 0, 0)))  # behind the records
+    points: Array = field(default_factory=lambda: np.zeros((0, 0, 0)))  # one for each record
 
     @property
     def length(self) -> int:
@@ -71,7 +75,7 @@ def starting_points(size: int, rng: np.random.Generator) -> Array:
 
 
 def least_ess(draws: Array) -> float:
-    """Of draws (chain, draw, coordinate)."""
+    """The smallest bulk ESS among the coordinates of draws (chain, draw, coordinate)."""
     from arviz_stats.base import array_stats
 
     return array_stats.ess(draws, chain_axis=0, draw_axis=1).min()
@@ -86,7 +90,11 @@ def largest_rhat(draws: Array) -> float:
 def sample_chains(
     chain: Callable[[int, Progress], Chain], settings: SamplerSettings, steps: int, bar: Bar
 ) -> Chains:
-    """Run and stack the chains. After Ctrl-C their lengths differ: keep the largest even block."""
+    """Run the chains, and stack their draws.
+
+    After Ctrl-C the chains have different lengths. They are then cut to the common length that
+    keeps the most draws in all, and any shorter chain is dropped.
+    """
     chains, interrupted = run_chains(chain, settings.chains, settings.cores, steps, bar)
     lengths = np.array([len(chain.records) for chain in chains], dtype=int)
     if not lengths.any():

@@ -1,8 +1,9 @@
-"""Chains of NUTS on a density q, whose moves a dearer density p accepts or rejects.
+"""Chains of NUTS on a cheap density q, whose moves the exact density p accepts or rejects.
 
-Some transitions on q propose x' from x. They are reversible, so accepting with probability
-min(1, w(x') / w(x)), where w = p / q, leaves p as it is: Liu's surrogate transition (Monte Carlo
-Strategies in Scientific Computing, 2001, section 9.4). Where q is itself exact, w is 1.
+One or more NUTS transitions on q propose x' from x. They are reversible with respect to q. So if x'
+is accepted with probability min(1, w(x') / w(x)), where w = p / q, then p is the chain's stationary
+distribution. This is Liu's surrogate transition (Monte Carlo Strategies in Scientific Computing,
+2001, section 9.4). Where q is itself exact, w is 1 and every move is accepted.
 """
 
 from collections.abc import Callable
@@ -21,8 +22,9 @@ from .transport import TransportMap
 
 _USUAL_ACCEPTANCE = 0.8
 _TAIL_SDS = 2.5
-# The correlation of one draw's normals with the last's. Their distribution stays standard normal;
-# a mean over the draws has half the variance, and a variance a fifth more.
+# The correlation ρ between the standard normals of successive draws, which stay standard normal.
+# It multiplies the Monte Carlo variance of their mean by (1 + ρ) / (1 - ρ) = 0.5, and that of
+# their variance by (1 + ρ²) / (1 - ρ²) = 1.24.
 _ANTITHESIS = -0.33
 CORRECTION_STATISTICS = ("accepted", "log_weight", "proposed_log_weight")
 _COMBINED_STATISTICS: dict[str, np.ufunc] = {
@@ -46,7 +48,10 @@ WeightFunction = Callable[[Any], WeightedPoint]  # from q's evaluation at a poin
 
 
 def holding_time(chains: Chains) -> float:
-    """How many draws in a row share the point of a draw picked at random."""
+    """How many draws in a row share the point of a draw that is picked at random.
+
+    If the chains stay at successive points for h₁, h₂, ... draws, this is Σ h² / Σ h.
+    """
     moved = np.diff(chains.points[..., 0], prepend=np.nan) != 0
     stays = np.diff(np.flatnonzero(np.append(moved, True)))  # the length of each run of one point
     # A draw falls in a run in proportion to its length.
@@ -54,7 +59,11 @@ def holding_time(chains: Chains) -> float:
 
 
 def thinned(chains: Chains, length: int) -> Chains:
-    """So many evenly spread draws. Each answers for the work and the divergences since the last."""
+    """Keep `length` evenly spread draws of each chain.
+
+    The statistics of a kept draw, such as its steps and divergences, also cover the draws that were
+    dropped just before it.
+    """
     ends = np.arange(1, length + 1) * chains.length // length
     starts = np.r_[0, ends[:-1]]
     kept = chains.at(ends - 1)
@@ -87,6 +96,8 @@ class _Position(NamedTuple):
 
 
 class _Walk:
+    """One chain's position, and the Metropolis step that moves it."""
+
     def __init__(
         self, sampler: "Sampler", nuts: Nuts, arrival: Transition, rng: np.random.Generator
     ) -> None:
@@ -104,7 +115,11 @@ class _Walk:
         return _Position(arrival, point, float(evaluation.value) + weighted.log_weight, weighted)
 
     def draw(self, moves: int) -> dict[str, Any]:
-        """Make so many moves. The statistics answer for the work and the divergences of all."""
+        """Make this many moves, and return statistics that cover all of them.
+
+        Each move proposes x' by NUTS on q, and accepts it with probability min(1, w(x') / w(x)).
+        The caller makes the draw's record from the final `position`.
+        """
         transitions = []
         moved = False
         for _ in range(moves):
@@ -140,11 +155,19 @@ class _Walk:
 
 @dataclass(frozen=True)
 class Sampler:
+    """Runs chains of NUTS on q, and corrects them to p by the weights that `weigh` gives.
+
+    Each draw's record is made from a vector of standard normals, which is updated at every draw,
+    whether or not the move was accepted. With ρ = `_ANTITHESIS` and new standard normals ε,
+
+        normals = ρ normals + √(1 - ρ²) ε
+    """
+
     function: Recordable  # q
     coordinates: TransportMap
     weigh: WeightFunction
     normals: int = 0  # how many standard normals a record takes
-    transitions: int = 1  # on q, in each move
+    transitions: int = 1  # the number of NUTS transitions on q in each move
 
     def run(
         self,
@@ -172,7 +195,7 @@ class Sampler:
                 raise KeyboardInterrupt("Interrupted before any right draw was made.")
 
     def _resumed(self, nuts: Nuts, earlier: Chains, number: int) -> Transition:
-        """The transition that brought an earlier chain to its last draw, in today's coordinates."""
+        """The transition that brought an earlier chain to its last draw, in the present map."""
         z = self.coordinates.inverse(earlier.points[number, -1])
         evaluation = self.coordinates.density(self.function, z)
         last = {name: values[number, -1].item() for name, values in earlier.statistics.items()}

@@ -22,7 +22,11 @@ class Smoothed(NamedTuple):
 
 
 def smoothed_weights(log_ratios: Array) -> Smoothed:
-    """Pareto-smoothed importance weights. Equal ratios have no tail."""
+    """Pareto-smoothed importance weights, from the log ratios (draw,) of target to proposal.
+
+    A ratio that is not finite gets the weight 0. Pareto's k is 0 if all the ratios are equal, and
+    infinite if no tail can be fitted to them.
+    """
     from arviz_stats.base import array_stats
 
     usable = np.isfinite(log_ratios)

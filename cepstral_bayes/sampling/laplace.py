@@ -12,7 +12,7 @@ from .chains import Chains
 from .importance import largest_k, resample, smoothed_weights
 from .mode import Mode
 
-_DEGREES_OF_FREEDOM = 20  # fewer cover a heavy tail, and waste draws on a normal posterior
+_DEGREES_OF_FREEDOM = 20  # fewer would cover a heavier tail, but waste draws on a normal posterior
 
 
 class _Proposal(NamedTuple):
@@ -28,7 +28,15 @@ def laplace_draws(
     rng: np.random.Generator,
     progressbar: bool,
 ) -> tuple[Chains, dict[str, Any]]:
-    """Draws (chain, draw) from a Student-t at the mode, resampled; and how even the weights are."""
+    """Draw from a Student-t at the mode, and resample the draws by their importance weights.
+
+    A proposal is x = mode.point + mode.root @ z, where z is a standard multivariate t with ν
+    degrees of freedom in d dimensions. Up to a constant, its log weight is
+
+        log p(x) + (ν + d) / 2 · log(1 + z'z / ν)
+
+    Returns chains of this `shape` (chain, draw), and attributes that say how even the weights are.
+    """
     nu = _DEGREES_OF_FREEDOM
     size = len(mode.point)
     count = shape[0] * shape[1]

@@ -5,7 +5,6 @@ They are too many for a transport map, so nutpie learns a scale for each while i
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -20,11 +19,11 @@ from .transport import root_between
 # For a longer vector, remembering every step costs more than one further evaluation.
 _LONGEST_REMEMBERED = 500
 _MOST_REMEMBERED = 64  # steps of one trajectory
-LARGEST_BLOCK = 150  # a larger one follows more correlations, and a pilot fits it worse
+LARGEST_BLOCK = 150  # a larger block follows more correlations, but a pilot run fits it worse
 _FIRST_SCALE = 0.3  # of every coordinate, before any is learned
-_LEAST_TUNE_FOR_PILOT = 200  # who asks for less wants a quick run
+_LEAST_TUNE_FOR_PILOT = 200  # a user who asks for less tuning wants a quick run
 _PILOT = SamplerSettings(draws=300, tune=200, chains=2, cores=2, target_accept=0.8, max_treedepth=6)
-_USUAL_ACCEPTANCE = 0.9  # lower takes fewer steps, and diverges in a latent field's funnel
+_USUAL_ACCEPTANCE = 0.9  # a lower one takes fewer steps, but diverges in a latent field's funnel
 # Very many coordinates can mix slowly, and their draws are too large to keep them all.
 _WANTED_ESS_SHARE = 0.2
 _MOST_THINNING = 6
@@ -48,7 +47,10 @@ class Scaled:
 
 @dataclass(frozen=True)
 class DenseBlock:
-    """An affine change of a few coordinates among very many."""
+    """An affine change of k coordinates among very many. The others are left as they are.
+
+    It is point[places] = centre + root @ z[places], where `root` has the shape (k, k).
+    """
 
     places: np.ndarray
     centre: Array
@@ -77,7 +79,11 @@ def sample_long_vector(
     rng: np.random.Generator,
     progressbar: bool,
 ) -> Chains:
-    """A pilot run first fits a `DenseBlock` to the `correlated` places, and sets the thinning."""
+    """Sample a density of very many coordinates by nutpie's NUTS.
+
+    Unless the tuning is short, a pilot run first fits a `DenseBlock` to the `correlated` places and
+    sets the thinning. That needs between 2 and `LARGEST_BLOCK` such places.
+    """
     starts = starting_points(len(centre), rng)
     settings = replace(settings, target_accept=settings.target_accept or _USUAL_ACCEPTANCE)
     coordinates: Scaled | DenseBlock = Scaled(centre, _FIRST_SCALE)
@@ -109,7 +115,7 @@ def _run(
     rng: np.random.Generator,
     bar: Bar,
 ) -> Chains:
-    """Ctrl-C keeps the draws so far."""
+    """Run the chains in these coordinates. Ctrl-C keeps the draws so far."""
     size = starts.shape[1]
     tune = max(settings.tune, 1)
     thin = settings.thin
@@ -156,8 +162,8 @@ def _run(
     return sample_chains(chain, settings, tune + settings.draws * thin, bar)
 
 
-def _thinned(statistics: dict[str, Any], count: int, thin: int) -> dict[str, Any]:
-    """A kept draw answers for the work and the divergences of those dropped before it."""
+def _thinned(statistics: dict[str, np.ndarray], count: int, thin: int) -> dict[str, np.ndarray]:
+    """The statistics of every `thin`-th draw, with the steps and divergences of those dropped."""
     runs = {name: every[: count * thin].reshape(count, thin) for name, every in statistics.items()}
     kept = {name: values[:, -1] for name, values in runs.items()}
     kept["diverging"] = runs["diverging"].any(axis=1)

@@ -11,8 +11,8 @@ from ..errors import InputError
 from ..log_density import Density, Evaluation
 
 _MOST_ROUNDS = 8  # of L-BFGS, each from a fresh curvature
-_ROUND_ITERATIONS = 40  # more spare a curvature, and crawl if the last one was poor
-_DIFFERENCE_STEP = 1e-3  # in sds: a shorter one is truer, until rounding shows
+_ROUND_ITERATIONS = 40  # longer rounds need fewer curvatures, but are slow after a poor one
+_DIFFERENCE_STEP = 1e-3  # in sds; a shorter step is more accurate, until rounding error shows
 _MOST_SEARCHES = 12  # for the middle of a posterior
 _SETTLED_MODE = 0.5  # in sds: a shorter move of the mode ends those searches
 
@@ -28,7 +28,10 @@ class Mode(NamedTuple):
 
 
 def curvature(objective: Density, point: Array, steps: Array) -> Array:
-    """Minus the Hessian in the coordinates of the columns of `steps`, by central differences."""
+    """The matrix -D'HD, where H is the Hessian at `point` and D is `steps`, of shape (d, d).
+
+    It is found by central differences of the gradient along each column of D.
+    """
     changes = [
         objective(point - step).gradient - objective(point + step).gradient
         for step in _DIFFERENCE_STEP * steps.T
@@ -100,7 +103,11 @@ def _climb(objective: Density, start: Array, height: float, root: Array, enough:
 
 
 def averaged_over(objective: Density, point: Array, places: np.ndarray) -> Density:
-    """The objective's mean over a typical spread of some coordinates, as that is near a point.
+    """The objective, averaged over a typical spread of the coordinates at `places`.
+
+    The result is the function x -> (objective(x + δ) + objective(x - δ)) / 2. The fixed step δ is
+    zero outside `places`. There it is a root of their conditional covariance near `point`, times a
+    vector of random signs.
 
     At a joint mode, many effects take up the residuals and leave too small a variance. Maximising
     this instead is a step of EM, which leads towards the mode with those effects integrated out.
@@ -125,12 +132,17 @@ def averaged_over(objective: Density, point: Array, places: np.ndarray) -> Densi
 
 
 def log_mass(objective: Density, mode: Mode) -> float:
-    """Laplace's estimate of the mass round a mode, less a constant."""
+    """Laplace's estimate of the log mass round a mode, less a constant: value - ½ log |-H|."""
     root = _whitening(objective, mode.point, mode.root, widest=1e4)
     return mode.value + float(np.linalg.slogdet(root).logabsdet)
 
 
 def _whitening(objective: Density, point: Array, root: Array, widest: float) -> Array:
+    """The symmetric root (d, d) of the inverse curvature at `point`.
+
+    If minus the Hessian is U Λ U', this is U |Λ|^(-1/2) U', with no sd above `widest`. The earlier
+    `root` only sets the steps of the differences.
+    """
     inverse = np.linalg.inv(root)
     eigenvalues, vectors = np.linalg.eigh(inverse.T @ curvature(objective, point, root) @ inverse)
     # The symmetric root: unlike the eigenvectors, it varies smoothly with the data.

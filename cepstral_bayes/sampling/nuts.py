@@ -25,11 +25,14 @@ _DIVERGENT_ENERGY = 1000.0
 _DEEPEST = 15  # a whole trajectory is kept, so that any two of its states can be compared
 # A fixed step can resonate with a nearly normal posterior, and then misses its U-turns.
 _JITTER = 0.15
-_LONGEST_STEP = 0.6  # of a normal's period of 2 pi: longer steps overshoot its U-turn
-_STEP_ERROR = 1.0  # in energy: less halves more steps, and more lets rough trajectories through
+_LONGEST_STEP = 0.6  # a normal's period is 2 pi, and longer steps would overshoot its U-turn
+# A step with a larger energy error is split. A lower limit would split more steps, and a higher one
+# would let rough trajectories through.
+_STEP_ERROR = 1.0
 _MOST_PIECES = 16  # of one step
 _MOST_STARTS = 100
-# A trajectory's arrays are (part, time, coordinate), and (part, time). Time may be negative.
+# A trajectory is kept in `states` (part, time, coordinate) and `heights` (part, time), whose parts
+# are named below. It starts at time 0, and a negative time counts from the end of the array.
 _POSITION, _MOMENTUM, _GRADIENT = range(3)
 _VALUE, _ENERGY = range(2)
 _RECONSIDER = -1  # in place of a call's position: the tape's results are not finite
@@ -74,7 +77,10 @@ class _TreeOutcome(NamedTuple):
 
 @helper
 def _turns_back(states: Array, first: int, second: int, direction: int) -> bool:
-    """Whether the states at these two times, the second further in `direction`, draw together."""
+    """Whether the trajectory makes a U-turn between two times, the second further in `direction`.
+
+    It does if (later position - earlier position)' momentum is negative at either time.
+    """
     first_speed = 0.0
     second_speed = 0.0
     for i in range(states.shape[2]):
@@ -95,9 +101,16 @@ def _leap(
     density: tuple[Cells, Cells, Array, Cells, Array, int],
     coordinates: tuple[Array, ...],
 ) -> bool:
-    """One step in so many pieces, from time `start` into time `end`. True if it was accurate.
+    """Make one step, in this many pieces, from time `start` into time `end`.
 
-    The motion under a standard normal is exact, and kicks add what differs from that.
+    The motion under a standard normal is a rotation, and is exact. Kicks to the momentum m add the
+    rest of the gradient. With h = step / pieces, and g the log-density's gradient, a piece is
+
+        m += (g(z) + z) h / 2
+        z, m = z cos h + m sin h, m cos h - z sin h
+        m += (g(z) + z) h / 2
+
+    Returns whether the energy, m'm / 2 less the log-density, changed by under `_STEP_ERROR`.
     """
     code, indices, memory, results, answer, callback = density
     size = states.shape[2]
@@ -206,7 +219,11 @@ def _halves_turn_back(states: Array, first: int, middle: int, last: int, directi
 
 @helper
 def _proposal(heights: Array, edge: int, length: int, direction: int, weight: float) -> int:
-    """The time, among the `length` past `edge`, at which the states' odds add up to `weight`."""
+    """Choose one of the `length` states past `edge`, and return its time.
+
+    A state's odds are exp(energy at time 0 - its energy). The chosen state is the first at which
+    their running sum reaches `weight`, which is a uniform share of their total.
+    """
     time = edge
     for _ in range(length):
         time += direction
@@ -322,7 +339,11 @@ class Nuts:
         self._address = ctypes.cast(self._callback, ctypes.c_void_p).value
 
     def _call(self, position: int) -> int:
-        """Returns 1 where the density has no value. No exception can pass through a kernel."""
+        """Run the part of the density that the tape leaves to Python.
+
+        Returns 1 if the density has no value here, and otherwise 0. No exception can pass through a
+        kernel, so an unexpected one is kept, and `transition` raises it.
+        """
         try:
             if position == _RECONSIDER:
                 self._density.reconsider(self._answer)
@@ -380,7 +401,11 @@ def prepare(function: Recordable, coordinates: TransportMap) -> None:
 
 
 class StepTuner:
-    """Robbins and Monro's search for the step size that has the wanted acceptance."""
+    """Robbins and Monro's search for the step size that has the wanted acceptance.
+
+    After the t-th draw, the log step size grows by 2 (acceptance - wanted) / √t, up to a limit.
+    `settle` then takes the mean of the later half of those logs.
+    """
 
     def __init__(self, nuts: Nuts, wanted: float) -> None:
         self._nuts = nuts

@@ -16,7 +16,8 @@ from .transport import TransportMap, fit_transport_map, mismatch
 from .variance_share import VarianceShare
 
 USUAL_MISFIT = 0.2  # the mismatch with a standard normal that is worth a pilot run
-_SECOND_ABOVE = 2.0  # and a second one: a pilot in poor coordinates misses the tails
+# Above this mismatch a second pilot run is made, since one in poor coordinates misses the tails.
+_SECOND_ABOVE = 2.0
 _DEPTHS = (4, 4, 5, 6, 6)  # each pilot's tree depth: a deeper one explores more, at twice the cost
 _ENOUGH_ESS = 30  # a pilot with less is followed by another
 _LEAST_CURVATURE = 0.3  # where a standard normal's is 1
@@ -29,10 +30,13 @@ _LEAST_EFFICIENCY = 0.015  # an ESS of some 8, in a pilot's 500 draws
 class Pilots:
     """Coordinates that start from the curvature at the mode, and improve with each short run.
 
-    They stay as they start if they misfit no more than is `tolerated`. Otherwise they become a
-    `TransportMap` for each of the `blocks`, in its `leading` coordinates, after any `share`.
-    Coordinates that are fitted to chains which hardly moved are worse than none. So if another
-    sampler could take over, they `may_give_up`.
+    The first coordinates are affine. They are kept if their `mismatch` is at most `tolerated`, and
+    the posterior is not far wider than they allow. Otherwise the attribute `curved` is true, and
+    each run refits a `TransportMap`. That map treats each of the `blocks` separately, bends with
+    the `leading` coordinates, and includes the change of variables `share`.
+
+    Coordinates that are fitted to chains which hardly moved are worse than none. If `may_give_up`
+    is true, because another sampler could take over, such chains raise `CannotHelpError`.
     """
 
     def __init__(
@@ -71,11 +75,11 @@ class Pilots:
                 enough=0.01,
             )
             self.coordinates = TransportMap.affine(mode.point, mode.root, share)
-            # First, since it decides how much the data say of all the others.
+            # The share leads, since it decides how much the data say of all the other coordinates.
             self._leading = leading[np.argsort(~np.isin(leading, share.places), kind="stable")]
 
     def run(self, function: Recordable, progressbar: bool, draws: int = _USUAL_DRAWS) -> Array:
-        """Make one more run, of two chains of so many draws, and return them."""
+        """Run two more chains of this many draws, and return their points (2 * draws, size)."""
         depth = _DEPTHS[min(self._runs, len(_DEPTHS) - 1)]
         settings = SamplerSettings(draws, _TUNE, 2, min(self._cores, 2), max_treedepth=depth)
         with Bar("Learning the posterior's shape", progressbar) as bar:
@@ -123,4 +127,5 @@ def _too_narrow(function: Density, mode: Mode) -> bool:
 
 
 def _with_gradient(evaluation: Evaluation) -> WeightedPoint:
+    """A weight of 1, and a record that holds the gradient, to which the map is fitted."""
     return WeightedPoint(0.0, lambda *_: evaluation.gradient)

@@ -23,7 +23,13 @@ def trajectory(
     steps: int,
     rng: np.random.Generator,
 ) -> Move:
-    """One Metropolised trajectory, which turns a standard normal through `angle`."""
+    """Make one trajectory from `start`, and accept or reject its end by a Metropolis step.
+
+    In the `coordinates`, the log-density is split into -½ |z - c|² and a remainder. The centre c is
+    the gradient at 0, which is the mean if the density is a unit normal. The motion under the first
+    part is an exact rotation of (z - c, momentum), through `angle` in all. The remainder's gradient
+    changes the momentum before and after each of the `steps`.
+    """
     # The centre must not depend on the current point, or the move would not be reversible.
     centre = coordinates.density(density, np.zeros(len(start))).gradient
     first = last = coordinates.density(density, start)

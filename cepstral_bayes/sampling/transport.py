@@ -26,14 +26,18 @@ _SCALE_RIDGE = 10  # a larger one trusts a pilot's few draws less on how a scale
 
 
 class TransportMap(NamedTuple):
-    """From z to a point. The first five arrays are in `order`: by block, with its leaders first."""
+    """A map from d nearly standard normals z to a point. `transport` gives its equations.
 
-    root: Array  # mixes the normals before all else
-    leaders: Cells  # for each coordinate: where its block starts, and how many lead that block
-    curves: Array  # each coordinate's quadratic in (softened leaders, 1)
-    slopes: Array  # its mean's slopes in the leaders, then its log scale's in the softened ones
-    margins: Array  # centre, width and skew
-    order: Cells
+    The first five arrays list the coordinates in `order`: block by block, with each block's leaders
+    first. Below, k is the largest number of leaders in a block.
+    """
+
+    root: Array  # (d, d): it mixes the normals before all else
+    leaders: Cells  # (d, 2): where a coordinate's block starts, and how many lead that block
+    curves: Array  # (d, k + 1, k + 1): each mean's quadratic in (softened leaders, 1)
+    slopes: Array  # (d, 2k): of the mean in the leaders, then of the log scale in the softened ones
+    margins: Array  # (3, d): the centres, the widths and the skews
+    order: Cells  # (d,): each coordinate's place in a point
     # Last of all, a `VarianceShare` is undone.
     pairs: Cells
     pair_offsets: Array
@@ -115,7 +119,20 @@ def transport(
     pair_offsets: Array,
     pair_slopes: Array,
 ) -> tuple[Array, float]:
-    """The point and the log Jacobian. Given the gradient there, that in z replaces the point."""
+    """Map z (d,) to a point, or carry a gradient back from that point to z.
+
+    Let m = root @ z. For each coordinate i in turn, let u hold the values uⱼ of its block's leaders
+    j < i, and let t = R tanh(u / R) be those values softened, with R = `_REACH`. Then
+
+        uᵢ = (a line in u) + (a quadratic in t) + exp(a line in t) mᵢ
+        point[order[i]] = centre + width uᵢ + skew (√(4 + uᵢ²) - 2)
+
+    Last, the `VarianceShare` of each of the `pairs` is undone.
+
+    If `by_point` is empty, this returns the point and the log Jacobian, less a constant. Otherwise
+    `by_point` (d,) is a log-density's gradient at the point. This then returns the gradient in z of
+    that log-density plus the log Jacobian, and 0.
+    """
     size = len(z)
     last = curves.shape[1] - 1
     work = empty(8 * size)
@@ -193,7 +210,10 @@ def transport(
 
 
 def mismatch(function: Density, coordinates: TransportMap, rng: np.random.Generator) -> float:
-    """The mean square, a coordinate, by which the gradient differs from a standard normal's."""
+    """How far the density in these coordinates is from a standard normal, whose gradient is -z.
+
+    It is the mean of (gradient + z)², over the coordinates and over 24 standard normal vectors z.
+    """
     trials = rng.standard_normal((24, coordinates.size))
     if not trials.size:
         return 0.0
@@ -281,7 +301,11 @@ def _unskewed(values: Array, tilt: Array) -> Array:
 
 
 def _unskew(points: Array, gradients: Array) -> tuple[Array, Array, Array]:
-    """Each margin's centre, width and skew, and the draws and scores with those taken out."""
+    """Fit each coordinate's centre, width and skew to its quantiles, and take them out.
+
+    The arguments are (draw, d). Returns the `margins` (3, d), the values u of `transport` at each
+    draw, and the *scores*, which are the gradients of the log-density of u.
+    """
     normal = special.ndtri((np.arange(len(points)) + 0.5) / len(points))
     basis = np.column_stack([np.ones(len(points)), normal, np.sqrt(4 + normal**2) - 2])
     centre, width, skew = np.linalg.lstsq(basis, np.sort(points, axis=0), rcond=None)[0]
@@ -297,7 +321,14 @@ def _unskew(points: Array, gradients: Array) -> tuple[Array, Array, Array]:
 def _fit_block(
     values: Array, scores: Array, features: Array, soft: Array
 ) -> tuple[Array, Array, Array]:
-    """values = features @ means + exp(soft @ scales) * (root @ z), by least Fisher divergence."""
+    """Fit values = features @ means + exp(soft @ scales) * (root @ z), for standard normals z.
+
+    `values` and `scores` are (draw, width), `features` is (draw, m), and `soft` is (draw, k).
+    Returns `means` (m, width), `scales` (k, width) and `root` (width, width).
+
+    The fit minimises the Fisher divergence with a ridge penalty. That divergence is the sum over
+    the draws of |z + g|², where g = root' (exp(soft @ scales) * scores) is the gradient in z.
+    """
     count, width = values.shape
     ridge = np.r_[0.0, np.ones(features.shape[1] - 1)]
     # Steps are taken in units of the root and of orthonormal features, where they are even.
@@ -342,7 +373,12 @@ def _fit_block(
 
 
 def root_between(values: Array, scores: Array) -> Array:
-    """A root of the geometric mean of the draws' covariance and the scores' inverse one."""
+    """A root of the geometric mean of the draws' covariance and the scores' inverse covariance.
+
+    Both arguments are (draw, d), and are taken to have mean zero. Let A be the covariance of the
+    values and H that of the scores. The result (d, d) is the symmetric root of the matrix M that
+    solves M H M = A. For a normal density, M is its covariance.
+    """
 
     def power(matrix: Array, exponent: float) -> Array:
         eigenvalues, vectors = np.linalg.eigh(matrix)

@@ -14,12 +14,15 @@ from ..arrays import Array
 
 
 class VarianceShare(NamedTuple):
-    """Two log variances become the log of their sum and their difference, which keeps volume.
+    """A change of variables for pairs of log variances: a for a signal, and b for its noise.
 
-    Each is taken as `offset + slope * coordinate`. Any such line leaves the posterior as it is.
+        (a, b) becomes (log(exp(a) + exp(b)), (b - a) / 2)
+
+    Each of a and b is taken as `offset + slope * coordinate`. The Jacobian is constant for any such
+    lines, so they need not be exact, and the posterior stays as it is.
     """
 
-    places: np.ndarray  # (2, pairs): each signal above its noise
+    places: np.ndarray  # (2, pairs), as are the others: the signals' row, then the noises' row
     offsets: Array
     slopes: Array
 
@@ -45,7 +48,7 @@ class VarianceShare(NamedTuple):
         return shared
 
     def gradient(self, point: Array, by_point: Array) -> Array:
-        """In the new coordinates, from that in the old."""
+        """The gradient in the new coordinates, from the gradient `by_point` in the old ones."""
         signal, noise = self.offsets + self.slopes * point[self.places]
         by_signal, by_noise = by_point[self.places] / self.slopes
         by_sum = by_signal + by_noise

@@ -36,14 +36,18 @@ class Sampled(NamedTuple):
 
 
 class Method:
-    """A subclass gives `name`, `likelihoods` and `observe`, and changes what else it must."""
+    """One way to compute a posterior. By default it is NUTS on the density of `closed_form`.
+
+    A subclass defines `name`, `likelihoods` and `observe`, and overrides other members as needed.
+    """
 
     name: str  # the solver, as a result records it
     tune = 100
-    compiled = True  # whether its density is; false where a solver is nearly all of the work
+    # Whether the density is compiled. If a solver does nearly all the work, a tape serves instead.
+    compiled = True
     # Operations in one exact solve, past which a draw's covariance is solved by FFTs.
     max_solve_flops = 2.5e9
-    has_likelihood = True  # that of the data alone, given the parameters
+    has_likelihood = True  # whether it can give the likelihood of the observed cells alone
     _rival: Rival | None = None  # a second mode, once the first is found
 
     def __init__(self, target: Target) -> None:
@@ -55,14 +59,14 @@ class Method:
 
     @property
     def likelihoods(self) -> Sequence[Likelihood]:
-        """Each grid's, in closed form."""
+        """The likelihood of each grid, in closed form."""
         raise InputError(
             "A Laplace fit needs a likelihood in closed form, which counts and large gappy grids "
             'lack. Use sample(), or for a Gaussian field solver="whittle".'
         )
 
     def best_likelihoods(self) -> Sequence[Likelihood] | None:
-        """Exact ones, or as good; None if they cost too much."""
+        """Likelihoods that are exact, or nearly so. None if they would cost too much."""
         if not exact_is_affordable(self.target):
             return None
         return exact_likelihoods(self.target, "auto")

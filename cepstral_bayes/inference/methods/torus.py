@@ -41,9 +41,10 @@ from .method import Method, Sampled
 
 _MOST_SEARCH_STEPS = 40  # of stochastic EM, each of which draws all the gaps
 _LOOSE_TOLERANCE = 3.0  # of those draws: a start need not be exact
-_FINE_SHARE = 0.15  # of the trajectories take finer steps, which can leave a tail where others fail
+# This share of the trajectories takes finer steps, which can leave a tail where longer ones fail.
+_FINE_SHARE = 0.15
 _FINE_FACTOR = 4
-_USUAL_ACCEPTANCE = 0.93  # high, since a step is cheap beside the draw of the gaps that it wastes
+_USUAL_ACCEPTANCE = 0.93  # it is high, since a rejection wastes a costly draw of the gaps
 # A trajectory cannot lengthen as NUTS does, so it needs coordinates that fit more closely.
 _PILOT_ABOVE = 0.05
 _STATISTICS = [
@@ -55,7 +56,16 @@ _STATISTICS = [
 
 
 class TorusLikelihood:
-    """The likelihood of fields that are known all over a torus; `periodograms` is their data."""
+    """The likelihood of `count` fields that are known all over a torus.
+
+    The FFT diagonalises the covariance Σ, and its eigenvalues are the spectrum f. So, with sums
+    over the frequencies ω and with Iᵢⱼ the real cross-periodogram of fields i and j,
+
+        log |Σ| = sum of log f(ω)    and    Gᵢⱼ = sum of Iᵢⱼ(ω) / f(ω)
+
+    `periodograms` holds I, with a row for each pair i <= j and a column for each frequency of a
+    real FFT.
+    """
 
     def __init__(self, count: int, torus: tuple[int, int], tag: str) -> None:
         self.torus = torus
@@ -114,7 +124,7 @@ class _Augmented:
             target.spectral_function(index, partial(density_on_torus, torus))
             for index, torus in enumerate(tori)
         ]
-        self._regressors: list[Any] = []
+        self._regressors: list[np.ndarray] = []
         self._fixed: list[list[Array]] = []
 
     def _solvers(self, record: Array, **options: float) -> list[TorusSolver]:
@@ -143,7 +153,7 @@ class _Augmented:
                 [likelihood.products(x, transforms[i:]) for i, x in enumerate(transforms)]
             )
 
-    def conditional(self, responses: list[Any]) -> Differentiated:
+    def conditional(self, responses: list[np.ndarray]) -> Differentiated:
         """The parameters' density given each site's transformed response."""
         data = {}
         for response, regressors, fixed, likelihood in zip(
@@ -164,7 +174,12 @@ class _Augmented:
         )
 
     def refill(self, record: Array, rng: np.random.Generator, **options: float) -> _Refilled:
-        """Draw the unknown cells."""
+        """Draw the gaps and the padding, given the parameters and coefficients in `record`.
+
+        The residual y - X b is drawn there from its normal distribution given the observed cells,
+        and the extended X b is added back. The result holds the parameters' density given all
+        cells.
+        """
         deviations = self.target.deviations_in(self.density.unpack(record))
         solvers = self._solvers(record, **options)
         responses = []

@@ -21,10 +21,16 @@ from ..targets.target import Target
 from .method import Method
 from .window import SIZES, WindowMethod, why_no_windows
 
-_LARGEST_ERROR = 2.0  # in posterior sds: who asks for this solver expects some
+_LARGEST_ERROR = 2.0  # in posterior sds; a user who asks for this solver expects some error
 
 
 class WhittleLikelihood:
+    """One grid's debiased Whittle likelihood, which takes the frequencies to be independent.
+
+    The Gram matrix is H diag(1 / v) H'. H (1 + k, cells) holds the orthonormal Hartley transforms
+    of the fields, and v (cells,) is the expected periodogram.
+    """
+
     def __init__(self, target: Target, index: int) -> None:
         fields = target.fields(index)
         tag = target.grids[index].name

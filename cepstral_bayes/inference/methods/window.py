@@ -28,7 +28,7 @@ from .method import Method
 
 # Each window, and the larger one that measures its error.
 SIZES = {8: 12, 12: 18, 16: 24, 22: LARGEST_WINDOW}
-# At the mode. The draws are checked again; this leaves them room.
+# The largest error near the mode. It is below the limit that the draws must meet afterwards.
 _AMPLE = LARGEST_ERROR / 2.5
 
 
@@ -56,7 +56,7 @@ class WindowLikelihood:
 
 
 class WindowMethod(Method):
-    """The smallest window, until `enlarge` is called."""
+    """NUTS on the window likelihood. It uses the smallest window, until `enlarge` is called."""
 
     name = "window"
 

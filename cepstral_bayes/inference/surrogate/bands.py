@@ -21,7 +21,7 @@ _ALTERNATING = -0.3
 
 @dataclass(frozen=True)
 class AxisBands:
-    """Along one axis. A band's variance is `mixing` @ the spectrum at `nodes`."""
+    """The bands along one axis. Their variances are `mixing` @ the spectrum at `nodes`."""
 
     band: np.ndarray  # of each cosine frequency
     nodes: Array
@@ -65,7 +65,11 @@ class AxisBands:
 
 
 def _fejer_weights(nodes: Array, length: int) -> Array:
-    """The variance of a line's mean, times its length, is the spectrum under Fejer's kernel."""
+    """Weights on the spectrum at `nodes`, which give the variance of a line's first cosine.
+
+    That variance is `length` times the variance of the line's mean. It is the spectrum's average
+    under Fejér's kernel, sin²(length ω / 2) / sin²(ω / 2).
+    """
     fine = np.geomspace(nodes[0] / 100, np.pi, 2000)
     mass = (np.sin(length * fine / 2) / np.sin(fine / 2)) ** 2 * fine
     shares = [np.interp(np.log(fine), np.log(nodes), unit) for unit in np.eye(len(nodes))]

@@ -18,7 +18,12 @@ POOLS = 8  # more would follow uneven replication more closely
 
 
 def wishart_value(covariances: Tensor, counts: Tensor, scatters: Tensor, size: int) -> Tensor:
-    """The log-likelihood of sets of normal vectors, by taking one element out at a time."""
+    """The log-likelihood of sets of normal vectors with mean zero, less a constant.
+
+    It is -½ Σ (n log |C| + tr(C⁻¹ S)) over the sets. The `covariances` C and the `scatters` S are
+    (set, size, size), and the `counts` n are (set,). The loop conditions on one element of the
+    vectors at a time, so that no matrix is factorised.
+    """
     deviance = 0.0
     for _ in range(size):
         variance = covariances[:, 0, 0]
@@ -33,13 +38,18 @@ def wishart_value(covariances: Tensor, counts: Tensor, scatters: Tensor, size: i
 
 
 class Pools(NamedTuple):
-    """Arrays, or the tensors that stand for them. The estimates are in units of their errors."""
+    """The pooled estimates of one term at m sites, as arrays or as the tensors for them.
 
-    to_signal: Any  # from the covariance between sites to the estimates'
-    to_errors: Any  # from the bands' precisions to the errors'
-    allowed_signal: Any  # what the bands already allow for
-    counts: Any
-    scatters: Any
+    The estimates are in units of their errors. If K (m, m) is the covariance between the sites,
+    those of a pool have the covariance A K A' + D. The errors' covariance D is diagonal, and is the
+    identity at the bands' variances f for which the pools were made.
+    """
+
+    to_signal: Any  # (pool * m², m²): from K to each A K A', both flattened
+    to_errors: Any  # (pool * m, band): from 1 / f to the reciprocals of each D's diagonal
+    allowed_signal: Any  # (pool, m, m): the A K A' that the bands already allow for
+    counts: Any  # (pool,): the number of directions
+    scatters: Any  # (pool, m, m): the sums of the estimates' outer products
 
     @classmethod
     def of(
@@ -49,9 +59,14 @@ class Pools(NamedTuple):
         prior: Array,
         error_shares: list[Callable[[Array], Array]],
     ) -> "Pools":
-        """From the coordinates' posterior (sites, k, sites, k) and (sites, k), under `prior`.
+        """Make the pools from the effects' posterior, under the covariance `prior` between sites.
 
-        Each site's `error_shares(directions)` is their precision, as a sum of the bands'.
+        The posterior `covariance` is (m, k, m, k), and the `mean` is (m, k). In units of the
+        prior's sds, let a pool have the mean posterior covariance Q and the prior correlation R.
+        The data's precision is then Λ = Q⁻¹ - R⁻¹. A direction with posterior mean μ has the
+        estimate Λ^(-1/2) Q⁻¹ μ, and A = Λ^(1/2) diag(1 / sds).
+
+        Each site's `error_shares(directions)` gives their precision as a weighted sum of 1 / f.
         """
         sites = len(prior)
         sds = np.sqrt(np.diag(prior))
@@ -86,7 +101,12 @@ class Pools(NamedTuple):
         )
 
     def log_likelihood(self, between: Tensor, bands: Tensor, sites: int) -> tuple[Tensor, Tensor]:
-        """The value; and variances of sites, sums and differences, for a correction to follow."""
+        """The term's part of log q, and some variances for the correction to follow.
+
+        The first is `wishart_value` at K = `between` and f = `bands`, less its value at the
+        `allowed_signal`. The variances are each pool's at every site, and those of the sum and the
+        difference of every two sites, after scaling.
+        """
         unit = np.eye(sites)
         errors = unit / (self.to_errors @ (1 / bands)).reshape((POOLS, sites))[:, :, None]
         total = (self.to_signal @ between.ravel()).reshape((POOLS, sites, sites)) + errors

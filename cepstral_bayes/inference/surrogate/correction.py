@@ -12,8 +12,8 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from ...arrays import Array
 
-_SLOPE_SD = 3.0  # its prior's, where a curvature's is 1
-_VALUE_WEIGHT = 2.0  # of an exact value, where a slope's is 1
+_SLOPE_SD = 3.0  # the prior sd of a slope in a, where that of a curvature in B is 1
+_VALUE_WEIGHT = 2.0  # the weight of an exact value's residual, where that of a slope is 1
 _RIDGE = 0.05  # a larger one needs fewer gradients, and follows them less closely
 _ITERATIONS = 400  # of least squares: stopping early acts as more ridge
 # c in phi: a smaller one tames a wide posterior, and a larger follows a narrow one more closely.
@@ -22,7 +22,7 @@ SOFTENING = 1.0
 _BETWEEN_BLOCKS = 0.2
 # The correction levels off this many of its own sds from its mean, so it cannot run away.
 _REACH = 4.0
-# A point this many sds from the cloud, a component, would outweigh all the others.
+# A point whose components have a larger sd than this is dropped, or it would outweigh the others.
 _FARTHEST = 4.0
 
 
@@ -92,7 +92,11 @@ def _excess(ratios: Array) -> Array:
 
 
 def _features(ratios: Array) -> Array:
-    """phi. A variance that the data hardly know would swamp the others with its reciprocal."""
+    """φ (point, 2m), from the ratios r (point, m) of the variances to their typical values.
+
+    It holds log r, and then c log(1 + (1 / r - 1 + log r) / c). The second part is softened because
+    a variance that the data hardly know would swamp the others with its reciprocal.
+    """
     return np.hstack([np.log(ratios), SOFTENING * np.log1p(_excess(ratios) / SOFTENING)])
 
 
@@ -103,9 +107,12 @@ def fit_correction(
     blocks: Sequence[VarianceBlock],
     degrees_of_freedom: Array,
 ) -> Correction:
-    """By ridge regression, on the principal components of a `cloud` of draws of the variances.
+    """Fit a'z + ½ z'Bz to what the base leaves of the `exact` values and slopes.
 
-    The data have about so many `degrees_of_freedom` for each variance.
+    The components are z = P φ - origin. Within each of the `blocks`, P takes the leading principal
+    components of φ over the `cloud` (draw, variance), and scales each to an sd of 1. For this, φ is
+    first weighted by √(n / 2 + 0.1), where n (variance,) are the `degrees_of_freedom`. So a
+    variance counts more if the data know it well. `_fit_quadratic` then finds a and B.
     """
     typical = np.exp(np.log(cloud).mean(axis=0))
     spread = _features(cloud / typical)
@@ -146,7 +153,7 @@ def fit_correction(
         scores, moves, values, slopes, _SLOPE_SD * np.sqrt(sizes), curvature_sd
     )
 
-    # Apart, since a large tilt would otherwise give a spurious curvature room to run.
+    # Each term has its own reach. With one reach, a large slope would let a false curvature grow.
     terms = np.array([scores @ linear, np.sum(scores @ curvature * scores, axis=1) / 2])
     away = terms - terms.mean(axis=1, keepdims=True)
     reach = np.maximum(_REACH * away.std(axis=1), np.abs(away).max(axis=1))
@@ -159,7 +166,16 @@ def fit_correction(
 def _fit_quadratic(
     scores: Array, moves: Array, values: Array, slopes: Array, linear_sd: Array, curvature_sd: Array
 ) -> tuple[Array, Array]:
-    """Match values, up to a constant, and slopes along `moves`. The sds are the priors'."""
+    """Find a (rank,) and the symmetric B (rank, rank) by ridge regression.
+
+    At each point, z is a row of `scores` (point, rank), and M is its derivative along each
+    direction, from `moves` (point, direction, rank). The equations to be matched are
+
+        values = constant + a'z + ½ z'Bz    (point,)
+        slopes = M (a + B z)                (point, direction)
+
+    The penalty is on a and B in units of their prior sds, `linear_sd` and `curvature_sd`.
+    """
     count, rank = scores.shape
 
     def weighted(values: Array) -> Array:

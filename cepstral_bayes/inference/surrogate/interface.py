@@ -53,10 +53,10 @@ class Surrogate(Protocol):
 
     @property
     def degrees_of_freedom(self) -> Array:
-        """About how many the data have for each variance."""
+        """Roughly the degrees of freedom that the data have for each variance in v."""
 
     def place_first_base(self, start: Array) -> None:
-        """Raises `NoStartError` if that cannot be done."""
+        """Fit a base from which to start the search for the mode, or raise `NoStartError`."""
 
     def move_base(self, points: Array) -> None:
         """Make the base right near the centre of these points."""
@@ -71,4 +71,4 @@ class Surrogate(Protocol):
         """The parts of v that the correction treats as nearly independent."""
 
     def weights(self, typical: PosteriorEvaluation) -> ExactWeights:
-        """One exact value is taken at the `typical` point, to load the kernels before any fork."""
+        """The weights. An exact value at `typical` loads their kernels before any fork."""

@@ -24,14 +24,14 @@ _LAST_PILOT = 500  # draws a chain, on the finished surrogate: more give better 
 _USUAL_GRADIENTS = 32  # in a round
 _ROUND_COST = 2e10  # operations; where a round would take more, it has fewer gradients
 _FEWEST_GRADIENTS = 8  # with fewer, the error of a round could not be measured
-_REMOTE_SHARE = 0.5  # of them, in the tails; the others measure the error
-_CLOUD = 500  # draws, whose principal components the correction uses
-_MOST_DRAWS = 4000  # of a whole run, that are learned from
+_REMOTE_SHARE = 0.5  # the share of gradients taken in the tails; the others measure the error
+_CLOUD = 500  # the number of draws whose principal components the correction uses
+_MOST_DRAWS = 4000  # the most draws of a whole run that are learned from
 _STEP = 1e-6  # in sds, for the slopes of v
 
 
 def _robust_sd(errors: Array) -> float:
-    """From the quartiles, since a few places where q is far too high cost little."""
+    """An sd from the quartiles, since a few places where q is far too high do little harm."""
     lower, upper = np.quantile(np.nan_to_num(errors, nan=-1e100, neginf=-1e100), [0.25, 0.75])
     return float(upper - lower) / 1.35 if lower > -1e99 else np.inf
 
@@ -47,7 +47,7 @@ class Learner:
         self.density = surrogate.density
         self.cores = cores
         self.seen: list[ExactPoint] = []
-        self.gradients = 0  # with those that were not finite
+        self.gradients = 0  # the number taken, which includes any that were not finite
         blocks = self.density.target.posterior_shape.blocks
         longest = max(int(np.isin(block, surrogate.behind_v).sum()) for block in blocks)
         usual = max(_USUAL_GRADIENTS, longest // 2)
@@ -76,9 +76,11 @@ class Learner:
         self.pilots = self.density.pilots(self.function, mode, self.cores, rng)
 
     def improve(self, goal: float, progressbar: bool) -> float | None:
-        """Alternate short runs with `learn`. Returns the error's sd before the last refit.
+        """Alternate pilot runs with `learn`, until the sd of log p - log q is at most `goal`.
 
-        None if its best would still be hopeless though each round that is left halved it.
+        The coordinates must also have settled, and there are at most `_MOST_ROUNDS` rounds. Returns
+        that sd as it was before the last refit. Returns None if the least error so far would stay
+        above `_HOPELESS` even if each remaining round halved it.
         """
         best = np.inf
         with Bar("Fitting a surrogate", progressbar) as bar:
@@ -105,7 +107,11 @@ class Learner:
         return ExactPoint(point, self.surrogate.exact(point))
 
     def learn(self, draws: Array, progressbar: bool) -> Array:
-        """Refit with exact gradients at some of `draws`. Returns the errors at the usual ones."""
+        """Take exact gradients at some of `draws` (draw, size), and refit the surrogate.
+
+        Half of the points are evenly spread, and half are remote. Returns log p - log q at the
+        first kind, as it was before the refit.
+        """
         count = int(np.clip(len(self.seen) // 2, self._batch, 2 * self._batch))
         usual = draws[spread(len(draws), count - int(_REMOTE_SHARE * count))]
         points = [*usual, *self._remotest(draws, usual, count - len(usual))]
@@ -142,6 +148,12 @@ class Learner:
         return sd_of([exact.value - base(point).value for point, exact in self.seen])
 
     def _refit(self, draws: Array) -> None:
+        """Move the base to the centre of `draws`, and fit the correction to all the exact points.
+
+        Slopes are taken along the principal axes of the draws, each scaled to one sd. The prior is
+        subtracted from the exact values and slopes. So are the terms that stay in `without_data`:
+        those between sites, and the fields' own terms in a `ResidualSurrogate`.
+        """
         before = copy.copy(self.surrogate)
         self.surrogate.move_base(draws[::10])
         # Where the data say little of the field, the draws' centre can be a poor place for it.

@@ -1,7 +1,7 @@
 """NUTS on a surrogate, whose moves exact values accept or reject. See docs/sampler.md.
 
-Where exact values are dear, and the surrogate's error at some draws is as small as any solver's
-must be, every move is accepted.
+There is one exception. Where exact values are costly, every move is accepted, provided that the
+surrogate's error at a sample of the draws is at most `LARGEST_ERROR`.
 """
 
 from collections.abc import Mapping
@@ -28,8 +28,9 @@ _DEAR_VALUE = 3e8
 # measured before the last refit, which usually halves it.
 _GOOD_CORRECTED = 0.3
 _GOOD_UNCORRECTED = 0.04
-# Cosines leak, so a field whose `roughness_at` seems this small may be too smooth for doubles.
-# Where a gradient takes few operations, the exact mode tells.
+# Power leaks between cosines, so the surrogate can overstate `roughness_at`. Below this value the
+# field may be too smooth for double precision. That is then checked at the exact mode, if a
+# gradient takes fewer than `_CHEAP` operations.
 _VERY_SMOOTH = 1e-4
 _CHEAP = 1e8
 
@@ -64,6 +65,11 @@ class SurrogateMethod(ExactMethod):
     def sample(
         self, settings: SamplerSettings, rng: np.random.Generator, progressbar: bool
     ) -> Sampled | None:
+        """Find the surrogate's mode, fit its correction in pilot runs, and then make the real run.
+
+        Returns None if the surrogate cannot start or stays too poor, so that another method is
+        tried.
+        """
         try:
             with waiting("Finding the mode", progressbar):
                 learner = self._started_learner(settings.cores, rng)

@@ -1,6 +1,6 @@
 """A stand-in for a field's log-likelihood, whose residual r moves with the parameters.
 
-One exact solve, at a typical covariance, gives w = P r for every r in a subspace. The quadratic
+One exact solve, at a typical covariance, gives w = Σ⁻¹ r for every r in a subspace. The quadratic
 form r'w is then shared among bands of frequencies by the periodogram of w, and each band's share is
 divided by the ratio of its variance f to the typical one. That is exact at the typical covariance,
 and right to first order about it, whatever the gaps. docs/sampler.md has the equations.
@@ -58,6 +58,14 @@ class ResidualBase:
     feature_origin: Array
 
     def __call__(self, residual: Array, f: Array) -> BaseOutputs:
+        """The approximate log-likelihood at a residual r (cells,) and band variances f (band,).
+
+            value = constant - ½ Σ [n log(f / f₀) + E(r) f₀ / f] - ½ λ |e|²
+
+        Here f₀ is `typical`, n is `counts` and λ is `precision`. E(r) is each band's sum of the
+        squares of waves @ basis @ r, and e is the part of r outside the basis. The constant is -½
+        (log |Σ| + cells log 2π), at the typical covariance.
+        """
         ratios = self.typical / f
         coordinates = self.basis @ residual
         amplitudes = self.waves @ coordinates
@@ -99,7 +107,7 @@ def _solve(acf: Array, observed: Mask, directions: Array, requested: str) -> _So
 
 
 def _orthonormal(directions: Array, earlier: Array) -> Array:
-    """What these add to some orthonormal rows."""
+    """Orthonormal rows that span what `directions` add to the orthonormal rows `earlier`."""
     sizes = np.linalg.norm(directions, axis=1)
     directions = directions[sizes > 0] / sizes[sizes > 0, None]
     for _ in range(2):  # once more, for the rounding error of the first
@@ -109,6 +117,7 @@ def _orthonormal(directions: Array, earlier: Array) -> Array:
 
 
 def _bends(reference: Reference, tangents: Array, precision: float) -> Array:
+    """The main directions (bend, cells) in which the cloud's residuals leave the tangent plane."""
     moves = reference.cloud - reference.residual
     _, sizes, rows = np.linalg.svd(moves - moves @ tangents.T @ tangents, full_matrices=False)
     return rows[precision * sizes**2 / len(moves) > _FAINT_BEND][:_MOST_BENDS]
@@ -161,7 +170,12 @@ def _by_band(waves: Array, band: Cells) -> tuple[Array, Cells]:
 def fit_residual_base(
     reference: Reference, observed: Mask, bands: Bands, features: int, requested: str
 ) -> ResidualBase:
-    """`observed` is (replicate, rows, cols). Raises LinAlgError if the covariance is singular."""
+    """Fit the base at a `reference`, by one exact solve. `observed` is (replicate, rows, cols).
+
+    The basis U (k, cells) spans the mean's tangents, its bends and the residual itself. The `waves`
+    are the Fourier transforms of Σ⁻¹ U', weighted by √f. They are then adjusted so that waves'
+    waves = U Σ⁻¹ U' exactly. Raises LinAlgError if the covariance is singular.
+    """
     cells = len(reference.residual)
     tangents = _orthonormal(reference.tangents, np.zeros((0, cells)))
     bends = _bends(reference, tangents, float(np.mean(1 / reference.f)))

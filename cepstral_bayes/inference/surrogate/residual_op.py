@@ -14,7 +14,7 @@ from .residual_base import BaseOutputs
 
 
 class BaseValue(Op):
-    """Gives `BaseOutputs`."""
+    """Evaluates a `ResidualBase` at a residual and at f. Its outputs are those of `BaseOutputs`."""
 
     __props__ = ("features",)
 
@@ -46,6 +46,8 @@ class BaseValue(Op):
 
 
 class _ByResidual(Op):
+    """The gradient in the residual: by_value * slopes + by_features @ feature_map."""
+
     __props__ = ()
 
     def make_node(self, base: Tensor, slopes: Tensor, *weights: Tensor) -> Apply:

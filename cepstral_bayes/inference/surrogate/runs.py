@@ -22,16 +22,16 @@ from ..methods.method import Sampled
 from ..results import LARGEST_RHAT, MOST_DIVERGENT
 from .learner import Learner
 
-# Below this ESS a draw in the last pilot, a move has several transitions. An even number would undo
-# the negative correlation that one leaves.
+# If the last pilot's ESS for each draw is below this, a move has several transitions. Their number
+# is odd, since an even number would undo the negative correlation that one transition leaves.
 _QUICK_MIXING = 0.45
 _TRANSITIONS_IF_SLOW = 3
 _LEAST_MIXING = 0.3  # the ESS that a run must have, as a share of its draws
-# A shorter run is asked for to be quick, and its R-hat is too noisy to act on.
+# A user who asks for fewer draws in all wants a quick run, whose R-hat is too noisy to act on.
 _LONG_ENOUGH = 2000
 _LONGEST_HOLD = 2.0  # the number of draws that may share one point, on average
-# The moves that may be made for each draw that is kept. For a chain that stays put, exact gradients
-# are as quick past the first limit. Past the second, any other fault is left to a warning.
+# Two limits on the moves for each draw that is kept. The first is for a chain that stays put: past
+# it, exact gradients are as quick. The second is for any other fault, which then becomes a warning.
 _MOST_MOVES = 16
 _MOST_MOVES_TO_MIX = 3
 # Extensions, as shares of the run so far.
@@ -44,7 +44,7 @@ def _diverges(chains: Chains) -> bool:
 
 
 class _Shortfall(NamedTuple):
-    """How some draws fall short. Each ratio is over 1 if they do."""
+    """How some draws fall short. `hold` and `mixing` are ratios to limits: over 1 is a fault."""
 
     hold: float
     mixing: float
@@ -74,10 +74,10 @@ class _Kept(NamedTuple):
 
 
 def _best_of(run: Chains, draws: int) -> _Kept:
-    """So many draws of a run that may be longer.
+    """Choose this many draws from each chain of a run that may be longer.
 
-    They are spread over all of it. But if its start diverged or stuck and its end did not, then
-    the start counts as tuning.
+    They are spread over the whole run. But if those fall short and the last draws do better, the
+    last draws are chosen, and the earlier ones count as tuning.
     """
     whole = thinned(run, draws)
     kept = _Kept(whole, _Shortfall.of(whole))
@@ -88,6 +88,8 @@ def _best_of(run: Chains, draws: int) -> _Kept:
 
 
 class Runs:
+    """Makes the real run on a fitted surrogate, and extends it while it falls short."""
+
     def __init__(self, learner: Learner, rng: np.random.Generator, progressbar: bool) -> None:
         self._learner = learner
         self._rng = rng
@@ -99,10 +101,14 @@ class Runs:
         is_quick = learner.pilots.efficiency >= _QUICK_MIXING
         self._transitions = 1 if is_quick else _TRANSITIONS_IF_SLOW
         self._latest: Chains  # the last stretch of draws, which all have one surrogate
-        self._moves = 1.0  # that were made for each draw that is kept
+        self._moves = 1.0  # the number of moves that were made for each draw that is kept
 
     def uncorrected(self, settings: SamplerSettings) -> Sampled | None:
-        """None if the surrogate's error proves too large. Such draws are not of the posterior."""
+        """Sample with every move accepted, and then measure the surrogate's error at some draws.
+
+        If the error is too large, the draws are not of the posterior. They are then used to refit
+        the surrogate, and None is returned.
+        """
         kept = self._run(self._weights.uncorrected(self._learner.seen), settings)
         error = sd_of(self._errors(kept.chains))
         if kept.chains.interrupted or error <= LARGEST_ERROR:
@@ -112,7 +118,7 @@ class Runs:
         return None
 
     def corrected(self, settings: SamplerSettings) -> Sampled | None:
-        """None if the surrogate proves so poor that the chains hardly move."""
+        """Sample with the Metropolis step. Returns None if the chains hardly move, as q is poor."""
         chains, shortfall = self._run(self._weights.exact, settings)
         if shortfall.hold > 1 and not chains.interrupted:
             return None
@@ -179,9 +185,10 @@ class Runs:
         return self._latest
 
     def _errors(self, chains: Chains) -> list[float]:
-        """The error of the log-likelihood at some uncorrected draws.
+        """The error of the log-likelihood at `CHECKED_DRAWS` uncorrected draws.
 
-        Half as many serve if their sd is under half the limit: at the limit, 1 sample in 150 is.
+        Half as many are enough if their sd is under half of the limit. If the true sd were at the
+        limit, that would happen in about 1 sample in 150.
         """
         points = np.concatenate(chains.points)
         records = np.concatenate(chains.records)

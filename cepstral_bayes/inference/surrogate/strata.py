@@ -85,7 +85,7 @@ class StrataSurrogate:
         return fit_base(BaseData(fields, masks, self._bands), groups, self._banded, f, prior)
 
     def place_first_base(self, start: Array) -> None:
-        """That of white noise is in place already."""
+        """Only check the start, since the constructor has fitted a base for white noise."""
         if not self.density.coefficient_prior(self.density.function(start)).variances.all():
             raise NoStartError
 
@@ -142,7 +142,18 @@ class StrataSurrogate:
         return [VarianceBlock(*span, components_for(size)) for span, size in sizes]
 
     def _log_likelihood(self) -> dict[str, Tensor]:
-        """With v and f, as tensors of the model's variables."""
+        """The surrogate's log-likelihood, v and f, as tensors of the model's variables.
+
+        With f (band,) the spectrum's means and s² (group,) the groups' variances, v holds
+
+            f                               for the field's share of each band
+            f + κ s²                        for each band of the largest group, if that is banded
+            L s² + 1 / (W (1 / f) + k)      for each pool
+
+        and then the variances of any terms that are correlated between sites. `Strata` holds L, W,
+        k and κ. If there are weights, the variance that they scale is multiplied by the mean of
+        their reciprocals.
+        """
         graph = self._target.graph
         inputs = iter(self._inputs)
         strata = Strata(*(next(inputs) for _ in Strata._fields))

@@ -6,14 +6,15 @@ scored as normal with a variance that grows with the parameters. So the base is 
 everywhere, and has no false mode. docs/sampler.md has the equations.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from ...arrays import Array, Cells, Mask
+from ...ops.base import Tensor
 from ...ops.tape.function import split
 from ...regression.priors import CoefficientPrior
 from .bands import Bands
@@ -36,10 +37,10 @@ class BaseData(NamedTuple):
 class Strata(NamedTuple):
     """How the strata's variances follow the bands' f and the groups' s². Arrays, or tensors."""
 
-    loadings: Any  # L (pool, group)
-    shares: Any  # W (pool, band): from 1 / f to the precision of a pool's errors
-    steady: Any  # k (pool): the part of that precision which comes from priors
-    kappa: Any  # (band): the largest group's loading on its banded directions
+    loadings: Array | Tensor  # L (pool, group)
+    shares: Array | Tensor  # W (pool, band): from 1 / f to the precision of a pool's errors
+    steady: Array | Tensor  # k (pool,): the part of that precision which comes from priors
+    kappa: Array | Tensor  # κ (band,): the largest group's loading on its banded directions
 
 
 class FittedBase(NamedTuple):
@@ -53,7 +54,10 @@ class FittedBase(NamedTuple):
 class _WhitenedDesign:
     """The response, the regressors and a column for each gap, as cosines of unit variance.
 
-    A direction in the data is given by its weights on those columns, the response's being first.
+    Let Z (column, cosine) hold the cosine transform of each column, with each cosine divided by the
+    square root of its band's variance f. Then `gram` = Z Z' approximates the columns' Gram matrix.
+    A *direction* d is a vector of weights on the columns, the response's being first, and its
+    cosines are d Z.
     """
 
     def __init__(self, data: BaseData, f: Array, width: int) -> None:
@@ -103,7 +107,11 @@ class _WhitenedDesign:
         return split(values, [sd.shape for sd in self._sds])
 
     def error_shares(self, columns: Cells, vectors: Array) -> Array:
-        """The precision of estimates of these effects, as a sum over the bands that they lie in."""
+        """Weights u (band,), such that u @ (1 / f) is the relative precision of some estimates.
+
+        The estimates are those of `vectors` (m, k), which combine the k `columns`. Each u is the
+        band's share of their squared cosines, times its present f. So u @ (1 / f) is 1 at that f.
+        """
         directions = np.zeros((len(vectors), len(self.gram)))
         directions[:, columns] = vectors
         energy = self.by_band(np.sum(self.cosines(directions) ** 2, axis=0))
@@ -113,7 +121,10 @@ class _WhitenedDesign:
 
 
 class _Stratum(NamedTuple):
-    """A group term's directions. They are orthonormal, so each one's error has variance 1."""
+    """A group term's directions. They are orthonormal, so each one's error has variance 1.
+
+    Given the groups' variances s², the `estimates` (direction,) have variances 1 + loadings @ s².
+    """
 
     cosines: Array  # (direction, cosine)
     estimates: Array
@@ -227,9 +238,11 @@ def _pool_strata(design: _WhitenedDesign, strata: Sequence[_Stratum], s2: Array)
 
 
 def _beyond(spanned: Array, columns: Cells, normal: Array) -> Array:
-    """Orthonormal directions that these columns add, from the least precisely estimated.
+    """The orthonormal directions that k columns add, starting with the least precisely estimated.
 
-    They are the eigenvectors of the columns' Schur complement, given the `spanned` directions.
+    Let N be `normal`, and D (m, column) the `spanned` directions, so that D N D' = I. Let E (k,
+    column) pick the `columns`, and O = D N E'. Their Schur complement is E N E' - O'O = U Λ U'. The
+    new directions are the rows of Λ^(-1/2) U' (E - O'D), without those whose Λ is negligible.
     """
     overlap = spanned @ normal[:, columns]
     among_them = normal[np.ix_(columns, columns)]
@@ -243,7 +256,7 @@ def _beyond(spanned: Array, columns: Cells, normal: Array) -> Array:
 
 
 def _usually_replicated(design: _WhitenedDesign, stratum: _Stratum) -> np.ndarray:
-    """Which directions are of the lines, say, rather than of the checks."""
+    """Which directions have about the median replication, as the lines have and checks do not."""
     replication = stratum.loadings[:, -1] * (stratum.cosines**2 @ design.cosine_variances)
     if not len(replication):
         return np.zeros(0, bool)
@@ -252,7 +265,16 @@ def _usually_replicated(design: _WhitenedDesign, stratum: _Stratum) -> np.ndarra
 
 
 def _banded(design: _WhitenedDesign, stratum: _Stratum, s2: float) -> tuple[Array, Base]:
-    """Each band's share of the directions, whose variance is f + kappa s²."""
+    """Share a term's directions among the bands, where their variance is f + κ s².
+
+    Let direction i have the loading lᵢ, the variance tᵢ = 1 + lᵢ s², and a share eᵢ of its squared
+    cosines in a band. That band then has
+
+        κ = f Σ (eᵢ lᵢ / tᵢ) / Σ (eᵢ / tᵢ)    and    n = Σ eᵢ
+
+    Its S is the band's power of the estimates, each divided by √tᵢ, times 1 + κ s² / f. Returns κ
+    (band,), and the base of n and S.
+    """
     loadings = stratum.loadings[:, -1]
     energy = stratum.cosines**2
     total = 1 + loadings * s2
@@ -270,7 +292,14 @@ class _Pool(NamedTuple):
 
 
 def _pooled(design: _WhitenedDesign, stratum: _Stratum, s2: Array, group: int) -> list[_Pool]:
-    """Directions of like precision together. A few far from the rest, as checks are, stay apart."""
+    """Divide a term's directions into `POOLS` pools, each of about equal precision.
+
+    Directions are sorted by both rank and log loading, so a few that are far from the rest, as
+    checks are, stay apart. Let direction i have the estimate eᵢ, the loadings lᵢ (group,) and the
+    precision uᵢ = 1 / (1 + lᵢ s²). A pool of n directions then has
+
+        L = Σ uᵢ lᵢ / Σ uᵢ    and    S = (1 + L s²) Σ uᵢ eᵢ²
+    """
     logs = np.log(stratum.loadings[:, group])
     position = np.arange(len(logs)) / max(len(logs), 1)
     if len(logs):
@@ -296,7 +325,7 @@ def _between_sites(design: _WhitenedDesign, normal: Array, prior: CoefficientPri
     mean = covariance @ normal[1:, 0]
     pools = []
     for places, between in prior.correlated:
-        shares: list[Any] = [
+        shares: list[Callable[[Array], Array]] = [
             partial(design.error_shares, 1 + site_places) for site_places in places
         ]
         pools.append(

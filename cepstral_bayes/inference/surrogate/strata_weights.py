@@ -41,6 +41,15 @@ class StrataWeights:
         return [acf(parameters) for acf in self._acfs]
 
     def exact(self, evaluation: PosteriorEvaluation) -> WeightedPoint:
+        """The log weight of a point at which q has this `evaluation`, and how to make its draw.
+
+        One exact solve gives log |Σ| and the Gram matrix, and from them `Coefficients`. The priors
+        of p and q cancel, so
+
+            log w = -½ (log |Σ| + deviance + constant) - q's log-likelihood
+
+        The record keeps the same `Coefficients`, so drawing them needs no further solve.
+        """
         log_det, gram = self._gram(self._acfs_at(evaluation))
         coefficients = Coefficients(gram, self._density.coefficient_prior(evaluation))
         exact = -0.5 * (log_det + coefficients.deviance + self._constant)

@@ -1,11 +1,11 @@
 """The tensors that both surrogates are made of: the bands' variances, and log q given those."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 
 from ...arrays import Array
 from ...ops.base import Tensor
@@ -19,13 +19,13 @@ _SPARE_COMPONENTS = 16
 _MOST_COMPONENTS = 200
 
 
-def varying(value: Any) -> Tensor:
+def varying(value: ArrayLike) -> Tensor:
     """Numbers whose shape may change, so that another grid needs no other graph."""
     return pytensor.shared(np.ascontiguousarray(value, dtype=float), borrow=True)
 
 
 def _levelled(value: Tensor, reach: Tensor) -> Tensor:
-    """The value, levelling off past `reach`."""
+    """The value itself within ±reach. Any excess e beyond that is replaced by tanh(e)."""
     within = pt.maximum(pt.minimum(value, reach), -reach)
     return within + pt.tanh(value - within)
 
@@ -33,10 +33,14 @@ def _levelled(value: Tensor, reach: Tensor) -> Tensor:
 def surrogate_value(
     v: Tensor, base: Base, correction: Correction, spans: Sequence[tuple[int, int]]
 ) -> Tensor:
-    """log q, less the prior, from the variances v.
+    """log q less the log prior, up to a constant, from the vector v of variances.
 
-    It is -½ Σ (n log v + S / v) + a'z + ½ z'Bz, where n and S are the base's counts and squares,
-    and z are the correction's principal components of v.
+        -½ Σ (n log v + S / v) + a'z + ½ z'Bz
+
+    n and S are the base's counts and squares, and z = P φ - origin. With r = v / typical, φ holds
+    log r and c log(1 + (1 / r - 1 + log r) / c), where c is `SOFTENING`. Note that `ratios` below
+    is 1 / r. P has a block for each of the `spans` of v. Each of the correction's two terms levels
+    off at its own reach from its mean.
     """
     typical, origin, slopes, curvature, means, reaches, constant, bases = correction
     ratios = typical / v

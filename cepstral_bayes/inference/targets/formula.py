@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -88,7 +87,7 @@ class FormulaTarget:
     def spectrum(self, index: int) -> Spectrum:
         return self.problem.spectrum
 
-    def spectral_function(self, index: int, outputs: Callable[[Spectrum], Any]) -> Function:
+    def spectral_function(self, index: int, outputs: Callable[[Spectrum], Tensor]) -> Function:
         return self.problem.spectral_function(index, outputs)
 
     @cached_property
@@ -238,6 +237,11 @@ class FormulaTarget:
     def drawn(
         self, deviations: Array, prior: CoefficientPrior, rng: np.random.Generator
     ) -> list[Array]:
+        """The centred fixed coefficients, each group's effects, and `beta`, from the `deviations`.
+
+        The deviations (width,) are measured from the prior means. Any part of a group's effects
+        that no datum touches is drawn here from its prior.
+        """
         regression = self.problem.regression
         centred = regression.means + deviations[: len(regression.terms)]
         effects = []

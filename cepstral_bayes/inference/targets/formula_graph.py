@@ -1,6 +1,6 @@
 """The parts of a problem's PyMC model that every method shares."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -75,7 +75,7 @@ def build_priors(problem: Problem, reusable: bool = False) -> PriorGraph:
 
 
 def _add_parameters(parameters: Mapping[str, Parameter]) -> dict[str, Any]:
-    """Each as a variable of the model in context, or as the number that fixes it."""
+    """Add the free parameters to the model in context. A fixed one is returned as its number."""
     values = {}
     for name, parameter in parameters.items():
         if parameter.dim:
@@ -236,9 +236,14 @@ def observe_weighted(problem: Problem, priors: PriorGraph, index: int) -> None:
 
 
 def observe_with_density(
-    problem: Problem, priors: PriorGraph, index: int, logp: Any, signature: str, *more: Tensor
+    problem: Problem,
+    priors: PriorGraph,
+    index: int,
+    logp: Callable[..., Tensor],
+    signature: str,
+    *more: Tensor,
 ) -> None:
-    """A site's response: drawn as a `GaussianField`, with a density of the solver's own."""
+    """Add a site's response, which is drawn as a `GaussianField` but has the density `logp`."""
     site = problem.sites[index]
     spectrum = priors.spectra[index]
     pm.CustomDist(

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -67,10 +66,13 @@ def _total(terms: Sequence[Tensor]) -> Tensor:
 
 
 class HandWrittenTarget:
-    """A `Target`. Each replicate of an observed `GaussianField` is a grid.
+    """The `Target` of a user's PyMC model. Each replicate of an observed field is a grid.
 
-    A Normal or like variable is sampled in its prior's units. That makes a point's scale
-    independent of the data's, and gives a hierarchical model a mode.
+    If `integrable_regression` finds Normal coefficients in the fields' means, the target is
+    collapsed, and is sampled as a formula's is. Otherwise a point holds every free variable.
+
+    A variable with a location and a scale, such as a Normal, is sampled in its prior's units. That
+    makes a point's scale independent of the data's, and gives a hierarchical model a mode.
     """
 
     weighted = False
@@ -247,7 +249,7 @@ class HandWrittenTarget:
             }
         return shapes
 
-    def spectral_function(self, index: int, outputs: Callable[[Spectrum], Any]) -> Function:
+    def spectral_function(self, index: int, outputs: Callable[[Spectrum], Tensor]) -> Function:
         shapes = list(self.parameter_shapes.values())
         vector = pt.tensor("parameters", shape=(sum(map(math.prod, shapes)),))
         tensors = in_model(self.model, [outputs(self._spectra[index])])
@@ -327,7 +329,10 @@ class HandWrittenTarget:
         )
 
     def _correlated_few(self) -> Cells:
-        """Each latent field's mean, which trades against an intercept; then the short variables."""
+        """The places of each latent field's mean, and then of the shortest variables that fit.
+
+        A field's mean is among them because it trades against an intercept.
+        """
         places = {rv.name: self._layout.places_of(rv) for rv in self._layout.variables}
         few = [np.zeros(0, int), *(places.pop(latent.white)[:1] for latent in self._latent)]
         for coordinates in sorted(places.values(), key=len):
@@ -431,7 +436,10 @@ class HandWrittenTarget:
 
 
 def complete_covariates(layout: PointLayout, variable: Tensor, term: Tensor) -> Tensor:
-    """A tensor of the point that is part of this variable's density, fit to be differentiated."""
+    """Replace the NaN covariates in `term`, which would spoil its gradient.
+
+    `term` is a tensor of the point, and is part of this variable's density.
+    """
     responses = []
     if variable in gaussian_fields(layout.model):
         responses = list(graph_inputs([layout.model.rvs_to_values[variable]]))

@@ -103,7 +103,11 @@ def _used_only_by_means(layout: PointLayout, fields: Sequence[ObservedField]) ->
 
 
 def _is_well_conditioned(columns: Array, prior_variances: Array, field_variance: float) -> bool:
-    """Whether the normal equations keep enough digits, with the response as their last column."""
+    """Whether the normal equations keep enough digits, if the field is taken as white noise.
+
+    With F = (X, y), they are F'F / field_variance, plus the prior's precisions on the diagonal of
+    X'X. They are scaled to a unit diagonal, and each Cholesky pivot must exceed `_LEAST_PIVOT`.
+    """
     ordered = np.roll(columns, -1, axis=0)
     normal = ordered @ ordered.T / field_variance + np.diag(np.r_[1 / prior_variances, 0.0])
     sizes = np.sqrt(normal.diagonal())

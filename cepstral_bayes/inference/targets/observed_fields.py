@@ -16,7 +16,10 @@ def gaussian_fields(model: pm.Model) -> list[Tensor]:
 
 
 def alike_replicates(observed: Mask) -> list[Cells]:
-    """Those of (k, rows, cols) that have the same gaps, and so share a factorisation."""
+    """Group the replicates of `observed` (k, rows, cols) that have the same gaps.
+
+    The replicates in a group share one factorisation.
+    """
     groups: dict[bytes, list[int]] = {}
     for number, mask in enumerate(observed):
         if mask.any():
@@ -58,13 +61,13 @@ class ObservedField:
         return self.solver == "auto" and is_wide and bool(self.observed.all())
 
     def exact_solvers(self) -> list[str]:
-        """One for each of the `groups`."""
+        """The name of the exact solver for each of the `groups`."""
         return [
             choose_exact(self.observed[group[0]], self.solver, len(group)) for group in self.groups
         ]
 
     def own_solvers(self) -> list[str]:
-        """Those that the field's own density uses."""
+        """The names of the solvers that the field's own PyMC density uses."""
         if not self.is_exact:
             return [self.solver]
         return ["iterative"] if self.is_iterative else self.exact_solvers()

@@ -9,7 +9,7 @@ takes them from their exact conditional. That leaves the posterior as it is, wit
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
@@ -103,7 +103,10 @@ class ExactGramFunction(Protocol):
 
 
 class Target(Protocol):
-    """For a formula, the members before `graph` are cheap: a method is chosen by them alone."""
+    """A model as the methods see it. `FormulaTarget` and `HandWrittenTarget` are the two kinds.
+
+    For a formula, the members listed before `graph` are cheap, and they alone decide the method.
+    """
 
     solver: str  # the one that was asked for
     padding: Shape | None
@@ -139,7 +142,7 @@ class Target(Protocol):
         """The free variables that the spectra depend on, by their names in a posterior."""
 
     def window_statistics(self) -> Sequence[WindowStatistics]:
-        """Those of each grid's `fields`."""
+        """The window solver's statistics of each grid's `fields`."""
 
     def fields(self, index: int) -> Array:
         """A grid's response less its prior mean, then its regressors: (1 + width, rows, cols).
@@ -152,7 +155,7 @@ class Target(Protocol):
     def spectrum(self, index: int) -> Spectrum:
         """One of the spectra, for its form. Its parameters may be priors or tensors."""
 
-    def spectral_function(self, index: int, outputs: Callable[[Spectrum], Any]) -> Function:
+    def spectral_function(self, index: int, outputs: Callable[[Spectrum], Tensor]) -> Function:
         """Anything computed from one of the spectra, as a function of `parameters`."""
 
     @property
@@ -166,7 +169,7 @@ class Target(Protocol):
         """The sampled coefficients of the `fields`, if the target is linear and not collapsed."""
 
     def own_log_likelihood(self) -> Tensor:
-        """That of the grids' responses as the PyMC model defines it, as a tensor of the point."""
+        """The responses' log-likelihood as the PyMC model defines it, as a tensor of the point."""
 
     def rough_scales(self) -> tuple[float, CoefficientPrior]:
         """A variance for the field and a prior for the coefficients, before anything is fitted."""
