@@ -238,8 +238,8 @@ class TorusMethod(Method):
         state = _Augmented(self.target, self._tori, settings.cores)
         with Bar("Finding a starting point", progressbar) as bar:
             mode, start = _search(state, rng, bar)
-        typical = state.refill(start, rng).density
         state.density = posterior = state.density.anchored(mode)
+        typical = state.refill(start, rng).density
         mode = find_mode(typical, mode.point, mode.root, widest=1.0, enough=1.0)
         pilots = posterior.pilots(typical, mode, settings.cores, rng, _PILOT_ABOVE)
         pilots.settle(typical, progressbar)
