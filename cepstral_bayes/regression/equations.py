@@ -9,10 +9,10 @@ from ..arrays import Array
 class MixedModelEquations:
     """The equations C b = r for k coefficients b, by one Cholesky factor C = L L'.
 
-    With regressors X, a response y, errors of covariance S and a prior precision P,
+    With regressors X, a response y, errors of covariance Σ and a prior precision P,
 
-        C = X' S⁻¹ X + P    is `precision`, of shape (k, k). It is overwritten.
-        r = X' S⁻¹ y        is `products`, of shape (k,).
+        C = X' Σ⁻¹ X + P    is `precision`, of shape (k, k). It is overwritten.
+        r = X' Σ⁻¹ y        is `products`, of shape (k,).
 
     Given the variances, b is normal with mean C⁻¹ r and covariance C⁻¹.
     """

@@ -92,7 +92,7 @@ def test_files_that_belong_together_are_named_together_or_not_at_all(tmp_path):
 @pytest.mark.slow
 def test_a_killed_writer_leaves_no_file_of_that_name_and_the_next_clears_its_draft(tmp_path):
     script = (
-        "import os, sys, pathlib; from cepstral_bayes.data.atomic import write_bytes\n"
+        "import os, sys, pathlib; from cepstral_bayes.data.output.atomic import write_bytes\n"
         "os.fsync = lambda _: os._exit(9)\n"
         "write_bytes(pathlib.Path(sys.argv[1]), b'half', False)"
     )

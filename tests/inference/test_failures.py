@@ -67,13 +67,13 @@ def test_a_fixed_spectrum_on_a_torus_gives_the_exact_mean(rng):
 @pytest.mark.slow
 def test_a_kernels_cache_follows_the_helpers_it_calls_and_needs_no_folder(tmp_path):
     (tmp_path / "outer.py").write_text(
-        "from numba import types\nfrom cepstral_bayes.solvers.native import kernel\n"
+        "from numba import types\nfrom cepstral_bayes.jit.native import kernel\n"
         "from inner import step\n@kernel(types.float64)\ndef run(x):\n    return step(x)\n"
     )
 
     def run(amount, script="", **environment):
         (tmp_path / "inner.py").write_text(
-            "from cepstral_bayes.solvers.native import helper\n"
+            "from cepstral_bayes.jit.native import helper\n"
             f"@helper\ndef step(x):\n    return x + {amount}\n"
         )
         command = [sys.executable, "-B", "-c", f"import outer; {script}print(outer.run(1.0))"]

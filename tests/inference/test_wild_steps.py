@@ -87,7 +87,7 @@ def test_an_index_that_outran_its_data_revives_nothing(tmp_path):
 def test_a_graph_whose_cached_code_was_cut_short_compiles_again(tmp_path):
     script = (
         "import numpy as np, pytensor.tensor as pt\n"
-        "from cepstral_bayes.ops.compiled import CompiledDensity\n"
+        "from cepstral_bayes.ops.tape.compiled import CompiledDensity\n"
         "x = pt.tensor(shape=(1,))\n"
         "print(CompiledDensity(x, x @ x)(np.array([3.0])).value)"
     )

@@ -91,7 +91,7 @@ def test_what_would_be_misread_is_refused(formula, advice):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*is confounded with the fixed terms")
+@pytest.mark.filterwarnings("ignore:[\\s\\S]*is confounded with the fixed terms")
 @settings(max_examples=5)
 @given(st.text("aB1 #'\"\\~|+-:/(){}[],.%^$µé\n", min_size=8, max_size=20).map(lambda s: f"n{s}"))
 @example("lambda")

@@ -77,7 +77,7 @@ def test_a_kernel_calls_helpers_and_kernels_and_passes_on_their_errors():
 
 @pytest.mark.slow
 def test_a_cached_kernel_follows_the_kernel_it_calls_and_only_compiling_is_announced(tmp_path):
-    header = "from numba import types\nfrom cepstral_bayes.solvers.native import kernel\n"
+    header = "from numba import types\nfrom cepstral_bayes.jit.native import kernel\n"
     function = "@kernel(types.float64)\ndef {}(x):\n    return {}\n"
     outer = header + "import inner\n" + function.format("run", "2 * inner.step(x)")
     (tmp_path / "outer.py").write_text(outer)
