@@ -163,6 +163,32 @@ def test_a_variable_that_the_covariance_uses_is_not_integrated_out():
     assert not HandWrittenTarget(model).collapsed
 
 
+@pytest.mark.parametrize("width", [1e4, 1e7])
+def test_vague_priors_on_collinear_columns_give_least_squares(width):
+    with pm.Model() as model:
+        means = pm.Normal("level", 0, width) + pm.Normal("u", 0, width, shape=7)
+        cb.GaussianField("y", cb.Nugget(0.5), mu=pm.Deterministic("means", means)[GEN], observed=Y)
+    idata = cb.sample(model, 500, random_seed=1, cores=1)
+    assert idata.attrs["integrated_out"] == "level, u"
+    by_variety = [Y[(number == GEN) & np.isfinite(Y)] for number in range(7)]
+    sds = 0.5 / np.sqrt(list(map(len, by_variety)))
+    draws = idata.posterior["means"].values.reshape(-1, 7)
+    assert (abs(draws.mean(axis=0) - list(map(np.mean, by_variety))) < 0.1 * sds).all()
+    np.testing.assert_allclose(draws.std(axis=0), sds, rtol=0.07)
+    # The data say nothing of the level, beyond its sum with each effect.
+    assert idata.posterior["level"].std() == pytest.approx(width / np.sqrt(8), rel=0.07)
+    assert np.isfinite(idata.sample_stats["lp"]).all()
+
+
+def test_a_wide_prior_on_a_groups_sd_does_not_stop_the_integration():
+    def effects():
+        return pm.Normal("u", pm.Normal("level", 0, 100), pm.HalfCauchy("sd", 5), shape=7)[GEN]
+
+    with pm.Model() as model:
+        cb.GaussianField("y", cb.Nugget(), mu=effects(), observed=Y / 1e4)
+    assert HandWrittenTarget(model).collapsed
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("surrogate", [True, False])
 def test_the_draws_of_unreplicated_effects_agree_with_quadrature(surrogate):

@@ -397,7 +397,9 @@ class HandWrittenTarget:
             return values["point"]
         integrated = self._whole.places(self._integrated.variables.__contains__)
         points = np.empty((*values["point"].shape[:2], self._whole.size))
-        points[..., integrated] = values["deviations"] / values["scales"]
+        points[..., integrated] = self._integrated.standardised(
+            values["deviations"], values["scales"]
+        )
         points[..., np.setdiff1d(np.arange(self._whole.size), integrated)] = values["point"]
         return points
 
@@ -417,7 +419,7 @@ class HandWrittenTarget:
         *draws, log_priors, evidences = _at_every_draw(function, self._whole_points(values))
         joint = evidences + values[JOINT_LOG_LIKELIHOOD]
         statistics = chains.statistics | {JOINT_LOG_LIKELIHOOD: joint}
-        if "lp" in statistics:
+        if not np.isnan(joint).all():  # the torus sampler has no likelihood of the data alone
             statistics["lp"] = log_priors + joint
         posterior = {variable.name: v for variable, v in zip(variables, draws, strict=True)}
         idata = _labelled(model, posterior, statistics)

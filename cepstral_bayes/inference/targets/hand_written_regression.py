@@ -1,7 +1,8 @@
 """The regression in a hand-written model: its fields, and whether it can be integrated out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -32,6 +33,14 @@ _MOST_COEFFICIENTS = 3000
 _MOST_ENTRIES = 5e7
 # Normal equations lose as many digits as their smallest pivot has leading zeros.
 _LEAST_PIVOT = 1e-8
+_LARGEST_ROUNDING = 1e-4  # of a rotated regressor, in sds of the field
+
+
+class Rotation(NamedTuple):
+    """Some coefficients with independent N(0, 1) priors, as `matrix` times the model's own."""
+
+    places: Cells  # among all the coefficients
+    matrix: Array  # orthogonal, so the rotated coefficients have the same prior
 
 
 @dataclass(frozen=True)
@@ -47,6 +56,15 @@ class HandWrittenRegression:
     groups: Sequence[EffectGroup] = ()
     # Otherwise the coefficients are this tensor of the model's variables.
     deviations: Tensor = None
+    rotation: Rotation | None = None
+
+    def standardised(self, deviations: Array, scales: Array) -> Array:
+        """The integrated variables' standardised values, from coefficients (..., coefficient)."""
+        values = deviations / scales
+        if self.rotation is not None:
+            places, matrix = self.rotation
+            values[..., places] = values[..., places] @ matrix
+        return values
 
 
 def _scaled_columns(
@@ -117,6 +135,38 @@ def _is_well_conditioned(columns: Array, prior_variances: Array, field_variance:
     return not failed and bool(root.diagonal().min() ** 2 > _LEAST_PIVOT)
 
 
+def _rotated(
+    regression: HandWrittenRegression, field_variance: float
+) -> HandWrittenRegression | None:
+    """The same regression, with orthogonal columns for the coefficients whose sds are fixed.
+
+    Vague priors on collinear columns, such as an intercept beside every level of a factor, make the
+    normal equations singular to working precision. The rotation mends that, but it makes sparse
+    columns dense, so it is used only where it is needed.
+    """
+    grouped = [place for group in regression.groups for place in group.places]
+    places = np.setdiff1d(np.arange(len(regression.columns) - 1), grouped)
+    regressors = regression.columns[1 + places]
+    rounding = np.finfo(float).eps * np.abs(regressors).max(initial=0.0)
+    if not len(places) or not rounding < _LARGEST_ROUNDING * np.sqrt(field_variance):
+        return None
+    vectors, _, _ = np.linalg.svd(regressors, full_matrices=len(places) > regressors.shape[1])
+    columns = regression.columns.copy()
+    columns[1 + places] = vectors.T @ regressors
+    return replace(regression, columns=columns, rotation=Rotation(places, vectors.T))
+
+
+def _likely_variances(regression: HandWrittenRegression, first_scales: Array) -> Array:
+    """The coefficients' prior variances, with no group's larger than the data could support."""
+    variances = first_scales**2
+    for group in regression.groups:
+        largest = np.abs(regression.columns[1 + group.places]).max(initial=0.0)
+        if largest > 0:
+            supported = np.var(regression.columns[0]) / largest**2
+            variances[group.places] = np.minimum(variances[group.places], supported)
+    return variances
+
+
 def integrable_regression(
     layout: PointLayout, fields: Sequence[ObservedField]
 ) -> HandWrittenRegression | None:
@@ -154,9 +204,15 @@ def integrable_regression(
         return None
     columns, log_scale = scaled
     _, first_scales = function(layout.start())
-    if not _is_well_conditioned(columns, first_scales**2, least_field_variance(layout, fields)):
-        return None
-    return HandWrittenRegression(columns, log_scale, variables, scales, groups)
+    regression = HandWrittenRegression(columns, log_scale, variables, scales, groups)
+    variances = _likely_variances(regression, first_scales)
+    field_variance = least_field_variance(layout, fields)
+    if _is_well_conditioned(columns, variances, field_variance):
+        return regression
+    rotated = _rotated(regression, field_variance)
+    if rotated is not None and _is_well_conditioned(rotated.columns, variances, field_variance):
+        return rotated
+    return None
 
 
 def _has_sampled_child(model: pm.Model, integrated: Sequence[Tensor]) -> bool:
