@@ -168,6 +168,8 @@ class Sampler:
     weigh: WeightFunction
     normals: int = 0  # how many standard normals a record takes
     transitions: int = 1  # the number of NUTS transitions on q in each move
+    # A pilot run keeps no draw, so a tape that is wrong only in its tails can do no harm there.
+    is_pilot: bool = False
 
     def run(
         self,
@@ -188,7 +190,8 @@ class Sampler:
             except _WrongTapeError as error:
                 self.function.advance_to(error.args[0])
                 continue
-            self.function.verify(_points_to_verify(chains))
+            if not self.is_pilot:
+                self.function.verify(_points_to_verify(chains))
             if self.function.stage is stage:
                 return chains
             if chains.interrupted:

@@ -83,7 +83,7 @@ class Pilots:
         depth = _DEPTHS[min(self._runs, len(_DEPTHS) - 1)]
         settings = SamplerSettings(draws, _TUNE, 2, min(self._cores, 2), max_treedepth=depth)
         with Bar("Learning the posterior's shape", progressbar) as bar:
-            pilot = Sampler(function, self.coordinates, _with_gradient).run(
+            pilot = Sampler(function, self.coordinates, _with_gradient, is_pilot=True).run(
                 settings, self._rng, bar
             )
         if pilot.interrupted:
