@@ -51,6 +51,18 @@ def trial(data_folder):
 
 
 @pytest.fixture
+def read(tmp_path):
+    """Read a text as the table in a CSV file."""
+    import cepstral_bayes as cb
+
+    def read_text(text, **options):
+        (tmp_path / "field.csv").write_text(text)
+        return cb.read(tmp_path / "field.csv", **options)
+
+    return read_text
+
+
+@pytest.fixture
 def rng():
     return np.random.default_rng(20140201)
 

@@ -16,15 +16,6 @@ from cepstral_bayes.model.field_model import problem_of
 from cepstral_bayes.posterior.trials.levels import reference_grid
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read_text(text, **options):
-        (tmp_path / "field.csv").write_text(text)
-        return cb.read(tmp_path / "field.csv", **options)
-
-    return read_text
-
-
 def shown(table):
     return "; ".join(table.attrs["read_as"])
 

@@ -53,15 +53,6 @@ def round_trip(folder, rows, style):
         return cb.read(folder / "field.txt")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read_text(text, **options):
-        (tmp_path / "field.csv").write_text(text)
-        return cb.read(tmp_path / "field.csv", **options)
-
-    return read_text
-
-
 @given(
     st.integers(0, 10**6),
     styles,
